@@ -1,0 +1,1 @@
+//! The replaylog room.

@@ -1,0 +1,59 @@
+//! The words that every room shares.
+
+mod bytes;
+mod ids;
+mod time;
+
+pub use bytes::{Bytes, Name, shown};
+pub use ids::{Hash, Id, VersionId};
+#[cfg(test)]
+pub use time::ManualClock;
+pub use time::{Clock, SystemClock, Time};
+
+use serde::{Deserialize, Serialize};
+
+/// Names that begin with this are ours, in DIR and on the share.
+pub const RESERVED: &str = ".stashfs";
+
+/// What a name stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    File,
+    Dir,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+impl Kind {
+    /// Reads the type bits of `st_mode`.
+    pub fn of_mode(mode: u32) -> Self {
+        match mode & libc::S_IFMT {
+            libc::S_IFDIR => Self::Dir,
+            libc::S_IFLNK => Self::Symlink,
+            libc::S_IFIFO => Self::Fifo,
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFCHR => Self::CharDevice,
+            libc::S_IFBLK => Self::BlockDevice,
+            _ => Self::File,
+        }
+    }
+
+    /// FIFOs, sockets and devices stay on the side that has them.
+    pub fn is_special(self) -> bool {
+        !matches!(self, Self::File | Self::Dir | Self::Symlink)
+    }
+}
+
+/// Size and mtime: a hint that content has or has not changed, never a proof.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub size: u64,
+    pub mtime: Time,
+}
+
+/// Extended attributes by name.
+pub type Xattrs = std::collections::BTreeMap<String, Bytes>;

@@ -1,0 +1,91 @@
+//! Moments, and the clock that tells them.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+const NANOS: i64 = 1_000_000_000;
+
+/// Nanoseconds since 1970. Times outside the years 1678 to 2262 are clamped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Time(pub i64);
+
+impl Time {
+    pub fn new(seconds: i64, nanos: i64) -> Self {
+        Self(seconds.saturating_mul(NANOS).saturating_add(nanos))
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.0.div_euclid(NANOS)
+    }
+
+    pub fn nanos(self) -> i64 {
+        self.0.rem_euclid(NANOS)
+    }
+
+    pub fn distance(self, other: Self) -> Duration {
+        Duration::from_nanos(self.0.abs_diff(other.0))
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let clamped = |span: Duration| i64::try_from(span.as_nanos()).unwrap_or(i64::MAX);
+        Self(time.duration_since(UNIX_EPOCH).map_or_else(|before| -clamped(before.duration()), clamped))
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let span = time.distance(Time(0));
+        if time.0 < 0 { UNIX_EPOCH - span } else { UNIX_EPOCH + span }
+    }
+}
+
+pub trait Clock: Send + Sync {
+    /// The wall clock, which can step back.
+    fn now(&self) -> Time;
+    /// Time since some fixed moment, which cannot.
+    fn elapsed(&self) -> Duration;
+}
+
+pub struct SystemClock(Instant);
+
+impl Default for SystemClock {
+    fn default() -> Self {
+        Self(Instant::now())
+    }
+}
+
+impl Clock for SystemClock {
+    fn now(&self) -> Time {
+        SystemTime::now().into()
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+/// A clock that moves a microsecond at each reading, and otherwise only when told to.
+#[cfg(test)]
+#[derive(Default)]
+pub struct ManualClock(std::sync::atomic::AtomicU64);
+
+#[cfg(test)]
+impl ManualClock {
+    pub fn advance(&self, span: Duration) {
+        self.0.fetch_add(span.as_nanos() as u64, std::sync::atomic::Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+impl Clock for ManualClock {
+    fn now(&self) -> Time {
+        Time::new(1_700_000_000, self.elapsed().as_nanos() as i64)
+    }
+
+    fn elapsed(&self) -> Duration {
+        Duration::from_nanos(self.0.fetch_add(1000, std::sync::atomic::Ordering::Relaxed))
+    }
+}
