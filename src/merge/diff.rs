@@ -1,0 +1,166 @@
+//! Which lines changed between two texts, in time that grows linearly with their length.
+//!
+//! Among repeated lines many diffs are equally short, and the choice decides what a merge gives. The library chooses as
+//! git does, except in long files with many changes, where its shortcuts differ and its time is no longer linear. There
+//! we make no choice: each hunk spans everything between two lines whose pairing is beyond doubt.
+
+use std::ops::Range;
+
+use gix_imara_diff::{Algorithm, Diff, NoSliderHeuristic, Token};
+
+/// With fewer lines than this in both texts together, the library caps its search exactly as git does.
+const SHORT: usize = 65_000;
+
+/// Up to this many insertions and deletions of lines found in both texts, the library takes no shortcut at any length.
+const FEW_EDITS: usize = 512;
+
+/// Lines `before` were replaced by lines `after`. At least one unchanged line lies between two hunks.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Hunk {
+    pub before: Range<usize>,
+    pub after: Range<usize>,
+}
+
+pub struct Changes {
+    pub hunks: Vec<Hunk>,
+    /// The hunks may include unchanged lines.
+    pub coarse: bool,
+}
+
+/// Compares two texts whose tokens are all below `distinct`.
+pub fn changes(before: &[Token], after: &[Token], distinct: u32) -> Changes {
+    match fine_hunks(before, after, distinct) {
+        Some(hunks) => Changes { hunks, coarse: false },
+        None => Changes { hunks: coarse_hunks(before, after, distinct), coarse: true },
+    }
+}
+
+/// The numbers of lines that two texts share at their start, and then at their end.
+pub fn common_ends(a: &[Token], b: &[Token]) -> (usize, usize) {
+    let start = common_start(a, b);
+    (start, a[start..].iter().rev().zip(b[start..].iter().rev()).take_while(|(a, b)| a == b).count())
+}
+
+fn common_start(a: &[Token], b: &[Token]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+fn without_common_ends<'a>(a: &'a [Token], b: &'a [Token]) -> (&'a [Token], &'a [Token]) {
+    let (start, end) = common_ends(a, b);
+    (&a[start..a.len() - end], &b[start..b.len() - end])
+}
+
+fn fine_hunks(before: &[Token], after: &[Token], distinct: u32) -> Option<Vec<Hunk>> {
+    if !search_is_exact(before, after, distinct) {
+        return None;
+    }
+    let mut diff = Diff::default();
+    diff.compute_with(Algorithm::Myers, before, after, distinct);
+    if !sliding_is_linear(&diff, before.len(), after.len()) {
+        return None;
+    }
+    // Git's merges slide hunks as far down as they go, without the indent heuristic of its diffs.
+    diff.postprocess_with(before, after, NoSliderHeuristic);
+    let widen = |range: Range<u32>| range.start as usize..range.end as usize;
+    Some(diff.hunks().map(|hunk| Hunk { before: widen(hunk.before), after: widen(hunk.after) }).collect())
+}
+
+fn search_is_exact(before: &[Token], after: &[Token], distinct: u32) -> bool {
+    let (old, new) = without_common_ends(before, after);
+    if old.len() + new.len() < SHORT {
+        return true;
+    }
+    // A line that the other text lacks costs the search nothing: it is set aside beforehand.
+    let also_in = |lines: &[Token], other: &[Token]| -> Vec<Token> {
+        let counts = occurrences(other, distinct);
+        lines.iter().copied().filter(|line| counts[line.0 as usize] > 0).collect()
+    };
+    let (old, new) = (also_in(old, after), also_in(new, before));
+    if old.len() + new.len() < SHORT {
+        return true;
+    }
+    let (old, new) = without_common_ends(&old, &new);
+    old.is_empty() || new.is_empty() || few_edits_apart(old, new)
+}
+
+/// Myers' greedy search for the edit distance, given up after [`FEW_EDITS`] rounds.
+fn few_edits_apart(old: &[Token], new: &[Token]) -> bool {
+    if old.len().abs_diff(new.len()) > FEW_EDITS {
+        return false;
+    }
+    // `reach[n]` is how far into `old` this round's number of edits can get, if `n` of them are deletions.
+    let mut reach = vec![0; FEW_EDITS + 1];
+    for edits in 0..=FEW_EDITS {
+        for deletions in (0..=edits).rev() {
+            let by_deleting = deletions.checked_sub(1).map_or(0, |fewer| reach[fewer] + 1);
+            let x = reach[deletions].max(by_deleting);
+            let y = x - deletions + (edits - deletions);
+            let run = common_start(old.get(x..).unwrap_or_default(), new.get(y..).unwrap_or_default());
+            if x + run >= old.len() && y + run >= new.len() {
+                return true;
+            }
+            reach[deletions] = x + run;
+        }
+    }
+    false
+}
+
+/// To slide a hunk, the library scans ahead to the next change in the other text. That is quadratic when a long file
+/// has only insertions, or only deletions.
+fn sliding_is_linear(diff: &Diff, before: usize, after: usize) -> bool {
+    let hunks: Vec<_> = diff.hunks().collect();
+    let (mut next_removal, mut next_addition, mut scanned) = (before, after, 0);
+    for hunk in hunks.iter().rev() {
+        if !hunk.before.is_empty() {
+            next_removal = hunk.before.start as usize;
+        }
+        if !hunk.after.is_empty() {
+            next_addition = hunk.after.start as usize;
+        }
+        scanned += (next_removal - hunk.before.start as usize + next_addition - hunk.after.start as usize) as u64;
+    }
+    scanned <= FEW_EDITS as u64 * (before + after) as u64 + (SHORT as u64).pow(2) / 4
+}
+
+/// One hunk for each stretch that differs between two neighbouring anchors.
+fn coarse_hunks(before: &[Token], after: &[Token], distinct: u32) -> Vec<Hunk> {
+    let mut hunks = Vec::new();
+    let mut from = (0, 0);
+    for to in anchors(before, after, distinct).into_iter().chain([(before.len(), after.len())]) {
+        if before[from.0..to.0] != after[from.1..to.1] {
+            hunks.push(Hunk { before: from.0..to.0, after: from.1..to.1 });
+        }
+        from = (to.0 + 1, to.1 + 1);
+    }
+    hunks
+}
+
+/// The positions of the lines that occur once in each text and have changed places with no other such line.
+fn anchors(before: &[Token], after: &[Token], distinct: u32) -> Vec<(usize, usize)> {
+    let counts = [occurrences(before, distinct), occurrences(after, distinct)];
+    let is_unique = |(_, line): &(usize, &Token)| counts.iter().all(|count| count[line.0 as usize] == 1);
+    let pairs = before.iter().enumerate().filter(is_unique).zip(after.iter().enumerate().filter(is_unique));
+
+    // Lines that only one text has shown so far. While there are any, the current line has been jumped over.
+    let mut seen = vec![false; distinct as usize];
+    let mut unpaired = 0_usize;
+    let mut anchors = Vec::new();
+    for ((x, old), (y, new)) in pairs {
+        if old == new && unpaired == 0 {
+            anchors.push((x, y));
+        }
+        for line in [old, new] {
+            let completes_a_pair = std::mem::replace(&mut seen[line.0 as usize], true);
+            unpaired = if completes_a_pair { unpaired - 1 } else { unpaired + 1 };
+        }
+    }
+    anchors
+}
+
+fn occurrences(lines: &[Token], distinct: u32) -> Vec<u8> {
+    let mut counts = vec![0_u8; distinct as usize];
+    for line in lines {
+        counts[line.0 as usize] = counts[line.0 as usize].saturating_add(1);
+    }
+    counts
+}

@@ -1,0 +1,132 @@
+//! The line merge itself: lines up both sides' changes against the base.
+
+use gix_imara_diff::Token;
+
+use super::Unmerged;
+use super::diff::{self, Hunk};
+use super::lines::LineTable;
+
+/// One value for each of the three versions in a merge.
+#[derive(Debug, Clone, Copy)]
+pub struct Sides<T> {
+    pub base: T,
+    pub mine: T,
+    pub theirs: T,
+}
+
+impl<T> Sides<T> {
+    pub fn all(self) -> [T; 3] {
+        [self.base, self.mine, self.theirs]
+    }
+
+    pub fn as_ref(&self) -> Sides<&T> {
+        Sides { base: &self.base, mine: &self.mine, theirs: &self.theirs }
+    }
+
+    pub fn map<U>(self, mut f: impl FnMut(T) -> U) -> Sides<U> {
+        Sides { base: f(self.base), mine: f(self.mine), theirs: f(self.theirs) }
+    }
+
+    pub fn try_map<U, E>(self, f: impl Fn(T) -> Result<U, E>) -> Result<Sides<U>, E> {
+        Ok(Sides { base: f(self.base)?, mine: f(self.mine)?, theirs: f(self.theirs)? })
+    }
+}
+
+impl<T: PartialEq> Sides<T> {
+    /// The merged value, unless the two sides changed it in different ways.
+    pub fn only_change(self) -> Option<T> {
+        if self.mine == self.base {
+            Some(self.theirs)
+        } else if self.theirs == self.base || self.theirs == self.mine {
+            Some(self.mine)
+        } else {
+            None
+        }
+    }
+}
+
+/// Three texts, cut at the base lines that neither side changed.
+pub struct Alignment<'a> {
+    pub table: LineTable<'a>,
+    lines: Sides<Vec<Token>>,
+    /// Where each region ends. Regions that are the same on all sides alternate with changed ones.
+    cuts: Vec<Sides<usize>>,
+    coarse: bool,
+}
+
+impl<'a> Alignment<'a> {
+    pub fn new(texts: Sides<&'a [u8]>) -> Self {
+        let mut table = LineTable::default();
+        let lines = texts.map(|text| table.read(text));
+        let mine = diff::changes(&lines.base, &lines.mine, table.distinct());
+        let theirs = diff::changes(&lines.base, &lines.theirs, table.distinct());
+        let mut cuts = cuts(&mine.hunks, &theirs.hunks);
+        cuts.push(lines.as_ref().map(Vec::len));
+        Self { table, lines, cuts, coarse: mine.coarse || theirs.coarse }
+    }
+
+    /// Each region's lines on each side, in order.
+    pub fn regions(&self) -> impl Iterator<Item = Sides<&[Token]>> {
+        let mut start = Sides { base: 0, mine: 0, theirs: 0 };
+        self.cuts.iter().map(move |&end| {
+            let start = std::mem::replace(&mut start, end);
+            Sides {
+                base: &self.lines.base[start.base..end.base],
+                mine: &self.lines.mine[start.mine..end.mine],
+                theirs: &self.lines.theirs[start.theirs..end.theirs],
+            }
+        })
+    }
+
+    pub fn merge(&self) -> Result<Vec<u8>, Unmerged> {
+        let cause = if self.coarse { Unmerged::TooManyChanges } else { Unmerged::Overlap };
+        let mut merged = Vec::new();
+        for region in self.regions() {
+            self.table.write(region.only_change().ok_or_else(|| cause.clone())?, &mut merged);
+        }
+        Ok(merged)
+    }
+}
+
+/// The start and end of each changed region. As in git, hunks that merely touch belong to the same region.
+fn cuts(mine: &[Hunk], theirs: &[Hunk]) -> Vec<Sides<usize>> {
+    let (mut mine, mut theirs) = (Cursor::new(mine), Cursor::new(theirs));
+    let mut cuts = Vec::new();
+    while let Some(start) = mine.next_start().into_iter().chain(theirs.next_start()).min() {
+        cuts.push(Sides { base: start, mine: mine.position(start), theirs: theirs.position(start) });
+        let mut end = start;
+        while let Some(hunk_end) = mine.pass_hunk_at(end).or_else(|| theirs.pass_hunk_at(end)) {
+            end = end.max(hunk_end);
+        }
+        cuts.push(Sides { base: end, mine: mine.position(end), theirs: theirs.position(end) });
+    }
+    cuts
+}
+
+/// Walks through one side's hunks.
+struct Cursor<'a> {
+    ahead: &'a [Hunk],
+    passed: Option<&'a Hunk>,
+}
+
+impl<'a> Cursor<'a> {
+    fn new(hunks: &'a [Hunk]) -> Self {
+        Self { ahead: hunks, passed: None }
+    }
+
+    fn next_start(&self) -> Option<usize> {
+        self.ahead.first().map(|hunk| hunk.before.start)
+    }
+
+    /// Passes the next hunk if it starts at or before a position in the base, and tells where it ends.
+    fn pass_hunk_at(&mut self, base: usize) -> Option<usize> {
+        let (hunk, rest) = self.ahead.split_first().filter(|(hunk, _)| hunk.before.start <= base)?;
+        (self.passed, self.ahead) = (Some(hunk), rest);
+        Some(hunk.before.end)
+    }
+
+    /// Where a position in the base, between the hunk passed and the next, lies in this side.
+    fn position(&self, base: usize) -> usize {
+        self.passed.map_or(base, |hunk| hunk.after.end + (base - hunk.before.end))
+    }
+}
