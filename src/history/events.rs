@@ -1,0 +1,29 @@
+//! The newest events, numbered so that a follower can ask for what it has not seen.
+
+use rusqlite::{Connection, params};
+
+use super::{Error, Event, History};
+use crate::types::Time;
+
+const KEPT: i64 = 10_000;
+
+pub fn record(db: &Connection, event: &Event) -> rusqlite::Result<()> {
+    let mut insert = db.prepare_cached("INSERT INTO events (time, kind, path, detail) VALUES (?, ?, ?, ?)")?;
+    let number = insert.insert(params![event.time.0, event.kind, &*event.path, event.detail])?;
+    db.prepare_cached("DELETE FROM events WHERE number <= ?")?.execute([number.saturating_sub(KEPT)]).map(drop)
+}
+
+impl History {
+    /// The events numbered above `after`, oldest first. Numbers begin at 1.
+    pub fn events(&self, after: u64) -> Result<Vec<(u64, Event)>, Error> {
+        self.database.read(|db| {
+            db.prepare_cached("SELECT number, time, kind, path, detail FROM events WHERE number > ? ORDER BY number")?
+                .query_map([i64::try_from(after).unwrap_or(i64::MAX)], |row| {
+                    let path = row.get::<_, Vec<u8>>(3)?.into();
+                    let event = Event { time: Time(row.get(1)?), kind: row.get(2)?, path, detail: row.get(4)? };
+                    Ok((row.get::<_, i64>(0)?.cast_unsigned(), event))
+                })?
+                .collect()
+        })
+    }
+}

@@ -1,0 +1,138 @@
+//! Which versions belong in the log of a path.
+//!
+//! The lock is taken for one step at a time, so that a long log holds up no writer.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
+use std::path::{Path, PathBuf};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::timeline::{self, END_OF_TIME, Place};
+use super::versions::{self, Rank};
+use super::{Error, History, Version};
+use crate::types::{Id, Time};
+
+/// Nodes, each with the last moment at which it was at or below some path. What entered a directory after that
+/// moment never was.
+type Reach = FxHashMap<Id, Time>;
+
+type Found = Vec<(Rank, PathBuf, Version)>;
+
+impl History {
+    /// The newest `limit` versions, newest first, each once.
+    ///
+    /// For a file: those of every node that has had the path, and their ancestors, all under `path`. For a
+    /// directory: those of every file that is or was below it, each under its last path.
+    pub fn versions(&self, path: &Path, limit: usize) -> Result<Vec<(PathBuf, Version)>, Error> {
+        let names = timeline::names(path)?;
+        let mut found = if names.is_empty() {
+            self.of_all(limit)?
+        } else {
+            let named = self.named(&names)?;
+            let mut found = self.merge(named.keys().copied(), true, limit, |_| Ok(Some(path.into())))?;
+            found.extend(self.merge(self.below(named)?.into_keys(), false, limit, |node| self.last_path(node))?);
+            found
+        };
+        found.sort_by_key(|(rank, ..)| Reverse(*rank));
+        found.dedup_by_key(|(rank, ..)| *rank);
+        Ok(found.into_iter().take(limit).map(|(_, path, version)| (path, version)).collect())
+    }
+
+    fn of_all(&self, limit: usize) -> Result<Found, Error> {
+        let (mut found, mut last) = (Vec::new(), Rank::TOP);
+        while found.len() < limit
+            && let Some((rank, node)) = self.database.read(|db| versions::any_before(db, last))?
+            && rank < last
+        {
+            if let Some(path) = self.last_path(node)? {
+                found.push((rank, path, self.database.read(|db| versions::load(db, rank))?));
+            }
+            last = rank;
+        }
+        Ok(found)
+    }
+
+    /// Merges the nodes' versions from the newest down, so that the cost follows `limit` and not their number.
+    fn merge(
+        &self,
+        nodes: impl Iterator<Item = Id>,
+        with_ancestors: bool,
+        limit: usize,
+        path_of: impl Fn(Id) -> Result<Option<PathBuf>, Error>,
+    ) -> Result<Found, Error> {
+        // The flag tells a node's own version, which leads on to its next older one, from an ancestor.
+        let next_of = |node, rank| {
+            let next = self.database.read(|db| versions::held_before(db, node, rank))?;
+            Ok::<_, Error>(next.filter(|next| *next < rank).map(|next| (next, node, true)))
+        };
+        let mut queue = BinaryHeap::new();
+        for node in nodes {
+            queue.extend(next_of(node, Rank::TOP)?);
+        }
+        let (mut found, mut seen) = (Vec::new(), BTreeSet::new());
+        while found.len() < limit
+            && let Some((rank, node, is_own)) = queue.pop()
+        {
+            if is_own {
+                queue.extend(next_of(node, rank)?);
+            }
+            if !seen.insert(rank) {
+                continue;
+            }
+            let version = self.database.read(|db| versions::load(db, rank))?;
+            for parent in version.parents.iter().filter(|_| with_ancestors) {
+                queue.extend(self.database.read(|db| versions::rank(db, *parent))?.map(|rank| (rank, node, false)));
+            }
+            found.extend(path_of(node)?.map(|path| (rank, path, version)));
+        }
+        Ok(found)
+    }
+
+    /// The nodes that have had a path.
+    fn named(&self, names: &[&[u8]]) -> Result<Reach, Error> {
+        let mut reach = Reach::from_iter([(Id::ROOT, END_OF_TIME)]);
+        for name in names {
+            for (parent, until) in std::mem::take(&mut reach) {
+                for place in self.database.read(|db| Place::all_named(db, parent, name, until))? {
+                    widen(&mut reach, &place, until);
+                }
+            }
+        }
+        Ok(reach)
+    }
+
+    /// The nodes that have been below any of `tops`.
+    fn below(&self, tops: Reach) -> Result<Reach, Error> {
+        let (mut reach, mut queue) = (Reach::default(), Vec::from_iter(tops));
+        while let Some((parent, until)) = queue.pop() {
+            for place in self.database.read(|db| Place::all_in(db, parent, until))? {
+                queue.extend(widen(&mut reach, &place, until).map(|until| (place.node, until)));
+            }
+        }
+        Ok(reach)
+    }
+
+    /// A deleted file follows its directory's later renames. `None` where the timeline does not lead to the root.
+    fn last_path(&self, mut node: Id) -> Result<Option<PathBuf>, Error> {
+        self.database.read(|db| {
+            let (mut names, mut seen) = (Vec::new(), FxHashSet::default());
+            while node != Id::ROOT {
+                let Some(place) = Place::last_of(db, node)?.filter(|_| seen.insert(node)) else { return Ok(None) };
+                node = place.parent;
+                names.push(place.name);
+            }
+            Ok(Some(names.iter().rev().map(|name| name.as_path()).collect()))
+        })
+    }
+}
+
+/// Adds a stay in a directory that was in reach up to `until`. Gives the node's new last moment, if that moved.
+fn widen(reach: &mut Reach, place: &Place, until: Time) -> Option<Time> {
+    let until = place.until.map_or(until, |left| left.min(until));
+    let is_wider = reach.get(&place.node).is_none_or(|known| *known < until);
+    is_wider.then(|| {
+        reach.insert(place.node, until);
+        until
+    })
+}
