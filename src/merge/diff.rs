@@ -14,6 +14,9 @@ const SHORT: usize = 65_000;
 /// Up to this many insertions and deletions of lines found in both texts, the library takes no shortcut at any length.
 const FEW_EDITS: usize = 512;
 
+/// Past this many, a long text is not searched at all.
+const MANY_EDITS: usize = 8192;
+
 /// Lines `before` were replaced by lines `after`. At least one unchanged line lies between two hunks.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hunk {
@@ -27,12 +30,32 @@ pub struct Changes {
     pub coarse: bool,
 }
 
+/// What the library's search would make of two texts.
+#[derive(PartialEq)]
+enum Search {
+    /// It pairs lines exactly as git does.
+    Exact,
+    /// It takes shortcuts of its own, so it may pair repeated lines in another way.
+    Rough,
+    TooSlow,
+}
+
 /// Compares two texts whose tokens are all below `distinct`.
 pub fn changes(before: &[Token], after: &[Token], distinct: u32) -> Changes {
-    match fine_hunks(before, after, distinct) {
-        Some(hunks) => Changes { hunks, coarse: false },
-        None => Changes { hunks: coarse_hunks(before, after, distinct), coarse: true },
+    let search = foresee_search(before, after, distinct);
+    if search == Search::TooSlow {
+        return coarse(before, after, anchors(before, after, distinct, |_| true));
     }
+    let mut diff = Diff::default();
+    diff.compute_with(Algorithm::Myers, before, after, distinct);
+    if search == Search::Rough || !sliding_is_linear(&diff, before.len(), after.len()) {
+        return coarse(before, after, anchors(before, after, distinct, |line| !diff.is_removed(line as u32)));
+    }
+    // Git's merges slide hunks as far down as they go, without the indent heuristic of its diffs.
+    diff.postprocess_with(before, after, NoSliderHeuristic);
+    let widen = |range: Range<u32>| range.start as usize..range.end as usize;
+    let hunks = diff.hunks().map(|hunk| Hunk { before: widen(hunk.before), after: widen(hunk.after) }).collect();
+    Changes { hunks, coarse: false }
 }
 
 /// The numbers of lines that two texts share at their start, and then at their end.
@@ -50,25 +73,10 @@ fn without_common_ends<'a>(a: &'a [Token], b: &'a [Token]) -> (&'a [Token], &'a 
     (&a[start..a.len() - end], &b[start..b.len() - end])
 }
 
-fn fine_hunks(before: &[Token], after: &[Token], distinct: u32) -> Option<Vec<Hunk>> {
-    if !search_is_exact(before, after, distinct) {
-        return None;
-    }
-    let mut diff = Diff::default();
-    diff.compute_with(Algorithm::Myers, before, after, distinct);
-    if !sliding_is_linear(&diff, before.len(), after.len()) {
-        return None;
-    }
-    // Git's merges slide hunks as far down as they go, without the indent heuristic of its diffs.
-    diff.postprocess_with(before, after, NoSliderHeuristic);
-    let widen = |range: Range<u32>| range.start as usize..range.end as usize;
-    Some(diff.hunks().map(|hunk| Hunk { before: widen(hunk.before), after: widen(hunk.after) }).collect())
-}
-
-fn search_is_exact(before: &[Token], after: &[Token], distinct: u32) -> bool {
+fn foresee_search(before: &[Token], after: &[Token], distinct: u32) -> Search {
     let (old, new) = without_common_ends(before, after);
     if old.len() + new.len() < SHORT {
-        return true;
+        return Search::Exact;
     }
     // A line that the other text lacks costs the search nothing: it is set aside beforehand.
     let also_in = |lines: &[Token], other: &[Token]| -> Vec<Token> {
@@ -77,32 +85,43 @@ fn search_is_exact(before: &[Token], after: &[Token], distinct: u32) -> bool {
     };
     let (old, new) = (also_in(old, after), also_in(new, before));
     if old.len() + new.len() < SHORT {
-        return true;
+        return Search::Exact;
     }
-    let (old, new) = without_common_ends(&old, &new);
-    old.is_empty() || new.is_empty() || few_edits_apart(old, new)
+    match without_common_ends(&old, &new) {
+        ([], _) | (_, []) => Search::Exact,
+        (old, new) => match edit_distance(old, new) {
+            Some(..=FEW_EDITS) => Search::Exact,
+            Some(_) => Search::Rough,
+            None => Search::TooSlow,
+        },
+    }
 }
 
-/// Myers' greedy search for the edit distance, given up after [`FEW_EDITS`] rounds.
-fn few_edits_apart(old: &[Token], new: &[Token]) -> bool {
-    if old.len().abs_diff(new.len()) > FEW_EDITS {
-        return false;
+/// Myers' greedy search. Past [`FEW_EDITS`], it gives up once it has gone over the lines many times.
+fn edit_distance(old: &[Token], new: &[Token]) -> Option<usize> {
+    if old.len().abs_diff(new.len()) > MANY_EDITS {
+        return None;
     }
+    let mut budget = 32 * (old.len() + new.len()) + MANY_EDITS * MANY_EDITS;
     // `reach[n]` is how far into `old` this round's number of edits can get, if `n` of them are deletions.
-    let mut reach = vec![0; FEW_EDITS + 1];
-    for edits in 0..=FEW_EDITS {
+    let mut reach = vec![0; MANY_EDITS + 1];
+    for edits in 0..=MANY_EDITS {
         for deletions in (0..=edits).rev() {
             let by_deleting = deletions.checked_sub(1).map_or(0, |fewer| reach[fewer] + 1);
             let x = reach[deletions].max(by_deleting);
             let y = x - deletions + (edits - deletions);
             let run = common_start(old.get(x..).unwrap_or_default(), new.get(y..).unwrap_or_default());
             if x + run >= old.len() && y + run >= new.len() {
-                return true;
+                return Some(edits);
             }
             reach[deletions] = x + run;
+            budget = budget.saturating_sub(run);
+        }
+        if edits >= FEW_EDITS && budget == 0 {
+            break;
         }
     }
-    false
+    None
 }
 
 /// To slide a hunk, the library scans ahead to the next change in the other text. That is quadratic when a long file
@@ -123,21 +142,25 @@ fn sliding_is_linear(diff: &Diff, before: usize, after: usize) -> bool {
 }
 
 /// One hunk for each stretch that differs between two neighbouring anchors.
-fn coarse_hunks(before: &[Token], after: &[Token], distinct: u32) -> Vec<Hunk> {
+fn coarse(before: &[Token], after: &[Token], anchors: Vec<(usize, usize)>) -> Changes {
     let mut hunks = Vec::new();
     let mut from = (0, 0);
-    for to in anchors(before, after, distinct).into_iter().chain([(before.len(), after.len())]) {
+    for to in anchors.into_iter().chain([(before.len(), after.len())]) {
         if before[from.0..to.0] != after[from.1..to.1] {
             hunks.push(Hunk { before: from.0..to.0, after: from.1..to.1 });
         }
         from = (to.0 + 1, to.1 + 1);
     }
-    hunks
+    Changes { hunks, coarse: true }
 }
 
 /// The positions of the lines that occur once in each text and have changed places with no other such line.
-fn anchors(before: &[Token], after: &[Token], distinct: u32) -> Vec<(usize, usize)> {
-    let counts = [occurrences(before, distinct), occurrences(after, distinct)];
+/// Only those lines of `before` count that `may_stay`.
+fn anchors(before: &[Token], after: &[Token], distinct: u32, may_stay: impl Fn(usize) -> bool) -> Vec<(usize, usize)> {
+    let mut counts = [occurrences(before, distinct), occurrences(after, distinct)];
+    for (_, moved) in before.iter().enumerate().filter(|&(x, _)| !may_stay(x)) {
+        counts[0][moved.0 as usize] = 0;
+    }
     let is_unique = |(_, line): &(usize, &Token)| counts.iter().all(|count| count[line.0 as usize] == 1);
     let pairs = before.iter().enumerate().filter(is_unique).zip(after.iter().enumerate().filter(is_unique));
 

@@ -1,6 +1,6 @@
 //! Conflict markers, for resolving a conflict in an editor.
 
-use super::encoding::{Encoding, Text};
+use super::encoding::{Encoding, Text, check_unmixed};
 use super::line_ends::{self, LineEnd};
 use super::three_way::{Alignment, Sides};
 use super::{Unmerged, merge};
@@ -12,8 +12,8 @@ const THEIRS: &[u8] = b">>>>>>> theirs";
 
 /// The merge with git-style conflict markers, in the file's own encoding and line ends.
 ///
-/// It has markers whenever [`merge`] fails. If no lines overlap, as when the result would be broken JSON, every change
-/// is marked. Fails for what is binary or too large, or cannot be written as UTF-16.
+/// If [`merge`] fails although no lines overlap, as with broken JSON, or if the sides' encodings do not go together,
+/// every change is marked. Fails for what is binary or too large, or cannot be read or written as UTF-16.
 pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerged> {
     if let done @ (Ok(_) | Err(Unmerged::TooLarge)) = merge(base, mine, theirs) {
         return done;
@@ -23,16 +23,27 @@ pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, 
     let bodies = texts.as_ref().map(|text| &*text.body);
     let converted = line_ends::conversion(bodies).map(|end| bodies.map(|body| end.apply(body)));
     let bodies = converted.as_ref().map_or(bodies, |converted| converted.as_ref().map(Vec::as_slice));
-    encoding.encode(mark(bodies))
-}
 
-fn mark(bodies: Sides<&[u8]>) -> Vec<u8> {
     let end = [bodies.mine, bodies.theirs, bodies.base].into_iter().find_map(LineEnd::first_in).unwrap_or(LineEnd::Lf);
     let alignment = Alignment::new(bodies);
     let overlaps = alignment.regions().any(|region| region.only_change().is_none());
+    let marked = overlaps
+        .then(|| mark(&alignment, end, Mark::Overlaps))
+        .filter(|marked| check_unmixed(&texts.mine, &texts.theirs, encoding, marked).is_ok())
+        .unwrap_or_else(|| mark(&alignment, end, Mark::EveryChange));
+    encoding.encode(marked)
+}
+
+#[derive(PartialEq)]
+enum Mark {
+    Overlaps,
+    EveryChange,
+}
+
+fn mark(alignment: &Alignment, end: LineEnd, what: Mark) -> Vec<u8> {
     let mut out = Vec::new();
     for region in alignment.regions() {
-        if let Some(lines) = region.only_change().filter(|_| overlaps || region.mine == region.theirs) {
+        if let Some(lines) = region.only_change().filter(|_| what == Mark::Overlaps || region.mine == region.theirs) {
             alignment.table.write(lines, &mut out);
             continue;
         }

@@ -15,7 +15,7 @@ type Lines = Vec<String>;
 #[test]
 fn edited_source() {
     let corpus = corpus();
-    compare("source", cases(), |rng| {
+    compare("source", cases(), 98, |rng| {
         let base = corpus[rng.usize(..corpus.len())].clone();
         diverge(rng, base, 1..=5, 6)
     });
@@ -24,7 +24,7 @@ fn edited_source() {
 #[test]
 fn crowded_edits_to_source() {
     let corpus = corpus();
-    compare("crowded", cases(), |rng| {
+    compare("crowded", cases(), 98, |rng| {
         let file = &corpus[rng.usize(..corpus.len())];
         let start = rng.usize(..file.len() - 30);
         diverge(rng, file[start..start + 30].to_vec(), 1..=3, 3)
@@ -33,7 +33,7 @@ fn crowded_edits_to_source() {
 
 #[test]
 fn repeated_lines() {
-    compare("repeated", cases(), |rng| {
+    compare("repeated", cases(), 98, |rng| {
         let length = rng.usize(..200);
         let base = repetitive(rng, length);
         diverge(rng, base, 1..=4, 4)
@@ -44,7 +44,7 @@ fn repeated_lines() {
 #[test]
 fn heavily_edited_files() {
     let all = corpus().concat();
-    compare("heavy", cases() / 20, |rng| {
+    compare("heavy", cases() / 20, 98, |rng| {
         let base = if rng.bool() { repetitive(rng, 6000) } else { all.iter().cycle().take(6000).cloned().collect() };
         [edit(rng, &base, 200..=400, 4), edit(rng, &base, 1..=1, 1), base]
     });
@@ -53,10 +53,21 @@ fn heavily_edited_files() {
 #[test]
 fn long_files() {
     let all = corpus().concat();
-    compare("long", cases() / 100, |rng| {
+    compare("long", cases() / 100, 98, |rng| {
         let base =
             if rng.bool() { repetitive(rng, 50_000) } else { all.iter().cycle().take(50_000).cloned().collect() };
         diverge(rng, base, 1..=30, 6)
+    });
+}
+
+/// Past the point where the library follows git. Lines are numbered so that any corpus has enough unique ones.
+#[test]
+fn long_and_heavily_edited_files() {
+    let all = corpus().concat();
+    let number = |(n, line): (usize, &String)| if line.len() > 12 { format!("{n} {line}") } else { line.clone() };
+    let base: Lines = all.iter().cycle().take(50_000).enumerate().map(number).collect();
+    compare("long and heavy", cases() / 50, 80, |rng| {
+        [edit(rng, &base, 400..=800, 4), edit(rng, &base, 1..=1, 2), base.clone()]
     });
 }
 
@@ -122,7 +133,8 @@ fn edit(rng: &mut Rng, base: &Lines, edits: RangeInclusive<usize>, longest: usiz
     lines
 }
 
-fn compare(kind: &str, cases: u64, generate: impl Fn(&mut Rng) -> [Lines; 3]) {
+/// `percent` is the share of git's clean merges that must be clean here too.
+fn compare(kind: &str, cases: u64, percent: u64, generate: impl Fn(&mut Rng) -> [Lines; 3]) {
     let (mut clean_in_git, mut same) = (0, 0);
     let (mut other_bytes, mut only_we_merge) = (Vec::new(), Vec::new());
     for seed in 0..cases {
@@ -140,7 +152,7 @@ fn compare(kind: &str, cases: u64, generate: impl Fn(&mut Rng) -> [Lines; 3]) {
     println!("{kind}: {cases} cases, {clean_in_git} clean in git, {same} same, {other} other, {only} clean only here");
     assert!(other_bytes.is_empty(), "other bytes than git's with seeds {other_bytes:?}");
     assert!(only_we_merge.is_empty(), "merged where git conflicts with seeds {only_we_merge:?}");
-    assert!(same * 100 >= clean_in_git * 98, "only {same} of git's {clean_in_git} clean merges");
+    assert!(same >= clean_in_git * percent / 100, "only {same} of git's {clean_in_git} clean merges");
     assert!(cases < 100 || (1..cases).contains(&clean_in_git), "the cases must include merges and conflicts");
 }
 

@@ -96,6 +96,16 @@ fn an_edit_within_a_reordered_part_of_a_long_file_is_a_conflict() {
 }
 
 #[test]
+fn a_section_moved_across_a_long_file_leaves_the_rest_mergeable() {
+    let base = numbered_up_to(50_000, &[]);
+    let mut lines: Vec<_> = base.split_inclusive('\n').collect();
+    lines.rotate_left(300);
+    let mine = lines.concat();
+    let edited = |text: &str| text.replace("line 25000\n", "theirs\n");
+    assert!(merged(&base, &mine, &edited(&base)) == Ok(edited(&mine)));
+}
+
+#[test]
 fn markers_surround_only_what_overlaps() {
     assert_eq!(
         marked("a\nb\nc", "A\nb\nmine", "a\nb\ntheirs"),

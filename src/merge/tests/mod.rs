@@ -1,5 +1,6 @@
 mod against_git;
 mod cases;
+mod properties;
 mod saved_forms;
 
 /// Forty numbered lines, some of them replaced.

@@ -120,6 +120,12 @@ fn markers_are_written_and_found_in_every_form() {
 }
 
 #[test]
+fn markers_leave_no_mixed_encodings_unmarked() {
+    let marked = with_markers(b"a\n-\nb\n-\nc\n", &UTF8("ü\n-\nmine\n-\nc\n"), &LATIN1("a\n-\ntheirs\n-\nñ\n"));
+    assert_eq!(String::from_utf8_lossy(&marked.unwrap()).matches("<<<<<<< mine").count(), 3);
+}
+
+#[test]
 fn diffs_show_utf16_as_utf8_and_other_bytes_as_they_are() {
     let expected = "@@ -1 +1 @@\n-é\r\n+ü\r\n";
     assert_eq!(unified_diff(&UTF16_BE("é\r\n"), &UTF16_BE("ü\r\n")), Ok(UTF8(expected)));
