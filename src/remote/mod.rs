@@ -1,1 +1,21 @@
-//! The remote room.
+//! The only code that touches the share.
+//!
+//! [`Remote`] keeps the link's state and decides what an answer means. A [`Backend`] gets the answers: a worker
+//! process that may be abandoned when the share hangs, or the twin in tests. `docs/shares.md` describes both.
+
+mod api;
+mod backend;
+mod calls;
+mod identity;
+mod link;
+mod mounts;
+mod reconnect;
+mod share;
+mod wire;
+mod worker;
+
+pub use api::{Applied, Error, Fetched, Link, Listener, Meta, Open, Settings, Space, Stat, Upload};
+pub use backend::Backend;
+pub use identity::Memory;
+pub use link::Remote;
+pub use worker::{WORKER_ARG, worker, worker_main};

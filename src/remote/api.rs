@@ -1,0 +1,153 @@
+//! What the rooms above give to the share and get from it.
+
+use std::path::Path;
+use std::time::Duration;
+use std::{fmt, io};
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::Memory;
+use crate::types::{Bytes, Kind, Stamp, Time, Xattrs};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stat {
+    pub kind: Kind,
+    pub stamp: Stamp,
+    /// The `0o7777` bits.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// Where a symbolic link points.
+    pub target: Option<Bytes>,
+}
+
+/// Metadata to set. What is not named stays as it is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Meta {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub mtime: Option<Time>,
+    pub xattrs: Option<Xattrs>,
+    pub unset_xattrs: Vec<String>,
+}
+
+impl Meta {
+    /// The mode that may be set on `file`. A set-id bit is dropped where it would run the file as somebody other
+    /// than the owner asked for, or as root without anybody asking.
+    pub(super) fn safe_mode(&self, file: &Stat) -> Option<u32> {
+        let mut mode = self.mode? & 0o7777;
+        for (bit, wanted, actual) in [(libc::S_ISUID, self.uid, file.uid), (libc::S_ISGID, self.gid, file.gid)] {
+            if file.kind != Kind::Dir && wanted.map_or(actual == 0, |wanted| wanted != actual) {
+                mode &= !bit;
+            }
+        }
+        Some(mode)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Applied {
+    /// As the share reports it afterwards.
+    pub stat: Stat,
+    /// Which of "mode", "owner", "mtime" and "extended attributes" the share refused or ignored.
+    pub refused: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fetched {
+    /// Of the open file, forced fresh.
+    pub stat: Stat,
+    /// `user.*` only, at most 64 KiB, and only when reading from offset 0.
+    pub xattrs: Xattrs,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Open {
+    /// `EEXIST` if the name is taken.
+    New,
+    /// Cuts an existing temporary file to this offset and goes on from there. `ESPIPE` if it is shorter.
+    Resume(u64),
+    /// Overwrites an existing file in place.
+    Truncate,
+}
+
+pub struct Upload<'a> {
+    pub path: &'a Path,
+    pub open: Open,
+    pub size: u64,
+    pub meta: Meta,
+    /// A file whose owner, group, mode and extended attributes (ACLs) are carried over. `meta` wins over it.
+    pub like: Option<&'a Path>,
+    /// Fills the buffer from that offset.
+    pub source: &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>,
+    /// Is told each offset up to which the share has synced.
+    pub synced: &'a mut dyn FnMut(u64),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The link is not online or went down during the call, or an abandoned change to this path may still land.
+    /// The outcome is unknown.
+    #[error("the share is out of reach")]
+    Unreachable,
+    /// The share is there, is itself, and said no.
+    #[error("the share refused: {}", .0.desc())]
+    Refused(Errno),
+    #[error("the file changed on the share while it was being read")]
+    Changed,
+    /// From the caller's source or sink.
+    #[error(transparent)]
+    Local(io::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Link {
+    Online,
+    /// Lost.
+    Offline,
+    /// By command.
+    Disconnected,
+    /// The share is another one, or suddenly empty.
+    Held,
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.pad(match self {
+            Self::Online => "online",
+            Self::Offline => "offline",
+            Self::Disconnected => "disconnected",
+            Self::Held => "held",
+        })
+    }
+}
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// Never called with a lock of [`super::Remote`] held. `remember` and `link_changed` come one at a time, in order.
+pub trait Listener: Send + Sync {
+    /// Must store `memory` durably: calls that rely on it go ahead once this returns.
+    fn remember(&self, memory: Memory);
+    fn link_changed(&self, link: Link, why: &str);
+    /// How many files are known to be on the share.
+    fn known_files(&self) -> u64;
+    /// The share reported a change in this directory.
+    fn changed(&self, dir: &Path);
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub timeout: Duration,
+    pub auto_reconnect: bool,
+    /// Refuses every change with `EROFS`.
+    pub read_only: bool,
+}

@@ -1,0 +1,181 @@
+//! Calls on the share, and what their failures mean.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+use nix::errno::Errno;
+
+use super::backend::{Failure, Reply, Request, Stream, is_shown};
+use super::link::Pass;
+use super::{Applied, Error, Fetched, Meta, Remote, Stat, Upload};
+use crate::types::{Bytes, Kind, Name};
+
+const MAX_PATH: usize = 64 << 10;
+/// Names and values of the extended attributes in one call.
+const MAX_XATTRS: usize = 256 << 10;
+
+impl Remote {
+    /// As fresh as the share allows. `None` only if surely absent, as when a parent is a file or a symbolic link.
+    pub fn stat(&self, path: &Path) -> Result<Option<Stat>, Error> {
+        match self.call(Request::Stat { path: path.into() }, Stream::None)? {
+            Reply::Absent { .. } => Ok(None),
+            reply => reply.stat().map(Some),
+        }
+    }
+
+    /// The whole directory, sorted by name. `None` if it is absent or not a directory.
+    pub fn list(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Error> {
+        let mut entries = Vec::new();
+        if let Reply::Absent { .. } = self.call(Request::List { path: dir.into() }, Stream::Entries(&mut entries))? {
+            return Ok(None);
+        }
+        // A directory that changes while it is read can show a name twice.
+        entries.sort_by(|left, right| left.0.cmp(&right.0));
+        entries.dedup_by(|left, right| left.0 == right.0);
+        Ok(Some(entries))
+    }
+
+    /// Streams the range, or up to the end of the file. `None` if it is absent or not a regular file.
+    pub fn read(
+        &self,
+        path: &Path,
+        range: Range<u64>,
+        sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
+    ) -> Result<Option<Fetched>, Error> {
+        match self.call(Request::Read { path: path.into(), range }, Stream::Sink(sink))? {
+            Reply::Absent { .. } => Ok(None),
+            Reply::Fetched(fetched) => Ok(Some(fetched)),
+            _ => Err(Error::Unreachable),
+        }
+    }
+
+    /// Writes, syncs and closes the file, then sets its metadata. A failure leaves what was written.
+    pub fn write(&self, upload: Upload) -> Result<Applied, Error> {
+        let Upload { path, open, size, meta, like, source, synced } = upload;
+        let request = Request::Write { path: path.into(), open, size, meta, like: like.map(Bytes::from) };
+        self.call(request, Stream::Source { fill: source, synced })?.applied()
+    }
+
+    pub fn set_meta(&self, path: &Path, meta: &Meta) -> Result<Applied, Error> {
+        self.call(Request::SetMeta { path: path.into(), meta: meta.clone() }, Stream::None)?.applied()
+    }
+
+    pub fn mkdir(&self, path: &Path, mode: u32) -> Result<Stat, Error> {
+        self.call(Request::Mkdir { path: path.into(), mode }, Stream::None)?.stat()
+    }
+
+    pub fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat, Error> {
+        self.call(Request::Symlink { path: path.into(), target: target.clone() }, Stream::None)?.stat()
+    }
+
+    pub fn hard_link(&self, from: &Path, to: &Path) -> Result<Stat, Error> {
+        self.call(Request::HardLink { from: from.into(), to: to.into() }, Stream::None)?.stat()
+    }
+
+    /// Without `replace`, `EEXIST` if `to` is taken, which on a share that folds case it may be by `from` itself.
+    pub fn rename(&self, from: &Path, to: &Path, replace: bool) -> Result<(), Error> {
+        self.call(Request::Rename { from: from.into(), to: to.into(), replace }, Stream::None).map(drop)
+    }
+
+    pub fn remove(&self, path: &Path, kind: Kind) -> Result<(), Error> {
+        self.call(Request::Remove { path: path.into(), kind }, Stream::None).map(drop)
+    }
+
+    fn call(&self, request: Request, mut stream: Stream) -> Result<Reply, Error> {
+        if self.settings.read_only && request.mutates() {
+            return Err(Error::Refused(Errno::EROFS));
+        }
+        validate(&request).map_err(Error::Refused)?;
+        let mut pass = self.admit()?;
+        let mut outcome = self.backend.call(pass.session, pass.mount, &request, &mut stream);
+        if let Err(Failure::Moved) = outcome {
+            self.check()?;
+            pass = self.admit()?;
+            outcome = self.backend.call(pass.session, pass.mount, &request, &mut stream);
+        }
+        match outcome {
+            Ok(reply) => self.believe(pass, &request, &stream, &reply).map(|()| reply),
+            Err(Failure::Errno(errno)) if is_plain_refusal(errno) => Err(Error::Refused(errno)),
+            Err(Failure::Errno(errno)) => self.confirm(pass).and(Err(Error::Refused(errno))),
+            Err(Failure::Interrupted) => self.confirm(pass).and(Err(Error::Unreachable)),
+            Err(Failure::Lost(why)) => {
+                self.lose(pass.session, why);
+                Err(Error::Unreachable)
+            }
+            Err(Failure::Blocked | Failure::Moved) => Err(Error::Unreachable),
+            Err(Failure::Changed) => Err(Error::Changed),
+            Err(Failure::Local(error)) => Err(Error::Local(error)),
+        }
+    }
+
+    /// Keeps an emptied share from passing for one deletion after another.
+    fn believe(&self, pass: Pass, request: &Request, stream: &Stream, reply: &Reply) -> Result<(), Error> {
+        let top = request.paths().last().and_then(|path| path.iter().next()).map(Name::from);
+        let root_empty = match (reply, stream, top) {
+            (Reply::Absent { root_empty }, ..) => *root_empty,
+            (_, Stream::Entries(entries), None) => entries.is_empty(),
+            (_, _, Some(top)) if is_shown(&top) && !matches!(request, Request::Remove { .. }) => false,
+            _ => return Ok(()),
+        };
+        if !root_empty {
+            self.saw_entry(pass.session);
+        } else if self.expects_files() {
+            self.confirm(pass)?;
+        }
+        Ok(())
+    }
+
+    /// Succeeds if the share is still there, and is the mount that gave the answer in doubt.
+    fn confirm(&self, pass: Pass) -> Result<(), Error> {
+        // Once the link is down, only the back-off or a command may try it again.
+        if pass.session == self.backend.session() && self.check().is_ok() && self.admit()? == pass {
+            return Ok(());
+        }
+        Err(Error::Unreachable)
+    }
+}
+
+impl Reply {
+    fn stat(self) -> Result<Stat, Error> {
+        if let Self::Stat(stat) = self { Ok(stat) } else { Err(Error::Unreachable) }
+    }
+
+    fn applied(self) -> Result<Applied, Error> {
+        if let Self::Applied(applied) = self { Ok(applied) } else { Err(Error::Unreachable) }
+    }
+}
+
+/// No share reports a dead link with one of these. Any other errno might, even `ENOENT`, `EACCES` and `EROFS`.
+fn is_plain_refusal(errno: Errno) -> bool {
+    use Errno::*;
+    [EEXIST, ENOTEMPTY, ENOTDIR, EISDIR, ENAMETOOLONG, EINVAL, ENOSPC, EDQUOT, EFBIG, EMLINK, EXDEV, ESPIPE, EOPNOTSUPP]
+        .contains(&errno)
+}
+
+fn validate(request: &Request) -> Result<(), Errno> {
+    let mut paths = request.paths();
+    if request.mutates() && !matches!(request, Request::SetMeta { .. }) && paths.contains(&Path::new("")) {
+        return Err(Errno::EINVAL);
+    }
+    if let Request::Write { like: Some(like), .. } = request {
+        paths.push(like.as_path());
+    }
+    for path in paths {
+        if path.as_os_str().len() > MAX_PATH {
+            return Err(Errno::ENAMETOOLONG);
+        }
+        if !path.iter().all(|name| Name::from(name).is_component()) {
+            return Err(Errno::EINVAL);
+        }
+    }
+    match request {
+        Request::Symlink { target, .. } if target.len() > MAX_PATH => Err(Errno::ENAMETOOLONG),
+        Request::Write { meta, .. } | Request::SetMeta { meta, .. } => {
+            let set = meta.xattrs.iter().flatten().map(|(name, value)| name.len() + value.len());
+            let size: usize = set.chain(meta.unset_xattrs.iter().map(String::len)).sum();
+            if size > MAX_XATTRS { Err(Errno::E2BIG) } else { Ok(()) }
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,107 @@
+//! Finding out what is at the share's path.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+
+use super::handle::Handle;
+use super::{Share, Visit};
+use crate::remote::Space;
+use crate::remote::backend::{Family, Sighting};
+use crate::remote::identity::{Identity, Source};
+use crate::remote::mounts::{self, Mounted};
+use crate::remote::wire::Stop;
+
+impl Share {
+    pub(super) fn probe(&self) -> Result<Sighting, Stop> {
+        let root = Handle::root(&self.path)?;
+        let id = root.mount_table_id();
+        // An automount point that is still in sight has failed to mount.
+        let mounted = mounts::table()?.into_iter().find(|mount| Some(mount.id) == id && mount.fs_type != "autofs");
+        let mounted = mounted.ok_or(Errno::NODEV)?;
+        let path = fs::read_link(root.path())?;
+        let below = path.strip_prefix(&mounted.point).map_err(|_| Errno::NODEV)?;
+        let visit = Visit { share: self, root, family: Family::of(&mounted.fs_type) };
+        let usage = rustix::fs::fstatvfs(&visit.root)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(usage.f_frsize);
+        let space = Space { total: bytes(usage.f_blocks), free: bytes(usage.f_bavail) };
+        let fs_type = match mounted.fs_type.as_str() {
+            "nfs4" => "nfs",
+            "smb3" => "cifs",
+            other => other,
+        };
+        let identity = Identity {
+            mount_point: mounted.point.as_path().into(),
+            fs_type: fs_type.into(),
+            source: source(&mounted, &visit.root, space.total),
+            root: mounted.root.iter().chain(below).collect::<std::path::PathBuf>().as_path().into(),
+        };
+        let awaited = mounts::awaited(&fs::read("/etc/fstab").unwrap_or_default(), &mounted.point, &path);
+        Ok(Sighting {
+            identity,
+            mount: visit.root.mount(visit.family)?,
+            path: path.as_path().into(),
+            awaited: awaited.as_deref().map(Into::into),
+            empty: visit.root_is_empty()?,
+            space,
+        })
+    }
+}
+
+impl Visit<'_> {
+    pub(super) fn root_is_empty(&self) -> Result<bool, Errno> {
+        let witness = self.share.witness.lock().clone();
+        if witness.is_some_and(|name| self.root.child(name.as_path().as_os_str(), OFlags::empty()).is_ok()) {
+            return Ok(false);
+        }
+        let witness = super::list::names(&self.root)?.next().transpose()?;
+        let empty = witness.is_none();
+        *self.share.witness.lock() = witness;
+        Ok(empty)
+    }
+}
+
+fn source(mounted: &Mounted, root: &Handle, size: u64) -> Source {
+    let device = &mounted.source;
+    if !device.starts_with("/dev") || device == Path::new("/dev/fuse") {
+        return Source::Name(device.as_path().into());
+    }
+    let uuid = uuid_from_kernel(root).or_else(|| uuid_from_udev(device)).or_else(|| fat_serial(device));
+    Source::Disk { uuid: uuid.map(|uuid| uuid.to_ascii_lowercase()), size }
+}
+
+/// `FS_IOC_GETFSUUID`, since Linux 6.9, gives a length and 16 bytes.
+fn uuid_from_kernel(root: &Handle) -> Option<String> {
+    nix::ioctl_read!(get_fs_uuid, 0x15, 0, [u8; 17]);
+    let dir = root.open(OFlags::RDONLY).ok()?;
+    let mut answer = [0; 17];
+    // SAFETY: the descriptor is open, and the buffer has the size that the request's number states.
+    unsafe { get_fs_uuid(dir.as_raw_fd(), &mut answer) }.ok()?;
+    let [16, uuid @ ..] = answer else { return None };
+    let hex = format!("{:032x}", std::num::NonZero::new(u128::from_be_bytes(uuid))?);
+    Some([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
+}
+
+fn uuid_from_udev(device: &Path) -> Option<String> {
+    let number = fs::metadata(device).ok()?.rdev();
+    let mut links = fs::read_dir("/dev/disk/by-uuid").ok()?.flatten();
+    links
+        .find(|link| fs::metadata(link.path()).is_ok_and(|found| found.rdev() == number))?
+        .file_name()
+        .into_string()
+        .ok()
+}
+
+/// The serial number in an exFAT or FAT32 boot sector, written as udev writes it.
+fn fat_serial(device: &Path) -> Option<String> {
+    let mut sector = [0; 512];
+    File::open(device).ok()?.read_exact_at(&mut sector, 0).ok()?;
+    let layouts = [(3, b"EXFAT   ", 100), (82, b"FAT32   ", 67)];
+    let (.., at) = layouts.into_iter().find(|(at, mark, _)| sector[*at..].starts_with(*mark))?;
+    let serial = u32::from_le_bytes(*sector[at..].first_chunk()?);
+    Some(format!("{:04x}-{:04x}", serial >> 16, serial & 0xffff))
+}

@@ -1,0 +1,102 @@
+//! Reading a range of a file.
+
+use std::fs::File;
+use std::num::NonZero;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs::{Advice, AtFlags, OFlags, fadvise};
+
+use super::handle::Handle;
+use super::{Visit, meta};
+use crate::remote::backend::{Family, Reply};
+use crate::remote::wire::{Caller, MAX_PIECE, Report, Stop};
+use crate::remote::{Fetched, Stat};
+use crate::types::{Kind, Xattrs};
+
+/// A file smaller than this comes in one request of any protocol.
+const SMALL: u64 = 32 << 10;
+/// On FUSE each `read` may first ask for the attributes, so few large ones are cheaper.
+const LARGEST_READ: u64 = 4 << 20;
+/// The kernel honours this much of one request to read ahead.
+const ADVICE_STEP: u64 = 128 << 10;
+
+impl Visit<'_> {
+    pub(super) fn read(
+        &self,
+        path: &Path,
+        entry: &Handle,
+        range: Range<u64>,
+        caller: &Caller,
+    ) -> Result<Option<Reply>, Stop> {
+        let hint = entry.stat(AtFlags::STATX_DONT_SYNC)?;
+        if hint.kind != Kind::File {
+            return Ok(None);
+        }
+        let _open = self.note_open(path);
+        let whole = range.start == 0 && range.end >= hint.stamp.size;
+        let small = if whole && hint.stamp.size < SMALL { self.read_small(entry, &hint, caller)? } else { None };
+        let stat = match small {
+            Some(stat) => stat,
+            None => self.read_range(entry, &range, caller)?,
+        };
+        let xattrs =
+            if range.start == 0 { meta::xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
+        Ok(Some(Reply::Fetched(Fetched { stat, xattrs })))
+    }
+
+    /// Saves round trips by trusting the lookup's attributes, and delivers nothing if they prove stale.
+    fn read_small(&self, entry: &Handle, hint: &Stat, caller: &Caller) -> Result<Option<Stat>, Stop> {
+        let file = entry.open(if self.family == Family::Sshfs { OFlags::DIRECT } else { OFlags::RDONLY })?;
+        let mut content = vec![0; hint.stamp.size as usize + 1];
+        let grant = self.share.downloads.take(hint.stamp.size, || caller.report(&Report::Queued))?;
+        let length = file.read_at(&mut content, 0)?;
+        grant.delivered(length as u64);
+        let stat = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        if stat.stamp != hint.stamp || length as u64 != stat.stamp.size {
+            return Ok(None);
+        }
+        caller.deliver(&content[..length])?;
+        Ok(Some(stat))
+    }
+
+    fn read_range(&self, entry: &Handle, range: &Range<u64>, caller: &Caller) -> Result<Stat, Stop> {
+        let file = entry.open(OFlags::RDONLY)?;
+        let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        let end = range.end.min(before.stamp.size);
+        let paced = !self.family.is_attached();
+        if paced {
+            // The kernel's own read-ahead would go past the budget. Advice may fail without harm.
+            let _ = fadvise(&file, 0, None, Advice::Random);
+        }
+        let (mut offset, mut buffer) = (range.start, Vec::new());
+        while offset < end {
+            let wanted = (end - offset).min(if paced { LARGEST_READ } else { MAX_PIECE as u64 });
+            let grant = self.share.downloads.take(wanted, || caller.report(&Report::Queued))?;
+            let length = grant.size;
+            if paced {
+                request_all(&file, offset..offset + length);
+            }
+            buffer.resize(length as usize, 0);
+            match file.read_exact_at(&mut buffer, offset) {
+                Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => return Err(Stop::Changed),
+                outcome => outcome?,
+            }
+            grant.delivered(length);
+            caller.deliver(&buffer)?;
+            offset += length;
+        }
+        // sshfs would repeat the attributes that it saw at the first open.
+        let _again = (self.family == Family::Sshfs).then(|| entry.open(OFlags::RDONLY)).transpose()?;
+        let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        if after.stamp == before.stamp { Ok(after) } else { Err(Stop::Changed) }
+    }
+}
+
+/// Has the whole range requested at once, where a plain read would wait for one piece after another.
+fn request_all(file: &File, range: Range<u64>) {
+    for offset in range.clone().step_by(ADVICE_STEP as usize) {
+        let _ = fadvise(file, offset, NonZero::new(ADVICE_STEP.min(range.end - offset)), Advice::WillNeed);
+    }
+}

@@ -1,0 +1,177 @@
+//! The real backend: a worker process that is killed and replaced when the share hangs.
+//!
+//! A thread stuck in a file system can outlast SIGKILL, and its process keeps its descriptors meanwhile. The
+//! worker holds nothing that the daemon or its successor needs.
+
+mod exchange;
+mod process;
+mod serve;
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::process::Process;
+pub use self::serve::worker_main;
+use super::backend::{Backend, Failure, Mount, Reply, Request, Sighting, Stream};
+use super::wire::{Order, Watch};
+use super::{Listener, mounts};
+use crate::types::shown;
+
+/// The first argument of a worker process.
+pub const WORKER_ARG: &str = "--share-worker";
+
+/// With this many killed workers stuck in one mount, no more are started for it.
+const MAX_STUCK: usize = 6;
+/// How many timeouts one call may stay silent while the share answers others. It doubles each time that it runs
+/// out, since the call may have been a huge listing, of which sshfs shows nothing until it has it all.
+const PATIENCE: std::ops::RangeInclusive<u32> = 6..=192;
+/// How long a call waits for a killed worker that may still change its path. Most are gone at once.
+const DYING: Duration = Duration::from_millis(500);
+
+/// Neither this nor the backend touches the share from the calling process. The worker starts with the first call.
+pub fn worker(share: &Path, timeout: Duration) -> Arc<dyn Backend> {
+    let share = std::path::absolute(share).unwrap_or_else(|_| share.into());
+    let crew = Crew { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
+    Arc::new(Supervisor {
+        share,
+        timeout,
+        session: AtomicU64::new(0),
+        crew: Mutex::new(crew),
+        current: Mutex::default(),
+    })
+}
+
+struct Supervisor {
+    share: PathBuf,
+    timeout: Duration,
+    session: AtomicU64,
+    /// Held while a worker starts, and taken before `current`.
+    crew: Mutex<Crew>,
+    current: Mutex<Option<Arc<Process>>>,
+}
+
+struct Crew {
+    /// Where the share's path led at the last probe.
+    resolved: PathBuf,
+    patience: u32,
+    /// Killed workers that are not gone yet.
+    killed: Vec<Arc<Process>>,
+    listener: Option<Weak<dyn Listener>>,
+}
+
+impl Supervisor {
+    /// The running worker, or a new one.
+    fn process(&self, session: u64) -> Result<Arc<Process>, Failure> {
+        let mut crew = self.crew.lock();
+        let ended = {
+            let mut current = self.current.lock();
+            if session != self.session() {
+                return Err(Failure::Interrupted);
+            }
+            if let Some(process) = current.as_ref().filter(|process| process.is_usable()) {
+                return Ok(Arc::clone(process));
+            }
+            current.take()
+        };
+        if let Some(process) = ended {
+            process.kill(None);
+            if process.ran_out_of_patience() {
+                crew.patience = (crew.patience * 2).min(*PATIENCE.end());
+            }
+            crew.killed.push(process);
+        }
+        crew.killed.retain(|process| !process.is_gone());
+        let place = self.place(&crew);
+        if crew.killed.iter().filter(|process| *process.place.lock() == place).count() >= MAX_STUCK {
+            let share = shown(&self.share);
+            return Err(Failure::Lost(format!("calls on {share} are stuck; if it stays so, mount it again")));
+        }
+        let process = Process::spawn(&self.share, self.timeout, crew.patience, crew.listener.clone())
+            .map_err(|error| Failure::Lost(format!("cannot start the worker process: {error}")))?;
+        *process.place.lock() = place;
+        let mut current = self.current.lock();
+        *current = Some(Arc::clone(&process));
+        if session != self.session() {
+            process.kill(None);
+        }
+        Ok(process)
+    }
+
+    /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from being used again.
+    fn place(&self, crew: &Crew) -> Vec<u64> {
+        let on_the_way = |point: &Path| self.share.starts_with(point) || crew.resolved.starts_with(point);
+        mounts::table().into_iter().flatten().filter(|mount| on_the_way(&mount.point)).map(|mount| mount.id).collect()
+    }
+
+    fn is_blocked(&self, mount: Mount, request: &Request) -> bool {
+        let mut crew = self.crew.lock();
+        crew.killed.retain(|process| !process.is_gone());
+        crew.killed.iter().any(|process| process.may_disturb(mount, request))
+    }
+}
+
+impl Backend for Supervisor {
+    fn session(&self) -> u64 {
+        self.session.load(Ordering::SeqCst)
+    }
+
+    fn abandon(&self) {
+        let current = self.current.lock();
+        self.session.fetch_add(1, Ordering::SeqCst);
+        if let Some(process) = &*current {
+            process.kill(None);
+        }
+    }
+
+    fn probe(&self, session: u64) -> Result<Sighting, Failure> {
+        let process = self.process(session)?;
+        *process.place.lock() = self.place(&self.crew.lock());
+        match process.exchange(&Order::Probe, &mut Stream::None) {
+            Ok(Reply::Sighting(seen)) => {
+                self.crew.lock().resolved = seen.path.as_path().into();
+                Ok(*seen)
+            }
+            Ok(_) => Err(Failure::Interrupted),
+            Err(Failure::Errno(errno)) => Err(Failure::Lost(format!("{}: {}", shown(&self.share), errno.desc()))),
+            Err(failure) => Err(failure),
+        }
+    }
+
+    fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
+        let process = self.process(session)?;
+        let begun = Instant::now();
+        while self.is_blocked(mount, request) {
+            if begun.elapsed() > DYING || session != self.session() {
+                return Err(Failure::Blocked);
+            }
+            thread::sleep(DYING / 50);
+        }
+        process.exchange(&Order::Call(mount, request.clone()), stream)
+    }
+
+    fn silent_for(&self) -> Duration {
+        self.current.lock().as_ref().map_or(Duration::ZERO, |process| process.silent_for())
+    }
+
+    fn listen(&self, listener: Weak<dyn Listener>) {
+        self.crew.lock().listener = Some(listener);
+    }
+
+    fn watch(&self, mount: Mount, dir: &Path) {
+        // inotify sees no other client's changes on a network mount.
+        if let Some(process) = self.current.lock().as_ref().filter(|_| mount.family.is_attached()) {
+            process.watch(&Watch { mount, dir: dir.into() });
+        }
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.abandon();
+    }
+}

@@ -1,0 +1,240 @@
+//! One worker process, and the book of its calls in flight.
+
+use std::io::{self, IoSlice};
+use std::net::Shutdown;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{self, ControlMessage, MsgFlags};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::WORKER_ARG;
+use crate::remote::Listener;
+use crate::remote::backend::{Failure, Mount, Request, Stream};
+use crate::remote::wire::{MAX_HINT, Order, Watch};
+use crate::types::Bytes;
+
+/// Each idle socket keeps a thread in the worker.
+const MAX_IDLE: usize = 48;
+
+pub struct Process {
+    child: Mutex<Child>,
+    /// Carries the calls' sockets to the worker, which exits when this closes.
+    control: UnixStream,
+    hints: UnixDatagram,
+    timeout: Duration,
+    patience: u32,
+    book: Mutex<Book>,
+    /// The mounts on the way to the share when this worker last probed it.
+    pub place: Mutex<Vec<u64>>,
+}
+
+#[derive(Default)]
+struct Book {
+    /// By the number of the socket.
+    flights: FxHashMap<i32, Flight>,
+    idle: Vec<Arc<UnixStream>>,
+    last_life: Option<Instant>,
+    pinging: bool,
+    killed: bool,
+    /// Why the watchdog killed the worker, if it did.
+    verdict: Option<String>,
+    impatient: bool,
+    /// Changes that were in flight when the worker was killed.
+    abandoned: Vec<(Mount, Vec<PathBuf>)>,
+}
+
+struct Flight {
+    socket: Arc<UnixStream>,
+    /// `None` while the caller is busy with its own source or sink.
+    waiting_since: Option<Instant>,
+    changes: Option<(Mount, Vec<PathBuf>)>,
+}
+
+impl Book {
+    fn silence(&self, since: Instant) -> Duration {
+        self.last_life.map_or(since, |life| life.max(since)).elapsed()
+    }
+}
+
+impl Process {
+    pub fn spawn(
+        share: &Path,
+        timeout: Duration,
+        patience: u32,
+        listener: Option<Weak<dyn Listener>>,
+    ) -> io::Result<Arc<Self>> {
+        let (control, their_control) = UnixStream::pair()?;
+        let (hints, their_hints) = UnixDatagram::pair()?;
+        control.set_write_timeout(Some(timeout))?;
+        let child = Command::new("/proc/self/exe")
+            .arg0("stashfs")
+            .arg(WORKER_ARG)
+            .arg(share)
+            .arg(timeout.as_millis().to_string())
+            .current_dir("/")
+            // A Ctrl-C is for the daemon, which then stops in good order.
+            .process_group(0)
+            .stdin(OwnedFd::from(their_control))
+            .stdout(OwnedFd::from(their_hints))
+            .stderr(Stdio::null())
+            .spawn()?;
+        let pid = Pid::from_raw(child.id() as i32);
+        let (child, book, place) = (Mutex::new(child), Mutex::default(), Mutex::default());
+        let process = Arc::new(Self { child, control, hints, timeout, patience, book, place });
+        let minded = Arc::clone(&process);
+        thread::Builder::new().name("worker".into()).spawn(move || minded.mind(pid, listener))?;
+        Ok(process)
+    }
+
+    /// Passes on the worker's hints until it is killed, then reaps it.
+    fn mind(&self, pid: Pid, listener: Option<Weak<dyn Listener>>) {
+        let mut datagram = vec![0; MAX_HINT];
+        loop {
+            match self.hints.recv(&mut datagram) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Ok(0) | Err(_) => break,
+                Ok(length) => {
+                    let dir = serde_json::from_slice::<Bytes>(&datagram[..length]);
+                    if let (Ok(dir), Some(listener)) = (dir, listener.as_ref().and_then(Weak::upgrade)) {
+                        listener.changed(dir.as_path());
+                    }
+                }
+            }
+        }
+        // Only `Child` reaps, so that it never signals a process id that has been used again.
+        let _ = waitid(Id::Pid(pid), WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT);
+        self.is_gone();
+    }
+
+    /// A process cannot be reaped while any of its threads is still inside a call.
+    pub fn is_gone(&self) -> bool {
+        !matches!(self.child.lock().try_wait(), Ok(None))
+    }
+
+    pub fn is_usable(&self) -> bool {
+        !self.book.lock().killed && !self.is_gone()
+    }
+
+    pub fn ran_out_of_patience(&self) -> bool {
+        self.book.lock().impatient
+    }
+
+    pub fn may_disturb(&self, mount: Mount, request: &Request) -> bool {
+        self.book.lock().abandoned.iter().any(|(theirs, paths)| *theirs == mount && request.waits_for(paths))
+    }
+
+    pub fn silent_for(&self) -> Duration {
+        let book = self.book.lock();
+        let oldest = book.flights.values().filter_map(|flight| flight.waiting_since).min();
+        oldest.map_or(Duration::ZERO, |since| book.silence(since))
+    }
+
+    /// Ends all calls. Returns the failure that they report.
+    pub fn kill(&self, verdict: Option<String>) -> Failure {
+        let mut book = self.book.lock();
+        if !std::mem::replace(&mut book.killed, true) {
+            // These fail only for what has ended already.
+            let _ = self.child.lock().kill();
+            let _ = self.hints.shutdown(Shutdown::Both);
+            let _ = self.control.shutdown(Shutdown::Both);
+            book.verdict = verdict;
+            book.idle.clear();
+            for flight in std::mem::take(&mut book.flights).into_values() {
+                // A stuck worker keeps its end open, so the caller must be woken from this one.
+                let _ = flight.socket.shutdown(Shutdown::Both);
+                book.abandoned.extend(flight.changes);
+            }
+        }
+        book.verdict.clone().map_or(Failure::Interrupted, Failure::Lost)
+    }
+
+    pub fn watch(&self, watch: &Watch) {
+        if let Some(datagram) = serde_json::to_vec(watch).ok().filter(|datagram| datagram.len() <= MAX_HINT) {
+            // A watch that finds the socket full is dropped: it would only have shortened a wait.
+            let _ = socket::send(self.hints.as_raw_fd(), &datagram, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+        }
+    }
+
+    /// Enters a call in the book and gives it a socket.
+    pub(super) fn begin(&self, order: &Order) -> io::Result<Arc<UnixStream>> {
+        let idle = self.book.lock().idle.pop();
+        let socket = idle.map_or_else(|| self.connect().map(Arc::new), Ok)?;
+        let changes = match order {
+            Order::Call(mount, request) if request.mutates() => {
+                Some((*mount, request.paths().into_iter().map(PathBuf::from).collect()))
+            }
+            _ => None,
+        };
+        let mut book = self.book.lock();
+        if book.killed {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        book.flights.insert(socket.as_raw_fd(), Flight { socket: Arc::clone(&socket), waiting_since: None, changes });
+        Ok(socket)
+    }
+
+    pub(super) fn end(&self, socket: Arc<UnixStream>, reusable: bool) {
+        let mut book = self.book.lock();
+        book.flights.remove(&socket.as_raw_fd());
+        if reusable && !book.killed && book.idle.len() < MAX_IDLE {
+            book.idle.push(socket);
+        }
+    }
+
+    fn connect(&self) -> io::Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some((self.timeout / 10).clamp(Duration::from_millis(1), Duration::from_secs(1))))?;
+        ours.set_write_timeout(Some(self.timeout))?;
+        let rights = [ControlMessage::ScmRights(&[theirs.as_raw_fd()])];
+        socket::sendmsg::<()>(self.control.as_raw_fd(), &[IoSlice::new(&[0])], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        Ok(ours)
+    }
+
+    /// Notes whether the call now waits for the worker, and whether the share has just shown life.
+    pub(super) fn note(&self, socket: &UnixStream, waiting_since: Option<Instant>, life: bool) {
+        let mut book = self.book.lock();
+        if let Some(flight) = book.flights.get_mut(&socket.as_raw_fd()) {
+            flight.waiting_since = waiting_since;
+        }
+        if life {
+            book.last_life = Some(Instant::now());
+        }
+    }
+
+    /// The watchdog, which each waiting caller runs for itself. It ends a call by killing the worker.
+    pub(super) fn watch_over(self: &Arc<Self>, since: Instant) {
+        let mut book = self.book.lock();
+        let silence = book.silence(since);
+        let limit = self.timeout.saturating_mul(self.patience);
+        let verdict = if silence >= self.timeout {
+            format!("the share has not answered for {:?}", self.timeout)
+        } else if since.elapsed() >= limit {
+            book.impatient = true;
+            format!("a call on the share has been stuck for {limit:?}")
+        } else {
+            if silence >= self.timeout / 4 && !book.pinging {
+                let process = Arc::clone(self);
+                book.pinging = thread::Builder::new().name("ping".into()).spawn(move || process.ping()).is_ok();
+            }
+            return;
+        };
+        drop(book);
+        self.kill(Some(verdict));
+    }
+
+    /// Tells a slow call from a dead share: an answer counts as a sign of life like any other.
+    fn ping(self: &Arc<Self>) {
+        let _ = self.exchange(&Order::Ping, &mut Stream::None);
+        self.book.lock().pinging = false;
+    }
+}
