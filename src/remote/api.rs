@@ -56,6 +56,13 @@ pub struct Applied {
     pub refused: Vec<String>,
 }
 
+impl Applied {
+    pub(super) fn new<const N: usize>(stat: Stat, refusals: [(&str, bool); N]) -> Self {
+        let refused = refusals.into_iter().filter(|(_, refused)| *refused).map(|(what, _)| what.into()).collect();
+        Self { stat, refused }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fetched {
     /// Of the open file, forced fresh.

@@ -11,6 +11,10 @@ mod link;
 mod mounts;
 mod reconnect;
 mod share;
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+pub mod twin;
 mod wire;
 mod worker;
 

@@ -120,8 +120,7 @@ impl Visit<'_> {
             ("mtime", dated == Some(false)),
             ("extended attributes", !xattrs_set),
         ];
-        let refused = refusals.into_iter().filter(|(_, refused)| *refused).map(|(what, _)| what.into()).collect();
-        Ok(Applied { stat, refused })
+        Ok(Applied::new(stat, refusals))
     }
 }
 

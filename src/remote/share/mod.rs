@@ -26,7 +26,7 @@ use self::budget::Budget;
 use self::closes::Closes;
 use self::handle::Handle;
 use super::Stat;
-use super::backend::{Family, Mount, Reply, Request};
+use super::backend::{Family, Mount, Reply, Request, is_shown};
 use super::wire::{Caller, Order, Stop};
 use crate::types::{Kind, Name};
 
@@ -102,16 +102,14 @@ impl Visit<'_> {
     fn look(&self, path: &Path, examine: impl FnOnce(&Handle) -> Result<Option<Reply>, Stop>) -> Result<Reply, Stop> {
         let mut found = 0;
         let entry = self.walk(path, OFlags::empty(), &mut found);
-        // Where a lookup may come from a cache, or its name has just gone, finding a name proves nothing.
-        let mut root_has_entry = found > 0 && self.family.is_attached();
         match entry.map_err(Stop::from).and_then(|entry| examine(&entry)) {
             Ok(Some(reply)) => return Ok(reply),
             Ok(None) | Err(Stop::Errno(libc::ENOENT | libc::ENOTDIR)) => {}
             Err(stop) => return Err(stop),
         }
-        let depth = path.iter().count();
-        root_has_entry |= found > 0 && found < depth;
-        root_has_entry &= path.iter().next().is_some_and(|top| super::backend::is_shown(&top.into()));
+        // A parent that was found proves that the root is not empty. The last name may have gone since its lookup.
+        let top_shown = path.iter().next().is_some_and(|top| is_shown(&top.into()));
+        let root_has_entry = top_shown && found > 0 && path.iter().count() > 1;
         self.confirm_link()?;
         Ok(Reply::Absent { root_empty: !root_has_entry && self.root_is_empty()? })
     }

@@ -1,0 +1,105 @@
+//! The real worker, on temporary directories.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+
+use tempfile::TempDir;
+
+use super::*;
+
+fn rig() -> (TempDir, Arc<Remote>, Arc<Ear>) {
+    let dir = tempfile::tempdir().unwrap();
+    let (remote, ear) = connect(worker(dir.path(), SETTINGS.timeout), Memory::default());
+    (dir, remote, ear)
+}
+
+#[test]
+fn a_plain_directory_is_a_share() {
+    let (dir, remote, _ear) = rig();
+    exercise(&remote);
+    assert_eq!(remote.hard_link(at("big"), at("twin")).unwrap().links, 2);
+    assert_eq!(remote.silent_for(), Duration::ZERO);
+    fs::remove_dir_all(dir.path()).unwrap();
+    assert!(unreachable(remote.stat(at("big"))) && remote.link() == Link::Offline);
+}
+
+#[test]
+fn symbolic_links_and_fifos_are_shown_but_not_opened() {
+    let ((dir, remote, _ear), outside) = (rig(), tempfile::tempdir().unwrap());
+    let file = outside.path().join("file");
+    fs::write(&file, "outside").unwrap();
+    let before = fs::metadata(&file).unwrap();
+    symlink(outside.path(), dir.path().join("d")).unwrap();
+    nix::unistd::mkfifo(&dir.path().join("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    assert_eq!(remote.symlink(at("f"), &file.as_path().into()).unwrap().target, Some(file.as_path().into()));
+    assert_eq!((remote.stat(at("d/file")).unwrap(), remote.list(at("d")).unwrap()), (None, None));
+    assert_eq!(refusal(put(&remote, "d/new", b"")), Some(Errno::ENOTDIR));
+    for name in ["f", "fifo"] {
+        assert_eq!(get(&remote, name).unwrap(), None);
+        assert_eq!(refusal(upload(&remote, name, Open::Truncate, b"", Meta::default())), Some(Errno::EINVAL));
+    }
+    remote.set_meta(at("f"), &Meta { mode: Some(0o700), mtime: Some(Time(0)), ..Meta::default() }).unwrap();
+    let after = fs::metadata(&file).unwrap();
+    assert_eq!((after.mode(), after.mtime(), after.len()), (before.mode(), before.mtime(), before.len()));
+}
+
+#[test]
+fn a_large_listing_is_whole_and_hides_leftovers() {
+    let (dir, remote, _ear) = rig();
+    let hidden = [".stashfs-tmp-1", ".__smb00aF", ".fuse_hidden0000000200000001"].map(String::from);
+    let shown: Vec<_> = (0..1000).map(|index| format!(".nfs{index:04}")).collect();
+    hidden.iter().chain(&shown).for_each(|name| fs::write(dir.path().join(name), "").unwrap());
+    assert_eq!(names(&remote, ""), shown);
+}
+
+#[test]
+fn metadata_is_carried_over_and_zeros_become_holes() {
+    let (dir, remote, _ear) = rig();
+    let xattrs = |names: &[&str]| names.iter().map(|&name| (format!("user.{name}"), name.into())).collect();
+    let meta = Meta { mode: Some(0o440), xattrs: Some(xattrs(&["kept", "unset"])), ..Meta::default() };
+    assert!(upload(&remote, "old", Open::New, b"", meta).unwrap().refused.is_empty());
+    let meta = Meta { xattrs: Some(xattrs(&["new"])), unset_xattrs: vec!["user.unset".into()], ..Meta::default() };
+    let (size, mut last) = (8 << 20, 0);
+    let source = &mut |_, buffer: &mut [u8]| {
+        buffer.fill(0);
+        Ok(())
+    };
+    let synced = &mut |offset| last = offset;
+    remote
+        .write(Upload { path: at("new"), open: Open::New, size, meta, like: Some(at("old")), source, synced })
+        .unwrap();
+    let fetched = remote.read(at("new"), 0..0, &mut |_| Ok(())).unwrap().unwrap();
+    assert_eq!((fetched.stat.mode, fetched.xattrs, last), (0o440, xattrs(&["kept", "new"]), size));
+    assert!(fs::metadata(dir.path().join("new")).unwrap().blocks() < 100);
+}
+
+#[test]
+fn a_set_id_bit_needs_its_owner() {
+    let (_dir, remote, _ear) = rig();
+    let file = Stat { uid: 0, gid: 7, ..put(&remote, "a", b"").unwrap().stat };
+    let mode = |uid, gid| Meta { mode: Some(0o6755), uid, gid, ..Meta::default() }.safe_mode(&file);
+    assert_eq!([mode(Some(0), Some(7)), mode(None, None), mode(Some(5), Some(5))], [0o6755, 0o2755, 0o755].map(Some));
+}
+
+#[test]
+fn local_errors_and_moving_files_leave_the_link_online() {
+    let (dir, remote, ear) = rig();
+    let file = dir.path().join("a");
+    fs::write(&file, noise(8 << 20)).unwrap();
+    let full = || Err(std::io::ErrorKind::StorageFull.into());
+    assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| full()), Err(Error::Local(_))));
+    assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| fs::write(&file, "short")), Err(Error::Changed)));
+    let (meta, source) = (Meta::default(), &mut |_, _: &mut [u8]| full());
+    let upload = Upload { path: at("b"), open: Open::New, size: 9, meta, like: None, source, synced: &mut drop };
+    assert!(matches!(remote.write(upload), Err(Error::Local(_))));
+    assert!(get(&remote, "a").is_ok() && ear.links.lock().is_empty());
+}
+
+#[test]
+fn a_watched_directory_reports_changes() {
+    let (dir, remote, ear) = rig();
+    remote.mkdir(at("d"), 0o755).unwrap();
+    remote.watch(at("d"));
+    until(|| fs::write(dir.path().join("d/a"), "1").is_ok() && !ear.dirs.lock().is_empty());
+    assert_eq!(ear.dirs.lock()[0], at("d"));
+}

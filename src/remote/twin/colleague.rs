@@ -1,0 +1,95 @@
+//! The server's side of the twin. It passes by the caches, the hook, the capacity and the link's state.
+//!
+//! A change that cannot be made changes nothing and returns `false`, so that random operations need no checks.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+
+use super::tree::Tree;
+use super::{Entry, Twin};
+use crate::remote::Stat;
+use crate::types::{Bytes, Time};
+
+impl Twin {
+    /// Overwrites a file in place, or makes it and its parents.
+    pub fn put(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> bool {
+        let (tree, path) = (&mut self.server().tree, path.as_ref());
+        let (entry, now) = (Entry::File(content.as_ref().into()), tree.rounded(tree.now));
+        match tree.get_mut(path) {
+            Ok(inode) if matches!(inode.entry, Entry::File(_)) => {
+                (inode.entry, inode.mtime) = (entry, now);
+                true
+            }
+            _ => make(tree, path, entry, 0o644).is_ok(),
+        }
+    }
+
+    pub fn get(&self, path: impl AsRef<Path>) -> Option<Vec<u8>> {
+        match &self.server().tree.get(path.as_ref()).ok()?.entry {
+            Entry::File(content) => Some(content.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn mkdir(&self, path: impl AsRef<Path>) -> bool {
+        make(&mut self.server().tree, path.as_ref(), Entry::Dir, 0o755).is_ok()
+    }
+
+    pub fn symlink(&self, path: impl AsRef<Path>, target: impl Into<Bytes>) -> bool {
+        let tree = &mut self.server().tree;
+        tree.profile.symlinks && make(tree, path.as_ref(), Entry::Symlink(target.into()), 0o777).is_ok()
+    }
+
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> bool {
+        self.server().tree.rename(from.as_ref(), to.as_ref(), true).is_ok()
+    }
+
+    /// Removes recursively. The empty path empties the share.
+    pub fn remove(&self, path: impl AsRef<Path>) -> bool {
+        let tree = &mut self.server().tree;
+        let found = tree.get(path.as_ref()).is_ok();
+        tree.prune(path.as_ref());
+        found
+    }
+
+    pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) -> bool {
+        let tree = &mut self.server().tree;
+        tree.profile.chmod && tree.get_mut(path.as_ref()).map(|inode| inode.mode = mode & 0o7777).is_ok()
+    }
+
+    pub fn set_mtime(&self, path: impl AsRef<Path>, mtime: Time) -> bool {
+        let tree = &mut self.server().tree;
+        let mtime = tree.rounded(mtime);
+        tree.get_mut(path.as_ref()).map(|inode| inode.mtime = mtime).is_ok()
+    }
+
+    pub fn stat(&self, path: impl AsRef<Path>) -> Option<Stat> {
+        self.server().tree.stat(path.as_ref()).ok()
+    }
+
+    /// Everything below the root, temporary names included.
+    pub fn tree(&self) -> BTreeMap<PathBuf, Entry> {
+        let tree = &self.server().tree;
+        let (mut found, mut dirs) = (BTreeMap::new(), vec![PathBuf::new()]);
+        while let Some(dir) = dirs.pop() {
+            for path in tree.children(&dir).iter().map(|name| dir.join(name.as_path())) {
+                found.extend(tree.get(&path).map(|inode| (path.clone(), inode.entry.clone())));
+                dirs.push(path);
+            }
+        }
+        found
+    }
+}
+
+fn make(tree: &mut Tree, path: &Path, entry: Entry, mode: u32) -> Result<(), Errno> {
+    let (refused, errno) = tree.profile.refused_names;
+    if Bytes::from(path).iter().any(|byte| refused.contains(byte)) {
+        return Err(errno);
+    }
+    if let Some(parent) = path.parent().filter(|parent| tree.get(parent).is_err()) {
+        make(tree, parent, Entry::Dir, 0o755)?;
+    }
+    tree.create(path, entry, mode)
+}

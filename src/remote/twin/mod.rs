@@ -1,0 +1,284 @@
+//! A share in memory that fails on demand. It starts no thread, and the same calls give the same answers.
+
+mod colleague;
+mod profile;
+mod server;
+mod tree;
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, ReentrantMutex};
+
+pub use self::profile::Profile;
+use self::server::Server;
+use self::tree::Tree;
+use super::backend::{Backend, Failure, Family, Mount, Reply, Request, Sighting, Stream};
+use super::identity::{Identity, Source};
+use super::{Listener, Open, Space};
+use crate::types::{Bytes, Clock, Time};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry {
+    File(Vec<u8>),
+    Dir,
+    Symlink(Bytes),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Probe,
+    Stat,
+    List,
+    Read,
+    Write,
+    SetMeta,
+    Mkdir,
+    Symlink,
+    HardLink,
+    Rename,
+    Remove,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Call {
+    pub op: Op,
+    pub path: PathBuf,
+    /// The new name of a rename or a hard link.
+    pub to: Option<PathBuf>,
+}
+
+/// All but `None` and `Errno` take the link offline. The next probe finds the share again if it is reachable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    None,
+    DownBefore,
+    /// The call lands, and its caller does not learn so.
+    DownAfter,
+    /// Half of a write or a read gets through, or the deletion with which some shares begin a rename.
+    Partial,
+    /// A change lands at [`Twin::land_late`], and calls on its paths are unreachable until then.
+    Late,
+    Errno(Errno),
+}
+
+pub type Hook = Box<dyn FnMut(&Call) -> Fault + Send>;
+
+pub struct Twin {
+    clock: Arc<dyn Clock>,
+    state: Mutex<State>,
+    /// Calls that the hook itself makes pass by it.
+    hook: ReentrantMutex<RefCell<Hook>>,
+}
+
+struct State {
+    server: Server,
+    reachable: bool,
+    swapped: bool,
+    mountings: u64,
+    clock_shift: i64,
+    session: u64,
+    late: Vec<(Request, Vec<u8>)>,
+    sent: u64,
+    received: u64,
+}
+
+impl State {
+    fn mount(&self) -> Mount {
+        Mount { id: self.mountings, device: (0, 0), family: Family::Network }
+    }
+}
+
+fn lost() -> Failure {
+    Failure::Lost("the twin does not answer".into())
+}
+
+impl Twin {
+    pub fn new(profile: Profile, clock: Arc<dyn Clock>) -> Arc<Self> {
+        let tree = Tree::new(profile, clock.now());
+        let state = State {
+            server: Server { tree, capacity: 1 << 40, elapsed: Duration::ZERO, listings: Default::default() },
+            reachable: true,
+            swapped: false,
+            mountings: 0,
+            clock_shift: 0,
+            session: 0,
+            late: Vec::new(),
+            sent: 0,
+            received: 0,
+        };
+        let hook: Hook = Box::new(|_| Fault::None);
+        Arc::new(Self { clock, state: Mutex::new(state), hook: ReentrantMutex::new(RefCell::new(hook)) })
+    }
+
+    /// The hook runs before each call and probe, and may change either side.
+    pub fn set_hook(&self, hook: Hook) {
+        *self.hook.lock().borrow_mut() = hook;
+    }
+
+    pub fn set_reachable(&self, reachable: bool) {
+        self.state().reachable = reachable;
+    }
+
+    pub fn set_capacity(&self, bytes: u64) {
+        self.server().capacity = bytes;
+    }
+
+    /// Moves the server's clock, on top of earlier shifts.
+    pub fn shift_clock(&self, seconds: i64) {
+        self.state().clock_shift += seconds;
+    }
+
+    /// Mounts another file system with the same content at the share's path, or the first one again.
+    pub fn swap_identity(&self) {
+        let mut state = self.state();
+        state.swapped ^= true;
+        state.mountings += 1;
+        state.server.listings.clear();
+    }
+
+    pub fn land_late(&self) {
+        let mut state = self.state();
+        for (request, mut content) in std::mem::take(&mut state.late) {
+            // Nobody is left to hear how it went.
+            let _ = state.server.apply(&request, &mut content, &mut Vec::new());
+        }
+    }
+
+    /// Bytes of content that went to the share.
+    pub fn sent(&self) -> u64 {
+        self.state().sent
+    }
+
+    /// Bytes of content that came from the share.
+    pub fn received(&self) -> u64 {
+        self.state().received
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.server.tree.now = Time(self.clock.now().0.saturating_add(Time::new(state.clock_shift, 0).0));
+        state.server.elapsed = self.clock.elapsed();
+        state
+    }
+
+    fn server(&self) -> MappedMutexGuard<'_, Server> {
+        MutexGuard::map(self.state(), |state| &mut state.server)
+    }
+
+    /// Runs the hook, and ends the calls that do not reach the server.
+    fn admit(&self, session: u64, call: &Call) -> Result<Fault, Failure> {
+        let fault = self.hook.lock().try_borrow_mut().map_or(Fault::None, |mut hook| hook(call));
+        let state = self.state();
+        match fault {
+            _ if session != state.session => Err(Failure::Interrupted),
+            _ if !state.reachable => Err(state.server.tree.profile.down.map_or_else(lost, Failure::Errno)),
+            Fault::DownBefore => Err(lost()),
+            Fault::Errno(errno) => Err(Failure::Errno(errno)),
+            fault => Ok(fault),
+        }
+    }
+}
+
+impl Backend for Twin {
+    fn session(&self) -> u64 {
+        self.state.lock().session
+    }
+
+    fn abandon(&self) {
+        self.state.lock().session += 1;
+    }
+
+    fn probe(&self, session: u64) -> Result<Sighting, Failure> {
+        if self.admit(session, &Call { op: Op::Probe, path: PathBuf::new(), to: None })? != Fault::None {
+            return Err(lost());
+        }
+        let state = self.state();
+        let (server, path) = (&state.server, Bytes::from("/twin"));
+        let source = Source::Name(if state.swapped { "another" } else { "twin" }.into());
+        let fs_type = server.tree.profile.name.into();
+        Ok(Sighting {
+            identity: Identity { mount_point: path.clone(), fs_type, source, root: "/".into() },
+            mount: state.mount(),
+            path,
+            awaited: None,
+            empty: server.root_is_empty(),
+            space: Space { total: server.capacity, free: server.capacity.saturating_sub(server.tree.used()) },
+        })
+    }
+
+    fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
+        let fault = self.admit(session, &describe(request))?;
+        let state = self.state();
+        let paths = |late: &Request| late.paths().into_iter().map(PathBuf::from).collect::<Vec<_>>();
+        if mount != state.mount() {
+            return Err(Failure::Moved);
+        } else if state.late.iter().any(|(late, _)| request.waits_for(&paths(late))) {
+            return Err(Failure::Blocked);
+        }
+        drop(state);
+
+        let (mut content, mut entries, mut start) = (Vec::new(), Vec::new(), 0);
+        if let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, &mut *stream) {
+            start = if let Open::Resume(offset) = *open { offset } else { 0 };
+            let length = size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
+            content.resize((if fault == Fault::Partial { length / 2 } else { length }) as usize, 0);
+            if !content.is_empty() {
+                fill(start, &mut content).map_err(Failure::Local)?;
+            }
+        }
+
+        let mut state = self.state();
+        state.sent += content.len() as u64;
+        let outcome = match fault {
+            Fault::Late => {
+                state.late.extend(request.mutates().then(|| (request.clone(), content)));
+                return Err(lost());
+            }
+            Fault::Partial if request.mutates() => state.server.apply_part(request, &content).map(|()| Reply::Done),
+            _ => state.server.apply(request, &mut content, &mut entries),
+        };
+        if !request.mutates() {
+            content.truncate(if fault == Fault::Partial { content.len() / 2 } else { content.len() });
+            state.received += content.len() as u64;
+        }
+        drop(state);
+
+        match stream {
+            Stream::Entries(found) => **found = entries,
+            Stream::Sink(sink) if !content.is_empty() => sink(&content).map_err(Failure::Local)?,
+            Stream::Source { synced, .. } if outcome.is_ok() => synced(start + content.len() as u64),
+            _ => {}
+        }
+        if fault == Fault::None { outcome.map_err(Failure::Errno) } else { Err(lost()) }
+    }
+
+    fn silent_for(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// Like a network share, the twin reports no changes.
+    fn listen(&self, _: Weak<dyn Listener>) {}
+
+    fn watch(&self, _: Mount, _: &Path) {}
+}
+
+fn describe(request: &Request) -> Call {
+    let op = match request {
+        Request::Stat { .. } => Op::Stat,
+        Request::List { .. } => Op::List,
+        Request::Read { .. } => Op::Read,
+        Request::Write { .. } => Op::Write,
+        Request::SetMeta { .. } => Op::SetMeta,
+        Request::Mkdir { .. } => Op::Mkdir,
+        Request::Symlink { .. } => Op::Symlink,
+        Request::HardLink { .. } => Op::HardLink,
+        Request::Rename { .. } => Op::Rename,
+        Request::Remove { .. } => Op::Remove,
+    };
+    let mut paths = request.paths().into_iter().map(PathBuf::from);
+    Call { op, path: paths.next().unwrap_or_default(), to: paths.next() }
+}
