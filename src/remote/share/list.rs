@@ -17,7 +17,7 @@ use crate::types::{Kind, Name};
 const MAX_ENTRIES: usize = 4_000_000;
 /// Lookups slower than this are round trips, and worth overlapping.
 const DISTANT: Duration = Duration::from_micros(500);
-const LANES: usize = 32;
+const LANES: usize = 16;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
 pub fn names(dir: &Handle) -> Result<impl Iterator<Item = Result<Name, Errno>>, Errno> {

@@ -1,6 +1,7 @@
 //! Owners, modes, times and extended attributes.
 
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::{Errno, Result};
@@ -13,6 +14,8 @@ use crate::types::{Kind, Xattrs};
 
 /// The most that is read of one file's extended attributes. It is also the kernel's limit for one value or list.
 const MAX_XATTRS: usize = 64 << 10;
+/// FAT rounds times to this.
+const COARSEST_STEP: Duration = Duration::from_secs(2);
 
 /// What a file should end up with.
 pub struct Wanted {
@@ -103,21 +106,22 @@ impl Visit<'_> {
             allowed(fs::chmod(&path, Mode::from_raw_mode(mode)))?;
         }
 
-        let mut dated = None;
+        let mut dated = false;
         if let Some(mtime) = meta.mtime {
             let times = Timestamps {
-                last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+                // File systems on libfuse 2 silently ignore an mtime that comes alone.
+                last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
                 last_modification: Timespec { tv_sec: mtime.seconds(), tv_nsec: mtime.nanos() },
             };
-            dated = Some(allowed(fs::utimensat(fs::CWD, &path, &times, AtFlags::empty()))?);
+            dated = allowed(fs::utimensat(fs::CWD, &path, &times, AtFlags::empty()))?;
         }
 
-        let just_told = dated == Some(true) && self.family == Family::Sshfs;
+        let just_told = dated && self.family == Family::Sshfs;
         let stat = if just_told { look()? } else { entry.stat(AtFlags::STATX_FORCE_SYNC)? };
         let refusals = [
             ("mode", has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != stat.mode)),
             ("owner", other(meta.uid, stat.uid).or(other(meta.gid, stat.gid)).is_some()),
-            ("mtime", dated == Some(false)),
+            ("mtime", meta.mtime.is_some_and(|mtime| mtime.distance(stat.stamp.mtime) > COARSEST_STEP)),
             ("extended attributes", !xattrs_set),
         ];
         Ok(Applied::new(stat, refusals))

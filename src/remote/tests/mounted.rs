@@ -1,4 +1,4 @@
-//! The real worker on real sshfs, joined straight to an SFTP server.
+//! The real worker on real FUSE mounts: bindfs, and sshfs joined straight to an SFTP server.
 
 use std::fs;
 use std::os::fd::OwnedFd;
@@ -98,4 +98,18 @@ fn a_hang_ends_by_watchdog_or_by_command_and_a_new_mount_is_always_tried() {
     let _new = Sshfs::mount(root.path());
     until(|| remote.reconnect(false).is_ok());
     put(&remote, "a", b"1").unwrap();
+}
+
+#[test]
+fn a_share_that_refuses_chmod_still_gets_content_and_mtime() {
+    let (server, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let mounted =
+        Command::new("bindfs").args(["--chmod-deny", "--no-allow-other"]).args([server.path(), point.path()]).status();
+    assert!(mounted.expect("install bindfs").success());
+    let (remote, _ear) = connect(worker(point.path(), SETTINGS.timeout), Memory::default());
+    let meta = Meta { mode: Some(0o400), mtime: Some(Time::new(1_600_000_000, 0)), ..Meta::default() };
+    let outcome = upload(&remote, "a", Open::New, b"1", meta.clone());
+    Command::new("fusermount3").arg("-uz").arg(point.path()).status().unwrap();
+    let applied = outcome.unwrap();
+    assert_eq!((applied.refused, Some(applied.stat.stamp.mtime)), (vec!["mode".into()], meta.mtime));
 }
