@@ -1,0 +1,203 @@
+//! What can be asked of a mount. The doc comments are the help text.
+
+use std::time::Duration;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{ArgGroup, Args, Subcommand};
+use serde::{Deserialize, Serialize};
+
+use super::units;
+use crate::overlay::Seen;
+use crate::types::Bytes;
+
+#[derive(Clone, Debug, Subcommand, Serialize, Deserialize)]
+pub enum Command {
+    /// Show the link, the work that waits, and what to do next
+    Status,
+    /// Show whether each entry is remote, cached, pending or in conflict
+    Ls {
+        /// A directory or file in the mount
+        #[arg(value_parser = path(), default_value = ".")]
+        path: Bytes,
+    },
+    /// List the changes that are not yet on the share
+    Pending,
+    /// List link changes, merges, conflicts and undone deletions
+    Events {
+        /// Keep printing events as they happen
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Send every change now, and wait until the share has it
+    Sync {
+        /// Stop waiting after this long, as in 30s or 2m; sending goes on
+        #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+        timeout: Option<Duration>,
+    },
+    /// Stop touching the share until `reconnect`, also across remounts
+    Disconnect,
+    /// Go online and sync; at a terminal, walk through what needs a decision
+    Reconnect {
+        /// End a hold by believing the share
+        #[arg(long, conflicts_with = "refill")]
+        accept: bool,
+        /// End a hold by sending the share every cached file that it lacks
+        #[arg(long)]
+        refill: bool,
+    },
+    /// List what both sides changed and could not be merged
+    Conflicts,
+    /// Settle conflicts; the side that loses stays in history
+    Resolve(Resolve),
+    /// List the changes that the share refused
+    Problems,
+    /// Try a refused change again
+    Retry {
+        /// A path from `problems`
+        #[arg(value_parser = path())]
+        path: Bytes,
+    },
+    /// Give a refused change up
+    Skip {
+        /// A path from `problems`
+        #[arg(value_parser = path())]
+        path: Bytes,
+    },
+    /// List the rules, or set one for a gitignore-style pattern
+    Rule {
+        /// As in '*.csv'; quote it for the shell
+        glob: Option<String>,
+        /// merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
+        /// the key
+        #[arg(value_name = "KEY=VALUE", value_parser = setting)]
+        settings: Vec<(String, String)>,
+    },
+    /// List versions, newest first, also of a deleted file
+    Log {
+        /// A file, or a directory for everything below it
+        #[arg(value_parser = path(), default_value = ".")]
+        path: Bytes,
+    },
+    /// Print an old version of a file
+    Cat {
+        /// A file in the mount
+        #[arg(value_parser = path())]
+        path: Bytes,
+        /// A version from `log`
+        #[arg(long, value_name = "WHEN")]
+        at: String,
+    },
+    /// Show changes against the base, or in a conflict against the share
+    Diff {
+        /// A file, or a directory for every pending file below it
+        #[arg(value_parser = path(), default_value = ".")]
+        path: Bytes,
+        /// Compare with this version from `log` instead
+        #[arg(long, value_name = "WHEN")]
+        at: Option<String>,
+    },
+    #[command(skip)]
+    Step(Step),
+}
+
+#[derive(Clone, Debug, Args, Serialize, Deserialize)]
+#[command(group(ArgGroup::new("which").required(true)), group(ArgGroup::new("how").required(true)))]
+#[command(override_usage = "resolve <PATH...|--all> <--mine|--theirs|--both|--edit>")]
+pub struct Resolve {
+    /// Paths from `conflicts`
+    #[arg(value_name = "PATH", value_parser = path(), group = "which")]
+    pub paths: Vec<Bytes>,
+    /// Settle every conflict
+    #[arg(long, group = "which")]
+    pub all: bool,
+    /// Keep this device's version
+    #[arg(long, group = "how")]
+    pub mine: bool,
+    /// Keep the share's version
+    #[arg(long, group = "how")]
+    pub theirs: bool,
+    /// Keep the share's version, and this device's under a new name
+    #[arg(long, group = "how")]
+    pub both: bool,
+    /// Merge by hand in $VISUAL or $EDITOR
+    #[arg(long, group = "how")]
+    pub edit: bool,
+}
+
+/// Requests that nobody types: parts of commands that the client leads.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Answered by a row of `(Seen, [usize; 3])`, then base, mine and theirs at those lengths.
+    Sides(Bytes),
+    /// For [`Keep::Edited`], the content is the request's body.
+    Settle { path: Bytes, keep: Keep, seen: Option<Seen> },
+    /// Answered by the last status, once state is saved.
+    Unmount,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Keep {
+    Mine,
+    Theirs,
+    Both,
+    Edited,
+}
+
+impl Resolve {
+    pub fn keep(&self) -> Keep {
+        match self {
+            Self { mine: true, .. } => Keep::Mine,
+            Self { theirs: true, .. } => Keep::Theirs,
+            Self { both: true, .. } => Keep::Both,
+            _ => Keep::Edited,
+        }
+    }
+}
+
+impl Command {
+    /// The paths inside the mount: as typed at first, and relative to the mount's root on the socket.
+    pub fn paths_mut(&mut self) -> &mut [Bytes] {
+        match self {
+            Self::Ls { path }
+            | Self::Retry { path }
+            | Self::Skip { path }
+            | Self::Log { path }
+            | Self::Cat { path, .. }
+            | Self::Diff { path, .. }
+            | Self::Step(Step::Sides(path) | Step::Settle { path, .. }) => std::slice::from_mut(path),
+            Self::Resolve(resolve) => &mut resolve.paths,
+            Self::Status
+            | Self::Pending
+            | Self::Events { .. }
+            | Self::Sync { .. }
+            | Self::Disconnect
+            | Self::Reconnect { .. }
+            | Self::Conflicts
+            | Self::Problems
+            | Self::Rule { .. }
+            | Self::Step(Step::Unmount) => &mut [],
+        }
+    }
+
+    /// Whether this would lend the owner's rights beyond the mount, by naming a program or an outside path.
+    pub fn is_for_owner_only(&self) -> bool {
+        match self {
+            Self::Rule { settings, .. } => {
+                settings.iter().any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no"))
+            }
+            Self::Step(Step::Unmount) => true,
+            _ => false,
+        }
+    }
+}
+
+fn path() -> impl TypedValueParser<Value = Bytes> {
+    OsStringValueParser::new()
+        .try_map(|text| if text.is_empty() { Err("a path cannot be empty") } else { Ok(text.as_os_str().into()) })
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, as in merge=no")?;
+    Ok((key.into(), value.into()))
+}

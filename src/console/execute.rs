@@ -1,0 +1,79 @@
+//! The daemon's half of each command: a call on the overlay, answered with rows or data.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use super::command::{Keep, Step};
+use super::server::Responder;
+use super::{Command, Failure};
+use crate::overlay::{Choice, EndHold, Overlay};
+
+/// How long it may take to notice that whoever followed the events has gone.
+const FOLLOWER_CHECK: Duration = Duration::from_secs(60);
+
+pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Responder) -> Result<(), Failure> {
+    match command {
+        Command::Status => out.rows([overlay.status()])?,
+        Command::Ls { path } => out.rows(overlay.ls(path.as_path())?)?,
+        Command::Pending => out.rows(overlay.pending())?,
+        Command::Events { follow } => events(overlay, follow, out)?,
+        Command::Sync { timeout } => {
+            let begun = Instant::now();
+            let in_time = || timeout.is_none_or(|timeout| begun.elapsed() < timeout);
+            let synced = overlay.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
+            out.rows([synced])?;
+        }
+        Command::Disconnect => overlay.disconnect()?,
+        Command::Reconnect { accept, refill } => {
+            let hold = accept.then_some(EndHold::Accept).or(refill.then_some(EndHold::Refill));
+            let synced = overlay.reconnect(hold, &mut |progress| out.progress(progress).is_ok())?;
+            out.rows([synced])?;
+        }
+        Command::Conflicts => out.rows(overlay.conflicts())?,
+        Command::Problems => out.rows(overlay.problems())?,
+        Command::Retry { path } => overlay.retry(path.as_path())?,
+        Command::Skip { path } => out.rows([overlay.skip(path.as_path())?])?,
+        Command::Rule { glob, settings } => {
+            if let Some(glob) = glob.as_ref().filter(|_| !settings.is_empty()) {
+                overlay.set_rule(glob, &settings)?;
+            }
+            out.rows(overlay.rules().iter().filter(|rule| glob.as_ref().is_none_or(|glob| *glob == rule.glob)))?;
+        }
+        Command::Log { path } => out.rows(overlay.log(path.as_path())?)?,
+        Command::Cat { path, at } => overlay.cat(path.as_path(), &at, out)?,
+        Command::Diff { path, at } => overlay.diff(path.as_path(), at.as_deref(), out)?,
+        Command::Step(Step::Sides(path)) => {
+            let sides = overlay.sides(path.as_path())?;
+            let contents = [sides.base, sides.mine, sides.theirs];
+            out.rows([(sides.seen, contents.each_ref().map(Vec::len))])?;
+            contents.iter().try_for_each(|content| out.write_all(content))?;
+        }
+        Command::Step(Step::Settle { path, keep, seen }) => {
+            let choice = match keep {
+                Keep::Mine => Choice::Mine,
+                Keep::Theirs => Choice::Theirs,
+                Keep::Both => Choice::Both,
+                Keep::Edited => Choice::Edited(body),
+            };
+            out.rows([overlay.resolve(path.as_path(), choice, seen)?])?;
+        }
+        Command::Resolve(_) | Command::Step(Step::Unmount) => {
+            return Err(Failure::usage("this command is not one that the overlay runs"));
+        }
+    }
+    Ok(())
+}
+
+fn events(overlay: &Overlay, follow: bool, out: &mut Responder) -> Result<(), Failure> {
+    let mut after = 0;
+    loop {
+        let events = overlay.events(after, if follow { FOLLOWER_CHECK } else { Duration::ZERO })?;
+        match events.last() {
+            Some((number, _)) => after = *number,
+            None if follow => {}
+            None => return Ok(()),
+        }
+        out.rows(events.iter().map(|(_, event)| event))?;
+        out.ping()?;
+    }
+}

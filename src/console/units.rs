@@ -1,0 +1,72 @@
+//! Durations, sizes, counts and times as people type and read them.
+
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use jiff::{Span, SpanRelativeTo, Timestamp};
+
+use crate::types::Time;
+
+/// Keeps every deadline far from overflow.
+const LONGEST: Duration = Duration::from_secs(36_500 * 86_400);
+
+/// Reads `500ms`, `1.5s`, `1h 30m` or `30d`. A bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let bare = text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    let spelled = text.trim().to_lowercase() + if bare { "s" } else { "" };
+    let span = spelled.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+    span.ok()
+        .and_then(|span| Duration::try_from(span).ok())
+        .filter(|span| *span <= LONGEST)
+        .ok_or_else(|| "expected a duration such as 500ms, 5s, 2h or 30d, of 100 years at most".into())
+}
+
+pub fn size(bytes: u64) -> String {
+    let (mut amount, mut unit) = (bytes as f64, None);
+    for larger in ["KiB", "MiB", "GiB", "TiB"] {
+        if amount >= 1023.95 {
+            (amount, unit) = (amount / 1024.0, Some(larger));
+        }
+    }
+    unit.map_or_else(|| format!("{bytes} B"), |unit| format!("{amount:.1} {unit}"))
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn timestamp(time: Time) -> Timestamp {
+    // Every `Time` is well inside the range of a `Timestamp`.
+    Timestamp::from_nanosecond(time.0.into()).unwrap_or_default()
+}
+
+pub fn local_time(time: Time) -> String {
+    timestamp(time).to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+pub fn rfc3339(time: Time) -> String {
+    timestamp(time).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_are_read_as_typed() {
+        let day = 86_400_000;
+        for (text, millis) in
+            [("0", 0), ("2.5", 2500), ("500ms", 500), ("1.5S", 1500), ("1h 30m", 5_400_000), ("30d", 30 * day)]
+        {
+            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", ".", "soon", "-1s", "5s ago", "3 months", "99999999999999999999s", "40000d"] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_take_the_largest_unit_that_fits() {
+        assert_eq!([0, 1023, 1536, (1 << 20) - 1].map(size), ["0 B", "1023 B", "1.5 KiB", "1.0 MiB"]);
+    }
+}
