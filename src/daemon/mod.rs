@@ -1,6 +1,88 @@
 //! Options, start-up, wiring and shutdown.
 
+mod background;
+mod cli;
+mod fuse;
+mod logging;
+mod options;
+mod preflight;
+mod serve;
+mod unmount;
+mod user;
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::cli::{Action, Cli, Helper};
+use self::options::Options;
+use crate::console::{self, Exit, Failure, MountTable, Place, Session};
+use crate::{overlay, remote};
+
 /// Runs the `stashfs` command with this process's arguments.
-pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
+pub fn main() -> ExitCode {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let outcome = match &arguments[..] {
+        [_, first, ..] if first == remote::WORKER_ARG => return remote::worker_main(),
+        [_, first, path] if first == preflight::RESOLVE_ARG => preflight::resolve_main(path.as_ref()),
+        _ if Helper::is_meant(&arguments) => help_mount(Helper::parse_from(arguments)),
+        _ => run(Cli::parse_from(arguments)),
+    };
+    outcome.unwrap_or_else(Failure::report).into()
+}
+
+fn run(Cli { directory, json, action }: Cli) -> Result<Exit, Failure> {
+    let directory = directory.as_deref();
+    let typed = |path: &Path| directory.map_or(path.into(), |directory| directory.join(path));
+    match action {
+        Action::Mount { share, dir, options, foreground } => {
+            let options = Options::parse(&options, false)?;
+            let source = match options.remote {
+                Some(_) => share,
+                None => std::path::absolute(typed(&share)).map_err(|error| Failure::at(&share, error))?,
+            };
+            mount(&source, &typed(&dir), options, foreground)?;
+        }
+        Action::Unmount { dir } => unmount::unmount(&typed(&dir), json)?,
+        Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
+        Action::Console => return console::prompt(Session { place: &Place::find(directory, None)?, json }),
+        Action::Run(mut command) => {
+            let place = Place::find(directory, command.paths_mut().first().map(|path| path.as_path()))?;
+            return Session { place: &place, json }.run(command);
+        }
+    }
+    Ok(Exit::Done)
+}
+
+fn help_mount(helper: Helper) -> Result<Exit, Failure> {
+    let options = Options::parse(&helper.options, helper.sloppy)?;
+    if !options.remote.as_ref().unwrap_or(&helper.source).is_absolute() {
+        let cause = Failure::at(&helper.source, "name the share by its full path, as in remote=/mnt/nas/work");
+        return Err(Failure { exit: Exit::Usage, ..cause });
+    }
+    if !helper.fake {
+        mount(&helper.source, &helper.dir, options, false)?;
+    }
+    Ok(Exit::Done)
+}
+
+fn mount(source: &Path, dir: &Path, options: Options, foreground: bool) -> Result<(), Failure> {
+    let start = || serve::Daemon::start(source, dir, options);
+    if foreground {
+        logging::to_stderr();
+        start()?.run()
+    } else {
+        background::detach(start)
+    }
+}
+
+fn rescue(dir: &Path, out: &Path, json: bool) -> Result<(), Failure> {
+    let table = MountTable::read()?;
+    let path = console::follow_links(dir, |path| table.stashfs_around(path).is_some())?;
+    if table.stashfs_around(&path).is_some() {
+        return Err(Failure::at(dir, "is mounted, which hides the cache; run `stashfs unmount` on it first"));
+    }
+    Ok(console::show_rescued(&overlay::rescue(dir, out)?, out, json)?)
 }

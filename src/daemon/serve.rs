@@ -1,0 +1,126 @@
+//! The life of a daemon, from the first check to the last write.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::{env, io, thread};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::{AccessFlags, access};
+
+use super::fuse::{self, Busy, Mounter};
+use super::options::Options;
+use super::preflight::{self, Paths};
+use super::user::Identity;
+use crate::console::{Failure, MountTable, Server, Stop, Token};
+use crate::overlay::Overlay;
+use crate::remote;
+use crate::types::{SystemClock, shown};
+
+pub struct Daemon {
+    pub dir: PathBuf,
+    overlay: Arc<Overlay>,
+    token: Token,
+    stops: mpsc::Receiver<Stop>,
+}
+
+impl Daemon {
+    /// Returns with the mount in place and being served.
+    pub fn start(source: &Path, dir: &Path, options: Options) -> Result<Self, Failure> {
+        let Paths { share, dir } = preflight::check(options.remote.as_deref().unwrap_or(source), dir)?;
+        let mounter = Mounter::prepare(&options)?;
+        let cannot_start = |error: io::Error| Failure::at(&dir, format!("cannot start the daemon: {error}"));
+        prepare_process().map_err(cannot_start)?;
+        let identity = Identity::assume(options.user.as_ref())?;
+        let owner = (identity.uid, identity.gid);
+        access(&dir, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
+            Failure::at(&dir, format!("{}; user {} must be able to keep the cache there", errno.desc(), owner.0))
+        })?;
+        let server = Server::bind().map_err(cannot_start)?;
+        let token = server.token;
+
+        let backend = remote::worker(&share, options.settings.timeout);
+        let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
+        let (stop, stops) = mpsc::channel();
+        let daemon = Self { dir: dir.clone(), overlay: overlay.clone(), token, stops };
+        let serving = identity.settle(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
+            overlay.start();
+            server.spawn(overlay.clone(), options.console_group, stop.clone()).map_err(cannot_start)?;
+            let session = move || stop.send(Stop::SessionEnded(overlay.serve(device, options.allow_other))).is_ok();
+            thread::Builder::new().name("fuse".into()).spawn(session).map_err(cannot_start)
+        });
+        if let Err(failure) = serving {
+            daemon.detach();
+            daemon.overlay.stop()?;
+            return Err(failure);
+        }
+        tracing::info!("{}: mounted for the share {}", shown(&dir), shown(&share));
+        Ok(daemon)
+    }
+
+    /// Returns when state is saved and the process should end.
+    pub fn run(self) -> Result<(), Failure> {
+        let (mut askers, mut session) = (Vec::new(), Ok(()));
+        for stop in &self.stops {
+            match stop {
+                Stop::Asked(asker) => match self.unmount(Busy::Refuse) {
+                    Ok(()) => askers.push(asker),
+                    Err(failure) => {
+                        asker.refuse(failure);
+                        continue;
+                    }
+                },
+                Stop::Signal => self.detach(),
+                Stop::SessionEnded(outcome) => {
+                    // A session that failed, or that was aborted, leaves its mount behind.
+                    self.detach();
+                    session = outcome;
+                }
+            }
+            break;
+        }
+        let last = self.overlay.status();
+        let saved = self.overlay.stop().map_err(Failure::from);
+        tracing::info!("{}: unmounted; changes not yet on the share: {}", shown(&self.dir), last.pending);
+        askers.extend(
+            self.stops.try_iter().filter_map(|stop| if let Stop::Asked(asker) = stop { Some(asker) } else { None }),
+        );
+        for asker in askers {
+            asker.farewell(&last, saved.clone());
+        }
+        saved?;
+        session.map_err(|error| Failure::at(&self.dir, format!("the FUSE session failed: {error}")))
+    }
+
+    /// Removes this daemon's mounts, bind mounts first. They are found by token, because DIR may have moved, and after
+    /// a lazy unmount it may hold somebody else's mount.
+    fn unmount(&self, busy: Busy) -> Result<(), Failure> {
+        loop {
+            let table = MountTable::read()?;
+            let Some(mount) = table.stashfs_mounts().rfind(|mount| mount.token == self.token) else { return Ok(()) };
+            if table.stashfs_around(&mount.point).is_none_or(|top| top.token != self.token) {
+                return Err(Failure::at(&mount.point, "something else is mounted on top; unmount that first"));
+            }
+            fuse::unmount(&mount.point, busy)?;
+        }
+    }
+
+    fn detach(&self) {
+        if let Err(failure) = self.unmount(Busy::Detach) {
+            tracing::warn!("{}", failure.message);
+        }
+    }
+}
+
+fn prepare_process() -> io::Result<()> {
+    // The working directory could be on the share or keep another mount busy.
+    env::set_current_dir("/")?;
+    // The kernel has already applied each caller's own umask to the modes that reach us.
+    umask(Mode::empty());
+    // Every file that a program holds open in the mount is a descriptor here.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    if let Err(errno) = setrlimit(Resource::RLIMIT_NOFILE, most, most) {
+        tracing::warn!("cannot raise the limit on open files: {}", errno.desc());
+    }
+    Ok(())
+}
