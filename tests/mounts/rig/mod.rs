@@ -1,0 +1,67 @@
+//! Shares, mounts and terminals for tests. Declare the [`Scratch`] first, so that it is dropped last.
+
+mod mount;
+mod process;
+mod relay;
+mod scratch;
+mod share;
+mod terminal;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+pub use mount::Mount;
+pub use process::{NOBODY, Run, STASHFS, command};
+pub use scratch::{Scratch, is_mounted, mount_line};
+pub use share::{DiskShare, SshShare};
+pub use terminal::Terminal;
+
+/// How long anything may take before it counts as hung. It is no measure of speed.
+pub const PATIENCE: Duration = Duration::from_secs(45);
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let begun = Instant::now();
+    while !holds() {
+        assert!(begun.elapsed() < PATIENCE, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Writes a file, making its parents.
+#[track_caller]
+pub fn put(path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+    fs::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
+    fs::write(path, content).unwrap();
+}
+
+#[track_caller]
+pub fn read(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(path).unwrap()
+}
+
+/// Every name below `root`, with a file's content or a link's target. A directory has `None`.
+pub fn tree(root: &Path) -> BTreeMap<std::path::PathBuf, Option<Vec<u8>>> {
+    let describe = |entry: walkdir::DirEntry| {
+        let content = match entry.file_type() {
+            kind if kind.is_file() => Some(fs::read(entry.path()).unwrap()),
+            kind if kind.is_symlink() => {
+                Some(fs::read_link(entry.path()).unwrap().into_os_string().into_encoded_bytes())
+            }
+            _ => None,
+        };
+        (entry.path().strip_prefix(root).unwrap().to_owned(), content)
+    };
+    walkdir::WalkDir::new(root).min_depth(1).into_iter().map(Result::unwrap).map(describe).collect()
+}
+
+/// Forty numbered lines, some of them replaced.
+pub fn lines(replaced: &[(usize, &str)]) -> String {
+    let line = |number| match replaced.iter().find(|(at, _)| *at == number) {
+        Some((_, text)) => format!("{text}\n"),
+        None => format!("line {number}\n"),
+    };
+    (0..40).map(line).collect()
+}

@@ -1,0 +1,99 @@
+//! Shares. Each has two faces: `server`, where a colleague works, and `path`, which stashfs is given.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use super::process::Process;
+use super::relay::Relay;
+use super::scratch::detach;
+use super::{Run, Scratch, command, is_mounted, until};
+
+/// A bind mount, which can be unplugged like a disk.
+pub struct DiskShare {
+    pub server: PathBuf,
+    pub path: PathBuf,
+}
+
+impl DiskShare {
+    pub fn new(scratch: &Scratch) -> Self {
+        let share = Self { server: scratch.dir("server"), path: scratch.dir("share") };
+        share.plug();
+        share
+    }
+
+    pub fn plug(&self) {
+        command("mount").args(["-n", "--bind"]).arg(&self.server).arg(&self.path).exits(0);
+    }
+
+    pub fn unplug(&self) {
+        detach(&self.path);
+    }
+}
+
+impl Drop for DiskShare {
+    fn drop(&mut self) {
+        self.unplug();
+    }
+}
+
+/// sshfs, without its caches, talking to `sftp-server` through a [`Relay`]. No ssh and no port is involved.
+pub struct SshShare {
+    pub server: PathBuf,
+    pub path: PathBuf,
+    running: Option<(Relay, [Process; 2])>,
+}
+
+impl SshShare {
+    pub fn new(scratch: &Scratch) -> Self {
+        let mut share = Self { server: scratch.dir("server"), path: scratch.dir("share"), running: None };
+        share.plug();
+        share
+    }
+
+    pub fn plug(&mut self) {
+        let places = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
+        let sftp_server = places.into_iter().find(|place| Path::new(place).exists());
+        let (near, sshfs) = on_socket(
+            command("sshfs")
+                .args(["-f", "-o", "passive,allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0"])
+                .arg(format!(":{}", self.server.display()))
+                .arg(&self.path),
+        );
+        let (far, server) = on_socket(&mut command(sftp_server.expect("sftp-server is missing: run scripts/test")));
+        self.running = Some((Relay::between(near, far), [sshfs, server]));
+        until("sshfs has mounted", || is_mounted(&self.path));
+    }
+
+    pub fn link(&self) -> &Relay {
+        &self.running.as_ref().expect("the share is not plugged in").0
+    }
+
+    /// The mount stays, and calls on it fail.
+    pub fn crash(&mut self) {
+        // sshfs goes first: if it saw the link break, it would unmount.
+        if let Some((relay, processes)) = self.running.take() {
+            drop(processes);
+            drop(relay);
+        }
+    }
+
+    /// The mount goes, and its empty mount point shows.
+    pub fn unplug(&mut self) {
+        self.crash();
+        detach(&self.path);
+    }
+}
+
+impl Drop for SshShare {
+    fn drop(&mut self) {
+        self.unplug();
+    }
+}
+
+fn on_socket(command: &mut Command) -> (UnixStream, Process) {
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    let theirs = OwnedFd::from(theirs);
+    (ours, command.stdin(theirs.try_clone().unwrap()).stdout(theirs).stderr(Stdio::null()).start())
+}
