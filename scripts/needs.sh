@@ -1,0 +1,46 @@
+# shellcheck shell=sh
+# Sourced by the other scripts: finds what is missing and installs it.
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then
+        "$@"
+    else
+        echo "Running through sudo: $*" >&2
+        sudo "$@"
+    fi
+}
+
+# need PROGRAM:PACKAGE...  A PROGRAM may be several places, separated by commas. The packages are Debian's.
+need() {
+    missing=
+    for pair; do
+        found=
+        for program in $(echo "${pair%:*}" | tr , ' '); do
+            if (PATH=$PATH:/usr/sbin:/sbin && command -v "$program" >/dev/null); then found=yes; fi
+        done
+        [ "$found" ] || missing="$missing ${pair##*:}"
+    done
+    [ "$missing" ] || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "Install your system's equivalents of these Debian packages, and run this again:$missing" >&2
+        exit 1
+    fi
+    echo "Installing:$missing" >&2
+    as_root apt-get update -qq
+    # shellcheck disable=SC2086 # One word for each package.
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
+}
+
+# What building and mounting take. SQLite and zstd are compiled from C.
+need_basics() {
+    PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+    if ! command -v cargo >/dev/null; then
+        echo "Rust is missing: see https://rustup.rs" >&2
+        exit 1
+    fi
+    need cc:build-essential fusermount3:fuse3 "$@"
+    if [ ! -c /dev/fuse ] && ! as_root modprobe fuse; then
+        echo "/dev/fuse is missing. In a container, add: --device /dev/fuse --cap-add SYS_ADMIN" >&2
+        exit 1
+    fi
+}
