@@ -1,1 +1,27 @@
-//! The cache room.
+//! What this device knows and holds: the node tree, its status files, and the shadowed directory.
+
+mod body;
+mod disk;
+mod home;
+mod kept;
+mod node;
+mod rules;
+pub mod status;
+mod tree;
+
+pub use body::{Bodies, Body, Frozen, UndoStore};
+pub use disk::{Disk, Found, Scratch, fd_path, stamp_of};
+pub use home::Home;
+pub use kept::{Fate, Kept};
+pub use node::{Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Place, Problem, Theirs, Touched};
+pub use rules::{MergeRule, Rule, Rules};
+pub use tree::Tree;
+
+/// The version of everything under DIR but the history database.
+pub const FORMAT: u32 = 1;
+
+/// The error for state that a later release wrote.
+pub fn newer_format(what: &str, format: u32) -> std::io::Error {
+    let text = format!("{what} has format {format}, and this stashfs reads up to {FORMAT}; upgrade stashfs");
+    std::io::Error::new(std::io::ErrorKind::Unsupported, text)
+}

@@ -1,1 +1,92 @@
-//! The overlay room.
+//! The file system: operations as plain methods, the fetching behind them, a FUSE adapter, and what commands ask.
+
+mod attributes;
+mod decide;
+mod fetch;
+mod files;
+mod fuse;
+mod jobs;
+mod kernel;
+mod lookup;
+mod names;
+mod ranges;
+mod report;
+mod sides;
+mod status;
+mod sync;
+mod versions;
+mod wait;
+mod write;
+
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::{Arc, OnceLock, Weak};
+
+pub use self::report::*;
+pub use crate::cache::Rule;
+use crate::remote::Backend;
+use crate::replaylog::{self, Engine};
+pub use crate::replaylog::{Choice, Policy, Rescued, Seen, Settings};
+use crate::types::{Clock, shown};
+
+pub struct Overlay {
+    engine: Arc<Engine>,
+    this: Weak<Self>,
+    /// Who runs the mount.
+    user: u32,
+    jobs: jobs::Jobs,
+    handles: files::Handles,
+    patience: wait::Patience,
+    kernel: OnceLock<Arc<kernel::Kernel>>,
+}
+
+impl Deref for Overlay {
+    type Target = Engine;
+
+    fn deref(&self) -> &Engine {
+        &self.engine
+    }
+}
+
+impl Overlay {
+    /// Recovers the cache in `dir`, before anything is mounted over it. It starts no thread.
+    pub fn open(
+        dir: &Path,
+        backend: Arc<dyn Backend>,
+        settings: Settings,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Arc<Self>, Error> {
+        let engine = Engine::open(dir, backend, settings, clock).map_err(|error| Error::at(dir, error))?;
+        Ok(Arc::new_cyclic(|this| Self {
+            engine,
+            this: this.clone(),
+            user: nix::unistd::geteuid().as_raw(),
+            jobs: Default::default(),
+            handles: Default::default(),
+            patience: Default::default(),
+            kernel: OnceLock::new(),
+        }))
+    }
+
+    pub fn start(self: &Arc<Self>) {
+        self.engine.start();
+    }
+
+    pub fn stop(&self) -> Result<(), Error> {
+        let failed = |error| format!("cannot save the state: {error}; the next mount recovers what the log holds");
+        self.engine.stop().map_err(|error| Error::Failed(failed(error)))
+    }
+
+    /// Runs a task on a thread of its own, or at once where there are no threads.
+    fn spawn(&self, task: impl FnOnce(&Self) + Send + 'static) {
+        match (self.crew.get(), self.this.upgrade()) {
+            (Some(crew), Some(this)) => crew.run(move || task(&this)),
+            _ => task(self),
+        }
+    }
+}
+
+/// Copies unsent work out of a cache that is not mounted.
+pub fn rescue(dir: &Path, out: &Path) -> Result<Rescued, Error> {
+    replaylog::rescue(dir, out).map_err(|error| Error::Failed(format!("cannot rescue from {}: {error}", shown(dir))))
+}

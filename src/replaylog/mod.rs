@@ -1,1 +1,41 @@
-//! The replaylog room.
+//! The durable log, recovery from it, and its replay on the share.
+//!
+//! `state` is the one write path. `plan` and `verdict` decide, and are pure; `agenda` and `executor` schedule;
+//! `steps` act. `observe` takes in what the share shows.
+
+mod agenda;
+mod checkpoint;
+mod content;
+mod database;
+mod edit;
+mod engine;
+mod executor;
+mod image;
+mod inodes;
+mod load;
+mod log;
+mod lose;
+mod observe;
+mod plan;
+mod record;
+mod recover;
+mod rescue;
+mod resolve;
+mod settings;
+mod sight;
+mod state;
+mod steps;
+mod threads;
+mod upkeep;
+mod verdict;
+mod walk;
+
+pub use engine::Engine;
+pub use inodes::{Inode, SIDE_SUFFIXES};
+pub use observe::Route;
+pub use record::Item;
+pub use rescue::{Rescued, rescue};
+pub use resolve::{Choice, Seen};
+pub use settings::{Policy, Settings};
+pub use state::{By, Observer, State};
+pub use steps::Fault;

@@ -1,0 +1,398 @@
+//! A node: one name here, one name on the share, and how the two differ. Its JSON form is a released format.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::remote::Stat;
+use crate::types::{Bytes, Hash, Id, Kind, Name, Stamp, Time, VersionId, Xattrs};
+
+/// Inode numbers from here up belong to files that the mount makes up.
+pub const ID_LIMIT: u64 = 1 << 60;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// A name in a directory. Places follow their directory through renames, as paths would not.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Place {
+    pub parent: Id,
+    pub name: Name,
+}
+
+impl Place {
+    pub fn new(parent: Id, name: impl Into<Name>) -> Self {
+        Self { parent, name: name.into() }
+    }
+
+    pub fn sibling(&self, name: impl Into<Name>) -> Self {
+        Self::new(self.parent, name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    pub id: Id,
+    /// The inode number. Hard links are nodes that share one, and a version that arrives while the old one is open
+    /// gets a new one.
+    pub ino: Id,
+    pub kind: Kind,
+    /// Where the mount shows it. A node without a place is a *tombstone*: deleted here, not yet on the share.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub place: Option<Place>,
+    pub attrs: Attrs,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub target: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub xattrs: Xattrs,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub base: Option<Base>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cached: Option<Cached>,
+    /// The byte ranges of the base that a partly fetched file holds: sorted, and apart from each other.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ranges: Vec<(u64, u64)>,
+    /// The newest version. While `cached` has no hash, it is the parent of the next one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<VersionId>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub touched: Touched,
+    /// It took the base of a file that it replaced, so that file's other hard links must not get its content.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replaced: bool,
+    /// Every entry of this directory is known.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub listed: bool,
+    /// The share lost this directory. It is made again only if something inside has to be sent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ghost: bool,
+    /// Never sent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub local: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub intent: Option<Box<Intent>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub conflict: Option<Box<Conflict>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub problem: Option<Box<Problem>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Attrs {
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub size: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rdev: u32,
+}
+
+/// Where, and at what, both sides last agreed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Base {
+    pub place: Place,
+    pub stamp: Stamp,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    /// Of a file's content, once fetched or sent, or of a symbolic link's target.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hash: Option<Hash>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<VersionId>,
+    /// The stamp was so young when read that another edit could leave it as it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unsettled: bool,
+    /// This device created the file.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub own: bool,
+}
+
+/// A whole copy under DIR.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cached {
+    /// The cache file's own stamp at its last fetch, close or fsync.
+    pub seal: Stamp,
+    /// Known once the content has become a version.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hash: Option<Hash>,
+    /// The file may have changed since the seal.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub writing: bool,
+}
+
+/// Attributes that were set here and are not yet sent.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Touched {
+    pub mode: bool,
+    pub owner: bool,
+    pub mtime: bool,
+    /// Names that were set or removed.
+    pub xattrs: Vec<String>,
+}
+
+/// A change to the share that has begun, and whose outcome is not yet in the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Intent {
+    Mkdir {
+        at: Place,
+    },
+    Move {
+        to: Place,
+    },
+    Remove,
+    /// Without `temporary`, the write is in place. The share has synced the first `synced` bytes.
+    Write {
+        at: Place,
+        temporary: Option<Name>,
+        hash: Hash,
+        version: Option<VersionId>,
+        synced: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ConflictKind {
+    /// Both sides changed the base.
+    Edit,
+    /// Both sides made the name.
+    Create,
+    /// Renamed here onto a name that they made or edited.
+    Rename,
+    /// Both sides made the name, as different kinds of thing.
+    Type,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Conflict {
+    pub kind: ConflictKind,
+    pub reason: String,
+    pub theirs: Theirs,
+    /// Set for a database: what the share has of its journals, which are settled along with it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub journals: Option<Vec<Theirs>>,
+    /// `NAME:base` was removed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub base_hidden: bool,
+}
+
+/// Something seen on the share, in the form of the base that it would become.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Theirs {
+    pub kind: Kind,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub target: Option<Bytes>,
+    pub base: Base,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Problem {
+    pub error: String,
+    /// The change itself is in doubt, so only `retry` sends it; `sync` does not.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub doubt: bool,
+}
+
+impl Node {
+    pub fn new(id: Id, kind: Kind, place: Place, attrs: Attrs) -> Self {
+        Self {
+            id,
+            ino: id,
+            kind,
+            place: Some(place),
+            attrs,
+            target: None,
+            xattrs: Xattrs::new(),
+            base: None,
+            cached: None,
+            ranges: Vec::new(),
+            version: None,
+            touched: Touched::default(),
+            replaced: false,
+            listed: false,
+            ghost: false,
+            local: kind.is_special(),
+            intent: None,
+            conflict: None,
+            problem: None,
+        }
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind == Kind::Dir
+    }
+
+    pub fn base_place(&self) -> Option<&Place> {
+        self.base.as_ref().map(|base| &base.place)
+    }
+
+    /// The directory that holds it here, or that holds a tombstone on the share.
+    pub fn parent(&self) -> Id {
+        self.place.as_ref().or(self.base_place()).map_or(Id::ROOT, |place| place.parent)
+    }
+
+    /// It is on the share, and was renamed or deleted here.
+    pub fn is_displaced(&self) -> bool {
+        self.base.is_some() && self.base_place() != self.place.as_ref()
+    }
+
+    /// The hash of what this device holds, where that is known.
+    pub fn hash(&self) -> Option<Hash> {
+        self.target.as_deref().map(Hash::of).or(self.cached.and_then(|cached| cached.hash))
+    }
+
+    /// Its content is not known to be the base's.
+    pub fn is_edited(&self) -> bool {
+        let held = self.cached.is_some() || self.target.is_some();
+        held && (self.hash().is_none() || self.hash() != self.base.as_ref().and_then(|base| base.hash))
+    }
+
+    pub fn is_pending(&self) -> bool {
+        let differs = || {
+            self.base.is_none()
+                || self.is_displaced()
+                || self.is_edited()
+                || self.touched.any()
+                || self.conflict.is_some()
+                || self.problem.is_some()
+        };
+        self.intent.is_some() || self.place.is_none() || (!self.local && differs())
+    }
+
+    /// Whether a node read from disk is safe to act on: none of its names can lead out of its directory.
+    pub fn is_sound(&self) -> bool {
+        let temporary = match self.intent.as_deref() {
+            Some(Intent::Write { temporary, .. }) => temporary.as_ref(),
+            _ => None,
+        };
+        let theirs = self.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
+        let mut places = self.places().chain(theirs.map(|theirs| &theirs.base.place));
+        self.id.0.max(self.ino.0) < ID_LIMIT
+            && (self.id == Id::ROOT || places.all(|place| place.name.is_component()))
+            && temporary.is_none_or(|name| name.is_component() && name.is_reserved())
+    }
+
+    /// Every place that the node refers to, here and on the share.
+    pub fn places(&self) -> impl Iterator<Item = &Place> {
+        self.place.iter().chain(self.base_place()).chain(self.intent.as_ref().and_then(|intent| intent.place()))
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.problem.as_ref().is_some_and(|problem| problem.doubt)
+    }
+
+    /// Bytes of content on this device.
+    pub fn cached_bytes(&self) -> u64 {
+        self.cached
+            .map_or_else(|| self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(), |it| it.seal.size)
+    }
+
+    /// Records that the cache file is at rest with this stamp.
+    pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
+        self.cached = Some(Cached { seal: stamp, hash, writing: false });
+        self.ranges.clear();
+        (self.attrs.size, self.attrs.mtime) = (stamp.size, stamp.mtime);
+    }
+
+    /// Seals a file that was being written.
+    pub fn seal_written(&mut self, stamp: Stamp) {
+        self.seal(stamp, None);
+        self.attrs.ctime = self.attrs.ctime.max(stamp.mtime);
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.cached.is_some_and(|cached| cached.writing)
+    }
+
+    /// It holds content that is not a version yet.
+    pub fn is_unhashed(&self) -> bool {
+        self.cached.is_some_and(|cached| cached.hash.is_none())
+    }
+
+    /// Stops holding content, and shows the base's size and time.
+    pub fn uncache(&mut self) {
+        self.cached = None;
+        self.ranges.clear();
+        if let Some(base) = &self.base {
+            (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
+        }
+    }
+
+    /// Takes a new base, and with it each mode or owner that changed on the share and not here.
+    pub fn rebase(&mut self, new: Base) {
+        if let Some(old) = &self.base {
+            if old.mode != new.mode && !self.touched.mode {
+                self.attrs.mode = new.mode;
+            }
+            if (old.uid, old.gid) != (new.uid, new.gid) && !self.touched.owner {
+                (self.attrs.uid, self.attrs.gid) = (new.uid, new.gid);
+            }
+        }
+        self.base = Some(new);
+        self.ghost = false;
+    }
+}
+
+impl Base {
+    pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
+        // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
+        let step = if stat.stamp.mtime.nanos() == 0 { Duration::from_secs(2) } else { Duration::from_millis(10) };
+        Self {
+            place,
+            stamp: stat.stamp,
+            mode: stat.mode,
+            uid: stat.uid,
+            gid: stat.gid,
+            hash: stat.target.as_deref().map(Hash::of),
+            version: None,
+            unsettled: stat.kind == Kind::File && stat.stamp.mtime.distance(now) < 2 * step,
+            own: false,
+        }
+    }
+
+    pub fn attrs(&self) -> Attrs {
+        let Stamp { size, mtime } = self.stamp;
+        Attrs { mode: self.mode, uid: self.uid, gid: self.gid, size, atime: mtime, mtime, ctime: mtime, rdev: 0 }
+    }
+}
+
+impl Theirs {
+    pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
+        Self { kind: stat.kind, target: stat.target.clone(), base: Base::new(place, stat, now) }
+    }
+
+    /// A clean node for it, with nothing cached.
+    pub fn node(self, id: Id) -> Node {
+        let node = Node::new(id, self.kind, self.base.place.clone(), self.base.attrs());
+        Node { target: self.target, version: self.base.version, base: Some(self.base), ..node }
+    }
+}
+
+impl Touched {
+    pub fn any(&self) -> bool {
+        !is_default(self)
+    }
+}
+
+impl Intent {
+    /// The name on the share that the change may have taken.
+    pub fn place(&self) -> Option<&Place> {
+        match self {
+            Self::Mkdir { at } | Self::Move { to: at } | Self::Write { at, .. } => Some(at),
+            Self::Remove => None,
+        }
+    }
+}
+
+impl Problem {
+    pub fn doubt(error: &str) -> Option<Box<Self>> {
+        Some(Box::new(Self { error: error.into(), doubt: true }))
+    }
+}

@@ -1,0 +1,161 @@
+//! Settings for the paths that match gitignore-style patterns. The last rule that matches decides.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use globset::{GlobBuilder, GlobMatcher};
+use serde::{Deserialize, Serialize};
+
+use super::{FORMAT, Scratch, newer_format};
+
+const FILE: &str = "rules";
+const SIZE_LIMIT: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub glob: String,
+    pub settings: BTreeMap<String, String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum MergeRule {
+    Never,
+    Command(Vec<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    format: u32,
+    #[serde(default)]
+    rules: Vec<Rule>,
+}
+
+#[derive(Clone, Default)]
+pub struct Rules(Vec<(Rule, GlobMatcher)>);
+
+impl Rules {
+    pub fn load(state: &Path) -> io::Result<Self> {
+        let mut bytes = Vec::new();
+        match std::fs::File::open(state.join(FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
+            file => file?.take(SIZE_LIMIT).read_to_end(&mut bytes)?,
+        };
+        let damaged = |why: String| io::Error::other(format!(".stashfs/{FILE} is damaged ({why}); mend or remove it"));
+        let saved: Saved = serde_json::from_slice(&bytes).map_err(|error| damaged(error.to_string()))?;
+        if saved.format > FORMAT {
+            return Err(newer_format(".stashfs/rules", saved.format));
+        }
+        let compiled = saved.rules.into_iter().map(|rule| matcher(&rule.glob).map(|matcher| (rule, matcher)));
+        compiled.collect::<Result<_, _>>().map(Self).map_err(damaged)
+    }
+
+    pub fn save(&self, state: &Path, scratch: &Path) -> io::Result<()> {
+        let bytes = serde_json::to_vec_pretty(&Saved { format: FORMAT, rules: self.list() })?;
+        if bytes.len() as u64 > SIZE_LIMIT {
+            return Err(io::Error::other("the rules would be larger than 1 MiB; remove some first"));
+        }
+        let (mut new, dir) = (Scratch::create(scratch)?, std::fs::File::open(state)?);
+        new.file.write_all(&bytes)?;
+        new.file.sync_all()?;
+        new.rename(&dir, Path::new(FILE))?;
+        dir.sync_all()
+    }
+
+    pub fn list(&self) -> Vec<Rule> {
+        self.0.iter().map(|(rule, _)| rule.clone()).collect()
+    }
+
+    /// An empty value removes its key. The rule becomes the last one.
+    pub fn set(&mut self, glob: &str, settings: &[(String, String)]) -> Result<(), String> {
+        let matcher = matcher(glob)?;
+        for (key, value) in settings {
+            match key.as_str() {
+                "merge" if value.is_empty() => {}
+                "merge" => drop(merge_rule(value)?),
+                _ => return Err(format!("{key:?} is not a rule's key; use merge=no or merge=COMMAND")),
+            }
+        }
+        let old = self.0.iter().position(|(rule, _)| rule.glob == glob).map(|index| self.0.remove(index).0);
+        let mut rule = old.unwrap_or_else(|| Rule { glob: glob.into(), settings: BTreeMap::new() });
+        rule.settings.extend(settings.iter().cloned());
+        rule.settings.retain(|_, value| !value.is_empty());
+        if !rule.settings.is_empty() {
+            self.0.push((rule, matcher));
+        }
+        Ok(())
+    }
+
+    fn value(&self, key: &str, path: &Path, is_dir: bool) -> Option<&str> {
+        self.0.iter().rev().find_map(|(rule, matcher)| {
+            let value = rule.settings.get(key)?;
+            let skipped = usize::from(rule.glob.ends_with('/') && !is_dir);
+            let mut paths = path.ancestors().skip(skipped).filter(|path| !path.as_os_str().is_empty());
+            paths.any(|path| matcher.is_match(path)).then_some(value.as_str())
+        })
+    }
+
+    pub fn merge(&self, path: &Path) -> Option<MergeRule> {
+        self.value("merge", path, false).map(|value| merge_rule(value).unwrap_or(MergeRule::Never))
+    }
+}
+
+fn merge_rule(value: &str) -> Result<MergeRule, String> {
+    match shlex::split(value) {
+        _ if value == "no" => Ok(MergeRule::Never),
+        Some(words) if words.iter().any(|word| word.contains("%A")) => Ok(MergeRule::Command(words)),
+        Some(_) => Err(format!("merge={value:?} names no result; use no, or a command with %O, %A and %B")),
+        None => Err(format!("merge={value:?} has an unclosed quote; close it")),
+    }
+}
+
+fn matcher(glob: &str) -> Result<GlobMatcher, String> {
+    let pattern = glob.strip_prefix("./").map_or_else(|| glob.to_owned(), |rest| format!("/{rest}"));
+    let pattern = pattern.trim_end_matches('/');
+    if pattern.is_empty() || pattern.starts_with('!') {
+        return Err(format!("{glob:?} is not a pattern; write one such as '*.csv' or 'build/', without '!'"));
+    }
+    let anchored = if pattern.contains('/') { pattern.trim_start_matches('/').into() } else { format!("**/{pattern}") };
+    let built = GlobBuilder::new(&anchored).literal_separator(true).build();
+    built.map(|glob| glob.compile_matcher()).map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn merge(value: &str) -> [(String, String); 1] {
+        [("merge".into(), value.into())]
+    }
+
+    #[test]
+    fn patterns_match_as_in_gitignore() -> Result<(), String> {
+        let cases = [
+            ("*.csv", "a/b.csv", true),
+            ("/*.csv", "a/b.csv", false),
+            ("a/*.csv", "x/a/b.csv", false),
+            ("a/**/c", "a/b/b/c", true),
+            ("build/", "x/build/out", true),
+            ("build/", "x/build", false),
+        ];
+        for (glob, path, matches) in cases {
+            let mut rules = Rules::default();
+            rules.set(glob, &merge("no"))?;
+            assert_eq!(rules.merge(Path::new(path)).is_some(), matches, "{glob} on {path}");
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn the_last_rule_decides_and_a_bad_one_changes_nothing() -> Result<(), String> {
+        let mut rules = Rules::default();
+        rules.set("*", &merge("no"))?;
+        rules.set("*.set", &merge("tool 'a b' %A"))?;
+        assert!(rules.set("*.set", &merge("tool 'open %A")).is_err() && rules.set("[", &merge("no")).is_err());
+        let words = ["tool", "a b", "%A"].map(String::from).to_vec();
+        assert_eq!(rules.merge(Path::new("x.set")), Some(MergeRule::Command(words)));
+        rules.set("*.set", &merge(""))?;
+        assert_eq!(rules.merge(Path::new("x.set")), Some(MergeRule::Never));
+        Ok(())
+    }
+}

@@ -1,0 +1,88 @@
+//! Status files: each directory's entries as of the last checkpoint.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+
+use nix::fcntl::{OFlag, openat, renameat};
+use nix::sys::stat::Mode;
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use serde::{Deserialize, Serialize};
+
+use super::{FORMAT, Node, newer_format};
+use crate::types::Id;
+
+pub const NAME: &str = ".stashfs-status";
+const STAGED: &str = ".stashfs-status.new";
+
+/// Room for about four million entries in one directory.
+const SIZE_LIMIT: u64 = 2 << 30;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status<N> {
+    pub format: u32,
+    pub dir: Id,
+    pub entries: Vec<N>,
+}
+
+pub enum Loaded {
+    Missing,
+    Damaged,
+    Whole(Status<Node>),
+}
+
+pub fn read(dir: impl AsFd) -> io::Result<Loaded> {
+    let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+    let mut file = match openat(dir, NAME, flags, Mode::empty()) {
+        Ok(fd) => File::from(fd),
+        Err(nix::Error::ENOENT) => return Ok(Loaded::Missing),
+        Err(nix::Error::ELOOP) => return Ok(Loaded::Damaged),
+        Err(error) => return Err(error.into()),
+    };
+    let (about, mut bytes) = (file.metadata()?, Vec::new());
+    if !about.is_file() || about.len() > SIZE_LIMIT || file.read_to_end(&mut bytes).is_err() {
+        return Ok(Loaded::Damaged);
+    }
+    parse(&bytes)
+}
+
+pub fn parse(bytes: &[u8]) -> io::Result<Loaded> {
+    #[derive(Deserialize)]
+    struct Head {
+        format: u32,
+    }
+
+    let parsed = serde_json::from_slice::<Status<Node>>(bytes);
+    let format = parsed.as_ref().map(|status| status.format);
+    match format.or_else(|_| serde_json::from_slice::<Head>(bytes).map(|head| head.format)) {
+        Ok(format) if format > FORMAT => Err(newer_format(NAME, format)),
+        _ => Ok(parsed.ok().filter(is_sound).map_or(Loaded::Damaged, Loaded::Whole)),
+    }
+}
+
+fn is_sound(status: &Status<Node>) -> bool {
+    let placed = |node: &Node| node.place.as_ref().is_some_and(|place| place.parent == status.dir);
+    status.entries.iter().all(|node| node.id != Id::ROOT && node.id != status.dir && placed(node) && node.is_sound())
+}
+
+pub fn encode(dir: Id, entries: Vec<&Node>) -> io::Result<Vec<u8>> {
+    Ok(serde_json::to_vec(&Status { format: FORMAT, dir, entries })?)
+}
+
+/// Creates the next status file beside the current one. `publish` it once it is written and durable.
+pub fn stage(dir: impl AsFd) -> io::Result<File> {
+    let _ = unlinkat(&dir, STAGED, UnlinkatFlags::NoRemoveDir);
+    let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+    Ok(openat(&dir, STAGED, flags, Mode::from_bits_truncate(0o600))?.into())
+}
+
+pub fn publish(dir: impl AsFd) -> io::Result<()> {
+    Ok(renameat(&dir, STAGED, &dir, NAME)?)
+}
+
+/// Clears a directory that is about to be removed.
+pub fn remove(dir: impl AsFd) {
+    for name in [STAGED, NAME] {
+        let _ = unlinkat(&dir, name, UnlinkatFlags::NoRemoveDir);
+    }
+}

@@ -1,0 +1,166 @@
+//! Getting listings and whole files from the share into the cache.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use super::Overlay;
+use super::jobs::Job;
+use super::wait::errno_of;
+use crate::cache::{Base, Node, Scratch};
+use crate::history::Origin;
+use crate::replaylog::{By, Fault, Item, Route, State};
+use crate::types::{Hash, Id, Xattrs};
+
+/// Larger files are fetched by range.
+pub const WHOLE_LIMIT: u64 = 4 << 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// A whole file, as the share had it.
+pub struct Arrived {
+    pub content: Scratch,
+    pub hash: Hash,
+    pub base: Base,
+    pub xattrs: Xattrs,
+}
+
+impl Overlay {
+    pub(super) fn fetch(&self, job: &Job) -> Result<(), Errno> {
+        let began = self.clock.elapsed();
+        let result = self.persist(|| match job {
+            Job::List(dir) => self.refresh(*dir),
+            Job::Name(place) => self.refresh_name(place),
+            Job::Whole(id) => self.fetch_whole(*id),
+            Job::Range(id, from, to) => self.fetch_range(*id, *from, *to),
+        });
+        let mut state = self.state();
+        match job {
+            // A directory that cannot be listed is not asked about again at every step.
+            Job::List(dir) if result.is_err() => state.mark_checked(*dir, began),
+            Job::Whole(id) => _ = state.sight.outdated.remove(id),
+            _ => {}
+        }
+        for id in state.sight.take_newly_outdated() {
+            self.want(Job::Whole(id), false);
+        }
+        result.map_err(|fault| match errno_of(&fault.into()) {
+            Errno::EAGAIN => Errno::EIO,
+            errno => errno,
+        })
+    }
+
+    /// Tries again while a rename of ours, or a writer on the share, gets in the way.
+    pub(super) fn persist(&self, attempt: impl Fn() -> Result<(), Fault>) -> Result<(), Fault> {
+        let mut paused = Duration::ZERO;
+        loop {
+            match attempt() {
+                Err(Fault::Replan) if paused < self.settings.timeout && self.crew.get().is_some() => {
+                    let pause = RETRY_PAUSE.max(paused / 2);
+                    std::thread::sleep(pause);
+                    paused += pause;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn fetch_whole(&self, id: Id) -> Result<(), Fault> {
+        let Some(route) = self.route(id)? else { return self.is_missing(id) };
+        let Some(base) = route.node.base.as_ref().filter(|_| route.node.place.is_some()) else { return Ok(()) };
+        {
+            let mut state = self.state();
+            if route.node.cached.is_some() && !(state.sight.outdated.contains(&id) && may_replace(&state, &route.node))
+            {
+                return Ok(());
+            }
+            state.ready_to_grow()?;
+        }
+        if route.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
+            return self.complete(&route);
+        }
+        let (content, mut hasher) = (self.scratch()?, blake3::Hasher::new());
+        let fetched = self.remote.read(&route.path, 0..u64::MAX, &mut |bytes| {
+            write_sparsely(&content.file, bytes, hasher.count())?;
+            hasher.update(bytes);
+            Ok(())
+        })?;
+        let Some(fetched) = fetched else { return self.is_missing(id) };
+        if content.file.metadata()?.len() != hasher.count() {
+            content.file.set_len(hasher.count())?;
+        }
+        let base = Base::new(base.place.clone(), &fetched.stat, route.began);
+        self.take_in(&route, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
+    }
+
+    /// The share has no such file. If the node outlives that news, there is still nothing to read.
+    pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
+        let place = self.state().tree.get(id).and_then(|node| node.base_place().cloned());
+        place.map_or(Ok(()), |place| self.refresh_name(&place))?;
+        let unread = self.state().tree.get(id).is_some_and(|node| node.cached.is_none());
+        if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
+    }
+
+    pub(super) fn take_in(
+        &self,
+        route: &Route,
+        Arrived { content, hash, mut base, xattrs }: Arrived,
+    ) -> Result<(), Fault> {
+        let mut state = self.state();
+        let Some(node) = state.tree.get(route.node.id).filter(|node| node.place.is_some() && may_replace(&state, node))
+        else {
+            return Ok(());
+        };
+        let agreed = |node: &Node| node.base.as_ref().map(|base| (base.stamp, base.hash));
+        let (Some(old), true) = (node.base.clone(), route.holds(&state) && agreed(node) == agreed(&route.node)) else {
+            return Err(Fault::Replan);
+        };
+        let (id, same) = (node.id, old.hash.map_or(old.stamp == base.stamp, |old| old == hash));
+        if !same && !state.admit_database_change(&old.place, base.stamp.size)? {
+            let why = "its database has unsent changes here, and has changed on the share";
+            return if route.node.cached.is_some() { Ok(()) } else { Err(Fault::Local(io::Error::other(why))) };
+        }
+        let (mut node, mut items) = (state.node(id)?, Vec::new());
+        (base.hash, base.version, base.own) = (Some(hash), old.version, old.own && same);
+        if !same || old.hash.is_none() {
+            let mut version = state.version(Some(hash), base.stamp, Origin::Share, &[node.version.filter(|_| !same)]);
+            version.id = old.version.filter(|_| same).unwrap_or(version.id);
+            (base.version, node.version) = (Some(version.id), Some(version.id));
+            items.push(Item::Version(id, version));
+        }
+        if !same || (old.stamp != base.stamp && !node.touched.mtime) {
+            (node.attrs.mtime, node.attrs.ctime, node.touched.mtime) = (base.stamp.mtime, self.clock.now(), false);
+        }
+        if node.touched.xattrs.is_empty() {
+            node.xattrs.extend(xattrs);
+        }
+        if !same && old.hash.is_some() {
+            items.push(state.event_on("updated", id, "it changed on the share"));
+        }
+        node.rebase(base);
+        if same && node.cached.is_some() {
+            return Ok(state.put(By::Us, node)?);
+        }
+        Ok(state.replace(node, content, hash, items)?)
+    }
+}
+
+/// Whether the share's content may take the place of what the node holds.
+fn may_replace(state: &State, node: &Node) -> bool {
+    let busy =
+        node.is_edited() || node.conflict.is_some() || node.intent.is_some() || state.inodes.has_writers(node.ino);
+    node.cached.is_none() || !busy
+}
+
+/// Writes into a new file, leaving holes where whole blocks are zero.
+pub fn write_sparsely(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    const BLOCK: usize = 64 << 10;
+    for (index, block) in bytes.chunks(BLOCK).enumerate() {
+        if block.len() < 4096 || block.iter().any(|byte| *byte != 0) {
+            file.write_all_at(block, offset + (index * BLOCK) as u64)?;
+        }
+    }
+    Ok(())
+}

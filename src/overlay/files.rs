@@ -1,0 +1,194 @@
+//! Opening, reading, syncing and closing files.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use nix::errno::Errno;
+use parking_lot::{Mutex, RwLock};
+use rustc_hash::FxHashMap;
+
+use super::Overlay;
+use super::fetch::WHOLE_LIMIT;
+use super::jobs::Job;
+use super::lookup::node_of;
+use super::ranges::Streak;
+use super::sides::Side;
+use super::wait::{Op, Turn};
+use crate::cache::Node;
+use crate::replaylog::{By, Inode, State};
+use crate::types::{Hash, Id};
+
+pub enum Handle {
+    File {
+        inode: Arc<Inode>,
+        writer: bool,
+        streak: Mutex<Streak>,
+    },
+    /// Read-only content from history.
+    Version(Hash),
+}
+
+pub struct Opened {
+    pub handle: u64,
+    /// What the kernel has cached of the file is still right.
+    pub keep_pages: bool,
+}
+
+/// Apart from the tree's lock, so that reads and writes never wait for it.
+#[derive(Default)]
+pub struct Handles {
+    open: RwLock<FxHashMap<u64, Arc<Handle>>>,
+    last: AtomicU64,
+}
+
+impl Handles {
+    pub fn add(&self, handle: Handle, keep_pages: bool) -> Opened {
+        let number = self.last.fetch_add(1, Ordering::Relaxed) + 1;
+        self.open.write().insert(number, Arc::new(handle));
+        Opened { handle: number, keep_pages }
+    }
+
+    pub fn add_file(&self, inode: Arc<Inode>, writer: bool, keep_pages: bool) -> Opened {
+        self.add(Handle::File { inode, writer, streak: Mutex::default() }, keep_pages)
+    }
+
+    pub fn get(&self, number: u64) -> Result<Arc<Handle>, Errno> {
+        self.open.read().get(&number).cloned().ok_or(Errno::EBADF)
+    }
+
+    pub fn inode(&self, number: u64) -> Result<Arc<Inode>, Errno> {
+        match &*self.get(number)? {
+            Handle::File { inode, .. } => Ok(inode.clone()),
+            Handle::Version(_) => Err(Errno::EBADF),
+        }
+    }
+}
+
+impl Overlay {
+    /// `unprivileged` says that a truncation takes away the set-user and set-group bits.
+    pub(super) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
+        let state = &mut *self.state();
+        let truncates = flags & libc::O_TRUNC != 0;
+        let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
+        if let Some(side) = Side::of(ino) {
+            let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
+            return if writer { Err(Errno::EACCES.into()) } else { Ok(self.handles.add(Handle::Version(hash), false)) };
+        }
+        let node = node_of(state, ino)?.clone();
+        if state.tree.first_name(ino).is_some() {
+            self.prepare(state, turn, &node, truncates)?;
+        } else if state.inodes.get(ino).is_some_and(|held| held.superseded) || state.inodes.body(ino).is_none() {
+            return Err(Errno::ESTALE.into());
+        }
+        let inode = state.inodes.open(&node, writer);
+        let mut attach = || {
+            if node.cached.is_some() && inode.body().is_none() {
+                inode.set_body(state.body(&node)?);
+            }
+            if truncates { self.truncate(state, &inode, 0, unprivileged) } else { Ok(()) }
+        };
+        attach().inspect_err(|_| state.inodes.close(ino, writer))?;
+        let stale = state.inodes.get_mut(ino).is_some_and(|held| std::mem::take(&mut held.pages_stale));
+        Ok(self.handles.add_file(inode, writer, !stale))
+    }
+
+    /// Gets the content that an open should see, as far as it is worth waiting for.
+    fn prepare(&self, state: &State, turn: &Turn, node: &Node, truncates: bool) -> Op<()> {
+        let Some(place) = node.base_place().filter(|_| !node.is_edited()) else { return Ok(()) };
+        if node.cached.is_none() {
+            return match node.attrs.size {
+                _ if truncates => Ok(()),
+                0..=WHOLE_LIMIT => Err(self.need(Job::Whole(node.id))),
+                _ if node.ranges.is_empty() && !self.is_online() => Err(Errno::EHOSTDOWN.into()),
+                _ => Ok(()),
+            };
+        }
+        if self.settings.fresh.is_zero() {
+            self.prefer(Job::Name(place.clone()), turn)?;
+        } else {
+            self.revalidate(state, place.parent, turn)?;
+        }
+        if state.sight.outdated.contains(&node.id) && !truncates {
+            self.prefer(Job::Whole(node.id), turn)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn read(&self, handle: u64, offset: u64, length: usize) -> Op<Vec<u8>> {
+        match &*self.handles.get(handle)? {
+            Handle::Version(hash) => Ok(self.read_version(hash, offset, length)?),
+            Handle::File { inode, streak, .. } => {
+                if inode.body().is_none()
+                    && let Some(bytes) = self.read_partial(inode, &mut streak.lock(), offset, length)?
+                {
+                    return Ok(bytes);
+                }
+                Ok(read_up_to(&inode.body().ok_or(Errno::EIO)?.file, offset, length)?)
+            }
+        }
+    }
+
+    /// Makes the file, its records and its base durable.
+    pub(super) fn fsync(&self, handle: u64) -> Op<()> {
+        let Ok(inode) = self.handles.inode(handle) else { return Ok(()) };
+        let mut base = None;
+        if let Some(body) = inode.body() {
+            let stamp = body.stamp()?;
+            body.file.sync_all()?;
+            let mut state = self.state();
+            if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
+                base = node.base.as_ref().and_then(|base| base.hash).filter(|_| node.is_edited());
+                if let Some(cached) = node.cached.as_mut().filter(|cached| cached.writing && cached.seal != stamp) {
+                    cached.seal = stamp;
+                    let items = state.with_links(node);
+                    state.commit(By::Us, items)?;
+                }
+            }
+        }
+        Ok(self.make_durable(base)?)
+    }
+
+    pub(super) fn release(&self, handle: u64) -> Op<()> {
+        let handle = self.handles.open.write().remove(&handle).ok_or(Errno::EBADF)?;
+        let Handle::File { inode, writer, .. } = &*handle else { return Ok(()) };
+        let mut state = self.state();
+        let last_writer = *writer && state.inodes.get(inode.ino).is_some_and(|held| held.writers == 1);
+        let node = state.tree.first_name(inode.ino).filter(|_| last_writer).cloned();
+        let sealed = node.map(|node| state.seal(By::Program, node)).transpose();
+        state.inodes.close(inode.ino, *writer);
+        if last_writer {
+            state.closed(inode.ino);
+        }
+        Ok(sealed.map(drop)?)
+    }
+
+    /// The offset of the next data or hole. A file that is not whole is all data.
+    pub(super) fn seek(&self, ino: Id, handle: u64, offset: i64, whence: i32) -> Op<i64> {
+        use nix::unistd::{Whence, lseek};
+        let whence = if whence == libc::SEEK_HOLE { Whence::SeekHole } else { Whence::SeekData };
+        let inode = self.handles.inode(handle).ok();
+        if let Some(body) = inode.as_ref().and_then(|inode| inode.body()) {
+            return Ok(lseek(&body.file, offset, whence)?);
+        }
+        let size = self.getattr(&Turn::default(), ino)?.attrs.size.cast_signed();
+        match whence {
+            _ if !(0..size).contains(&offset) => Err(Errno::ENXIO.into()),
+            Whence::SeekHole => Ok(size),
+            _ => Ok(offset),
+        }
+    }
+}
+
+fn read_up_to(file: &File, offset: u64, length: usize) -> std::io::Result<Vec<u8>> {
+    let (mut bytes, mut filled) = (vec![0; length], 0);
+    while filled < length {
+        match file.read_at(&mut bytes[filled..], offset + filled as u64)? {
+            0 => break,
+            read => filled += read,
+        }
+    }
+    bytes.truncate(filled);
+    Ok(bytes)
+}

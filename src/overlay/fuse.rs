@@ -1,0 +1,439 @@
+//! Turns FUSE requests into calls, and results into replies. No FUSE thread ever waits for the share.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, SessionACL, TimeOrNow,
+    WriteFlags,
+};
+use nix::errno::Errno;
+
+use super::Overlay;
+use super::attributes::SetAttrs;
+use super::files::Opened;
+use super::kernel::Kernel;
+use super::lookup::{Entry, Lookup, NAME_LIMIT};
+use super::names::{Maker, Renaming};
+use super::wait::{Halt, Op, Turn};
+use crate::cache::Place;
+use crate::types::{Bytes, Id, Kind, Name};
+
+const THREADS: usize = 4;
+const GENERATION: Generation = Generation(0);
+
+struct Adapter(Arc<Overlay>);
+
+impl Overlay {
+    /// Answers the kernel on a mounted `/dev/fuse` descriptor, until the mount ends.
+    pub fn serve(self: &Arc<Self>, fuse: OwnedFd, allow_other: bool) -> io::Result<()> {
+        let mut config = fuser::Config::default();
+        config.n_threads = Some(THREADS);
+        let acl = if allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
+        let session = Session::from_fd(Adapter(self.clone()), fuse, acl, config)?;
+        let kernel = Arc::new(Kernel::new(session.notifier())?);
+        self.state().observer = Some(self.kernel.get_or_init(|| kernel).clone());
+        session.run()
+    }
+}
+
+/// A reply that can carry the result `T`.
+trait Answer<T>: Send + Sized + 'static {
+    fn give(self, value: T);
+    fn refuse(self, errno: fuser::Errno);
+
+    fn answer(self, result: Result<T, Errno>) {
+        match result {
+            Ok(value) => self.give(value),
+            Err(errno) => self.refuse(fuser::Errno::from_i32(errno as i32)),
+        }
+    }
+}
+
+macro_rules! answers {
+    ($($reply:ty, $value:ty, |$this:ident, $given:pat_param| $give:expr;)*) => {$(
+        impl Answer<$value> for $reply {
+            fn give(self, $given: $value) {
+                let $this = self;
+                $give
+            }
+
+            fn refuse(self, errno: fuser::Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+
+answers! {
+    ReplyEmpty, (), |reply, ()| reply.ok();
+    ReplyAttr, Entry, |reply, entry| reply.attr(&entry.attrs_for, &attr(&entry));
+    ReplyEntry, Entry, |reply, entry| reply.entry_with_ttls(&entry.attrs_for, &entry.name_for, &attr(&entry), GENERATION);
+    ReplyEntry, Lookup, |reply, found| match found {
+        Lookup::Found(entry) => reply.give(entry),
+        // Inode 0 is an absence that the kernel may remember.
+        Lookup::Absent(ttl) => reply.entry(&ttl, &attr(&absence()), GENERATION),
+    };
+    ReplyData, Vec<u8>, |reply, bytes| reply.data(&bytes);
+    ReplyOpen, Opened, |reply, opened| reply.opened(FileHandle(opened.handle), open_flags(&opened));
+    ReplyCreate, (Entry, Opened), |reply, (entry, opened)| {
+        let ttl = entry.attrs_for.min(entry.name_for);
+        reply.created(&ttl, &attr(&entry), GENERATION, FileHandle(opened.handle), open_flags(&opened));
+    };
+    ReplyWrite, usize, |reply, written| reply.written(written as u32);
+    ReplyLseek, i64, |reply, offset| reply.offset(offset);
+    ReplyXattr, (Bytes, u32), |reply, (value, room)| match room {
+        0 => reply.size(value.len() as u32),
+        _ if value.len() > room as usize => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(&value),
+    };
+}
+
+fn absence() -> Entry {
+    let (attrs, never) = (Default::default(), Duration::ZERO);
+    Entry { ino: Id(0), kind: Kind::File, attrs, links: 0, allocated: None, attrs_for: never, name_for: never }
+}
+
+fn open_flags(opened: &Opened) -> FopenFlags {
+    FopenFlags::FOPEN_NOFLUSH | if opened.keep_pages { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }
+}
+
+fn attr(Entry { ino, kind, attrs, links, allocated, .. }: &Entry) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size: attrs.size,
+        blocks: allocated.unwrap_or(attrs.size).div_ceil(512),
+        atime: attrs.atime.into(),
+        mtime: attrs.mtime.into(),
+        ctime: attrs.ctime.into(),
+        crtime: attrs.ctime.into(),
+        kind: match kind {
+            Kind::File => FileType::RegularFile,
+            Kind::Dir => FileType::Directory,
+            Kind::Symlink => FileType::Symlink,
+            Kind::Fifo => FileType::NamedPipe,
+            Kind::Socket => FileType::Socket,
+            Kind::CharDevice => FileType::CharDevice,
+            Kind::BlockDevice => FileType::BlockDevice,
+        },
+        perm: attrs.mode as u16,
+        nlink: *links,
+        uid: attrs.uid,
+        gid: attrs.gid,
+        rdev: attrs.rdev,
+        // What buffered programs write at a time.
+        blksize: 128 << 10,
+        flags: 0,
+    }
+}
+
+fn place(parent: INodeNo, name: &OsStr) -> Place {
+    Place::new(Id(parent.0), name)
+}
+
+fn maker(owner: Owner, mode: u32) -> Maker {
+    Maker { uid: owner.uid, gid: owner.gid, mode }
+}
+
+impl Adapter {
+    /// Runs an operation. If it has to wait, its reply is parked on a thread of its own.
+    fn run<T>(&self, request: &Request, reply: impl Answer<T>, op: impl Fn(&Overlay, &Turn) -> Op<T> + Send + 'static) {
+        let turn = Turn::of(request.pid());
+        match op(&self.0, &turn) {
+            Ok(value) => reply.give(value),
+            Err(Halt::Error(errno)) => reply.answer(Err(errno)),
+            Err(halt) => self.0.spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
+        }
+    }
+
+    /// Answers with the result of an operation that never waits for the share.
+    fn now<T>(reply: impl Answer<T>, result: Op<T>) {
+        reply.answer(result.map_err(|halt| if let Halt::Error(errno) = halt { errno } else { Errno::EIO }));
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let needed =
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_ATOMIC_O_TRUNC | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        config
+            .add_capabilities(needed)
+            .map_err(|_| io::Error::other("this kernel's FUSE is too old; Linux 5.1 or later is needed"))?;
+        for wanted in
+            [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_HANDLE_KILLPRIV_V2, InitFlags::FUSE_CACHE_SYMLINKS]
+        {
+            let _ = config.add_capabilities(wanted);
+        }
+        let _ = config.set_max_write(1 << 20);
+        // Closes and read-ahead queue behind this limit, also while other reads wait for a hung share.
+        let _ = config.set_max_background(1024);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = Name::from(name);
+        self.run(request, reply, move |overlay, turn| overlay.lookup(turn, Id(parent.0), &name));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.0.forget(Id(ino.0), count);
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.run(request, reply, move |overlay, turn| overlay.getattr(turn, Id(ino.0)));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        unprivileged: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.0.clock.now();
+        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+        let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
+        self.run(request, reply, move |overlay, _| overlay.setattr(Id(ino.0), set));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        Self::now(reply, self.0.readlink(Id(ino.0)).map(|target| target.to_vec()));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        Self::now(reply, self.0.mknod(&place(parent, name), maker(owner, mode), rdev));
+    }
+
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+        Self::now(reply, self.0.mkdir(&place(parent, name), maker(owner, mode)));
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let place = place(parent, name);
+        self.run(request, reply, move |overlay, turn| overlay.unlink(turn, &place, false));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let place = place(parent, name);
+        self.run(request, reply, move |overlay, turn| overlay.unlink(turn, &place, true));
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        Self::now(reply, self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0)));
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags {
+            RenameFlags::RENAME_NOREPLACE => Renaming::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
+            _ if flags.is_empty() => Renaming::Replace,
+            _ => return reply.answer(Err(Errno::EINVAL)),
+        };
+        let (from, to) = (place(parent, name), place(new_parent, new_name));
+        self.run(request, reply, move |overlay, turn| overlay.rename(turn, &from, &to, how));
+    }
+
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let place = place(parent, name);
+        self.run(request, reply, move |overlay, _| overlay.link(Id(ino.0), &place));
+    }
+
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+        self.run(request, reply, move |overlay, turn| overlay.open_file(turn, Id(ino.0), flags.0, unprivileged));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        Self::now(reply, self.0.create(&place(parent, name), maker(owner, mode), flags));
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.run(request, reply, move |overlay, _| overlay.read(fh.0, offset, size as usize));
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        match self.0.write(fh.0, offset, data, unprivileged) {
+            Err(Halt::Wait(..)) => {
+                let data = data.to_vec();
+                self.run(request, reply, move |overlay, _| overlay.write(fh.0, offset, &data, unprivileged));
+            }
+            result => Self::now(reply, result),
+        }
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        Self::now(reply, self.0.release(fh.0));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0)));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
+    }
+
+    /// Declined, so that the kernel opens directories by itself and caches their listings.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+
+    fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let fill = move |overlay: &Overlay, turn: &Turn, reply: &mut ReplyDirectoryPlus| {
+            overlay.readdir(turn, Id(ino.0), offset, &mut |name, offset, entry| {
+                let (name, ttl) =
+                    (<OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(name), entry.attrs_for.min(entry.name_for));
+                !reply.add(INodeNo(entry.ino.0), offset, name, &ttl, &attr(entry), GENERATION)
+            })
+        };
+        let finish = |reply: ReplyDirectoryPlus, result: Result<(), Errno>| match result {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(fuser::Errno::from_i32(errno as i32)),
+        };
+        let turn = Turn::of(request.pid());
+        match fill(&self.0, &turn, &mut reply) {
+            Ok(()) => finish(reply, Ok(())),
+            Err(halt) => self.0.spawn(move |overlay| {
+                let result = overlay.resume(turn, Some(halt), |overlay, turn| fill(overlay, turn, &mut reply));
+                finish(reply, result);
+            }),
+        }
+    }
+
+    /// The cache's disk, which is what decides whether a write succeeds.
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        match nix::sys::statvfs::fstatvfs(&self.0.home.dir) {
+            Ok(disk) => {
+                let (block, fragment) = (disk.block_size() as u32, disk.fragment_size() as u32);
+                let (blocks, free, available) = (disk.blocks(), disk.blocks_free(), disk.blocks_available());
+                reply.statfs(
+                    blocks,
+                    free,
+                    available,
+                    disk.files(),
+                    disk.files_free(),
+                    block,
+                    NAME_LIMIT as u32,
+                    fragment,
+                );
+            }
+            Err(errno) => reply.error(fuser::Errno::from_i32(errno as i32)),
+        }
+    }
+
+    fn setxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+        Self::now(reply, self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        Self::now(reply, self.0.getxattr(Id(ino.0), name.as_encoded_bytes()).map(|value| (value, room)));
+    }
+
+    fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        Self::now(reply, self.0.listxattr(Id(ino.0)).map(|names| (names, room)));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        Self::now(reply, self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.run(request, reply, move |overlay, _| overlay.fallocate(fh.0, offset, length, mode));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        Self::now(reply, self.0.seek(Id(ino.0), fh.0, offset, whence));
+    }
+}

@@ -1,0 +1,71 @@
+//! Telling the kernel what it should no longer believe.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::mpsc::{self, Sender};
+use std::time::Duration;
+
+use fuser::{INodeNo, Notifier};
+
+use crate::cache::Place;
+use crate::replaylog::Observer;
+use crate::types::Id;
+
+enum Notice {
+    Entry(Place),
+    Listing(Id),
+    /// Answered when all before it is done.
+    Barrier(Sender<()>),
+}
+
+/// Dropping a name or a page waits for kernel locks, which a caller may hold while it waits for us. So that is done
+/// on a thread that holds nothing. Errors mean that the kernel had already forgotten the thing.
+pub struct Kernel {
+    notifier: Notifier,
+    notices: Sender<Notice>,
+}
+
+impl Kernel {
+    pub fn new(notifier: Notifier) -> io::Result<Self> {
+        let ((notices, inbox), own) = (mpsc::channel(), notifier.clone());
+        std::thread::Builder::new().name("stashfs-notify".into()).spawn(move || {
+            for notice in inbox {
+                match notice {
+                    Notice::Entry(place) => {
+                        drop(own.inval_entry(INodeNo(place.parent.0), OsStr::from_bytes(&place.name)))
+                    }
+                    Notice::Listing(dir) => drop(own.inval_inode(INodeNo(dir.0), 0, 0)),
+                    Notice::Barrier(done) => _ = done.send(()),
+                }
+            }
+        })?;
+        Ok(Self { notifier, notices })
+    }
+
+    /// Waits until the kernel has heard all that was said so far. A program stuck on the share can hold that up.
+    pub fn catch_up(&self) {
+        let (done, heard) = mpsc::channel();
+        let _ = self.notices.send(Notice::Barrier(done));
+        let _ = heard.recv_timeout(Duration::from_secs(2));
+    }
+
+    /// Makes the kernel hand over what was written through a mapping. No lock may be held.
+    pub fn collect_pages(&self, ino: Id) {
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
+    }
+}
+
+impl Observer for Kernel {
+    fn inode(&self, ino: Id, listing: bool) {
+        // Attributes alone take no lock that can wait.
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
+        if listing {
+            let _ = self.notices.send(Notice::Listing(ino));
+        }
+    }
+
+    fn entry(&self, place: &Place) {
+        let _ = self.notices.send(Notice::Entry(place.clone()));
+    }
+}

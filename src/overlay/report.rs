@@ -1,0 +1,136 @@
+//! What commands get back.
+
+use std::io;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::Seen;
+use crate::remote::Link;
+use crate::types::{Bytes, Kind, Time, shown};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The share is out of reach, or the time ran out. Nothing is lost.
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Error {
+    pub(super) fn at(path: &Path, error: impl Into<io::Error>) -> Self {
+        let (path, error) = (shown(path), error.into());
+        match error.raw_os_error().map(nix::Error::from_raw) {
+            Some(nix::Error::EHOSTDOWN) => Self::Unreachable(format!(
+                "{path}: it is not cached, and the share is out of reach; see `stashfs status`"
+            )),
+            Some(nix::Error::ENOENT | nix::Error::ESTALE) => {
+                Self::Failed(format!("{path}: there is no such file; check the path"))
+            }
+            Some(nix::Error::ENODATA) => Self::Failed(format!(
+                "{path}: that version's content is not on this device; `stashfs log` shows which are kept"
+            )),
+            Some(nix::Error::ENOSPC) => Self::Failed(format!("{path}: the cache's disk is full; free some space")),
+            Some(errno) => Self::Failed(format!("{path}: {}", errno.desc())),
+            None => Self::Failed(format!("{path}: {error}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub link: Link,
+    pub why: String,
+    pub pending: u64,
+    pub pending_bytes: u64,
+    pub conflicts: u64,
+    pub problems: u64,
+    pub cached_bytes: u64,
+    pub history_bytes: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub path: Bytes,
+    pub kind: Kind,
+    pub size: u64,
+    pub state: String,
+    pub pinned: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pending {
+    pub path: Bytes,
+    pub change: String,
+    pub from: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub files_done: u64,
+    pub files_left: u64,
+    pub bytes_done: u64,
+    pub bytes_left: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Synced {
+    pub sent: u64,
+    pub merged: u64,
+    pub brought_back: u64,
+    pub conflicts: u64,
+    pub problems: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum EndHold {
+    Accept,
+    Refill,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ConflictRow {
+    pub path: Bytes,
+    pub kind: String,
+    pub reason: String,
+    pub mine: Side,
+    pub theirs: Side,
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Side {
+    pub kind: Kind,
+    pub size: u64,
+    pub mtime: Time,
+    pub uid: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sides {
+    pub base: Vec<u8>,
+    pub mine: Vec<u8>,
+    pub theirs: Vec<u8>,
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub path: Bytes,
+    pub error: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Logged {
+    pub path: Bytes,
+    pub version: String,
+    pub time: Time,
+    pub size: u64,
+    pub origin: String,
+    pub device: String,
+    pub kept: bool,
+}

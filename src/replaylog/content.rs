@@ -1,0 +1,222 @@
+//! Content in the cache: keeping it before it goes, replacing it, and making versions of it.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use super::engine::Engine;
+use super::record::Item;
+use super::state::{By, State};
+use crate::cache::{Body, Fate, Frozen, Node, Scratch, UndoStore};
+use crate::history::{self, Origin};
+use crate::types::{Hash, Id, Stamp};
+
+const PIECE: usize = 1 << 20;
+
+/// A file's content at one moment, and its node as of then.
+pub struct Mine {
+    pub node: Node,
+    pub hash: Hash,
+    pub frozen: Frozen,
+}
+
+impl State {
+    /// The open cache file of a cached node.
+    pub fn body(&mut self, node: &Node) -> io::Result<Arc<Body>> {
+        if let Some(body) = self.inodes.body(node.ino) {
+            return Ok(body);
+        }
+        let place = node.place.as_ref().filter(|_| node.cached.is_some()).ok_or(nix::Error::ESTALE)?;
+        self.shared.bodies.of(self.disk.open(&self.tree, place)?)
+    }
+
+    /// Keeps the version that a file holds, before it loses its name.
+    pub(super) fn keep_going(&mut self, node: &Node) -> io::Result<()> {
+        let reachable = self.inodes.body(node.ino).is_some() || self.tree.is_linked(node.ino);
+        if reachable { self.keep_live(node) } else { self.keep(node, None) }
+    }
+
+    /// Keeps the version that a file holds, before it is written.
+    pub fn keep_live(&mut self, node: &Node) -> io::Result<()> {
+        if node.cached.is_none() || node.is_unhashed() {
+            return Ok(());
+        }
+        let body = self.body(node)?;
+        self.keep(node, Some(&body))
+    }
+
+    fn keep(&mut self, node: &Node, body: Option<&Arc<Body>>) -> io::Result<()> {
+        let (Some(place), Some(hash)) = (&node.place, node.cached.and_then(|cached| cached.hash)) else {
+            return Ok(());
+        };
+        let dir = self.disk.dir(&self.tree, place.parent)?;
+        self.shared.kept.keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
+        self.shared.keeping.ring();
+        Ok(())
+    }
+
+    /// Prepares a node for other content: whoever has the old one open, or under another name, keeps it.
+    pub fn part_from_content(&mut self, node: &mut Node) {
+        let has_content = self.tree.get(node.id).is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
+        if (has_content && self.inodes.is_open(node.ino)) || self.tree.is_linked(node.ino) || node.target.is_some() {
+            node.ino = self.new_id();
+        } else if let Some(held) = self.inodes.get_mut(node.ino) {
+            held.pages_stale = true;
+        }
+    }
+
+    /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
+    ///
+    /// The file goes in before the record. A kill between them leaves what looks like an edit of the old base, which
+    /// is checked like any other; the other order would pass old content off as an edit of the new one.
+    pub fn replace(&mut self, mut node: Node, content: Scratch, hash: Hash, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let old = self.node(node.id)?;
+        let place = node.place.clone().ok_or(nix::Error::ESTALE)?;
+        self.keep_going(&old)?;
+        let file = content.file.try_clone()?;
+        let (mtime, seal) = (node.attrs.mtime, self.disk.install(&self.tree, content, &place, &node.attrs)?);
+        if old.cached.is_some() || old.version != node.version {
+            self.part_from_content(&mut node);
+            node.attrs.ctime = self.shared.clock.now();
+        }
+        if let Some(inode) = self.inodes.get(node.ino).and_then(|held| held.inode.clone()) {
+            inode.set_body(self.shared.bodies.of(file)?);
+        }
+        node.seal(seal, Some(hash));
+        node.attrs.mtime = mtime;
+        items.push(node.into());
+        // DIR is ahead of the tree now. Only a restart can bring them together.
+        self.commit(By::Us, items).inspect_err(|_| self.log.durable.fail())
+    }
+
+    /// Removes a node's content from the cache, with or without keeping it in history.
+    pub fn evict(&mut self, mut node: Node, keep: bool) -> io::Result<()> {
+        self.ready()?;
+        if keep {
+            self.keep_going(&node)?;
+        }
+        self.disk.remove(&self.tree, &node)?;
+        self.part_from_content(&mut node);
+        let mtime = Some(node.attrs.mtime).filter(|_| !node.is_edited());
+        node.uncache();
+        node.attrs.mtime = mtime.unwrap_or(node.attrs.mtime);
+        self.put(By::Us, node)
+    }
+
+    /// Ends a file's spell of writing in the log. Its next write begins another.
+    pub fn seal(&mut self, by: By, mut node: Node) -> io::Result<Node> {
+        if node.is_writing() {
+            node.seal_written(self.body(&node)?.unmark()?);
+            self.commit(by, self.with_links(node.clone()))?;
+        }
+        Ok(node)
+    }
+}
+
+impl Engine {
+    /// The file as it is now, made a version if it is not one yet.
+    pub fn freeze(&self, id: Id) -> io::Result<Mine> {
+        let (mut node, frozen) = {
+            let mut state = self.state();
+            let node = state.node(id)?;
+            let node = state.seal(By::Us, node)?;
+            let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
+            (node, frozen)
+        };
+        if let Some(hash) = node.hash() {
+            return Ok(Mine { node, hash, frozen });
+        }
+        let hash = frozen.hash()?;
+        let mut state = self.state();
+        let mut now = state.node(id)?;
+        let current = frozen.is_current() && now.ino == node.ino && now.is_unhashed();
+        let mut items = Vec::new();
+        let is_base = node.base.as_ref().is_some_and(|base| (base.hash, base.version) == (Some(hash), node.version));
+        if !is_base && now.version == node.version {
+            let stamp = Stamp { size: frozen.size, mtime: node.attrs.mtime };
+            let mut version = state.version(Some(hash), stamp, Origin::Local, &[node.version]);
+            version.time = version.time.min(node.attrs.ctime);
+            now.version = Some(version.id);
+            items.push(Item::Version(id, version));
+        }
+        node.version = now.version;
+        node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
+        let kept = current || now.hash() == Some(hash);
+        items.extend(state.with_links(now));
+        state.commit(By::Us, items)?;
+        drop(state);
+        if !kept {
+            // It was overwritten before it had a hash to be kept under.
+            self.history.store(&mut frozen.reader())?;
+        }
+        Ok(Mine { node, hash, frozen })
+    }
+
+    /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it has returned.
+    pub fn await_close(&self, ino: Id) {
+        for _ in 0..if self.crew.get().is_some() { 20 } else { 0 } {
+            if !self.state().inodes.has_writers(ino) {
+                return;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+
+    /// Whether an old version's content is here.
+    pub fn holds(&self, hash: &Hash) -> bool {
+        self.kept.get(hash).is_ok_and(|kept| kept.is_some()) || self.history.has(hash).unwrap_or(false)
+    }
+
+    /// Reads an old version's content, wherever it is on its way into history. The result is short at its end.
+    pub fn read_version(&self, hash: &Hash, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let stored = || self.history.read_at(hash, offset, length);
+        match stored() {
+            Err(history::Error::Missing) => {}
+            read => return Ok(read?),
+        }
+        // A kept file is released only once it is stored, so asking in this order cannot miss both.
+        let Some(kept) = self.kept.get(hash)? else { return Ok(stored()?) };
+        let mut bytes = vec![0; kept.size.saturating_sub(offset).min(length as u64) as usize];
+        kept.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    /// Writes out an old version's content, and fails if it is not what its hash says.
+    pub fn copy_version(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
+        let mut hasher = blake3::Hasher::new();
+        loop {
+            let piece = self.read_version(hash, hasher.count(), PIECE)?;
+            hasher.update(&piece);
+            out.write_all(&piece)?;
+            if piece.len() < PIECE {
+                let whole = Hash::from(hasher.finalize()) == *hash;
+                return if whole { Ok(()) } else { Err(nix::Error::ENODATA.into()) };
+            }
+        }
+    }
+
+    pub fn version_bytes(&self, hash: &Hash) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.copy_version(hash, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn scratch(&self) -> io::Result<Scratch> {
+        Scratch::create(&self.home.scratch())
+    }
+
+    /// A new file with this content, and its hash.
+    pub fn scratch_of(&self, mut content: impl Read) -> io::Result<(Scratch, Hash)> {
+        let mut scratch = self.scratch()?;
+        io::copy(&mut content, &mut scratch.file)?;
+        io::Seek::rewind(&mut scratch.file)?;
+        let hash = blake3::Hasher::new().update_reader(&scratch.file)?.finalize().into();
+        Ok((scratch, hash))
+    }
+}
+
+impl Mine {
+    pub fn bytes(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.frozen.size as usize];
+        self.frozen.read_exact_at(&mut bytes, 0).map(|()| bytes)
+    }
+}

@@ -1,0 +1,190 @@
+//! Changes to names in the mount, for programs and for our own decisions alike.
+
+use std::io;
+
+use super::plan;
+use super::record::Item;
+use super::state::{By, State};
+use crate::cache::{ConflictKind, Disk, Node, Place};
+use crate::types::Id;
+
+impl State {
+    /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
+    pub fn bury(&self, node: Node) -> Item {
+        let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
+        if node.base.is_none() && node.intent.is_none() && !claimed {
+            return Item::Drop(node.id);
+        }
+        let (conflict, problem, touched) = (None, None, Default::default());
+        Node { place: None, cached: None, ghost: false, conflict, problem, touched, ..node }.into()
+    }
+
+    /// Removes a file, or an empty directory.
+    pub fn remove(&mut self, by: By, node: Node, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let shown = self.node(node.id)?;
+        self.keep_going(&shown)?;
+        self.disk.remove(&self.tree, &shown)?;
+        self.uncover(&shown);
+        items.extend([Item::Touch(shown.parent()), self.bury(node)]);
+        self.commit(by, items)?;
+        shown.base_place().map_or(Ok(()), |place| self.fold(place))
+    }
+
+    /// Gives a node another name. What is there, a file or an empty directory, is replaced.
+    pub fn rename(&mut self, by: By, node: Node, to: Place, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
+        let inode = self.disk.inode(&self.tree, &from)?;
+        let target = self.tree.at(&to).cloned();
+        let freed = target.as_ref().and_then(|target| target.base_place().cloned());
+        if let Some(target) = target {
+            self.keep_going(&target)?;
+            if target.is_dir() || inode.is_none() {
+                self.disk.remove(&self.tree, &target)?;
+            }
+            items.push(self.bury(target));
+        }
+        self.uncover(&node);
+        items.extend(inode.map(|inode| Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false }));
+        let id = node.id;
+        items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
+        self.commit_rename(by, items)?;
+        self.settle_locality(id)?;
+        [&to].into_iter().chain(&freed).try_for_each(|place| self.fold(place))
+    }
+
+    pub fn exchange(&mut self, one: Node, other: Node) -> io::Result<()> {
+        self.ready()?;
+        let (Some(here), Some(there)) = (one.place.clone(), other.place.clone()) else {
+            return Err(nix::Error::ENOENT.into());
+        };
+        let rename = match (self.disk.inode(&self.tree, &here)?, self.disk.inode(&self.tree, &there)?) {
+            (Some(inode), other) => Some((here.clone(), there.clone(), inode, other.is_some())),
+            (None, other) => other.map(|inode| (there.clone(), here.clone(), inode, false)),
+        };
+        let ids = [one.id, other.id];
+        let mut items = vec![Item::Touch(here.parent), Item::Touch(there.parent)];
+        items.extend([self.moved(one, there).into(), self.moved(other, here).into()]);
+        items.extend(rename.map(|(from, to, inode, exchange)| Item::Rename { from, to, inode, exchange }));
+        self.commit_rename(By::Program, items)?;
+        ids.into_iter().try_for_each(|id| self.settle_locality(id))
+    }
+
+    fn moved(&self, mut node: Node, to: Place) -> Node {
+        node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit);
+        node.problem.take_if(|problem| !problem.doubt);
+        node.attrs.ctime = self.shared.clock.now();
+        Node { place: Some(to), ghost: false, ..node }
+    }
+
+    /// The record comes first: a rename that the log lacked would make a whole tree look new.
+    fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
+        let rename = items.iter().find(|item| matches!(item, Item::Rename { .. })).cloned();
+        let Some(rename @ Item::Rename { to, .. }) = &rename else { return self.commit(by, items) };
+        self.disk.dir(&self.tree, to.parent)?;
+        let changed = items.iter().filter_map(|item| match item {
+            Item::Put(node) => self.tree.get(node.id),
+            Item::Drop(id) => self.tree.get(*id),
+            _ => None,
+        });
+        let undo = changed.cloned().map(Item::from).collect();
+        self.commit(by, items)?;
+        self.rename_on_disk(rename).inspect_err(|_| {
+            if self.commit(By::Us, undo).is_err() {
+                self.log.durable.fail();
+            }
+        })
+    }
+
+    pub(super) fn rename_on_disk(&mut self, item: &Item) -> io::Result<()> {
+        let Item::Rename { from, to, inode, exchange } = item else { return Ok(()) };
+        if self.disk.inode(&self.tree, from)? != Some(*inode) {
+            return Ok(());
+        }
+        let (source, target) = (self.disk.dir(&self.tree, from.parent)?, self.disk.dir(&self.tree, to.parent)?);
+        Disk::rename((&source, &from.name), (&target, &to.name), *exchange)
+    }
+
+    /// A node is leaving its name. If it hid something of the share's, the directory must be looked at again.
+    fn uncover(&mut self, node: &Node) {
+        let Some(place) = &node.place else { return };
+        if node.conflict.is_some() || self.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
+        {
+            self.expire(place.parent);
+        }
+    }
+
+    /// Stops trusting the directory's last listing.
+    pub fn expire(&mut self, id: Id) {
+        if let Some(dir) = self.sight.dir_mut(id) {
+            (dir.checked, dir.fresh_until) = (None, std::time::Duration::ZERO);
+        }
+        if let Some(observer) = &self.observer {
+            observer.inode(id, false);
+        }
+    }
+
+    /// Whether something new at this place stays on this device.
+    pub fn is_local(&self, place: &Place, _is_dir: bool) -> bool {
+        self.tree.get(place.parent).is_some_and(|dir| dir.local)
+    }
+
+    /// Makes what was never sent local, or pending again, as its place now says.
+    pub(super) fn settle_locality(&mut self, id: Id) -> io::Result<()> {
+        let node = self.node(id)?;
+        let Some(place) = node.place.as_ref().filter(|_| node.base.is_none()) else { return Ok(()) };
+        let local = node.kind.is_special() || self.is_local(place, node.is_dir());
+        if local == node.local {
+            return Ok(());
+        }
+        self.set_local(node, local)
+    }
+
+    pub(super) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {
+        let id = node.id;
+        self.load(id)?;
+        self.put(By::Program, Node { local, conflict: None, problem: None, ..node })?;
+        self.tree.child_ids(id).into_iter().try_for_each(|child| self.settle_locality(child))
+    }
+
+    /// Folds "the old one went and a new one came" at this name into one change.
+    pub fn fold(&mut self, place: &Place) -> io::Result<()> {
+        let pair = self.tree.at(place).and_then(|heir| Some((heir.id, plan::donor(&self.tree, heir)?.id)));
+        pair.map_or(Ok(()), |(heir, donor)| self.inherit(heir, donor))
+    }
+
+    /// Moves a base to the node that now has its name.
+    pub(super) fn inherit(&mut self, heir: Id, donor: Id) -> io::Result<()> {
+        let (mut heir, mut donor) = (self.node(heir)?, self.node(donor)?);
+        heir.touched.mode |=
+            heir.attrs.mode != donor.attrs.mode || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode);
+        heir.touched.mode &=
+            heir.target.is_none() && donor.base.as_ref().is_some_and(|base| base.mode != heir.attrs.mode);
+        heir.base = donor.base.take();
+        heir.version = heir.version.or(donor.version);
+        (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
+        heir.problem.take_if(|problem| !problem.doubt);
+        let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
+        if donor.place.is_some() {
+            // A backup is now a new file. Its content is the heir's base, wherever the backup goes from here.
+            self.keep_live(&donor)?;
+            donor.problem.take_if(|problem| !problem.doubt);
+            items.push(Node { conflict: None, ..donor }.into());
+        } else {
+            items.push(Item::Drop(donor.id));
+        }
+        items.push(heir.into());
+        self.commit(By::Program, items)
+    }
+
+    /// These nodes, with the bases that are in the directory `from` said to be in `to`.
+    pub(super) fn rehomed<'a>(&self, nodes: impl Iterator<Item = &'a Node>, from: Id, to: Id) -> Vec<Item> {
+        let rehome = |node: &Node| {
+            let mut node = node.clone();
+            node.base.as_mut().filter(|base| base.place.parent == from)?.place.parent = to;
+            Some(node.into())
+        };
+        nodes.filter_map(rehome).collect()
+    }
+}

@@ -1,0 +1,210 @@
+//! The parts that make up a running cache, and their beginning and end.
+
+use std::io;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::image::Image;
+use super::log::Durable;
+use super::recover::recover;
+use super::settings::Settings;
+use super::state::{By, State};
+use super::threads::{Bell, Counter, Crew};
+use crate::cache::{Bodies, Home, Kept, Rules};
+use crate::history::History;
+use crate::remote::{self, Backend, Link, Listener, Memory, Remote};
+use crate::types::{Clock, Id};
+
+/// What both the engine and the state behind its lock use.
+pub struct Shared {
+    pub settings: Settings,
+    pub clock: Arc<dyn Clock>,
+    pub bodies: Arc<Bodies>,
+    pub kept: Kept,
+    /// Rises with each event.
+    pub events: Counter,
+    pub(super) logged: Bell,
+    pub(super) keeping: Bell,
+    pub(super) work: Bell,
+    /// Rises whenever the last change that a `sync` waits for is done.
+    pub drained: Counter,
+    pub bytes_sent: AtomicU64,
+    stopped: AtomicBool,
+    pub home: Home,
+}
+
+impl Shared {
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::Acquire)
+    }
+
+    /// Where the fetched ranges of a large file are.
+    pub fn partial(&self, id: Id) -> PathBuf {
+        self.home.partial().join(id.0.to_string())
+    }
+}
+
+pub struct Engine {
+    state: Mutex<State>,
+    pub remote: Arc<Remote>,
+    pub history: History,
+    pub durable: Arc<Durable>,
+    /// Set once threads may be started. Without it, everything runs in its caller.
+    pub crew: std::sync::OnceLock<Arc<Crew>>,
+    pub(super) checkpointing: Mutex<()>,
+    pub(super) merging: Mutex<()>,
+    pub(super) noting: Mutex<()>,
+    pub(super) storing: Mutex<()>,
+    /// Whether DIR has been searched for changes made while unmounted.
+    pub(super) scanned: Mutex<bool>,
+    /// When the last search for renamed files began and ended.
+    pub(super) surveyed: Mutex<Option<(Duration, Duration)>>,
+    /// When the share last showed that it is itself and not empty.
+    pub(super) vouched: Mutex<Option<Duration>>,
+    pub(super) warning: Mutex<Option<String>>,
+    shared: Arc<Shared>,
+}
+
+impl Deref for Engine {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl Engine {
+    /// Recovers the cache in `dir`. It starts no thread and does not touch the share.
+    pub fn open(
+        dir: &Path,
+        backend: Arc<dyn Backend>,
+        settings: Settings,
+        clock: Arc<dyn Clock>,
+    ) -> io::Result<Arc<Self>> {
+        let home = Home::open(dir)?;
+        let (image, rules) = (Image::read(&home.path())?, Rules::load(&home.path())?);
+        let history = History::open(&home.path()).or_else(|_| {
+            let _ = std::fs::remove_file(home.path().join("reserve"));
+            History::open(&home.path())
+        })?;
+        let bodies = Arc::new(Bodies::default());
+        let link = remote::Settings {
+            timeout: settings.timeout,
+            auto_reconnect: settings.auto_reconnect,
+            read_only: settings.read_only,
+        };
+        let shared = Arc::new(Shared {
+            kept: Kept::open(&home.kept(), home.scratch(), bodies.clone())?,
+            clock: clock.clone(),
+            events: Counter::default(),
+            logged: Bell::default(),
+            keeping: Bell::default(),
+            work: Bell::default(),
+            drained: Counter::default(),
+            bytes_sent: AtomicU64::default(),
+            stopped: AtomicBool::default(),
+            settings,
+            bodies,
+            home,
+        });
+        let mut state = recover(shared.clone(), image, rules, history.applied())?;
+        if history.was_rebuilt() {
+            let event = state.event("damage", Path::new(""), "history was damaged; it is set aside, and begins again");
+            state.commit(By::Us, vec![event])?;
+        }
+        // Until this is durable, a loss of power would look like the clean stop before it.
+        state.log.durable.sync()?;
+        let engine = Arc::new(Self {
+            remote: Remote::new(backend, link, state.facts.share.clone(), clock),
+            durable: state.log.durable.clone(),
+            state: Mutex::new(state),
+            crew: Default::default(),
+            checkpointing: Mutex::default(),
+            merging: Mutex::default(),
+            noting: Mutex::default(),
+            storing: Mutex::default(),
+            scanned: Mutex::default(),
+            surveyed: Mutex::default(),
+            vouched: Mutex::default(),
+            warning: Mutex::default(),
+            history,
+            shared,
+        });
+        engine.remote.listen(Arc::downgrade(&engine) as _);
+        Ok(engine)
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.remote.link() == Link::Online
+    }
+
+    /// Makes everything durable and refuses further changes. It never waits for the share.
+    pub fn stop(&self) -> io::Result<()> {
+        self.remote.stop();
+        self.state().agenda.halt();
+        if let Err(error) = self.checkpoint() {
+            tracing::warn!("status files stay behind the log until the next mount: {error}");
+        }
+        let _no_checkpoint = self.checkpointing.lock();
+        let mut state = self.state();
+        let stopped = self.sync_disk().and_then(|()| state.set_facts(|facts| facts.session = None));
+        self.stopped.store(true, Ordering::Release);
+        [&self.logged, &self.keeping, &self.work].into_iter().for_each(Bell::ring);
+        stopped.and(self.durable.sync())
+    }
+
+    /// What the user should know about the cache itself.
+    pub fn warnings(&self) -> Vec<String> {
+        let failed = "the log cannot be written, so changes are refused; check the disk, then mount again";
+        let full = "the cache's disk is full, so new data is refused; free some space";
+        let is_full = !self.state().log.reclaim_reserve();
+        let fixed = self.durable.check().err().map(|_| failed).into_iter().chain(is_full.then_some(full));
+        fixed.map(String::from).chain(self.warning.lock().clone()).collect()
+    }
+}
+
+impl Listener for Engine {
+    fn remember(&self, memory: Memory) {
+        let saved = self.state().set_facts(|facts| facts.share = memory);
+        if let Err(error) = saved.and_then(|()| self.durable.sync()) {
+            tracing::warn!("cannot record the state of the link: {error}");
+        }
+    }
+
+    fn link_changed(&self, link: Link, why: &str) {
+        tracing::info!("the share is {link}. {why}");
+        let mut state = self.state();
+        let event = state.event(&link.to_string(), Path::new(""), why);
+        let _ = state.commit(By::Us, vec![event]);
+        if link == Link::Online {
+            state.agenda.resume(self.clock.elapsed());
+            state.sight.loaded().collect::<Vec<_>>().into_iter().for_each(|dir| state.expire(dir));
+        }
+        self.drained.raise();
+    }
+
+    fn known_files(&self) -> u64 {
+        let state = self.state();
+        if state.facts.refilling { 0 } else { state.totals.files }
+    }
+
+    fn changed(&self, path: &Path) {
+        let (mut state, now) = (self.state(), self.clock.elapsed());
+        let step = |dir, name: &std::ffi::OsStr| state.tree.owner(&crate::cache::Place::new(dir, name)).map(|it| it.id);
+        let Some(id) = path.iter().try_fold(Id::ROOT, step) else { return };
+        // Our own uploads are reported too, and must not make a busy directory be listed without end.
+        let ours = |dir: &super::sight::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
+        if state.sight.dir(id).is_some_and(|dir| !ours(dir) && dir.fresh_until > now) {
+            state.expire(id);
+        }
+    }
+}

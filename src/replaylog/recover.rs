@@ -1,0 +1,162 @@
+//! From what is on disk to a running state, after a clean stop, a kill or a loss of power.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use super::agenda::Agenda;
+use super::engine::Shared;
+use super::image::Image;
+use super::load::TORN;
+use super::log::{self, Log};
+use super::record::{Facts, Item};
+use super::state::{Backlog, By, State};
+use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
+use crate::types::{Hash, Id, Kind, Name, Time};
+
+/// More ids than can be given out between two syncs of the log.
+const ID_GAP: u64 = 1 << 24;
+
+pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64) -> io::Result<State> {
+    let (dir, session) = (shared.home.path(), shared.home.session()?);
+    let log_lost = image.number < applied || (image.number == 0 && image.generation > 1);
+    let damaged = log_lost || !image.damaged.is_empty();
+    let power_lost = damaged || image.facts.session.as_ref().is_some_and(|last| *last != session);
+    for generation in &image.damaged {
+        // Best effort: on a full disk, starting matters more than the copy.
+        let _ = fs::copy(log::path(&dir, *generation), dir.join(format!("damaged-log.{generation}")));
+    }
+    if image.number == 0 && log_lost {
+        // Status files hold ids that nothing else remembers.
+        image.totals.next_id = (shared.clock.now().0 / 1000).unsigned_abs();
+    }
+    image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1) + if power_lost { ID_GAP } else { 0 };
+    let number = image.number.max(applied);
+    let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
+    let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, .. } = image;
+    let mut state = State {
+        tree,
+        disk: Disk::new(shared.home.root.clone()),
+        facts,
+        totals,
+        rules,
+        inodes: Default::default(),
+        sight: Default::default(),
+        tally: Default::default(),
+        observer: None,
+        agenda: Agenda::new(shared.clone()),
+        backlog: Backlog { saving: outdated, begun, ..Backlog::default() },
+        log,
+        notes,
+        disk_links: Default::default(),
+        logged_next_id: totals.next_id,
+        shared,
+    };
+    if let Some(rename) = rename
+        && let Err(error) = state.rename_on_disk(&rename)
+    {
+        tracing::warn!("cannot finish an interrupted rename in the cache: {error}");
+    }
+    // File times come from the kernel's clock, whatever ours is.
+    let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
+    let mut items = vec![Item::Facts(Facts { session: Some(session), doubt_before, ..state.facts.clone() })];
+    if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
+        items.push(root(&state)?.into());
+    }
+    if damaged {
+        let detail = "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
+        items.push(state.event("damage", "".as_ref(), detail));
+        let moves = state.tree.pending().filter(|node| node.is_displaced());
+        let why = "the log was damaged, so this change may have been undone since";
+        items.extend(moves.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()));
+    }
+    state.commit(By::Us, items)?;
+
+    let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
+    let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
+    // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
+    let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
+    let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
+    let mut dirs: Vec<_> = dirs.into_iter().map(|id| (state.tree.lineage(id).count(), id)).collect();
+    dirs.sort_unstable();
+    dirs.into_iter().try_for_each(|(_, id)| state.load_without(id, &logged))?;
+    if power_lost {
+        let mut changed: Vec<_> = changed.into_iter().collect();
+        changed.sort_unstable();
+        changed.into_iter().try_for_each(|id| state.verify(id, were_clean.contains(&id)))?;
+    }
+    let now = state.shared.clock.elapsed();
+    for node in state.tree.pending() {
+        state.agenda.changed(node.id, Some(node), By::Us, now);
+        state.agenda.recheck(node.id);
+    }
+    Ok(state)
+}
+
+fn root(state: &State) -> io::Result<Node> {
+    let about = state.shared.home.root.metadata()?;
+    let (place, stamp) = (Place::new(Id::ROOT, Name::default()), stamp_of(&about));
+    let (mode, uid, gid) = (about.mode() & 0o7777, about.uid(), about.gid());
+    let base =
+        Base { place: place.clone(), stamp, mode, uid, gid, hash: None, version: None, unsettled: false, own: false };
+    let attrs = Attrs { ctime: Time::new(about.ctime(), about.ctime_nsec()), ..base.attrs() };
+    Ok(Node { base: Some(base), ..Node::new(Id::ROOT, Kind::Dir, place, attrs) })
+}
+
+impl State {
+    /// Checks a file that may not have been durable when power was lost.
+    fn verify(&mut self, id: Id, was_clean: bool) -> io::Result<()> {
+        let Ok(mut node) = self.node(id) else { return Ok(()) };
+        if !node.ranges.is_empty() {
+            node.ranges.clear();
+            return self.put(By::Us, node);
+        }
+        let base = node.base.as_ref().and_then(|base| base.hash.map(|hash| (hash, base.stamp.size)));
+        let (Some(place), Some(cached)) = (node.place.clone(), node.cached) else { return Ok(()) };
+        if cached.hash.is_none() && (!node.is_in_doubt() || base.is_none()) {
+            return Ok(());
+        }
+        let file = self.disk.open(&self.tree, &place)?;
+        let found = Hash::from(blake3::Hasher::new().update_reader(&file)?.finalize());
+        if Some(found) == cached.hash {
+            return Ok(());
+        }
+        if base.is_some_and(|(hash, _)| hash == found) {
+            node.seal(cached.seal, Some(found));
+            node.problem = None;
+        } else if was_clean && is_torn(&file, cached.seal.size, base)? {
+            // It could also be an edit whose record was lost, so it is kept in history.
+            let version = self.version(Some(found), cached.seal, crate::history::Origin::Local, &[node.version]);
+            let event =
+                self.event_on("damage", id, "the cached copy did not survive a loss of power; it is fetched again");
+            node.seal(cached.seal, Some(found));
+            node.problem = None;
+            self.commit(By::Us, vec![Item::Version(id, version), event])?;
+            return self.evict(node, true);
+        } else {
+            node.seal(cached.seal, None);
+            node.problem = Problem::doubt(TORN);
+        }
+        self.put(By::Us, node)
+    }
+}
+
+/// Whether a file looks like a copy of its base that never reached the disk: cut short at a block, or with blocks of
+/// zeros. Anything else is more likely an edit, and the user decides.
+fn is_torn(file: &fs::File, size: u64, base: Option<(Hash, u64)>) -> io::Result<bool> {
+    const SECTOR: usize = 512;
+    if base.is_some_and(|(_, whole)| size < whole) && size.is_multiple_of(SECTOR as u64) {
+        return Ok(true);
+    }
+    let mut buffer = vec![0; 128 * SECTOR];
+    for offset in (0..size).step_by(buffer.len()) {
+        let part = &mut buffer[..(size - offset).min(128 * SECTOR as u64) as usize];
+        file.read_exact_at(part, offset)?;
+        if part.chunks(SECTOR).any(|sector| sector.iter().all(|byte| *byte == 0)) {
+            return Ok(base.is_some_and(|(_, whole)| size == whole));
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,49 @@
+//! What the mount options ask of the engine.
+
+use std::time::Duration;
+
+/// What to do with what cannot be merged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Ask,
+    Both,
+    Mine,
+    Theirs,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub timeout: Duration,
+    pub auto_reconnect: bool,
+    pub fresh: Duration,
+    pub delay: Duration,
+    pub conflict: Policy,
+    pub verify_always: bool,
+    pub transfers: usize,
+    pub device: String,
+    pub read_only: bool,
+    /// Shown in place of every file's owner and group.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// Bytes set aside so that stopping, starting and replay work on a full disk.
+    pub reserve: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(5),
+            auto_reconnect: true,
+            fresh: Duration::from_secs(3),
+            delay: Duration::from_secs(1),
+            conflict: Policy::Ask,
+            verify_always: false,
+            transfers: 32,
+            device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
+            read_only: false,
+            uid: None,
+            gid: None,
+            reserve: 4 << 20,
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! When a node's base is gone from the share: was it renamed, or deleted?
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use super::look::Depth;
+use super::{Done, Fault, Outcome};
+use crate::cache::{Base, Node};
+use crate::replaylog::engine::Engine;
+use crate::replaylog::state::By;
+use crate::types::{Id, Kind};
+
+/// New directories that one search looks into, in case they are renamed ones.
+const NEW_DIRS: usize = 256;
+
+impl Engine {
+    /// The share no longer has the node. An edit follows a rename, and otherwise survives under its own name.
+    pub(super) fn outlive(&self, planned: &Node) -> Done {
+        let base = planned.base.as_ref().ok_or(Fault::Replan)?;
+        self.vouch(false)?;
+        self.lose_missing_parent(&base.place)?;
+        if planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced() && self.follow(planned, base)? {
+            return Ok(Outcome::Learned);
+        }
+        let (mut state, node) = self.confirm(planned)?;
+        let survives = node.is_edited() || node.is_displaced();
+        let detail = match (survives, node.cached.is_some() || node.kind != Kind::File) {
+            (true, true) => "it was gone from the share, and is sent again because it was changed here",
+            (true, false) => "it was renamed here but is gone from the share, and was never cached",
+            (false, _) => "it is gone from the share, so its attributes are not sent",
+        };
+        let event = state.event_on(if survives { "revived" } else { "gone" }, node.id, detail);
+        state.commit(By::Us, vec![event])?;
+        state.expire(base.place.parent);
+        state.detach(node, survives)?;
+        Ok(Outcome::Learned)
+    }
+
+    /// Moves the node to where its base's content has turned up, if there is exactly one such place.
+    fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
+        if base.hash.is_none() || base.stamp.size == 0 {
+            return Ok(false);
+        }
+        let since = self.state().agenda.get(planned.id).map_or(Duration::ZERO, |entry| entry.since);
+        self.survey(since)?;
+        let alike: Vec<Node> = {
+            let state = self.state();
+            let arrived =
+                state.sight.arrivals.iter().filter(|(at, _)| *at >= since).filter_map(|(_, id)| state.tree.get(*id));
+            let same_size = |node: &&Node| node.base.as_ref().is_some_and(|new| new.stamp.size == base.stamp.size);
+            arrived.filter(|node| node.kind == Kind::File && !node.is_pending()).filter(same_size).cloned().collect()
+        };
+        // Where a whole directory was renamed, its name tells a file from its copies.
+        let same_name = |node: &Node| node.base_place().is_some_and(|place| place.name == base.place.name);
+        let (named, others): (Vec<_>, Vec<_>) = alike.into_iter().partition(same_name);
+        let mut found = Vec::new();
+        for group in [named, others] {
+            for node in group.into_iter().take(if found.is_empty() { 64 } else { 0 }) {
+                let Some(place) = node.base_place() else { continue };
+                let known = Base { unsettled: true, ..base.clone() };
+                let there = self.look(place, Some(&known), Depth::Verdict)?.map(|there| there.theirs.base);
+                found.extend(there.filter(|there| there.hash == base.hash).map(|there| (node, there)));
+            }
+        }
+        let Ok([(theirs, there)]) = <[_; 1]>::try_from(found) else { return Ok(false) };
+        let (mut state, mut node) = self.confirm(planned)?;
+        let untouched = state.tree.get(theirs.id).is_some_and(|now| !now.is_pending() && now.place == theirs.place);
+        if !untouched || state.inodes.has_writers(theirs.ino) {
+            return Ok(false);
+        }
+        let (to, path) = (there.place.clone(), state.tree.path(node.id));
+        let event = state.event(
+            "followed",
+            &state.tree.path_of(&to),
+            format!("renamed on the share from {}", crate::types::shown(&path)),
+        );
+        let theirs = state.node(theirs.id)?;
+        state.detach(theirs, false)?;
+        node.rebase(Base { version: base.version, ..there });
+        state.rename(By::Us, Node { conflict: None, ..node }, to, vec![event])?;
+        Ok(true)
+    }
+
+    /// Lists every known directory, and some new ones, unless that has been done since `since` and is still fresh.
+    fn survey(&self, since: Duration) -> Result<(), Fault> {
+        let mut surveyed = self.surveyed.lock();
+        let began = self.clock.elapsed();
+        if surveyed.is_some_and(|(start, end)| start >= since && began < end + self.settings.fresh) {
+            return Ok(());
+        }
+        let new_dirs = AtomicUsize::new(0);
+        let walked = self.walk(Id::ROOT, self.settings.transfers, &|dir| {
+            let (listed, arrived) = {
+                let state = self.state();
+                let listed = state.tree.get(dir).is_some_and(|dir| dir.listed);
+                (listed, !listed && state.sight.has_arrived(dir, since))
+            };
+            if !listed && (!arrived || new_dirs.fetch_add(1, Ordering::Relaxed) >= NEW_DIRS) {
+                return Ok(false);
+            }
+            self.refresh(dir)?;
+            if arrived {
+                let (mut state, now) = (self.state(), self.clock.elapsed());
+                state.tree.child_ids(dir).into_iter().for_each(|child| state.sight.arrived(child, now));
+            }
+            Ok(true)
+        });
+        // A directory that cannot be read only narrows the search.
+        if walked.is_err() && !self.is_online() {
+            return Err(Fault::Unreachable);
+        }
+        *surveyed = Some((began, self.clock.elapsed()));
+        Ok(())
+    }
+}

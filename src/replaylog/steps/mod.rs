@@ -1,0 +1,177 @@
+//! The steps that change the share. Each logs its intent, looks at the share again, acts, and logs the result.
+
+mod attributes;
+mod command;
+mod diverge;
+mod follow;
+mod journals;
+mod look;
+mod names;
+mod settle;
+mod upload;
+
+use std::io;
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+use parking_lot::MutexGuard;
+
+use super::engine::Engine;
+use super::executor::Job;
+use super::plan::Step;
+use super::record::Item;
+use super::state::{By, State};
+use crate::cache::{Intent, Node, Place};
+use crate::remote;
+use crate::types::Id;
+
+pub enum Outcome {
+    /// The share has changed.
+    Sent,
+    /// Only what we know has changed.
+    Learned,
+    Conflict,
+}
+
+#[derive(Debug)]
+pub enum Fault {
+    /// One side changed during the step.
+    Replan,
+    /// The share takes that node's name for this one's.
+    Wait(Id),
+    /// The share takes the new name for the old one, so the way leads through a third.
+    Park,
+    Unreachable,
+    Refused(Errno),
+    Local(io::Error),
+    Problem(String),
+}
+
+type Done = Result<Outcome, Fault>;
+
+impl From<remote::Error> for Fault {
+    fn from(error: remote::Error) -> Self {
+        match error {
+            remote::Error::Unreachable => Self::Unreachable,
+            remote::Error::Refused(errno) => Self::Refused(errno),
+            remote::Error::Changed => Self::Replan,
+            remote::Error::Local(error) => Self::Local(error),
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        // The tree's way of saying that a node is gone.
+        if error.raw_os_error() == Some(libc::ESTALE) { Self::Replan } else { Self::Local(error) }
+    }
+}
+
+impl From<Fault> for io::Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Replan | Fault::Wait(_) | Fault::Park => Errno::EAGAIN.into(),
+            Fault::Unreachable => Errno::EHOSTDOWN.into(),
+            Fault::Refused(errno) => errno.into(),
+            Fault::Local(error) => error,
+            Fault::Problem(text) => Self::other(text),
+        }
+    }
+}
+
+impl Fault {
+    pub(super) fn describe(&self, step: &Step) -> String {
+        let doing = match step {
+            Step::Settle | Step::Hash => "show what became of it",
+            Step::Mkdir => "create it",
+            Step::Upload => "take it",
+            Step::Move { .. } => "rename it",
+            Step::Attributes { .. } => "change its attributes",
+            Step::Remove => "remove it",
+        };
+        match self {
+            Self::Refused(Errno::ENOENT | Errno::EINVAL | Errno::EILSEQ | Errno::ENAMETOOLONG)
+                if *step != Step::Remove =>
+            {
+                format!("the share refused to {doing}: it may not allow this name")
+            }
+            Self::Refused(errno) => format!("the share refused to {doing}: {}", errno.desc()),
+            Self::Local(error) => format!("the cache failed: {error}"),
+            Self::Problem(text) => text.clone(),
+            Self::Replan | Self::Wait(_) | Self::Park | Self::Unreachable => "it could not be sent yet".into(),
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn perform(&self, job: &Job) -> Done {
+        let node = &job.node;
+        if job.first && job.step != Step::Hash {
+            self.vouch(true)?;
+        }
+        let done = match &job.step {
+            Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
+            Step::Settle => self.settle(node, true),
+            Step::Mkdir => self.mkdir(node),
+            Step::Upload => self.upload(node, None),
+            Step::Move { to, over } => self.move_to(node, to, *over),
+            Step::Attributes { mtime } => self.send_attributes(node, *mtime),
+            Step::Remove => self.remove(node),
+        };
+        match done {
+            Err(fault @ (Fault::Refused(_) | Fault::Local(_))) => self.after_refusal(node, fault),
+            done => done,
+        }
+    }
+
+    /// A refusal is a problem only if the change did not land after all, and its directory is still there.
+    fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
+        let node = self.state().node(planned.id)?;
+        if node.intent.is_some()
+            && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.settle(&node, false)
+        {
+            return done;
+        }
+        if let Fault::Refused(_) = fault {
+            for place in planned.places() {
+                if self.lose_missing_parent(place)? {
+                    return Err(Fault::Replan);
+                }
+            }
+        }
+        Err(fault)
+    }
+
+    /// The node as it is now, if its place and base are still as planned.
+    fn confirm(&self, planned: &Node) -> Result<(MutexGuard<'_, State>, Node), Fault> {
+        let state = self.state();
+        let node = state.node(planned.id)?;
+        let same = (&node.place, &node.base, node.local) == (&planned.place, &planned.base, planned.local);
+        if same { Ok((state, node)) } else { Err(Fault::Replan) }
+    }
+
+    /// Makes an intent durable, and with it all that led to it.
+    fn pledge(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
+        let (mut state, node) = self.confirm(planned)?;
+        state.put(By::Us, Node { intent: Some(Box::new(intent)), ..node })?;
+        drop(state);
+        Ok(self.durable.sync()?)
+    }
+
+    /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
+    fn conclude(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
+        let mut state = self.state();
+        let mut node = Node { intent: None, ..state.node(id)? };
+        let mut items = result(&mut state, &mut node);
+        let places: Vec<Place> = node.places().cloned().collect();
+        let gone = node.place.is_none() && node.base.is_none() && state.tree.claims_in(id).next().is_none();
+        items.push(if gone { Item::Drop(id) } else { node.into() });
+        state.commit(By::Us, items)?;
+        Ok(places.iter().try_for_each(|place| state.fold(place))?)
+    }
+
+    /// Where a place is on the share, unless its directory is known not to be there.
+    fn path_of(&self, place: &Place) -> Option<PathBuf> {
+        self.state().tree.share_path_of(place)
+    }
+}

@@ -1,0 +1,231 @@
+//! Making, renaming and removing names on the share.
+
+use std::path::Path;
+
+use nix::errno::Errno;
+
+use super::look::{Depth, Sighting};
+use super::{Done, Fault, Outcome};
+use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
+use crate::remote::{Meta, Stat};
+use crate::replaylog::engine::Engine;
+use crate::replaylog::record::Item;
+use crate::replaylog::state::{By, State};
+use crate::replaylog::verdict::{self, Shown};
+use crate::types::{Id, Kind};
+
+impl Engine {
+    pub(super) fn mkdir(&self, node: &Node) -> Done {
+        let at = node.place.as_ref().ok_or(Fault::Replan)?;
+        let path = self.path_of(at).ok_or(Fault::Replan)?;
+        self.pledge(node, Intent::Mkdir { at: at.clone() })?;
+        // Its own mode follows once what belongs inside is there.
+        let (mode, began) = (node.attrs.mode | 0o700, self.clock.elapsed());
+        let mut stat = match self.remote.mkdir(&path, mode).map_err(Fault::from) {
+            Err(Fault::Refused(errno)) => {
+                let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
+                let there = self.look_at(&path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
+                self.conclude(node.id, |_, _| Vec::new())?;
+                self.check_name(node, at)?;
+                return match there.theirs.kind {
+                    Kind::Dir => self.unite(node, there.theirs),
+                    _ => self.conflict_over_name(node, there, None),
+                };
+            }
+            made => made?,
+        };
+        // A server's umask must not take away the access that colleagues were given.
+        if mode & !stat.mode & 0o777 != 0 {
+            match self
+                .remote
+                .set_meta(&path, &Meta { mode: Some(mode | stat.mode & 0o2000), ..Meta::default() })
+                .map_err(Fault::from)
+            {
+                Err(Fault::Refused(_)) => {}
+                applied => stat = applied?.stat,
+            }
+        }
+        self.conclude(node.id, |state, now| {
+            now.rebase(Base::new(at.clone(), &stat, self.clock.now()));
+            (now.touched.mode, now.conflict) = (now.place.is_some() && now.attrs.mode != mode, None);
+            state.mark_checked(node.id, began);
+            Vec::new()
+        })?;
+        Ok(Outcome::Sent)
+    }
+
+    /// Both sides have a directory of this name, and the two become one.
+    fn unite(&self, planned: &Node, theirs: Theirs) -> Done {
+        if !planned.listed && planned.base.is_some() {
+            // What is inside ours has to move one by one.
+            self.refresh(planned.id)?;
+            return Err(Fault::Replan);
+        }
+        // Listed first, so that the directory never passes for whole with only our half in it.
+        let path = self.path_of(&theirs.base.place).ok_or(Fault::Replan)?;
+        let entries = self.remote.list(&path)?.ok_or(Fault::Replan)?;
+        let (mut state, mut node) = self.confirm(planned)?;
+        state.load(node.id)?;
+        let inside = || state.tree.children(node.id).chain(state.tree.claims_in(node.id));
+        if let Some(busy) = inside().find(|child| child.intent.is_some()) {
+            return Err(Fault::Wait(busy.id));
+        }
+        if !node.touched.mode {
+            node.attrs.mode = theirs.base.mode;
+        }
+        let items = state.rehome(node, theirs.base);
+        state.commit(By::Us, items)?;
+        let glance = state.sight.begin();
+        drop(state);
+        let applied = self.apply_listing(planned.id, &entries, glance, false);
+        self.state().sight.end(glance);
+        applied.map(|()| Outcome::Learned)
+    }
+
+    pub(super) fn move_to(&self, node: &Node, to: &Place, over: Option<Id>) -> Done {
+        let base = node.base.as_ref().ok_or(Fault::Replan)?;
+        let from = self.path_of(&base.place);
+        let source = from.as_ref().map(|from| self.remote.stat(from)).transpose()?.flatten();
+        let (Some(from), Some(source)) = (from, source.filter(|stat| stat.kind == node.kind)) else {
+            return self.outlive(node);
+        };
+        let path = self.path_of(to).ok_or(Fault::Replan)?;
+        let over = over.map(|id| self.state().node(id)).transpose()?;
+        let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
+        let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
+        self.pledge(node, Intent::Move { to: to.clone() })?;
+        let there = self.look_at(&path, to, known, Depth::Close)?;
+        let theirs = there.as_ref().map(|there| &there.theirs);
+        let same = theirs.is_some_and(|it| it.kind == node.kind && it.base.hash.is_some() && it.base.hash == base.hash);
+        let expected =
+            over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
+        // A rename between two links of one file would leave both, so the same content is never renamed over.
+        if let Some(there) = there.filter(|_| !expected || (same && source.stamp == base.stamp)) {
+            self.conclude(node.id, |_, _| Vec::new())?;
+            return self.meet(node, there, over, same);
+        }
+        self.remote.rename(&from, &path, expected)?;
+        self.moved(node.id, to, &source)
+    }
+
+    /// Something else has the name that a node was renamed to.
+    fn meet(&self, planned: &Node, there: Sighting, over: Option<Node>, same: bool) -> Done {
+        let to = &there.theirs.base.place;
+        if planned.place.as_ref() != Some(to) {
+            return Err(Fault::Problem(format!(
+                "the share already has the temporary name {}; remove it there",
+                to.name
+            )));
+        }
+        if over.is_none() {
+            self.check_name(planned, to)?;
+        }
+        if planned.is_dir() && there.theirs.kind == Kind::Dir {
+            return self.unite(planned, there.theirs);
+        }
+        // A file of our own making, renamed over another, is a save whose temporary name was sent in between.
+        let own = planned.cached.is_some() && planned.base.as_ref().is_some_and(|base| base.own);
+        let saved = over.as_ref().filter(|over| own && over.kind == planned.kind && there.theirs.kind == planned.kind);
+        let base = match saved.and_then(|over| over.base.clone()) {
+            _ if same => Base { version: planned.base.as_ref().and_then(|base| base.version), ..there.theirs.base },
+            Some(base) => base,
+            None => return self.conflict_over_name(planned, there, over.map(|over| over.id)),
+        };
+        let (mut state, node) = self.confirm(planned)?;
+        let mut items = state.drop_tombstone_at(&base.place);
+        items.extend(state.rehome(Node { replaced: true, ..node }, base));
+        state.commit(By::Us, items)?;
+        Ok(Outcome::Learned)
+    }
+
+    pub(super) fn moved(&self, id: Id, to: &Place, stat: &Stat) -> Done {
+        self.conclude(id, |state, node| {
+            let items = if state.tree.owner(to).is_some_and(|owner| owner.id != id) {
+                state.drop_tombstone_at(to)
+            } else {
+                Vec::new()
+            };
+            node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit);
+            let theirs = node.conflict.iter_mut().map(|conflict| &mut conflict.theirs.base);
+            theirs.chain(&mut node.base).for_each(|base| base.place = to.clone());
+            if node.kind == Kind::File && node.base.as_ref().is_some_and(|base| base.stamp != stat.stamp) {
+                state.expire(to.parent);
+            }
+            items
+        })?;
+        Ok(Outcome::Sent)
+    }
+
+    pub(super) fn remove(&self, node: &Node) -> Done {
+        let base = node.base.as_ref().ok_or(Fault::Replan)?;
+        if let Some(done) = self.check_database(node)? {
+            return Ok(done);
+        }
+        let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
+        self.pledge(node, Intent::Remove)?;
+        let there = self.look_at(&path, &base.place, Some(base), Depth::Verdict)?;
+        match verdict::compare(node.kind, Some(base), None, there.as_ref().map(|there| &there.theirs)) {
+            Shown::Nothing => self.removed(node.id, Outcome::Learned),
+            Shown::Base => match self.remote.remove(&path, node.kind).map_err(Fault::from) {
+                Err(Fault::Refused(errno)) if node.is_dir() && self.is_inhabited(&path, errno)? => {
+                    self.survives(node, there)
+                }
+                done => done.and_then(|()| self.removed(node.id, Outcome::Sent)),
+            },
+            _ => self.survives(node, there),
+        }
+    }
+
+    /// sshfs says EPERM for a directory that is not empty, and its listing may not show why yet.
+    fn is_inhabited(&self, dir: &Path, errno: Errno) -> Result<bool, Fault> {
+        let said = matches!(errno, Errno::ENOTEMPTY | Errno::EEXIST | Errno::EPERM);
+        Ok(said || self.remote.list(dir)?.is_some_and(|entries| !entries.is_empty()))
+    }
+
+    fn removed(&self, id: Id, outcome: Outcome) -> Done {
+        self.conclude(id, |_, node| {
+            node.base = None;
+            Vec::new()
+        })?;
+        Ok(outcome)
+    }
+
+    /// What we deleted has new work of theirs in it.
+    fn survives(&self, planned: &Node, there: Option<Sighting>) -> Done {
+        let theirs = there.ok_or(Fault::Replan)?.theirs;
+        let mut state = self.state();
+        let node = state.node(planned.id)?;
+        let why = if node.is_dir() { "somebody put something in it" } else { "somebody changed it" };
+        let event = state.event_on("restored", node.id, format!("it was not deleted: {why} on the share"));
+        state.tally.brought_back +=
+            u64::from(!node.is_dir() || state.tree.get(node.parent()).is_some_and(|dir| dir.place.is_some()));
+        state.reappear(node, theirs, vec![event])?;
+        Ok(Outcome::Learned)
+    }
+}
+
+impl State {
+    /// Gives a node another base. A tombstone takes over the old one, with whatever is in it on the share.
+    fn rehome(&mut self, mut node: Node, base: Base) -> Vec<Item> {
+        let mut items = Vec::new();
+        if let Some(old) = node.base.take() {
+            let id = self.new_id();
+            let inside =
+                self.tree.children(node.id).filter(|child| !child.is_displaced()).chain(self.tree.claims_in(node.id));
+            items = self.rehomed(inside, node.id, id);
+            items.push(
+                Node { place: None, base: Some(old), ..Node::new(id, node.kind, base.place.clone(), node.attrs) }
+                    .into(),
+            );
+        }
+        node.rebase(base);
+        items.push(Node { conflict: None, ..node }.into());
+        items
+    }
+
+    /// Gives up deleting what the share has at `place`.
+    pub(in crate::replaylog) fn drop_tombstone_at(&self, place: &Place) -> Vec<Item> {
+        let tombstone = self.tree.owner(place).filter(|owner| owner.place.is_none());
+        tombstone.map(|owner| self.bury(Node { base: None, ..owner.clone() })).into_iter().collect()
+    }
+}

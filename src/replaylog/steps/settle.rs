@@ -1,0 +1,143 @@
+//! Finding out what became of an intent, after a kill, a broken link or a refusal.
+
+use std::io::Read;
+use std::path::Path;
+
+use nix::errno::Errno;
+
+use super::look::{Depth, Sighting};
+use super::{Done, Fault, Outcome};
+use crate::cache::{Base, Intent, Node, Place};
+use crate::remote::Stat;
+use crate::replaylog::engine::Engine;
+use crate::replaylog::verdict::{self, Shown};
+use crate::types::{Hash, Id, Kind, Stamp, VersionId};
+
+impl Engine {
+    /// Ends the node's intent with what the share shows. With `resume`, a long upload goes on where it stopped.
+    pub(super) fn settle(&self, node: &Node, resume: bool) -> Done {
+        match node.intent.as_deref().ok_or(Fault::Replan)? {
+            // The removal is planned again, and finds the name gone or checks it afresh.
+            Intent::Remove => self.not_landed(node.id),
+            // Likewise: the next attempt unites with the directory if it is there.
+            Intent::Mkdir { at } if node.place.as_ref() == Some(at) => self.not_landed(node.id),
+            Intent::Mkdir { at } => self.settle_mkdir(node, at),
+            Intent::Move { to } => self.settle_move(node, to),
+            Intent::Write { at, temporary, hash, version, synced } => {
+                let wanted = node.hash() == Some(*hash) && node.place.as_ref() == Some(at) && !node.is_displaced();
+                if let (Some(name), Some(path)) = (temporary, self.path_of(at)) {
+                    let path = path.with_file_name(name.as_path());
+                    if resume && wanted && *synced > 0 && self.remote.stat(&path)?.is_some() {
+                        return self.upload(node, Some((name.clone(), *synced)));
+                    }
+                    // Once the temporary file is gone, no late rename can change the answer.
+                    self.remove_temporary(&path)?;
+                }
+                self.settle_write(node, at, *hash, *version, temporary.is_none())
+            }
+        }
+    }
+
+    fn not_landed(&self, id: Id) -> Done {
+        self.conclude(id, |_, _| Vec::new()).map(|()| Outcome::Learned)
+    }
+
+    /// Gives up the node's upload, which is known not to have been renamed into place.
+    pub(super) fn abandon(&self, node: &Node) -> Result<(), Fault> {
+        let intent = self.state().node(node.id)?.intent;
+        let Some(Intent::Write { at, temporary: Some(name), .. }) = intent.as_deref() else { return Ok(()) };
+        if let Some(path) = self.path_of(at) {
+            self.remove_temporary(&path.with_file_name(name.as_path()))?;
+        }
+        self.not_landed(node.id).map(drop)
+    }
+
+    pub(super) fn remove_temporary(&self, path: &Path) -> Result<(), Fault> {
+        match self.remote.remove(path, Kind::File).map_err(Fault::from) {
+            Err(Fault::Refused(errno)) if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() => Ok(()),
+            done => done,
+        }
+    }
+
+    /// The directory was renamed or deleted here since. An empty one on the share is ours to deal with.
+    fn settle_mkdir(&self, node: &Node, at: &Place) -> Done {
+        let Some(path) = self.path_of(at) else { return self.not_landed(node.id) };
+        let stat = self.remote.stat(&path)?.filter(|stat| stat.kind == Kind::Dir);
+        let Some(stat) = stat else { return self.not_landed(node.id) };
+        if self.remote.list(&path)?.is_none_or(|entries| !entries.is_empty()) || !self.is_exact(node, at)? {
+            self.state().expire(at.parent);
+            return self.not_landed(node.id);
+        }
+        self.conclude(node.id, |_, node| {
+            node.rebase(Base::new(at.clone(), &stat, self.clock.now()));
+            Vec::new()
+        })?;
+        Ok(Outcome::Sent)
+    }
+
+    fn is_exact(&self, node: &Node, at: &Place) -> Result<bool, Fault> {
+        match self.check_name(node, at) {
+            Err(Fault::Problem(_) | Fault::Wait(_) | Fault::Park) => Ok(false),
+            checked => checked.map(|()| true),
+        }
+    }
+
+    fn settle_move(&self, node: &Node, to: &Place) -> Done {
+        let base = node.base.as_ref().ok_or(Fault::Replan)?;
+        let stat = |place| -> Result<Option<Stat>, Fault> {
+            let stat = self.path_of(place).map(|path| self.remote.stat(&path)).transpose()?.flatten();
+            Ok(stat.filter(|stat| stat.kind == node.kind))
+        };
+        let (source, target) = (stat(&base.place)?, stat(to)?);
+        let is_ours = |stat: &Stat| match node.kind {
+            Kind::File => stat.stamp == base.stamp,
+            _ => stat.target.as_deref().map(Hash::of) == base.hash,
+        };
+        let Some(target) = target.filter(|_| !source.as_ref().is_some_and(is_ours)) else {
+            return self.not_landed(node.id);
+        };
+        // With the source gone, a target that is not the file it was to replace is ours, edited before or since.
+        let replaced = self.state().tree.owner(to).and_then(|owner| owner.base.clone());
+        let landed = is_ours(&target) || (source.is_none() && replaced.is_none_or(|old| old.stamp != target.stamp));
+        if landed { self.moved(node.id, to, &target) } else { self.not_landed(node.id) }
+    }
+
+    fn settle_write(&self, node: &Node, at: &Place, hash: Hash, version: Option<VersionId>, in_place: bool) -> Done {
+        let known = node.base.as_ref().filter(|_| !in_place);
+        let Some(there) = self.look(at, known, Depth::Close)? else { return self.not_landed(node.id) };
+        let shown = verdict::compare(node.kind, node.base.as_ref(), Some(hash), Some(&there.theirs));
+        let base = there.theirs.base.clone();
+        let (base, outcome) = match shown {
+            Shown::Mine if node.base.is_some() || self.is_exact(node, at)? => {
+                (Base { version, own: node.base.as_ref().is_none_or(|old| old.own), ..base }, Outcome::Sent)
+            }
+            // Our own unfinished write may be replaced. Anything else there must not be merged as if it were an edit.
+            Shown::Theirs if in_place => match self.is_start_of(node, there, &hash) {
+                true => (base, Outcome::Learned),
+                false => (Base { hash: None, stamp: Stamp::default(), ..base }, Outcome::Learned),
+            },
+            _ => return self.not_landed(node.id),
+        };
+        self.conclude(node.id, |_, node| {
+            node.rebase(base);
+            Vec::new()
+        })?;
+        Ok(outcome)
+    }
+
+    fn is_start_of(&self, node: &Node, there: Sighting, whole: &Hash) -> bool {
+        let size = there.theirs.base.stamp.size;
+        let mut hasher = blake3::Hasher::new();
+        if let Some(mine) = self.freeze(node.id).ok().filter(|mine| mine.hash == *whole) {
+            let _ = hasher.update_reader(mine.frozen.reader().take(size));
+        } else {
+            while let Ok(piece) =
+                self.read_version(whole, hasher.count(), (size - hasher.count()).min(1 << 20) as usize)
+                && !piece.is_empty()
+            {
+                hasher.update(&piece);
+            }
+        }
+        there.theirs.base.hash == Some(hasher.finalize().into())
+    }
+}

@@ -1,0 +1,93 @@
+//! Ways for threads to wait for each other without waking while nothing happens.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+/// Wakes one background thread.
+#[derive(Default)]
+pub struct Bell(Mutex<bool>, Condvar);
+
+impl Bell {
+    pub fn ring(&self) {
+        if !std::mem::replace(&mut *self.0.lock(), true) {
+            self.1.notify_one();
+        }
+    }
+
+    /// Returns whether it rang.
+    pub fn wait(&self, limit: Option<Duration>) -> bool {
+        let mut rung = self.0.lock();
+        match limit {
+            Some(limit) => drop(self.1.wait_while_for(&mut rung, |rung| !*rung, limit)),
+            None => self.1.wait_while(&mut rung, |rung| !*rung),
+        }
+        std::mem::take(&mut *rung)
+    }
+}
+
+/// Wakes everybody who waits for something to happen again.
+#[derive(Default)]
+pub struct Counter(Mutex<u64>, Condvar);
+
+impl Counter {
+    pub fn get(&self) -> u64 {
+        *self.0.lock()
+    }
+
+    pub fn raise(&self) {
+        *self.0.lock() += 1;
+        self.1.notify_all();
+    }
+
+    pub fn wait_past(&self, seen: u64, limit: Duration) {
+        self.1.wait_while_for(&mut self.0.lock(), |count| *count == seen, limit);
+    }
+}
+
+type Task = Box<dyn FnOnce() + Send>;
+
+/// Threads for tasks that block. Each task gets one at once, and idle ones end.
+#[derive(Default)]
+pub struct Crew {
+    /// Tasks handed over, and the number of threads waiting for one.
+    queue: Mutex<(VecDeque<Task>, usize)>,
+    handed: Condvar,
+}
+
+impl Crew {
+    const IDLE: Duration = Duration::from_secs(5);
+
+    pub fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
+        let mut queue = self.queue.lock();
+        queue.0.push_back(Box::new(task));
+        if queue.0.len() <= queue.1 {
+            self.handed.notify_one();
+            return;
+        }
+        drop(queue);
+        let crew = self.clone();
+        if let Err(error) = std::thread::Builder::new().name("stashfs-task".into()).spawn(move || crew.serve()) {
+            tracing::warn!("cannot start a thread, so a task waits for the next free one: {error}");
+        }
+    }
+
+    fn serve(&self) {
+        let mut queue = self.queue.lock();
+        let mut until = Instant::now() + Self::IDLE;
+        loop {
+            if let Some(task) = queue.0.pop_front() {
+                parking_lot::MutexGuard::unlocked(&mut queue, task);
+                until = Instant::now() + Self::IDLE;
+            } else if Instant::now() >= until {
+                return;
+            } else {
+                queue.1 += 1;
+                self.handed.wait_until(&mut queue, until);
+                queue.1 -= 1;
+            }
+        }
+    }
+}
