@@ -29,7 +29,6 @@ pub struct Arrived {
 
 impl Overlay {
     pub(super) fn fetch(&self, job: &Job) -> Result<(), Errno> {
-        let began = self.clock.elapsed();
         let result = self.persist(|| match job {
             Job::List(dir) => self.refresh(*dir),
             Job::Name(place) => self.refresh_name(place),
@@ -39,7 +38,7 @@ impl Overlay {
         let mut state = self.state();
         match job {
             // A directory that cannot be listed is not asked about again at every step.
-            Job::List(dir) if result.is_err() => state.mark_checked(*dir, began),
+            Job::List(dir) if result.is_err() => state.mark_checked(*dir),
             Job::Whole(id) => _ = state.sight.outdated.remove(id),
             _ => {}
         }

@@ -14,6 +14,8 @@ mod report;
 mod sides;
 mod status;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod versions;
 mod wait;
 mod write;

@@ -123,7 +123,7 @@ impl Overlay {
         }
     }
 
-    /// Lists every known directory that has not been seen since `began`, and fetches the cached files that changed.
+    /// Lists every known directory that we have not made since `began`, and fetches the cached files that changed.
     fn refresh_all(&self, began: Duration, given_up: &AtomicBool) -> Result<(), Error> {
         let going = || self.is_online() && !given_up.load(Ordering::Relaxed);
         let walked = self.walk(Id::ROOT, self.settings.transfers, &|dir| {
@@ -132,7 +132,7 @@ impl Overlay {
                 state.load(dir)?;
                 let known =
                     dir == Id::ROOT || state.tree.get(dir).is_some_and(|dir| dir.listed) || !state.tree.is_empty(dir);
-                (known, state.sight.dir(dir).is_some_and(|dir| dir.checked.is_some_and(|at| at >= began)))
+                (known, state.sight.dir(dir).is_some_and(|dir| dir.made.is_some_and(|at| at >= began)))
             };
             // A directory that the share refuses to list keeps what is known of it.
             if known && !seen && going() && self.persist(|| self.refresh(dir)).is_err() {

@@ -90,6 +90,8 @@ impl State {
         });
         let undo = changed.cloned().map(Item::from).collect();
         self.commit(by, items)?;
+        #[cfg(test)]
+        self.shared.crash_point()?;
         self.rename_on_disk(rename).inspect_err(|_| {
             if self.commit(By::Us, undo).is_err() {
                 self.log.durable.fail();
@@ -118,7 +120,7 @@ impl State {
     /// Stops trusting the directory's last listing.
     pub fn expire(&mut self, id: Id) {
         if let Some(dir) = self.sight.dir_mut(id) {
-            (dir.checked, dir.fresh_until) = (None, std::time::Duration::ZERO);
+            (dir.made, dir.fresh_until) = (None, std::time::Duration::ZERO);
         }
         if let Some(observer) = &self.observer {
             observer.inode(id, false);

@@ -34,7 +34,9 @@ pub struct Shared {
     /// Rises whenever the last change that a `sync` waits for is done.
     pub drained: Counter,
     pub bytes_sent: AtomicU64,
-    stopped: AtomicBool,
+    pub(super) stopped: AtomicBool,
+    #[cfg(test)]
+    pub(super) crash_in: AtomicU64,
     pub home: Home,
 }
 
@@ -108,6 +110,8 @@ impl Engine {
             drained: Counter::default(),
             bytes_sent: AtomicU64::default(),
             stopped: AtomicBool::default(),
+            #[cfg(test)]
+            crash_in: AtomicU64::default(),
             settings,
             bodies,
             home,

@@ -6,6 +6,8 @@
 mod agenda;
 mod checkpoint;
 mod content;
+#[cfg(test)]
+mod crash;
 mod database;
 mod edit;
 mod engine;
@@ -30,6 +32,8 @@ mod upkeep;
 mod verdict;
 mod walk;
 
+#[cfg(test)]
+pub use crash::cut_log;
 pub use engine::Engine;
 pub use inodes::{Inode, SIDE_SUFFIXES};
 pub use observe::Route;

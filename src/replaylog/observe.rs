@@ -82,7 +82,7 @@ impl Engine {
     pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
         let began = self.clock.elapsed();
         let Some(route) = self.route(dir)? else {
-            self.state().mark_checked(dir, began);
+            self.state().mark_checked(dir);
             return Ok(());
         };
         self.remote.watch(&route.path);
@@ -102,7 +102,7 @@ impl Engine {
         }
         self.apply_listing(dir, &entries, route.glance, true)?;
         let mut state = self.state();
-        state.mark_checked(dir, began);
+        state.mark_checked(dir);
         // A huge directory is not listed again sooner than its listing is worth.
         if let Some(dir) = state.sight.dir_mut(dir).filter(|_| entries.len() > 10 * BATCH) {
             dir.fresh_until += 4 * self.clock.elapsed().saturating_sub(began);
@@ -195,11 +195,11 @@ impl Engine {
 }
 
 impl State {
-    /// The directory's entries are as the share had them at `as_of` or later, and are now trusted for `fresh`.
-    pub fn mark_checked(&mut self, dir: Id, as_of: Duration) {
+    /// The directory's entries are trusted for `fresh` from now.
+    pub fn mark_checked(&mut self, dir: Id) {
         let now = self.shared.clock.elapsed();
         if let Some(dir) = self.sight.dir_mut(dir) {
-            (dir.checked, dir.fresh_until) = (Some(as_of), now + self.shared.settings.fresh);
+            dir.fresh_until = now + self.shared.settings.fresh;
         }
     }
 

@@ -13,8 +13,9 @@ const ARRIVALS: usize = 10_000;
 /// A directory whose entries are in memory.
 #[derive(Default)]
 pub struct Loaded {
-    /// When the last listing began, and until when it is trusted.
-    pub checked: Option<Duration>,
+    /// When we made it on the share, unless there is reason to list it since.
+    pub made: Option<Duration>,
+    /// Until when its last listing is trusted.
     pub fresh_until: Duration,
     /// When we last changed it on the share.
     pub acted: Option<Duration>,

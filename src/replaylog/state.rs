@@ -178,6 +178,8 @@ impl State {
         if self.shared.is_stopped() {
             return Err(nix::Error::ESHUTDOWN.into());
         }
+        #[cfg(test)]
+        self.shared.crash_point()?;
         self.redress(&items);
         let mut record = self.record(items);
         if let Err(error) = self.log.append(&mut record) {

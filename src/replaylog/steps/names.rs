@@ -48,7 +48,8 @@ impl Engine {
         self.conclude(node.id, |state, now| {
             now.rebase(Base::new(at.clone(), &stat, self.clock.now()));
             (now.touched.mode, now.conflict) = (now.place.is_some() && now.attrs.mode != mode, None);
-            state.mark_checked(node.id, began);
+            state.mark_checked(node.id);
+            state.sight.dir_mut(node.id).into_iter().for_each(|dir| dir.made = Some(began));
             Vec::new()
         })?;
         Ok(Outcome::Sent)

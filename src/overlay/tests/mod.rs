@@ -1,0 +1,29 @@
+//! The real log, planner and executor against the share's twin, with no kernel and no threads.
+
+mod conflicts;
+mod device;
+mod model;
+mod pairs;
+mod recovery;
+mod simulation;
+mod transfers;
+
+/// The seeds to run: `STASHFS_SEEDS` is a count, or a range such as `17..18`.
+fn seeds(quick: u64) -> std::ops::Range<u64> {
+    let Ok(wanted) = std::env::var("STASHFS_SEEDS") else { return 0..quick };
+    let (from, to) = wanted.split_once("..").unwrap_or(("0", &wanted));
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
+/// Runs each seed, and names every one that fails.
+fn for_seeds(quick: u64, run: fn(u64)) {
+    let failed = seeds(quick).filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err());
+    let failed: Vec<_> = failed.take(10).collect();
+    assert!(failed.is_empty(), "seeds {failed:?} failed; STASHFS_SEEDS=N..N+1 STASHFS_TRACE=1 replays one");
+}
+
+fn trace(line: impl FnOnce() -> String) {
+    if std::env::var_os("STASHFS_TRACE").is_some() {
+        eprintln!("{}", line());
+    }
+}
