@@ -94,7 +94,8 @@ impl State {
             self.agenda.remove(id);
             return Ok(None);
         };
-        let parking = plan::parking(&self.tree, &node).filter(|_| entry.park && node.problem.is_none());
+        let parking =
+            plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && node.problem.is_none());
         let mut next = parking
             .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
         let can_send = online && !self.shared.settings.read_only;
@@ -161,7 +162,7 @@ impl State {
         let Some(cycle) = self.agenda.wait(id, other, needs) else { return Ok(()) };
         let can_park = |id: &&Id| {
             let node = self.tree.get(**id).filter(|node| node.problem.is_none());
-            node.is_some_and(|node| plan::parking(&self.tree, node).is_some())
+            node.is_some_and(|node| plan::parking(&self.tree, node, &self.facts.mark).is_some())
         };
         match cycle.iter().find(can_park) {
             Some(mover) => self.agenda.poke(*mover, |entry| entry.park = true),

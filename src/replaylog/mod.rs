@@ -27,6 +27,7 @@ mod settings;
 mod sight;
 mod state;
 mod steps;
+mod temporary;
 mod threads;
 mod upkeep;
 mod verdict;

@@ -86,7 +86,7 @@ impl Engine {
             return Ok(());
         };
         self.remote.watch(&route.path);
-        let listing = self.remote.list(&route.path)?;
+        let listing = self.list_and_sweep(&route.path)?;
         let Some(mut entries) = listing else {
             self.vouch(false)?;
             let mut state = self.state();

@@ -2,9 +2,9 @@
 //!
 //! It is pure, and is asked again after every change, so a plan never outlives the tree that it was made for.
 
-use super::database;
+use super::{database, temporary};
 use crate::cache::{Intent, Node, Place, Tree};
-use crate::types::{Id, Kind, Name};
+use crate::types::{Id, Kind};
 
 /// Directories whose files only their own program can merge.
 pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
@@ -204,14 +204,10 @@ fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
 }
 
 /// A temporary name that takes a renamed node out of everybody's way, unless it is there already.
-pub fn parking(tree: &Tree, node: &Node) -> Option<Place> {
+pub fn parking(tree: &Tree, node: &Node, mark: &str) -> Option<Place> {
     let base = node.base_place().filter(|_| node.is_displaced() && node.place.is_some() && node.intent.is_none())?;
     let doomed = tree.share_lineage(base.parent).filter(|dir| dir.place.is_none()).last();
-    // It keeps the end of its name, so that a person who finds it there can tell what it is.
-    let name = &node.place.as_ref()?.name;
-    let hint = String::from_utf8_lossy(&name[name.len().saturating_sub(48)..])
-        .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let name = Name::from(format!(".stashfs-moving-{}-{hint}", node.id.0).as_str());
+    let name = temporary::parked_name(mark, node.id, &node.place.as_ref()?.name);
     let place = Place::new(doomed.map_or(base.parent, Node::parent), name);
     (place.parent != base.parent || !base.name.is_reserved()).then_some(place)
 }

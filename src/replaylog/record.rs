@@ -72,6 +72,8 @@ impl From<Node> for Item {
 pub struct Facts {
     /// Set while a daemon runs, and cleared by a stop that made everything durable.
     pub session: Option<String>,
+    /// Marks this cache's temporary names on the share.
+    pub mark: String,
     pub share: Memory,
     /// Power was lost: files that changed before this time, and differ from their record, may be torn.
     pub doubt_before: Option<Time>,

@@ -14,7 +14,7 @@ use super::log::{self, Log};
 use super::record::{Facts, Item};
 use super::state::{Backlog, By, State};
 use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
-use crate::types::{Hash, Id, Kind, Name, Time};
+use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
 
 /// More ids than can be given out between two syncs of the log.
 const ID_GAP: u64 = 1 << 24;
@@ -61,14 +61,19 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     }
     // File times come from the kernel's clock, whatever ours is.
     let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
-    let mut items = vec![Item::Facts(Facts { session: Some(session), doubt_before, ..state.facts.clone() })];
+    let mark = if state.facts.mark.is_empty() {
+        format!("{:.12}", VersionId(state.unique()))
+    } else {
+        state.facts.mark.clone()
+    };
+    let mut items = vec![Item::Facts(Facts { session: Some(session), mark, doubt_before, ..state.facts.clone() })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
         items.push(root(&state)?.into());
     }
     if damaged {
         let detail = "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
         items.push(state.event("damage", "".as_ref(), detail));
-        let moves = state.tree.pending().filter(|node| node.is_displaced());
+        let moves = state.tree.pending().filter(|node| node.is_displaced() && !node.is_in_doubt());
         let why = "the log was damaged, so this change may have been undone since";
         items.extend(moves.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()));
     }

@@ -166,6 +166,7 @@ impl Engine {
         if node.problem.is_none() || state.is_running(id) {
             return Err(refusal("it is not a problem; `stashfs problems` lists what is"));
         }
+        let torn = node.problem.as_ref().is_some_and(|problem| problem.error == super::load::TORN);
         (node.problem, node.intent, node.conflict) = (None, None, None);
         let event = state.event_on("skipped", id, "the change was given up");
         let outcome = match node.base.clone() {
@@ -174,7 +175,7 @@ impl Engine {
                 state.reappear(node, theirs, Vec::new())?;
                 "it stays on the share, and shows here again"
             }
-            Some(base) if node.is_displaced() => {
+            Some(base) if node.is_displaced() && !torn => {
                 state.move_back(node, base.place)?;
                 "it has its old name again"
             }

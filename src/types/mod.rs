@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 
 /// Names that begin with this are ours, in DIR and on the share.
 pub const RESERVED: &str = ".stashfs";
+/// How our temporary names on the share begin.
+pub const TEMPORARY: &str = ".stashfs-tmp-";
 
 /// What a name stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

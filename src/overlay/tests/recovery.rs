@@ -1,1 +1,174 @@
+//! Starting again from a cut log, damaged files and changes made while unmounted.
 
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+
+use super::device::{Device, lines, scratch_dir};
+use super::model::plain_tree;
+use crate::overlay::{Overlay, Settings, rescue};
+use crate::remote::twin::Entry;
+use crate::replaylog::cut_log;
+
+fn log_of(device: &Device) -> PathBuf {
+    let logs = fs::read_dir(device.dir.path().join(".stashfs")).unwrap().map(|entry| entry.unwrap().path());
+    logs.filter(|path| path.file_stem().is_some_and(|stem| stem == "log")).max().unwrap()
+}
+
+pub fn copy_tree(from: &Path, to: &Path) {
+    for (path, entry) in plain_tree(from) {
+        let (from, to) = (from.join(&path), to.join(&path));
+        match entry {
+            Entry::Dir => fs::create_dir_all(to).unwrap(),
+            Entry::Symlink(target) => std::os::unix::fs::symlink(target.as_path(), to).unwrap(),
+            Entry::File(_) => {
+                fs::copy(&from, &to).unwrap();
+                fs::File::open(to).unwrap().set_modified(from.metadata().unwrap().modified().unwrap()).unwrap();
+            }
+        }
+    }
+}
+
+/// Killed, with an edit, a new file, a rename and a deletion unsent. Returns where they begin in the log.
+fn killed_at_work() -> (Device, usize) {
+    let device = Device::offline_with(&[("d/edited", "1"), ("renamed", "2"), ("deleted", "3")]);
+    device.stop();
+    device.start();
+    let start = fs::read(log_of(&device)).unwrap().len();
+    device.put("d/edited", "mine");
+    device.put("new", "new");
+    device.rename("renamed", "d/moved");
+    device.remove("deleted").unwrap();
+    device.kill();
+    (device, start)
+}
+
+fn sends_all_content(device: &Device, case: &str) {
+    device.start();
+    device.sync().unwrap();
+    device.problems().iter().for_each(|path| device.fs().retry(Path::new(path)).unwrap());
+    device.sync().unwrap();
+    let tree = device.agree();
+    for (path, content) in [("d/edited", "mine"), ("new", "new"), ("d/moved", "2")] {
+        assert_eq!(tree.get(Path::new(path)), Some(&Entry::File(content.into())), "{case}");
+    }
+}
+
+#[test]
+fn the_log_cut_at_every_byte_loses_no_content() {
+    let (killed, start) = killed_at_work();
+    let log = fs::read(log_of(&killed)).unwrap();
+    for length in start..=log.len() {
+        let share = Device::offline_with(&[("d/edited", "1"), ("renamed", "2"), ("deleted", "3")]);
+        share.kill();
+        fs::remove_dir_all(share.dir.path()).unwrap();
+        fs::create_dir(share.dir.path()).unwrap();
+        copy_tree(killed.dir.path(), share.dir.path());
+        fs::write(log_of(&share), &log[..length]).unwrap();
+        share.pass(1);
+        sends_all_content(&share, &format!("cut at {length}"));
+    }
+}
+
+#[test]
+fn damage_inside_the_log_is_reported_and_holds_back_deletions() {
+    let (device, start) = killed_at_work();
+    let mut log = fs::read(log_of(&device)).unwrap();
+    log[start + 30] ^= 1;
+    fs::write(log_of(&device), log).unwrap();
+    device.start();
+    assert!(device.events().contains(&"damage ".into()) && device.problems().contains(&"deleted".into()));
+    assert!(
+        device.dir.path().join(".stashfs").read_dir().unwrap().any(|it| it
+            .unwrap()
+            .file_name()
+            .to_string_lossy()
+            .starts_with("damaged-log"))
+    );
+    device.kill();
+    sends_all_content(&device, "damaged");
+}
+
+#[test]
+fn a_damaged_status_file_is_rebuilt_and_what_differs_is_a_conflict() {
+    let device = Device::offline_with(&[("d/same", "1"), ("d/differs", "2"), ("d/sub/deep", "3")]);
+    device.stop();
+    fs::write(device.dir.path().join("d/.stashfs-status"), "{ torn").unwrap();
+    device.share.put("d/differs", "theirs");
+    device.start();
+    assert_eq!((device.text("d/sub/deep"), device.list("d").err()), ("3".into(), Some(Errno::EHOSTDOWN)));
+    device.sync().unwrap();
+    assert_eq!((device.conflicts(), device.share.sent()), (vec!["create d/differs".to_owned()], 0));
+}
+
+#[test]
+fn a_torn_file_is_never_sent_unasked() {
+    let device = Device::offline_with(&[("old", "1"), ("fetched", "2")]);
+    device.rename("old", "torn");
+    device.put("torn", "half written");
+    device.fs().durable.sync().unwrap();
+    device.kill();
+    cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
+    ["torn", "fetched"].iter().for_each(|name| fs::write(device.dir.path().join(name), "").unwrap());
+    device.start();
+    device.sync().unwrap();
+    assert_eq!((device.problems(), device.share.get("old")), (vec!["torn".to_owned()], Some(b"1".into())));
+    device.fs().skip(Path::new("torn")).unwrap();
+    device.settles_on(&[("torn", "1"), ("fetched", "2")]);
+}
+
+#[test]
+fn a_file_put_over_an_uncached_name_replaces_nothing() {
+    let device = Device::offline_with(&[("a", "1")]);
+    device.stop();
+    fs::remove_file(device.dir.path().join("a")).unwrap();
+    device.start();
+    device.stop();
+    fs::write(device.dir.path().join("a"), "by hand").unwrap();
+    device.start();
+    device.sync().unwrap();
+    assert_eq!((device.conflicts(), device.share.get("a")), (vec!["create a".to_owned()], Some(b"1".into())));
+}
+
+#[test]
+fn the_base_of_a_large_file_survives_writes_in_place_and_a_kill() {
+    let base =
+        lines(&[]).repeat(4000).lines().enumerate().map(|(n, line)| format!("{n:7} {line}\n")).collect::<String>();
+    let device = Device::offline_with(&[("a", &base)]);
+    for offset in [0, 500_000] {
+        let offset = base[offset..].find("line").unwrap() + offset;
+        device.with("a", libc::O_WRONLY, |handle| device.write_at(handle, offset as u64, b"MINE")).unwrap();
+        device.kill();
+        device.start();
+    }
+    let mine = device.text("a");
+    device.share.put("a", format!("{base}theirs\n"));
+    device.settles_on(&[("a", &format!("{mine}theirs\n"))]);
+}
+
+#[test]
+fn newer_state_is_refused_untouched() {
+    for (file, content) in [(".stashfs/format", "2\n"), (".stashfs/rules", r#"{"format": 2}"#)] {
+        let (device, _) = killed_at_work();
+        fs::write(device.dir.path().join(file), content).unwrap();
+        let before = plain_tree(device.dir.path());
+        let opened = Overlay::open(device.dir.path(), device.share.clone(), Settings::default(), device.clock.clone());
+        assert!(opened.is_err_and(|error| error.to_string().contains("upgrade")));
+        assert!(plain_tree(device.dir.path()) == before);
+    }
+}
+
+#[test]
+fn rescue_copies_unsent_content_even_with_no_log() {
+    let (device, _) = killed_at_work();
+    for with_log in [true, false] {
+        let out = scratch_dir();
+        let rescued = rescue(device.dir.path(), out.path()).unwrap();
+        let files: Vec<_> = rescued.files.iter().map(ToString::to_string).collect();
+        assert_eq!(files, if with_log { &["d/edited", "new"][..] } else { &["d/edited", "d/moved", "new"] });
+        assert_eq!(fs::read(out.path().join("d/edited")).unwrap(), b"mine");
+        assert!(rescue(device.dir.path(), out.path()).is_err(), "nothing is replaced");
+        fs::write(log_of(&device), "").unwrap();
+    }
+}

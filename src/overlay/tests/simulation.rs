@@ -20,13 +20,18 @@ use crate::overlay::names::Renaming;
 use crate::overlay::{Choice, Settings};
 use crate::remote::twin::{Call, Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
-use crate::types::{Clock, Id, Kind, RESERVED, Time};
+use crate::types::{Id, Kind, RESERVED, Time};
 
 type Tokens = BTreeSet<u32>;
 
 pub fn tokens(content: &[u8]) -> Tokens {
     let text = String::from_utf8_lossy(content);
     text.split('<').skip(1).filter_map(|rest| rest.split_once('>')?.0.parse().ok()).collect()
+}
+
+/// Whether this is the temporary file of an upload.
+fn is_upload(path: &Path) -> bool {
+    path.file_name().unwrap().to_str().is_some_and(|name| name.starts_with(RESERVED) && !name.contains("moving"))
 }
 
 pub fn tokens_in(tree: &Tree) -> Tokens {
@@ -41,8 +46,8 @@ pub struct Ledger {
     pub live: Tokens,
     /// Written here, and neither fsynced nor seen on the share.
     volatile: Tokens,
-    /// When the file that held it was deleted.
-    deleted: BTreeMap<u32, Time>,
+    /// In a file that was deleted here.
+    deleted: Tokens,
     /// May rightly outlive a deletion, with no event: it was renamed on the share, or has several names.
     copied: Tokens,
     /// What the share has held under each stamp: whoever deletes an uncached file has seen no more than that.
@@ -139,10 +144,9 @@ impl World {
             _ => _ = share.chmod(&path, 0o750),
         }
         // What our temporary files hold is not the colleague's to give up.
-        let shown: Tree =
-            before.into_iter().filter(|(path, _)| !path.to_string_lossy().contains(".stashfs-tmp")).collect();
+        let shown: Tree = before.into_iter().filter(|(path, _)| !is_upload(path)).collect();
         let mut after = share.tree();
-        after.retain(|path, _| !path.to_string_lossy().contains(".stashfs-tmp"));
+        after.retain(|path, _| !is_upload(path));
         for (path, entry) in shown.iter().filter(|(path, entry)| after.get(*path) != Some(entry)) {
             if let Entry::File(old) = entry {
                 let renamed = what == 8 && after.iter().any(|(at, now)| now == entry && shown.get(at) != Some(now));
@@ -237,9 +241,11 @@ impl World {
         let done = match what {
             0..7 => self.save(&path),
             7 | 8 => device.mkdir(&path),
-            9..12 => self.replacing(&path, b"", || device.remove(&path)).map(|gone| {
-                self.ledger.lock().deleted.extend(gone.into_iter().map(|token| (token, device.clock.now())));
-            }),
+            9..12 => {
+                let cached = device.node(&path).is_ok_and(|node| node.cached.is_some());
+                let gone = self.replacing(&path, b"", || device.remove(&path));
+                gone.map(|gone| self.ledger.lock().deleted.extend(gone.into_iter().filter(|_| cached)))
+            }
             12..15 if !same() => {
                 self.replacing(&other, b"", || device.rename_as(&path, &other, Renaming::Replace)).map(drop)
             }
@@ -315,7 +321,7 @@ impl World {
         cut_log(&device.dir.path().join(RESERVED), synced, self.roll(3).into());
         let mut ledger = self.ledger.lock();
         let mut on_share = device.share.tree();
-        on_share.retain(|path, _| !path.to_string_lossy().contains(".stashfs-tmp"));
+        on_share.retain(|path, _| !is_upload(path));
         let (volatile, on_share) = (std::mem::take(&mut ledger.volatile), tokens_in(&on_share));
         ledger.live.retain(|token| !volatile.contains(token) || on_share.contains(token));
         ledger.deleted.clear();

@@ -38,6 +38,8 @@ impl Engine {
 
     /// Moves the node to where its base's content has turned up, if there is exactly one such place.
     fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
+        // In a conflict, it is their side that will have moved.
+        let base = planned.conflict.as_ref().map_or(base, |conflict| &conflict.theirs.base);
         if base.hash.is_none() || base.stamp.size == 0 {
             return Ok(false);
         }
@@ -76,8 +78,12 @@ impl Engine {
         );
         let theirs = state.node(theirs.id)?;
         state.detach(theirs, false)?;
-        node.rebase(Base { version: base.version, ..there });
-        state.rename(By::Us, Node { conflict: None, ..node }, to, vec![event])?;
+        if let Some(conflict) = &mut node.conflict {
+            node.base.iter_mut().chain([&mut conflict.theirs.base]).for_each(|base| base.place = to.clone());
+        } else {
+            node.rebase(Base { version: base.version, ..there });
+        }
+        state.rename(By::Us, node, to, vec![event])?;
         Ok(true)
     }
 

@@ -104,7 +104,7 @@ impl Engine {
             state.tree.share_path(place.parent).ok_or(Fault::Replan)?
         };
         let names: Vec<Name> =
-            self.remote.list(&dir)?.ok_or(Fault::Replan)?.into_iter().map(|(name, _)| name).collect();
+            self.list_and_sweep(&dir)?.ok_or(Fault::Replan)?.into_iter().map(|(name, _)| name).collect();
         let mut state = self.state();
         state.note_shadowed(place.parent, names.iter());
         let folded = verdict::folded(&place.name);

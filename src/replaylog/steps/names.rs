@@ -64,7 +64,7 @@ impl Engine {
         }
         // Listed first, so that the directory never passes for whole with only our half in it.
         let path = self.path_of(&theirs.base.place).ok_or(Fault::Replan)?;
-        let entries = self.remote.list(&path)?.ok_or(Fault::Replan)?;
+        let entries = self.list_and_sweep(&path)?.ok_or(Fault::Replan)?;
         let (mut state, mut node) = self.confirm(planned)?;
         state.load(node.id)?;
         let inside = || state.tree.children(node.id).chain(state.tree.claims_in(node.id));
@@ -180,7 +180,7 @@ impl Engine {
     /// sshfs says EPERM for a directory that is not empty, and its listing may not show why yet.
     fn is_inhabited(&self, dir: &Path, errno: Errno) -> Result<bool, Fault> {
         let said = matches!(errno, Errno::ENOTEMPTY | Errno::EEXIST | Errno::EPERM);
-        Ok(said || self.remote.list(dir)?.is_some_and(|entries| !entries.is_empty()))
+        Ok(said || self.list_and_sweep(dir)?.is_some_and(|entries| !entries.is_empty()))
     }
 
     fn removed(&self, id: Id, outcome: Outcome) -> Done {

@@ -64,7 +64,7 @@ impl Engine {
         let Some(path) = self.path_of(at) else { return self.not_landed(node.id) };
         let stat = self.remote.stat(&path)?.filter(|stat| stat.kind == Kind::Dir);
         let Some(stat) = stat else { return self.not_landed(node.id) };
-        if self.remote.list(&path)?.is_none_or(|entries| !entries.is_empty()) || !self.is_exact(node, at)? {
+        if self.list_and_sweep(&path)?.is_none_or(|entries| !entries.is_empty()) || !self.is_exact(node, at)? {
             self.state().expire(at.parent);
             return self.not_landed(node.id);
         }

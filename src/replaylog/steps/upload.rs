@@ -117,10 +117,7 @@ impl Engine {
         if can_overwrite && !node.replaced && old.as_ref().is_some_and(|old| old.links > 1) {
             return self.send_in_place(sending, &path, old);
         }
-        let (name, synced) = resume.unwrap_or_else(|| {
-            let unique = u128::from_le_bytes(self.state().unique()) as u64;
-            (format!(".stashfs-tmp-{unique:016x}").as_str().into(), 0)
-        });
+        let (name, synced) = resume.unwrap_or_else(|| (self.state().temporary_name(), 0));
         let temporary = path.with_file_name(name.as_path());
         self.pledge(node, intent(sending, Some(name), synced))?;
         let like = can_overwrite.then_some(path.as_path());
