@@ -1,4 +1,4 @@
-//! What happens for each pair of changes. `docs/semantics.md` has the same table.
+//! What happens for each pair of changes. `docs/conflicts.md` has the same table.
 
 use nix::errno::Errno;
 
