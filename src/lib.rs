@@ -2,6 +2,9 @@
 //!
 //! The product is the `stashfs` command. `docs/design.md` describes the modules; imports point down this list.
 
+#[cfg(fuzzing)]
+pub mod fuzz;
+
 mod daemon;
 
 mod console;

@@ -31,3 +31,8 @@ pub use prompt::prompt;
 pub use server::{Server, Stop};
 pub use session::{Session, show_rescued, show_unmounted};
 pub use units::duration;
+
+#[cfg(fuzzing)]
+pub mod fuzzed {
+    pub use super::wire::*;
+}

@@ -21,6 +21,11 @@ use self::options::Options;
 use crate::console::{self, Exit, Failure, MountTable, Place, Session};
 use crate::{overlay, remote};
 
+#[cfg(fuzzing)]
+pub mod fuzzed {
+    pub use super::options::Options;
+}
+
 /// Runs the `stashfs` command with this process's arguments.
 pub fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();

@@ -44,3 +44,9 @@ pub use resolve::{Choice, Seen};
 pub use settings::{Policy, Settings};
 pub use state::{By, Observer, State};
 pub use steps::Fault;
+
+#[cfg(fuzzing)]
+pub mod fuzzed {
+    pub use super::image::Image;
+    pub use super::record::{Record, Scanned, encode, scan};
+}
