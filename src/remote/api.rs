@@ -20,6 +20,7 @@ pub struct Stat {
     pub gid: u32,
     pub links: u32,
     /// Where a symbolic link points.
+    /// `None` also for a symbolic link whose target the share will not tell.
     pub target: Option<Bytes>,
 }
 
@@ -131,13 +132,6 @@ impl fmt::Display for Link {
             Self::Held => "held",
         })
     }
-}
-
-/// In bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Space {
-    pub total: u64,
-    pub free: u64,
 }
 
 /// Never called with a lock of [`super::Remote`] held. `remember` and `link_changed` come one at a time, in order.

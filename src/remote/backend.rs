@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::identity::Identity;
-use super::{Applied, Fetched, Listener, Meta, Open, Space, Stat};
+use super::{Applied, Fetched, Listener, Meta, Open, Stat};
 use crate::types::{Bytes, Kind, Name};
 
 pub trait Backend: Send + Sync {
@@ -80,7 +80,6 @@ pub struct Sighting {
     /// A mount point at or above the path that fstab lists and that is not mounted.
     pub awaited: Option<Bytes>,
     pub empty: bool,
-    pub space: Space,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::backend::{Backend, Failure, Mount, Sighting};
 use super::identity::{MANY_FILES, Verdict};
 use super::reconnect::{Alarm, Backoff};
-use super::{Error, Link, Listener, Memory, Settings, Space};
+use super::{Error, Link, Listener, Memory, Settings};
 use crate::types::Clock;
 
 const BY_COMMAND: &str = "disconnected by command";
@@ -31,7 +31,6 @@ pub(super) struct State {
     memory: Memory,
     /// What the last probe approved. While online, `None` means that first contact is still to come.
     pub mount: Option<Mount>,
-    space: Option<Space>,
     pub stopped: bool,
     probes_begun: u64,
     probes_ended: u64,
@@ -73,7 +72,6 @@ impl Remote {
             told: (link, memory.clone()),
             memory,
             mount: None,
-            space: None,
             stopped: false,
             probes_begun: 0,
             probes_ended: 0,
@@ -111,11 +109,6 @@ impl Remote {
     /// How long calls have been outstanding with no sign of life. Zero when idle.
     pub fn silent_for(&self) -> Duration {
         self.backend.silent_for()
-    }
-
-    /// As of the last probe that approved the share.
-    pub fn space(&self) -> Option<Space> {
-        self.state.lock().space
     }
 
     /// Probes now, unless disconnected. Ends an outage or a hold if the right share is there.
@@ -243,7 +236,7 @@ impl Remote {
         let why = match seen {
             Ok(seen) => match state.memory.judge(&seen, expect_files, accept) {
                 Verdict::Approved => {
-                    (state.mount, state.space) = (Some(seen.mount), Some(seen.space));
+                    state.mount = Some(seen.mount);
                     return self.set_link(state, Link::Online, String::new());
                 }
                 Verdict::Held(why) => return self.set_link(state, Link::Held, why),

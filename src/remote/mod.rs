@@ -18,7 +18,7 @@ pub mod twin;
 mod wire;
 mod worker;
 
-pub use api::{Applied, Error, Fetched, Link, Listener, Meta, Open, Settings, Space, Stat, Upload};
+pub use api::{Applied, Error, Fetched, Link, Listener, Meta, Open, Settings, Stat, Upload};
 pub use backend::Backend;
 pub use identity::Memory;
 pub use link::Remote;

@@ -10,7 +10,6 @@ use rustix::io::Errno;
 
 use super::handle::Handle;
 use super::{Share, Visit};
-use crate::remote::Space;
 use crate::remote::backend::{Family, Sighting};
 use crate::remote::identity::{Identity, Source};
 use crate::remote::mounts::{self, Mounted};
@@ -27,8 +26,6 @@ impl Share {
         let below = path.strip_prefix(&mounted.point).map_err(|_| Errno::NODEV)?;
         let visit = Visit { share: self, root, family: Family::of(&mounted.fs_type) };
         let usage = rustix::fs::fstatvfs(&visit.root)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(usage.f_frsize);
-        let space = Space { total: bytes(usage.f_blocks), free: bytes(usage.f_bavail) };
         let fs_type = match mounted.fs_type.as_str() {
             "nfs4" => "nfs",
             "smb3" => "cifs",
@@ -37,7 +34,7 @@ impl Share {
         let identity = Identity {
             mount_point: mounted.point.as_path().into(),
             fs_type: fs_type.into(),
-            source: source(&mounted, &visit.root, space.total),
+            source: source(&mounted, &visit.root, usage.f_blocks.saturating_mul(usage.f_frsize)),
             root: mounted.root.iter().chain(below).collect::<std::path::PathBuf>().as_path().into(),
         };
         let awaited = mounts::awaited(&fs::read("/etc/fstab").unwrap_or_default(), &mounted.point, &path);
@@ -47,7 +44,6 @@ impl Share {
             path: path.as_path().into(),
             awaited: awaited.as_deref().map(Into::into),
             empty: visit.root_is_empty()?,
-            space,
         })
     }
 }

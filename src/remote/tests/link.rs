@@ -95,10 +95,9 @@ fn the_identity_is_stored_before_the_first_write() {
 fn a_stored_memory_still_names_its_share() {
     let stored = r#"{"identity":{"mount_point":"/twin","fs_type":"nfs","source":{"name":"twin"},"root":"/"},
         "disconnected":false,"held":null,"empty_accepted":false}"#;
-    let (twin, remote, ear) = rig(Profile::NFS);
+    let (_twin, remote, ear) = rig(Profile::NFS);
     remote.check().unwrap();
     assert_eq!(serde_json::from_str::<Memory>(stored).unwrap(), *ear.memory.lock());
-    assert_eq!(remote.space().map(|space| space.total - space.free), Some(twin.sent()));
 }
 
 #[test]

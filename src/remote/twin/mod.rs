@@ -18,7 +18,7 @@ use self::server::Server;
 use self::tree::Tree;
 use super::backend::{Backend, Failure, Family, Mount, Reply, Request, Sighting, Stream};
 use super::identity::{Identity, Source};
-use super::{Listener, Open, Space};
+use super::{Listener, Open};
 use crate::types::{Bytes, Clock, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -206,7 +206,6 @@ impl Backend for Twin {
             path,
             awaited: None,
             empty: server.root_is_empty(),
-            space: Space { total: server.capacity, free: server.capacity.saturating_sub(server.tree.used()) },
         })
     }
 
