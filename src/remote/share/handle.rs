@@ -59,6 +59,8 @@ impl Handle {
         let target = match (kind == Kind::Symlink).then(|| fs::readlinkat(self, "", Vec::new())) {
             // It has been replaced since the lookup, which says nothing about the name being absent or refused.
             Some(Err(Errno::INVAL)) => return Err(Errno::STALE),
+            // Since 3.7.3, sshfs hides targets that are absolute or hold `..`.
+            Some(Err(Errno::PERM)) => None,
             target => target.transpose()?.map(|target| target.into_bytes().into()),
         };
         Ok(Stat {

@@ -1,5 +1,6 @@
 //! Owners, modes, times and extended attributes.
 
+use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use super::Visit;
 use super::handle::Handle;
 use crate::remote::backend::Family;
 use crate::remote::{Applied, Meta};
-use crate::types::{Kind, Xattrs};
+use crate::types::{Kind, Time, Xattrs};
 
 /// The most that is read of one file's extended attributes. It is also the kernel's limit for one value or list.
 const MAX_XATTRS: usize = 64 << 10;
@@ -31,6 +32,14 @@ impl From<Meta> for Wanted {
 }
 
 impl Wanted {
+    /// rclone uploads a file after `close` has returned, and gives up if its mtime changes meanwhile.
+    /// If this fails, the mtime is set with the rest.
+    pub fn date_early(&self, file: &File) {
+        if let Some(mtime) = self.meta.mtime {
+            let _ = fs::futimens(file, &timestamps(mtime));
+        }
+    }
+
     /// The mode to create the file with: the final one if that is safe, which saves a round trip.
     pub fn first_mode(&self) -> u32 {
         let mode = self.meta.mode.unwrap_or(0) & 0o777;
@@ -51,7 +60,7 @@ impl Visit<'_> {
             Some(Err(errno)) => return Err(errno),
         };
         let old = entry.stat(self.just_seen())?;
-        let mut carried = xattrs(&entry, |name| {
+        let mut carried = self.xattrs(&entry, |name| {
             name.starts_with("user.") || ["system.posix_acl_access", "system.nfs4_acl"].contains(&name)
         })?;
         carried.retain(|name, _| !meta.unset_xattrs.contains(name));
@@ -89,15 +98,15 @@ impl Visit<'_> {
 
         let mut xattrs_set = true;
         for name in &meta.unset_xattrs {
-            match fs::removexattr(&path, name) {
+            match self.unsupported(fs::removexattr(&path, name)) {
                 Err(Errno::NODATA | Errno::NOTSUP) => {}
                 outcome => xattrs_set &= allowed(outcome)?,
             }
         }
         for (name, value) in meta.xattrs.iter().flatten() {
             // A file capability is a privilege, like a set-id bit with no owner to check it against.
-            xattrs_set &=
-                name != "security.capability" && allowed(fs::setxattr(&path, name, value, XattrFlags::empty()))?;
+            xattrs_set &= name != "security.capability"
+                && allowed(self.unsupported(fs::setxattr(&path, name, value, XattrFlags::empty())))?;
         }
 
         let has_acl = meta.xattrs.iter().flatten().any(|(name, _)| name == "system.posix_acl_access");
@@ -107,13 +116,12 @@ impl Visit<'_> {
         }
 
         let mut dated = false;
-        if let Some(mtime) = meta.mtime {
-            let times = Timestamps {
-                // File systems on libfuse 2 silently ignore an mtime that comes alone.
-                last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
-                last_modification: Timespec { tv_sec: mtime.seconds(), tv_nsec: mtime.nanos() },
-            };
-            dated = allowed(fs::utimensat(fs::CWD, &path, &times, AtFlags::empty()))?;
+        // What `date_early` has set may have been undone by the close.
+        let has = |mtime| entry.stat(AtFlags::STATX_FORCE_SYNC).is_ok_and(|now| now.stamp.mtime == mtime);
+        if let Some(mtime) = meta.mtime
+            && !(self.family == Family::OtherFuse && has(mtime))
+        {
+            dated = allowed(fs::utimensat(fs::CWD, &path, &timestamps(mtime), AtFlags::empty()))?;
         }
 
         let just_told = dated && self.family == Family::Sshfs;
@@ -126,24 +134,38 @@ impl Visit<'_> {
         ];
         Ok(Applied::new(stat, refusals))
     }
+
+    /// The attributes that `wanted` picks, as far as they can be read and fit in the limit.
+    pub(super) fn xattrs(&self, entry: &Handle, wanted: impl Fn(&str) -> bool) -> Result<Xattrs> {
+        let (path, mut found, mut room) = (entry.path(), Xattrs::new(), MAX_XATTRS);
+        let mut names = vec![0; MAX_XATTRS];
+        let length = unless_refused(self.unsupported(fs::listxattr(&path, &mut names[..])))?.unwrap_or(0);
+        let names = names[..length].split(|&byte| byte == 0).filter_map(|name| str::from_utf8(name).ok());
+        for name in names.filter(|name| wanted(name)) {
+            let mut value = vec![0; MAX_XATTRS];
+            if let Some(length) = unless_refused(fs::getxattr(&path, name, &mut value[..]))?
+                && let Some(left) = room.checked_sub(name.len() + length)
+            {
+                room = left;
+                found.insert(name.into(), value[..length].into());
+            }
+        }
+        Ok(found)
+    }
+
+    /// rclone answers `EIO` to the calls on extended attributes, which it lacks.
+    fn unsupported<T>(&self, outcome: Result<T>) -> Result<T> {
+        let lacking = |errno| errno == Errno::IO && self.family == Family::OtherFuse;
+        outcome.map_err(|errno| if lacking(errno) { Errno::NOTSUP } else { errno })
+    }
 }
 
-/// The attributes that `wanted` picks, as far as they can be read and fit in the limit.
-pub fn xattrs(entry: &Handle, wanted: impl Fn(&str) -> bool) -> Result<Xattrs> {
-    let (path, mut found, mut room) = (entry.path(), Xattrs::new(), MAX_XATTRS);
-    let mut names = vec![0; MAX_XATTRS];
-    let length = unless_refused(fs::listxattr(&path, &mut names[..]))?.unwrap_or(0);
-    let names = names[..length].split(|&byte| byte == 0).filter_map(|name| str::from_utf8(name).ok());
-    for name in names.filter(|name| wanted(name)) {
-        let mut value = vec![0; MAX_XATTRS];
-        if let Some(length) = unless_refused(fs::getxattr(&path, name, &mut value[..]))?
-            && let Some(left) = room.checked_sub(name.len() + length)
-        {
-            room = left;
-            found.insert(name.into(), value[..length].into());
-        }
+fn timestamps(mtime: Time) -> Timestamps {
+    Timestamps {
+        // File systems on libfuse 2 silently ignore an mtime that comes alone.
+        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
+        last_modification: Timespec { tv_sec: mtime.seconds(), tv_nsec: mtime.nanos() },
     }
-    Ok(found)
 }
 
 fn allowed(outcome: Result<()>) -> Result<bool> {

@@ -23,7 +23,8 @@ impl Visit<'_> {
     }
 
     pub(super) fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat> {
-        self.make(path, |dir, name| fs::symlinkat(target.as_path(), dir, name))
+        let made = self.make(path, |dir, name| fs::symlinkat(target.as_path(), dir, name))?;
+        Ok(Stat { target: made.target.or_else(|| Some(target.clone())), ..made })
     }
 
     pub(super) fn hard_link(&self, from: &Path, to: &Path) -> Result<Stat> {

@@ -8,8 +8,8 @@ use std::path::Path;
 
 use rustix::fs::{Advice, AtFlags, OFlags, fadvise};
 
+use super::Visit;
 use super::handle::Handle;
-use super::{Visit, meta};
 use crate::remote::backend::{Family, Reply};
 use crate::remote::wire::{Caller, MAX_PIECE, Report, Stop};
 use crate::remote::{Fetched, Stat};
@@ -42,7 +42,7 @@ impl Visit<'_> {
             None => self.read_range(entry, &range, caller)?,
         };
         let xattrs =
-            if range.start == 0 { meta::xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
+            if range.start == 0 { self.xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
         Ok(Some(Reply::Fetched(Fetched { stat, xattrs })))
     }
 

@@ -37,6 +37,9 @@ impl Visit<'_> {
         };
         let entry = Handle::of(&file)?;
         self.fill(&file, start, size, caller)?;
+        if self.family == Family::OtherFuse {
+            wanted.date_early(&file);
+        }
         // Metadata comes after the close, at which some shares set the mtime.
         nix::unistd::close(file).map_err(|errno| Stop::Errno(errno as i32))?;
         drop(opened);
