@@ -10,8 +10,8 @@ use super::{fuse, logging};
 use crate::console::Failure;
 use crate::types::Bytes;
 
-/// What the daemon tells the command that started it: where it has mounted, or why not.
-type Report = Result<Bytes, Failure>;
+/// What the daemon tells the command that started it: where it has mounted and any warning, or why not.
+type Report = Result<(Bytes, Option<String>), Failure>;
 
 /// Returns twice: in the caller's process when the mount works, and in the daemon's when that should end.
 /// The process must not have started a thread or opened a file yet.
@@ -37,15 +37,22 @@ fn await_mount(reader: PipeReader) -> Result<(), Failure> {
     let died = || Failure::failed("the daemon ended while starting; see the system log, or mount with -f");
     let mut line = String::new();
     BufReader::new(reader).read_line(&mut line).map_err(cannot_start)?;
-    let dir = serde_json::from_str::<Report>(&line).map_err(|_| died())??;
+    let (dir, warning) = serde_json::from_str::<Report>(&line).map_err(|_| died())??;
     // The kernel holds this call back until the daemon has answered its first request.
-    if fuse::is_dead(dir.as_path()) { Err(died()) } else { Ok(()) }
+    if fuse::is_dead(dir.as_path()) {
+        return Err(died());
+    }
+    if let Some(warning) = warning {
+        let _ = writeln!(io::stderr(), "stashfs: warning: {warning}");
+    }
+    Ok(())
 }
 
 fn live(start: impl FnOnce() -> Result<Daemon, Failure>, mut writer: PipeWriter) -> Result<(), Failure> {
     logging::to_syslog();
     let daemon = leave_terminal().map_err(cannot_start).and_then(|()| start());
-    let report: Report = daemon.as_ref().map(|daemon| daemon.dir.as_path().into()).map_err(Failure::clone);
+    let report: Report =
+        daemon.as_ref().map(|daemon| (daemon.dir.as_path().into(), daemon.warning.clone())).map_err(Failure::clone);
     // If the command has been interrupted meanwhile, the mount is still good.
     let _ = serde_json::to_string(&report).map(|line| writeln!(writer, "{line}"));
     drop(writer);

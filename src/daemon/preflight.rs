@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
 
 use super::fuse;
 use crate::console::{Client, Exit, Failure, MountTable, follow_links};
@@ -46,6 +47,15 @@ pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
         refuse_nesting(&share, &dir)?;
     }
     Ok(Paths { share, dir })
+}
+
+/// What the user should know about keeping a cache in `dir`, which is not mounted over yet.
+pub fn warning(dir: &Path) -> Option<String> {
+    const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
+    let in_memory = matches!(statfs(dir).ok()?.filesystem_type(), TMPFS_MAGIC | RAMFS_MAGIC);
+    in_memory.then(|| {
+        format!("{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first", shown(dir))
+    })
 }
 
 fn clear(table: &MountTable, dir: &Path) -> Result<(), Failure> {

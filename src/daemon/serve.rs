@@ -19,6 +19,7 @@ use crate::types::{SystemClock, shown};
 
 pub struct Daemon {
     pub dir: PathBuf,
+    pub warning: Option<String>,
     overlay: Arc<Overlay>,
     token: Token,
     stops: mpsc::Receiver<Stop>,
@@ -42,7 +43,8 @@ impl Daemon {
         let backend = remote::worker(&share, options.settings.timeout);
         let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
         let (stop, stops) = mpsc::channel();
-        let daemon = Self { dir: dir.clone(), overlay: overlay.clone(), token, stops };
+        let daemon =
+            Self { dir: dir.clone(), warning: preflight::warning(&dir), overlay: overlay.clone(), token, stops };
         let serving = identity.settle(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
             overlay.start();
             server.spawn(overlay.clone(), options.console_group, stop.clone()).map_err(cannot_start)?;
@@ -55,6 +57,9 @@ impl Daemon {
             return Err(failure);
         }
         tracing::info!("{}: mounted for the share {}", shown(&dir), shown(&share));
+        if let Some(warning) = &daemon.warning {
+            tracing::warn!("{warning}");
+        }
         Ok(daemon)
     }
 
