@@ -1,5 +1,15 @@
-//! The real command on real mounts. These tests need root, `/dev/fuse`, `sshfs` and `sftp-server`: run `scripts/test`.
+//! The real command on real mounts. These tests need root, `/dev/fuse`, loop devices, and the programs that
+//! `scripts/test` installs.
 
+mod calls;
 mod console;
+mod crashes;
+mod damage;
+mod disks;
+mod holds;
 mod mounting;
+mod outages;
+mod programs;
+mod replacing;
 mod rig;
+mod shares;

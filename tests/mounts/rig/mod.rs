@@ -7,15 +7,15 @@ mod scratch;
 mod share;
 mod terminal;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 pub use mount::Mount;
-pub use process::{NOBODY, Run, STASHFS, command};
+pub use process::{NOBODY, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};
-pub use share::{DiskShare, SshShare};
+pub use share::{DiskShare, RcloneShare, SshShare};
 pub use terminal::Terminal;
 
 /// How long anything may take before it counts as hung. It is no measure of speed.
@@ -55,6 +55,34 @@ pub fn tree(root: &Path) -> BTreeMap<std::path::PathBuf, Option<Vec<u8>>> {
         (entry.path().strip_prefix(root).unwrap().to_owned(), content)
     };
     walkdir::WalkDir::new(root).min_depth(1).into_iter().map(Result::unwrap).map(describe).collect()
+}
+
+/// Fails with the names that differ, since whole trees are too large to read.
+#[track_caller]
+pub fn assert_same(one: &Path, other: &Path) {
+    let (one, other) = (tree(one), tree(other));
+    let differing: BTreeSet<_> = one.keys().chain(other.keys()).filter(|it| one.get(*it) != other.get(*it)).collect();
+    assert!(differing.is_empty(), "the trees differ in {differing:?}");
+}
+
+/// The names in a directory, sorted.
+#[track_caller]
+pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let entries = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned());
+    entries.collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+/// The errno of a call that must fail.
+#[track_caller]
+pub fn errno<T>(result: std::io::Result<T>) -> nix::Error {
+    nix::Error::from_raw(result.err().expect("the call succeeded").raw_os_error().unwrap())
+}
+
+/// Bytes that neither compress nor merge, the same for the same seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
 }
 
 /// Forty numbered lines, some of them replaced.

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::process::Process;
 use super::scratch::detach;
-use super::{Run, STASHFS, Scratch, command, mount_line, until};
+use super::{Run, STASHFS, Scratch, command, mount_line, tree, until};
 
 pub struct Mount {
     pub path: PathBuf,
@@ -32,7 +32,7 @@ impl Mount {
     /// The daemon and every command run as `user`.
     pub fn by(user: u32, scratch: &Scratch, share: &Path, name: &str, options: &str) -> Self {
         let program = if user == 0 { STASHFS.into() } else { scratch.public_program() };
-        let (path, log) = (scratch.dir(name), scratch.path(&format!("{name}.log")));
+        let (path, log) = (scratch.dir(name), scratch.path(&format!("{}.log", name.replace('/', "-"))));
         let mut mount = Self { path, share: share.into(), options: options.into(), program, user, log, daemon: None };
         mount.start();
         mount
@@ -58,12 +58,46 @@ impl Mount {
     /// Runs a command that must succeed, and returns what it printed.
     #[track_caller]
     pub fn run(&self, words: &[&str]) -> String {
-        self.command(words).exits(0).out
+        let output = self.command(words).fed("");
+        let waiting = || ["conflicts", "problems"].map(|list| self.command(&[list]).fed("").out).concat();
+        assert_eq!(output.code, Some(0), "{output:?}\n{}", waiting());
+        output.out
     }
 
     #[track_caller]
     pub fn json(&self, words: &[&str]) -> Value {
         serde_json::from_str(&self.command(words).arg("--json").exits(0).out).unwrap()
+    }
+
+    /// The `path` of each row that a command lists.
+    #[track_caller]
+    pub fn paths(&self, command: &str) -> Vec<String> {
+        let rows = self.json(&[command]);
+        rows.as_array().unwrap().iter().map(|row| row["path"].as_str().unwrap().into()).collect()
+    }
+
+    #[track_caller]
+    pub fn link(&self) -> String {
+        self.json(&["status"])["link"].as_str().unwrap().into()
+    }
+
+    /// Reads everything, so that it is cached.
+    #[track_caller]
+    pub fn cache_all(&self) {
+        self.run(&["sync"]);
+        tree(&self.path);
+    }
+
+    /// `kill -9` for this daemon's workers. Returns how many there were.
+    pub fn kill_workers(&self) -> usize {
+        let parent = format!("\nPPid:\t{}\n", self.pid());
+        let worker = |entry: fs::DirEntry| {
+            let status = fs::read_to_string(entry.path().join("status")).ok()?;
+            let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
+            (status.starts_with("Name:\tstashfs-worker\n") && status.contains(&parent)).then_some(pid)
+        };
+        let workers = fs::read_dir("/proc").unwrap().flatten().filter_map(worker);
+        workers.filter(|pid| kill(*pid, Signal::SIGKILL).is_ok()).count()
     }
 
     pub fn start(&mut self) {
@@ -81,9 +115,14 @@ impl Mount {
     /// Returns what `unmount` printed.
     #[track_caller]
     pub fn stop(&mut self) -> String {
-        let said = self.program().arg("unmount").arg(&self.path).exits(0).out;
-        assert_eq!(self.wait(), Some(0));
-        said
+        let mut output = None;
+        // Another test's child holds copies of this test's descriptors between its fork and its exec.
+        until("the mount is not busy", || {
+            !output.insert(self.program().arg("unmount").arg(&self.path).fed("")).err.contains("busy")
+        });
+        let output = output.unwrap();
+        assert_eq!((output.code, self.wait()), (Some(0), Some(0)), "{output:?}");
+        output.out
     }
 
     pub fn pid(&self) -> Pid {

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Seek, Write};
+use std::path::Path;
 use std::process::{Child, Command};
 
 use super::until;
@@ -15,6 +16,19 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command.env_clear().envs(std::env::vars_os().filter(|(name, _)| name == "PATH")).current_dir("/");
     command
+}
+
+/// A shell script that starts in `dir` and stops at its first failure.
+pub fn shell(dir: &Path, script: &str) -> Command {
+    let mut command = command("sh");
+    command.arg("-ec").arg(format!("PATH=$PATH:/usr/sbin:/sbin; cd \"$0\"; {script}")).arg(dir);
+    command
+}
+
+/// Runs a script that must succeed, and returns what it printed.
+#[track_caller]
+pub fn sh(dir: &Path, script: &str) -> String {
+    shell(dir, script).exits(0).out
 }
 
 /// A child that does not outlive its test.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use nix::mount::{MntFlags, MsFlags, umount2};
 use nix::sched::{CloneFlags, unshare};
 
-use super::{Run, STASHFS, command};
+use super::{Run, STASHFS, command, sh};
 
 fn mount_table() -> Vec<(PathBuf, String)> {
     let table = fs::read("/proc/thread-self/mountinfo").unwrap();
@@ -65,6 +65,40 @@ impl Scratch {
     pub fn prop(&self, arguments: &[&str], point: &Path) {
         command("mount").arg("-n").args(arguments).arg(point).exits(0);
         self.props.borrow_mut().push(point.canonicalize().unwrap());
+    }
+
+    /// Mounts a new file system of this type on `name`. Its image is `NAME.img`.
+    pub fn disk(&self, name: &str, kind: &str, size: &str) -> PathBuf {
+        let point = self.dir(name);
+        if kind == "tmpfs" {
+            self.prop(&["-t", "tmpfs", "-o", &format!("size={size}"), name], &point);
+            return point;
+        }
+        // No blocks are set aside for root, whom the tests run as.
+        let flags = if kind == "ext4" { "-b 4096 -m 0 -E lazy_itable_init=0" } else { "" };
+        sh(self.root.path(), &format!("truncate -s {size} {name}.img; mkfs.{kind} {flags} {name}.img"));
+        self.mount_image(name, kind)
+    }
+
+    /// Mounts `NAME.img` on `name`.
+    pub fn mount_image(&self, name: &str, kind: &str) -> PathBuf {
+        let (kind, options) = match kind {
+            "exfat" => ("exfat-fuse", "loop"),
+            // The image then changes only when something is synced.
+            "ext4" => (kind, "loop,commit=600"),
+            _ => (kind, "loop"),
+        };
+        let image = self.path(&format!("{name}.img"));
+        self.prop(&["-t", kind, "-o", options, image.to_str().unwrap()], &self.dir(name));
+        self.path(name)
+    }
+
+    /// Shows `server` at `share` through bindfs, with these options and no caches.
+    pub fn bindfs(&self, options: &str) -> (PathBuf, PathBuf) {
+        let (server, share) = (self.dir("server"), self.dir("share"));
+        sh(self.root.path(), &format!("bindfs {options} -o attr_timeout=0,entry_timeout=0 server share"));
+        self.props.borrow_mut().push(share.clone());
+        (server, share)
     }
 
     /// The program, in a place where every user can run it.

@@ -38,16 +38,26 @@ impl Drop for DiskShare {
     }
 }
 
-/// sshfs, without its caches, talking to `sftp-server` through a [`Relay`]. No ssh and no port is involved.
+/// sshfs talking to `sftp-server` through a [`Relay`]. No ssh and no port is involved.
 pub struct SshShare {
     pub server: PathBuf,
     pub path: PathBuf,
+    options: &'static str,
     running: Option<(Relay, [Process; 2])>,
 }
 
 impl SshShare {
+    /// Without sshfs's caches.
     pub fn new(scratch: &Scratch) -> Self {
-        let mut share = Self { server: scratch.dir("server"), path: scratch.dir("share"), running: None };
+        Self::with(scratch, "passive,allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0")
+    }
+
+    pub fn caching(scratch: &Scratch) -> Self {
+        Self::with(scratch, "passive,allow_other")
+    }
+
+    fn with(scratch: &Scratch, options: &'static str) -> Self {
+        let mut share = Self { server: scratch.dir("server"), path: scratch.dir("share"), options, running: None };
         share.plug();
         share
     }
@@ -57,7 +67,7 @@ impl SshShare {
         let sftp_server = places.into_iter().find(|place| Path::new(place).exists());
         let (near, sshfs) = on_socket(
             command("sshfs")
-                .args(["-f", "-o", "passive,allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0"])
+                .args(["-f", "-o", self.options])
                 .arg(format!(":{}", self.server.display()))
                 .arg(&self.path),
         );
@@ -89,6 +99,32 @@ impl SshShare {
 impl Drop for SshShare {
     fn drop(&mut self) {
         self.unplug();
+    }
+}
+
+/// `rclone mount` of a local directory.
+pub struct RcloneShare {
+    pub server: PathBuf,
+    pub path: PathBuf,
+    _rclone: Process,
+}
+
+impl RcloneShare {
+    pub fn new(scratch: &Scratch, cache_mode: &str) -> Self {
+        let (server, path) = (scratch.dir("server"), scratch.dir("share"));
+        let mut rclone = command("rclone");
+        rclone.env("HOME", scratch.dir("rclone")).arg("mount").args([&server, &path]);
+        // Nothing gets past rclone's cache of listings, so a colleague's edit shows only once that has expired.
+        rclone.args(["--vfs-cache-mode", cache_mode, "--dir-cache-time=0", "--attr-timeout=0", "--vfs-write-back=0"]);
+        let _rclone = rclone.stderr(Stdio::null()).start();
+        until("rclone has mounted", || is_mounted(&path));
+        Self { server, path, _rclone }
+    }
+}
+
+impl Drop for RcloneShare {
+    fn drop(&mut self) {
+        detach(&self.path);
     }
 }
 
