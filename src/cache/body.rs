@@ -65,9 +65,9 @@ impl Body {
     }
 
     /// Waits for a write under way, and sends the next one to the log first.
-    pub fn unmark(&self) -> io::Result<Stamp> {
+    pub fn unmark(&self) -> io::Result<std::fs::Metadata> {
         self.gate.lock().marked = false;
-        self.stamp()
+        self.file.metadata()
     }
 
     pub fn written(&self) -> Duration {

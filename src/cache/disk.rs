@@ -26,6 +26,11 @@ pub fn stamp_of(about: &Metadata) -> Stamp {
     Stamp { size: about.len(), mtime: Time::new(about.mtime(), about.mtime_nsec()) }
 }
 
+/// Small files are left out: some file systems keep them in the inode, or compress them.
+pub fn holes_of(about: &Metadata) -> u64 {
+    if about.len() > 64 << 10 { about.len().saturating_sub(about.blocks() * 512) } else { 0 }
+}
+
 /// An entry as it is on disk.
 pub struct Found {
     pub name: Name,
@@ -52,6 +57,14 @@ impl Scratch {
             |path: &Path| fs::hard_link(source, path).and_then(|()| File::options().read(true).write(true).open(path));
         let (file, path) = tempfile::Builder::new().disable_cleanup(true).make_in(dir, link)?.into_parts();
         Ok(Self { file, path: Some(path.to_path_buf()) })
+    }
+
+    pub fn name(&self) -> Name {
+        self.path.as_deref().and_then(Path::file_name).map(Name::from).unwrap_or_default()
+    }
+
+    pub fn keep(mut self) {
+        self.path = None;
     }
 
     pub fn rename(mut self, dir: impl AsFd, name: &Path) -> io::Result<()> {
@@ -189,13 +202,11 @@ impl Disk {
         }
     }
 
-    /// Makes a filled file the one at `place`, and returns its seal.
-    pub fn install(&mut self, tree: &Tree, scratch: Scratch, place: &Place, attrs: &Attrs) -> io::Result<Stamp> {
+    /// Gives a filled file its attributes, and returns its seal.
+    pub fn finish(&self, scratch: &Scratch, attrs: &Attrs) -> io::Result<Stamp> {
         self.dress(&scratch.file, Kind::File, attrs)?;
         scratch.file.set_modified(attrs.mtime.into())?;
-        let seal = stamp_of(&scratch.file.metadata()?);
-        scratch.rename(self.dir(tree, place.parent)?, place.name.as_path())?;
-        Ok(seal)
+        Ok(stamp_of(&scratch.file.metadata()?))
     }
 
     pub fn symlink(&mut self, tree: &Tree, place: &Place, target: &Bytes) -> io::Result<()> {

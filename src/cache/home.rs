@@ -36,9 +36,6 @@ impl Home {
         let has_format = Self::check_format(&fd_path(&dir))?;
         let home = Self { root: Arc::new(root), _lock: lock(&fd_path(&dir).join("lock"))?, dir };
         [home.scratch(), home.kept(), home.partial()].iter().try_for_each(|path| make_private(path))?;
-        for entry in fs::read_dir(home.scratch())? {
-            fs::remove_file(entry?.path())?;
-        }
         if !has_format {
             let mut format = Scratch::create(&home.scratch())?;
             writeln!(format.file, "{FORMAT}")?;
@@ -71,6 +68,10 @@ impl Home {
     /// For files being filled. It is emptied at each start.
     pub fn scratch(&self) -> PathBuf {
         self.path().join("tmp")
+    }
+
+    pub fn clear_scratch(&self) -> io::Result<()> {
+        fs::read_dir(self.scratch())?.try_for_each(|entry| fs::remove_file(entry?.path()))
     }
 
     pub fn kept(&self) -> PathBuf {

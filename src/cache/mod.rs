@@ -10,7 +10,7 @@ pub mod status;
 mod tree;
 
 pub use body::{Bodies, Body, Frozen, UndoStore};
-pub use disk::{Disk, Found, Scratch, fd_path, stamp_of};
+pub use disk::{Disk, Found, Scratch, fd_path, holes_of, stamp_of};
 pub use home::Home;
 pub use kept::{Fate, Kept};
 pub use node::{Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Place, Problem, Theirs, Touched};

@@ -67,6 +67,12 @@ pub struct Node {
     /// The share lost this directory. It is made again only if something inside has to be sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ghost: bool,
+    /// Whether it, and all below it, is kept offline. Without one of its own, it has its directory's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pin: Option<bool>,
+    /// When a program last opened it. It is saved with status files, and is worth no record of its own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub used: Time,
     /// Never sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub local: bool,
@@ -89,6 +95,9 @@ pub struct Attrs {
     pub ctime: Time,
     #[serde(default, skip_serializing_if = "is_default")]
     pub rdev: u32,
+    /// Bytes of a sparse file that take no space.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holes: u64,
 }
 
 /// Where, and at what, both sides last agreed.
@@ -110,6 +119,13 @@ pub struct Base {
     /// This device created the file.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own: bool,
+    /// It is their side of a conflict that was settled by removing `NAME:theirs`. `rm -r` does that too, so it may be
+    /// replaced, but is not deleted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub contested: bool,
+    /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rival: Option<Hash>,
 }
 
 /// A whole copy under DIR.
@@ -154,6 +170,9 @@ pub enum Intent {
         hash: Hash,
         version: Option<VersionId>,
         synced: u64,
+        /// In place, and only where it differs from the base.
+        #[serde(default, skip_serializing_if = "is_default")]
+        patch: bool,
     },
 }
 
@@ -218,6 +237,8 @@ impl Node {
             replaced: false,
             listed: false,
             ghost: false,
+            pin: None,
+            used: Time::default(),
             local: kind.is_special(),
             intent: None,
             conflict: None,
@@ -251,7 +272,8 @@ impl Node {
     /// Its content is not known to be the base's.
     pub fn is_edited(&self) -> bool {
         let held = self.cached.is_some() || self.target.is_some();
-        held && (self.hash().is_none() || self.hash() != self.base.as_ref().and_then(|base| base.hash))
+        let base = self.base.as_ref().filter(|base| base.rival.is_none());
+        held && (self.hash().is_none() || self.hash() != base.and_then(|base| base.hash))
     }
 
     pub fn is_pending(&self) -> bool {
@@ -290,8 +312,10 @@ impl Node {
 
     /// Bytes of content on this device.
     pub fn cached_bytes(&self) -> u64 {
-        self.cached
-            .map_or_else(|| self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(), |it| it.seal.size)
+        self.cached.map_or_else(
+            || self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(),
+            |it| it.seal.size.saturating_sub(self.attrs.holes),
+        )
     }
 
     /// Records that the cache file is at rest with this stamp.
@@ -302,8 +326,10 @@ impl Node {
     }
 
     /// Seals a file that was being written.
-    pub fn seal_written(&mut self, stamp: Stamp) {
+    pub fn seal_written(&mut self, about: &std::fs::Metadata) {
+        let stamp = super::stamp_of(about);
         self.seal(stamp, None);
+        self.attrs.holes = super::holes_of(about);
         self.attrs.ctime = self.attrs.ctime.max(stamp.mtime);
     }
 
@@ -318,7 +344,7 @@ impl Node {
 
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
-        self.cached = None;
+        (self.cached, self.attrs.holes) = (None, 0);
         self.ranges.clear();
         if let Some(base) = &self.base {
             (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
@@ -345,21 +371,30 @@ impl Base {
         // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
         let step = if stat.stamp.mtime.nanos() == 0 { Duration::from_secs(2) } else { Duration::from_millis(10) };
         Self {
-            place,
-            stamp: stat.stamp,
-            mode: stat.mode,
-            uid: stat.uid,
-            gid: stat.gid,
             hash: stat.target.as_deref().map(Hash::of),
-            version: None,
             unsettled: stat.kind == Kind::File && stat.stamp.mtime.distance(now) < 2 * step,
-            own: false,
+            ..Self::bare(place, stat.stamp, (stat.mode, stat.uid, stat.gid))
         }
+    }
+
+    /// With nothing known of the content.
+    pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
+        let (hash, version, rival) = (None, None, None);
+        Self { place, stamp, mode, uid, gid, hash, version, rival, unsettled: false, own: false, contested: false }
     }
 
     pub fn attrs(&self) -> Attrs {
         let Stamp { size, mtime } = self.stamp;
-        Attrs { mode: self.mode, uid: self.uid, gid: self.gid, size, atime: mtime, mtime, ctime: mtime, rdev: 0 }
+        Attrs {
+            mode: self.mode,
+            uid: self.uid,
+            gid: self.gid,
+            size,
+            atime: mtime,
+            mtime,
+            ctime: mtime,
+            ..Attrs::default()
+        }
     }
 }
 

@@ -71,9 +71,11 @@ impl Rules {
         let matcher = matcher(glob)?;
         for (key, value) in settings {
             match key.as_str() {
-                "merge" if value.is_empty() => {}
+                "merge" | "sync" if value.is_empty() => {}
+                "sync" if value == "no" => {}
+                "sync" => return Err(format!("sync={value:?} is not known; use sync=no, or sync= to remove it")),
                 "merge" => drop(merge_rule(value)?),
-                _ => return Err(format!("{key:?} is not a rule's key; use merge=no or merge=COMMAND")),
+                _ => return Err(format!("{key:?} is not a rule's key; use sync=no, merge=no or merge=COMMAND")),
             }
         }
         let old = self.0.iter().position(|(rule, _)| rule.glob == glob).map(|index| self.0.remove(index).0);
@@ -93,6 +95,19 @@ impl Rules {
             let mut paths = path.ancestors().skip(skipped).filter(|path| !path.as_os_str().is_empty());
             paths.any(|path| matcher.is_match(path)).then_some(value.as_str())
         })
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.0.iter().any(|(rule, _)| rule.settings.contains_key(key))
+    }
+
+    /// Whether renaming a directory can change what a rule with this key says of the things inside.
+    pub fn has_anchored(&self, key: &str) -> bool {
+        self.0.iter().any(|(rule, _)| rule.settings.contains_key(key) && rule.glob.trim_end_matches('/').contains('/'))
+    }
+
+    pub fn is_local(&self, path: &Path, is_dir: bool) -> bool {
+        self.value("sync", path, is_dir) == Some("no")
     }
 
     pub fn merge(&self, path: &Path) -> Option<MergeRule> {

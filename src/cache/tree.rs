@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use rustc_hash::FxHashMap;
 
 use super::{Node, Place};
-use crate::types::{Id, Name};
+use crate::types::{Id, Name, Time};
 
 const LAST: Id = Id(u64::MAX);
 
@@ -31,6 +31,9 @@ pub struct Tree {
     pending: BTreeSet<(Id, Id)>,
     /// Live nodes whose inode number is not their id.
     aliases: FxHashMap<Id, Vec<Id>>,
+    /// Nodes with a pin of their own.
+    pins: BTreeSet<Id>,
+    deleted_files: usize,
 }
 
 impl Tree {
@@ -68,6 +71,8 @@ impl Tree {
                 self.aliases.entry(node.ino).or_default().push(node.id);
             }
         }
+        self.pins.extend(node.pin.and(node.place.as_ref()).map(|_| node.id));
+        self.deleted_files += usize::from(is_deleted_file(&node));
         self.claims.extend(claims_of(&node));
         if node.is_pending() {
             self.pending.insert((node.parent(), node.id));
@@ -96,6 +101,8 @@ impl Tree {
         for claim in claims_of(&node) {
             self.claims.remove(&claim);
         }
+        self.pins.remove(&id);
+        self.deleted_files -= usize::from(is_deleted_file(&node));
         self.pending.remove(&(node.parent(), id));
         Some(node)
     }
@@ -142,13 +149,36 @@ impl Tree {
         self.names(ino).next()
     }
 
+    pub fn link_count(&self, ino: Id) -> u32 {
+        let own = self.get(ino).is_some_and(|node| node.ino == ino && node.place.is_some());
+        u32::from(own) + self.aliases.get(&ino).map_or(0, |ids| ids.len() as u32)
+    }
+
     pub fn is_linked(&self, ino: Id) -> bool {
-        self.names(ino).nth(1).is_some()
+        self.link_count(ino) > 1
     }
 
     /// Every node that is one of several hard links.
     pub fn linked(&self) -> impl Iterator<Item = &Node> {
         self.aliases.keys().filter(|ino| self.is_linked(**ino)).flat_map(|ino| self.names(*ino))
+    }
+
+    pub fn pins(&self) -> impl Iterator<Item = &Node> {
+        self.pins.iter().filter_map(|id| self.get(*id))
+    }
+
+    pub fn is_pinned(&self, id: Id) -> bool {
+        !self.pins.is_empty() && self.lineage(id).chain(self.get(Id::ROOT)).find_map(|node| node.pin) == Some(true)
+    }
+
+    /// How many files are deleted here and still on the share.
+    pub fn deleted_files(&self) -> usize {
+        self.deleted_files
+    }
+
+    /// Returns when it was used before.
+    pub fn set_used(&mut self, id: Id, time: Time) -> Option<Time> {
+        Some(std::mem::replace(&mut self.nodes.get_mut(&id)?.used, time))
     }
 
     pub fn pending(&self) -> impl Iterator<Item = &Node> {
@@ -218,4 +248,8 @@ fn claims_of(node: &Node) -> impl Iterator<Item = (Place, Id)> {
     let left = node.base_place().filter(|_| node.is_displaced());
     let taking = node.intent.as_ref().and_then(|intent| intent.place());
     left.into_iter().chain(taking).map(|place| (place.clone(), node.id))
+}
+
+fn is_deleted_file(node: &Node) -> bool {
+    node.place.is_none() && node.base.is_some() && !node.is_dir()
 }

@@ -45,6 +45,37 @@ pub enum Command {
         #[arg(long)]
         refill: bool,
     },
+    /// Keep files or trees for offline use; returns when they are here
+    Pin {
+        /// Pin only the files that were opened within this time, as in 7d
+        #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+        recent: Option<Duration>,
+        /// Files or directories; with --recent, by default the whole mount
+        #[arg(value_name = "PATH", value_parser = path(), required_unless_present = "recent")]
+        paths: Vec<Bytes>,
+    },
+    /// Stop keeping them; they stay cached until the space is needed
+    Unpin {
+        /// Files or directories
+        #[arg(value_name = "PATH", value_parser = path(), required = true)]
+        paths: Vec<Bytes>,
+    },
+    /// Free the space of files that the share has
+    Uncache {
+        /// Files or directories
+        #[arg(value_name = "PATH", value_parser = path(), required = true)]
+        paths: Vec<Bytes>,
+    },
+    /// Hold background transfers, as on a metered link; programs and `sync` still work
+    Pause,
+    /// Let background transfers go on
+    Resume,
+    /// Show or change bwlimit and transfers, until the mount ends
+    Set {
+        /// bwlimit=RATE, where 0 is no limit, or transfers=N
+        #[arg(value_name = "KEY=VALUE", value_parser = limit)]
+        limits: Vec<Limit>,
+    },
     /// List what both sides changed and could not be merged
     Conflicts,
     /// Settle conflicts; the side that loses stays in history
@@ -67,7 +98,7 @@ pub enum Command {
     Rule {
         /// As in '*.csv'; quote it for the shell
         glob: Option<String>,
-        /// merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
+        /// sync=no, merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
         /// the key
         #[arg(value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<(String, String)>,
@@ -124,6 +155,12 @@ pub struct Resolve {
     pub edit: bool,
 }
 
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Limit {
+    Bandwidth(u64),
+    Transfers(usize),
+}
+
 /// Requests that nobody types: parts of commands that the client leads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Step {
@@ -167,7 +204,11 @@ impl Command {
             | Self::Diff { path, .. }
             | Self::Step(Step::Sides(path) | Step::Settle { path, .. }) => std::slice::from_mut(path),
             Self::Resolve(resolve) => &mut resolve.paths,
+            Self::Pin { paths, .. } | Self::Unpin { paths } | Self::Uncache { paths } => paths,
             Self::Status
+            | Self::Pause
+            | Self::Resume
+            | Self::Set { .. }
             | Self::Pending
             | Self::Events { .. }
             | Self::Sync { .. }
@@ -200,4 +241,12 @@ fn path() -> impl TypedValueParser<Value = Bytes> {
 fn setting(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, as in merge=no")?;
     Ok((key.into(), value.into()))
+}
+
+fn limit(text: &str) -> Result<Limit, String> {
+    match text.split_once('=') {
+        Some(("bwlimit", value)) => units::rate(value).map(Limit::Bandwidth),
+        Some(("transfers", value)) => units::transfers(value).map(Limit::Transfers),
+        _ => Err("expected bwlimit=RATE or transfers=N; other options need a new mount".into()),
+    }
 }

@@ -50,23 +50,28 @@ impl Session<'_> {
     }
 
     fn send(self, command: Command) -> Result<Synced, Failure> {
+        let synced = self.with_progress(command)?;
+        self.answer(&synced, text::synced(&synced))?;
+        Ok(synced)
+    }
+
+    /// Runs a long command that answers with one row.
+    pub(super) fn with_progress<T: DeserializeOwned>(self, command: Command) -> Result<T, Failure> {
         // It draws on standard error, and only if that is a terminal.
         let bar = if self.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
         let style = ProgressStyle::with_template("[{bar:24}] {msg}").unwrap_or(ProgressStyle::default_bar());
         let bar = bar.with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear);
-        let mut synced = None;
+        let mut answer = None;
         self.client().call(command, &[], |part| {
             match part {
-                Part::Row(row) => synced = Some(row),
+                Part::Row(row) => answer = Some(row),
                 Part::Progress(progress) => show_progress(&bar, &progress),
                 Part::Data(_) => {}
             }
             Ok(())
         })?;
         bar.finish_and_clear();
-        let synced = synced.ok_or_else(|| self.client().garbled())?;
-        self.answer(&synced, text::synced(&synced))?;
-        Ok(synced)
+        answer.ok_or_else(|| self.client().garbled())
     }
 
     fn conclude(self, synced: &Synced) -> Result<Exit, Failure> {

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use super::command::{Keep, Step};
+use super::command::{Keep, Limit, Step};
 use super::server::Responder;
 use super::{Command, Failure};
 use crate::overlay::{Choice, EndHold, Overlay};
@@ -28,6 +28,30 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
             let hold = accept.then_some(EndHold::Accept).or(refill.then_some(EndHold::Refill));
             let synced = overlay.reconnect(hold, &mut |progress| out.progress(progress).is_ok())?;
             out.rows([synced])?;
+        }
+        Command::Pin { recent, paths } => {
+            let paths = paths.iter().map(|path| path.as_path().into()).collect();
+            let pinned = overlay.pin(paths, recent, &mut |progress| out.progress(progress).is_ok())?;
+            out.rows([pinned])?;
+        }
+        Command::Unpin { paths } => paths.iter().try_for_each(|path| overlay.unpin(path.as_path()))?,
+        Command::Uncache { paths } => {
+            // One that has to stay does not keep the others.
+            let results: Vec<_> = paths.iter().map(|path| overlay.uncache(path.as_path())).collect();
+            out.rows(results.into_iter().collect::<Result<Vec<_>, _>>()?)?;
+        }
+        Command::Pause => overlay.pause(true)?,
+        Command::Resume => overlay.pause(false)?,
+        Command::Set { limits } => {
+            let bwlimit = limits
+                .iter()
+                .rev()
+                .find_map(|limit| if let Limit::Bandwidth(rate) = limit { Some(*rate) } else { None });
+            let transfers = limits
+                .iter()
+                .rev()
+                .find_map(|limit| if let Limit::Transfers(count) = limit { Some(*count) } else { None });
+            out.rows([overlay.set_limits(bwlimit, transfers)])?;
         }
         Command::Conflicts => out.rows(overlay.conflicts())?,
         Command::Problems => out.rows(overlay.problems())?,

@@ -30,7 +30,7 @@ pub use mounts::{Mount, MountTable, Token};
 pub use prompt::prompt;
 pub use server::{Server, Stop};
 pub use session::{Session, show_rescued, show_unmounted};
-pub use units::duration;
+pub use units::{bytes, duration, rate, transfers};
 
 #[cfg(fuzzing)]
 pub mod fuzzed {

@@ -13,7 +13,7 @@ use super::terminal::{Screen, harmless};
 use super::text::{self, Row};
 use super::{Client, Command, Exit, Failure, Place, json, units};
 use crate::history::Event;
-use crate::overlay::{ConflictRow, Listed, Logged, Pending, Problem, Rescued, Rule, Status};
+use crate::overlay::{ConflictRow, Limits, Listed, Logged, Pending, Pinned, Problem, Rescued, Rule, Status, Uncached};
 use crate::types::shown;
 
 #[derive(Clone, Copy)]
@@ -41,6 +41,36 @@ impl Session<'_> {
                 let status: Status = self.client().row(command)?;
                 self.answer(&status, text::status(&status, self.place))?;
             }
+            Command::Pin { .. } => {
+                let pinned: Pinned = self.with_progress(command)?;
+                let (files, size) = (units::count(pinned.files, "file"), units::size(pinned.bytes));
+                self.answer(&pinned, format!("{files} ({size}) pinned, and here for offline use."))?;
+            }
+            Command::Unpin { .. } => {
+                self.tell(command, json!({"pinned": false}), "Unpinned. It stays cached until the space is needed.")?
+            }
+            Command::Uncache { .. } => {
+                let rows: Vec<Uncached> = self.client().rows(command)?;
+                let freed = Uncached {
+                    files: rows.iter().map(|row| row.files).sum(),
+                    bytes: rows.iter().map(|row| row.bytes).sum(),
+                };
+                self.answer(
+                    &freed,
+                    format!("{} ({}) freed.", units::count(freed.files, "file"), units::size(freed.bytes)),
+                )?;
+            }
+            Command::Pause => self.tell(
+                command,
+                json!({"paused": true}),
+                "Paused. Changes wait for `stashfs sync` or `stashfs resume`.",
+            )?,
+            Command::Resume => self.tell(command, json!({"paused": false}), "Background transfers go on.")?,
+            Command::Set { .. } => {
+                let limits: Limits = self.client().row(command)?;
+                let rate = limits.bwlimit.map_or("none".into(), |rate| units::size(rate) + "/s");
+                self.answer(&limits, format!("bwlimit    {rate}\ntransfers  {}", limits.transfers))?;
+            }
             Command::Ls { .. } => self.list::<Listed>(command)?,
             Command::Pending => self.list::<Pending>(command)?,
             Command::Conflicts => self.list::<ConflictRow>(command)?,
@@ -52,9 +82,8 @@ impl Session<'_> {
                 _ => Ok(()),
             })?,
             Command::Disconnect => {
-                self.client().rows::<()>(command)?;
                 let text = "Disconnected. Changes are kept on this device until `stashfs reconnect`.";
-                self.answer(&json!({"link": "disconnected"}), text)?;
+                self.tell(command, json!({"link": "disconnected"}), text)?;
             }
             Command::Retry { path } => {
                 self.client().rows::<()>(command.clone())?;
@@ -77,6 +106,12 @@ impl Session<'_> {
 
     pub(super) fn answer(self, value: &impl Serialize, text: impl Display) -> Result<(), Failure> {
         Ok(if self.json { json::print(value) } else { say(text) }?)
+    }
+
+    /// Runs a command whose only answer is that it is done.
+    fn tell(self, command: Command, value: serde_json::Value, text: &str) -> Result<(), Failure> {
+        self.client().rows::<()>(command)?;
+        self.answer(&value, text)
     }
 
     fn list<T: Row + Serialize + DeserializeOwned>(self, command: Command) -> Result<(), Failure> {

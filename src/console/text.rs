@@ -126,15 +126,28 @@ pub fn status(status: &Status, place: &Place) -> String {
     let why = if status.why.is_empty() { String::new() } else { format!(": {}", safe(&status.why)) };
     let mut lines = vec![
         match unsent(status) {
+            None if status.unfetched > 0 => Style::Yellow.paint(format!(
+                "Everything is on the share, but still to fetch: {} ({}).",
+                count(status.unfetched, "pinned file"),
+                size(status.unfetched_bytes)
+            )),
             None => Style::Green.paint("Everything is on the share."),
             Some(unsent) => Style::Yellow.paint(format!("Not on the share yet: {unsent}.")),
         },
         format!("  mount    {}", shown(&place.mount.point)),
-        format!("  link     {}{why}", status.link),
+        format!("  link     {}{}{why}", status.link, if status.paused { ", paused" } else { "" }),
         format!("  space    {} cached, {} of history", size(status.cached_bytes), size(status.history_bytes)),
     ];
+    if status.unfetched > 0 && status.pending > 0 {
+        lines.push(format!(
+            "  pins     {} ({}) still to fetch",
+            count(status.unfetched, "file"),
+            size(status.unfetched_bytes)
+        ));
+    }
     lines.extend(status.warnings.iter().map(|warning| format!("  {}  {}", Style::Red.paint("warning"), safe(warning))));
     let next = match status.link {
+        Link::Online if status.paused => Some("`stashfs sync` sends changes now, and `stashfs resume` ends the pause."),
         Link::Online if status.pending > status.conflicts + status.problems => {
             Some("`stashfs sync` returns when it is sent. Until then it is kept on this device.")
         }

@@ -21,6 +21,34 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a duration such as 500ms, 5s, 2h or 30d, of 100 years at most".into())
 }
 
+/// Reads `64M`, `10GiB`, `1.5g` or `500 kB`, all in powers of 1024. A bare number is bytes.
+pub fn bytes(text: &str) -> Result<u64, String> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) =
+        text.split_at(text.find(|letter: char| !letter.is_ascii_digit() && letter != '.').unwrap_or(text.len()));
+    let unit = unit.trim().trim_end_matches("/s");
+    let is = |prefix: &&str| {
+        unit.strip_prefix(prefix).is_some_and(|rest| matches!(rest, "" | "b") || (rest == "ib" && !prefix.is_empty()))
+    };
+    let amount = ["", "k", "m", "g", "t", "p"].iter().position(is).zip(number.parse::<f64>().ok());
+    let amount =
+        amount.map(|(power, number)| number * 1024_f64.powi(power as i32)).filter(|amount| *amount < 2_f64.powi(60));
+    amount.map(|amount| amount.ceil() as u64).ok_or_else(|| "expected a size such as 64M, 10GiB or 1.5g".into())
+}
+
+/// Bytes a second, or `none`, which is zero.
+pub fn rate(text: &str) -> Result<u64, String> {
+    match if matches!(text, "none" | "off") { 0 } else { bytes(text)? } {
+        1..1024 => Err("it is in bytes a second, and must be at least 1k; 0 means no limit".into()),
+        rate => Ok(rate),
+    }
+}
+
+pub fn transfers(text: &str) -> Result<usize, String> {
+    const MOST: usize = 256;
+    text.parse().ok().filter(|number| (1..=MOST).contains(number)).ok_or(format!("expected a number from 1 to {MOST}"))
+}
+
 pub fn size(bytes: u64) -> String {
     let (mut amount, mut unit) = (bytes as f64, None);
     for larger in ["KiB", "MiB", "GiB", "TiB"] {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use nix::mount::MsFlags;
 use nix::unistd::{Gid, Group, Uid, User};
 
-use crate::console::{Failure, duration};
+use crate::console::{self, Failure, duration};
 use crate::overlay::{Policy, Settings};
 use crate::types::Bytes;
 
@@ -20,7 +20,13 @@ Mount options:
   delay=1s             how long a change rests before it is sent
   conflict=ask         or both, mine, theirs: for what cannot be merged
   verify=auto          or always: compare content of any size before replacing
+  write=behind         or through: a call returns once the share has the change
+  upload=replace       or patch: write only a large file's changed blocks
   transfers=32         parallel calls on the share
+  bwlimit=RATE         bytes a second, as in 500k
+  cache-size=SIZE      evict the least recently used files beyond this
+  min-free=SIZE        or to keep this free; by default 5% of the disk, up to 2G
+  max-deletes=N        a larger batch of deletions waits until `retry`
   device=NAME          this device's name; by default the host name
   uid=USER,gid=GROUP   show the share's files as owned by these
   setuid=USER          mount as root, then run as USER
@@ -42,7 +48,6 @@ const WITHOUT_EFFECT: &str = "defaults auto noauto user nouser users owner group
     suid nosuid dev nodev default_permissions relatime norelatime strictatime nostrictatime diratime nodiratime \
     lazytime nolazytime iversion noiversion mand nomand silent loud";
 
-const MOST_TRANSFERS: usize = 256;
 /// The name becomes part of a file name.
 const LONGEST_DEVICE: usize = 64;
 
@@ -100,17 +105,22 @@ impl Options {
                 settings.conflict = one_of(text()?, policies)?;
             }
             "verify" => settings.verify_always = one_of(text()?, [("auto", false), ("always", true)])?,
-            "transfers" => {
-                let number = text()?.parse().ok().filter(|number| (1..=MOST_TRANSFERS).contains(number));
-                settings.transfers = number.ok_or(format!("expected a number from 1 to {MOST_TRANSFERS}"))?;
-            }
+            "write" => settings.write_through = one_of(text()?, [("behind", false), ("through", true)])?,
+            "upload" => settings.patch = one_of(text()?, [("replace", false), ("patch", true)])?,
+            "transfers" => settings.transfers = console::transfers(text()?)?,
+            "bwlimit" => settings.bwlimit = Some(console::rate(text()?)?),
+            "cache-size" => settings.cache_size = Some(console::bytes(text()?)?),
+            "min-free" => settings.min_free = Some(console::bytes(text()?)?),
+            "max-deletes" => settings.max_deletes = Some(text()?.parse().map_err(|_| "expected a number of files")?),
             "device" => settings.device = device(text()?)?,
             "uid" => settings.uid = Some(text()?.parse().or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?),
             "gid" => settings.gid = Some(group(text()?)?.as_raw()),
             "setuid" => self.user = Some(user(text()?)?),
             "console-group" => self.console_group = Some(group(text()?)?),
             "allow_other" => self.allow_other = bare()?,
-            "remount" => return Err("options cannot change while mounted; unmount, and mount again".into()),
+            "remount" => {
+                return Err("`stashfs set` changes bwlimit and transfers; for others, unmount and mount again".into());
+            }
             _ => match FLAGS.iter().find(|(on, off, _)| key == *on || key == *off) {
                 Some((on, _, flag)) => self.flags.set(*flag, bare()? && key == *on),
                 None => {

@@ -159,6 +159,7 @@ pub fn names(path: &Path) -> Result<Vec<&[u8]>, Error> {
 
 impl History {
     /// What was at `path` at `time`. A change counts from its own moment on.
+    #[cfg(test)]
     pub fn at(&self, path: &Path, time: Time) -> Result<Option<Entry>, Error> {
         let names = names(path)?;
         let (last, parents) = names.split_last().map_or((&b""[..], &[][..]), |(last, parents)| (*last, parents));

@@ -102,6 +102,7 @@ pub fn load(db: &Connection, rank: Rank) -> rusqlite::Result<Version> {
 
 impl History {
     /// The versions whose id begins with these hexadecimal digits: at most two, which is enough to tell ambiguity.
+    #[cfg(test)]
     pub fn find(&self, prefix: &str) -> Result<Vec<Version>, Error> {
         let bounds = (format!("{prefix:0<32}").parse(), format!("{prefix:f<32}").parse());
         let (false, (Ok(VersionId(low)), Ok(VersionId(high)))) = (prefix.is_empty(), bounds) else {

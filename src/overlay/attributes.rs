@@ -2,16 +2,18 @@
 
 use nix::errno::Errno;
 
-use super::Overlay;
 use super::lookup::{Entry, node_of};
 use super::sides::Side;
-use super::wait::Op;
+use super::wait::{Op, is_being_ended};
+use super::{Error, Overlay};
 use crate::cache::Node;
 use crate::replaylog::{By, State};
 use crate::types::{Bytes, Id, Time};
 
 /// Of all the names and values of one file.
 const XATTR_LIMIT: usize = 64 << 10;
+/// Reads as the entry's state, and pins or uncaches when written. It is not listed, so that it is not copied.
+pub const STATE: &str = "user.stashfs.state";
 
 #[derive(Clone, Copy, Default)]
 pub struct SetAttrs {
@@ -43,27 +45,28 @@ fn storable(name: &[u8]) -> Result<&str, Errno> {
 
 impl Overlay {
     pub(super) fn setattr(&self, ino: Id, set: SetAttrs) -> Op<Entry> {
-        let state = &mut *self.state();
         if Side::of(ino).is_some() {
             return Err(Errno::EPERM.into());
         }
-        if let Some(size) = set.size {
+        let Some(size) = set.size else { return self.set_rest(&mut self.state(), ino, set) };
+        // As a writer, so that no version from the share comes in between.
+        let inode = {
+            let state = &mut *self.state();
             let node = node_of(state, ino)?.clone();
-            let inode = state.inodes.open(&node, false);
-            let cut =
-                self.truncate(state, &inode, size, set.unprivileged).and_then(|()| self.set_rest(state, ino, set));
-            state.inodes.close(ino, false);
-            cut?;
-        } else {
-            self.set_rest(state, ino, set)?;
-        }
-        Ok(self.entry(state, node_of(state, ino)?))
+            state.inodes.open(&node, true)
+        };
+        let cut = self.truncate(&inode, size, set.unprivileged);
+        let state = &mut *self.state();
+        let entry = cut.and_then(|()| self.set_rest(state, ino, set));
+        state.inodes.close(ino, true);
+        state.closed(ino);
+        entry
     }
 
-    fn set_rest(&self, state: &mut State, ino: Id, set: SetAttrs) -> Op<()> {
+    fn set_rest(&self, state: &mut State, ino: Id, set: SetAttrs) -> Op<Entry> {
         let only_size = set.size.is_some() && (set.mode, set.uid, set.gid, set.atime, set.mtime) == Default::default();
-        if only_size && state.inodes.has_writers(ino) {
-            return Ok(());
+        if only_size && state.inodes.get(ino).is_some_and(|held| held.writers > 1) {
+            return Ok(self.entry(state, node_of(state, ino)?));
         }
         self.change(state, ino, |state, node| {
             let old = node.attrs;
@@ -88,7 +91,8 @@ impl Overlay {
             node.touched.mode |= attrs.mode != old.mode;
             node.touched.owner |= (attrs.uid, attrs.gid) != (old.uid, old.gid);
             Ok(())
-        })
+        })?;
+        Ok(self.entry(state, node_of(state, ino)?))
     }
 
     /// Changes an inode's attributes under all its names, or in memory alone if it has none.
@@ -96,7 +100,7 @@ impl Overlay {
         state.ready()?;
         let mut node = node_of(state, ino)?.clone();
         if let Some(body) = state.inodes.body(ino).filter(|body| node.is_writing() || body.is_marked()) {
-            node.seal_written(body.unmark()?);
+            node.seal_written(&body.unmark()?);
         }
         let changed = change(state, &mut node);
         node.attrs.ctime = if changed.is_ok() { self.clock.now() } else { node.attrs.ctime };
@@ -115,7 +119,33 @@ impl Overlay {
         if Side::of(ino).is_some() {
             return Err(Errno::ENODATA.into());
         }
+        if name == STATE {
+            return Ok(super::status::state_of(node_of(&self.state(), ino)?).into());
+        }
         Ok(node_of(&self.state(), ino)?.xattrs.get(name).cloned().ok_or(Errno::ENODATA)?)
+    }
+
+    /// A write to `STATE`. A directory is fetched in the background: its caller holds a lock that all inside need.
+    pub(super) fn set_state(&self, ino: Id, value: &[u8], caller: u32) -> Result<(), Errno> {
+        let (node, path) = {
+            let tree = &self.state().tree;
+            tree.first_name(ino).map(|node| (node.clone(), tree.path(node.id))).ok_or(Errno::EPERM)?
+        };
+        let began = self.clock.elapsed();
+        match value.trim_ascii_end() {
+            b"pinned" => {
+                let patient = || !node.is_dir() || self.clock.elapsed() < began + std::time::Duration::from_millis(200);
+                let pinned = self.pin(vec![path], None, &mut |_| patient() && !is_being_ended(caller));
+                pinned
+                    .map(drop)
+                    .or_else(|error| if matches!(error, Error::Unreachable(_)) { Ok(()) } else { Err(Errno::ENOSPC) })
+            }
+            b"remote" => {
+                let unpinned = if node.pin == Some(true) { self.unpin(&path) } else { Ok(()) };
+                unpinned.and_then(|()| self.uncache(&path)).map(drop).map_err(|_| Errno::EBUSY)
+            }
+            _ => Err(Errno::EINVAL),
+        }
     }
 
     /// Each name, followed by a zero byte.
@@ -130,7 +160,7 @@ impl Overlay {
     /// Without a value, removes it.
     pub(super) fn setxattr(&self, ino: Id, name: &[u8], value: Option<&[u8]>, flags: i32) -> Op<()> {
         let (name, state) = (storable(name)?, &mut *self.state());
-        if Side::of(ino).is_some() {
+        if Side::of(ino).is_some() || name.starts_with("user.stashfs.") {
             return Err(Errno::EPERM.into());
         }
         let xattrs = &node_of(state, ino)?.xattrs;

@@ -1,11 +1,14 @@
-//! Commands that decide: `resolve`, `retry`, `skip` and `rule`.
+//! Commands that decide: `resolve`, `retry`, `skip`, `rule`, `pause` and `set`.
 
 use std::io;
 use std::path::Path;
 
-use super::{Choice, Error, Overlay, Rule, Seen, Sides};
+use super::jobs::Priority;
+use super::sync::Control;
+use super::{Choice, Error, Limits, Overlay, Rule, Seen, Sides};
 use crate::cache::{ConflictKind, Node};
 use crate::merge::SIZE_LIMIT;
+use crate::replaylog::is_braked;
 use crate::types::{Bytes, Id, Kind, shown};
 
 impl Overlay {
@@ -26,6 +29,12 @@ impl Overlay {
         )?;
         self.await_close(node.ino);
         Ok(node)
+    }
+
+    /// Whether the path names the batch of deletions that the brake holds: one of them, or a directory above one.
+    fn names_batch(&self, path: &Path) -> bool {
+        let tree = &self.state().tree;
+        tree.pending().any(|node| is_braked(node) && tree.path(node.id).starts_with(path))
     }
 
     fn refused(&self, path: &Path) -> Result<Id, Error> {
@@ -79,10 +88,14 @@ impl Overlay {
     }
 
     pub fn retry(&self, path: &Path) -> Result<(), Error> {
+        if self.names_batch(path) {
+            self.state().release_brake().map_err(|error| Error::at(path, error))?;
+            return self.drain(&Control::default());
+        }
         let id = self.refused(path)?;
         self.state().urge(Some(id)).map_err(|error| Error::at(path, error))?;
         self.remote.check().map_err(|_| self.unreachable())?;
-        self.drain(&false.into())?;
+        self.drain(&Control::default())?;
         match self.state().tree.get(id).and_then(|node| node.problem.as_ref()) {
             Some(problem) => {
                 Err(Error::Failed(format!("{}: {}; mend that, or `stashfs skip` it", shown(path), problem.error)))
@@ -92,6 +105,12 @@ impl Overlay {
     }
 
     pub fn skip(&self, path: &Path) -> Result<String, Error> {
+        if self.names_batch(path) {
+            self.state().undo_deletions().map_err(|error| Error::at(path, error))?;
+            return self
+                .decided(path)
+                .map(|()| "nothing is deleted on the share, and the files show here again".into());
+        }
         let outcome = self.engine.skip(self.refused(path)?).map_err(|error| Error::at(path, error))?;
         self.decided(path).map(|()| outcome.into())
     }
@@ -101,13 +120,31 @@ impl Overlay {
     }
 
     pub fn set_rule(&self, glob: &str, settings: &[(String, String)]) -> Result<(), Error> {
-        let mut state = self.state();
-        let mut rules = state.rules.clone();
+        let failed = |error| Error::Failed(format!("cannot save the rule: {error}"));
+        let _alone = self.ruling.lock();
+        let old = self.state().rules.clone();
+        let mut rules = old.clone();
         rules.set(glob, settings).map_err(Error::Usage)?;
-        rules
-            .save(&self.home.path(), &self.home.scratch())
-            .map_err(|error| Error::Failed(format!("cannot save the rules: {error}")))?;
-        state.rules = rules;
+        rules.save(&self.home.path(), &self.home.scratch()).map_err(failed)?;
+        self.state().rules = rules;
+        if settings.iter().any(|(key, _)| key == "sync") {
+            self.apply_sync_rules(&old).and_then(|()| self.durable.sync()).map_err(failed)?;
+        }
+        Ok(())
+    }
+
+    /// Changes what is given, until the mount ends. A `bwlimit` of zero is none.
+    pub fn set_limits(&self, bwlimit: Option<u64>, transfers: Option<usize>) -> Limits {
+        bwlimit.inspect(|limit| self.throttle.set_limit(Some(*limit)));
+        transfers.inspect(|transfers| self.set_transfers((*transfers).clamp(1, 256)));
+        Limits { bwlimit: self.throttle.limit(), transfers: self.throttle.transfers() }
+    }
+
+    pub fn pause(&self, paused: bool) -> Result<(), Error> {
+        self.set_paused(paused).map_err(|error| Error::Failed(format!("cannot record it: {error}")))?;
+        if !paused {
+            self.want_outdated(Priority::Background);
+        }
         Ok(())
     }
 }

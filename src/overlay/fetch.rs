@@ -8,12 +8,12 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 use super::Overlay;
-use super::jobs::Job;
+use super::jobs::{Job, Priority, Slot, Ticket};
 use super::wait::errno_of;
 use crate::cache::{Base, Node, Scratch};
 use crate::history::Origin;
-use crate::replaylog::{By, Fault, Item, Route, State};
-use crate::types::{Hash, Id, Xattrs};
+use crate::replaylog::{Awaited, By, Fault, Item, Route, State};
+use crate::types::{Hash, Id, Kind, Xattrs};
 
 /// Larger files are fetched by range.
 pub const WHOLE_LIMIT: u64 = 4 << 20;
@@ -28,27 +28,55 @@ pub struct Arrived {
 }
 
 impl Overlay {
-    pub(super) fn fetch(&self, job: &Job) -> Result<(), Errno> {
-        let result = self.persist(|| match job {
+    pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
+        let result = self.persist(|| match &slot.job {
             Job::List(dir) => self.refresh(*dir),
             Job::Name(place) => self.refresh_name(place),
-            Job::Whole(id) => self.fetch_whole(*id),
-            Job::Range(id, from, to) => self.fetch_range(*id, *from, *to),
+            Job::Whole(id) => self.fetch_whole(slot, *id),
+            Job::Range(id, from, to) => self.fetch_range(slot, *id, *from, *to),
         });
         let mut state = self.state();
-        match job {
+        match &slot.job {
             // A directory that cannot be listed is not asked about again at every step.
             Job::List(dir) if result.is_err() => state.mark_checked(*dir),
-            Job::Whole(id) => _ = state.sight.outdated.remove(id),
+            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.sight.outdated.remove(id),
             _ => {}
         }
         for id in state.sight.take_newly_outdated() {
-            self.want(Job::Whole(id), false);
+            self.want_sized(Job::Whole(id), Priority::Background, state.tree.get(id).map_or(0, |node| node.attrs.size));
         }
-        result.map_err(|fault| match errno_of(&fault.into()) {
-            Errno::EAGAIN => Errno::EIO,
-            errno => errno,
-        })
+        match result {
+            // It was held back just as somebody came to want it, and their next try finds it gone from the queue.
+            Err(Fault::Unreachable) if state.facts.paused && self.is_online() => Ok(()),
+            Err(Fault::Replan) => Err(Errno::EIO),
+            result => result.map_err(|fault| errno_of(&fault.into())),
+        }
+    }
+
+    /// Has every cached file fetched that is known to have changed on the share.
+    pub(super) fn want_outdated(&self, priority: Priority) -> Vec<Ticket> {
+        let state = self.state();
+        let nodes = state.sight.outdated.iter().filter_map(|id| state.tree.get(*id));
+        nodes.map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size)).collect()
+    }
+
+    /// Waits until a job may take this many bytes from the link. Background work stands back while the result lives.
+    pub(super) fn admit(&self, slot: &Slot, bytes: u64) -> Result<Option<Awaited<'_>>, Fault> {
+        if slot.priority() == Priority::Background && self.state().facts.paused {
+            return Err(Fault::Unreachable);
+        }
+        let awaited = (slot.priority() == Priority::Program).then(|| self.throttle.awaited());
+        self.throttle.take(bytes, &|| slot.priority() <= Priority::Ahead);
+        Ok(awaited)
+    }
+
+    /// How much of a large file is fetched at a time: that much is lost when the link breaks.
+    pub(super) fn piece(&self) -> u64 {
+        self.throttle.limit().unwrap_or(u64::MAX).clamp(256 << 10, 8 << 20)
+    }
+
+    pub(super) fn count_fetched(&self, bytes: u64) {
+        self.jobs.bytes_fetched.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// Tries again while a rename of ours, or a writer on the share, gets in the way.
@@ -66,7 +94,7 @@ impl Overlay {
         }
     }
 
-    fn fetch_whole(&self, id: Id) -> Result<(), Fault> {
+    fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
         let Some(route) = self.route(id)? else { return self.is_missing(id) };
         let Some(base) = route.node.base.as_ref().filter(|_| route.node.place.is_some()) else { return Ok(()) };
         {
@@ -78,12 +106,19 @@ impl Overlay {
             state.ready_to_grow()?;
         }
         if route.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
-            return self.complete(&route);
+            return self.complete(slot, &route);
         }
+        if base.stamp.size > WHOLE_LIMIT
+            && let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File)
+        {
+            return self.renew(slot, &route, base, &stat);
+        }
+        let _awaited = self.admit(slot, base.stamp.size)?;
         let (content, mut hasher) = (self.scratch()?, blake3::Hasher::new());
         let fetched = self.remote.read(&route.path, 0..u64::MAX, &mut |bytes| {
             write_sparsely(&content.file, bytes, hasher.count())?;
             hasher.update(bytes);
+            self.count_fetched(bytes.len() as u64);
             Ok(())
         })?;
         let Some(fetched) = fetched else { return self.is_missing(id) };
@@ -135,8 +170,8 @@ impl Overlay {
         if node.touched.xattrs.is_empty() {
             node.xattrs.extend(xattrs);
         }
-        if !same && old.hash.is_some() {
-            items.push(state.event_on("updated", id, "it changed on the share"));
+        if !same {
+            items.push(state.event_on("updated", id, "on the share"));
         }
         node.rebase(base);
         if same && node.cached.is_some() {

@@ -20,10 +20,14 @@ use crate::cache::Node;
 use crate::replaylog::{By, Inode, State};
 use crate::types::{Hash, Id};
 
+/// The flag that the kernel adds when it opens a file to run it.
+pub(super) const FMODE_EXEC: i32 = 0x20;
+
 pub enum Handle {
     File {
         inode: Arc<Inode>,
         writer: bool,
+        runs: bool,
         streak: Mutex<Streak>,
     },
     /// Read-only content from history.
@@ -34,6 +38,14 @@ pub struct Opened {
     pub handle: u64,
     /// What the kernel has cached of the file is still right.
     pub keep_pages: bool,
+    /// Its `close` must wait for us.
+    pub flush: bool,
+}
+
+impl Handle {
+    pub fn is_writer(&self) -> bool {
+        matches!(self, Self::File { writer: true, .. })
+    }
 }
 
 /// Apart from the tree's lock, so that reads and writes never wait for it.
@@ -47,11 +59,17 @@ impl Handles {
     pub fn add(&self, handle: Handle, keep_pages: bool) -> Opened {
         let number = self.last.fetch_add(1, Ordering::Relaxed) + 1;
         self.open.write().insert(number, Arc::new(handle));
-        Opened { handle: number, keep_pages }
+        Opened { handle: number, keep_pages, flush: false }
     }
 
     pub fn add_file(&self, inode: Arc<Inode>, writer: bool, keep_pages: bool) -> Opened {
-        self.add(Handle::File { inode, writer, streak: Mutex::default() }, keep_pages)
+        self.add(Handle::File { inode, writer, runs: false, streak: Mutex::default() }, keep_pages)
+    }
+
+    fn is_running(&self, ino: Id) -> bool {
+        let runs =
+            |handle: &Arc<Handle>| matches!(&**handle, Handle::File { inode, runs: true, .. } if inode.ino == ino);
+        self.open.read().values().any(runs)
     }
 
     pub fn get(&self, number: u64) -> Result<Arc<Handle>, Errno> {
@@ -69,6 +87,15 @@ impl Handles {
 impl Overlay {
     /// `unprivileged` says that a truncation takes away the set-user and set-group bits.
     pub(super) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
+        let opened = self.attach(turn, ino, flags)?;
+        if flags & libc::O_TRUNC != 0 {
+            let cut = self.truncate(&*self.handles.inode(opened.handle)?, 0, unprivileged);
+            cut.inspect_err(|_| drop(self.release(opened.handle)))?;
+        }
+        Ok(opened)
+    }
+
+    fn attach(&self, turn: &Turn, ino: Id, flags: i32) -> Op<Opened> {
         let state = &mut *self.state();
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
@@ -76,22 +103,24 @@ impl Overlay {
             let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
             return if writer { Err(Errno::EACCES.into()) } else { Ok(self.handles.add(Handle::Version(hash), false)) };
         }
+        // For a read-only open, the kernel would refuse only after we had emptied the running program.
+        if truncates && flags & libc::O_ACCMODE == libc::O_RDONLY && self.handles.is_running(ino) {
+            return Err(Errno::ETXTBSY.into());
+        }
         let node = node_of(state, ino)?.clone();
         if state.tree.first_name(ino).is_some() {
+            state.mark_used(&node);
             self.prepare(state, turn, &node, truncates)?;
         } else if state.inodes.get(ino).is_some_and(|held| held.superseded) || state.inodes.body(ino).is_none() {
             return Err(Errno::ESTALE.into());
         }
         let inode = state.inodes.open(&node, writer);
-        let mut attach = || {
-            if node.cached.is_some() && inode.body().is_none() {
-                inode.set_body(state.body(&node)?);
-            }
-            if truncates { self.truncate(state, &inode, 0, unprivileged) } else { Ok(()) }
-        };
-        attach().inspect_err(|_| state.inodes.close(ino, writer))?;
+        if node.cached.is_some() && inode.body().is_none() {
+            inode.set_body(state.body(&node).inspect_err(|_| state.inodes.close(ino, writer))?);
+        }
         let stale = state.inodes.get_mut(ino).is_some_and(|held| std::mem::take(&mut held.pages_stale));
-        Ok(self.handles.add_file(inode, writer, !stale))
+        let handle = Handle::File { inode, writer, runs: flags & FMODE_EXEC != 0, streak: Mutex::default() };
+        Ok(Opened { flush: writer && self.settings.write_through, ..self.handles.add(handle, !stale) })
     }
 
     /// Gets the content that an open should see, as far as it is worth waiting for.
@@ -110,7 +139,9 @@ impl Overlay {
         } else {
             self.revalidate(state, place.parent, turn)?;
         }
-        if state.sight.outdated.contains(&node.id) && !truncates {
+        // While paused, a large file is not fetched again for a glance at it.
+        let worth_it = !truncates && (!state.facts.paused || node.attrs.size <= WHOLE_LIMIT);
+        if worth_it && state.sight.outdated.contains(&node.id) {
             self.prefer(Job::Whole(node.id), turn)?;
         }
         Ok(())

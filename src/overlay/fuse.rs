@@ -16,7 +16,7 @@ use fuser::{
 use nix::errno::Errno;
 
 use super::Overlay;
-use super::attributes::SetAttrs;
+use super::attributes::{STATE, SetAttrs};
 use super::files::Opened;
 use super::kernel::Kernel;
 use super::lookup::{Entry, Lookup, NAME_LIMIT};
@@ -95,20 +95,37 @@ answers! {
     };
 }
 
+/// The reply to a call that changes something. With `write=through`, it waits until the share has the change.
+struct Change<R>(R, Option<Arc<Overlay>>);
+
+impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
+    fn give(self, value: T) {
+        let Change(reply, Some(overlay)) = self else { return self.0.give(value) };
+        overlay.spawn(move |overlay| reply.answer(overlay.write_through(None, None).map(|()| value)));
+    }
+
+    fn refuse(self, errno: fuser::Errno) {
+        self.0.refuse(errno);
+    }
+}
+
 fn absence() -> Entry {
     let (attrs, never) = (Default::default(), Duration::ZERO);
-    Entry { ino: Id(0), kind: Kind::File, attrs, links: 0, allocated: None, attrs_for: never, name_for: never }
+    Entry { ino: Id(0), kind: Kind::File, attrs, links: 0, attrs_for: never, name_for: never }
 }
 
 fn open_flags(opened: &Opened) -> FopenFlags {
-    FopenFlags::FOPEN_NOFLUSH | if opened.keep_pages { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }
+    let mut flags = FopenFlags::empty();
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.flush);
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_pages);
+    flags
 }
 
-fn attr(Entry { ino, kind, attrs, links, allocated, .. }: &Entry) -> FileAttr {
+fn attr(Entry { ino, kind, attrs, links, .. }: &Entry) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: attrs.size,
-        blocks: allocated.unwrap_or(attrs.size).div_ceil(512),
+        blocks: attrs.size.saturating_sub(attrs.holes).div_ceil(4096) * 8,
         atime: attrs.atime.into(),
         mtime: attrs.mtime.into(),
         ctime: attrs.ctime.into(),
@@ -150,6 +167,10 @@ impl Adapter {
             Err(Halt::Error(errno)) => reply.answer(Err(errno)),
             Err(halt) => self.0.spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
         }
+    }
+
+    fn change<R>(&self, reply: R) -> Change<R> {
+        Change(reply, self.0.settings.write_through.then(|| self.0.clone()))
     }
 
     /// Answers with the result of an operation that never waits for the share.
@@ -211,7 +232,7 @@ impl Filesystem for Adapter {
         let now = self.0.clock.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
-        self.run(request, reply, move |overlay, _| overlay.setattr(Id(ino.0), set));
+        self.run(request, self.change(reply), move |overlay, _| overlay.setattr(Id(ino.0), set));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -229,25 +250,25 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        Self::now(reply, self.0.mknod(&place(parent, name), maker(owner, mode), rdev));
+        Self::now(self.change(reply), self.0.mknod(&place(parent, name), maker(owner, mode), rdev));
     }
 
     fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
-        Self::now(reply, self.0.mkdir(&place(parent, name), maker(owner, mode)));
+        Self::now(self.change(reply), self.0.mkdir(&place(parent, name), maker(owner, mode)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let place = place(parent, name);
-        self.run(request, reply, move |overlay, turn| overlay.unlink(turn, &place, false));
+        self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let place = place(parent, name);
-        self.run(request, reply, move |overlay, turn| overlay.unlink(turn, &place, true));
+        self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, true));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        Self::now(reply, self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0)));
+        Self::now(self.change(reply), self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0)));
     }
 
     fn rename(
@@ -268,12 +289,12 @@ impl Filesystem for Adapter {
             _ => return reply.answer(Err(Errno::EINVAL)),
         };
         let (from, to) = (place(parent, name), place(new_parent, new_name));
-        self.run(request, reply, move |overlay, turn| overlay.rename(turn, &from, &to, how));
+        self.run(request, self.change(reply), move |overlay, turn| overlay.rename(turn, &from, &to, how));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let place = place(parent, name);
-        self.run(request, reply, move |overlay, _| overlay.link(Id(ino.0), &place));
+        self.run(request, self.change(reply), move |overlay, _| overlay.link(Id(ino.0), &place));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
@@ -317,22 +338,29 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        match self.0.write(fh.0, offset, data, unprivileged) {
+        // Pages of a mapping are written where they are, whatever handle they come with.
+        let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = if appends { Overlay::append } else { Overlay::write };
+        match write(&self.0, fh.0, offset, data, unprivileged) {
             Err(Halt::Wait(..)) => {
                 let data = data.to_vec();
-                self.run(request, reply, move |overlay, _| overlay.write(fh.0, offset, &data, unprivileged));
+                self.run(request, reply, move |overlay, _| write(overlay, fh.0, offset, &data, unprivileged));
             }
             result => Self::now(reply, result),
         }
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.ok();
+    fn flush(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        if !self.0.settings.write_through || !self.0.handles.get(fh.0).is_ok_and(|handle| handle.is_writer()) {
+            return reply.ok();
+        }
+        let caller = request.pid();
+        self.0.spawn(move |overlay| reply.answer(overlay.write_through(Some(Id(ino.0)), Some(caller))));
     }
 
     fn release(
@@ -348,8 +376,15 @@ impl Filesystem for Adapter {
         Self::now(reply, self.0.release(fh.0));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.0.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0)));
+    fn fsync(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
+        let caller = request.pid();
+        self.0.spawn(move |overlay| {
+            let send = || Ok(overlay.write_through(Some(Id(ino.0)), Some(caller))?);
+            Self::now(
+                reply,
+                overlay.fsync(fh.0).and_then(|()| if overlay.settings.write_through { send() } else { Ok(()) }),
+            );
+        });
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -404,8 +439,21 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn setxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
-        Self::now(reply, self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        if name == STATE {
+            let (value, caller) = (value.to_vec(), request.pid());
+            return self.0.spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
+        }
+        Self::now(self.change(reply), self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -417,7 +465,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        Self::now(reply, self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
+        Self::now(self.change(reply), self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
     }
 
     fn fallocate(

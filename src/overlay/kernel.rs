@@ -14,7 +14,7 @@ use crate::types::Id;
 
 enum Notice {
     Entry(Place),
-    Listing(Id),
+    Pages(Id),
     /// Answered when all before it is done.
     Barrier(Sender<()>),
 }
@@ -35,7 +35,7 @@ impl Kernel {
                     Notice::Entry(place) => {
                         drop(own.inval_entry(INodeNo(place.parent.0), OsStr::from_bytes(&place.name)))
                     }
-                    Notice::Listing(dir) => drop(own.inval_inode(INodeNo(dir.0), 0, 0)),
+                    Notice::Pages(ino) => drop(own.inval_inode(INodeNo(ino.0), 0, 0)),
                     Notice::Barrier(done) => _ = done.send(()),
                 }
             }
@@ -57,11 +57,11 @@ impl Kernel {
 }
 
 impl Observer for Kernel {
-    fn inode(&self, ino: Id, listing: bool) {
+    fn inode(&self, ino: Id, pages: bool) {
         // Attributes alone take no lock that can wait.
         let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
-        if listing {
-            let _ = self.notices.send(Notice::Listing(ino));
+        if pages {
+            let _ = self.notices.send(Notice::Pages(ino));
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 use super::Overlay;
-use super::jobs::Job;
+use super::jobs::{Job, Priority};
 use super::sides::Side;
 use super::wait::{Op, Turn};
 use crate::cache::{Attrs, Node, Place, Tree};
@@ -24,8 +24,6 @@ pub struct Entry {
     pub kind: Kind,
     pub attrs: Attrs,
     pub links: u32,
-    /// Bytes on disk, where that is less than its size.
-    pub allocated: Option<u64>,
     /// How long its attributes and its name may be believed.
     pub attrs_for: Duration,
     pub name_for: Duration,
@@ -59,11 +57,14 @@ impl Overlay {
             ino: node.ino,
             kind: node.kind,
             attrs: node.attrs,
-            links: state.tree.names(node.ino).count() as u32,
-            allocated: None,
+            links: state.tree.link_count(node.ino),
             attrs_for: UNTIL_TOLD,
             name_for: if self.settings.fresh.is_zero() { Duration::ZERO } else { UNTIL_TOLD },
         };
+        if entry.links > 1 {
+            // Making and removing links changes the time under the first name only.
+            entry.attrs.ctime = state.tree.first_name(node.ino).map_or(node.attrs.ctime, |first| first.attrs.ctime);
+        }
         if node.is_dir() {
             // A path walk checks each directory's mode, so this is what brings the kernel back once `fresh` is over.
             entry.attrs_for = self.trust(state, node.id);
@@ -76,7 +77,7 @@ impl Overlay {
             let stamp = crate::cache::stamp_of(&about);
             (entry.attrs.size, entry.attrs.mtime) = (stamp.size, stamp.mtime);
             entry.attrs.ctime = entry.attrs.ctime.max(stamp.mtime);
-            entry.allocated = Some(std::os::unix::fs::MetadataExt::blocks(&about) * 512);
+            entry.attrs.holes = crate::cache::holes_of(&about);
         }
         entry.attrs.uid = self.settings.uid.unwrap_or(entry.attrs.uid);
         entry.attrs.gid = self.settings.gid.unwrap_or(entry.attrs.gid);
@@ -124,7 +125,7 @@ impl Overlay {
                 if self.is_online()
                     && state.sight.dir(parent).is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
                 {
-                    self.want(Job::List(parent), false);
+                    self.want(Job::List(parent), Priority::Ahead);
                 }
                 return Err(halt);
             }
@@ -232,6 +233,7 @@ impl Overlay {
             Some(side) => side.theirs(&state.tree)?.target,
             None => node_of(&state, ino)?.target.clone(),
         };
-        Ok(target.ok_or(Errno::EINVAL)?)
+        // The kernel asks only about links, so this is one whose target the share hides.
+        Ok(target.ok_or(Errno::EPERM)?)
     }
 }

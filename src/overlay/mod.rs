@@ -9,13 +9,17 @@ mod jobs;
 mod kernel;
 mod lookup;
 mod names;
+mod pins;
 mod ranges;
+mod renew;
 mod report;
 mod sides;
+mod space;
 mod status;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod through;
 mod versions;
 mod wait;
 mod write;
@@ -39,6 +43,9 @@ pub struct Overlay {
     jobs: jobs::Jobs,
     handles: files::Handles,
     patience: wait::Patience,
+    pins: pins::Pins,
+    space: space::Space,
+    ruling: parking_lot::Mutex<()>,
     kernel: OnceLock<Arc<kernel::Kernel>>,
 }
 
@@ -66,12 +73,17 @@ impl Overlay {
             jobs: Default::default(),
             handles: Default::default(),
             patience: Default::default(),
+            pins: Default::default(),
+            space: Default::default(),
+            ruling: Default::default(),
             kernel: OnceLock::new(),
         }))
     }
 
     pub fn start(self: &Arc<Self>) {
         self.engine.start();
+        self.spawn(Self::tend_pins);
+        self.spawn(Self::tend_space);
     }
 
     pub fn stop(&self) -> Result<(), Error> {

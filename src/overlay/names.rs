@@ -4,13 +4,19 @@ use nix::errno::Errno;
 
 use super::Overlay;
 use super::files::Opened;
-use super::jobs::Job;
-use super::lookup::{Entry, NAME_LIMIT, directory, node_of};
+use super::jobs::{Job, Priority};
+use super::lookup::{Entry, NAME_LIMIT, directory};
 use super::sides::Side;
-use super::wait::{Op, Turn};
+use super::wait::{Halt, Op, Turn};
 use crate::cache::{Attrs, Cached, Node, Place};
 use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Id, Kind};
+
+/// A change to a file is logged once for each of its names.
+const LINK_LIMIT: u32 = 32_000;
+
+/// A larger file is not fetched when it is removed while open. Its removal from the share waits for the close instead.
+const FETCHED_FOR_READER: u64 = 64 << 20;
 
 /// Who makes a node, and with what mode.
 #[derive(Clone, Copy)]
@@ -67,11 +73,12 @@ impl Overlay {
         let mode = maker.mode & 0o7777 | if inherits && kind == Kind::Dir { libc::S_ISGID } else { 0 };
         let gid = if inherits { parent.gid } else { maker.gid };
         let size = if kind == Kind::Dir { 4096 } else { 0 };
-        let attrs = Attrs { mode, uid: maker.uid, gid, size, atime: now, mtime: now, ctime: now, rdev: 0 };
+        let attrs = Attrs { mode, uid: maker.uid, gid, size, atime: now, mtime: now, ctime: now, ..Attrs::default() };
         let mut node = Node::new(state.new_id(), kind, place.clone(), attrs);
         node.local |= state.is_local(place, kind == Kind::Dir);
         // On the share it would otherwise belong to whoever runs the mount.
         node.touched.owner = maker.uid != self.user;
+        node.used = now;
         Ok(node)
     }
 
@@ -100,7 +107,7 @@ impl Overlay {
         // Whatever it was opened for, its first close ends the spell of writing that its creation began.
         let inode = state.inodes.open(&node, true);
         inode.set_body(body);
-        Ok((entry, self.handles.add_file(inode, true, true)))
+        Ok((entry, Opened { flush: self.settings.write_through, ..self.handles.add_file(inode, true, true) }))
     }
 
     pub(super) fn mknod(&self, place: &Place, maker: Maker, rdev: u32) -> Op<Entry> {
@@ -140,8 +147,11 @@ impl Overlay {
         } else {
             Errno::ENOENT
         })?;
+        if state.tree.link_count(ino) >= LINK_LIMIT {
+            return Err(Errno::EMLINK.into());
+        }
         match (source.kind, &source.place, &source.target) {
-            (Kind::File, ..) if source.cached.is_none() => return Err(self.need(Job::Whole(source.id))),
+            (Kind::File, ..) if source.cached.is_none() => return Err(self.need_whole(&source)),
             (Kind::File, Some(from), _) => state.disk.link(&state.tree, from, place)?,
             (_, _, Some(target)) => state.disk.symlink(&state.tree, place, target)?,
             _ => {}
@@ -158,8 +168,7 @@ impl Overlay {
         };
         node.local |= state.is_local(place, false);
         node.problem = source.problem.clone().filter(|problem| problem.doubt);
-        let items = state.with_links(source);
-        self.add(state, node, items)
+        self.add(state, node, vec![source.into()])
     }
 
     pub(super) fn unlink(&self, turn: &Turn, place: &Place, is_dir: bool) -> Op<()> {
@@ -180,7 +189,21 @@ impl Overlay {
         match (state.node(id)?, is_dir) {
             (node, true) if !node.is_dir() => Err(Errno::ENOTDIR.into()),
             (node, false) if node.is_dir() => Err(Errno::EISDIR.into()),
-            (node, false) => Ok(node),
+            (node, false) => {
+                // Once the share has removed it, a reader could fetch no more. A failed fetch does not stop the call.
+                let unread = node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
+                if unread
+                    && node.attrs.size <= FETCHED_FOR_READER
+                    && self.is_online()
+                    && !turn.has_waited(&Job::Whole(id))
+                {
+                    return Err(Halt::Wait(
+                        self.want(Job::Whole(id), Priority::Program),
+                        Some(std::time::Duration::MAX),
+                    ));
+                }
+                Ok(node)
+            }
             (node, true) => {
                 state.load(id)?;
                 if state.tree.is_empty(id) && !node.listed {
@@ -192,7 +215,7 @@ impl Overlay {
     }
 
     fn links_lose_one(&self, state: &State, lost: &Node) -> Vec<Item> {
-        let others = state.tree.names(lost.ino).filter(|other| other.id != lost.id);
+        let others = state.tree.names(lost.ino).filter(|other| other.id != lost.id).take(1);
         others
             .map(|other| Node { attrs: Attrs { ctime: self.clock.now(), ..other.attrs }, ..other.clone() }.into())
             .collect()
@@ -205,14 +228,14 @@ impl Overlay {
         let missing =
             if Side::named(&state.tree, from.parent, &from.name).is_some() { Errno::EPERM } else { Errno::ENOENT };
         let node = state.tree.at(from).ok_or(missing)?.clone();
-        self.check_move(state, &node, to)?;
+        self.check_move(state, &node, to, how == Renaming::Exchange)?;
         let mut items = Vec::new();
         match (state.tree.at(to).cloned(), how) {
             (Some(_), Renaming::NoReplace) => return Err(Errno::EEXIST.into()),
             (None, Renaming::Exchange) => return Err(Errno::ENOENT.into()),
             (Some(other), _) if other.ino == node.ino => return Ok(()),
             (Some(other), Renaming::Exchange) => {
-                self.check_move(state, &other, from)?;
+                self.check_move(state, &other, from, true)?;
                 return Ok(state.exchange(state.node(node.id)?, state.node(other.id)?)?);
             }
             (Some(other), Renaming::Replace) => {
@@ -229,15 +252,17 @@ impl Overlay {
         Ok(state.rename(By::Program, state.node(node.id)?, to.clone(), items)?)
     }
 
-    fn check_move(&self, state: &mut State, node: &Node, to: &Place) -> Op<()> {
+    fn check_move(&self, state: &mut State, node: &Node, to: &Place, exchange: bool) -> Op<()> {
         if node.is_dir() && state.tree.lineage(to.parent).any(|dir| dir.id == node.id) {
             return Err(Errno::EINVAL.into());
         }
         if node.is_dir() && state.tree.is_too_deep(to.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        // What stays on this device is like another file system: `mv` copies into it, and deletes.
-        if node_of(state, to.parent)?.local && touches_share(state, node.id)? {
+        // What stays on this device is like another file system, except for files that are wholly here.
+        let crosses = state.is_local(to, node.is_dir()) || (node.local && !node.kind.is_special());
+        let whole = (node.cached.is_some() || node.target.is_some()) && node.intent.is_none() && !exchange;
+        if crosses && !whole && touches_share(state, node.id)? {
             return Err(Errno::EXDEV.into());
         }
         Ok(())

@@ -8,8 +8,8 @@ use nix::errno::Errno;
 
 use super::Overlay;
 use super::fetch::{Arrived, write_sparsely};
-use super::jobs::Job;
-use super::wait::Op;
+use super::jobs::{Job, Priority, Slot};
+use super::wait::{Halt, Op};
 use crate::cache::{Base, Node, Scratch};
 use crate::replaylog::{By, Fault, Inode, Route};
 use crate::types::{Id, Xattrs};
@@ -18,8 +18,6 @@ const LEAST_BLOCK: u64 = 128 << 10;
 /// Blocks grow with the file, so that its list of ranges stays short.
 const MOST_BLOCKS: u64 = 8192;
 const MOST_AHEAD: u64 = 32 << 20;
-/// What is fetched between two records, when a file is completed.
-const PIECE: u64 = 8 << 20;
 
 type Ranges = [(u64, u64)];
 
@@ -86,7 +84,7 @@ impl Overlay {
         if from >= to {
             return Ok(Some(Vec::new()));
         }
-        let ahead = streak.ahead(from, to);
+        let ahead = streak.ahead(from, to).min(self.throttle.limit().map_or(u64::MAX, |limit| limit.saturating_mul(4)));
         if self.is_online() {
             self.want_ranges(&node, from, to, 0);
             self.want_ranges(&node, to, to + ahead, ahead / 8);
@@ -103,6 +101,12 @@ impl Overlay {
         Ok(Some(bytes))
     }
 
+    /// As `need`. A file whose every range is here becomes whole without the share.
+    pub(super) fn need_whole(&self, node: &Node) -> Halt {
+        let (job, is_here) = (Job::Whole(node.id), node.ranges == [(0, node.attrs.size)]);
+        if is_here { Halt::Wait(self.want(job, Priority::Program), None) } else { self.need(job) }
+    }
+
     /// Asks for what is neither here nor on its way, in aligned pieces of about `piece` bytes.
     fn want_ranges(&self, node: &Node, from: u64, to: u64, piece: u64) {
         let size = node.attrs.size;
@@ -116,19 +120,20 @@ impl Overlay {
         for (mut from, to) in gaps(&covered, from / block * block, to.next_multiple_of(piece).min(size)) {
             while from < to {
                 let end = (from + 1).next_multiple_of(piece).min(to);
-                self.want(Job::Range(node.id, from, end), false);
+                self.want(Job::Range(node.id, from, end), Priority::Ahead);
                 from = end;
             }
         }
     }
 
-    pub(super) fn fetch_range(&self, id: Id, from: u64, to: u64) -> Result<(), Fault> {
+    pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
         let Some(route) = self.route(id)? else { return self.is_missing(id) };
         let Some(old) = route.node.base.as_ref() else { return Ok(()) };
         let to = to.min(old.stamp.size);
         if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
             return Ok(());
         }
+        let _awaited = self.admit(slot, to - from)?;
         let file = {
             let mut state = self.state();
             state.ready_to_grow()?;
@@ -161,16 +166,17 @@ impl Overlay {
             let admitted = node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
             return if admitted { Ok(state.outdate(node, seen)?) } else { Err(Fault::Refused(Errno::ESTALE)) };
         }
+        self.count_fetched(to - from);
         add(&mut node.ranges, from, to);
         node.base.iter_mut().for_each(|base| base.unsettled |= seen.unsettled);
         if node.place.is_some() && node.cached_bytes() > old.stamp.size / 4 * 3 {
-            self.want(Job::Whole(id), false);
+            self.want_sized(Job::Whole(id), Priority::Background, old.stamp.size);
         }
         Ok(state.put(By::Us, node)?)
     }
 
     /// Fetches what a large file still lacks, and makes it a whole one.
-    pub(super) fn complete(&self, route: &Route) -> Result<(), Fault> {
+    pub(super) fn complete(&self, slot: &Slot, route: &Route) -> Result<(), Fault> {
         let id = route.node.id;
         let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
         let base = loop {
@@ -185,7 +191,7 @@ impl Overlay {
             let missing =
                 gaps(&covered, 0, base.stamp.size).into_iter().chain(gaps(&node.ranges, 0, base.stamp.size)).next();
             match missing {
-                Some((from, to)) => self.fetch_range(id, from, to.min(from + PIECE))?,
+                Some((from, to)) => self.fetch_range(slot, id, from, to.min(from + self.piece()))?,
                 None => break base,
             }
         };

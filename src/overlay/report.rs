@@ -48,6 +48,10 @@ pub struct Status {
     pub pending_bytes: u64,
     pub conflicts: u64,
     pub problems: u64,
+    pub paused: bool,
+    /// Pinned files that are not here yet.
+    pub unfetched: u64,
+    pub unfetched_bytes: u64,
     pub cached_bytes: u64,
     pub history_bytes: u64,
     pub warnings: Vec<String>,
@@ -133,4 +137,24 @@ pub struct Logged {
     pub origin: String,
     pub device: String,
     pub kept: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Pinned {
+    pub files: u64,
+    pub bytes: u64,
+    pub fetched: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Uncached {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+/// What can be changed on a running mount.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Limits {
+    pub bwlimit: Option<u64>,
+    pub transfers: usize,
 }

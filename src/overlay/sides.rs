@@ -68,15 +68,7 @@ impl Overlay {
         let mode = entry.attrs.mode & theirs.base.mode & 0o444 | 0o400;
         entry.attrs = Attrs { mode, uid: entry.attrs.uid, gid: entry.attrs.gid, ..theirs.base.attrs() };
         let ino = Id(side.node.0 + (1 + side.index()) * ID_LIMIT);
-        Ok(Entry {
-            ino,
-            kind: theirs.kind,
-            links: 1,
-            allocated: None,
-            attrs_for: Duration::ZERO,
-            name_for: Duration::ZERO,
-            ..entry
-        })
+        Ok(Entry { ino, kind: theirs.kind, links: 1, attrs_for: Duration::ZERO, name_for: Duration::ZERO, ..entry })
     }
 
     /// Removing theirs settles the conflict for the file as it stands.
@@ -84,7 +76,15 @@ impl Overlay {
         if side.is_theirs {
             let refused =
                 |error: std::io::Error| if error.raw_os_error().is_some() { errno_of(&error) } else { Errno::EBUSY };
-            return Ok(self.engine.resolve(side.node, &Choice::Mine, None).map(drop).map_err(refused)?);
+            let theirs = side.theirs(&self.state().tree)?.base.place;
+            self.engine.resolve(side.node, &Choice::Mine, None).map_err(refused)?;
+            let mut state = self.state();
+            let Some(mut owner) = state.tree.owner(&theirs).filter(|owner| owner.intent.is_none()).cloned() else {
+                return Ok(());
+            };
+            owner.base.iter_mut().for_each(|base| base.contested = base.hash != owner.cached.and_then(|it| it.hash));
+            // Made as a program's change, it rests: the rest of an `rm -r` comes first.
+            return Ok(state.put(By::Program, owner)?);
         }
         let mut state = self.state();
         let mut node = state.node(side.node)?;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{ConflictRow, Error, Listed, Overlay, Pending, Problem, Seen, Side, Status};
 use crate::cache::{ConflictKind, Node, Tree};
 use crate::history::Event;
+use crate::replaylog::is_braked;
 use crate::types::{Bytes, Kind};
 
 /// A change that a user made, not a directory that is only there for what is in it.
@@ -16,7 +17,7 @@ fn changes(tree: &Tree) -> impl Iterator<Item = &Node> {
 pub fn state_of(node: &Node) -> &'static str {
     match node {
         _ if node.conflict.is_some() => "conflict",
-        _ if node.local => "local",
+        _ if node.local && (node.base.is_none() || node.is_edited()) => "local",
         _ if node.is_pending() => "pending",
         _ if node.cached.is_some() || node.listed || node.kind == Kind::Symlink => "cached",
         _ if !node.ranges.is_empty() => "partial",
@@ -27,6 +28,8 @@ pub fn state_of(node: &Node) -> &'static str {
 impl Overlay {
     pub fn status(&self) -> Status {
         let (link, why, warnings) = (self.remote.link(), self.remote.why(), self.warnings());
+        let (warnings, missing) =
+            ([warnings, self.space.warning().into_iter().collect()].concat(), *self.pins.missing.lock());
         let state = self.state();
         let count = |which: fn(&&Node) -> bool| changes(&state.tree).filter(which).count() as u64;
         Status {
@@ -36,7 +39,10 @@ impl Overlay {
                 .map(|it| self.entry(&state, it).attrs.size)
                 .sum(),
             conflicts: count(|node| node.conflict.is_some()),
-            problems: state.tree.pending().filter(|node| node.problem.is_some()).count() as u64,
+            problems: problems(&state.tree).len() as u64,
+            paused: state.facts.paused,
+            unfetched: missing.files,
+            unfetched_bytes: missing.bytes,
             cached_bytes: state.totals.cached_bytes,
             history_bytes: self.history.bytes(),
             link,
@@ -57,7 +63,7 @@ impl Overlay {
                     kind: node.kind,
                     size: overlay.entry(&state, node).attrs.size,
                     state: state_of(node).into(),
-                    pinned: false,
+                    pinned: state.tree.is_pinned(node.id),
                 };
                 Ok(if top.is_dir() { state.tree.children(top.id).map(row).collect() } else { vec![row(&top)] })
             })
@@ -120,12 +126,23 @@ impl Overlay {
     }
 
     pub fn problems(&self) -> Vec<Problem> {
-        let tree = &self.state().tree;
-        let row = |node: &Node| {
-            Some(Problem { error: node.problem.as_ref()?.error.clone(), path: tree.path(node.id).as_path().into() })
-        };
-        sorted(tree.pending().filter_map(row).collect(), |row| &row.path)
+        problems(&self.state().tree)
     }
+}
+
+/// A batch of deletions that the brake holds is one problem, under the first of its names.
+fn problems(tree: &Tree) -> Vec<Problem> {
+    let row = |node: &Node| {
+        Some(Problem { error: node.problem.as_ref()?.error.clone(), path: tree.path(node.id).as_path().into() })
+    };
+    let mut rows: Vec<_> = tree.pending().filter(|node| !is_braked(node)).filter_map(row).collect();
+    let batch =
+        tree.pending().filter(|node| is_braked(node)).filter_map(row).min_by(|one, other| one.path.cmp(&other.path));
+    rows.extend(batch.map(|Problem { path, error }| Problem {
+        path,
+        error: format!("{error}: {} wait; `retry` deletes them all, and `skip` brings them back", tree.deleted_files()),
+    }));
+    sorted(rows, |row| &row.path)
 }
 
 fn sorted<T>(mut rows: Vec<T>, path: fn(&T) -> &Bytes) -> Vec<T> {

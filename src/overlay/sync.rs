@@ -4,21 +4,42 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::jobs::Job;
+use parking_lot::Mutex;
+
+use super::jobs::Priority;
+use super::pins::Tally;
 use super::{EndHold, Error, Overlay, Progress, Synced};
 use crate::remote::Link;
 use crate::types::Id;
 
-const TICK: Duration = Duration::from_millis(100);
+pub const TICK: Duration = Duration::from_millis(100);
 
 /// Told how far a long command is. It returns false to stop waiting.
 pub type Watch<'a> = &'a mut dyn FnMut(&Progress) -> bool;
 
+/// What a long command and whoever waits for it know of each other.
+#[derive(Default)]
+pub struct Control {
+    given_up: AtomicBool,
+    /// What it is going to fetch.
+    planned: Mutex<Tally>,
+}
+
+impl Control {
+    pub fn is_given_up(&self) -> bool {
+        self.given_up.load(Ordering::Relaxed)
+    }
+
+    pub fn plan(&self, fetching: Tally) {
+        *self.planned.lock() = fetching;
+    }
+}
+
 impl Overlay {
     pub fn sync(&self, watch: Watch) -> Result<Synced, Error> {
-        self.watched(watch, |overlay, given_up| {
+        self.watched(watch, |overlay, control| {
             overlay.remote.check().map_err(|_| overlay.unreachable())?;
-            overlay.sync_all(given_up)
+            overlay.sync_all(control)
         })
     }
 
@@ -28,7 +49,7 @@ impl Overlay {
     }
 
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
-        self.watched(watch, move |overlay, given_up| {
+        self.watched(watch, move |overlay, control| {
             let refill = |on| overlay.state().set_facts(|facts| facts.refilling = on).map_err(failed);
             let was_refilling = overlay.state().facts.refilling;
             // Set first: once the share is accepted, any listing would take what it lacks as deleted.
@@ -36,45 +57,68 @@ impl Overlay {
             if overlay.remote.reconnect(hold.is_some()).is_err() {
                 return refill(was_refilling).and(Err(overlay.unreachable()));
             }
-            overlay.sync_all(given_up)
+            overlay.sync_all(control)
         })
     }
 
     /// Runs `work` aside while `watch` is kept informed. What has been set going goes on if the watcher gives up.
-    pub(super) fn watched(
+    pub(super) fn watched<T: Send + 'static>(
         &self,
         watch: Watch,
-        work: impl FnOnce(&Self, &AtomicBool) -> Result<(), Error> + Send + 'static,
-    ) -> Result<Synced, Error> {
-        let (before, bytes_before) = (self.state().tally, self.bytes_sent.load(Ordering::Relaxed));
-        let (given_up, (done, result)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
-        let flag = given_up.clone();
-        self.spawn(move |overlay| _ = done.send(work(overlay, &flag)));
-        let mut most_bytes = 0;
+        work: impl FnOnce(&Self, &Control) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let counts = || {
+            let fetched = [&self.jobs.files_fetched, &self.jobs.bytes_fetched, &self.bytes_sent]
+                .map(|it| it.load(Ordering::Relaxed));
+            [fetched[0], fetched[1], self.state().tally.sent, fetched[2]]
+        };
+        let (before, control, (done, result)) = (counts(), Arc::new(Control::default()), mpsc::channel());
+        let shared = control.clone();
+        self.spawn(move |overlay| _ = done.send(work(overlay, &shared)));
+        let mut most_owed = 0;
         loop {
-            let (owed, tally) = {
-                let state = self.state();
-                (state.owed(), state.tally)
-            };
-            let bytes_done = self.bytes_sent.load(Ordering::Relaxed) - bytes_before;
-            most_bytes = owed.bytes.max(most_bytes);
-            let bytes_left = most_bytes.saturating_sub(bytes_done).min(owed.bytes);
+            let (now, owed, planned) = (counts(), self.state().owed(), *control.planned.lock());
+            let [files, bytes, sent, bytes_sent] = std::array::from_fn(|index| now[index] - before[index]);
+            most_owed = owed.bytes.max(most_owed);
             let go_on = watch(&Progress {
-                files_done: tally.sent - before.sent,
-                files_left: owed.files,
-                bytes_done,
-                bytes_left,
+                files_done: sent + files.min(planned.files),
+                files_left: owed.files + planned.files.saturating_sub(files),
+                bytes_done: bytes_sent + bytes.min(planned.bytes),
+                bytes_left: most_owed.saturating_sub(bytes_sent).min(owed.bytes) + planned.bytes.saturating_sub(bytes),
             });
             match result.recv_timeout(if go_on { TICK } else { Duration::ZERO }) {
-                Ok(result) => break result?,
+                Ok(result) => return result,
                 Err(mpsc::RecvTimeoutError::Timeout) if go_on => {}
                 Err(_) => {
-                    given_up.store(true, Ordering::Relaxed);
+                    control.given_up.store(true, Ordering::Relaxed);
                     return Err(gave_up());
                 }
             }
         }
+    }
+
+    fn sync_all(&self, control: &Control) -> Result<Synced, Error> {
+        let (began, before) = (self.clock.elapsed(), self.state().tally);
+        let scanned = self.scan();
+        if let Some(kernel) = self.kernel.get() {
+            let written = self.state().inodes.being_written();
+            written.into_iter().for_each(|ino| kernel.collect_pages(ino));
+        }
+        if self.state().facts.refilling {
+            self.refresh_all(began, control)?;
+        }
+        self.state().urge(None).map_err(failed)?;
+        self.drain(control)?;
+        self.refresh_all(began, control)?;
+        self.state().set_facts(|facts| facts.refilling = false).map_err(failed)?;
+        self.kernel.get().inspect(|kernel| kernel.catch_up());
+        scanned.map_err(|error| Error::Failed(format!("cannot search the cache directory for changes: {error}")))?;
         let (status, after) = (self.status(), self.state().tally);
+        if self.settings.read_only && status.pending > 0 {
+            return Err(Error::Failed(
+                "the mount is read-only, so what is pending was not sent; mount without `ro`".into(),
+            ));
+        }
         Ok(Synced {
             sent: after.sent - before.sent,
             merged: after.merged - before.merged,
@@ -84,26 +128,8 @@ impl Overlay {
         })
     }
 
-    fn sync_all(&self, given_up: &AtomicBool) -> Result<(), Error> {
-        let began = self.clock.elapsed();
-        let scanned = self.scan();
-        if let Some(kernel) = self.kernel.get() {
-            let written = self.state().inodes.being_written();
-            written.into_iter().for_each(|ino| kernel.collect_pages(ino));
-        }
-        if self.state().facts.refilling {
-            self.refresh_all(began, given_up)?;
-        }
-        self.state().urge(None).map_err(failed)?;
-        self.drain(given_up)?;
-        self.refresh_all(began, given_up)?;
-        self.state().set_facts(|facts| facts.refilling = false).map_err(failed)?;
-        self.kernel.get().inspect(|kernel| kernel.catch_up());
-        scanned.map_err(|error| Error::Failed(format!("cannot search the cache directory for changes: {error}")))
-    }
-
     /// Waits until all that was urged is on the share, or waits for a decision.
-    pub(super) fn drain(&self, given_up: &AtomicBool) -> Result<(), Error> {
+    pub(super) fn drain(&self, control: &Control) -> Result<(), Error> {
         loop {
             if self.crew.get().is_none() {
                 self.run_ready();
@@ -116,7 +142,7 @@ impl Overlay {
             } else if owed.blocked.is_some_and(|since| self.clock.elapsed() > since + 2 * self.settings.timeout) {
                 let why = "an earlier call is still stuck on the share, and may yet land; nothing is lost, so try again later";
                 return Err(Error::Unreachable(why.into()));
-            } else if given_up.load(Ordering::Relaxed) || self.crew.get().is_none() {
+            } else if control.is_given_up() || self.crew.get().is_none() {
                 return Err(gave_up());
             }
             self.drained.wait_past(seen, TICK);
@@ -124,14 +150,16 @@ impl Overlay {
     }
 
     /// Lists every known directory that we have not made since `began`, and fetches the cached files that changed.
-    fn refresh_all(&self, began: Duration, given_up: &AtomicBool) -> Result<(), Error> {
-        let going = || self.is_online() && !given_up.load(Ordering::Relaxed);
-        let walked = self.walk(Id::ROOT, self.settings.transfers, &|dir| {
+    fn refresh_all(&self, began: Duration, control: &Control) -> Result<(), Error> {
+        let going = || self.is_online() && !control.is_given_up();
+        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
             let (known, seen) = {
                 let mut state = self.state();
                 state.load(dir)?;
-                let known =
-                    dir == Id::ROOT || state.tree.get(dir).is_some_and(|dir| dir.listed) || !state.tree.is_empty(dir);
+                let known = dir == Id::ROOT
+                    || state.tree.get(dir).is_some_and(|dir| dir.listed)
+                    || !state.tree.is_empty(dir)
+                    || state.tree.is_pinned(dir);
                 (known, state.sight.dir(dir).is_some_and(|dir| dir.made.is_some_and(|at| at >= began)))
             };
             // A directory that the share refuses to list keeps what is known of it.
@@ -140,11 +168,15 @@ impl Overlay {
             }
             Ok(known && going())
         });
-        let outdated: Vec<Id> = self.state().sight.outdated.iter().copied().collect();
-        let tickets: Vec<_> = outdated.into_iter().map(|id| self.want(Job::Whole(id), false)).collect();
-        if self.crew.get().is_none() {
-            self.run_jobs();
+        let tops = self.pin_tops();
+        let missing = self.survey(&tops, None).map_err(failed)?.missing;
+        control.plan(missing);
+        *self.pins.missing.lock() = missing;
+        let tickets = self.want_outdated(Priority::Command);
+        if missing.files > 0 && self.disk_room().map_err(failed)? >= missing.bytes {
+            self.fetch_pinned(&tops, Priority::Command, Some(control)).map_err(failed)?;
         }
+        self.run_jobs_if_threadless();
         for ticket in tickets {
             while going() && ticket.wait(TICK).is_none() {}
         }

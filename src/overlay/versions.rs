@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 
+use super::jobs::{Job, Priority};
 use super::{Error, Logged, Overlay};
 use crate::cache::{Frozen, Node, UndoStore};
 use crate::history::Version;
@@ -110,7 +111,7 @@ impl Overlay {
         let name = shown(path);
         if self.cached_node(path).is_none() && self.resolve_path(path).is_ok_and(|node| node.kind == Kind::File) {
             let id = self.resolve_path(path)?.id;
-            self.wait(&self.want(super::jobs::Job::Whole(id), true), None, None)?;
+            self.wait(&self.want(Job::Whole(id), Priority::Program), None, None)?;
         }
         let new = self.view(path, None)?;
         let (mut old_bytes, mut new_bytes) = (Vec::new(), Vec::new());

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::Overlay;
-use super::jobs::{Job, Ticket};
+use super::jobs::{Job, Priority, Ticket};
 use crate::replaylog::State;
 use crate::types::Id;
 
@@ -83,7 +83,7 @@ impl Patience {
 impl Overlay {
     /// The operation cannot go on without this job.
     pub(super) fn need(&self, job: Job) -> Halt {
-        if self.is_online() { Halt::Wait(self.want(job, true), None) } else { Errno::EHOSTDOWN.into() }
+        if self.is_online() { Halt::Wait(self.want(job, Priority::Program), None) } else { Errno::EHOSTDOWN.into() }
     }
 
     /// The operation would like this job done first, if that takes no longer than the grace.
@@ -91,7 +91,7 @@ impl Overlay {
         if turn.has_waited(&job) || !self.is_online() {
             return Ok(());
         }
-        let (ticket, now) = (self.want(job, true), self.clock.elapsed());
+        let (ticket, now) = (self.want(job, Priority::Program), self.clock.elapsed());
         if self.settings.fresh.is_zero() {
             return Err(Halt::Wait(ticket, Some(Duration::MAX)));
         }
@@ -140,9 +140,7 @@ impl Overlay {
     }
 
     pub(super) fn wait(&self, ticket: &Ticket, limit: Option<Duration>, caller: Option<u32>) -> Result<(), Errno> {
-        if self.crew.get().is_none() {
-            self.run_jobs();
-        }
+        self.run_jobs_if_threadless();
         let began = self.clock.elapsed();
         let result = loop {
             let left = limit.map_or(Duration::MAX, |limit| limit.saturating_sub(self.clock.elapsed() - began));
@@ -163,7 +161,7 @@ impl Overlay {
 }
 
 /// The kernel lets a caller go only when we answer, and `fuser` does not pass its INTERRUPT on.
-fn is_being_ended(thread: u32) -> bool {
+pub fn is_being_ended(thread: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
     let mask = |key: &str| {
         let value = status.lines().find_map(|line| line.strip_prefix(key));

@@ -10,18 +10,34 @@ use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::Overlay;
 use super::attributes::without_privilege;
-use super::jobs::Job;
 use super::wait::Op;
 use crate::cache::{Cached, Node};
 use crate::replaylog::{By, Inode, State};
 
-/// Above this size, a file that is cut to nothing is swapped for an empty one, so that nothing is copied.
+/// A large file that is cut to this size or less is swapped for a new one.
 const SWAP_ABOVE: u64 = 256 << 10;
+const SAVED_AT_ONCE: u64 = 4 << 20;
 
 impl Overlay {
     pub(super) fn write(&self, handle: u64, offset: u64, bytes: &[u8], unprivileged: bool) -> Op<usize> {
         let range = offset..offset.saturating_add(bytes.len() as u64);
         self.modify(&*self.handles.inode(handle)?, range, unprivileged, |file| file.write_at(bytes, offset))
+    }
+
+    /// Writes at the file's real end. The kernel goes by the size that it knew, and the share may have changed that
+    /// while the file was being opened.
+    pub(super) fn append(&self, handle: u64, expected: u64, bytes: &[u8], unprivileged: bool) -> Op<usize> {
+        let inode = self.handles.inode(handle)?;
+        let (end, written) = self.modify(&inode, u64::MAX..u64::MAX, unprivileged, |file| {
+            let end = file.metadata()?.len();
+            Ok((end, file.write_at(bytes, end)?))
+        })?;
+        if end != expected {
+            let mut state = self.state();
+            state.inodes.get_mut(inode.ino).into_iter().for_each(|held| held.pages_stale = true);
+            state.observer.iter().for_each(|kernel| kernel.inode(inode.ino, true));
+        }
+        Ok(written)
     }
 
     pub(super) fn fallocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Op<()> {
@@ -54,7 +70,7 @@ impl Overlay {
     /// Logs that the file is being written, and lets writes through.
     fn begin_writing(&self, state: &mut State, inode: &Inode, unprivileged: bool) -> Op<()> {
         if let Some(node) = state.tree.first_name(inode.ino).cloned() {
-            let Some(cached) = node.cached else { return Err(self.need(Job::Whole(node.id))) };
+            let Some(cached) = node.cached else { return Err(self.need_whole(&node)) };
             inode.set_body(state.body(&node)?);
             state.keep_live(&node)?;
             self.log_writing(state, node, cached, unprivileged)?;
@@ -76,43 +92,62 @@ impl Overlay {
         Ok(())
     }
 
-    pub(super) fn truncate(&self, state: &mut State, inode: &Inode, size: u64, unprivileged: bool) -> Op<()> {
-        state.ready()?;
-        if let Some(mut node) = state.tree.first_name(inode.ino).filter(|_| size == 0).cloned() {
-            let length = inode.body().map_or(Ok(node.attrs.size), |body| body.stamp().map(|stamp| stamp.size))?;
-            if node.cached.is_none() || (length > SWAP_ABOVE && !state.tree.is_linked(node.ino)) {
-                return Ok(self.swap_for_empty(state, inode, node, unprivileged)?);
+    pub(super) fn truncate(&self, inode: &Inode, size: u64, unprivileged: bool) -> Op<()> {
+        {
+            let state = &mut *self.state();
+            state.ready()?;
+            if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
+                let length = inode.body().map_or(Ok(node.attrs.size), |body| body.stamp().map(|stamp| stamp.size))?;
+                let mostly_goes = size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !state.tree.is_linked(node.ino);
+                if node.cached.map_or(size == 0, |_| mostly_goes) {
+                    return Ok(self.swap_for_head(state, inode, node, size, unprivileged)?);
+                }
+                // Nothing is left of what was in doubt.
+                if size == 0 && node.problem.take().is_some() {
+                    state.put(By::Program, node)?;
+                }
             }
-            // Nothing is left of what was in doubt.
-            if node.problem.take().is_some() {
-                state.put(By::Program, node)?;
+            if inode.body().is_none_or(|body| !body.is_marked()) {
+                self.begin_writing(state, inode, unprivileged)?;
             }
         }
-        if inode.body().is_none_or(|body| !body.is_marked()) {
-            self.begin_writing(state, inode, unprivileged)?;
+        // What is cut off may have to be saved first. Piece by piece, that holds up nobody else.
+        let length = inode.body().ok_or(Errno::EIO)?.stamp()?.size;
+        for from in (size..length).step_by(SAVED_AT_ONCE as usize) {
+            self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()))?;
         }
-        let done =
-            inode.body().and_then(|body| body.modify(size..u64::MAX, self.clock.elapsed(), |file| file.set_len(size)));
-        Ok(done.ok_or(Errno::EIO)??)
+        self.modify(inode, size..u64::MAX, unprivileged, |file| file.set_len(size))
     }
 
-    fn swap_for_empty(&self, state: &mut State, inode: &Inode, node: Node, unprivileged: bool) -> io::Result<()> {
+    /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole and uncopied.
+    fn swap_for_head(
+        &self,
+        state: &mut State,
+        inode: &Inode,
+        node: Node,
+        size: u64,
+        unprivileged: bool,
+    ) -> io::Result<()> {
         let place = node.place.clone().ok_or(Errno::ESTALE)?;
-        let empty = self.scratch()?;
-        let body = self.bodies.of(empty.file.try_clone()?)?;
+        let head = self.scratch()?;
+        let body = self.bodies.of(head.file.try_clone()?)?;
         if node.cached.is_some() {
             state.keep_live(&node)?;
             // Views of the old file learn that it is not current, and writers come back for the new one.
-            let old = state.body(&node)?;
+            let (old, mut bytes) = (state.body(&node)?, vec![0; size as usize]);
             old.mark();
             old.unmark()?;
+            old.file.read_exact_at(&mut bytes, 0).and_then(|()| head.file.write_all_at(&bytes, 0))?;
         }
-        let attrs = crate::cache::Attrs { mtime: self.clock.now(), ..node.attrs };
-        let cached = node.cached.unwrap_or(Cached { seal: body.stamp()?, hash: None, writing: true });
-        self.log_writing(state, Node { problem: None, ..node.clone() }, cached, unprivileged)?;
-        if let Err(error) = state.disk.install(&state.tree, empty, &place, &attrs) {
+        let seal = state.disk.finish(&head, &crate::cache::Attrs { mtime: self.clock.now(), ..node.attrs })?;
+        let cached = node.cached.unwrap_or(Cached { seal, hash: None, writing: true });
+        let problem = node.problem.clone().filter(|_| size > 0);
+        let dir = state.disk.dir(&state.tree, place.parent)?;
+        self.log_writing(state, Node { problem, ..node.clone() }, cached, unprivileged)?;
+        if let Err(error) = head.rename(dir, place.name.as_path()) {
             return state.put(By::Us, Node { ranges: Vec::new(), ..node }).and(Err(error));
         }
+        state.needs_sync(place.parent);
         body.mark();
         inode.set_body(body);
         Ok(())

@@ -72,7 +72,7 @@ pub struct Fetched {
     pub xattrs: Xattrs,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Open {
     /// `EEXIST` if the name is taken.
     New,
@@ -80,6 +80,8 @@ pub enum Open {
     Resume(u64),
     /// Overwrites an existing file in place.
     Truncate,
+    /// Overwrites only these ranges of an existing file, then sets its size.
+    Patch(Vec<(u64, u64)>),
 }
 
 pub struct Upload<'a> {

@@ -158,7 +158,12 @@ pub enum Failure {
     Local(io::Error),
 }
 
-/// Whether a listing shows this name: not ours, and not what NFS, SMB or libfuse make of a removed open file.
+/// Whether a listing has this name. Temporary ones are there so that strays can be cleared up.
+pub fn is_listed(name: &Name) -> bool {
+    is_shown(name) || (name.is_component() && name.starts_with(crate::types::TEMPORARY.as_bytes()))
+}
+
+/// Whether this name is the share's own: not ours, and not what NFS, SMB or libfuse make of a removed open file.
 pub fn is_shown(name: &Name) -> bool {
     let leftover = |(prefix, digits): (&str, usize)| {
         name.strip_prefix(prefix.as_bytes())

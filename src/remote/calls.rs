@@ -114,7 +114,7 @@ impl Remote {
         let top = request.paths().last().and_then(|path| path.iter().next()).map(Name::from);
         let root_empty = match (reply, stream, top) {
             (Reply::Absent { root_empty }, ..) => *root_empty,
-            (_, Stream::Entries(entries), None) => entries.is_empty(),
+            (_, Stream::Entries(entries), None) => !entries.iter().any(|(name, _)| is_shown(name)),
             (_, _, Some(top)) if is_shown(&top) && !matches!(request, Request::Remove { .. }) => false,
             _ => return Ok(()),
         };

@@ -244,6 +244,13 @@ impl Agenda {
         }
     }
 
+    /// A `sync` that waited for a file waits for the one that replaced it.
+    pub fn hand_on(&mut self, heir: Id, urgent: Option<u64>) {
+        if urgent.is_some() {
+            self.poke(heir, |entry| entry.urgent = entry.urgent.or(urgent));
+        }
+    }
+
     /// The share is back.
     pub fn resume(&mut self, now: Duration) {
         for id in self.entries.keys().copied().collect::<Vec<_>>() {

@@ -18,6 +18,9 @@ impl State {
     pub(super) fn checkpoint_is_due(&self, idle: bool) -> bool {
         let (size, floor) = (self.log.size(), self.backlog.floor);
         let behind = !self.backlog.outdated.is_empty() || !self.backlog.saving.is_empty();
+        if idle && !self.backlog.used.is_empty() && floor < GROWTH {
+            return true;
+        }
         size > 2 * floor + GROWTH || (idle && behind && size > floor + floor / 4)
     }
 
@@ -31,6 +34,7 @@ impl State {
         self.log.rotate(&mut first).inspect_err(|_| self.backlog.logged.clear())?;
         self.backlog.floor = self.log.size();
         self.backlog.saving.append(&mut self.backlog.outdated);
+        self.backlog.saving.append(&mut self.backlog.used);
         Ok(())
     }
 

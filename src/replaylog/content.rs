@@ -65,28 +65,34 @@ impl State {
     }
 
     /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
-    ///
-    /// The file goes in before the record. A kill between them leaves what looks like an edit of the old base, which
-    /// is checked like any other; the other order would pass old content off as an edit of the new one.
     pub fn replace(&mut self, mut node: Node, content: Scratch, hash: Hash, mut items: Vec<Item>) -> io::Result<()> {
         self.ready()?;
         let old = self.node(node.id)?;
         let place = node.place.clone().ok_or(nix::Error::ESTALE)?;
         self.keep_going(&old)?;
         let file = content.file.try_clone()?;
-        let (mtime, seal) = (node.attrs.mtime, self.disk.install(&self.tree, content, &place, &node.attrs)?);
+        node.attrs.holes = crate::cache::holes_of(&file.metadata()?);
+        let (mtime, seal) = (node.attrs.mtime, self.disk.finish(&content, &node.attrs)?);
         if old.cached.is_some() || old.version != node.version {
             self.part_from_content(&mut node);
             node.attrs.ctime = self.shared.clock.now();
         }
-        if let Some(inode) = self.inodes.get(node.ino).and_then(|held| held.inode.clone()) {
-            inode.set_body(self.shared.bodies.of(file)?);
-        }
         node.seal(seal, Some(hash));
         node.attrs.mtime = mtime;
-        items.push(node.into());
-        // DIR is ahead of the tree now. Only a restart can bring them together.
-        self.commit(By::Us, items).inspect_err(|_| self.log.durable.fail())
+        let (ino, body) = (node.ino, self.shared.bodies.of(file)?);
+        self.backlog.unsynced.extend(node.is_edited().then_some(place.parent));
+        items.extend([
+            node.into(),
+            Item::Install { file: content.name(), to: place, over: old.cached.map(|it| it.seal) },
+        ]);
+        let installed = self.commit_rename(By::Us, items);
+        // Once the log may speak of the file, recovery needs it.
+        if installed.is_ok() || self.shared.is_stopped() {
+            content.keep();
+        }
+        installed?;
+        self.inodes.get(ino).and_then(|held| held.inode.as_ref()).inspect(|inode| inode.set_body(body));
+        Ok(())
     }
 
     /// Removes a node's content from the cache, with or without keeping it in history.
@@ -106,7 +112,7 @@ impl State {
     /// Ends a file's spell of writing in the log. Its next write begins another.
     pub fn seal(&mut self, by: By, mut node: Node) -> io::Result<Node> {
         if node.is_writing() {
-            node.seal_written(self.body(&node)?.unmark()?);
+            node.seal_written(&self.body(&node)?.unmark()?);
             self.commit(by, self.with_links(node.clone()))?;
         }
         Ok(node)

@@ -10,7 +10,9 @@ use crate::types::Id;
 
 impl State {
     /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
-    pub fn bury(&self, node: Node) -> Item {
+    pub fn bury(&self, mut node: Node) -> Item {
+        // Not even the deletion of something local is sent.
+        node.base.take_if(|_| node.local && node.intent.is_none());
         let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
         if node.base.is_none() && node.intent.is_none() && !claimed {
             return Item::Drop(node.id);
@@ -32,24 +34,43 @@ impl State {
     }
 
     /// Gives a node another name. What is there, a file or an empty directory, is replaced.
-    pub fn rename(&mut self, by: By, node: Node, to: Place, mut items: Vec<Item>) -> io::Result<()> {
+    pub fn rename(&mut self, by: By, mut node: Node, to: Place, mut items: Vec<Item>) -> io::Result<()> {
         self.ready()?;
         let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
         let inode = self.disk.inode(&self.tree, &from)?;
         let target = self.tree.at(&to).cloned();
+        let urgent = target.as_ref().and_then(|target| self.agenda.get(target.id)?.urgent);
         let freed = target.as_ref().and_then(|target| target.base_place().cloned());
         if let Some(target) = target {
             self.keep_going(&target)?;
             if target.is_dir() || inode.is_none() {
                 self.disk.remove(&self.tree, &target)?;
             }
+            node.pin = node.pin.or(target.pin);
             items.push(self.bury(target));
         }
         self.uncover(&node);
+        if node.base.is_some()
+            && node.intent.is_none()
+            && (node.local || self.is_local(&to, node.is_dir()))
+            && !node.is_dir()
+        {
+            // The share's file and this one part ways here.
+            let left = Node {
+                base: node.base.take(),
+                local: node.local,
+                version: node.version,
+                ..Node::new(self.new_id(), node.kind, from.clone(), node.attrs)
+            };
+            self.keep_live(&node)?;
+            items.extend(Some(self.bury(left)).filter(|item| matches!(item, Item::Put(_))));
+            node.conflict = None;
+        }
         items.extend(inode.map(|inode| Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false }));
         let id = node.id;
         items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
         self.commit_rename(by, items)?;
+        self.agenda.hand_on(id, urgent);
         self.settle_locality(id)?;
         [&to].into_iter().chain(&freed).try_for_each(|place| self.fold(place))
     }
@@ -78,10 +99,13 @@ impl State {
         Node { place: Some(to), ghost: false, ..node }
     }
 
-    /// The record comes first: a rename that the log lacked would make a whole tree look new.
-    fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
-        let rename = items.iter().find(|item| matches!(item, Item::Rename { .. })).cloned();
-        let Some(rename @ Item::Rename { to, .. }) = &rename else { return self.commit(by, items) };
+    /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
+    /// look like our edit.
+    pub(super) fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
+        let rename = items.iter().find(|item| item.moves_a_file()).cloned();
+        let Some(rename @ (Item::Rename { to, .. } | Item::Install { to, .. })) = &rename else {
+            return self.commit(by, items);
+        };
         self.disk.dir(&self.tree, to.parent)?;
         let changed = items.iter().filter_map(|item| match item {
             Item::Put(node) => self.tree.get(node.id),
@@ -100,6 +124,10 @@ impl State {
     }
 
     pub(super) fn rename_on_disk(&mut self, item: &Item) -> io::Result<()> {
+        if let Item::Install { file, to, .. } = item {
+            let (from, dir) = (std::fs::File::open(self.shared.home.scratch())?, self.disk.dir(&self.tree, to.parent)?);
+            return Disk::rename((&from, file), (&dir, &to.name), false);
+        }
         let Item::Rename { from, to, inode, exchange } = item else { return Ok(()) };
         if self.disk.inode(&self.tree, from)? != Some(*inode) {
             return Ok(());
@@ -111,7 +139,9 @@ impl State {
     /// A node is leaving its name. If it hid something of the share's, the directory must be looked at again.
     fn uncover(&mut self, node: &Node) {
         let Some(place) = &node.place else { return };
-        if node.conflict.is_some() || self.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
+        if node.conflict.is_some()
+            || (node.local && node.base.is_some())
+            || self.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
         {
             self.expire(place.parent);
         }
@@ -127,29 +157,6 @@ impl State {
         }
     }
 
-    /// Whether something new at this place stays on this device.
-    pub fn is_local(&self, place: &Place, _is_dir: bool) -> bool {
-        self.tree.get(place.parent).is_some_and(|dir| dir.local)
-    }
-
-    /// Makes what was never sent local, or pending again, as its place now says.
-    pub(super) fn settle_locality(&mut self, id: Id) -> io::Result<()> {
-        let node = self.node(id)?;
-        let Some(place) = node.place.as_ref().filter(|_| node.base.is_none()) else { return Ok(()) };
-        let local = node.kind.is_special() || self.is_local(place, node.is_dir());
-        if local == node.local {
-            return Ok(());
-        }
-        self.set_local(node, local)
-    }
-
-    pub(super) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {
-        let id = node.id;
-        self.load(id)?;
-        self.put(By::Program, Node { local, conflict: None, problem: None, ..node })?;
-        self.tree.child_ids(id).into_iter().try_for_each(|child| self.settle_locality(child))
-    }
-
     /// Folds "the old one went and a new one came" at this name into one change.
     pub fn fold(&mut self, place: &Place) -> io::Result<()> {
         let pair = self.tree.at(place).and_then(|heir| Some((heir.id, plan::donor(&self.tree, heir)?.id)));
@@ -158,13 +165,14 @@ impl State {
 
     /// Moves a base to the node that now has its name.
     pub(super) fn inherit(&mut self, heir: Id, donor: Id) -> io::Result<()> {
+        let (id, urgent) = (heir, self.agenda.get(donor).and_then(|entry| entry.urgent));
         let (mut heir, mut donor) = (self.node(heir)?, self.node(donor)?);
         heir.touched.mode |=
             heir.attrs.mode != donor.attrs.mode || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode);
         heir.touched.mode &=
             heir.target.is_none() && donor.base.as_ref().is_some_and(|base| base.mode != heir.attrs.mode);
         heir.base = donor.base.take();
-        heir.version = heir.version.or(donor.version);
+        (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
         (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
         heir.problem.take_if(|problem| !problem.doubt);
         let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
@@ -177,7 +185,9 @@ impl State {
             items.push(Item::Drop(donor.id));
         }
         items.push(heir.into());
-        self.commit(By::Program, items)
+        self.commit(By::Program, items)?;
+        self.agenda.hand_on(id, urgent);
+        Ok(())
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.

@@ -15,6 +15,7 @@ use super::recover::recover;
 use super::settings::Settings;
 use super::state::{By, State};
 use super::threads::{Bell, Counter, Crew};
+use super::throttle::Throttle;
 use crate::cache::{Bodies, Home, Kept, Rules};
 use crate::history::History;
 use crate::remote::{self, Backend, Link, Listener, Memory, Remote};
@@ -31,6 +32,11 @@ pub struct Shared {
     pub(super) logged: Bell,
     pub(super) keeping: Bell,
     pub(super) work: Bell,
+    /// Something pinned may be behind the share.
+    pub pinning: Bell,
+    /// The cache has grown, or more of it may go.
+    pub growing: Bell,
+    pub throttle: Throttle,
     /// Rises whenever the last change that a `sync` waits for is done.
     pub drained: Counter,
     pub bytes_sent: AtomicU64,
@@ -59,6 +65,7 @@ pub struct Engine {
     /// Set once threads may be started. Without it, everything runs in its caller.
     pub crew: std::sync::OnceLock<Arc<Crew>>,
     pub(super) checkpointing: Mutex<()>,
+    pub(super) fsyncing: Mutex<()>,
     pub(super) merging: Mutex<()>,
     pub(super) noting: Mutex<()>,
     pub(super) storing: Mutex<()>,
@@ -107,6 +114,9 @@ impl Engine {
             logged: Bell::default(),
             keeping: Bell::default(),
             work: Bell::default(),
+            pinning: Bell::default(),
+            growing: Bell::default(),
+            throttle: Throttle::new(settings.bwlimit, settings.transfers),
             drained: Counter::default(),
             bytes_sent: AtomicU64::default(),
             stopped: AtomicBool::default(),
@@ -129,6 +139,7 @@ impl Engine {
             state: Mutex::new(state),
             crew: Default::default(),
             checkpointing: Mutex::default(),
+            fsyncing: Mutex::default(),
             merging: Mutex::default(),
             noting: Mutex::default(),
             storing: Mutex::default(),
@@ -162,8 +173,28 @@ impl Engine {
         let mut state = self.state();
         let stopped = self.sync_disk().and_then(|()| state.set_facts(|facts| facts.session = None));
         self.stopped.store(true, Ordering::Release);
-        [&self.logged, &self.keeping, &self.work].into_iter().for_each(Bell::ring);
+        [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing].into_iter().for_each(Bell::ring);
         stopped.and(self.durable.sync())
+    }
+
+    /// Holds background transfers, or lets them go on.
+    pub fn set_paused(&self, paused: bool) -> io::Result<()> {
+        let mut state = self.state();
+        if state.facts.paused != paused {
+            let (kind, facts) =
+                (if paused { "paused" } else { "resumed" }, super::record::Facts { paused, ..state.facts.clone() });
+            let items = vec![super::Item::Facts(facts), state.event(kind, Path::new(""), "")];
+            state.commit(By::Us, items)?;
+        }
+        state.agenda.resume(self.clock.elapsed());
+        drop(state);
+        self.pinning.ring();
+        self.durable.sync()
+    }
+
+    pub fn set_transfers(&self, transfers: usize) {
+        self.throttle.set_transfers(transfers);
+        self.work.ring();
     }
 
     /// What the user should know about the cache itself.
@@ -191,6 +222,7 @@ impl Listener for Engine {
         let _ = state.commit(By::Us, vec![event]);
         if link == Link::Online {
             state.agenda.resume(self.clock.elapsed());
+            self.pinning.ring();
             state.sight.loaded().collect::<Vec<_>>().into_iter().for_each(|dir| state.expire(dir));
         }
         self.drained.raise();
@@ -207,8 +239,12 @@ impl Listener for Engine {
         let Some(id) = path.iter().try_fold(Id::ROOT, step) else { return };
         // Our own uploads are reported too, and must not make a busy directory be listed without end.
         let ours = |dir: &super::sight::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
-        if state.sight.dir(id).is_some_and(|dir| !ours(dir) && dir.fresh_until > now) {
+        if state.sight.dir(id).is_some_and(ours) {
+            return;
+        }
+        if state.sight.dir(id).is_some_and(|dir| dir.fresh_until > now) {
             state.expire(id);
         }
+        state.pin_is_behind(id);
     }
 }

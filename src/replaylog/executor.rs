@@ -69,7 +69,7 @@ impl State {
     fn next_job(&mut self, online: bool) -> Option<Job> {
         let now = self.shared.clock.elapsed();
         for _ in 0..PLANNED_AT_ONCE {
-            if self.agenda.running.len() >= self.shared.settings.transfers.max(1) {
+            if self.agenda.running.len() >= self.shared.throttle.transfers() {
                 return None;
             }
             let id = self.agenda.first_ready(now)?;
@@ -98,6 +98,7 @@ impl State {
             plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && node.problem.is_none());
         let mut next = parking
             .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
+        let online = online && !(self.facts.paused && entry.urgent.is_none());
         let can_send = online && !self.shared.settings.read_only;
         if node.is_unhashed() && node.problem.is_none() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
@@ -138,6 +139,9 @@ impl State {
                 self.agenda.set(id, Stage::Behind);
                 return Ok(None);
             }
+        }
+        if step == Step::Remove && !self.may_remove(&node, now)? {
+            return Ok(None);
         }
         let locks = Locks::new(self, &node, &step, &entry);
         if let Some((other, _)) =
@@ -185,6 +189,7 @@ impl State {
 
     fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
         let (id, now) = (job.node.id, self.shared.clock.elapsed());
+        let online = online && !self.is_held_back(id);
         let on_share = job.step != Step::Hash;
         let sent = matches!(result, Ok(Outcome::Sent));
         self.tally.sent += u64::from(sent);
@@ -227,13 +232,36 @@ impl State {
             };
             entry.urgent = entry.urgent.filter(|_| !stuck);
         });
-        if let Err(Fault::Wait(other)) = result {
+        if let Err(Fault::Wait(other)) = result
+            && self.tree.get(other).is_some_and(|other| other.is_displaced() || other.intent.is_some())
+        {
             let _ = self.wait(id, other, true);
         }
     }
 
     pub fn is_running(&self, id: Id) -> bool {
         self.agenda.running.contains_key(&id)
+    }
+
+    /// Transfers are paused, and nobody has asked for this one.
+    pub(super) fn is_held_back(&self, id: Id) -> bool {
+        self.facts.paused && self.agenda.get(id).is_none_or(|entry| entry.urgent.is_none())
+    }
+
+    /// Urges `also`, and what programs have changed since the last call unless it is still open for writing.
+    pub fn urge_recent(&mut self, also: &[Id]) -> Vec<Id> {
+        let is_closed = |id: &Id| self.tree.get(*id).is_none_or(|node| !self.inodes.has_writers(node.ino));
+        let ids: Vec<Id> = self.recent.iter().copied().filter(is_closed).chain(also.iter().copied()).collect();
+        ids.iter().for_each(|id| self.agenda.urge(Some(*id)));
+        // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
+        self.recent.retain(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()));
+        ids
+    }
+
+    /// Whether any of these was urged, and can still get to the share without a decision.
+    pub fn is_owed(&self, ids: &[Id]) -> bool {
+        let moving = self.agenda.owed.active > 0 && self.agenda.owed.blocked.is_none();
+        moving && ids.iter().any(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()))
     }
 
     pub fn owed(&self) -> Owed {

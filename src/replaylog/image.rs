@@ -49,7 +49,7 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
             }
             Item::Event(event) => notes.push(Note::Event(event)),
             Item::Facts(new) => *facts = new,
-            Item::Begun(_) | Item::Rename { .. } => {}
+            Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } => {}
         }
     }
     notes
@@ -131,7 +131,7 @@ impl Image {
             self.tree.put(node);
         }
         self.outdated.extend(&record.outdates);
-        self.rename = record.items.iter().find(|item| matches!(item, Item::Rename { .. })).cloned();
+        self.rename = record.items.iter().find(|item| item.moves_a_file()).cloned();
         self.begun
             .extend(record.items.iter().filter_map(|item| if let Item::Begun(id) = item { Some(*id) } else { None }));
         let mut before = Vec::new();

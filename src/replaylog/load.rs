@@ -8,9 +8,9 @@ use std::path::Path;
 use rustc_hash::FxHashSet;
 
 use super::record::Item;
-use super::state::{By, State};
+use super::state::{Backlog, By, State};
 use crate::cache::status::{self, Loaded};
-use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, stamp_of};
+use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
 use crate::types::{Id, Kind, Stamp, Time};
 
 pub(super) const TORN: &str = "power was lost while it was being written, so it may be incomplete; read it first";
@@ -114,7 +114,7 @@ impl State {
         } else if found.kind == Kind::File {
             let stamp = stamp_of(&found.about);
             if old.cached.is_none_or(|cached| cached.writing || cached.seal != stamp) {
-                node.seal_written(stamp);
+                node.seal_written(&found.about);
             }
             if old.cached.is_none() {
                 // Whoever put it here had not seen the share's file.
@@ -156,7 +156,17 @@ impl State {
         let (about, place) = (&found.about, Place::new(dir.id, found.name.clone()));
         let stamp @ Stamp { size, mtime } = stamp_of(about);
         let (mode, uid, gid, rdev) = (about.mode() & 0o7777, about.uid(), about.gid(), about.rdev() as u32);
-        let attrs = Attrs { mode, uid, gid, size, atime: mtime, mtime, ctime: self.shared.clock.now(), rdev };
+        let attrs = Attrs {
+            mode,
+            uid,
+            gid,
+            size,
+            atime: mtime,
+            mtime,
+            ctime: self.shared.clock.now(),
+            rdev,
+            holes: holes_of(about),
+        };
         let mut node = Node::new(self.new_id(), found.kind, place.clone(), attrs);
         node.target.clone_from(&found.target);
         node.local |= self.is_local(&place, node.is_dir());
@@ -168,8 +178,7 @@ impl State {
             }
             // Its parent's status file was lost. It came from the share, which may hold more than is here.
             Kind::Dir if !dir.listed && dir.base.is_some() && !node.local && self.has_status(&place) => {
-                let (hash, version) = (None, None);
-                node.base = Some(Base { place, stamp, mode, uid, gid, hash, version, unsettled: false, own: false });
+                node.base = Some(Base::bare(place, stamp, (mode, uid, gid)));
             }
             Kind::Dir => node.listed = true,
             _ => {}
@@ -216,9 +225,12 @@ impl State {
         let mut dirs: Vec<_> = self.sight.loaded().map(|id| (self.tree.lineage(id).count(), id)).collect();
         dirs.sort_unstable_by(|one, other| other.cmp(one));
         for (_, dir) in dirs {
-            let behind = self.backlog.outdated.contains(&dir) || self.backlog.saving.contains(&dir);
+            let Backlog { outdated, saving, used, .. } = &self.backlog;
+            let visited = self.sight.dir(dir).is_some_and(|dir| dir.visitors > 0);
+            let behind = visited || [outdated, saving, used].iter().any(|dirs| dirs.contains(&dir));
             let in_use = |node: &Node| {
                 node.is_pending()
+                    || node.pin.is_some()
                     || self.inodes.get(node.ino).is_some()
                     || self.sight.dir(node.id).is_some()
                     || self.sight.outdated.contains(&node.id)

@@ -133,9 +133,10 @@ impl Log {
         Ok(())
     }
 
-    pub fn release_reserve(&mut self) {
+    /// Returns whether that freed anything.
+    pub fn release_reserve(&mut self) -> bool {
         self.reserved = false;
-        let _ = fs::remove_file(self.dir.join("reserve"));
+        fs::remove_file(self.dir.join("reserve")).is_ok()
     }
 
     /// Whether the reserve is in place, after an attempt to put it back. Until then, nothing new should be stored.

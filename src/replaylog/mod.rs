@@ -4,6 +4,7 @@
 //! `steps` act. `observe` takes in what the share shows.
 
 mod agenda;
+mod brake;
 mod checkpoint;
 mod content;
 #[cfg(test)]
@@ -15,6 +16,7 @@ mod executor;
 mod image;
 mod inodes;
 mod load;
+mod locality;
 mod log;
 mod lose;
 mod observe;
@@ -29,10 +31,12 @@ mod state;
 mod steps;
 mod temporary;
 mod threads;
+mod throttle;
 mod upkeep;
 mod verdict;
 mod walk;
 
+pub use brake::is_braked;
 #[cfg(test)]
 pub use crash::cut_log;
 pub use engine::Engine;
@@ -44,6 +48,7 @@ pub use resolve::{Choice, Seen};
 pub use settings::{Policy, Settings};
 pub use state::{By, Observer, State};
 pub use steps::Fault;
+pub use throttle::Awaited;
 
 #[cfg(fuzzing)]
 pub mod fuzzed {

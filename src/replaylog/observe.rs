@@ -233,13 +233,15 @@ impl State {
             }
             match stat.filter(|stat| stat.kind == owner.kind) {
                 Some(stat) if is_current(owner, stat) => return Ok(()),
-                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), items),
+                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), glance, items),
                 None if owner.is_displaced() => return Ok(()),
                 None => {
                     let (id, size, is_file) = (owner.id, owner.attrs.size, owner.kind == Kind::File);
                     self.commit(By::Us, std::mem::take(items))?;
                     if !is_file || self.facts.refilling || self.admit_database_change(&place, size)? {
+                        let event = self.event_on("removed", id, "on the share");
                         self.lose(id)?;
+                        items.extend(self.tree.get(id).is_none_or(|node| node.ghost).then_some(event));
                     }
                 }
             }
@@ -261,6 +263,11 @@ impl State {
         let id = self.new_id();
         if listed {
             self.sight.arrived(id, self.shared.clock.elapsed());
+            items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
+            // The time that this gave the directory on the share may pass for an echo of our own changes.
+            if self.sight.dir(place.parent).is_some_and(|dir| dir.acted.is_some()) {
+                items.push(Item::Touch(place.parent));
+            }
         }
         let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
         items.push(node.into());
@@ -284,7 +291,8 @@ impl State {
             // The node holds the target. The link on disk is only for whoever reads the cache without us.
             let _ = self.disk.symlink(&self.tree, &theirs.base.place, target);
         }
-        theirs.node(id)
+        let local = self.is_local(&theirs.base.place, theirs.kind == Kind::Dir);
+        Node { local, ..theirs.node(id) }
     }
 
     fn recheck_conflicts(&mut self, place: &Place, stat: Option<&Stat>) {
@@ -305,8 +313,8 @@ impl State {
     }
 
     /// A clean node differs from what the share has.
-    fn update(&mut self, mut node: Node, theirs: Theirs, items: &mut Vec<Item>) -> io::Result<()> {
-        let (Some(old), new) = (node.base.clone(), theirs.base) else { return Ok(()) };
+    fn update(&mut self, mut node: Node, theirs: Theirs, glance: Glance, items: &mut Vec<Item>) -> io::Result<()> {
+        let (Some(old), mut new) = (node.base.clone(), theirs.base) else { return Ok(()) };
         let moved = old.stamp != new.stamp;
         if node.cached.is_some() && (moved || old.unsettled) {
             // The old copy stays until the new one is whole.
@@ -324,8 +332,20 @@ impl State {
             let unsettled = old.unsettled && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
             node.rebase(Base { mode: new.mode, uid: new.uid, gid: new.gid, unsettled, ..old });
         } else {
-            if moved && !node.touched.mtime {
+            // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
+            let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
+            if moved && !self.sight.take_echo(glance, node.id, acting) && !node.touched.mtime {
                 (node.attrs.size, node.attrs.mtime) = (new.stamp.size, new.stamp.mtime);
+            }
+            // The share hides the link's target. The one known here holds while the stamp does.
+            if node.target.is_some() && theirs.target.is_none() {
+                if moved {
+                    self.disk.remove(&self.tree, &node)?;
+                    self.part_from_content(&mut node);
+                    node.target = None;
+                } else {
+                    new.hash = old.hash;
+                }
             }
             if let (Some(target), Some(place)) = (theirs.target.filter(|_| old.hash != new.hash), node.place.clone()) {
                 self.disk.symlink(&self.tree, &place, &target)?;
@@ -349,7 +369,8 @@ impl State {
         node.rebase(base);
         node.uncache();
         (node.attrs.ctime, node.touched.mtime) = (self.shared.clock.now(), false);
-        self.commit(By::Us, vec![Item::Version(node.id, version), node.into()])
+        let event = self.event_on("updated", node.id, "on the share");
+        self.commit(By::Us, vec![Item::Version(node.id, version), event, node.into()])
     }
 }
 

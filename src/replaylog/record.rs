@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::cache::{FORMAT, Node, Place, newer_format};
 use crate::history::{Event, Version};
 use crate::remote::Memory;
-use crate::types::{Id, Time};
+use crate::types::{Id, Name, Stamp, Time};
 
 /// Never part of UTF-8, so a search for the next frame cannot stop inside a record's JSON.
 const MARK: [u8; 2] = [0xf5, 0xfa];
@@ -58,6 +58,18 @@ pub enum Item {
         inode: u64,
         exchange: bool,
     },
+    /// Likewise: a file in `.stashfs/tmp` takes the place of the one with this seal, or of none.
+    Install {
+        file: Name,
+        to: Place,
+        over: Option<Stamp>,
+    },
+}
+
+impl Item {
+    pub fn moves_a_file(&self) -> bool {
+        matches!(self, Self::Rename { .. } | Self::Install { .. })
+    }
 }
 
 impl From<Node> for Item {
@@ -79,6 +91,8 @@ pub struct Facts {
     pub doubt_before: Option<Time>,
     /// What the share lacks is sent to it, not taken as deleted.
     pub refilling: bool,
+    /// Only what somebody asks for crosses the link.
+    pub paused: bool,
 }
 
 pub fn encode(record: &Record, out: &mut Vec<u8>) -> io::Result<()> {
@@ -143,6 +157,7 @@ fn is_sound(record: &Record) -> bool {
     let sound = |item: &Item| match item {
         Item::Put(node) => node.is_sound(),
         Item::Rename { from, to, .. } => from.name.is_component() && to.name.is_component(),
+        Item::Install { file, to, .. } => file.is_component() && to.name.is_component(),
         _ => true,
     };
     record.number.max(record.totals.next_id) < limit

@@ -33,6 +33,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         image.totals.next_id = (shared.clock.now().0 / 1000).unsigned_abs();
     }
     image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1) + if power_lost { ID_GAP } else { 0 };
+    sweep_partial(&shared, power_lost)?;
     let number = image.number.max(applied);
     let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
     let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, .. } = image;
@@ -46,6 +47,8 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         sight: Default::default(),
         tally: Default::default(),
         observer: None,
+        brake: Default::default(),
+        recent: Default::default(),
         agenda: Agenda::new(shared.clone()),
         backlog: Backlog { saving: outdated, begun, ..Backlog::default() },
         log,
@@ -55,10 +58,11 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         shared,
     };
     if let Some(rename) = rename
-        && let Err(error) = state.rename_on_disk(&rename)
+        && let Err(error) = state.finish_rename(&rename, power_lost)
     {
         tracing::warn!("cannot finish an interrupted rename in the cache: {error}");
     }
+    state.shared.home.clear_scratch()?;
     // File times come from the kernel's clock, whatever ours is.
     let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
     let mark = if state.facts.mark.is_empty() {
@@ -100,17 +104,47 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     Ok(state)
 }
 
+/// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came back for.
+fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
+    const FORGOTTEN: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
+    for entry in fs::read_dir(shared.home.partial())? {
+        let entry = entry?;
+        let is_old = || {
+            entry
+                .metadata()
+                .and_then(|about| about.modified())
+                .is_ok_and(|at| at.elapsed().is_ok_and(|age| age > FORGOTTEN))
+        };
+        if entry.file_name().as_encoded_bytes().contains(&b'-') && (power_lost || is_old()) {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}
+
 fn root(state: &State) -> io::Result<Node> {
     let about = state.shared.home.root.metadata()?;
     let (place, stamp) = (Place::new(Id::ROOT, Name::default()), stamp_of(&about));
     let (mode, uid, gid) = (about.mode() & 0o7777, about.uid(), about.gid());
-    let base =
-        Base { place: place.clone(), stamp, mode, uid, gid, hash: None, version: None, unsettled: false, own: false };
+    let base = Base::bare(place.clone(), stamp, (mode, uid, gid));
     let attrs = Attrs { ctime: Time::new(about.ctime(), about.ctime_nsec()), ..base.attrs() };
     Ok(Node { base: Some(base), ..Node::new(Id::ROOT, Kind::Dir, place, attrs) })
 }
 
 impl State {
+    fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
+        let Item::Install { file, to, over } = rename else { return self.rename_on_disk(rename) };
+        let Ok(new) = fs::metadata(self.shared.home.scratch().join(file.as_path())) else { return Ok(()) };
+        let Some(node) = self.tree.at(to).cloned() else { return Ok(()) };
+        let found = self.disk.open(&self.tree, to).and_then(|old| old.metadata()).ok().map(|about| stamp_of(&about));
+        let whole = !power_lost || node.cached.is_some_and(|cached| cached.seal == stamp_of(&new));
+        if found.is_none() || (found == *over && whole) {
+            return self.rename_on_disk(rename);
+        }
+        // The old file was edited since, so it must not pass for an edit of the new base.
+        self.put(By::Us, Node { base: None, ..node })
+    }
+
     /// Checks a file that may not have been durable when power was lost.
     fn verify(&mut self, id: Id, was_clean: bool) -> io::Result<()> {
         let Ok(mut node) = self.node(id) else { return Ok(()) };

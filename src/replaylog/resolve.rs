@@ -290,7 +290,7 @@ impl State {
 
     /// Puts their side at its place. Ours moves `aside`, or else goes into history.
     fn take_theirs(&mut self, Part { place, mut theirs, content }: Part, aside: Option<Place>) -> io::Result<()> {
-        let mut items = self.drop_tombstone_at(&place);
+        let (mut items, pin) = (self.drop_tombstone_at(&place), self.tree.at(&place).and_then(|node| node.pin));
         if let Some(mut node) = self.tree.at(&place).cloned() {
             let own_base = node.conflict.take().is_some_and(|conflict| conflict.kind == ConflictKind::Rename);
             if let Some((theirs, old)) = theirs.as_mut().zip(node.base_place()).filter(|_| !own_base) {
@@ -314,7 +314,7 @@ impl State {
         };
         let (id, hash, base_place) =
             (self.new_id(), theirs.base.hash, std::mem::replace(&mut theirs.base.place, place));
-        let mut node = self.node_for(id, theirs, None, &mut items);
+        let mut node = Node { pin, ..self.node_for(id, theirs, None, &mut items) };
         node.base.iter_mut().for_each(|base| base.place = base_place.clone());
         items.push(node.clone().into());
         self.commit(By::Us, items)?;

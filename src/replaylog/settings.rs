@@ -20,6 +20,15 @@ pub struct Settings {
     pub conflict: Policy,
     pub verify_always: bool,
     pub transfers: usize,
+    /// Bytes a second.
+    pub bwlimit: Option<u64>,
+    pub write_through: bool,
+    /// Large files get only their changed blocks, in place.
+    pub patch: bool,
+    pub cache_size: Option<u64>,
+    /// By default a share of the disk.
+    pub min_free: Option<u64>,
+    pub max_deletes: Option<u64>,
     pub device: String,
     pub read_only: bool,
     /// Shown in place of every file's owner and group.
@@ -39,6 +48,12 @@ impl Default for Settings {
             conflict: Policy::Ask,
             verify_always: false,
             transfers: 32,
+            bwlimit: None,
+            write_through: false,
+            patch: false,
+            cache_size: None,
+            min_free: None,
+            max_deletes: None,
             device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
             read_only: false,
             uid: None,

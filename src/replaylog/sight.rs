@@ -19,6 +19,10 @@ pub struct Loaded {
     pub fresh_until: Duration,
     /// When we last changed it on the share.
     pub acted: Option<Duration>,
+    /// Walks that are at work in it, and need its entries to stay in memory.
+    pub visitors: u32,
+    /// The tick of that change, until a later look has taken in the time that it gave the directory.
+    echo: Option<u64>,
     /// Names that the share has, hidden here by something pending.
     pub shadowed: FxHashSet<Name>,
 }
@@ -33,6 +37,8 @@ pub struct Sight {
     /// Cached files of which the share may have another version.
     pub outdated: BTreeSet<Id>,
     newly_outdated: Vec<Id>,
+    /// Pinned nodes that lack content, or whose listing is known to be old.
+    pub pins_behind: BTreeSet<Id>,
     /// Nodes that turned up in a directory listed before: where a renamed file may have gone.
     pub arrivals: VecDeque<(Duration, Id)>,
     tick: u64,
@@ -103,6 +109,12 @@ impl Sight {
         self.names.get(place).is_some_and(|tick| *tick >= glance.0)
     }
 
+    /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
+    pub fn take_echo(&mut self, glance: Glance, dir: Id, still_acting: bool) -> bool {
+        let Some(dir) = self.dirs.get_mut(&dir) else { return false };
+        dir.echo.take_if(|tick| *tick < glance.0 && !still_acting).or(dir.echo).is_some()
+    }
+
     /// The directory may have had another path during the look.
     pub fn moved(&self, glance: Glance, dir: Id) -> bool {
         self.moves.get(&dir).is_some_and(|tick| *tick >= glance.0)
@@ -118,7 +130,7 @@ impl Sight {
         for node in old.into_iter().chain(new) {
             for place in node.base_place().into_iter().chain(node.intent.as_deref().and_then(Intent::place)) {
                 if let Some(dir) = self.dirs.get_mut(&place.parent).filter(|_| acting) {
-                    dir.acted = Some(now);
+                    (dir.acted, dir.echo) = (Some(now), Some(self.tick));
                 }
                 if !self.under_way.is_empty() {
                     self.names.insert(place.clone(), self.tick);

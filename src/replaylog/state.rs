@@ -29,7 +29,7 @@ pub enum By {
 
 /// Told what the kernel should no longer believe. It is called under the lock, and must not block.
 pub trait Observer: Send + Sync {
-    fn inode(&self, ino: Id, listing: bool);
+    fn inode(&self, ino: Id, pages: bool);
     fn entry(&self, place: &Place);
 }
 
@@ -49,6 +49,8 @@ pub struct Backlog {
     pub outdated: BTreeSet<Id>,
     /// Outdated directories that a checkpoint has yet to write.
     pub saving: BTreeSet<Id>,
+    /// Directories whose status files lack only when their files were used.
+    pub used: BTreeSet<Id>,
     /// Directories that have no status file yet.
     pub begun: FxHashSet<Id>,
     /// The log's size just after the last checkpoint.
@@ -69,6 +71,9 @@ pub struct State {
     pub observer: Option<Arc<dyn Observer>>,
     pub shared: Arc<Shared>,
     pub(super) agenda: Agenda,
+    pub(super) brake: super::brake::Brake,
+    /// With `write=through`: what programs have changed, and nobody waits for yet.
+    pub(super) recent: BTreeSet<Id>,
     pub(super) log: Log,
     pub(super) backlog: Backlog,
     /// For history, by record number.
@@ -144,6 +149,30 @@ impl State {
         if self.log.reclaim_reserve() { Ok(()) } else { Err(nix::Error::ENOSPC.into()) }
     }
 
+    /// The share has changed a directory. If that is pinned, it is listed without waiting for a program to look.
+    pub(super) fn pin_is_behind(&mut self, dir: Id) {
+        if self.tree.is_pinned(dir) && self.sight.pins_behind.insert(dir) {
+            self.shared.pinning.ring();
+        }
+    }
+
+    /// A program has opened the file.
+    pub fn mark_used(&mut self, node: &Node) {
+        const WORTH_SAVING: std::time::Duration = std::time::Duration::from_secs(600);
+        let now = self.shared.clock.now();
+        let period = |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
+        if self.tree.set_used(node.id, now).is_some_and(|before| period(before) != period(now))
+            && self.backlog.used.insert(node.parent())
+        {
+            self.shared.logged.ring();
+        }
+    }
+
+    /// The directory has changed in DIR, and the next `fsync` must cover it.
+    pub fn needs_sync(&mut self, dir: Id) {
+        self.backlog.unsynced.insert(dir);
+    }
+
     pub fn set_facts(&mut self, change: impl FnOnce(&mut Facts)) -> io::Result<()> {
         let mut facts = self.facts.clone();
         change(&mut facts);
@@ -187,6 +216,9 @@ impl State {
             self.backlog.logged.clear();
             record.outdates.iter().for_each(|dir| _ = self.backlog.outdated.remove(dir));
             return Err(error);
+        }
+        if record.totals.cached_bytes > self.totals.cached_bytes {
+            self.shared.growing.ring();
         }
         (self.totals, self.logged_next_id) = (record.totals, record.totals.next_id);
         for item in &record.items {
@@ -282,6 +314,23 @@ impl State {
             && let Some(observer) = &self.observer
         {
             self.inodes.tell(&**observer, &self.tree, old.as_deref(), new);
+        }
+        if by == By::Program && self.shared.settings.write_through {
+            self.recent.insert(id);
+        }
+        if let Some(new) = new.filter(|new| new.place.is_some() && (new.kind == Kind::File || new.is_dir())) {
+            let lacking = |node: &Node| node.cached.is_none() && !node.listed;
+            let arrived = old.as_ref().is_none_or(|old| old.place != new.place);
+            if ((lacking(new) && (arrived || old.as_deref().is_some_and(|old| !lacking(old))))
+                || (arrived && new.is_dir() && new.base.is_some()))
+                && self.tree.is_pinned(id)
+                && self.sight.pins_behind.insert(id)
+            {
+                self.shared.pinning.ring();
+            }
+            if old.as_ref().is_some_and(|old| old.is_pending() && !new.is_pending()) {
+                self.shared.growing.ring();
+            }
         }
         let Some(old) = old else { return };
         // A fetch that has not logged its first range yet has the file open too, and learns of this by its removal.

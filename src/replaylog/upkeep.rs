@@ -106,7 +106,8 @@ impl Engine {
             if stored {
                 self.keeping.wait(None);
             } else {
-                std::thread::sleep(AFTER_FAILURE);
+                // A deletion rings, and on a full disk it must not wait to free its space.
+                self.keeping.wait(Some(AFTER_FAILURE));
             }
         }
     }
@@ -153,9 +154,10 @@ impl Engine {
     pub fn needed_content(&self) -> BTreeSet<Hash> {
         let state = self.state();
         let mut needed = BTreeSet::new();
-        for node in state.tree.pending() {
+        for node in state.tree.pending().filter(|node| node.place.is_some() || node.intent.is_some()) {
             let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
             needed.extend(theirs.map(|theirs| &theirs.base).chain(&node.base).filter_map(|base| base.hash));
+            needed.extend(node.base.as_ref().and_then(|base| base.rival));
             if let Some(crate::cache::Intent::Write { hash, .. }) = node.intent.as_deref() {
                 needed.insert(*hash);
             }
@@ -181,7 +183,7 @@ impl Engine {
     pub fn scan(&self) -> io::Result<()> {
         let mut scanned = self.scanned.lock();
         if !*scanned {
-            self.walk(Id::ROOT, 1, &|dir| self.state().load(dir).map(|()| true))?;
+            self.walk(Id::ROOT, 1, &|_| Ok(true))?;
             self.state().set_facts(|facts| facts.doubt_before = None)?;
             *scanned = true;
         }
@@ -190,14 +192,20 @@ impl Engine {
 
     /// Makes a file, its base and the log survive a loss of power. The caller has synced the file's data.
     pub fn make_durable(&self, base: Option<Hash>) -> io::Result<()> {
+        // A second caller must not take what the first is still syncing for done.
+        let _in_turn = self.fsyncing.lock();
         let ids = std::mem::take(&mut self.state().backlog.unsynced);
+        self.sync_dirs(&ids, base).inspect_err(|_| self.state().backlog.unsynced.extend(ids))
+    }
+
+    fn sync_dirs(&self, ids: &BTreeSet<Id>, base: Option<Hash>) -> io::Result<()> {
         if ids.len() > 64 {
             return self.sync_disk();
         }
         for id in ids {
             let dir = {
                 let state = &mut *self.state();
-                state.disk.existing(&state.tree, id)?
+                state.disk.existing(&state.tree, *id)?
             };
             dir.map_or(Ok(()), |dir| dir.sync_all())?;
         }

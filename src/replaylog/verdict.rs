@@ -63,7 +63,7 @@ mod tests {
     fn base(content: Option<&str>, size: u64, mtime: i64) -> Base {
         let (place, stamp) = (Place::new(Id::ROOT, "a"), Stamp { size, mtime: Time(mtime) });
         let hash = content.map(|text| Hash::of(text.as_bytes()));
-        Base { place, stamp, mode: 0, uid: 0, gid: 0, hash, version: None, unsettled: false, own: false }
+        Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) }
     }
 
     #[test]

@@ -34,8 +34,12 @@ struct Walker<'a> {
 impl Engine {
     /// Visits `top` and the directories below it. A failure ends only its own branch, and the first is returned.
     pub fn walk(&self, top: Id, width: usize, visit: Visit) -> io::Result<()> {
-        self.state().inodes.hold(top);
-        let walk = Mutex::new(Walk { waiting: vec![top], threads: 1, ..Walk::default() });
+        self.walk_all(&[top], width, visit)
+    }
+
+    pub fn walk_all(&self, tops: &[Id], width: usize, visit: Visit) -> io::Result<()> {
+        tops.iter().for_each(|top| self.state().inodes.hold(*top));
+        let walk = Mutex::new(Walk { waiting: tops.to_vec(), threads: 1, ..Walk::default() });
         let width = if self.crew.get().is_some() { width } else { 1 };
         let walker = Walker { engine: self, visit, width, walk, changed: Condvar::new() };
         std::thread::scope(|scope| walker.work(scope));
@@ -71,8 +75,15 @@ impl Walker<'_> {
     }
 
     fn step(&self, dir: Id, trim: bool) -> io::Result<Vec<Id>> {
-        let deeper = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { (self.visit)(dir) };
+        let entered = {
+            let mut state = self.engine.state();
+            let loaded = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { state.load(dir) };
+            state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors += 1);
+            loaded
+        };
+        let deeper = entered.and_then(|()| (self.visit)(dir));
         let mut state = self.engine.state();
+        state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
         state.inodes.forget(dir, 1);
         if !deeper? {
             return Ok(Vec::new());

@@ -92,7 +92,7 @@ impl Device {
     pub fn idle(&self) {
         self.pass(2);
         self.fs().run_ready();
-        self.fs().run_jobs();
+        self.fs().run_jobs_if_threadless();
         self.fs().store_kept().unwrap();
     }
 

@@ -2,10 +2,14 @@
 
 mod conflicts;
 mod device;
+mod laptop;
 mod model;
 mod pairs;
+mod programs;
+mod races;
 mod recovery;
 mod simulation;
+mod times;
 mod transfers;
 
 /// The seeds to run: `STASHFS_SEEDS` is a count, or a range such as `17..18`.

@@ -172,3 +172,33 @@ fn rescue_copies_unsent_content_even_with_no_log() {
         fs::write(log_of(&device), "").unwrap();
     }
 }
+
+const RELEASED_SHARE: [&str; 5] = ["d/merges", "conflict", "renamed", "deleted", "pinned"];
+
+/// The fixture is a cache that was killed while disconnected. It is never made again: add one for a new format.
+#[test]
+fn state_of_format_1_opens_and_replays() {
+    let base = lines(&[]);
+    let device = Device::offline_with(&RELEASED_SHARE.map(|name| (name, base.as_str())));
+    device.kill();
+    device.share.put("conflict", "theirs");
+    device.share.put("d/merges", lines(&[(30, "theirs")]));
+    fs::remove_dir_all(device.dir.path()).and_then(|()| fs::create_dir(device.dir.path())).unwrap();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
+    let tar = std::process::Command::new("tar")
+        .args(["--no-same-owner", "-xpzf", fixture, "-C"])
+        .arg(device.dir.path())
+        .status();
+    assert!(tar.unwrap().success());
+    device.pass(3600);
+    device.start();
+    assert_eq!((device.conflicts(), device.problems()), (vec!["edit conflict".to_owned()], Vec::new()));
+    assert_eq!((device.history("d/new"), device.node("pinned").unwrap().pin), (vec!["first".to_owned()], Some(true)));
+    assert_eq!(device.fs().sides(Path::new("conflict")).unwrap().base, base.as_bytes());
+    device.fs().resolve(Path::new("conflict"), crate::overlay::Choice::Theirs, None).unwrap();
+    assert_eq!((device.sync().unwrap().merged, device.share.get("a.local")), (1, None));
+    device.remove("a.local").unwrap();
+    let merged = lines(&[(3, "mine"), (30, "theirs")]);
+    let sent = [("d/merges", merged.as_str()), ("d/new", "second"), ("d/moved", &base), ("link", "-> d/new")];
+    device.settles_on(&[&sent[..], &[("conflict", "theirs"), ("pinned", &base)]].concat());
+}

@@ -305,7 +305,7 @@ impl World {
                 self.stepping.store(false, Ordering::Relaxed);
             }
         }
-        fs.run_jobs();
+        fs.run_jobs_if_threadless();
     }
 
     fn land_late(&self) {

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::Visit;
 use super::handle::Handle;
-use crate::remote::backend::{Reply, is_shown};
+use crate::remote::backend::{Reply, is_listed};
 use crate::remote::wire::{Caller, MAX_BATCH, Report, Stop};
 use crate::types::{Kind, Name};
 
@@ -20,10 +20,10 @@ const DISTANT: Duration = Duration::from_micros(500);
 const LANES: usize = 16;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
-pub fn names(dir: &Handle) -> Result<impl Iterator<Item = Result<Name, Errno>>, Errno> {
+pub fn names(dir: &Handle, wanted: fn(&Name) -> bool) -> Result<impl Iterator<Item = Result<Name, Errno>>, Errno> {
     let entries = Dir::new(dir.open(OFlags::RDONLY | OFlags::DIRECTORY)?)?;
     let names = entries.map(|entry| Ok(Name::from(entry?.file_name().to_bytes())));
-    Ok(names.filter(|name| name.as_ref().map_or(true, is_shown)))
+    Ok(names.filter(move |name| name.as_ref().map_or(true, wanted)))
 }
 
 impl Visit<'_> {
@@ -32,7 +32,7 @@ impl Visit<'_> {
             return Ok(None);
         }
         let mut all = Vec::new();
-        for name in names(dir)? {
+        for name in names(dir, is_listed)? {
             all.push(name?);
             if all.len() > MAX_ENTRIES {
                 return Err(Errno::FBIG.into());

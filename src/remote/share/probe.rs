@@ -54,7 +54,7 @@ impl Visit<'_> {
         if witness.is_some_and(|name| self.root.child(name.as_path().as_os_str(), OFlags::empty()).is_ok()) {
             return Ok(false);
         }
-        let witness = super::list::names(&self.root)?.next().transpose()?;
+        let witness = super::list::names(&self.root, crate::remote::backend::is_shown)?.next().transpose()?;
         let empty = witness.is_none();
         *self.share.witness.lock() = witness;
         Ok(empty)

@@ -34,9 +34,13 @@ impl Visit<'_> {
             Open::New => (self.create(path, wanted.first_mode())?, 0),
             Open::Truncate => (self.regular(path)?.open(OFlags::WRONLY | OFlags::TRUNC)?, 0),
             Open::Resume(offset) => (self.resume(path, offset, size)?, offset),
+            Open::Patch(_) => (self.regular(path)?.open(OFlags::WRONLY)?, 0),
         };
         let entry = Handle::of(&file)?;
-        self.fill(&file, start, size, caller)?;
+        match &open {
+            Open::Patch(ranges) => self.patch(&file, ranges, size, caller)?,
+            _ => self.fill(&file, start, size, caller)?,
+        }
         if self.family == Family::OtherFuse {
             wanted.date_early(&file);
         }
@@ -44,7 +48,7 @@ impl Visit<'_> {
         nix::unistd::close(file).map_err(|errno| Stop::Errno(errno as i32))?;
         drop(opened);
         let applied = self.set_meta(&entry, wanted)?;
-        if applied.stat.stamp.size != size && open != Open::Truncate {
+        if applied.stat.stamp.size != size && matches!(open, Open::New | Open::Resume(_)) {
             return Err(Errno::IO.into());
         }
         Ok(applied)
@@ -77,6 +81,29 @@ impl Visit<'_> {
             rustix::fs::ftruncate(&file, offset)?;
         }
         Ok(file)
+    }
+
+    /// Writes the ranges, zeros included, with one sync for as many as a grant covers.
+    fn patch(&self, file: &File, ranges: &[(u64, u64)], size: u64, caller: &Caller) -> Result<(), Stop> {
+        let split = |&(from, to): &(u64, u64)| {
+            (from..to).step_by(4 * BLOCK).map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
+        };
+        let (mut pieces, mut piece) = (ranges.iter().flat_map(split).peekable(), Vec::new());
+        while pieces.peek().is_some() {
+            let grant = self.share.uploads.take(size, || caller.report(&Report::Queued))?;
+            let mut sent = 0;
+            while let Some((offset, length)) = pieces.next_if(|_| sent < grant.size) {
+                piece.resize(length as usize, 0);
+                caller.fetch(offset, &mut piece)?;
+                file.write_all_at(&piece, offset)?;
+                sent += length;
+            }
+            handle::sync(file)?;
+            grant.delivered(sent);
+            caller.report(&Report::Synced(0))?;
+        }
+        file.set_len(size)?;
+        Ok(handle::sync(file)?)
     }
 
     /// Writes and syncs one grant after another.

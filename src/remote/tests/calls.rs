@@ -46,7 +46,7 @@ fn symbolic_links_and_fifos_are_shown_but_not_opened() {
 #[test]
 fn a_large_listing_is_whole_and_hides_leftovers() {
     let (dir, remote, _ear) = rig();
-    let hidden = [".stashfs-tmp-1", ".__smb00aF", ".fuse_hidden0000000200000001"].map(String::from);
+    let hidden = [".stashfs-status", ".__smb00aF", ".fuse_hidden0000000200000001"].map(String::from);
     let shown: Vec<_> = (0..1000).map(|index| format!(".nfs{index:04}")).collect();
     hidden.iter().chain(&shown).for_each(|name| fs::write(dir.path().join(name), "").unwrap());
     assert_eq!(names(&remote, ""), shown);

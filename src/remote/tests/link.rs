@@ -115,11 +115,11 @@ fn a_late_change_holds_up_only_its_paths() {
 
 #[test]
 fn faults_land_as_far_as_they_say() {
-    for (fault, landed) in [(Fault::DownBefore, None), (Fault::Partial, Some("ab")), (Fault::DownAfter, Some("abcd"))] {
+    for (fault, landed) in [(Fault::DownBefore, None), (Fault::Partial, Some(512)), (Fault::DownAfter, Some(1200))] {
         let (twin, remote, _ear) = rig(Profile::RCLONE);
         fail_once(&twin, Op::Write, fault);
-        assert!(unreachable(put(&remote, "a", b"abcd")));
-        assert_eq!(twin.get("a"), landed.map(Vec::from));
+        assert!(unreachable(put(&remote, "a", &[7; 1200])));
+        assert_eq!(twin.get("a"), landed.map(|length| vec![7; length]));
     }
     let (twin, remote, _ear) = rig(Profile::RCLONE);
     assert!(twin.put("a", "1") && twin.put("b", "2"));

@@ -115,7 +115,7 @@ fn exercise(remote: &Remote) {
         assert!(get(remote, path).unwrap().unwrap() == content);
         assert_eq!(refusal(put(remote, path, b"again")), Some(Errno::EEXIST));
     }
-    assert_eq!(names(remote, "d"), ["empty", "small"]);
+    assert_eq!(names(remote, "d"), [".stashfs-tmp-1", "empty", "small"]);
     assert_eq!(refusal(remote.rename(at("d/.stashfs-tmp-1"), at("d/small"), false)), Some(Errno::EEXIST));
     remote.rename(at("d/.stashfs-tmp-1"), at("d/small"), true).unwrap();
     remote.rename(at("d/small"), at("big"), false).unwrap();

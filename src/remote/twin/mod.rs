@@ -223,11 +223,16 @@ impl Backend for Twin {
         let (mut content, mut entries, mut start) = (Vec::new(), Vec::new(), 0);
         if let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, &mut *stream) {
             start = if let Open::Resume(offset) = *open { offset } else { 0 };
-            let length = size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
-            content.resize((if fault == Fault::Partial { length / 2 } else { length }) as usize, 0);
-            if !content.is_empty() {
-                fill(start, &mut content).map_err(Failure::Local)?;
+            size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
+            for (from, to) in if let Open::Patch(ranges) = open { ranges.clone() } else { vec![(start, *size)] } {
+                let at = content.len();
+                content.resize(at + (to - from) as usize, 0);
+                if from < to {
+                    fill(from, &mut content[at..]).map_err(Failure::Local)?;
+                }
             }
+            // A write is cut short at a block.
+            content.truncate(if fault == Fault::Partial { content.len() / 1024 * 512 } else { content.len() });
         }
 
         let mut state = self.state();

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::Entry;
 use super::tree::{Tree, last_name};
-use crate::remote::backend::{Reply, Request, is_shown};
+use crate::remote::backend::{Reply, Request, is_listed, is_shown};
 use crate::remote::{Applied, Fetched, Meta, Open, Stat};
 use crate::types::{Kind, Name, Xattrs};
 
@@ -36,7 +36,7 @@ impl Server {
         let outcome = match request {
             Request::Stat { path } => self.stat(path.as_path()).map(Reply::Stat),
             Request::List { path } => self.list(path.as_path()).map(|listing| {
-                *entries = listing.into_iter().filter(|(name, _)| is_shown(name)).collect();
+                *entries = listing.into_iter().filter(|(name, _)| is_listed(name)).collect();
                 Reply::Done
             }),
             Request::Read { path, range } => tree.get(path.as_path()).and_then(|inode| {
@@ -47,9 +47,12 @@ impl Server {
                 xattrs.retain(|name, _| range.start == 0 && name.starts_with("user."));
                 Ok(Reply::Fetched(Fetched { stat: tree.stat(path.as_path())?, xattrs }))
             }),
-            Request::Write { path, open, meta, like, .. } => {
+            Request::Write { path, open, meta, like, size } => {
                 let meta = self.inherit(meta, like.as_ref().map(|like| like.as_path()));
-                self.write(path.as_path(), *open, content)?;
+                self.write(path.as_path(), open, content)?;
+                if let Entry::File(file) = &mut self.tree.get_mut(path.as_path())?.entry {
+                    file.resize(*size as usize, 0);
+                }
                 self.set_meta(path.as_path(), &meta)
             }
             Request::SetMeta { path, meta } => self.set_meta(path.as_path(), meta),
@@ -83,7 +86,7 @@ impl Server {
     pub fn apply_part(&mut self, request: &Request, content: &[u8]) -> Result<(), Errno> {
         self.forget(request);
         match request {
-            Request::Write { path, open, .. } => self.write(path.as_path(), *open, content),
+            Request::Write { path, open, .. } => self.write(path.as_path(), open, content),
             Request::Rename { from, to, replace } if self.tree.profile.rename_deletes_first => {
                 self.tree.clear_target(from.as_path(), to.as_path(), *replace)
             }
@@ -119,9 +122,9 @@ impl Server {
         found.map(|(_, stat)| stat).ok_or(Errno::ENOENT)
     }
 
-    fn write(&mut self, path: &Path, open: Open, content: &[u8]) -> Result<(), Errno> {
+    fn write(&mut self, path: &Path, open: &Open, content: &[u8]) -> Result<(), Errno> {
         let tree = &mut self.tree;
-        if open == Open::New {
+        if *open == Open::New {
             tree.create(path, Entry::File(Vec::new()), 0o600)?;
         }
         let (used, now, full) = (tree.used(), tree.rounded(tree.now), tree.profile.full);
@@ -131,9 +134,18 @@ impl Server {
             Entry::Dir => return Err(Errno::EISDIR),
             Entry::Symlink(_) => return Err(Errno::EINVAL),
         };
-        let start = if let Open::Resume(offset) = open { offset as usize } else { 0 };
+        if let Open::Patch(ranges) = open {
+            for (at, byte) in ranges.iter().flat_map(|(from, to)| *from as usize..*to as usize).zip(content) {
+                file.resize(file.len().max(at + 1), 0);
+                file[at] = *byte;
+            }
+            inode.mtime = now;
+            return Ok(());
+        }
+        let start = if let Open::Resume(offset) = *open { offset as usize } else { 0 };
         let cut = file.len().checked_sub(start).ok_or(Errno::ESPIPE)?;
-        let room = self.capacity.saturating_sub(used - cut as u64).min(content.len() as u64) as usize;
+        let room = self.capacity.saturating_sub(used - cut as u64) as usize;
+        let room = if room < content.len() { room / 512 * 512 } else { content.len() };
         file.truncate(start);
         file.extend(&content[..room]);
         inode.mtime = now;

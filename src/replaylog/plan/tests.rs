@@ -12,8 +12,7 @@ fn tree(rows: &str) -> Tree {
         let attrs = Attrs { mode: if flag("locked") { 0o555 } else { 0o755 }, ..Attrs::default() };
         let mut node = Node::new(Id(words[0].parse().unwrap()), kind, Place::new(Id::ROOT, "x"), attrs);
         let (stamp, hash) = (Stamp::default(), Some(Hash::of(b"base")).filter(|_| kind == Kind::File));
-        let base =
-            |place| Base { place, stamp, mode: 0, uid: 0, gid: 0, hash, version: None, unsettled: false, own: false };
+        let base = |place| Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) };
         (node.place, node.base, node.ghost) = (place(words[2]), place(words[3]).map(base), flag("ghost"));
         if kind == Kind::File && node.place.is_some() {
             node.cached = Some(Cached { seal: stamp, hash: hash.filter(|_| !flag("edited")), writing: false });

@@ -114,12 +114,25 @@ impl Engine {
                     return Ok(Err("both sides changed it, and the version that they started from is damaged".into()));
                 };
                 match merge::merge(&base, &mine.bytes()?, &self.version_bytes(&their_hash)?) {
+                    Ok(merged) if !self.rival_agrees(mine, &their_hash, &merged)? => {
+                        "both sides changed it, and a broken link hid whether theirs includes our last upload".into()
+                    }
                     Ok(merged) => return self.scratch_of(&merged[..]).map(Ok),
                     Err(unmerged) => unmerged.to_string(),
                 }
             }
         };
         Ok(Err(reason))
+    }
+
+    /// Where there are two possible bases, a merge must come out the same from both.
+    fn rival_agrees(&self, mine: &Mine, theirs: &Hash, merged: &[u8]) -> io::Result<bool> {
+        let Some(rival) = mine.node.base.as_ref().and_then(|base| base.rival).filter(|rival| *rival != mine.hash)
+        else {
+            return Ok(true);
+        };
+        let Ok(rival) = self.version_bytes(&rival) else { return Ok(false) };
+        Ok(merge::merge(&rival, &mine.bytes()?, &self.version_bytes(theirs)?).is_ok_and(|other| other == merged))
     }
 
     /// The merge becomes an ordinary edit of their version, and is sent like one.

@@ -95,7 +95,7 @@ impl Engine {
             return Ok(());
         }
         let new_dirs = AtomicUsize::new(0);
-        let walked = self.walk(Id::ROOT, self.settings.transfers, &|dir| {
+        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
             let (listed, arrived) = {
                 let state = self.state();
                 let listed = state.tree.get(dir).is_some_and(|dir| dir.listed);

@@ -3,7 +3,7 @@
 use super::diverge::new_conflict;
 use super::look::Depth;
 use super::{Fault, Outcome};
-use crate::cache::{Conflict, ConflictKind, Node, Place};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Place};
 use crate::replaylog::database;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::verdict::{self, Shown};
@@ -82,9 +82,7 @@ impl Engine {
 
     /// By its header or extension. A file with a journal beside it is one too, unless it is plain text.
     fn is_database(&self, main: &Node, has_journal: bool) -> bool {
-        let name = main.place.as_ref().map(|place| place.name.as_path());
-        let extension = name.and_then(|name| name.extension());
-        if extension.is_some_and(|found| ["db", "sqlite", "sqlite3"].iter().any(|known| found == *known)) {
+        if main.place.as_ref().is_some_and(has_database_extension) {
             return true;
         }
         let mut head = [0; 512];
@@ -96,4 +94,62 @@ impl Engine {
             Err(_) => has_journal,
         }
     }
+
+    /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it is no database.
+    fn parts_on_share(&self, place: &Place) -> Vec<(Place, Option<Node>)> {
+        let tree = &self.state().tree;
+        let main = database::stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
+        let parts: Vec<_> = [main.clone()]
+            .into_iter()
+            .chain(database::journals(&main))
+            .map(|at| (at.clone(), tree.owner(&at).cloned()))
+            .collect();
+        let has_left = parts[0].1.as_ref().is_some_and(|main| main.kind == Kind::File && main.is_displaced());
+        let has_journal = parts[1..].iter().any(|(_, node)| node.is_some());
+        if has_left && (has_journal || has_database_extension(&main)) { parts } else { Vec::new() }
+    }
+
+    /// A database that somebody else has been writing to is not deleted, and neither are its journals.
+    pub(super) fn spare_database(&self, base: &Base) -> Result<bool, Fault> {
+        let (mut changed, mut found) = (false, Vec::new());
+        for (index, (place, node)) in self.parts_on_share(&base.place).into_iter().enumerate() {
+            let known = node.as_ref().and_then(|node| node.base.as_ref());
+            let Some(there) = self.look(&place, known, Depth::Verdict)? else { continue };
+            let counts = index == 0 || database::matters(&place, there.theirs.base.stamp.size);
+            changed |= counts && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base;
+            found.extend(node.filter(|node| node.place.is_none() && node.intent.is_none()).map(|node| (node, there)));
+        }
+        let spared = changed && found.iter().any(|(node, _)| node.base.as_ref() == Some(base));
+        for (node, there) in found.into_iter().filter(|_| spared) {
+            self.survives(&node, Some(there))?;
+        }
+        Ok(spared)
+    }
+
+    /// A database is not renamed away from a journal of somebody else's.
+    pub(super) fn check_journals_move_too(&self, node: &Node, base: &Base) -> Result<(), Fault> {
+        let is_main = node.kind == Kind::File && database::stem(&base.place.name).is_none();
+        for (place, journal) in self.parts_on_share(&base.place).into_iter().skip(1).filter(|_| is_main) {
+            let known = journal.as_ref().and_then(|journal| journal.base.as_ref());
+            let moves = journal.as_ref().is_some_and(|journal| journal.is_displaced() && journal.place.is_some());
+            if let Some(there) = self.look(&place, known, Depth::Verdict)?.filter(|_| !moves)
+                && database::matters(&place, there.theirs.base.stamp.size)
+                && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base
+            {
+                return Err(Fault::Problem(format!(
+                    "somebody has written to its journal {}, which would be left behind",
+                    place.name
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn has_database_extension(place: &Place) -> bool {
+    place
+        .name
+        .as_path()
+        .extension()
+        .is_some_and(|found| ["db", "sqlite", "sqlite3"].iter().any(|known| found == *known))
 }

@@ -77,6 +77,7 @@ impl Engine {
         let (began, mut hasher) = (self.clock.now(), blake3::Hasher::new());
         let mut copy = keep.then(|| tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.home.scratch()));
         let fetched = self.remote.read(path, 0..u64::MAX, &mut |bytes| {
+            self.throttle.take(bytes.len() as u64, &|| false);
             hasher.update(bytes);
             // A full disk must not stop the check: most often the file has not changed, and no copy is needed.
             copy.take_if(|copy| copy.write_all(bytes).is_err());

@@ -7,6 +7,7 @@ mod follow;
 mod journals;
 mod look;
 mod names;
+mod patch;
 mod settle;
 mod upload;
 
@@ -55,6 +56,8 @@ impl From<remote::Error> for Fault {
             remote::Error::Unreachable => Self::Unreachable,
             remote::Error::Refused(errno) => Self::Refused(errno),
             remote::Error::Changed => Self::Replan,
+            // Paused: it goes on later, as after a broken link.
+            remote::Error::Local(error) if error.raw_os_error() == Some(libc::ECANCELED) => Self::Unreachable,
             remote::Error::Local(error) => Self::Local(error),
         }
     }
@@ -131,6 +134,11 @@ impl Engine {
             && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.settle(&node, false)
         {
             return done;
+        }
+        if matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC))
+            && self.state().log.release_reserve()
+        {
+            return Err(Fault::Replan);
         }
         if let Fault::Refused(_) = fault {
             for place in planned.places() {

@@ -91,11 +91,17 @@ impl Engine {
             return self.outlive(node);
         };
         let path = self.path_of(to).ok_or(Fault::Replan)?;
+        self.check_journals_move_too(node, base)?;
         let over = over.map(|id| self.state().node(id)).transpose()?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
         let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
         self.pledge(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, known, Depth::Close)?;
+        // The two paths may be one file. Once it has a third name, the share shows whether there is another.
+        let folded = |path: &Path| path.iter().map(|name| verdict::folded(name.as_encoded_bytes())).collect::<Vec<_>>();
+        if there.is_some() && folded(&from) == folded(&path) {
+            return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
+        }
         let theirs = there.as_ref().map(|there| &there.theirs);
         let same = theirs.is_some_and(|it| it.kind == node.kind && it.base.hash.is_some() && it.base.hash == base.hash);
         let expected =
@@ -162,12 +168,19 @@ impl Engine {
         if let Some(done) = self.check_database(node)? {
             return Ok(done);
         }
+        if self.spare_database(base)? {
+            return Ok(Outcome::Learned);
+        }
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
         self.pledge(node, Intent::Remove)?;
-        let there = self.look_at(&path, &base.place, Some(base), Depth::Verdict)?;
-        match verdict::compare(node.kind, Some(base), None, there.as_ref().map(|there| &there.theirs)) {
+        // What was sent in place through another hard link shows under this name too.
+        let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
+        let depth = if mine.is_some() { Depth::Close } else { Depth::Verdict };
+        let there = self.look_at(&path, &base.place, Some(base), depth)?;
+        match verdict::compare(node.kind, Some(base), mine, there.as_ref().map(|there| &there.theirs)) {
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
-            Shown::Base => match self.remote.remove(&path, node.kind).map_err(Fault::from) {
+            Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
+            Shown::Base | Shown::Mine => match self.remote.remove(&path, node.kind).map_err(Fault::from) {
                 Err(Fault::Refused(errno)) if node.is_dir() && self.is_inhabited(&path, errno)? => {
                     self.survives(node, there)
                 }
@@ -192,7 +205,7 @@ impl Engine {
     }
 
     /// What we deleted has new work of theirs in it.
-    fn survives(&self, planned: &Node, there: Option<Sighting>) -> Done {
+    pub(super) fn survives(&self, planned: &Node, there: Option<Sighting>) -> Done {
         let theirs = there.ok_or(Fault::Replan)?.theirs;
         let mut state = self.state();
         let node = state.node(planned.id)?;

@@ -1,11 +1,11 @@
 //! Finding out what became of an intent, after a kill, a broken link or a refusal.
 
-use std::io::Read;
+use std::io::Seek;
 use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::look::{Depth, Sighting};
+use super::look::Depth;
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
 use crate::remote::Stat;
@@ -23,17 +23,18 @@ impl Engine {
             Intent::Mkdir { at } if node.place.as_ref() == Some(at) => self.not_landed(node.id),
             Intent::Mkdir { at } => self.settle_mkdir(node, at),
             Intent::Move { to } => self.settle_move(node, to),
-            Intent::Write { at, temporary, hash, version, synced } => {
+            Intent::Write { at, temporary, hash, version, synced, patch } => {
                 let wanted = node.hash() == Some(*hash) && node.place.as_ref() == Some(at) && !node.is_displaced();
+                let mut may_have_landed = true;
                 if let (Some(name), Some(path)) = (temporary, self.path_of(at)) {
                     let path = path.with_file_name(name.as_path());
                     if resume && wanted && *synced > 0 && self.remote.stat(&path)?.is_some() {
                         return self.upload(node, Some((name.clone(), *synced)));
                     }
                     // Once the temporary file is gone, no late rename can change the answer.
-                    self.remove_temporary(&path)?;
+                    may_have_landed = !self.remove_temporary(&path)?;
                 }
-                self.settle_write(node, at, *hash, *version, temporary.is_none())
+                self.settle_write(node, at, (*hash, *version), temporary.is_none().then_some(*patch), may_have_landed)
             }
         }
     }
@@ -52,10 +53,11 @@ impl Engine {
         self.not_landed(node.id).map(drop)
     }
 
-    pub(super) fn remove_temporary(&self, path: &Path) -> Result<(), Fault> {
+    /// Says whether it was there.
+    pub(super) fn remove_temporary(&self, path: &Path) -> Result<bool, Fault> {
         match self.remote.remove(path, Kind::File).map_err(Fault::from) {
-            Err(Fault::Refused(errno)) if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() => Ok(()),
-            done => done,
+            Err(Fault::Refused(errno)) if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() => Ok(false),
+            done => done.map(|()| true),
         }
     }
 
@@ -102,42 +104,50 @@ impl Engine {
         if landed { self.moved(node.id, to, &target) } else { self.not_landed(node.id) }
     }
 
-    fn settle_write(&self, node: &Node, at: &Place, hash: Hash, version: Option<VersionId>, in_place: bool) -> Done {
-        let known = node.base.as_ref().filter(|_| !in_place);
-        let Some(there) = self.look(at, known, Depth::Close)? else { return self.not_landed(node.id) };
+    /// `in_place` is set if the write went into the file itself, and says whether it was a patch.
+    fn settle_write(
+        &self,
+        node: &Node,
+        at: &Place,
+        (hash, version): (Hash, Option<VersionId>),
+        in_place: Option<bool>,
+        may_have_landed: bool,
+    ) -> Done {
+        let known = node.base.as_ref().filter(|_| in_place.is_none());
+        let Some(mut there) = self.look(at, known, Depth::Close)? else { return self.not_landed(node.id) };
         let shown = verdict::compare(node.kind, node.base.as_ref(), Some(hash), Some(&there.theirs));
-        let base = there.theirs.base.clone();
-        let (base, outcome) = match shown {
-            Shown::Mine if node.base.is_some() || self.is_exact(node, at)? => {
+        let (base, mut items) = (there.theirs.base.clone(), Vec::new());
+        let (base, outcome) = match (shown, in_place) {
+            (Shown::Mine, _) if node.base.is_some() || self.is_exact(node, at)? => {
                 (Base { version, own: node.base.as_ref().is_none_or(|old| old.own), ..base }, Outcome::Sent)
             }
-            // Our own unfinished write may be replaced. Anything else there must not be merged as if it were an edit.
-            Shown::Theirs if in_place => match self.is_start_of(node, there, &hash) {
-                true => (base, Outcome::Learned),
-                false => (Base { hash: None, stamp: Stamp::default(), ..base }, Outcome::Learned),
+            (Shown::Theirs, Some(patched)) => {
+                let copy = there.copy.as_mut().ok_or(std::io::Error::from(Errno::ENOSPC))?;
+                if self.is_half_written(node, copy, &hash, patched).unwrap_or(false) {
+                    // The next patch differs from it. And it could, by chance, be somebody's cut of the file.
+                    copy.rewind()?;
+                    let theirs = self.store_theirs(node, there, &mut items)?;
+                    items.push(self.state().event_on(
+                        "rewritten",
+                        node.id,
+                        "a write in place was cut short, and is finished",
+                    ));
+                    (theirs.base, Outcome::Learned)
+                } else {
+                    // Somebody else has written to it too. Merging that as an edit would bring our cut back.
+                    (Base { hash: None, stamp: Stamp::default(), ..base }, Outcome::Learned)
+                }
+            }
+            (Shown::Theirs, None) if may_have_landed && node.kind == Kind::File => match node.base.clone() {
+                Some(old) => (Base { rival: Some(hash), ..old }, Outcome::Learned),
+                None => return self.not_landed(node.id),
             },
             _ => return self.not_landed(node.id),
         };
         self.conclude(node.id, |_, node| {
             node.rebase(base);
-            Vec::new()
+            items
         })?;
         Ok(outcome)
-    }
-
-    fn is_start_of(&self, node: &Node, there: Sighting, whole: &Hash) -> bool {
-        let size = there.theirs.base.stamp.size;
-        let mut hasher = blake3::Hasher::new();
-        if let Some(mine) = self.freeze(node.id).ok().filter(|mine| mine.hash == *whole) {
-            let _ = hasher.update_reader(mine.frozen.reader().take(size));
-        } else {
-            while let Ok(piece) =
-                self.read_version(whole, hasher.count(), (size - hasher.count()).min(1 << 20) as usize)
-                && !piece.is_empty()
-            {
-                hasher.update(&piece);
-            }
-        }
-        there.theirs.base.hash == Some(hasher.finalize().into())
     }
 }

@@ -39,6 +39,10 @@ impl Engine {
         if (&node.place, &node.base) != (&planned.place, &planned.base) {
             return Err(Fault::Replan);
         }
+        // What the share has of the temporary file is the beginning of one version only.
+        if matches!(node.intent.as_deref(), Some(Intent::Write { hash, .. }) if Some(*hash) != node.hash()) {
+            return self.abandon(node).and(Err(Fault::Replan));
+        }
         if let Some(done) = self.check_database(node)? {
             return Ok(done);
         }
@@ -114,16 +118,23 @@ impl Engine {
         // A mode that changed only there stays.
         meta.mode = meta.mode.or(Some(old.as_ref().map_or(node.attrs.mode, |old| old.theirs.base.mode)));
         let can_overwrite = old.is_some() && sending.file.is_some();
+        if let Some(ranges) =
+            old.as_ref().map(|old| self.changed_ranges(sending, &old.theirs.base)).transpose()?.flatten()
+        {
+            return self.send_in_place(sending, &path, old, Open::Patch(ranges));
+        }
         if can_overwrite && !node.replaced && old.as_ref().is_some_and(|old| old.links > 1) {
-            return self.send_in_place(sending, &path, old);
+            return self.send_in_place(sending, &path, old, Open::Truncate);
         }
         let (name, synced) = resume.unwrap_or_else(|| (self.state().temporary_name(), 0));
         let temporary = path.with_file_name(name.as_path());
-        self.pledge(node, intent(sending, Some(name), synced))?;
+        self.pledge(node, intent(sending, Some(name), synced, false))?;
         let like = can_overwrite.then_some(path.as_path());
         let applied = match self.stage(sending, &temporary, meta, like, synced) {
             // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy the old file.
-            Err(Fault::Refused(Errno::EACCES)) if can_overwrite => return self.send_in_place(sending, &path, old),
+            Err(Fault::Refused(Errno::EACCES)) if can_overwrite => {
+                return self.send_in_place(sending, &path, old, Open::Truncate);
+            }
             staged => staged?,
         };
         if let Some(changed) = self.changed_since(sending, &path, old.as_ref())? {
@@ -133,7 +144,7 @@ impl Engine {
         // Between that look and this rename, another client's write would be lost. No share lets us close that window.
         match self.remote.rename(&temporary, &path, old.is_some()).map_err(Fault::from) {
             Err(Fault::Refused(Errno::EACCES | Errno::EPERM)) if can_overwrite => {
-                self.send_in_place(sending, &path, old)
+                self.send_in_place(sending, &path, old, Open::Truncate)
             }
             renamed => renamed.and_then(|()| self.sent(sending, &applied)),
         }
@@ -152,15 +163,15 @@ impl Engine {
         Ok((shown != Shown::Base).then_some(now))
     }
 
-    fn send_in_place(&self, sending: &Sending, path: &Path, old: Option<Sighting>) -> Done {
+    fn send_in_place(&self, sending: &Sending, path: &Path, old: Option<Sighting>, open: Open) -> Done {
         self.abandon(sending.node)?;
-        self.pledge(sending.node, intent(sending, None, 0))?;
+        self.pledge(sending.node, intent(sending, None, 0, open != Open::Truncate))?;
         if let Some(changed) = self.changed_since(sending, path, old.as_ref())? {
             self.conclude(sending.node.id, |_, _| Vec::new())?;
             return self.decide(sending, changed, None);
         }
         let meta = Meta { mtime: Some(sending.node.attrs.mtime), ..meta_of(sending.node, true) };
-        let applied = self.write(sending, path, Open::Truncate, meta, None)?;
+        let applied = self.write(sending, path, open, meta, None)?;
         self.sent(sending, &applied)
     }
 
@@ -178,7 +189,7 @@ impl Engine {
         }
         if synced > 0 {
             match self.write(sending, path, Open::Resume(synced), meta.clone(), like) {
-                Err(Fault::Refused(_)) => self.remove_temporary(path)?,
+                Err(Fault::Refused(_)) => _ = self.remove_temporary(path)?,
                 done => return done,
             }
         } else if let Some(linked) = self.link_to_twin(sending, path)? {
@@ -218,7 +229,12 @@ impl Engine {
         like: Option<&Path>,
     ) -> Result<Applied, Fault> {
         let frozen = &sending.file.ok_or(Fault::Replan)?.frozen;
+        let can_stop = matches!(open, Open::New | Open::Resume(_));
         let mut source = |offset, buffer: &mut [u8]| {
+            if can_stop && offset > 0 && self.state().is_held_back(sending.node.id) {
+                return Err(Errno::ECANCELED.into());
+            }
+            self.throttle.take(buffer.len() as u64, &|| false);
             self.bytes_sent.fetch_add(buffer.len() as u64, Ordering::Relaxed);
             frozen.read_exact_at(buffer, offset)
         };
@@ -260,6 +276,13 @@ impl Engine {
     }
 }
 
-fn intent(sending: &Sending, temporary: Option<Name>, synced: u64) -> Intent {
-    Intent::Write { at: sending.at.clone(), temporary, hash: sending.hash, version: sending.node.version, synced }
+fn intent(sending: &Sending, temporary: Option<Name>, synced: u64, patch: bool) -> Intent {
+    Intent::Write {
+        at: sending.at.clone(),
+        temporary,
+        hash: sending.hash,
+        version: sending.node.version,
+        synced,
+        patch,
+    }
 }

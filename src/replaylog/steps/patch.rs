@@ -1,0 +1,83 @@
+//! Writing into the share's own file: which blocks differ, and whether a half-written file is our doing.
+
+use std::io::{self, Read};
+
+use super::upload::Sending;
+use crate::cache::{Base, Node};
+use crate::replaylog::engine::Engine;
+use crate::types::Hash;
+
+/// Smaller files are replaced even with `upload=patch`.
+const LARGE: u64 = 4 << 20;
+const BLOCK: usize = 64 << 10;
+const PIECE: usize = 16 * BLOCK;
+/// Beyond this many, the last range takes in all that follow.
+const MOST_RANGES: usize = 8192;
+
+impl Engine {
+    /// The ranges in which our file differs from the share's, if it is to be patched.
+    pub(super) fn changed_ranges(&self, sending: &Sending, old: &Base) -> io::Result<Option<Vec<(u64, u64)>>> {
+        let wanted = self.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
+        let (Some(mine), Some(base)) =
+            (sending.file.filter(|_| wanted), old.hash.filter(|hash| wanted && self.holds(hash)))
+        else {
+            return Ok(None);
+        };
+        let (mut ranges, mut ours, mut read) = (Vec::<(u64, u64)>::new(), Vec::new(), blake3::Hasher::new());
+        for offset in (0..mine.frozen.size.max(old.stamp.size)).step_by(PIECE) {
+            ours.resize(mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize, 0);
+            mine.frozen.read_exact_at(&mut ours, offset)?;
+            let Ok(theirs) = self.read_version(&base, offset, PIECE) else { return Ok(None) };
+            read.update(&theirs);
+            for (at, block) in (0..).step_by(BLOCK).zip(ours.chunks(BLOCK)) {
+                if theirs.get(at..at + block.len()) != Some(block) {
+                    let (from, to, full) =
+                        (offset + at as u64, offset + (at + block.len()) as u64, ranges.len() == MOST_RANGES);
+                    match ranges.last_mut().filter(|last| last.1 == from || full) {
+                        Some(last) => last.1 = to,
+                        None => ranges.push((from, to)),
+                    }
+                }
+            }
+        }
+        // A kept base can be torn by a loss of power. Blocks would then be left out that do differ.
+        Ok((Hash::from(read.finalize()) == base).then_some(ranges))
+    }
+
+    /// Whether every byte of `found` is from the content that we were writing, or from the base that we wrote over.
+    pub(super) fn is_half_written(
+        &self,
+        node: &Node,
+        found: &mut dyn Read,
+        writing: &Hash,
+        patched: bool,
+    ) -> io::Result<bool> {
+        let current = self.freeze(node.id).ok().filter(|mine| mine.hash == *writing);
+        let base = node.base.as_ref().and_then(|base| base.hash).filter(|_| patched);
+        let mut size = 0;
+        for offset in (0..).step_by(PIECE) {
+            let mut piece = Vec::new();
+            if found.take(PIECE as u64).read_to_end(&mut piece)? == 0 {
+                break;
+            }
+            size += piece.len() as u64;
+            let new = match &current {
+                Some(mine) => {
+                    let mut new = vec![0; mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize];
+                    mine.frozen.read_exact_at(&mut new, offset).map(|()| new)?
+                }
+                None => self.read_version(writing, offset, PIECE)?,
+            };
+            let old = base.map(|base| self.read_version(&base, offset, PIECE)).transpose()?.unwrap_or_default();
+            // Zeros stand where a write had not arrived yet, and a later one had.
+            let explained = |(at, byte): (usize, &u8)| {
+                new.get(at) == Some(byte) || old.get(at).map_or(*byte == 0 && at < new.len(), |old| old == byte)
+            };
+            if piece != new && piece != old && !piece.iter().enumerate().all(explained) {
+                return Ok(false);
+            }
+        }
+        // A write is cut short at a block. A person who drops the end of a file is not so exact.
+        Ok(size.is_multiple_of(512) || (patched && node.base.as_ref().is_some_and(|base| size >= base.stamp.size)))
+    }
+}
