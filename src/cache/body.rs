@@ -60,6 +60,11 @@ impl Body {
         gate.marks += 1;
     }
 
+    /// Whether a write could destroy something that a frozen view needs.
+    pub fn has_views(&self) -> bool {
+        self.gate.lock().views.iter().filter_map(Weak::upgrade).any(|undo| undo.lock().size > 0)
+    }
+
     pub fn is_marked(&self) -> bool {
         self.gate.lock().marked
     }
@@ -193,6 +198,16 @@ impl Frozen {
     /// Whether the file, unmarked when it was frozen, still is what this view shows.
     pub fn is_current(&self) -> bool {
         self.body.gate.lock().marks == self.marks
+    }
+
+    /// Copies the whole file aside, for when it can be written without our knowing.
+    pub fn detach(&self) -> io::Result<()> {
+        let save = |from| self.undo.lock().save(&self.body.file, &(from..from + 64 * BLOCK));
+        (0..self.size).step_by(64 * BLOCK as usize).try_for_each(save)
+    }
+
+    pub fn stamp(&self) -> io::Result<Stamp> {
+        self.body.stamp()
     }
 
     pub fn read_exact_at(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {

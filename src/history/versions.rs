@@ -3,7 +3,9 @@
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::{Error, History, Origin, Version};
+#[cfg(test)]
+use super::Error;
+use super::{History, Origin, Version};
 use crate::types::{Hash, Id, Time, VersionId};
 
 /// A version's position in a log: by time, then by the order of arrival.

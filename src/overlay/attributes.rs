@@ -58,9 +58,7 @@ impl Overlay {
         let cut = self.truncate(&inode, size, set.unprivileged);
         let state = &mut *self.state();
         let entry = cut.and_then(|()| self.set_rest(state, ino, set));
-        state.inodes.close(ino, true);
-        state.closed(ino);
-        entry
+        self.close(state, ino, true).and(entry)
     }
 
     fn set_rest(&self, state: &mut State, ino: Id, set: SetAttrs) -> Op<Entry> {
@@ -98,8 +96,13 @@ impl Overlay {
     /// Changes an inode's attributes under all its names, or in memory alone if it has none.
     fn change(&self, state: &mut State, ino: Id, change: impl FnOnce(&mut State, &mut Node) -> Op<()>) -> Op<()> {
         state.ready()?;
+        if state.watched.contains(&ino) {
+            self.notice_writes(state, ino, false)?;
+        }
         let mut node = node_of(state, ino)?.clone();
-        if let Some(body) = state.inodes.body(ino).filter(|body| node.is_writing() || body.is_marked()) {
+        if let Some(body) = state.inodes.body(ino).filter(|body| node.is_writing() || body.is_marked())
+            && state.inodes.bypass(ino).writers == 0
+        {
             node.seal_written(&body.unmark()?);
         }
         let changed = change(state, &mut node);

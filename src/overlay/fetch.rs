@@ -42,6 +42,9 @@ impl Overlay {
             Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.sight.outdated.remove(id),
             _ => {}
         }
+        if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
+            self.guess_on(&mut state);
+        }
         for id in state.sight.take_newly_outdated() {
             self.want_sized(Job::Whole(id), Priority::Background, state.tree.get(id).map_or(0, |node| node.attrs.size));
         }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use nix::errno::Errno;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashMap;
 
 use super::Overlay;
 use super::fetch::WHOLE_LIMIT;
 use super::jobs::Job;
 use super::lookup::node_of;
+use super::passthrough::Way;
 use super::ranges::Streak;
 use super::sides::Side;
 use super::wait::{Op, Turn};
@@ -28,6 +29,7 @@ pub enum Handle {
         inode: Arc<Inode>,
         writer: bool,
         runs: bool,
+        way: Way,
         streak: Mutex<Streak>,
     },
     /// Read-only content from history.
@@ -40,6 +42,8 @@ pub struct Opened {
     pub keep_pages: bool,
     /// Its `close` must wait for us.
     pub flush: bool,
+    /// Set unless its data comes through the kernel's cache of the mount.
+    pub passed: Option<(Arc<Inode>, Way)>,
 }
 
 impl Handle {
@@ -59,11 +63,7 @@ impl Handles {
     pub fn add(&self, handle: Handle, keep_pages: bool) -> Opened {
         let number = self.last.fetch_add(1, Ordering::Relaxed) + 1;
         self.open.write().insert(number, Arc::new(handle));
-        Opened { handle: number, keep_pages, flush: false }
-    }
-
-    pub fn add_file(&self, inode: Arc<Inode>, writer: bool, keep_pages: bool) -> Opened {
-        self.add(Handle::File { inode, writer, runs: false, streak: Mutex::default() }, keep_pages)
+        Opened { handle: number, keep_pages, flush: false, passed: None }
     }
 
     fn is_running(&self, ino: Id) -> bool {
@@ -87,18 +87,9 @@ impl Handles {
 impl Overlay {
     /// `unprivileged` says that a truncation takes away the set-user and set-group bits.
     pub(super) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
-        let opened = self.attach(turn, ino, flags)?;
-        if flags & libc::O_TRUNC != 0 {
-            let cut = self.truncate(&*self.handles.inode(opened.handle)?, 0, unprivileged);
-            cut.inspect_err(|_| drop(self.release(opened.handle)))?;
-        }
-        Ok(opened)
-    }
-
-    fn attach(&self, turn: &Turn, ino: Id, flags: i32) -> Op<Opened> {
-        let state = &mut *self.state();
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
+        let mut state = self.state();
         if let Some(side) = Side::of(ino) {
             let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
             return if writer { Err(Errno::EACCES.into()) } else { Ok(self.handles.add(Handle::Version(hash), false)) };
@@ -107,9 +98,26 @@ impl Overlay {
         if truncates && flags & libc::O_ACCMODE == libc::O_RDONLY && self.handles.is_running(ino) {
             return Err(Errno::ETXTBSY.into());
         }
+        let inode = self.attach(&mut state, turn, ino, writer, truncates)?;
+        if truncates {
+            let cut = MutexGuard::unlocked(&mut state, || self.truncate(&inode, 0, unprivileged));
+            cut.inspect_err(|_| drop(self.close(&mut state, ino, writer)))?;
+        }
+        let opened = self.hand_out(&mut state, inode, flags, writer, truncates);
+        drop(state);
+        if let Some((inode, way)) = &opened.passed {
+            self.allow_bypass(inode, *way).inspect_err(|_| drop(self.release(opened.handle)))?;
+        }
+        Ok(opened)
+    }
+
+    fn attach(&self, state: &mut State, turn: &Turn, ino: Id, writer: bool, truncates: bool) -> Op<Arc<Inode>> {
         let node = node_of(state, ino)?.clone();
         if state.tree.first_name(ino).is_some() {
             state.mark_used(&node);
+            if turn.caller.is_some() && !writer {
+                self.saw_open(state, &node);
+            }
             self.prepare(state, turn, &node, truncates)?;
         } else if state.inodes.get(ino).is_some_and(|held| held.superseded) || state.inodes.body(ino).is_none() {
             return Err(Errno::ESTALE.into());
@@ -118,9 +126,23 @@ impl Overlay {
         if node.cached.is_some() && inode.body().is_none() {
             inode.set_body(state.body(&node).inspect_err(|_| state.inodes.close(ino, writer))?);
         }
-        let stale = state.inodes.get_mut(ino).is_some_and(|held| std::mem::take(&mut held.pages_stale));
-        let handle = Handle::File { inode, writer, runs: flags & FMODE_EXEC != 0, streak: Mutex::default() };
-        Ok(Opened { flush: writer && self.settings.write_through, ..self.handles.add(handle, !stale) })
+        Ok(inode)
+    }
+
+    /// Makes the handle for an inode that has been counted as open. `is_new` says that it has just been emptied.
+    pub(super) fn hand_out(
+        &self,
+        state: &mut State,
+        inode: Arc<Inode>,
+        flags: i32,
+        writer: bool,
+        is_new: bool,
+    ) -> Opened {
+        let way = self.choose_way(state, &inode, flags, is_new);
+        let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| std::mem::take(&mut held.pages_stale));
+        let (passed, runs) = ((way != Way::Cached).then(|| (inode.clone(), way)), flags & FMODE_EXEC != 0);
+        let opened = self.handles.add(Handle::File { inode, writer, runs, way, streak: Mutex::default() }, !stale);
+        Opened { flush: writer && self.settings.write_through, passed, ..opened }
     }
 
     /// Gets the content that an open should see, as far as it is worth waiting for.
@@ -169,6 +191,9 @@ impl Overlay {
             let stamp = body.stamp()?;
             body.file.sync_all()?;
             let mut state = self.state();
+            if state.watched.contains(&inode.ino) {
+                self.notice_writes(&mut state, inode.ino, false)?;
+            }
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
                 base = node.base.as_ref().and_then(|base| base.hash).filter(|_| node.is_edited());
                 if let Some(cached) = node.cached.as_mut().filter(|cached| cached.writing && cached.seal != stamp) {
@@ -183,14 +208,19 @@ impl Overlay {
 
     pub(super) fn release(&self, handle: u64) -> Op<()> {
         let handle = self.handles.open.write().remove(&handle).ok_or(Errno::EBADF)?;
-        let Handle::File { inode, writer, .. } = &*handle else { return Ok(()) };
-        let mut state = self.state();
-        let last_writer = *writer && state.inodes.get(inode.ino).is_some_and(|held| held.writers == 1);
-        let node = state.tree.first_name(inode.ino).filter(|_| last_writer).cloned();
+        let Handle::File { inode, writer, way, .. } = &*handle else { return Ok(()) };
+        let state = &mut *self.state();
+        if self.count_out(state, inode, *way) { Ok(()) } else { self.close(state, inode.ino, *writer) }
+    }
+
+    pub(super) fn close(&self, state: &mut State, ino: Id, writer: bool) -> Op<()> {
+        let last_writer = writer && state.inodes.get(ino).is_some_and(|held| held.writers == 1);
+        let node = state.tree.first_name(ino).filter(|_| last_writer).cloned();
         let sealed = node.map(|node| state.seal(By::Program, node)).transpose();
-        state.inodes.close(inode.ino, *writer);
+        state.inodes.close(ino, writer);
         if last_writer {
-            state.closed(inode.ino);
+            state.watched.remove(&ino);
+            state.closed(ino);
         }
         Ok(sealed.map(drop)?)
     }

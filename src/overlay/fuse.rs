@@ -5,30 +5,29 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, SessionACL, TimeOrNow,
-    WriteFlags,
+    BackingId, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, SessionACL, TimeOrNow, WriteFlags,
 };
 use nix::errno::Errno;
 
 use super::Overlay;
 use super::attributes::{STATE, SetAttrs};
-use super::files::Opened;
 use super::kernel::Kernel;
-use super::lookup::{Entry, Lookup, NAME_LIMIT};
+use super::lookup::NAME_LIMIT;
 use super::names::{Maker, Renaming};
+use super::pace::Pace;
+use super::replies::{Answer, Change, GENERATION, Opening, attr};
 use super::wait::{Halt, Op, Turn};
 use crate::cache::Place;
-use crate::types::{Bytes, Id, Kind, Name};
+use crate::types::{Id, Name};
 
 const THREADS: usize = 4;
-const GENERATION: Generation = Generation(0);
 
-struct Adapter(Arc<Overlay>);
+struct Adapter(Arc<Overlay>, Pace);
 
 impl Overlay {
     /// Answers the kernel on a mounted `/dev/fuse` descriptor, until the mount ends.
@@ -36,117 +35,13 @@ impl Overlay {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
         let acl = if allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
-        let session = Session::from_fd(Adapter(self.clone()), fuse, acl, config)?;
+        let session = Session::from_fd(Adapter(self.clone(), Pace::new(fuse.try_clone()?)), fuse, acl, config)?;
+        // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file system. Trying tells.
+        let taken = || self.scratch().and_then(|probe| BackingId::create_raw(&session, &probe.file)).is_ok();
+        self.can_pass.store(self.settings.passthrough && taken(), std::sync::atomic::Ordering::Relaxed);
         let kernel = Arc::new(Kernel::new(session.notifier())?);
         self.state().observer = Some(self.kernel.get_or_init(|| kernel).clone());
         session.run()
-    }
-}
-
-/// A reply that can carry the result `T`.
-trait Answer<T>: Send + Sized + 'static {
-    fn give(self, value: T);
-    fn refuse(self, errno: fuser::Errno);
-
-    fn answer(self, result: Result<T, Errno>) {
-        match result {
-            Ok(value) => self.give(value),
-            Err(errno) => self.refuse(fuser::Errno::from_i32(errno as i32)),
-        }
-    }
-}
-
-macro_rules! answers {
-    ($($reply:ty, $value:ty, |$this:ident, $given:pat_param| $give:expr;)*) => {$(
-        impl Answer<$value> for $reply {
-            fn give(self, $given: $value) {
-                let $this = self;
-                $give
-            }
-
-            fn refuse(self, errno: fuser::Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-
-answers! {
-    ReplyEmpty, (), |reply, ()| reply.ok();
-    ReplyAttr, Entry, |reply, entry| reply.attr(&entry.attrs_for, &attr(&entry));
-    ReplyEntry, Entry, |reply, entry| reply.entry_with_ttls(&entry.attrs_for, &entry.name_for, &attr(&entry), GENERATION);
-    ReplyEntry, Lookup, |reply, found| match found {
-        Lookup::Found(entry) => reply.give(entry),
-        // Inode 0 is an absence that the kernel may remember.
-        Lookup::Absent(ttl) => reply.entry(&ttl, &attr(&absence()), GENERATION),
-    };
-    ReplyData, Vec<u8>, |reply, bytes| reply.data(&bytes);
-    ReplyOpen, Opened, |reply, opened| reply.opened(FileHandle(opened.handle), open_flags(&opened));
-    ReplyCreate, (Entry, Opened), |reply, (entry, opened)| {
-        let ttl = entry.attrs_for.min(entry.name_for);
-        reply.created(&ttl, &attr(&entry), GENERATION, FileHandle(opened.handle), open_flags(&opened));
-    };
-    ReplyWrite, usize, |reply, written| reply.written(written as u32);
-    ReplyLseek, i64, |reply, offset| reply.offset(offset);
-    ReplyXattr, (Bytes, u32), |reply, (value, room)| match room {
-        0 => reply.size(value.len() as u32),
-        _ if value.len() > room as usize => reply.error(fuser::Errno::ERANGE),
-        _ => reply.data(&value),
-    };
-}
-
-/// The reply to a call that changes something. With `write=through`, it waits until the share has the change.
-struct Change<R>(R, Option<Arc<Overlay>>);
-
-impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
-    fn give(self, value: T) {
-        let Change(reply, Some(overlay)) = self else { return self.0.give(value) };
-        overlay.spawn(move |overlay| reply.answer(overlay.write_through(None, None).map(|()| value)));
-    }
-
-    fn refuse(self, errno: fuser::Errno) {
-        self.0.refuse(errno);
-    }
-}
-
-fn absence() -> Entry {
-    let (attrs, never) = (Default::default(), Duration::ZERO);
-    Entry { ino: Id(0), kind: Kind::File, attrs, links: 0, attrs_for: never, name_for: never }
-}
-
-fn open_flags(opened: &Opened) -> FopenFlags {
-    let mut flags = FopenFlags::empty();
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.flush);
-    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_pages);
-    flags
-}
-
-fn attr(Entry { ino, kind, attrs, links, .. }: &Entry) -> FileAttr {
-    FileAttr {
-        ino: INodeNo(ino.0),
-        size: attrs.size,
-        blocks: attrs.size.saturating_sub(attrs.holes).div_ceil(4096) * 8,
-        atime: attrs.atime.into(),
-        mtime: attrs.mtime.into(),
-        ctime: attrs.ctime.into(),
-        crtime: attrs.ctime.into(),
-        kind: match kind {
-            Kind::File => FileType::RegularFile,
-            Kind::Dir => FileType::Directory,
-            Kind::Symlink => FileType::Symlink,
-            Kind::Fifo => FileType::NamedPipe,
-            Kind::Socket => FileType::Socket,
-            Kind::CharDevice => FileType::CharDevice,
-            Kind::BlockDevice => FileType::BlockDevice,
-        },
-        perm: attrs.mode as u16,
-        nlink: *links,
-        uid: attrs.uid,
-        gid: attrs.gid,
-        rdev: attrs.rdev,
-        // What buffered programs write at a time.
-        blksize: 128 << 10,
-        flags: 0,
     }
 }
 
@@ -191,6 +86,9 @@ impl Filesystem for Adapter {
         {
             let _ = config.add_capabilities(wanted);
         }
+        if self.0.settings.passthrough && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
+            let _ = config.set_max_stack_depth(1);
+        }
         let _ = config.set_max_write(1 << 20);
         // Closes and read-ahead queue behind this limit, also while other reads wait for a hung share.
         let _ = config.set_max_background(1024);
@@ -198,6 +96,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.1.turn();
         let name = Name::from(name);
         self.run(request, reply, move |overlay, turn| overlay.lookup(turn, Id(parent.0), &name));
     }
@@ -207,6 +106,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.1.turn();
         self.run(request, reply, move |overlay, turn| overlay.getattr(turn, Id(ino.0)));
     }
 
@@ -229,6 +129,7 @@ impl Filesystem for Adapter {
         unprivileged: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.1.turn();
         let now = self.0.clock.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
@@ -236,6 +137,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.1.turn();
         Self::now(reply, self.0.readlink(Id(ino.0)).map(|target| target.to_vec()));
     }
 
@@ -250,24 +152,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.1.turn();
         Self::now(self.change(reply), self.0.mknod(&place(parent, name), maker(owner, mode), rdev));
     }
 
     fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.1.turn();
         Self::now(self.change(reply), self.0.mkdir(&place(parent, name), maker(owner, mode)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, true));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.1.turn();
         Self::now(self.change(reply), self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0)));
     }
 
@@ -282,6 +189,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.1.turn();
         let how = match flags {
             RenameFlags::RENAME_NOREPLACE => Renaming::NoReplace,
             RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
@@ -293,11 +201,14 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.1.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, _| overlay.link(Id(ino.0), &place));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+        let _turn = self.1.turn();
+        let reply = Opening(reply, self.0.clone());
         self.run(request, reply, move |overlay, turn| overlay.open_file(turn, Id(ino.0), flags.0, unprivileged));
     }
 
@@ -313,7 +224,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        Self::now(reply, self.0.create(&place(parent, name), maker(owner, mode), flags));
+        let _turn = self.1.turn();
+        Self::now(Opening(reply, self.0.clone()), self.0.create(&place(parent, name), maker(owner, mode), flags));
     }
 
     fn read(
@@ -327,6 +239,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.1.turn();
         self.run(request, reply, move |overlay, _| overlay.read(fh.0, offset, size as usize));
     }
 
@@ -342,6 +255,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.1.turn();
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         // Pages of a mapping are written where they are, whatever handle they come with.
         let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
@@ -356,6 +270,7 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         if !self.0.settings.write_through || !self.0.handles.get(fh.0).is_ok_and(|handle| handle.is_writer()) {
             return reply.ok();
         }
@@ -373,10 +288,12 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.1.turn();
         Self::now(reply, self.0.release(fh.0));
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         let caller = request.pid();
         self.0.spawn(move |overlay| {
             let send = || Ok(overlay.write_through(Some(Id(ino.0)), Some(caller))?);
@@ -388,6 +305,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         self.0.spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
     }
 
@@ -397,6 +315,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let _turn = self.1.turn();
         let fill = move |overlay: &Overlay, turn: &Turn, reply: &mut ReplyDirectoryPlus| {
             overlay.readdir(turn, Id(ino.0), offset, &mut |name, offset, entry| {
                 let (name, ttl) =
@@ -420,6 +339,7 @@ impl Filesystem for Adapter {
 
     /// The cache's disk, which is what decides whether a write succeeds.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.1.turn();
         match nix::sys::statvfs::fstatvfs(&self.0.home.dir) {
             Ok(disk) => {
                 let (block, fragment) = (disk.block_size() as u32, disk.fragment_size() as u32);
@@ -449,6 +369,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.1.turn();
         if name == STATE {
             let (value, caller) = (value.to_vec(), request.pid());
             return self.0.spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
@@ -457,14 +378,17 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.1.turn();
         Self::now(reply, self.0.getxattr(Id(ino.0), name.as_encoded_bytes()).map(|value| (value, room)));
     }
 
     fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.1.turn();
         Self::now(reply, self.0.listxattr(Id(ino.0)).map(|names| (names, room)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.1.turn();
         Self::now(self.change(reply), self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
     }
 
@@ -478,10 +402,31 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.1.turn();
         self.run(request, reply, move |overlay, _| overlay.fallocate(fh.0, offset, length, mode));
     }
 
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        from: FileHandle,
+        from_offset: u64,
+        _: INodeNo,
+        to: FileHandle,
+        to_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let _turn = self.1.turn();
+        self.run(request, reply, move |overlay, _| {
+            overlay.copy_range((from.0, from_offset), (to.0, to_offset), length)
+        });
+    }
+
     fn lseek(&self, _: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.1.turn();
         Self::now(reply, self.0.seek(Id(ino.0), fh.0, offset, whence));
     }
 }

@@ -71,7 +71,10 @@ impl Overlay {
             if entry.links > 0 && node.listed && state.sight.dir(node.id).is_some() {
                 entry.links = 2 + state.tree.subdirs(node.id);
             }
-        } else if let Some(body) = state.inodes.body(node.ino).filter(|body| node.is_writing() || body.is_marked())
+        } else if let Some(body) = state
+            .inodes
+            .body(node.ino)
+            .filter(|body| node.is_writing() || state.watched.contains(&node.ino) || body.is_marked())
             && let Ok(about) = body.file.metadata()
         {
             let stamp = crate::cache::stamp_of(&about);
@@ -197,7 +200,11 @@ impl Overlay {
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
         let mut state = self.state();
-        let listed = directory(&mut state, dir)?.listed;
+        let node = directory(&mut state, dir)?.clone();
+        let listed = node.listed;
+        if offset == 0 && turn.caller.is_some() {
+            self.saw_listing(&mut state, &node);
+        }
         if offset == 0 || !listed {
             self.list(&mut state, turn, dir)?;
         }

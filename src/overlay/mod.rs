@@ -5,13 +5,17 @@ mod decide;
 mod fetch;
 mod files;
 mod fuse;
+mod guess;
 mod jobs;
 mod kernel;
 mod lookup;
 mod names;
+mod pace;
+mod passthrough;
 mod pins;
 mod ranges;
 mod renew;
+mod replies;
 mod report;
 mod sides;
 mod space;
@@ -43,6 +47,9 @@ pub struct Overlay {
     jobs: jobs::Jobs,
     handles: files::Handles,
     patience: wait::Patience,
+    guesses: guess::Guesses,
+    /// The kernel has taken a cache file for passthrough.
+    can_pass: std::sync::atomic::AtomicBool,
     pins: pins::Pins,
     space: space::Space,
     ruling: parking_lot::Mutex<()>,
@@ -73,6 +80,8 @@ impl Overlay {
             jobs: Default::default(),
             handles: Default::default(),
             patience: Default::default(),
+            guesses: Default::default(),
+            can_pass: false.into(),
             pins: Default::default(),
             space: Default::default(),
             ruling: Default::default(),
@@ -84,10 +93,12 @@ impl Overlay {
         self.engine.start();
         self.spawn(Self::tend_pins);
         self.spawn(Self::tend_space);
+        self.spawn(Self::tend_writes);
     }
 
     pub fn stop(&self) -> Result<(), Error> {
         let failed = |error| format!("cannot save the state: {error}; the next mount recovers what the log holds");
+        self.look_for_writes(true);
         self.engine.stop().map_err(|error| Error::Failed(failed(error)))
     }
 

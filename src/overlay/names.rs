@@ -107,7 +107,7 @@ impl Overlay {
         // Whatever it was opened for, its first close ends the spell of writing that its creation began.
         let inode = state.inodes.open(&node, true);
         inode.set_body(body);
-        Ok((entry, Opened { flush: self.settings.write_through, ..self.handles.add_file(inode, true, true) }))
+        Ok((entry, self.hand_out(state, inode, flags, true, true)))
     }
 
     pub(super) fn mknod(&self, place: &Place, maker: Maker, rdev: u32) -> Op<Entry> {

@@ -27,6 +27,7 @@ pub fn state_of(node: &Node) -> &'static str {
 
 impl Overlay {
     pub fn status(&self) -> Status {
+        self.look_for_writes(false);
         let (link, why, warnings) = (self.remote.link(), self.remote.why(), self.warnings());
         let (warnings, missing) =
             ([warnings, self.space.warning().into_iter().collect()].concat(), *self.pins.missing.lock());

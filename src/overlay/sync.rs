@@ -100,6 +100,7 @@ impl Overlay {
     fn sync_all(&self, control: &Control) -> Result<Synced, Error> {
         let (began, before) = (self.clock.elapsed(), self.state().tally);
         let scanned = self.scan();
+        self.look_for_writes(true);
         if let Some(kernel) = self.kernel.get() {
             let written = self.state().inodes.being_written();
             written.into_iter().for_each(|ino| kernel.collect_pages(ino));

@@ -81,7 +81,13 @@ impl Overlay {
         Ok(())
     }
 
-    fn log_writing(&self, state: &mut State, mut node: Node, cached: Cached, unprivileged: bool) -> io::Result<()> {
+    pub(super) fn log_writing(
+        &self,
+        state: &mut State,
+        mut node: Node,
+        cached: Cached,
+        unprivileged: bool,
+    ) -> io::Result<()> {
         node.cached = Some(Cached { hash: None, writing: true, ..cached });
         node.ranges.clear();
         node.problem.take_if(|problem| !problem.doubt);
@@ -98,7 +104,11 @@ impl Overlay {
             state.ready()?;
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
                 let length = inode.body().map_or(Ok(node.attrs.size), |body| body.stamp().map(|stamp| stamp.size))?;
-                let mostly_goes = size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !state.tree.is_linked(node.ino);
+                // Other names, and the kernel where it passes through, would keep the old file.
+                let is_bound = state.tree.is_linked(node.ino)
+                    || state.inodes.bypass(node.ino).passed > 0
+                    || state.inodes.bypass(node.ino).lingering;
+                let mostly_goes = size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !is_bound;
                 if node.cached.map_or(size == 0, |_| mostly_goes) {
                     return Ok(self.swap_for_head(state, inode, node, size, unprivileged)?);
                 }
@@ -111,12 +121,37 @@ impl Overlay {
                 self.begin_writing(state, inode, unprivileged)?;
             }
         }
-        // What is cut off may have to be saved first. Piece by piece, that holds up nobody else.
-        let length = inode.body().ok_or(Errno::EIO)?.stamp()?.size;
-        for from in (size..length).step_by(SAVED_AT_ONCE as usize) {
-            self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()))?;
-        }
+        self.save_from(inode, size, unprivileged)?;
         self.modify(inode, size..u64::MAX, unprivileged, |file| file.set_len(size))
+    }
+
+    /// Marks the file, and saves what views need of it from `start` on. Piece by piece, that holds up nobody else.
+    pub(super) fn save_from(&self, inode: &Inode, start: u64, unprivileged: bool) -> Op<()> {
+        self.modify(inode, u64::MAX..u64::MAX, unprivileged, |_| Ok(()))?;
+        let body = inode.body().ok_or(Errno::EIO)?;
+        let length = if start < u64::MAX && body.has_views() { body.stamp()?.size } else { 0 };
+        let save = |from| self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()));
+        (start..length).step_by(SAVED_AT_ONCE as usize).try_for_each(save)
+    }
+
+    /// Copies between two whole files without the data leaving the kernel. Anything else is left to the caller's kernel.
+    pub(super) fn copy_range(&self, from: (u64, u64), to: (u64, u64), length: u64) -> Op<usize> {
+        let source = self.handles.inode(from.0).ok().and_then(|inode| inode.body()).ok_or(Errno::EOPNOTSUPP)?;
+        let length = length.min(SAVED_AT_ONCE * 4).min(source.stamp()?.size.saturating_sub(from.1));
+        let copy = |file: &File| {
+            Ok(rustix::fs::copy_file_range(
+                &source.file,
+                Some(&mut { from.1 }),
+                file,
+                Some(&mut { to.1 }),
+                length as usize,
+            )?)
+        };
+        if length == 0 {
+            Ok(0)
+        } else {
+            self.modify(&*self.handles.inode(to.0)?, to.1..to.1.saturating_add(length), true, copy)
+        }
     }
 
     /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole and uncopied.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
-use crate::cache::{Body, Fate, Frozen, Node, Scratch, UndoStore};
+use crate::cache::{Body, Cached, Fate, Frozen, Node, Scratch, UndoStore};
 use crate::history::{self, Origin};
 use crate::types::{Hash, Id, Stamp};
 
@@ -37,7 +37,8 @@ impl State {
 
     /// Keeps the version that a file holds, before it is written.
     pub fn keep_live(&mut self, node: &Node) -> io::Result<()> {
-        if node.cached.is_none() || node.is_unhashed() {
+        // What is sealed while writes bypass us goes into history at once, and may not be in the file any more.
+        if node.cached.is_none() || node.is_unhashed() || self.watched.contains(&node.ino) {
             return Ok(());
         }
         let body = self.body(node)?;
@@ -122,12 +123,29 @@ impl State {
 impl Engine {
     /// The file as it is now, made a version if it is not one yet.
     pub fn freeze(&self, id: Id) -> io::Result<Mine> {
-        let (mut node, frozen) = {
-            let mut state = self.state();
-            let node = state.node(id)?;
-            let node = state.seal(By::Us, node)?;
-            let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
-            (node, frozen)
+        let mut tries = 0;
+        let (mut node, frozen, bypassed) = loop {
+            let (node, frozen, bypass) = {
+                let mut state = self.state();
+                let node = state.node(id)?;
+                let (node, bypass) = (state.seal(By::Us, node.clone())?, state.inodes.bypass(node.ino));
+                if bypass.writers > 0 {
+                    state.watch_writes(node.ino);
+                }
+                let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
+                (node, frozen, bypass)
+            };
+            if bypass.overwriters > 0 {
+                frozen.detach()?;
+            }
+            // A file that never holds still is copied as `cp` would, and again when it is next looked at.
+            let still = bypass.writers == 0 || node.cached.map(|it| it.seal) == Some(frozen.stamp()?);
+            tries += 1;
+            if still || bypass.overwriters == 0 || tries == 3 {
+                // Its hash, if it has one, may be of content that has changed since.
+                let cached = node.cached.map(|it| Cached { hash: it.hash.filter(|_| bypass.writers == 0), ..it });
+                break (Node { cached, ..node }, frozen, bypass.writers > 0);
+            }
         };
         if let Some(hash) = node.hash() {
             return Ok(Mine { node, hash, frozen });
@@ -147,12 +165,12 @@ impl Engine {
         }
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
-        let kept = current || now.hash() == Some(hash);
+        let kept = !bypassed && (current || now.hash() == Some(hash));
         items.extend(state.with_links(now));
         state.commit(By::Us, items)?;
         drop(state);
         if !kept {
-            // It was overwritten before it had a hash to be kept under.
+            // It was overwritten before it had a hash to be kept under, or may be without our knowing.
             self.history.store(&mut frozen.reader())?;
         }
         Ok(Mine { node, hash, frozen })

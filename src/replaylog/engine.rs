@@ -36,6 +36,8 @@ pub struct Shared {
     pub pinning: Bell,
     /// The cache has grown, or more of it may go.
     pub growing: Bell,
+    /// A file can be written without our knowing, and has to be looked at from time to time.
+    pub watching: Bell,
     pub throttle: Throttle,
     /// Rises whenever the last change that a `sync` waits for is done.
     pub drained: Counter,
@@ -64,6 +66,7 @@ pub struct Engine {
     pub durable: Arc<Durable>,
     /// Set once threads may be started. Without it, everything runs in its caller.
     pub crew: std::sync::OnceLock<Arc<Crew>>,
+    pub(super) background: Arc<Crew>,
     pub(super) checkpointing: Mutex<()>,
     pub(super) fsyncing: Mutex<()>,
     pub(super) merging: Mutex<()>,
@@ -116,6 +119,7 @@ impl Engine {
             work: Bell::default(),
             pinning: Bell::default(),
             growing: Bell::default(),
+            watching: Bell::default(),
             throttle: Throttle::new(settings.bwlimit, settings.transfers),
             drained: Counter::default(),
             bytes_sent: AtomicU64::default(),
@@ -138,6 +142,7 @@ impl Engine {
             durable: state.log.durable.clone(),
             state: Mutex::new(state),
             crew: Default::default(),
+            background: Arc::new(Crew::background()),
             checkpointing: Mutex::default(),
             fsyncing: Mutex::default(),
             merging: Mutex::default(),
@@ -173,7 +178,9 @@ impl Engine {
         let mut state = self.state();
         let stopped = self.sync_disk().and_then(|()| state.set_facts(|facts| facts.session = None));
         self.stopped.store(true, Ordering::Release);
-        [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing].into_iter().for_each(Bell::ring);
+        [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing, &self.watching]
+            .into_iter()
+            .for_each(Bell::ring);
         stopped.and(self.durable.sync())
     }
 

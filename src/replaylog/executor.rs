@@ -102,7 +102,7 @@ impl State {
         let can_send = online && !self.shared.settings.read_only;
         if node.is_unhashed() && node.problem.is_none() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
-            let written = self.inodes.body(node.ino).map_or(Duration::ZERO, |body| body.written()).max(entry.changed);
+            let written = self.last_write(node.ino, now).max(entry.changed);
             let open = self.inodes.has_writers(node.ino) && now < written + STILL;
             if open && entry.urgent.is_none() && (uploads || !can_send || !matches!(next, Next::Do(_))) {
                 self.agenda.set(id, Stage::Resting(written + STILL));
@@ -154,6 +154,13 @@ impl State {
         self.agenda.running.insert(id, locks);
         self.agenda.update(id, |entry| (entry.stage, entry.hints.recheck) = (Stage::Running, false));
         Ok(Some(Job { step, node, entry, sync: self.agenda.syncs, first }))
+    }
+
+    fn last_write(&self, ino: Id, now: Duration) -> Duration {
+        let Some(body) = self.inodes.body(ino) else { return Duration::ZERO };
+        let age = || body.file.metadata().ok()?.modified().ok()?.elapsed().ok();
+        let unseen = (self.inodes.bypass(ino).writers > 0).then(age).flatten();
+        unseen.map_or(body.written(), |age| body.written().max(now.saturating_sub(age)))
     }
 
     /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
@@ -307,7 +314,7 @@ impl Engine {
         while !self.is_stopped() {
             while let Some(job) = self.next_job() {
                 let engine = self.clone();
-                self.crew.wait().run(move || {
+                self.background.run(move || {
                     let mut next = Some(job);
                     while let Some(job) = next {
                         engine.run(job);

@@ -18,12 +18,34 @@ pub struct Inode {
     /// The node that it was opened as, which can still fetch for it after an unlink.
     pub node: Id,
     body: RwLock<Option<Arc<Body>>>,
+    /// The kernel's handle on the cache file, while the inode is passed through.
+    pub backing: parking_lot::Mutex<Option<Box<dyn std::any::Any + Send>>>,
+}
+
+/// How an inode's open files reach its content.
+#[derive(Clone, Copy, Default)]
+pub struct Bypass {
+    /// Opens that go through us, and opens that are passed through. One of the two is zero.
+    pub cached: u32,
+    pub passed: u32,
+    /// Those that can write without our knowing, and those of them that can do more than append.
+    pub writers: u32,
+    pub overwriters: u32,
+    /// One of them can write through a mapping; and may still, although it is closed.
+    pub maps: bool,
+    pub lingering: bool,
+    /// It was last written past the kernel's cache of the mount, which therefore has nothing of it.
+    pub cold: bool,
 }
 
 impl Inode {
     /// `None` until the file is whole.
     pub fn body(&self) -> Option<Arc<Body>> {
         self.body.read().clone()
+    }
+
+    pub fn clear_body(&self) {
+        *self.body.write() = None;
     }
 
     pub fn set_body(&self, body: Arc<Body>) {
@@ -36,6 +58,7 @@ pub struct Held {
     lookups: u64,
     pub opens: u32,
     pub writers: u32,
+    pub bypass: Bypass,
     pub inode: Option<Arc<Inode>>,
     /// The node as it last was, once no name leads here.
     pub orphan: Option<Box<Node>>,
@@ -73,7 +96,8 @@ impl Inodes {
 
     /// The inode's shared part, made if need be. It lasts until the last close, or else until the inode is forgotten.
     pub fn inode(&mut self, node: &Node) -> Arc<Inode> {
-        let make = || Arc::new(Inode { ino: node.ino, node: node.id, body: RwLock::default() });
+        let make =
+            || Arc::new(Inode { ino: node.ino, node: node.id, body: RwLock::default(), backing: Default::default() });
         self.0.entry(node.ino).or_default().inode.get_or_insert_with(make).clone()
     }
 
@@ -101,6 +125,10 @@ impl Inodes {
 
     pub fn has_writers(&self, ino: Id) -> bool {
         self.get(ino).is_some_and(|held| held.writers > 0)
+    }
+
+    pub fn bypass(&self, ino: Id) -> Bypass {
+        self.get(ino).map(|held| held.bypass).unwrap_or_default()
     }
 
     pub fn being_written(&self) -> Vec<Id> {

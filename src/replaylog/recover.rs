@@ -46,6 +46,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         inodes: Default::default(),
         sight: Default::default(),
         tally: Default::default(),
+        watched: Default::default(),
         observer: None,
         brake: Default::default(),
         recent: Default::default(),

@@ -23,6 +23,8 @@ pub struct Settings {
     /// Bytes a second.
     pub bwlimit: Option<u64>,
     pub write_through: bool,
+    /// Where the kernel permits it.
+    pub passthrough: bool,
     /// Large files get only their changed blocks, in place.
     pub patch: bool,
     pub cache_size: Option<u64>,
@@ -50,6 +52,7 @@ impl Default for Settings {
             transfers: 32,
             bwlimit: None,
             write_through: false,
+            passthrough: true,
             patch: false,
             cache_size: None,
             min_free: None,

@@ -68,6 +68,8 @@ pub struct State {
     pub inodes: Inodes,
     pub sight: Sight,
     pub tally: Tally,
+    /// Inodes that were sealed while writes could bypass us.
+    pub watched: BTreeSet<Id>,
     pub observer: Option<Arc<dyn Observer>>,
     pub shared: Arc<Shared>,
     pub(super) agenda: Agenda,
@@ -171,6 +173,12 @@ impl State {
     /// The directory has changed in DIR, and the next `fsync` must cover it.
     pub fn needs_sync(&mut self, dir: Id) {
         self.backlog.unsynced.insert(dir);
+    }
+
+    pub fn watch_writes(&mut self, ino: Id) {
+        if self.watched.insert(ino) {
+            self.shared.watching.ring();
+        }
     }
 
     pub fn set_facts(&mut self, change: impl FnOnce(&mut Facts)) -> io::Result<()> {

@@ -55,10 +55,16 @@ pub struct Crew {
     /// Tasks handed over, and the number of threads waiting for one.
     queue: Mutex<(VecDeque<Task>, usize)>,
     handed: Condvar,
+    /// Its threads give way to programs when the processor is busy.
+    is_background: bool,
 }
 
 impl Crew {
     const IDLE: Duration = Duration::from_secs(5);
+
+    pub fn background() -> Self {
+        Self { is_background: true, ..Self::default() }
+    }
 
     pub fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
         let mut queue = self.queue.lock();
@@ -75,6 +81,10 @@ impl Crew {
     }
 
     fn serve(&self) {
+        if self.is_background {
+            // SAFETY: the call takes plain numbers. On Linux it concerns this thread alone, and may fail without harm.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 10) };
+        }
         let mut queue = self.queue.lock();
         let mut until = Instant::now() + Self::IDLE;
         loop {

@@ -22,7 +22,8 @@ impl Engine {
         let tasks: [fn(&Arc<Self>); 4] = [Self::tend_log, Self::tend_kept, Self::dispatch, |engine| {
             engine.report("cannot search the cache directory for changes", engine.scan());
         }];
-        for task in tasks {
+        // The log's sync has a deadline. All else can wait for the processor.
+        for (task, crew) in tasks.into_iter().zip([crew].into_iter().chain(std::iter::repeat(&self.background))) {
             let engine = self.clone();
             crew.run(move || task(&engine));
         }
@@ -53,7 +54,7 @@ impl Engine {
                 self.report("cannot sync the log", self.durable.sync());
             }
             let (engine, next_chores) = (self.clone(), next_chores.clone());
-            self.crew.wait().run(move || {
+            self.background.run(move || {
                 if let Some(mut next) = next_chores.try_lock().filter(|next| engine.clock.elapsed() >= **next)
                     && !engine.chores(!busy)
                 {
