@@ -31,13 +31,17 @@ need() {
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
 }
 
-# What building and mounting take. SQLite and zstd are compiled from C.
-need_basics() {
+need_rust() {
     PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
     if ! command -v cargo >/dev/null; then
         echo "Rust is missing: see https://rustup.rs" >&2
         exit 1
     fi
+}
+
+# What building and mounting take. SQLite and zstd are compiled from C.
+need_basics() {
+    need_rust
     need cc:build-essential fusermount3:fuse3 "$@"
     if [ ! -c /dev/fuse ] && ! as_root modprobe fuse; then
         echo "/dev/fuse is missing. In a container, add: --device /dev/fuse --cap-add SYS_ADMIN" >&2

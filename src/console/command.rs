@@ -27,6 +27,9 @@ pub enum Command {
         /// Keep printing events as they happen
         #[arg(short, long)]
         follow: bool,
+        /// Leave out what happened before this command
+        #[arg(long, requires = "follow")]
+        new: bool,
     },
     /// Send every change now, and wait until the share has it
     Sync {
@@ -34,6 +37,8 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = units::duration)]
         timeout: Option<Duration>,
     },
+    /// Look for the share now, without a sync; it ends neither `disconnect` nor `pause`
+    Probe,
     /// Stop touching the share until `reconnect`, also across remounts
     Disconnect,
     /// Go online and sync; at a terminal, walk through what needs a decision
@@ -212,6 +217,7 @@ impl Command {
             | Self::Pending
             | Self::Events { .. }
             | Self::Sync { .. }
+            | Self::Probe
             | Self::Disconnect
             | Self::Reconnect { .. }
             | Self::Conflicts

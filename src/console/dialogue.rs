@@ -4,17 +4,17 @@
 
 use std::io::{self, Write};
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::de::DeserializeOwned;
 
 use super::client::Part;
 use super::command::Keep;
+use super::progress::Bar;
 use super::session::say;
 use super::terminal::{self, Screen, Style, harmless};
 use super::text::{self, Row};
-use super::units::{count, size};
+use super::units::count;
 use super::{Command, Exit, Failure, Session};
-use crate::overlay::{ConflictRow, Problem, Progress, Synced};
+use crate::overlay::{ConflictRow, Problem, Synced};
 use crate::types::{Bytes, Kind};
 
 /// With the heading and the question, this fits a terminal of 24 lines.
@@ -57,20 +57,16 @@ impl Session<'_> {
 
     /// Runs a long command that answers with one row.
     pub(super) fn with_progress<T: DeserializeOwned>(self, command: Command) -> Result<T, Failure> {
-        // It draws on standard error, and only if that is a terminal.
-        let bar = if self.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
-        let style = ProgressStyle::with_template("[{bar:24}] {msg}").unwrap_or(ProgressStyle::default_bar());
-        let bar = bar.with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear);
+        let mut bar = Bar::new(!self.json);
         let mut answer = None;
         self.client().call(command, &[], |part| {
             match part {
                 Part::Row(row) => answer = Some(row),
-                Part::Progress(progress) => show_progress(&bar, &progress),
+                Part::Progress(progress) => bar.show(&progress),
                 Part::Data(_) => {}
             }
             Ok(())
         })?;
-        bar.finish_and_clear();
         answer.ok_or_else(|| self.client().garbled())
     }
 
@@ -183,17 +179,4 @@ fn choose(lead: &str, choices: &[&str]) -> Option<char> {
     let keys: String = choices.clone().map(|(key, _)| key).collect();
     let labels: Vec<_> = choices.map(|(key, rest)| format!("[{}]{rest}", Style::Bold.paint(key))).collect();
     terminal::ask(&format!("{lead} {}?", labels.join(", ")), &keys).ok().flatten()
-}
-
-fn show_progress(bar: &ProgressBar, progress: &Progress) {
-    /// A small file costs round trips rather than bytes; this is about what they are worth.
-    const FILE_WEIGHT: u64 = 64 << 10;
-    let weigh = |files: u64, bytes: u64| files.saturating_mul(FILE_WEIGHT).saturating_add(bytes);
-    let done = weigh(progress.files_done, progress.bytes_done);
-    bar.set_length(done.saturating_add(weigh(progress.files_left, progress.bytes_left)).max(1));
-    bar.set_position(done);
-    bar.set_message(match progress.files_left {
-        0 => "looking at the share".into(),
-        left => format!("{} to send, {}", count(left, "change"), size(progress.bytes_left)),
-    });
 }

@@ -16,12 +16,17 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
         Command::Status => out.rows([overlay.status()])?,
         Command::Ls { path } => out.rows(overlay.ls(path.as_path())?)?,
         Command::Pending => out.rows(overlay.pending())?,
-        Command::Events { follow } => events(overlay, follow, out)?,
+        Command::Events { follow, new } => events(overlay, follow, new, out)?,
         Command::Sync { timeout } => {
             let begun = Instant::now();
             let in_time = || timeout.is_none_or(|timeout| begun.elapsed() < timeout);
             let synced = overlay.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
             out.rows([synced])?;
+        }
+        Command::Probe => {
+            // The status says how it went, and why.
+            let _ = overlay.remote.check();
+            out.rows([overlay.status()])?;
         }
         Command::Disconnect => overlay.disconnect()?,
         Command::Reconnect { accept, refill } => {
@@ -88,8 +93,8 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
     Ok(())
 }
 
-fn events(overlay: &Overlay, follow: bool, out: &mut Responder) -> Result<(), Failure> {
-    let mut after = 0;
+fn events(overlay: &Overlay, follow: bool, new: bool, out: &mut Responder) -> Result<(), Failure> {
+    let mut after = if new { overlay.events(0, Duration::ZERO)?.last().map_or(0, |(number, _)| *number) } else { 0 };
     loop {
         let events = overlay.events(after, if follow { FOLLOWER_CHECK } else { Duration::ZERO })?;
         match events.last() {

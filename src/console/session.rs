@@ -14,6 +14,7 @@ use super::text::{self, Row};
 use super::{Client, Command, Exit, Failure, Place, json, units};
 use crate::history::Event;
 use crate::overlay::{ConflictRow, Limits, Listed, Logged, Pending, Pinned, Problem, Rescued, Rule, Status, Uncached};
+use crate::remote::Link;
 use crate::types::shown;
 
 #[derive(Clone, Copy)]
@@ -40,6 +41,11 @@ impl Session<'_> {
             Command::Status => {
                 let status: Status = self.client().row(command)?;
                 self.answer(&status, text::status(&status, self.place))?;
+            }
+            Command::Probe => {
+                let status: Status = self.client().row(command)?;
+                self.answer(&json!({"link": status.link, "why": status.why}), text::link(&status))?;
+                return Ok(if status.link == Link::Online { Exit::Done } else { Exit::Unreachable });
             }
             Command::Pin { .. } => {
                 let pinned: Pinned = self.with_progress(command)?;

@@ -121,9 +121,13 @@ fn decisions(conflicts: u64, problems: u64) -> impl Iterator<Item = &'static str
     conflicts.into_iter().chain(problems)
 }
 
+pub fn link(status: &Status) -> String {
+    let why = if status.why.is_empty() { String::new() } else { format!(": {}", safe(&status.why)) };
+    format!("{}{}{why}", status.link, if status.paused { ", paused" } else { "" })
+}
+
 /// The first line says whether the share has everything.
 pub fn status(status: &Status, place: &Place) -> String {
-    let why = if status.why.is_empty() { String::new() } else { format!(": {}", safe(&status.why)) };
     let mut lines = vec![
         match unsent(status) {
             None if status.unfetched > 0 => Style::Yellow.paint(format!(
@@ -135,7 +139,7 @@ pub fn status(status: &Status, place: &Place) -> String {
             Some(unsent) => Style::Yellow.paint(format!("Not on the share yet: {unsent}.")),
         },
         format!("  mount    {}", shown(&place.mount.point)),
-        format!("  link     {}{}{why}", status.link, if status.paused { ", paused" } else { "" }),
+        format!("  link     {}", link(status)),
         format!("  space    {} cached, {} of history", size(status.cached_bytes), size(status.history_bytes)),
     ];
     if status.unfetched > 0 && status.pending > 0 {

@@ -94,6 +94,20 @@ mod tests {
     }
 
     #[test]
+    fn sizes_and_rates_are_read_as_typed() {
+        for (text, amount) in
+            [("0", 0), ("12b", 12), ("500 kB", 500 << 10), ("64M", 64 << 20), ("1.5g", 3 << 29), ("10GiB", 10 << 30)]
+        {
+            assert_eq!(bytes(text), Ok(amount), "{text}");
+        }
+        for text in ["", ".", "M", "-1M", "1.2.3k", "5ib", "1e3", "10 gigs", "5%", "9999999p"] {
+            assert!(bytes(text).is_err(), "{text}");
+        }
+        assert_eq!(["none", "0", "2MB/s"].map(rate), [Ok(0), Ok(0), Ok(2 << 20)]);
+        assert!(rate("500").is_err());
+    }
+
+    #[test]
     fn sizes_take_the_largest_unit_that_fits() {
         assert_eq!([0, 1023, 1536, (1 << 20) - 1].map(size), ["0 B", "1023 B", "1.5 KiB", "1.0 MiB"]);
     }

@@ -70,6 +70,7 @@ pub enum Action {
 pub struct Helper {
     /// A label, with the share in remote=PATH
     pub source: PathBuf,
+    /// A local directory; files already in it are sent to the share
     pub dir: PathBuf,
     /// Mount options, separated by commas
     #[arg(short)]

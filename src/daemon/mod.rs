@@ -4,6 +4,7 @@ mod background;
 mod cli;
 mod fuse;
 mod logging;
+mod manuals;
 mod options;
 mod preflight;
 mod serve;
@@ -32,6 +33,7 @@ pub fn main() -> ExitCode {
     let outcome = match &arguments[..] {
         [_, first, ..] if first == remote::WORKER_ARG => return remote::worker_main(),
         [_, first, path] if first == preflight::RESOLVE_ARG => preflight::resolve_main(path.as_ref()),
+        [_, first, dir] if first == manuals::ARG => manuals::write(dir.as_ref()),
         _ if Helper::is_meant(&arguments) => help_mount(Helper::parse_from(arguments)),
         _ => run(Cli::parse_from(arguments)),
     };

@@ -3,10 +3,12 @@
 
 mod calls;
 mod console;
+mod contrib;
 mod crashes;
 mod damage;
 mod disks;
 mod holds;
+mod laptop;
 mod mounting;
 mod outages;
 mod programs;
