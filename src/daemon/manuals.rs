@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::path::Path;
 
-use clap::{Command, CommandFactory};
+use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
@@ -46,7 +46,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         write_all(dir.path()).unwrap();
         let read = |name: String| fs::read_to_string(dir.path().join(name)).unwrap();
-        for name in Cli::command().get_subcommands().map(Command::get_name) {
+        for name in Cli::command().get_subcommands().map(clap::Command::get_name) {
             assert!(read(format!("man/man1/stashfs-{name}.1")).contains(".SH SYNOPSIS"));
             assert!(COMPLETIONS.iter().all(|(_, below, file)| read(format!("{below}/{file}")).contains(name)));
         }
