@@ -124,22 +124,23 @@ fn set_lifts_the_limit_of_a_transfer_that_shows_its_progress() {
     let scratch = Scratch::new();
     let share = scratch.dir("share");
     put(share.join("p/small"), "1");
-    put(share.join("p/large"), noise(1, 2 * MIB as usize));
+    put(share.join("p/large"), noise(1, 16 * MIB as usize));
+    sh(&share, "touch -d yesterday p/*");
     let mount = Mount::new(&scratch, &share, "bwlimit=1k,delay=1h");
     assert_eq!(mount.json(&["set", "transfers=2"]), json!({"bwlimit": 1024, "transfers": 2}));
     mount.command(&["set", "delay=1s"]).exits(2);
     let watch = |words: &[&str]| {
-        mount.run(&["set", "bwlimit=1k"]);
+        mount.run(&["set", "bwlimit=256k"]);
         let mut terminal = Terminal::run(mount.command(words));
-        terminal.expect(" of 2.0 MiB, 1 of 2 files, ");
+        terminal.expect(" of 16.0 MiB, 1 of 2 files, ");
         terminal.expect(" left");
         assert_eq!(mount.json(&["set", "bwlimit=0"])["bwlimit"], json!(null));
         assert_eq!(terminal.exit_code(), Some(0));
     };
     watch(&["pin", "p"]);
     for (seed, command) in [(2, "sync"), (3, "reconnect")] {
-        put(mount.join("p/small"), command);
-        put(mount.join("p/large"), noise(seed, 2 * MIB as usize));
+        put(mount.join(format!("small-{seed}")), command);
+        put(mount.join(format!("large-{seed}")), noise(seed, 16 * MIB as usize));
         watch(&[command]);
     }
     put(mount.join("more"), "1");
@@ -230,6 +231,8 @@ fn a_patch_writes_only_changed_blocks_into_the_shares_own_file() {
     let share = SshShare::new(&scratch);
     let theirs = share.server.join("vm");
     put(&theirs, noise(1, 8 * MIB as usize));
+    // The time of a file that was written just now proves nothing, so all of it would be compared first.
+    sh(&share.server, "touch -d yesterday vm");
     let (inode, mount) = (fs::metadata(&theirs).unwrap().ino(), Mount::new(&scratch, &share.path, "upload=patch"));
     mount.run(&["pin", "vm"]);
     // The whole file would outlast the test's patience.
