@@ -377,6 +377,11 @@ impl Base {
         }
     }
 
+    /// The finest step that the share's times are likely to have.
+    pub fn least_step(&self) -> Duration {
+        if self.stamp.mtime.nanos() == 0 { Duration::from_secs(1) } else { Duration::from_millis(10) }
+    }
+
     /// With nothing known of the content.
     pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
         let (hash, version, rival) = (None, None, None);

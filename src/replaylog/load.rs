@@ -207,6 +207,7 @@ impl State {
         }
         node.uncache();
         (node.conflict, node.problem) = (None, None);
+        node.intent.take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
         if self.tree.is_linked(node.ino) {
             node.ino = self.new_id();
         }
@@ -216,7 +217,7 @@ impl State {
     /// Forgets a node and all below it, with no effect on the share or on DIR.
     fn disown(&mut self, id: Id) -> io::Result<()> {
         self.tree.child_ids(id).into_iter().try_for_each(|child| self.disown(child))?;
-        let item = self.bury(Node { base: None, ..self.node(id)? });
+        let item = self.bury(Node { base: None, intent: None, ..self.node(id)? });
         self.commit(By::Us, vec![item])
     }
 

@@ -86,6 +86,8 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
 
     let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
     let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
+    let were_edited: Vec<Id> =
+        state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited()).map(|it| it.id).collect();
     // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
     let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
     let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
@@ -95,7 +97,18 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     if power_lost {
         let mut changed: Vec<_> = changed.into_iter().collect();
         changed.sort_unstable();
-        changed.into_iter().try_for_each(|id| state.verify(id, were_clean.contains(&id)))?;
+        changed.iter().try_for_each(|id| state.verify(*id, were_clean.contains(id)))?;
+        // A file may have been deleted because it had been copied, and the copy has not survived.
+        let whole = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
+        if !were_edited.iter().all(whole) || state.tree.pending().any(Node::is_in_doubt) {
+            let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
+            let deleted = changed
+                .iter()
+                .filter_map(|id| state.tree.get(*id))
+                .filter(|node| node.place.is_none() && !node.is_dir());
+            let held = deleted.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
+            state.commit(By::Us, held)?;
+        }
     }
     let now = state.shared.clock.elapsed();
     for node in state.tree.pending() {

@@ -9,7 +9,7 @@ use super::database;
 use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
-use crate::cache::{Base, Conflict, ConflictKind, Node, Place, Scratch, Theirs};
+use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, Scratch, Theirs};
 use crate::history::Origin;
 use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
 
@@ -167,7 +167,9 @@ impl Engine {
             return Err(refusal("it is not a problem; `stashfs problems` lists what is"));
         }
         let torn = node.problem.as_ref().is_some_and(|problem| problem.error == super::load::TORN);
-        (node.problem, node.intent, node.conflict) = (None, None, None);
+        (node.problem, node.conflict) = (None, None);
+        // Should the change have landed after all, the next listing shows it. A torn file's rename still stands.
+        node.intent.take_if(|intent| !torn || matches!(**intent, Intent::Write { .. }));
         let event = state.event_on("skipped", id, "the change was given up");
         let outcome = match node.base.clone() {
             Some(base) if node.place.is_none() => {
@@ -193,6 +195,12 @@ impl Engine {
                 (node.attrs.mode, node.attrs.uid, node.attrs.gid) = (base.mode, base.uid, base.gid);
                 state.put(By::Us, Node { touched: Default::default(), ..node })?;
                 "its attributes are the share's again"
+            }
+            None if torn => {
+                state.check_replaceable(id)?;
+                state.expire(node.parent());
+                state.remove(By::Us, node, Vec::new())?;
+                "it is removed here; what was left of it is in `stashfs log`"
             }
             None => {
                 state.return_moved_in(id)?;

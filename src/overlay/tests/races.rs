@@ -171,3 +171,25 @@ fn removing_a_whole_directory_leaves_their_side_of_a_conflict() {
     device.remove("d").unwrap();
     device.settles_on(&[("d/a", "theirs")]);
 }
+
+#[test]
+fn a_file_that_goes_missing_during_its_upload_is_not_deleted_on_the_share() {
+    let device = Device::offline_with(&[]);
+    device.put("a", "mine");
+    once(&device, Op::Rename, |_, _| Fault::DownAfter);
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    device.stop();
+    std::fs::remove_file(device.dir.path().join("a")).unwrap();
+    device.start();
+    device.settles_on(&[("a", "mine")]);
+}
+
+#[test]
+fn an_edit_in_the_same_second_as_our_upload_is_seen() {
+    let device = Device::new(Profile::SSHFS, Settings::default());
+    device.put("a", "one");
+    device.sync().unwrap();
+    device.share.put("a", "two");
+    device.pass(60);
+    device.settles_on(&[("a", "two")]);
+}

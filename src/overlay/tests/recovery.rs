@@ -202,3 +202,18 @@ fn state_of_format_1_opens_and_replays() {
     let sent = [("d/merges", merged.as_str()), ("d/new", "second"), ("d/moved", &base), ("link", "-> d/new")];
     device.settles_on(&[&sent[..], &[("conflict", "theirs"), ("pinned", &base)]].concat());
 }
+
+#[test]
+fn an_original_is_not_deleted_when_its_copy_is_torn() {
+    let device = Device::offline_with(&[("original", "1")]);
+    device.put("copy", "1");
+    device.remove("original").unwrap();
+    device.kill();
+    cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
+    fs::write(device.dir.path().join("copy"), "").unwrap();
+    device.start();
+    device.sync().unwrap();
+    assert_eq!(device.problems(), ["copy", "original"]);
+    device.problems().iter().for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
+    device.settles_on(&[("original", "1")]);
+}

@@ -353,19 +353,21 @@ impl World {
             fs.state().tree.pending().filter(|node| node.is_in_doubt()).map(|node| node.id).collect();
         let calm = self.calm.swap(true, Ordering::Relaxed);
         for id in doubted {
-            let (node, path) = {
-                let state = fs.state();
-                (state.node(id).unwrap(), state.tree.path(id))
-            };
-            let torn = std::fs::read(device.dir.path().join(&path)).is_ok_and(|content| content.is_empty());
-            trace(|| format!("  {path:?} is in doubt, torn={torn}"));
-            if !torn {
-                fs.state().urge(Some(id)).unwrap();
-            } else if node.base.is_some() {
-                fs.engine.skip(id).unwrap();
-            } else {
-                fs.state().remove(crate::replaylog::By::Program, node, Vec::new()).unwrap();
+            let path = fs.state().tree.path(id);
+            let deleted = fs.state().node(id).is_ok_and(|node| node.place.is_none());
+            let torn = deleted || std::fs::read(device.dir.path().join(&path)).is_ok_and(|content| content.is_empty());
+            if !fs.state().node(id).is_ok_and(|node| node.is_in_doubt()) {
+                continue;
             }
+            // To retry is to say that it may replace its base.
+            let base = fs.state().node(id).ok().and_then(|node| node.base).filter(|_| !torn).map(|base| base.stamp);
+            let mut ledger = self.ledger.lock();
+            let given_up =
+                base.and_then(|base| ledger.stamped.get(&(base.size, base.mtime)).cloned()).unwrap_or_default();
+            ledger.retire(&given_up, &std::fs::read(device.dir.path().join(&path)).unwrap_or_default());
+            drop(ledger);
+            trace(|| format!("  {path:?} is in doubt, torn={torn}"));
+            if torn { fs.engine.skip(id).map(drop) } else { fs.state().urge(Some(id)) }.unwrap();
         }
         fs.make_durable(None).unwrap();
         self.calm.store(calm, Ordering::Relaxed);

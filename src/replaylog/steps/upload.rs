@@ -266,7 +266,11 @@ impl Engine {
         let mut base = Base::new(sending.at.clone(), &applied.stat, self.clock.now());
         (base.hash, base.version) = (Some(sending.hash), sending.node.version);
         base.own = sending.node.base.as_ref().is_none_or(|old| old.own);
-        base.unsettled &= applied.refused.iter().any(|what| what == "mtime");
+        // The time is ours, so another edit can share it only if it is still that time. A large file is not worth
+        // reading back for that.
+        let is_now =
+            base.stamp.size < ALWAYS_COMPARED && base.stamp.mtime.distance(self.clock.now()) < base.least_step();
+        base.unsettled &= is_now || applied.refused.iter().any(|what| what == "mtime");
         self.conclude(sending.node.id, |state, node| {
             node.rebase(base);
             (node.conflict, node.replaced) = (None, false);
