@@ -27,6 +27,7 @@ Mount options:
   cache-size=SIZE      evict the least recently used files beyond this
   min-free=SIZE        or to keep this free; by default 5% of the disk, up to 2G
   max-deletes=N        a larger batch of deletions waits until `retry`
+  passthrough=auto     or off: never let the kernel use cache files directly
   device=NAME          this device's name; by default the host name
   uid=USER,gid=GROUP   show the share's files as owned by these
   setuid=USER          mount as root, then run as USER
@@ -107,6 +108,7 @@ impl Options {
             "verify" => settings.verify_always = one_of(text()?, [("auto", false), ("always", true)])?,
             "write" => settings.write_through = one_of(text()?, [("behind", false), ("through", true)])?,
             "upload" => settings.patch = one_of(text()?, [("replace", false), ("patch", true)])?,
+            "passthrough" => settings.passthrough = one_of(text()?, [("auto", true), ("off", false)])?,
             "transfers" => settings.transfers = console::transfers(text()?)?,
             "bwlimit" => settings.bwlimit = Some(console::rate(text()?)?),
             "cache-size" => settings.cache_size = Some(console::bytes(text()?)?),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 /// Requests closer together than this are a burst, once there are a few of them.
-const GAP: Duration = Duration::from_micros(300);
+const GAP: Duration = Duration::from_micros(150);
 const BURST: u64 = 8;
 /// How soon a thread that stands back helps with requests that are piling up.
 const STAND_BACK: Duration = Duration::from_millis(2);
@@ -60,8 +60,8 @@ impl Drop for Busy<'_> {
         }
         if !pace.polling.swap(true, Ordering::Relaxed) {
             while !pace.is_asked() && pace.quiet_for() < GAP {
-                // If the caller was woken on this core, it must get to run.
-                std::thread::yield_now();
+                // Not a yield: on a busy machine that gives up a whole time slice, and the caller waits it out.
+                std::hint::spin_loop();
             }
             return pace.polling.store(false, Ordering::Relaxed);
         }

@@ -189,7 +189,9 @@ impl Overlay {
             }
             for node in pinned_files(&state, id) {
                 survey.all.add(node.attrs.size);
-                if lacks_content(&state, node) {
+                // A copy that is fetched again only because its stamp proves nothing is here all the same.
+                let rechecked = node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
+                if lacks_content(&state, node) && !rechecked {
                     survey
                         .missing
                         .add(node.attrs.size - node.cached.map_or(node.cached_bytes().min(node.attrs.size), |_| 0));

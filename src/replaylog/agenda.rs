@@ -10,6 +10,10 @@ use super::state::By;
 use crate::cache::Node;
 use crate::types::Id;
 
+/// More changes than this in that time are a burst.
+const BURST: u32 = 200;
+const PULSE: Duration = Duration::from_millis(100);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
     /// Until this time, in case it changes again.
@@ -68,6 +72,9 @@ pub struct Agenda {
     pub syncs: u64,
     halted: bool,
     pub running: BTreeMap<Id, super::executor::Locks>,
+    /// When the current tenth of a second began, and the changes that programs have made in it.
+    pulse: (Duration, u32),
+    burst_until: Duration,
     pub last_finished: Option<Duration>,
 }
 
@@ -84,6 +91,8 @@ impl Agenda {
             syncs: 0,
             halted: false,
             running: BTreeMap::new(),
+            pulse: Default::default(),
+            burst_until: Duration::ZERO,
             last_finished: None,
         }
     }
@@ -141,6 +150,10 @@ impl Agenda {
     /// A node changed. `pending` is the node, if there is still something to send.
     pub fn changed(&mut self, id: Id, pending: Option<&Node>, by: By, now: Duration) {
         self.wake_waiters(id);
+        if by == By::Program {
+            self.pulse = if now < self.pulse.0 + PULSE { (self.pulse.0, self.pulse.1 + 1) } else { (now, 1) };
+            self.burst_until = if self.pulse.1 > BURST { now + PULSE } else { self.burst_until };
+        }
         let running = self.running.contains_key(&id);
         let Some(node) = pending else {
             if !running {
@@ -284,8 +297,13 @@ impl Agenda {
         self.ready.first().filter(|_| !self.halted).map(|(_, id)| *id)
     }
 
-    pub fn next_due(&self) -> Option<Duration> {
-        self.resting.first().map(|(due, _)| *due)
+    /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
+    pub fn is_giving_way(&self, now: Duration) -> bool {
+        now < self.burst_until && self.owed.active == 0 && !self.running.is_empty()
+    }
+
+    pub fn next_due(&self, now: Duration) -> Option<Duration> {
+        if self.is_giving_way(now) { Some(self.burst_until) } else { self.resting.first().map(|(due, _)| *due) }
     }
 }
 

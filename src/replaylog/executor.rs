@@ -69,7 +69,7 @@ impl State {
     fn next_job(&mut self, online: bool) -> Option<Job> {
         let now = self.shared.clock.elapsed();
         for _ in 0..PLANNED_AT_ONCE {
-            if self.agenda.running.len() >= self.shared.throttle.transfers() {
+            if self.agenda.running.len() >= self.shared.throttle.transfers() || self.agenda.is_giving_way(now) {
                 return None;
             }
             let id = self.agenda.first_ready(now)?;
@@ -323,7 +323,7 @@ impl Engine {
                 });
             }
             // Changes that fall due close together start together.
-            let due = self.state().agenda.next_due();
+            let due = self.state().agenda.next_due(self.clock.elapsed());
             self.work.wait(due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)));
         }
     }

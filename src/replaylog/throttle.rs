@@ -70,10 +70,11 @@ impl Throttle {
             self.served.wait_for(&mut state, SLICE);
         }
         drop(state);
-        let mut turn = None;
+        // What is paid in one slice needs no turn, so a small file never waits out a piece of a large one.
+        let (mut turn, whole) = (None, bytes);
         while let Some(limit) = self.limit().filter(|_| bytes > 0) {
             let urgent = is_awaited();
-            if !urgent && turn.is_none() {
+            if !urgent && turn.is_none() && whole > limit / 20 {
                 turn = self.turn.try_lock_for(SLICE);
                 continue;
             }
