@@ -294,7 +294,7 @@ impl Agenda {
         while let Some((_, id)) = self.resting.first().copied().filter(|(due, _)| *due <= now) {
             self.set(id, Stage::Ready);
         }
-        self.ready.first().filter(|_| !self.halted).map(|(_, id)| *id)
+        self.ready.first().filter(|_| !self.halted && !self.shared.is_stopped()).map(|(_, id)| *id)
     }
 
     /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
