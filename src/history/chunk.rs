@@ -1,7 +1,8 @@
 //! One chunk as it is stored: compressed if that helps, and verified when unpacked.
 
-use std::io;
+use std::io::{self, Read};
 
+use fastcdc::v2020::FastCDC;
 use rusqlite::Row;
 use zstd::bulk::{Compressor, Decompressor};
 
@@ -9,15 +10,48 @@ use super::Error;
 use crate::types::Hash;
 
 /// FastCDC's bounds. An edit costs about one chunk; smaller ones would waste more on rows and compress worse.
-pub const SMALLEST: usize = 4 << 10;
-pub const AVERAGE: usize = 16 << 10;
-pub const LARGEST: usize = 64 << 10;
+const SMALLEST: usize = 4 << 10;
+const AVERAGE: usize = 16 << 10;
+const LARGEST: usize = 64 << 10;
 
 /// The format's limit on a chunk, which keeps a damaged size from asking for all memory.
 const LIMIT: u32 = 1 << 20;
 const LEVEL: i32 = 3;
 const RAW: i64 = 0;
 const ZSTD: i64 = 1;
+
+/// Cuts a stream into chunks.
+pub struct Cutter<'a> {
+    source: &'a mut dyn Read,
+    window: Vec<u8>,
+    ended: bool,
+    /// The last chunk that filled the window. The same bytes give the same cut, so a long run of zeros or of any
+    /// short pattern is neither scanned nor hashed again.
+    repeat: Option<(Hash, Vec<u8>)>,
+}
+
+impl<'a> Cutter<'a> {
+    pub fn new(source: &'a mut dyn Read) -> Self {
+        Self { source, window: Vec::with_capacity(LARGEST), ended: false, repeat: None }
+    }
+
+    pub fn cut(&mut self) -> io::Result<Option<(Hash, Vec<u8>)>> {
+        let room = LARGEST - self.window.len();
+        self.ended = self.ended || (&mut self.source).take(room as u64).read_to_end(&mut self.window)? < room;
+        if self.repeat.as_ref().is_some_and(|(_, plain)| *plain == self.window) {
+            self.window.clear();
+            return Ok(self.repeat.clone());
+        }
+        let Some(chunk) = FastCDC::new(&self.window, SMALLEST, AVERAGE, LARGEST).next() else { return Ok(None) };
+        let plain = self.window[..chunk.length].to_vec();
+        self.window.drain(..chunk.length);
+        let hash = Hash::of(&plain);
+        if plain.len() == LARGEST {
+            self.repeat = Some((hash, plain.clone()));
+        }
+        Ok(Some((hash, plain)))
+    }
+}
 
 pub struct Packed {
     pub hash: Hash,

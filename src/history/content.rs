@@ -1,17 +1,16 @@
 //! Files' contents, stored as lists of shared chunks.
 
-use std::io::{self, Read};
+use std::io::Read;
 
-use fastcdc::v2020::StreamCDC;
 use rusqlite::{Connection, OptionalExtension, params};
 use rustc_hash::FxHashSet;
 
-use super::chunk::{self, Packed, Packer};
-use super::{Error, History};
+use super::chunk::{self, Cutter, Packed, Packer};
+use super::{Error, History, drafts};
 use crate::types::Hash;
 
 /// The chunks handled in one hold of the lock: about 1 MiB, and at most 4.
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 
 /// The disk space that a draft leaves free, so that it can be removed again.
 const ROOM_TO_DISCARD: u64 = 2 << 20;
@@ -26,7 +25,7 @@ struct Cut {
 }
 
 impl History {
-    /// Stores all that `source` gives, in constant memory. Storing content again mends its damaged chunks.
+    /// Stores all that `source` gives, in constant memory. Storing content again mends it.
     pub fn store(&self, source: &mut dyn Read) -> Result<Hash, Error> {
         self.sweep();
         let mut draft = None;
@@ -35,18 +34,22 @@ impl History {
             self.abandoned.lock().push(draft);
             self.sweep();
         }
+        if result.is_ok() {
+            self.database.keep_reserve();
+        }
         result
     }
 
     /// `draft` is the committed row of `contents` that has no hash, for as long as there is one.
     fn store_as(&self, draft: &mut Option<i64>, source: &mut dyn Read) -> Result<Hash, Error> {
-        let mut chunks = StreamCDC::new(source, chunk::SMALLEST, chunk::AVERAGE, chunk::LARGEST);
+        let mut chunks = Cutter::new(source);
         let (mut whole, mut packer) = (blake3::Hasher::new(), Packer::default());
         loop {
             let mut cuts = Vec::new();
-            for chunk in chunks.by_ref().take(BATCH) {
-                let plain = chunk.map_err(io::Error::from)?.data;
-                cuts.push(Cut { start: whole.count().cast_signed(), hash: Hash::of(&plain), plain, packed: None });
+            while cuts.len() < BATCH
+                && let Some((hash, plain)) = chunks.cut()?
+            {
+                cuts.push(Cut { start: whole.count().cast_signed(), hash, plain, packed: None });
                 whole.update(&cuts[cuts.len() - 1].plain);
             }
             self.pack_new(&mut cuts, &mut packer)?;
@@ -62,9 +65,12 @@ impl History {
                 };
                 cuts.into_iter().try_for_each(|cut| add_piece(db, content, cut, &mut packer))?;
                 let Some(hash) = last else { return Ok(Some(content)) };
-                let mut finish = db.prepare_cached("UPDATE OR IGNORE contents SET hash = ?, size = ? WHERE id = ?")?;
-                let is_new = finish.execute(params![hash.0, whole.count().cast_signed(), content])? == 1;
-                Ok((!is_new && !discard_some(db, content)?).then_some(content))
+                // The new list of chunks replaces an old one, which may be damaged.
+                let old = drafts::unlink(db, &hash)?;
+                let mut finish = db.prepare_cached("UPDATE contents SET hash = ?, size = ? WHERE id = ?")?;
+                finish.execute(params![hash.0, whole.count().cast_signed(), content])?;
+                self.arrivals.lock().add(hash);
+                Ok(if drafts::discard_some(db, old.as_slice(), BATCH)? == 1 { None } else { old })
             })?;
             if let Some(hash) = last {
                 return Ok(hash);
@@ -87,25 +93,6 @@ impl History {
                 cut.packed = Some(packer.pack(cut.hash, &cut.plain));
             }
         }
-        Ok(())
-    }
-
-    /// Removes abandoned drafts. One that cannot be removed now, as on a full disk, waits for the next call.
-    fn sweep(&self) {
-        let drafts = std::mem::take(&mut *self.abandoned.lock());
-        for draft in drafts {
-            if let Err(error) = self.discard(draft) {
-                tracing::debug!("unfinished content stays for now: {error}");
-                self.abandoned.lock().push(draft);
-            }
-        }
-    }
-
-    fn discard(&self, content: i64) -> Result<(), Error> {
-        let step = || self.database.write(|db| discard_some(db, content));
-        // A write that finds the disk full empties the WAL, which may be room enough.
-        while !step().or_else(|error| if matches!(error, Error::Full) { step() } else { Err(error) })? {}
-        self.database.checkpoint();
         Ok(())
     }
 
@@ -186,29 +173,10 @@ fn add_piece(db: &Connection, content: i64, cut: Cut, packer: &mut Packer) -> ru
     insert.execute(params![content, cut.start, chunk, chunk::seal(&cut.hash)]).map(drop)
 }
 
-/// Removes a batch of a draft's pieces, and the chunks that nothing else uses. True once the draft is gone.
-fn discard_some(db: &Connection, content: i64) -> rusqlite::Result<bool> {
-    let mut select = db.prepare_cached("SELECT start, chunk FROM pieces WHERE content = ? ORDER BY start DESC")?;
-    let rows = select.query_map([content], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let pieces: Vec<(i64, i64)> = rows.take(BATCH).collect::<Result<_, _>>()?;
-    let mut freed = 0;
-    for &(start, chunk) in &pieces {
-        db.prepare_cached("DELETE FROM pieces WHERE content = ? AND start = ?")?.execute([content, start])?;
-        freed += db
-            .prepare_cached("DELETE FROM chunks WHERE id = ?1 AND NOT EXISTS (SELECT 1 FROM pieces WHERE chunk = ?1)")?
-            .execute([chunk])?;
-    }
-    if freed > 0 {
-        // The pragma gives back one page for each row that is asked of it.
-        db.pragma_query(None, "incremental_vacuum", |_| Ok(()))?;
-    }
-    if pieces.len() < BATCH {
-        db.prepare_cached("DELETE FROM contents WHERE id = ?")?.execute([content])?;
-    }
-    Ok(pieces.len() < BATCH)
-}
-
-/// The drafts. Right after opening, all of them are abandoned.
-pub fn unfinished(db: &Connection) -> rusqlite::Result<Vec<i64>> {
-    db.prepare("SELECT id FROM contents WHERE hash IS NULL")?.query_map([], |row| row.get(0))?.collect()
+/// The stored content that follows `last` in the order of hashes, with its size.
+pub fn next_after(db: &Connection, last: Option<Hash>) -> rusqlite::Result<Option<(Hash, u64)>> {
+    let last = last.as_ref().map_or(&[][..], |last| &last.0);
+    db.prepare_cached("SELECT hash, size FROM contents WHERE hash > ? ORDER BY hash LIMIT 1")?
+        .query_row([last], |row| Ok((Hash(row.get(0)?), row.get::<_, i64>(1)?.max(0).cast_unsigned())))
+        .optional()
 }

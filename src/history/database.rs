@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -14,13 +15,18 @@ use rusqlite::{Connection, OpenFlags, ffi};
 
 use super::error::{Error, is_corruption};
 use super::format::{self, Label};
-use super::vfs;
+use super::{scrub, vfs};
 
 pub const FILE: &str = "history.db";
 const WAL: &str = "history.db-wal";
 const JOURNAL: &str = "history.db-journal";
 /// An empty file, so that it can be made on a full disk: the database is to be set aside at the next start.
 const MARK: &str = "history.db-damaged";
+
+const SET_ASIDE: &str = "history.damaged-";
+
+/// Room for the WAL of one small step of freeing.
+const RESERVE: u64 = 1 << 20;
 
 /// Exclusive locking needs no `-shm` file, and with `temp_store` no file is made outside the directory.
 const SETTINGS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA synchronous = NORMAL;
@@ -30,6 +36,8 @@ pub struct Database {
     connection: Mutex<Connection>,
     main: File,
     wal: File,
+    /// A file with no name, which is closed to make room on a full disk.
+    reserve: Mutex<Option<File>>,
     /// SQLite's paths lead through this descriptor, so it is closed last.
     dir: File,
 }
@@ -49,7 +57,7 @@ impl Database {
         let connection = Connection::open_with_flags_and_vfs(within(&dir, FILE), flags, vfs::name()?)
             .map_err(|error| Error::of_sqlite(error, 0))?;
         connection.set_prepared_statement_cache_capacity(64);
-        let database = Self { connection: connection.into(), main, wal, dir };
+        let database = Self { connection: connection.into(), main, wal, reserve: None.into(), dir };
         let label = database.read(|db| {
             // Closing must not write to a damaged or newer file, nor remove the WAL: a full disk may refuse a new one.
             db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
@@ -86,6 +94,55 @@ impl Database {
             self.checkpoint();
         }
         result
+    }
+
+    /// For a transaction that leads to free space. On a full disk it is run again, with the reserve given up, and is
+    /// told that room is tight.
+    pub fn write_with_reserve<T>(&self, work: impl Fn(&Connection, bool) -> rusqlite::Result<T>) -> Result<T, Error> {
+        match self.write(|db| work(db, false)) {
+            Err(Error::Full) => {
+                *self.reserve.lock() = None;
+                self.checkpoint();
+                self.write(|db| work(db, true))
+            }
+            other => other,
+        }
+    }
+
+    /// Sets the reserve aside if there is room for it.
+    pub fn keep_reserve(&self) {
+        let mut reserve = self.reserve.lock();
+        if reserve.is_none() && self.check_room(0, 2 * RESERVE).is_ok() {
+            let allocate = |file: &File| rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, RESERVE);
+            *reserve = tempfile::tempfile_in(within(&self.dir, "")).ok().filter(|file| allocate(file).is_ok());
+        }
+    }
+
+    /// Leaves no trace of deleted chunks in any of history's files.
+    pub fn erase_remains(&self) -> Result<(), Error> {
+        for entry in fs::read_dir(within(&self.dir, ""))? {
+            let entry = entry?;
+            if entry.file_name().as_bytes().starts_with(SET_ASIDE.as_bytes()) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        self.read(|db| {
+            if db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
+                return Ok(Err(io::Error::from_raw_os_error(libc::EBUSY)));
+            }
+            let root =
+                db.query_row("SELECT rootpage FROM sqlite_schema WHERE name = 'chunks'", [], |row| row.get(0))?;
+            // SQLite would write its cached pages back as they were.
+            db.execute_batch("PRAGMA shrink_memory")?;
+            Ok(scrub::table(&self.main, root))
+        })??;
+        Ok([&self.main, &self.wal, &self.dir].into_iter().try_for_each(File::sync_all)?)
+    }
+
+    /// What `bytes` will be after a checkpoint.
+    pub fn settled_bytes(&self) -> Result<u64, Error> {
+        let pages: u32 = self.read(|db| db.pragma_query_value(None, "page_count", |row| row.get(0)))?;
+        Ok(u64::from(pages) * format::PAGE as u64)
     }
 
     /// Refuses `bytes` of new data unless they fit twice, in the WAL and in the main file, with `spare` left over.
@@ -130,10 +187,10 @@ impl Database {
 pub fn set_aside(dir: &Path) -> io::Result<String> {
     open_private(&dir.join(MARK))?;
     let mut number = 1;
-    while fs::exists(dir.join(format!("history.damaged-{number}.db")))? {
+    while fs::exists(dir.join(format!("{SET_ASIDE}{number}.db")))? {
         number += 1;
     }
-    let name = format!("history.damaged-{number}.db");
+    let name = format!("{SET_ASIDE}{number}.db");
     for (from, suffix) in [(WAL, "-wal"), (JOURNAL, "-journal"), (FILE, "")] {
         if fs::exists(dir.join(from))? {
             fs::rename(dir.join(from), dir.join(format!("{name}{suffix}")))?;
@@ -149,7 +206,14 @@ fn within(dir: &File, name: &str) -> PathBuf {
 }
 
 fn open_private(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(false).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path)
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW)
+        .open(path)
 }
 
 fn length(file: &File) -> u64 {

@@ -10,6 +10,8 @@ use super::Error;
 
 const APPLICATION: u32 = u32::from_be_bytes(*b"stsh");
 const FORMAT: u32 = 1;
+pub const PAGE: usize = 4096;
+const ADDITIONS: &str = include_str!("additions.sql");
 
 /// The two fields of SQLite's header that are ours.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,11 +50,21 @@ pub fn check_header(path: &Path) -> Result<(), Error> {
     }
 }
 
+/// Adds what the first databases of this format lack.
+pub fn extend(db: &Connection) -> rusqlite::Result<()> {
+    if db.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'snapshots'")?.exists([])? {
+        return Ok(());
+    }
+    let transaction = db.unchecked_transaction()?;
+    db.execute_batch(ADDITIONS)?;
+    transaction.commit()
+}
+
 /// Runs before the switch to WAL, so that the label is in the main file, where `check_header` looks.
 pub fn create(db: &Connection) -> rusqlite::Result<()> {
     db.execute_batch(&format!(
-        "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;
-         BEGIN; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT}; {} COMMIT;",
+        "PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;
+         BEGIN; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT}; {} {ADDITIONS} COMMIT;",
         include_str!("schema.sql")
     ))
 }

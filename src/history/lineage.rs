@@ -114,7 +114,7 @@ impl History {
     }
 
     /// A deleted file follows its directory's later renames. `None` where the timeline does not lead to the root.
-    fn last_path(&self, mut node: Id) -> Result<Option<PathBuf>, Error> {
+    pub(super) fn last_path(&self, mut node: Id) -> Result<Option<PathBuf>, Error> {
         self.database.read(|db| {
             let (mut names, mut seen) = (Vec::new(), FxHashSet::default());
             while node != Id::ROOT {

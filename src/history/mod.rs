@@ -1,34 +1,56 @@
 //! The store of chunks, versions, the tree's timeline and events: one SQLite file, described in
 //! `docs/history-format.md`.
 
+mod browse;
+mod check;
 mod chunk;
+mod clean;
 mod content;
 mod database;
+mod drafts;
 mod error;
 mod events;
+mod forget;
 mod format;
+mod holds;
 mod lineage;
 mod notes;
+mod retention;
+mod scrub;
 #[cfg(test)]
 mod tests;
 mod timeline;
 mod versions;
 mod vfs;
+mod when;
 
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+pub use check::{Checked, Damage};
+pub use clean::{Cleaned, Policy};
 use database::Database;
 pub use error::Error;
+pub use forget::Forgotten;
+pub use holds::Snapshot;
 pub use notes::{Entry, Event, Look, Note, Origin, Version};
+pub use retention::Keep;
+pub use when::parse_time;
+
+use crate::types::Time;
 
 pub struct History {
     database: Database,
     applied: AtomicU64,
-    /// Rows of `contents` that a kill or an error left unfinished, for the next `store` to remove.
+    /// Rows of `contents` that have no hash and no writer, and wait to be removed.
     abandoned: Mutex<Vec<i64>>,
+    /// Held while rows are taken from `abandoned`, or are on their way there after being freed.
+    sweeping: Mutex<()>,
+    arrivals: Mutex<clean::Arrivals>,
+    /// Whether the database has what `additions.sql` adds.
+    extended: AtomicBool,
     rebuilt: bool,
 }
 
@@ -55,9 +77,26 @@ impl History {
         let database = Database::open(dir)?;
         let (applied, abandoned) = database.read(|db| {
             let applied: i64 = db.query_row("SELECT value FROM state WHERE key = 'applied'", [], |row| row.get(0))?;
-            Ok((applied.cast_unsigned(), content::unfinished(db)?))
+            Ok((applied.cast_unsigned(), drafts::all(db)?))
         })?;
-        Ok(Self { database, applied: applied.into(), abandoned: abandoned.into(), rebuilt })
+        let history = Self {
+            database,
+            applied: applied.into(),
+            abandoned: abandoned.into(),
+            sweeping: Mutex::default(),
+            arrivals: Mutex::default(),
+            extended: false.into(),
+            rebuilt,
+        };
+        history.try_to_extend();
+        Ok(history)
+    }
+
+    /// Everything but making snapshots and landmarks works without the additions.
+    fn try_to_extend(&self) {
+        if let Err(error) = self.extend() {
+            tracing::debug!("history has no tables for snapshots yet: {error}");
+        }
     }
 
     /// Whether `open` set a damaged database aside.
@@ -75,6 +114,12 @@ impl History {
             // The field trails the commit, so only the table can keep two callers from applying one record twice.
             let mut stored = db.prepare_cached("SELECT value FROM state WHERE key = 'applied'")?;
             let mut applied = stored.query_row([], |row| row.get::<_, i64>(0))?.cast_unsigned();
+            let first = self.first_open_moment(db)?;
+            let mut latest = i64::MIN;
+            let mut admit = |time: Time| {
+                latest = latest.max(time.max(first).0);
+                time.max(first)
+            };
             for (record, notes) in &batch {
                 if *record <= applied {
                     continue;
@@ -82,13 +127,14 @@ impl History {
                 applied = *record;
                 for note in notes {
                     match note {
-                        Note::Version { node, version } => versions::record(db, *node, version)?,
-                        Note::Look { node, time, look } => timeline::record(db, *node, *time, look.as_ref())?,
+                        Note::Version { node, version } => versions::record(db, *node, version, admit(version.time))?,
+                        Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
                         Note::Event(event) => events::record(db, event)?,
                     }
                 }
             }
             db.prepare_cached("UPDATE state SET value = ? WHERE key = 'applied'")?.execute([applied.cast_signed()])?;
+            db.prepare_cached("UPDATE state SET value = ?1 WHERE key = 'latest' AND value < ?1")?.execute([latest])?;
             Ok(applied)
         })?;
         self.applied.fetch_max(applied, Ordering::Release);

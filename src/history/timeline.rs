@@ -8,7 +8,7 @@ use std::path::{Component, Path};
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::{Entry, Error, History, Look, versions};
+use super::{Entry, Error, Look, versions};
 use crate::types::{Id, Kind, Name, Time, VersionId, shown};
 
 pub struct Place {
@@ -65,26 +65,29 @@ impl Place {
             "SELECT since, kind, mode, uid, gid, version, target, listed FROM looks
              WHERE place = ? AND since <= ? ORDER BY since DESC LIMIT 1",
         )?
-        .query_row([self.id, time.0], |row| {
-            let look = Look {
-                parent: self.parent,
-                name: self.name.clone(),
-                kind: Kind::of_mode(row.get(1)?),
-                mode: row.get(2)?,
-                uid: row.get(3)?,
-                gid: row.get(4)?,
-                version: row.get::<_, Option<_>>(5)?.map(VersionId),
-                target: row.get::<_, Option<Vec<u8>>>(6)?.map(Into::into),
-                listed: row.get(7)?,
-            };
-            Ok(Entry { node: self.node, look, since: Time(row.get(0)?) })
-        })
+        .query_row([self.id, time.0], |row| entry_of_row(row, self.node, self.parent, self.name.clone()))
     }
 
     fn end(&self, db: &Connection, time: Time) -> rusqlite::Result<()> {
         let mut update = db.prepare_cached("UPDATE places SET until = ? WHERE id = ? AND until IS NULL")?;
         update.execute([time.0, self.id]).map(drop)
     }
+}
+
+/// Reads a row that begins with `since, kind, mode, uid, gid, version, target, listed`.
+pub fn entry_of_row(row: &Row, node: Id, parent: Id, name: Name) -> rusqlite::Result<Entry> {
+    let look = Look {
+        parent,
+        name,
+        kind: Kind::of_mode(row.get(1)?),
+        mode: row.get(2)?,
+        uid: row.get(3)?,
+        gid: row.get(4)?,
+        version: row.get::<_, Option<_>>(5)?.map(VersionId),
+        target: row.get::<_, Option<Vec<u8>>>(6)?.map(Into::into),
+        listed: row.get(7)?,
+    };
+    Ok(Entry { node, look, since: Time(row.get(0)?) })
 }
 
 pub const END_OF_TIME: Time = Time(i64::MAX);
@@ -155,25 +158,4 @@ pub fn names(path: &Path) -> Result<Vec<&[u8]>, Error> {
         }
     });
     names.collect()
-}
-
-impl History {
-    /// What was at `path` at `time`. A change counts from its own moment on.
-    #[cfg(test)]
-    pub fn at(&self, path: &Path, time: Time) -> Result<Option<Entry>, Error> {
-        let names = names(path)?;
-        let (last, parents) = names.split_last().map_or((&b""[..], &[][..]), |(last, parents)| (*last, parents));
-        self.database.read(|db| {
-            let find = |parent, name| -> rusqlite::Result<_> {
-                let place = Place::last_named(db, parent, name, time)?;
-                Ok(place.filter(|place| place.until.is_none_or(|until| time < until)))
-            };
-            let mut parent = Id::ROOT;
-            for name in parents {
-                let Some(place) = find(parent, name)? else { return Ok(None) };
-                parent = place.node;
-            }
-            find(parent, last)?.map(|place| place.entry_at(db, time)).transpose()
-        })
-    }
 }

@@ -3,9 +3,7 @@
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-#[cfg(test)]
-use super::Error;
-use super::{History, Origin, Version};
+use super::{Error, History, Origin, Version};
 use crate::types::{Hash, Id, Time, VersionId};
 
 /// A version's position in a log: by time, then by the order of arrival.
@@ -24,7 +22,7 @@ impl Rank {
 }
 
 /// A version never changes, except that one with no hash can gain it, along with the size that was hashed.
-pub fn record(db: &Connection, node: Id, version: &Version) -> rusqlite::Result<()> {
+pub fn record(db: &Connection, node: Id, version: &Version, time: Time) -> rusqlite::Result<()> {
     let parents: Vec<u8> = version.parents.iter().flat_map(|parent| parent.0).collect();
     db.prepare_cached(
         "INSERT INTO versions (id, node, hash, size, mtime, time, origin, device, parents)
@@ -38,7 +36,7 @@ pub fn record(db: &Connection, node: Id, version: &Version) -> rusqlite::Result<
         version.hash.map(|hash| hash.0),
         version.size.cast_signed(),
         version.mtime.0,
-        version.time.0,
+        time.0,
         version.origin.word(),
         version.device,
         parents,
@@ -87,33 +85,41 @@ pub fn any_before(db: &Connection, rank: Rank) -> rusqlite::Result<Option<(Rank,
 
 pub fn load(db: &Connection, rank: Rank) -> rusqlite::Result<Version> {
     db.prepare_cached("SELECT id, hash, size, mtime, time, origin, device, parents FROM versions WHERE number = ?")?
-        .query_row([rank.number], |row| {
-            let parents: Vec<u8> = row.get(7)?;
-            Ok(Version {
-                id: VersionId(row.get(0)?),
-                hash: row.get::<_, Option<_>>(1)?.map(Hash),
-                size: row.get::<_, i64>(2)?.cast_unsigned(),
-                mtime: Time(row.get(3)?),
-                time: Time(row.get(4)?),
-                origin: Origin::of_word(&row.get::<_, String>(5)?).ok_or(FromSqlError::InvalidType)?,
-                device: row.get(6)?,
-                parents: parents.as_chunks().0.iter().copied().map(VersionId).collect(),
-            })
-        })
+        .query_row([rank.number], |row| of_row(row, 0))
+}
+
+/// Reads `id, hash, size, mtime, time, origin, device, parents` from column `first` on.
+pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
+    let parents: Vec<u8> = row.get(first + 7)?;
+    Ok(Version {
+        id: VersionId(row.get(first)?),
+        hash: row.get::<_, Option<_>>(first + 1)?.map(Hash),
+        size: row.get::<_, i64>(first + 2)?.cast_unsigned(),
+        mtime: Time(row.get(first + 3)?),
+        time: Time(row.get(first + 4)?),
+        origin: Origin::of_word(&row.get::<_, String>(first + 5)?).ok_or(FromSqlError::InvalidType)?,
+        device: row.get(first + 6)?,
+        parents: parents.as_chunks().0.iter().copied().map(VersionId).collect(),
+    })
 }
 
 impl History {
-    /// The versions whose id begins with these hexadecimal digits: at most two, which is enough to tell ambiguity.
-    #[cfg(test)]
-    pub fn find(&self, prefix: &str) -> Result<Vec<Version>, Error> {
-        let bounds = (format!("{prefix:0<32}").parse(), format!("{prefix:f<32}").parse());
-        let (false, (Ok(VersionId(low)), Ok(VersionId(high)))) = (prefix.is_empty(), bounds) else {
-            return Ok(Vec::new());
-        };
-        self.database.read(|db| {
-            db.prepare_cached("SELECT time, number FROM versions WHERE id BETWEEN ? AND ? ORDER BY id LIMIT 2")?
-                .query_map([low, high], |row| load(db, Rank::of_row(row)?))?
-                .collect()
-        })
+    /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.
+    pub(super) fn each_version_of(
+        &self,
+        hash: &Hash,
+        mut visit: impl FnMut(Id, Version) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        const NEXT: &str = "SELECT number, node, id, hash, size, mtime, time, origin, device, parents FROM versions
+             WHERE hash = ? AND number > ? ORDER BY number LIMIT 1";
+        let found = |row: &Row| Ok((row.get(0)?, Id(row.get::<_, i64>(1)?.cast_unsigned()), of_row(row, 2)?));
+        let mut last = 0_i64;
+        while let Some((number, node, version)) =
+            self.database.read(|db| db.prepare_cached(NEXT)?.query_row(params![hash.0, last], found).optional())?
+        {
+            last = number;
+            visit(node, version)?;
+        }
+        Ok(())
     }
 }

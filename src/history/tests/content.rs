@@ -132,6 +132,9 @@ fn a_damaged_list_of_chunks_never_gives_other_content() -> Outcome {
         let hash = store(&history, &noise(7, 200_000))?;
         sql(&history, damage)?;
         assert!(matches!(history.read_at(&hash, 0, usize::MAX), Err(Error::Damaged { .. })), "{damage}");
+        assert_eq!(history.check(&|| false)?.damaged[0].hash, hash);
+        store(&history, &noise(7, 200_000))?;
+        assert!(history.check(&|| false)?.damaged.is_empty(), "{damage}");
     }
     Ok(())
 }

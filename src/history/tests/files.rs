@@ -150,6 +150,13 @@ fn a_disk_that_fills_is_given_back_and_a_full_one_still_opens() -> Outcome {
     fs::remove_file(dir.join("filler"))?;
     note(&history, [Note::Event(event(2))])?;
     assert!(history.has(&store(&history, &noise(2, 2 << 20))?)?);
+
+    let large = store(&history, &noise(3, 2 << 20))?;
+    note(&history, keeping::save(2, "f", 1, 1, large))?;
+    history.database.checkpoint();
+    assert!(fs::write(dir.join("filler"), vec![1; 20 << 20]).is_err());
+    assert!(keeping::clean(&history, 2, Keep::All, 0)?.bytes > 1 << 20);
+    assert!(!history.has(&large)?);
     child.wait()?;
     Ok(())
 }

@@ -2,7 +2,9 @@
 
 mod content;
 mod files;
+mod keeping;
 mod timeline;
+mod when;
 
 use std::path::Path;
 

@@ -71,6 +71,12 @@ fn every_past_moment_matches_a_model() -> Outcome {
         for (time, tree) in past {
             let child =
                 |parent, name: &str| tree.iter().find(|(_, look)| (look.parent, &look.name) == (parent, &name.into()));
+            let mut top = Vec::from_iter(tree.values().filter(|look| look.parent == Id::ROOT).cloned());
+            top.sort_by(|one, other| one.name[..].cmp(&other.name));
+            assert_eq!(Vec::from_iter(history.children(Id::ROOT, time)?.into_iter().map(|it| it.0.look)), top);
+            for node in (2..8).map(Id) {
+                assert_eq!(history.node_at(node, time)?.map(|entry| entry.look).as_ref(), tree.get(&node));
+            }
             for path in ["a", "b", "a/a", "a/b", "b/a", "b/b", "a/b/a", "b/a/a"] {
                 let node = path.split('/').try_fold(Id::ROOT, |parent, name| Some(*child(parent, name)?.0));
                 let found = history.at(Path::new(path), time)?.map(|entry| (entry.node, entry.look));
@@ -140,18 +146,13 @@ fn versions_of_one_moment_come_in_order_of_arrival() -> Outcome {
 }
 
 #[test]
-fn a_version_gains_its_hash_once_and_is_found_by_prefix() -> Outcome {
+fn a_version_gains_its_hash_once() -> Outcome {
     let (_dir, history) = fresh()?;
     let fetched = Version { hash: Some(Hash::of(b"abc")), ..version(0xa1, &[1, 2]) };
     let fill = Note::Version { node: Id(2), version: fetched.clone() };
     note(&history, [save(2, 0xa1, &[1, 2]), fill, save(2, 0xa1, &[1, 2]), save(2, 0xa2, &[]), save(2, 0xa3, &[])])?;
-    assert_eq!(history.find("a")?.len(), 2);
-    for prefix in ["A1a", &fetched.id.to_string()] {
-        assert_eq!(history.find(prefix)?, std::slice::from_ref(&fetched));
-    }
-    for prefix in ["", "b", "xyz", "é", &"a1".repeat(17)] {
-        assert_eq!(history.find(prefix)?, []);
-    }
+    note(&history, [put(2, 1, 1, "f")])?;
+    assert_eq!(history.versions(Path::new("f"), 9)?[2].1, fetched);
     for version in [fetched, version(1, &[])] {
         assert_eq!(serde_json::from_str::<Version>(&serde_json::to_string(&version)?)?, version);
     }
