@@ -8,6 +8,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, Scratch, newer_format};
+use crate::history::Keep;
 
 const FILE: &str = "rules";
 const SIZE_LIMIT: u64 = 1 << 20;
@@ -71,11 +72,12 @@ impl Rules {
         let matcher = matcher(glob)?;
         for (key, value) in settings {
             match key.as_str() {
-                "merge" | "sync" if value.is_empty() => {}
+                "merge" | "sync" | "keep" if value.is_empty() => {}
+                "keep" => _ = value.parse::<Keep>()?,
                 "sync" if value == "no" => {}
                 "sync" => return Err(format!("sync={value:?} is not known; use sync=no, or sync= to remove it")),
                 "merge" => drop(merge_rule(value)?),
-                _ => return Err(format!("{key:?} is not a rule's key; use sync=no, merge=no or merge=COMMAND")),
+                _ => return Err(format!("{key:?} is not a rule's key; use sync, merge or keep")),
             }
         }
         let old = self.0.iter().position(|(rule, _)| rule.glob == glob).map(|index| self.0.remove(index).0);
@@ -104,6 +106,10 @@ impl Rules {
     /// Whether renaming a directory can change what a rule with this key says of the things inside.
     pub fn has_anchored(&self, key: &str) -> bool {
         self.0.iter().any(|(rule, _)| rule.settings.contains_key(key) && rule.glob.trim_end_matches('/').contains('/'))
+    }
+
+    pub fn keep(&self, path: &Path) -> Option<Keep> {
+        self.value("keep", path, false).map(|value| value.parse().unwrap_or(Keep::All))
     }
 
     pub fn is_local(&self, path: &Path, is_dir: bool) -> bool {

@@ -103,7 +103,7 @@ pub enum Command {
     Rule {
         /// As in '*.csv'; quote it for the shell
         glob: Option<String>,
-        /// sync=no, merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
+        /// sync=no, keep=one|all|landmarks|DURATION, merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
         /// the key
         #[arg(value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<(String, String)>,
@@ -119,7 +119,7 @@ pub enum Command {
         /// A file in the mount
         #[arg(value_parser = path())]
         path: Bytes,
-        /// A version from `log`
+        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
         #[arg(long, value_name = "WHEN")]
         at: String,
     },
@@ -128,9 +128,70 @@ pub enum Command {
         /// A file, or a directory for every pending file below it
         #[arg(value_parser = path(), default_value = ".")]
         path: Bytes,
-        /// Compare with this version from `log` instead
+        /// Compare with a snapshot, a version or a time instead
         #[arg(long, value_name = "WHEN")]
         at: Option<String>,
+    },
+    /// Bring a file or a tree back, as a new change
+    Restore {
+        /// A file or directory, deleted or not
+        #[arg(value_parser = path())]
+        path: Bytes,
+        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
+        #[arg(long, value_name = "WHEN")]
+        at: String,
+        /// Also remove what was not there then; it stays in history
+        #[arg(long)]
+        exact: bool,
+    },
+    /// Name this moment, and keep every version that it shows
+    Snapshot {
+        /// Any file name that is not a time
+        name: String,
+        /// First fetch everything, so that the snapshot has no gaps
+        #[arg(long)]
+        full: bool,
+    },
+    /// List the snapshots
+    Snapshots,
+    /// Drop a snapshot's name; retention then applies to what it held
+    Purge {
+        /// From `snapshots`
+        name: String,
+    },
+    /// Print the path of a read-only view of the past
+    At {
+        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
+        when: String,
+        /// A file or directory
+        #[arg(value_parser = path(), default_value = ".")]
+        path: Bytes,
+    },
+    /// Protect a file's version from ever being freed
+    Landmark {
+        /// A file in the mount
+        #[arg(value_parser = path())]
+        path: Bytes,
+        /// An earlier version instead of the present one
+        #[arg(long, value_name = "WHEN")]
+        at: Option<String>,
+        /// Stop protecting it
+        #[arg(long)]
+        remove: bool,
+    },
+    /// Erase a sent or deleted file's content from this device, history and snapshots included
+    Forget {
+        /// A file or directory, deleted or not
+        #[arg(value_parser = path())]
+        path: Bytes,
+    },
+    /// Finish storing old versions, and apply retention now
+    Gc,
+    /// Verify every hash, in history and in the cache
+    Check {
+        /// Mend what the cache, history or the share still has
+        #[arg(long)]
+        repair: bool,
     },
     #[command(skip)]
     Step(Step),
@@ -205,6 +266,10 @@ impl Command {
             | Self::Retry { path }
             | Self::Skip { path }
             | Self::Log { path }
+            | Self::Restore { path, .. }
+            | Self::At { path, .. }
+            | Self::Landmark { path, .. }
+            | Self::Forget { path }
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
             | Self::Step(Step::Sides(path) | Step::Settle { path, .. }) => std::slice::from_mut(path),
@@ -215,6 +280,11 @@ impl Command {
             | Self::Resume
             | Self::Set { .. }
             | Self::Pending
+            | Self::Snapshot { .. }
+            | Self::Snapshots
+            | Self::Purge { .. }
+            | Self::Gc
+            | Self::Check { .. }
             | Self::Events { .. }
             | Self::Sync { .. }
             | Self::Probe

@@ -71,6 +71,22 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
         Command::Log { path } => out.rows(overlay.log(path.as_path())?)?,
         Command::Cat { path, at } => overlay.cat(path.as_path(), &at, out)?,
         Command::Diff { path, at } => overlay.diff(path.as_path(), at.as_deref(), out)?,
+        Command::Restore { path, at, exact } => out.rows([overlay.restore(path.as_path(), &at, exact)?])?,
+        Command::Snapshot { name, full } => {
+            let snapshot = overlay.snapshot(name, full, &mut |progress| out.progress(progress).is_ok())?;
+            out.rows([snapshot])?;
+        }
+        Command::Snapshots => out.rows(overlay.snapshots()?)?,
+        Command::Purge { name } => overlay.purge(&name)?,
+        Command::At { when, path } => {
+            out.rows([crate::types::Bytes::from(&*overlay.past_path(path.as_path(), &when)?)])?
+        }
+        Command::Landmark { path, at, remove } => {
+            out.rows([overlay.landmark(path.as_path(), at.as_deref(), !remove)?])?
+        }
+        Command::Forget { path } => out.rows([overlay.forget_content(path.as_path())?])?,
+        Command::Gc => out.rows([overlay.gc()?])?,
+        Command::Check { repair } => out.rows([overlay.check(repair)?])?,
         Command::Step(Step::Sides(path)) => {
             let sides = overlay.sides(path.as_path())?;
             let contents = [sides.base, sides.mine, sides.theirs];

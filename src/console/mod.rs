@@ -13,6 +13,7 @@ mod failure;
 mod json;
 mod locate;
 mod mounts;
+mod past;
 mod progress;
 mod prompt;
 mod resolve;

@@ -99,6 +99,15 @@ impl Session<'_> {
                 let outcome: String = self.client().row(command.clone())?;
                 self.answer(&json!({"path": path, "outcome": outcome}), harmless(outcome.as_bytes()))?;
             }
+            Command::Snapshots => self.list::<crate::history::Snapshot>(command)?,
+            Command::Purge { name } => self.tell(command.clone(), json!({"name": name}), "The snapshot is dropped.")?,
+            Command::Restore { .. } => self.restore(command)?,
+            Command::Snapshot { .. } => self.snapshot(command)?,
+            Command::At { .. } => self.at(command)?,
+            Command::Landmark { path, remove, .. } => self.landmark(command.clone(), path, *remove)?,
+            Command::Forget { .. } => self.forget(command)?,
+            Command::Gc => self.gc(command)?,
+            Command::Check { repair } => self.check(command.clone(), *repair)?,
             Command::Cat { .. } => self.content(command, false)?,
             Command::Diff { .. } => self.content(command, true)?,
             Command::Step(_) => return Err(Failure::usage("this is only a part of a command")),

@@ -98,7 +98,11 @@ impl Row for Logged {
 
     fn text(&self, place: &Place) -> String {
         let (version, time, path) = (Style::Yellow.paint(&self.version), local_time(self.time), place.show(&self.path));
-        let gap = if self.kept { "" } else { "  (content not kept)" };
+        let gap = match (self.kept, self.landmark) {
+            (false, _) => "  (content not kept)",
+            (true, true) => "  (landmark)",
+            (true, false) => "",
+        };
         format!("{version}  {time}  {:>10}  {:5}  {path}{gap}", size(self.size), self.origin)
     }
 }

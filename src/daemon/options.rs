@@ -26,6 +26,7 @@ Mount options:
   bwlimit=RATE         bytes a second, as in 500k
   cache-size=SIZE      evict the least recently used files beyond this
   min-free=SIZE        or to keep this free; by default 5% of the disk, up to 2G
+  history-size=SIZE    by default 10% of the disk, up to 20G; the oldest go first
   max-deletes=N        a larger batch of deletions waits until `retry`
   passthrough=auto     or off: never let the kernel use cache files directly
   device=NAME          this device's name; by default the host name
@@ -113,6 +114,7 @@ impl Options {
             "bwlimit" => settings.bwlimit = Some(console::rate(text()?)?),
             "cache-size" => settings.cache_size = Some(console::bytes(text()?)?),
             "min-free" => settings.min_free = Some(console::bytes(text()?)?),
+            "history-size" => settings.history_size = Some(console::bytes(text()?)?),
             "max-deletes" => settings.max_deletes = Some(text()?.parse().map_err(|_| "expected a number of files")?),
             "device" => settings.device = device(text()?)?,
             "uid" => settings.uid = Some(text()?.parse().or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?),

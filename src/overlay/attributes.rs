@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 
 use super::lookup::{Entry, node_of};
+use super::past::is_past;
 use super::sides::Side;
 use super::wait::{Op, is_being_ended};
 use super::{Error, Overlay};
@@ -119,7 +120,7 @@ impl Overlay {
     pub(super) fn getxattr(&self, ino: Id, name: &[u8]) -> Op<Bytes> {
         let name =
             storable(name).map_err(|errno| if name.starts_with(b"security.") { Errno::ENODATA } else { errno })?;
-        if Side::of(ino).is_some() {
+        if Side::of(ino).is_some() || is_past(ino) {
             return Err(Errno::ENODATA.into());
         }
         if name == STATE {
@@ -153,7 +154,7 @@ impl Overlay {
 
     /// Each name, followed by a zero byte.
     pub(super) fn listxattr(&self, ino: Id) -> Op<Bytes> {
-        if Side::of(ino).is_some() {
+        if Side::of(ino).is_some() || is_past(ino) {
             return Ok(Bytes::default());
         }
         let state = self.state();

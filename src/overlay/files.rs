@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashMap;
 
 use super::Overlay;
+use super::content::Content;
 use super::fetch::WHOLE_LIMIT;
 use super::jobs::Job;
 use super::lookup::node_of;
@@ -19,7 +20,7 @@ use super::sides::Side;
 use super::wait::{Op, Turn};
 use crate::cache::Node;
 use crate::replaylog::{By, Inode, State};
-use crate::types::{Hash, Id};
+use crate::types::Id;
 
 /// The flag that the kernel adds when it opens a file to run it.
 pub(super) const FMODE_EXEC: i32 = 0x20;
@@ -33,7 +34,7 @@ pub enum Handle {
         streak: Mutex<Streak>,
     },
     /// Read-only content from history.
-    Version(Hash),
+    Version(Content),
 }
 
 pub struct Opened {
@@ -89,10 +90,17 @@ impl Overlay {
     pub(super) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
+        if super::past::is_past(ino) {
+            return self.past_open(ino, writer);
+        }
         let mut state = self.state();
         if let Some(side) = Side::of(ino) {
             let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
-            return if writer { Err(Errno::EACCES.into()) } else { Ok(self.handles.add(Handle::Version(hash), false)) };
+            return if writer {
+                Err(Errno::EACCES.into())
+            } else {
+                Ok(self.handles.add(Handle::Version(Content::Stored(hash)), false))
+            };
         }
         // For a read-only open, the kernel would refuse only after we had emptied the running program.
         if truncates && flags & libc::O_ACCMODE == libc::O_RDONLY && self.handles.is_running(ino) {
@@ -171,7 +179,7 @@ impl Overlay {
 
     pub(super) fn read(&self, handle: u64, offset: u64, length: usize) -> Op<Vec<u8>> {
         match &*self.handles.get(handle)? {
-            Handle::Version(hash) => Ok(self.read_version(hash, offset, length)?),
+            Handle::Version(content) => Ok(self.read_content(content, offset, length)?),
             Handle::File { inode, streak, .. } => {
                 if inode.body().is_none()
                     && let Some(bytes) = self.read_partial(inode, &mut streak.lock(), offset, length)?

@@ -70,7 +70,7 @@ impl Adapter {
 
     /// Answers with the result of an operation that never waits for the share.
     fn now<T>(reply: impl Answer<T>, result: Op<T>) {
-        reply.answer(result.map_err(|halt| if let Halt::Error(errno) = halt { errno } else { Errno::EIO }));
+        reply.answer(result.map_err(Halt::errno));
     }
 }
 

@@ -7,11 +7,12 @@ use nix::errno::Errno;
 
 use super::Overlay;
 use super::jobs::{Job, Priority};
+use super::past::{View, is_past};
 use super::sides::Side;
 use super::wait::{Op, Turn};
 use crate::cache::{Attrs, Node, Place, Tree};
 use crate::replaylog::State;
-use crate::types::{Bytes, Id, Kind, Name};
+use crate::types::{Bytes, Id, Kind, Name, RESERVED};
 
 pub const NAME_LIMIT: usize = 255;
 /// The kernel may believe it until told otherwise.
@@ -37,6 +38,10 @@ pub enum Lookup {
 
 /// The node behind an inode number, or what it last was while the kernel still uses it.
 pub fn node_of(state: &State, ino: Id) -> Result<&Node, Errno> {
+    // Whatever only reads a past view has turned off before here.
+    if is_past(ino) {
+        return Err(Errno::EROFS);
+    }
     let orphan = || state.inodes.get(ino)?.orphan.as_deref();
     state.tree.first_name(ino).or_else(orphan).ok_or(Errno::ESTALE)
 }
@@ -95,6 +100,11 @@ impl Overlay {
     }
 
     pub(super) fn lookup(&self, turn: &Turn, parent: Id, name: &Name) -> Op<Lookup> {
+        if is_past(parent) {
+            return self.past_lookup(parent, name);
+        } else if **name == *RESERVED.as_bytes() {
+            return Ok(Lookup::Found(self.lend_view(View::door(parent))));
+        }
         let mut state = self.state();
         if let Some(id) = self.find_child(&mut state, turn, parent, name)? {
             return self.lend(&mut state, id).map(Lookup::Found);
@@ -158,10 +168,13 @@ impl Overlay {
     }
 
     pub(super) fn forget(&self, ino: Id, count: u64) {
-        self.state().inodes.forget(ino, count);
+        if is_past(ino) { self.forget_view(ino, count) } else { self.state().inodes.forget(ino, count) }
     }
 
     pub(super) fn getattr(&self, turn: &Turn, ino: Id) -> Op<Entry> {
+        if is_past(ino) {
+            return self.past_getattr(ino);
+        }
         let mut state = self.state();
         if let Some(side) = Side::of(ino) {
             return Ok(self.side_entry(&state, side)?);
@@ -199,6 +212,9 @@ impl Overlay {
         offset: u64,
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
+        if is_past(dir) {
+            return self.past_readdir(dir, offset, add);
+        }
         let mut state = self.state();
         let node = directory(&mut state, dir)?.clone();
         let listed = node.listed;
@@ -235,6 +251,9 @@ impl Overlay {
     }
 
     pub(super) fn readlink(&self, ino: Id) -> Op<Bytes> {
+        if is_past(ino) {
+            return self.past_readlink(ino);
+        }
         let state = self.state();
         let target = match Side::of(ino) {
             Some(side) => side.theirs(&state.tree)?.target,

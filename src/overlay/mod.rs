@@ -1,6 +1,8 @@
 //! The file system: operations as plain methods, the fetching behind them, a FUSE adapter, and what commands ask.
 
 mod attributes;
+mod cleaning;
+mod content;
 mod decide;
 mod fetch;
 mod files;
@@ -12,12 +14,15 @@ mod lookup;
 mod names;
 mod pace;
 mod passthrough;
+mod past;
 mod pins;
 mod ranges;
 mod renew;
 mod replies;
 mod report;
+mod restore;
 mod sides;
+mod snapshots;
 mod space;
 mod status;
 mod sync;
@@ -48,6 +53,7 @@ pub struct Overlay {
     handles: files::Handles,
     patience: wait::Patience,
     guesses: guess::Guesses,
+    views: past::Views,
     /// The kernel has taken a cache file for passthrough.
     can_pass: std::sync::atomic::AtomicBool,
     pins: pins::Pins,
@@ -81,6 +87,7 @@ impl Overlay {
             handles: Default::default(),
             patience: Default::default(),
             guesses: Default::default(),
+            views: Default::default(),
             can_pass: false.into(),
             pins: Default::default(),
             space: Default::default(),

@@ -63,7 +63,7 @@ fn touches_share(state: &mut State, id: Id) -> Op<bool> {
 }
 
 impl Overlay {
-    fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
+    pub(super) fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
         check_free(state, place)?;
         if kind == Kind::Dir && state.tree.is_too_deep(place.parent) {
             return Err(Errno::ENAMETOOLONG.into());
@@ -142,11 +142,11 @@ impl Overlay {
     pub(super) fn link(&self, ino: Id, place: &Place) -> Op<Entry> {
         let state = &mut *self.state();
         check_free(state, place)?;
-        let mut source = state.tree.first_name(ino).cloned().ok_or(if Side::of(ino).is_some() {
-            Errno::EPERM
-        } else {
-            Errno::ENOENT
-        })?;
+        let mut source = state
+            .tree
+            .first_name(ino)
+            .cloned()
+            .ok_or(if Side::of(ino).is_some() || super::past::is_past(ino) { Errno::EPERM } else { Errno::ENOENT })?;
         if state.tree.link_count(ino) >= LINK_LIMIT {
             return Err(Errno::EMLINK.into());
         }

@@ -48,7 +48,7 @@ pub struct Survey {
     unlisted: Option<PathBuf>,
 }
 
-fn lacks_content(state: &State, node: &Node) -> bool {
+pub fn lacks_content(state: &State, node: &Node) -> bool {
     node.kind == Kind::File
         && node.place.is_some()
         && (node.cached.is_none() || state.sight.outdated.contains(&node.id))

@@ -137,6 +137,7 @@ pub struct Logged {
     pub origin: String,
     pub device: String,
     pub kept: bool,
+    pub landmark: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -157,4 +158,33 @@ pub struct Uncached {
 pub struct Limits {
     pub bwlimit: Option<u64>,
     pub transfers: usize,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Restored {
+    pub restored: u64,
+    pub removed: u64,
+    /// Entries that were not there then, and were left.
+    pub newer: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Forgotten {
+    pub contents: u64,
+    /// Other files that have or had the same content.
+    pub others: Vec<Bytes>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Checked {
+    pub contents: u64,
+    pub bytes: u64,
+    pub damaged: Vec<Damaged>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Damaged {
+    pub path: Bytes,
+    pub version: String,
+    pub repaired: bool,
 }

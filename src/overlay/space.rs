@@ -28,9 +28,17 @@ pub struct Space {
     /// Oldest last.
     candidates: Mutex<Vec<(Time, PathBuf)>>,
     stuck: Mutex<bool>,
+    /// History is over its size, and all that is in it is protected.
+    pub history_over: Mutex<bool>,
+    steady: parking_lot::RwLock<()>,
 }
 
 impl Space {
+    /// Nothing is evicted unasked while the result lives.
+    pub fn hold(&self) -> impl Drop + '_ {
+        self.steady.read_recursive()
+    }
+
     pub fn warning(&self) -> Option<String> {
         self.stuck.lock().then(|| format!("{STUCK}; unpin something, sync, or make room"))
     }
@@ -81,13 +89,23 @@ impl Overlay {
         }
     }
 
+    /// What a snapshot or a landmark holds moves into history.
     fn let_go(&self, state: &mut State, node: Node) -> io::Result<()> {
-        state.evict(node, false)
+        let held = node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
+        state.evict(node, held)
     }
 
     /// Bytes of the disk that the cache may still take.
     pub(super) fn disk_room(&self) -> io::Result<u64> {
         self.disk_space().map(|(free, least)| free.saturating_sub(least))
+    }
+
+    pub(super) fn disk_size(&self) -> io::Result<u64> {
+        Ok(nix::sys::statvfs::fstatvfs(&self.home.dir).map(|disk| disk.blocks() * disk.fragment_size())?)
+    }
+
+    pub(super) fn disk_shortage(&self) -> io::Result<u64> {
+        self.disk_space().map(|(free, least)| least.saturating_sub(free))
     }
 
     /// Bytes that are free, and that should be.
@@ -120,6 +138,7 @@ impl Overlay {
                 *candidates = self.oldest()?;
                 continue;
             };
+            let Some(_evicting) = self.space.steady.try_write() else { return Ok(false) };
             let mut state = self.state();
             let Some(node) = state.find(&path)?.and_then(|id| state.node(id).ok()) else { continue };
             young |= used.distance(self.clock.now()) < IN_USE;
@@ -159,11 +178,14 @@ impl Overlay {
 
     /// Watches the limits for as long as the mount runs. It wakes only when the cache has changed.
     pub(super) fn tend_space(&self) {
-        let mut pause = STUCK_FOR;
+        let (mut pause, mut cleaned) = (STUCK_FOR, None);
         while !self.is_stopped() {
             let began = self.clock.elapsed();
             let fits =
                 self.make_room().inspect_err(|error| tracing::warn!("cannot make room: {error}")).unwrap_or(false);
+            let clean =
+                self.clean_if_due(&mut cleaned).inspect_err(|error| tracing::warn!("cannot clean history: {error}"));
+            let fits = fits && clean.unwrap_or(true);
             // Searching a large cache in vain must not keep a core busy.
             std::thread::sleep(if fits { LOOK_EVERY } else { LOOK_EVERY.max(10 * (self.clock.elapsed() - began)) });
             let rung = self.growing.wait((!fits).then_some(pause));

@@ -100,11 +100,7 @@ impl Overlay {
     fn sync_all(&self, control: &Control) -> Result<Synced, Error> {
         let (began, before) = (self.clock.elapsed(), self.state().tally);
         let scanned = self.scan();
-        self.look_for_writes(true);
-        if let Some(kernel) = self.kernel.get() {
-            let written = self.state().inodes.being_written();
-            written.into_iter().for_each(|ino| kernel.collect_pages(ino));
-        }
+        self.collect_writes();
         if self.state().facts.refilling {
             self.refresh_all(began, control)?;
         }
@@ -127,6 +123,15 @@ impl Overlay {
             conflicts: status.conflicts,
             problems: status.problems,
         })
+    }
+
+    /// Takes in what programs have written through mappings, or past us.
+    pub(super) fn collect_writes(&self) {
+        self.look_for_writes(true);
+        if let Some(kernel) = self.kernel.get() {
+            let written = self.state().inodes.being_written();
+            written.into_iter().for_each(|ino| kernel.collect_pages(ino));
+        }
     }
 
     /// Waits until all that was urged is on the share, or waits for a decision.

@@ -29,6 +29,13 @@ pub enum Halt {
     Wait(Ticket, Option<Duration>),
 }
 
+impl Halt {
+    /// Of an operation that never waits for the share.
+    pub fn errno(self) -> Errno {
+        if let Self::Error(errno) = self { errno } else { Errno::EIO }
+    }
+}
+
 impl From<Errno> for Halt {
     fn from(errno: Errno) -> Self {
         Self::Error(errno)

@@ -68,7 +68,7 @@ impl State {
     /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
     pub fn replace(&mut self, mut node: Node, content: Scratch, hash: Hash, mut items: Vec<Item>) -> io::Result<()> {
         self.ready()?;
-        let old = self.node(node.id)?;
+        let old = self.node(node.id).unwrap_or_else(|_| node.clone());
         let place = node.place.clone().ok_or(nix::Error::ESTALE)?;
         self.keep_going(&old)?;
         let file = content.file.try_clone()?;

@@ -30,6 +30,7 @@ pub struct Settings {
     pub cache_size: Option<u64>,
     /// By default a share of the disk.
     pub min_free: Option<u64>,
+    pub history_size: Option<u64>,
     pub max_deletes: Option<u64>,
     pub device: String,
     pub read_only: bool,
@@ -56,6 +57,7 @@ impl Default for Settings {
             patch: false,
             cache_size: None,
             min_free: None,
+            history_size: None,
             max_deletes: None,
             device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
             read_only: false,

@@ -131,6 +131,7 @@ impl Engine {
             }
             self.history.sync()?;
             done.iter().try_for_each(|hash| self.kept.release(hash))?;
+            self.growing.ring();
             if let Some(error) = failure {
                 if error.raw_os_error() == Some(libc::ENOSPC) {
                     self.drop_unneeded_kept()?;
@@ -151,6 +152,13 @@ impl Engine {
         Ok(())
     }
 
+    /// Removes these contents from history, and from what is on its way there.
+    pub fn erase(&self, hashes: &BTreeSet<Hash>) -> io::Result<()> {
+        let _alone = self.storing.lock();
+        hashes.iter().try_for_each(|hash| self.kept.release(hash))?;
+        Ok(self.history.forget(hashes)?)
+    }
+
     /// Content that a pending change or a conflict cannot do without.
     pub fn needed_content(&self) -> BTreeSet<Hash> {
         let state = self.state();
@@ -169,7 +177,7 @@ impl Engine {
     /// On a full disk, deleting a file has to free its space.
     fn drop_unneeded_kept(&self) -> io::Result<()> {
         let (mut spare, needed) = (self.kept.some(usize::MAX), self.needed_content());
-        spare.retain(|hash| !needed.contains(hash));
+        spare.retain(|hash| !needed.contains(hash) && !self.history.is_held(hash).unwrap_or(true));
         if spare.is_empty() {
             return Ok(());
         }

@@ -5,6 +5,7 @@ mod device;
 mod laptop;
 mod model;
 mod pairs;
+mod past;
 mod programs;
 mod races;
 mod recovery;
