@@ -29,7 +29,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use check::{Checked, Damage};
+pub use check::Damage;
 pub use clean::{Cleaned, Policy};
 use database::Database;
 pub use error::Error;

@@ -36,7 +36,7 @@ pub struct Space {
 impl Space {
     /// Nothing is evicted unasked while the result lives.
     pub fn hold(&self) -> impl Drop + '_ {
-        self.steady.read_recursive()
+        self.steady.read()
     }
 
     pub fn warning(&self) -> Option<String> {
