@@ -139,6 +139,9 @@ pub struct Cached {
     /// The file may have changed since the seal.
     #[serde(default, skip_serializing_if = "is_default")]
     pub writing: bool,
+    /// A mapping could write to it and leave the seal as it is, so after a kill it counts as being written.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mapped: bool,
 }
 
 /// Attributes that were set here and are not yet sent.
@@ -320,7 +323,7 @@ impl Node {
 
     /// Records that the cache file is at rest with this stamp.
     pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
-        self.cached = Some(Cached { seal: stamp, hash, writing: false });
+        self.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
         self.ranges.clear();
         (self.attrs.size, self.attrs.mtime) = (stamp.size, stamp.mtime);
     }

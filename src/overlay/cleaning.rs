@@ -21,7 +21,9 @@ impl Overlay {
     fn history_limit(&self) -> io::Result<u64> {
         let limit = self.settings.history_size.unwrap_or((self.disk_size()? / 10).min(20 << 30));
         let short = if self.space.warning().is_some() { self.disk_shortage()? } else { 0 };
-        Ok(if short > 0 { limit.min(self.history.bytes().saturating_sub(short)) } else { limit })
+        // Somebody else's large download is no reason to give up all of it.
+        let (bytes, helps) = (self.history.bytes(), short > 0 && !self.may_be_only_copy());
+        Ok(if helps && short <= bytes / 2 { limit.min(bytes - short) } else { limit })
     }
 
     fn clean(&self) -> io::Result<Cleaned> {
@@ -32,7 +34,7 @@ impl Overlay {
             limit: self.history_limit()?,
             keep: &|path| rules.keep(path).unwrap_or(Keep::Landmarks),
             has_rules: rules.has("keep"),
-            needed: &|| self.needed_content(),
+            needed: &|| self.needed_content(true),
             stop: &|| self.is_stopped(),
         };
         let cleaned = self.history.clean(&policy)?;
@@ -64,6 +66,9 @@ impl Overlay {
     /// Erases the content of every version of what is or was at `path`, here alone.
     pub fn forget_content(&self, path: &Path) -> Result<Forgotten, Error> {
         let failed = |error: io::Error| Error::at(path, error);
+        if self.may_be_only_copy() {
+            return Err(self.unreachable());
+        }
         self.make_versions().map_err(failed)?;
         let history::Forgotten { hashes, others } = self.history.to_forget(path).map_err(unreadable)?;
         let top = self.state().find(path).map_err(failed)?;
@@ -81,14 +86,17 @@ impl Overlay {
             Ok(())
         })?;
         obstacle.into_inner().map_or(Ok(()), Err)?;
-        if !self.needed_content().is_disjoint(&hashes) {
+        if !self.needed_content(false).is_disjoint(&hashes) {
             return Err(refuse(
                 path,
                 "a pending change or a conflict needs one of its versions; sync or resolve first",
             ));
         }
         each(&|state, node| match super::space::obstacle(state, &node) {
-            None if node.cached.is_some() || !node.ranges.is_empty() => state.evict(node, false),
+            None if node.cached.is_some() || !node.ranges.is_empty() => match state.was_written_unseen(node.id)? {
+                true => Err(io::Error::other("a program is writing to it; close it first")),
+                false => state.evict(node, false),
+            },
             _ => Ok(()),
         })?;
         self.erase(&hashes).map_err(unreadable)?;

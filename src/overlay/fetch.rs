@@ -146,6 +146,8 @@ impl Overlay {
         Arrived { content, hash, mut base, xattrs }: Arrived,
     ) -> Result<(), Fault> {
         let mut state = self.state();
+        // If the old file cannot even be looked at, it is only fit to be replaced.
+        let _ = state.was_written_unseen(route.node.id);
         let Some(node) = state.tree.get(route.node.id).filter(|node| node.place.is_some() && may_replace(&state, node))
         else {
             return Ok(());

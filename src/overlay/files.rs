@@ -200,7 +200,8 @@ impl Overlay {
             body.file.sync_all()?;
             let mut state = self.state();
             if state.watched.contains(&inode.ino) {
-                self.notice_writes(&mut state, inode.ino, false)?;
+                let maps = state.inodes.bypass(inode.ino).maps;
+                self.notice_writes(&mut state, inode.ino, maps)?;
             }
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
                 base = node.base.as_ref().and_then(|base| base.hash).filter(|_| node.is_edited());

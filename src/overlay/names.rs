@@ -101,7 +101,7 @@ impl Overlay {
         };
         let body = self.bodies.of(state.disk.create(&state.tree, place, &node.attrs)?)?;
         let seal = body.stamp()?;
-        (node.cached, node.attrs.mtime) = (Some(Cached { seal, hash: None, writing: true }), seal.mtime);
+        (node.cached, node.attrs.mtime) = (Some(Cached { seal, hash: None, writing: true, mapped: false }), seal.mtime);
         let entry = self.add(state, node.clone(), Vec::new())?;
         body.mark();
         // Whatever it was opened for, its first close ends the spell of writing that its creation began.

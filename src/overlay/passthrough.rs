@@ -104,6 +104,9 @@ impl Overlay {
         }
         bypass.writers -= u32::from(way.bypasses());
         bypass.overwriters -= u32::from(way.overwrites());
+        if bypass.writers == 0 {
+            state.watched.remove(&inode.ino);
+        }
         false
     }
 

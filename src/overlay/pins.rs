@@ -23,6 +23,8 @@ const LEAST_PAUSE: Duration = Duration::from_secs(2);
 pub struct Pins {
     /// A pin that may yet be taken back must not be fetched by the background pass.
     busy: Mutex<()>,
+    /// Commands that wait for it. The background pass gives way to them.
+    waiting: AtomicU64,
     /// Files and bytes that the last look found missing.
     pub missing: Mutex<Tally>,
 }
@@ -59,7 +61,9 @@ impl Overlay {
     pub fn pin(&self, paths: Vec<PathBuf>, recent: Option<Duration>, watch: Watch) -> Result<Pinned, Error> {
         let paths = if paths.is_empty() { vec![PathBuf::new()] } else { paths };
         self.watched(watch, move |overlay, control| {
+            overlay.pins.waiting.fetch_add(1, Ordering::Relaxed);
             let _alone = overlay.pins.busy.lock();
+            overlay.pins.waiting.fetch_sub(1, Ordering::Relaxed);
             let mut tops = Vec::new();
             let found = paths.iter().try_for_each(|path| overlay.find_to_pin(path, recent, &mut tops));
             let pinned = found.and_then(|()| overlay.pin_held(&tops, &paths[0], control));
@@ -218,7 +222,10 @@ impl Overlay {
         control: Option<&Control>,
     ) -> io::Result<Option<(PathBuf, nix::Error)>> {
         let refused = Mutex::new(None);
-        let going = || self.is_online() && control.is_none_or(|control| !control.is_given_up());
+        let going = || {
+            self.is_online()
+                && control.map_or(self.pins.waiting.load(Ordering::Relaxed) == 0, |control| !control.is_given_up())
+        };
         self.each_pinned(tops, &|id| {
             let tickets: Vec<_> = {
                 let mut state = self.state();

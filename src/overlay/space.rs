@@ -62,7 +62,7 @@ impl Overlay {
     /// Frees the space of every file at or below `path` that the share has. It fails if any had to stay.
     pub fn uncache(&self, path: &Path) -> Result<Uncached, Error> {
         let top = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
-        if self.remote.link() == Link::Held {
+        if self.may_be_only_copy() {
             return Err(self.unreachable());
         }
         self.await_close(top.ino);
@@ -89,9 +89,18 @@ impl Overlay {
         }
     }
 
-    /// What a snapshot or a landmark holds moves into history.
+    /// The share is held or being refilled, and may lack all that is clean here.
+    pub(super) fn may_be_only_copy(&self) -> bool {
+        self.remote.link() == Link::Held || self.state().facts.refilling
+    }
+
+    /// What a snapshot or a landmark holds, or a colleague has replaced, moves into history.
     fn let_go(&self, state: &mut State, node: Node) -> io::Result<()> {
-        let held = node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
+        if state.was_written_unseen(node.id)? {
+            return Ok(());
+        }
+        let held = state.sight.outdated.remove(&node.id)
+            || node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
         state.evict(node, held)
     }
 
@@ -127,10 +136,8 @@ impl Overlay {
     pub(super) fn make_room(&self) -> io::Result<bool> {
         let mut candidates = self.space.candidates.lock();
         let (mut searched, mut young) = (false, false);
-        // While the share is held, the cache may be the only copy of all that it holds.
-        let mut wanted =
-            if self.excess(false)? > 0 && self.remote.link() != Link::Held { self.excess(true)? } else { 0 };
-        while wanted > 0 && !self.state().facts.refilling {
+        let mut wanted = if self.excess(false)? > 0 { self.excess(true)? } else { 0 };
+        while wanted > 0 && !self.may_be_only_copy() {
             let Some((used, path)) = candidates.pop() else {
                 if std::mem::replace(&mut searched, true) {
                     break;

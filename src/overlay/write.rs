@@ -90,6 +90,8 @@ impl Overlay {
     ) -> io::Result<()> {
         node.cached = Some(Cached { hash: None, writing: true, ..cached });
         node.ranges.clear();
+        // What stays local makes no versions, and a past view must not show its last one in their place.
+        node.version.take_if(|_| node.local);
         node.problem.take_if(|problem| !problem.doubt);
         (node.touched.mtime, node.attrs.ctime) = (false, self.clock.now());
         let (ino, lowered) = (node.ino, unprivileged && without_privilege(&mut node));
@@ -175,7 +177,7 @@ impl Overlay {
             old.file.read_exact_at(&mut bytes, 0).and_then(|()| head.file.write_all_at(&bytes, 0))?;
         }
         let seal = state.disk.finish(&head, &crate::cache::Attrs { mtime: self.clock.now(), ..node.attrs })?;
-        let cached = node.cached.unwrap_or(Cached { seal, hash: None, writing: true });
+        let cached = node.cached.unwrap_or(Cached { seal, hash: None, writing: true, mapped: false });
         let problem = node.problem.clone().filter(|_| size > 0);
         let dir = state.disk.dir(&state.tree, place.parent)?;
         self.log_writing(state, Node { problem, ..node.clone() }, cached, unprivileged)?;

@@ -110,10 +110,24 @@ impl State {
         self.put(By::Us, node)
     }
 
+    /// Takes up a write that nothing told us of, before the file is let go as clean. A program that had it passed
+    /// through keeps writing to it when the daemon is killed.
+    pub fn was_written_unseen(&mut self, id: Id) -> io::Result<bool> {
+        let mut node = self.node(id)?;
+        let Some(cached) = node.cached.filter(|cached| !cached.writing) else { return Ok(false) };
+        let about = self.body(&node)?.file.metadata()?;
+        if crate::cache::stamp_of(&about) == cached.seal {
+            return Ok(false);
+        }
+        node.seal_written(&about);
+        self.commit(By::Us, self.with_links(node)).map(|()| true)
+    }
+
     /// Ends a file's spell of writing in the log. Its next write begins another.
     pub fn seal(&mut self, by: By, mut node: Node) -> io::Result<Node> {
         if node.is_writing() {
             node.seal_written(&self.body(&node)?.unmark()?);
+            node.cached.iter_mut().for_each(|cached| cached.mapped = self.inodes.bypass(node.ino).maps);
             self.commit(by, self.with_links(node.clone()))?;
         }
         Ok(node)
@@ -171,7 +185,9 @@ impl Engine {
         drop(state);
         if !kept {
             // It was overwritten before it had a hash to be kept under, or may be without our knowing.
-            self.history.store(&mut frozen.reader())?;
+            if self.history.store(&mut frozen.reader())? != hash {
+                return Err(nix::Error::ESTALE.into());
+            }
         }
         Ok(Mine { node, hash, frozen })
     }

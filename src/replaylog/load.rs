@@ -113,7 +113,7 @@ impl State {
             node.target.clone_from(&found.target);
         } else if found.kind == Kind::File {
             let stamp = stamp_of(&found.about);
-            if old.cached.is_none_or(|cached| cached.writing || cached.seal != stamp) {
+            if old.cached.is_none_or(|cached| cached.writing || cached.mapped || cached.seal != stamp) {
                 node.seal_written(&found.about);
             }
             if old.cached.is_none() {

@@ -14,6 +14,7 @@ impl State {
     }
 
     fn lose_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
+        let _ = self.was_written_unseen(id);
         let Ok(node) = self.node(id) else { return Ok(()) };
         if node.base.is_none() || node.intent.is_some() {
             return Ok(());

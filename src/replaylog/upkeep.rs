@@ -159,11 +159,13 @@ impl Engine {
         Ok(self.history.forget(hashes)?)
     }
 
-    /// Content that a pending change or a conflict cannot do without.
-    pub fn needed_content(&self) -> BTreeSet<Hash> {
+    /// Content that a pending change or a conflict cannot do without. With `deleted`, also the bases of unsent
+    /// deletions, which a new file of that name would inherit.
+    pub fn needed_content(&self, deleted: bool) -> BTreeSet<Hash> {
         let state = self.state();
         let mut needed = BTreeSet::new();
-        for node in state.tree.pending().filter(|node| node.place.is_some() || node.intent.is_some()) {
+        let pending = state.tree.pending().filter(|node| deleted || node.place.is_some() || node.intent.is_some());
+        for node in pending.chain(state.watched.iter().filter_map(|ino| state.tree.first_name(*ino))) {
             let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
             needed.extend(theirs.map(|theirs| &theirs.base).chain(&node.base).filter_map(|base| base.hash));
             needed.extend(node.base.as_ref().and_then(|base| base.rival));
@@ -176,7 +178,7 @@ impl Engine {
 
     /// On a full disk, deleting a file has to free its space.
     fn drop_unneeded_kept(&self) -> io::Result<()> {
-        let (mut spare, needed) = (self.kept.some(usize::MAX), self.needed_content());
+        let (mut spare, needed) = (self.kept.some(usize::MAX), self.needed_content(false));
         spare.retain(|hash| !needed.contains(hash) && !self.history.is_held(hash).unwrap_or(true));
         if spare.is_empty() {
             return Ok(());

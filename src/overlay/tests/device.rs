@@ -316,7 +316,10 @@ impl Device {
 
 pub fn describe(entry: &Entry) -> String {
     match entry {
-        Entry::File(bytes) => format!("{:?}", String::from_utf8_lossy(bytes).replace("-\n", "")),
+        Entry::File(bytes) => format!(
+            "{:?}",
+            String::from_utf8_lossy(bytes).lines().filter(|line| !line.starts_with('-')).collect::<Vec<_>>().join(" ")
+        ),
         other => format!("{other:?}"),
     }
 }

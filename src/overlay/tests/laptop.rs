@@ -247,3 +247,26 @@ fn the_feed_tells_of_changes_on_the_share() {
             .all(|event| device.events().contains(&event.to_string()))
     );
 }
+
+#[test]
+fn eviction_never_takes_a_write_that_bypassed_us_or_a_version_that_they_replaced() {
+    let device = uncached(&["written", "replaced"], Settings::default());
+    ["written", "replaced"].iter().for_each(|name| drop(device.text(name)));
+    device.fs().pause(true).unwrap();
+    std::fs::write(device.dir.path().join("written"), "unseen").unwrap();
+    device.share.put("replaced", "theirs");
+    device.pass(60);
+    device.list("").unwrap();
+    device.fs().uncache(Path::new("")).unwrap();
+    assert_eq!(device.history("replaced").len(), 1);
+    device.settles_on(&[("written", "unseen"), ("replaced", "theirs")]);
+}
+
+#[test]
+fn nothing_is_erased_while_the_share_is_held() {
+    let device = Device::offline_with(&[("a", "1")]);
+    device.share.swap_identity();
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    assert!(device.fs().forget_content(Path::new("a")).is_err() && device.fs().uncache(Path::new("a")).is_err());
+    assert_eq!(device.text("a"), "1");
+}

@@ -193,3 +193,17 @@ fn an_edit_in_the_same_second_as_our_upload_is_seen() {
     device.pass(60);
     device.settles_on(&[("a", "two")]);
 }
+
+#[test]
+fn a_rename_of_unknown_outcome_is_settled_although_its_file_was_replaced_by_hand() {
+    let device = Device::new(Profile::LOCAL, Settings::default());
+    device.share.put("a", "theirs");
+    device.list("").unwrap();
+    device.rename("a", "b");
+    once(&device, Op::Rename, |_, _| Fault::DownBefore);
+    assert!(device.fs().sync(&mut |_| true).is_err());
+    device.stop();
+    std::fs::write(device.dir.path().join("b"), "by hand").unwrap();
+    device.start();
+    device.settles_on(&[("a", "theirs"), ("b", "by hand")]);
+}

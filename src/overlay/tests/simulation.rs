@@ -63,7 +63,7 @@ impl Ledger {
             Some(old) => old.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::to_vec).collect(),
             None if rng.u8(..4) == 0 => return (format!("\0<{}>", self.last).into(), self.last),
             None => (0..4)
-                .flat_map(|n| [format!("{n}\n"), "-\n".into()])
+                .flat_map(|n| [format!("{n}\n"), format!("-{}\n", self.last % 90 + 10)])
                 .chain(["end\n".into()])
                 .map(String::into_bytes)
                 .collect(),
@@ -161,9 +161,38 @@ impl World {
             )
         });
         drop(ledger);
+        // A file that was never fetched has only its stamp to go by.
+        let unfetched = |path: &&PathBuf| {
+            let (fs, stamp) = (self.device.fs(), share.stat(path).map(|stat| stat.stamp));
+            fs.state()
+                .tree
+                .pending()
+                .filter_map(|node| node.base.as_ref())
+                .any(|base| base.hash.is_none() && Some(base.stamp) == stamp)
+        };
+        let changed = after.iter().filter(|(path, entry)| shown.get(*path) != Some(entry));
+        changed.map(|(path, _)| path).filter(unfetched).for_each(|path| self.touch(path));
         // Nothing gets past such a share's own cache, so only what is older than that can be seen.
         self.device.clock.advance(if self.profile.stale_stat { self.profile.cache } else { Duration::ZERO });
         self.note_share();
+    }
+
+    fn touch(&self, path: &Path) {
+        let old = self.device.share.stat(path).unwrap().stamp.mtime;
+        self.device.share.set_mtime(path, Time::new(old.seconds() - 100_000 - i64::from(self.roll(1 << 20)), 0));
+    }
+
+    /// A file that is replaced by another of the same size and mtime is not fetched again until its stamp moves.
+    fn touch_what_shares_a_stamp(&self) {
+        for (path, entry) in self.device.tree().unwrap() {
+            let (Entry::File(ours), Some(stat)) = (entry, self.device.share.stat(&path)) else { continue };
+            let under_it =
+                self.ledger.lock().stamped.get(&(stat.stamp.size, stat.stamp.mtime)).cloned().unwrap_or_default();
+            if self.device.share.get(&path).is_some_and(|theirs| theirs != ours) && under_it.is_superset(&tokens(&ours))
+            {
+                self.touch(&path);
+            }
+        }
     }
 
     /// What the mount knows, without asking the share.
@@ -467,6 +496,7 @@ fn run(seed: u64) -> Tree {
     world.device.share.set_hook(Box::new(move |call| hooked.upgrade().map_or(Fault::None, |world| world.hook(call))));
     (0..turns).for_each(|_| world.turn());
     world.settle();
+    world.touch_what_shares_a_stamp();
     world.device.pass(400);
     world.device.sync().unwrap();
 

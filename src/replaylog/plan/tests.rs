@@ -15,7 +15,8 @@ fn tree(rows: &str) -> Tree {
         let base = |place| Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) };
         (node.place, node.base, node.ghost) = (place(words[2]), place(words[3]).map(base), flag("ghost"));
         if kind == Kind::File && node.place.is_some() {
-            node.cached = Some(Cached { seal: stamp, hash: hash.filter(|_| !flag("edited")), writing: false });
+            node.cached =
+                Some(Cached { seal: stamp, hash: hash.filter(|_| !flag("edited")), writing: false, mapped: false });
         }
         node.touched.mode = flag("chmod") || flag("locked");
         node.problem = Problem::doubt("").filter(|_| flag("refused"));

@@ -85,7 +85,8 @@ impl Engine {
     }
 
     fn settle_move(&self, node: &Node, to: &Place) -> Done {
-        let base = node.base.as_ref().ok_or(Fault::Replan)?;
+        // A file that was put in its place while unmounted has no base. The next listing shows where the old one is.
+        let Some(base) = &node.base else { return self.not_landed(node.id) };
         let stat = |place| -> Result<Option<Stat>, Fault> {
             let stat = self.path_of(place).map(|path| self.remote.stat(&path)).transpose()?.flatten();
             Ok(stat.filter(|stat| stat.kind == node.kind))
