@@ -196,10 +196,14 @@ fn may_replace(state: &State, node: &Node) -> bool {
 /// Writes into a new file, leaving holes where whole blocks are zero.
 pub fn write_sparsely(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
     const BLOCK: usize = 64 << 10;
-    for (index, block) in bytes.chunks(BLOCK).enumerate() {
-        if block.len() < 4096 || block.iter().any(|byte| *byte != 0) {
-            file.write_all_at(block, offset + (index * BLOCK) as u64)?;
+    // Runs are written whole: the page cache then holds them in large pieces, which read back faster.
+    let mut from = 0;
+    for (at, block) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+        if block.len() >= 4096 && block.iter().all(|byte| *byte == 0) {
+            file.write_all_at(&bytes[from..at], offset + from as u64)?;
+            from = at + block.len();
         }
     }
+    file.write_all_at(&bytes[from..], offset + from as u64)?;
     Ok(())
 }

@@ -101,7 +101,10 @@ pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
         donor.cached.is_some() && BACKUP_SUFFIXES.iter().any(|known| Some(known.as_bytes()) == suffix)
     };
     let at_rest = tree.claims_on(place).chain(tree.claims_in(donor.id)).all(|node| node.intent.is_none());
-    (at_rest && donor.place.as_ref().is_none_or(is_backup)).then_some(donor)
+    // What still has its base in a directory that the share lost must not be looked for in the donor's.
+    let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
+    let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
+    (at_rest && is_new && donor.place.as_ref().is_none_or(is_backup)).then_some(donor)
 }
 
 /// The node is new at `place`, or was renamed to it.

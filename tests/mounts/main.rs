@@ -11,6 +11,8 @@ mod holds;
 mod laptop;
 mod mounting;
 mod outages;
+mod passthrough;
+mod past;
 mod programs;
 mod replacing;
 mod rig;

@@ -316,6 +316,13 @@ impl World {
             7 | 8 if changes => (self.device.fs().crash(), Fault::DownAfter).1,
             _ => Fault::None,
         };
+        // What replaces a file on the share is synced here first.
+        if call.op == Op::Rename
+            && call.to.as_ref().is_some_and(|to| self.device.share.get(to).is_some())
+            && is_upload(&call.path)
+        {
+            self.ledger.lock().durable.extend(self.device.share.get(&call.path));
+        }
         self.late.fetch_or(fault == Fault::Late, Ordering::Relaxed);
         trace(|| format!("    {call:?} {fault:?}"));
         fault
@@ -496,6 +503,8 @@ fn run(seed: u64) -> Tree {
     world.device.share.set_hook(Box::new(move |call| hooked.upgrade().map_or(Fault::None, |world| world.hook(call))));
     (0..turns).for_each(|_| world.turn());
     world.settle();
+    world.device.pass(400);
+    world.device.sync().unwrap();
     world.touch_what_shares_a_stamp();
     world.device.pass(400);
     world.device.sync().unwrap();

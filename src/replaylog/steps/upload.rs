@@ -118,6 +118,8 @@ impl Engine {
         // A mode that changed only there stays.
         meta.mode = meta.mode.or(Some(old.as_ref().map_or(node.attrs.mode, |old| old.theirs.base.mode)));
         let can_overwrite = old.is_some() && sending.file.is_some();
+        // A write in place, or a share that deletes before it renames, can leave ours as the only copy.
+        sending.file.filter(|_| can_overwrite).map(|mine| mine.frozen.sync()).transpose()?;
         if let Some(ranges) =
             old.as_ref().map(|old| self.changed_ranges(sending, &old.theirs.base)).transpose()?.flatten()
         {

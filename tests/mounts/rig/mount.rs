@@ -33,7 +33,8 @@ impl Mount {
     pub fn by(user: u32, scratch: &Scratch, share: &Path, name: &str, options: &str) -> Self {
         let program = if user == 0 { STASHFS.into() } else { scratch.public_program() };
         let (path, log) = (scratch.dir(name), scratch.path(&format!("{}.log", name.replace('/', "-"))));
-        let mut mount = Self { path, share: share.into(), options: options.into(), program, user, log, daemon: None };
+        let options = format!("{},{options}", std::env::var("STASHFS_TEST_OPTIONS").unwrap_or_default());
+        let mut mount = Self { path, share: share.into(), options, program, user, log, daemon: None };
         mount.start();
         mount
     }
