@@ -326,7 +326,12 @@ impl State {
         node.base.iter_mut().for_each(|base| base.place = base_place.clone());
         items.push(node.clone().into());
         self.commit(By::Us, items)?;
-        content.zip(hash).map_or(Ok(()), |(content, hash)| self.replace(node, content, hash, Vec::new()))
+        content.zip(hash).map_or(Ok(()), |(content, hash)| self.replace(node, content, hash, Vec::new()))?;
+        if self.tree.get(base_place.parent).is_some_and(|dir| dir.ghost) {
+            // The share has lost its directory since, so the version that was chosen has to be sent.
+            self.detach(self.node(id)?, true)?;
+        }
+        Ok(())
     }
 
     /// Removes a node and all below it from this device alone, keeping its content in history.
