@@ -327,7 +327,7 @@ impl State {
         items.push(node.clone().into());
         self.commit(By::Us, items)?;
         content.zip(hash).map_or(Ok(()), |(content, hash)| self.replace(node, content, hash, Vec::new()))?;
-        if self.tree.get(base_place.parent).is_some_and(|dir| dir.ghost) {
+        if self.tree.share_path(base_place.parent).is_none() {
             // The share has lost its directory since, so the version that was chosen has to be sent.
             self.detach(self.node(id)?, true)?;
         }

@@ -62,16 +62,22 @@ fn each_policy_settles_it_and_the_loser_stays_in_history() {
 
 #[test]
 fn their_side_is_sent_if_it_is_chosen_after_the_share_lost_its_directory() {
-    let device = Device::offline_with(&[("d/a", "base\n"), ("other", "")]);
-    device.put("d/a", "mine\n");
-    device.share.put("d/a", "theirs\n");
-    assert_eq!(device.sync().unwrap().conflicts, 1);
-    device.share.remove("d/a");
-    device.share.remove("d");
-    device.pass(400);
-    device.list("").unwrap();
-    device.fs().resolve(Path::new("d/a"), Choice::Theirs, None).unwrap();
-    device.settles_on(&[("d/a", "theirs\n"), ("other", "")]);
+    for dir in ["d", "renamed"] {
+        let device = Device::offline_with(&[("d/a", "base\n"), ("other", "")]);
+        device.put("d/a", "mine\n");
+        device.share.put("d/a", "theirs\n");
+        assert_eq!(device.sync().unwrap().conflicts, 1);
+        device.share.remove("d/a");
+        device.share.remove("d");
+        device.pass(400);
+        device.list("").unwrap();
+        if dir != "d" {
+            device.rename("d", dir);
+        }
+        let path = format!("{dir}/a");
+        device.fs().resolve(Path::new(&path), Choice::Theirs, None).unwrap();
+        device.settles_on(&[("other", ""), (&path, "theirs\n")]);
+    }
 }
 
 #[test]
