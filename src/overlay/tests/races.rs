@@ -108,20 +108,24 @@ fn an_undo_survives_an_upload_of_unknown_outcome() {
     assert!(conflicts > 0 || !on_share(&device, "a").unwrap().contains("mistake"));
 }
 
+fn kill_while_fetching(device: &Device, path: &str) {
+    let fs = Arc::downgrade(&device.fs());
+    device.share.set_hook(Box::new(move |call| {
+        fs.upgrade().filter(|_| call.op == Op::Read).inspect(|fs| fs.crash_after(1));
+        Fault::None
+    }));
+    let _ = device.read(path);
+    device.share.set_hook(Box::new(|_| Fault::None));
+    device.kill();
+}
+
 #[test]
 fn a_kill_during_a_refresh_does_not_undo_their_revert() {
     let device = Device::offline_with(&[("a", "good")]);
     device.sync().unwrap();
     device.share.put("a", "a bad edit");
     device.pass(60);
-    let fs = Arc::downgrade(&device.fs());
-    device.share.set_hook(Box::new(move |call| {
-        fs.upgrade().filter(|_| call.op == Op::Read).inspect(|fs| fs.crash_after(1));
-        Fault::None
-    }));
-    let _ = device.read("a");
-    device.share.set_hook(Box::new(|_| Fault::None));
-    device.kill();
+    kill_while_fetching(&device, "a");
     device.share.put("a", "good");
     device.pass(60);
     device.start();
@@ -135,14 +139,7 @@ fn a_kill_during_a_first_fetch_brings_no_deleted_file_back() {
     device.share.put("a", "theirs");
     device.pass(3600);
     device.sync().unwrap();
-    let fs = Arc::downgrade(&device.fs());
-    device.share.set_hook(Box::new(move |call| {
-        fs.upgrade().filter(|_| call.op == Op::Read).inspect(|fs| fs.crash_after(1));
-        Fault::None
-    }));
-    let _ = device.read("a");
-    device.share.set_hook(Box::new(|_| Fault::None));
-    device.kill();
+    kill_while_fetching(&device, "a");
     device.share.remove("a");
     device.start();
     device.sync().unwrap();
