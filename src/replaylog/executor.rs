@@ -118,6 +118,7 @@ impl State {
             Next::Needs(other) => self.wait(id, other, true)?,
             Next::After(other) => self.wait(id, other, false)?,
             Next::Inherit { heir, donor } => self.inherit(heir, donor)?,
+            Next::Lose(child) => self.lose(child)?,
             Next::Forget => self.remove(By::Us, node, Vec::new())?,
             Next::Do(step) if step != Step::Hash && !can_send => {
                 self.agenda.set(id, if online { Stage::Idle } else { Stage::Offline });

@@ -10,7 +10,7 @@ use super::log;
 use super::record::{self, Facts, Item, Record, Totals};
 use crate::cache::{Node, Place, Tree};
 use crate::history::{Look, Note};
-use crate::types::{Id, Kind};
+use crate::types::{Id, Kind, Time};
 
 /// A node's id, and what it was before a record.
 pub type Before = (Id, Option<Box<Node>>);
@@ -91,7 +91,9 @@ pub struct Image {
     pub begun: FxHashSet<Id>,
     /// The last record's rename, which a kill may have cut off.
     pub rename: Option<Item>,
+    /// Of the last record.
     pub number: u64,
+    pub time: Time,
     /// The last file, and where its last good record ends.
     pub generation: u64,
     pub end: u64,
@@ -125,7 +127,7 @@ impl Image {
     }
 
     pub fn take(&mut self, mut record: Record) {
-        (self.number, self.totals) = (record.number, record.totals);
+        (self.number, self.time, self.totals) = (record.number, record.time, record.totals);
         for node in std::mem::take(&mut record.context) {
             self.logged.insert(node.id);
             self.tree.put(node);

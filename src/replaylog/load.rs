@@ -11,7 +11,7 @@ use super::record::Item;
 use super::state::{Backlog, By, State};
 use crate::cache::status::{self, Loaded};
 use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
-use crate::types::{Id, Kind, Stamp, Time};
+use crate::types::{Hash, Id, Kind, Stamp, Time};
 
 pub(super) const TORN: &str = "power was lost while it was being written, so it may be incomplete; read it first";
 /// Nodes in one record, where many change at once.
@@ -106,6 +106,16 @@ impl State {
         self.facts.doubt_before.is_some_and(|before| changed < before)
     }
 
+    /// Whether a file of the same size and mtime was renamed over the node's just as power was lost.
+    fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
+        // File times are coarser than our clock.
+        let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
+        let recent = self.in_doubt(found) && self.facts.doubt_since.is_some_and(|since| changed >= since);
+        let Some((place, hash)) = node.place.as_ref().zip(node.hash()).filter(|_| recent) else { return false };
+        let read = |file| Ok(Hash::from(blake3::Hasher::new().update_reader(file)?.finalize()));
+        self.disk.open(&self.tree, place).and_then(read).is_ok_and(|found| found != hash)
+    }
+
     /// The node as the disk has it, if that differs.
     fn compare(&mut self, old: Node, found: &Found) -> Option<Node> {
         let mut node = old.clone();
@@ -113,14 +123,15 @@ impl State {
             node.target.clone_from(&found.target);
         } else if found.kind == Kind::File {
             let stamp = stamp_of(&found.about);
-            if old.cached.is_none_or(|cached| cached.writing || cached.mapped || cached.seal != stamp) {
+            let differs = old.cached.is_none_or(|cached| cached.seal != stamp) || self.is_impostor(&old, found);
+            if differs || old.cached.is_some_and(|cached| cached.writing || cached.mapped) {
                 node.seal_written(&found.about);
             }
             if old.cached.is_none() {
                 // Whoever put it here had not seen the share's file.
                 node.base = None;
             }
-            if old.cached.is_none_or(|cached| cached.seal != stamp) && self.in_doubt(found) {
+            if differs && self.in_doubt(found) {
                 node.problem = Problem::doubt(TORN);
             }
             let mode = found.about.mode() & 0o777;

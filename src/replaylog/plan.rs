@@ -43,6 +43,8 @@ pub enum Next {
         heir: Id,
         donor: Id,
     },
+    /// That node has nothing left to send, and its directory is gone from the share.
+    Lose(Id),
     /// Neither side has anything of it.
     Forget,
     Do(Step),
@@ -74,6 +76,10 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
     let Some(place) = &node.place else { return removal(tree, node, hints) };
     if let Some(donor) = donor(tree, node) {
         return Next::Inherit { heir: node.id, donor: donor.id };
+    }
+    let stranded = |child: &&Node| !child.is_pending() && !child.local;
+    if let Some(child) = node.ghost.then(|| tree.children(node.id).find(stranded)).flatten() {
+        return Next::Lose(child.id);
     }
     if node.ghost && tree.is_empty(node.id) && tree.claims_in(node.id).next().is_none() {
         return Next::Forget;

@@ -89,6 +89,9 @@ pub struct Facts {
     pub share: Memory,
     /// Power was lost: files that changed before this time, and differ from their record, may be torn.
     pub doubt_before: Option<Time>,
+    /// With that, the time of the last record that survived. A later rename may have reached DIR without its record.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub doubt_since: Option<Time>,
     /// What the share lacks is sent to it, not taken as deleted.
     pub refilling: bool,
     /// Only what somebody asks for crosses the link.

@@ -36,7 +36,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     sweep_partial(&shared, power_lost)?;
     let number = image.number.max(applied);
     let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
-    let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, .. } = image;
+    let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, time, .. } = image;
     let mut state = State {
         tree,
         disk: Disk::new(shared.home.root.clone()),
@@ -66,12 +66,14 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     state.shared.home.clear_scratch()?;
     // File times come from the kernel's clock, whatever ours is.
     let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
+    let doubt_since = state.facts.doubt_since.or(power_lost.then_some(time));
     let mark = if state.facts.mark.is_empty() {
         format!("{:.12}", VersionId(state.unique()))
     } else {
         state.facts.mark.clone()
     };
-    let mut items = vec![Item::Facts(Facts { session: Some(session), mark, doubt_before, ..state.facts.clone() })];
+    let mut items =
+        vec![Item::Facts(Facts { session: Some(session), mark, doubt_before, doubt_since, ..state.facts.clone() })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
         items.push(root(&state)?.into());
     }

@@ -77,6 +77,13 @@ impl Engine {
         if now.is_displaced() && conflict.journals.is_some() {
             return Err(refusal("the database was renamed since; run `stashfs sync` first"));
         }
+        let is_gap = |part: &Part| {
+            let file = part.theirs.as_ref().filter(|theirs| theirs.kind == Kind::File);
+            part.content.is_none() && file.is_some_and(|file| state.tree.share_path(file.base.place.parent).is_none())
+        };
+        if matches!(choice, Choice::Theirs | Choice::Both) && parts.iter().any(is_gap) {
+            return Err(refusal("their version is gone from the share, and cannot be read from history; use --mine"));
+        }
         let (mut copy, mut detail) = (None, "settled for this device's version".to_owned());
         match choice {
             Choice::Mine | Choice::Edited(_) if conflict.theirs.kind == Kind::Dir => {
@@ -130,9 +137,8 @@ impl Engine {
         let content = |theirs: &Theirs| {
             let hash = theirs.base.hash.filter(|_| with_content && theirs.kind == Kind::File)?;
             // Without it, the file is fetched when it is next read.
-            self.scratch()
-                .ok()
-                .and_then(|mut scratch| self.copy_version(&hash, &mut scratch.file).ok().map(|()| scratch))
+            let mut scratch = self.scratch().ok()?;
+            self.copy_version(&hash, &mut scratch.file).and_then(|()| scratch.file.sync_data()).ok().map(|()| scratch)
         };
         Ok(sides
             .into_iter()
@@ -258,9 +264,12 @@ impl State {
                 let held = node.cached.is_some() || node.target.is_some();
                 let base = theirs.take_if(|theirs| theirs.kind == node.kind).map(|theirs| theirs.base);
                 match base {
-                    Some(base) if !held => node = self.uncached_at(node, base),
                     Some(base) => {
-                        node.rebase(Base { place: node.base_place().cloned().unwrap_or(base.place.clone()), ..base })
+                        node.rebase(Base { place: node.base_place().cloned().unwrap_or(base.place.clone()), ..base });
+                        if !held {
+                            self.part_from_content(&mut node);
+                            node.uncache();
+                        }
                     }
                     None if held || node.is_dir() => node.base = None,
                     None => return self.detach(node, false),
@@ -272,13 +281,6 @@ impl State {
             items.push(Node { place: None, ..theirs.node(self.new_id()) }.into());
         }
         self.commit(By::Us, items)
-    }
-
-    fn uncached_at(&mut self, mut node: Node, base: Base) -> Node {
-        self.part_from_content(&mut node);
-        node.rebase(Base { place: node.base_place().cloned().unwrap_or(base.place.clone()), ..base });
-        node.uncache();
-        node
     }
 
     fn take_edited(
@@ -324,14 +326,14 @@ impl State {
             (self.new_id(), theirs.base.hash, std::mem::replace(&mut theirs.base.place, place));
         let mut node = Node { pin, ..self.node_for(id, theirs, None, &mut items) };
         node.base.iter_mut().for_each(|base| base.place = base_place.clone());
-        items.push(node.clone().into());
-        self.commit(By::Us, items)?;
-        content.zip(hash).map_or(Ok(()), |(content, hash)| self.replace(node, content, hash, Vec::new()))?;
-        if self.tree.share_path(base_place.parent).is_none() {
-            // The share has lost its directory since, so the version that was chosen has to be sent.
-            self.detach(self.node(id)?, true)?;
+        // The share has lost its directory since, so the version that was chosen has to be sent.
+        if node.base.take_if(|_| self.tree.share_path(base_place.parent).is_none()).is_some() && node.is_dir() {
+            return self.commit(By::Us, items);
         }
-        Ok(())
+        match content.zip(hash) {
+            Some((content, hash)) => self.replace(node, content, hash, items),
+            None => self.commit(By::Us, items.into_iter().chain([node.into()]).collect()),
+        }
     }
 
     /// Removes a node and all below it from this device alone, keeping its content in history.

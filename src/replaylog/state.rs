@@ -348,7 +348,9 @@ impl State {
         if emptied || (superseded && old.cached.is_none() && old.attrs.size > 1 << 20) {
             let _ = std::fs::remove_file(self.shared.partial(id));
         }
-        if new.is_none_or(|new| new.place != old.place || new.base != old.base) {
+        if new
+            .is_none_or(|new| new.place != old.place || new.base != old.base || (old.is_pending() && !new.is_pending()))
+        {
             // A ghost may have lost its last entry, and a database its last journal.
             let ghost = self.tree.get(old.parent()).filter(|dir| dir.ghost);
             let database = old.place.as_ref().and_then(|place| super::database::of_journal(&self.tree, place));

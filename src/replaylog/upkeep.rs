@@ -195,7 +195,7 @@ impl Engine {
         let mut scanned = self.scanned.lock();
         if !*scanned {
             self.walk(Id::ROOT, 1, &|_| Ok(true))?;
-            self.state().set_facts(|facts| facts.doubt_before = None)?;
+            self.state().set_facts(|facts| (facts.doubt_before, facts.doubt_since) = (None, None))?;
             *scanned = true;
         }
         Ok(())

@@ -204,3 +204,16 @@ fn a_rename_of_unknown_outcome_is_settled_although_its_file_was_replaced_by_hand
     device.start();
     device.settles_on(&[("a", "theirs"), ("b", "by hand")]);
 }
+
+#[test]
+fn a_directory_moves_into_the_one_that_has_its_name_in_another_case() {
+    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[("D/a", "1")]);
+    device.rename("D", "away");
+    assert!(device.share.rename("D", "d"));
+    device.fs().pause(true).unwrap();
+    device.pass(400);
+    device.fs().remote.reconnect(false).unwrap();
+    device.list("").unwrap();
+    device.rename("away", "d/inside");
+    device.settles_on(&[("d/a", "1"), ("d/inside/a", "1")]);
+}

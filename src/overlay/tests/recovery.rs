@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::{Device, lines, scratch_dir};
 use super::model::plain_tree;
 use crate::overlay::{Overlay, Settings, rescue};
-use crate::remote::twin::Entry;
+use crate::remote::twin::{Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
 
 fn log_of(device: &Device) -> PathBuf {
@@ -216,4 +216,45 @@ fn an_original_is_not_deleted_when_its_copy_is_torn() {
     assert_eq!(device.problems(), ["copy", "original"]);
     device.problems().iter().for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
     device.settles_on(&[("original", "1")]);
+}
+
+/// Starts again after a loss of power that left the log as it is now, and DIR as `change` leaves it.
+fn lose_power(device: &Device, change: impl FnOnce(&Path)) {
+    device.kill();
+    cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
+    change(device.dir.path());
+    device.start();
+}
+
+#[test]
+fn a_rename_without_its_record_is_noticed_between_files_of_one_stamp() {
+    let device = Device::new(Profile::SSHFS, Settings::default()).leaving_with(&[("a", "1"), ("b", "2")]);
+    assert_eq!(device.node("a").unwrap().cached.unwrap().seal, device.node("b").unwrap().cached.unwrap().seal);
+    device.fs().checkpoint().unwrap();
+    lose_power(&device, |dir| fs::rename(dir.join("a"), dir.join("b")).unwrap());
+    assert_eq!(device.problems(), ["b"]);
+}
+
+#[test]
+fn an_upload_that_was_torn_here_is_kept_before_it_is_replaced() {
+    let device = Device::offline_with(&[]);
+    device.put("a", "sent");
+    super::transfers::once(&device, Op::Rename, |_, _| Fault::DownAfter);
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    lose_power(&device, |dir| fs::write(dir.join("a"), "other").unwrap());
+    device.sync().unwrap();
+    device.fs().retry(Path::new("a")).unwrap();
+    device.settles_on(&[("a", "other")]);
+    assert_eq!(device.history("a"), ["other", "sent"]);
+}
+
+#[test]
+fn a_file_that_is_given_up_goes_if_the_share_lost_its_directory() {
+    let device = Device::offline_with(&[("d/a", "1"), ("other", "")]);
+    device.put("d/a", "half written");
+    lose_power(&device, |dir| fs::write(dir.join("d/a"), "").unwrap());
+    assert!(device.share.remove("d/a") && device.share.remove("d"));
+    device.sync().unwrap();
+    device.fs().skip(Path::new("d/a")).unwrap();
+    device.settles_on(&[("other", "")]);
 }

@@ -16,11 +16,12 @@ use parking_lot::Mutex;
 use super::device::{Device, Done, Tree, describe};
 use super::model::{dirs_of, plain_tree};
 use super::{for_seeds, trace};
+use crate::cache::Intent;
 use crate::overlay::names::Renaming;
 use crate::overlay::{Choice, Settings};
 use crate::remote::twin::{Call, Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
-use crate::types::{Id, Kind, RESERVED, Time};
+use crate::types::{Hash, Id, Kind, RESERVED, Time};
 
 type Tokens = BTreeSet<u32>;
 
@@ -398,8 +399,13 @@ impl World {
             // To retry is to say that it may replace its base.
             let base = fs.state().node(id).ok().and_then(|node| node.base).filter(|_| !torn).map(|base| base.stamp);
             let mut ledger = self.ledger.lock();
-            let given_up =
+            let mut given_up =
                 base.and_then(|base| ledger.stamped.get(&(base.size, base.mtime)).cloned()).unwrap_or_default();
+            // An upload that has landed is its base too, although the log does not say so yet.
+            if let Some(Intent::Write { hash, .. }) = fs.state().node(id).unwrap().intent.as_deref().filter(|_| !torn) {
+                let landed = |entry: &Entry| matches!(entry, Entry::File(content) if Hash::of(content) == *hash);
+                given_up.extend(tokens_in(&device.share.tree().into_iter().filter(|(_, it)| landed(it)).collect()));
+            }
             ledger.retire(&given_up, &std::fs::read(device.dir.path().join(&path)).unwrap_or_default());
             drop(ledger);
             trace(|| format!("  {path:?} is in doubt, torn={torn}"));

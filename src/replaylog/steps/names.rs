@@ -91,6 +91,14 @@ impl Engine {
             return self.outlive(node);
         };
         let path = self.path_of(to).ok_or(Fault::Replan)?;
+        let folded = |path: &Path| path.iter().map(|name| verdict::folded(name.as_encoded_bytes())).collect::<Vec<_>>();
+        // On a share that folds names, a directory that somebody respelled answers to its old name too.
+        if node.is_dir() && path.parent().is_some_and(|dir| folded(dir).starts_with(&folded(&from))) {
+            let beside = self.list_and_sweep(from.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)?;
+            if !beside.iter().any(|(name, _)| *name == base.place.name) {
+                return self.outlive(node);
+            }
+        }
         self.check_journals_move_too(node, base)?;
         let over = over.map(|id| self.state().node(id)).transpose()?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
@@ -98,7 +106,6 @@ impl Engine {
         self.pledge(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, known, Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
-        let folded = |path: &Path| path.iter().map(|name| verdict::folded(name.as_encoded_bytes())).collect::<Vec<_>>();
         if there.is_some() && folded(&from) == folded(&path) {
             return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
         }

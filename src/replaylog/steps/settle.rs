@@ -120,6 +120,11 @@ impl Engine {
         let (base, mut items) = (there.theirs.base.clone(), Vec::new());
         let (base, outcome) = match (shown, in_place) {
             (Shown::Mine, _) if node.base.is_some() || self.is_exact(node, at)? => {
+                // A loss of power may have torn what was sent, here. It is about to be replaced, and is a merge's base.
+                if node.hash() != Some(hash) && self.copy_version(&hash, &mut std::io::sink()).is_err() {
+                    there.theirs.base.version = version;
+                    self.store_theirs(node, there, &mut items)?;
+                }
                 (Base { version, own: node.base.as_ref().is_none_or(|old| old.own), ..base }, Outcome::Sent)
             }
             (Shown::Theirs, Some(patched)) => {
