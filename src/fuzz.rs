@@ -92,7 +92,8 @@ pub fn status(input: &[u8]) {
             assert!(stays_below(name) && name.file_name() == Some(name.as_os_str()), "{node:?}");
         }
     }
-    let written = status::encode(read.dir, read.entries.iter().collect()).unwrap();
+    let mut written = Vec::new();
+    status::write(&mut written, read.dir, read.entries.iter().collect()).unwrap();
     let Ok(Loaded::Whole(again)) = status::parse(&written) else { panic!("what was written cannot be read") };
     assert_eq!((again.dir, again.entries), (read.dir, read.entries));
     assert!(matches!(status::parse(&written[..written.len() - 1]), Ok(Loaded::Damaged)));

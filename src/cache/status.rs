@@ -1,7 +1,7 @@
 //! Status files: each directory's entries as of the last checkpoint.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 
 use nix::fcntl::{OFlag, openat, renameat};
@@ -65,8 +65,10 @@ fn is_sound(status: &Status<Node>) -> bool {
     status.entries.iter().all(|node| node.id != Id::ROOT && node.id != status.dir && placed(node) && node.is_sound())
 }
 
-pub fn encode(dir: Id, entries: Vec<&Node>) -> io::Result<Vec<u8>> {
-    Ok(serde_json::to_vec(&Status { format: FORMAT, dir, entries })?)
+pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
+    let mut out = io::BufWriter::with_capacity(256 << 10, out);
+    serde_json::to_writer(&mut out, &Status { format: FORMAT, dir, entries })?;
+    out.flush()
 }
 
 /// Creates the next status file beside the current one. `publish` it once it is written and durable.

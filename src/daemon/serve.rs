@@ -122,6 +122,14 @@ fn prepare_process() -> io::Result<()> {
     env::set_current_dir("/")?;
     // The kernel has already applied each caller's own umask to the modes that reach us.
     umask(Mode::empty());
+    // Large buffers come and go with large directories. Left to itself, glibc soon stops giving them back.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the calls take plain numbers, and no other thread is running yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
     // Every file that a program holds open in the mount is a descriptor here.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     if let Err(errno) = setrlimit(Resource::RLIMIT_NOFILE, most, most) {

@@ -35,7 +35,7 @@ use database::Database;
 pub use error::Error;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
-pub use notes::{Entry, Event, Look, Note, Origin, Version};
+pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
 pub use when::parse_time;
 
@@ -106,7 +106,7 @@ impl History {
 
     /// Takes in the notes of numbered log records, all or none. Records at or below `applied` are skipped, so
     /// recovery can repeat them.
-    pub fn apply(&self, batch: Vec<(u64, Vec<Note>)>) -> Result<(), Error> {
+    pub fn apply(&self, batch: &[Notes]) -> Result<(), Error> {
         if batch.iter().all(|(record, _)| *record <= self.applied()) {
             return Ok(());
         }
@@ -120,7 +120,7 @@ impl History {
                 latest = latest.max(time.max(first).0);
                 time.max(first)
             };
-            for (record, notes) in &batch {
+            for (record, notes) in batch {
                 if *record <= applied {
                     continue;
                 }

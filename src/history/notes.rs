@@ -96,6 +96,9 @@ pub enum Note {
     Event(Event),
 }
 
+/// The notes of one log record, behind its number.
+pub type Notes = (u64, Box<[Note]>);
+
 /// What was at a path at some moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {

@@ -3,6 +3,7 @@
 use std::{fs, io};
 
 use super::engine::Engine;
+use super::load::BATCH;
 use super::log;
 use super::record::{Item, Record};
 use super::state::State;
@@ -26,12 +27,16 @@ impl State {
 
     /// Begins a log file with every node that must be known without a search: the pending ones, and hard links.
     fn rotate(&mut self) -> io::Result<()> {
-        let needed = self.tree.pending().chain(self.tree.linked()).map(|node| node.id).chain([Id::ROOT]).collect();
+        let needed = self.tree.pending().chain(self.tree.linked()).map(|node| node.id);
+        let needed: Vec<Id> = [Id::ROOT].into_iter().chain(needed).collect();
         self.backlog.logged = Default::default();
-        let (context, items) = (self.context(needed), vec![Item::Facts(self.facts.clone())]);
-        let time = self.shared.clock.now();
-        let mut first = Record { number: 0, time, totals: self.totals, context, outdates: Vec::new(), items };
-        self.log.rotate(&mut first).inspect_err(|_| self.backlog.logged.clear())?;
+        let (time, totals, mut facts) = (self.shared.clock.now(), self.totals, Some(Item::Facts(self.facts.clone())));
+        // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
+        let records = needed.chunks(BATCH).map(|ids| {
+            let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(facts.take()));
+            Record { number: 0, time, totals, context, outdates: Vec::new(), items }
+        });
+        self.log.rotate(records).inspect_err(|_| self.backlog.logged.clear())?;
         self.backlog.floor = self.log.size();
         self.backlog.saving.append(&mut self.backlog.outdated);
         self.backlog.saving.append(&mut self.backlog.used);
@@ -84,17 +89,14 @@ impl Engine {
     }
 
     fn stage_status(&self, id: Id) -> io::Result<bool> {
-        let (file, bytes) = {
-            let state = &mut *self.state();
-            if state.tree.get(id).is_none_or(|dir| dir.place.is_none()) {
-                return Ok(false);
-            }
-            state.load(id)?;
-            // Made under the lock, or it could appear in a directory that is being removed.
-            let file = status::stage(state.disk.dir(&state.tree, id)?)?;
-            (file, status::encode(id, state.tree.children(id).collect())?)
-        };
-        io::Write::write_all(&mut &file, &bytes).inspect_err(|_| drop(file.set_len(0)))?;
+        let state = &mut *self.state();
+        if state.tree.get(id).is_none_or(|dir| dir.place.is_none()) {
+            return Ok(false);
+        }
+        state.load(id)?;
+        // Made under the lock, or it could appear in a directory that is being removed.
+        let file = status::stage(state.disk.dir(&state.tree, id)?)?;
+        status::write(&file, id, state.tree.children(id).collect()).inspect_err(|_| drop(file.set_len(0)))?;
         Ok(true)
     }
 

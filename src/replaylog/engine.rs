@@ -78,6 +78,7 @@ pub struct Engine {
     pub(super) surveyed: Mutex<Option<(Duration, Duration)>>,
     /// When the share last showed that it is itself and not empty.
     pub(super) vouched: Mutex<Option<Duration>>,
+    pub(super) spellings: Mutex<super::steps::Spellings>,
     pub(super) warning: Mutex<Option<String>>,
     shared: Arc<Shared>,
 }
@@ -151,6 +152,7 @@ impl Engine {
             scanned: Mutex::default(),
             surveyed: Mutex::default(),
             vouched: Mutex::default(),
+            spellings: Mutex::default(),
             warning: Mutex::default(),
             history,
             shared,

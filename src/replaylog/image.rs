@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::log;
 use super::record::{self, Facts, Item, Record, Totals};
 use crate::cache::{Node, Place, Tree};
-use crate::history::{Look, Note};
+use crate::history::{Look, Note, Notes};
 use crate::types::{Id, Kind, Time};
 
 /// A node's id, and what it was before a record.
@@ -82,7 +82,7 @@ pub struct Image {
     pub tree: Tree,
     pub facts: Facts,
     pub totals: Totals,
-    pub notes: Vec<(u64, Vec<Note>)>,
+    pub notes: Vec<Notes>,
     /// Nodes for which the log, not a status file, has the last word.
     pub logged: FxHashSet<Id>,
     /// Nodes that changed since the last checkpoint began.
@@ -138,7 +138,7 @@ impl Image {
             .extend(record.items.iter().filter_map(|item| if let Item::Begun(id) = item { Some(*id) } else { None }));
         let mut before = Vec::new();
         let notes = apply(&mut self.tree, &mut self.facts, record, &mut before);
-        self.notes.extend(Some((self.number, notes)).filter(|(_, notes)| !notes.is_empty()));
+        self.notes.extend(Some((self.number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
         self.logged.extend(before.iter().map(|(id, _)| *id));
         self.changed.extend(before.iter().map(|(id, _)| *id));
     }

@@ -169,21 +169,30 @@ impl Log {
         Ok(())
     }
 
-    /// Begins the next file with `first`. If that fails, the current file stays in use.
-    pub fn rotate(&mut self, first: &mut Record) -> io::Result<()> {
+    /// Begins the next file with these records. If that fails, the current file stays in use.
+    pub fn rotate(&mut self, records: impl Iterator<Item = Record>) -> io::Result<()> {
         self.durable.check()?;
-        let (path, mut bytes) = (path(&self.dir, self.generation + 1), Vec::new());
-        first.number = self.number + 1;
-        record::encode(first, &mut bytes)?;
+        let (path, mut end, mut number) = (path(&self.dir, self.generation + 1), 0, self.number);
         let begin = || {
-            let (dir, file) = (File::open(&self.dir)?, create(&path)?);
-            preallocate(&file, 0, bytes.len() as u64 + 2 * HEADROOM, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
-            file.write_all_at(&bytes, 0)?;
+            let (dir, file, mut bytes) = (File::open(&self.dir)?, create(&path)?, Vec::new());
+            for record in records {
+                number += 1;
+                record::encode(&Record { number, ..record }, &mut bytes)?;
+                preallocate(&file, end, bytes.len() as u64 + 2 * HEADROOM, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+                file.write_all_at(&bytes, end)?;
+                end += bytes.len() as u64;
+            }
             io::Result::Ok((Arc::new(dir), Arc::new(file)))
         };
-        let (dir, file) = begin().inspect_err(|_| drop(fs::remove_file(&path)))?;
+        // Left behind, it would repeat the numbers that the current file goes on with.
+        let take_back = |_: &io::Error| {
+            if fs::remove_file(&path).is_err() && path.exists() {
+                self.durable.fail();
+            }
+        };
+        let (dir, file) = begin().inspect_err(take_back)?;
         self.durable.files.lock().extend([dir, file.clone()]);
-        (self.file, self.end, self.number) = (file, bytes.len() as u64, first.number);
+        (self.file, self.end, self.number) = (file, end, number);
         self.allocated = self.end + 2 * HEADROOM;
         self.generation += 1;
         self.durable.written.store(self.number, Ordering::Release);

@@ -88,8 +88,8 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
 
     let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
     let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
-    let were_edited: Vec<Id> =
-        state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited()).map(|it| it.id).collect();
+    let edited = state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited());
+    let were_edited: Vec<_> = edited.map(|node| (node.id, node.hash())).collect();
     // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
     let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
     let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
@@ -102,7 +102,17 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         changed.iter().try_for_each(|id| state.verify(*id, were_clean.contains(id)))?;
         // A file may have been deleted because it had been copied, and the copy has not survived.
         let whole = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
-        if !were_edited.iter().all(whole) || state.tree.pending().any(Node::is_in_doubt) {
+        let torn: BTreeSet<_> = were_edited.iter().filter(|(id, _)| !whole(id)).map(|(_, hash)| *hash).collect();
+        // Likewise replaced, because it had been renamed to a backup.
+        let last_copy = |node: &&Node| {
+            let base = node.base.as_ref().filter(|base| base.hash.is_some() && torn.contains(&base.hash));
+            base.is_some() && node.is_edited() && !node.is_in_doubt()
+        };
+        let why = "it replaces a file whose copy here did not survive a loss of power";
+        let held = state.tree.pending().filter(last_copy);
+        let held = held.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
+        state.commit(By::Us, held)?;
+        if !torn.is_empty() || state.tree.pending().any(Node::is_in_doubt) {
             let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
             let deleted = changed
                 .iter()

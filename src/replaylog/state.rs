@@ -15,7 +15,7 @@ use super::log::Log;
 use super::record::{Facts, Item, Record, Totals};
 use super::sight::Sight;
 use crate::cache::{Disk, Node, Place, Rules, Tree};
-use crate::history::{Event, Note, Origin, Version};
+use crate::history::{Event, Note, Notes, Origin, Version};
 use crate::types::{Hash, Id, Kind, Stamp, VersionId};
 
 /// Who makes a change.
@@ -59,6 +59,22 @@ pub struct Backlog {
     pub unsynced: BTreeSet<Id>,
 }
 
+impl Backlog {
+    /// These nodes and the directories above them, as far as the current log file lacks them.
+    pub fn context(&mut self, tree: &Tree, mut needed: Vec<Id>) -> Vec<Node> {
+        let mut context = Vec::new();
+        while let Some(id) = needed.pop() {
+            if self.logged.insert(id)
+                && let Some(node) = tree.get(id)
+            {
+                needed.extend(node.places().map(|place| place.parent));
+                context.push(node.clone());
+            }
+        }
+        context
+    }
+}
+
 pub struct State {
     pub tree: Tree,
     pub disk: Disk,
@@ -79,7 +95,7 @@ pub struct State {
     pub(super) log: Log,
     pub(super) backlog: Backlog,
     /// For history, by record number.
-    pub(super) notes: Vec<(u64, Vec<Note>)>,
+    pub(super) notes: Vec<Notes>,
     /// Inodes on disk that have several names, with the inode number that their nodes share.
     pub(super) disk_links: FxHashMap<u64, Id>,
     /// Ids from here up were given out since the last record.
@@ -241,7 +257,7 @@ impl State {
         if notes.iter().any(|note| matches!(note, Note::Event(_))) {
             self.shared.events.raise();
         }
-        self.notes.extend(Some((number, notes)).filter(|(_, notes)| !notes.is_empty()));
+        self.notes.extend(Some((number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
         before.into_iter().for_each(|before| self.follow_up(by, before));
         self.shared.logged.ring();
         Ok(())
@@ -296,22 +312,8 @@ impl State {
             totals.files = shift(totals.files, &files);
             totals.cached_bytes = shift(totals.cached_bytes, &Node::cached_bytes);
         }
-        let context = self.context(needed);
+        let context = self.backlog.context(&self.tree, needed);
         Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items }
-    }
-
-    /// These nodes and the directories above them, as far as the current log file lacks them.
-    pub(super) fn context(&mut self, mut needed: Vec<Id>) -> Vec<Node> {
-        let mut context = Vec::new();
-        while let Some(id) = needed.pop() {
-            if self.backlog.logged.insert(id)
-                && let Some(node) = self.tree.get(id)
-            {
-                needed.extend(node.places().map(|place| place.parent));
-                context.push(node.clone());
-            }
-        }
-        context
     }
 
     fn follow_up(&mut self, by: By, (id, old): Before) {

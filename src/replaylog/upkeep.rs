@@ -81,10 +81,10 @@ impl Engine {
             return Ok(());
         }
         // History must never be ahead of the log that survives a loss of power.
-        let applied = self.durable.sync().and_then(|()| match self.history.apply(notes.clone()) {
+        let applied = self.durable.sync().and_then(|()| match self.history.apply(&notes) {
             Err(history::Error::Full) => {
                 self.state().log.release_reserve();
-                Ok(self.history.apply(notes.clone())?)
+                Ok(self.history.apply(&notes)?)
             }
             Err(error @ history::Error::Damaged { .. }) => {
                 // They would pile up for ever, and hold back every checkpoint.

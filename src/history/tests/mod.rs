@@ -32,7 +32,7 @@ fn store(history: &History, mut bytes: &[u8]) -> Result<Hash, Error> {
 }
 
 fn note(history: &History, notes: impl IntoIterator<Item = Note>) -> Result<(), Error> {
-    history.apply(vec![(history.applied() + 1, notes.into_iter().collect())])
+    history.apply(&[(history.applied() + 1, notes.into_iter().collect())])
 }
 
 fn event(number: i64) -> Event {
@@ -60,12 +60,12 @@ fn copy_of(dir: &Path) -> std::io::Result<TempDir> {
 #[test]
 fn repeated_records_are_skipped_after_a_restart_too() -> Outcome {
     let (dir, history) = fresh()?;
-    let record = |number: u64| (number, vec![Note::Event(event(number as i64))]);
-    history.apply(vec![record(3), record(5)])?;
+    let record = |number: u64| (number, [Note::Event(event(number as i64))].into());
+    history.apply(&[record(3), record(5)])?;
     drop(history);
     let history = History::open(dir.path())?;
     assert_eq!(history.applied(), 5);
-    history.apply(vec![record(3), record(5), record(6), record(6)])?;
+    history.apply(&[record(3), record(5), record(6), record(6)])?;
     assert_eq!(history.events(0)?, [(1, event(3)), (2, event(5)), (3, event(6))]);
     assert_eq!(history.events(2)?, [(3, event(6))]);
     assert_eq!(history.events(u64::MAX)?, []);

@@ -217,3 +217,12 @@ fn a_directory_moves_into_the_one_that_has_its_name_in_another_case() {
     device.rename("away", "d/inside");
     device.settles_on(&[("d/a", "1"), ("d/inside/a", "1")]);
 }
+
+#[test]
+fn a_deletion_spares_the_file_that_they_respelled() {
+    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[("a", "1"), ("b", "2"), ("c", "3")]);
+    ["a", "b"].into_iter().for_each(|path| device.remove(path).unwrap());
+    assert!(device.share.rename("a", "A"));
+    device.pass(400);
+    device.settles_on(&[("A", "1"), ("c", "3")]);
+}

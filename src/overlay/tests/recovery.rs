@@ -258,3 +258,14 @@ fn a_file_that_is_given_up_goes_if_the_share_lost_its_directory() {
     device.fs().skip(Path::new("d/a")).unwrap();
     device.settles_on(&[("other", "")]);
 }
+
+#[test]
+fn an_original_is_not_replaced_when_its_backup_is_torn() {
+    let device = Device::offline_with(&[("a", "old")]);
+    device.rename("a", "a~");
+    device.put("a", "new");
+    lose_power(&device, |dir| fs::write(dir.join("a~"), "").unwrap());
+    device.sync().unwrap();
+    assert_eq!(device.problems(), ["a", "a~"]);
+    assert_eq!(device.share.get("a").unwrap(), b"old");
+}

@@ -211,20 +211,23 @@ impl World {
     }
 
     /// The tokens that whoever replaces this file now gives up.
-    fn seen(&self, path: &Path) -> Tokens {
+    fn seen(&self, path: &Path) -> Done<Tokens> {
         self.note_share();
-        let Ok(node) = self.device.node(path) else { return Tokens::new() };
-        match node.base.filter(|_| node.cached.is_none()) {
+        let node = match self.device.node(path) {
+            Err(Errno::ENOENT) => return Ok(Tokens::new()),
+            node => node?,
+        };
+        Ok(match node.base.filter(|_| node.cached.is_none()) {
             Some(base) => {
                 self.ledger.lock().stamped.get(&(base.stamp.size, base.stamp.mtime)).cloned().unwrap_or_default()
             }
             None => tokens(&std::fs::read(self.device.dir.path().join(path)).unwrap_or_default()),
-        }
+        })
     }
 
     /// Runs a change that replaces what is at `path`. One cut off by a kill may have happened.
     fn replacing(&self, path: &Path, kept: &[u8], change: impl FnOnce() -> Done) -> Done<Tokens> {
-        let seen = self.seen(path);
+        let seen = self.seen(path)?;
         let done = change();
         if done.is_ok() || self.device.fs().is_stopped() {
             self.ledger.lock().retire(&seen, if done.is_ok() { kept } else { b"" });

@@ -9,7 +9,10 @@ mod look;
 mod names;
 mod patch;
 mod settle;
+mod spelling;
 mod upload;
+
+pub use spelling::Spellings;
 
 use std::io;
 use std::path::PathBuf;
@@ -168,6 +171,8 @@ impl Engine {
 
     /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
     fn conclude(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
+        let intent = self.state().node(id)?.intent;
+        intent.as_deref().and_then(Intent::place).inspect(|place| self.spellings.lock().forget(place.parent));
         let mut state = self.state();
         let mut node = Node { intent: None, ..state.node(id)? };
         let mut items = result(&mut state, &mut node);

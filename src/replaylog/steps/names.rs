@@ -179,6 +179,11 @@ impl Engine {
             return Ok(Outcome::Learned);
         }
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
+        // Not after the look: nothing may come between that and the removal.
+        if self.is_respelled(&path, &base.place)? {
+            self.state().expire(base.place.parent);
+            return self.removed(node.id, Outcome::Learned);
+        }
         self.pledge(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
         let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
