@@ -186,7 +186,8 @@ impl Log {
         };
         // Left behind, it would repeat the numbers that the current file goes on with.
         let take_back = |_: &io::Error| {
-            if fs::remove_file(&path).is_err() && path.exists() {
+            let removed = || fs::remove_file(&path).and_then(|()| File::open(&self.dir)?.sync_all());
+            if path.exists() && removed().is_err() {
                 self.durable.fail();
             }
         };

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::agenda::Agenda;
 use super::engine::Shared;
 use super::image::Image;
-use super::load::TORN;
+use super::load::{BATCH, TORN};
 use super::log::{self, Log};
 use super::record::{Facts, Item};
 use super::state::{Backlog, By, State};
@@ -72,8 +72,10 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     } else {
         state.facts.mark.clone()
     };
+    // If this start is cut short, the next one has to do the checks.
+    let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
     let mut items =
-        vec![Item::Facts(Facts { session: Some(session), mark, doubt_before, doubt_since, ..state.facts.clone() })];
+        vec![Item::Facts(Facts { session: checking, mark, doubt_before, doubt_since, ..state.facts.clone() })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
         items.push(root(&state)?.into());
     }
@@ -89,7 +91,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
     let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
     let edited = state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited());
-    let were_edited: Vec<_> = edited.map(|node| (node.id, node.hash())).collect();
+    let were_edited: Vec<_> = edited.map(|node| node.id).collect();
     // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
     let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
     let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
@@ -102,17 +104,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         changed.iter().try_for_each(|id| state.verify(*id, were_clean.contains(id)))?;
         // A file may have been deleted because it had been copied, and the copy has not survived.
         let whole = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
-        let torn: BTreeSet<_> = were_edited.iter().filter(|(id, _)| !whole(id)).map(|(_, hash)| *hash).collect();
-        // Likewise replaced, because it had been renamed to a backup.
-        let last_copy = |node: &&Node| {
-            let base = node.base.as_ref().filter(|base| base.hash.is_some() && torn.contains(&base.hash));
-            base.is_some() && node.is_edited() && !node.is_in_doubt()
-        };
-        let why = "it replaces a file whose copy here did not survive a loss of power";
-        let held = state.tree.pending().filter(last_copy);
-        let held = held.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
-        state.commit(By::Us, held)?;
-        if !torn.is_empty() || state.tree.pending().any(Node::is_in_doubt) {
+        if !were_edited.iter().all(whole) || state.tree.pending().any(Node::is_in_doubt) {
             let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
             let deleted = changed
                 .iter()
@@ -121,6 +113,8 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
             let held = deleted.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
             state.commit(By::Us, held)?;
         }
+        state.distrust_bases()?;
+        state.set_facts(|facts| facts.session = Some(session))?;
     }
     let now = state.shared.clock.elapsed();
     for node in state.tree.pending() {
@@ -158,6 +152,17 @@ fn root(state: &State) -> io::Result<Node> {
 }
 
 impl State {
+    /// Our copy of what a change replaces, or the backup that a program made of it, may be torn. So the share's is
+    /// read before it goes, whatever its size.
+    fn distrust_bases(&mut self) -> io::Result<()> {
+        let is_trusted = |node: &&Node| node.base.as_ref().is_some_and(|base| base.hash.is_some() && !base.unsettled);
+        let replacing =
+            self.tree.pending().filter(|node| node.kind == Kind::File && (node.is_edited() || node.is_displaced()));
+        let mut nodes: Vec<Node> = replacing.filter(is_trusted).cloned().collect();
+        nodes.iter_mut().flat_map(|node| &mut node.base).for_each(|base| base.unsettled = true);
+        nodes.chunks(BATCH).try_for_each(|nodes| self.commit(By::Us, nodes.iter().cloned().map(Item::from).collect()))
+    }
+
     fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
         let Item::Install { file, to, over } = rename else { return self.rename_on_disk(rename) };
         let Ok(new) = fs::metadata(self.shared.home.scratch().join(file.as_path())) else { return Ok(()) };

@@ -226,3 +226,13 @@ fn a_deletion_spares_the_file_that_they_respelled() {
     device.pass(400);
     device.settles_on(&[("A", "1"), ("c", "3")]);
 }
+
+#[test]
+fn a_deletion_spares_the_directory_that_they_respelled() {
+    let device =
+        Device::new(Profile::SMB, Settings::default()).leaving_with(&[("Straße", "0"), ("d/a", "1"), ("c", "3")]);
+    ["Straße", "d/a", "d"].into_iter().for_each(|path| device.remove(path).unwrap());
+    assert!(device.share.rename("d", "D"));
+    device.pass(400);
+    device.settles_on(&[("D/a", "1"), ("c", "3")]);
+}

@@ -260,12 +260,38 @@ fn a_file_that_is_given_up_goes_if_the_share_lost_its_directory() {
 }
 
 #[test]
-fn an_original_is_not_replaced_when_its_backup_is_torn() {
-    let device = Device::offline_with(&[("a", "old")]);
-    device.rename("a", "a~");
-    device.put("a", "new");
-    lose_power(&device, |dir| fs::write(dir.join("a~"), "").unwrap());
-    device.sync().unwrap();
-    assert_eq!(device.problems(), ["a", "a~"]);
-    assert_eq!(device.share.get("a").unwrap(), b"old");
+fn an_original_is_kept_before_it_is_replaced_when_its_backup_is_torn() {
+    for (copies, old) in [(false, "old".to_owned()), (true, "old".into()), (true, "large".repeat(300_000))] {
+        let device = Device::offline_with(&[("a", &old)]);
+        if copies {
+            device.put("a~", &old)
+        } else {
+            device.rename("a", "a~")
+        }
+        device.put("a", "new");
+        lose_power(&device, |dir| {
+            let kept = fs::read_dir(dir.join(".stashfs/kept")).unwrap().map(|entry| entry.unwrap().path());
+            kept.chain([dir.join("a~")]).for_each(|path| fs::write(path, "").unwrap());
+        });
+        device.put("saved", "newer");
+        device.rename("saved", "a");
+        device.sync().unwrap();
+        assert_eq!((device.problems(), device.share.get("a").unwrap()), (vec!["a~".to_owned()], b"newer".into()));
+        assert!(device.history("a").contains(&old));
+    }
+}
+
+#[test]
+fn checks_after_a_loss_of_power_are_done_again_if_they_are_cut_short() {
+    let device = Device::offline_with(&[("original", "1")]);
+    device.put("copy", "1");
+    device.remove("original").unwrap();
+    lose_power(&device, |dir| fs::write(dir.join("copy"), "").unwrap());
+    device.kill();
+    // A kill, just before the record that holds the deletion back.
+    let log = fs::read(log_of(&device)).unwrap();
+    let held = log.windows(19).position(|text| text == b"it was deleted just").unwrap();
+    fs::write(log_of(&device), &log[..held]).unwrap();
+    device.start();
+    assert_eq!(device.problems(), ["copy", "original"]);
 }

@@ -95,6 +95,17 @@ impl Engine {
         }))
     }
 
+    /// Stores what is about to be replaced if our own copy of it is gone or torn, and says whether that took time.
+    pub(super) fn keep_if_lacking(&self, there: &mut Sighting) -> bool {
+        let (Some(hash), Some(copy)) = (there.theirs.base.hash, &mut there.copy) else { return false };
+        let is_lacking = self.copy_version(&hash, &mut std::io::sink()).is_err();
+        // A full disk must not stop replay, which is the way to free it.
+        if is_lacking && let Err(error) = self.history.store(copy).and_then(|_| self.history.sync()) {
+            tracing::warn!("cannot keep the version that is replaced: {error}");
+        }
+        is_lacking
+    }
+
     /// Something answers to `place` on the share. Fails if that is really another name, which the share folds to it.
     pub(super) fn check_name(&self, node: &Node, place: &Place) -> Result<(), Fault> {
         let dir = {

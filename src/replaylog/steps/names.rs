@@ -180,8 +180,7 @@ impl Engine {
         }
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
         // Not after the look: nothing may come between that and the removal.
-        if self.is_respelled(&path, &base.place)? {
-            self.state().expire(base.place.parent);
+        if self.is_respelled(&base.place)? {
             return self.removed(node.id, Outcome::Learned);
         }
         self.pledge(node, Intent::Remove)?;

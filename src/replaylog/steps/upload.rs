@@ -160,7 +160,11 @@ impl Engine {
         old: Option<&Sighting>,
     ) -> Result<Option<Option<Sighting>>, Fault> {
         let Some(old) = old.map(|old| &old.theirs.base) else { return Ok(None) };
-        let now = self.look_at(path, &sending.at, Some(old), Depth::Close)?;
+        let look = || self.look_at(path, &sending.at, Some(old), Depth::Close);
+        let mut now = look()?;
+        if now.as_mut().is_some_and(|now| now.theirs.base.hash == old.hash && self.keep_if_lacking(now)) {
+            now = look()?;
+        }
         let shown = verdict::compare(sending.node.kind, Some(old), None, now.as_ref().map(|it| &it.theirs));
         Ok((shown != Shown::Base).then_some(now))
     }
