@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::remote::Stat;
-use crate::types::{Bytes, Hash, Id, Kind, Name, Stamp, Time, VersionId, Xattrs};
+use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs};
 
 /// Inode numbers from here up belong to files that the mount makes up.
 pub const ID_LIMIT: u64 = 1 << 60;
@@ -45,20 +45,21 @@ pub struct Node {
     #[serde(default, skip_serializing_if = "is_default")]
     pub target: Option<Bytes>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub xattrs: Xattrs,
+    pub xattrs: Rare<Xattrs>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub base: Option<Base>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub cached: Option<Cached>,
     /// The byte ranges of the base that a partly fetched file holds: sorted, and apart from each other.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub ranges: Vec<(u64, u64)>,
+    pub ranges: Rare<Vec<(u64, u64)>>,
     /// The newest version. While `cached` has no hash, it is the parent of the next one.
     #[serde(default, skip_serializing_if = "is_default")]
     pub version: Option<VersionId>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub touched: Touched,
-    /// It took the base of a file that it replaced, so that file's other hard links must not get its content.
+    /// It took the base of a file that it replaced, so that file's other hard links must not get its content. On a
+    /// tombstone: what took its place here may be a save of it under another name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub replaced: bool,
     /// Every entry of this directory is known.
@@ -125,7 +126,7 @@ pub struct Base {
     pub contested: bool,
     /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub rival: Option<Hash>,
+    pub rival: Option<Box<Hash>>,
 }
 
 /// A whole copy under DIR.
@@ -152,7 +153,7 @@ pub struct Touched {
     pub owner: bool,
     pub mtime: bool,
     /// Names that were set or removed.
-    pub xattrs: Vec<String>,
+    pub xattrs: Rare<Vec<String>>,
 }
 
 /// A change to the share that has begun, and whose outcome is not yet in the log.
@@ -231,10 +232,10 @@ impl Node {
             place: Some(place),
             attrs,
             target: None,
-            xattrs: Xattrs::new(),
+            xattrs: Rare::default(),
             base: None,
             cached: None,
-            ranges: Vec::new(),
+            ranges: Rare::default(),
             version: None,
             touched: Touched::default(),
             replaced: false,
@@ -324,7 +325,7 @@ impl Node {
     /// Records that the cache file is at rest with this stamp.
     pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
         self.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
-        self.ranges.clear();
+        self.ranges = Rare::default();
         (self.attrs.size, self.attrs.mtime) = (stamp.size, stamp.mtime);
     }
 
@@ -348,7 +349,7 @@ impl Node {
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
         (self.cached, self.attrs.holes) = (None, 0);
-        self.ranges.clear();
+        self.ranges = Rare::default();
         if let Some(base) = &self.base {
             (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
         }

@@ -172,7 +172,7 @@ impl Overlay {
         if !same || (old.stamp != base.stamp && !node.touched.mtime) {
             (node.attrs.mtime, node.attrs.ctime, node.touched.mtime) = (base.stamp.mtime, self.clock.now(), false);
         }
-        if node.touched.xattrs.is_empty() {
+        if node.touched.xattrs.is_empty() && !xattrs.is_empty() {
             node.xattrs.extend(xattrs);
         }
         if !same {

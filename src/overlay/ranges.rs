@@ -103,7 +103,7 @@ impl Overlay {
 
     /// As `need`. A file whose every range is here becomes whole without the share.
     pub(super) fn need_whole(&self, node: &Node) -> Halt {
-        let (job, is_here) = (Job::Whole(node.id), node.ranges == [(0, node.attrs.size)]);
+        let (job, is_here) = (Job::Whole(node.id), *node.ranges == [(0, node.attrs.size)]);
         if is_here { Halt::Wait(self.want(job, Priority::Program), None) } else { self.need(job) }
     }
 
@@ -114,7 +114,7 @@ impl Overlay {
         if from >= to.min(size) {
             return;
         }
-        let mut covered = [node.ranges.clone(), self.ranges_wanted(node.id)].concat();
+        let mut covered = [node.ranges.to_vec(), self.ranges_wanted(node.id)].concat();
         covered.sort_unstable();
         let block = LEAST_BLOCK.max(size / MOST_BLOCKS).next_power_of_two();
         for (mut from, to) in gaps(&covered, from / block * block, to.next_multiple_of(piece).min(size)) {
@@ -185,7 +185,7 @@ impl Overlay {
                 return Ok(());
             }
             let base = node.base.clone().filter(|_| stamp(&node) == stamp(&route.node)).ok_or(Fault::Replan)?;
-            let mut covered = [node.ranges.clone(), self.ranges_wanted(id)].concat();
+            let mut covered = [node.ranges.to_vec(), self.ranges_wanted(id)].concat();
             covered.sort_unstable();
             // What a reader has asked for is left to last, by when it has usually come.
             let missing =

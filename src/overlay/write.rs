@@ -89,7 +89,7 @@ impl Overlay {
         unprivileged: bool,
     ) -> io::Result<()> {
         node.cached = Some(Cached { hash: None, writing: true, ..cached });
-        node.ranges.clear();
+        node.ranges = Default::default();
         // What stays local makes no versions, and a past view must not show its last one in their place.
         node.version.take_if(|_| node.local);
         node.problem.take_if(|problem| !problem.doubt);
@@ -182,7 +182,7 @@ impl Overlay {
         let dir = state.disk.dir(&state.tree, place.parent)?;
         self.log_writing(state, Node { problem, ..node.clone() }, cached, unprivileged)?;
         if let Err(error) = head.rename(dir, place.name.as_path()) {
-            return state.put(By::Us, Node { ranges: Vec::new(), ..node }).and(Err(error));
+            return state.put(By::Us, Node { ranges: Default::default(), ..node }).and(Err(error));
         }
         state.needs_sync(place.parent);
         body.mark();

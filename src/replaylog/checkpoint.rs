@@ -102,6 +102,8 @@ impl Engine {
 
     pub(super) fn sync_disk(&self) -> io::Result<()> {
         nix::unistd::syncfs(&self.home.dir)?;
+        #[cfg(test)]
+        self.note_sync();
         self.durable.sync()
     }
 }

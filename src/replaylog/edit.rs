@@ -47,7 +47,7 @@ impl State {
                 self.disk.remove(&self.tree, &target)?;
             }
             node.pin = node.pin.or(target.pin);
-            items.push(self.bury(target));
+            items.push(self.bury(Node { replaced: target.replaced || target.is_displaced(), ..target }));
         }
         self.uncover(&node);
         if node.base.is_some()

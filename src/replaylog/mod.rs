@@ -38,7 +38,7 @@ mod walk;
 
 pub use brake::is_braked;
 #[cfg(test)]
-pub use crash::cut_log;
+pub use crash::{cut_log, watch_syncs};
 pub use engine::Engine;
 pub use inodes::{Inode, SIDE_SUFFIXES};
 pub use observe::Route;

@@ -113,6 +113,11 @@ pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
     (at_rest && is_new && donor.place.as_ref().is_none_or(is_backup)).then_some(donor)
 }
 
+pub fn has_unsent_backup(tree: &Tree, of: &Place) -> bool {
+    let backup = |suffix: &&str| tree.child(of.parent, &[&*of.name, suffix.as_bytes()].concat());
+    BACKUP_SUFFIXES.iter().filter_map(backup).any(Node::is_edited)
+}
+
 /// The node is new at `place`, or was renamed to it.
 fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
     let mut above = tree.share_lineage(place.parent).take_while(|dir| dir.id != node.id);

@@ -9,24 +9,33 @@ use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// In JSON, a string where the bytes are UTF-8 and an array of numbers where they are not.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Bytes(Box<[u8]>);
+#[derive(Clone)]
+pub struct Bytes(Store);
+
+/// Most names fit in the value itself, which spares each node two allocations.
+const SHORT: usize = 22;
+
+#[derive(Clone)]
+enum Store {
+    Short(u8, [u8; SHORT]),
+    Long(Box<[u8]>),
+}
 
 /// One component of a path.
 pub type Name = Bytes;
 
 impl Bytes {
     pub fn as_path(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.0))
+        Path::new(OsStr::from_bytes(self))
     }
 
     /// Whether this can be one entry of a directory.
     pub fn is_component(&self) -> bool {
-        !matches!(&*self.0, b"" | b"." | b"..") && !self.0.iter().any(|byte| matches!(byte, b'/' | 0))
+        !matches!(&**self, b"" | b"." | b"..") && !self.iter().any(|byte| matches!(byte, b'/' | 0))
     }
 
     pub fn is_reserved(&self) -> bool {
-        self.0.starts_with(super::RESERVED.as_bytes())
+        self.starts_with(super::RESERVED.as_bytes())
     }
 }
 
@@ -34,19 +43,57 @@ impl std::ops::Deref for Bytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        match &self.0 {
+            Store::Short(length, bytes) => &bytes[..usize::from(*length)],
+            Store::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl Default for Bytes {
+    fn default() -> Self {
+        "".into()
+    }
+}
+
+impl PartialEq for Bytes {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Bytes {}
+
+impl PartialOrd for Bytes {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Bytes {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl std::hash::Hash for Bytes {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
     }
 }
 
 impl From<&[u8]> for Bytes {
     fn from(bytes: &[u8]) -> Self {
-        Self(bytes.into())
+        let mut short = [0; SHORT];
+        let Some(used) = short.get_mut(..bytes.len()) else { return Self(Store::Long(bytes.into())) };
+        used.copy_from_slice(bytes);
+        Self(Store::Short(bytes.len() as u8, short))
     }
 }
 
 impl From<Vec<u8>> for Bytes {
     fn from(bytes: Vec<u8>) -> Self {
-        Self(bytes.into())
+        if bytes.len() > SHORT { Self(Store::Long(bytes.into())) } else { bytes[..].into() }
     }
 }
 
@@ -76,7 +123,7 @@ pub fn shown(path: &Path) -> String {
 /// Escapes what a terminal would act on or reorder, and what is not UTF-8.
 impl fmt::Display for Bytes {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        for chunk in self.0.utf8_chunks() {
+        for chunk in self.utf8_chunks() {
             for letter in chunk.valid().chars() {
                 if letter.is_control() || matches!(letter, '\\' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
                     write!(out, "{}", letter.escape_default())?;
@@ -98,9 +145,9 @@ impl fmt::Debug for Bytes {
 
 impl Serialize for Bytes {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        match str::from_utf8(&self.0) {
+        match str::from_utf8(self) {
             Ok(text) => out.serialize_str(text),
-            Err(_) => out.collect_seq(self.0.iter()),
+            Err(_) => out.collect_seq(self.iter()),
         }
     }
 }

@@ -2,10 +2,12 @@
 
 mod bytes;
 mod ids;
+mod rare;
 mod time;
 
 pub use bytes::{Bytes, Name, shown};
 pub use ids::{Hash, Id, VersionId};
+pub use rare::Rare;
 #[cfg(test)]
 pub use time::ManualClock;
 pub use time::{Clock, SystemClock, Time};

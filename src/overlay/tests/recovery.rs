@@ -295,3 +295,20 @@ fn checks_after_a_loss_of_power_are_done_again_if_they_are_cut_short() {
     device.start();
     assert_eq!(device.problems(), ["copy", "original"]);
 }
+
+#[test]
+fn what_stands_in_for_a_file_is_durable_before_the_share_loses_that() {
+    for (aside, saved) in [("b", "b"), ("a~", "a")] {
+        let device = Device::offline_with(&[("a", "longer")]);
+        device.rename("a", aside);
+        device.put("temporary", "new");
+        device.rename("temporary", saved);
+        let (share, seen) = (device.share.clone(), std::rc::Rc::new(std::cell::Cell::new(false)));
+        let noted = seen.clone();
+        crate::replaylog::watch_syncs(move |_| {
+            noted.set(noted.get() || share.get("a").is_some_and(|it| it == b"longer"))
+        });
+        device.sync().unwrap();
+        assert!(seen.get() && device.share.get("a").is_none_or(|now| now == b"new"), "{aside}");
+    }
+}

@@ -20,7 +20,7 @@ use crate::cache::Intent;
 use crate::overlay::names::Renaming;
 use crate::overlay::{Choice, Settings};
 use crate::remote::twin::{Call, Entry, Fault, Op, Profile};
-use crate::replaylog::cut_log;
+use crate::replaylog::{cut_log, watch_syncs};
 use crate::types::{Hash, Id, Kind, RESERVED, Time};
 
 type Tokens = BTreeSet<u32>;
@@ -41,6 +41,14 @@ pub fn tokens_in(tree: &Tree) -> Tokens {
         .collect()
 }
 
+/// The files in DIR, without the log and history.
+fn contents(dir: &Path) -> Vec<Vec<u8>> {
+    let is_ours = |path: &Path| path.starts_with(RESERVED) && !path.starts_with(".stashfs/kept");
+    let files = walkdir::WalkDir::new(dir).into_iter().flatten().filter(|entry| entry.file_type().is_file());
+    let files = files.filter(|entry| !is_ours(entry.path().strip_prefix(dir).unwrap()));
+    files.map(|entry| std::fs::read(entry.path()).unwrap()).collect()
+}
+
 #[derive(Default)]
 pub struct Ledger {
     last: u32,
@@ -54,6 +62,8 @@ pub struct Ledger {
     /// What the share has held under each stamp: whoever deletes an uncached file has seen no more than that.
     stamped: BTreeMap<(u64, Time), Tokens>,
     durable: BTreeSet<Vec<u8>>,
+    /// Overwritten here, and left only in a backup that a loss of power tore. History must have them.
+    pub backed_up: Tokens,
 }
 
 impl Ledger {
@@ -94,7 +104,8 @@ pub struct World {
 
 impl World {
     pub fn new(device: Device, profile: Profile, rng: Rng, ledger: Arc<Mutex<Ledger>>) -> Arc<Self> {
-        let flag = AtomicBool::default;
+        let (flag, watching) = (AtomicBool::default, ledger.clone());
+        watch_syncs(move |dir| watching.lock().durable.extend(contents(dir)));
         Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping: flag(), calm: flag(), late: flag() })
     }
 
@@ -373,14 +384,11 @@ impl World {
             let merged = tokens(&content).iter().any(|token| synced.contains(token) && !on_share.contains(token));
             if !ours && !ledger.durable.contains(&content) && !merged && self.roll(2) == 0 {
                 trace(|| format!("  {path:?} is torn"));
+                ledger.backed_up.extend(tokens(&content).into_iter().filter(|_| path.ends_with("a~")));
                 std::fs::write(device.dir.path().join(path), b"").unwrap();
             }
         }
-        ledger.durable.extend(
-            plain_tree(device.dir.path())
-                .into_values()
-                .filter_map(|it| if let Entry::File(it) = it { Some(it) } else { None }),
-        );
+        ledger.durable.extend(contents(device.dir.path()));
         drop(ledger);
         device.start();
         self.decide_doubts();
@@ -392,6 +400,7 @@ impl World {
         let doubted: Vec<Id> =
             fs.state().tree.pending().filter(|node| node.is_in_doubt()).map(|node| node.id).collect();
         let calm = self.calm.swap(true, Ordering::Relaxed);
+        self.note_share();
         for id in doubted {
             let path = fs.state().tree.path(id);
             let deleted = fs.state().node(id).is_ok_and(|node| node.place.is_none());
@@ -466,6 +475,13 @@ impl World {
         }
     }
 
+    pub fn is_in_history(&self, token: u32) -> bool {
+        let fs = self.device.fs();
+        let versions = fs.versions(Path::new("")).unwrap();
+        let mut kept = versions.iter().filter_map(|(_, version)| fs.version_bytes(&version.hash?).ok());
+        kept.any(|content| tokens(&content).contains(&token))
+    }
+
     /// Ends the faults, and settles what is left so that nothing is given up.
     pub fn settle(&self) {
         let device = &self.device;
@@ -520,7 +536,8 @@ fn run(seed: u64) -> Tree {
 
     // The mount hides temporary names, so agreeing also means that none is left.
     let (tree, ledger) = (world.device.agree(), world.ledger.lock());
-    let lost: Vec<_> = ledger.live.difference(&tokens_in(&tree)).copied().collect();
+    let mut lost: Vec<_> = ledger.live.difference(&tokens_in(&tree)).copied().collect();
+    lost.retain(|token| !ledger.backed_up.contains(token) || !world.is_in_history(*token));
     assert!(lost.is_empty(), "seed {seed} on {} lost {lost:?}", profile.name);
     let events = world.device.fs().events(0, Duration::ZERO).unwrap();
     for (path, entry) in &tree {

@@ -27,13 +27,13 @@ pub fn meta_of(node: &Node, mtime: bool) -> Meta {
 /// Clears what was sent as `sent` and has not been set again since. What the share refused becomes an event.
 pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Applied, mtime: bool) -> Vec<Item> {
     let (now, then) = (node.attrs, sent.attrs);
-    let mut xattrs = std::mem::take(&mut node.touched.xattrs);
+    let mut xattrs = node.touched.xattrs.to_vec();
     xattrs.retain(|name| node.xattrs.get(name) != sent.xattrs.get(name));
     node.touched = Touched {
         mode: node.touched.mode && now.mode != then.mode,
         owner: node.touched.owner && (now.uid, now.gid) != (then.uid, then.gid),
         mtime: node.touched.mtime && (now.mtime != then.mtime || !mtime),
-        xattrs,
+        xattrs: xattrs.into(),
     };
     let asked = |what: &&str| match *what {
         "mode" => sent.touched.mode,

@@ -127,11 +127,12 @@ impl Engine {
 
     /// Where there are two possible bases, a merge must come out the same from both.
     fn rival_agrees(&self, mine: &Mine, theirs: &Hash, merged: &[u8]) -> io::Result<bool> {
-        let Some(rival) = mine.node.base.as_ref().and_then(|base| base.rival).filter(|rival| *rival != mine.hash)
+        let Some(rival) =
+            mine.node.base.as_ref().and_then(|base| base.rival.as_deref()).filter(|rival| **rival != mine.hash)
         else {
             return Ok(true);
         };
-        let Ok(rival) = self.version_bytes(&rival) else { return Ok(false) };
+        let Ok(rival) = self.version_bytes(rival) else { return Ok(false) };
         Ok(merge::merge(&rival, &mine.bytes()?, &self.version_bytes(theirs)?).is_ok_and(|other| other == merged))
     }
 

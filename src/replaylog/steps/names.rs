@@ -101,6 +101,7 @@ impl Engine {
         }
         self.check_journals_move_too(node, base)?;
         let over = over.map(|id| self.state().node(id)).transpose()?;
+        over.iter().try_for_each(|over| self.secure_successor(over))?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
         let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
         self.pledge(node, Intent::Move { to: to.clone() })?;
@@ -179,6 +180,7 @@ impl Engine {
             return Ok(Outcome::Learned);
         }
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
+        self.secure_successor(node)?;
         // Not after the look: nothing may come between that and the removal.
         if self.is_respelled(&base.place)? {
             return self.removed(node.id, Outcome::Learned);
@@ -199,6 +201,11 @@ impl Engine {
             },
             _ => self.survives(node, there),
         }
+    }
+
+    /// A file that was renamed and then saved anew leaves the share only once the save would survive a loss of power.
+    fn secure_successor(&self, tombstone: &Node) -> std::io::Result<()> {
+        if tombstone.replaced { self.sync_disk() } else { Ok(()) }
     }
 
     /// sshfs says EPERM for a directory that is not empty, and its listing may not show why yet.

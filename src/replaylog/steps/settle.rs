@@ -145,7 +145,7 @@ impl Engine {
                 }
             }
             (Shown::Theirs, None) if may_have_landed && node.kind == Kind::File => match node.base.clone() {
-                Some(old) => (Base { rival: Some(hash), ..old }, Outcome::Learned),
+                Some(old) => (Base { rival: Some(Box::new(hash)), ..old }, Outcome::Learned),
                 None => return self.not_landed(node.id),
             },
             _ => return self.not_landed(node.id),

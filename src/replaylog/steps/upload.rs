@@ -12,6 +12,7 @@ use crate::cache::{Base, Intent, Node, Place};
 use crate::remote::{Applied, Meta, Open, Upload};
 use crate::replaylog::content::Mine;
 use crate::replaylog::engine::Engine;
+use crate::replaylog::plan;
 use crate::replaylog::state::By;
 use crate::replaylog::verdict::{self, ALWAYS_COMPARED, Shown};
 use crate::types::{Hash, Kind, Name};
@@ -120,6 +121,10 @@ impl Engine {
         let can_overwrite = old.is_some() && sending.file.is_some();
         // A write in place, or a share that deletes before it renames, can leave ours as the only copy.
         sending.file.filter(|_| can_overwrite).map(|mine| mine.frozen.sync()).transpose()?;
+        // Likewise an editor's backup of what is replaced.
+        if can_overwrite && node.replaced && plan::has_unsent_backup(&self.state().tree, at) {
+            self.sync_disk()?;
+        }
         if let Some(ranges) =
             old.as_ref().map(|old| self.changed_ranges(sending, &old.theirs.base)).transpose()?.flatten()
         {
