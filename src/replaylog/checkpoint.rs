@@ -62,6 +62,7 @@ impl Engine {
         };
         let mut staged = Vec::new();
         for id in dirs {
+            self.keep_history_abreast();
             if self.stage_status(id)? {
                 staged.push(id);
             }

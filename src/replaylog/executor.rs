@@ -319,6 +319,7 @@ impl Engine {
                     let mut next = Some(job);
                     while let Some(job) = next {
                         engine.run(job);
+                        engine.keep_history_abreast();
                         next = engine.next_job();
                     }
                 });

@@ -96,6 +96,8 @@ pub struct State {
     pub(super) backlog: Backlog,
     /// For history, by record number.
     pub(super) notes: Vec<Notes>,
+    /// How many were added since history was last offered them.
+    pub(super) new_notes: usize,
     /// Inodes on disk that have several names, with the inode number that their nodes share.
     pub(super) disk_links: FxHashMap<u64, Id>,
     /// Ids from here up were given out since the last record.
@@ -257,6 +259,7 @@ impl State {
         if notes.iter().any(|note| matches!(note, Note::Event(_))) {
             self.shared.events.raise();
         }
+        self.new_notes += notes.len();
         self.notes.extend(Some((number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
         before.into_iter().for_each(|before| self.follow_up(by, before));
         self.shared.logged.ring();

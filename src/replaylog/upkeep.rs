@@ -15,6 +15,7 @@ const SYNC_AFTER: Duration = Duration::from_millis(500);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 const AFTER_FAILURE: Duration = Duration::from_secs(30);
 const KEPT_BATCH: usize = 256;
+const NOTES_BACKLOG: usize = 8192;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
@@ -73,10 +74,21 @@ impl Engine {
         noted && (!due || self.report("cannot write status files", self.checkpoint()))
     }
 
+    /// Bulk work that outruns history helps to feed it, so that notes do not pile up in memory.
+    pub(super) fn keep_history_abreast(&self) {
+        if self.state().new_notes > NOTES_BACKLOG {
+            self.report("cannot write history", self.flush_notes());
+        }
+    }
+
     /// Brings history's tables up to date with the log.
     pub fn flush_notes(&self) -> io::Result<()> {
         let _in_order = self.noting.lock();
-        let mut notes = std::mem::take(&mut self.state().notes);
+        let mut notes = {
+            let mut state = self.state();
+            state.new_notes = 0;
+            std::mem::take(&mut state.notes)
+        };
         if notes.is_empty() {
             return Ok(());
         }

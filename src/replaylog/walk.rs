@@ -82,6 +82,7 @@ impl Walker<'_> {
             loaded
         };
         let deeper = entered.and_then(|()| (self.visit)(dir));
+        self.engine.keep_history_abreast();
         let mut state = self.engine.state();
         state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
         state.inodes.forget(dir, 1);
