@@ -182,7 +182,10 @@ impl Overlay {
         if same && node.cached.is_some() {
             return Ok(state.put(By::Us, node)?);
         }
-        Ok(state.replace(node, content, hash, items)?)
+        let ino = node.ino;
+        state.replace(node, content, hash, items)?;
+        self.drop_second_copy(&state, ino);
+        Ok(())
     }
 }
 

@@ -15,6 +15,7 @@ use crate::types::Id;
 
 /// Smaller files are read faster from the kernel's own cache of the mount.
 const LARGE: u64 = 1 << 20;
+const HUGE: u64 = 64 << 20;
 const WATCH_EVERY: Duration = Duration::from_secs(1);
 
 /// How one open file's data travels.
@@ -107,7 +108,20 @@ impl Overlay {
         if bypass.writers == 0 {
             state.watched.remove(&inode.ino);
         }
+        if way == Way::Cached {
+            self.drop_second_copy(state, inode.ino);
+        }
         false
+    }
+
+    /// A large file that is whole is passed through from now on. The kernel would free its pages of the mount during
+    /// the next open, which for 1 GiB takes longer than reading it.
+    pub(super) fn drop_second_copy(&self, state: &State, ino: Id) {
+        let is_large = state.tree.first_name(ino).is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
+        let is_unused = state.inodes.get(ino).is_some_and(|held| held.bypass.cached == 0);
+        if is_large && is_unused && self.can_pass.load(Ordering::Relaxed) {
+            state.observer.iter().for_each(|kernel| kernel.inode(ino, true));
+        }
     }
 
     /// Marks a file as being written again, if it has changed since it was sealed or if it `may_have`.
