@@ -48,6 +48,10 @@ pub struct Opened {
 }
 
 impl Handle {
+    pub fn is_direct(&self) -> bool {
+        matches!(self, Self::File { way: Way::Direct { .. }, .. })
+    }
+
     pub fn is_writer(&self) -> bool {
         matches!(self, Self::File { writer: true, .. })
     }
@@ -147,7 +151,7 @@ impl Overlay {
         is_new: bool,
     ) -> Opened {
         let way = self.choose_way(state, &inode, flags, is_new);
-        let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| std::mem::take(&mut held.pages_stale));
+        let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| held.pages.drop_if_stale());
         let (passed, runs) = ((way != Way::Cached).then(|| (inode.clone(), way)), flags & FMODE_EXEC != 0);
         let opened = self.handles.add(Handle::File { inode, writer, runs, way, streak: Mutex::default() }, !stale);
         Opened { flush: writer && self.settings.write_through, passed, ..opened }

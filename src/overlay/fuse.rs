@@ -261,6 +261,10 @@ impl Filesystem for Adapter {
         let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write = if appends { Overlay::append } else { Overlay::write };
         match write(&self.0, fh.0, offset, data, unprivileged) {
+            // The kernel follows a synchronous write with an `fsync` only if it went through its cache.
+            Ok(written) if opened.0 & libc::O_DSYNC != 0 && self.0.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
+                self.0.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
+            }
             Err(Halt::Wait(..)) => {
                 let data = data.to_vec();
                 self.run(request, reply, move |overlay, _| write(overlay, fh.0, offset, &data, unprivileged));

@@ -12,7 +12,7 @@ use super::Overlay;
 use super::attributes::without_privilege;
 use super::wait::Op;
 use crate::cache::{Cached, Node};
-use crate::replaylog::{By, Inode, State};
+use crate::replaylog::{By, Inode, Pages, State};
 
 /// A large file that is cut to this size or less is swapped for a new one.
 const SWAP_ABOVE: u64 = 256 << 10;
@@ -34,7 +34,7 @@ impl Overlay {
         })?;
         if end != expected {
             let mut state = self.state();
-            state.inodes.get_mut(inode.ino).into_iter().for_each(|held| held.pages_stale = true);
+            state.inodes.get_mut(inode.ino).into_iter().for_each(|held| held.pages = Pages::Stale);
             state.observer.iter().for_each(|kernel| kernel.inode(inode.ino, true));
         }
         Ok(written)
@@ -93,7 +93,7 @@ impl Overlay {
         // What stays local makes no versions, and a past view must not show its last one in their place.
         node.version.take_if(|_| node.local);
         node.problem.take_if(|problem| !problem.doubt);
-        (node.touched.mtime, node.attrs.ctime) = (false, self.clock.now());
+        node.attrs.ctime = self.clock.now();
         let (ino, lowered) = (node.ino, unprivileged && without_privilege(&mut node));
         state.commit(By::Program, state.with_links(node))?;
         state.observer.iter().filter(|_| lowered).for_each(|kernel| kernel.inode(ino, false));

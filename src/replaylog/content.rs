@@ -61,7 +61,7 @@ impl State {
         if (has_content && self.inodes.is_open(node.ino)) || self.tree.is_linked(node.ino) || node.target.is_some() {
             node.ino = self.new_id();
         } else if let Some(held) = self.inodes.get_mut(node.ino) {
-            held.pages_stale = true;
+            held.pages = super::Pages::Stale;
         }
     }
 
@@ -141,6 +141,7 @@ impl Engine {
         let (mut node, frozen, bypassed) = loop {
             let (node, frozen, bypass) = {
                 let mut state = self.state();
+                state.was_written_unseen(id)?;
                 let node = state.node(id)?;
                 let (node, bypass) = (state.seal(By::Us, node.clone())?, state.inodes.bypass(node.ino));
                 if bypass.writers > 0 {

@@ -64,8 +64,27 @@ pub struct Held {
     pub orphan: Option<Box<Node>>,
     /// The orphan gave way to a newer version: opening it again would lose a write.
     pub superseded: bool,
-    /// The content changed behind the kernel's page cache.
-    pub pages_stale: bool,
+    pub pages: Pages,
+}
+
+/// What the kernel has cached of an inode's content.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Pages {
+    #[default]
+    Current,
+    Stale,
+    /// An open was told to drop them. Until it is closed, another may have overtaken it.
+    Dropping,
+}
+
+impl Pages {
+    /// Says whether an open must not keep them.
+    pub fn drop_if_stale(&mut self) -> bool {
+        if *self == Self::Stale {
+            *self = Self::Dropping;
+        }
+        *self != Self::Current
+    }
 }
 
 #[derive(Default)]
@@ -112,6 +131,9 @@ impl Inodes {
         if let Some(held) = self.0.get_mut(&ino) {
             held.opens = held.opens.saturating_sub(1);
             held.writers = held.writers.saturating_sub(u32::from(writer));
+            if held.opens == 0 && held.pages == Pages::Dropping {
+                held.pages = Pages::Current;
+            }
             if held.opens == 0 && held.orphan.is_none() {
                 held.inode = None;
             }

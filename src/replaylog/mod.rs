@@ -40,7 +40,7 @@ pub use brake::is_braked;
 #[cfg(test)]
 pub use crash::{cut_log, watch_syncs};
 pub use engine::Engine;
-pub use inodes::{Inode, SIDE_SUFFIXES};
+pub use inodes::{Inode, Pages, SIDE_SUFFIXES};
 pub use observe::Route;
 pub use record::Item;
 pub use rescue::{Rescued, rescue};

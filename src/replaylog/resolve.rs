@@ -153,6 +153,7 @@ impl Engine {
             let mut state = self.state();
             state.load(id)?;
             waiting.extend(state.tree.child_ids(id));
+            let _ = state.was_written_unseen(id);
             if state.tree.get(id).is_some_and(Node::is_unhashed) {
                 drop(state);
                 self.freeze(id)?;
@@ -163,8 +164,8 @@ impl Engine {
 
     /// Gives up the change that is a problem, and says what became of the file.
     pub fn skip(&self, id: Id) -> io::Result<&'static str> {
-        let node = self.state().node(id)?;
-        if node.is_unhashed() {
+        let _ = self.state().was_written_unseen(id);
+        if self.state().node(id)?.is_unhashed() {
             self.freeze(id)?;
         }
         let mut state = self.state();

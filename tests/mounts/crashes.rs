@@ -159,3 +159,28 @@ fn what_power_loss_tore_is_never_sent_or_taken_for_the_shares() {
     }
     assert!((0..6).all(|seed| fs::read(share.join(format!("fetched-{seed}"))).unwrap() == content(seed)));
 }
+
+#[test]
+fn a_large_fetch_and_synchronous_writes_survive_power_loss() {
+    use std::os::unix::fs::{FileExt, OpenOptionsExt};
+    let scratch = Scratch::new();
+    let share = scratch.dir("share");
+    let (opened, mut written) = (noise(1, 6 << 20), noise(2, 2 << 20));
+    put(share.join("opened"), &opened);
+    put(share.join("written"), &written);
+    sh(&share, "touch -d 2020-01-01 opened written");
+    scratch.disk("disk", "ext4", "128M");
+    let mount = Mount::by(0, &scratch, &share, "disk/work", "");
+    mount.run(&["pin", "written"]);
+    assert!(fs::read(mount.join("opened")).unwrap() == opened);
+    until("it is whole", || mount.json(&["ls", "opened"])[0]["state"] == "cached");
+    mount.run(&["disconnect"]);
+    let _appender = fs::File::options().append(true).open(mount.join("opened")).unwrap();
+    let _reader = fs::File::open(mount.join("written")).unwrap();
+    let writer = fs::File::options().write(true).custom_flags(libc::O_DSYNC).open(mount.join("written")).unwrap();
+    writer.write_all_at(b"new", 0).unwrap();
+    written[..3].copy_from_slice(b"new");
+
+    lose_power(&scratch, mount, &share).run(&["reconnect"]);
+    assert!(fs::read(share.join("opened")).unwrap() == opened && fs::read(share.join("written")).unwrap() == written);
+}

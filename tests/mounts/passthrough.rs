@@ -111,3 +111,16 @@ fn a_walk_is_fetched_ahead_of_and_one_file_brings_no_neighbours() {
     mount.run(&["sync"]);
     assert!(cached() < 60, "guessing stops when it misses");
 }
+
+#[test]
+fn an_open_that_writes_nothing_leaves_a_new_time_to_be_sent() {
+    let scratch = Scratch::new();
+    let share = scratch.dir("share");
+    put(share.join("a"), "text");
+    let mount = Mount::new(&scratch, &share, "");
+    mount.cache_all();
+    mount.run(&["disconnect"]);
+    sh(&mount.path, "touch -d @1000000000 a; : >> a");
+    mount.run(&["reconnect"]);
+    assert_eq!(sh(&share, "stat -c %Y a"), "1000000000\n");
+}

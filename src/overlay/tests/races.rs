@@ -236,3 +236,17 @@ fn a_deletion_spares_the_directory_that_they_respelled() {
     device.pass(400);
     device.settles_on(&[("D/a", "1"), ("c", "3")]);
 }
+
+#[test]
+fn no_open_keeps_stale_pages_until_one_has_surely_dropped_them() {
+    let device = Device::offline_with(&[("a", "old")]);
+    let (fs, ino) = (device.fs(), device.node("a").unwrap().ino);
+    fs.state().inodes.hold(ino);
+    assert!(device.share.put("a", "new"));
+    device.sync().unwrap();
+    let open = || device.call(|fs, turn| fs.open_file(turn, ino, libc::O_RDONLY, false)).unwrap();
+    let both = [open(), open()];
+    assert!(both.iter().all(|opened| !opened.keep_pages));
+    both.iter().for_each(|opened| device.close(opened.handle).unwrap());
+    assert!(open().keep_pages);
+}

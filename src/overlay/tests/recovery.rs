@@ -312,3 +312,14 @@ fn what_stands_in_for_a_file_is_durable_before_the_share_loses_that() {
         assert!(seen.get() && device.share.get("a").is_none_or(|now| now == b"new"), "{aside}");
     }
 }
+
+#[test]
+fn a_write_that_outlived_the_daemon_is_kept_when_theirs_wins() {
+    let device = Device::offline_with(&[("log", "\0base")]);
+    device.put("log", "\0mine");
+    assert!(device.share.put("log", "\0theirs"));
+    assert_eq!(device.sync().unwrap().conflicts, 1);
+    fs::write(device.dir.path().join("log"), "\0mine, and more").unwrap();
+    device.fs().resolve(Path::new("log"), crate::overlay::Choice::Theirs, None).unwrap();
+    assert!(device.history("log").contains(&"\0mine, and more".into()));
+}
