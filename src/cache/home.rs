@@ -46,7 +46,7 @@ impl Home {
         Ok(home)
     }
 
-    /// Refuses a newer format, and tells whether one is recorded at all.
+    /// Refuses a newer format, and tells whether this one is recorded.
     pub fn check_format(state: &Path) -> io::Result<bool> {
         let mut text = Vec::new();
         match File::open(state.join("format")) {
@@ -58,7 +58,7 @@ impl Home {
             return Err(newer_format("its state", format));
         }
         History::check_format(state).map_err(|error| io::Error::new(ErrorKind::Unsupported, error.to_string()))?;
-        Ok(format.is_some())
+        Ok(format == Some(FORMAT))
     }
 
     pub fn path(&self) -> PathBuf {

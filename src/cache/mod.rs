@@ -13,12 +13,14 @@ pub use body::{Bodies, Body, Frozen, UndoStore};
 pub use disk::{Disk, Found, Scratch, fd_path, holes_of, stamp_of};
 pub use home::Home;
 pub use kept::{Fate, Kept};
-pub use node::{Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Place, Problem, Theirs, Touched};
+pub use node::{
+    Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Peer, Place, Problem, Theirs, Touched,
+};
 pub use rules::{MergeRule, Rule, Rules};
-pub use tree::Tree;
+pub use tree::{MAX_DEPTH, Tree};
 
 /// The version of everything under DIR but the history database.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 /// The error for state that a later release wrote.
 pub fn newer_format(what: &str, format: u32) -> std::io::Error {

@@ -5,14 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::remote::Stat;
-use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs};
+use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs, is_default};
 
 /// Inode numbers from here up belong to files that the mount makes up.
 pub const ID_LIMIT: u64 = 1 << 60;
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}
 
 /// A name in a directory. Places follow their directory through renames, as paths would not.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -204,6 +200,15 @@ pub struct Conflict {
     /// `NAME:base` was removed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub base_hidden: bool,
+    /// Set if theirs is from another device, and not from the share.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub peer: Option<Peer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Peer {
+    /// The version that both devices started from.
+    pub base: Option<Base>,
 }
 
 /// Something seen on the share, in the form of the base that it would become.
@@ -308,6 +313,16 @@ impl Node {
     /// Every place that the node refers to, here and on the share.
     pub fn places(&self) -> impl Iterator<Item = &Place> {
         self.place.iter().chain(self.base_place()).chain(self.intent.as_ref().and_then(|intent| intent.place()))
+    }
+
+    /// What both sides of its conflict started from.
+    pub fn conflict_base(&self) -> Option<&Base> {
+        let conflict = self.conflict.as_ref().filter(|conflict| conflict.kind == ConflictKind::Edit)?;
+        conflict.peer.as_ref().map_or(self.base.as_ref(), |peer| peer.base.as_ref())
+    }
+
+    pub fn has_peer_conflict(&self) -> bool {
+        self.conflict.as_ref().is_some_and(|conflict| conflict.peer.is_some())
     }
 
     pub fn is_in_doubt(&self) -> bool {

@@ -189,9 +189,42 @@ pub enum Command {
     Gc,
     /// Verify every hash, in history and in the cache
     Check {
-        /// Mend what the cache, history or the share still has
+        /// Mend what the cache, history, the share or the peer= carrier still has
         #[arg(long)]
         repair: bool,
+    },
+    /// Write unsent work to a directory that other devices can reach
+    Push {
+        /// A directory on a USB stick, or on the other machine
+        #[arg(value_parser = path())]
+        carrier: Bytes,
+        /// Write every cached file and snapshot too
+        #[arg(long)]
+        full: bool,
+        /// Rewrite this device's part of the carrier, without what is no longer needed
+        #[arg(long)]
+        compact: bool,
+        /// Use a carrier that seems made for another share
+        #[arg(long)]
+        any_share: bool,
+    },
+    /// Take in what other devices pushed, and merge it
+    Pull {
+        /// The directory that they pushed to
+        #[arg(value_parser = path())]
+        carrier: Bytes,
+        /// Trust the devices on it that were not met before
+        #[arg(long)]
+        trust: bool,
+        /// Use a carrier that seems made for another share
+        #[arg(long)]
+        any_share: bool,
+    },
+    /// List this device and those that it trusts, with their fingerprints
+    Devices {
+        /// Stop trusting the device with this name or fingerprint
+        #[arg(long, value_name = "DEVICE")]
+        drop: Option<String>,
     },
     #[command(skip)]
     Step(Step),
@@ -210,10 +243,10 @@ pub struct Resolve {
     /// Keep this device's version
     #[arg(long, group = "how")]
     pub mine: bool,
-    /// Keep the share's version
+    /// Keep the share's version, or the other device's
     #[arg(long, group = "how")]
     pub theirs: bool,
-    /// Keep the share's version, and this device's under a new name
+    /// Keep theirs, and this device's under a new name
     #[arg(long, group = "how")]
     pub both: bool,
     /// Merge by hand in $VISUAL or $EDITOR
@@ -233,7 +266,20 @@ pub enum Step {
     /// Answered by a row of `(Seen, [usize; 3])`, then base, mine and theirs at those lengths.
     Sides(Bytes),
     /// For [`Keep::Edited`], the content is the request's body.
-    Settle { path: Bytes, keep: Keep, seen: Option<Seen> },
+    Settle {
+        path: Bytes,
+        keep: Keep,
+        seen: Option<Seen>,
+    },
+    /// The two halves of `graft`, one for each mount.
+    GraftOut {
+        path: Bytes,
+        carrier: Bytes,
+    },
+    GraftIn {
+        path: Bytes,
+        carrier: Bytes,
+    },
     /// Answered by the last status, once state is saved.
     Unmount,
 }
@@ -272,6 +318,7 @@ impl Command {
             | Self::Forget { path }
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
+            | Self::Step(Step::GraftOut { path, .. } | Step::GraftIn { path, .. })
             | Self::Step(Step::Sides(path) | Step::Settle { path, .. }) => std::slice::from_mut(path),
             Self::Resolve(resolve) => &mut resolve.paths,
             Self::Pin { paths, .. } | Self::Unpin { paths } | Self::Uncache { paths } => paths,
@@ -293,6 +340,9 @@ impl Command {
             | Self::Conflicts
             | Self::Problems
             | Self::Rule { .. }
+            | Self::Push { .. }
+            | Self::Pull { .. }
+            | Self::Devices { .. }
             | Self::Step(Step::Unmount) => &mut [],
         }
     }
@@ -303,7 +353,8 @@ impl Command {
             Self::Rule { settings, .. } => {
                 settings.iter().any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no"))
             }
-            Self::Step(Step::Unmount) => true,
+            Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
+            Self::Step(Step::Unmount | Step::GraftOut { .. } | Step::GraftIn { .. }) => true,
             _ => false,
         }
     }

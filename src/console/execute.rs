@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::command::{Keep, Limit, Step};
 use super::server::Responder;
 use super::{Command, Failure};
-use crate::overlay::{Choice, EndHold, Overlay};
+use crate::overlay::{Choice, EndHold, Overlay, PullFlags, PushFlags};
 
 /// How long it may take to notice that whoever followed the events has gone.
 const FOLLOWER_CHECK: Duration = Duration::from_secs(60);
@@ -87,6 +87,26 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
         Command::Forget { path } => out.rows([overlay.forget_content(path.as_path())?])?,
         Command::Gc => out.rows([overlay.gc()?])?,
         Command::Check { repair } => out.rows([overlay.check(repair)?])?,
+        Command::Push { carrier, full, compact, any_share } => {
+            let (dock, flags) = (overlay.dock(carrier.as_path()), PushFlags { full, compact, any_share });
+            let pushed = overlay.push(dock, flags, &mut |_| out.ping().is_ok())?;
+            out.rows([pushed])?;
+        }
+        Command::Pull { carrier, trust, any_share } => {
+            let (dock, flags) = (overlay.dock(carrier.as_path()), PullFlags { trust, any_share });
+            let pulled = overlay.pull(dock, flags, &mut |_| out.ping().is_ok())?;
+            out.rows([pulled])?;
+        }
+        Command::Devices { drop: None } => out.rows(overlay.known_devices()?)?,
+        Command::Devices { drop: Some(which) } => out.rows([overlay.drop_device(&which)?])?,
+        Command::Step(Step::GraftOut { path, carrier }) => {
+            overlay.graft_out(path.as_path().into(), overlay.dock(carrier.as_path()), &mut |_| out.ping().is_ok())?;
+        }
+        Command::Step(Step::GraftIn { path, carrier }) => {
+            let dock = overlay.dock(carrier.as_path());
+            let pulled = overlay.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
+            out.rows([pulled])?;
+        }
         Command::Step(Step::Sides(path)) => {
             let sides = overlay.sides(path.as_path())?;
             let contents = [sides.base, sides.mine, sides.theirs];

@@ -39,10 +39,22 @@ pub fn follow_links(path: &Path, is_opaque: impl Fn(&Path) -> bool) -> Result<Pa
     }
 }
 
+/// The full path of a carrier for the mount on `point`. It is not looked at, because it may hang.
+pub fn carrier_path(typed: &Path, point: &Path) -> Result<PathBuf, Failure> {
+    if follow_links(typed, |_| true)?.starts_with(point) {
+        return Err(Failure::at(typed, "a carrier cannot be inside the mount; name a directory outside it"));
+    }
+    // `..` may follow a link, so it is left for the kernel, unless it only leads out of the mount.
+    let path = std::path::absolute(typed).map_err(|error| Failure::at(typed, error))?;
+    if path.starts_with(point) { follow_links(&path, |_| true) } else { Ok(path) }
+}
+
 /// A mount, and the directory that typed paths are relative to.
 pub struct Place {
     pub mount: Mount,
     base: PathBuf,
+    /// What `-C` named, for paths that are outside the mount.
+    directory: PathBuf,
     table: MountTable,
 }
 
@@ -66,7 +78,15 @@ impl Place {
                 None => only_mount(&table).map(|mount| (mount.clone(), mount.point))?,
             },
         };
-        Ok(Self { mount, base, table })
+        Ok(Self { mount, base, directory: directory.map(Into::into).unwrap_or_default(), table })
+    }
+
+    pub(super) fn base(&self) -> &Path {
+        &self.base
+    }
+
+    pub(super) fn carrier(&self, typed: &Path) -> Result<Bytes, Failure> {
+        Ok(carrier_path(&self.directory.join(typed), &self.mount.point)?.as_path().into())
     }
 
     /// `typed` relative to the overlay's root.
@@ -139,7 +159,7 @@ mod tests {
     fn a_shown_path_can_be_typed_back() {
         let table = MountTable::parse(b"3 2 0:41 / /no/work rw - fuse.stashfs w rw,user_id=0,max_read=1073741831");
         let mount = table.stashfs_mounts().next().unwrap();
-        let place = Place { mount, base: "/no/work/a/b".into(), table };
+        let place = Place { mount, base: "/no/work/a/b".into(), directory: PathBuf::new(), table };
         for (inside, typed) in [("a/b/c", "c"), ("a/x", "../x"), ("a/b", "."), ("", "../..")] {
             assert_eq!(place.show(&inside.into()), typed);
             assert_eq!(place.inside(typed.as_ref()).unwrap(), inside.into());

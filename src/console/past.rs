@@ -86,7 +86,11 @@ impl Session<'_> {
             .map(|row| format!("{:8}  {}  {}", word(row.repaired), row.version, self.place.show(&row.path)));
         let summary = format!("{} ({}) checked.", count(checked.contents, "content"), size(checked.bytes));
         self.answer(&checked, rows.chain([summary]).collect::<Vec<_>>().join("\n"))?;
-        let next = if repair { "no good copy was found here or on the share" } else { "try `stashfs check --repair`" };
+        let next = if repair {
+            "no good copy was found here, on the share or at peer="
+        } else {
+            "try `stashfs check --repair`"
+        };
         match checked.damaged.iter().filter(|row| !row.repaired).count() as u64 {
             0 => Ok(()),
             left => Err(Failure::failed(format!("damage affects {}; {next}", count(left, "version")))),

@@ -30,6 +30,7 @@ pub(super) struct Line {
 enum Action {
     #[command(flatten)]
     Run(Command),
+    Graft(super::Graft),
     /// Leave the console; the mount goes on
     #[command(alias = "exit")]
     Quit,
@@ -52,6 +53,9 @@ fn run_line(session: Session, line: &[u8]) -> Option<Exit> {
         Ok(Line { action: Action::Quit, .. }) => None,
         Ok(Line { action: Action::Run(command), json }) => {
             Some(Session { json: json || session.json, ..session }.run(command).unwrap_or_else(Failure::report))
+        }
+        Ok(Line { action: Action::Graft(graft), json }) => {
+            Some(graft.run(Some(session.place.base()), json || session.json).unwrap_or_else(Failure::report))
         }
         Err(error) => {
             let _ = error.print();

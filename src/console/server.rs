@@ -119,7 +119,9 @@ impl Desk {
             let payload = tokio::time::timeout(PATIENCE, receive(&mut stream)).await;
             let request = wire::parse_request(&payload.map_err(io::Error::from).flatten().map_err(bad_request)?)?;
             if role == Role::Guest && request.command.is_for_owner_only() {
-                return Err(Failure::failed("only the mount's owner and root may unmount it or name a program"));
+                return Err(Failure::failed(
+                    "only the mount's owner and root may unmount it, name a program, or deal with other devices",
+                ));
             }
             Ok((place, request))
         };

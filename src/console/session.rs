@@ -34,7 +34,14 @@ impl Session<'_> {
         for path in command.paths_mut() {
             *path = self.place.inside(path.as_path())?;
         }
+        if let Command::Push { carrier, .. } | Command::Pull { carrier, .. } = &mut command {
+            *carrier = self.place.carrier(carrier.as_path())?;
+        }
         match &command {
+            Command::Push { .. } => self.push(command)?,
+            Command::Pull { .. } => return self.pull(command),
+            Command::Devices { drop: None } => self.list::<crate::overlay::DeviceRow>(command)?,
+            Command::Devices { .. } => self.drop_device(command)?,
             Command::Sync { .. } => return self.sync(command),
             Command::Reconnect { .. } => return self.reconnect(command),
             Command::Resolve(resolve) => return self.resolve(resolve),

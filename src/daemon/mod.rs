@@ -45,7 +45,8 @@ fn run(Cli { directory, json, action }: Cli) -> Result<Exit, Failure> {
     let typed = |path: &Path| directory.map_or(path.into(), |directory| directory.join(path));
     match action {
         Action::Mount { share, dir, options, foreground } => {
-            let options = Options::parse(&options, false)?;
+            let mut options = Options::parse(&options, false)?;
+            options.settings.peer = options.settings.peer.as_deref().map(typed);
             let source = match options.remote {
                 Some(_) => share,
                 None => std::path::absolute(typed(&share)).map_err(|error| Failure::at(&share, error))?,
@@ -54,6 +55,7 @@ fn run(Cli { directory, json, action }: Cli) -> Result<Exit, Failure> {
         }
         Action::Unmount { dir } => unmount::unmount(&typed(&dir), json)?,
         Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
+        Action::Graft(graft) => return graft.run(directory, json),
         Action::Console => return console::prompt(Session { place: &Place::find(directory, None)?, json }),
         Action::Run(mut command) => {
             let place = Place::find(directory, command.paths_mut().first().map(|path| path.as_path()))?;

@@ -30,6 +30,7 @@ Mount options:
   max-deletes=N        a larger batch of deletions waits until `retry`
   passthrough=auto     or off: never let the kernel use cache files directly
   device=NAME          this device's name; by default the host name
+  peer=DIR             a carrier to exchange with whenever it is present
   uid=USER,gid=GROUP   show the share's files as owned by these
   setuid=USER          mount as root, then run as USER
   console-group=GROUP  let GROUP use the commands too
@@ -117,6 +118,7 @@ impl Options {
             "history-size" => settings.history_size = Some(console::bytes(text()?)?),
             "max-deletes" => settings.max_deletes = Some(text()?.parse().map_err(|_| "expected a number of files")?),
             "device" => settings.device = device(text()?)?,
+            "peer" => settings.peer = Some(OsStr::from_bytes(bytes()?).into()),
             "uid" => settings.uid = Some(text()?.parse().or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?),
             "gid" => settings.gid = Some(group(text()?)?.as_raw()),
             "setuid" => self.user = Some(user(text()?)?),

@@ -27,8 +27,10 @@ pub struct Daemon {
 
 impl Daemon {
     /// Returns with the mount in place and being served.
-    pub fn start(source: &Path, dir: &Path, options: Options) -> Result<Self, Failure> {
+    pub fn start(source: &Path, dir: &Path, mut options: Options) -> Result<Self, Failure> {
         let Paths { share, dir } = preflight::check(options.remote.as_deref().unwrap_or(source), dir)?;
+        options.settings.peer =
+            options.settings.peer.map(|peer| crate::console::carrier_path(&peer, &dir)).transpose()?;
         let mounter = Mounter::prepare(&options)?;
         let cannot_start = |error: io::Error| Failure::at(&dir, format!("cannot start the daemon: {error}"));
         prepare_process().map_err(cannot_start)?;

@@ -15,7 +15,7 @@ const AVERAGE: usize = 16 << 10;
 const LARGEST: usize = 64 << 10;
 
 /// The format's limit on a chunk, which keeps a damaged size from asking for all memory.
-const LIMIT: u32 = 1 << 20;
+pub const LIMIT: u32 = 1 << 20;
 const LEVEL: i32 = 3;
 const RAW: i64 = 0;
 const ZSTD: i64 = 1;
@@ -25,6 +25,8 @@ pub struct Cutter<'a> {
     source: &'a mut dyn Read,
     window: Vec<u8>,
     ended: bool,
+    /// How many times larger its chunks are than history's.
+    scale: usize,
     /// The last chunk that filled the window. The same bytes give the same cut, so a long run of zeros or of any
     /// short pattern is neither scanned nor hashed again.
     repeat: Option<(Hash, Vec<u8>)>,
@@ -32,21 +34,27 @@ pub struct Cutter<'a> {
 
 impl<'a> Cutter<'a> {
     pub fn new(source: &'a mut dyn Read) -> Self {
-        Self { source, window: Vec::with_capacity(LARGEST), ended: false, repeat: None }
+        Self { source, window: Vec::with_capacity(LARGEST), ended: false, scale: 1, repeat: None }
+    }
+
+    /// A carrier lists every chunk in memory, so there a very large file gets larger ones.
+    pub fn for_carrier(source: &'a mut dyn Read, size: u64) -> Self {
+        Self { scale: if size < 64 << 20 { 1 } else { LIMIT as usize / LARGEST }, ..Self::new(source) }
     }
 
     pub fn cut(&mut self) -> io::Result<Option<(Hash, Vec<u8>)>> {
-        let room = LARGEST - self.window.len();
+        let [smallest, average, largest] = [SMALLEST, AVERAGE, LARGEST].map(|bound| bound * self.scale);
+        let room = largest - self.window.len();
         self.ended = self.ended || (&mut self.source).take(room as u64).read_to_end(&mut self.window)? < room;
         if self.repeat.as_ref().is_some_and(|(_, plain)| *plain == self.window) {
             self.window.clear();
             return Ok(self.repeat.clone());
         }
-        let Some(chunk) = FastCDC::new(&self.window, SMALLEST, AVERAGE, LARGEST).next() else { return Ok(None) };
+        let Some(chunk) = FastCDC::new(&self.window, smallest, average, largest).next() else { return Ok(None) };
         let plain = self.window[..chunk.length].to_vec();
         self.window.drain(..chunk.length);
         let hash = Hash::of(&plain);
-        if plain.len() == LARGEST {
+        if plain.len() == largest {
             self.repeat = Some((hash, plain.clone()));
         }
         Ok(Some((hash, plain)))
@@ -61,6 +69,11 @@ pub struct Packed {
 }
 
 impl Packed {
+    /// `data` is compressed if it is shorter than `size`.
+    pub fn of(hash: Hash, size: u32, data: Vec<u8>) -> Self {
+        Self { hash, size, codec: if data.len() < size as usize { ZSTD } else { RAW }, data }
+    }
+
     /// Reads a row that begins with `hash, size, codec, data`.
     pub fn of_row(row: &Row) -> rusqlite::Result<Self> {
         Ok(Self { hash: Hash(row.get(0)?), size: row.get(1)?, codec: row.get(2)?, data: row.get(3)? })

@@ -10,6 +10,9 @@ const KEPT: i64 = 10_000;
 pub fn record(db: &Connection, event: &Event) -> rusqlite::Result<()> {
     let mut insert = db.prepare_cached("INSERT INTO events (time, kind, path, detail) VALUES (?, ?, ?, ?)")?;
     let number = insert.insert(params![event.time.0, event.kind, &*event.path, event.detail])?;
+    if event.is_mishap() {
+        db.prepare_cached("INSERT OR REPLACE INTO state VALUES ('mishap', ?)")?.execute([number])?;
+    }
     db.prepare_cached("DELETE FROM events WHERE number <= ?")?.execute([number.saturating_sub(KEPT)]).map(drop)
 }
 

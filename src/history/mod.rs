@@ -1,7 +1,11 @@
 //! The store of chunks, versions, the tree's timeline and events: one SQLite file, described in
 //! `docs/history-format.md`.
 
+mod ancestry;
+mod book;
 mod browse;
+pub mod carrier;
+mod change;
 mod check;
 mod chunk;
 mod clean;
@@ -13,6 +17,7 @@ mod events;
 mod forget;
 mod format;
 mod holds;
+mod keyring;
 mod lineage;
 mod notes;
 mod retention;
@@ -29,12 +34,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+pub use ancestry::{Ancestry, Import, Order};
+pub use book::{Book, Row, Shelf, top_down};
+pub use change::{Agreed, Change, Key, LIST_LIMIT, Replica, Tick, is_plain_path};
 pub use check::Damage;
 pub use clean::{Cleaned, Policy};
 use database::Database;
 pub use error::Error;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
+pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
 pub use when::parse_time;
@@ -51,6 +60,7 @@ pub struct History {
     arrivals: Mutex<clean::Arrivals>,
     /// Whether the database has what `additions.sql` adds.
     extended: AtomicBool,
+    has_books: AtomicBool,
     rebuilt: bool,
 }
 
@@ -79,6 +89,7 @@ impl History {
             let applied: i64 = db.query_row("SELECT value FROM state WHERE key = 'applied'", [], |row| row.get(0))?;
             Ok((applied.cast_unsigned(), drafts::all(db)?))
         })?;
+        let has_books = database.read(book::exist)?;
         let history = Self {
             database,
             applied: applied.into(),
@@ -86,6 +97,7 @@ impl History {
             sweeping: Mutex::default(),
             arrivals: Mutex::default(),
             extended: false.into(),
+            has_books: has_books.into(),
             rebuilt,
         };
         history.try_to_extend();

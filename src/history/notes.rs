@@ -80,6 +80,13 @@ pub struct Event {
     pub detail: String,
 }
 
+impl Event {
+    /// Whether the tree may since lack something that nobody chose to replace on other devices too.
+    pub fn is_mishap(&self) -> bool {
+        matches!(self.kind.as_str(), "damage" | "skipped")
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Note {
     /// Also for a version that never was the node's current one, such as their side of a merge.

@@ -148,16 +148,17 @@ impl Overlay {
         Ok(checked)
     }
 
-    /// From history, or else by fetching it again.
+    /// From history or the carrier, or else by fetching it again.
     fn repair_cached(&self, path: &Path, hash: Hash) -> io::Result<()> {
         let mut content = self.scratch()?;
-        let from_history = self.copy_version(&hash, &mut content.file).is_ok();
+        let is_stored = self.copy_version(&hash, &mut content.file).is_ok();
+        let content = if is_stored { Some(content) } else { self.copy_from_peer(&hash).ok() };
         let mut state = self.state();
         let node = state.find(path)?.and_then(|id| state.node(id).ok());
         let node = node
             .filter(|node| node.hash() == Some(hash) && !state.inodes.has_writers(node.ino))
             .ok_or(nix::Error::EBUSY)?;
-        if from_history {
+        if let Some(content) = content {
             // Kept as it is, the damaged file is dropped: history has that hash already.
             return state.replace(node, content, hash, Vec::new());
         } else if node.is_edited() || !self.is_online() {
@@ -168,8 +169,11 @@ impl Overlay {
         self.current_version(path).map(drop)
     }
 
-    /// From a cached file, or from one that the share still has.
+    /// From the carrier, from a cached file, or from one that the share still has.
     fn repair_stored(&self, hash: &Hash) -> io::Result<bool> {
+        if let Ok(mut content) = self.copy_from_peer(hash) {
+            return Ok(self.history.store(&mut content.file)? == *hash && self.history.sync().is_ok());
+        }
         for id in self.history.holders(hash)? {
             self.recall(id)?;
             let on_share =

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::Overlay;
 use crate::cache::{Frozen, Node, UndoStore};
-use crate::types::{Hash, Id, Time};
+use crate::types::{Hash, Id};
 
 pub enum Content {
     Cached(Frozen),
@@ -38,19 +38,6 @@ impl Overlay {
             |node: &Node| node.cached.is_some() && node.hash() == Some(*hash) && !state.watched.contains(&node.ino);
         let node = state.node(id).ok().filter(holds);
         node.map(|node| state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))).transpose()
-    }
-
-    /// Brings a node into memory, if it still exists. History knows the way to it.
-    pub(super) fn recall(&self, id: Id) -> io::Result<()> {
-        let (mut above, mut next) = (Vec::new(), id);
-        while self.state().tree.get(next).is_none() {
-            match self.history.node_at(next, Time(i64::MAX - 1))?.map(|entry| entry.look.parent) {
-                Some(parent) if !above.contains(&parent) => next = parent,
-                _ => return Ok(()),
-            }
-            above.push(next);
-        }
-        above.into_iter().rev().try_for_each(|dir| self.state().load(dir))
     }
 
     pub(super) fn read_content(&self, content: &Content, offset: u64, length: usize) -> io::Result<Vec<u8>> {

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::jobs::Priority;
 use super::sync::Control;
 use super::{Choice, Error, Limits, Overlay, Rule, Seen, Sides};
-use crate::cache::{ConflictKind, Node};
+use crate::cache::Node;
 use crate::merge::SIZE_LIMIT;
 use crate::replaylog::is_braked;
 use crate::types::{Bytes, Id, Kind, shown};
@@ -54,7 +54,7 @@ impl Overlay {
             };
             let mine = if is_file(&node) { self.freeze(node.id)? } else { return Err(not_files()) };
             let conflict = mine.node.conflict.as_ref().ok_or_else(not_files)?;
-            let base = mine.node.base.as_ref().filter(|_| conflict.kind == ConflictKind::Edit);
+            let base = mine.node.conflict_base();
             if base.map_or(0, |base| base.stamp.size).max(mine.frozen.size).max(conflict.theirs.base.stamp.size)
                 > SIZE_LIMIT
             {

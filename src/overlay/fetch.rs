@@ -108,6 +108,9 @@ impl Overlay {
             }
             state.ready_to_grow()?;
         }
+        if let Some(arrived) = self.fetch_near(&route, base)? {
+            return self.take_in(&route, arrived);
+        }
         if route.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
             return self.complete(slot, &route);
         }
@@ -130,6 +133,22 @@ impl Overlay {
         }
         let base = Base::new(base.place.clone(), &fetched.stat, route.began);
         self.take_in(&route, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
+    }
+
+    /// The version that the share shows, from the `peer=` carrier.
+    fn fetch_near(&self, route: &Route, old: &Base) -> Result<Option<Arrived>, Fault> {
+        // A large file that is partly here is completed range by range.
+        if !self.is_near(&route.path) || !route.node.ranges.is_empty() {
+            return Ok(None);
+        }
+        let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
+        let base = Base::new(old.place.clone(), &stat, route.began);
+        // One that is fetched because its stamp proves nothing has to come from the share.
+        let is_doubted = old.stamp == base.stamp && (old.unsettled || route.node.cached.is_some());
+        let near = self.near(&route.path, base.stamp, old.hash.filter(|_| old.stamp == base.stamp));
+        let Some(near) = near.filter(|_| !is_doubted) else { return Ok(None) };
+        let mut content = self.scratch()?;
+        Ok(near.copy(&mut content.file).map(|()| Arrived { content, hash: near.hash, base, xattrs: Xattrs::new() }))
     }
 
     /// The share has no such file. If the node outlives that news, there is still nothing to read.

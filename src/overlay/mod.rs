@@ -4,6 +4,7 @@ mod attributes;
 mod cleaning;
 mod content;
 mod decide;
+mod devices;
 mod fetch;
 mod files;
 mod fuse;
@@ -37,6 +38,7 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
+pub use self::devices::{DeviceRow, PullFlags, Pulled, PushFlags, Pushed};
 pub use self::report::*;
 pub use crate::cache::Rule;
 use crate::remote::Backend;
@@ -58,6 +60,7 @@ pub struct Overlay {
     can_pass: std::sync::atomic::AtomicBool,
     pins: pins::Pins,
     space: space::Space,
+    devices: devices::Devices,
     ruling: parking_lot::Mutex<()>,
     kernel: OnceLock<Arc<kernel::Kernel>>,
 }
@@ -91,6 +94,7 @@ impl Overlay {
             can_pass: false.into(),
             pins: Default::default(),
             space: Default::default(),
+            devices: Default::default(),
             ruling: Default::default(),
             kernel: OnceLock::new(),
         }))
@@ -101,6 +105,7 @@ impl Overlay {
         self.spawn(Self::tend_pins);
         self.spawn(Self::tend_space);
         self.spawn(Self::tend_writes);
+        self.spawn(Self::tend_peer);
     }
 
     pub fn stop(&self) -> Result<(), Error> {

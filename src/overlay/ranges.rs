@@ -133,7 +133,9 @@ impl Overlay {
         if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
             return Ok(());
         }
-        let _awaited = self.admit(slot, to - from)?;
+        let near =
+            self.near(&route.path, old.stamp, old.hash).filter(|_| !old.unsettled).and_then(|it| it.range(from..to));
+        let _awaited = near.is_none().then(|| self.admit(slot, to - from)).transpose()?;
         let file = {
             let mut state = self.state();
             state.ready_to_grow()?;
@@ -143,10 +145,15 @@ impl Overlay {
             File::options().write(true).create(true).truncate(false).mode(0o600).open(self.partial(id))?
         };
         // Nothing of another version may get among the ranges that readers are being given.
-        let mut bytes = Vec::with_capacity((to - from) as usize);
-        let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
-        let Some(fetched) = fetched else { return self.is_missing(id) };
-        let seen = Base::new(old.place.clone(), &fetched.stat, route.began);
+        let (bytes, seen) = match near {
+            Some(bytes) => (bytes, old.clone()),
+            None => {
+                let mut bytes = Vec::with_capacity((to - from) as usize);
+                let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
+                let Some(fetched) = fetched else { return self.is_missing(id) };
+                (bytes, Base::new(old.place.clone(), &fetched.stat, route.began))
+            }
+        };
         let valid = seen.stamp == old.stamp && route.holds(&self.state());
         if valid {
             write_sparsely(&file, &bytes, from)?;

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::Overlay;
 use super::lookup::{Entry, NAME_LIMIT};
 use super::wait::{Op, errno_of};
-use crate::cache::{Attrs, ConflictKind, ID_LIMIT, Node, Theirs, Tree};
+use crate::cache::{Attrs, ID_LIMIT, Node, Theirs, Tree};
 use crate::replaylog::{By, Choice, SIDE_SUFFIXES, State};
 use crate::types::{Id, Kind, Name};
 
@@ -53,8 +53,12 @@ impl Side {
         let shown = if self.is_theirs {
             Some(conflict.theirs.clone())
         } else {
-            let has_base = conflict.kind == ConflictKind::Edit && node.kind == Kind::File && !conflict.base_hidden;
-            node.base.clone().filter(|_| has_base).map(|base| Theirs { kind: Kind::File, target: None, base })
+            let has_base = node.kind == Kind::File && !conflict.base_hidden;
+            node.conflict_base().cloned().filter(|_| has_base).map(|base| Theirs {
+                kind: Kind::File,
+                target: None,
+                base,
+            })
         };
         shown.filter(|shown| shown.base.hash.is_some()).ok_or(Errno::ESTALE)
     }

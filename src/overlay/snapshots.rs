@@ -108,21 +108,27 @@ impl Overlay {
             if full && overlay.snapshots()?.iter().any(|snapshot| snapshot.name == name) {
                 return Err(taken());
             } else if full {
-                overlay.fetch_everything(control)?;
+                overlay.remote.check().map_err(|_| overlay.unreachable())?;
+                overlay.fetch_below(Id::ROOT, true, control)?;
             }
             overlay.make_versions().map_err(unreadable)?;
             overlay.history.snapshot(&name, overlay.clock.now()).map_err(unreadable)?.ok_or_else(taken)
         })
     }
 
-    fn fetch_everything(&self, control: &Control) -> Result<(), Error> {
-        self.remote.check().map_err(|_| self.unreachable())?;
+    /// Fetches all at or below `top`. Offline and without `afresh`, what is listed and cached will do.
+    pub(super) fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
         let failure = parking_lot::Mutex::new(None);
-        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
-            let mut fetched = self.persist(|| self.refresh(dir)).map_err(|fault| (dir, io::Error::from(fault)));
+        let walked = self.walk(top, self.throttle.transfers(), &|dir| {
+            let is_asked = afresh || self.is_online();
+            let is_listed = self.state().tree.get(dir).is_none_or(|it| !it.is_dir() || (it.listed && !is_asked));
+            let listed = if is_listed { Ok(()) } else { self.persist(|| self.refresh(dir)) };
+            let mut fetched = listed.map_err(|fault| (dir, io::Error::from(fault)));
             let tickets: Vec<_> = {
                 let state = self.state();
-                let lacking = state.tree.children(dir).filter(|node| super::pins::lacks_content(&state, node));
+                let lacking = state.tree.children(dir).chain(state.tree.get(dir));
+                let lacking = lacking
+                    .filter(|node| super::pins::lacks_content(&state, node) && (is_asked || node.cached.is_none()));
                 lacking
                     .map(|node| (node.id, self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size)))
                     .collect()

@@ -109,6 +109,10 @@ impl Overlay {
         self.disk_space().map(|(free, least)| free.saturating_sub(least))
     }
 
+    pub(super) fn disk_free(&self) -> io::Result<u64> {
+        self.disk_space().map(|(free, _)| free)
+    }
+
     pub(super) fn disk_size(&self) -> io::Result<u64> {
         Ok(nix::sys::statvfs::fstatvfs(&self.home.dir).map(|disk| disk.blocks() * disk.fragment_size())?)
     }

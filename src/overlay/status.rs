@@ -32,8 +32,10 @@ impl Overlay {
             "history is over history-size, and all of it is protected; see `stashfs snapshots` and `stashfs purge`";
         let over = self.space.history_over.lock().then(|| over.to_owned());
         let (link, why, warnings) = (self.remote.link(), self.remote.why(), self.warnings());
-        let (warnings, missing) =
-            ([warnings, self.space.warning().into_iter().chain(over).collect()].concat(), *self.pins.missing.lock());
+        let (warnings, missing) = (
+            [warnings, self.space.warning().into_iter().chain(over).chain(self.peer_warning()).collect()].concat(),
+            *self.pins.missing.lock(),
+        );
         let state = self.state();
         let count = |which: fn(&&Node) -> bool| changes(&state.tree).filter(which).count() as u64;
         Status {

@@ -71,6 +71,7 @@ pub struct Agenda {
     pub owed: Owed,
     pub syncs: u64,
     halted: bool,
+    held: bool,
     pub running: BTreeMap<Id, super::executor::Locks>,
     /// When the current tenth of a second began, and the changes that programs have made in it.
     pulse: (Duration, u32),
@@ -90,6 +91,7 @@ impl Agenda {
             owed: Owed::default(),
             syncs: 0,
             halted: false,
+            held: false,
             running: BTreeMap::new(),
             pulse: Default::default(),
             burst_until: Duration::ZERO,
@@ -285,6 +287,16 @@ impl Agenda {
         }
     }
 
+    /// Keeps steps from starting during an exchange.
+    pub fn hold(&mut self, held: bool) {
+        self.held = held;
+        self.shared.work.ring();
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.held
+    }
+
     pub fn halt(&mut self) {
         self.halted = true;
     }
@@ -294,7 +306,7 @@ impl Agenda {
         while let Some((_, id)) = self.resting.first().copied().filter(|(due, _)| *due <= now) {
             self.set(id, Stage::Ready);
         }
-        self.ready.first().filter(|_| !self.halted && !self.shared.is_stopped()).map(|(_, id)| *id)
+        self.ready.first().filter(|_| !self.halted && !self.held && !self.shared.is_stopped()).map(|(_, id)| *id)
     }
 
     /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.

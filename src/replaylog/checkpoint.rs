@@ -44,7 +44,7 @@ impl State {
     }
 
     pub(super) fn trim_if_large(&mut self) {
-        if self.tree.len() > TRIM_ABOVE {
+        if self.tree.len() > TRIM_ABOVE && !self.agenda.is_held() {
             self.trim();
         }
     }

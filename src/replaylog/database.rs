@@ -34,6 +34,17 @@ pub fn member<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
         .filter(|node| node.kind == Kind::File)
 }
 
+/// The files that are shown of a database and its journals, given the place of any. Empty if there is no journal.
+pub fn group<'a>(tree: &'a Tree, place: &Place) -> Vec<&'a Node> {
+    let main = stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
+    let mut found: Vec<&Node> = journals(&main).filter_map(|at| tree.at(&at)).collect();
+    if !found.is_empty() || main != *place {
+        found.extend(tree.at(&main));
+    }
+    found.retain(|node| node.kind == Kind::File);
+    found
+}
+
 impl State {
     /// Says whether a change that the share shows at `place` may be taken in, and clears the way for it.
     ///

@@ -93,7 +93,7 @@ impl State {
     }
 
     fn moved(&self, mut node: Node, to: Place) -> Node {
-        node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit);
+        node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.doubt);
         node.attrs.ctime = self.shared.clock.now();
         Node { place: Some(to), ghost: false, ..node }

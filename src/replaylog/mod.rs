@@ -12,6 +12,7 @@ mod crash;
 mod database;
 mod edit;
 mod engine;
+mod exchange;
 mod executor;
 mod image;
 mod inodes;
@@ -40,6 +41,7 @@ pub use brake::is_braked;
 #[cfg(test)]
 pub use crash::{cut_log, watch_syncs};
 pub use engine::Engine;
+pub use exchange::{Source, Supply, Taken};
 pub use inodes::{Inode, Pages, SIDE_SUFFIXES};
 pub use observe::Route;
 pub use record::Item;
@@ -48,6 +50,7 @@ pub use resolve::{Choice, Seen};
 pub use settings::{Policy, Settings};
 pub use state::{By, Observer, State};
 pub use steps::Fault;
+pub use threads::Bell;
 pub use throttle::Awaited;
 
 #[cfg(fuzzing)]

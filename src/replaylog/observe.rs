@@ -92,7 +92,7 @@ impl Engine {
             let mut state = self.state();
             return match dir {
                 Id::ROOT => Err(Fault::Unreachable),
-                _ if route.holds(&state) => Ok(state.lose(dir)?),
+                _ if route.holds(&state) && self.renaming_above(&state, dir).is_none() => Ok(state.lose(dir)?),
                 _ => Err(Fault::Replan),
             };
         };
@@ -184,7 +184,7 @@ impl Engine {
         }
         let (mut state, mut items) = (self.state(), Vec::new());
         state.load(place.parent)?;
-        if !route.holds(&state) {
+        if !route.holds(&state) || (stat.is_none() && self.renaming_above(&state, place.parent).is_some()) {
             return Err(Fault::Replan);
         }
         if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {

@@ -62,7 +62,7 @@ pub struct Hints {
 }
 
 pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
-    if !node.is_pending() || node.problem.is_some() {
+    if !node.is_pending() || node.problem.is_some() || (node.has_peer_conflict() && node.intent.is_none()) {
         return Next::Idle;
     }
     // While a directory's rename has no known outcome, nothing below it has a known path.
@@ -195,7 +195,10 @@ fn directory_attributes(tree: &Tree, node: &Node) -> Next {
 /// A journal goes after its database, and stays while that is in conflict.
 fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
     let main = database::of_journal(tree, node.place.as_ref().or(node.base_place())?)?;
-    let held = main.conflict.as_ref().map_or(main.is_pending(), |conflict| conflict.journals.is_some());
+    let held = main
+        .conflict
+        .as_ref()
+        .map_or(main.is_pending(), |conflict| conflict.journals.is_some() || conflict.peer.is_some());
     held.then_some(main.id)
 }
 

@@ -55,6 +55,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         log,
         notes,
         new_notes: 0,
+        mishaps: 0,
         disk_links: Default::default(),
         logged_next_id: totals.next_id,
         shared,

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::database;
 use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
+use super::{Policy, database};
 use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, Scratch, Theirs};
 use crate::history::Origin;
 use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
@@ -42,7 +42,7 @@ struct Part {
     content: Option<Scratch>,
 }
 
-fn refusal(text: impl Into<String>) -> io::Error {
+pub(super) fn refusal(text: impl Into<String>) -> io::Error {
     io::Error::other(text.into())
 }
 
@@ -53,6 +53,9 @@ impl Engine {
         let (Some(conflict), Some(place)) = (node.conflict.clone(), node.place.clone()) else {
             return Err(refusal("it is not in conflict; `stashfs conflicts` lists what is"));
         };
+        if conflict.peer.is_some() {
+            return self.resolve_with_peer(&node, &conflict, choice, seen);
+        }
         let parts = self.parts(&conflict, &place, matches!(choice, Choice::Theirs | Choice::Both))?;
         if matches!(choice, Choice::Theirs | Choice::Edited(_)) {
             parts.iter().try_for_each(|part| self.freeze_below(&part.place))?;
@@ -110,7 +113,7 @@ impl Engine {
                 if now.kind == Kind::File && now.cached.is_none() && conflict.kind == ConflictKind::Edit {
                     return Err(refusal("this device holds no version of it; use --theirs"));
                 }
-                let to = state.copy_name(&place, now.is_dir());
+                let to = state.copy_name(&place, now.is_dir(), &self.settings.device);
                 for part in parts {
                     let aside = to.sibling([&*to.name, &part.place.name[place.name.len()..]].concat());
                     state.take_theirs(part, Some(aside))?;
@@ -124,6 +127,18 @@ impl Engine {
         state.commit(By::Us, vec![event])?;
         state.expire(place.parent);
         Ok(copy)
+    }
+
+    /// Settles a new conflict as `conflict=` says. Returns whether it did.
+    pub(super) fn apply_policy(&self, id: Id) -> bool {
+        let choices: &[Choice] = match self.settings.conflict {
+            Policy::Ask => &[],
+            Policy::Both => &[Choice::Both],
+            // Where one side cannot win outright, nothing is lost by keeping both.
+            Policy::Mine => &[Choice::Mine, Choice::Both],
+            Policy::Theirs => &[Choice::Theirs, Choice::Both],
+        };
+        choices.iter().any(|choice| self.resolve(id, choice, None).is_ok())
     }
 
     /// The journals come first, so that the conflict stands until the last of its parts is settled.
@@ -221,7 +236,7 @@ impl Engine {
 
 impl State {
     /// Fails unless all at or below the node is a version, and stays one.
-    fn check_replaceable(&mut self, id: Id) -> io::Result<()> {
+    pub(super) fn check_replaceable(&mut self, id: Id) -> io::Result<()> {
         let node = self.node(id)?;
         if self.inodes.has_writers(node.ino) || node.is_unhashed() || node.intent.is_some() && node.problem.is_none() {
             return Err(refusal(format!("{} is being written; close it first", shown(&self.tree.path(id)))));
@@ -344,14 +359,14 @@ impl State {
     }
 
     /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.
-    fn copy_name(&self, place: &Place, is_dir: bool) -> Place {
+    pub(super) fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
         let dot = place.name.iter().rposition(|byte| *byte == b'.').filter(|dot| *dot > 0 && !is_dir);
         let (stem, extension) =
             place.name.split_at(dot.filter(|dot| place.name.len() - dot <= 16).unwrap_or(place.name.len()));
         let time = jiff::Timestamp::from_second(self.shared.clock.now().seconds()).unwrap_or_default();
         let date = time.to_zoned_datetime(jiff::tz::TimeZone::system()).date();
         let unsafe_on_shares = |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
-        let device: String = self.shared.settings.device.replace(unsafe_on_shares, "-").chars().take(32).collect();
+        let device: String = device.replace(unsafe_on_shares, "-").chars().take(32).collect();
         let candidate = |number: u32| {
             let mark = if number == 1 { format!(" ({device} {date})") } else { format!(" ({device} {date} {number})") };
             // Room is left for a journal's suffix, and the cut never falls inside a UTF-8 character.

@@ -33,6 +33,8 @@ pub struct Settings {
     pub history_size: Option<u64>,
     pub max_deletes: Option<u64>,
     pub device: String,
+    /// A carrier to exchange with whenever it is present.
+    pub peer: Option<std::path::PathBuf>,
     pub read_only: bool,
     /// Shown in place of every file's owner and group.
     pub uid: Option<u32>,
@@ -60,6 +62,7 @@ impl Default for Settings {
             history_size: None,
             max_deletes: None,
             device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
+            peer: None,
             read_only: false,
             uid: None,
             gid: None,

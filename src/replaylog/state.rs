@@ -98,6 +98,8 @@ pub struct State {
     pub(super) notes: Vec<Notes>,
     /// How many were added since history was last offered them.
     pub(super) new_notes: usize,
+    /// Events since the mount that were mishaps.
+    pub(super) mishaps: u64,
     /// Inodes on disk that have several names, with the inode number that their nodes share.
     pub(super) disk_links: FxHashMap<u64, Id>,
     /// Ids from here up were given out since the last record.
@@ -107,6 +109,11 @@ pub struct State {
 impl State {
     pub fn node(&self, id: Id) -> io::Result<Node> {
         Ok(self.tree.get(id).ok_or(nix::Error::ESTALE)?.clone())
+    }
+
+    /// It rises with every change.
+    pub fn record_number(&self) -> u64 {
+        self.log.number
     }
 
     pub fn new_id(&mut self) -> Id {
@@ -250,6 +257,7 @@ impl State {
         for item in &record.items {
             match item {
                 Item::Begun(dir) => _ = self.backlog.begun.insert(*dir),
+                Item::Event(event) => self.mishaps += u64::from(event.is_mishap()),
                 Item::Touch(dir) => _ = self.backlog.unsynced.insert(*dir),
                 _ => {}
             }

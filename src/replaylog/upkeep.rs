@@ -179,7 +179,13 @@ impl Engine {
         let pending = state.tree.pending().filter(|node| deleted || node.place.is_some() || node.intent.is_some());
         for node in pending.chain(state.watched.iter().filter_map(|ino| state.tree.first_name(*ino))) {
             let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
-            needed.extend(theirs.map(|theirs| &theirs.base).chain(&node.base).filter_map(|base| base.hash));
+            needed.extend(
+                theirs
+                    .map(|theirs| &theirs.base)
+                    .chain(&node.base)
+                    .chain(node.conflict_base())
+                    .filter_map(|base| base.hash),
+            );
             needed.extend(node.base.as_ref().and_then(|base| base.rival.as_deref()));
             if let Some(crate::cache::Intent::Write { hash, .. }) = node.intent.as_deref() {
                 needed.insert(*hash);

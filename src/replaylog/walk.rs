@@ -5,7 +5,7 @@ use std::io;
 use parking_lot::{Condvar, Mutex};
 
 use super::engine::Engine;
-use crate::types::Id;
+use crate::types::{Id, Time};
 
 /// Does the work for one directory, and says whether to go on below it.
 pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
@@ -32,6 +32,19 @@ struct Walker<'a> {
 }
 
 impl Engine {
+    /// Brings a node into memory, if it still exists. History knows the way to it.
+    pub fn recall(&self, id: Id) -> io::Result<()> {
+        let (mut above, mut next) = (Vec::new(), id);
+        while self.state().tree.get(next).is_none() {
+            match self.history.node_at(next, Time(i64::MAX - 1))?.map(|entry| entry.look.parent) {
+                Some(parent) if !above.contains(&parent) => next = parent,
+                _ => return Ok(()),
+            }
+            above.push(next);
+        }
+        above.into_iter().rev().try_for_each(|dir| self.state().load(dir))
+    }
+
     /// Visits `top` and the directories below it. A failure ends only its own branch, and the first is returned.
     pub fn walk(&self, top: Id, width: usize, visit: Visit) -> io::Result<()> {
         self.walk_all(&[top], width, visit)

@@ -59,5 +59,17 @@ pub struct Stamp {
     pub mtime: Time,
 }
 
+impl Stamp {
+    /// Whether it could be the same stamp, seen through another kind of mount.
+    pub fn rounds_to(self, other: Self) -> bool {
+        self.size == other.size && self.mtime.rounds_to(other.mtime)
+    }
+}
+
 /// Extended attributes by name.
 pub type Xattrs = std::collections::BTreeMap<String, Bytes>;
+
+/// For fields that JSON leaves out.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -23,6 +23,15 @@ impl Time {
         self.0.rem_euclid(NANOS)
     }
 
+    /// Whether one could be the other, as a file system with coarser times keeps it.
+    pub fn rounds_to(self, other: Self) -> bool {
+        let step = |time: Self| match time.nanos() {
+            0 if time.seconds() % 2 == 0 => 2 * NANOS,
+            nanos => [NANOS, 10_000_000, 1_000_000, 1000, 100].into_iter().find(|step| nanos % step == 0).unwrap_or(1),
+        };
+        self.0.abs_diff(other.0) < step(self).max(step(other)).unsigned_abs()
+    }
+
     pub fn distance(self, other: Self) -> Duration {
         Duration::from_nanos(self.0.abs_diff(other.0))
     }

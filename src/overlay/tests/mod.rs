@@ -1,8 +1,12 @@
 //! The real log, planner and executor against the share's twin, with no kernel and no threads.
 
+mod carriers;
 mod conflicts;
 mod device;
+mod fleet;
+mod grafts;
 mod laptop;
+mod meetings;
 mod model;
 mod pairs;
 mod past;
@@ -10,6 +14,7 @@ mod programs;
 mod races;
 mod recovery;
 mod simulation;
+mod stick;
 mod times;
 mod transfers;
 

@@ -149,7 +149,7 @@ fn the_base_of_a_large_file_survives_writes_in_place_and_a_kill() {
 
 #[test]
 fn newer_state_is_refused_untouched() {
-    for (file, content) in [(".stashfs/format", "2\n"), (".stashfs/rules", r#"{"format": 2}"#)] {
+    for (file, content) in [(".stashfs/format", "3\n"), (".stashfs/rules", r#"{"format": 3}"#)] {
         let (device, _) = killed_at_work();
         fs::write(device.dir.path().join(file), content).unwrap();
         let before = plain_tree(device.dir.path());

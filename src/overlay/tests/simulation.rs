@@ -119,7 +119,7 @@ impl World {
         dir.join(rng.choice(["a", "a", "b", "b", "c", "A", "a~"]).unwrap())
     }
 
-    fn note_share(&self) {
+    pub fn note_share(&self) {
         let mut ledger = self.ledger.lock();
         for (path, entry) in self.device.share.tree() {
             if let (Entry::File(content), Some(stat)) = (entry, self.device.share.stat(&path)) {
@@ -195,7 +195,7 @@ impl World {
     }
 
     /// A file that is replaced by another of the same size and mtime is not fetched again until its stamp moves.
-    fn touch_what_shares_a_stamp(&self) {
+    pub fn touch_what_shares_a_stamp(&self) {
         for (path, entry) in self.device.tree().unwrap() {
             let (Entry::File(ours), Some(stat)) = (entry, self.device.share.stat(&path)) else { continue };
             let under_it =
@@ -359,7 +359,7 @@ impl World {
         fs.run_jobs_if_threadless();
     }
 
-    fn land_late(&self) {
+    pub fn land_late(&self) {
         self.device.share.land_late();
         self.late.store(false, Ordering::Relaxed);
     }
@@ -449,6 +449,11 @@ impl World {
             97 => drop(device.fs().checkpoint()),
             _ => self.resolve_one(),
         }
+        self.restart_if_killed();
+    }
+
+    pub fn restart_if_killed(&self) {
+        let device = &self.device;
         if device.fs().is_stopped() {
             trace(|| "killed".into());
             device.kill();
@@ -459,7 +464,7 @@ impl World {
         }
     }
 
-    fn resolve_one(&self) {
+    pub fn resolve_one(&self) {
         let fs = self.device.fs();
         let Some(row) = self.rng.lock().choice(fs.conflicts()) else { return };
         let (path, choice) =

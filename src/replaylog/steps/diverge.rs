@@ -4,16 +4,13 @@ use std::io;
 
 use super::look::Sighting;
 use super::upload::Sending;
-use super::{Done, Fault, Outcome, command};
-use crate::cache::{Conflict, ConflictKind, MergeRule, Node, Scratch, Theirs};
+use super::{Done, Fault, Outcome};
+use crate::cache::{Conflict, ConflictKind, Node, Scratch, Theirs};
 use crate::history::Origin;
-use crate::merge::{self, Unmerged};
 use crate::replaylog::content::Mine;
 use crate::replaylog::engine::Engine;
-use crate::replaylog::plan::REPOSITORIES;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::By;
-use crate::replaylog::{Choice, Policy};
 use crate::types::{Hash, Id, Kind, Stamp};
 
 const OPEN: &str = "it merges once the program that is writing to it has closed it";
@@ -27,7 +24,11 @@ impl Engine {
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         let merged = match sending.file {
-            Some(mine) => self.merge(mine, &theirs)?.map(|merged| (mine, merged)),
+            Some(mine) => {
+                let rival = node.base.as_ref().and_then(|base| base.rival.as_deref()).filter(|it| **it != mine.hash);
+                let merged = self.merge(mine, node.base.as_ref(), rival.copied().as_slice(), &theirs.base)?;
+                merged.map(|merged| (mine, merged))
+            }
             None => Err("both sides changed where the link points".into()),
         };
         match merged {
@@ -84,58 +85,6 @@ impl Engine {
         Ok(theirs)
     }
 
-    /// The merged content, or the reason why there is none.
-    fn merge(&self, mine: &Mine, theirs: &Theirs) -> io::Result<Result<(Scratch, Hash), String>> {
-        let (path, rule) = {
-            let state = self.state();
-            let path = state.tree.path(mine.node.id);
-            (path.clone(), state.rules.merge(&path))
-        };
-        let base = mine.node.base.as_ref().and_then(|base| base.hash.map(|hash| (hash, base.stamp.size)));
-        let (Some((base, base_size)), Some(their_hash)) = (base.filter(|(hash, _)| self.holds(hash)), theirs.base.hash)
-        else {
-            return Ok(Err(
-                "both sides changed it, and the version that they started from is not on this device".into()
-            ));
-        };
-        let reason = match rule {
-            Some(MergeRule::Command(words)) => return command::merge(self, &words, &path, &base, mine, &their_hash),
-            Some(MergeRule::Never) => "both sides changed it, and a rule says not to merge it".into(),
-            None if path.iter().any(|name| REPOSITORIES.iter().any(|known| name == *known)) => {
-                "both sides changed it, and files inside a repository are never merged".into()
-            }
-            None if base_size.max(mine.frozen.size).max(theirs.base.stamp.size) > merge::SIZE_LIMIT => {
-                Unmerged::TooLarge.to_string()
-            }
-            None => {
-                // One at a time: a large merge takes several times its size in memory.
-                let _alone = self.merging.lock();
-                let Ok(base) = self.version_bytes(&base) else {
-                    return Ok(Err("both sides changed it, and the version that they started from is damaged".into()));
-                };
-                match merge::merge(&base, &mine.bytes()?, &self.version_bytes(&their_hash)?) {
-                    Ok(merged) if !self.rival_agrees(mine, &their_hash, &merged)? => {
-                        "both sides changed it, and a broken link hid whether theirs includes our last upload".into()
-                    }
-                    Ok(merged) => return self.scratch_of(&merged[..]).map(Ok),
-                    Err(unmerged) => unmerged.to_string(),
-                }
-            }
-        };
-        Ok(Err(reason))
-    }
-
-    /// Where there are two possible bases, a merge must come out the same from both.
-    fn rival_agrees(&self, mine: &Mine, theirs: &Hash, merged: &[u8]) -> io::Result<bool> {
-        let Some(rival) =
-            mine.node.base.as_ref().and_then(|base| base.rival.as_deref()).filter(|rival| **rival != mine.hash)
-        else {
-            return Ok(true);
-        };
-        let Ok(rival) = self.version_bytes(rival) else { return Ok(false) };
-        Ok(merge::merge(&rival, &mine.bytes()?, &self.version_bytes(theirs)?).is_ok_and(|other| other == merged))
-    }
-
     /// The merge becomes an ordinary edit of their version, and is sent like one.
     fn take_merged(&self, mine: &Mine, theirs: Theirs, content: Scratch, hash: Hash, mut items: Vec<Item>) -> Done {
         // Our side is only in this file from here on, as far as a loss of power is concerned.
@@ -180,24 +129,16 @@ impl Engine {
         if conflict.kind == ConflictKind::Rename {
             items.extend(state.drop_tombstone_at(&conflict.theirs.base.place));
         }
-        let choices: &[Choice] = match self.settings.conflict {
-            _ if conflict.reason == OPEN => &[],
-            Policy::Ask => &[],
-            Policy::Both => &[Choice::Both],
-            // Where one side cannot win outright, nothing is lost by keeping both.
-            Policy::Mine => &[Choice::Mine, Choice::Both],
-            Policy::Theirs => &[Choice::Theirs, Choice::Both],
-        };
+        let is_open = conflict.reason == OPEN;
         if old != Some(&conflict) {
             items.push(Node { conflict: Some(Box::new(conflict)), ..node.clone() }.into());
         }
         state.commit(By::Us, items)?;
         drop(state);
-        let resolved = choices.iter().any(|choice| self.resolve(node.id, choice, None).is_ok());
-        Ok(if resolved { Outcome::Learned } else { Outcome::Conflict })
+        Ok(if !is_open && self.apply_policy(node.id) { Outcome::Learned } else { Outcome::Conflict })
     }
 }
 
 pub fn new_conflict(kind: ConflictKind, reason: String, theirs: Theirs) -> Conflict {
-    Conflict { kind, reason, theirs, journals: None, base_hidden: false }
+    Conflict { kind, reason, theirs, journals: None, base_hidden: false, peer: None }
 }

@@ -147,7 +147,11 @@ impl Engine {
         }
         let Some(id) = missing else { return Ok(false) };
         self.vouch(false)?;
-        self.state().lose(id)?;
+        let mut state = self.state();
+        if let Some(dir) = self.renaming_above(&state, id) {
+            return Err(Fault::Wait(dir));
+        }
+        state.lose(id)?;
         Ok(true)
     }
 }

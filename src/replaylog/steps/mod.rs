@@ -6,10 +6,12 @@ mod diverge;
 mod follow;
 mod journals;
 mod look;
+mod merging;
 mod names;
 mod patch;
 mod settle;
 mod spelling;
+mod travelled;
 mod upload;
 
 pub use spelling::Spellings;

@@ -84,6 +84,9 @@ impl Engine {
     }
 
     pub(super) fn move_to(&self, node: &Node, to: &Place, over: Option<Id>) -> Done {
+        if let Some(done) = self.find_renamed(node)? {
+            return Ok(done);
+        }
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
         let from = self.path_of(&base.place);
         let source = from.as_ref().map(|from| self.remote.stat(from)).transpose()?.flatten();
@@ -188,9 +191,14 @@ impl Engine {
         self.pledge(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
         let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
-        let depth = if mine.is_some() { Depth::Close } else { Depth::Verdict };
+        let depth = if mine.is_some() || self.has_travelled(node) { Depth::Close } else { Depth::Verdict };
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
-        match verdict::compare(node.kind, Some(base), mine, there.as_ref().map(|there| &there.theirs)) {
+        let theirs = there.as_ref().map(|there| &there.theirs);
+        let shown = match (verdict::compare(node.kind, Some(base), mine, theirs), theirs) {
+            (Shown::Theirs, Some(theirs)) if self.own_ancestor(node, theirs)?.is_some() => Shown::Mine,
+            (shown, _) => shown,
+        };
+        match shown {
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
             Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
             Shown::Base | Shown::Mine => match self.remote.remove(&path, node.kind).map_err(Fault::from) {

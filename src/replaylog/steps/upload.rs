@@ -93,6 +93,12 @@ impl Engine {
         if node.base.is_none() {
             self.check_name(node, at)?;
         }
+        let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
+        if let Some(base) = ancestor.transpose()?.flatten() {
+            let (mut state, mut node) = self.confirm(node)?;
+            node.rebase(base);
+            return Ok(state.put(By::Us, Node { conflict: None, ..node }).map(|()| Outcome::Learned)?);
+        }
         match there {
             Some(there) if shown == Shown::Mine => self.agree(node, there.theirs.base),
             Some(there) if shown == Shown::Theirs || node.base.is_none() => self.diverge(sending, there),

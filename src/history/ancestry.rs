@@ -1,0 +1,219 @@
+//! How two versions are related, also where each device gave its own id to a version that it saw on the share.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Error, History, Origin, Version, versions};
+use crate::types::{Hash, VersionId};
+
+/// Versions that lie further back than this count as unrelated.
+const DEPTH: usize = 1024;
+
+pub type Versions = BTreeMap<VersionId, Version>;
+
+/// A version, and then its ancestors.
+#[derive(Default)]
+pub struct Ancestry {
+    versions: Vec<Version>,
+    index: FxHashMap<VersionId, usize>,
+}
+
+/// Where one version stands to another.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Order {
+    Same,
+    Ahead,
+    /// With the hash that the other side has for this version.
+    Behind(Option<Hash>),
+    /// With the newest common ancestors, if there are any.
+    Apart(Vec<Version>),
+}
+
+impl Order {
+    pub fn covers(&self) -> bool {
+        matches!(self, Self::Same | Self::Ahead)
+    }
+
+    pub fn is_related(&self) -> bool {
+        *self != Self::Apart(Vec::new())
+    }
+}
+
+impl Version {
+    pub fn is_sighted(&self) -> bool {
+        self.origin == Origin::Share
+    }
+
+    /// The id of a version that joins others. Devices that make the same join agree on it, so joins come to an end.
+    pub fn joint_id(parents: &[VersionId], hash: Option<Hash>) -> VersionId {
+        let (mut sorted, mut id) = (parents.to_vec(), [0; 16]);
+        sorted.sort_unstable();
+        let mut hasher = blake3::Hasher::new_derive_key("stashfs joint version");
+        sorted.iter().for_each(|parent| _ = hasher.update(&parent.0));
+        hasher.update(&hash.map_or([0; 32], |hash| hash.0)).finalize_xof().fill(&mut id);
+        VersionId(id)
+    }
+
+    /// Whether one of the two is what the share showed of the other.
+    pub fn is_sighting_of(&self, other: &Self) -> bool {
+        let same = match self.hash.zip(other.hash) {
+            Some((ours, theirs)) => ours == theirs,
+            None => (self.is_sighted() && other.is_sighted()) || self.mtime == other.mtime,
+        };
+        (self.is_sighted() || other.is_sighted())
+            && same
+            && self.size == other.size
+            && self.mtime.rounds_to(other.mtime)
+    }
+}
+
+impl Ancestry {
+    pub fn head(&self) -> Option<&Version> {
+        self.versions.first()
+    }
+
+    pub fn versions(&self) -> &[Version] {
+        &self.versions
+    }
+
+    /// Marks these and all their ancestors.
+    fn closure(&self, from: impl Iterator<Item = usize>) -> Vec<bool> {
+        let (mut marked, mut waiting) = (vec![false; self.versions.len()], from.collect::<Vec<_>>());
+        while let Some(at) = waiting.pop() {
+            if !std::mem::replace(&mut marked[at], true) {
+                waiting.extend(self.parents(at));
+            }
+        }
+        marked
+    }
+
+    fn parents(&self, at: usize) -> impl Iterator<Item = usize> {
+        self.versions[at].parents.iter().filter_map(|parent| self.index.get(parent).copied())
+    }
+
+    /// The positions, here and there, of what is one version.
+    fn pairs(&self, other: &Self) -> Vec<(usize, usize)> {
+        let same_id = |(at, ours): (usize, &Version)| Some((at, *other.index.get(&ours.id)?));
+        let mut pairs: Vec<_> = self.versions.iter().enumerate().filter_map(same_id).collect();
+        // Content that comes back after a common version is a revert, not the old version again.
+        let (old_here, old_there) =
+            (self.closure(pairs.iter().map(|it| it.0)), other.closure(pairs.iter().map(|it| it.1)));
+        let is_only = |side: &Self, hash| side.versions.iter().filter(|version| version.hash == hash).count() == 1;
+        for (here, ours) in self.versions.iter().enumerate().filter(|(at, _)| !old_here[*at]) {
+            for (there, theirs) in other.versions.iter().enumerate().filter(|(at, _)| !old_there[*at]) {
+                let touched =
+                    ours.is_sighted() && theirs.is_sighted() && ours.hash.is_some() && ours.hash == theirs.hash;
+                if ours.is_sighting_of(theirs) || (touched && is_only(self, ours.hash) && is_only(other, ours.hash)) {
+                    pairs.push((here, there));
+                }
+            }
+        }
+        pairs
+    }
+
+    pub fn order(&self, other: &Self) -> Order {
+        let pairs = self.pairs(other);
+        if pairs.contains(&(0, 0)) {
+            return Order::Same;
+        } else if pairs.iter().any(|pair| pair.1 == 0) {
+            return Order::Ahead;
+        } else if let Some((_, there)) = pairs.iter().find(|pair| pair.0 == 0) {
+            return Order::Behind(other.versions[*there].hash);
+        }
+        let below_here = self.closure(pairs.iter().flat_map(|pair| self.parents(pair.0)));
+        let below_there = other.closure(pairs.iter().flat_map(|pair| other.parents(pair.1)));
+        let depth = |(here, there): &(usize, usize)| u8::from(below_here[*here]) + u8::from(below_there[*there]);
+        let least = pairs.iter().map(depth).min();
+        let mut bases: Vec<Version> = Vec::new();
+        for (here, there) in pairs.iter().filter(|pair| Some(depth(pair)) == least) {
+            let base =
+                Some(&self.versions[*here]).filter(|ours| ours.hash.is_some()).unwrap_or(&other.versions[*there]);
+            if bases.iter().all(|known| known.hash != base.hash) {
+                bases.push(base.clone());
+            }
+        }
+        Order::Apart(bases)
+    }
+
+    /// The versions that are neither `other` nor one of its ancestors.
+    pub fn beyond(&self, other: &Self) -> impl Iterator<Item = &Version> {
+        let old = self.closure(self.pairs(other).into_iter().map(|pair| pair.0));
+        self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
+    }
+
+    /// Our own ids for their sightings, where using those loses none of what they know.
+    fn aliases(&self, theirs: &Self, known: &FxHashSet<VersionId>) -> FxHashMap<VersionId, VersionId> {
+        let adds_nothing = |at: usize| {
+            let mut ancestors = theirs.versions.iter().zip(theirs.closure([at].into_iter()));
+            ancestors.all(|(version, marked)| !marked || version.is_sighted() || known.contains(&version.id))
+        };
+        let pairs =
+            self.pairs(theirs).into_iter().rev().map(|(here, at)| (&self.versions[here], &theirs.versions[at], at));
+        let equal = pairs.filter(|(ours, it, at)| ours.id != it.id && ours.hash >= it.hash && adds_nothing(*at));
+        equal.filter(|(_, it, at)| *at > 0 && !known.contains(&it.id)).map(|(ours, it, _)| (it.id, ours.id)).collect()
+    }
+}
+
+/// What history has to learn to know another device's version.
+#[derive(Default)]
+pub struct Import {
+    /// Oldest first.
+    pub versions: Vec<Version>,
+    aliases: FxHashMap<VersionId, VersionId>,
+}
+
+impl Import {
+    /// The id that one of their versions has here.
+    pub fn id_of(&self, theirs: VersionId) -> VersionId {
+        self.aliases.get(&theirs).copied().unwrap_or(theirs)
+    }
+}
+
+impl History {
+    pub fn version(&self, id: VersionId) -> Result<Option<Version>, Error> {
+        self.database.read(|db| versions::rank(db, id)?.map(|rank| versions::load(db, rank)).transpose())
+    }
+
+    /// It is empty if the version is not known.
+    pub fn ancestry(&self, head: Option<VersionId>) -> Result<Ancestry, Error> {
+        self.ancestry_with(head, &Versions::new())
+    }
+
+    /// As `ancestry`, looking among `offered` first.
+    pub fn ancestry_with(&self, head: Option<VersionId>, offered: &Versions) -> Result<Ancestry, Error> {
+        let (mut found, mut waiting) = (Ancestry::default(), std::collections::VecDeque::from_iter(head));
+        while let Some(id) = waiting.pop_front().filter(|_| found.versions.len() < DEPTH) {
+            if !found.index.contains_key(&id)
+                && let Some(version) = offered.get(&id).map_or_else(|| self.version(id), |it| Ok(Some(it.clone())))?
+            {
+                waiting.extend(&version.parents);
+                found.index.insert(id, found.versions.len());
+                found.versions.push(version);
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn import(&self, ours: &Ancestry, theirs: &Ancestry) -> Result<Import, Error> {
+        let mut known = FxHashSet::default();
+        for version in &theirs.versions {
+            // One that gains its hash is recorded again.
+            known.extend(self.version(version.id)?.filter(|it| it.hash >= version.hash).map(|it| it.id));
+        }
+        let mut import = Import { versions: Vec::new(), aliases: ours.aliases(theirs, &known) };
+        let mut waiting: Vec<(usize, bool)> = theirs.head().map(|_| (0, false)).into_iter().collect();
+        while let Some((at, has_parents)) = waiting.pop() {
+            let mut version = theirs.versions[at].clone();
+            if has_parents {
+                version.parents.iter_mut().for_each(|parent| *parent = import.id_of(*parent));
+                version.origin = if version.is_sighted() { Origin::Share } else { Origin::Peer };
+                import.versions.push(version);
+            } else if !import.aliases.contains_key(&version.id) && known.insert(version.id) {
+                waiting.push((at, true));
+                waiting.extend(theirs.parents(at).map(|parent| (parent, false)));
+            }
+        }
+        Ok(import)
+    }
+}

@@ -1,0 +1,63 @@
+//! Several laptops on one share, and a carrier in memory.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::device::Device;
+use crate::overlay::devices::Dock;
+use crate::overlay::{Error, PullFlags, Pulled, PushFlags, Pushed, Settings};
+use crate::remote::twin::{Profile, Twin};
+use crate::types::ManualClock;
+
+pub const TRUST: PullFlags = PullFlags { trust: true, any_share: false };
+
+pub struct Stick(pub Arc<Twin>);
+
+impl Stick {
+    pub fn new(device: &Device) -> Self {
+        Self(Twin::new(Profile::EXFAT, device.clock.clone()))
+    }
+
+    pub fn dock(&self, device: &Device) -> Dock {
+        device.fs().dock_on(Path::new("/stick"), self.0.clone())
+    }
+
+    pub fn push_with(&self, device: &Device, flags: PushFlags) -> Result<Pushed, Error> {
+        device.fs().push(self.dock(device), flags, &mut |_| true)
+    }
+
+    pub fn pull_with(&self, device: &Device, flags: PullFlags) -> Result<Pulled, Error> {
+        device.fs().pull(self.dock(device), flags, &mut |_| true)
+    }
+
+    pub fn push(&self, device: &Device) -> Pushed {
+        self.push_with(device, PushFlags::default()).unwrap()
+    }
+
+    pub fn pull(&self, device: &Device) -> Pulled {
+        self.pull_with(device, TRUST).unwrap()
+    }
+
+    /// Nothing may be held back.
+    #[track_caller]
+    pub fn carry(&self, from: &Device, to: &Device) -> Pulled {
+        self.push(from);
+        let pulled = self.pull(to);
+        assert!(pulled.held.is_empty(), "{pulled:?}");
+        pulled
+    }
+}
+
+pub fn named(share: &Arc<Twin>, clock: &Arc<ManualClock>, number: usize) -> Device {
+    Device::on(share.clone(), clock.clone(), Settings { device: format!("dev{number}"), ..Settings::default() })
+}
+
+/// Disconnected, after each has read a share that has long held `files`.
+pub fn devices<const N: usize>(files: &[(&str, &str)]) -> ([Device; N], Stick) {
+    let clock = Arc::new(ManualClock::default());
+    let share = Twin::new(Profile::LOCAL, clock.clone());
+    let devices: [Device; N] =
+        std::array::from_fn(|at| named(&share, &clock, at).leaving_with(if at == 0 { files } else { &[] }));
+    let stick = Stick::new(&devices[0]);
+    (devices, stick)
+}

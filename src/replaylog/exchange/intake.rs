@@ -1,0 +1,336 @@
+//! Taking in another device's changes: new names, renames, modes and deletions.
+
+use std::io;
+use std::path::PathBuf;
+
+use rustc_hash::FxHashMap;
+
+use super::survey::{NO_NODE, leave_trail};
+use super::twins::Twins;
+use super::{Exchange, Supply, Taken, dir_of, plain_mode};
+use crate::cache::{Attrs, Node, Place};
+use crate::history::carrier::Manifest;
+use crate::history::{Change, Key, LIST_LIMIT, Row, Tick, top_down};
+use crate::remote::Link;
+use crate::replaylog::record::Item;
+use crate::replaylog::state::{By, State};
+use crate::types::{Bytes, Id, Kind};
+
+pub struct Intake<'a, 'b> {
+    pub exchange: &'a mut Exchange<'b>,
+    pub offer: &'a Manifest,
+    pub device: &'a str,
+    pub supply: &'a dyn Supply,
+    pub twins: Twins,
+    pub taken: &'a mut Taken,
+    /// Rows that are under a copy's name, with the place and tick that they should have.
+    waiting: Vec<(Key, Place, Tick)>,
+}
+
+/// Why one change has to wait. Errors from the system end the whole intake instead.
+pub fn held(why: &str) -> io::Error {
+    io::Error::other(why.to_owned())
+}
+
+fn is_held(error: &io::Error) -> bool {
+    error.raw_os_error().is_none_or(|errno| errno == libc::ESTALE)
+}
+
+pub fn busy() -> io::Error {
+    held("it is being written or sent here, or waits in `stashfs problems`")
+}
+
+impl Exchange<'_> {
+    /// The book must be up to date, and is again afterwards.
+    pub fn take_in(
+        &mut self,
+        offer: &Manifest,
+        device: &str,
+        supply: &dyn Supply,
+        taken: &mut Taken,
+    ) -> io::Result<()> {
+        let (mut paths, mut changes) = (FxHashMap::<Key, usize>::default(), Vec::<(&Change, PathBuf)>::new());
+        for change in top_down(offer.changes.values()).iter().filter_map(|key| offer.changes.get(key)) {
+            let above = paths.get(&change.parent).map(|at| &changes[*at]);
+            let is_in_dir = above
+                .is_some_and(|(dir, path)| dir.kind == Kind::Dir && path.iter().count() < crate::cache::MAX_DEPTH / 2);
+            if is_in_dir || change.parent == Key::TOP {
+                let path = above.map_or_else(PathBuf::new, |(_, path)| path.clone()).join(change.name.as_path());
+                paths.insert(change.key, changes.len());
+                changes.push((change, path));
+            }
+        }
+        let twins = self.find_twins(offer, &changes)?;
+        let done = Intake { exchange: self, offer, device, supply, twins, taken, waiting: Vec::new() }.run(&changes);
+        self.take_stock(&[]).and(done)
+    }
+}
+
+impl Intake<'_, '_> {
+    fn run(&mut self, changes: &[(&Change, PathBuf)]) -> io::Result<()> {
+        let torn = self.torn_databases(changes)?;
+        let (living, dead): (Vec<_>, Vec<_>) = changes.iter().partition(|(change, _)| change.is_alive());
+        for (change, path) in living.into_iter().chain(dead.iter().copied().rev()) {
+            let done = match self.twins.get(&change.key).copied() {
+                _ if torn.contains(&change.key) => Err(held(super::databases::TORN)),
+                Some(None) => Err(busy()),
+                Some(Some(key)) if change.is_alive() => self.update(key, change),
+                Some(Some(key)) => self.delete(key, change),
+                None if change.is_alive() && self.is_wanted(change, path)? => self.create(change).map(drop),
+                None => Ok(()),
+            };
+            match done {
+                Err(error) if is_held(&error) => {
+                    let why = if error.raw_os_error().is_some() { busy() } else { error };
+                    self.taken.held.push((path.clone(), why.to_string()));
+                }
+                done => done?,
+            }
+        }
+        dead.into_iter().try_for_each(|(change, _)| self.remember_deletion(change))?;
+        for (key, wanted, tick) in std::mem::take(&mut self.waiting) {
+            match self.row(key).and_then(|row| self.move_to(key, row.change.parent, wanted.clone(), tick)) {
+                Err(error) if !is_held(&error) => return Err(error),
+                Err(_) => self.waiting.push((key, wanted, tick)),
+                Ok(()) => {}
+            }
+        }
+        let state = self.exchange.engine.state();
+        let aside = self.waiting.iter().filter_map(|(key, ..)| self.exchange.book.get(*key));
+        self.taken.aside.extend(aside.map(|row| state.tree.path(row.node)));
+        Ok(())
+    }
+
+    pub fn row(&self, key: Key) -> io::Result<Row> {
+        self.exchange.book.get(key).cloned().ok_or_else(busy)
+    }
+
+    /// The node of a living row, unless it was renamed or has come into doubt since stock was taken.
+    pub fn node(&self, state: &State, key: Key) -> io::Result<Node> {
+        let Row { change, node, .. } = self.row(key)?;
+        let place = dir_of(&self.exchange.book, change.parent).map(|dir| Place::new(dir, change.name));
+        let is_steady =
+            |node: &Node| node.place == place && !node.is_in_doubt() && state.mishaps == self.exchange.mishaps;
+        Some(state.node(node)?).filter(is_steady).ok_or_else(busy)
+    }
+
+    pub fn event(&mut self, state: &State, path: &std::path::Path, what: &str) -> Item {
+        self.taken.changed += 1;
+        state.event("pulled", path, format!("{what} by {}", Bytes::from(self.device)))
+    }
+
+    fn link_up(&mut self, key: Key, change: &Change) {
+        self.exchange.book.update(key, |Row { change: ours, .. }| {
+            let new: Vec<Key> = change.keys().filter(|new| ours.keys().all(|known| known != *new)).collect();
+            ours.aliases.extend(new.into_iter().take(LIST_LIMIT.saturating_sub(ours.aliases.len())));
+            if ours.is_alive() == change.is_alive() {
+                ours.life = ours.life.max(change.life);
+            }
+        });
+    }
+
+    fn update(&mut self, key: Key, change: &Change) -> io::Result<()> {
+        self.link_up(key, change);
+        let ours = self.row(key)?.change;
+        if !ours.is_alive() {
+            return if self.outlives(&ours, change)? { self.create(change).map(drop) } else { Ok(()) };
+        }
+        if change.moved > ours.moved
+            && let Some((parent, wanted)) = self.reach(change)?
+        {
+            self.move_to(key, parent, wanted, change.moved)?;
+        }
+        if change.chmodded > ours.chmodded {
+            self.chmod(key, change)?;
+        }
+        if change.kind == Kind::File { self.update_file(key, change) } else { self.adopt_base(key, change, None) }
+    }
+
+    /// The row and the place that a change goes into, with the directories above it made if need be. `None` if what is
+    /// there stays on this device.
+    fn reach(&mut self, change: &Change) -> io::Result<Option<(Key, Place)>> {
+        let living = self
+            .twins
+            .get(&change.parent)
+            .copied()
+            .flatten()
+            .filter(|key| self.row(*key).is_ok_and(|it| it.change.is_alive()));
+        let parent = match self.offer.changes.get(&change.parent) {
+            None => Some(Key::TOP),
+            Some(_) if living.is_some() => living,
+            Some(dir) => self.create(dir)?,
+        };
+        let Some((parent, dir)) = parent.and_then(|key| Some((key, dir_of(&self.exchange.book, key)?))) else {
+            return Ok(None);
+        };
+        let place = Place::new(dir, change.name.clone());
+        let is_local = self.exchange.engine.state().is_local(&place, change.kind == Kind::Dir);
+        Ok((!is_local).then_some((parent, place)))
+    }
+
+    /// `wanted`, or else a copy's name beside it.
+    fn vacancy(&self, state: &mut State, wanted: &Place, is_dir: bool) -> io::Result<Place> {
+        state.load(wanted.parent)?;
+        state.tree.get(wanted.parent).filter(|dir| dir.place.is_some()).ok_or_else(busy)?;
+        if is_dir && state.tree.is_too_deep(wanted.parent) {
+            return Err(held("it would be too many directories deep"));
+        }
+        Ok(if state.tree.at(wanted).is_none() { wanted.clone() } else { state.copy_name(wanted, is_dir, self.device) })
+    }
+
+    /// Records where a row has got to. Under a copy's name it waits, since what is in its way may be about to go.
+    fn arrive(&mut self, state: &mut State, key: Key, (parent, at): (Key, &Place), wanted: Place, tick: Tick) {
+        let moved = if *at == wanted { tick } else { state.tick_after(tick) };
+        self.waiting.extend((*at != wanted).then_some((key, wanted, tick)));
+        self.exchange.book.update(key, |Row { change, .. }| {
+            (change.parent, change.name, change.moved) = (parent, at.name.clone(), moved)
+        });
+    }
+
+    fn move_to(&mut self, key: Key, parent: Key, wanted: Place, tick: Tick) -> io::Result<()> {
+        let state = &mut *self.exchange.engine.state();
+        let node = self.node(state, key)?;
+        let (from, mut at) = (state.tree.path(node.id), node.place.clone().ok_or_else(busy)?);
+        if state.tree.lineage(wanted.parent).any(|dir| dir.id == node.id) {
+            // Each device moved one directory into the other. Ours stays, and the other device follows.
+            self.exchange.book.update(key, |row| row.change.moved = state.tick_after(tick));
+            return Ok(());
+        }
+        let is_aside = self.row(key)?.change.moved > tick;
+        if at != wanted && !(is_aside && state.tree.at(&wanted).is_some()) {
+            at = self.vacancy(state, &wanted, node.is_dir())?;
+            let event = (!is_aside).then(|| self.event(state, &state.tree.path_of(&wanted), "renamed"));
+            state.rename(By::Us, node, at.clone(), event.into_iter().collect())?;
+            self.exchange.book.update(key, |row| leave_trail(row, &from));
+        }
+        self.arrive(state, key, (parent, &at), wanted, tick);
+        Ok(())
+    }
+
+    fn chmod(&mut self, key: Key, change: &Change) -> io::Result<()> {
+        let (state, mode) = (&mut *self.exchange.engine.state(), plain_mode(change.kind, change.mode));
+        let mut node = self.node(state, key)?;
+        if plain_mode(node.kind, node.attrs.mode) != mode && node.kind != Kind::Symlink {
+            (node.attrs.mode, node.attrs.ctime, node.touched.mode) = (mode, state.shared.clock.now(), true);
+            let event = self.event(state, &state.tree.path(node.id), "given another mode");
+            state.commit(By::Us, [state.with_links(node), vec![event]].concat())?;
+        }
+        self.exchange.book.update(key, |row| (row.change.mode, row.change.chmodded) = (mode, change.chmodded));
+        Ok(())
+    }
+
+    /// Makes what this device lacks or has deleted. Returns its row.
+    pub fn create(&mut self, change: &Change) -> io::Result<Option<Key>> {
+        let engine = self.exchange.engine;
+        let dead = self.twins.get(&change.key).copied().flatten().map(|key| self.row(key)).transpose()?;
+        let Some((parent, wanted)) = self.reach(change)? else { return Ok(None) };
+        let id = engine.state().new_id();
+        let file = (change.kind == Kind::File).then(|| self.fetch_new(id, dead.as_ref(), change)).transpose()?;
+
+        let mut state = engine.state();
+        state.ready_to_grow()?;
+        let at = self.vacancy(&mut state, &wanted, change.kind == Kind::Dir)?;
+        let mut node = state.arrival(id, at.clone(), change.kind, change.mode)?;
+        let mut items = vec![Item::Touch(at.parent), self.event(&state, &state.tree.path_of(&wanted), "made")];
+        let import = match (file, &change.target) {
+            (Some((content, hash, mtime, import)), _) => {
+                (node.version, node.attrs.mtime) = (change.version, mtime);
+                state.replace(node, content, hash, items)?;
+                Some(import)
+            }
+            (None, target) => {
+                let State { disk, tree, .. } = &mut *state;
+                match target {
+                    Some(target) => disk.symlink(tree, &at, target)?,
+                    None if node.is_dir() => disk.mkdir(tree, id, &at, &node.attrs)?,
+                    None => return Err(held("the other device did not say where the link points")),
+                }
+                node.attrs.size = target.as_ref().map_or(4096, |target| target.len() as u64);
+                (node.target, node.listed) = (target.clone(), node.is_dir());
+                items.extend(node.is_dir().then_some(Item::Begun(id)));
+                items.push(node.into());
+                state.commit(By::Us, items)?;
+                state.load(id)?;
+                None
+            }
+        };
+        state.fold(&at)?;
+        let key = dead.as_ref().map_or_else(|| self.free_key(&mut state, change), |row| row.change.key);
+        let mut ours = Change { key, parent, aliases: Vec::new(), shared: false, base: None, ..change.clone() };
+        if let Some(dead) = &dead {
+            (ours.aliases, ours.life) = (dead.change.aliases.clone(), dead.change.life.max(change.life));
+            // We saw the share lose it, which they may not have.
+            ours.shared = dead.change.shared && dead.change.version == change.version;
+        }
+        ours.mode = plain_mode(change.kind, change.mode);
+        ours.set_alive(true);
+        self.exchange.book.put(Row { change: ours, node: id, trail: Vec::new() });
+        self.twins.insert(change.key, Some(key));
+        self.link_up(key, change);
+        self.arrive(&mut state, key, (parent, &at), wanted, change.moved);
+        drop(state);
+        self.adopt_base(key, change, import.as_ref()).map(|()| Some(key))
+    }
+
+    fn free_key(&self, state: &mut State, change: &Change) -> Key {
+        if self.exchange.book.get(change.key).is_none() { change.key } else { state.new_key() }
+    }
+
+    fn delete(&mut self, key: Key, change: &Change) -> io::Result<()> {
+        self.link_up(key, change);
+        let (engine, ours) = (self.exchange.engine, self.row(key)?.change);
+        if !self.is_deleted_by(key, change)? {
+            return Ok(());
+        }
+        if ours.is_alive() {
+            let state = &mut *engine.state();
+            let mut node = self.settled(state, key)?;
+            state.load(node.id)?;
+            // The share has lost it already. Should it have it again, that is somebody else's doing.
+            let is_gone = change.shared && change.base.is_none();
+            let is_last_copy = is_gone && (state.facts.refilling || engine.remote.link() == Link::Held);
+            if !state.tree.is_empty(node.id) || is_last_copy {
+                return Ok(());
+            } else if is_gone && (node.intent.is_some() || state.is_running(node.id)) {
+                return Err(busy());
+            }
+            let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
+            node.base.take_if(|_| is_gone);
+            state.remove(By::Us, node, vec![event])?;
+            state.expire(parent);
+        }
+        self.exchange.book.update(key, |Row { change: ours, .. }| {
+            (ours.life, ours.version, ours.base) = ((ours.life | 1).max(change.life), change.version, None);
+            ours.shared = change.shared;
+        });
+        Ok(())
+    }
+
+    /// A deletion of something that we never had still has to reach others, and to keep an older push from making it.
+    fn remember_deletion(&mut self, change: &Change) -> io::Result<()> {
+        let parent =
+            self.twins.get(&change.parent).copied().flatten().or((change.parent == Key::TOP).then_some(Key::TOP));
+        let Some(parent) = parent.filter(|_| !self.twins.contains_key(&change.key)) else { return Ok(()) };
+        let (id, key) = {
+            let state = &mut *self.exchange.engine.state();
+            (state.new_id(), self.free_key(state, change))
+        };
+        self.learn(id, None, change.version, false)?;
+        let ours = Change { key, parent, base: None, ..change.clone() };
+        self.exchange.book.put(Row { change: ours, node: NO_NODE, trail: Vec::new() });
+        self.twins.insert(change.key, Some(key));
+        self.link_up(key, change);
+        Ok(())
+    }
+}
+
+impl State {
+    /// A new node for something from another device. It belongs to whoever runs the mount, or for root to its directory's
+    /// owner.
+    pub fn arrival(&self, id: Id, place: Place, kind: Kind, mode: u32) -> io::Result<Node> {
+        let (above, now, user) = (self.node(place.parent)?.attrs, self.shared.clock.now(), nix::unistd::geteuid());
+        let (uid, mode) = (if user.is_root() { above.uid } else { user.as_raw() }, plain_mode(kind, mode));
+        let attrs = Attrs { mode, uid, gid: above.gid, atime: now, mtime: now, ctime: now, ..Attrs::default() };
+        Ok(Node { used: now, ..Node::new(id, kind, place, attrs) })
+    }
+}

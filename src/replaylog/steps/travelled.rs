@@ -1,0 +1,103 @@
+//! Meeting our own work on the share, where another device that it travelled to has put it first.
+
+use std::io;
+
+use super::{Fault, Outcome};
+use crate::cache::{Base, Node, Place, Theirs};
+use crate::history::{Row, Tick};
+use crate::remote::Stat;
+use crate::replaylog::agenda::Stage;
+use crate::replaylog::engine::Engine;
+use crate::replaylog::state::State;
+use crate::types::{Id, Kind};
+
+impl Engine {
+    /// What was exchanged of a node, or under its name.
+    fn exchanged(&self, node: &Node) -> Vec<Row> {
+        if !self.history.has_books() {
+            return Vec::new();
+        }
+        let path = self.state().tree.path(node.id);
+        // Without them, the worst that happens is a conflict.
+        self.history.exchanged(node.id, &path).unwrap_or_default()
+    }
+
+    pub(super) fn has_travelled(&self, node: &Node) -> bool {
+        !self.exchanged(node).is_empty()
+    }
+
+    /// What the share shows, as a base, if it is an ancestor of what the node holds or deletes, and later than its base.
+    pub(super) fn own_ancestor(&self, node: &Node, theirs: &Theirs) -> io::Result<Option<Base>> {
+        let mut rows = self.exchanged(node);
+        let Some(hash) = theirs.base.hash.filter(|_| !rows.is_empty() && theirs.kind == node.kind) else {
+            return Ok(None);
+        };
+        self.flush_notes()?;
+        rows.retain(|_| self.history.is_book_reliable().unwrap_or(false));
+        if node.kind == Kind::Symlink {
+            return Ok(rows.iter().any(|row| row.change.link == Some(hash)).then(|| theirs.base.clone()));
+        }
+        let base = self.history.ancestry(node.base.as_ref().and_then(|base| base.version))?;
+        // A deletion covers only what was exchanged: `rm -r` settles a conflict without anybody looking at it.
+        let own = node.version.filter(|_| node.place.is_some());
+        for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
+            let ancestry = self.history.ancestry(Some(head))?;
+            if let Some(version) = ancestry.beyond(&base).find(|version| version.hash == Some(hash)) {
+                return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Finds a rename that travelled already done on the share, or one of the renames that led up to it.
+    pub(super) fn find_renamed(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
+        let row =
+            self.exchanged(node).into_iter().find(|row| row.node == node.id && row.change.moved != Tick::default());
+        let (Some(row), Some(base)) = (row, &node.base) else { return Ok(None) };
+        let stat = |place: &Place| -> Result<Option<Stat>, Fault> {
+            let stat = self.path_of(place).map(|path| self.remote.stat(&path)).transpose()?.flatten();
+            Ok(stat.filter(|stat| stat.kind == node.kind))
+        };
+        let is_base = |stat: &Stat| node.kind == Kind::File && stat.stamp.rounds_to(base.stamp);
+        let has_successor = self.state().tree.at(&base.place).is_some();
+        if stat(&base.place)?.is_some_and(|source| is_base(&source) || !has_successor) {
+            return Ok(None);
+        }
+        let (mut places, last) = (Vec::from_iter(node.place.clone()), self.history.exchanged_path(&row).ok());
+        for path in last.as_deref().into_iter().chain(row.trail.iter().map(|path| path.as_path())) {
+            let dir = path.parent().map(|dir| self.state().find(dir)).transpose()?.flatten();
+            places.extend(dir.zip(path.file_name()).map(|(dir, name)| Place::new(dir, name)));
+        }
+        for place in places.iter().filter(|place| **place != base.place) {
+            let Some(there) = stat(place)? else { continue };
+            let (mut state, now) = self.confirm(node)?;
+            let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
+            let is_claimed = state.tree.claims_on(place).any(|other| other.intent.is_some());
+            let owner = state.tree.owner(place);
+            let is_owners = owner
+                .is_some_and(|owner| owner.is_dir() || owner.base.as_ref().is_some_and(|it| it.stamp == there.stamp));
+            let is_it = is_base(&there) || node.is_dir() || Some(place) == node.place.as_ref();
+            if is_inside || is_claimed || is_owners || !is_it {
+                continue;
+            } else if owner.is_none_or(|owner| owner.place.is_none()) {
+                drop(state);
+                return self.moved(node.id, place, &there).map(|_| Some(Outcome::Learned));
+            } else if is_base(&there) && now.cached.is_none() {
+                // Two files were swapped. The next listing shows this one where it is.
+                state.expire(place.parent);
+                return Ok(state.detach(now, false).map(|()| Some(Outcome::Learned))?);
+            }
+        }
+        Ok(None)
+    }
+
+    /// A directory at or above `dir` whose rename is next in turn, and which another device may have renamed already. Until
+    /// that is known, it has not gone from the share.
+    pub(in crate::replaylog) fn renaming_above(&self, state: &State, dir: Id) -> Option<Id> {
+        let is_due = |id| {
+            state.agenda.get(id).is_some_and(|it| matches!(it.stage, Stage::Ready | Stage::Resting(_) | Stage::Running))
+        };
+        let mut above = state.tree.share_lineage(dir).filter(|_| self.history.has_books());
+        above.find(|dir| dir.is_displaced() && dir.place.is_some() && is_due(dir.id)).map(|dir| dir.id)
+    }
+}
