@@ -14,6 +14,9 @@ use crate::cache::{FORMAT, Node};
 use crate::console::fuzzed::{self as wire, Reply, Tag};
 use crate::console::{Exit, Failure};
 use crate::daemon::fuzzed::Options;
+use crate::history::carrier::Manifest;
+use crate::history::carrier::pack::{Index, TRAILER, Trailer};
+use crate::history::top_down;
 use crate::merge::{self, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
@@ -137,6 +140,32 @@ fn check_round_trip<T: Serialize + DeserializeOwned>(message: &T) {
 fn check_refusal(failure: &Failure) {
     let readable = !failure.message.is_empty() && !failure.message.contains(char::is_control);
     assert!(readable && failure.exit != Exit::Done, "{failure:?}");
+}
+
+/// Reads the input as a carrier's pack, and again as the index of one, since no fuzzer guesses a signature.
+pub fn carrier(input: &[u8]) {
+    let signed = Trailer::parse(input).ok().and_then(|trailer| {
+        let (chunks, stored) = input.split_at(input.len().checked_sub(TRAILER + trailer.stored as usize)?);
+        trailer.open(&stored[..trailer.stored as usize], chunks.len() as u64).ok()
+    });
+    for index in signed.into_iter().chain(Index::parse(input)) {
+        assert_eq!(Index::parse(&serde_json::to_vec(&index).unwrap()).as_ref(), Some(&index));
+        let (mut manifest, mut again) = (Manifest::default(), Manifest::default());
+        index.records.into_iter().for_each(|record| manifest.take(record));
+        manifest.since(&Manifest::default()).for_each(|record| again.take(record));
+        assert_eq!(again, manifest, "a compaction changed the meaning");
+
+        let hanging = top_down(manifest.changes.values());
+        assert_eq!(BTreeSet::from_iter(&hanging).len(), hanging.len(), "a change is reached twice");
+        for change in manifest.changes.values() {
+            let name = change.name.as_path();
+            assert!(stays_below(name) && name.file_name() == Some(name.as_os_str()), "{change:?}");
+            let mut paths = change.origin.iter().chain(change.base.as_ref().map(|base| &base.path));
+            assert!(paths.all(|path| stays_below(path.as_path())), "{change:?}");
+        }
+        let mut paths = manifest.replicas.keys().chain(manifest.shots.iter().map(|shot| &shot.path));
+        assert!(paths.all(|path| stays_below(path.as_path())), "{manifest:?}");
+    }
 }
 
 /// Reads the input as the argument of `-o`.

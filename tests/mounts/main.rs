@@ -6,6 +6,7 @@ mod console;
 mod contrib;
 mod crashes;
 mod damage;
+mod devices;
 mod disks;
 mod holds;
 mod laptop;

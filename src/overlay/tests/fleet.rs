@@ -123,6 +123,8 @@ fn relay(seed: u64) {
         assert_eq!(world.device.agree(), tree);
         world.device.fs().disconnect().unwrap();
     }
+    // Who does not know that the share has something cannot delete or rename it there.
+    let mut all_know = true;
     for _ in 0..rng.u32(4..14) {
         let world = &worlds[rng.usize(..3)];
         let (device, pulled) = (&world.device, stick.pull(&world.device));
@@ -130,7 +132,7 @@ fn relay(seed: u64) {
         assert_eq!((pulled.conflicts, pulled.held.len(), device.tree().unwrap()), (0, 0, tree.clone()), "seed {seed}");
         for _ in 0..rng.u32(..8) {
             device.pass(3);
-            world.user();
+            if all_know { world.user() } else { drop(world.save(&world.path(&tree))) }
         }
         tree = device.tree().unwrap();
         stick.push(device);
@@ -139,7 +141,7 @@ fn relay(seed: u64) {
             trace(|| format!("{synced:?} {:?}", device.fs().conflicts()));
             assert_eq!((synced.conflicts + synced.problems, device.share.tree()), (0, tree.clone()), "seed {seed}");
             device.fs().disconnect().unwrap();
-            rng.bool().then(|| stick.push(device));
+            all_know &= rng.bool().then(|| stick.push(device)).is_some();
         }
     }
 }

@@ -113,7 +113,7 @@ impl World {
         self.rng.lock().u32(..below)
     }
 
-    fn path(&self, tree: &Tree) -> PathBuf {
+    pub fn path(&self, tree: &Tree) -> PathBuf {
         let mut rng = self.rng.lock();
         let dir = rng.choice(dirs_of(tree)).unwrap();
         dir.join(rng.choice(["a", "a", "b", "b", "c", "A", "a~"]).unwrap())
@@ -246,7 +246,7 @@ impl World {
         done.map(|()| seen)
     }
 
-    fn save(&self, path: &Path) -> Done {
+    pub fn save(&self, path: &Path) -> Done {
         let device = &self.device;
         let old = if self.roll(5) > 0 { device.read(path).ok() } else { None };
         let (content, token) = self.ledger.lock().compose(&mut self.rng.lock(), old.as_deref());
