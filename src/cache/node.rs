@@ -70,6 +70,9 @@ pub struct Node {
     /// When a program last opened it. It is saved with status files, and is worth no record of its own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub used: Time,
+    /// Another device has it under this name, and may put it on the share without our knowing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub travelled: bool,
     /// Never sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub local: bool,
@@ -120,6 +123,9 @@ pub struct Base {
     /// replaced, but is not deleted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub contested: bool,
+    /// Only in a tombstone: the share has this if another device has sent it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub guessed: bool,
     /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
     #[serde(default, skip_serializing_if = "is_default")]
     pub rival: Option<Box<Hash>>,
@@ -246,6 +252,7 @@ impl Node {
             replaced: false,
             listed: false,
             ghost: false,
+            travelled: false,
             pin: None,
             used: Time::default(),
             local: kind.is_special(),
@@ -319,6 +326,10 @@ impl Node {
     pub fn conflict_base(&self) -> Option<&Base> {
         let conflict = self.conflict.as_ref().filter(|conflict| conflict.kind == ConflictKind::Edit)?;
         conflict.peer.as_ref().map_or(self.base.as_ref(), |peer| peer.base.as_ref())
+    }
+
+    pub fn is_guess(&self) -> bool {
+        self.base.as_ref().is_some_and(|base| base.guessed)
     }
 
     pub fn has_peer_conflict(&self) -> bool {
@@ -404,7 +415,8 @@ impl Base {
     /// With nothing known of the content.
     pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
         let (hash, version, rival) = (None, None, None);
-        Self { place, stamp, mode, uid, gid, hash, version, rival, unsettled: false, own: false, contested: false }
+        let (unsettled, own, contested, guessed) = Default::default();
+        Self { place, stamp, mode, uid, gid, hash, version, rival, unsettled, own, contested, guessed }
     }
 
     pub fn attrs(&self) -> Attrs {

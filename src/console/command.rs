@@ -123,7 +123,7 @@ pub enum Command {
         #[arg(long, value_name = "WHEN")]
         at: String,
     },
-    /// Show changes against the base, or in a conflict against the share
+    /// Show changes against the base, or in a conflict against theirs
     Diff {
         /// A file, or a directory for every pending file below it
         #[arg(value_parser = path(), default_value = ".")]

@@ -13,8 +13,8 @@ Exit codes:
   0  done
   1  failed
   2  wrong usage
-  3  the share is out of reach, or the time ran out; nothing is lost
-  4  conflicts or problems wait for a decision";
+  3  the share or a carrier is out of reach, or the time ran out; nothing is lost
+  4  conflicts or problems wait for a decision, or a pull held changes back";
 
 /// Makes a mounted share as fast as the local disk, and usable with no network
 #[derive(Parser)]

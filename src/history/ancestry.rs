@@ -109,6 +109,18 @@ impl Ancestry {
                 }
             }
         }
+        // Each device may have made the same join, of its own sighting.
+        for (here, ours) in self.versions.iter().enumerate().rev().filter(|(at, it)| it.parents.len() > 1 && !old_here[*at]) {
+            let is_alike = |(at, it): &(usize, &Version)| {
+                !old_there[*at] && (it.hash, it.parents.len()) == (ours.hash, ours.parents.len())
+            };
+            for (there, _) in other.versions.iter().enumerate().filter(is_alike) {
+                let is_paired = |one: &usize| other.parents(there).any(|other| pairs.contains(&(*one, other)));
+                if self.parents(here).filter(is_paired).count() == ours.parents.len() {
+                    pairs.push((here, there));
+                }
+            }
+        }
         pairs
     }
 

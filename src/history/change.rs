@@ -114,12 +114,23 @@ impl Change {
         self.life.is_multiple_of(2)
     }
 
+    /// Of a deletion: the share has had it, and has lost it since.
+    pub fn is_gone(&self) -> bool {
+        self.shared && self.base.is_none()
+    }
+
     pub fn set_alive(&mut self, alive: bool) {
         self.life = self.life.wrapping_add(u32::from(self.is_alive() != alive));
     }
 
     pub fn set_version(&mut self, version: VersionId) {
         self.shared &= self.version.replace(version) == Some(version);
+    }
+
+    /// Whether the two differ at most in what they know of the share and of other devices.
+    pub fn shows_the_same(&self, other: &Self) -> bool {
+        let shown = |it: &Self| (it.parent, it.name.clone(), it.mode, it.version, it.is_alive());
+        shown(self) == shown(other)
     }
 
     /// Every key that it goes by.

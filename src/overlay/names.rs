@@ -180,7 +180,8 @@ impl Overlay {
         }
         let id = state.tree.at(place).ok_or(Errno::ENOENT)?.id;
         let node = self.removable(&mut state, turn, id, is_dir)?;
-        let items = self.links_lose_one(&state, &node);
+        let mut items = self.links_lose_one(&state, &node);
+        items.extend(state.guesses(id, false)?);
         Ok(state.remove(By::Program, node, items)?)
     }
 
@@ -246,9 +247,11 @@ impl Overlay {
                     let body = state.body(&other)?;
                     state.inodes.inode(&other).set_body(body);
                 }
+                items.extend(state.guesses(other.id, false)?);
             }
             (None, _) => {}
         }
+        items.extend(state.guesses(node.id, true)?);
         Ok(state.rename(By::Program, state.node(node.id)?, to.clone(), items)?)
     }
 

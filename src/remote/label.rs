@@ -59,7 +59,12 @@ impl Label {
 
 impl fmt::Display for Label {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "{}:{} ({})", Bytes::from(&*self.host), self.path, Bytes::from(&*self.fs_type))
+        let (host, fs_type) = (Bytes::from(&*self.host), Bytes::from(&*self.fs_type));
+        if self.host.starts_with("UUID=") || self.host.contains(' ') {
+            write!(out, "/{} on {host} ({fs_type})", self.path)
+        } else {
+            write!(out, "{host}:{} ({fs_type})", self.path)
+        }
     }
 }
 

@@ -96,7 +96,7 @@ impl State {
         node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.doubt);
         node.attrs.ctime = self.shared.clock.now();
-        Node { place: Some(to), ghost: false, ..node }
+        Node { place: Some(to), ghost: false, travelled: false, ..node }
     }
 
     /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
@@ -167,6 +167,12 @@ impl State {
     pub(super) fn inherit(&mut self, heir: Id, donor: Id) -> io::Result<()> {
         let (id, urgent) = (heir, self.agenda.get(donor).and_then(|entry| entry.urgent));
         let (mut heir, mut donor) = (self.node(heir)?, self.node(donor)?);
+        if donor.is_guess() {
+            // The heir meets on the share whatever was guessed to be there.
+            let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, id);
+            items.extend([Item::Drop(donor.id), Node { travelled: true, ..heir }.into()]);
+            return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
+        }
         heir.touched.mode |=
             heir.attrs.mode != donor.attrs.mode || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode);
         heir.touched.mode &=

@@ -67,7 +67,7 @@ impl State {
         let free = self.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) && self.tree.at(&place).is_none();
         // It comes back as a new node: the kernel may still hold the inode that it unlinked, and never revives one.
         let (id, claimed) = (self.new_id(), self.tree.claims_in(tombstone.id).next().is_some());
-        if free && !claimed && !theirs.kind.is_special() {
+        if free && !claimed && !theirs.base.guessed && !theirs.kind.is_special() {
             let node = self.node_for(id, theirs, tombstone.version, &mut items);
             items.push(node.into());
         }

@@ -97,7 +97,7 @@ impl Engine {
             };
         };
         self.confirm_absences(&route, &mut entries)?;
-        if !route.holds(&self.state()) {
+        if Some(self.state()).is_some_and(|state| !route.holds(&state) || self.is_swapping_above(&state, dir)) {
             return Err(Fault::Replan);
         }
         self.apply_listing(dir, &entries, route.glance, true)?;

@@ -147,7 +147,7 @@ fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
 
 /// Whether one rename can both move `node` and remove what `other` stands for.
 fn replaces(node: &Node, other: &Node) -> bool {
-    let removable = other.place.is_none() && other.intent.is_none() && other.problem.is_none();
+    let removable = other.place.is_none() && other.intent.is_none() && other.problem.is_none() && !other.is_guess();
     node.base.is_some() && !node.is_dir() && !other.is_dir() && removable
 }
 
@@ -173,6 +173,11 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
         return wait(inside.id);
     }
     let Some(place) = node.base_place() else { return Next::Forget };
+    // Until its directory is known on the share, there is nowhere to look.
+    let unsent = |dir: &&Node| node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.ghost;
+    if let Some(dir) = tree.share_lineage(place.parent).find(unsent) {
+        return Next::After(dir.id);
+    }
     let replacing = heir.filter(|heir| replaces(heir, node));
     if let Some(other) = tree.claims_on(place).find(|other| other.id != node.id).or(replacing) {
         return Next::After(other.id);

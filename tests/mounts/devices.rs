@@ -125,7 +125,8 @@ fn repair_mends_history_from_the_peer() {
 #[test]
 fn a_graft_keeps_history_and_merges_on_the_way_back() {
     let scratch = Scratch::new();
-    let [home, office] = ["home", "office"].map(|name| device(&scratch, &scratch.dir(&format!("{name}-share")), name, ""));
+    let [home, office] =
+        ["home", "office"].map(|name| device(&scratch, &scratch.dir(&format!("{name}-share")), name, ""));
     let (original, copy, temporary) = (home.join("project"), office.join("copy"), scratch.dir("temporary"));
     let graft = |from: &Path, to: &Path| {
         command(STASHFS).env("TMPDIR", &temporary).arg("graft").args([from, to]).exits(0);

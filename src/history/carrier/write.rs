@@ -12,6 +12,7 @@ use rustc_hash::FxHashSet;
 
 use super::pack::{self, Index, Record};
 use super::{Carrier, DIR, Error, Manifest, Pack, Reader, fold, pack_name, parse_name, path_of};
+use crate::history::change::Change;
 use crate::history::chunk::{Cutter, Packer};
 use crate::history::keyring::Keyring;
 use crate::remote::{self, Label, Meta, Open, Upload};
@@ -120,7 +121,9 @@ impl Carrier {
         }
         doomed.into_iter().try_for_each(|name| self.remove(name))?;
         let before = self.author(id).map(|author| &author.manifest.changes);
-        let is_new = |(key, change): &(_, _)| before.and_then(|before| before.get(*key)) != Some(*change);
+        let is_new = |(key, change): &(_, &Change)| {
+            before.and_then(|before| before.get(*key)).is_none_or(|old| !old.shows_the_same(change))
+        };
         Ok(Written { changes: manifest.changes.iter().filter(is_new).count() as u64, ..writer.written })
     }
 

@@ -52,7 +52,7 @@ impl Dock {
     }
 
     fn failed(&self, error: impl Into<carrier::Error>) -> Error {
-        let (path, why) = (shown(&self.path), self.remote.why());
+        let (path, why) = (shown(&self.path), self.remote.why().replace("the share", "it"));
         let is_wrong =
             [Errno::ENOENT, Errno::ENOTDIR, Errno::EACCES].into_iter().find(|errno| why.ends_with(errno.desc()));
         let (cause, next) = match (error.into(), is_wrong) {

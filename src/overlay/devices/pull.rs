@@ -115,7 +115,7 @@ impl Overlay {
         }
         let named = |author: &&Author| format!("{} (fingerprint {})", author.shown(), author.id.fingerprint());
         Err(Error::Failed(format!(
-            "{}: nothing was taken from what this device has not met: {}; compare with `stashfs devices` there, and then run `stashfs pull --trust`",
+            "{}: nothing was taken from what this device has not met: {}; compare with `stashfs devices` there, and then pull again with --trust",
             shown(&dock.path),
             strangers.iter().map(named).collect::<Vec<_>>().join(", ")
         )))

@@ -123,16 +123,17 @@ fn relay(seed: u64) {
         assert_eq!(world.device.agree(), tree);
         world.device.fs().disconnect().unwrap();
     }
-    // Who does not know that the share has something cannot delete or rename it there.
+    // A deletion of what may be on the share is sent only by the devices that had the file.
     let mut all_know = true;
     for _ in 0..rng.u32(4..14) {
         let world = &worlds[rng.usize(..3)];
         let (device, pulled) = (&world.device, stick.pull(&world.device));
         trace(|| format!("{} {pulled:?} {:?}", device.fs().settings.device, device.fs().pending()));
-        assert_eq!((pulled.conflicts, pulled.held.len(), device.tree().unwrap()), (0, 0, tree.clone()), "seed {seed}");
+        assert_eq!((pulled.conflicts, pulled.held.len()), (0, 0), "seed {seed}: {:?}", device.fs().conflicts());
+        assert_eq!(device.tree().unwrap(), tree, "seed {seed}");
         for _ in 0..rng.u32(..8) {
             device.pass(3);
-            if all_know { world.user() } else { drop(world.save(&world.path(&tree))) }
+            if all_know { world.user() } else { _ = world.save(&world.path(&tree)) }
         }
         tree = device.tree().unwrap();
         stick.push(device);

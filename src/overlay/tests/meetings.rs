@@ -254,3 +254,58 @@ fn a_version_is_recognised_after_it_went_through_the_share() {
     assert_eq!(two.text("a"), lines(&[(3, "second"), (30, "two")]));
     assert!(two.fs().log(Path::new("a")).unwrap().iter().any(|row| (&*row.origin, &*row.device) == ("peer", "dev0")));
 }
+
+/// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
+fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
+    let ([one, two], stick) = devices::<2>(before);
+    first(&one);
+    stick.carry(&one, &two);
+    one.sync().unwrap();
+    second(&two);
+    let synced = two.sync().unwrap();
+    assert_eq!((synced.conflicts, synced.problems, synced.brought_back), (0, 0, 0));
+    for device in [two, one] {
+        device.agree();
+        holds(&device, after);
+    }
+}
+
+#[test]
+fn a_deletion_or_a_rename_reaches_what_another_device_has_sent() {
+    let make = |it: &Device| (it.mkdir("d").unwrap(), it.put("d/n", "new")).0;
+    follow_unawares(&[], make, |it| it.remove("d/n").unwrap(), &[]);
+    follow_unawares(&[], make, |it| it.rename("d/n", "m"), &[("m", "new")]);
+    follow_unawares(&[], make, |it| it.rename("d", "e"), &[("e/n", "new")]);
+    follow_unawares(&[], make, |it| ["d/n", "d"].into_iter().try_for_each(|path| it.remove(path)).unwrap(), &[]);
+    follow_unawares(&[], make, |it| (it.put("d/n", "newer"), it.rename("d/n", "m")).0, &[("m", "newer")]);
+    follow_unawares(&[("a", "1")], |it| it.rename("a", "b"), |it| it.remove("b").unwrap(), &[]);
+}
+
+#[test]
+fn a_guess_spares_what_a_colleague_has_under_that_name() {
+    for theirs in ["mine", "ours"] {
+        let ([one, two], stick) = devices::<2>(&[]);
+        one.put("n", "ours");
+        stick.carry(&one, &two);
+        two.pass(60);
+        two.share.put("n", theirs);
+        two.remove("n").unwrap();
+        two.settles_on(&[("n", theirs)]);
+    }
+}
+
+#[test]
+fn directories_that_another_device_has_swapped_stay_swapped() {
+    let swap = |it: &Device| it.rename_as("p", "q", Renaming::Exchange).unwrap();
+    follow_unawares(&[("p/f", "1"), ("q/f", "22")], swap, |_| {}, &[("p/f", "22"), ("q/f", "1")]);
+}
+
+#[test]
+fn a_file_that_has_travelled_can_be_renamed_over_one_that_has_not() {
+    let ([one, two], stick) = devices::<2>(&[("old", "1")]);
+    one.put("new", "2");
+    stick.push(&one);
+    one.rename("new", "old");
+    stick.carry(&one, &two);
+    two.settles_on(&[("old", "2")]);
+}

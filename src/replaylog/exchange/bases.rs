@@ -1,10 +1,13 @@
 //! Learning from another device what the share has, so that work which it has sent is not sent again.
 
 use std::io;
+use std::path::{Path, PathBuf};
 
 use super::intake::Intake;
-use crate::cache::{Base, Node};
+use super::locate::Source;
+use crate::cache::{Attrs, Base, Node, Place};
 use crate::history::{Agreed, Change, Import, Key, Order, Tick};
+use crate::replaylog::guess::guess;
 use crate::replaylog::state::{By, State};
 use crate::types::{Kind, Stamp, VersionId};
 
@@ -33,10 +36,31 @@ impl Intake<'_, '_> {
             .then_some((node, base))
     }
 
+    /// They have sent the rename that is pending here. A name that it had before proves nothing: they may not know that
+    /// it ever left that.
+    fn adopt_rename(&self, key: Key, change: &Change, theirs: &Agreed) -> io::Result<()> {
+        let (state, row) = (&mut *self.exchange.engine.state(), self.row(key)?);
+        let is_idle = |node: &Node| node.intent.is_none() && node.conflict.is_none() && !state.is_running(node.id);
+        let node = self.node(state, key).ok().filter(|node| node.is_displaced() && is_idle(node));
+        let Some((mut node, place)) = node.and_then(|node| node.place.clone().map(|place| (node, place))) else { return Ok(()) };
+        let is_old = row.trail.iter().chain(&row.change.origin).chain(&change.origin).any(|path| *path == theirs.path);
+        let is_there = state.tree.share_path_of(&place).is_some_and(|path| path == theirs.path.as_path());
+        let is_free = state.tree.claims_on(&place).all(|other| other.place.is_none() && is_idle(other));
+        let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
+        if row.change.moved != change.moved || is_old || !is_there || !is_free || is_inside {
+            return Ok(());
+        }
+        state.expire(node.base_place().map_or(place.parent, |old| old.parent));
+        let items = state.drop_tombstone_at(&place);
+        node.base.iter_mut().for_each(|base| base.place = place.clone());
+        state.commit(By::Us, [items, vec![node.into()]].concat())
+    }
+
     /// Takes their base if it is later than ours. What the row has must cover their version.
     pub(super) fn adopt_base(&mut self, key: Key, change: &Change, import: Option<&Import>) -> io::Result<()> {
         let engine = self.exchange.engine;
         let Some(theirs) = &change.base else { return Ok(()) };
+        self.adopt_rename(key, change, theirs)?;
         let Some((planned, ours)) = self.rebasable(&engine.state(), key, theirs) else { return Ok(()) };
         if planned.base.is_some() {
             let is_same = (ours.hash, ours.stamp) == (theirs.hash, theirs.stamp);
@@ -67,6 +91,56 @@ impl Intake<'_, '_> {
             node.listed &= change.made || !state.tree.is_empty(node.id);
         }
         state.set_base(node, like(&ours, theirs, version))
+    }
+
+    /// They have yet to delete or rename something on the share that we did not know to be there.
+    pub(super) fn guess_old_name(&self, change: &Change, path: &Path) -> io::Result<()> {
+        let engine = self.exchange.engine;
+        let is_left = |base: &&Agreed| !change.is_alive() || base.path.as_path() != path;
+        let is_known = |base: &&Agreed| base.hash.is_some() || change.kind == Kind::Dir;
+        let Some(base) = change.base.as_ref().filter(is_left).filter(is_known) else { return Ok(()) };
+        let (Some(above), Some(name)) = (base.path.as_path().parent(), base.path.as_path().file_name()) else {
+            return Ok(());
+        };
+        let dir =
+            engine.locate(above, Source::Nothing)?.map_or_else(|| engine.state().find(above), |it| Ok(Some(it)))?;
+        let (state, Some(dir)) = (&mut *engine.state(), dir) else { return Ok(()) };
+        state.load(dir)?;
+        let (place, row) = (Place::new(dir, name), self.twins.get(&change.key).copied().flatten());
+        let node = row.and_then(|key| state.tree.get(self.exchange.book.get(key)?.node));
+        let is_free = state.tree.owner(&place).is_none() && state.tree.claims_on(&place).next().is_none();
+        let is_open = state.tree.get(dir).is_some_and(|dir| dir.is_dir() && !dir.local && !dir.ghost);
+        if is_free
+            && is_open
+            && node.is_none_or(|it| it.base.is_none())
+            && !state.is_local(&place, change.kind == Kind::Dir)
+        {
+            let attrs = Attrs { size: base.stamp.size, mtime: base.stamp.mtime, ..Attrs::default() };
+            let guess = guess(state.new_id(), change.kind, place.clone(), attrs, base.hash);
+            state.put(By::Us, Node { replaced: change.is_alive() && change.kind != Kind::Dir, ..guess })?;
+            state.fold(&place)?;
+        }
+        Ok(())
+    }
+
+    /// Removes what is as the share showed it, if theirs was renamed over that, or is there on the share now.
+    pub(super) fn make_way(&self, key: Key, wanted: &Place, changes: &[(&Change, PathBuf)]) -> io::Result<()> {
+        let engine = self.exchange.engine;
+        let theirs = changes.iter().find(|(change, _)| self.twins.get(&change.key) == Some(&Some(key)));
+        let is_clean = |node: &&Node| !node.is_pending() && !node.local && (node.kind == Kind::File || node.listed);
+        let old = engine.state().tree.at(wanted).filter(is_clean).cloned();
+        let Some(((change, path), old)) = theirs.zip(old).filter(|(theirs, old)| theirs.0.kind == old.kind) else { return Ok(()) };
+        let is_sent = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
+        let is_replaced = old.is_dir() || self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?).covers();
+        let state = &mut *engine.state();
+        state.was_written_unseen(old.id)?;
+        state.load(old.id)?;
+        let is_idle = state.tree.get(old.id) == Some(&old) && state.tree.is_empty(old.id) && !state.inodes.has_writers(old.ino);
+        if !is_idle || self.exchange.book.of_node(old.id).is_some() || !(is_sent || is_replaced) {
+            return Ok(());
+        }
+        // With no base, it is only dropped from the cache.
+        state.remove(By::Us, Node { base: old.base.clone().filter(|_| is_replaced), ..old }, Vec::new())
     }
 
     /// Our unsent version has been overtaken on the share by one that did not come along. It is now an old copy.

@@ -69,6 +69,7 @@ impl Exchange<'_> {
 impl Intake<'_, '_> {
     fn run(&mut self, changes: &[(&Change, PathBuf)]) -> io::Result<()> {
         let torn = self.torn_databases(changes)?;
+        let before: Vec<_> = changes.iter().map(|(change, _)| self.standing(change)).collect();
         let (living, dead): (Vec<_>, Vec<_>) = changes.iter().partition(|(change, _)| change.is_alive());
         for (change, path) in living.into_iter().chain(dead.iter().copied().rev()) {
             let done = match self.twins.get(&change.key).copied() {
@@ -89,16 +90,28 @@ impl Intake<'_, '_> {
         }
         dead.into_iter().try_for_each(|(change, _)| self.remember_deletion(change))?;
         for (key, wanted, tick) in std::mem::take(&mut self.waiting) {
-            match self.row(key).and_then(|row| self.move_to(key, row.change.parent, wanted.clone(), tick)) {
+            let row = self.make_way(key, &wanted, changes).and_then(|()| self.row(key));
+            match row.and_then(|row| self.move_to(key, row.change.parent, wanted.clone(), tick)) {
                 Err(error) if !is_held(&error) => return Err(error),
                 Err(_) => self.waiting.push((key, wanted, tick)),
                 Ok(()) => {}
+            }
+        }
+        for ((change, path), before) in changes.iter().zip(before) {
+            if self.standing(change) != before {
+                self.guess_old_name(change, path)?;
             }
         }
         let state = self.exchange.engine.state();
         let aside = self.waiting.iter().filter_map(|(key, ..)| self.exchange.book.get(*key));
         self.taken.aside.extend(aside.map(|row| state.tree.path(row.node)));
         Ok(())
+    }
+
+    /// Whether the row of a change lives, and its last rename.
+    fn standing(&self, change: &Change) -> Option<(bool, Tick)> {
+        let row = self.exchange.book.get(self.twins.get(&change.key).copied()??)?;
+        Some((row.change.is_alive(), row.change.moved))
     }
 
     pub fn row(&self, key: Key) -> io::Result<Row> {
@@ -200,7 +213,8 @@ impl Intake<'_, '_> {
         if at != wanted && !(is_aside && state.tree.at(&wanted).is_some()) {
             at = self.vacancy(state, &wanted, node.is_dir())?;
             let event = (!is_aside).then(|| self.event(state, &state.tree.path_of(&wanted), "renamed"));
-            state.rename(By::Us, node, at.clone(), event.into_iter().collect())?;
+            let items = state.guesses(node.id, true)?.into_iter().chain(event).collect();
+            state.rename(By::Us, node, at.clone(), items)?;
             self.exchange.book.update(key, |row| leave_trail(row, &from));
         }
         self.arrive(state, key, (parent, &at), wanted, tick);
@@ -287,7 +301,7 @@ impl Intake<'_, '_> {
             let mut node = self.settled(state, key)?;
             state.load(node.id)?;
             // The share has lost it already. Should it have it again, that is somebody else's doing.
-            let is_gone = change.shared && change.base.is_none();
+            let is_gone = change.is_gone();
             let is_last_copy = is_gone && (state.facts.refilling || engine.remote.link() == Link::Held);
             if !state.tree.is_empty(node.id) || is_last_copy {
                 return Ok(());
@@ -296,12 +310,13 @@ impl Intake<'_, '_> {
             }
             let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
             node.base.take_if(|_| is_gone);
-            state.remove(By::Us, node, vec![event])?;
+            let guesses = if is_gone { Vec::new() } else { state.guesses(node.id, false)? };
+            state.remove(By::Us, node, [vec![event], guesses].concat())?;
             state.expire(parent);
         }
         self.exchange.book.update(key, |Row { change: ours, .. }| {
             (ours.life, ours.version, ours.base) = ((ours.life | 1).max(change.life), change.version, None);
-            ours.shared = change.shared;
+            ours.shared = change.is_gone();
         });
         Ok(())
     }
@@ -316,7 +331,7 @@ impl Intake<'_, '_> {
             (state.new_id(), self.free_key(state, change))
         };
         self.learn(id, None, change.version, false)?;
-        let ours = Change { key, parent, base: None, ..change.clone() };
+        let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.clone() };
         self.exchange.book.put(Row { change: ours, node: NO_NODE, trail: Vec::new() });
         self.twins.insert(change.key, Some(key));
         self.link_up(key, change);

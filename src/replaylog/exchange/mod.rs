@@ -95,7 +95,8 @@ fn fits(node: &Node, kind: Kind, link: Option<Hash>) -> bool {
 impl State {
     /// A base, as other devices can use it.
     pub fn agreed(&self, id: Id) -> Option<Agreed> {
-        let Base { stamp, mode, hash, version, unsettled, .. } = *self.tree.get(id)?.base.as_ref()?;
+        let Base { stamp, mode, hash, version, unsettled, .. } =
+            *self.tree.get(id).filter(|node| !node.is_guess())?.base.as_ref()?;
         Some(Agreed { path: self.tree.share_path(id)?.as_path().into(), stamp, mode, hash, version, unsettled })
     }
 

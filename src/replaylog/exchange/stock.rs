@@ -55,7 +55,8 @@ impl Exchange<'_> {
         let doubt = (doubt || state.mishaps != self.mishaps) && change.kind == Kind::File && change.is_alive();
         let place = dir_of(&self.book, change.parent).map(|dir| Place::new(dir, change.name.clone()));
         let tombstone = || place.as_ref().and_then(|place| state.tree.owner(place));
-        let stands_for_it = |node: &&Node| node.place.is_some() == change.is_alive() && node.kind == change.kind;
+        let stands_for_it =
+            |node: &&Node| node.place.is_some() == change.is_alive() && node.kind == change.kind && !node.is_guess();
         let node = state.tree.get(id).filter(stands_for_it).or_else(|| tombstone().filter(stands_for_it));
         let node = node.filter(|node| node.id == id || !change.is_alive()).cloned();
         let is_busy = |node: &Node| {
@@ -70,6 +71,11 @@ impl Exchange<'_> {
         let mode = node.as_ref().map(|node| plain_mode(node.kind, node.attrs.mode)).filter(|_| change.is_alive());
         if let Some(mode) = mode.filter(|mode| *mode != change.mode) {
             (change.mode, change.chmodded) = (mode, state.tick_after(change.chmodded));
+        }
+        let is_abroad =
+            |node: &&Node| self.is_for_share() && change.is_alive() && node.base_place() != node.place.as_ref();
+        if let Some(node) = node.as_ref().filter(is_abroad).filter(|node| !node.travelled) {
+            state.commit(By::Us, vec![Node { travelled: true, ..node.clone() }.into()])?;
         }
         drop(state);
         match &node {

@@ -36,12 +36,10 @@ impl Survey<'_> {
                 self.hand_on(&change);
             }
         }
-        let subjects = self.subjects(extra);
-        if self.book.shelf == Shelf::Share {
-            let above = |id: &Id| self.state.tree.lineage(*id).map(|node| node.id).collect::<Vec<_>>();
-            subjects.iter().flat_map(above).collect::<Vec<_>>().into_iter().for_each(|id| _ = self.seed(id));
+        let mut subjects = self.seeded_subjects(extra);
+        if self.part_replaced()? {
+            subjects = self.seeded_subjects(extra);
         }
-        self.part_replaced()?;
         for Row { change, node, .. } in self.living() {
             let is_doubted = self.state.tree.get(node).is_some_and(Node::is_in_doubt);
             if self.live(node).is_none() && !is_doubted && !self.hand_on(&change) {
@@ -89,6 +87,15 @@ impl Survey<'_> {
 
     fn hand_on(&mut self, change: &Change) -> bool {
         self.heir(change).map(|heir| self.book.update(change.key, |row| row.node = heir)).is_some()
+    }
+
+    fn seeded_subjects(&mut self, extra: &[Id]) -> Vec<Id> {
+        let subjects = self.subjects(extra);
+        if self.book.shelf == Shelf::Share {
+            let above = |id: &Id| self.state.tree.lineage(*id).map(|node| node.id).collect::<Vec<_>>();
+            subjects.iter().flat_map(above).collect::<Vec<_>>().into_iter().for_each(|id| _ = self.seed(id));
+        }
+        subjects
     }
 
     fn subjects(&self, extra: &[Id]) -> Vec<Id> {
@@ -155,7 +162,8 @@ impl Survey<'_> {
     }
 
     /// Takes their rows from links that point elsewhere, and from cached files that replaced another or were replaced.
-    fn part_replaced(&mut self) -> io::Result<()> {
+    /// Says whether there were any.
+    fn part_replaced(&mut self) -> io::Result<bool> {
         let mut parted = Vec::new();
         for Row { change, node, .. } in self.living() {
             let Some(node) = self.live(node) else { continue };
@@ -171,14 +179,14 @@ impl Survey<'_> {
                 parted.push((change.key, node.id, is_moved));
             }
         }
-        for (key, id, is_moved) in parted {
+        for &(key, id, is_moved) in &parted {
             self.book.update(key, |row| row.node = NO_NODE);
             if is_moved && self.book.shelf == Shelf::Share {
                 self.state.leave_base_behind(id)?;
             }
             self.book.update(key, |row| row.change.base = None);
         }
-        Ok(())
+        Ok(!parted.is_empty())
     }
 
     fn follow_moves(&mut self) {

@@ -121,7 +121,9 @@ impl Search<'_> {
             let source = if engine.is_online() { Source::Share } else { hearsay };
             let owner = self.twin(engine.locate(Path::new(base.path.as_path()), source)?);
             if !self.claim(change, owner) {
-                self.claim_related(change, origins.get(&base.path).copied().map(Twin::Row))?; } }
+                self.claim_related(change, origins.get(&base.path).copied().map(Twin::Row))?;
+            }
+        }
         // What was renamed and then saved over has a base no longer, or that of another file.
         for (change, _) in changes.iter().filter(|it| is_moved(it.0)) {
             if let Some(origin) = change.origin.as_ref().filter(|_| !self.found.contains_key(&change.key)) {
@@ -129,7 +131,8 @@ impl Search<'_> {
                 self.claim_related(change, behind)?;
             }
         }
- Ok(()) }
+        Ok(())
+    }
 
     fn claim_related(&mut self, change: &Change, twin: Option<Twin>) -> io::Result<bool> {
         let (engine, history) = (self.exchange.engine, &self.exchange.engine.history);

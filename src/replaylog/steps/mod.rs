@@ -121,7 +121,7 @@ impl Engine {
             Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
             Step::Settle => self.settle(node, true),
             Step::Mkdir => self.mkdir(node),
-            Step::Upload => self.upload(node, None),
+            Step::Upload => self.find_renamed(node).transpose().unwrap_or_else(|| self.upload(node, None)),
             Step::Move { to, over } => self.move_to(node, to, *over),
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),

@@ -191,11 +191,16 @@ impl Engine {
         self.pledge(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
         let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
-        let depth = if mine.is_some() || self.has_travelled(node) { Depth::Close } else { Depth::Verdict };
+        let depth =
+            if mine.is_some() || base.guessed || self.has_travelled(node) { Depth::Close } else { Depth::Verdict };
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
         let shown = match (verdict::compare(node.kind, Some(base), mine, theirs), theirs) {
             (Shown::Theirs, Some(theirs)) if self.own_ancestor(node, theirs)?.is_some() => Shown::Mine,
+            // A colleague may have made the same file, an empty one above all. Its time tells them apart.
+            (Shown::Base | Shown::Mine, Some(theirs)) if base.guessed && node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp) => {
+                self.own_ancestor(node, theirs)?.map_or(Shown::Theirs, |_| Shown::Mine)
+            }
             (shown, _) => shown,
         };
         match shown {
@@ -235,6 +240,10 @@ impl Engine {
         let theirs = there.ok_or(Fault::Replan)?.theirs;
         let mut state = self.state();
         let node = state.node(planned.id)?;
+        if node.is_guess() {
+            // It is not what was deleted here.
+            return Ok(state.reappear(node, theirs, Vec::new()).map(|()| Outcome::Learned)?);
+        }
         let why = if node.is_dir() { "somebody put something in it" } else { "somebody changed it" };
         let event = state.event_on("restored", node.id, format!("it was not deleted: {why} on the share"));
         state.tally.brought_back +=

@@ -4,12 +4,12 @@ use std::io;
 
 use super::{Fault, Outcome};
 use crate::cache::{Base, Node, Place, Theirs};
-use crate::history::{Row, Tick};
+use crate::history::{Row, Tick, Version};
 use crate::remote::Stat;
 use crate::replaylog::agenda::Stage;
 use crate::replaylog::engine::Engine;
-use crate::replaylog::state::State;
-use crate::types::{Id, Kind};
+use crate::replaylog::state::{By, State};
+use crate::types::{Id, Kind, Name};
 
 impl Engine {
     /// What was exchanged of a node, or under its name.
@@ -29,7 +29,8 @@ impl Engine {
     /// What the share shows, as a base, if it is an ancestor of what the node holds or deletes, and later than its base.
     pub(super) fn own_ancestor(&self, node: &Node, theirs: &Theirs) -> io::Result<Option<Base>> {
         let mut rows = self.exchanged(node);
-        let Some(hash) = theirs.base.hash.filter(|_| !rows.is_empty() && theirs.kind == node.kind) else {
+        let Some(hash) = theirs.base.hash.filter(|_| (node.is_guess() || !rows.is_empty()) && theirs.kind == node.kind)
+        else {
             return Ok(None);
         };
         self.flush_notes()?;
@@ -39,10 +40,11 @@ impl Engine {
         }
         let base = self.history.ancestry(node.base.as_ref().and_then(|base| base.version))?;
         // A deletion covers only what was exchanged: `rm -r` settles a conflict without anybody looking at it.
-        let own = node.version.filter(|_| node.place.is_some());
+        let own = node.version.filter(|_| node.place.is_some() || node.is_guess());
         for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             let ancestry = self.history.ancestry(Some(head))?;
-            if let Some(version) = ancestry.beyond(&base).find(|version| version.hash == Some(hash)) {
+            let is_dated = |version: &&Version| !node.is_guess() || version.mtime.rounds_to(theirs.base.stamp.mtime);
+            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash)) {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
             }
         }
@@ -51,6 +53,9 @@ impl Engine {
 
     /// Finds a rename that travelled already done on the share, or one of the renames that led up to it.
     pub(super) fn find_renamed(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
+        if !node.is_displaced() {
+            return Ok(None);
+        }
         let row =
             self.exchanged(node).into_iter().find(|row| row.node == node.id && row.change.moved != Tick::default());
         let (Some(row), Some(base)) = (row, &node.base) else { return Ok(None) };
@@ -70,6 +75,9 @@ impl Engine {
         }
         for place in places.iter().filter(|place| **place != base.place) {
             let Some(there) = stat(place)? else { continue };
+            if node.is_dir() && self.find_swapped(node, base, place)? {
+                return Ok(Some(Outcome::Learned));
+            }
             let (mut state, now) = self.confirm(node)?;
             let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
             let is_claimed = state.tree.claims_on(place).any(|other| other.intent.is_some());
@@ -89,6 +97,44 @@ impl Engine {
             }
         }
         Ok(None)
+    }
+
+    /// Where directories took each other's names, only what is in them shows whether the share has followed.
+    fn find_swapped(&self, node: &Node, base: &Base, place: &Place) -> Result<bool, Fault> {
+        let is_rival = |owner: &&Node| owner.is_dir() && owner.is_displaced() && owner.place.is_some();
+        let Some(other) = self.state().tree.owner(place).filter(is_rival).map(|owner| owner.id) else {
+            return Ok(false);
+        };
+        let list = |at| self.path_of(at).map(|path| self.remote.list(&path)).transpose().map(Option::flatten);
+        let (Some(source), Some(target)) = (list(&base.place)?, list(place)?) else { return Ok(false) };
+        let (mut state, mut node) = self.confirm(node)?;
+        [node.id, other].into_iter().try_for_each(|dir| state.load(dir))?;
+        let likeness = |dir: Id, listing: &[(Name, Stat)]| -> usize {
+            let known = |(name, stat): &(Name, Stat)| {
+                let owner = state.tree.owner(&Place::new(dir, name.clone()))?;
+                Some(1 + usize::from(owner.base.as_ref()?.stamp.rounds_to(stat.stamp)))
+            };
+            listing.iter().filter_map(known).sum()
+        };
+        let is_swapped = likeness(node.id, &target) + likeness(other, &source)
+            > likeness(node.id, &source) + likeness(other, &target);
+        let mut other = state.node(other)?;
+        let is_inside = |inner: &Node, outer: &Node| state.tree.share_lineage(inner.id).any(|dir| dir.id == outer.id);
+        let is_apart = !is_inside(&node, &other) && !is_inside(&other, &node);
+        if !is_swapped || !is_apart || other.base_place() != Some(place) || other.intent.is_some() {
+            return Ok(false);
+        } else if state.is_running(other.id) {
+            return Err(Fault::Wait(other.id));
+        }
+        node.base.iter_mut().for_each(|it| it.place = place.clone());
+        other.base.iter_mut().for_each(|it| it.place = base.place.clone());
+        Ok(state.commit(By::Us, vec![node.into(), other.into()]).map(|()| true)?)
+    }
+
+    /// As `renaming_above`, where another directory takes the name. Its listing may be that one's already.
+    pub(in crate::replaylog) fn is_swapping_above(&self, state: &State, dir: Id) -> bool {
+        let dir = self.renaming_above(state, dir).and_then(|dir| state.tree.get(dir));
+        dir.and_then(|dir| state.tree.at(dir.base_place()?)).is_some_and(Node::is_displaced)
     }
 
     /// A directory at or above `dir` whose rename is next in turn, and which another device may have renamed already. Until
