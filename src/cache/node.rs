@@ -70,7 +70,7 @@ pub struct Node {
     /// When a program last opened it. It is saved with status files, and is worth no record of its own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub used: Time,
-    /// Another device has it under this name, and may put it on the share without our knowing.
+    /// Another device has its unsent change, and may send that without our knowing.
     #[serde(default, skip_serializing_if = "is_default")]
     pub travelled: bool,
     /// Never sent.
@@ -392,6 +392,7 @@ impl Node {
             }
         }
         self.base = Some(new);
+        self.travelled &= self.is_pending();
         self.ghost = false;
     }
 }

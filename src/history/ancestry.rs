@@ -110,7 +110,9 @@ impl Ancestry {
             }
         }
         // Each device may have made the same join, of its own sighting.
-        for (here, ours) in self.versions.iter().enumerate().rev().filter(|(at, it)| it.parents.len() > 1 && !old_here[*at]) {
+        for (here, ours) in
+            self.versions.iter().enumerate().rev().filter(|(at, it)| it.parents.len() > 1 && !old_here[*at])
+        {
             let is_alike = |(at, it): &(usize, &Version)| {
                 !old_there[*at] && (it.hash, it.parents.len()) == (ours.hash, ours.parents.len())
             };

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Bytes, Hash, Kind, Name, Stamp, VersionId, is_default};
+use crate::types::{Bytes, Hash, Kind, Name, Stamp, Time, VersionId, is_default};
 
 /// The longest that the lists in a change grow.
 pub const LIST_LIMIT: usize = 16;
@@ -37,6 +37,9 @@ pub struct Change {
     /// Its path on the share before it was first changed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub origin: Option<Bytes>,
+    /// The time that a directory had there. One with a later time may be another directory.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dated: Option<Time>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub moved: Tick,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -98,6 +101,7 @@ impl Change {
             mode,
             aliases: Vec::new(),
             origin: None,
+            dated: None,
             moved: Tick::default(),
             chmodded: Tick::default(),
             life: 0,

@@ -106,6 +106,11 @@ impl Remote {
         self.state.lock().why.clone()
     }
 
+    /// As the mount table had it when the directory was last reached.
+    pub fn fs_type(&self) -> Option<String> {
+        self.state.lock().memory.identity.as_ref().map(|identity| identity.fs_type.clone())
+    }
+
     /// How long calls have been outstanding with no sign of life. Zero when idle.
     pub fn silent_for(&self) -> Duration {
         self.backend.silent_for()

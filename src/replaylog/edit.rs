@@ -180,6 +180,7 @@ impl State {
         heir.base = donor.base.take();
         (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
         (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
+        heir.travelled |= donor.travelled;
         heir.problem.take_if(|problem| !problem.doubt);
         let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
         if donor.place.is_some() {

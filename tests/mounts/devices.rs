@@ -84,6 +84,8 @@ fn a_carrier_is_an_existing_directory_outside_the_mount() {
     let mount = Mount::new(&scratch, &scratch.dir("share"), "");
     put(mount.join("dir/a"), "1");
     mount.command(&["push", text(&mount.join("dir"))]).refuses(1, "inside");
+    std::os::unix::fs::symlink(mount.join("dir"), scratch.path("link")).unwrap();
+    mount.command(&["push", text(&scratch.path("link"))]).refuses(1, "inside");
     mount.command(&["push", text(&scratch.path("missing"))]).refuses(1, "missing");
     assert_eq!((names(mount.join("dir")), scratch.path("missing").exists()), (vec!["a".to_owned()], false));
 }
@@ -93,8 +95,10 @@ fn peers_exchange_once_the_carrier_is_there() {
     let scratch = Scratch::new();
     let (share, first, stick) = (scratch.dir("share"), scratch.dir("first"), scratch.path("stick"));
     let [ann, bob] = travellers(&scratch, &share, &format!("peer={}", text(&stick)));
-    [&ann, &bob].map(|mount| mount.run(&["push", text(&first)]));
-    [&ann, &bob].map(|mount| mount.run(&["pull", "--trust", text(&first)]));
+    for words in [&["push", text(&first)][..], &["pull", "--trust", text(&first)]] {
+        ann.run(words);
+        bob.run(words);
+    }
     put(ann.join("a"), "from ann");
     put(bob.join("b"), "from bob");
     fs::create_dir(&stick).unwrap();

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::{Carrier, Error, Spot, read_range};
 use crate::history::chunk::{Packed, Packer};
+use crate::remote::Remote;
 use crate::types::Hash;
 
 const LEAST_AHEAD: u64 = 64 << 10;
@@ -12,6 +13,7 @@ const MOST_AHEAD: u64 = 8 << 20;
 
 pub struct Reader<'a> {
     carrier: &'a Carrier,
+    remote: &'a Remote,
     packer: Packer,
     /// A pack, an offset in it, and the bytes from there.
     window: (u32, u64, Vec<u8>),
@@ -19,7 +21,12 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(carrier: &'a Carrier) -> Self {
-        Self { carrier, packer: Packer::default(), window: (u32::MAX, 0, Vec::new()) }
+        Self::through(carrier, &carrier.remote)
+    }
+
+    /// `remote` is another way to the same carrier.
+    pub fn through(carrier: &'a Carrier, remote: &'a Remote) -> Self {
+        Self { carrier, remote, packer: Packer::default(), window: (u32::MAX, 0, Vec::new()) }
     }
 
     fn spot(&self, hash: &Hash) -> Result<Spot, Error> {
@@ -34,7 +41,7 @@ impl<'a> Reader<'a> {
             // Reading on where the last read ended takes more each time.
             let goes_on = pack == spot.pack && (start..=start + held).contains(&spot.offset);
             let ahead = if goes_on { (4 * held).min(MOST_AHEAD) } else { LEAST_AHEAD };
-            self.window = (spot.pack, spot.offset, read_range(&self.carrier.remote, file, spot.offset..end + ahead)?);
+            self.window = (spot.pack, spot.offset, read_range(self.remote, file, spot.offset..end + ahead)?);
         }
         let data = self.window.2.get((spot.offset - self.window.1) as usize..(end - self.window.1) as usize);
         let plain = data.and_then(|data| self.packer.unpack(Packed::of(*hash, spot.length, data.into())).ok());

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -41,14 +42,22 @@ pub struct Devices {
 pub struct Dock {
     path: PathBuf,
     remote: Arc<Remote>,
+    /// For what the share could give as well. It gives up sooner.
+    quick: Arc<Remote>,
 }
 
 impl Dock {
     /// Whatever is at the path now is the carrier: one stick may follow another.
     fn scan(&self, earlier: Option<&Arc<Carrier>>) -> Result<Arc<Carrier>, Error> {
-        let scanned =
-            self.remote.reconnect(true).map_err(Into::into).and_then(|()| Carrier::scan(&self.remote, earlier));
-        scanned.map_err(|error| self.failed(error))
+        self.remote.reconnect(true).map_err(|error| self.failed(error))?;
+        // A link may lead there, and each pack would then be work for the next one.
+        if self.remote.fs_type().is_some_and(|it| it == "fuse.stashfs") {
+            let path = shown(&self.path);
+            return Err(Error::Failed(format!(
+                "{path}: a carrier cannot be inside a stashfs mount; name a directory outside it"
+            )));
+        }
+        Carrier::scan(&self.remote, earlier).map_err(|error| self.failed(error))
     }
 
     fn failed(&self, error: impl Into<carrier::Error>) -> Error {
@@ -85,8 +94,13 @@ impl Overlay {
     }
 
     pub(super) fn dock_on(&self, path: &Path, backend: Arc<dyn Backend>) -> Dock {
-        let settings = remote::Settings { timeout: self.settings.timeout, auto_reconnect: false, read_only: false };
-        Dock { path: path.into(), remote: Remote::new(backend, settings, Memory::default(), self.clock.clone()) }
+        let remote = self.reach(backend, self.settings.timeout);
+        Dock { path: path.into(), quick: remote.clone(), remote }
+    }
+
+    fn reach(&self, backend: Arc<dyn Backend>, timeout: Duration) -> Arc<Remote> {
+        let settings = remote::Settings { timeout, auto_reconnect: false, read_only: false };
+        Remote::new(backend, settings, Memory::default(), self.clock.clone())
     }
 
     /// The keyring after `change`, which says whether it is to be saved.

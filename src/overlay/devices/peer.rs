@@ -13,12 +13,15 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Dock;
 use crate::history::carrier::{Carrier, Reader};
 use crate::overlay::{Error, Overlay};
+use crate::remote::{self, Link, Remote};
 use crate::replaylog::{Bell, By};
 use crate::types::{Bytes, Hash, Kind, Stamp};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// An exchange is followed by a pause of at least this many times its length.
 const PAUSE_AFTER_COST: u32 = 10;
+/// How long a read waits for the carrier before it asks the share.
+const PATIENCE: Duration = Duration::from_secs(1);
 const AFTER_FAILURE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -33,6 +36,7 @@ pub struct Peer {
 /// The share's files that trusted devices have put on the carrier.
 struct Nearby {
     carrier: Arc<Carrier>,
+    quick: Arc<Remote>,
     files: FxHashMap<Bytes, Vec<(Stamp, Hash)>>,
 }
 
@@ -48,7 +52,7 @@ pub struct Round {
 
 /// One version of one of the share's files, on the carrier.
 pub struct Near {
-    carrier: Arc<Carrier>,
+    nearby: Arc<Nearby>,
     pub hash: Hash,
 }
 
@@ -60,18 +64,23 @@ impl Peer {
 }
 
 impl Near {
+    fn reader(&self) -> Reader<'_> {
+        Reader::through(&self.nearby.carrier, &self.nearby.quick)
+    }
+
     pub fn copy(&self, out: &mut dyn Write) -> Option<()> {
-        Reader::new(&self.carrier).copy(&self.hash, self.carrier.content(&self.hash)?, out).ok()
+        self.reader().copy(&self.hash, self.nearby.carrier.content(&self.hash)?, out).ok()
     }
 
     pub fn range(&self, range: Range<u64>) -> Option<Vec<u8>> {
-        Reader::new(&self.carrier).range(self.carrier.content(&self.hash)?, range).ok()
+        self.reader().range(self.nearby.carrier.content(&self.hash)?, range).ok()
     }
 }
 
 impl Overlay {
     pub(in crate::overlay) fn tend_peer(&self) {
         let Some(dock) = self.settings.peer.as_ref().map(|path| self.dock(path)) else { return };
+        let dock = Dock { quick: self.reach(remote::worker(&dock.path, PATIENCE), PATIENCE), ..dock };
         let mut round = Round::default();
         let _ = self.scan();
         while !self.is_stopped() {
@@ -88,9 +97,12 @@ impl Overlay {
             Ok(carrier) => carrier,
             Err(error) => {
                 (*peer.nearby.lock(), round.carrier) = (None, None);
-                return self.warn_of_peer(Some(error).filter(|_| dock.remote.link() == crate::remote::Link::Online));
+                return self.warn_of_peer(Some(error).filter(|_| dock.remote.link() == Link::Online));
             }
         };
+        if dock.quick.link() != Link::Online {
+            let _ = dock.quick.reconnect(true);
+        }
         let is_due =
             round.retry_at.is_some_and(|at| self.clock.elapsed() >= at) | peer.is_stale.swap(false, Ordering::Relaxed);
         let is_new = is_due || round.carrier.replace(carrier.clone()).is_none_or(|last| !Arc::ptr_eq(&last, &carrier));
@@ -144,7 +156,7 @@ impl Overlay {
                 }
             }
         }
-        Ok(Nearby { carrier: carrier.clone(), files })
+        Ok(Nearby { carrier: carrier.clone(), quick: dock.quick.clone(), files })
     }
 
     /// Whether the carrier has any version of the share's file.
@@ -158,16 +170,16 @@ impl Overlay {
         let mut hashes =
             nearby.files.get(&path.into())?.iter().filter(|it| it.0.rounds_to(stamp)).map(|it| it.1).chain(known);
         let hash = hashes.next().filter(|first| hashes.all(|other| other == *first))?;
-        Some(Near { carrier: nearby.carrier.clone(), hash })
+        Some(Near { nearby: nearby.clone(), hash })
     }
 
     /// A content from the carrier, whoever put it there: its hash vouches for it.
     pub(in crate::overlay) fn copy_from_peer(&self, hash: &Hash) -> io::Result<crate::cache::Scratch> {
         let nearby = self.devices.peer.nearby.lock().clone().map(|nearby| nearby.carrier.clone());
         let mut content = self.scratch()?;
-        let copy = |carrier| {
+        let copy = |carrier: Arc<Carrier>| {
             content.file.set_len(0).and_then(|()| io::Seek::rewind(&mut content.file)).ok()?;
-            Near { carrier, hash: *hash }.copy(&mut content.file)
+            Reader::new(&carrier).copy(hash, carrier.content(hash)?, &mut content.file).ok()
         };
         let afresh = std::iter::once_with(|| self.dock(self.settings.peer.as_ref()?).scan(None).ok()).flatten();
         nearby.into_iter().chain(afresh).find_map(copy).ok_or(nix::Error::ENODATA)?;

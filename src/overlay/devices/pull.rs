@@ -91,6 +91,8 @@ impl Overlay {
         match verified {
             Some(verified) => verified.extend(spool.contents.keys()),
             None => {
+                let verify = |author: &&Author| self.verify_replicas(carrier, &author.manifest, stop);
+                authors.iter().try_for_each(verify).map_err(|error| dock.failed(error))?;
                 for author in &authors {
                     pulled.cached +=
                         self.take_replicas(carrier, &author.manifest, stop).map_err(|error| dock.failed(error))?;

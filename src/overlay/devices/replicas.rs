@@ -1,5 +1,6 @@
 //! What `push --full` adds: the cache and the snapshots. Another device fills its cache from that.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -45,6 +46,25 @@ impl Overlay {
                 });
                 manifest.shots.extend(shot.filter(|shot| is_plain_path(&shot.path)));
                 dirs.extend((entry.look.kind == Kind::Dir).then_some((entry.node, path)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads every cached file of theirs that is not on this device, so that damage shows before anything changes.
+    pub(super) fn verify_replicas(
+        &self,
+        carrier: &Carrier,
+        manifest: &Manifest,
+        stop: &dyn Fn() -> bool,
+    ) -> Result<(), carrier::Error> {
+        let hashes = manifest.replicas.values().filter(|it| it.kind == Kind::File).filter_map(|it| it.base.hash);
+        let found =
+            hashes.filter_map(|hash| carrier.content(&hash).map(|chunks| ((carrier.position(chunks), hash), chunks)));
+        let mut reader = Reader::new(carrier);
+        for ((_, hash), chunks) in BTreeMap::from_iter(found) {
+            if !stop() && self.content(&hash, None).is_err() {
+                reader.copy(&hash, chunks, &mut io::sink())?;
             }
         }
         Ok(())

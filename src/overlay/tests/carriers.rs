@@ -225,3 +225,17 @@ fn peers_exchange_by_themselves_and_come_to_rest() {
     assert_eq!((both[0].text("a"), both[1].text("b"), stick.0.sent()), ("2".into(), "3".into(), at_rest));
     assert!(both.iter().all(|device| device.fs().status().warnings.is_empty()));
 }
+
+#[test]
+fn a_damaged_copy_of_the_cache_changes_nothing() {
+    let ([one], stick) = devices::<1>(&[("d/a", "first"), ("d/b", "second")]);
+    stick.push_with(&one, FULL).unwrap();
+    let (path, mut bytes) = packs(&stick).remove(0);
+    bytes[8] ^= 1;
+    stick.0.put(path, bytes);
+    let new = named(&one.share, &one.clock, 1);
+    new.list("").unwrap();
+    new.fs().disconnect().unwrap();
+    assert!(refusal(&stick, &new, TRUST).contains("damaged"));
+    assert!(new.node("d/a").is_err());
+}

@@ -4,12 +4,13 @@ use std::path::Path;
 
 use super::device::{Device, lines};
 use super::stick::{devices, named};
-use crate::overlay::Choice;
 use crate::overlay::names::Renaming;
+use crate::overlay::{Choice, Settings};
+use crate::replaylog::Policy;
 
-type Files<'a> = &'a [(&'a str, &'a str)];
+pub type Files<'a> = &'a [(&'a str, &'a str)];
 
-fn holds(device: &Device, files: Files) {
+pub fn holds(device: &Device, files: Files) {
     let found: Vec<_> =
         device.tree().unwrap().into_keys().filter(|path| !device.node(path).unwrap().is_dir()).collect();
     assert_eq!(found, files.iter().map(|(path, _)| Path::new(path)).collect::<Vec<_>>());
@@ -122,7 +123,7 @@ fn taking_a_change_back_travels_too() {
     one.remove("n").unwrap();
     stick.carry(&one, &two);
     holds(&two, &[("a", "1"), ("b", "2")]);
-    assert_eq!(two.fs().status().pending, 0);
+    assert_eq!(two.sync().unwrap().sent, 0);
 }
 
 #[test]
@@ -255,51 +256,6 @@ fn a_version_is_recognised_after_it_went_through_the_share() {
     assert!(two.fs().log(Path::new("a")).unwrap().iter().any(|row| (&*row.origin, &*row.device) == ("peer", "dev0")));
 }
 
-/// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
-fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
-    let ([one, two], stick) = devices::<2>(before);
-    first(&one);
-    stick.carry(&one, &two);
-    one.sync().unwrap();
-    second(&two);
-    let synced = two.sync().unwrap();
-    assert_eq!((synced.conflicts, synced.problems, synced.brought_back), (0, 0, 0));
-    for device in [two, one] {
-        device.agree();
-        holds(&device, after);
-    }
-}
-
-#[test]
-fn a_deletion_or_a_rename_reaches_what_another_device_has_sent() {
-    let make = |it: &Device| (it.mkdir("d").unwrap(), it.put("d/n", "new")).0;
-    follow_unawares(&[], make, |it| it.remove("d/n").unwrap(), &[]);
-    follow_unawares(&[], make, |it| it.rename("d/n", "m"), &[("m", "new")]);
-    follow_unawares(&[], make, |it| it.rename("d", "e"), &[("e/n", "new")]);
-    follow_unawares(&[], make, |it| ["d/n", "d"].into_iter().try_for_each(|path| it.remove(path)).unwrap(), &[]);
-    follow_unawares(&[], make, |it| (it.put("d/n", "newer"), it.rename("d/n", "m")).0, &[("m", "newer")]);
-    follow_unawares(&[("a", "1")], |it| it.rename("a", "b"), |it| it.remove("b").unwrap(), &[]);
-}
-
-#[test]
-fn a_guess_spares_what_a_colleague_has_under_that_name() {
-    for theirs in ["mine", "ours"] {
-        let ([one, two], stick) = devices::<2>(&[]);
-        one.put("n", "ours");
-        stick.carry(&one, &two);
-        two.pass(60);
-        two.share.put("n", theirs);
-        two.remove("n").unwrap();
-        two.settles_on(&[("n", theirs)]);
-    }
-}
-
-#[test]
-fn directories_that_another_device_has_swapped_stay_swapped() {
-    let swap = |it: &Device| it.rename_as("p", "q", Renaming::Exchange).unwrap();
-    follow_unawares(&[("p/f", "1"), ("q/f", "22")], swap, |_| {}, &[("p/f", "22"), ("q/f", "1")]);
-}
-
 #[test]
 fn a_file_that_has_travelled_can_be_renamed_over_one_that_has_not() {
     let ([one, two], stick) = devices::<2>(&[("old", "1")]);
@@ -308,4 +264,24 @@ fn a_file_that_has_travelled_can_be_renamed_over_one_that_has_not() {
     one.rename("new", "old");
     stick.carry(&one, &two);
     two.settles_on(&[("old", "2")]);
+}
+
+#[test]
+fn policies_that_settle_a_conflict_in_opposite_ways_come_to_rest() {
+    for conflict in [Policy::Mine, Policy::Theirs, Policy::Both] {
+        let ([first], stick) = devices::<1>(&[("f", "\0base")]);
+        let both = [1, 2].map(|number| {
+            let settings = Settings { device: format!("dev{number}"), conflict, ..Settings::default() };
+            let device = Device::on(first.share.clone(), first.clock.clone(), settings).leaving_with(&[]);
+            device.put("f", format!("\0{number}"));
+            device
+        });
+        let round = || {
+            both.iter().for_each(|device| drop(stick.push(device)));
+            both.iter().map(|device| stick.pull(device).changes).sum::<u64>()
+        };
+        assert_eq!([(); 5].map(|()| round())[4], 0);
+        assert_eq!(both[0].tree(), both[1].tree());
+        assert_eq!(both[0].tree().unwrap().len(), if conflict == Policy::Both { 3 } else { 1 });
+    }
 }

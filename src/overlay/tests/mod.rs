@@ -6,6 +6,7 @@ mod device;
 mod fleet;
 mod grafts;
 mod laptop;
+mod late;
 mod meetings;
 mod model;
 mod pairs;

@@ -42,7 +42,9 @@ impl Intake<'_, '_> {
         let (state, row) = (&mut *self.exchange.engine.state(), self.row(key)?);
         let is_idle = |node: &Node| node.intent.is_none() && node.conflict.is_none() && !state.is_running(node.id);
         let node = self.node(state, key).ok().filter(|node| node.is_displaced() && is_idle(node));
-        let Some((mut node, place)) = node.and_then(|node| node.place.clone().map(|place| (node, place))) else { return Ok(()) };
+        let Some((mut node, place)) = node.and_then(|node| node.place.clone().map(|place| (node, place))) else {
+            return Ok(());
+        };
         let is_old = row.trail.iter().chain(&row.change.origin).chain(&change.origin).any(|path| *path == theirs.path);
         let is_there = state.tree.share_path_of(&place).is_some_and(|path| path == theirs.path.as_path());
         let is_free = state.tree.claims_on(&place).all(|other| other.place.is_none() && is_idle(other));
@@ -129,13 +131,17 @@ impl Intake<'_, '_> {
         let theirs = changes.iter().find(|(change, _)| self.twins.get(&change.key) == Some(&Some(key)));
         let is_clean = |node: &&Node| !node.is_pending() && !node.local && (node.kind == Kind::File || node.listed);
         let old = engine.state().tree.at(wanted).filter(is_clean).cloned();
-        let Some(((change, path), old)) = theirs.zip(old).filter(|(theirs, old)| theirs.0.kind == old.kind) else { return Ok(()) };
+        let Some(((change, path), old)) = theirs.zip(old).filter(|(theirs, old)| theirs.0.kind == old.kind) else {
+            return Ok(());
+        };
         let is_sent = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
-        let is_replaced = old.is_dir() || self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?).covers();
+        let is_replaced =
+            old.is_dir() || self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?).covers();
         let state = &mut *engine.state();
         state.was_written_unseen(old.id)?;
         state.load(old.id)?;
-        let is_idle = state.tree.get(old.id) == Some(&old) && state.tree.is_empty(old.id) && !state.inodes.has_writers(old.ino);
+        let is_idle =
+            state.tree.get(old.id) == Some(&old) && state.tree.is_empty(old.id) && !state.inodes.has_writers(old.ino);
         if !is_idle || self.exchange.book.of_node(old.id).is_some() || !(is_sent || is_replaced) {
             return Ok(());
         }

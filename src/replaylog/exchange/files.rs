@@ -7,6 +7,8 @@ use super::intake::{Intake, busy, held};
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Scratch, Theirs};
 use crate::history::{Ancestry, Change, Import, Key, Order, Origin, Row, Version};
 use crate::replaylog::record::Item;
+use crate::replaylog::resolve::Choice;
+use crate::replaylog::settings::Policy;
 use crate::replaylog::state::{By, State};
 use crate::types::{Bytes, Hash, Id, Kind, Stamp, Time, VersionId};
 
@@ -79,7 +81,9 @@ impl Intake<'_, '_> {
         let Some(head) = theirs.head().filter(|_| self.exchange.is_for_share()) else { return Ok(true) };
         // We saw it reach the share, and go again.
         let past = engine.history.versions(path, RECENT)?;
-        Ok(!past.iter().any(|(_, ours)| ours.is_sighted() && ours.hash.is_some() && ours.is_sighting_of(head)))
+        let is_later =
+            |ours: &Version| ours.is_sighted() && ours.hash.is_some() && (head.is_sighted() || ours.time >= head.time);
+        Ok(!past.iter().any(|(_, ours)| is_later(ours) && ours.is_sighting_of(head)))
     }
 
     /// Whether theirs survives our deletion.
@@ -103,6 +107,17 @@ impl Intake<'_, '_> {
             Order::Ahead | Order::Apart(_) => false,
         };
         let node = self.exchange.engine.state().node(row.node).ok().filter(|_| row.change.is_alive());
+        // The same content under a time that they never saw was written again, by somebody who wants it.
+        let clean =
+            node.as_ref().filter(|node| node.kind == Kind::File && !node.is_edited() && self.exchange.is_for_share());
+        if let Some(ours) = clean.and_then(|node| node.base.as_ref()).filter(|_| is_covered) {
+            let theirs = self.theirs(change.version)?;
+            let seen = theirs.versions().iter().map(|it| it.mtime).chain(change.base.as_ref().map(|it| it.stamp.mtime));
+            let is_own = theirs.versions().iter().any(|it| Some(it.id) == ours.version && !it.is_sighted());
+            if !is_own && !seen.into_iter().any(|time| time.rounds_to(ours.stamp.mtime)) {
+                return Ok(false);
+            }
+        }
         let rival = node.and_then(|node| node.conflict).filter(|conflict| is_covered && conflict.peer.is_some());
         if !is_covered
             || rival.map_or(Ok(false), |it| self.ends(&self.theirs(change.version)?, &it).map(|ends| !ends))?
@@ -357,7 +372,20 @@ impl Intake<'_, '_> {
         let event = state.event_on("conflict", node.id, &conflict.reason);
         state.commit(By::Us, vec![event, Node { conflict: Some(Box::new(conflict)), ..node }.into()])?;
         drop(state);
-        engine.apply_policy(planned.id);
+        // Two policies that settle one conflict in opposite ways would go on for ever, so both take one side.
+        let own = engine.history.ancestry(planned.version)?;
+        let is_rival =
+            |own: &&Version| own.parents.len() > 1 && own.parents.iter().all(|it| meeting.head.parents.contains(it));
+        match own.head().filter(is_rival).filter(|_| engine.settings.conflict != Policy::Ask) {
+            Some(own) => {
+                _ = engine.resolve(
+                    planned.id,
+                    if own.id < meeting.head.id { &Choice::Mine } else { &Choice::Theirs },
+                    None,
+                )
+            }
+            None => _ = engine.apply_policy(planned.id),
+        }
         Ok(())
     }
 }

@@ -224,8 +224,15 @@ impl Intake<'_, '_> {
     fn chmod(&mut self, key: Key, change: &Change) -> io::Result<()> {
         let (state, mode) = (&mut *self.exchange.engine.state(), plain_mode(change.kind, change.mode));
         let mut node = self.node(state, key)?;
-        if plain_mode(node.kind, node.attrs.mode) != mode && node.kind != Kind::Symlink {
-            (node.attrs.mode, node.attrs.ctime, node.touched.mode) = (mode, state.shared.clock.now(), true);
+        let own = plain_mode(node.kind, node.attrs.mode);
+        let theirs = change.base.as_ref().map(|base| plain_mode(node.kind, base.mode));
+        // What they have sent is not sent again, and what the share was given since they saw it stays.
+        let is_clean = node.base.is_some() && !node.touched.mode && self.row(key)?.change.chmodded == Tick::default();
+        let is_sent = is_clean && theirs == Some(mode);
+        let mode = if is_clean && theirs.is_some_and(|theirs| theirs != own && theirs != mode) { own } else { mode };
+        if own != mode && node.kind != Kind::Symlink {
+            node.base.iter_mut().filter(|_| is_sent).for_each(|base| base.mode = mode);
+            (node.attrs.mode, node.attrs.ctime, node.touched.mode) = (mode, state.shared.clock.now(), !is_sent);
             let event = self.event(state, &state.tree.path(node.id), "given another mode");
             state.commit(By::Us, [state.with_links(node), vec![event]].concat())?;
         }

@@ -72,8 +72,7 @@ impl Exchange<'_> {
         if let Some(mode) = mode.filter(|mode| *mode != change.mode) {
             (change.mode, change.chmodded) = (mode, state.tick_after(change.chmodded));
         }
-        let is_abroad =
-            |node: &&Node| self.is_for_share() && change.is_alive() && node.base_place() != node.place.as_ref();
+        let is_abroad = |node: &&Node| self.is_for_share() && node.is_pending();
         if let Some(node) = node.as_ref().filter(is_abroad).filter(|node| !node.travelled) {
             state.commit(By::Us, vec![Node { travelled: true, ..node.clone() }.into()])?;
         }

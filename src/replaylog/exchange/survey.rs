@@ -82,7 +82,9 @@ impl Survey<'_> {
     /// What has a row's name now, if that is of its kind and has no row.
     fn heir(&self, change: &Change) -> Option<Id> {
         let node = self.live(self.state.tree.at(&self.place(change)?)?.id)?;
-        (fits(node, change.kind, change.link) && self.living_key(node.id).is_none()).then_some(node.id)
+        // A directory that was renamed to here brings what is in it, which only its own row can tell.
+        let is_moved = node.is_dir() && node.is_displaced() && self.book.shelf == Shelf::Share;
+        (fits(node, change.kind, change.link) && self.living_key(node.id).is_none() && !is_moved).then_some(node.id)
     }
 
     fn hand_on(&mut self, change: &Change) -> bool {
@@ -140,6 +142,7 @@ impl Survey<'_> {
             let mode = plain_mode(node.kind, if node.touched.mode { base.mode } else { node.attrs.mode });
             let change = Change {
                 origin: Some(agreed.path.clone()),
+                dated: node.is_dir().then_some(agreed.stamp.mtime),
                 version: base.version.filter(|_| node.kind == Kind::File),
                 link,
                 target: node.target.clone().filter(|_| link_of(&node) == link),

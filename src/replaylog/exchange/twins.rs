@@ -32,6 +32,9 @@ struct Search<'a> {
 impl Exchange<'_> {
     /// `changes` come parents first, each with its path on their device.
     pub(super) fn find_twins(&mut self, offer: &Manifest, changes: &[(&Change, PathBuf)]) -> io::Result<Twins> {
+        if self.is_for_share() {
+            self.forget_doubles(changes)?;
+        }
         let mut search = Search { exchange: self, offer, found: FxHashMap::default(), taken: FxHashSet::default() };
         search.by_keys(changes);
         if self.is_for_share() {
@@ -50,6 +53,35 @@ impl Exchange<'_> {
             Twin::Node(id) => self.book.of_node(id).filter(|row| row.change.is_alive()),
         };
         Ok(found.into_iter().map(|(key, twin)| (key, row_of(twin).map(|row| row.change.key))).collect())
+    }
+
+    /// Where each device has sent a new directory under another name, the share has both. The rows here then go, so that
+    /// their changes find what they sent.
+    fn forget_doubles(&mut self, changes: &[(&Change, PathBuf)]) -> io::Result<()> {
+        let is_sent =
+            |(change, path): &&(&Change, PathBuf)| change.base.as_ref().is_some_and(|it| it.path.as_path() == path);
+        for (change, path) in changes.iter().filter(|it| it.0.kind == Kind::Dir && it.0.is_alive()).filter(is_sent) {
+            let row =
+                self.book.get(change.key).filter(|row| row.change.moved < change.moved && row.change.origin.is_none());
+            let Some(node) = row.map(|row| row.node) else { continue };
+            let there =
+                self.engine.locate(path, if self.engine.is_online() { Source::Share } else { Source::Nothing })?;
+            let state = self.engine.state();
+            let is_shared = |id| state.tree.get(id).is_some_and(|dir| dir.is_dir() && !dir.is_pending());
+            let is_new = |id| {
+                self.book.of_node(id).is_none() && changes.iter().all(|it| it.0.origin != Some(path.as_path().into()))
+            };
+            if there.is_some_and(|there| there != node && is_shared(there) && is_shared(node) && is_new(there)) {
+                let mut gone = FxHashSet::from_iter([change.key]);
+                for key in self.book.top_down() {
+                    if gone.contains(&key) || self.book.get(key).is_some_and(|row| gone.contains(&row.change.parent)) {
+                        gone.insert(key);
+                        self.book.remove(key);
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 }
 
@@ -104,14 +136,14 @@ impl Search<'_> {
             let Some(base) = change.base.as_ref().filter(|_| !self.found.contains_key(&change.key)) else { continue };
             // The rename may have reached us through the share already, or be on the share and not here yet.
             if is_moved(change) && !vacated.contains(&path.as_path().into()) {
+                engine.is_online().then(|| engine.locate(path, Source::Share)).transpose()?;
                 let arrived = self.twin(engine.state().find(path)?);
                 if self.claim_related(change, arrived)? {
                     continue;
                 }
             }
             if let Some(origin) = change.origin.as_ref().filter(|_| is_moved(change) && base.path.as_path() == path) {
-                let behind = self.twin(engine.locate(origin.as_path(), Source::Nothing)?);
-                if self.claim_related(change, behind)? {
+                if self.claim_origin(change, origin)? {
                     continue;
                 }
             }
@@ -119,19 +151,32 @@ impl Search<'_> {
             let is_known = change.kind != Kind::Symlink || (seen.target.is_some() && base.hash == change.link);
             let hearsay = if is_known { Source::Hearsay(&seen) } else { Source::Nothing };
             let source = if engine.is_online() { Source::Share } else { hearsay };
-            let owner = self.twin(engine.locate(Path::new(base.path.as_path()), source)?);
-            if !self.claim(change, owner) {
+            let owner = engine.locate(Path::new(base.path.as_path()), source)?;
+            let stamp = owner.and_then(|id| Some(engine.state().tree.get(id)?.base.as_ref()?.stamp));
+            // A rename may be long done, and its old name another file's by now.
+            let is_moving = is_moved(change) && change.kind == Kind::File && base.path.as_path() != path;
+            let is_it = !is_moving || stamp.is_some_and(|stamp| stamp.rounds_to(base.stamp));
+            let owner = self.twin(owner);
+            if !(self.claim(change, owner.filter(|_| is_it)) || self.claim_related(change, owner)?) {
                 self.claim_related(change, origins.get(&base.path).copied().map(Twin::Row))?;
             }
         }
         // What was renamed and then saved over has a base no longer, or that of another file.
         for (change, _) in changes.iter().filter(|it| is_moved(it.0)) {
             if let Some(origin) = change.origin.as_ref().filter(|_| !self.found.contains_key(&change.key)) {
-                let behind = self.twin(engine.locate(origin.as_path(), Source::Nothing)?);
-                self.claim_related(change, behind)?;
+                self.claim_origin(change, origin)?;
             }
         }
         Ok(())
+    }
+
+    /// Claims what still has the name that it was renamed from, unless that may have been made since.
+    fn claim_origin(&mut self, change: &Change, origin: &Bytes) -> io::Result<bool> {
+        let engine = self.exchange.engine;
+        let behind = engine.locate(origin.as_path(), Source::Nothing)?;
+        let time = behind.and_then(|id| Some(engine.state().tree.get(id)?.base.as_ref()?.stamp.mtime));
+        let is_later = time.zip(change.dated).is_some_and(|(ours, theirs)| ours > theirs && !ours.rounds_to(theirs));
+        Ok(!is_later && self.claim_related(change, self.twin(behind))?)
     }
 
     fn claim_related(&mut self, change: &Change, twin: Option<Twin>) -> io::Result<bool> {

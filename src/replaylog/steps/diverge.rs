@@ -37,6 +37,16 @@ impl Engine {
         }
     }
 
+    /// No merge can tell whether they saw our change and took it back.
+    pub(super) fn conflict_over_revert(&self, node: &Node, mut there: Sighting) -> Done {
+        const REASON: &str =
+            "the share's was written again as it was before, maybe after another device sent this change";
+        there.theirs.base.version = None;
+        let mut items = Vec::new();
+        let theirs = self.store_theirs(node, there, &mut items)?;
+        self.conflict(node, new_conflict(ConflictKind::Edit, REASON.into(), theirs), items)
+    }
+
     /// The name that a node was created with or renamed to is somebody else's. `over` stood for its earlier content.
     pub(super) fn conflict_over_name(&self, node: &Node, there: Sighting, over: Option<Id>) -> Done {
         let mut items = Vec::new();

@@ -114,7 +114,9 @@ impl Engine {
             return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
         }
         let theirs = there.as_ref().map(|there| &there.theirs);
-        let same = theirs.is_some_and(|it| it.kind == node.kind && it.base.hash.is_some() && it.base.hash == base.hash);
+        let same = theirs.is_some_and(|it| {
+            it.kind == node.kind && it.base.hash.is_some_and(|hash| [base.hash, node.hash()].contains(&Some(hash)))
+        });
         let expected =
             over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
         // A rename between two links of one file would leave both, so the same content is never renamed over.
@@ -145,6 +147,9 @@ impl Engine {
         let own = planned.cached.is_some() && planned.base.as_ref().is_some_and(|base| base.own);
         let saved = over.as_ref().filter(|over| own && over.kind == planned.kind && there.theirs.kind == planned.kind);
         let base = match saved.and_then(|over| over.base.clone()) {
+            _ if same && planned.hash() == there.theirs.base.hash => {
+                Base { version: planned.version, ..there.theirs.base }
+            }
             _ if same => Base { version: planned.base.as_ref().and_then(|base| base.version), ..there.theirs.base },
             Some(base) => base,
             None => return self.conflict_over_name(planned, there, over.map(|over| over.id)),
@@ -185,7 +190,7 @@ impl Engine {
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
         self.secure_successor(node)?;
         // Not after the look: nothing may come between that and the removal.
-        if self.is_respelled(&base.place)? {
+        if self.is_respelled(&base.place)? || self.is_replaced_above(node)? {
             return self.removed(node.id, Outcome::Learned);
         }
         self.pledge(node, Intent::Remove)?;
@@ -198,9 +203,12 @@ impl Engine {
         let shown = match (verdict::compare(node.kind, Some(base), mine, theirs), theirs) {
             (Shown::Theirs, Some(theirs)) if self.own_ancestor(node, theirs)?.is_some() => Shown::Mine,
             // A colleague may have made the same file, an empty one above all. Its time tells them apart.
-            (Shown::Base | Shown::Mine, Some(theirs)) if base.guessed && node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp) => {
+            (Shown::Base | Shown::Mine, Some(theirs))
+                if base.guessed && node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp) =>
+            {
                 self.own_ancestor(node, theirs)?.map_or(Shown::Theirs, |_| Shown::Mine)
             }
+            (Shown::Base, Some(theirs)) if self.may_be_reverted(node, theirs)? => Shown::Theirs,
             (shown, _) => shown,
         };
         match shown {

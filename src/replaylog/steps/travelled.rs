@@ -1,15 +1,20 @@
 //! Meeting our own work on the share, where another device that it travelled to has put it first.
 
 use std::io;
+use std::time::Duration;
 
 use super::{Fault, Outcome};
 use crate::cache::{Base, Node, Place, Theirs};
-use crate::history::{Row, Tick, Version};
+use crate::history::{Order, Row, Tick, Version};
 use crate::remote::Stat;
 use crate::replaylog::agenda::Stage;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::{By, State};
 use crate::types::{Id, Kind, Name};
+
+const SETTLING: Duration = Duration::from_secs(2);
+/// How many of a directory's entries are asked about, to learn whether it is still where it was.
+const WITNESSES: usize = 3;
 
 impl Engine {
     /// What was exchanged of a node, or under its name.
@@ -40,15 +45,79 @@ impl Engine {
         }
         let base = self.history.ancestry(node.base.as_ref().and_then(|base| base.version))?;
         // A deletion covers only what was exchanged: `rm -r` settles a conflict without anybody looking at it.
+        rows.retain(|row| node.place.is_some() || row.node == node.id || !row.change.is_alive());
         let own = node.version.filter(|_| node.place.is_some() || node.is_guess());
         for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             let ancestry = self.history.ancestry(Some(head))?;
-            let is_dated = |version: &&Version| !node.is_guess() || version.mtime.rounds_to(theirs.base.stamp.mtime);
+            // With another time it is somebody's revert, except that each device gives a merge its own.
+            let is_dated = |it: &&Version| {
+                it.mtime.rounds_to(theirs.base.stamp.mtime) || (it.parents.len() > 1 && !node.is_guess())
+            };
             if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash)) {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
             }
         }
         Ok(None)
+    }
+
+    /// Whether the base's content under a new time may be a revert, after another device has sent this very change.
+    pub(super) fn may_be_reverted(&self, node: &Node, theirs: &Theirs) -> io::Result<bool> {
+        let is_touched = |base: &&Base| node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp);
+        let Some(base) = node.base.as_ref().filter(is_touched) else { return Ok(false) };
+        let rows = self.exchanged(node);
+        if rows.is_empty() {
+            return Ok(false);
+        }
+        self.flush_notes()?;
+        let agreed = self.history.ancestry(base.version)?;
+        // Some shares change the time of an upload a little later.
+        if base.unsettled
+            && base.stamp.mtime.distance(theirs.base.stamp.mtime) < SETTLING
+            && !agreed.head().is_some_and(Version::is_sighted)
+        {
+            return Ok(false);
+        }
+        for Row { change, .. } in rows {
+            let is_ahead = || io::Result::Ok(self.history.ancestry(change.version)?.order(&agreed) == Order::Ahead);
+            if (node.place.is_none() && !change.is_alive()) || is_ahead()? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a tombstone lies in a directory that another device has already replaced on the share, with one that is
+    /// being renamed to there. What has the tombstone's path now is then not what was deleted.
+    pub(super) fn is_replaced_above(&self, tombstone: &Node) -> Result<bool, Fault> {
+        let heirs: Vec<Node> = {
+            let tree = &self.state().tree;
+            let gone = tree
+                .share_lineage(tombstone.id)
+                .filter(|dir| self.history.has_books() && dir.is_dir() && dir.place.is_none());
+            let heirs = gone.filter_map(|dir| tree.at(dir.base_place()?));
+            heirs.filter(|heir| heir.is_dir() && heir.is_displaced()).cloned().collect()
+        };
+        for heir in heirs.iter().filter(|heir| self.has_travelled(heir)) {
+            let mut state = self.state();
+            state.load(heir.id)?;
+            let known = state.tree.children(heir.id).chain(state.tree.claims_in(heir.id)).filter(|it| !it.is_guess());
+            let inside = known
+                .filter_map(|it| Some((it.is_dir(), it.base.clone().filter(|base| base.place.parent == heir.id)?)));
+            let mut witnesses: Vec<(bool, Base)> = inside.take(WITNESSES).collect();
+            drop(state);
+            if witnesses.is_empty() {
+                witnesses.extend(heir.base.clone().map(|base| (true, base)));
+            }
+            let mut is_unmoved = false;
+            for (is_dir, base) in witnesses {
+                let stat = self.path_of(&base.place).map(|path| self.remote.stat(&path)).transpose()?.flatten();
+                is_unmoved |= stat.is_some_and(|stat| is_dir || stat.stamp.rounds_to(base.stamp));
+            }
+            if !is_unmoved {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Finds a rename that travelled already done on the share, or one of the renames that led up to it.

@@ -86,6 +86,13 @@ impl Engine {
     fn decide(&self, sending: &Sending, there: Option<Sighting>, resume: Resume) -> Done {
         let Sending { node, hash, at, .. } = sending;
         let shown = verdict::compare(node.kind, node.base.as_ref(), Some(*hash), there.as_ref().map(|it| &it.theirs));
+        let is_reverted =
+            there.as_ref().filter(|_| shown == Shown::Base).map(|it| self.may_be_reverted(node, &it.theirs));
+        if is_reverted.transpose()? == Some(true)
+            && let Some(there) = there
+        {
+            return self.abandon(node).and_then(|()| self.conflict_over_revert(node, there));
+        }
         if shown == Shown::Base || (shown == Shown::Nothing && node.base.is_none()) {
             return self.send(sending, there, resume);
         }
