@@ -372,6 +372,18 @@ impl Node {
         self.cached.is_some_and(|cached| cached.hash.is_none())
     }
 
+    /// If it is as its base again, after a change that another device may still send, the share gets a new time for it.
+    /// That device then asks first.
+    pub fn withdraw(&mut self, now: Time) {
+        let is_back = self.travelled && self.cached.is_some() && !self.is_edited();
+        if let Some(old) = self.base.as_ref().filter(|_| is_back).map(|base| base.stamp.mtime) {
+            self.touched.mtime = true;
+            if self.attrs.mtime.rounds_to(old) {
+                self.attrs.mtime = now;
+            }
+        }
+    }
+
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
         (self.cached, self.attrs.holes) = (None, 0);

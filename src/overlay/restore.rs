@@ -184,6 +184,7 @@ impl Restoring<'_> {
             let new = state.version(Some(hash), stamp, Origin::Local, &[node.version, version.map(|it| it.id)]);
             (node.version, node.replaced) = (Some(new.id), true);
             items.push(Item::Version(node.id, new));
+            node.touched.mtime |= node.travelled && node.base.as_ref().is_some_and(|base| base.hash == Some(hash));
             state.replace(node, content, hash, items)?;
         } else {
             if let Some(target) = &look.target {

@@ -180,8 +180,7 @@ impl Engine {
         }
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
-        // It takes back a change that another device may still send. A new time on the share stops that.
-        now.touched.mtime |= now.travelled && !now.is_edited();
+        now.withdraw(self.clock.now());
         let kept = !bypassed && (current || now.hash() == Some(hash));
         items.extend(state.with_links(now));
         state.commit(By::Us, items)?;

@@ -181,6 +181,7 @@ impl State {
         (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
         (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
         heir.travelled |= donor.travelled;
+        heir.withdraw(self.shared.clock.now());
         heir.problem.take_if(|problem| !problem.doubt);
         let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
         if donor.place.is_some() {

@@ -1,14 +1,16 @@
 //! The carrier itself: what is written, whom it is believed from, and what damage does.
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use super::device::Device;
 use super::stick::{Stick, TRUST, devices, named};
 use super::transfers::noise;
 use crate::history::Keyring;
+use crate::history::carrier::DIR;
 use crate::history::carrier::pack::{self, TRAILER, Trailer};
 use crate::overlay::devices::Round;
-use crate::overlay::{PullFlags, PushFlags};
+use crate::overlay::{Choice, PullFlags, PushFlags};
 use crate::remote::twin::{Entry, Fault, Op};
 use crate::types::Time;
 
@@ -238,4 +240,30 @@ fn a_damaged_copy_of_the_cache_changes_nothing() {
     new.fs().disconnect().unwrap();
     assert!(refusal(&stick, &new, TRUST).contains("damaged"));
     assert!(new.node("d/a").is_err());
+}
+
+/// A device that was killed in a conflict with another, and their carrier. They are never made again.
+#[test]
+fn state_of_format_2_and_a_carrier_of_format_1_open() {
+    let ([device, _, third], stick) = devices::<3>(&[("f", "\0base"), ("old", "1")]);
+    device.kill();
+    let unpacked = tempfile::tempdir().unwrap();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2.tar.gz");
+    let mut tar = std::process::Command::new("tar");
+    assert!(tar.args(["--no-same-owner", "-xpzf", fixture, "-C"]).arg(unpacked.path()).status().unwrap().success());
+    fs::remove_dir_all(device.dir.path()).unwrap();
+    let mut copy = std::process::Command::new("cp");
+    assert!(copy.arg("-a").arg(unpacked.path().join("dir")).arg(device.dir.path()).status().unwrap().success());
+    stick.0.mkdir(DIR);
+    for pack in fs::read_dir(unpacked.path().join(DIR)).unwrap().map(Result::unwrap) {
+        stick.0.put(Path::new(DIR).join(pack.file_name()), fs::read(pack.path()).unwrap());
+    }
+    device.pass(3600);
+    device.start();
+    assert_eq!((device.conflicts(), device.fs().known_devices().unwrap().len()), (vec!["edit f".to_owned()], 2));
+    assert_eq!(stick.pull_with(&device, PullFlags::default()).unwrap().changes, 0);
+    assert_eq!((stick.pull(&third).conflicts, third.text("d/new")), (1, "2".into()));
+    device.fs().resolve(Path::new("f"), Choice::Theirs, None).unwrap();
+    assert_eq!(stick.carry(&device, &third).conflicts, 0);
+    [device, third].iter().for_each(|it| it.settles_on(&[("f", "\0theirs"), ("d/new", "2"), ("d/moved", "1")]));
 }

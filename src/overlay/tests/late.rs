@@ -1,5 +1,7 @@
 //! Work that travelled meets a share that another device has sent it to already, and that may have moved on since.
 
+use std::path::Path;
+
 use super::device::Device;
 use super::meetings::{Files, holds};
 use super::stick::{devices, named};
@@ -83,12 +85,16 @@ fn a_revert_on_the_share_is_not_overwritten() {
 #[test]
 fn a_change_that_was_taken_back_is_not_sent_by_who_missed_that() {
     let changes: [fn(&Device); 2] = [|it| it.remove("f").unwrap(), |it| it.put("f", "changed")];
-    for change in changes {
+    let returns: [fn(&Device); 2] =
+        [|it| it.put("f", "kept"), |it| drop(it.fs().restore(Path::new("f"), "before", false).unwrap())];
+    for (change, take_back) in changes.into_iter().flat_map(|change| returns.map(|back| (change, back))) {
         let ([one, two], stick) = devices::<2>(&[("f", "kept")]);
+        one.fs().snapshot("before".into(), false, &mut |_| true).unwrap();
+        one.pass(60);
         change(&one);
         stick.carry(&one, &two);
         one.pass(60);
-        one.put("f", "kept");
+        take_back(&one);
         one.sync().unwrap();
         two.sync().unwrap();
         assert_eq!(two.share.get("f").unwrap(), b"kept");

@@ -5,7 +5,7 @@ use std::io;
 use super::survey::Survey;
 use super::{Exchange, dir_of, plain_mode};
 use crate::cache::{Node, Place};
-use crate::history::{Key, Order, Origin, Row, Version};
+use crate::history::{Key, Order, Origin, Row, Tick, Version};
 use crate::replaylog::database;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::By;
@@ -71,6 +71,14 @@ impl Exchange<'_> {
         let mode = node.as_ref().map(|node| plain_mode(node.kind, node.attrs.mode)).filter(|_| change.is_alive());
         if let Some(mode) = mode.filter(|mode| *mode != change.mode) {
             (change.mode, change.chmodded) = (mode, state.tick_after(change.chmodded));
+        }
+        // It has come back from a name whose base it took. Whoever goes by that base must follow.
+        if self.is_for_share()
+            && change.is_alive()
+            && change.moved == Tick::default()
+            && node.as_ref().is_some_and(Node::is_displaced)
+        {
+            change.moved = state.tick_after(change.moved);
         }
         let is_abroad = |node: &&Node| self.is_for_share() && node.is_pending();
         if let Some(node) = node.as_ref().filter(is_abroad).filter(|node| !node.travelled) {

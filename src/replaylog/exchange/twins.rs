@@ -142,10 +142,10 @@ impl Search<'_> {
                     continue;
                 }
             }
-            if let Some(origin) = change.origin.as_ref().filter(|_| is_moved(change) && base.path.as_path() == path) {
-                if self.claim_origin(change, origin)? {
-                    continue;
-                }
+            if let Some(origin) = change.origin.as_ref().filter(|_| is_moved(change) && base.path.as_path() == path)
+                && self.claim_origin(change, origin)?
+            {
+                continue;
             }
             let seen = Replica { kind: change.kind, base: base.clone(), target: change.target.clone(), listed: false };
             let is_known = change.kind != Kind::Symlink || (seen.target.is_some() && base.hash == change.link);
