@@ -86,7 +86,7 @@ fn a_revert_on_the_share_is_not_overwritten() {
 fn a_change_that_was_taken_back_is_not_sent_by_who_missed_that() {
     let changes: [fn(&Device); 2] = [|it| it.remove("f").unwrap(), |it| it.put("f", "changed")];
     let returns: [fn(&Device); 2] =
-        [|it| it.put("f", "kept"), |it| drop(it.fs().restore(Path::new("f"), "before", false).unwrap())];
+        [|it| it.put("f", "kept"), |it| _ = it.fs().restore(Path::new("f"), "before", false).unwrap()];
     for (change, take_back) in changes.into_iter().flat_map(|change| returns.map(|back| (change, back))) {
         let ([one, two], stick) = devices::<2>(&[("f", "kept")]);
         one.fs().snapshot("before".into(), false, &mut |_| true).unwrap();
