@@ -372,16 +372,20 @@ impl Node {
         self.cached.is_some_and(|cached| cached.hash.is_none())
     }
 
-    /// If it is as its base again, after a change that another device may still send, the share gets a new time for it.
-    /// That device then asks first.
+    /// Where it is as its base again, after a change that another device may send, it stays an edit until the share has
+    /// been looked at. The share then gets a new time for it, so that the other device asks first.
     pub fn withdraw(&mut self, now: Time) {
-        let is_back = self.travelled && self.cached.is_some() && !self.is_edited();
-        if let Some(old) = self.base.as_ref().filter(|_| is_back).map(|base| base.stamp.mtime) {
-            self.touched.mtime = true;
-            if self.attrs.mtime.rounds_to(old) {
+        let is_back = self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
+        if let Some(base) = self.base.as_mut().filter(|_| is_back) {
+            (base.rival, self.touched.mtime) = (base.hash.map(Box::new), true);
+            if self.attrs.mtime.rounds_to(base.stamp.mtime) {
                 self.attrs.mtime = now;
             }
         }
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.base.as_ref().is_some_and(|base| base.hash == self.hash() && base.rival.as_deref() == base.hash.as_ref())
     }
 
     /// Stops holding content, and shows the base's size and time.

@@ -184,8 +184,13 @@ impl Restoring<'_> {
             let new = state.version(Some(hash), stamp, Origin::Local, &[node.version, version.map(|it| it.id)]);
             (node.version, node.replaced) = (Some(new.id), true);
             items.push(Item::Version(node.id, new));
-            node.touched.mtime |= node.travelled && node.base.as_ref().is_some_and(|base| base.hash == Some(hash));
+            let id = node.id;
             state.replace(node, content, hash, items)?;
+            let mut node = state.node(id)?;
+            if node.travelled {
+                node.withdraw(fs.clock.now());
+                state.put(By::Us, node)?;
+            }
         } else {
             if let Some(target) = &look.target {
                 state.disk.symlink(&state.tree, &place, target)?;

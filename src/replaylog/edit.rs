@@ -96,7 +96,7 @@ impl State {
         node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.doubt);
         node.attrs.ctime = self.shared.clock.now();
-        Node { place: Some(to), ghost: false, travelled: false, ..node }
+        Node { place: Some(to), ghost: false, travelled: node.travelled && node.base.is_some(), ..node }
     }
 
     /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content

@@ -62,6 +62,7 @@ fn a_carrier_that_hangs_holds_up_nothing_else() {
     let scratch = Scratch::new();
     let (share, far, stick) = (scratch.dir("disk"), SshShare::new(&scratch), scratch.dir("stick"));
     let mut mount = device(&scratch, &share, "ann", &format!("timeout=2,peer={}", text(&far.path)));
+    mount.cache_all();
     mount.run(&["disconnect"]);
     put(mount.join("a"), "1");
     until("the peer has a pack", || far.server.join("stashfs-carrier").exists());

@@ -87,7 +87,8 @@ fn a_change_that_was_taken_back_is_not_sent_by_who_missed_that() {
     let changes: [fn(&Device); 2] = [|it| it.remove("f").unwrap(), |it| it.put("f", "changed")];
     let returns: [fn(&Device); 2] =
         [|it| it.put("f", "kept"), |it| _ = it.fs().restore(Path::new("f"), "before", false).unwrap()];
-    for (change, take_back) in changes.into_iter().flat_map(|change| returns.map(|back| (change, back))) {
+    let cases = changes.into_iter().flat_map(|change| returns.map(|back| (change, back)));
+    for ((change, take_back), order) in cases.flat_map(|case| [(case, [0, 1]), (case, [1, 0])]) {
         let ([one, two], stick) = devices::<2>(&[("f", "kept")]);
         one.fs().snapshot("before".into(), false, &mut |_| true).unwrap();
         one.pass(60);
@@ -95,8 +96,9 @@ fn a_change_that_was_taken_back_is_not_sent_by_who_missed_that() {
         stick.carry(&one, &two);
         one.pass(60);
         take_back(&one);
-        one.sync().unwrap();
-        two.sync().unwrap();
+        for at in order {
+            [&one, &two][at].sync().unwrap();
+        }
         assert_eq!(two.share.get("f").unwrap(), b"kept");
     }
 }

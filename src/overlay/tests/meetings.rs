@@ -123,7 +123,7 @@ fn taking_a_change_back_travels_too() {
     one.remove("n").unwrap();
     stick.carry(&one, &two);
     holds(&two, &[("a", "1"), ("b", "2")]);
-    assert_eq!(two.sync().unwrap().sent, 0);
+    two.settles_on(&[("a", "1"), ("b", "2")]);
 }
 
 #[test]

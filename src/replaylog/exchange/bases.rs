@@ -134,6 +134,10 @@ impl Intake<'_, '_> {
         let Some(((change, path), old)) = theirs.zip(old).filter(|(theirs, old)| theirs.0.kind == old.kind) else {
             return Ok(());
         };
+        // What has moved on here is not what they put there.
+        if self.order(&self.row(key)?, change)? != Order::Same {
+            return Ok(());
+        }
         let is_sent = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
         let is_replaced =
             old.is_dir() || self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?).covers();

@@ -80,7 +80,8 @@ impl Exchange<'_> {
         {
             change.moved = state.tick_after(change.moved);
         }
-        let is_abroad = |node: &&Node| self.is_for_share() && node.is_pending();
+        let is_abroad =
+            |node: &&Node| self.is_for_share() && (node.is_edited() || node.base_place() != node.place.as_ref());
         if let Some(node) = node.as_ref().filter(is_abroad).filter(|node| !node.travelled) {
             state.commit(By::Us, vec![Node { travelled: true, ..node.clone() }.into()])?;
         }

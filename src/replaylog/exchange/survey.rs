@@ -255,7 +255,13 @@ impl State {
         }
         self.keep_live(&node)?;
         let left = Node::new(self.new_id(), node.kind, old.clone(), node.attrs);
-        let left = self.bury(Node { base: node.base.take(), version: node.version, replaced: true, ..left });
+        let left = self.bury(Node {
+            base: node.base.take(),
+            version: node.version,
+            replaced: true,
+            travelled: node.travelled,
+            ..left
+        });
         node.conflict.take_if(|conflict| conflict.peer.is_none());
         self.commit(By::Us, vec![left, node.into()])?;
         [old, new].iter().try_for_each(|place| self.fold(place))

@@ -24,6 +24,9 @@ impl Engine {
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         let merged = match sending.file {
+            Some(_) if node.is_withdrawn() => {
+                Err("a change was taken back here, and the share's may build on it".into())
+            }
             Some(mine) => {
                 let rival = node.base.as_ref().and_then(|base| base.rival.as_deref()).filter(|it| **it != mine.hash);
                 let merged = self.merge(mine, node.base.as_ref(), rival.copied().as_slice(), &theirs.base)?;
