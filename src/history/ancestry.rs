@@ -118,7 +118,8 @@ impl Ancestry {
             };
             for (there, _) in other.versions.iter().enumerate().filter(is_alike) {
                 let is_paired = |one: &usize| other.parents(there).any(|other| pairs.contains(&(*one, other)));
-                if self.parents(here).filter(is_paired).count() == ours.parents.len() {
+                let has_sighting = self.parents(here).any(|at| self.versions[at].is_sighted());
+                if has_sighting && self.parents(here).filter(is_paired).count() == ours.parents.len() {
                     pairs.push((here, there));
                 }
             }

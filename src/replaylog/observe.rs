@@ -228,6 +228,8 @@ impl State {
         self.recheck_conflicts(&place, stat);
         if let Some(owner) = self.tree.owner(&place) {
             let busy = owner.intent.is_some() || owner.conflict.is_some() || self.is_running(owner.id);
+            // Another device may have sent its rename, and what has the old name now would then be another file.
+            let busy = busy || (owner.travelled && owner.is_displaced() && owner.cached.is_some());
             if busy || owner.place.is_none() || owner.is_edited() || self.inodes.has_writers(owner.ino) {
                 return Ok(());
             }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use fastrand::Rng;
+use serde_json::json;
 
 use super::simulation::{World, tokens_in};
 use super::stick::{Stick, TRUST, named};
 use super::{for_seeds, trace};
 use crate::overlay::{Choice, PushFlags};
 use crate::remote::twin::{Fault, Profile, Twin};
-use crate::types::ManualClock;
+use crate::types::{Hash, ManualClock, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.
 const PROFILES: [Profile; 5] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS, Profile::EXFAT];
@@ -19,6 +20,11 @@ fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
     let (clock, ledger, mut rng) = (Arc::new(ManualClock::default()), Arc::default(), Rng::with_seed(seed));
     let share = Twin::new(profile, clock.clone());
     let worlds = [0, 1, 2].map(|at| World::new(named(&share, &clock, at), profile, rng.fork(), Arc::clone(&ledger)));
+    // Keys order the packs, and so the calls that faults hit.
+    for (at, world) in worlds.iter().enumerate() {
+        let keyring = json!({"format": 1, "secret": Hash([at as u8; 32]), "time": Time(0), "known": [], "shares": []});
+        std::fs::write(world.device.dir.path().join(".stashfs/devices"), keyring.to_string()).unwrap();
+    }
     for _ in 0..8 {
         worlds[0].colleague();
         worlds[0].device.pass(400);

@@ -163,3 +163,17 @@ fn a_directory_that_was_sent_under_two_names_is_not_moved_aside() {
     }
     assert_eq!(one.share.get("m/f").unwrap(), b"1");
 }
+
+#[test]
+fn a_new_file_under_the_old_name_is_no_version_of_what_was_renamed() {
+    let ([one, two], stick) = devices::<2>(&[("draft", "ours")]);
+    one.rename("draft", "final");
+    stick.carry(&one, &two);
+    one.sync().unwrap();
+    one.pass(60);
+    one.share.put("draft", "another");
+    two.fs().remote.reconnect(false).unwrap();
+    two.tree().unwrap();
+    stick.carry(&two, &one);
+    [one, two].iter().for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
+}

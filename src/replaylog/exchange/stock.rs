@@ -138,7 +138,11 @@ impl Exchange<'_> {
         }
         let mut items = Vec::new();
         if parents.len() > 1 {
-            version = Version { id: Version::joint_id(&parents, own.hash), time: engine.clock.now(), parents, ..own };
+            // To put a file in another's place is this device's own act, even if another device did the same.
+            let is_own_act = !own.is_sighted() && last.is_some_and(|last| parents[1..].contains(&last));
+            let id =
+                if is_own_act { VersionId(engine.state().unique()) } else { Version::joint_id(&parents, own.hash) };
+            version = Version { id, time: engine.clock.now(), parents, ..own };
             items.push(Item::Version(node.id, version.clone()));
         }
         let mut state = engine.state();

@@ -134,7 +134,9 @@ impl Engine {
         };
         let is_base = |stat: &Stat| node.kind == Kind::File && stat.stamp.rounds_to(base.stamp);
         let has_successor = self.state().tree.at(&base.place).is_some();
-        if stat(&base.place)?.is_some_and(|source| is_base(&source) || !has_successor) {
+        let source = stat(&base.place)?;
+        let is_strange = source.is_some() && !has_successor;
+        if source.is_some_and(|source| is_base(&source) || (is_strange && node.kind != Kind::File)) {
             return Ok(None);
         }
         let (mut places, last) = (Vec::from_iter(node.place.clone()), self.history.exchanged_path(&row).ok());
@@ -153,7 +155,7 @@ impl Engine {
             let owner = state.tree.owner(place);
             let is_owners = owner
                 .is_some_and(|owner| owner.is_dir() || owner.base.as_ref().is_some_and(|it| it.stamp == there.stamp));
-            let is_it = is_base(&there) || node.is_dir() || Some(place) == node.place.as_ref();
+            let is_it = is_base(&there) || node.is_dir() || (Some(place) == node.place.as_ref() && !is_strange);
             if is_inside || is_claimed || is_owners || !is_it {
                 continue;
             } else if owner.is_none_or(|owner| owner.place.is_none()) {
