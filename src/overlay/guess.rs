@@ -1,6 +1,7 @@
 //! Fetching ahead of a program that walks a tree or reads its files in turn.
 //!
-//! Each guess that is used allows two more, and each that is not takes up room. So guessing stops when it misses.
+//! A window covers what comes next in the walk, and each guess that is used widens it by two. Guesses that are not used
+//! take up room, so guessing stops when it misses.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -15,6 +16,8 @@ use crate::types::{Id, Kind};
 
 const FIRST_WINDOW: usize = 8;
 const WIDEST_WINDOW: usize = 192;
+/// How many windows' worth of guesses may be unused. A walk that turns into a directory leaves those beyond it for later.
+const WINDOWS: usize = 4;
 const SMALL: u64 = 256 << 10;
 /// After this long without a sign of the program, the next one starts afresh.
 const FORGET_AFTER: Duration = Duration::from_secs(3);
@@ -34,14 +37,34 @@ struct Trail {
     reads: bool,
     /// Where it is.
     at: Option<Id>,
+    /// Apart, because a listing is used long after it was guessed, and must not keep files from being guessed meanwhile.
+    dirs: Window,
+    files: Window,
+}
+
+#[derive(Default)]
+struct Window {
     /// Guesses that have not been used.
     unused: BTreeSet<Id>,
     hits: usize,
+    /// At so many hits it is time to look ahead again.
+    due: usize,
 }
 
-impl Trail {
-    fn window(&self) -> usize {
+impl Window {
+    fn width(&self) -> usize {
         (FIRST_WINDOW + 2 * self.hits).min(WIDEST_WINDOW)
+    }
+
+    fn has_room(&self) -> bool {
+        self.unused.len() < WINDOWS * self.width()
+    }
+
+    /// Says whether it was a guess.
+    fn meet(&mut self, id: Id) -> bool {
+        let hit = self.unused.remove(&id);
+        self.hits += usize::from(hit);
+        hit
     }
 }
 
@@ -61,7 +84,7 @@ impl Overlay {
         if trail.listed.back() == Some(&dir.id) {
             return;
         }
-        let hit = trail.unused.remove(&dir.id);
+        let hit = trail.dirs.meet(dir.id);
         trail.walks |= !dir.listed && trail.listed.contains(&dir.parent());
         if trail.listed.len() == REMEMBERED_DIRS {
             // The directories above where it is are the last to go.
@@ -70,17 +93,22 @@ impl Overlay {
             trail.listed.remove(oldest);
         }
         trail.listed.push_back(dir.id);
-        self.follow(state, &mut trail, dir.id, hit, !dir.listed);
+        if hit || !dir.listed {
+            trail.at = Some(dir.id);
+            if !hit || trail.dirs.hits >= trail.dirs.due {
+                self.guess(state, &mut trail);
+            }
+        }
     }
 
     /// A program opens a file.
     pub(super) fn saw_open(&self, state: &mut State, file: &Node) {
         let missed = file.cached.is_none() && file.attrs.size <= SMALL;
-        if !missed && self.guesses.0.lock().unused.is_empty() {
+        if !missed && self.guesses.0.lock().files.unused.is_empty() {
             return;
         }
         let mut trail = self.trail();
-        let hit = trail.unused.remove(&file.id);
+        let hit = trail.files.meet(file.id);
         if missed && !hit {
             // Two files of a directory that nobody has listed are two files that somebody asked for by name.
             let again =
@@ -88,15 +116,10 @@ impl Overlay {
             trail.reads |= again && trail.listed.contains(&file.parent());
             trail.missed = Some((file.parent(), file.id));
         }
-        self.follow(state, &mut trail, file.id, hit, missed);
-    }
-
-    fn follow(&self, state: &mut State, trail: &mut Trail, at: Id, hit: bool, missed: bool) {
-        trail.hits += usize::from(hit);
         if hit || missed {
-            trail.at = Some(at);
-            if trail.unused.len() <= trail.window() / 4 * 3 {
-                self.guess(state, trail);
+            trail.at = Some(file.id);
+            if !hit || trail.files.hits >= trail.files.due {
+                self.guess(state, &mut trail);
             }
         }
     }
@@ -131,23 +154,28 @@ impl Overlay {
         } else {
             [(at.parent(), 0)].into_iter().chain(after(at)).collect()
         });
-        let mut allowance = 8 * WIDEST_WINDOW;
-        while let Some((dir, from)) = rest.pop().filter(|_| allowance > 0 && trail.unused.len() < trail.window()) {
-            allowance -= 1;
+        let Trail { listed, walks, reads, dirs, files, .. } = trail;
+        // Each window with the guesses that lie ahead in it.
+        let mut windows = [dirs, files].map(|window| (window, BTreeSet::new()));
+        for _ in 0..8 * WIDEST_WINDOW {
+            let (leading, ahead) = &windows[usize::from(*reads)];
+            let Some((dir, from)) = rest.pop().filter(|_| ahead.len() < leading.width()) else { break };
             let Some((cookie, node)) = state.tree.children_from(dir, from).next() else { continue };
             rest.push((dir, cookie + 1));
             let job = match node.kind {
-                Kind::Dir if trail.walks && !trail.listed.contains(&node.id) && node.listed => {
-                    rest.push((node.id, 0));
-                    continue;
-                }
-                Kind::Dir if trail.walks && !node.listed => Job::List(node.id),
-                Kind::File if trail.reads && node.cached.is_none() && node.attrs.size <= SMALL => Job::Whole(node.id),
-                _ => continue,
+                Kind::Dir if *walks && !node.listed => Some(Job::List(node.id)),
+                Kind::File if *reads && node.cached.is_none() && node.attrs.size <= SMALL => Some(Job::Whole(node.id)),
+                _ => None,
             };
-            if Some(node.id) != trail.at && trail.unused.insert(node.id) {
+            rest.extend((node.is_dir() && *walks && node.listed && !listed.contains(&node.id)).then_some((node.id, 0)));
+            let (window, ahead) = &mut windows[usize::from(!node.is_dir())];
+            if let Some(job) = job.filter(|_| node.id != at.id && ahead.len() < window.width() && window.has_room())
+                && window.unused.insert(node.id)
+            {
                 self.want(job, Priority::Ahead);
             }
+            ahead.extend(window.unused.get(&node.id).copied());
         }
+        windows.into_iter().for_each(|(window, _)| window.due = window.hits + window.width() / 4);
     }
 }

@@ -113,6 +113,24 @@ fn a_walk_is_fetched_ahead_of_and_one_file_brings_no_neighbours() {
 }
 
 #[test]
+fn guesses_far_along_a_walk_do_not_crowd_out_the_next_ones() {
+    let scratch = Scratch::new();
+    let share = scratch.dir("share");
+    (0..20).for_each(|dir| (0..20).for_each(|file| put(share.join(format!("{dir}/{file}")), "1")));
+    let mount = Mount::new(&scratch, &share, "");
+    let entries =
+        |dir: &std::path::Path| -> Vec<_> { fs::read_dir(dir).unwrap().map(|it| it.unwrap().path()).collect() };
+    let first = entries(&mount.path).remove(0);
+    let on_share = share.join(first.file_name().unwrap());
+    fs::remove_dir_all(&on_share).unwrap();
+    for dir in ["x", "y"] {
+        (0..10).for_each(|file| put(on_share.join(format!("{dir}/{file}")), "1".repeat(1000)));
+    }
+    entries(&entries(&first)[0]).iter().for_each(|file| drop(read(file)));
+    until("the next directory is fetched", || mount.json(&["status"])["cached_bytes"].as_u64().unwrap() >= 20_000);
+}
+
+#[test]
 fn an_open_that_writes_nothing_leaves_a_new_time_to_be_sent() {
     let scratch = Scratch::new();
     let share = scratch.dir("share");
