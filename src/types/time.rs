@@ -82,7 +82,21 @@ impl Clock for SystemClock {
 pub struct ManualClock(std::sync::atomic::AtomicU64);
 
 #[cfg(test)]
+thread_local! {
+    /// Nanoseconds that each reading takes.
+    static READING: std::cell::Cell<u64> = const { std::cell::Cell::new(1000) };
+}
+
+#[cfg(test)]
 impl ManualClock {
+    /// Looks at things without moving any clock.
+    pub fn standing<T>(look: impl FnOnce() -> T) -> T {
+        let reading = READING.replace(0);
+        let seen = look();
+        READING.set(reading);
+        seen
+    }
+
     pub fn advance(&self, span: Duration) {
         self.0.fetch_add(span.as_nanos() as u64, std::sync::atomic::Ordering::Relaxed);
     }
@@ -95,6 +109,6 @@ impl Clock for ManualClock {
     }
 
     fn elapsed(&self) -> Duration {
-        Duration::from_nanos(self.0.fetch_add(1000, std::sync::atomic::Ordering::Relaxed))
+        Duration::from_nanos(self.0.fetch_add(READING.get(), std::sync::atomic::Ordering::Relaxed))
     }
 }

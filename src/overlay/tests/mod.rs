@@ -35,6 +35,7 @@ fn for_seeds(quick: u64, run: fn(u64)) {
 
 fn trace(line: impl FnOnce() -> String) {
     if std::env::var_os("STASHFS_TRACE").is_some() {
-        eprintln!("{}", line());
+        // A seed takes the same course with a trace as without.
+        eprintln!("{}", crate::types::ManualClock::standing(line));
     }
 }

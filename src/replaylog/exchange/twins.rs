@@ -2,6 +2,7 @@
 //!
 //! A wrong guess loses nothing: content is replaced or deleted only by a version that descends from it.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -117,6 +118,14 @@ impl Search<'_> {
     fn by_keys(&mut self, changes: &[(&Change, PathBuf)]) {
         let rows = self.exchange.book.rows().map(|row| &row.change);
         let aliases: FxHashMap<Key, Key> = rows.flat_map(|ours| ours.keys().map(|key| (key, ours.key))).collect();
+        // Where two files have come to share their keys, three devices could pair them in a circle, and move them aside for
+        // ever. So the row that has had this very rename comes first.
+        let moved = self.exchange.book.rows().map(|row| &row.change).filter(|ours| ours.moved != Tick::default());
+        let renames: BTreeMap<Tick, &Change> = moved.map(|ours| (ours.moved, ours)).collect();
+        for (change, _) in changes {
+            let is_akin = |ours: &&&Change| ours.keys().any(|key| change.keys().any(|theirs| theirs == key));
+            self.claim(change, renames.get(&change.moved).filter(is_akin).map(|ours| Twin::Row(ours.key)));
+        }
         changes.iter().for_each(|(change, _)| _ = self.claim(change, Some(Twin::Row(change.key))));
         for (change, _) in changes {
             change.keys().for_each(|key| _ = self.claim(change, aliases.get(&key).copied().map(Twin::Row)));
