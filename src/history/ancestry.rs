@@ -157,6 +157,22 @@ impl Ancestry {
         self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
     }
 
+    /// Whether the share was seen to go on from `old` to something else, and not to come back.
+    pub fn overtakes(&self, old: &Self) -> bool {
+        let Some(head) = old.head() else { return false };
+        let own: Vec<_> = self.pairs(old).into_iter().filter(|pair| pair.1 == 0).map(|pair| pair.0).collect();
+        let is_later = |at: &usize| {
+            let below = self.closure(self.parents(*at));
+            own.iter().any(|own| below[*own])
+        };
+        let is_same = |it: &Version| (it.hash.is_some() && it.hash == head.hash) || it.is_sighting_of(head);
+        // One with several parents is a file from the share that somebody put in another's place.
+        let is_plain = |at: &usize| self.versions[*at].is_sighted() && self.versions[*at].parents.len() == 1;
+        let sightings = (0..self.versions.len()).filter(is_plain);
+        let later: Vec<_> = sightings.filter(is_later).map(|at| &self.versions[at]).collect();
+        !later.is_empty() && !later.into_iter().any(is_same)
+    }
+
     /// Our own ids for their sightings, where using those loses none of what they know.
     fn aliases(&self, theirs: &Self, known: &FxHashSet<VersionId>) -> FxHashMap<VersionId, VersionId> {
         let adds_nothing = |at: usize| {

@@ -121,6 +121,11 @@ fn three_devices_converge_and_lose_nothing() {
     for_seeds(60, run);
 }
 
+#[test]
+fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
+    [370, 531, 1737].into_iter().for_each(run);
+}
+
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.
 fn relay(seed: u64) {
     let (worlds, mut rng) = (worlds(seed, Profile::LOCAL), Rng::with_seed(!seed));

@@ -5,7 +5,9 @@ use std::path::Path;
 use super::device::Device;
 use super::meetings::{Files, holds};
 use super::stick::{devices, named};
+use crate::overlay::Choice;
 use crate::overlay::names::Renaming;
+use crate::remote::twin::Entry;
 
 /// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
 fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
@@ -176,4 +178,37 @@ fn a_new_file_under_the_old_name_is_no_version_of_what_was_renamed() {
     two.tree().unwrap();
     stick.carry(&two, &one);
     [one, two].iter().for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
+}
+
+#[test]
+fn what_looked_like_an_edit_of_the_old_name_does_not_replace_what_was_renamed() {
+    for first in [0, 1] {
+        let (pair, stick) = devices::<2>(&[("draft", "ours")]);
+        let [one, two] = &pair;
+        one.rename("draft", "final");
+        stick.push(one);
+        one.sync().unwrap();
+        one.pass(60);
+        one.share.put("draft", "another");
+        two.fs().remote.reconnect(false).unwrap();
+        two.agree();
+        two.fs().disconnect().unwrap();
+        two.put("draft", "another, edited");
+        stick.pull(two);
+        stick.carry(two, one);
+        for device in [&pair[first], &pair[1 - first]] {
+            device.pass(60);
+            device.sync().unwrap();
+            device
+                .fs()
+                .conflicts()
+                .iter()
+                .for_each(|row| drop(device.fs().resolve(row.path.as_path(), Choice::Both, None)));
+            device.sync().unwrap();
+        }
+        let tree = one.share.tree();
+        for content in ["ours", "another, edited"] {
+            assert!(tree.values().any(|entry| *entry == Entry::File(content.into())), "{content} is not in {tree:?}");
+        }
+    }
 }

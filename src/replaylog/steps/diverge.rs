@@ -42,8 +42,7 @@ impl Engine {
 
     /// No merge can tell whether they saw our change and took it back.
     pub(super) fn conflict_over_revert(&self, node: &Node, mut there: Sighting) -> Done {
-        const REASON: &str =
-            "the share's was written again as it was before, maybe after another device sent this change";
+        const REASON: &str = "the share's is as it was before, but may have been put back or moved there since";
         there.theirs.base.version = None;
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;

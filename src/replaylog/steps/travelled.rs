@@ -53,23 +53,33 @@ impl Engine {
             let is_dated = |it: &&Version| {
                 it.mtime.rounds_to(theirs.base.stamp.mtime) || (it.parents.len() > 1 && !node.is_guess())
             };
-            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash)) {
+            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash))
+                && !ancestry.overtakes(&self.history.ancestry(Some(version.id))?)
+            {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
             }
         }
         Ok(None)
     }
 
-    /// Whether the base's content under a new time may be a revert, after another device has sent this very change.
+    /// Whether the base's content may have been put there anew. Under a new time it may be a revert, after another device
+    /// has sent this very change. And if a device saw the share go on from it, it was moved, and nobody replaced it.
     pub(super) fn may_be_reverted(&self, node: &Node, theirs: &Theirs) -> io::Result<bool> {
-        let is_touched = |base: &&Base| node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp);
-        let Some(base) = node.base.as_ref().filter(is_touched) else { return Ok(false) };
+        let Some(base) = node.base.as_ref().filter(|_| node.kind == Kind::File) else { return Ok(false) };
         let rows = self.exchanged(node);
         if rows.is_empty() {
             return Ok(false);
         }
         self.flush_notes()?;
         let agreed = self.history.ancestry(base.version)?;
+        for head in node.version.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
+            if self.history.ancestry(Some(head))?.overtakes(&agreed) {
+                return Ok(true);
+            }
+        }
+        if base.stamp.rounds_to(theirs.base.stamp) {
+            return Ok(false);
+        }
         // Some shares change the time of an upload a little later.
         if base.unsettled
             && base.stamp.mtime.distance(theirs.base.stamp.mtime) < SETTLING
