@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Error, History, Origin, Version, versions};
-use crate::types::{Hash, VersionId};
+use crate::types::{Hash, Time, VersionId};
 
 /// Versions that lie further back than this count as unrelated.
 const DEPTH: usize = 1024;
@@ -157,9 +157,9 @@ impl Ancestry {
         self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
     }
 
-    /// Whether the share was seen to go on from `old` to something else, and not to come back.
-    pub fn overtakes(&self, old: &Self) -> bool {
-        let Some(head) = old.head() else { return false };
+    /// When the share was last seen to have gone on from `old` to something else, unless it came back.
+    pub fn overtook(&self, old: &Self) -> Option<Time> {
+        let head = old.head()?;
         let own: Vec<_> = self.pairs(old).into_iter().filter(|pair| pair.1 == 0).map(|pair| pair.0).collect();
         let is_later = |at: &usize| {
             let below = self.closure(self.parents(*at));
@@ -170,7 +170,7 @@ impl Ancestry {
         let is_plain = |at: &usize| self.versions[*at].is_sighted() && self.versions[*at].parents.len() == 1;
         let sightings = (0..self.versions.len()).filter(is_plain);
         let later: Vec<_> = sightings.filter(is_later).map(|at| &self.versions[at]).collect();
-        !later.is_empty() && !later.into_iter().any(is_same)
+        later.iter().map(|it| it.time).max().filter(|_| !later.iter().copied().any(is_same))
     }
 
     /// Our own ids for their sightings, where using those loses none of what they know.

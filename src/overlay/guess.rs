@@ -134,7 +134,11 @@ impl Overlay {
 
     /// Asks for what comes next, in the order in which a walk would meet it.
     fn guess(&self, state: &mut State, trail: &mut Trail) {
-        let Some(at) = trail.at.and_then(|id| state.tree.get(id)).filter(|_| trail.walks || trail.reads) else {
+        let Some(at) = trail
+            .at
+            .and_then(|id| state.tree.get(id))
+            .filter(|_| (trail.walks && trail.dirs.has_room()) || (trail.reads && trail.files.has_room()))
+        else {
             return;
         };
         let may_take = WIDEST_WINDOW as u64 * SMALL;

@@ -212,3 +212,58 @@ fn what_looked_like_an_edit_of_the_old_name_does_not_replace_what_was_renamed() 
         }
     }
 }
+
+/// A colleague saves `f` and keeps a backup. The device reads that, and edits it offline.
+fn edit_after_a_colleague(device: &Device) {
+    device.pass(60);
+    assert!(device.share.rename("f", "f~") && device.share.put("f", "second"));
+    device.pass(60);
+    device.fs().remote.reconnect(false).unwrap();
+    device.agree();
+    device.fs().disconnect().unwrap();
+    device.put("f", "third");
+}
+
+#[test]
+fn a_backup_that_was_put_back_can_be_edited_and_deleted() {
+    for edits in [true, false] {
+        let ([one], stick) = devices::<1>(&[("f", "first")]);
+        edit_after_a_colleague(&one);
+        stick.push(&one);
+        one.sync().unwrap();
+        one.share.rename("f~", "f");
+        one.pass(60);
+        one.settles_on(&[("f", "first")]);
+        if edits {
+            one.put("f", "fourth")
+        } else {
+            one.remove("f").unwrap()
+        }
+        one.settles_on(if edits { &[("f", "fourth")] } else { &[] });
+    }
+}
+
+#[test]
+fn a_conflict_with_a_backup_that_was_put_back_is_settled_at_once() {
+    let ([one, two], stick) = devices::<2>(&[("f", "first")]);
+    edit_after_a_colleague(&two);
+    stick.carry(&two, &one);
+    one.share.rename("f~", "f");
+    one.pass(60);
+    assert_eq!(one.sync().unwrap().conflicts, 1);
+    one.fs().resolve(Path::new("f"), Choice::Mine, None).unwrap();
+    one.settles_on(&[("f", "third")]);
+}
+
+#[test]
+fn a_colleagues_edit_that_was_renamed_and_edited_again_is_taken_in() {
+    let ([one, two], stick) = devices::<2>(&[("f", "first")]);
+    edit_after_a_colleague(&two);
+    two.rename("f", "g");
+    stick.push(&two);
+    two.sync().unwrap();
+    two.fs().disconnect().unwrap();
+    two.put("g", "fourth");
+    stick.carry(&two, &one);
+    assert_eq!((one.conflicts(), one.read("g").unwrap()), (Vec::new(), b"fourth".to_vec()));
+}

@@ -202,12 +202,13 @@ impl Intake<'_, '_> {
         let node = self.settled(&mut engine.state(), key)?;
         let (sent, is_clean) = (is_sent(change, Some(&head)), self.exchange.is_for_share() && !node.is_edited());
         let is_here = head.hash.is_some_and(|hash| self.supply.has(&hash));
-        let is_stranger = self.is_stranger(&node, change, &theirs)?;
+        let is_stranger = self.is_stranger(&row, &node, change, &theirs)?;
         let meeting = Meeting { key, node, change, head, theirs };
         let Meeting { node, head, .. } = &meeting;
         match order {
             _ if head.hash.is_some() && head.hash == own.hash => self.stay(&meeting, matches!(order, Order::Apart(_))),
-            _ if is_stranger && sent => Ok(()),
+            // Without our content there is nothing to show beside theirs, which reaches the share from their device.
+            _ if is_stranger && (sent || node.cached.is_none()) => Ok(()),
             _ if is_stranger && is_here => self.combine(&meeting, &[]),
             Order::Behind(_) if !is_here && sent => self.retire(key, change),
             _ if !is_here => sent.then_some(()).ok_or_else(lacking),
@@ -230,12 +231,13 @@ impl Intake<'_, '_> {
     }
 
     /// Whether theirs may be a new file under a name that ours has left on the share. To them it looked like an edit.
-    fn is_stranger(&self, node: &Node, change: &Change, theirs: &Ancestry) -> io::Result<bool> {
+    fn is_stranger(&self, row: &Row, node: &Node, change: &Change, theirs: &Ancestry) -> io::Result<bool> {
         let engine = self.exchange.engine;
         let Some((ours, base)) = node.base.as_ref().zip(change.base.as_ref()) else { return Ok(false) };
         let path = engine.state().tree.share_path(node.id);
         let is_elsewhere = self.exchange.is_for_share() && path.as_deref() != Some(base.path.as_path());
-        Ok(is_elsewhere && theirs.overtakes(&engine.history.ancestry(ours.version)?))
+        let is_left = row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
+        Ok(is_elsewhere && is_left && theirs.overtook(&engine.history.ancestry(ours.version)?).is_some())
     }
 
     /// Commits what a meeting has come to: a version, and with it maybe new content.

@@ -54,7 +54,7 @@ impl Engine {
                 it.mtime.rounds_to(theirs.base.stamp.mtime) || (it.parents.len() > 1 && !node.is_guess())
             };
             if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash))
-                && !ancestry.overtakes(&self.history.ancestry(Some(version.id))?)
+                && ancestry.overtook(&self.history.ancestry(Some(version.id))?).is_none()
             {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
             }
@@ -73,7 +73,8 @@ impl Engine {
         self.flush_notes()?;
         let agreed = self.history.ancestry(base.version)?;
         for head in node.version.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
-            if self.history.ancestry(Some(head))?.overtakes(&agreed) {
+            // A base that was seen after that is one that we know to have come back.
+            if self.history.ancestry(Some(head))?.overtook(&agreed) > agreed.head().map(|base| base.time) {
                 return Ok(true);
             }
         }
