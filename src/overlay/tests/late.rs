@@ -267,3 +267,17 @@ fn a_colleagues_edit_that_was_renamed_and_edited_again_is_taken_in() {
     stick.carry(&two, &one);
     assert_eq!((one.conflicts(), one.read("g").unwrap()), (Vec::new(), b"fourth".to_vec()));
 }
+
+#[test]
+fn a_rename_over_a_copy_that_was_made_on_the_share_too_deletes_nothing() {
+    let ([one], _) = devices::<1>(&[]);
+    assert!(one.share.put("a", "same") && one.share.put("b", "same"));
+    one.share.set_mtime("a", one.share.stat("b").unwrap().stamp.mtime);
+    one.pass(60);
+    one.sync().unwrap();
+    one.list("").unwrap();
+    one.fs().disconnect().unwrap();
+    one.rename("a", "b");
+    assert!(one.share.rename("a", "b"));
+    one.settles_on(&[("b", "same")]);
+}

@@ -30,7 +30,15 @@ impl Engine {
             (false, _) => "it is gone from the share, so its attributes are not sent",
         };
         let event = state.event_on(if survives { "revived" } else { "gone" }, node.id, detail);
-        state.commit(By::Us, vec![event])?;
+        let mut items = vec![event];
+        // What it was renamed over is not deleted for nothing: somebody may have made the same rename already.
+        if let Some(place) = node.place.as_ref().filter(|_| node.kind == Kind::File && node.cached.is_none())
+            && state.tree.owner(place).is_some_and(|over| over.kind == Kind::File && over.intent.is_none())
+        {
+            items.extend(state.drop_tombstone_at(place));
+            state.expire(place.parent);
+        }
+        state.commit(By::Us, items)?;
         state.expire(base.place.parent);
         state.detach(node, survives)?;
         Ok(Outcome::Learned)
