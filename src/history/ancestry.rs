@@ -157,6 +157,14 @@ impl Ancestry {
         self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
     }
 
+    /// Whether it was made from `old`, and did not only take its name.
+    pub fn stems_from(&self, old: &Self) -> bool {
+        let pairs = self.pairs(old);
+        let first = |at: &usize| self.index.get(self.versions[*at].parents.first()?).copied();
+        let line = std::iter::successors(self.head().map(|_| 0), first);
+        line.take(self.versions.len()).any(|at| pairs.contains(&(at, 0)))
+    }
+
     /// When the share was last seen to have gone on from `old` to something else, unless it came back.
     pub fn overtook(&self, old: &Self) -> Option<Time> {
         let head = old.head()?;

@@ -281,3 +281,16 @@ fn a_rename_over_a_copy_that_was_made_on_the_share_too_deletes_nothing() {
     assert!(one.share.rename("a", "b"));
     one.settles_on(&[("b", "same")]);
 }
+
+#[test]
+fn an_edit_that_travelled_follows_a_colleagues_rename() {
+    for by_rename in [false, true] {
+        let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+        one.put(if by_rename { "new" } else { "a" }, "second");
+        by_rename.then(|| one.rename("new", "a"));
+        stick.carry(&one, &two);
+        assert!(one.share.rename("a", "b"));
+        two.pass(60);
+        two.settles_on(&[("b", "second")]);
+    }
+}

@@ -46,6 +46,9 @@ impl Engine {
 
     /// Moves the node to where its base's content has turned up, if there is exactly one such place.
     fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
+        if planned.conflict.is_none() && self.may_be_successor(planned, base)? {
+            return Ok(false);
+        }
         // In a conflict, it is their side that will have moved.
         let base = planned.conflict.as_ref().map_or(base, |conflict| &conflict.theirs.base);
         if base.hash.is_none() || base.stamp.size == 0 {

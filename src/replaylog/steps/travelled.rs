@@ -31,6 +31,15 @@ impl Engine {
         !self.exchanged(node).is_empty()
     }
 
+    /// Whether the node's base may be another device's, of a file that had left the name before this one took it.
+    pub(super) fn may_be_successor(&self, node: &Node, base: &Base) -> io::Result<bool> {
+        if !self.has_travelled(node) {
+            return Ok(false);
+        }
+        self.flush_notes()?;
+        Ok(!self.history.ancestry(node.version)?.stems_from(&self.history.ancestry(base.version)?))
+    }
+
     /// What the share shows, as a base, if it is an ancestor of what the node holds or deletes, and later than its base.
     pub(super) fn own_ancestor(&self, node: &Node, theirs: &Theirs) -> io::Result<Option<Base>> {
         let mut rows = self.exchanged(node);
