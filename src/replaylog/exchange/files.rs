@@ -315,6 +315,7 @@ impl Intake<'_, '_> {
         let version = change.base.as_ref().and_then(|base| base.version);
         let version = version.map(|id| self.learn(node.id, None, version, false).map(|it| it.id_of(id))).transpose()?;
         change.base.iter().flat_map(|base| &base.hash).try_for_each(|hash| self.keep(hash).map(drop))?;
+        self.unsay_version(meeting.key)?;
         self.take(meeting, false, |node| {
             node.base = node
                 .base
@@ -322,6 +323,16 @@ impl Intake<'_, '_> {
                 .zip(change.base.as_ref())
                 .map(|(ours, theirs)| super::bases::like(ours, theirs, version));
         })
+    }
+
+    /// Saves a row without its version. After a kill, what is in its place would else seem to have replaced that knowingly.
+    fn unsay_version(&mut self, key: Key) -> io::Result<()> {
+        let (engine, version) = (self.exchange.engine, self.row(key)?.change.version);
+        engine.sync_disk()?;
+        self.exchange.book.update(key, |row| row.change.version = None);
+        let saved = engine.history.save(&mut self.exchange.book);
+        self.exchange.book.update(key, |row| row.change.version = version);
+        Ok(saved?)
     }
 
     fn combine(&mut self, meeting: &Meeting, bases: &[Version]) -> io::Result<()> {
