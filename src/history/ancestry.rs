@@ -157,6 +157,15 @@ impl Ancestry {
         self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
     }
 
+    /// Whether somebody put `old`, unchanged, in the place of another file.
+    pub fn moves_in(&self, old: &Version) -> bool {
+        let is_move = |it: &&Version| it.parents.len() > 1 && matches!(it.origin, Origin::Share | Origin::Local);
+        let is_old = |it: &Version| it.id == old.id || it.is_sighting_of(old);
+        let is_new = |it: &&Version| it.id != old.id && old.parents.len() < 2;
+        let content = |it: &Version| self.index.get(&it.parents[0]).map(|at| &self.versions[*at]);
+        self.versions.iter().filter(is_move).filter(is_new).filter_map(content).any(is_old)
+    }
+
     /// Whether it was made from `old`, and did not only take its name.
     pub fn stems_from(&self, old: &Self) -> bool {
         let pairs = self.pairs(old);

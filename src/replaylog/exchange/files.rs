@@ -338,6 +338,13 @@ impl Intake<'_, '_> {
     fn combine(&mut self, meeting: &Meeting, bases: &[Version]) -> io::Result<()> {
         let (engine, Meeting { key, node, change, head, .. }) = (self.exchange.engine, meeting);
         let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
+        // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
+        let ours = engine.history.ancestry(node.version)?;
+        let is_moved_in = |base: &Version| {
+            (base.hash == Some(mine.hash) && ours.moves_in(base))
+                || (base.hash == head.hash && meeting.theirs.moves_in(base))
+        };
+        let bases = if bases.iter().any(is_moved_in) { &[] } else { bases };
         match bases {
             [base] if base.hash == Some(mine.hash) => return self.take(meeting, true, |_| {}),
             [base] if base.hash == head.hash => return self.stay(meeting, true),
