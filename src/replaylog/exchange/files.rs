@@ -1,30 +1,28 @@
-//! Taking in another device's content: taken if it descends from ours, merged if both changed, or else a conflict.
+//! Taking in another device's content, by where its version stands to ours.
 
 use std::io::{self, Seek};
 use std::path::Path;
 
 use super::intake::{Intake, busy, held};
-use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Scratch, Theirs};
+use crate::cache::{Conflict, ConflictKind, Node, Scratch};
 use crate::history::{Ancestry, Change, Import, Key, Order, Origin, Row, Version};
 use crate::replaylog::record::Item;
-use crate::replaylog::resolve::Choice;
-use crate::replaylog::settings::Policy;
 use crate::replaylog::state::{By, State};
-use crate::types::{Bytes, Hash, Id, Kind, Stamp, Time, VersionId};
+use crate::types::{Hash, Id, Kind, Stamp, Time, VersionId};
 
 /// How far back a name's past is searched for what the share has had.
 const RECENT: usize = 64;
 
 /// A file here, and what another device has made of it.
-struct Meeting<'a> {
-    key: Key,
-    node: Node,
-    change: &'a Change,
-    head: Version,
-    theirs: Ancestry,
+pub(super) struct Meeting<'a> {
+    pub key: Key,
+    pub node: Node,
+    pub change: &'a Change,
+    pub head: Version,
+    pub theirs: Ancestry,
 }
 
-fn lacking() -> io::Error {
+pub(super) fn lacking() -> io::Error {
     held("its content is not on the carrier; push again from the other device")
 }
 
@@ -128,7 +126,7 @@ impl Intake<'_, '_> {
     }
 
     /// Whether a version covers the other side of a conflict.
-    fn ends(&self, version: &Ancestry, conflict: &Conflict) -> io::Result<bool> {
+    pub(super) fn ends(&self, version: &Ancestry, conflict: &Conflict) -> io::Result<bool> {
         let side = self.exchange.engine.history.ancestry(conflict.theirs.base.version)?;
         let is_about_content =
             matches!(conflict.kind, ConflictKind::Edit | ConflictKind::Create) && conflict.journals.is_none();
@@ -241,7 +239,7 @@ impl Intake<'_, '_> {
     }
 
     /// Commits what a meeting has come to: a version, and with it maybe new content.
-    fn conclude(
+    pub(super) fn conclude(
         &mut self,
         meeting: &Meeting,
         (version, mut items): (VersionId, Vec<Item>),
@@ -274,13 +272,18 @@ impl Intake<'_, '_> {
         Ok(())
     }
 
-    fn joint(&self, Meeting { node, head, .. }: &Meeting, hash: Option<Hash>, stamp: Stamp) -> (VersionId, Vec<Item>) {
+    pub(super) fn joint(
+        &self,
+        Meeting { node, head, .. }: &Meeting,
+        hash: Option<Hash>,
+        stamp: Stamp,
+    ) -> (VersionId, Vec<Item>) {
         let version = self.exchange.engine.state().joint(hash, stamp, [node.version, Some(head.id)]);
         (version.id, vec![Item::Version(node.id, version)])
     }
 
     /// Our content stays, and covers theirs from now on.
-    fn stay(&mut self, meeting: &Meeting, joins: bool) -> io::Result<()> {
+    pub(super) fn stay(&mut self, meeting: &Meeting, joins: bool) -> io::Result<()> {
         let Meeting { key, node, change, head, .. } = meeting;
         let import = self.learn(node.id, node.version, change.version, true)?;
         let stamp = Stamp { size: node.attrs.size, mtime: node.attrs.mtime };
@@ -290,7 +293,7 @@ impl Intake<'_, '_> {
     }
 
     /// Their content takes the place of ours. With `joins`, ours is not one of its ancestors.
-    fn take(&mut self, meeting: &Meeting, joins: bool, also: impl FnOnce(&mut Node)) -> io::Result<()> {
+    pub(super) fn take(&mut self, meeting: &Meeting, joins: bool, also: impl FnOnce(&mut Node)) -> io::Result<()> {
         let Meeting { key, node, change, head, .. } = meeting;
         let hash = head.hash.ok_or_else(lacking)?;
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);
@@ -333,92 +336,6 @@ impl Intake<'_, '_> {
         let saved = engine.history.save(&mut self.exchange.book);
         self.exchange.book.update(key, |row| row.change.version = version);
         Ok(saved?)
-    }
-
-    fn combine(&mut self, meeting: &Meeting, bases: &[Version]) -> io::Result<()> {
-        let (engine, Meeting { key, node, change, head, .. }) = (self.exchange.engine, meeting);
-        let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
-        // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
-        let ours = engine.history.ancestry(node.version)?;
-        let is_moved_in = |base: &Version| {
-            (base.hash == Some(mine.hash) && ours.moves_in(base))
-                || (base.hash == head.hash && meeting.theirs.moves_in(base))
-        };
-        let bases = if bases.iter().any(is_moved_in) { &[] } else { bases };
-        match bases {
-            [base] if base.hash == Some(mine.hash) => return self.take(meeting, true, |_| {}),
-            [base] if base.hash == head.hash => return self.stay(meeting, true),
-            _ => {}
-        }
-        let import = self.learn(node.id, node.version, change.version, true)?;
-        bases.iter().flat_map(|base| &base.hash).chain([&hash]).try_for_each(|hash| self.keep(hash).map(drop))?;
-        let place = node.place.clone().ok_or_else(busy)?;
-        let side = |version: &Version| {
-            let stamp = Stamp { size: version.size, mtime: version.mtime };
-            let bare = Base::bare(place.clone(), stamp, (change.mode & 0o777, node.attrs.uid, node.attrs.gid));
-            Base { hash: version.hash, version: Some(import.id_of(version.id)), ..bare }
-        };
-        let (theirs, base) = (side(head), bases.first().map(side));
-        let merged = match bases.iter().skip(1).map(|base| base.hash).collect::<Option<Vec<_>>>() {
-            _ if base.is_none() => Err("both sides created it".into()),
-            rivals => {
-                engine.merge(&mine, base.as_ref().filter(|_| rivals.is_some()), &rivals.unwrap_or_default(), &theirs)?
-            }
-        };
-        match merged {
-            Ok((content, hash)) => {
-                let stamp = Stamp { size: content.file.metadata()?.len(), mtime: engine.clock.now() };
-                let (version, mut items) = self.joint(meeting, Some(hash), stamp);
-                items.push(engine.state().event_on(
-                    "merged",
-                    node.id,
-                    format!("with the changes of {}", Bytes::from(self.device)),
-                ));
-                self.conclude(meeting, (version, items), Some((content, hash, stamp.mtime)), |_| {})?;
-                self.taken.merged += 1;
-                self.adopt_base(*key, change, Some(&import))
-            }
-            Err(reason) => self.raise(meeting, reason, theirs, base),
-        }
-    }
-
-    fn raise(&mut self, meeting: &Meeting, reason: String, theirs: Base, base: Option<Base>) -> io::Result<()> {
-        let (engine, Meeting { key, node: planned, .. }) = (self.exchange.engine, meeting);
-        if planned.conflict.as_ref().map_or(Ok(false), |old| self.ends(&meeting.theirs, old).map(|ends| !ends))? {
-            return Err(held("it is in another conflict already; resolve that one, and pull again"));
-        }
-        engine.history.sync()?;
-        let conflict = Conflict {
-            kind: if base.is_some() { ConflictKind::Edit } else { ConflictKind::Create },
-            reason: format!("{reason} (theirs is from {})", Bytes::from(self.device)),
-            theirs: Theirs { kind: Kind::File, target: None, base: theirs },
-            journals: None,
-            base_hidden: false,
-            peer: Some(Peer { base }),
-        };
-        let mut state = engine.state();
-        let node = self.settled(&mut state, *key)?;
-        if node.intent.is_some() || state.is_running(node.id) || node.cached.is_none() {
-            return Err(busy());
-        }
-        let event = state.event_on("conflict", node.id, &conflict.reason);
-        state.commit(By::Us, vec![event, Node { conflict: Some(Box::new(conflict)), ..node }.into()])?;
-        drop(state);
-        // Two policies that settle one conflict in opposite ways would go on for ever, so both take one side.
-        let own = engine.history.ancestry(planned.version)?;
-        let is_rival =
-            |own: &&Version| own.parents.len() > 1 && own.parents.iter().all(|it| meeting.head.parents.contains(it));
-        match own.head().filter(is_rival).filter(|_| engine.settings.conflict != Policy::Ask) {
-            Some(own) => {
-                _ = engine.resolve(
-                    planned.id,
-                    if own.id < meeting.head.id { &Choice::Mine } else { &Choice::Theirs },
-                    None,
-                )
-            }
-            None => _ = engine.apply_policy(planned.id),
-        }
-        Ok(())
     }
 }
 

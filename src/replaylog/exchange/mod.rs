@@ -1,9 +1,10 @@
 //! Work that travels between devices. It arrives as ordinary changes, which the planner then sends like any other.
 //!
 //! `survey` and `stock` bring a book up to date with the tree. `twins` finds what another device's changes are about;
-//! `intake`, `files` and `bases` take them in, and `settle` ends the conflicts that this leaves.
+//! `intake`, `files`, `combine` and `bases` take them in, and `settle` ends the conflicts that this leaves.
 
 mod bases;
+mod combine;
 mod databases;
 mod files;
 mod intake;
