@@ -62,7 +62,9 @@ pub struct Ledger {
     /// What the share has held under each stamp: whoever deletes an uncached file has seen no more than that.
     stamped: BTreeMap<(u64, Time), Tokens>,
     durable: BTreeSet<Vec<u8>>,
-    /// Overwritten here, and left only in a backup that a loss of power tore. History must have them.
+    /// In a file that was renamed here.
+    moved: Tokens,
+    /// Left only in a backup or a renamed file that a loss of power tore. History must have them.
     pub backed_up: Tokens,
 }
 
@@ -291,7 +293,9 @@ impl World {
                 gone.map(|gone| self.ledger.lock().deleted.extend(gone.into_iter().filter(|_| cached)))
             }
             12..15 if !same() => {
-                self.replacing(&other, b"", || device.rename_as(&path, &other, Renaming::Replace)).map(drop)
+                let done = self.replacing(&other, b"", || device.rename_as(&path, &other, Renaming::Replace));
+                let moved = || tokens(&std::fs::read(device.dir.path().join(&other)).unwrap_or_default());
+                done.map(|_| self.ledger.lock().moved.extend(moved()))
             }
             15 if !path.starts_with(&other) && !other.starts_with(&path) => {
                 device.rename_as(&path, &other, Renaming::Exchange)
@@ -384,7 +388,9 @@ impl World {
             let merged = tokens(&content).iter().any(|token| synced.contains(token) && !on_share.contains(token));
             if !ours && !ledger.durable.contains(&content) && !merged && self.roll(2) == 0 {
                 trace(|| format!("  {path:?} is torn"));
-                ledger.backed_up.extend(tokens(&content).into_iter().filter(|_| path.ends_with("a~")));
+                let mut left = tokens(&content);
+                left.retain(|token| path.ends_with("a~") || ledger.moved.contains(token));
+                ledger.backed_up.extend(left);
                 std::fs::write(device.dir.path().join(path), b"").unwrap();
             }
         }
@@ -561,6 +567,11 @@ fn run(seed: u64) -> Tree {
 #[test]
 fn nothing_is_lost_whatever_goes_wrong() {
     for_seeds(300, |seed| drop(run(seed)));
+}
+
+#[test]
+fn a_renamed_file_that_a_loss_of_power_tore_is_in_history() {
+    run(13873);
 }
 
 #[test]
