@@ -1,6 +1,6 @@
 //! How two versions are related, also where each device gave its own id to a version that it saw on the share.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -92,6 +92,28 @@ impl Ancestry {
         self.versions[at].parents.iter().filter_map(|parent| self.index.get(parent).copied())
     }
 
+    /// If a version only puts a file in the place of others, that file's. It was not made from its other parents.
+    fn moved(&self, at: usize) -> Option<usize> {
+        let version = &self.versions[at];
+        let first = *self.index.get(version.parents.first().filter(|_| version.parents.len() > 1)?)?;
+        let is_merge = match version.origin {
+            Origin::Peer => version.id == Version::joint_id(&version.parents, version.hash),
+            origin => origin == Origin::Merge,
+        };
+        let is_unchanged = version.hash.zip(self.versions[first].hash).is_none_or(|(new, old)| new == old);
+        (is_unchanged && !is_merge).then_some(first)
+    }
+
+    /// Whether the version at `here` put a file back over one that the other side has, and not below `there`.
+    fn puts_back(&self, other: &Self, (here, there): (usize, usize), pairs: &[(usize, usize)]) -> bool {
+        let Some(moved) = self.moved(here) else { return false };
+        let below = other.closure([there].into_iter());
+        self.parents(here).filter(|at| *at != moved).any(|replaced| {
+            let theirs: Vec<_> = pairs.iter().filter(|pair| pair.0 == replaced).map(|pair| pair.1).collect();
+            !theirs.is_empty() && theirs.iter().all(|at| !below[*at])
+        })
+    }
+
     /// The positions, here and there, of what is one version.
     fn pairs(&self, other: &Self) -> Vec<(usize, usize)> {
         let same_id = |(at, ours): (usize, &Version)| Some((at, *other.index.get(&ours.id)?));
@@ -109,6 +131,13 @@ impl Ancestry {
                 }
             }
         }
+        // A backup that was put back looks like the version that it was made of.
+        let turned: Vec<_> = pairs.iter().map(|&(here, there)| (there, here)).collect();
+        let is_one = |&(here, there): &(usize, usize)| {
+            old_here[here]
+                || !(self.puts_back(other, (here, there), &pairs) || other.puts_back(self, (there, here), &turned))
+        };
+        let mut pairs: Vec<_> = pairs.iter().copied().filter(is_one).collect();
         // Each device may have made the same join, of its own sighting.
         for (here, ours) in
             self.versions.iter().enumerate().rev().filter(|(at, it)| it.parents.len() > 1 && !old_here[*at])
@@ -157,27 +186,36 @@ impl Ancestry {
         self.versions.iter().zip(old).filter(|(_, old)| !old).map(|(version, _)| version)
     }
 
-    /// Whether somebody put `old`, unchanged, in the place of another file.
-    pub fn moves_in(&self, old: &Version) -> bool {
-        let is_move = |it: &&Version| it.parents.len() > 1 && matches!(it.origin, Origin::Share | Origin::Local);
-        let is_old = |it: &Version| it.id == old.id || it.is_sighting_of(old);
-        let is_new = |it: &&Version| it.id != old.id && old.parents.len() < 2;
-        let content = |it: &Version| self.index.get(&it.parents[0]).map(|at| &self.versions[*at]);
-        self.versions.iter().filter(is_move).filter(is_new).filter_map(content).any(is_old)
+    /// Whether somebody put `old`, unchanged, in the place of another file, and `other` does not know of that.
+    pub fn moves_in(&self, old: &Version, other: &Self) -> bool {
+        let moved = self.beyond(other).filter_map(|it| self.moved(self.index[&it.id]));
+        moved.map(|at| &self.versions[at]).any(|it| it.id == old.id || it.is_sighting_of(old))
     }
 
-    /// Whether it was made from `old`, and did not only take its name.
-    pub fn stems_from(&self, old: &Self) -> bool {
-        let pairs = self.pairs(old);
-        let first = |at: &usize| self.index.get(self.versions[*at].parents.first()?).copied();
-        let line = std::iter::successors(self.head().map(|_| 0), first);
-        line.take(self.versions.len()).any(|at| pairs.contains(&(at, 0)))
+    /// The positions here of the other's head.
+    fn positions_of(&self, other: &Self) -> Vec<usize> {
+        self.pairs(other).into_iter().filter(|pair| pair.1 == 0).map(|pair| pair.0).collect()
+    }
+
+    /// The versions that it was made through since `old`, newest first. `None` if it only took the name of `old`.
+    pub fn line_from(&self, old: &Self) -> Option<Vec<&Version>> {
+        let own = self.positions_of(old);
+        let (mut line, mut is_found) = (Vec::new(), false);
+        let (mut seen, mut waiting) = (self.closure(own.iter().copied()), VecDeque::from_iter(self.head().map(|_| 0)));
+        while let Some(at) = waiting.pop_front() {
+            is_found |= own.contains(&at);
+            if !std::mem::replace(&mut seen[at], true) {
+                line.push(&self.versions[at]);
+                waiting.extend(self.parents(at).filter(|parent| self.moved(at).is_none_or(|it| it == *parent)));
+            }
+        }
+        is_found.then_some(line)
     }
 
     /// When the share was last seen to have gone on from `old` to something else, unless it came back.
     pub fn overtook(&self, old: &Self) -> Option<Time> {
         let head = old.head()?;
-        let own: Vec<_> = self.pairs(old).into_iter().filter(|pair| pair.1 == 0).map(|pair| pair.0).collect();
+        let own = self.positions_of(old);
         let is_later = |at: &usize| {
             let below = self.closure(self.parents(*at));
             own.iter().any(|own| below[*own])
@@ -230,7 +268,7 @@ impl History {
 
     /// As `ancestry`, looking among `offered` first.
     pub fn ancestry_with(&self, head: Option<VersionId>, offered: &Versions) -> Result<Ancestry, Error> {
-        let (mut found, mut waiting) = (Ancestry::default(), std::collections::VecDeque::from_iter(head));
+        let (mut found, mut waiting) = (Ancestry::default(), VecDeque::from_iter(head));
         while let Some(id) = waiting.pop_front().filter(|_| found.versions.len() < DEPTH) {
             if !found.index.contains_key(&id)
                 && let Some(version) = offered.get(&id).map_or_else(|| self.version(id), |it| Ok(Some(it.clone())))?

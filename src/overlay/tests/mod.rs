@@ -9,6 +9,7 @@ mod laptop;
 mod late;
 mod meetings;
 mod model;
+mod moves;
 mod pairs;
 mod past;
 mod programs;

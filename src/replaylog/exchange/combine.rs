@@ -13,13 +13,12 @@ use crate::types::{Bytes, Kind, Stamp};
 
 impl Intake<'_, '_> {
     pub(super) fn combine(&mut self, meeting: &Meeting, bases: &[Version]) -> io::Result<()> {
-        let (engine, Meeting { key, node, change, head, .. }) = (self.exchange.engine, meeting);
+        let (engine, Meeting { key, node, change, head, ours, theirs }) = (self.exchange.engine, meeting);
         let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
         // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
-        let ours = engine.history.ancestry(node.version)?;
         let is_moved_in = |base: &Version| {
-            (base.hash == Some(mine.hash) && ours.moves_in(base))
-                || (base.hash == head.hash && meeting.theirs.moves_in(base))
+            (base.hash == Some(mine.hash) && ours.moves_in(base, theirs))
+                || (base.hash == head.hash && theirs.moves_in(base, ours))
         };
         let bases = if bases.iter().any(is_moved_in) { &[] } else { bases };
         match bases {
@@ -82,10 +81,9 @@ impl Intake<'_, '_> {
         state.commit(By::Us, vec![event, Node { conflict: Some(Box::new(conflict)), ..node }.into()])?;
         drop(state);
         // Two policies that settle one conflict in opposite ways would go on for ever, so both take one side.
-        let own = engine.history.ancestry(planned.version)?;
         let is_rival =
             |own: &&Version| own.parents.len() > 1 && own.parents.iter().all(|it| meeting.head.parents.contains(it));
-        match own.head().filter(is_rival).filter(|_| engine.settings.conflict != Policy::Ask) {
+        match meeting.ours.head().filter(is_rival).filter(|_| engine.settings.conflict != Policy::Ask) {
             Some(own) => {
                 _ = engine.resolve(
                     planned.id,

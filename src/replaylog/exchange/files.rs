@@ -19,6 +19,7 @@ pub(super) struct Meeting<'a> {
     pub node: Node,
     pub change: &'a Change,
     pub head: Version,
+    pub ours: Ancestry,
     pub theirs: Ancestry,
 }
 
@@ -186,7 +187,7 @@ impl Intake<'_, '_> {
             return self.adopt_base(key, change, None);
         }
         let (theirs, ours) = (self.theirs(change.version)?, engine.history.ancestry(row.change.version)?);
-        let (Some(head), Some(own)) = (theirs.head().cloned(), ours.head()) else { return Err(lacking()) };
+        let (Some(head), Some(own)) = (theirs.head().cloned(), ours.head().cloned()) else { return Err(lacking()) };
         let node = engine.state().node(row.node)?;
         let side = engine.history.ancestry(node.conflict.as_ref().and_then(|conflict| conflict.theirs.base.version))?;
         if side.head().is_some()
@@ -201,7 +202,7 @@ impl Intake<'_, '_> {
         let (sent, is_clean) = (is_sent(change, Some(&head)), self.exchange.is_for_share() && !node.is_edited());
         let is_here = head.hash.is_some_and(|hash| self.supply.has(&hash));
         let is_stranger = self.is_stranger(&row, &node, change, &theirs)?;
-        let meeting = Meeting { key, node, change, head, theirs };
+        let meeting = Meeting { key, node, change, head, ours, theirs };
         let Meeting { node, head, .. } = &meeting;
         match order {
             _ if head.hash.is_some() && head.hash == own.hash => self.stay(&meeting, matches!(order, Order::Apart(_))),
@@ -314,11 +315,13 @@ impl Intake<'_, '_> {
             change.base.as_ref().map_or(!node.is_displaced(), |base| Some(base.path.as_path()) == path.as_deref());
         if !is_here || node.intent.is_some() || node.conflict.is_some() {
             return Ok(());
+        } else if self.deferred.insert(change.key, meeting.key).is_none() {
+            // It has a second turn, after `unsay_deferred`.
+            return Ok(());
         }
         let version = change.base.as_ref().and_then(|base| base.version);
         let version = version.map(|id| self.learn(node.id, None, version, false).map(|it| it.id_of(id))).transpose()?;
         change.base.iter().flat_map(|base| &base.hash).try_for_each(|hash| self.keep(hash).map(drop))?;
-        self.unsay_version(meeting.key)?;
         self.take(meeting, false, |node| {
             node.base = node
                 .base
@@ -328,13 +331,16 @@ impl Intake<'_, '_> {
         })
     }
 
-    /// Saves a row without its version. After a kill, what is in its place would else seem to have replaced that knowingly.
-    fn unsay_version(&mut self, key: Key) -> io::Result<()> {
-        let (engine, version) = (self.exchange.engine, self.row(key)?.change.version);
+    /// Saves the deferred rows without their versions. After a kill, what is in their place would else seem to have
+    /// replaced those knowingly.
+    pub(super) fn unsay_deferred(&mut self) -> io::Result<()> {
+        let (engine, book) = (self.exchange.engine, &mut self.exchange.book);
+        let said: Vec<_> =
+            self.deferred.values().filter_map(|key| Some((*key, book.get(*key)?.change.version))).collect();
         engine.sync_disk()?;
-        self.exchange.book.update(key, |row| row.change.version = None);
-        let saved = engine.history.save(&mut self.exchange.book);
-        self.exchange.book.update(key, |row| row.change.version = version);
+        said.iter().for_each(|(key, _)| book.update(*key, |row| row.change.version = None));
+        let saved = engine.history.save(book);
+        said.into_iter().for_each(|(key, version)| book.update(key, |row| row.change.version = version));
         Ok(saved?)
     }
 }

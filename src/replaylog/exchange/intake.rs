@@ -1,9 +1,10 @@
 //! Taking in another device's changes: new names, renames, modes and deletions.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::survey::{NO_NODE, leave_trail};
 use super::twins::Twins;
@@ -25,6 +26,10 @@ pub struct Intake<'a, 'b> {
     pub taken: &'a mut Taken,
     /// Rows that are under a copy's name, with the place and tick that they should have.
     waiting: Vec<(Key, Place, Tick)>,
+    /// Names that rows have left since the book was saved.
+    vacated: FxHashSet<Place>,
+    /// Their keys and ours, of clean files that give way to a version which does not descend from them.
+    pub deferred: BTreeMap<Key, Key>,
 }
 
 /// Why one change has to wait. Errors from the system end the whole intake instead.
@@ -61,7 +66,9 @@ impl Exchange<'_> {
             }
         }
         let twins = self.find_twins(offer, &changes)?;
-        let done = Intake { exchange: self, offer, device, supply, twins, taken, waiting: Vec::new() }.run(&changes);
+        let (waiting, vacated, deferred) = Default::default();
+        let done =
+            Intake { exchange: self, offer, device, supply, twins, taken, waiting, vacated, deferred }.run(&changes);
         self.take_stock(&[]).and(done)
     }
 }
@@ -70,24 +77,20 @@ impl Intake<'_, '_> {
     fn run(&mut self, changes: &[(&Change, PathBuf)]) -> io::Result<()> {
         let torn = self.torn_databases(changes)?;
         let before: Vec<_> = changes.iter().map(|(change, _)| self.standing(change)).collect();
-        let (living, dead): (Vec<_>, Vec<_>) = changes.iter().partition(|(change, _)| change.is_alive());
-        for (change, path) in living.into_iter().chain(dead.iter().copied().rev()) {
-            let done = match self.twins.get(&change.key).copied() {
-                _ if torn.contains(&change.key) => Err(held(super::databases::TORN)),
-                Some(None) => Err(busy()),
-                Some(Some(key)) if change.is_alive() => self.update(key, change),
-                Some(Some(key)) => self.delete(key, change),
-                None if change.is_alive() && self.is_wanted(change, path)? => self.create(change).map(drop),
-                None => Ok(()),
-            };
-            match done {
-                Err(error) if is_held(&error) => {
-                    let why = if error.raw_os_error().is_some() { busy() } else { error };
-                    self.taken.held.push((path.clone(), why.to_string()));
+        let (mut living, dead): (Vec<_>, Vec<_>) = changes.iter().partition(|(change, _)| change.is_alive());
+        // New files come last, when renames have freed their names.
+        living.sort_by_key(|(change, _)| change.kind == Kind::File && !self.twins.contains_key(&change.key));
+        living.iter().try_for_each(|(change, path)| self.apply(change, path, torn.contains(&change.key)))?;
+        if !self.deferred.is_empty() {
+            self.unsay_deferred()?;
+            for (change, path) in living {
+                if let Some(key) = self.deferred.get(&change.key).copied() {
+                    let done = self.update_file(key, change);
+                    self.note_held(path, done)?;
                 }
-                done => done?,
             }
         }
+        dead.iter().rev().try_for_each(|(change, path)| self.apply(change, path, torn.contains(&change.key)))?;
         dead.into_iter().try_for_each(|(change, _)| self.remember_deletion(change))?;
         for (key, wanted, tick) in std::mem::take(&mut self.waiting) {
             let row = self.make_way(key, &wanted, changes).and_then(|()| self.row(key));
@@ -106,6 +109,29 @@ impl Intake<'_, '_> {
         let aside = self.waiting.iter().filter_map(|(key, ..)| self.exchange.book.get(*key));
         self.taken.aside.extend(aside.map(|row| state.tree.path(row.node)));
         Ok(())
+    }
+
+    fn apply(&mut self, change: &Change, path: &Path, is_torn: bool) -> io::Result<()> {
+        let done = match self.twins.get(&change.key).copied() {
+            _ if is_torn => Err(held(super::databases::TORN)),
+            Some(None) => Err(busy()),
+            Some(Some(key)) if change.is_alive() => self.update(key, change),
+            Some(Some(key)) => self.delete(key, change),
+            None if change.is_alive() && self.is_wanted(change, path)? => self.create(change).map(drop),
+            None => Ok(()),
+        };
+        self.note_held(path, done)
+    }
+
+    fn note_held(&mut self, path: &Path, done: io::Result<()>) -> io::Result<()> {
+        match done {
+            Err(error) if is_held(&error) => {
+                let why = if error.raw_os_error().is_some() { busy() } else { error };
+                self.taken.held.push((path.into(), why.to_string()));
+                Ok(())
+            }
+            done => done,
+        }
     }
 
     /// Whether the row of a change lives, and its last rename.
@@ -127,7 +153,7 @@ impl Intake<'_, '_> {
         Some(state.node(node)?).filter(is_steady).ok_or_else(busy)
     }
 
-    pub fn event(&mut self, state: &State, path: &std::path::Path, what: &str) -> Item {
+    pub fn event(&mut self, state: &State, path: &Path, what: &str) -> Item {
         self.taken.changed += 1;
         state.event("pulled", path, format!("{what} by {}", Bytes::from(self.device)))
     }
@@ -200,7 +226,19 @@ impl Intake<'_, '_> {
         });
     }
 
+    /// Saves the book before a name that was just left is used again. After a kill, the new file would else count as an
+    /// edit of the one that left.
+    fn record_leaving(&mut self, place: &Place) -> io::Result<()> {
+        if self.vacated.contains(place) {
+            self.exchange.engine.sync_disk()?;
+            self.exchange.engine.history.save(&mut self.exchange.book)?;
+            self.vacated.clear();
+        }
+        Ok(())
+    }
+
     fn move_to(&mut self, key: Key, parent: Key, wanted: Place, tick: Tick) -> io::Result<()> {
+        self.record_leaving(&wanted)?;
         let state = &mut *self.exchange.engine.state();
         let node = self.node(state, key)?;
         let (from, mut at) = (state.tree.path(node.id), node.place.clone().ok_or_else(busy)?);
@@ -211,6 +249,7 @@ impl Intake<'_, '_> {
         }
         let is_aside = self.row(key)?.change.moved > tick;
         if at != wanted && !(is_aside && state.tree.at(&wanted).is_some()) {
+            self.vacated.extend((node.kind == Kind::File).then(|| at.clone()));
             at = self.vacancy(state, &wanted, node.is_dir())?;
             let event = (!is_aside).then(|| self.event(state, &state.tree.path_of(&wanted), "renamed"));
             let items = state.guesses(node.id, true)?.into_iter().chain(event).collect();
@@ -245,6 +284,7 @@ impl Intake<'_, '_> {
         let engine = self.exchange.engine;
         let dead = self.twins.get(&change.key).copied().flatten().map(|key| self.row(key)).transpose()?;
         let Some((parent, wanted)) = self.reach(change)? else { return Ok(None) };
+        self.record_leaving(&wanted)?;
         let id = engine.state().new_id();
         let file = (change.kind == Kind::File).then(|| self.fetch_new(id, dead.as_ref(), change)).transpose()?;
 

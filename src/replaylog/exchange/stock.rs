@@ -143,6 +143,9 @@ impl Exchange<'_> {
             let id =
                 if is_own_act { VersionId(engine.state().unique()) } else { Version::joint_id(&parents, own.hash) };
             version = Version { id, time: engine.clock.now(), parents, ..own };
+            if is_own_act {
+                (version.origin, version.device) = (Origin::Local, engine.settings.device.clone());
+            }
             items.push(Item::Version(node.id, version.clone()));
         }
         let mut state = engine.state();

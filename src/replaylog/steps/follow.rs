@@ -44,24 +44,41 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    /// Moves the node to where its base's content has turned up, if there is exactly one such place.
+    /// Moves the node to where its latest version on the share has turned up, if there is exactly one such place.
     fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
-        if planned.conflict.is_none() && self.may_be_successor(planned, base)? {
-            return Ok(false);
-        }
         // In a conflict, it is their side that will have moved.
-        let base = planned.conflict.as_ref().map_or(base, |conflict| &conflict.theirs.base);
-        if base.hash.is_none() || base.stamp.size == 0 {
+        let (base, mut wanted) = match &planned.conflict {
+            Some(conflict) => (&conflict.theirs.base, vec![conflict.theirs.base.clone()]),
+            None => (base, self.possible_bases(planned, base)?),
+        };
+        wanted.retain(|it| it.hash.is_some() && it.stamp.size > 0);
+        if wanted.is_empty() {
             return Ok(false);
         }
         let since = self.state().agenda.get(planned.id).map_or(Duration::ZERO, |entry| entry.since);
         self.survey(since)?;
+        for wanted in wanted {
+            match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
+                [] => {}
+                [(theirs, there)] => {
+                    return self.take_place(planned, theirs, Base { version: wanted.version, ..there.clone() });
+                }
+                _ => break,
+            }
+        }
+        Ok(false)
+    }
+
+    /// The files with this content, and with `is_dated` this mtime, that are new on the share.
+    fn find_arrivals(&self, base: &Base, is_dated: bool, since: Duration) -> Result<Vec<(Node, Base)>, Fault> {
         let alike: Vec<Node> = {
             let state = self.state();
             let arrived =
                 state.sight.arrivals.iter().filter(|(at, _)| *at >= since).filter_map(|(_, id)| state.tree.get(*id));
-            let same_size = |node: &&Node| node.base.as_ref().is_some_and(|new| new.stamp.size == base.stamp.size);
-            arrived.filter(|node| node.kind == Kind::File && !node.is_pending()).filter(same_size).cloned().collect()
+            let fits =
+                |new: &Base| if is_dated { new.stamp.rounds_to(base.stamp) } else { new.stamp.size == base.stamp.size };
+            let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
+            clean.filter(|node| node.base.as_ref().is_some_and(fits)).cloned().collect()
         };
         // Where a whole directory was renamed, its name tells a file from its copies.
         let same_name = |node: &Node| node.base_place().is_some_and(|place| place.name == base.place.name);
@@ -75,7 +92,10 @@ impl Engine {
                 found.extend(there.filter(|there| there.hash == base.hash).map(|there| (node, there)));
             }
         }
-        let Ok([(theirs, there)]) = <[_; 1]>::try_from(found) else { return Ok(false) };
+        Ok(found)
+    }
+
+    fn take_place(&self, planned: &Node, theirs: &Node, there: Base) -> Result<bool, Fault> {
         let (mut state, mut node) = self.confirm(planned)?;
         let untouched = state.tree.get(theirs.id).is_some_and(|now| !now.is_pending() && now.place == theirs.place);
         if !untouched || state.inodes.has_writers(theirs.ino) {
@@ -92,7 +112,7 @@ impl Engine {
         if let Some(conflict) = &mut node.conflict {
             node.base.iter_mut().chain([&mut conflict.theirs.base]).for_each(|base| base.place = to.clone());
         } else {
-            node.rebase(Base { version: base.version, ..there });
+            node.rebase(there);
         }
         state.rename(By::Us, node, to, vec![event])?;
         Ok(true)

@@ -10,7 +10,7 @@ use crate::remote::Stat;
 use crate::replaylog::agenda::Stage;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::{By, State};
-use crate::types::{Id, Kind, Name};
+use crate::types::{Id, Kind, Name, Stamp};
 
 const SETTLING: Duration = Duration::from_secs(2);
 /// How many of a directory's entries are asked about, to learn whether it is still where it was.
@@ -31,13 +31,22 @@ impl Engine {
         !self.exchanged(node).is_empty()
     }
 
-    /// Whether the node's base may be another device's, of a file that had left the name before this one took it.
-    pub(super) fn may_be_successor(&self, node: &Node, base: &Base) -> io::Result<bool> {
+    /// What the share may last have had of a node, newest first: another device may have sent any version since its base.
+    /// There is nothing if the base may be of a file that had left the name before this one took it.
+    pub(super) fn possible_bases(&self, node: &Node, base: &Base) -> io::Result<Vec<Base>> {
         if !self.has_travelled(node) {
-            return Ok(false);
+            return Ok(vec![base.clone()]);
         }
         self.flush_notes()?;
-        Ok(!self.history.ancestry(node.version)?.stems_from(&self.history.ancestry(base.version)?))
+        let own = self.history.ancestry(node.version)?;
+        let Some(line) = own.line_from(&self.history.ancestry(base.version)?) else { return Ok(Vec::new()) };
+        // Whatever is older than a version that the share was seen to have is no longer this file.
+        let seen = line.iter().position(|it| it.is_sighted());
+        let sent = line.iter().take(seen.map_or(line.len(), |at| at + 1)).map(|it| {
+            let stamp = Stamp { size: it.size, mtime: it.mtime };
+            Base { hash: it.hash, version: Some(it.id), stamp, ..base.clone() }
+        });
+        Ok(sent.chain(seen.is_none().then(|| base.clone())).collect())
     }
 
     /// What the share shows, as a base, if it is an ancestor of what the node holds or deletes, and later than its base.

@@ -1,0 +1,232 @@
+//! A file that took or left a name is told from an edit, whichever device or colleague moved it.
+
+use std::path::Path;
+
+use super::device::Device;
+use super::stick::{Stick, devices};
+use crate::overlay::Choice;
+use crate::remote::twin::Entry;
+
+/// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
+#[track_caller]
+fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
+    for device in devices {
+        device.pass(60);
+        device.sync().unwrap();
+        device
+            .fs()
+            .conflicts()
+            .iter()
+            .for_each(|row| drop(device.fs().resolve(row.path.as_path(), Choice::Both, None)));
+        device.sync().unwrap();
+    }
+    let tree = devices[0].share.tree();
+    for content in contents {
+        assert!(tree.values().any(|entry| *entry == Entry::File((*content).into())), "{content} is not in {tree:?}");
+    }
+}
+
+#[test]
+fn a_new_file_under_the_old_name_is_no_version_of_what_was_renamed() {
+    let ([one, two], stick) = devices::<2>(&[("draft", "ours")]);
+    one.rename("draft", "final");
+    stick.carry(&one, &two);
+    one.sync().unwrap();
+    one.pass(60);
+    one.share.put("draft", "another");
+    two.fs().remote.reconnect(false).unwrap();
+    two.tree().unwrap();
+    stick.carry(&two, &one);
+    [one, two].iter().for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
+}
+
+#[test]
+fn what_looked_like_an_edit_of_the_old_name_does_not_replace_what_was_renamed() {
+    for first in [0, 1] {
+        let (pair, stick) = devices::<2>(&[("draft", "ours")]);
+        let [one, two] = &pair;
+        one.rename("draft", "final");
+        stick.push(one);
+        one.sync().unwrap();
+        one.pass(60);
+        one.share.put("draft", "another");
+        two.fs().remote.reconnect(false).unwrap();
+        two.agree();
+        two.fs().disconnect().unwrap();
+        two.put("draft", "another, edited");
+        stick.pull(two);
+        stick.carry(two, one);
+        all_reach_the_share(&[&pair[first], &pair[1 - first]], &["ours", "another, edited"]);
+    }
+}
+
+/// A colleague saves `f` and keeps a backup. The device reads that, and edits it offline.
+fn edit_after_a_colleague(device: &Device) {
+    device.pass(60);
+    assert!(device.share.rename("f", "f~") && device.share.put("f", "second"));
+    device.pass(60);
+    device.fs().remote.reconnect(false).unwrap();
+    device.agree();
+    device.fs().disconnect().unwrap();
+    device.put("f", "third");
+}
+
+#[test]
+fn a_backup_that_was_put_back_can_be_edited_and_deleted() {
+    for edits in [true, false] {
+        let ([one], stick) = devices::<1>(&[("f", "first")]);
+        edit_after_a_colleague(&one);
+        stick.push(&one);
+        one.sync().unwrap();
+        one.share.rename("f~", "f");
+        one.pass(60);
+        one.settles_on(&[("f", "first")]);
+        if edits {
+            one.put("f", "fourth")
+        } else {
+            one.remove("f").unwrap()
+        }
+        one.settles_on(if edits { &[("f", "fourth")] } else { &[] });
+    }
+}
+
+#[test]
+fn a_conflict_with_a_backup_that_was_put_back_is_settled_at_once() {
+    let ([one, two], stick) = devices::<2>(&[("f", "first")]);
+    edit_after_a_colleague(&two);
+    stick.carry(&two, &one);
+    one.share.rename("f~", "f");
+    one.pass(60);
+    assert_eq!(one.sync().unwrap().conflicts, 1);
+    one.fs().resolve(Path::new("f"), Choice::Mine, None).unwrap();
+    one.settles_on(&[("f", "third")]);
+}
+
+#[test]
+fn a_colleagues_edit_that_was_renamed_and_edited_again_is_taken_in() {
+    let ([one, two], stick) = devices::<2>(&[("f", "first")]);
+    edit_after_a_colleague(&two);
+    two.rename("f", "g");
+    stick.push(&two);
+    two.sync().unwrap();
+    two.fs().disconnect().unwrap();
+    two.put("g", "fourth");
+    stick.carry(&two, &one);
+    assert_eq!((one.conflicts(), one.read("g").unwrap()), (Vec::new(), b"fourth".to_vec()));
+}
+
+#[test]
+fn a_rename_over_a_copy_that_was_made_on_the_share_too_deletes_nothing() {
+    let ([one], _) = devices::<1>(&[]);
+    assert!(one.share.put("a", "same") && one.share.put("b", "same"));
+    one.share.set_mtime("a", one.share.stat("b").unwrap().stamp.mtime);
+    one.pass(60);
+    one.sync().unwrap();
+    one.list("").unwrap();
+    one.fs().disconnect().unwrap();
+    one.rename("a", "b");
+    assert!(one.share.rename("a", "b"));
+    one.settles_on(&[("b", "same")]);
+}
+
+#[test]
+fn an_edit_that_travelled_follows_a_colleagues_rename() {
+    for by_rename in [false, true] {
+        let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+        one.put(if by_rename { "new" } else { "a" }, "second");
+        by_rename.then(|| one.rename("new", "a"));
+        stick.carry(&one, &two);
+        assert!(one.share.rename("a", "b"));
+        for device in [two, one] {
+            device.pass(60);
+            device.settles_on(&[("b", "second")]);
+        }
+    }
+}
+
+#[test]
+fn a_later_edit_follows_a_rename_of_what_another_device_has_sent() {
+    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+    one.put("a", "second");
+    stick.carry(&one, &two);
+    one.pass(60);
+    one.put("a", "and third");
+    two.sync().unwrap();
+    assert!(one.share.rename("a", "b"));
+    for device in [one, two] {
+        device.pass(60);
+        device.settles_on(&[("b", "and third")]);
+    }
+}
+
+#[test]
+fn an_edit_follows_what_was_sent_of_it_and_not_a_copy_of_its_base() {
+    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+    one.put("a", "second");
+    stick.carry(&one, &two);
+    two.sync().unwrap();
+    assert!(one.share.put("orig", "first") && one.share.rename("a", "b"));
+    one.pass(60);
+    one.settles_on(&[("b", "second"), ("orig", "first")]);
+}
+
+#[test]
+fn a_backup_that_was_put_back_conflicts_with_an_edit_of_what_it_replaced() {
+    for to_restorer in [true, false] {
+        let ([one, two], stick) = devices::<2>(&[("f", "first")]);
+        edit_after_a_colleague(&two);
+        one.fs().remote.reconnect(false).unwrap();
+        one.agree();
+        one.fs().disconnect().unwrap();
+        one.rename("f~", "f");
+        let pulled = if to_restorer { stick.carry(&two, &one) } else { stick.carry(&one, &two) };
+        assert_eq!(pulled.conflicts, 1);
+        all_reach_the_share(&[&one, &two], &["first", "third"]);
+    }
+}
+
+#[test]
+fn a_moved_file_is_no_base_whoever_wrote_or_forwarded_it() {
+    for forwarded in [false, true] {
+        let ([one, two, three], stick) = devices::<3>(&[]);
+        one.put("a", "first");
+        stick.carry(&one, &two);
+        two.put("b", "x");
+        stick.push(&two);
+        two.rename("a", "b");
+        let holder = if forwarded { (Stick::new(&two).carry(&two, &three), &three).1 } else { &two };
+        one.put("b", "y");
+        stick.push(&one);
+        one.put("a", "second");
+        one.rename("a", "b");
+        assert_eq!(Stick::new(&one).carry(&one, holder).conflicts, 1);
+        all_reach_the_share(&[holder], &["first", "second"]);
+    }
+}
+
+#[test]
+fn a_kill_at_any_point_of_a_pull_confuses_no_file_with_its_successor() {
+    let mut kills = 0;
+    for (on_share, point) in (1..=16).flat_map(|point| [(true, point), (false, point)]) {
+        let ([one, two], stick) = devices::<2>(if on_share { &[("a", "old")] } else { &[] });
+        if !on_share {
+            one.put("a", "old");
+            stick.carry(&one, &two);
+        }
+        one.rename("a", "b");
+        stick.push(&one);
+        one.pass(60);
+        one.put("a", "newer");
+        stick.push(&one);
+        two.fs().crash_after(point);
+        drop(stick.pull_with(&two, super::stick::TRUST));
+        kills += usize::from(two.fs().is_stopped());
+        two.kill();
+        two.start();
+        stick.carry(&two, &one);
+        stick.carry(&one, &two);
+        stick.carry(&two, &one);
+        [one, two].iter().for_each(|it| it.settles_on(&[("a", "newer"), ("b", "old")]));
+    }
+    assert!((2..32).contains(&kills), "{kills} pulls were killed");
+}
