@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use fastrand::Rng;
 use serde_json::json;
 
-use super::simulation::{World, tokens_in};
+use super::device::{Tree, describe};
+use super::model::plain_tree;
+use super::simulation::{World, tokens, tokens_in};
 use super::stick::{Stick, TRUST, named};
 use super::{for_seeds, trace};
 use crate::overlay::{Choice, PushFlags};
-use crate::remote::twin::{Fault, Profile, Twin};
-use crate::types::{Hash, ManualClock, Time};
+use crate::remote::twin::{Entry, Fault, Profile, Twin};
+use crate::types::{Hash, ManualClock, RESERVED, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.
 const PROFILES: [Profile; 5] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS, Profile::EXFAT];
@@ -32,6 +34,19 @@ fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
     worlds
 }
 
+/// With `STASHFS_TOKEN`, a trace shows the files that hold that token, on the share and on each device.
+fn follow_token(worlds: &[Arc<World>]) {
+    let Ok(token) = std::env::var("STASHFS_TOKEN").map(|token| token.parse().unwrap()) else { return };
+    let holders = |tree: Tree| -> Vec<_> {
+        let held = tree.into_iter().filter(|it| matches!(&it.1, Entry::File(data) if tokens(data).contains(&token)));
+        let held = held.filter(|(path, _)| !path.starts_with(RESERVED));
+        held.map(|(path, entry)| format!("{}={}", path.display(), describe(&entry))).collect()
+    };
+    let trees = worlds.iter().map(|world| plain_tree(world.device.dir.path()));
+    let trees = [worlds[0].device.share.tree()].into_iter().chain(trees);
+    trace(|| format!("held: {:?}", trees.map(holders).collect::<Vec<_>>()));
+}
+
 /// Each device in turn pulls, keeps both sides of each conflict, and pushes, until none has anything to say.
 fn exchange_until_at_rest(worlds: &[Arc<World>], stick: &Stick) {
     let turn = |world: &Arc<World>| {
@@ -39,6 +54,7 @@ fn exchange_until_at_rest(worlds: &[Arc<World>], stick: &Stick) {
         fs.conflicts().into_iter().for_each(|row| drop(fs.resolve(row.path.as_path(), Choice::Both, None)));
         let pushed = stick.push(&world.device);
         trace(|| format!("{} at rest? {pulled:?} {pushed:?} {:?}", fs.settings.device, fs.pending()));
+        follow_token(worlds);
         pulled.changes + pulled.merged + pushed.changes
     };
     assert!((0..20).any(|_| worlds.iter().map(turn).sum::<u64>() == 0), "the devices never came to rest");
@@ -48,6 +64,7 @@ fn settle_all(worlds: &[Arc<World>]) {
     for world in worlds.iter().chain(worlds) {
         trace(|| format!("{} settles", world.device.fs().settings.device));
         world.settle();
+        follow_token(worlds);
     }
 }
 
@@ -94,6 +111,7 @@ fn run(seed: u64) {
         world.restart_if_killed();
         world.land_late();
         world.note_share();
+        follow_token(&worlds);
     }
     calm.store(true, Ordering::Relaxed);
     for world in &worlds {
