@@ -129,7 +129,7 @@ impl State {
             }
             if old.cached.is_none() {
                 // Whoever put it here had not seen the share's file.
-                node.base = None;
+                (node.base, node.version) = (None, None);
             }
             if differs && self.in_doubt(found) {
                 node.problem = Problem::doubt(TORN);

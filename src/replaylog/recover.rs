@@ -175,7 +175,7 @@ impl State {
             return self.rename_on_disk(rename);
         }
         // The old file was edited since, so it must not pass for an edit of the new base.
-        self.put(By::Us, Node { base: None, ..node })
+        self.put(By::Us, Node { base: None, version: None, ..node })
     }
 
     /// Checks a file that may not have been durable when power was lost.

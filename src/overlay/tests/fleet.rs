@@ -43,7 +43,7 @@ fn follow_token(worlds: &[Arc<World>]) {
         held.map(|(path, entry)| format!("{}={}", path.display(), describe(&entry))).collect()
     };
     let trees = worlds.iter().map(|world| plain_tree(world.device.dir.path()));
-    let trees = [worlds[0].device.share.tree()].into_iter().chain(trees);
+    let trees = std::iter::once_with(|| worlds[0].device.share.tree()).chain(trees);
     trace(|| format!("held: {:?}", trees.map(holders).collect::<Vec<_>>()));
 }
 
@@ -141,7 +141,7 @@ fn three_devices_converge_and_lose_nothing() {
 
 #[test]
 fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
-    [370, 531, 1737, 3505, 5906, 6080, 7119].into_iter().for_each(run);
+    [370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355].into_iter().for_each(run);
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.

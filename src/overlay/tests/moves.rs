@@ -6,6 +6,7 @@ use super::device::Device;
 use super::stick::{Stick, devices};
 use crate::overlay::Choice;
 use crate::remote::twin::Entry;
+use crate::types::Kind;
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
 #[track_caller]
@@ -229,4 +230,106 @@ fn a_kill_at_any_point_of_a_pull_confuses_no_file_with_its_successor() {
         [one, two].iter().for_each(|it| it.settles_on(&[("a", "newer"), ("b", "old")]));
     }
     assert!((2..32).contains(&kills), "{kills} pulls were killed");
+}
+
+/// Disconnected, after each has listed the share without reading its one file.
+fn devices_that_listed(name: &str, content: &str) -> ([Device; 2], Stick) {
+    let (pair, stick) = devices::<2>(&[]);
+    pair[0].share.put(name, content);
+    pair[0].pass(60);
+    pair.iter().for_each(glance);
+    (pair, stick)
+}
+
+/// Lists the share, and sends nothing.
+fn glance(device: &Device) {
+    device.fs().remote.reconnect(false).unwrap();
+    device.list("").unwrap();
+    device.fs().disconnect().unwrap();
+}
+
+#[test]
+fn deleting_what_took_the_old_name_does_not_delete_what_was_renamed() {
+    let ([one, two], stick) = devices_that_listed("draft", "ours");
+    two.rename("draft", "final");
+    stick.carry(&two, &one);
+    one.sync().unwrap();
+    one.pass(60);
+    one.share.put("draft", "another");
+    glance(&two);
+    two.remove("final").unwrap();
+    stick.carry(&two, &one);
+    assert_eq!(one.text("final"), "ours");
+    all_reach_the_share(&[&one, &two], &["ours"]);
+}
+
+#[test]
+fn a_rename_that_another_device_has_sent_is_not_made_again_with_a_new_file() {
+    for cached in [true, false] {
+        let ([one, two], stick) = if cached { devices(&[("a", "first")]) } else { devices_that_listed("a", "first") };
+        one.rename("a", "b");
+        stick.carry(&one, &two);
+        one.rename("b", "c");
+        stick.push(&one);
+        one.sync().unwrap();
+        one.pass(60);
+        one.share.put("a", "another");
+        glance(&two);
+        stick.pull(&two);
+        all_reach_the_share(&[&two, &one], &["first", "another"]);
+    }
+}
+
+#[test]
+fn an_old_name_is_not_removed_by_a_device_that_lacks_its_content() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    one.put("a", "ours");
+    two.mkdir("a").unwrap();
+    stick.carry(&one, &two);
+    one.share.put("a", "a colleague's");
+    one.pass(60);
+    one.sync().unwrap();
+    one.fs().resolve(Path::new("a"), Choice::Theirs, None).unwrap();
+    one.agree();
+    one.fs().disconnect().unwrap();
+    stick.carry(&two, &one);
+    let (aside, _) = one.list("").unwrap().into_iter().find(|it| it.1 == Kind::File).unwrap();
+    one.rename(aside.to_str().unwrap(), "b");
+    stick.carry(&one, &two);
+    all_reach_the_share(&[&two, &one], &["a colleague's"]);
+}
+
+#[test]
+fn a_file_put_over_an_uncached_name_replaces_nothing_on_another_device() {
+    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+    one.stop();
+    std::fs::remove_file(one.dir.path().join("a")).unwrap();
+    one.start();
+    one.stop();
+    std::fs::write(one.dir.path().join("a"), "by hand").unwrap();
+    one.start();
+    stick.carry(&one, &two);
+    all_reach_the_share(&[&two, &one], &["first", "by hand"]);
+}
+
+#[test]
+fn a_new_file_under_the_old_name_does_not_replace_unsent_work_that_was_renamed() {
+    let ([one, two, three], stick) = devices::<3>(&[]);
+    one.put("draft", "ours");
+    stick.carry(&one, &two);
+    stick.pull(&three);
+    one.sync().unwrap();
+    one.fs().disconnect().unwrap();
+    two.rename("draft", "final");
+    stick.carry(&two, &three);
+    assert!(one.share.rename("draft", "final"));
+    one.pass(60);
+    one.share.put("draft", "another");
+    one.sync().unwrap();
+    one.agree();
+    one.fs().disconnect().unwrap();
+    one.put("draft", "another, edited");
+    Stick::new(&one).carry(&one, &three);
+    assert_eq!(three.text("final"), "ours");
+    all_reach_the_share(&[&three, &two, &one], &["ours", "another, edited"]);
 }

@@ -101,6 +101,13 @@ impl Intake<'_, '_> {
         let is_left = |base: &&Agreed| !change.is_alive() || base.path.as_path() != path;
         let is_known = |base: &&Agreed| base.hash.is_some() || change.kind == Kind::Dir;
         let Some(base) = change.base.as_ref().filter(is_left).filter(is_known) else { return Ok(()) };
+        let row = self.twins.get(&change.key).copied().flatten().and_then(|key| self.exchange.book.get(key));
+        // The old name may be the only one that has their content.
+        if let Some(row) = row.filter(|_| change.is_alive() && change.kind == Kind::File)
+            && !self.order(row, change)?.covers()
+        {
+            return Ok(());
+        }
         let (Some(above), Some(name)) = (base.path.as_path().parent(), base.path.as_path().file_name()) else {
             return Ok(());
         };
@@ -108,8 +115,7 @@ impl Intake<'_, '_> {
             engine.locate(above, Source::Nothing)?.map_or_else(|| engine.state().find(above), |it| Ok(Some(it)))?;
         let (state, Some(dir)) = (&mut *engine.state(), dir) else { return Ok(()) };
         state.load(dir)?;
-        let (place, row) = (Place::new(dir, name), self.twins.get(&change.key).copied().flatten());
-        let node = row.and_then(|key| state.tree.get(self.exchange.book.get(key)?.node));
+        let (place, node) = (Place::new(dir, name), row.and_then(|row| state.tree.get(row.node)));
         let is_free = state.tree.owner(&place).is_none() && state.tree.claims_on(&place).next().is_none();
         let is_open = state.tree.get(dir).is_some_and(|dir| dir.is_dir() && !dir.local && !dir.ghost);
         if is_free

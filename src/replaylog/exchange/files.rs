@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::intake::{Intake, busy, held};
 use crate::cache::{Conflict, ConflictKind, Node, Scratch};
-use crate::history::{Ancestry, Change, Import, Key, Order, Origin, Row, Version};
+use crate::history::{Agreed, Ancestry, Change, Import, Key, Order, Origin, Row, Version};
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
 use crate::types::{Hash, Id, Kind, Stamp, Time, VersionId};
@@ -100,12 +100,20 @@ impl Intake<'_, '_> {
     /// Whether their deletion covers all that a row has. If so, history learns their version.
     pub(super) fn is_deleted_by(&self, key: Key, change: &Change) -> io::Result<bool> {
         let row = self.row(key)?;
-        let is_covered = match self.order(&row, change)? {
+        let order = self.order(&row, change)?;
+        let is_covered = match order {
             Order::Same => row.change.is_alive() && change.life > row.change.life,
             Order::Behind(_) => true,
             Order::Ahead | Order::Apart(_) => false,
         };
         let node = self.exchange.engine.state().node(row.node).ok().filter(|_| row.change.is_alive());
+        if node
+            .as_ref()
+            .filter(|_| is_covered)
+            .map_or(Ok(false), |node| self.is_stranger(&row, node, change, &order))?
+        {
+            return Ok(false);
+        }
         // The same content under a time that they never saw was written again, by somebody who wants it.
         let clean =
             node.as_ref().filter(|node| node.kind == Kind::File && !node.is_edited() && self.exchange.is_for_share());
@@ -201,7 +209,7 @@ impl Intake<'_, '_> {
         let node = self.settled(&mut engine.state(), key)?;
         let (sent, is_clean) = (is_sent(change, Some(&head)), self.exchange.is_for_share() && !node.is_edited());
         let is_here = head.hash.is_some_and(|hash| self.supply.has(&hash));
-        let is_stranger = self.is_stranger(&row, &node, change, &theirs)?;
+        let is_stranger = self.is_stranger(&row, &node, change, &order)?;
         let meeting = Meeting { key, node, change, head, ours, theirs };
         let Meeting { node, head, .. } = &meeting;
         match order {
@@ -230,13 +238,34 @@ impl Intake<'_, '_> {
     }
 
     /// Whether theirs may be a new file under a name that ours has left on the share. To them it looked like an edit.
-    fn is_stranger(&self, row: &Row, node: &Node, change: &Change, theirs: &Ancestry) -> io::Result<bool> {
+    fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
         let engine = self.exchange.engine;
-        let Some((ours, base)) = node.base.as_ref().zip(change.base.as_ref()) else { return Ok(false) };
-        let path = engine.state().tree.share_path(node.id);
-        let is_elsewhere = self.exchange.is_for_share() && path.as_deref() != Some(base.path.as_path());
-        let is_left = row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
-        Ok(is_elsewhere && is_left && theirs.overtook(&engine.history.ancestry(ours.version)?).is_some())
+        let is_left = |base: &&Agreed| row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
+        let Some(base) = change.base.as_ref().filter(is_left).filter(|_| self.exchange.is_for_share()) else {
+            return Ok(false);
+        };
+        let state = engine.state();
+        let path = state.tree.share_path(node.id).unwrap_or_else(|| state.tree.path(node.id));
+        drop(state);
+        if path == base.path.as_path() {
+            return Ok(false);
+        }
+        let (ours, theirs) = (engine.history.ancestry(row.change.version)?, self.theirs(change.version)?);
+        let base = engine.history.ancestry(node.base.as_ref().and_then(|base| base.version))?;
+        // Joins give one content several versions, and they may have seen the share go on from any of them.
+        let hash = ours.head().and_then(|head| head.hash);
+        let alike = ours
+            .versions()
+            .iter()
+            .filter(|it| Some(it.id) == row.change.version || (hash.is_some() && it.hash == hash));
+        let common = if let Order::Apart(bases) = order { &bases[..] } else { &[] };
+        for old in alike.chain(common) {
+            let old = self.theirs(Some(old.id))?;
+            if theirs.overtook(&old).is_some() && ours.overtook(&old).is_none() {
+                return Ok(true);
+            }
+        }
+        Ok(theirs.overtook(&base).is_some())
     }
 
     /// Commits what a meeting has come to: a version, and with it maybe new content.

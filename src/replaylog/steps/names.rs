@@ -119,10 +119,17 @@ impl Engine {
         });
         let expected =
             over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
+        // Another device may have made this rename, and what has the old name since is then another file.
+        let is_alike = |it: &Theirs| it.base.hash.zip(base.hash).is_none() && it.base.stamp.rounds_to(base.stamp);
+        let is_done = expected
+            && (same || theirs.is_some_and(is_alike))
+            && node.kind == Kind::File
+            && source.stamp != base.stamp
+            && self.has_travelled(node);
         // A rename between two links of one file would leave both, so the same content is never renamed over.
-        if let Some(there) = there.filter(|_| !expected || (same && source.stamp == base.stamp)) {
+        if let Some(there) = there.filter(|_| !expected || is_done || (same && source.stamp == base.stamp)) {
             self.conclude(node.id, |_, _| Vec::new())?;
-            return self.meet(node, there, over, same);
+            return self.meet(node, there, over, same || is_done);
         }
         self.remote.rename(&from, &path, expected)?;
         self.moved(node.id, to, &source)
