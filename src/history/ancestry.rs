@@ -215,10 +215,13 @@ impl Ancestry {
     /// When the share was last seen to have gone on from `old` to something else, unless it came back.
     pub fn overtook(&self, old: &Self) -> Option<Time> {
         let head = old.head()?;
-        let own = self.positions_of(old);
+        // Joins give one content several versions, and a sighting follows only one of them.
+        let alike = (0..self.versions.len()).filter(|at| head.hash.is_some() && self.versions[*at].hash == head.hash);
+        let own: Vec<_> = self.positions_of(old).into_iter().chain(alike).collect();
+        let known = self.closure(self.pairs(old).into_iter().map(|pair| pair.0));
         let is_later = |at: &usize| {
             let below = self.closure(self.parents(*at));
-            own.iter().any(|own| below[*own])
+            !known[*at] && own.iter().any(|own| below[*own])
         };
         let is_same = |it: &Version| (it.hash.is_some() && it.hash == head.hash) || it.is_sighting_of(head);
         // One with several parents is a file from the share that somebody put in another's place.

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::device::Device;
+use super::device::{Device, lines};
 use super::stick::{Stick, devices};
 use crate::overlay::Choice;
 use crate::remote::twin::Entry;
-use crate::types::Kind;
+use crate::types::{Kind, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
 #[track_caller]
@@ -301,35 +301,129 @@ fn an_old_name_is_not_removed_by_a_device_that_lacks_its_content() {
 
 #[test]
 fn a_file_put_over_an_uncached_name_replaces_nothing_on_another_device() {
-    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
-    one.stop();
-    std::fs::remove_file(one.dir.path().join("a")).unwrap();
-    one.start();
-    one.stop();
-    std::fs::write(one.dir.path().join("a"), "by hand").unwrap();
-    one.start();
-    stick.carry(&one, &two);
-    all_reach_the_share(&[&two, &one], &["first", "by hand"]);
+    for has_row in [false, true] {
+        let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+        if has_row {
+            one.chmod("a", 0o600).unwrap();
+            stick.push(&one);
+        }
+        one.stop();
+        std::fs::remove_file(one.dir.path().join("a")).unwrap();
+        one.start();
+        one.stop();
+        std::fs::write(one.dir.path().join("a"), "by hand").unwrap();
+        one.start();
+        stick.carry(&one, &two);
+        all_reach_the_share(&[&two, &one], &["first", "by hand"]);
+    }
 }
 
 #[test]
-fn a_new_file_under_the_old_name_does_not_replace_unsent_work_that_was_renamed() {
-    let ([one, two, three], stick) = devices::<3>(&[]);
-    one.put("draft", "ours");
-    stick.carry(&one, &two);
-    stick.pull(&three);
-    one.sync().unwrap();
-    one.fs().disconnect().unwrap();
-    two.rename("draft", "final");
-    stick.carry(&two, &three);
-    assert!(one.share.rename("draft", "final"));
+fn a_new_file_under_the_old_name_does_not_remove_unsent_work_from_where_it_was_moved() {
+    for deletes in [false, true] {
+        let ([one, two], stick) = devices::<2>(&[]);
+        one.put("draft", "ours");
+        stick.carry(&one, &two);
+        one.sync().unwrap();
+        for (from, to) in [("draft", "next"), ("next", "final")] {
+            two.rename(from, to);
+            stick.push(&two);
+        }
+        // A third device has sent the first rename.
+        assert!(one.share.rename("draft", "next") && one.share.put("draft", "another"));
+        one.pass(60);
+        one.sync().unwrap();
+        one.agree();
+        one.fs().disconnect().unwrap();
+        if deletes {
+            one.remove("draft").unwrap()
+        } else {
+            one.put("draft", "another, edited")
+        }
+        Stick::new(&one).carry(&one, &two);
+        all_reach_the_share(&[&two, &one], &["ours"]);
+    }
+}
+
+#[test]
+fn unsent_work_that_a_colleague_has_edited_follows_a_rename_and_a_deletion() {
+    for edits in [true, false] {
+        let ([one, two], stick) = devices::<2>(&[]);
+        one.put("draft", "ours");
+        stick.carry(&one, &two);
+        two.sync().unwrap();
+        two.pass(60);
+        two.share.put("draft", "a colleague's edit");
+        two.sync().unwrap();
+        two.agree();
+        two.fs().disconnect().unwrap();
+        edits.then(|| two.put("draft", "edited again"));
+        two.rename("draft", "final");
+        assert_eq!(stick.carry(&two, &one).conflicts, 0);
+        (!edits).then(|| (two.remove("final").unwrap(), stick.carry(&two, &one)));
+        [two, one].iter().for_each(|it| it.settles_on(if edits { &[("final", "edited again")] } else { &[] }));
+    }
+}
+
+#[test]
+fn a_rename_over_a_file_of_the_same_stamp_is_not_taken_for_done() {
+    let ([one], stick) = devices::<1>(&[]);
+    assert!(one.share.put("a", "AAAA") && one.share.put("b", "BBBB"));
+    let time = one.share.stat("b").unwrap().stamp.mtime;
+    one.share.set_mtime("a", time);
     one.pass(60);
-    one.share.put("draft", "another");
     one.sync().unwrap();
-    one.agree();
+    one.list("").unwrap();
+    one.read("a").unwrap();
+    let node = one.node("a").unwrap();
+    one.fs().state().evict(node, false).unwrap();
     one.fs().disconnect().unwrap();
-    one.put("draft", "another, edited");
-    Stick::new(&one).carry(&one, &three);
-    assert_eq!(three.text("final"), "ours");
-    all_reach_the_share(&[&three, &two, &one], &["ours", "another, edited"]);
+    one.rename("a", "b");
+    stick.push(&one);
+    one.share.set_mtime("a", Time::new(time.seconds() + 10, 0));
+    one.settles_on(&[("b", "AAAA")]);
+}
+
+#[test]
+fn an_edit_merges_with_an_undo_that_was_renamed() {
+    let ([one, two], stick) = devices::<2>(&[("f", &lines(&[]))]);
+    one.put("f", lines(&[(1, "one")]));
+    one.sync().unwrap();
+    one.fs().disconnect().unwrap();
+    two.pass(60);
+    two.sync().unwrap();
+    two.agree();
+    two.fs().disconnect().unwrap();
+    one.put("f", lines(&[]));
+    one.rename("f", "g");
+    stick.push(&one);
+    one.sync().unwrap();
+    two.put("f", lines(&[(1, "one"), (9, "two")]));
+    assert_eq!((stick.carry(&two, &one).conflicts, one.text("g")), (0, lines(&[(9, "two")])));
+}
+
+#[test]
+fn a_copy_under_the_name_that_its_original_was_given_is_not_replaced() {
+    for is_sent in [false, true] {
+        let ([one, two, three], stick) = devices::<3>(&[]);
+        two.put("a", "first");
+        stick.carry(&two, &one);
+        one.rename("a", "b");
+        Stick::new(&one).push(&one);
+        one.sync().unwrap();
+        three.put("a", "second");
+        assert_eq!(Stick::new(&three).carry(&three, &two).conflicts, 1);
+        two.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+        let (copy, _) = two.list("").unwrap().into_iter().find(|it| it.0 != Path::new("a")).unwrap();
+        two.rename(copy.to_str().unwrap(), "b");
+        stick.push(&two);
+        if is_sent {
+            two.sync().unwrap();
+            two.fs().disconnect().unwrap();
+            two.put("a", "third");
+        }
+        stick.carry(&two, &one);
+        two.sync().unwrap();
+        all_reach_the_share(&[&one, &two], &["first", if is_sent { "third" } else { "second" }]);
+    }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::intake::{Intake, busy, held};
 use crate::cache::{Conflict, ConflictKind, Node, Scratch};
-use crate::history::{Agreed, Ancestry, Change, Import, Key, Order, Origin, Row, Version};
+use crate::history::{Ancestry, Change, Import, Key, Order, Origin, Row, Version};
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
 use crate::types::{Hash, Id, Kind, Stamp, Time, VersionId};
@@ -78,6 +78,11 @@ impl Intake<'_, '_> {
             }
         }
         let Some(head) = theirs.head().filter(|_| self.exchange.is_for_share()) else { return Ok(true) };
+        // What has the name is the twin of another change, so its past says nothing about this one.
+        let holder = engine.state().find(path)?;
+        if holder.and_then(|id| self.exchange.book.of_node(id)).is_some_and(|row| row.change.kind == Kind::File) {
+            return Ok(true);
+        }
         // We saw it reach the share, and go again.
         let past = engine.history.versions(path, RECENT)?;
         let is_later =
@@ -110,7 +115,7 @@ impl Intake<'_, '_> {
         if node
             .as_ref()
             .filter(|_| is_covered)
-            .map_or(Ok(false), |node| self.is_stranger(&row, node, change, &order))?
+            .map_or(Ok(false), |node| self.meets_stranger(&row, node, change, &order))?
         {
             return Ok(false);
         }
@@ -209,7 +214,7 @@ impl Intake<'_, '_> {
         let node = self.settled(&mut engine.state(), key)?;
         let (sent, is_clean) = (is_sent(change, Some(&head)), self.exchange.is_for_share() && !node.is_edited());
         let is_here = head.hash.is_some_and(|hash| self.supply.has(&hash));
-        let is_stranger = self.is_stranger(&row, &node, change, &order)?;
+        let is_stranger = self.meets_stranger(&row, &node, change, &order)?;
         let meeting = Meeting { key, node, change, head, ours, theirs };
         let Meeting { node, head, .. } = &meeting;
         match order {
@@ -235,37 +240,6 @@ impl Intake<'_, '_> {
             Order::Apart(bases) => self.combine(&meeting, &bases),
             Order::Same | Order::Ahead => Ok(()),
         }
-    }
-
-    /// Whether theirs may be a new file under a name that ours has left on the share. To them it looked like an edit.
-    fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
-        let engine = self.exchange.engine;
-        let is_left = |base: &&Agreed| row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
-        let Some(base) = change.base.as_ref().filter(is_left).filter(|_| self.exchange.is_for_share()) else {
-            return Ok(false);
-        };
-        let state = engine.state();
-        let path = state.tree.share_path(node.id).unwrap_or_else(|| state.tree.path(node.id));
-        drop(state);
-        if path == base.path.as_path() {
-            return Ok(false);
-        }
-        let (ours, theirs) = (engine.history.ancestry(row.change.version)?, self.theirs(change.version)?);
-        let base = engine.history.ancestry(node.base.as_ref().and_then(|base| base.version))?;
-        // Joins give one content several versions, and they may have seen the share go on from any of them.
-        let hash = ours.head().and_then(|head| head.hash);
-        let alike = ours
-            .versions()
-            .iter()
-            .filter(|it| Some(it.id) == row.change.version || (hash.is_some() && it.hash == hash));
-        let common = if let Order::Apart(bases) = order { &bases[..] } else { &[] };
-        for old in alike.chain(common) {
-            let old = self.theirs(Some(old.id))?;
-            if theirs.overtook(&old).is_some() && ours.overtook(&old).is_none() {
-                return Ok(true);
-            }
-        }
-        Ok(theirs.overtook(&base).is_some())
     }
 
     /// Commits what a meeting has come to: a version, and with it maybe new content.

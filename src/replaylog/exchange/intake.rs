@@ -24,6 +24,8 @@ pub struct Intake<'a, 'b> {
     pub supply: &'a dyn Supply,
     pub twins: Twins,
     pub taken: &'a mut Taken,
+    /// Their living changes, by their paths on the share.
+    pub sent: FxHashMap<&'a Bytes, &'a Change>,
     /// Rows that are under a copy's name, with the place and tick that they should have.
     waiting: Vec<(Key, Place, Tick)>,
     /// Names that rows have left since the book was saved.
@@ -66,9 +68,11 @@ impl Exchange<'_> {
             }
         }
         let twins = self.find_twins(offer, &changes)?;
+        let living = offer.changes.values().filter(|change| change.is_alive());
+        let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
         let (waiting, vacated, deferred) = Default::default();
-        let done =
-            Intake { exchange: self, offer, device, supply, twins, taken, waiting, vacated, deferred }.run(&changes);
+        let done = Intake { exchange: self, offer, device, supply, twins, taken, sent, waiting, vacated, deferred }
+            .run(&changes);
         self.take_stock(&[]).and(done)
     }
 }
@@ -344,6 +348,8 @@ impl Intake<'_, '_> {
             return Ok(());
         }
         if ours.is_alive() {
+            let (row, node) = (self.row(key)?, self.node(&engine.state(), key)?);
+            let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;
             let state = &mut *engine.state();
             let mut node = self.settled(state, key)?;
             state.load(node.id)?;
@@ -357,7 +363,7 @@ impl Intake<'_, '_> {
             }
             let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
             node.base.take_if(|_| is_gone);
-            let guesses = if is_gone { Vec::new() } else { state.guesses(node.id, false)? };
+            let guesses = if is_gone || may_be_moved { Vec::new() } else { state.guesses(node.id, false)? };
             state.remove(By::Us, node, [vec![event], guesses].concat())?;
             state.expire(parent);
         }

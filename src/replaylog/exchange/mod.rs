@@ -1,7 +1,7 @@
 //! Work that travels between devices. It arrives as ordinary changes, which the planner then sends like any other.
 //!
 //! `survey` and `stock` bring a book up to date with the tree. `twins` finds what another device's changes are about;
-//! `intake`, `files`, `combine` and `bases` take them in, and `settle` ends the conflicts that this leaves.
+//! `intake`, `files`, `strangers`, `combine` and `bases` take them in, and `settle` ends the conflicts that this leaves.
 
 mod bases;
 mod combine;
@@ -11,6 +11,7 @@ mod intake;
 mod locate;
 mod settle;
 mod stock;
+mod strangers;
 mod survey;
 mod twins;
 

@@ -107,8 +107,15 @@ impl Engine {
         over.iter().try_for_each(|over| self.secure_successor(over))?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
         let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
+        // Another device may have made this rename, and what has the old name since is then another file.
+        let may_be_done = node.kind == Kind::File && source.stamp != base.stamp && self.has_travelled(node);
+        let doubted = known.filter(|_| may_be_done).map(|known| Base {
+            hash: known.hash.or(base.hash),
+            unsettled: true,
+            ..known.clone()
+        });
         self.pledge(node, Intent::Move { to: to.clone() })?;
-        let there = self.look_at(&path, to, known, Depth::Close)?;
+        let there = self.look_at(&path, to, doubted.as_ref().or(known), Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
         if there.is_some() && folded(&from) == folded(&path) {
             return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
@@ -119,13 +126,8 @@ impl Engine {
         });
         let expected =
             over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
-        // Another device may have made this rename, and what has the old name since is then another file.
-        let is_alike = |it: &Theirs| it.base.hash.zip(base.hash).is_none() && it.base.stamp.rounds_to(base.stamp);
-        let is_done = expected
-            && (same || theirs.is_some_and(is_alike))
-            && node.kind == Kind::File
-            && source.stamp != base.stamp
-            && self.has_travelled(node);
+        let is_alike = |it: &Theirs| base.hash.is_none() && it.base.stamp.rounds_to(base.stamp);
+        let is_done = may_be_done && expected && (same || theirs.is_some_and(is_alike));
         // A rename between two links of one file would leave both, so the same content is never renamed over.
         if let Some(there) = there.filter(|_| !expected || is_done || (same && source.stamp == base.stamp)) {
             self.conclude(node.id, |_, _| Vec::new())?;

@@ -1,0 +1,66 @@
+//! A new file under a name that ours has left on the share. To a device that only watches, it looks like an edit of ours.
+
+use std::io;
+
+use super::intake::Intake;
+use super::locate::Source;
+use crate::cache::Node;
+use crate::history::{Agreed, Change, Order, Row};
+use crate::replaylog::state::By;
+
+impl Intake<'_, '_> {
+    /// Whether ours has to stay, because theirs may be a stranger.
+    ///
+    /// Without a base it may give way: the share was seen to have it, and if it was moved there, it is safe as long as
+    /// nothing removes it. So its guesses are withdrawn.
+    pub(super) fn meets_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
+        let is_stranger = self.is_stranger(row, node, change, order)?;
+        if is_stranger && node.base.is_none() {
+            self.withdraw_guesses(row)?;
+        }
+        Ok((is_stranger && node.base.is_some()) || self.is_their_copy(row, node, change))
+    }
+
+    /// Whether they have sent a copy to where ours was renamed, so that on the share it is both files.
+    fn is_their_copy(&self, row: &Row, node: &Node, change: &Change) -> bool {
+        let is_renamed = row.change.moved > change.moved && !node.is_displaced();
+        let Some(ours) = row.change.base.as_ref().filter(|ours| is_renamed && ours.hash.is_some()) else {
+            return false;
+        };
+        let copy = self.sent.get(&ours.path).filter(|copy| copy.key != change.key);
+        copy.and_then(|copy| copy.base.as_ref()).is_some_and(|theirs| theirs.hash == ours.hash)
+    }
+
+    pub(super) fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
+        let engine = self.exchange.engine;
+        let is_left = |base: &&Agreed| row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
+        let Some(base) = change.base.as_ref().filter(is_left).filter(|_| self.exchange.is_for_share()) else {
+            return Ok(false);
+        };
+        if engine.state().tree.share_path(node.id).as_deref() == Some(base.path.as_path()) {
+            return Ok(false);
+        }
+        let theirs = self.theirs(change.version)?;
+        let common = if let Order::Apart(bases) = order { &bases[..] } else { &[] };
+        let base = node.base.as_ref().and_then(|base| base.version);
+        for old in [base, row.change.version].into_iter().chain(common.iter().map(|it| Some(it.id))) {
+            if theirs.overtook(&self.theirs(old)?).is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn withdraw_guesses(&self, row: &Row) -> io::Result<()> {
+        let engine = self.exchange.engine;
+        for path in &row.trail {
+            let left = engine.locate(path.as_path(), Source::Nothing)?;
+            let state = &mut *engine.state();
+            let is_idle = |it: &&Node| it.is_guess() && it.replaced && it.intent.is_none() && !state.is_running(it.id);
+            if let Some(place) = left.and_then(|id| state.tree.get(id)).filter(is_idle).and_then(Node::base_place) {
+                state.commit(By::Us, state.drop_tombstone_at(place))?;
+            }
+        }
+        Ok(())
+    }
+}
