@@ -141,7 +141,9 @@ fn three_devices_converge_and_lose_nothing() {
 
 #[test]
 fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
-    [370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 20416].into_iter().for_each(run);
+    [370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188]
+        .into_iter()
+        .for_each(run);
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.

@@ -427,3 +427,27 @@ fn a_copy_under_the_name_that_its_original_was_given_is_not_replaced() {
         all_reach_the_share(&[&one, &two], &["first", if is_sent { "third" } else { "second" }]);
     }
 }
+
+#[test]
+fn a_directory_that_was_made_again_under_its_new_name_does_not_pass_for_renamed() {
+    let ([one, two, three], stick) = devices::<3>(&[]);
+    one.mkdir("d").unwrap();
+    one.put("d/f", "ours");
+    stick.carry(&one, &two);
+    stick.pull(&three);
+    one.sync().unwrap();
+    one.fs().disconnect().unwrap();
+    two.rename("d", "e");
+    stick.carry(&two, &one);
+    stick.pull(&three);
+    two.fs().remote.reconnect(false).unwrap();
+    two.pass(60);
+    while two.share.stat("e").is_none() {
+        two.fs().run(two.fs().next_job().unwrap());
+    }
+    two.fs().disconnect().unwrap();
+    stick.carry(&two, &one);
+    stick.carry(&one, &three);
+    stick.pull(&two);
+    all_reach_the_share(&[&three, &one, &two], &["ours"]);
+}

@@ -3,9 +3,14 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use rustc_hash::FxHashSet;
+
+use super::Exchange;
 use super::intake::Intake;
 use super::locate::Source;
+use super::twins::Twins;
 use crate::cache::{Attrs, Base, Node, Place};
+use crate::history::carrier::Manifest;
 use crate::history::{Agreed, Change, Import, Key, Order, Tick};
 use crate::replaylog::guess::guess;
 use crate::replaylog::state::{By, State};
@@ -15,6 +20,20 @@ use crate::types::{Kind, Stamp, VersionId};
 pub fn like(ours: &Base, theirs: &Agreed, version: Option<VersionId>) -> Base {
     let bare = Base::bare(ours.place.clone(), theirs.stamp, (ours.mode, ours.uid, ours.gid));
     Base { hash: theirs.hash, version, unsettled: theirs.unsettled, ..bare }
+}
+
+impl Exchange<'_> {
+    pub(super) fn lagging_dirs(&self, offer: &Manifest, twins: &Twins) -> FxHashSet<Key> {
+        let is_sent = |key: &Key| self.book.get(*key).is_some_and(|row| row.change.base.is_some());
+        let mut dirs = FxHashSet::default();
+        for change in offer.changes.values().filter(|change| change.is_alive() && change.base.is_none()) {
+            let mut below = Some(change).filter(|it| twins.get(&it.key).is_some_and(|twin| twin.iter().any(is_sent)));
+            while let Some(dir) = below.map(|it| it.parent).filter(|dir| dirs.insert(*dir)) {
+                below = offer.changes.get(&dir);
+            }
+        }
+        dirs
+    }
 }
 
 impl Intake<'_, '_> {
@@ -49,7 +68,9 @@ impl Intake<'_, '_> {
         let is_there = state.tree.share_path_of(&place).is_some_and(|path| path == theirs.path.as_path());
         let is_free = state.tree.claims_on(&place).all(|other| other.place.is_none() && is_idle(other));
         let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
-        if row.change.moved != change.moved || is_old || !is_there || !is_free || is_inside {
+        // They may have made a new directory again under its new name, without what we have sent into it.
+        let may_be_double = change.origin.is_none() && self.lagging.contains(&change.key);
+        if row.change.moved != change.moved || may_be_double || is_old || !is_there || !is_free || is_inside {
             return Ok(());
         }
         state.expire(node.base_place().map_or(place.parent, |old| old.parent));

@@ -26,6 +26,8 @@ pub struct Intake<'a, 'b> {
     pub taken: &'a mut Taken,
     /// Their living changes, by their paths on the share.
     pub sent: FxHashMap<&'a Bytes, &'a Change>,
+    /// Their directories with something below that we know the share to have, and they do not.
+    pub lagging: FxHashSet<Key>,
     /// Rows that are under a copy's name, with the place and tick that they should have.
     waiting: Vec<(Key, Place, Tick)>,
     /// Names that rows have left since the book was saved.
@@ -70,9 +72,11 @@ impl Exchange<'_> {
         let twins = self.find_twins(offer, &changes)?;
         let living = offer.changes.values().filter(|change| change.is_alive());
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
+        let lagging = self.lagging_dirs(offer, &twins);
         let (waiting, vacated, deferred) = Default::default();
-        let done = Intake { exchange: self, offer, device, supply, twins, taken, sent, waiting, vacated, deferred }
-            .run(&changes);
+        let done =
+            Intake { exchange: self, offer, device, supply, twins, taken, sent, lagging, waiting, vacated, deferred }
+                .run(&changes);
         self.take_stock(&[]).and(done)
     }
 }
