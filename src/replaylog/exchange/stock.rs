@@ -67,9 +67,6 @@ impl Exchange<'_> {
             doubt.then(|| self.book.remove(key));
             return Ok(());
         }
-        // A file that has lost its base may have been put there by somebody who never saw the row's version.
-        let is_parted = change.base.is_some() && node.as_ref().is_some_and(|node| node.base.is_none());
-        let last = change.version.filter(|_| !is_parted || doubt);
         change.base = node.as_ref().filter(|_| self.is_for_share()).and_then(|node| state.agreed(node.id));
         let mode = node.as_ref().map(|node| plain_mode(node.kind, node.attrs.mode)).filter(|_| change.is_alive());
         if let Some(mode) = mode.filter(|mode| *mode != change.mode) {
@@ -91,7 +88,7 @@ impl Exchange<'_> {
         drop(state);
         match &node {
             Some(node) if node.kind == Kind::File => {
-                let Some(version) = self.carry_on(node, last, doubt)? else {
+                let Some(version) = self.carry_on(node, change.version, doubt)? else {
                     doubt.then(|| self.book.remove(key));
                     return Ok(());
                 };

@@ -25,6 +25,11 @@ fn is_bound(node: &Node) -> bool {
     node.kind != Kind::File || node.cached.is_none()
 }
 
+/// Of a node that had a base: it may be a file that somebody put into DIR, who never saw the row's version.
+fn is_put_there(node: &Node) -> bool {
+    node.kind == Kind::File && node.cached.is_some() && node.base.is_none()
+}
+
 impl Survey<'_> {
     /// `extra` get rows even if they have not changed. With `doubt`, what is gone may not have been deleted by anybody.
     pub fn run(&mut self, extra: &[Id], doubt: bool) -> io::Result<()> {
@@ -34,6 +39,8 @@ impl Survey<'_> {
                 self.book.remove(change.key);
             } else if change.kind == Kind::Dir && self.live(node).is_none() {
                 self.hand_on(&change);
+            } else if !doubt && change.base.is_some() && self.live(node).is_some_and(is_put_there) {
+                self.book.update(change.key, |row| row.change.version = None);
             }
         }
         let mut subjects = self.seeded_subjects(extra);
