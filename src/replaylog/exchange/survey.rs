@@ -25,11 +25,6 @@ fn is_bound(node: &Node) -> bool {
     node.kind != Kind::File || node.cached.is_none()
 }
 
-/// Of a node that had a base: it may be a file that somebody put into DIR, who never saw the row's version.
-fn is_put_there(node: &Node) -> bool {
-    node.kind == Kind::File && node.cached.is_some() && node.base.is_none()
-}
-
 impl Survey<'_> {
     /// `extra` get rows even if they have not changed. With `doubt`, what is gone may not have been deleted by anybody.
     pub fn run(&mut self, extra: &[Id], doubt: bool) -> io::Result<()> {
@@ -39,7 +34,7 @@ impl Survey<'_> {
                 self.book.remove(change.key);
             } else if change.kind == Kind::Dir && self.live(node).is_none() {
                 self.hand_on(&change);
-            } else if !doubt && change.base.is_some() && self.live(node).is_some_and(is_put_there) {
+            } else if !doubt && self.live(node).is_some_and(|node| self.is_put_there(node, &change)) {
                 self.book.update(change.key, |row| row.change.version = None);
             }
         }
@@ -58,6 +53,12 @@ impl Survey<'_> {
         let returned: Vec<Id> = dead.filter_map(|row| self.heir(&row.change)).collect();
         subjects.into_iter().chain(returned).for_each(|id| _ = self.enter(id));
         Ok(())
+    }
+
+    /// A file that has lost its base where it stands may have been put into DIR by somebody who never saw its version.
+    fn is_put_there(&self, node: &Node, change: &Change) -> bool {
+        let is_parted = change.base.is_some() && node.base.is_none();
+        is_parted && node.kind == Kind::File && node.cached.is_some() && node.place == self.place(change)
     }
 
     fn living(&self) -> Vec<Row> {
