@@ -451,3 +451,15 @@ fn a_directory_that_was_made_again_under_its_new_name_does_not_pass_for_renamed(
     stick.pull(&two);
     all_reach_the_share(&[&three, &one, &two], &["ours"]);
 }
+
+#[test]
+fn deleting_a_file_that_was_renamed_over_another_deletes_both() {
+    let ([one, two], stick) = devices::<2>(&[("old", "first")]);
+    one.put("new", "second");
+    stick.carry(&one, &two);
+    two.rename("new", "old");
+    two.remove("old").unwrap();
+    stick.carry(&two, &one);
+    assert_eq!(one.list("").unwrap(), []);
+    [one, two].iter().for_each(|it| it.settles_on(&[]));
+}

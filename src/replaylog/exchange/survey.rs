@@ -34,6 +34,8 @@ impl Survey<'_> {
                 self.book.remove(change.key);
             } else if change.kind == Kind::Dir && self.live(node).is_none() {
                 self.hand_on(&change);
+            } else if self.deletes_another(node, &change) {
+                self.book.update(change.key, |row| row.node = NO_NODE);
             } else if !doubt && self.live(node).is_some_and(|node| self.is_put_there(node, &change)) {
                 self.book.update(change.key, |row| row.change.version = None);
             }
@@ -59,6 +61,14 @@ impl Survey<'_> {
     fn is_put_there(&self, node: &Node, change: &Change) -> bool {
         let is_parted = change.base.is_some() && node.base.is_none();
         is_parted && node.kind == Kind::File && node.cached.is_some() && node.place == self.place(change)
+    }
+
+    /// A file that was renamed over another and then deleted has become the other's tombstone, which needs a row too.
+    fn deletes_another(&self, id: Id, change: &Change) -> bool {
+        let is_tombstone = |node: &&Node| node.kind == Kind::File && node.place.is_none();
+        let tombstone = self.state.tree.get(id).filter(is_tombstone).filter(|_| self.book.shelf == Shelf::Share);
+        tombstone.is_some_and(|node| node.base_place() != self.place(change).as_ref())
+            && self.state.agreed(id).is_some_and(|now| change.base.as_ref().is_none_or(|last| last.path != now.path))
     }
 
     fn living(&self) -> Vec<Row> {
