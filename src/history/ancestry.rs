@@ -192,6 +192,16 @@ impl Ancestry {
         moved.map(|at| &self.versions[at]).any(|it| it.id == old.id || it.is_sighting_of(old))
     }
 
+    /// Whether the head put `old` back in the place of a device's work that `old` knows nothing of.
+    pub fn returns_to(&self, old: &Self) -> bool {
+        let is_same = self.head().zip(old.head()).is_some_and(|(new, old)| new.hash.is_some() && new.hash == old.hash);
+        let Some(moved) = is_same.then(|| self.moved(0)).flatten() else { return false };
+        let mut replaced = self.parents(0).filter(|at| *at != moved).map(|at| &self.versions[at]);
+        old.moved(0).is_none()
+            && replaced
+                .any(|it| !old.index.contains_key(&it.id) && !old.versions.iter().any(|known| known.is_sighting_of(it)))
+    }
+
     /// The positions here of the other's head.
     fn positions_of(&self, other: &Self) -> Vec<usize> {
         self.pairs(other).into_iter().filter(|pair| pair.1 == 0).map(|pair| pair.0).collect()

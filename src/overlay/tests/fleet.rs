@@ -181,5 +181,5 @@ fn relay(seed: u64) {
 #[test]
 fn work_that_is_handed_on_arrives_exactly_and_never_conflicts() {
     for_seeds(60, relay);
-    [654, 689, 958, 1154, 1465].into_iter().for_each(relay);
+    [654, 689, 958, 1154, 1465, 1770].into_iter().for_each(relay);
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::device::Device;
 use super::meetings::{Files, holds};
-use super::stick::{devices, named};
+use super::stick::{Stick, devices, named};
 use crate::overlay::names::Renaming;
 
 /// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
@@ -162,4 +162,16 @@ fn a_directory_that_was_sent_under_two_names_is_not_moved_aside() {
         to.sync().unwrap();
     }
     assert_eq!(one.share.get("m/f").unwrap(), b"1");
+}
+
+#[test]
+fn an_old_push_does_not_undo_the_return_of_a_backup() {
+    let ([one, two, three], old) = devices::<3>(&[("f", "first")]);
+    one.rename("f", "f~");
+    one.put("f", "second");
+    old.carry(&one, &two);
+    two.rename("f~", "f");
+    Stick::new(&two).carry(&two, &three);
+    old.pull(&three);
+    [three, two].iter().for_each(|it| it.settles_on(&[("f", "first")]));
 }

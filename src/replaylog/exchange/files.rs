@@ -196,10 +196,14 @@ impl Intake<'_, '_> {
     pub(super) fn update_file(&mut self, key: Key, change: &Change) -> io::Result<()> {
         let (engine, row) = (self.exchange.engine, self.row(key)?);
         let order = self.order(&row, change)?;
-        if order.covers() {
+        if order == Order::Ahead || row.change.version == change.version {
             return self.adopt_base(key, change, None);
         }
         let (theirs, ours) = (self.theirs(change.version)?, engine.history.ancestry(row.change.version)?);
+        // A backup that was put back looks like ours, but only their version keeps an older push from replacing it.
+        if order == Order::Same && !theirs.returns_to(&ours) {
+            return self.adopt_base(key, change, None);
+        }
         let (Some(head), Some(own)) = (theirs.head().cloned(), ours.head().cloned()) else { return Err(lacking()) };
         let node = engine.state().node(row.node)?;
         let side = engine.history.ancestry(node.conflict.as_ref().and_then(|conflict| conflict.theirs.base.version))?;
