@@ -141,6 +141,8 @@ impl History {
                     match note {
                         Note::Version { node, version } => versions::record(db, *node, version, admit(version.time))?,
                         Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
+                        Note::Vanished(node) if self.has_books() => book::record_vanished(db, *node)?,
+                        Note::Vanished(_) => {}
                         Note::Event(event) => events::record(db, event)?,
                     }
                 }

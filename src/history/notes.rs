@@ -100,6 +100,8 @@ pub enum Note {
         time: Time,
         look: Option<Look>,
     },
+    /// A file has left because the share no longer had it, and not by anybody's choice here.
+    Vanished(Id),
     Event(Event),
 }
 

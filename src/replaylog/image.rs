@@ -35,6 +35,11 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
                 if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
                     notes.push(Note::Look { node: id, time: record.time, look: None });
                 }
+                // One that is deleted or replaced here becomes a tombstone instead.
+                if old.as_deref().is_some_and(|old| old.kind == Kind::File && old.place.is_some() && old.base.is_some())
+                {
+                    notes.push(Note::Vanished(id));
+                }
                 before.push((id, old));
             }
             Item::Touch(id) => {

@@ -19,6 +19,7 @@ mod simulation;
 mod stick;
 mod times;
 mod transfers;
+mod vanished;
 
 /// The seeds to run: `STASHFS_SEEDS` is a count, or a range such as `17..18`.
 fn seeds(quick: u64) -> std::ops::Range<u64> {

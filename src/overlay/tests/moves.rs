@@ -10,7 +10,7 @@ use crate::types::{Kind, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
 #[track_caller]
-fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
+pub fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
     for device in devices {
         device.pass(60);
         device.sync().unwrap();

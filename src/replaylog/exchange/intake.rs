@@ -333,7 +333,7 @@ impl Intake<'_, '_> {
         }
         ours.mode = plain_mode(change.kind, change.mode);
         ours.set_alive(true);
-        self.exchange.book.put(Row { change: ours, node: id, trail: Vec::new() });
+        self.exchange.book.put(Row::new(ours, id));
         self.twins.insert(change.key, Some(key));
         self.link_up(key, change);
         self.arrive(&mut state, key, (parent, &at), wanted, change.moved);
@@ -371,9 +371,9 @@ impl Intake<'_, '_> {
             state.remove(By::Us, node, [vec![event], guesses].concat())?;
             state.expire(parent);
         }
-        self.exchange.book.update(key, |Row { change: ours, .. }| {
+        self.exchange.book.update(key, |Row { change: ours, closed, .. }| {
             (ours.life, ours.version, ours.base) = ((ours.life | 1).max(change.life), change.version, None);
-            ours.shared = change.is_gone();
+            (ours.shared, *closed) = (change.is_gone(), false);
         });
         Ok(())
     }
@@ -389,7 +389,7 @@ impl Intake<'_, '_> {
         };
         self.learn(id, None, change.version, false)?;
         let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.clone() };
-        self.exchange.book.put(Row { change: ours, node: NO_NODE, trail: Vec::new() });
+        self.exchange.book.put(Row::new(ours, NO_NODE));
         self.twins.insert(change.key, Some(key));
         self.link_up(key, change);
         Ok(())

@@ -2,7 +2,9 @@
 
 use std::io;
 
-use super::survey::Survey;
+use rustc_hash::FxHashSet;
+
+use super::survey::{NO_NODE, Survey};
 use super::{Exchange, dir_of, plain_mode};
 use crate::cache::{Node, Place};
 use crate::history::{Key, Order, Origin, Row, Tick, Version};
@@ -18,6 +20,8 @@ impl Exchange<'_> {
         self.mishaps = engine.state().mishaps;
         engine.flush_notes()?;
         let mishap = engine.history.last_mishap()?;
+        let vanished = if self.is_for_share() { engine.history.vanished()? } else { FxHashSet::default() };
+        self.close_rows(&vanished);
         // After a mishap, a row that its node does not carry on is dropped, and says nothing to anybody.
         let doubt = mishap != self.book.mishap;
         for doubt in [true, false].into_iter().filter(|pass| doubt || !pass) {
@@ -34,7 +38,19 @@ impl Exchange<'_> {
             engine.sync_disk()?;
             engine.history.save(&mut self.book)?;
         }
-        Ok(())
+        Ok(engine.history.forget_vanished(&vanished)?)
+    }
+
+    /// Ends the rows of files that the share has lost, so that a new file under such a name cannot replace them elsewhere.
+    fn close_rows(&mut self, vanished: &FxHashSet<Id>) {
+        let is_over = |row: &&Row| vanished.contains(&row.node) || (!row.change.is_alive() && row.change.is_gone());
+        let open = self.book.rows().filter(|row| row.change.kind == Kind::File && !row.closed && self.is_for_share());
+        for key in open.filter(is_over).map(|row| row.change.key).collect::<Vec<_>>() {
+            self.book.update(key, |row| {
+                row.change.set_alive(false);
+                (row.change.shared, row.change.base, row.node, row.closed) = (true, None, NO_NODE, true);
+            });
+        }
     }
 
     fn load_rows(&self) -> io::Result<()> {
@@ -50,7 +66,8 @@ impl Exchange<'_> {
 
     /// Updates a row's mode, base and version.
     fn review(&mut self, key: Key, doubt: bool) -> io::Result<()> {
-        let Some(Row { mut change, node: id, trail }) = self.book.get(key).cloned() else { return Ok(()) };
+        let row = self.book.get(key).filter(|row| !row.closed).cloned();
+        let Some(Row { mut change, node: id, trail, closed }) = row else { return Ok(()) };
         let mut state = self.engine.state();
         let doubt = (doubt || state.mishaps != self.mishaps) && change.kind == Kind::File && change.is_alive();
         let place = dir_of(&self.book, change.parent).map(|dir| Place::new(dir, change.name.clone()));
@@ -98,7 +115,7 @@ impl Exchange<'_> {
             }
             _ => change.shared |= change.base.is_some(),
         }
-        self.book.put(Row { change, node: id, trail });
+        self.book.put(Row { change, node: id, trail, closed });
         Ok(())
     }
 

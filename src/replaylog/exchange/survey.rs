@@ -51,7 +51,7 @@ impl Survey<'_> {
             }
         }
         self.follow_moves();
-        let dead = self.book.rows().filter(|row| !row.change.is_alive());
+        let dead = self.book.rows().filter(|row| !row.change.is_alive() && !row.closed);
         let returned: Vec<Id> = dead.filter_map(|row| self.heir(&row.change)).collect();
         subjects.into_iter().chain(returned).for_each(|id| _ = self.enter(id));
         Ok(())
@@ -168,7 +168,7 @@ impl Survey<'_> {
                 base: Some(agreed),
                 ..Change::new(self.state.new_key(), parent, name.clone(), node.kind, mode)
             };
-            Row { change, node: id, trail: Vec::new() }
+            Row::new(change, id)
         });
         row.change.set_alive(true);
         let key = row.change.key;
@@ -179,7 +179,7 @@ impl Survey<'_> {
     /// A living row comes before a dead one.
     fn row_at(&self, parent: Key, name: &Name, kind: Kind, link: Option<crate::types::Hash>) -> Option<&Row> {
         let rows = self.book.at(parent, name).filter(|row| (row.change.kind, row.change.link) == (kind, link));
-        rows.max_by_key(|row| row.change.is_alive())
+        rows.filter(|row| !row.closed).max_by_key(|row| row.change.is_alive())
     }
 
     /// Takes their rows from links that point elsewhere, and from cached files that replaced another or were replaced.
@@ -253,7 +253,7 @@ impl Survey<'_> {
         (change.link, change.target, change.shared, change.base) = (link, node.target.clone(), false, None);
         change.made = node.is_dir() && node.base.is_none() && !node.ghost;
         let key = change.key;
-        self.book.put(Row { change, node: id, trail: Vec::new() });
+        self.book.put(Row::new(change, id));
         Some(key)
     }
 }

@@ -30,6 +30,10 @@ struct Search<'a> {
     taken: FxHashSet<Twin>,
 }
 
+fn is_lost(change: &Change) -> bool {
+    change.kind == Kind::File && !change.is_alive() && change.is_gone()
+}
+
 impl Exchange<'_> {
     /// `changes` come parents first, each with its path on their device.
     pub(super) fn find_twins(&mut self, offer: &Manifest, changes: &[(&Change, PathBuf)]) -> io::Result<Twins> {
@@ -41,7 +45,11 @@ impl Exchange<'_> {
         if self.is_for_share() {
             search.by_share_paths(changes)?;
         }
-        changes.iter().try_for_each(|(change, _)| search.by_name(change))?;
+        let (files, others): (Vec<_>, Vec<_>) = changes.iter().map(|it| it.0).partition(|it| it.kind == Kind::File);
+        others.into_iter().try_for_each(|change| search.by_name(change, false))?;
+        // A file that the share has lost knows its own past, which a new one under its name does not.
+        files.iter().filter(|change| is_lost(change)).try_for_each(|change| search.by_name(change, true))?;
+        files.into_iter().try_for_each(|change| search.by_name(change, false))?;
         let mut found: Vec<_> = search.found.into_iter().collect();
         found.sort_unstable_by_key(|(key, _)| *key);
         let rowless: Vec<Id> =
@@ -141,6 +149,7 @@ impl Search<'_> {
         let vacated: FxHashSet<Bytes> = changes.iter().filter(|it| is_moved(it.0)).filter_map(left).collect();
         let origins: FxHashMap<&Bytes, Key> =
             book.rows().filter_map(|row| Some((row.change.origin.as_ref()?, row.change.key))).collect();
+        let reused: FxHashSet<&Path> = changes.iter().filter(|it| is_lost(it.0)).map(|it| &*it.1).collect();
         for (change, path) in changes {
             let Some(base) = change.base.as_ref().filter(|_| !self.found.contains_key(&change.key)) else { continue };
             // The rename may have reached us through the share already, or be on the share and not here yet.
@@ -165,6 +174,7 @@ impl Search<'_> {
             // A rename may be long done, and its old name another file's by now.
             let is_moving = is_moved(change) && change.kind == Kind::File && base.path.as_path() != path;
             let is_it = !is_moving || stamp.is_some_and(|stamp| stamp.rounds_to(base.stamp));
+            let is_it = is_it && !(change.kind == Kind::File && reused.contains(base.path.as_path()));
             let owner = self.twin(owner);
             if !(self.claim(change, owner.filter(|_| is_it)) || self.claim_related(change, owner)?) {
                 self.claim_related(change, origins.get(&base.path).copied().map(Twin::Row))?;
@@ -206,7 +216,7 @@ impl Search<'_> {
         Ok(is_related && self.claim(change, twin))
     }
 
-    fn by_name(&mut self, change: &Change) -> io::Result<()> {
+    fn by_name(&mut self, change: &Change, only_related: bool) -> io::Result<()> {
         let book = &self.exchange.book;
         let (key, dir) =
             match self.found.get(&change.parent).or((change.parent == Key::TOP).then_some(&Twin::Row(Key::TOP))) {
@@ -220,7 +230,11 @@ impl Search<'_> {
         drop(state);
         let dead = key.into_iter().flat_map(|key| book.at(key, &change.name)).filter(|row| !row.change.is_alive());
         for twin in self.twin(shown).into_iter().chain(dead.map(|row| Twin::Row(row.change.key))) {
-            self.claim(change, Some(twin));
+            if !only_related {
+                self.claim(change, Some(twin));
+            } else if !self.found.contains_key(&change.key) {
+                self.claim_related(change, Some(twin))?;
+            }
         }
         Ok(())
     }
