@@ -7,7 +7,7 @@ use super::{ConflictRow, Error, Listed, Overlay, Pending, Problem, Seen, Side, S
 use crate::cache::{ConflictKind, Node, Tree};
 use crate::history::Event;
 use crate::replaylog::is_braked;
-use crate::types::{Bytes, Kind};
+use crate::types::{Bytes, Id, Kind};
 
 /// A change that a user made, not a directory that is only there for what is in it.
 fn changes(tree: &Tree) -> impl Iterator<Item = &Node> {
@@ -88,7 +88,9 @@ impl Overlay {
                 _ => "attributes",
             };
             let from = tree.share_path(node.id).filter(|_| change == "rename").as_deref().map(Bytes::from);
-            Pending { path: tree.path(node.id).as_path().into(), change: change.into(), from }
+            // What was deleted while it was first being sent has only the name that it was sent to.
+            let path = node.places().next().filter(|_| node.id != Id::ROOT).map(|place| tree.path_of(place));
+            Pending { path: path.unwrap_or_default().as_path().into(), change: change.into(), from }
         };
         sorted(changes(tree).map(row).collect(), |row| &row.path)
     }

@@ -182,6 +182,18 @@ fn a_file_that_goes_missing_during_its_upload_is_not_deleted_on_the_share() {
 }
 
 #[test]
+fn a_file_that_is_deleted_during_its_first_upload_is_pending_under_its_name() {
+    let device = Device::offline_with(&[]);
+    device.put("a", "mine");
+    once(&device, Op::Rename, |_, _| Fault::DownAfter);
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    device.remove("a").unwrap();
+    let [row] = &device.fs().pending()[..] else { panic!("{:?}", device.fs().pending()) };
+    assert_eq!((row.path.as_path().to_str(), &*row.change), (Some("a"), "delete"));
+    device.settles_on(&[]);
+}
+
+#[test]
 fn an_edit_in_the_same_second_as_our_upload_is_seen() {
     let device = Device::new(Profile::SSHFS, Settings::default());
     device.put("a", "one");
