@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, OptionalExtension, params};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::change::{Change, Key};
@@ -149,12 +149,6 @@ pub(super) fn exist(db: &Connection) -> rusqlite::Result<bool> {
     db.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'books'")?.exists([])
 }
 
-/// Books that were made without this table gain it here.
-pub(super) fn record_vanished(db: &Connection, node: Id) -> rusqlite::Result<()> {
-    db.prepare_cached("CREATE TABLE IF NOT EXISTS vanished (node INTEGER PRIMARY KEY)")?.execute([])?;
-    db.prepare_cached("INSERT OR IGNORE INTO vanished VALUES (?)")?.execute([node.0.cast_signed()]).map(drop)
-}
-
 fn row_of(row: &rusqlite::Row) -> rusqlite::Result<Row> {
     Ok(serde_json::from_str(row.get_ref(0)?.as_str()?).map_err(|error| FromSqlError::Other(error.into()))?)
 }
@@ -203,27 +197,6 @@ impl History {
         self.database.write(|db| db.execute(sql, params![name, book.mishap.cast_signed()]))?;
         book.unsaved.clear();
         self.sync()
-    }
-
-    /// The files that the share has lost since its book was last brought up to date.
-    pub fn vanished(&self) -> Result<FxHashSet<Id>, Error> {
-        self.database.read(|db| {
-            if !db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'vanished'")?.exists([])? {
-                return Ok(FxHashSet::default());
-            }
-            let mut select = db.prepare_cached("SELECT node FROM vanished")?;
-            select.query_map([], |row| row.get(0).map(i64::cast_unsigned).map(Id))?.collect()
-        })
-    }
-
-    /// Only once the saved book tells of them.
-    pub fn forget_vanished(&self, nodes: &FxHashSet<Id>) -> Result<(), Error> {
-        Vec::from_iter(nodes).chunks(BATCH).try_for_each(|nodes| {
-            self.database.write(|db| {
-                let mut delete = db.prepare_cached("DELETE FROM vanished WHERE node = ?")?;
-                nodes.iter().try_for_each(|node| delete.execute([node.0.cast_signed()]).map(drop))
-            })
-        })
     }
 
     /// The number of the last event after which the tree may lack something that nobody chose to replace.

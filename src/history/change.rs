@@ -123,6 +123,11 @@ impl Change {
         self.shared && self.base.is_none()
     }
 
+    /// It is the deletion of a file that the share has lost.
+    pub fn is_lost(&self) -> bool {
+        self.kind == Kind::File && !self.is_alive() && self.is_gone()
+    }
+
     pub fn set_alive(&mut self, alive: bool) {
         self.life = self.life.wrapping_add(u32::from(self.is_alive() != alive));
     }

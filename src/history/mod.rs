@@ -25,6 +25,7 @@ mod scrub;
 #[cfg(test)]
 mod tests;
 mod timeline;
+mod vanished;
 mod versions;
 mod vfs;
 mod when;
@@ -46,6 +47,7 @@ pub use holds::Snapshot;
 pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
+pub use vanished::Vanished;
 pub use when::parse_time;
 
 use crate::types::Time;
@@ -141,7 +143,7 @@ impl History {
                     match note {
                         Note::Version { node, version } => versions::record(db, *node, version, admit(version.time))?,
                         Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
-                        Note::Vanished(node) if self.has_books() => book::record_vanished(db, *node)?,
+                        Note::Vanished(node) if self.has_books() => vanished::record(db, *node)?,
                         Note::Vanished(_) => {}
                         Note::Event(event) => events::record(db, event)?,
                     }

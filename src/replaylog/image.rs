@@ -35,11 +35,8 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
                 if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
                     notes.push(Note::Look { node: id, time: record.time, look: None });
                 }
-                // One that is deleted or replaced here becomes a tombstone instead.
-                if old.as_deref().is_some_and(|old| old.kind == Kind::File && old.place.is_some() && old.base.is_some())
-                {
-                    notes.push(Note::Vanished(id));
-                }
+                // In recovery, a node that the log does not have is a clean one from a status file.
+                notes.extend(old.as_deref().is_none_or(can_only_vanish).then_some(Note::Vanished(id)));
                 before.push((id, old));
             }
             Item::Touch(id) => {
@@ -58,6 +55,15 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
         }
     }
     notes
+}
+
+/// Were it deleted or replaced here, it would become a tombstone. Only an edit or a conflict can be given up by choice.
+fn can_only_vanish(node: &Node) -> bool {
+    node.kind == Kind::File
+        && node.place.is_some()
+        && node.base.is_some()
+        && !node.is_edited()
+        && node.conflict.is_none()
 }
 
 /// A tombstone met in recovery, where what it was before is in a status file.

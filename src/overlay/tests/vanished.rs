@@ -1,8 +1,12 @@
 //! A device finds a file gone from the share, where another device has only renamed it.
 
+use std::path::Path;
+
 use super::device::Device;
+use super::meetings::holds;
 use super::moves::all_reach_the_share;
 use super::stick::{Stick, devices};
+use crate::overlay::Choice;
 
 fn visit_share(device: &Device) {
     device.pass(60);
@@ -28,7 +32,7 @@ fn listed(one: &Device, two: &Device) {
     [one, two].into_iter().for_each(visit_share);
 }
 
-const EXCHANGES: [fn(&Device, &Device, &Stick); 3] = [
+static EXCHANGES: [fn(&Device, &Device, &Stick); 4] = [
     |one, two, stick| {
         two.put("a", "first");
         stick.carry(two, one);
@@ -44,11 +48,17 @@ const EXCHANGES: [fn(&Device, &Device, &Stick); 3] = [
         two.rename("a", "b");
         stick.carry(two, one);
     },
+    |one, two, stick| {
+        EXCHANGES[0](one, two, stick);
+        two.put("new", "first");
+        two.rename("new", "a");
+        [two, one].into_iter().for_each(visit_share);
+    },
 ];
 
 #[test]
 fn a_new_file_under_the_name_does_not_replace_it() {
-    for (exchange, name) in EXCHANGES.into_iter().zip(["a", "a", "b"]) {
+    for (exchange, name) in EXCHANGES.into_iter().zip(["a", "a", "b", "a"]) {
         for (pushes_between, sends) in [(false, false), (false, true), (true, false), (true, true)] {
             let ([one, two, _], stick) = after_it_went(exchange);
             pushes_between.then(|| stick.push(&two));
@@ -81,4 +91,87 @@ fn its_going_does_not_travel_as_a_deletion() {
     [&one, &two].into_iter().for_each(visit_share);
     stick.carry(&two, &one);
     all_reach_the_share(&[&one, &two], &["first"]);
+}
+
+#[test]
+fn a_kill_does_not_undo_knowing_that_it_went() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    EXCHANGES[0](&one, &two, &stick);
+    two.stop();
+    two.start();
+    one.rename("a", "c");
+    visit_share(&one);
+    two.pass(60);
+    two.fs().remote.reconnect(false).unwrap();
+    assert_eq!(two.list("").unwrap().len(), 1);
+    assert!(two.node("a").is_err());
+    two.kill();
+    two.start();
+    two.put("a", "second");
+    stick.carry(&two, &one);
+    holds(&one, &[("a", "second"), ("c", "first")]);
+}
+
+#[test]
+fn a_new_file_conflicts_with_it_if_it_comes_back() {
+    for pushes_between in [false, true] {
+        let ([one, two, _], stick) = after_it_went(EXCHANGES[0]);
+        pushes_between.then(|| stick.push(&two));
+        two.put("a", "second");
+        one.rename("c", "a");
+        all_reach_the_share(&[&one, &two], &["first", "second"]);
+    }
+}
+
+#[test]
+fn a_third_devices_file_does_not_take_over_its_row() {
+    let ([one, two, three], stick) = after_it_went(EXCHANGES[0]);
+    stick.push(&two);
+    three.put("a", "second");
+    Stick::new(&three).carry(&three, &two);
+    stick.carry(&two, &one);
+    holds(&one, &[("a", "second"), ("c", "first")]);
+}
+
+#[test]
+fn an_edit_that_was_lost_to_damage_here_stays_on_the_other_device() {
+    let ([one, two], stick) = devices::<2>(&[("f", "base")]);
+    one.put("f", "edit");
+    stick.carry(&one, &two);
+    two.stop();
+    std::fs::remove_file(two.dir.path().join("f")).unwrap();
+    two.start();
+    assert!(two.share.rename("f", "g"));
+    visit_share(&two);
+    stick.carry(&two, &one);
+    all_reach_the_share(&[&one], &["edit"]);
+}
+
+#[test]
+fn keeping_the_shares_side_of_a_conflict_is_no_deletion() {
+    let ([one, two], stick) = devices::<2>(&[("f", "base")]);
+    two.put("f", "\0mine");
+    stick.carry(&two, &one);
+    two.share.put("f", "\0theirs");
+    assert_eq!(two.sync().unwrap().conflicts, 1);
+    two.fs().resolve(Path::new("f"), Choice::Theirs, None).unwrap();
+    stick.carry(&two, &one);
+    assert!(one.node("f").is_ok());
+    one.settles_on(&[("f", "\0theirs")]);
+}
+
+#[test]
+fn a_name_that_is_made_and_deleted_again_and_again_keeps_few_rows() {
+    let (pair, stick) = devices::<2>(&[]);
+    for round in 0..12 {
+        let (maker, other) = (&pair[round % 2], &pair[1 - round % 2]);
+        maker.put("lock", round.to_string());
+        stick.carry(maker, other);
+        [maker, other].into_iter().for_each(visit_share);
+        maker.remove("lock").unwrap();
+        [maker, other].into_iter().for_each(visit_share);
+        stick.carry(maker, other);
+    }
+    let rows = pair[0].fs().history.book(crate::history::Shelf::Share).unwrap().rows().count();
+    assert!(rows <= 3, "{rows}");
 }

@@ -371,11 +371,17 @@ impl Intake<'_, '_> {
             state.remove(By::Us, node, [vec![event], guesses].concat())?;
             state.expire(parent);
         }
+        let closes = self.closes(change);
         self.exchange.book.update(key, |Row { change: ours, closed, .. }| {
             (ours.life, ours.version, ours.base) = ((ours.life | 1).max(change.life), change.version, None);
-            (ours.shared, *closed) = (change.is_gone(), false);
+            (ours.shared, *closed) = (change.is_gone(), closes);
         });
         Ok(())
+    }
+
+    /// They may only have found it gone.
+    fn closes(&self, change: &Change) -> bool {
+        change.is_lost() && self.exchange.is_for_share()
     }
 
     /// A deletion of something that we never had still has to reach others, and to keep an older push from making it.
@@ -389,7 +395,8 @@ impl Intake<'_, '_> {
         };
         self.learn(id, None, change.version, false)?;
         let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.clone() };
-        self.exchange.book.put(Row::new(ours, NO_NODE));
+        let row = Row { closed: self.closes(change), ..Row::new(ours, NO_NODE) };
+        self.exchange.book.put(row);
         self.twins.insert(change.key, Some(key));
         self.link_up(key, change);
         Ok(())

@@ -2,12 +2,10 @@
 
 use std::io;
 
-use rustc_hash::FxHashSet;
-
-use super::survey::{NO_NODE, Survey};
+use super::survey::Survey;
 use super::{Exchange, dir_of, plain_mode};
 use crate::cache::{Node, Place};
-use crate::history::{Key, Order, Origin, Row, Tick, Version};
+use crate::history::{Key, Order, Origin, Row, Tick, Vanished, Version};
 use crate::replaylog::database;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::By;
@@ -20,15 +18,18 @@ impl Exchange<'_> {
         self.mishaps = engine.state().mishaps;
         engine.flush_notes()?;
         let mishap = engine.history.last_mishap()?;
-        let vanished = if self.is_for_share() { engine.history.vanished()? } else { FxHashSet::default() };
-        self.close_rows(&vanished);
+        let vanished = if self.is_for_share() { engine.history.vanished()? } else { Vanished::default() };
         // After a mishap, a row that its node does not carry on is dropped, and says nothing to anybody.
         let doubt = mishap != self.book.mishap;
         for doubt in [true, false].into_iter().filter(|pass| doubt || !pass) {
             self.load_rows()?;
             let mut state = engine.state();
             let is_doubtful = doubt || state.mishaps != self.mishaps;
-            Survey { state: &mut state, book: &mut self.book }.run(extra, is_doubtful)?;
+            let mut survey = Survey { state: &mut state, book: &mut self.book };
+            if !is_doubtful {
+                survey.close(&vanished);
+            }
+            survey.run(extra, is_doubtful)?;
             drop(state);
             self.book.top_down().into_iter().try_for_each(|key| self.review(key, doubt))?;
             engine.flush_notes()?;
@@ -38,19 +39,9 @@ impl Exchange<'_> {
             engine.sync_disk()?;
             engine.history.save(&mut self.book)?;
         }
-        Ok(engine.history.forget_vanished(&vanished)?)
-    }
-
-    /// Ends the rows of files that the share has lost, so that a new file under such a name cannot replace them elsewhere.
-    fn close_rows(&mut self, vanished: &FxHashSet<Id>) {
-        let is_over = |row: &&Row| vanished.contains(&row.node) || (!row.change.is_alive() && row.change.is_gone());
-        let open = self.book.rows().filter(|row| row.change.kind == Kind::File && !row.closed && self.is_for_share());
-        for key in open.filter(is_over).map(|row| row.change.key).collect::<Vec<_>>() {
-            self.book.update(key, |row| {
-                row.change.set_alive(false);
-                (row.change.shared, row.change.base, row.node, row.closed) = (true, None, NO_NODE, true);
-            });
-        }
+        // On a full disk they stay, and close nothing that is not closed already.
+        let _ = engine.history.forget_vanished(&vanished);
+        Ok(())
     }
 
     fn load_rows(&self) -> io::Result<()> {

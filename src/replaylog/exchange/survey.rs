@@ -5,9 +5,11 @@
 
 use std::io;
 
+use rustc_hash::FxHashSet;
+
 use super::{dir_of, fits, link_of, plain_mode};
 use crate::cache::{Node, Place};
-use crate::history::{Book, Change, Key, LIST_LIMIT, Row, Shelf};
+use crate::history::{Book, Change, Key, LIST_LIMIT, Row, Shelf, Vanished};
 use crate::replaylog::database;
 use crate::replaylog::state::{By, State};
 use crate::types::{Id, Kind, Name};
@@ -55,6 +57,25 @@ impl Survey<'_> {
         let returned: Vec<Id> = dead.filter_map(|row| self.heir(&row.change)).collect();
         subjects.into_iter().chain(returned).for_each(|id| _ = self.enter(id));
         Ok(())
+    }
+
+    /// Ends the rows of files that the share has lost, so that a new file under such a name cannot replace them elsewhere.
+    pub fn close(&mut self, vanished: &Vanished) {
+        let places = vanished.values().flatten().map(|(dir, name)| Place::new(*dir, name.clone()));
+        let places: FxHashSet<Place> = places.collect();
+        // A save may have given the file another node since its row was written.
+        let was_saved = |Row { change, node, .. }: &Row| {
+            let is_there = self.place(change).is_some_and(|place| places.contains(&place));
+            change.is_alive() && is_there && self.state.tree.get(*node).is_none()
+        };
+        let files = self.book.rows().filter(|row| row.change.kind == Kind::File);
+        let over = files.filter(|row| vanished.contains_key(&row.node) || was_saved(row));
+        for key in over.map(|row| row.change.key).collect::<Vec<_>>() {
+            self.book.update(key, |row| {
+                row.change.set_alive(false);
+                (row.change.shared, row.change.base, row.node, row.closed) = (true, None, NO_NODE, true);
+            });
+        }
     }
 
     /// A file that has lost its base where it stands may have been put into DIR by somebody who never saw its version.

@@ -30,10 +30,6 @@ struct Search<'a> {
     taken: FxHashSet<Twin>,
 }
 
-fn is_lost(change: &Change) -> bool {
-    change.kind == Kind::File && !change.is_alive() && change.is_gone()
-}
-
 impl Exchange<'_> {
     /// `changes` come parents first, each with its path on their device.
     pub(super) fn find_twins(&mut self, offer: &Manifest, changes: &[(&Change, PathBuf)]) -> io::Result<Twins> {
@@ -48,8 +44,9 @@ impl Exchange<'_> {
         let (files, others): (Vec<_>, Vec<_>) = changes.iter().map(|it| it.0).partition(|it| it.kind == Kind::File);
         others.into_iter().try_for_each(|change| search.by_name(change, false))?;
         // A file that the share has lost knows its own past, which a new one under its name does not.
-        files.iter().filter(|change| is_lost(change)).try_for_each(|change| search.by_name(change, true))?;
-        files.into_iter().try_for_each(|change| search.by_name(change, false))?;
+        let (lost, files): (Vec<_>, Vec<_>) = files.into_iter().partition(|change| change.is_lost());
+        lost.iter().try_for_each(|change| search.by_name(change, true))?;
+        files.into_iter().chain(lost).try_for_each(|change| search.by_name(change, false))?;
         let mut found: Vec<_> = search.found.into_iter().collect();
         found.sort_unstable_by_key(|(key, _)| *key);
         let rowless: Vec<Id> =
@@ -149,7 +146,7 @@ impl Search<'_> {
         let vacated: FxHashSet<Bytes> = changes.iter().filter(|it| is_moved(it.0)).filter_map(left).collect();
         let origins: FxHashMap<&Bytes, Key> =
             book.rows().filter_map(|row| Some((row.change.origin.as_ref()?, row.change.key))).collect();
-        let reused: FxHashSet<&Path> = changes.iter().filter(|it| is_lost(it.0)).map(|it| &*it.1).collect();
+        let reused: FxHashSet<&Path> = changes.iter().filter(|it| it.0.is_lost()).map(|it| &*it.1).collect();
         for (change, path) in changes {
             let Some(base) = change.base.as_ref().filter(|_| !self.found.contains_key(&change.key)) else { continue };
             // The rename may have reached us through the share already, or be on the share and not here yet.
@@ -217,6 +214,9 @@ impl Search<'_> {
     }
 
     fn by_name(&mut self, change: &Change, only_related: bool) -> io::Result<()> {
+        if self.found.contains_key(&change.key) {
+            return Ok(());
+        }
         let book = &self.exchange.book;
         let (key, dir) =
             match self.found.get(&change.parent).or((change.parent == Key::TOP).then_some(&Twin::Row(Key::TOP))) {
@@ -229,11 +229,14 @@ impl Search<'_> {
         let shown = dir.and_then(|dir| Some(state.tree.child(dir, &change.name)?.id));
         drop(state);
         let dead = key.into_iter().flat_map(|key| book.at(key, &change.name)).filter(|row| !row.change.is_alive());
-        for twin in self.twin(shown).into_iter().chain(dead.map(|row| Twin::Row(row.change.key))) {
-            if !only_related {
-                self.claim(change, Some(twin));
-            } else if !self.found.contains_key(&change.key) {
-                self.claim_related(change, Some(twin))?;
+        let shown = self.twin(shown).map(|twin| (twin, false));
+        for (twin, is_closed) in shown.into_iter().chain(dead.map(|row| (Twin::Row(row.change.key), row.closed))) {
+            let is_claimed = match only_related || is_closed {
+                true => !self.taken.contains(&twin) && self.claim_related(change, Some(twin))?,
+                false => self.claim(change, Some(twin)),
+            };
+            if is_claimed {
+                break;
             }
         }
         Ok(())

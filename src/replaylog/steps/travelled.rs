@@ -57,6 +57,8 @@ impl Engine {
             return Ok(None);
         };
         self.flush_notes()?;
+        // Nobody here has replaced a file that the share lost, should it come back.
+        rows.retain(|row| !row.closed && self.history.has_vanished(row.node).is_ok_and(|has| !has));
         rows.retain(|_| self.history.is_book_reliable().unwrap_or(false));
         if node.kind == Kind::Symlink {
             return Ok(rows.iter().any(|row| row.change.link == Some(hash)).then(|| theirs.base.clone()));

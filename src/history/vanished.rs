@@ -1,0 +1,56 @@
+//! The files that the share has lost since the carriers' book was last brought up to date.
+
+use rusqlite::Connection;
+use rustc_hash::FxHashMap;
+
+use super::{Error, History};
+use crate::types::{Id, Name};
+
+const TABLE: &str = "CREATE TABLE IF NOT EXISTS vanished (node INTEGER PRIMARY KEY, parent INTEGER, name BLOB)";
+/// Rows deleted in one hold of the database's lock.
+const BATCH: usize = 4096;
+
+/// Each node, with its last directory and name if the timeline has them.
+pub type Vanished = FxHashMap<Id, Option<(Id, Name)>>;
+
+pub(super) fn record(db: &Connection, node: Id) -> rusqlite::Result<()> {
+    let sql = "INSERT OR IGNORE INTO vanished SELECT ?1, parent, name FROM (SELECT 1)
+        LEFT JOIN (SELECT parent, name FROM places WHERE node = ?1 ORDER BY since DESC LIMIT 1)";
+    db.prepare_cached(TABLE)?.execute([])?;
+    db.prepare_cached(sql)?.execute([node.0.cast_signed()]).map(drop)
+}
+
+fn exist(db: &Connection) -> rusqlite::Result<bool> {
+    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'vanished'")?.exists([])
+}
+
+impl History {
+    pub fn vanished(&self) -> Result<Vanished, Error> {
+        let id = |number: i64| Id(number.cast_unsigned());
+        let entry = |row: &rusqlite::Row| {
+            let (parent, name): (Option<i64>, Option<Vec<u8>>) = (row.get(1)?, row.get(2)?);
+            Ok((id(row.get(0)?), parent.map(id).zip(name.map(Name::from))))
+        };
+        self.database.read(|db| {
+            if !exist(db)? {
+                return Ok(Vanished::default());
+            }
+            db.prepare_cached("SELECT node, parent, name FROM vanished")?.query_map([], entry)?.collect()
+        })
+    }
+
+    pub fn has_vanished(&self, node: Id) -> Result<bool, Error> {
+        let sql = "SELECT 1 FROM vanished WHERE node = ?";
+        self.database.read(|db| Ok(exist(db)? && db.prepare_cached(sql)?.exists([node.0.cast_signed()])?))
+    }
+
+    /// Only once the saved book tells of them.
+    pub fn forget_vanished(&self, vanished: &Vanished) -> Result<(), Error> {
+        Vec::from_iter(vanished.keys()).chunks(BATCH).try_for_each(|nodes| {
+            self.database.write(|db| {
+                let mut delete = db.prepare_cached("DELETE FROM vanished WHERE node = ?")?;
+                nodes.iter().try_for_each(|node| delete.execute([node.0.cast_signed()]).map(drop))
+            })
+        })
+    }
+}
