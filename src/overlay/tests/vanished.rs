@@ -175,3 +175,20 @@ fn a_name_that_is_made_and_deleted_again_and_again_keeps_few_rows() {
     let rows = pair[0].fs().history.book(crate::history::Shelf::Share).unwrap().rows().count();
     assert!(rows <= 3, "{rows}");
 }
+
+#[test]
+fn a_save_over_its_successor_does_not_replace_it() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    EXCHANGES[2](&one, &two, &stick);
+    one.rename("b", "c");
+    visit_share(&one);
+    one.share.put("a", "another");
+    two.fs().remote.reconnect(false).unwrap();
+    two.pass(60);
+    two.list("").unwrap();
+    assert_eq!(two.read("b").unwrap(), b"another");
+    two.put("new", "second");
+    two.rename("new", "b");
+    stick.carry(&two, &one);
+    all_reach_the_share(&[&one, &two], &["first", "second"]);
+}

@@ -127,7 +127,22 @@ impl Survey<'_> {
     }
 
     fn hand_on(&mut self, change: &Change) -> bool {
-        self.heir(change).map(|heir| self.book.update(change.key, |row| row.node = heir)).is_some()
+        let Some(heir) = self.heir(change) else { return false };
+        let is_overtaken = self.book.get(change.key).is_some_and(|row| self.is_overtaken(row));
+        self.book.update(change.key, |row| {
+            row.node = heir;
+            row.change.version.take_if(|_| is_overtaken);
+        });
+        true
+    }
+
+    /// What was replaced here is a later file on the share than the row's, which may only have been moved from there.
+    fn is_overtaken(&self, Row { change, node, .. }: &Row) -> bool {
+        let unedited = change.base.as_ref().filter(|base| change.kind == Kind::File && base.version == change.version);
+        let tombstone = self.state.tree.get(*node).filter(|node| node.place.is_none() && !node.is_guess());
+        unedited
+            .zip(tombstone.and_then(|node| node.base.as_ref()))
+            .is_some_and(|(last, now)| last.version != now.version)
     }
 
     fn seeded_subjects(&mut self, extra: &[Id]) -> Vec<Id> {
