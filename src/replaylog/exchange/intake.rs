@@ -389,6 +389,11 @@ impl Intake<'_, '_> {
         let parent =
             self.twins.get(&change.parent).copied().flatten().or((change.parent == Key::TOP).then_some(Key::TOP));
         let Some(parent) = parent.filter(|_| !self.twins.contains_key(&change.key)) else { return Ok(()) };
+        // Devices that pair their rows differently would else hand each other one more copy of it for ever.
+        let is_it = |ours: &Change| ours.kind == Kind::File && !ours.is_alive() && ours.version == change.version;
+        if change.kind == Kind::File && self.exchange.book.at(parent, &change.name).any(|row| is_it(&row.change)) {
+            return Ok(());
+        }
         let (id, key) = {
             let state = &mut *self.exchange.engine.state();
             (state.new_id(), self.free_key(state, change))

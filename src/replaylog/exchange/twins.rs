@@ -231,7 +231,7 @@ impl Search<'_> {
         let dead = key.into_iter().flat_map(|key| book.at(key, &change.name)).filter(|row| !row.change.is_alive());
         let shown = self.twin(shown).map(|twin| (twin, false));
         for (twin, is_closed) in shown.into_iter().chain(dead.map(|row| (Twin::Row(row.change.key), row.closed))) {
-            let is_claimed = match only_related || is_closed {
+            let is_claimed = match only_related || (is_closed && change.is_alive()) {
                 true => !self.taken.contains(&twin) && self.claim_related(change, Some(twin))?,
                 false => self.claim(change, Some(twin)),
             };
