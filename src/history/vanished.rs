@@ -3,7 +3,7 @@
 use rusqlite::Connection;
 use rustc_hash::FxHashMap;
 
-use super::{Error, History};
+use super::{Error, History, Key};
 use crate::types::{Id, Name};
 
 const TABLE: &str = "CREATE TABLE IF NOT EXISTS vanished (node INTEGER PRIMARY KEY, parent INTEGER, name BLOB)";
@@ -13,11 +13,15 @@ const BATCH: usize = 4096;
 /// Each node, with its last directory and name if the timeline has them.
 pub type Vanished = FxHashMap<Id, Option<(Id, Name)>>;
 
+/// Only if the book has a row for the node or for its name.
 pub(super) fn record(db: &Connection, node: Id) -> rusqlite::Result<()> {
-    let sql = "INSERT OR IGNORE INTO vanished SELECT ?1, parent, name FROM (SELECT 1)
-        LEFT JOIN (SELECT parent, name FROM places WHERE node = ?1 ORDER BY since DESC LIMIT 1)";
+    let sql = "INSERT OR IGNORE INTO vanished SELECT ?1, last.parent, last.name FROM (SELECT 1)
+        LEFT JOIN (SELECT parent, name FROM places WHERE node = ?1 ORDER BY since DESC LIMIT 1) AS last
+        WHERE EXISTS (SELECT 1 FROM exchanged WHERE book = x'' AND node = ?1)
+        OR EXISTS (SELECT 1 FROM exchanged WHERE book = x'' AND name = last.name AND parent IN (
+            SELECT key FROM exchanged WHERE book = x'' AND node = last.parent UNION SELECT ?3 WHERE last.parent = ?2))";
     db.prepare_cached(TABLE)?.execute([])?;
-    db.prepare_cached(sql)?.execute([node.0.cast_signed()]).map(drop)
+    db.prepare_cached(sql)?.execute([node.0, Id::ROOT.0, Key::TOP.0].map(u64::cast_signed)).map(drop)
 }
 
 fn exist(db: &Connection) -> rusqlite::Result<bool> {

@@ -18,7 +18,7 @@ pub type Before = (Id, Option<Box<Node>>);
 /// Applies a record's items to the tree, and returns what history should learn from them.
 pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
     let mut notes = Vec::new();
-    let mut saved_at = FxHashMap::default();
+    let (mut saved_at, mut unsent) = (FxHashMap::default(), Vec::new());
     for item in record.items {
         match item {
             Item::Put(node) => {
@@ -37,6 +37,7 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
                 }
                 // In recovery, a node that the log does not have is a clean one from a status file.
                 notes.extend(old.as_deref().is_none_or(can_only_vanish).then_some(Note::Vanished(id)));
+                unsent.extend(old.as_deref().and_then(unsent_deletion).map(|place| (id, place.clone())));
                 before.push((id, old));
             }
             Item::Touch(id) => {
@@ -54,7 +55,14 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
             Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } => {}
         }
     }
+    // Unless a new file has taken over its base, the deletion found nothing to delete.
+    notes.extend(unsent.into_iter().filter(|(_, at)| tree.owner(at).is_none()).map(|(id, _)| Note::Vanished(id)));
     notes
+}
+
+fn unsent_deletion(node: &Node) -> Option<&Place> {
+    node.base_place()
+        .filter(|_| node.kind == Kind::File && node.place.is_none() && node.intent.is_none() && !node.is_guess())
 }
 
 /// Were it deleted or replaced here, it would become a tombstone. Only an edit or a conflict can be given up by choice.

@@ -192,3 +192,48 @@ fn a_save_over_its_successor_does_not_replace_it() {
     stick.carry(&two, &one);
     all_reach_the_share(&[&one, &two], &["first", "second"]);
 }
+
+#[test]
+fn a_deletion_that_found_it_gone_does_not_let_a_new_file_replace_it() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    EXCHANGES[0](&one, &two, &stick);
+    one.rename("a", "c");
+    visit_share(&one);
+    two.remove("a").unwrap();
+    visit_share(&two);
+    two.put("a", "second");
+    stick.carry(&two, &one);
+    holds(&one, &[("a", "second"), ("c", "first")]);
+}
+
+#[test]
+fn a_file_that_was_made_before_hearing_of_it_stays_apart() {
+    let ([one, two, three], stick) = after_it_went(EXCHANGES[0]);
+    three.put("a", "second");
+    let other = Stick::new(&two);
+    other.carry(&two, &three);
+    stick.carry(&three, &one);
+    holds(&one, &[("a", "second"), ("c", "first")]);
+}
+
+#[test]
+fn one_that_goes_and_comes_back_stays_on_the_other_device() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    EXCHANGES[0](&one, &two, &stick);
+    for (from, to) in [("a", "x"), ("x", "a")] {
+        assert!(two.share.rename(from, to));
+        visit_share(&two);
+    }
+    stick.carry(&two, &one);
+    holds(&one, &[("a", "first")]);
+}
+
+#[test]
+fn a_file_that_was_never_exchanged_is_not_remembered() {
+    let ([one], stick) = devices::<1>(&[("a", "first")]);
+    stick.push(&one);
+    assert!(one.share.rename("a", "b"));
+    visit_share(&one);
+    one.fs().flush_notes().unwrap();
+    assert!(one.node("a").is_err() && one.fs().history.vanished().unwrap().is_empty());
+}

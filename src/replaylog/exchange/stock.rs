@@ -27,7 +27,7 @@ impl Exchange<'_> {
             let is_doubtful = doubt || state.mishaps != self.mishaps;
             let mut survey = Survey { state: &mut state, book: &mut self.book };
             if !is_doubtful {
-                survey.close(&vanished);
+                survey.close(&vanished, &engine.history);
             }
             survey.run(extra, is_doubtful)?;
             drop(state);
@@ -39,7 +39,7 @@ impl Exchange<'_> {
             engine.sync_disk()?;
             engine.history.save(&mut self.book)?;
         }
-        // On a full disk they stay, and close nothing that is not closed already.
+        // On a full disk they stay, which must not stop a push. At worst a deleted name then comes back.
         let _ = engine.history.forget_vanished(&vanished);
         Ok(())
     }

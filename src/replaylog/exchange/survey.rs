@@ -9,10 +9,10 @@ use rustc_hash::FxHashSet;
 
 use super::{dir_of, fits, link_of, plain_mode};
 use crate::cache::{Node, Place};
-use crate::history::{Book, Change, Key, LIST_LIMIT, Row, Shelf, Vanished};
+use crate::history::{Book, Change, History, Key, LIST_LIMIT, Row, Shelf, Vanished};
 use crate::replaylog::database;
 use crate::replaylog::state::{By, State};
-use crate::types::{Id, Kind, Name};
+use crate::types::{Id, Kind, Name, Stamp};
 
 /// In a row whose node has gone on under another row.
 pub const NO_NODE: Id = Id(0);
@@ -60,7 +60,7 @@ impl Survey<'_> {
     }
 
     /// Ends the rows of files that the share has lost, so that a new file under such a name cannot replace them elsewhere.
-    pub fn close(&mut self, vanished: &Vanished) {
+    pub fn close(&mut self, vanished: &Vanished, history: &History) {
         let places = vanished.values().flatten().map(|(dir, name)| Place::new(*dir, name.clone()));
         let places: FxHashSet<Place> = places.collect();
         // A save may have given the file another node since its row was written.
@@ -68,9 +68,15 @@ impl Survey<'_> {
             let is_there = self.place(change).is_some_and(|place| places.contains(&place));
             change.is_alive() && is_there && self.state.tree.get(*node).is_none()
         };
+        let is_back = |change: &Change| {
+            let base = self.state.tree.get(self.heir(change)?)?.base.as_ref()?;
+            let last = history.version(change.version?).ok()??;
+            let is_alike = base.hash.zip(last.hash).is_none_or(|(now, last)| now == last);
+            Some(is_alike && base.stamp.rounds_to(Stamp { size: last.size, mtime: last.mtime }))
+        };
         let files = self.book.rows().filter(|row| row.change.kind == Kind::File);
         let over = files.filter(|row| vanished.contains_key(&row.node) || was_saved(row));
-        for key in over.map(|row| row.change.key).collect::<Vec<_>>() {
+        for key in over.filter(|row| is_back(&row.change) != Some(true)).map(|row| row.change.key).collect::<Vec<_>>() {
             self.book.update(key, |row| {
                 row.change.set_alive(false);
                 (row.change.shared, row.change.base, row.node, row.closed) = (true, None, NO_NODE, true);

@@ -229,9 +229,11 @@ impl Search<'_> {
         let shown = dir.and_then(|dir| Some(state.tree.child(dir, &change.name)?.id));
         drop(state);
         let dead = key.into_iter().flat_map(|key| book.at(key, &change.name)).filter(|row| !row.change.is_alive());
-        let shown = self.twin(shown).map(|twin| (twin, false));
-        for (twin, is_closed) in shown.into_iter().chain(dead.map(|row| (Twin::Row(row.change.key), row.closed))) {
-            let is_claimed = match only_related || (is_closed && change.is_alive()) {
+        // A living file and a lost one are not the same for having one name.
+        let shown = self.twin(shown).map(|twin| (twin, change.is_lost()));
+        let dead = dead.map(|row| (Twin::Row(row.change.key), row.closed && change.is_alive()));
+        for (twin, needs_proof) in shown.into_iter().chain(dead) {
+            let is_claimed = match only_related || needs_proof {
                 true => !self.taken.contains(&twin) && self.claim_related(change, Some(twin))?,
                 false => self.claim(change, Some(twin)),
             };

@@ -221,6 +221,7 @@ impl Engine {
             (shown, _) => shown,
         };
         match shown {
+            Shown::Nothing if node.kind == Kind::File && self.has_travelled(node) => self.found_gone(node.id),
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
             Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
             Shown::Base | Shown::Mine => match self.remote.remove(&path, node.kind).map_err(Fault::from) {
@@ -250,6 +251,15 @@ impl Engine {
             Vec::new()
         })?;
         Ok(outcome)
+    }
+
+    /// A tombstone that ends with no intent tells history that its file has vanished, maybe to another name.
+    fn found_gone(&self, id: Id) -> Done {
+        let mut state = self.state();
+        let node = Node { intent: None, ..state.node(id)? };
+        let end = state.bury(Node { base: None, ..node.clone() });
+        state.commit(By::Us, vec![node.into(), end])?;
+        Ok(Outcome::Learned)
     }
 
     /// What we deleted has new work of theirs in it.
