@@ -395,6 +395,8 @@ impl Node {
         if let Some(base) = &self.base {
             (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
         }
+        // There is nothing left to show beside another device's version, which the next pull brings again.
+        self.conflict.take_if(|conflict| conflict.peer.is_some());
     }
 
     /// Takes a new base, and with it each mode or owner that changed on the share and not here.

@@ -166,8 +166,10 @@ impl Intake<'_, '_> {
             return Ok(());
         }
         let is_sent = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
-        let is_replaced =
-            old.is_dir() || self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?).covers();
+        let order = self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?);
+        // The same version may be this very file, which a third device has renamed already.
+        let (is_sent, is_replaced) =
+            (is_sent || (!old.is_dir() && order == Order::Same), old.is_dir() || order == Order::Ahead);
         let state = &mut *engine.state();
         state.was_written_unseen(old.id)?;
         state.load(old.id)?;

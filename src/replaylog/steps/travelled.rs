@@ -166,7 +166,7 @@ impl Engine {
         let is_base = |stat: &Stat| node.kind == Kind::File && stat.stamp.rounds_to(base.stamp);
         let has_successor = self.state().tree.at(&base.place).is_some();
         let source = stat(&base.place)?;
-        let is_strange = source.is_some() && !has_successor;
+        let (is_strange, may_be_there) = (source.is_some() && !has_successor, source.is_some() && node.is_dir());
         if source.is_some_and(|source| is_base(&source) || (is_strange && node.kind != Kind::File)) {
             return Ok(None);
         }
@@ -175,7 +175,9 @@ impl Engine {
             let dir = path.parent().map(|dir| self.state().find(dir)).transpose()?.flatten();
             places.extend(dir.zip(path.file_name()).map(|(dir, name)| Place::new(dir, name)));
         }
-        for place in places.iter().filter(|place| **place != base.place) {
+        // Only later names count then, or it would go back and forth between two directories for ever.
+        let later = places.iter().take_while(|place| !may_be_there || **place != base.place);
+        for place in later.filter(|place| **place != base.place) {
             let Some(there) = stat(place)? else { continue };
             if node.is_dir() && self.find_swapped(node, base, place)? {
                 return Ok(Some(Outcome::Learned));
