@@ -134,7 +134,9 @@ impl Survey<'_> {
 
     fn hand_on(&mut self, change: &Change) -> bool {
         let Some(heir) = self.heir(change) else { return false };
-        let is_overtaken = self.book.get(change.key).is_some_and(|row| self.is_overtaken(row));
+        // One with a base may take a change back, which only descent from the row's version can tell.
+        let is_new = self.state.tree.get(heir).is_some_and(|heir| heir.base.is_none());
+        let is_overtaken = is_new && self.book.get(change.key).is_some_and(|row| self.is_overtaken(row));
         self.book.update(change.key, |row| {
             row.node = heir;
             row.change.version.take_if(|_| is_overtaken);
