@@ -40,6 +40,9 @@ pub struct Row {
     /// The share has lost this file, and may have it under another name. What takes its name here is no version of it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub closed: bool,
+    /// A file has taken its name here since its deletion was exchanged, and has yet to be compared with what was deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub revived: bool,
 }
 
 /// The rows form a tree. A place has at most one living row, and any number of dead ones.
@@ -55,7 +58,7 @@ pub struct Book {
 
 impl Row {
     pub fn new(change: Change, node: Id) -> Self {
-        Self { change, node, trail: Vec::new(), closed: false }
+        Self { change, node, trail: Vec::new(), closed: false, revived: false }
     }
 }
 

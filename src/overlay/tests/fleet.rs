@@ -143,7 +143,7 @@ fn three_devices_converge_and_lose_nothing() {
 fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
     [
         370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188, 26149,
-        29646, 30730, 35475, 37169, 41709, 41901, 45999,
+        29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812,
     ]
     .into_iter()
     .for_each(run);

@@ -4,7 +4,7 @@ use super::device::{Device, lines};
 use super::stick::Stick;
 use crate::overlay::{Choice, Pulled};
 
-fn graft(source: &Device, from: &str, target: &Device, to: &str) -> Pulled {
+pub fn graft(source: &Device, from: &str, target: &Device, to: &str) -> Pulled {
     let stick = Stick::new(source);
     source.fs().graft_out(from.into(), stick.dock(source), &mut |_| true).unwrap();
     target.fs().graft_in(to.into(), stick.dock(target), &mut |_| true).unwrap()

@@ -15,6 +15,7 @@ mod past;
 mod programs;
 mod races;
 mod recovery;
+mod returns;
 mod simulation;
 mod stick;
 mod times;

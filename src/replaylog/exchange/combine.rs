@@ -4,6 +4,7 @@ use std::io;
 
 use super::files::{Meeting, lacking};
 use super::intake::{Intake, busy, held};
+use super::returns::has_seen_return;
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Theirs};
 use crate::history::Version;
 use crate::replaylog::resolve::Choice;
@@ -16,9 +17,10 @@ impl Intake<'_, '_> {
         let (engine, Meeting { key, node, change, head, ours, theirs }) = (self.exchange.engine, meeting);
         let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
         // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
+        let (our_base, their_base) = (node.base.as_ref().map(|it| it.stamp), change.base.as_ref().map(|it| it.stamp));
         let is_moved_in = |base: &Version| {
-            (base.hash == Some(mine.hash) && ours.moves_in(base, theirs))
-                || (base.hash == head.hash && theirs.moves_in(base, ours))
+            (base.hash == Some(mine.hash) && ours.moves_in(base, theirs) && !has_seen_return(their_base, ours, base))
+                || (base.hash == head.hash && theirs.moves_in(base, ours) && !has_seen_return(our_base, theirs, base))
         };
         let bases = if bases.iter().any(is_moved_in) { &[] } else { bases };
         match bases {

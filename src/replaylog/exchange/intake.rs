@@ -338,7 +338,8 @@ impl Intake<'_, '_> {
         self.link_up(key, change);
         self.arrive(&mut state, key, (parent, &at), wanted, change.moved);
         drop(state);
-        self.adopt_base(key, change, import.as_ref()).map(|()| Some(key))
+        self.adopt_base(key, change, import.as_ref())?;
+        dead.map_or(Ok(()), |dead| self.recall_deleted(key, change, &dead.change)).map(|()| Some(key))
     }
 
     fn free_key(&self, state: &mut State, change: &Change) -> Key {

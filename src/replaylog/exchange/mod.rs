@@ -1,7 +1,8 @@
 //! Work that travels between devices. It arrives as ordinary changes, which the planner then sends like any other.
 //!
-//! `survey` and `stock` bring a book up to date with the tree. `twins` finds what another device's changes are about;
-//! `intake`, `files`, `strangers`, `combine` and `bases` take them in, and `settle` ends the conflicts that this leaves.
+//! `survey`, `stock` and `returns` bring a book up to date with the tree. `twins` finds what another device's changes are
+//! about; `intake`, `files`, `strangers`, `combine` and `bases` take them in, and `settle` ends the conflicts that this
+//! leaves.
 
 mod bases;
 mod combine;
@@ -9,6 +10,7 @@ mod databases;
 mod files;
 mod intake;
 mod locate;
+mod returns;
 mod settle;
 mod stock;
 mod strangers;

@@ -58,7 +58,7 @@ impl Exchange<'_> {
     /// Updates a row's mode, base and version.
     fn review(&mut self, key: Key, doubt: bool) -> io::Result<()> {
         let row = self.book.get(key).filter(|row| !row.closed).cloned();
-        let Some(Row { mut change, node: id, trail, closed }) = row else { return Ok(()) };
+        let Some(Row { mut change, node: id, trail, closed, revived }) = row else { return Ok(()) };
         let mut state = self.engine.state();
         let doubt = (doubt || state.mishaps != self.mishaps) && change.kind == Kind::File && change.is_alive();
         let place = dir_of(&self.book, change.parent).map(|dir| Place::new(dir, change.name.clone()));
@@ -96,7 +96,11 @@ impl Exchange<'_> {
         drop(state);
         match &node {
             Some(node) if node.kind == Kind::File => {
-                let Some(version) = self.carry_on(node, change.version, doubt)? else {
+                let mut version = self.carry_on(node, change.version, doubt)?;
+                if revived && let Some(own) = version.take() {
+                    version = self.mark_return(node, own, change.version)?;
+                }
+                let Some(version) = version else {
                     doubt.then(|| self.book.remove(key));
                     return Ok(());
                 };
@@ -106,7 +110,7 @@ impl Exchange<'_> {
             }
             _ => change.shared |= change.base.is_some(),
         }
-        self.book.put(Row { change, node: id, trail, closed });
+        self.book.put(Row { change, node: id, trail, closed, revived: false });
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
-use crate::history::{Agreed, Change, Order, Row};
+use crate::history::{Agreed, Change, Key, Order, Row};
 use crate::replaylog::state::By;
 
 impl Intake<'_, '_> {
@@ -49,6 +49,18 @@ impl Intake<'_, '_> {
             }
         }
         Ok(false)
+    }
+
+    /// A file that has arrived over an unsent deletion is about to be made to descend from that one's base. It then
+    /// descends from all that was deleted, which may show that the share had gone on from the base.
+    pub(super) fn recall_deleted(&mut self, key: Key, change: &Change, dead: &Change) -> io::Result<()> {
+        let id = self.row(key)?.node;
+        let base = self.exchange.engine.state().tree.get(id).and_then(|node| node.base.as_ref()?.version);
+        if base.is_some() && dead.version.is_some() && !self.theirs(change.version)?.order(&self.theirs(base)?).covers()
+        {
+            self.exchange.book.update(key, |row| row.change.version = dead.version);
+        }
+        Ok(())
     }
 
     fn withdraw_guesses(&self, row: &Row) -> io::Result<()> {

@@ -214,6 +214,7 @@ impl Survey<'_> {
             };
             Row::new(change, id)
         });
+        row.revived |= !row.change.is_alive() && node.kind == Kind::File;
         row.change.set_alive(true);
         let key = row.change.key;
         self.book.put(Row { node: id, ..row });
@@ -290,6 +291,7 @@ impl Survey<'_> {
         let (place, link) = (node.place.clone()?, link_of(&node));
         let parent = self.enter(place.parent).filter(|_| link.is_some() || node.kind != Kind::Symlink)?;
         let dead = self.row_at(parent, &place.name, node.kind, link).filter(|row| !row.change.is_alive());
+        let revived = dead.is_some() && node.kind == Kind::File;
         let mut change = dead.map(|row| row.change.clone()).unwrap_or_else(|| {
             Change::new(self.state.new_key(), parent, place.name, node.kind, plain_mode(node.kind, node.attrs.mode))
         });
@@ -297,7 +299,7 @@ impl Survey<'_> {
         (change.link, change.target, change.shared, change.base) = (link, node.target.clone(), false, None);
         change.made = node.is_dir() && node.base.is_none() && !node.ghost;
         let key = change.key;
-        self.book.put(Row::new(change, id));
+        self.book.put(Row { revived, ..Row::new(change, id) });
         Some(key)
     }
 }
