@@ -143,7 +143,7 @@ fn three_devices_converge_and_lose_nothing() {
 fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
     [
         370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188, 26149,
-        29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812,
+        29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812, 54813,
     ]
     .into_iter()
     .for_each(run);
@@ -184,5 +184,5 @@ fn relay(seed: u64) {
 #[test]
 fn work_that_is_handed_on_arrives_exactly_and_never_conflicts() {
     for_seeds(60, relay);
-    [211, 654, 689, 958, 1154, 1465, 1770].into_iter().for_each(relay);
+    [211, 654, 689, 958, 1154, 1465, 1770, 2537].into_iter().for_each(relay);
 }

@@ -135,6 +135,16 @@ impl Exchange<'_> {
         {
             let other = history.ancestry(other)?;
             match (ancestry.order(&other), other.head()) {
+                // A moved file looks like what it was under its old name, which may be an ancestor for another reason.
+                (Order::Ahead, Some(moved))
+                    if Some(moved.id) == last
+                        && moved.is_sighted()
+                        && moved.parents.len() > 1
+                        && !own.is_sighted()
+                        && ancestry.versions().iter().all(|it| it.id != moved.id) =>
+                {
+                    parents.push(moved.id)
+                }
                 (Order::Same | Order::Ahead, _) | (_, None) => {}
                 // It is a join that this content was given before.
                 (Order::Behind(_), Some(later))

@@ -5,7 +5,7 @@ use std::io;
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
-use crate::history::{Agreed, Change, Key, Order, Row};
+use crate::history::{Change, Key, Order, Row};
 use crate::replaylog::state::By;
 
 impl Intake<'_, '_> {
@@ -31,13 +31,20 @@ impl Intake<'_, '_> {
         copy.and_then(|copy| copy.base.as_ref()).is_some_and(|theirs| theirs.hash == ours.hash)
     }
 
+    /// Whether what they saw on the share may have been under a name that ours no longer has there.
+    fn may_watch_old_name(&self, row: &Row, node: &Node, change: &Change) -> bool {
+        let now = self.exchange.engine.state().tree.share_path(node.id);
+        let mut left = row.trail.iter().chain(&row.change.origin).filter(|old| Some(old.as_path()) != now.as_deref());
+        match &change.base {
+            _ if node.base_place().is_some_and(|place| place.name.is_reserved()) => true,
+            Some(base) => left.any(|old| *old == base.path),
+            // A device that only hands it on does not know where it was seen.
+            None => node.base.is_some() && !change.is_gone() && !row.trail.is_empty() && left.next().is_some(),
+        }
+    }
+
     pub(super) fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
-        let engine = self.exchange.engine;
-        let is_left = |base: &&Agreed| row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path);
-        let Some(base) = change.base.as_ref().filter(is_left).filter(|_| self.exchange.is_for_share()) else {
-            return Ok(false);
-        };
-        if engine.state().tree.share_path(node.id).as_deref() == Some(base.path.as_path()) {
+        if !self.exchange.is_for_share() || !self.may_watch_old_name(row, node, change) {
             return Ok(false);
         }
         let theirs = self.theirs(change.version)?;
