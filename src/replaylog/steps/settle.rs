@@ -101,7 +101,8 @@ impl Engine {
         };
         // With the source gone, a target that is not the file it was to replace is ours, edited before or since.
         let replaced = self.state().tree.owner(to).and_then(|owner| owner.base.clone());
-        let landed = is_ours(&target) || (source.is_none() && replaced.is_none_or(|old| old.stamp != target.stamp));
+        let is_new = source.is_none() && replaced.is_none_or(|old| old.stamp != target.stamp);
+        let landed = is_ours(&target) || (is_new && !self.is_respelled(to)?);
         if landed { self.moved(node.id, to, &target) } else { self.not_landed(node.id) }
     }
 

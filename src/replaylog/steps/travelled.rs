@@ -179,7 +179,9 @@ impl Engine {
         let later = places.iter().take_while(|place| !may_be_there || **place != base.place);
         for place in later.filter(|place| **place != base.place) {
             let Some(there) = stat(place)? else { continue };
-            if node.is_dir() && self.find_swapped(node, base, place)? {
+            if self.is_respelled(place)? {
+                continue;
+            } else if node.is_dir() && self.find_swapped(node, base, place)? {
                 return Ok(Some(Outcome::Learned));
             }
             let (mut state, now) = self.confirm(node)?;

@@ -101,7 +101,9 @@ impl Engine {
             self.check_name(node, at)?;
         }
         let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
-        if let Some(base) = ancestor.transpose()?.flatten() {
+        if let Some(base) = ancestor.transpose()?.flatten()
+            && !self.is_respelled(at)?
+        {
             let (mut state, mut node) = self.confirm(node)?;
             node.rebase(base);
             return Ok(state.put(By::Us, Node { conflict: None, ..node }).map(|()| Outcome::Learned)?);
