@@ -45,6 +45,13 @@ impl Version {
         self.origin == Origin::Share
     }
 
+    fn is_merge(&self) -> bool {
+        match self.origin {
+            Origin::Peer => self.id == Self::joint_id(&self.parents, self.hash),
+            origin => origin == Origin::Merge,
+        }
+    }
+
     /// The id of a version that joins others. Devices that make the same join agree on it, so joins come to an end.
     pub fn joint_id(parents: &[VersionId], hash: Option<Hash>) -> VersionId {
         let (mut sorted, mut id) = (parents.to_vec(), [0; 16]);
@@ -96,12 +103,8 @@ impl Ancestry {
     fn moved(&self, at: usize) -> Option<usize> {
         let version = &self.versions[at];
         let first = *self.index.get(version.parents.first().filter(|_| version.parents.len() > 1)?)?;
-        let is_merge = match version.origin {
-            Origin::Peer => version.id == Version::joint_id(&version.parents, version.hash),
-            origin => origin == Origin::Merge,
-        };
         let is_unchanged = version.hash.zip(self.versions[first].hash).is_none_or(|(new, old)| new == old);
-        (is_unchanged && !is_merge).then_some(first)
+        (is_unchanged && !version.is_merge()).then_some(first)
     }
 
     /// Whether the version at `here` put a file back over one that the other side has, and not below `there`.
@@ -220,6 +223,21 @@ impl Ancestry {
             }
         }
         is_found.then_some(line)
+    }
+
+    /// Whether an ancestor may only have lost a conflict, which can leave it as a copy.
+    pub fn may_be_copied(&self, id: VersionId) -> bool {
+        let (mut seen, mut waiting) = (vec![false; self.versions.len()], Vec::from_iter(self.head().map(|_| 0)));
+        while let Some(at) = waiting.pop() {
+            if !std::mem::replace(&mut seen[at], true) {
+                let version = &self.versions[at];
+                let is_source = |parent: &usize| self.versions[*parent].hash == version.hash;
+                let is_choice =
+                    (version.is_sighted() || version.is_merge()) && self.parents(at).any(|parent| is_source(&parent));
+                waiting.extend(self.parents(at).filter(|parent| !is_choice || is_source(parent)));
+            }
+        }
+        self.index.get(&id).is_some_and(|at| !seen[*at])
     }
 
     /// When the share was last seen to have gone on from `old` to something else, unless it came back.

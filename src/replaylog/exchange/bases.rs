@@ -165,11 +165,14 @@ impl Intake<'_, '_> {
         if self.order(&self.row(key)?, change)? != Order::Same {
             return Ok(());
         }
-        let is_sent = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
-        let order = self.theirs(change.version)?.order(&engine.history.ancestry(old.version)?);
+        let base = change.base.as_ref().filter(|base| base.path.as_path() == path);
+        let shown = engine.history.ancestry(old.version)?;
+        let order = self.theirs(change.version)?.order(&shown);
         // The same version may be this very file, which a third device has renamed already.
-        let (is_sent, is_replaced) =
-            (is_sent || (!old.is_dir() && order == Order::Same), old.is_dir() || order == Order::Ahead);
+        let is_sent = base.is_some() || (!old.is_dir() && order == Order::Same);
+        // Theirs also descends from a file whose earlier name it took. Only its base shows what it replaced here.
+        let is_base = self.theirs(base.and_then(|base| base.version))?.order(&shown).covers();
+        let is_replaced = old.is_dir() || (order == Order::Ahead && is_base);
         let state = &mut *engine.state();
         state.was_written_unseen(old.id)?;
         state.load(old.id)?;

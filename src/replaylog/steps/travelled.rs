@@ -67,13 +67,16 @@ impl Engine {
         // A deletion covers only what was exchanged: `rm -r` settles a conflict without anybody looking at it.
         rows.retain(|row| node.place.is_some() || row.node == node.id || !row.change.is_alive());
         let own = node.version.filter(|_| node.place.is_some() || node.is_guess());
+        // What lost against it under one name may live on, and be what somebody has put under the other.
+        let is_renamed = (node.is_guess() && node.replaced) || rows.iter().any(|it| it.change.moved != Tick::default());
         for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             let ancestry = self.history.ancestry(Some(head))?;
             // With another time it is somebody's revert, except that each device gives a merge its own.
             let is_dated = |it: &&Version| {
                 it.mtime.rounds_to(theirs.base.stamp.mtime) || (it.parents.len() > 1 && !node.is_guess())
             };
-            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(|version| version.hash == Some(hash))
+            let is_it = |it: &&Version| it.hash == Some(hash) && !(is_renamed && ancestry.may_be_copied(it.id));
+            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(is_it)
                 && ancestry.overtook(&self.history.ancestry(Some(version.id))?).is_none()
             {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
