@@ -62,6 +62,7 @@ impl Engine {
         }
         let edited = if let Choice::Edited(bytes) = choice { Some(self.scratch_of(&bytes[..])?) } else { None };
         edited.iter().try_for_each(|(content, _)| content.file.sync_data())?;
+        let is_known_elsewhere = *choice == Choice::Both && self.has_travelled(&node);
 
         let mut state = self.state();
         let now = state.node(id)?;
@@ -117,6 +118,9 @@ impl Engine {
                 for part in parts {
                     let aside = to.sibling([&*to.name, &part.place.name[place.name.len()..]].concat());
                     state.take_theirs(part, Some(aside))?;
+                }
+                if is_known_elsewhere && let Some(copy) = state.tree.at(&to).cloned() {
+                    state.set_apart(copy)?;
                 }
                 let path = state.tree.path_of(&to);
                 detail = format!("both are kept; this device's version is {}", shown(&path));

@@ -1,12 +1,13 @@
 //! A file that took or left a name is told from an edit, whichever device or colleague moved it.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::device::{Device, lines};
-use super::stick::{Stick, devices};
+use super::stick::{Stick, devices, named};
 use crate::overlay::Choice;
-use crate::remote::twin::Entry;
-use crate::types::{Kind, Time};
+use crate::remote::twin::{Entry, Profile, Twin};
+use crate::types::{Kind, ManualClock, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
 #[track_caller]
@@ -462,4 +463,46 @@ fn deleting_a_file_that_was_renamed_over_another_deletes_both() {
     stick.carry(&two, &one);
     assert_eq!(one.list("").unwrap(), []);
     [one, two].iter().for_each(|it| it.settles_on(&[]));
+}
+
+#[test]
+fn a_conflicts_copy_is_not_replaced_by_the_winner_under_the_same_name() {
+    for first in [0, 1] {
+        let (pair, stick) = devices::<2>(&[]);
+        let [one, two] = &pair;
+        one.put("a", "ours");
+        two.mkdir("a").unwrap();
+        assert_eq!(stick.carry(one, two).renamed.len(), 1);
+        one.share.put("a", "a colleague's");
+        one.pass(60);
+        one.sync().unwrap();
+        one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+        one.sync().unwrap();
+        one.fs().disconnect().unwrap();
+        one.put("a", "edited");
+        stick.carry(one, two);
+        stick.carry(two, one);
+        all_reach_the_share(&[&pair[first], &pair[1 - first]], &["ours", "edited"]);
+    }
+}
+
+#[test]
+fn another_spelling_of_the_new_name_is_not_the_renamed_file() {
+    let clock = Arc::new(ManualClock::default());
+    let share = Twin::new(Profile::EXFAT, clock.clone());
+    let one = named(&share, &clock, 0).leaving_with(&[("draft", "first")]);
+    let stick = Stick::new(&one);
+    one.put("draft", "second");
+    stick.push(&one);
+    let time = one.node("draft").unwrap().attrs.mtime;
+    one.pass(60);
+    one.put("draft", "third");
+    one.rename("draft", "FINAL");
+    stick.push(&one);
+    // Another device has kept the second version, under a name of its own.
+    assert!(share.remove("draft") && share.put("final", "second"));
+    share.set_mtime("final", time);
+    one.pass(60);
+    assert_eq!(one.sync().unwrap().problems, 1);
+    assert_eq!(share.get("final").unwrap(), b"second");
 }

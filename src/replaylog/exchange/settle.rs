@@ -4,10 +4,11 @@ use std::io;
 use std::path::PathBuf;
 
 use crate::cache::{Conflict, Node};
+use crate::history::Origin;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
 use crate::replaylog::resolve::{Choice, Seen, refusal};
-use crate::replaylog::state::By;
+use crate::replaylog::state::{By, State};
 use crate::types::{Kind, Stamp, shown};
 
 impl Engine {
@@ -46,7 +47,9 @@ impl Engine {
         let aside = copy.as_ref().map(|_| state.copy_name(&place, false, &self.settings.device));
         if let Some(((content, hash), aside)) = copy.zip(aside.clone()) {
             let copy = Node { version: node.version, ..Node::new(state.new_id(), Kind::File, aside, node.attrs) };
+            let id = copy.id;
             state.replace(copy, content, hash, vec![Item::Touch(place.parent)])?;
+            state.set_apart(state.node(id)?)?;
         }
         let aside = aside.map(|aside| state.tree.path_of(&aside));
         let detail = match (choice, &aside) {
@@ -70,5 +73,22 @@ impl Engine {
             state.commit(By::Us, items)?;
         }
         Ok(aside)
+    }
+}
+
+impl State {
+    /// Gives the copy that a conflict leaves a version and a time of its own. Other devices know its old ones as what
+    /// the winner replaced, and may remove those wherever they find them.
+    pub(in crate::replaylog) fn set_apart(&mut self, mut copy: Node) -> io::Result<()> {
+        let Some(hash) = copy.cached.and_then(|cached| cached.hash).filter(|_| copy.base.is_none()) else {
+            return Ok(());
+        };
+        (copy.attrs.mtime, copy.touched.mtime) = (self.shared.clock.now(), true);
+        let stamp = Stamp { size: copy.attrs.size, mtime: copy.attrs.mtime };
+        let version = self.version(Some(hash), stamp, Origin::Local, &[copy.version]);
+        copy.version = Some(version.id);
+        let mut items = vec![Item::Version(copy.id, version)];
+        items.extend(self.with_links(copy));
+        self.commit(By::Us, items)
     }
 }

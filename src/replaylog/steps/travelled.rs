@@ -27,7 +27,7 @@ impl Engine {
         self.history.exchanged(node.id, &path).unwrap_or_default()
     }
 
-    pub(super) fn has_travelled(&self, node: &Node) -> bool {
+    pub(in crate::replaylog) fn has_travelled(&self, node: &Node) -> bool {
         !self.exchanged(node).is_empty()
     }
 
