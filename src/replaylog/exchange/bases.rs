@@ -58,7 +58,15 @@ impl Intake<'_, '_> {
     /// They have sent the rename that is pending here. A name that it had before proves nothing: they may not know that
     /// it ever left that.
     fn adopt_rename(&self, key: Key, change: &Change, theirs: &Agreed) -> io::Result<()> {
-        let (state, row) = (&mut *self.exchange.engine.state(), self.row(key)?);
+        let row = self.row(key)?;
+        // Their base under the new name may be that of the file which the rename is to replace.
+        if let Some(ours) = row.change.base.as_ref().filter(|_| change.kind == Kind::File)
+            && !ours.hash.zip(theirs.hash).map_or(ours.stamp.rounds_to(theirs.stamp), |(ours, theirs)| ours == theirs)
+            && !self.theirs(theirs.version)?.order(&self.theirs(ours.version)?).covers()
+        {
+            return Ok(());
+        }
+        let state = &mut *self.exchange.engine.state();
         let is_idle = |node: &Node| node.intent.is_none() && node.conflict.is_none() && !state.is_running(node.id);
         let node = self.node(state, key).ok().filter(|node| node.is_displaced() && is_idle(node));
         let Some((mut node, place)) = node.and_then(|node| node.place.clone().map(|place| (node, place))) else {

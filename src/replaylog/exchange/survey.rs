@@ -8,7 +8,7 @@ use std::io;
 use rustc_hash::FxHashSet;
 
 use super::{dir_of, fits, link_of, plain_mode};
-use crate::cache::{Node, Place};
+use crate::cache::{Base, Node, Place};
 use crate::history::{Book, Change, History, Key, LIST_LIMIT, Row, Shelf, Vanished};
 use crate::replaylog::database;
 use crate::replaylog::state::{By, State};
@@ -134,9 +134,7 @@ impl Survey<'_> {
 
     fn hand_on(&mut self, change: &Change) -> bool {
         let Some(heir) = self.heir(change) else { return false };
-        // One with a base may take a change back, which only descent from the row's version can tell.
-        let is_new = self.state.tree.get(heir).is_some_and(|heir| heir.base.is_none());
-        let is_overtaken = is_new && self.book.get(change.key).is_some_and(|row| self.is_overtaken(row));
+        let is_overtaken = self.book.get(change.key).is_some_and(|row| self.is_overtaken(row, heir));
         self.book.update(change.key, |row| {
             row.node = heir;
             row.change.version.take_if(|_| is_overtaken);
@@ -144,8 +142,13 @@ impl Survey<'_> {
         true
     }
 
-    /// What was replaced here is a later file on the share than the row's, which may only have been moved from there.
-    fn is_overtaken(&self, Row { change, node, .. }: &Row) -> bool {
+    /// What `heir` replaced is a later file on the share than the row's, which may only have been moved from there.
+    fn is_overtaken(&self, Row { change, node, .. }: &Row, heir: Id) -> bool {
+        // One that is as its base may take a change back, which only descent from the row's version can tell.
+        let differs = |heir: &Node, base: &Base| heir.hash().is_some_and(|hash| Some(hash) != base.hash);
+        if !self.state.tree.get(heir).is_some_and(|it| it.base.as_ref().is_none_or(|base| differs(it, base))) {
+            return false;
+        }
         let unedited = change.base.as_ref().filter(|base| change.kind == Kind::File && base.version == change.version);
         let tombstone = self.state.tree.get(*node).filter(|node| node.place.is_none() && !node.is_guess());
         unedited
@@ -214,6 +217,9 @@ impl Survey<'_> {
             };
             Row::new(change, id)
         });
+        if row.change.is_alive() && self.is_overtaken(&row, id) {
+            row.change.version = None;
+        }
         row.revived |= !row.change.is_alive() && node.kind == Kind::File;
         row.change.set_alive(true);
         let key = row.change.key;
