@@ -17,6 +17,15 @@ pub fn parked_name(mark: &str, id: Id, name: &[u8]) -> Name {
     format!("{TEMPORARY}{mark}-moving-{}-{}", id.0, hint.trim_end_matches('.')).as_str().into()
 }
 
+/// For a parked file that nothing will move on. Another device may have recovered one of the same name.
+fn recovered_name(rest: &[u8], taken: &[(Name, Stat)]) -> Name {
+    let name = |number: usize| {
+        let prefix = if number == 1 { "recovered-".into() } else { format!("recovered{number}-") };
+        Name::from([prefix.as_bytes(), rest].concat())
+    };
+    (1..).map(name).find(|name| taken.iter().all(|it| it.0 != *name)).unwrap_or_else(|| name(1))
+}
+
 impl State {
     /// For a file being uploaded.
     pub(super) fn temporary_name(&mut self) -> Name {
@@ -51,7 +60,7 @@ impl Engine {
             match stray.map(|rest| rest.strip_prefix(b"moving-")) {
                 Some(None) => drop(self.remote.remove(&path, stat.kind)),
                 Some(Some(rest)) => {
-                    let visible = Name::from([b"recovered-", rest].concat());
+                    let visible = recovered_name(rest, &entries);
                     let renamed = self.remote.rename(&path, &dir.join(visible.as_path()), false);
                     entries.extend(renamed.is_ok().then_some((visible, stat)));
                 }

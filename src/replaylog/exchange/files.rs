@@ -69,6 +69,15 @@ impl Intake<'_, '_> {
     /// Whether something that this device knows nothing of should be made.
     pub(super) fn is_wanted(&self, change: &Change, path: &Path) -> io::Result<bool> {
         let (engine, theirs) = (self.exchange.engine, self.theirs(change.version)?);
+        // Where its key is another file's here, it was given a new one. Their change to that may claim this row, and it
+        // would then be made again at every pull.
+        let book = &self.exchange.book;
+        let is_it = |Row { change: ours, .. }: &Row| {
+            ours.aliases.contains(&change.key) && (ours.version, ours.link) == (change.version, change.link)
+        };
+        if change.kind != Kind::Dir && book.get(change.key).is_some() && book.rows().any(is_it) {
+            return Ok(false);
+        }
         if is_sent(change, theirs.head()) {
             // The share is the better source. Other directories are made when something goes into them.
             let hash = theirs.head().and_then(|head| head.hash);
