@@ -7,6 +7,7 @@ use super::locate::Source;
 use crate::cache::Node;
 use crate::history::{Change, Key, Order, Row};
 use crate::replaylog::state::By;
+use crate::types::Bytes;
 
 impl Intake<'_, '_> {
     /// Whether ours has to stay, because theirs may be a stranger.
@@ -34,12 +35,15 @@ impl Intake<'_, '_> {
     /// Whether what they saw on the share may have been under a name that ours no longer has there.
     fn may_watch_old_name(&self, row: &Row, node: &Node, change: &Change) -> bool {
         let now = self.exchange.engine.state().tree.share_path(node.id);
-        let mut left = row.trail.iter().chain(&row.change.origin).filter(|old| Some(old.as_path()) != now.as_deref());
+        let is_left = |old: &Bytes| Some(old.as_path()) != now.as_deref();
+        // The trail lacks the names that only other devices have had for it.
+        let has_moved = now.is_some() && row.trail.iter().any(is_left) && row.change.origin.iter().all(is_left);
         match &change.base {
             _ if node.base_place().is_some_and(|place| place.name.is_reserved()) => true,
-            Some(base) => left.any(|old| *old == base.path),
+            Some(base) if !is_left(&base.path) => false,
+            Some(base) => has_moved || row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path),
             // A device that only hands it on does not know where it was seen.
-            None => node.base.is_some() && !change.is_gone() && !row.trail.is_empty() && left.next().is_some(),
+            None => has_moved && !change.is_gone(),
         }
     }
 
