@@ -190,8 +190,14 @@ impl Ancestry {
     }
 
     /// Whether somebody put `old`, unchanged, in the place of another file, and `other` does not know of that.
-    pub fn moves_in(&self, old: &Version, other: &Self) -> bool {
-        let moved = self.beyond(other).filter_map(|it| self.moved(self.index[&it.id]));
+    /// Unless `counts_return`, it is nothing that `old` was put back in its own place.
+    pub fn moves_in(&self, old: &Version, other: &Self, counts_return: bool) -> bool {
+        let is_return = |at: &usize| {
+            let hash = self.versions[*at].hash;
+            !self.versions[*at].is_sighted() && self.parents(*at).all(|parent| self.versions[parent].hash == hash)
+        };
+        let later = self.beyond(other).map(|it| self.index[&it.id]).filter(|at| counts_return || !is_return(at));
+        let moved = later.filter_map(|at| self.moved(at));
         moved.map(|at| &self.versions[at]).any(|it| it.id == old.id || it.is_sighting_of(old))
     }
 

@@ -202,3 +202,21 @@ fn a_file_that_is_already_under_its_new_name_is_not_deleted_to_make_way_for_itse
     two.sync().unwrap();
     assert!(two.share.tree().values().any(|it| *it == crate::remote::twin::Entry::File(b"first".into())));
 }
+
+#[test]
+fn the_side_that_lost_a_conflict_is_replaced_on_the_share_long_after_a_rename() {
+    let ([one, two], stick) = devices::<2>(&[("draft", "first")]);
+    one.rename("draft", "a");
+    stick.carry(&one, &two);
+    for device in [&one, &two] {
+        device.sync().unwrap();
+        device.fs().disconnect().unwrap();
+    }
+    one.put("a", "one's");
+    two.put("a", "two's");
+    assert_eq!(stick.carry(&two, &one).conflicts, 1);
+    one.fs().resolve(Path::new("a"), crate::overlay::Choice::Mine, None).unwrap();
+    two.sync().unwrap();
+    one.pass(60);
+    one.settles_on(&[("a", "one's")]);
+}

@@ -506,3 +506,18 @@ fn another_spelling_of_the_new_name_is_not_the_renamed_file() {
     assert_eq!(one.sync().unwrap().problems, 1);
     assert_eq!(share.get("final").unwrap(), b"second");
 }
+
+#[test]
+fn a_change_of_case_follows_a_rename_and_an_edit_that_another_device_has_sent() {
+    let clock = Arc::new(ManualClock::default());
+    let share = Twin::new(Profile::EXFAT, clock.clone());
+    let one = named(&share, &clock, 0).leaving_with(&[("draft", "first")]);
+    let (two, stick) = (named(&share, &clock, 1).leaving_with(&[]), Stick::new(&one));
+    one.put("draft", "the second");
+    one.rename("draft", "final");
+    stick.carry(&one, &two);
+    two.sync().unwrap();
+    one.rename("final", "Final");
+    stick.push(&one);
+    one.settles_on(&[("Final", "the second")]);
+}

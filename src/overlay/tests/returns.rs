@@ -153,3 +153,72 @@ fn a_new_file_over_the_deletion_of_its_successor_does_not_replace_what_was_renam
     Stick::new(&three).carry(&three, &one);
     all_reach_the_share(&[&one, &three, &four], &["ours", "new"]);
 }
+
+/// Syncs, reads everything, and leaves again. Returns the number of conflicts.
+fn visit(device: &Device) -> u64 {
+    device.pass(60);
+    let conflicts = device.sync().unwrap().conflicts as u64;
+    device.tree().unwrap();
+    device.fs().disconnect().unwrap();
+    conflicts
+}
+
+#[test]
+fn a_return_that_was_sent_before_any_exchange_is_not_replaced() {
+    for carries in [false, true] {
+        each_case(|[one, two, _], stick| {
+            visit(&one);
+            stick.push(&one);
+            carries.then(|| stick.carry(&two, &one));
+            all_reach_the_share(&[&one, &two], &["first", "second"]);
+        });
+    }
+}
+
+#[test]
+fn nor_is_one_that_a_device_knows_only_from_the_share() {
+    for pushes in [false, true] {
+        each_case(|[one, two, three], stick| {
+            pushes.then(|| stick.push(&one));
+            visit(&one);
+            visit(&three);
+            Stick::new(&two).carry(&two, &three);
+            Stick::new(&three).carry(&three, &one);
+            all_reach_the_share(&[&three, &one, &two], &["first", "second"]);
+        });
+    }
+}
+
+/// The first device has deleted `a` and put it back, with a push after each.
+fn after_a_return() -> ([Device; 2], Stick) {
+    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+    one.remove("a").unwrap();
+    stick.push(&one);
+    one.pass(60);
+    one.put("a", "first");
+    stick.push(&one);
+    one.pass(60);
+    ([one, two], stick)
+}
+
+#[test]
+fn edits_of_the_file_that_was_put_back_are_taken_in() {
+    for syncs in 0..3 {
+        let ([one, two], stick) = after_a_return();
+        (syncs > 0).then(|| (visit(&one), stick.push(&one), visit(&two)));
+        two.put("a", "second");
+        (syncs > 1).then(|| visit(&two));
+        two.put("a", "third");
+        assert_eq!((clashes(stick.carry(&two, &one)), one.text("a")), (0, "third".into()));
+        [one, two].iter().for_each(|it| it.settles_on(&[("a", "third")]));
+    }
+}
+
+#[test]
+fn an_edit_of_a_return_that_was_pulled_replaces_it_on_the_share() {
+    let ([one, two], stick) = after_a_return();
+    stick.pull(&two);
+    two.put("a", "second");
+    assert_eq!(visit(&one), 0);
+    two.settles_on(&[("a", "second")]);
+}

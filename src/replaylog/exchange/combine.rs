@@ -4,7 +4,7 @@ use std::io;
 
 use super::files::{Meeting, lacking};
 use super::intake::{Intake, busy, held};
-use super::returns::has_seen_return;
+use super::returns::is_edit;
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Theirs};
 use crate::history::Version;
 use crate::replaylog::resolve::Choice;
@@ -17,12 +17,17 @@ impl Intake<'_, '_> {
         let (engine, Meeting { key, node, change, head, ours, theirs }) = (self.exchange.engine, meeting);
         let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
         // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
-        let (our_base, their_base) = (node.base.as_ref().map(|it| it.stamp), change.base.as_ref().map(|it| it.stamp));
-        let is_moved_in = |base: &Version| {
-            (base.hash == Some(mine.hash) && ours.moves_in(base, theirs) && !has_seen_return(their_base, ours, base))
-                || (base.hash == head.hash && theirs.moves_in(base, ours) && !has_seen_return(our_base, theirs, base))
-        };
-        let bases = if bases.iter().any(is_moved_in) { &[] } else { bases };
+        let is_ours_sent = node.base.as_ref().is_some_and(|base| base.version == node.version);
+        let is_theirs_sent = change.base.as_ref().is_some_and(|base| base.version == change.version);
+        let mut bases = bases;
+        for base in bases {
+            let old = self.theirs(Some(base.id))?;
+            if (base.hash == Some(mine.hash) && ours.moves_in(base, theirs, !is_edit(theirs, &old, is_ours_sent)))
+                || (base.hash == head.hash && theirs.moves_in(base, ours, !is_edit(ours, &old, is_theirs_sent)))
+            {
+                bases = &[];
+            }
+        }
         match bases {
             [base] if base.hash == Some(mine.hash) => return self.take(meeting, true, |_| {}),
             [base] if base.hash == head.hash => return self.stay(meeting, true),

@@ -235,6 +235,7 @@ impl Intake<'_, '_> {
             // Without our content there is nothing to show beside theirs, which reaches the share from their device.
             _ if is_stranger && (sent || node.cached.is_none()) => Ok(()),
             _ if is_stranger && is_here => self.combine(&meeting, &[]),
+            _ if is_here && !(sent && is_clean) && self.may_be_back(&meeting, &order)? => self.combine(&meeting, &[]),
             Order::Behind(_) if !is_here && sent => self.retire(key, change),
             _ if !is_here => sent.then_some(()).ok_or_else(lacking),
             Order::Behind(hash) => self.take(&meeting, false, |node| {

@@ -98,7 +98,7 @@ impl Exchange<'_> {
             Some(node) if node.kind == Kind::File => {
                 let mut version = self.carry_on(node, change.version, doubt)?;
                 if revived && let Some(own) = version.take() {
-                    version = self.mark_return(node, own, change.version)?;
+                    version = self.mark_revival(node, own, change.version)?;
                 }
                 let Some(version) = version else {
                     doubt.then(|| self.book.remove(key));

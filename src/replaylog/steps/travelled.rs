@@ -68,7 +68,9 @@ impl Engine {
         rows.retain(|row| node.place.is_some() || row.node == node.id || !row.change.is_alive());
         let own = node.version.filter(|_| node.place.is_some() || node.is_guess());
         // What lost against it under one name may live on, and be what somebody has put under the other.
-        let is_renamed = (node.is_guess() && node.replaced) || rows.iter().any(|it| it.change.moved != Tick::default());
+        let is_settled = node.base.is_some() && !node.is_displaced();
+        let is_moved = !is_settled && rows.iter().any(|it| it.change.moved != Tick::default());
+        let is_renamed = is_moved || (node.is_guess() && node.replaced);
         for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             let ancestry = self.history.ancestry(Some(head))?;
             // With another time it is somebody's revert, except that each device gives a merge its own.
@@ -104,6 +106,13 @@ impl Engine {
         if base.stamp.rounds_to(theirs.base.stamp) {
             return Ok(false);
         }
+        // It was put back by a device whose version ours builds on.
+        let own = self.history.ancestry(node.version)?;
+        let is_shown =
+            |it: &Version| !it.is_sighted() && it.hash == base.hash && it.mtime.rounds_to(theirs.base.stamp.mtime);
+        if node.hash() != base.hash && own.beyond(&agreed).any(is_shown) {
+            return Ok(false);
+        }
         // Some shares change the time of an upload a little later.
         if base.unsettled
             && base.stamp.mtime.distance(theirs.base.stamp.mtime) < SETTLING
@@ -112,8 +121,8 @@ impl Engine {
             return Ok(false);
         }
         for Row { change, .. } in rows {
-            let is_ahead = || io::Result::Ok(self.history.ancestry(change.version)?.order(&agreed) == Order::Ahead);
-            if (node.place.is_none() && !change.is_alive()) || is_ahead()? {
+            let order = self.history.ancestry(change.version)?.order(&agreed);
+            if order == Order::Ahead || (!change.is_alive() && (node.place.is_none() || order == Order::Same)) {
                 return Ok(true);
             }
         }
@@ -187,13 +196,16 @@ impl Engine {
             } else if node.is_dir() && self.find_swapped(node, base, place)? {
                 return Ok(Some(Outcome::Learned));
             }
+            let is_sent = |it: &Base| node.kind == Kind::File && there.stamp.rounds_to(it.stamp);
+            let is_sent = !is_strange && self.possible_bases(node, base)?.iter().any(is_sent);
             let (mut state, now) = self.confirm(node)?;
             let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
             let is_claimed = state.tree.claims_on(place).any(|other| other.intent.is_some());
             let owner = state.tree.owner(place);
             let is_owners = owner
                 .is_some_and(|owner| owner.is_dir() || owner.base.as_ref().is_some_and(|it| it.stamp == there.stamp));
-            let is_it = is_base(&there) || node.is_dir() || (Some(place) == node.place.as_ref() && !is_strange);
+            let is_it =
+                is_base(&there) || is_sent || node.is_dir() || (Some(place) == node.place.as_ref() && !is_strange);
             if is_inside || is_claimed || is_owners || !is_it {
                 continue;
             } else if owner.is_none_or(|owner| owner.place.is_none()) {
