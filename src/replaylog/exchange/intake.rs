@@ -42,7 +42,7 @@ pub fn held(why: &str) -> io::Error {
 }
 
 fn is_held(error: &io::Error) -> bool {
-    error.raw_os_error().is_none_or(|errno| errno == libc::ESTALE)
+    error.raw_os_error().is_none_or(|errno| [libc::ESTALE, libc::ENODATA].contains(&errno))
 }
 
 pub fn busy() -> io::Error {
@@ -134,7 +134,13 @@ impl Intake<'_, '_> {
     fn note_held(&mut self, path: &Path, done: io::Result<()>) -> io::Result<()> {
         match done {
             Err(error) if is_held(&error) => {
-                let why = if error.raw_os_error().is_some() { busy() } else { error };
+                let why = match error.raw_os_error() {
+                    Some(libc::ENODATA) => {
+                        held("this device's copy of a version of it is damaged; see `stashfs check`")
+                    }
+                    Some(_) => busy(),
+                    None => error,
+                };
                 self.taken.held.push((path.into(), why.to_string()));
                 Ok(())
             }
