@@ -97,7 +97,11 @@ impl Overlay {
             Content::Cached(view) => take(view.size, &mut view.reader()),
             Content::Stored(_) => {
                 let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.home.scratch());
-                self.copy_version(hash, &mut copy)?;
+                if let Err(error) = self.copy_version(hash, &mut copy) {
+                    // A loss of power may have torn the old copy of what is also a cached file.
+                    let view = self.cached_content(hash)?.ok_or(error)?;
+                    return take(view.size, &mut view.reader());
+                }
                 let size = io::Seek::stream_position(&mut copy)?;
                 io::Seek::rewind(&mut copy).and_then(|()| take(size, &mut copy))
             }

@@ -5,7 +5,7 @@ use std::io;
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
-use crate::history::{Change, Key, Order, Row};
+use crate::history::{Change, Key, Order, Row, Tick};
 use crate::replaylog::state::By;
 use crate::types::Bytes;
 
@@ -37,7 +37,9 @@ impl Intake<'_, '_> {
         let now = self.exchange.engine.state().tree.share_path(node.id);
         let is_left = |old: &Bytes| Some(old.as_path()) != now.as_deref();
         // The trail lacks the names that only other devices have had for it.
-        let has_moved = now.is_some() && row.trail.iter().any(is_left) && row.change.origin.iter().all(is_left);
+        let was_elsewhere =
+            row.trail.iter().any(is_left) || (row.trail.is_empty() && row.change.moved != Tick::default());
+        let has_moved = now.is_some() && was_elsewhere && row.change.origin.iter().all(is_left);
         match &change.base {
             _ if node.base_place().is_some_and(|place| place.name.is_reserved()) => true,
             Some(base) if !is_left(&base.path) => false,
@@ -55,7 +57,8 @@ impl Intake<'_, '_> {
         let common = if let Order::Apart(bases) = order { &bases[..] } else { &[] };
         let base = node.base.as_ref().and_then(|base| base.version);
         for old in [base, row.change.version].into_iter().chain(common.iter().map(|it| Some(it.id))) {
-            if theirs.overtook(&self.theirs(old)?).is_some() {
+            // If it lost a conflict there, it may be here as that conflict's copy.
+            if theirs.overtook(&self.theirs(old)?).is_some() || old.is_some_and(|old| theirs.may_be_copied(old)) {
                 return Ok(true);
             }
         }
