@@ -64,6 +64,7 @@ fn settle_all(worlds: &[Arc<World>]) {
     for world in worlds.iter().chain(worlds) {
         trace(|| format!("{} settles", world.device.fs().settings.device));
         world.settle();
+        world.note_share();
         follow_token(worlds);
     }
 }
@@ -144,7 +145,7 @@ fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
     [
         370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188, 26149,
         29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812, 54174, 54813, 58915, 59418, 61539, 65366, 66607,
-        67145, 67484, 68445, 70066, 71075, 75057, 75206,
+        67145, 67484, 68445, 70066, 71075, 75057, 75206, 86789, 88688, 93468,
     ]
     .into_iter()
     .for_each(run);

@@ -32,7 +32,7 @@ fn seeds(quick: u64) -> std::ops::Range<u64> {
 /// Runs each seed, and names every one that fails.
 fn for_seeds(quick: u64, run: fn(u64)) {
     let failed = seeds(quick).filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err());
-    let failed: Vec<_> = failed.take(10).collect();
+    let failed: Vec<_> = failed.inspect(|seed| eprintln!("seed {seed} failed")).take(10).collect();
     assert!(failed.is_empty(), "seeds {failed:?} failed; STASHFS_SEEDS=N..N+1 STASHFS_TRACE=1 replays one");
 }
 

@@ -157,7 +157,7 @@ fn a_new_file_over_the_deletion_of_its_successor_does_not_replace_what_was_renam
 /// Syncs, reads everything, and leaves again. Returns the number of conflicts.
 fn visit(device: &Device) -> u64 {
     device.pass(60);
-    let conflicts = device.sync().unwrap().conflicts as u64;
+    let conflicts = device.sync().unwrap().conflicts;
     device.tree().unwrap();
     device.fs().disconnect().unwrap();
     conflicts

@@ -95,12 +95,16 @@ impl Intake<'_, '_> {
         let Some((planned, ours)) = self.rebasable(&engine.state(), key, theirs) else { return Ok(()) };
         if planned.base.is_some() {
             let is_same = (ours.hash, ours.stamp) == (theirs.hash, theirs.stamp);
-            if is_same
-                || !matches!(
-                    engine.history.ancestry(ours.version)?.order(&self.theirs(theirs.version)?),
-                    Order::Behind(_)
-                )
-            {
+            let (old, new) = (engine.history.ancestry(ours.version)?, self.theirs(change.version)?);
+            let is_later = match old.order(&self.theirs(theirs.version)?) {
+                Order::Behind(_) => true,
+                // Another file has taken the name on the share.
+                order if !order.is_related() && new.head().is_some_and(|head| head.hash == theirs.hash) => {
+                    theirs.hash.is_some() && matches!(old.order(&new), Order::Behind(_))
+                }
+                _ => false,
+            };
+            if is_same || !is_later {
                 return Ok(());
             }
         }

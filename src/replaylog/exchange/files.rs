@@ -238,6 +238,9 @@ impl Intake<'_, '_> {
             _ if is_here && !(sent && is_clean) && self.may_be_back(&meeting, &order)? => self.combine(&meeting, &[]),
             Order::Behind(_) if !is_here && sent => self.retire(key, change),
             _ if !is_here => sent.then_some(()).ok_or_else(lacking),
+            Order::Behind(_) if node.intent.is_none() && self.is_base_theirs(node, change) => {
+                self.take(&meeting, false, |node| node.base = None)
+            }
             Order::Behind(hash) => self.take(&meeting, false, |node| {
                 // What was never fetched is compared with what they replaced, and not only by its stamp.
                 node.base.iter_mut().for_each(|base| base.hash = base.hash.or(hash.filter(|_| own.hash.is_none())));

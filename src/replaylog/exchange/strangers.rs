@@ -1,11 +1,12 @@
 //! A new file under a name that ours has left on the share. To a device that only watches, it looks like an edit of ours.
 
 use std::io;
+use std::path::Path;
 
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
-use crate::history::{Change, Key, Order, Row, Tick};
+use crate::history::{Agreed, Change, Key, Order, Row, Tick};
 use crate::replaylog::state::By;
 use crate::types::Bytes;
 
@@ -32,6 +33,17 @@ impl Intake<'_, '_> {
         copy.and_then(|copy| copy.base.as_ref()).is_some_and(|theirs| theirs.hash == ours.hash)
     }
 
+    /// Whether the file that we are to rename stays where it is on the share, as another file of theirs.
+    pub(super) fn is_base_theirs(&self, node: &Node, change: &Change) -> bool {
+        let path = self.exchange.engine.state().tree.share_path(node.id).filter(|_| node.is_displaced());
+        let other = path.and_then(|path| self.sent.get(&Bytes::from(path.as_path())).copied());
+        let hash_of = |it: &Change| self.offer.versions.get(&it.version?)?.hash;
+        other.is_some_and(|other| {
+            let is_unedited = hash_of(other).is_some() && hash_of(other) == other.base.as_ref().and_then(|it| it.hash);
+            other.key != change.key && is_unedited
+        })
+    }
+
     /// Whether what they saw on the share may have been under a name that ours no longer has there.
     fn may_watch_old_name(&self, row: &Row, node: &Node, change: &Change) -> bool {
         let now = self.exchange.engine.state().tree.share_path(node.id);
@@ -49,8 +61,33 @@ impl Intake<'_, '_> {
         }
     }
 
+    /// Whether its own rename has yet to reach the share.
+    fn is_moving(&self, change: &Change) -> bool {
+        let dir = self.offer.changes.get(&change.parent);
+        let dir = dir.map_or(Some(Path::new("")), |dir| dir.base.as_ref().map(|base| base.path.as_path()));
+        let place = dir.map(|dir| dir.join(change.name.as_path()));
+        change.base.as_ref().is_some_and(|base| place.as_deref() != Some(base.path.as_path()))
+    }
+
+    /// Whether the share has had both, each under its own name, and theirs only took a name that ours once had.
+    fn is_beside(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
+        let ours = self.exchange.engine.state().tree.share_path(node.id);
+        let is_apart =
+            |base: &&Agreed| base.hash.is_some() && ours.as_deref().is_some_and(|ours| ours != base.path.as_path());
+        let base = change.base.as_ref().filter(is_apart).filter(|_| change.is_alive());
+        let Some(base) = base.filter(|_| matches!(order, Order::Behind(_))) else { return Ok(false) };
+        let theirs = self.theirs(change.version)?;
+        Ok(theirs.head().is_some_and(|head| head.hash == base.hash)
+            && theirs.line_from(&self.theirs(row.change.version)?).is_none())
+    }
+
     pub(super) fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
-        if !self.exchange.is_for_share() || !self.may_watch_old_name(row, node, change) {
+        let is_watching = self.may_watch_old_name(row, node, change);
+        if !self.exchange.is_for_share() {
+            return Ok(false);
+        } else if (is_watching || self.is_moving(change)) && self.is_beside(row, node, change, order)? {
+            return Ok(true);
+        } else if !is_watching {
             return Ok(false);
         }
         let theirs = self.theirs(change.version)?;

@@ -43,8 +43,10 @@ impl Survey<'_> {
             }
         }
         let mut subjects = self.seeded_subjects(extra);
-        if self.part_replaced()? {
-            subjects = self.seeded_subjects(extra);
+        let parted = self.part_replaced()?;
+        if !parted.is_empty() {
+            // Even if they have been sent, other devices must learn that they live on.
+            subjects = self.seeded_subjects(&[extra, &parted].concat());
         }
         for Row { change, node, .. } in self.living() {
             let is_doubted = self.state.tree.get(node).is_some_and(Node::is_in_doubt);
@@ -234,8 +236,8 @@ impl Survey<'_> {
     }
 
     /// Takes their rows from links that point elsewhere, and from cached files that replaced another or were replaced.
-    /// Says whether there were any.
-    fn part_replaced(&mut self) -> io::Result<bool> {
+    /// Returns their nodes.
+    fn part_replaced(&mut self) -> io::Result<Vec<Id>> {
         let mut parted = Vec::new();
         for Row { change, node, .. } in self.living() {
             let Some(node) = self.live(node) else { continue };
@@ -258,7 +260,7 @@ impl Survey<'_> {
             }
             self.book.update(key, |row| row.change.base = None);
         }
-        Ok(!parted.is_empty())
+        Ok(parted.into_iter().map(|(_, id, _)| id).collect())
     }
 
     fn follow_moves(&mut self) {
