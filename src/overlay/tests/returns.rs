@@ -222,3 +222,24 @@ fn an_edit_of_a_return_that_was_pulled_replaces_it_on_the_share() {
     assert_eq!(visit(&one), 0);
     two.settles_on(&[("a", "second")]);
 }
+
+#[test]
+fn an_edit_of_what_had_its_name_meanwhile_does_not_replace_it() {
+    for from in [0, 1] {
+        let (pair, stick) = devices::<2>(&[("a", "first")]);
+        let [one, two] = &pair;
+        one.remove("a").unwrap();
+        stick.push(one);
+        visit(one);
+        one.share.put("a", "second");
+        visit(two);
+        two.put("a", "third");
+        assert!(one.share.rename("a", "b"));
+        one.pass(60);
+        one.put("a", "first");
+        stick.push(one);
+        visit(one);
+        stick.carry(&pair[from], &pair[1 - from]);
+        all_reach_the_share(&[&pair[1 - from], &pair[from]], &["first", "third"]);
+    }
+}

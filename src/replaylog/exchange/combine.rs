@@ -17,13 +17,13 @@ impl Intake<'_, '_> {
         let (engine, Meeting { key, node, change, head, ours, theirs }) = (self.exchange.engine, meeting);
         let (mine, hash) = (engine.freeze(node.id)?, head.hash.ok_or_else(lacking)?);
         // What one side moved here is no base for the other, which replaced it under its old name and never saw it here.
-        let is_ours_sent = node.base.as_ref().is_some_and(|base| base.version == node.version);
-        let is_theirs_sent = change.base.as_ref().is_some_and(|base| base.version == change.version);
+        let ours_sent = ours.head().filter(|_| node.base.as_ref().is_some_and(|base| base.version == node.version));
+        let theirs_sent = Some(head).filter(|_| change.base.as_ref().is_some_and(|it| it.version == change.version));
         let mut bases = bases;
         for base in bases {
             let old = self.theirs(Some(base.id))?;
-            if (base.hash == Some(mine.hash) && ours.moves_in(base, theirs, !is_edit(theirs, &old, is_ours_sent)))
-                || (base.hash == head.hash && theirs.moves_in(base, ours, !is_edit(ours, &old, is_theirs_sent)))
+            if (base.hash == Some(mine.hash) && ours.moves_in(base, theirs, !is_edit(theirs, &old, ours_sent)))
+                || (base.hash == head.hash && theirs.moves_in(base, ours, !is_edit(ours, &old, theirs_sent)))
             {
                 bases = &[];
             }

@@ -84,7 +84,9 @@ impl Intake<'_, '_> {
     }
 }
 
-/// Whether `new` was made from `old` by somebody who saw it. The share does not show that, unless it had `old` back.
-pub(super) fn is_edit(new: &Ancestry, old: &Ancestry, is_return_sent: bool) -> bool {
-    new.line_from(old).is_some_and(|line| is_return_sent || !line.iter().any(|version| version.is_sighted()))
+/// Whether `new` was made from `old` by somebody who saw it. What the share showed counts only if that came after
+/// `sent`, the version with which it had `old` back.
+pub(super) fn is_edit(new: &Ancestry, old: &Ancestry, sent: Option<&Version>) -> bool {
+    let is_sure = |version: &&Version| !version.is_sighted() || sent.is_some_and(|sent| version.time > sent.time);
+    new.line_from(old).is_some_and(|line| line.iter().all(is_sure))
 }

@@ -57,7 +57,7 @@ impl Intake<'_, '_> {
             Some(base) if !is_left(&base.path) => false,
             Some(base) => has_moved || row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path),
             // A device that only hands it on does not know where it was seen.
-            None => has_moved && !change.is_gone(),
+            None => now.is_some() && was_elsewhere && !change.is_gone(),
         }
     }
 

@@ -178,6 +178,7 @@ impl Engine {
         let is_base = |stat: &Stat| node.kind == Kind::File && stat.stamp.rounds_to(base.stamp);
         let has_successor = self.state().tree.at(&base.place).is_some();
         let source = stat(&base.place)?;
+        let is_gone = source.is_none();
         let (is_strange, may_be_there) = (source.is_some() && !has_successor, source.is_some() && node.is_dir());
         if source.is_some_and(|source| is_base(&source) || (is_strange && node.kind != Kind::File)) {
             return Ok(None);
@@ -197,7 +198,7 @@ impl Engine {
                 return Ok(Some(Outcome::Learned));
             }
             let is_sent = |it: &Base| node.kind == Kind::File && there.stamp.rounds_to(it.stamp);
-            let is_sent = !is_strange && self.possible_bases(node, base)?.iter().any(is_sent);
+            let is_sent = is_gone && self.possible_bases(node, base)?.iter().any(is_sent);
             let (mut state, now) = self.confirm(node)?;
             let is_inside = state.tree.share_lineage(place.parent).any(|dir| dir.id == node.id);
             let is_claimed = state.tree.claims_on(place).any(|other| other.intent.is_some());
