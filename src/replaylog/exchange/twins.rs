@@ -147,6 +147,11 @@ impl Search<'_> {
         let origins: FxHashMap<&Bytes, Key> =
             book.rows().filter_map(|row| Some((row.change.origin.as_ref()?, row.change.key))).collect();
         let reused: FxHashSet<&Path> = changes.iter().filter(|it| it.0.is_lost()).map(|it| &*it.1).collect();
+        let deleted = |change: &Change| change.kind == Kind::File && !change.is_alive();
+        let mut deletions = FxHashMap::<&Bytes, usize>::default();
+        for base in changes.iter().filter(|it| deleted(it.0)).filter_map(|it| it.0.base.as_ref()) {
+            *deletions.entry(&base.path).or_default() += 1;
+        }
         for (change, path) in changes {
             let Some(base) = change.base.as_ref().filter(|_| !self.found.contains_key(&change.key)) else { continue };
             // The rename may have reached us through the share already, or be on the share and not here yet.
@@ -172,6 +177,8 @@ impl Search<'_> {
             let is_moving = is_moved(change) && change.kind == Kind::File && base.path.as_path() != path;
             let is_it = !is_moving || stamp.is_some_and(|stamp| stamp.rounds_to(base.stamp));
             let is_it = is_it && !(change.kind == Kind::File && reused.contains(base.path.as_path()));
+            // Of several deletions of one name, ours belongs to the one that knows its version.
+            let is_it = is_it && !(deleted(change) && deletions.get(&base.path) > Some(&1));
             let owner = self.twin(owner);
             if !(self.claim(change, owner.filter(|_| is_it)) || self.claim_related(change, owner)?) {
                 self.claim_related(change, origins.get(&base.path).copied().map(Twin::Row))?;

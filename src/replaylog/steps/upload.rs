@@ -94,7 +94,10 @@ impl Engine {
             return self.abandon(node).and_then(|()| self.conflict_over_revert(node, there));
         }
         // Another device may have changed the case of the old file's name, which makes it a file of its own.
-        if shown == Shown::Base && node.travelled && node.replaced && self.is_respelled(at)? {
+        if let Some(base) = node.base.as_ref().filter(|_| shown == Shown::Base && node.travelled && node.replaced)
+            && self.possible_bases(node, base)?.is_empty()
+            && self.is_respelled(at)?
+        {
             return self.abandon(node).and_then(|()| self.outlive(node));
         }
         if shown == Shown::Base || (shown == Shown::Nothing && node.base.is_none()) {
