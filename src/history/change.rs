@@ -164,6 +164,11 @@ impl Change {
 }
 
 impl Agreed {
+    /// Whether the two have one content. Where either was never fetched, the stamps decide.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.hash.zip(other.hash).map_or(self.stamp.rounds_to(other.stamp), |(ours, theirs)| ours == theirs)
+    }
+
     fn is_sound(&self) -> bool {
         is_plain_path(&self.path) && self.stamp.size < SIZE_LIMIT
     }

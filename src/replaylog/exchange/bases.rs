@@ -61,7 +61,7 @@ impl Intake<'_, '_> {
         let row = self.row(key)?;
         // Their base under the new name may be that of the file which the rename is to replace.
         if let Some(ours) = row.change.base.as_ref().filter(|_| change.kind == Kind::File)
-            && !ours.hash.zip(theirs.hash).map_or(ours.stamp.rounds_to(theirs.stamp), |(ours, theirs)| ours == theirs)
+            && !ours.is_like(theirs)
             && !self.theirs(theirs.version)?.order(&self.theirs(ours.version)?).covers()
         {
             return Ok(());
@@ -94,7 +94,9 @@ impl Intake<'_, '_> {
         self.adopt_rename(key, change, theirs)?;
         let Some((planned, ours)) = self.rebasable(&engine.state(), key, theirs) else { return Ok(()) };
         if planned.base.is_some() {
-            let is_same = (ours.hash, ours.stamp) == (theirs.hash, theirs.stamp);
+            if (ours.hash, ours.stamp) == (theirs.hash, theirs.stamp) {
+                return Ok(());
+            }
             let (old, new) = (engine.history.ancestry(ours.version)?, self.theirs(change.version)?);
             let is_later = match old.order(&self.theirs(theirs.version)?) {
                 Order::Behind(_) => true,
@@ -104,7 +106,7 @@ impl Intake<'_, '_> {
                 }
                 _ => false,
             };
-            if is_same || !is_later {
+            if !is_later {
                 return Ok(());
             }
         }

@@ -46,9 +46,8 @@ impl Intake<'_, '_> {
         let ours = self.exchange.engine.history.ancestry(row.change.version)?;
         let order = ours.order(&self.theirs(change.version)?);
         // What they started from is known by its place on the share, even where its time was changed.
-        let is_their_base = row.change.base.as_ref().zip(change.base.as_ref()).is_some_and(|(ours, theirs)| {
-            ours.hash.zip(theirs.hash).map_or(ours.stamp.rounds_to(theirs.stamp), |(ours, theirs)| ours == theirs)
-        });
+        let is_their_base =
+            row.change.base.as_ref().zip(change.base.as_ref()).is_some_and(|(ours, theirs)| ours.is_like(theirs));
         Ok(match order {
             Order::Apart(bases) if bases.is_empty() && is_their_base && is_sent(&row.change, ours.head()) => {
                 Order::Behind(change.base.as_ref().and_then(|base| base.hash))

@@ -82,10 +82,11 @@ impl Intake<'_, '_> {
     }
 
     pub(super) fn is_stranger(&self, row: &Row, node: &Node, change: &Change, order: &Order) -> io::Result<bool> {
-        let is_watching = self.may_watch_old_name(row, node, change);
         if !self.exchange.is_for_share() {
             return Ok(false);
-        } else if (is_watching || self.is_moving(change)) && self.is_beside(row, node, change, order)? {
+        }
+        let is_watching = self.may_watch_old_name(row, node, change);
+        if (is_watching || self.is_moving(change)) && self.is_beside(row, node, change, order)? {
             return Ok(true);
         } else if !is_watching {
             return Ok(false);
