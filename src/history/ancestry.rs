@@ -265,6 +265,16 @@ impl Ancestry {
         later.iter().map(|it| it.time).max().filter(|_| !later.iter().copied().any(is_same))
     }
 
+    /// Whether it comes after `old` only because the share showed something else in its place. Nobody need have seen it.
+    pub fn has_only_lost(&self, old: &Self) -> bool {
+        let own = self.positions_of(old);
+        let Some(head) = old.head().filter(|_| !own.is_empty()) else { return false };
+        let is_old = |at: usize| own.contains(&at) || (head.hash.is_some() && self.versions[at].hash == head.hash);
+        let mut next = (0..self.versions.len()).filter(|at| !is_old(*at) && self.parents(*at).any(is_old)).peekable();
+        let is_plain = |at: usize| self.versions[at].is_sighted() && self.versions[at].parents.len() == 1;
+        !is_old(0) && next.peek().is_some() && next.all(is_plain)
+    }
+
     /// Our own ids for their sightings, where using those loses none of what they know.
     fn aliases(&self, theirs: &Self, known: &FxHashSet<VersionId>) -> FxHashMap<VersionId, VersionId> {
         let adds_nothing = |at: usize| {

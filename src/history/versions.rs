@@ -104,6 +104,16 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
 }
 
 impl History {
+    /// The versions with this content and mtime, each with the node that last took it on.
+    pub fn last_holders(&self, hash: &Hash, mtime: Time) -> Result<Vec<(Id, VersionId)>, Error> {
+        let mut found = Vec::new();
+        self.each_version_of(hash, |node, version| {
+            found.extend(version.mtime.rounds_to(mtime).then_some((node, version.id)));
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
     /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.
     pub(super) fn each_version_of(
         &self,

@@ -69,10 +69,11 @@ fn settle_all(worlds: &[Arc<World>]) {
     }
 }
 
-fn run(seed: u64) {
+fn run(seed: u64, thrifty: bool) {
     let profile = PROFILES[seed as usize % PROFILES.len()];
     let (worlds, mut rng) = (worlds(seed, profile), Rng::with_seed(!seed));
     for world in &worlds {
+        world.thrifty.store(thrifty, Ordering::Relaxed);
         let _ = if rng.bool() { world.device.tree().map(drop) } else { world.device.list("").map(drop) };
         rng.bool().then(|| world.device.fs().disconnect());
     }
@@ -137,7 +138,12 @@ fn run(seed: u64) {
 
 #[test]
 fn three_devices_converge_and_lose_nothing() {
-    for_seeds(60, run);
+    for_seeds(60, |seed| run(seed, false));
+}
+
+#[test]
+fn files_that_are_moved_out_of_the_way_are_not_lost() {
+    for_seeds(60, |seed| run(seed, true));
 }
 
 #[test]
@@ -145,10 +151,15 @@ fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
     [
         370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188, 26149,
         29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812, 54174, 54813, 58915, 59418, 61539, 65366, 66607,
-        67145, 67484, 68445, 70066, 71075, 75057, 75206, 86789, 88688, 93468, 107074,
+        67145, 67484, 68445, 70066, 71075, 75057, 75206, 86789, 88688, 93468, 107074, 112378, 121342,
     ]
     .into_iter()
-    .for_each(run);
+    .for_each(|seed| run(seed, false));
+}
+
+#[test]
+fn moves_that_once_went_wrong_converge_and_lose_nothing() {
+    [160, 173, 506, 811, 1029, 1491, 1617, 2057, 2247, 2256, 2424, 3171].into_iter().for_each(|seed| run(seed, true));
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.

@@ -100,6 +100,8 @@ pub struct World {
     /// A step is running, and the hook may act in the middle of it.
     stepping: AtomicBool,
     pub calm: AtomicBool,
+    /// People mostly rename a file before they use its name again. Few tokens are then retired, and few losses hidden.
+    pub thrifty: AtomicBool,
     /// A change that was given up on has yet to land.
     late: AtomicBool,
 }
@@ -108,7 +110,8 @@ impl World {
     pub fn new(device: Device, profile: Profile, rng: Rng, ledger: Arc<Mutex<Ledger>>) -> Arc<Self> {
         let (flag, watching) = (AtomicBool::default, ledger.clone());
         watch_syncs(move |dir| watching.lock().durable.extend(contents(dir)));
-        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping: flag(), calm: flag(), late: flag() })
+        let (stepping, calm, thrifty, late) = (flag(), flag(), flag(), flag());
+        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping, calm, thrifty, late })
     }
 
     pub fn roll(&self, below: u32) -> u32 {
@@ -119,6 +122,12 @@ impl World {
         let mut rng = self.rng.lock();
         let dir = rng.choice(dirs_of(tree)).unwrap();
         dir.join(rng.choice(["a", "a", "b", "b", "c", "A", "a~"]).unwrap())
+    }
+
+    /// Where the thrifty move a file that is about to be replaced.
+    fn refuge(&self, path: &Path, tree: &Tree, exists: impl Fn(&Path) -> bool) -> Option<PathBuf> {
+        let is_saved = self.thrifty.load(Ordering::Relaxed) && self.roll(5) > 0 && exists(path);
+        (0..8).filter(|_| is_saved).map(|_| self.path(tree)).find(|free| !exists(free))
     }
 
     pub fn note_share(&self) {
@@ -140,22 +149,32 @@ impl World {
         let mut tree = share.tree();
         tree.retain(|path, _| !path.to_string_lossy().contains(RESERVED));
         let (path, other, what) = (self.path(&tree), self.path(&tree), self.roll(10));
+        if let 0..5 | 6..9 = what {
+            let old = if what == 8 { &other } else { &path };
+            let refuge = self.refuge(old, &tree, |path| share.stat(path).is_some());
+            refuge.iter().for_each(|refuge| self.colleague_does(8, old, refuge));
+        }
+        self.colleague_does(what, &path, &other);
+    }
+
+    fn colleague_does(&self, what: u32, path: &Path, other: &Path) {
+        let share = &self.device.share;
         let before = share.tree();
         let mut ledger = self.ledger.lock();
         match what {
             0..5 => {
-                let (content, token) = ledger.compose(&mut self.rng.lock(), share.get(&path).as_deref());
-                if share.stat(&path).is_none_or(|stat| stat.kind == Kind::File) && share.put(&path, content) {
+                let (content, token) = ledger.compose(&mut self.rng.lock(), share.get(path).as_deref());
+                if share.stat(path).is_none_or(|stat| stat.kind == Kind::File) && share.put(path, content) {
                     ledger.live.insert(token);
                 }
             }
-            5 => _ = share.mkdir(&path),
-            6 | 7 => _ = share.remove(&path),
-            8 if share.rename(&path, &other) => {
+            5 => _ = share.mkdir(path),
+            6 | 7 => _ = share.remove(path),
+            8 if share.rename(path, other) => {
                 let moved = share.tree().into_iter().filter(|(at, entry)| before.get(at) != Some(entry)).collect();
                 ledger.copied.extend(tokens_in(&moved));
             }
-            _ => _ = share.chmod(&path, 0o750),
+            _ => _ = share.chmod(path, 0o750),
         }
         // What our temporary files hold is not the colleague's to give up.
         let shown: Tree = before.into_iter().filter(|(path, _)| !is_upload(path)).collect();
@@ -169,10 +188,7 @@ impl World {
             }
         }
         trace(|| {
-            format!(
-                "colleague {what} {path:?} {other:?} -> {:?}",
-                share.get(&path).map(|it| describe(&Entry::File(it)))
-            )
+            format!("colleague {what} {path:?} {other:?} -> {:?}", share.get(path).map(|it| describe(&Entry::File(it))))
         });
         drop(ledger);
         // A file that was never fetched has only its stamp to go by.
@@ -282,25 +298,35 @@ impl World {
     pub fn user(&self) {
         let (device, tree) = (&self.device, self.known());
         let (path, other, what) = (self.path(&tree), self.path(&tree), self.roll(20));
+        if let 0..7 | 9..15 = what {
+            let old = if what >= 12 { &other } else { &path };
+            let refuge = self.refuge(old, &tree, |path| device.node(path).is_ok());
+            refuge.iter().for_each(|refuge| self.user_does(12, old, refuge));
+        }
+        self.user_does(what, &path, &other);
+    }
+
+    fn user_does(&self, what: u32, path: &Path, other: &Path) {
+        let device = &self.device;
         trace(|| format!("user {what} {path:?} {other:?}"));
-        let same = || device.node(&path).is_ok_and(|one| device.node(&other).is_ok_and(|other| one.ino == other.ino));
+        let same = || device.node(path).is_ok_and(|one| device.node(other).is_ok_and(|other| one.ino == other.ino));
         let done = match what {
-            0..7 => self.save(&path),
-            7 | 8 => device.mkdir(&path),
+            0..7 => self.save(path),
+            7 | 8 => device.mkdir(path),
             9..12 => {
-                let cached = device.node(&path).is_ok_and(|node| node.cached.is_some());
-                let gone = self.replacing(&path, b"", || device.remove(&path));
+                let cached = device.node(path).is_ok_and(|node| node.cached.is_some());
+                let gone = self.replacing(path, b"", || device.remove(path));
                 gone.map(|gone| self.ledger.lock().deleted.extend(gone.into_iter().filter(|_| cached)))
             }
             12..15 if !same() => {
-                let done = self.replacing(&other, b"", || device.rename_as(&path, &other, Renaming::Replace));
-                let moved = || tokens(&std::fs::read(device.dir.path().join(&other)).unwrap_or_default());
+                let done = self.replacing(other, b"", || device.rename_as(path, other, Renaming::Replace));
+                let moved = || tokens(&std::fs::read(device.dir.path().join(other)).unwrap_or_default());
                 done.map(|_| self.ledger.lock().moved.extend(moved()))
             }
-            15 if !path.starts_with(&other) && !other.starts_with(&path) => {
-                device.rename_as(&path, &other, Renaming::Exchange)
+            15 if !path.starts_with(other) && !other.starts_with(path) => {
+                device.rename_as(path, other, Renaming::Exchange)
             }
-            16 => device.chmod(&path, 0o740),
+            16 => device.chmod(path, 0o740),
             17 => device.tree().map(drop),
             _ => device.list(path.parent().unwrap()).map(drop),
         };

@@ -60,7 +60,12 @@ impl Intake<'_, '_> {
     fn adopt_rename(&self, key: Key, change: &Change, theirs: &Agreed) -> io::Result<()> {
         let row = self.row(key)?;
         // Their base under the new name may be that of the file which the rename is to replace.
-        if let Some(ours) = row.change.base.as_ref().filter(|_| change.kind == Kind::File)
+        let ours = {
+            let state = self.exchange.engine.state();
+            state.tree.get(row.node).filter(|node| node.is_displaced()).and_then(|node| state.agreed(node.id))
+        };
+        let Some(ours) = ours else { return Ok(()) };
+        if change.kind == Kind::File
             && !ours.is_like(theirs)
             && !self.theirs(theirs.version)?.order(&self.theirs(ours.version)?).covers()
         {

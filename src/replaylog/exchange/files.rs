@@ -28,7 +28,7 @@ pub(super) fn lacking() -> io::Error {
 }
 
 /// The share has their content, as far as they know.
-fn is_sent(change: &Change, head: Option<&Version>) -> bool {
+pub(super) fn is_sent(change: &Change, head: Option<&Version>) -> bool {
     let hash = head.map_or(change.link, |head| head.hash);
     change.base.as_ref().is_some_and(|base| base.hash == hash || hash.is_none())
 }
@@ -186,7 +186,11 @@ impl Intake<'_, '_> {
 
     fn fetch(&self, hash: &Hash) -> io::Result<Scratch> {
         let mut content = self.exchange.engine.scratch()?;
-        self.supply.copy(hash, &mut content.file).map(|()| content)
+        match self.supply.has(hash) {
+            true => self.supply.copy(hash, &mut content.file)?,
+            false => self.exchange.engine.copy_version(hash, &mut content.file)?,
+        }
+        Ok(content)
     }
 
     pub(super) fn fetch_new(
@@ -196,7 +200,7 @@ impl Intake<'_, '_> {
         change: &Change,
     ) -> io::Result<(Scratch, Hash, Time, Import)> {
         let head = self.theirs(change.version)?.head().cloned().ok_or_else(lacking)?;
-        let hash = head.hash.filter(|hash| self.supply.has(hash)).ok_or_else(lacking)?;
+        let hash = head.hash.filter(|it| self.supply.has(it) || self.exchange.engine.holds(it)).ok_or_else(lacking)?;
         let import = self.learn(id, dead.and_then(|row| row.change.version), change.version, true)?;
         Ok((self.fetch(&hash)?, hash, head.mtime, import))
     }
@@ -316,6 +320,12 @@ impl Intake<'_, '_> {
     pub(super) fn take(&mut self, meeting: &Meeting, joins: bool, also: impl FnOnce(&mut Node)) -> io::Result<()> {
         let Meeting { key, node, change, head, .. } = meeting;
         let hash = head.hash.ok_or_else(lacking)?;
+        if !self.has_new_files && !self.survivors(node, change)?.is_empty() {
+            self.postponed.insert(change.key, *key);
+            return Ok(());
+        } else if !self.spare(node, change)? {
+            return Ok(());
+        }
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);
         let stamp = Stamp { size: head.size, mtime: head.mtime };
         let (version, mut items) = if joins { self.joint(meeting, Some(hash), stamp) } else { (head.id, Vec::new()) };

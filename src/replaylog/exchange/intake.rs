@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::survey::{NO_NODE, leave_trail};
+use super::survivors::Held;
 use super::twins::Twins;
 use super::{Exchange, Supply, Taken, dir_of, plain_mode};
 use crate::cache::{Attrs, Node, Place};
@@ -34,6 +35,12 @@ pub struct Intake<'a, 'b> {
     vacated: FxHashSet<Place>,
     /// Their keys and ours, of clean files that give way to a version which does not descend from them.
     pub deferred: BTreeMap<Key, Key>,
+    pub held: Held<'a>,
+    /// Their keys and ours, of files whose content may be about to arrive under another name.
+    pub postponed: BTreeMap<Key, Key>,
+    pub has_new_files: bool,
+    /// Their files that were made only because another file here is losing their content.
+    pub spared: Vec<&'a Change>,
 }
 
 /// Why one change has to wait. Errors from the system end the whole intake instead.
@@ -73,10 +80,26 @@ impl Exchange<'_> {
         let living = offer.changes.values().filter(|change| change.is_alive());
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
         let lagging = self.lagging_dirs(offer, &twins);
-        let (waiting, vacated, deferred) = Default::default();
-        let done =
-            Intake { exchange: self, offer, device, supply, twins, taken, sent, lagging, waiting, vacated, deferred }
-                .run(&changes);
+        let (waiting, vacated, deferred, postponed, has_new_files, spared) = Default::default();
+        let held = Held::by(offer);
+        let done = Intake {
+            exchange: self,
+            offer,
+            device,
+            supply,
+            twins,
+            taken,
+            sent,
+            lagging,
+            waiting,
+            vacated,
+            deferred,
+            held,
+            postponed,
+            has_new_files,
+            spared,
+        }
+        .run(&changes);
         self.take_stock(&[]).and(done)
     }
 }
@@ -89,13 +112,14 @@ impl Intake<'_, '_> {
         // New files come last, when renames have freed their names.
         living.sort_by_key(|(change, _)| change.kind == Kind::File && !self.twins.contains_key(&change.key));
         living.iter().try_for_each(|(change, path)| self.apply(change, path, torn.contains(&change.key)))?;
+        self.has_new_files = true;
         if !self.deferred.is_empty() {
             self.unsay_deferred()?;
-            for (change, path) in living {
-                if let Some(key) = self.deferred.get(&change.key).copied() {
-                    let done = self.update_file(key, change);
-                    self.note_held(path, done)?;
-                }
+        }
+        for (change, path) in living {
+            if let Some(key) = self.postponed.remove(&change.key).or(self.deferred.get(&change.key).copied()) {
+                let done = self.update_file(key, change);
+                self.note_held(path, done)?;
             }
         }
         dead.iter().rev().try_for_each(|(change, path)| self.apply(change, path, torn.contains(&change.key)))?;
@@ -106,6 +130,11 @@ impl Intake<'_, '_> {
                 Err(error) if !is_held(&error) => return Err(error),
                 Err(_) => self.waiting.push((key, wanted, tick)),
                 Ok(()) => {}
+            }
+        }
+        for change in std::mem::take(&mut self.spared) {
+            if let Some(key) = self.twins.get(&change.key).copied().flatten() {
+                self.adopt_base(key, change, None)?;
             }
         }
         for ((change, path), before) in changes.iter().zip(before) {
@@ -360,6 +389,9 @@ impl Intake<'_, '_> {
         }
         if ours.is_alive() {
             let (row, node) = (self.row(key)?, self.node(&engine.state(), key)?);
+            if node.kind == Kind::File && !self.spare(&node, change)? {
+                return Ok(());
+            }
             let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;
             let state = &mut *engine.state();
             let mut node = self.settled(state, key)?;

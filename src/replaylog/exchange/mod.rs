@@ -15,6 +15,7 @@ mod settle;
 mod stock;
 mod strangers;
 mod survey;
+mod survivors;
 mod twins;
 
 use std::io::{self, Write};

@@ -55,6 +55,7 @@ impl Intake<'_, '_> {
         match &change.base {
             _ if node.base_place().is_some_and(|place| place.name.is_reserved()) => true,
             Some(base) if !is_left(&base.path) => false,
+            Some(base) if now.is_some() && self.is_moving(change) => true,
             Some(base) => has_moved || row.trail.iter().chain(&row.change.origin).any(|old| *old == base.path),
             // A device that only hands it on does not know where it was seen.
             None => now.is_some() && was_elsewhere && !change.is_gone(),

@@ -4,6 +4,7 @@ mod attributes;
 mod command;
 mod diverge;
 mod follow;
+mod holders;
 mod journals;
 mod look;
 mod merging;

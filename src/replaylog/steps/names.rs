@@ -220,6 +220,19 @@ impl Engine {
             (Shown::Base, Some(theirs)) if self.may_be_reverted(node, theirs)? => Shown::Theirs,
             (shown, _) => shown,
         };
+        if let Some(theirs) = theirs.filter(|_| shown == Shown::Mine || (shown == Shown::Base && base.guessed))
+            && node.kind == Kind::File
+            && (base.guessed || self.has_travelled(node))
+        {
+            if self.is_last_of_another(node, &theirs.base)? {
+                return self.survives(node, there);
+            }
+            let again = self.look_at(&path, &base.place, Some(&theirs.base), Depth::Close)?;
+            if verdict::compare(node.kind, Some(&theirs.base), None, again.as_ref().map(|it| &it.theirs)) != Shown::Base
+            {
+                return Err(Fault::Replan);
+            }
+        }
         match shown {
             Shown::Nothing if node.kind == Kind::File && self.has_travelled(node) => self.found_gone(node.id),
             Shown::Nothing => self.removed(node.id, Outcome::Learned),

@@ -99,7 +99,8 @@ impl Engine {
         let agreed = self.history.ancestry(base.version)?;
         for head in node.version.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             // A base that was seen after that is one that we know to have come back.
-            if self.history.ancestry(Some(head))?.overtook(&agreed) > agreed.head().map(|base| base.time) {
+            let ancestry = self.history.ancestry(Some(head))?;
+            if ancestry.overtook(&agreed) > agreed.head().map(|base| base.time) || ancestry.has_only_lost(&agreed) {
                 return Ok(true);
             }
         }

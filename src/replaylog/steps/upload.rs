@@ -110,6 +110,7 @@ impl Engine {
         let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
         if let Some(base) = ancestor.transpose()?.flatten()
             && !self.is_respelled(at)?
+            && !self.is_last_of_another(node, &base)?
         {
             let (mut state, mut node) = self.confirm(node)?;
             node.rebase(base);
