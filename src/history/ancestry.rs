@@ -149,7 +149,10 @@ impl Ancestry {
                 !old_there[*at] && (it.hash, it.parents.len()) == (ours.hash, ours.parents.len())
             };
             for (there, _) in other.versions.iter().enumerate().filter(is_alike) {
-                let is_paired = |one: &usize| other.parents(there).any(|other| pairs.contains(&(*one, other)));
+                let is_one = |one: usize, at: usize| {
+                    pairs.contains(&(one, at)) || self.versions[one].is_sighting_of(&other.versions[at])
+                };
+                let is_paired = |one: &usize| other.parents(there).any(|at| is_one(*one, at));
                 let has_sighting = self.parents(here).any(|at| self.versions[at].is_sighted());
                 if has_sighting && self.parents(here).filter(is_paired).count() == ours.parents.len() {
                     pairs.push((here, there));

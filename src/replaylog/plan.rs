@@ -122,7 +122,9 @@ pub fn has_unsent_backup(tree: &Tree, of: &Place) -> bool {
 fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
     let mut above = tree.share_lineage(place.parent).take_while(|dir| dir.id != node.id);
     if let Some(missing) = above.find(|dir| dir.base.is_none()) {
-        return Next::Needs(missing.id);
+        // What was renamed out of a lost directory is not in it once it has been dealt with.
+        let mut between = tree.share_lineage(place.parent).take_while(|dir| dir.id != missing.id);
+        return Next::Needs(between.find(|dir| dir.is_displaced()).unwrap_or(missing).id);
     }
     // On the share the new parent is still inside this directory, until one between them moves out.
     if node.is_dir() && tree.share_lineage(place.parent).any(|dir| dir.id == node.id) {

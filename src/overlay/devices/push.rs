@@ -1,6 +1,6 @@
 //! `push`: writing this device's unsent work, with its ancestry, to a carrier.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
 use std::path::PathBuf;
 
@@ -12,7 +12,7 @@ use crate::overlay::content::Content;
 use crate::overlay::snapshots::unreadable;
 use crate::overlay::sync::Watch;
 use crate::overlay::{Error, Overlay};
-use crate::types::{Hash, Kind, shown};
+use crate::types::{Hash, Id, Kind, shown};
 
 /// How many earlier unsent versions of a file go with it.
 const EARLIER: usize = 32;
@@ -30,7 +30,7 @@ pub struct Cargo {
     pub manifest: Manifest,
     pub contents: BTreeSet<Hash>,
     /// The contents without which a change is of no use.
-    vital: Vec<(Hash, crate::types::Id)>,
+    vital: BTreeMap<Hash, Id>,
 }
 
 impl Overlay {
@@ -83,17 +83,22 @@ impl Overlay {
     ) -> Result<Written, Error> {
         let (share, device) = (self.state().facts.share.label(), &self.settings.device);
         let (keyring, scratch) = (&self.keyring()?, &self.home.scratch());
-        let source: carrier::Source = &|hash, take| self.hand_over(hash, take);
+        let source: carrier::Source = &|hash, take| self.hand_over(hash, vital.get(hash).copied(), take);
         let stop = &|| stop() || self.is_stopped();
         let load = Load { keyring, device, share, manifest, contents, source, compact, announce, scratch, stop };
         let written = carrier.push(load).map_err(|error| dock.failed(error))?;
-        let Some((_, id)) = vital.iter().find(|(hash, _)| written.lacking.contains(hash)) else { return Ok(written) };
+        let Some((_, id)) = vital.iter().find(|(hash, _)| written.lacking.contains(*hash)) else { return Ok(written) };
         let path: PathBuf = self.state().tree.path(*id);
         Err(Error::Failed(format!("{}: it cannot be read, and all else is written; see `stashfs check`", shown(&path))))
     }
 
-    fn hand_over(&self, hash: &Hash, take: &mut dyn FnMut(u64, &mut dyn Read) -> io::Result<()>) -> io::Result<()> {
-        match self.content(hash, None)? {
+    fn hand_over(
+        &self,
+        hash: &Hash,
+        holder: Option<Id>,
+        take: &mut dyn FnMut(u64, &mut dyn Read) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match self.content(hash, holder)? {
             Content::Cached(view) => take(view.size, &mut view.reader()),
             Content::Stored(_) => {
                 let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.home.scratch());

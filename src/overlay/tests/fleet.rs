@@ -159,7 +159,9 @@ fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
 
 #[test]
 fn moves_that_once_went_wrong_converge_and_lose_nothing() {
-    [160, 173, 506, 811, 1029, 1491, 1617, 2057, 2247, 2256, 2424, 3171].into_iter().for_each(|seed| run(seed, true));
+    [160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171]
+        .into_iter()
+        .for_each(|seed| run(seed, true));
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.
