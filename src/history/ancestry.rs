@@ -30,6 +30,17 @@ pub enum Order {
     Apart(Vec<Version>),
 }
 
+/// How a version came after one of its parents.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// By an edit, a merge or a choice.
+    Made,
+    /// It was put under the parent's name. The parent was discarded, or moved away.
+    Replaced,
+    /// The share showed it under the parent's name.
+    Seen,
+}
+
 impl Order {
     pub fn covers(&self) -> bool {
         matches!(self, Self::Same | Self::Ahead)
@@ -268,14 +279,30 @@ impl Ancestry {
         later.iter().map(|it| it.time).max().filter(|_| !later.iter().copied().any(is_same))
     }
 
+    /// The versions that come straight after the content of `old`, if that is among the ancestors.
+    pub fn successors(&self, old: &Self) -> Vec<(&Version, Step)> {
+        let own = self.positions_of(old);
+        let Some(head) = old.head().filter(|_| !own.is_empty()) else { return Vec::new() };
+        let is_old = |at: usize| own.contains(&at) || (head.hash.is_some() && self.versions[at].hash == head.hash);
+        let step = |at: usize| match self.moved(at) {
+            Some(moved) if !is_old(moved) => Step::Replaced,
+            _ if self.versions[at].is_sighted() && self.versions[at].parents.len() == 1 => Step::Seen,
+            _ => Step::Made,
+        };
+        let next = (0..self.versions.len()).filter(|at| !is_old(0) && !is_old(*at) && self.parents(*at).any(is_old));
+        next.map(|at| (&self.versions[at], step(at))).collect()
+    }
+
+    /// Whether it comes after `old` only under a name, with nothing made from that.
+    pub fn only_follows(&self, old: &Self) -> bool {
+        let next = self.successors(old);
+        !next.is_empty() && next.iter().all(|(_, step)| *step != Step::Made)
+    }
+
     /// Whether it comes after `old` only because the share showed something else in its place. Nobody need have seen it.
     pub fn has_only_lost(&self, old: &Self) -> bool {
-        let own = self.positions_of(old);
-        let Some(head) = old.head().filter(|_| !own.is_empty()) else { return false };
-        let is_old = |at: usize| own.contains(&at) || (head.hash.is_some() && self.versions[at].hash == head.hash);
-        let mut next = (0..self.versions.len()).filter(|at| !is_old(*at) && self.parents(*at).any(is_old)).peekable();
-        let is_plain = |at: usize| self.versions[at].is_sighted() && self.versions[at].parents.len() == 1;
-        !is_old(0) && next.peek().is_some() && next.all(is_plain)
+        let next = self.successors(old);
+        !next.is_empty() && next.iter().all(|(_, step)| *step == Step::Seen)
     }
 
     /// Our own ids for their sightings, where using those loses none of what they know.

@@ -35,7 +35,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use ancestry::{Ancestry, Import, Order};
+pub use ancestry::{Ancestry, Import, Order, Step};
 pub use book::{Book, Row, Shelf, top_down};
 pub use change::{Agreed, Change, Key, LIST_LIMIT, Replica, Tick, is_plain_path};
 pub use check::Damage;
@@ -48,6 +48,7 @@ pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
 pub use vanished::Vanished;
+pub use versions::Count;
 pub use when::parse_time;
 
 use crate::types::Time;

@@ -103,7 +103,24 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
     })
 }
 
+/// How many versions had been recorded at some moment.
+#[derive(Clone, Copy)]
+pub struct Count(i64);
+
 impl History {
+    pub fn count(&self) -> Result<Count, Error> {
+        self.database
+            .read(|db| db.query_row("SELECT ifnull(max(number), 0) FROM versions", [], |row| row.get(0)).map(Count))
+    }
+
+    /// The node that last took a version on, if that was recorded within `count`.
+    pub fn last_holder(&self, id: VersionId, count: Count) -> Result<Option<Id>, Error> {
+        self.database.read(|db| {
+            let mut select = db.prepare_cached("SELECT node FROM versions WHERE id = ? AND number <= ?")?;
+            select.query_row(params![id.0, count.0], |row| Ok(Id(row.get::<_, i64>(0)?.cast_unsigned()))).optional()
+        })
+    }
+
     /// The versions with this content and mtime, each with the node that last took it on.
     pub fn last_holders(&self, hash: &Hash, mtime: Time) -> Result<Vec<(Id, VersionId)>, Error> {
         let mut found = Vec::new();

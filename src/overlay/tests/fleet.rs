@@ -69,11 +69,11 @@ fn settle_all(worlds: &[Arc<World>]) {
     }
 }
 
-fn run(seed: u64, thrifty: bool) {
+fn run(seed: u64, thrift: u32) {
     let profile = PROFILES[seed as usize % PROFILES.len()];
     let (worlds, mut rng) = (worlds(seed, profile), Rng::with_seed(!seed));
     for world in &worlds {
-        world.thrifty.store(thrifty, Ordering::Relaxed);
+        world.thrift.store(thrift, Ordering::Relaxed);
         let _ = if rng.bool() { world.device.tree().map(drop) } else { world.device.list("").map(drop) };
         rng.bool().then(|| world.device.fs().disconnect());
     }
@@ -138,12 +138,17 @@ fn run(seed: u64, thrifty: bool) {
 
 #[test]
 fn three_devices_converge_and_lose_nothing() {
-    for_seeds(60, |seed| run(seed, false));
+    for_seeds(60, |seed| run(seed, 1));
 }
 
 #[test]
 fn files_that_are_moved_out_of_the_way_are_not_lost() {
-    for_seeds(60, |seed| run(seed, true));
+    for_seeds(30, |seed| run(seed, 5));
+}
+
+#[test]
+fn files_that_are_hardly_ever_given_up_are_not_lost() {
+    for_seeds(30, |seed| run(seed, 50));
 }
 
 #[test]
@@ -154,14 +159,17 @@ fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
         67145, 67484, 68445, 70066, 71075, 75057, 75206, 86789, 88688, 93468, 107074, 112378, 121342,
     ]
     .into_iter()
-    .for_each(|seed| run(seed, false));
+    .for_each(|seed| run(seed, 1));
 }
 
 #[test]
 fn moves_that_once_went_wrong_converge_and_lose_nothing() {
-    [160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171]
-        .into_iter()
-        .for_each(|seed| run(seed, true));
+    [
+        160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171, 3569, 4152, 4391, 4715,
+        6773, 7107, 9396, 10213, 10869,
+    ]
+    .into_iter()
+    .for_each(|seed| run(seed, 5));
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -100,8 +100,9 @@ pub struct World {
     /// A step is running, and the hook may act in the middle of it.
     stepping: AtomicBool,
     pub calm: AtomicBool,
-    /// People mostly rename a file before they use its name again. Few tokens are then retired, and few losses hidden.
-    pub thrifty: AtomicBool,
+    /// People rename a file before they use its name again, except once in so many times. Few tokens are then retired,
+    /// and so few losses hidden.
+    pub thrift: AtomicU32,
     /// A change that was given up on has yet to land.
     late: AtomicBool,
 }
@@ -110,8 +111,8 @@ impl World {
     pub fn new(device: Device, profile: Profile, rng: Rng, ledger: Arc<Mutex<Ledger>>) -> Arc<Self> {
         let (flag, watching) = (AtomicBool::default, ledger.clone());
         watch_syncs(move |dir| watching.lock().durable.extend(contents(dir)));
-        let (stepping, calm, thrifty, late) = (flag(), flag(), flag(), flag());
-        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping, calm, thrifty, late })
+        let (stepping, calm, thrift, late) = (flag(), flag(), AtomicU32::new(1), flag());
+        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping, calm, thrift, late })
     }
 
     pub fn roll(&self, below: u32) -> u32 {
@@ -126,7 +127,8 @@ impl World {
 
     /// Where the thrifty move a file that is about to be replaced.
     fn refuge(&self, path: &Path, tree: &Tree, exists: impl Fn(&Path) -> bool) -> Option<PathBuf> {
-        let is_saved = self.thrifty.load(Ordering::Relaxed) && self.roll(5) > 0 && exists(path);
+        let thrift = self.thrift.load(Ordering::Relaxed);
+        let is_saved = thrift > 1 && self.roll(thrift) > 0 && exists(path);
         (0..8).filter(|_| is_saved).map(|_| self.path(tree)).find(|free| !exists(free))
     }
 

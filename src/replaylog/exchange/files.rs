@@ -184,7 +184,7 @@ impl Intake<'_, '_> {
         Ok(engine.holds(hash))
     }
 
-    fn fetch(&self, hash: &Hash) -> io::Result<Scratch> {
+    pub(super) fn fetch(&self, hash: &Hash) -> io::Result<Scratch> {
         let mut content = self.exchange.engine.scratch()?;
         match self.supply.has(hash) {
             true => self.supply.copy(hash, &mut content.file)?,
@@ -241,8 +241,11 @@ impl Intake<'_, '_> {
             _ if is_here && !(sent && is_clean) && self.may_be_back(&meeting, &order)? => self.combine(&meeting, &[]),
             Order::Behind(_) if !is_here && sent => self.retire(key, change),
             _ if !is_here => sent.then_some(()).ok_or_else(lacking),
-            Order::Behind(_) if node.intent.is_none() && self.is_base_theirs(node, change) => {
-                self.take(&meeting, false, |node| node.base = None)
+            Order::Behind(_) if self.is_base_theirs(node, change) || self.is_base_unknown(&meeting) => {
+                match node.intent {
+                    None => self.take(&meeting, false, |node| node.base = None),
+                    Some(_) => Err(busy()),
+                }
             }
             Order::Behind(hash) => self.take(&meeting, false, |node| {
                 // What was never fetched is compared with what they replaced, and not only by its stamp.
@@ -323,7 +326,7 @@ impl Intake<'_, '_> {
         if !self.has_new_files && !self.survivors(node, change)?.is_empty() {
             self.postponed.insert(change.key, *key);
             return Ok(());
-        } else if !self.spare(node, change)? {
+        } else if !self.spare(*key, node, change)? {
             return Ok(());
         }
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);

@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::survey::{NO_NODE, leave_trail};
-use super::survivors::Held;
+use super::survivors::Holdings;
 use super::twins::Twins;
 use super::{Exchange, Supply, Taken, dir_of, plain_mode};
 use crate::cache::{Attrs, Node, Place};
 use crate::history::carrier::Manifest;
-use crate::history::{Change, Key, LIST_LIMIT, Row, Tick, top_down};
+use crate::history::{Change, Count, Key, LIST_LIMIT, Row, Tick, top_down};
 use crate::remote::Link;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
@@ -35,7 +35,9 @@ pub struct Intake<'a, 'b> {
     vacated: FxHashSet<Place>,
     /// Their keys and ours, of clean files that give way to a version which does not descend from them.
     pub deferred: BTreeMap<Key, Key>,
-    pub held: Held<'a>,
+    pub holdings: Holdings<'a>,
+    /// The versions that history had before this intake.
+    pub known: Count,
     /// Their keys and ours, of files whose content may be about to arrive under another name.
     pub postponed: BTreeMap<Key, Key>,
     pub has_new_files: bool,
@@ -81,7 +83,7 @@ impl Exchange<'_> {
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
         let lagging = self.lagging_dirs(offer, &twins);
         let (waiting, vacated, deferred, postponed, has_new_files, spared) = Default::default();
-        let held = Held::by(offer);
+        let (holdings, known) = (Holdings::of(offer), self.engine.history.count()?);
         let done = Intake {
             exchange: self,
             offer,
@@ -94,7 +96,8 @@ impl Exchange<'_> {
             waiting,
             vacated,
             deferred,
-            held,
+            holdings,
+            known,
             postponed,
             has_new_files,
             spared,
@@ -389,7 +392,7 @@ impl Intake<'_, '_> {
         }
         if ours.is_alive() {
             let (row, node) = (self.row(key)?, self.node(&engine.state(), key)?);
-            if node.kind == Kind::File && !self.spare(&node, change)? {
+            if !self.spare(key, &node, change)? {
                 return Ok(());
             }
             let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;

@@ -3,13 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::cache::{Conflict, Node};
+use crate::cache::{Conflict, Node, Place, Scratch};
 use crate::history::Origin;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
 use crate::replaylog::resolve::{Choice, Seen, refusal};
 use crate::replaylog::state::{By, State};
-use crate::types::{Kind, Stamp, shown};
+use crate::types::{Hash, Kind, Stamp, shown};
 
 impl Engine {
     pub(in crate::replaylog) fn resolve_with_peer(
@@ -45,11 +45,8 @@ impl Engine {
             state.check_replaceable(node.id)?;
         }
         let aside = copy.as_ref().map(|_| state.copy_name(&place, false, &self.settings.device));
-        if let Some(((content, hash), aside)) = copy.zip(aside.clone()) {
-            let copy = Node { version: node.version, ..Node::new(state.new_id(), Kind::File, aside, node.attrs) };
-            let id = copy.id;
-            state.replace(copy, content, hash, vec![Item::Touch(place.parent)])?;
-            state.set_apart(state.node(id)?)?;
+        if let Some((copy, aside)) = copy.zip(aside.clone()) {
+            state.copy_aside(&node, aside, copy, Vec::new())?;
         }
         let aside = aside.map(|aside| state.tree.path_of(&aside));
         let detail = match (choice, &aside) {
@@ -83,12 +80,31 @@ impl State {
         let Some(hash) = copy.cached.and_then(|cached| cached.hash).filter(|_| copy.base.is_none()) else {
             return Ok(());
         };
+        let mut items = vec![self.own_version(&mut copy, hash)];
+        items.extend(self.with_links(copy));
+        self.commit(By::Us, items)
+    }
+
+    /// Makes a new file of a node's content, set apart from the start.
+    pub(super) fn copy_aside(
+        &mut self,
+        of: &Node,
+        at: Place,
+        (content, hash): (Scratch, Hash),
+        mut items: Vec<Item>,
+    ) -> io::Result<()> {
+        items.push(Item::Touch(at.parent));
+        let mut copy = Node { version: of.version, ..Node::new(self.new_id(), Kind::File, at, of.attrs) };
+        copy.attrs.size = content.file.metadata()?.len();
+        items.push(self.own_version(&mut copy, hash));
+        self.replace(copy, content, hash, items)
+    }
+
+    fn own_version(&mut self, copy: &mut Node, hash: Hash) -> Item {
         (copy.attrs.mtime, copy.touched.mtime) = (self.shared.clock.now(), true);
         let stamp = Stamp { size: copy.attrs.size, mtime: copy.attrs.mtime };
         let version = self.version(Some(hash), stamp, Origin::Local, &[copy.version]);
         copy.version = Some(version.id);
-        let mut items = vec![Item::Version(copy.id, version)];
-        items.extend(self.with_links(copy));
-        self.commit(By::Us, items)
+        Item::Version(copy.id, version)
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use super::files::Meeting;
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
@@ -42,6 +43,15 @@ impl Intake<'_, '_> {
             let is_unedited = hash_of(other).is_some() && hash_of(other) == other.base.as_ref().and_then(|it| it.hash);
             other.key != change.key && is_unedited
         })
+    }
+
+    /// Whether theirs only took the name that ours is to get, and says nothing of what the old name has on the share.
+    pub(super) fn is_base_unknown(&self, Meeting { node, change, ours, theirs, .. }: &Meeting) -> bool {
+        let tree = &self.exchange.engine.state().tree;
+        let paths = [tree.share_path(node.id), node.place.as_ref().and_then(|place| tree.share_path_of(place))];
+        let is_known = change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())));
+        let is_clean = node.is_displaced() && !node.is_edited() && node.conflict.is_none();
+        is_clean && !is_known && theirs.only_follows(ours)
     }
 
     /// Whether what they saw on the share may have been under a name that ours no longer has there.

@@ -50,9 +50,12 @@ impl Survey<'_> {
         }
         for Row { change, node, .. } in self.living() {
             let is_doubted = self.state.tree.get(node).is_some_and(Node::is_in_doubt);
-            if self.live(node).is_none() && !is_doubted && !self.hand_on(&change) {
-                self.book.update(change.key, |row| row.change.set_alive(false));
+            if self.live(node).is_some() || is_doubted {
+                continue;
             }
+            // A renamed file that is replaced has yet to leave its old name on the share.
+            let dead = if self.hand_on(&change) { self.seed_old_name(node, &change) } else { Some(change.key) };
+            dead.into_iter().for_each(|key| self.book.update(key, |row| row.change.set_alive(false)));
         }
         self.follow_moves();
         let dead = self.book.rows().filter(|row| !row.change.is_alive() && !row.closed);
@@ -229,6 +232,12 @@ impl Survey<'_> {
         Some(key)
     }
 
+    fn seed_old_name(&mut self, id: Id, change: &Change) -> Option<Key> {
+        let tombstone = self.state.tree.get(id).filter(|node| node.kind == Kind::File && node.place.is_none())?;
+        let is_apart = tombstone.base_place() != self.place(change).as_ref() && self.book.shelf == Shelf::Share;
+        is_apart.then(|| self.seed(id)).flatten()
+    }
+
     /// A living row comes before a dead one.
     fn row_at(&self, parent: Key, name: &Name, kind: Kind, link: Option<crate::types::Hash>) -> Option<&Row> {
         let rows = self.book.at(parent, name).filter(|row| (row.change.kind, row.change.link) == (kind, link));
@@ -327,13 +336,8 @@ impl State {
         }
         self.keep_live(&node)?;
         let left = Node::new(self.new_id(), node.kind, old.clone(), node.attrs);
-        let left = self.bury(Node {
-            base: node.base.take(),
-            version: node.version,
-            replaced: true,
-            travelled: node.travelled,
-            ..left
-        });
+        // With no version, so that a new file under the name does not pass for an edit of this one.
+        let left = self.bury(Node { base: node.base.take(), replaced: true, travelled: node.travelled, ..left });
         node.conflict.take_if(|conflict| conflict.peer.is_none());
         self.commit(By::Us, vec![left, node.into()])?;
         [old, new].iter().try_for_each(|place| self.fold(place))

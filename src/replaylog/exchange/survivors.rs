@@ -1,112 +1,146 @@
-//! A file that the other device still has, although one of its versions descends from it.
+//! A file that was moved out of the way, and so lives on although another version descends from it.
 //!
-//! A file descends from whatever had its name before, also if that was only moved away. So descent alone does not show
-//! that anybody gave the old content up. While they hold it, a pull leaves it in some file here too.
+//! A file descends from whatever had its name before, so descent alone does not show that anybody gave the old content up.
+//! A device that holds both knows better. A pull therefore keeps what the other device still holds, and what this one
+//! has held beside its successor.
 
 use std::collections::BTreeMap;
 use std::io;
 
 use super::files::is_sent;
-use super::intake::Intake;
+use super::intake::{Intake, busy};
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
-use crate::history::{Agreed, Change, Key, Tick, Version};
-use crate::types::{Hash, Stamp, Time};
+use crate::history::{Agreed, Change, Key, Step, Version};
+use crate::types::{Hash, Kind};
 
 /// The coarsest step of a file system's times, in seconds.
 const COARSEST: i64 = 2;
 
-/// Their living files, by size and mtime.
-pub struct Held<'a>(BTreeMap<(u64, i64, Key), (&'a Change, &'a Version)>);
+type Survivor<'a> = (&'a Change, &'a Version);
 
-impl<'a> Held<'a> {
-    pub fn by(offer: &'a Manifest) -> Self {
+/// Their living files, by size and mtime.
+pub struct Holdings<'a>(BTreeMap<(u64, i64, Key), Survivor<'a>>);
+
+impl<'a> Holdings<'a> {
+    pub fn of(offer: &'a Manifest) -> Self {
         let living = offer.changes.values().filter(|change| change.is_alive());
         let heads = living.filter_map(|change| Some((change, offer.versions.get(&change.version?)?)));
         Self(heads.filter(|it| it.1.size > 0).map(|it| ((it.1.size, it.1.mtime.seconds(), it.0.key), it)).collect())
     }
 
-    fn like(&self, version: &Version) -> impl Iterator<Item = (&'a Change, &'a Version)> {
+    fn like(&self, version: &Version) -> impl Iterator<Item = Survivor<'a>> {
         let at = |offset, key| (version.size, version.mtime.seconds() + offset, Key(key));
         let near = self.0.range(at(-COARSEST, 0)..=at(COARSEST, u64::MAX)).map(|(_, held)| *held);
-        near.filter(|(_, head)| shows(version, head.hash, head.size, head.mtime))
+        near.filter(|(_, head)| is_alike(version, head))
     }
 }
 
-fn shows(version: &Version, hash: Option<Hash>, size: u64, mtime: Time) -> bool {
-    match version.hash.zip(hash) {
-        Some((one, other)) => one == other && version.mtime.rounds_to(mtime),
-        None => Stamp { size, mtime }.rounds_to(Stamp { size: version.size, mtime: version.mtime }),
-    }
+fn is_alike(one: &Version, other: &Version) -> bool {
+    one.size == other.size && one.mtime.rounds_to(other.mtime) && one.hash.zip(other.hash).is_none_or(|it| it.0 == it.1)
 }
 
 impl<'a> Intake<'a, '_> {
-    /// Their other files with the content that `change` is about to take from `node`, unless that is the share's affair.
-    pub(super) fn survivors(&self, node: &Node, change: &Change) -> io::Result<Vec<(&'a Change, &'a Version)>> {
-        let engine = self.exchange.engine;
-        let Some(own) = node.version.map(|id| engine.history.version(id)).transpose()?.flatten() else {
-            return Ok(Vec::new());
-        };
-        let path = engine.state().tree.share_path(node.id).filter(|_| !node.is_edited());
-        let is_done_at = |path| {
-            let head = change.version.and_then(|id| self.offer.versions.get(&id));
-            let is_there = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
-            if change.is_alive() { is_there && is_sent(change, head) } else { change.is_gone() }
-        };
-        let is_doomed = path.as_deref().is_some_and(|path| !is_done_at(path));
-        let others = self.held.like(&own).filter(|(other, _)| other.key != change.key);
-        Ok(others.filter(|(other, head)| is_doomed || !is_sent(other, Some(head))).collect())
+    /// Whether taking `change` in would have this device remove the node's content from the share.
+    fn dooms(&self, node: &Node, change: &Change) -> bool {
+        let path = self.exchange.engine.state().tree.share_path(node.id).filter(|_| !node.is_edited());
+        let head = change.version.and_then(|id| self.offer.versions.get(&id));
+        let is_there = change.base.as_ref().is_some_and(|base| Some(base.path.as_path()) == path.as_deref());
+        let is_done = if change.is_alive() { is_there && is_sent(change, head) } else { change.is_gone() };
+        path.is_some() && !is_done
     }
 
-    /// Makes sure that `change` takes no content from this device that the other still holds. `false` if it cannot.
-    pub(super) fn spare(&mut self, node: &Node, change: &Change) -> io::Result<bool> {
-        let survivors = self.survivors(node, change)?;
+    /// Their other files with the content that `change` is about to take from `node`, unless that is the share's affair.
+    pub(super) fn survivors(&self, node: &Node, change: &Change) -> io::Result<Vec<Survivor<'a>>> {
+        let own = node.version.map(|id| self.exchange.engine.history.version(id)).transpose()?.flatten();
+        let others = own.iter().flat_map(|own| self.holdings.like(own)).filter(|(other, _)| other.key != change.key);
+        let is_doomed = self.dooms(node, change);
+        Ok(others.filter(|(other, head)| is_doomed || !is_sent(other, Some(*head))).collect())
+    }
+
+    /// Keeps a node's content in another file, if `change` would else take what nobody gave up. `false` if it cannot.
+    pub(super) fn spare(&mut self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
+        let (engine, survivors) = (self.exchange.engine, self.survivors(node, change)?);
         for (other, head) in &survivors {
             if self.has_elsewhere(node, other, head)? {
                 return Ok(true);
             }
         }
-        let engine = self.exchange.engine;
+        if node.kind != Kind::File || (survivors.is_empty() && !self.has_outlived(key, node, change)?) {
+            return Ok(true);
+        }
         engine.state().keep_live(node)?;
-        let is_at_hand = |head: &Version| head.hash.is_some_and(|it| self.supply.has(&it) || engine.holds(&it));
-        let Some((other, _)) = survivors.iter().find(|(_, head)| is_at_hand(head)) else {
-            return Ok(survivors.is_empty());
-        };
-        if !self.twins.contains_key(&other.key) {
-            // What they know of the share may be old, and must not count while we are to remove it there.
-            let is_ours =
-                |base: &Agreed| engine.state().tree.share_path(node.id).as_deref() == Some(base.path.as_path());
-            self.spared.extend(other.base.as_ref().is_some_and(is_ours).then_some(other));
+        let is_at_hand = |hash: &Hash| self.supply.has(hash) || engine.holds(hash);
+        let mut whole = survivors.iter().filter(|(_, head)| head.hash.iter().any(is_at_hand));
+        if let Some((other, _)) = whole.find(|(other, _)| !self.twins.contains_key(&other.key)) {
+            // What they know of the share may be old. It counts only where ours was, and once ours has left that.
+            let path = engine.state().tree.share_path(node.id);
+            let is_ours = |base: &Agreed| path.as_deref() == Some(base.path.as_path());
+            self.spared.extend(other.base.iter().any(is_ours).then_some(other));
             return self.create(&Change { base: None, ..(*other).clone() }).map(|_| true);
         }
-        // Their file has become another one here, so this is a copy.
-        let key = engine.state().new_key();
-        let copy = Change { key, aliases: Vec::new(), origin: None, moved: Tick::default(), ..(*other).clone() };
-        if let Some(key) = self.create(&Change { base: None, ..copy })? {
-            let state = &mut *engine.state();
-            state.set_apart(self.node(state, key)?)?;
-        }
+        let hash = node.hash().into_iter().chain(survivors.iter().filter_map(|(_, head)| head.hash)).find(is_at_hand);
+        let Some(hash) = hash else { return Ok(false) };
+        let content = self.fetch(&hash)?;
+        content.file.sync_data()?;
+        let state = &mut *engine.state();
+        state.ready_to_grow()?;
+        let node = self.settled(state, key)?;
+        let aside = state.copy_name(node.place.as_ref().ok_or_else(busy)?, false, &engine.settings.device);
+        let path = state.tree.path_of(&aside);
+        let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
+        state.copy_aside(&node, aside, (content, hash), vec![event])?;
+        self.taken.changed += 1;
         Ok(true)
     }
 
-    /// Whether the twin of their file has its content, or an edit of it.
+    /// Whether the twin of their file has its content, or an edit of it that was made here.
     fn has_elsewhere(&self, node: &Node, other: &Change, head: &Version) -> io::Result<bool> {
         // In a swap, it is next in turn.
         if self.postponed.contains_key(&other.key) {
             return Ok(true);
         }
-        let engine = self.exchange.engine;
         let row = self.twins.get(&other.key).copied().flatten().and_then(|key| self.exchange.book.get(key));
         let Some(row) = row.filter(|row| row.node != node.id) else { return Ok(false) };
-        let twin = engine.state().node(row.node).ok().filter(|twin| twin.place.is_some());
-        let side = twin.as_ref().and_then(|twin| twin.conflict.as_ref()).filter(|conflict| conflict.peer.is_some());
-        if side.is_some_and(|conflict| conflict.theirs.base.hash == head.hash) {
+        let twin = self.exchange.engine.state().node(row.node).ok().filter(|twin| twin.place.is_some());
+        let conflict = twin.as_ref().and_then(|twin| twin.conflict.as_ref());
+        if conflict.is_some_and(|it| it.peer.is_some() && it.theirs.base.hash == head.hash) {
             return Ok(true);
         }
         let ours = self.theirs(row.change.version)?;
-        let is_same = ours.head().is_some_and(|own| shows(head, own.hash, own.size, own.mtime));
+        if ours.head().is_some_and(|own| is_alike(own, head)) {
+            return Ok(twin.is_some());
+        }
         let is_new = |it: &Version| !it.is_sighted() && !self.offer.versions.contains_key(&it.id);
-        let line = ours.line_from(&self.theirs(other.version)?);
-        Ok(if is_same { twin.is_some() } else { line.is_some_and(|line| line.into_iter().all(is_new)) })
+        Ok(ours.line_from(&self.theirs(other.version)?).is_some_and(|line| line.into_iter().all(is_new)))
+    }
+
+    /// Whether all that follows the node's content in `change` only took a name that the node had left.
+    fn has_outlived(&self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
+        let (engine, row) = (self.exchange.engine, self.row(key)?);
+        if !node.is_edited() && !self.dooms(node, change) {
+            return Ok(false);
+        }
+        let paths = {
+            let tree = &engine.state().tree;
+            [Some(tree.path(node.id)), tree.share_path(node.id)]
+        };
+        let is_seen_here = change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())));
+        let is_moved = node.is_displaced() || (node.base.is_none() && row.change.shared);
+        let theirs = self.theirs(change.version)?;
+        let successors = theirs.successors(&self.theirs(row.change.version)?);
+        for (version, step) in &successors {
+            let holder = engine.history.last_holder(version.id, self.known)?;
+            let is_known = holder.is_some_and(|holder| holder != node.id);
+            let is_spent = match step {
+                Step::Made => false,
+                Step::Replaced => is_known,
+                Step::Seen => !is_seen_here && (is_known || (is_moved && !change.is_gone())),
+            };
+            if !is_spent {
+                return Ok(false);
+            }
+        }
+        Ok(!successors.is_empty())
     }
 }
