@@ -145,6 +145,22 @@ impl Ancestry {
                 }
             }
         }
+        // What came back to the share after a version that both know is not what the other had before that.
+        let is_below = |side: &Self, low: usize, high: usize| side.closure(side.parents(high))[low];
+        let turned: Vec<_> = pairs.iter().map(|&(here, there)| (there, here)).collect();
+        let came_back = |(side, far): (&Self, &Self), (late, old): (usize, usize), pairs: &[(usize, usize)]| {
+            let is_between = |early: usize, &(here, there): &(usize, usize)| {
+                is_below(side, early, here) && is_below(side, here, late) && is_below(far, old, there)
+            };
+            let mut earlier = pairs.iter().filter(|pair| pair.1 == old && pair.0 != late);
+            earlier.any(|early| pairs.iter().any(|pair| is_between(early.0, pair)))
+        };
+        let is_in_order = |&(here, there): &(usize, usize)| {
+            old_here[here]
+                || !(came_back((self, other), (here, there), &pairs)
+                    || came_back((other, self), (there, here), &turned))
+        };
+        let pairs: Vec<_> = pairs.iter().copied().filter(is_in_order).collect();
         // A backup that was put back looks like the version that it was made of.
         let turned: Vec<_> = pairs.iter().map(|&(here, there)| (there, here)).collect();
         let is_one = |&(here, there): &(usize, usize)| {

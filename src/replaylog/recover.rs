@@ -166,6 +166,13 @@ impl State {
     }
 
     fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
+        // Later renames may have outlasted their records, and brought the file back and another to its new name.
+        if let Item::Rename { to, exchange: false, .. } = rename
+            && power_lost
+            && self.disk.inode(&self.tree, to)?.is_some()
+        {
+            return Ok(());
+        }
         let Item::Install { file, to, over } = rename else { return self.rename_on_disk(rename) };
         let Ok(new) = fs::metadata(self.shared.home.scratch().join(file.as_path())) else { return Ok(()) };
         let Some(node) = self.tree.at(to).cloned() else { return Ok(()) };

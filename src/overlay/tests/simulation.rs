@@ -554,7 +554,7 @@ impl World {
     }
 }
 
-fn run(seed: u64) -> Tree {
+fn run(seed: u64, thrift: u32) -> Tree {
     let mut rng = Rng::with_seed(seed);
     let profile = Profile::ALL[seed as usize % Profile::ALL.len()];
     trace(|| format!("seed {seed}, {}", profile.name));
@@ -563,6 +563,7 @@ fn run(seed: u64) -> Tree {
     (0..6).for_each(|_| world.colleague());
     world.device.pass(400);
     world.device.list("").unwrap();
+    world.thrift.store(thrift, Ordering::Relaxed);
     let hooked = Arc::downgrade(&world);
     world.device.share.set_hook(Box::new(move |call| hooked.upgrade().map_or(Fault::None, |world| world.hook(call))));
     (0..turns).for_each(|_| world.turn());
@@ -594,15 +595,20 @@ fn run(seed: u64) -> Tree {
 
 #[test]
 fn nothing_is_lost_whatever_goes_wrong() {
-    for_seeds(300, |seed| drop(run(seed)));
+    for_seeds(300, |seed| drop(run(seed, 1)));
+}
+
+#[test]
+fn what_is_renamed_to_keep_it_is_kept() {
+    for_seeds(100, |seed| drop(run(seed, 10)));
 }
 
 #[test]
 fn a_renamed_file_that_a_loss_of_power_tore_is_in_history() {
-    run(13873);
+    run(13873, 1);
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    (0..12).for_each(|seed| assert_eq!(run(seed), run(seed), "seed {seed}"));
+    (0..12).for_each(|seed| assert_eq!(run(seed, 1), run(seed, 1), "seed {seed}"));
 }

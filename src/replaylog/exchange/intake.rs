@@ -396,6 +396,8 @@ impl Intake<'_, '_> {
                 return Ok(());
             }
             let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;
+            let base = node.base.as_ref().and_then(|base| base.version);
+            let is_overtaken = self.theirs(change.version)?.has_only_lost(&self.theirs(base)?);
             let state = &mut *engine.state();
             let mut node = self.settled(state, key)?;
             state.load(node.id)?;
@@ -408,8 +410,10 @@ impl Intake<'_, '_> {
                 return Err(busy());
             }
             let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
-            node.base.take_if(|_| is_gone);
-            let guesses = if is_gone || may_be_moved { Vec::new() } else { state.guesses(node.id, false)? };
+            // What they deleted on the share is a later file than our base, which may have been moved from there.
+            node.base.take_if(|_| is_gone || is_overtaken);
+            let guesses =
+                if is_gone || may_be_moved || is_overtaken { Vec::new() } else { state.guesses(node.id, false)? };
             state.remove(By::Us, node, [vec![event], guesses].concat())?;
             state.expire(parent);
         }

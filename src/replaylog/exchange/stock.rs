@@ -141,9 +141,13 @@ impl Exchange<'_> {
             (None, None) => return Ok(history.ancestry(last)?.head().cloned()),
         };
         let (ancestry, mut version, mut parents) = (history.ancestry(Some(own.id))?, own.clone(), vec![own.id]);
-        for other in
-            [last, base.as_ref().map(|base| base.id)].into_iter().filter(|id| id.is_some_and(|id| id != own.id))
-        {
+        // Nobody here has seen a base that the share was seen to go on from.
+        let mut replaced = base.as_ref().map(|base| base.id).filter(|id| *id != own.id);
+        if replaced.is_some() && last.is_some() && last != replaced && last != Some(own.id) {
+            let is_lost = history.ancestry(last)?.has_only_lost(&history.ancestry(replaced)?);
+            replaced.take_if(|_| is_lost);
+        }
+        for other in [last, replaced].into_iter().filter(|id| id.is_some_and(|id| id != own.id)) {
             let other = history.ancestry(other)?;
             match (ancestry.order(&other), other.head()) {
                 // A moved file looks like what it was under its old name, which may be an ancestor for another reason.
