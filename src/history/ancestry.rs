@@ -32,7 +32,7 @@ pub enum Order {
 
 /// How a version came after one of its parents.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Step {
+enum Step {
     /// By an edit, a merge or a choice.
     Made,
     /// It was put under the parent's name. The parent was discarded, or moved away.
@@ -295,8 +295,8 @@ impl Ancestry {
         later.iter().map(|it| it.time).max().filter(|_| !later.iter().copied().any(is_same))
     }
 
-    /// The versions that come straight after the content of `old`, if that is among the ancestors.
-    pub fn successors(&self, old: &Self) -> Vec<(&Version, Step)> {
+    /// How its ancestors come straight after the content of `old`, if that is among the ancestors.
+    fn steps_after(&self, old: &Self) -> Vec<Step> {
         let own = self.positions_of(old);
         let Some(head) = old.head().filter(|_| !own.is_empty()) else { return Vec::new() };
         let is_old = |at: usize| own.contains(&at) || (head.hash.is_some() && self.versions[at].hash == head.hash);
@@ -306,19 +306,19 @@ impl Ancestry {
             _ => Step::Made,
         };
         let next = (0..self.versions.len()).filter(|at| !is_old(0) && !is_old(*at) && self.parents(*at).any(is_old));
-        next.map(|at| (&self.versions[at], step(at))).collect()
+        next.map(step).collect()
     }
 
     /// Whether it comes after `old` only under a name, with nothing made from that.
     pub fn only_follows(&self, old: &Self) -> bool {
-        let next = self.successors(old);
-        !next.is_empty() && next.iter().all(|(_, step)| *step != Step::Made)
+        let next = self.steps_after(old);
+        !next.is_empty() && next.iter().all(|step| *step != Step::Made)
     }
 
     /// Whether it comes after `old` only because the share showed something else in its place. Nobody need have seen it.
     pub fn has_only_lost(&self, old: &Self) -> bool {
-        let next = self.successors(old);
-        !next.is_empty() && next.iter().all(|(_, step)| *step == Step::Seen)
+        let next = self.steps_after(old);
+        !next.is_empty() && next.iter().all(|step| *step == Step::Seen)
     }
 
     /// Our own ids for their sightings, where using those loses none of what they know.

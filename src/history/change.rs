@@ -63,6 +63,12 @@ pub struct Change {
     pub shared: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub base: Option<Agreed>,
+    /// Its version and those of its ancestors whose files were only moved away. Only a carrier has these.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub spared: Vec<VersionId>,
+    /// Those that were spared, until somebody changed, replaced or deleted them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub given_up: Vec<VersionId>,
 }
 
 /// What a device knows the share to have.
@@ -111,6 +117,8 @@ impl Change {
             made: false,
             shared: false,
             base: None,
+            spared: Vec::new(),
+            given_up: Vec::new(),
         }
     }
 

@@ -22,6 +22,7 @@ mod lineage;
 mod notes;
 mod retention;
 mod scrub;
+mod spared;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -35,7 +36,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use ancestry::{Ancestry, Import, Order, Step};
+pub use ancestry::{Ancestry, Import, Order};
 pub use book::{Book, Row, Shelf, top_down};
 pub use change::{Agreed, Change, Key, LIST_LIMIT, Replica, Tick, is_plain_path};
 pub use check::Damage;
@@ -47,8 +48,8 @@ pub use holds::Snapshot;
 pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
+pub use spared::{Print, Spared};
 pub use vanished::Vanished;
-pub use versions::Count;
 pub use when::parse_time;
 
 use crate::types::Time;

@@ -3,7 +3,7 @@
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::{Error, History, Origin, Version};
+use super::{Error, History, Origin, Print, Version};
 use crate::types::{Hash, Id, Time, VersionId};
 
 /// A version's position in a log: by time, then by the order of arrival.
@@ -103,31 +103,12 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
     })
 }
 
-/// How many versions had been recorded at some moment.
-#[derive(Clone, Copy)]
-pub struct Count(i64);
-
 impl History {
-    pub fn count(&self) -> Result<Count, Error> {
-        self.database
-            .read(|db| db.query_row("SELECT ifnull(max(number), 0) FROM versions", [], |row| row.get(0)).map(Count))
-    }
-
-    /// The node that last took a version on, if that was recorded within `count`.
-    pub fn last_holder(&self, id: VersionId, count: Count) -> Result<Option<Id>, Error> {
-        self.database.read(|db| {
-            let mut select = db.prepare_cached("SELECT node FROM versions WHERE id = ? AND number <= ?")?;
-            select.query_row(params![id.0, count.0], |row| Ok(Id(row.get::<_, i64>(0)?.cast_unsigned()))).optional()
-        })
-    }
-
-    /// The versions with this content and mtime, each with the node that last took it on.
-    pub fn last_holders(&self, hash: &Hash, mtime: Time) -> Result<Vec<(Id, VersionId)>, Error> {
+    /// The nodes that last took on a version of this content.
+    pub fn last_holders(&self, print: Print) -> Result<Vec<Id>, Error> {
         let mut found = Vec::new();
-        self.each_version_of(hash, |node, version| {
-            found.extend(version.mtime.rounds_to(mtime).then_some((node, version.id)));
-            Ok(())
-        })?;
+        let mut visit = |node, version: Version| Ok(found.extend(version.print().is_like(&print).then_some(node)));
+        print.hash.iter().filter(|_| print.size > 0).try_for_each(|hash| self.each_version_of(hash, &mut visit))?;
         Ok(found)
     }
 

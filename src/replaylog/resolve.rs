@@ -10,7 +10,7 @@ use super::record::Item;
 use super::state::{By, State};
 use super::{Policy, database};
 use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, Scratch, Theirs};
-use crate::history::Origin;
+use crate::history::{Origin, Print};
 use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,20 +53,36 @@ impl Engine {
         let (Some(conflict), Some(place)) = (node.conflict.clone(), node.place.clone()) else {
             return Err(refusal("it is not in conflict; `stashfs conflicts` lists what is"));
         };
-        if conflict.peer.is_some() {
-            return self.resolve_with_peer(&node, &conflict, choice, seen);
+        let copy = match conflict.peer {
+            Some(_) => self.resolve_with_peer(&node, &conflict, choice, seen)?,
+            None => self.resolve_with_share(&node, (&conflict, place), choice, seen)?,
+        };
+        if matches!(choice, Choice::Mine | Choice::Edited(_)) {
+            // At worst the share's file is shown as a conflict again.
+            let _ = self.history.give_up(Print::new(conflict.theirs.base.stamp, conflict.theirs.base.hash));
         }
-        let parts = self.parts(&conflict, &place, matches!(choice, Choice::Theirs | Choice::Both))?;
+        Ok(copy)
+    }
+
+    fn resolve_with_share(
+        &self,
+        node: &Node,
+        (conflict, place): (&Conflict, Place),
+        choice: &Choice,
+        seen: Option<Seen>,
+    ) -> io::Result<Option<PathBuf>> {
+        let id = node.id;
+        let parts = self.parts(conflict, &place, matches!(choice, Choice::Theirs | Choice::Both))?;
         if matches!(choice, Choice::Theirs | Choice::Edited(_)) {
             parts.iter().try_for_each(|part| self.freeze_below(&part.place))?;
         }
         let edited = if let Choice::Edited(bytes) = choice { Some(self.scratch_of(&bytes[..])?) } else { None };
         edited.iter().try_for_each(|(content, _)| content.file.sync_data())?;
-        let is_known_elsewhere = *choice == Choice::Both && self.has_travelled(&node);
+        let is_known_elsewhere = *choice == Choice::Both && self.has_travelled(node);
 
         let mut state = self.state();
         let now = state.node(id)?;
-        let unchanged = now.place == node.place && now.conflict.as_ref().is_some_and(|now| *now == conflict);
+        let unchanged = now.place == node.place && now.conflict.as_deref() == Some(conflict);
         if !unchanged || seen.is_some_and(|seen| seen != Seen::of(&now)) {
             return Err(refusal("it has changed since it was shown; look at it again"));
         }

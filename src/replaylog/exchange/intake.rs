@@ -12,7 +12,7 @@ use super::twins::Twins;
 use super::{Exchange, Supply, Taken, dir_of, plain_mode};
 use crate::cache::{Attrs, Node, Place};
 use crate::history::carrier::Manifest;
-use crate::history::{Change, Count, Key, LIST_LIMIT, Row, Tick, top_down};
+use crate::history::{Change, Key, LIST_LIMIT, Row, Tick, top_down};
 use crate::remote::Link;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
@@ -36,13 +36,11 @@ pub struct Intake<'a, 'b> {
     /// Their keys and ours, of clean files that give way to a version which does not descend from them.
     pub deferred: BTreeMap<Key, Key>,
     pub holdings: Holdings<'a>,
-    /// The versions that history had before this intake.
-    pub known: Count,
     /// Their keys and ours, of files whose content may be about to arrive under another name.
     pub postponed: BTreeMap<Key, Key>,
     pub has_new_files: bool,
     /// Their files that were made only because another file here is losing their content.
-    pub spared: Vec<&'a Change>,
+    pub kept: Vec<&'a Change>,
 }
 
 /// Why one change has to wait. Errors from the system end the whole intake instead.
@@ -82,8 +80,12 @@ impl Exchange<'_> {
         let living = offer.changes.values().filter(|change| change.is_alive());
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
         let lagging = self.lagging_dirs(offer, &twins);
-        let (waiting, vacated, deferred, postponed, has_new_files, spared) = Default::default();
-        let (holdings, known) = (Holdings::of(offer), self.engine.history.count()?);
+        let (waiting, vacated, deferred, postponed, has_new_files, kept) = Default::default();
+        let holdings = Holdings::of(offer);
+        if self.is_for_share() {
+            self.learn_custody(offer);
+            self.engine.history.save_spared(&mut self.spared)?;
+        }
         let done = Intake {
             exchange: self,
             offer,
@@ -97,10 +99,9 @@ impl Exchange<'_> {
             vacated,
             deferred,
             holdings,
-            known,
             postponed,
             has_new_files,
-            spared,
+            kept,
         }
         .run(&changes);
         self.take_stock(&[]).and(done)
@@ -135,7 +136,7 @@ impl Intake<'_, '_> {
                 Ok(()) => {}
             }
         }
-        for change in std::mem::take(&mut self.spared) {
+        for change in std::mem::take(&mut self.kept) {
             if let Some(key) = self.twins.get(&change.key).copied().flatten() {
                 self.adopt_base(key, change, None)?;
             }

@@ -6,6 +6,7 @@
 
 mod bases;
 mod combine;
+mod custody;
 mod databases;
 mod files;
 mod intake;
@@ -27,13 +28,15 @@ pub use self::locate::Source;
 use super::engine::Engine;
 use super::state::State;
 use crate::cache::{Base, Node};
-use crate::history::{Agreed, Book, Key, Shelf, Tick};
+use crate::history::{Agreed, Book, Key, Shelf, Spared, Tick};
 use crate::types::{Hash, Id, Kind};
 
 /// One device's turn with a book. Meanwhile no step starts, and no directory leaves memory.
 pub struct Exchange<'a> {
     engine: &'a Engine,
     pub book: Book,
+    /// Empty for a graft.
+    pub spared: Spared,
     /// How many mishaps there had been when the rows were last checked.
     mishaps: u64,
     _turn: MutexGuard<'a, ()>,
@@ -59,9 +62,10 @@ pub struct Taken {
 impl Engine {
     pub fn exchange(&self, shelf: Shelf) -> io::Result<Exchange<'_>> {
         let turn = self.exchanging.lock();
+        let spared = if shelf == Shelf::Share { self.history.spared(None)? } else { Spared::default() };
         let book = self.history.book(shelf)?;
         self.state().agenda.hold(true);
-        Ok(Exchange { engine: self, book, mishaps: 0, _turn: turn })
+        Ok(Exchange { engine: self, book, spared, mishaps: 0, _turn: turn })
     }
 }
 

@@ -4,6 +4,7 @@ use std::io;
 
 use rustc_hash::FxHashSet;
 
+use super::custody::Left;
 use super::survey::Survey;
 use super::{Exchange, dir_of, plain_mode};
 use crate::cache::{Node, Place};
@@ -25,7 +26,8 @@ impl Exchange<'_> {
         let doubt = mishap != self.book.mishap;
         for doubt in [true, false].into_iter().filter(|pass| doubt || !pass) {
             self.load_rows()?;
-            let before: Vec<_> = self.book.rows().map(|row| (row.change.key, row.node)).collect();
+            let dead: FxHashSet<Key> =
+                self.book.rows().filter(|row| !row.change.is_alive()).map(|row| row.change.key).collect();
             let mut state = engine.state();
             let is_doubtful = doubt || state.mishaps != self.mishaps;
             let mut survey = Survey { state: &mut state, book: &mut self.book };
@@ -34,11 +36,18 @@ impl Exchange<'_> {
             }
             survey.run(extra, is_doubtful)?;
             drop(state);
-            let has_changed_hands = |(key, node): &(Key, Id)| self.book.get(*key).is_some_and(|row| row.node != *node);
-            let heirs: FxHashSet<Key> = before.into_iter().filter(has_changed_hands).map(|(key, _)| key).collect();
-            self.book.top_down().into_iter().try_for_each(|key| self.review(key, heirs.contains(&key), doubt))?;
+            let mut left = Left::default();
+            for key in self.book.top_down() {
+                let last = self.book.get(key).and_then(|row| row.change.version);
+                self.review(key, doubt)?;
+                if let Some(row) = self.book.get(key).filter(|row| !row.closed && !dead.contains(&key)) {
+                    self.note_left(last, &row.change, &mut left)?;
+                }
+            }
+            self.settle_custody(left);
             engine.flush_notes()?;
         }
+        engine.history.save_spared(&mut self.spared)?;
         if !self.book.is_saved() || doubt {
             self.book.mishap = mishap;
             engine.sync_disk()?;
@@ -61,7 +70,7 @@ impl Exchange<'_> {
     }
 
     /// Updates a row's mode, base and version.
-    fn review(&mut self, key: Key, is_heir: bool, doubt: bool) -> io::Result<()> {
+    fn review(&mut self, key: Key, doubt: bool) -> io::Result<()> {
         let row = self.book.get(key).filter(|row| !row.closed).cloned();
         let Some(Row { mut change, node: id, trail, closed, revived }) = row else { return Ok(()) };
         let mut state = self.engine.state();
@@ -101,7 +110,7 @@ impl Exchange<'_> {
         drop(state);
         match &node {
             Some(node) if node.kind == Kind::File => {
-                let mut version = self.carry_on(node, change.version, is_heir, doubt)?;
+                let mut version = self.carry_on(node, change.version, doubt)?;
                 if revived && let Some(own) = version.take() {
                     version = self.mark_revival(node, own, change.version)?;
                 }
@@ -122,13 +131,7 @@ impl Exchange<'_> {
     /// The version of a file, or of what its deletion covers, made to descend from its base and from `last`: whoever
     /// replaced those knew of them. `None` if the file has changed meanwhile, or with `doubt` if it does not carry
     /// `last` on by itself.
-    fn carry_on(
-        &self,
-        node: &Node,
-        last: Option<VersionId>,
-        is_heir: bool,
-        doubt: bool,
-    ) -> io::Result<Option<Version>> {
+    fn carry_on(&self, node: &Node, last: Option<VersionId>, doubt: bool) -> io::Result<Option<Version>> {
         let (engine, history) = (self.engine, &self.engine.history);
         let base = node.base.as_ref().map(|it| self.recorded(node, it.version, it.hash, it.stamp, Origin::Share));
         let base = base.transpose()?;
@@ -159,12 +162,6 @@ impl Exchange<'_> {
                         && ancestry.versions().iter().all(|it| it.id != moved.id) =>
                 {
                     parents.push(moved.id)
-                }
-                // It once took a name from this file, and is now put in its place again.
-                (Order::Ahead, Some(old))
-                    if Some(old.id) == last && is_heir && node.place.is_some() && ancestry.only_follows(&other) =>
-                {
-                    parents.push(old.id)
                 }
                 (Order::Same | Order::Ahead, _) | (_, None) => {}
                 // It is a join that this content was given before.

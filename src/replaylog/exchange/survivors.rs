@@ -1,8 +1,4 @@
-//! A file that was moved out of the way, and so lives on although another version descends from it.
-//!
-//! A file descends from whatever had its name before, so descent alone does not show that anybody gave the old content up.
-//! A device that holds both knows better. A pull therefore keeps what the other device still holds, and what this one
-//! has held beside its successor.
+//! Keeping a file that was only moved out of the way, when a pull is about to replace or delete it here.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,33 +7,26 @@ use super::files::is_sent;
 use super::intake::{Intake, busy};
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
-use crate::history::{Agreed, Change, Key, Step, Version};
+use crate::history::{Agreed, Change, Key, Print, Version};
 use crate::types::{Hash, Kind};
-
-/// The coarsest step of a file system's times, in seconds.
-const COARSEST: i64 = 2;
 
 type Survivor<'a> = (&'a Change, &'a Version);
 
-/// Their living files, by size and mtime.
-pub struct Holdings<'a>(BTreeMap<(u64, i64, Key), Survivor<'a>>);
+/// Their living files.
+pub struct Holdings<'a>(BTreeMap<(Print, Key), Survivor<'a>>);
 
 impl<'a> Holdings<'a> {
     pub fn of(offer: &'a Manifest) -> Self {
         let living = offer.changes.values().filter(|change| change.is_alive());
         let heads = living.filter_map(|change| Some((change, offer.versions.get(&change.version?)?)));
-        Self(heads.filter(|it| it.1.size > 0).map(|it| ((it.1.size, it.1.mtime.seconds(), it.0.key), it)).collect())
+        Self(heads.filter(|it| it.1.size > 0).map(|it| ((it.1.print(), it.0.key), it)).collect())
     }
 
-    fn like(&self, version: &Version) -> impl Iterator<Item = Survivor<'a>> {
-        let at = |offset, key| (version.size, version.mtime.seconds() + offset, Key(key));
-        let near = self.0.range(at(-COARSEST, 0)..=at(COARSEST, u64::MAX)).map(|(_, held)| *held);
-        near.filter(|(_, head)| is_alike(version, head))
+    fn like(&self, print: Print) -> impl Iterator<Item = Survivor<'a>> {
+        let (first, last) = print.near().into_inner();
+        let near = self.0.range((first, Key(0))..=(last, Key(u64::MAX)));
+        near.filter(move |((other, _), _)| other.is_like(&print)).map(|(_, held)| *held)
     }
-}
-
-fn is_alike(one: &Version, other: &Version) -> bool {
-    one.size == other.size && one.mtime.rounds_to(other.mtime) && one.hash.zip(other.hash).is_none_or(|it| it.0 == it.1)
 }
 
 impl<'a> Intake<'a, '_> {
@@ -53,7 +42,8 @@ impl<'a> Intake<'a, '_> {
     /// Their other files with the content that `change` is about to take from `node`, unless that is the share's affair.
     pub(super) fn survivors(&self, node: &Node, change: &Change) -> io::Result<Vec<Survivor<'a>>> {
         let own = node.version.map(|id| self.exchange.engine.history.version(id)).transpose()?.flatten();
-        let others = own.iter().flat_map(|own| self.holdings.like(own)).filter(|(other, _)| other.key != change.key);
+        let others =
+            own.iter().flat_map(|own| self.holdings.like(own.print())).filter(|(other, _)| other.key != change.key);
         let is_doomed = self.dooms(node, change);
         Ok(others.filter(|(other, head)| is_doomed || !is_sent(other, Some(*head))).collect())
     }
@@ -76,7 +66,7 @@ impl<'a> Intake<'a, '_> {
             // What they know of the share may be old. It counts only where ours was, and once ours has left that.
             let path = engine.state().tree.share_path(node.id);
             let is_ours = |base: &Agreed| path.as_deref() == Some(base.path.as_path());
-            self.spared.extend(other.base.iter().any(is_ours).then_some(other));
+            self.kept.extend(other.base.iter().any(is_ours).then_some(other));
             return self.create(&Change { base: None, ..(*other).clone() }).map(|_| true);
         }
         let hash = node.hash().into_iter().chain(survivors.iter().filter_map(|(_, head)| head.hash)).find(is_at_hand);
@@ -90,6 +80,7 @@ impl<'a> Intake<'a, '_> {
         let path = state.tree.path_of(&aside);
         let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
         state.copy_aside(&node, aside, (content, hash), vec![event])?;
+        node.print().into_iter().for_each(|print| self.exchange.spared.give_up(print));
         self.taken.changed += 1;
         Ok(true)
     }
@@ -108,39 +99,34 @@ impl<'a> Intake<'a, '_> {
             return Ok(true);
         }
         let ours = self.theirs(row.change.version)?;
-        if ours.head().is_some_and(|own| is_alike(own, head)) {
+        if ours.head().is_some_and(|own| own.print().is_like(&head.print())) {
             return Ok(twin.is_some());
         }
         let is_new = |it: &Version| !it.is_sighted() && !self.offer.versions.contains_key(&it.id);
         Ok(ours.line_from(&self.theirs(other.version)?).is_some_and(|line| line.into_iter().all(is_new)))
     }
 
-    /// Whether all that follows the node's content in `change` only took a name that the node had left.
+    /// Whether `change` only comes after the node's content under a name that the node had left.
     fn has_outlived(&self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
-        let (engine, row) = (self.exchange.engine, self.row(key)?);
-        if !node.is_edited() && !self.dooms(node, change) {
-            return Ok(false);
+        let (engine, row, spared) = (self.exchange.engine, self.row(key)?, &self.exchange.spared);
+        let print = node.print().filter(|print| spared.has(*print));
+        if !self.theirs(change.version)?.has_only_lost(&self.theirs(row.change.version)?) {
+            // What the share has is looked after when the change is sent.
+            let is_theirs = |print: &Print| self.holdings.like(*print).any(|(other, _)| other.key != change.key);
+            let Some(print) = print.filter(|print| node.is_edited() && !is_theirs(print)) else { return Ok(false) };
+            let tree = &engine.state().tree;
+            let others =
+                self.exchange.book.rows().filter(|row| row.node != node.id).filter_map(|row| tree.get(row.node));
+            return Ok(!others.filter_map(Node::print).any(|other| other.is_like(&print)));
         }
         let paths = {
             let tree = &engine.state().tree;
             [Some(tree.path(node.id)), tree.share_path(node.id)]
         };
         let is_seen_here = change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())));
-        let is_moved = node.is_displaced() || (node.base.is_none() && row.change.shared);
-        let theirs = self.theirs(change.version)?;
-        let successors = theirs.successors(&self.theirs(row.change.version)?);
-        for (version, step) in &successors {
-            let holder = engine.history.last_holder(version.id, self.known)?;
-            let is_known = holder.is_some_and(|holder| holder != node.id);
-            let is_spent = match step {
-                Step::Made => false,
-                Step::Replaced => is_known,
-                Step::Seen => !is_seen_here && (is_known || (is_moved && !change.is_gone())),
-            };
-            if !is_spent {
-                return Ok(false);
-            }
-        }
-        Ok(!successors.is_empty())
+        let is_moved = node.is_displaced() || (node.base.is_none() && (row.change.shared || print.is_some()));
+        let is_ours = change.key == key || (is_seen_here && node.base.is_some());
+        let is_at_stake = node.is_edited() || self.dooms(node, change);
+        Ok(is_at_stake && is_moved && !(is_ours && (is_seen_here || change.is_gone())))
     }
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
+use super::holders::Holding;
 use super::look::{Depth, Sighting};
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
@@ -114,6 +115,9 @@ impl Engine {
             unsettled: true,
             ..known.clone()
         });
+        let replaced = over.iter().filter_map(|over| Some((over, over.base.as_ref()?)));
+        let is_last =
+            replaced.map(|(over, base)| self.holding(over, base, false)).next().transpose()? == Some(Holding::Last);
         self.pledge(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, doubted.as_ref().or(known), Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
@@ -124,8 +128,8 @@ impl Engine {
         let same = theirs.is_some_and(|it| {
             it.kind == node.kind && it.base.hash.is_some_and(|hash| [base.hash, node.hash()].contains(&Some(hash)))
         });
-        let expected =
-            over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
+        let expected = !is_last
+            && over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
         let is_alike = |it: &Theirs| base.hash.is_none() && it.base.stamp.rounds_to(base.stamp);
         let is_done = may_be_done && expected && (same || theirs.is_some_and(is_alike));
         // A rename between two links of one file would leave both, so the same content is never renamed over.
@@ -220,17 +224,16 @@ impl Engine {
             (Shown::Base, Some(theirs)) if self.may_be_reverted(node, theirs)? => Shown::Theirs,
             (shown, _) => shown,
         };
-        if let Some(theirs) = theirs.filter(|_| shown == Shown::Mine || (shown == Shown::Base && base.guessed))
-            && node.kind == Kind::File
-            && (base.guessed || self.has_travelled(node))
-        {
-            if self.is_last_of_another(node, &theirs.base)? {
-                return self.survives(node, there);
-            }
-            let again = self.look_at(&path, &base.place, Some(&theirs.base), Depth::Close)?;
-            if verdict::compare(node.kind, Some(&theirs.base), None, again.as_ref().map(|it| &it.theirs)) != Shown::Base
-            {
-                return Err(Fault::Replan);
+        if let Some(theirs) = theirs.filter(|_| matches!(shown, Shown::Base | Shown::Mine)) {
+            match self.holding(node, &theirs.base, base.guessed || shown == Shown::Mine)? {
+                Holding::Free => {}
+                Holding::Last => return self.survives(node, there),
+                Holding::Elsewhere => {
+                    let again = self.look_at(&path, &base.place, Some(&theirs.base), Depth::Close)?.map(|it| it.theirs);
+                    if verdict::compare(node.kind, Some(&theirs.base), None, again.as_ref()) != Shown::Base {
+                        return Err(Fault::Replan);
+                    }
+                }
             }
         }
         match shown {

@@ -18,7 +18,7 @@ const WITNESSES: usize = 3;
 
 impl Engine {
     /// What was exchanged of a node, or under its name.
-    fn exchanged(&self, node: &Node) -> Vec<Row> {
+    pub(super) fn exchanged(&self, node: &Node) -> Vec<Row> {
         if !self.history.has_books() {
             return Vec::new();
         }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use nix::errno::Errno;
 
 use super::attributes::{meta_of, note_applied};
+use super::holders::Holding;
 use super::look::{Depth, Sighting};
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
@@ -86,8 +87,11 @@ impl Engine {
     fn decide(&self, sending: &Sending, there: Option<Sighting>, resume: Resume) -> Done {
         let Sending { node, hash, at, .. } = sending;
         let shown = verdict::compare(node.kind, node.base.as_ref(), Some(*hash), there.as_ref().map(|it| &it.theirs));
-        let is_reverted =
-            there.as_ref().filter(|_| shown == Shown::Base).map(|it| self.may_be_reverted(node, &it.theirs));
+        let is_reverted = there.as_ref().filter(|_| shown == Shown::Base).map(|Sighting { theirs, .. }| {
+            Ok::<_, Fault>(
+                self.may_be_reverted(node, theirs)? || self.holding(node, &theirs.base, false)? == Holding::Last,
+            )
+        });
         if is_reverted.transpose()? == Some(true)
             && let Some(there) = there
         {
@@ -110,7 +114,7 @@ impl Engine {
         let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
         if let Some(base) = ancestor.transpose()?.flatten()
             && !self.is_respelled(at)?
-            && !self.is_last_of_another(node, &base)?
+            && self.holding(node, &base, true)? != Holding::Last
         {
             let (mut state, mut node) = self.confirm(node)?;
             node.rebase(base);

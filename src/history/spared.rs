@@ -1,0 +1,162 @@
+//! Contents that another version descends from although nobody gave them up: their files were only moved away.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+
+use rusqlite::{Connection, params};
+
+use super::{Ancestry, Change, Error, History, Version};
+use crate::types::{Hash, Id, Stamp, Time};
+
+const TABLE: &str = "CREATE TABLE IF NOT EXISTS spared (
+    size INTEGER, mtime INTEGER, hash BLOB, holder INTEGER, given_up INTEGER NOT NULL, PRIMARY KEY (size, mtime, hash)
+) WITHOUT ROWID";
+/// The coarsest step of a file system's times, in nanoseconds.
+const COARSEST: i64 = 2_000_000_000;
+
+/// A content as any device knows it. Their versions of it may have different ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Print {
+    pub size: u64,
+    pub mtime: Time,
+    pub hash: Option<Hash>,
+}
+
+impl Print {
+    pub fn new(Stamp { size, mtime }: Stamp, hash: Option<Hash>) -> Self {
+        Self { size, mtime, hash }
+    }
+
+    /// Empty files are nothing to lose, and are too much alike.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let is_same = self.hash.zip(other.hash).is_none_or(|(one, other)| one == other);
+        self.size > 0 && self.size == other.size && self.mtime.rounds_to(other.mtime) && is_same
+    }
+
+    /// Where the prints that are like it lie.
+    pub fn near(&self) -> RangeInclusive<Self> {
+        let at = |offset: i64| Self { mtime: Time(self.mtime.0.saturating_add(offset)), hash: None, ..*self };
+        at(-COARSEST)..=Self { hash: Some(Hash([u8::MAX; 32])), ..at(COARSEST) }
+    }
+}
+
+impl Version {
+    pub fn print(&self) -> Print {
+        Print { size: self.size, mtime: self.mtime, hash: self.hash }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Fate {
+    /// The last node that was seen to have it here.
+    holder: Option<Id>,
+    /// Somebody has changed, replaced or deleted it since. The entry stays, or an old push would spare it again.
+    is_given_up: bool,
+}
+
+#[derive(Default)]
+pub struct Spared {
+    fates: BTreeMap<Print, Fate>,
+    unsaved: BTreeSet<Print>,
+}
+
+impl Spared {
+    pub fn is_empty(&self) -> bool {
+        self.fates.is_empty()
+    }
+
+    fn like(&self, print: Print) -> impl Iterator<Item = (&Print, &Fate)> {
+        self.fates.range(print.near()).filter(move |(known, _)| known.is_like(&print))
+    }
+
+    pub fn has(&self, print: Print) -> bool {
+        self.like(print).any(|(_, fate)| !fate.is_given_up)
+    }
+
+    /// A change as it goes on a carrier, with what is known of the contents that it has gone on from.
+    pub fn told_by(&self, change: &Change, ancestry: &Ancestry) -> Change {
+        let past = ancestry.versions().iter().skip(usize::from(change.is_alive()));
+        let known = past.filter(|version| self.like(version.print()).next().is_some());
+        let (spared, given_up): (Vec<_>, Vec<_>) = known.partition(|version| self.has(version.print()));
+        let ids = |versions: Vec<&Version>| versions.into_iter().map(|version| version.id).collect();
+        Change { spared: ids(spared), given_up: ids(given_up), ..change.clone() }
+    }
+
+    pub fn holder(&self, print: Print) -> Option<Id> {
+        self.like(print).find_map(|(_, fate)| fate.holder)
+    }
+
+    pub fn add(&mut self, print: Print) {
+        if print.hash.is_some() && print.size > 0 && self.like(print).next().is_none() {
+            self.fates.insert(print, Fate::default());
+            self.unsaved.insert(print);
+        }
+    }
+
+    pub fn give_up(&mut self, print: Print) {
+        self.update(print, |fate| fate.is_given_up = true);
+    }
+
+    pub fn set_holder(&mut self, print: Print, node: Id) {
+        self.update(print, |fate| fate.holder = Some(node));
+    }
+
+    fn update(&mut self, print: Print, change: impl Fn(&mut Fate)) {
+        for (known, fate) in self.fates.range_mut(print.near()).filter(|(known, _)| known.is_like(&print)) {
+            let old = *fate;
+            change(fate);
+            self.unsaved.extend((*fate != old).then_some(known));
+        }
+    }
+}
+
+fn exist(db: &Connection) -> rusqlite::Result<bool> {
+    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'spared'")?.exists([])
+}
+
+impl History {
+    /// All entries, or those that may be like one content.
+    pub fn spared(&self, only: Option<Print>) -> Result<Spared, Error> {
+        const SELECT: &str = "SELECT size, mtime, hash, holder, given_up FROM spared
+            WHERE (size, mtime) >= (?, ?) AND (size, mtime) <= (?, ?)";
+        let bounds = only.map_or([0, i64::MIN, i64::MAX, i64::MAX], |print| {
+            let (near, size) = (print.near(), print.size.cast_signed());
+            [size, near.start().mtime.0, size, near.end().mtime.0]
+        });
+        let entry = |row: &rusqlite::Row| {
+            let (size, holder) = (row.get::<_, i64>(0)?.cast_unsigned(), row.get::<_, Option<i64>>(3)?);
+            let print = Print { size, mtime: Time(row.get(1)?), hash: Some(Hash(row.get(2)?)) };
+            Ok((print, Fate { holder: holder.map(|id| Id(id.cast_unsigned())), is_given_up: row.get(4)? }))
+        };
+        let fates = self.database.read(|db| match self.has_books() && exist(db)? {
+            true => db.prepare_cached(SELECT)?.query_map(bounds, entry)?.collect(),
+            false => Ok(BTreeMap::new()),
+        })?;
+        Ok(Spared { fates, unsaved: BTreeSet::new() })
+    }
+
+    pub fn save_spared(&self, spared: &mut Spared) -> Result<(), Error> {
+        const SAVE: &str = "INSERT INTO spared VALUES (?, ?, ?, ?, ?)
+            ON CONFLICT DO UPDATE SET holder = excluded.holder, given_up = given_up OR excluded.given_up";
+        if spared.unsaved.is_empty() {
+            return Ok(());
+        }
+        self.database.write(|db| {
+            db.prepare_cached(TABLE)?.execute([])?;
+            for (print, fate) in spared.unsaved.iter().filter_map(|print| spared.fates.get_key_value(print)) {
+                let (size, hash) = (print.size.cast_signed(), print.hash.map(|hash| hash.0));
+                let holder = fate.holder.map(|id| id.0.cast_signed());
+                db.prepare_cached(SAVE)?.execute(params![size, print.mtime.0, hash, holder, fate.is_given_up])?;
+            }
+            Ok(())
+        })?;
+        spared.unsaved.clear();
+        Ok(())
+    }
+
+    pub fn give_up(&self, print: Print) -> Result<(), Error> {
+        let mut spared = self.spared(Some(print))?;
+        spared.give_up(print);
+        self.save_spared(&mut spared)
+    }
+}
