@@ -33,6 +33,10 @@ impl Print {
         self.size > 0 && self.size == other.size && self.mtime.rounds_to(other.mtime) && is_same
     }
 
+    pub fn is_among(&self, prints: &BTreeSet<Self>) -> bool {
+        prints.range(self.near()).any(|other| other.is_like(self))
+    }
+
     /// Where the prints that are like it lie.
     pub fn near(&self) -> RangeInclusive<Self> {
         let at = |offset: i64| Self { mtime: Time(self.mtime.0.saturating_add(offset)), hash: None, ..*self };
@@ -69,6 +73,11 @@ impl Spared {
         self.fates.range(print.near()).filter(move |(known, _)| known.is_like(&print))
     }
 
+    /// Whether it is or was spared.
+    pub fn knows(&self, print: Print) -> bool {
+        self.like(print).next().is_some()
+    }
+
     pub fn has(&self, print: Print) -> bool {
         self.like(print).any(|(_, fate)| !fate.is_given_up)
     }
@@ -76,7 +85,7 @@ impl Spared {
     /// A change as it goes on a carrier, with what is known of the contents that it has gone on from.
     pub fn told_by(&self, change: &Change, ancestry: &Ancestry) -> Change {
         let past = ancestry.versions().iter().skip(usize::from(change.is_alive()));
-        let known = past.filter(|version| self.like(version.print()).next().is_some());
+        let known = past.filter(|version| self.knows(version.print()));
         let (spared, given_up): (Vec<_>, Vec<_>) = known.partition(|version| self.has(version.print()));
         let ids = |versions: Vec<&Version>| versions.into_iter().map(|version| version.id).collect();
         Change { spared: ids(spared), given_up: ids(given_up), ..change.clone() }
@@ -87,7 +96,7 @@ impl Spared {
     }
 
     pub fn add(&mut self, print: Print) {
-        if print.hash.is_some() && print.size > 0 && self.like(print).next().is_none() {
+        if print.hash.is_some() && print.size > 0 && !self.knows(print) {
             self.fates.insert(print, Fate::default());
             self.unsaved.insert(print);
         }

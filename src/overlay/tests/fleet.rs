@@ -166,7 +166,7 @@ fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
 fn moves_that_once_went_wrong_converge_and_lose_nothing() {
     [
         160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171, 3569, 4152, 4391, 4715,
-        6773, 7107, 9396, 10213, 10869,
+        6773, 7107, 9396, 10213, 10405, 10869, 11481, 14162, 14351, 14562, 14587, 14756, 17406,
     ]
     .into_iter()
     .for_each(|seed| run(seed, 5));

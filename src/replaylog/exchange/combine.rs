@@ -58,7 +58,7 @@ impl Intake<'_, '_> {
                     format!("with the changes of {}", Bytes::from(self.device)),
                 ));
                 self.conclude(meeting, (version, items), Some((content, hash, stamp.mtime)), |_| {})?;
-                node.print().into_iter().chain([head.print()]).for_each(|print| self.exchange.spared.give_up(print));
+                ours.head().into_iter().chain([head]).for_each(|side| self.exchange.spared.give_up(side.print()));
                 self.taken.merged += 1;
                 self.adopt_base(*key, change, Some(&import))
             }

@@ -3,14 +3,14 @@
 //! A file descends from whatever had its name before, so descent alone does not show that anybody gave the old content
 //! up. The device that still holds the old content knows, and its changes say so.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 
 use super::Exchange;
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
 use crate::history::{Change, Print, Version};
-use crate::types::{Id, Kind, Stamp, VersionId};
+use crate::types::{Kind, Stamp, VersionId};
 
 /// Contents that a row has gone on from since stock was last taken.
 #[derive(Default)]
@@ -47,49 +47,77 @@ impl Exchange<'_> {
     }
 
     /// What was left and is still in some file is spared. The rest was given up.
-    pub(super) fn settle_custody(&mut self, left: Left) {
+    pub(super) fn settle_custody(&mut self, left: Left) -> io::Result<()> {
         if left.shown.is_empty() && left.bases.is_empty() && self.spared.is_empty() {
-            return;
+            return Ok(());
         }
-        let state = self.engine.state();
-        let living = self.book.rows().filter(|row| row.change.is_alive()).filter_map(|row| state.tree.get(row.node));
-        let mut nodes: Vec<&Node> = living.collect();
-        // Of several holders, one that does not rely on the share is the surest.
-        nodes.sort_by_key(|node| (node.is_edited(), node.id));
-        let held: BTreeMap<Print, Id> = nodes.into_iter().filter_map(|node| Some((node.print()?, node.id))).collect();
-        drop(state);
-        let is_held = |print: &Print| held.range(print.near()).any(|(other, _)| other.is_like(print));
+        let mut holders = Vec::new();
+        for row in self.book.rows().filter(|row| row.change.is_alive()) {
+            let Some(version) = row.change.version.map(|id| self.engine.history.version(id)).transpose()?.flatten()
+            else {
+                continue;
+            };
+            let is_unsent = self.engine.state().tree.get(row.node).is_some_and(Node::is_edited);
+            holders.push((is_unsent, version.print(), row.node));
+        }
+        // Of several holders, one that does not rely on the share is the surest, and comes last.
+        holders.sort_unstable();
+        let held: BTreeSet<Print> = holders.iter().map(|holder| holder.1).collect();
+        let is_held = |print: &Print| print.is_among(&held);
         for print in left.shown {
             if is_held(&print) { self.spared.add(print) } else { self.spared.give_up(print) }
         }
         left.bases.into_iter().filter(is_held).for_each(|print| self.spared.add(print));
-        held.into_iter().for_each(|(print, node)| self.spared.set_holder(print, node));
+        holders.into_iter().for_each(|(_, print, node)| self.spared.set_holder(print, node));
+        Ok(())
     }
 
-    /// What their changes have gone on from was given up, unless they say that it is spared.
-    pub(super) fn learn_custody(&mut self, offer: &Manifest) {
-        let listed: BTreeSet<&VersionId> = offer.changes.values().flat_map(|change| &change.spared).collect();
-        let known = offer.changes.values().flat_map(|change| change.spared.iter().chain(&change.given_up));
-        known.filter_map(|id| offer.versions.get(id)).for_each(|version| self.spared.add(version.print()));
-        let given_up = offer.changes.values().flat_map(|change| &change.given_up);
-        given_up.filter_map(|id| offer.versions.get(id)).for_each(|version| self.spared.give_up(version.print()));
-        if self.spared.is_empty() {
-            return;
+    /// What either device has gone on from was given up, unless that device says that it is spared.
+    pub(super) fn learn_custody(&mut self, offer: &Manifest) -> io::Result<()> {
+        let prints = |list: fn(&Change) -> &Vec<VersionId>| -> BTreeSet<Print> {
+            offer.changes.values().flat_map(list).filter_map(|id| offer.versions.get(id)).map(Version::print).collect()
+        };
+        let (spared, given_up) = (prints(|change| &change.spared), prints(|change| &change.given_up));
+        let new: BTreeSet<Print> = spared.iter().copied().filter(|print| !self.spared.knows(*print)).collect();
+        let mut left = Vec::new();
+        if !new.is_empty() {
+            let ours = self.book.rows().map(|row| &row.change);
+            left = left_behind(ours, |id| Ok(self.engine.history.version(id)?))?;
+            left.retain(|print| print.is_among(&new));
         }
-        let heads = offer.changes.values().filter_map(|change| Some((change.version?, change)));
-        let mut waiting: Vec<_> = heads.map(|(id, change)| (id, !change.is_alive() && !change.is_gone())).collect();
-        let mut seen = BTreeSet::new();
-        while let Some((id, is_left)) = waiting.pop() {
-            let Some(version) = offer.versions.get(&id) else { continue };
-            if is_left && !listed.contains(&id) {
-                self.spared.give_up(version.print());
-            }
-            if seen.insert(id) {
-                let differs =
-                    |parent| offer.versions.get(parent).is_some_and(|it| !it.print().is_like(&version.print()));
-                let is_seen = version.is_sighted() && version.parents.len() == 1;
-                waiting.extend(version.parents.iter().map(|parent| (*parent, !is_seen && differs(parent))));
-            }
+        spared.iter().chain(&given_up).for_each(|print| self.spared.add(*print));
+        if !self.spared.is_empty() {
+            let theirs = left_behind(offer.changes.values(), |id| Ok(offer.versions.get(&id).cloned()))?;
+            left.extend(theirs.into_iter().filter(|print| !print.is_among(&spared)));
         }
+        left.into_iter().chain(given_up).for_each(|print| self.spared.give_up(print));
+        Ok(self.engine.history.save_spared(&mut self.spared)?)
     }
+}
+
+/// The contents that some device has replaced or deleted on the way to these changes.
+fn left_behind<'a>(
+    changes: impl Iterator<Item = &'a Change>,
+    find: impl Fn(VersionId) -> io::Result<Option<Version>>,
+) -> io::Result<Vec<Print>> {
+    let (mut left, mut seen, mut waiting) = (Vec::new(), BTreeSet::new(), Vec::new());
+    for change in changes {
+        let head = change.version.map(&find).transpose()?.flatten();
+        left.extend(head.as_ref().filter(|_| !change.is_alive() && !change.is_gone()).map(Version::print));
+        waiting.extend(head);
+    }
+    while let Some(version) = waiting.pop() {
+        let is_seen = version.is_sighted() && version.parents.len() == 1;
+        for parent in version.parents.iter().filter(|_| !seen.contains(&version.id)) {
+            let Some(parent) = find(*parent)? else { continue };
+            left.extend(
+                (!is_seen && parent.hash != version.hash)
+                    .then(|| parent.print())
+                    .filter(|it| !it.is_like(&version.print())),
+            );
+            waiting.push(parent);
+        }
+        seen.insert(version.id);
+    }
+    Ok(left)
 }

@@ -83,8 +83,7 @@ impl Exchange<'_> {
         let (waiting, vacated, deferred, postponed, has_new_files, kept) = Default::default();
         let holdings = Holdings::of(offer);
         if self.is_for_share() {
-            self.learn_custody(offer);
-            self.engine.history.save_spared(&mut self.spared)?;
+            self.learn_custody(offer)?;
         }
         let done = Intake {
             exchange: self,

@@ -44,8 +44,8 @@ impl Exchange<'_> {
                     self.note_left(last, &row.change, &mut left)?;
                 }
             }
-            self.settle_custody(left);
             engine.flush_notes()?;
+            self.settle_custody(left)?;
         }
         engine.history.save_spared(&mut self.spared)?;
         if !self.book.is_saved() || doubt {

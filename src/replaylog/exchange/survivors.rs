@@ -71,7 +71,7 @@ impl<'a> Intake<'a, '_> {
         }
         let hash = node.hash().into_iter().chain(survivors.iter().filter_map(|(_, head)| head.hash)).find(is_at_hand);
         let Some(hash) = hash else { return Ok(false) };
-        let content = self.fetch(&hash)?;
+        let (content, own) = (self.fetch(&hash)?, self.theirs(node.version)?.head().cloned());
         content.file.sync_data()?;
         let state = &mut *engine.state();
         state.ready_to_grow()?;
@@ -80,7 +80,7 @@ impl<'a> Intake<'a, '_> {
         let path = state.tree.path_of(&aside);
         let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
         state.copy_aside(&node, aside, (content, hash), vec![event])?;
-        node.print().into_iter().for_each(|print| self.exchange.spared.give_up(print));
+        own.into_iter().for_each(|own| self.exchange.spared.give_up(own.print()));
         self.taken.changed += 1;
         Ok(true)
     }
@@ -109,8 +109,9 @@ impl<'a> Intake<'a, '_> {
     /// Whether `change` only comes after the node's content under a name that the node had left.
     fn has_outlived(&self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
         let (engine, row, spared) = (self.exchange.engine, self.row(key)?, &self.exchange.spared);
-        let print = node.print().filter(|print| spared.has(*print));
-        if !self.theirs(change.version)?.has_only_lost(&self.theirs(row.change.version)?) {
+        let ours = self.theirs(row.change.version)?;
+        let print = ours.head().map(Version::print).filter(|print| spared.has(*print));
+        if !self.theirs(change.version)?.has_only_lost(&ours) {
             // What the share has is looked after when the change is sent.
             let is_theirs = |print: &Print| self.holdings.like(*print).any(|(other, _)| other.key != change.key);
             let Some(print) = print.filter(|print| node.is_edited() && !is_theirs(print)) else { return Ok(false) };
