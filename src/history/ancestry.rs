@@ -268,12 +268,21 @@ impl Ancestry {
             if !std::mem::replace(&mut seen[at], true) {
                 let version = &self.versions[at];
                 let is_source = |parent: &usize| self.versions[*parent].hash == version.hash;
-                let is_choice =
-                    (version.is_sighted() || version.is_merge()) && self.parents(at).any(|parent| is_source(&parent));
+                // An imported merge may not be known by its id, but a file that was moved is always the first parent.
+                let may_choose = version.is_sighted() || version.is_merge() || self.moved(at).is_none();
+                let is_choice = may_choose && self.parents(at).any(|parent| is_source(&parent));
                 waiting.extend(self.parents(at).filter(|parent| !is_choice || is_source(parent)));
             }
         }
         self.index.get(&id).is_some_and(|at| !seen[*at])
+    }
+
+    /// Whether it comes from the copy that a conflict left of `old`, and `other` is no edit of `old`.
+    pub fn is_copy_apart_from(&self, other: &Self, old: &Self) -> bool {
+        let Some(head) = old.head() else { return false };
+        let is_copy = |it: &Version| it.hash == head.hash && !it.is_sighted() && !it.mtime.rounds_to(head.mtime);
+        let has_won = || other.positions_of(old).into_iter().any(|at| other.may_be_copied(other.versions[at].id));
+        self.beyond(other).any(|it| it.parents.len() == 1 && is_copy(it)) && (other.only_follows(old) || has_won())
     }
 
     /// When the share was last seen to have gone on from `old` to something else, unless it came back.

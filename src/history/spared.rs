@@ -96,7 +96,7 @@ impl Spared {
     }
 
     pub fn add(&mut self, print: Print) {
-        if print.hash.is_some() && print.size > 0 && !self.knows(print) {
+        if print.size > 0 && !self.knows(print) {
             self.fates.insert(print, Fate::default());
             self.unsaved.insert(print);
         }
@@ -134,7 +134,8 @@ impl History {
         });
         let entry = |row: &rusqlite::Row| {
             let (size, holder) = (row.get::<_, i64>(0)?.cast_unsigned(), row.get::<_, Option<i64>>(3)?);
-            let print = Print { size, mtime: Time(row.get(1)?), hash: Some(Hash(row.get(2)?)) };
+            let hash = row.get_ref(2)?.as_blob()?.try_into().ok().map(Hash);
+            let print = Print { size, mtime: Time(row.get(1)?), hash };
             Ok((print, Fate { holder: holder.map(|id| Id(id.cast_unsigned())), is_given_up: row.get(4)? }))
         };
         let fates = self.database.read(|db| match self.has_books() && exist(db)? {
@@ -153,7 +154,7 @@ impl History {
         self.database.write(|db| {
             db.prepare_cached(TABLE)?.execute([])?;
             for (print, fate) in spared.unsaved.iter().filter_map(|print| spared.fates.get_key_value(print)) {
-                let (size, hash) = (print.size.cast_signed(), print.hash.map(|hash| hash.0));
+                let (size, hash) = (print.size.cast_signed(), print.hash.as_ref().map_or(&[][..], |hash| &hash.0));
                 let holder = fate.holder.map(|id| id.0.cast_signed());
                 db.prepare_cached(SAVE)?.execute(params![size, print.mtime.0, hash, holder, fate.is_given_up])?;
             }
@@ -161,6 +162,16 @@ impl History {
         })?;
         spared.unsaved.clear();
         Ok(())
+    }
+
+    /// Whether a pull began and has not ended. The tree may then have changes that are nobody's here.
+    pub fn is_pulling(&self) -> Result<bool, Error> {
+        self.database.read(|db| db.prepare_cached("SELECT 1 FROM state WHERE key = 'pulling' AND value")?.exists([]))
+    }
+
+    pub fn set_pulling(&self, is_pulling: bool) -> Result<(), Error> {
+        self.database
+            .write(|db| db.execute("INSERT OR REPLACE INTO state VALUES ('pulling', ?)", [is_pulling]).map(drop))
     }
 
     pub fn give_up(&self, print: Print) -> Result<(), Error> {

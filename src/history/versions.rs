@@ -104,6 +104,11 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
 }
 
 impl History {
+    /// The newest version that a node has held.
+    pub fn last_version_of(&self, node: Id) -> Result<Option<VersionId>, Error> {
+        self.database.read(|db| held_before(db, node, Rank::TOP)?.map(|rank| Ok(load(db, rank)?.id)).transpose())
+    }
+
     /// The nodes that last took on a version of this content.
     pub fn last_holders(&self, print: Print) -> Result<Vec<Id>, Error> {
         let mut found = Vec::new();

@@ -151,7 +151,7 @@ impl World {
         let mut tree = share.tree();
         tree.retain(|path, _| !path.to_string_lossy().contains(RESERVED));
         let (path, other, what) = (self.path(&tree), self.path(&tree), self.roll(10));
-        if let 0..5 | 6..9 = what {
+        if what != 5 && what != 9 {
             let old = if what == 8 { &other } else { &path };
             let refuge = self.refuge(old, &tree, |path| share.stat(path).is_some());
             refuge.iter().for_each(|refuge| self.colleague_does(8, old, refuge));

@@ -24,6 +24,8 @@ impl Intake<'_, '_> {
             let old = self.theirs(Some(base.id))?;
             if (base.hash == Some(mine.hash) && ours.moves_in(base, theirs, !is_edit(theirs, &old, ours_sent)))
                 || (base.hash == head.hash && theirs.moves_in(base, ours, !is_edit(ours, &old, theirs_sent)))
+                || ours.is_copy_apart_from(theirs, &old)
+                || theirs.is_copy_apart_from(ours, &old)
             {
                 bases = &[];
             }

@@ -63,9 +63,12 @@ impl Exchange<'_> {
         // Of several holders, one that does not rely on the share is the surest, and comes last.
         holders.sort_unstable();
         let held: BTreeSet<Print> = holders.iter().map(|holder| holder.1).collect();
-        let is_held = |print: &Print| print.is_among(&held);
-        for print in left.shown {
-            if is_held(&print) { self.spared.add(print) } else { self.spared.give_up(print) }
+        // Files that were never fetched are not told apart by their stamps, and keep their rows when they move.
+        let is_held = |print: &Print| print.hash.is_some() && print.is_among(&held);
+        let (moved, gone): (Vec<_>, Vec<_>) = left.shown.into_iter().partition(is_held);
+        moved.into_iter().for_each(|print| self.spared.add(print));
+        if !gone.is_empty() && !self.engine.history.is_pulling()? {
+            gone.into_iter().for_each(|print| self.spared.give_up(print));
         }
         left.bases.into_iter().filter(is_held).for_each(|print| self.spared.add(print));
         holders.into_iter().for_each(|(_, print, node)| self.spared.set_holder(print, node));

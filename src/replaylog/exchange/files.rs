@@ -176,7 +176,8 @@ impl Intake<'_, '_> {
     /// Puts a content into history if it can be had, and says whether it is there.
     pub(super) fn keep(&self, hash: &Hash) -> io::Result<bool> {
         let engine = self.exchange.engine;
-        if !engine.holds(hash) && self.supply.has(hash) {
+        // A copy that is only on its way into history may have been torn by a loss of power.
+        if self.supply.has(hash) && !engine.history.has(hash).unwrap_or(false) {
             let mut content = self.fetch(hash)?;
             content.file.rewind()?;
             engine.history.store(&mut content.file)?;
@@ -241,7 +242,7 @@ impl Intake<'_, '_> {
             _ if is_here && !(sent && is_clean) && self.may_be_back(&meeting, &order)? => self.combine(&meeting, &[]),
             Order::Behind(_) if !is_here && sent => self.retire(key, change),
             _ if !is_here => sent.then_some(()).ok_or_else(lacking),
-            Order::Behind(_) if self.is_base_theirs(node, change) || self.is_base_unknown(&meeting) => {
+            Order::Behind(_) if self.is_base_theirs(node, change) || self.is_base_unknown(&row, &meeting) => {
                 match node.intent {
                     None => self.take(&meeting, false, |node| node.base = None),
                     Some(_) => Err(busy()),
@@ -329,6 +330,7 @@ impl Intake<'_, '_> {
         } else if !self.spare(*key, node, change)? {
             return Ok(());
         }
+        self.spare_base(node, change)?;
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);
         let stamp = Stamp { size: head.size, mtime: head.mtime };
         let (version, mut items) = if joins { self.joint(meeting, Some(hash), stamp) } else { (head.id, Vec::new()) };

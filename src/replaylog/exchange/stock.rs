@@ -30,9 +30,9 @@ impl Exchange<'_> {
                 self.book.rows().filter(|row| !row.change.is_alive()).map(|row| row.change.key).collect();
             let mut state = engine.state();
             let is_doubtful = doubt || state.mishaps != self.mishaps;
-            let mut survey = Survey { state: &mut state, book: &mut self.book };
+            let mut survey = Survey { state: &mut state, book: &mut self.book, history: &engine.history };
             if !is_doubtful {
-                survey.close(&vanished, &engine.history);
+                survey.close(&vanished);
             }
             survey.run(extra, is_doubtful)?;
             drop(state);
@@ -52,6 +52,9 @@ impl Exchange<'_> {
             self.book.mishap = mishap;
             engine.sync_disk()?;
             engine.history.save(&mut self.book)?;
+        }
+        if self.is_for_share() && engine.history.is_pulling()? {
+            engine.history.set_pulling(false)?;
         }
         // On a full disk they stay, which must not stop a push. At worst a deleted name then comes back.
         let _ = engine.history.forget_vanished(&vanished);

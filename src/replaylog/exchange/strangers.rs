@@ -45,13 +45,18 @@ impl Intake<'_, '_> {
         })
     }
 
-    /// Whether theirs only took the name that ours is to get, and says nothing of what the old name has on the share.
-    pub(super) fn is_base_unknown(&self, Meeting { node, change, ours, theirs, .. }: &Meeting) -> bool {
+    /// Whether their base is where the share has ours, or where a rename that both know will put it.
+    pub(super) fn has_same_place(&self, row: &Row, node: &Node, change: &Change) -> bool {
         let tree = &self.exchange.engine.state().tree;
-        let paths = [tree.share_path(node.id), node.place.as_ref().and_then(|place| tree.share_path_of(place))];
-        let is_known = change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())));
+        let place = node.place.as_ref().filter(|_| node.base.is_none() || row.change.moved == change.moved);
+        let paths = [tree.share_path(node.id), place.map(|place| tree.path_of(place))];
+        change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())))
+    }
+
+    /// Whether theirs only took the name that ours is to get, and says nothing of what the old name has on the share.
+    pub(super) fn is_base_unknown(&self, row: &Row, Meeting { node, change, ours, theirs, .. }: &Meeting) -> bool {
         let is_clean = node.is_displaced() && !node.is_edited() && node.conflict.is_none();
-        is_clean && !is_known && theirs.only_follows(ours)
+        is_clean && !self.has_same_place(row, node, change) && theirs.only_follows(ours)
     }
 
     /// Whether what they saw on the share may have been under a name that ours no longer has there.

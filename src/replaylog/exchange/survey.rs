@@ -20,6 +20,7 @@ pub const NO_NODE: Id = Id(0);
 pub struct Survey<'a> {
     pub state: &'a mut State,
     pub book: &'a mut Book,
+    pub history: &'a History,
 }
 
 /// It keeps its row wherever it goes.
@@ -65,7 +66,7 @@ impl Survey<'_> {
     }
 
     /// Ends the rows of files that the share has lost, so that a new file under such a name cannot replace them elsewhere.
-    pub fn close(&mut self, vanished: &Vanished, history: &History) {
+    pub fn close(&mut self, vanished: &Vanished) {
         let places = vanished.values().flatten().map(|(dir, name)| Place::new(*dir, name.clone()));
         let places: FxHashSet<Place> = places.collect();
         // A save may have given the file another node since its row was written.
@@ -75,7 +76,7 @@ impl Survey<'_> {
         };
         let is_back = |change: &Change| {
             let base = self.state.tree.get(self.heir(change)?)?.base.as_ref()?;
-            let last = history.version(change.version?).ok()??;
+            let last = self.history.version(change.version?).ok()??;
             let is_alike = base.hash.zip(last.hash).is_none_or(|(now, last)| now == last);
             Some(is_alike && base.stamp.rounds_to(Stamp { size: last.size, mtime: last.mtime }))
         };
@@ -259,17 +260,24 @@ impl Survey<'_> {
             let gives_way = || old.as_ref().and_then(|old| self.state.tree.at(old)).is_some_and(|it| !is_bound(it));
             let is_moved = !is_bound(node) && old.as_ref() != Some(new);
             if !fits(node, change.kind, change.link) || (is_moved && is_free && (takes_over() || gives_way())) {
-                parted.push((change.key, node.id, is_moved));
+                // Nobody here has moved the row's version if the share had replaced that before.
+                let ancestry = |id| self.history.ancestry(id).unwrap_or_default();
+                let is_lost =
+                    node.version != change.version && ancestry(node.version).has_only_lost(&ancestry(change.version));
+                parted.push((change.key, node.id, is_moved, is_lost));
             }
         }
-        for &(key, id, is_moved) in &parted {
-            self.book.update(key, |row| row.node = NO_NODE);
+        for &(key, id, is_moved, is_lost) in &parted {
+            self.book.update(key, |row| {
+                row.node = NO_NODE;
+                row.change.version.take_if(|_| is_lost);
+            });
             if is_moved && self.book.shelf == Shelf::Share {
                 self.state.leave_base_behind(id)?;
             }
             self.book.update(key, |row| row.change.base = None);
         }
-        Ok(parted.into_iter().map(|(_, id, _)| id).collect())
+        Ok(parted.into_iter().map(|(_, id, ..)| id).collect())
     }
 
     fn follow_moves(&mut self) {

@@ -85,6 +85,19 @@ impl<'a> Intake<'a, '_> {
         Ok(true)
     }
 
+    /// Where they saw the share go on from our base under another name, nobody has given that up under ours.
+    pub(super) fn spare_base(&mut self, node: &Node, change: &Change) -> io::Result<()> {
+        let engine = self.exchange.engine;
+        let Some(base) = node.base.as_ref().filter(|_| self.exchange.is_for_share()) else { return Ok(()) };
+        let path = engine.state().tree.share_path(node.id);
+        let is_same = change.base.as_ref().is_some_and(|theirs| Some(theirs.path.as_path()) == path.as_deref());
+        if !is_same && self.theirs(change.version)?.has_only_lost(&self.theirs(base.version)?) {
+            self.exchange.spared.add(Print::new(base.stamp, base.hash));
+            engine.history.save_spared(&mut self.exchange.spared)?;
+        }
+        Ok(())
+    }
+
     /// Whether the twin of their file has its content, or an edit of it that was made here.
     fn has_elsewhere(&self, node: &Node, other: &Change, head: &Version) -> io::Result<bool> {
         // In a swap, it is next in turn.
@@ -120,13 +133,10 @@ impl<'a> Intake<'a, '_> {
                 self.exchange.book.rows().filter(|row| row.node != node.id).filter_map(|row| tree.get(row.node));
             return Ok(!others.filter_map(Node::print).any(|other| other.is_like(&print)));
         }
-        let paths = {
-            let tree = &engine.state().tree;
-            [Some(tree.path(node.id)), tree.share_path(node.id)]
-        };
-        let is_seen_here = change.base.as_ref().is_some_and(|base| paths.contains(&Some(base.path.as_path().into())));
-        let is_moved = node.is_displaced() || (node.base.is_none() && (row.change.shared || print.is_some()));
-        let is_ours = change.key == key || (is_seen_here && node.base.is_some());
+        let is_seen_here = self.has_same_place(&row, node, change);
+        let is_moved =
+            node.is_displaced() || (node.base.is_none() && row.change.shared) || (node.is_edited() && print.is_some());
+        let is_ours = change.key == key || (is_seen_here && !node.is_edited());
         let is_at_stake = node.is_edited() || self.dooms(node, change);
         Ok(is_at_stake && is_moved && !(is_ours && (is_seen_here || change.is_gone())))
     }

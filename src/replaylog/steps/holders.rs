@@ -48,7 +48,11 @@ impl Engine {
 
     /// Whether what was exchanged of a node had left this content behind already.
     fn has_gone_on_from(&self, node: &Node, print: Print) -> io::Result<bool> {
-        for Row { change, .. } in self.exchanged(node) {
+        let rows = self.exchanged(node);
+        if rows.is_empty() {
+            return Ok(node.travelled);
+        }
+        for Row { change, .. } in rows {
             let ancestry = self.history.ancestry(change.version)?;
             let is_kept = change.is_alive() && ancestry.head().is_some_and(|head| head.print().is_like(&print));
             if !is_kept && ancestry.versions().iter().any(|version| version.print().is_like(&print)) {
@@ -70,19 +74,19 @@ impl Engine {
             return Ok(Some(if is_there { Holding::Elsewhere } else { Holding::Last }));
         }
         self.flush_notes()?;
-        Ok(self.fate_in(id, holder.as_ref(), print)?)
+        Ok(self.fate_in(id, print)?)
     }
 
     /// The node no longer has the content. If it had when stock was last taken, the user has given it up, or else the
     /// share has lost it.
-    fn fate_in(&self, id: Id, holder: Option<&Node>, print: Print) -> io::Result<Option<Holding>> {
+    fn fate_in(&self, id: Id, print: Print) -> io::Result<Option<Holding>> {
         let row =
             self.history.exchanged(id, "".as_ref())?.into_iter().find(|row| row.node == id && row.change.is_alive());
         let last = self.history.ancestry(row.and_then(|row| row.change.version))?;
         if !last.head().is_some_and(|head| head.print().is_like(&print)) {
             return Ok(None);
         }
-        let now = self.history.ancestry(holder.and_then(|holder| holder.version))?;
+        let now = self.history.ancestry(self.history.last_version_of(id)?)?;
         let is_lost = self.history.has_vanished(id)? || now.has_only_lost(&last);
         Ok(Some(if is_lost { Holding::Last } else { Holding::Free }))
     }

@@ -306,8 +306,13 @@ impl State {
                 self.tree.children(node.id).filter(|child| !child.is_displaced()).chain(self.tree.claims_in(node.id));
             items = self.rehomed(inside, node.id, id);
             items.push(
-                Node { place: None, base: Some(old), ..Node::new(id, node.kind, base.place.clone(), node.attrs) }
-                    .into(),
+                Node {
+                    place: None,
+                    base: Some(old),
+                    travelled: node.travelled && node.kind == Kind::File,
+                    ..Node::new(id, node.kind, base.place.clone(), node.attrs)
+                }
+                .into(),
             );
         }
         node.rebase(base);
