@@ -143,12 +143,7 @@ fn three_devices_converge_and_lose_nothing() {
 
 #[test]
 fn files_that_are_moved_out_of_the_way_are_not_lost() {
-    for_seeds(30, |seed| run(seed, 5));
-}
-
-#[test]
-fn files_that_are_hardly_ever_given_up_are_not_lost() {
-    for_seeds(30, |seed| run(seed, 50));
+    for_seeds(60, |seed| run(seed, 5));
 }
 
 #[test]
@@ -167,7 +162,7 @@ fn moves_that_once_went_wrong_converge_and_lose_nothing() {
     [
         160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171, 3569, 4152, 4391, 4715,
         6773, 7107, 9396, 10213, 10405, 10869, 11481, 14162, 14351, 14562, 14587, 14756, 17406, 20771, 22450, 26248,
-        26366, 23806, 24621, 27029, 25086, 25631,
+        26366, 23806, 24621, 27029, 25086, 25631, 28383,
     ]
     .into_iter()
     .for_each(|seed| run(seed, 5));

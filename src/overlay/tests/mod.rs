@@ -17,6 +17,7 @@ mod races;
 mod recovery;
 mod returns;
 mod simulation;
+mod spared;
 mod stick;
 mod times;
 mod transfers;

@@ -236,6 +236,19 @@ fn a_rename_without_its_record_is_noticed_between_files_of_one_stamp() {
 }
 
 #[test]
+fn a_rename_that_was_taken_back_is_not_made_again_over_another_file() {
+    let device = Device::offline_with(&[]);
+    device.put("a", "first");
+    device.put("c", "second");
+    device.idle();
+    device.rename("a", "b");
+    lose_power(&device, |dir| {
+        [("b", "a"), ("c", "b")].into_iter().for_each(|(from, to)| fs::rename(dir.join(from), dir.join(to)).unwrap())
+    });
+    assert_eq!([device.text("a"), device.text("b")], ["first", "second"]);
+}
+
+#[test]
 fn an_upload_that_was_torn_here_is_kept_before_it_is_replaced() {
     let device = Device::offline_with(&[]);
     device.put("a", "sent");

@@ -98,55 +98,6 @@ impl Intake<'_, '_> {
         Ok(!past.iter().any(|(_, ours)| is_later(ours) && ours.is_sighting_of(head)))
     }
 
-    /// Whether theirs survives our deletion.
-    pub(super) fn outlives(&self, ours: &Change, change: &Change) -> io::Result<bool> {
-        let theirs = self.theirs(change.version)?;
-        let is_later = match self.order(&self.row(ours.key)?, change)? {
-            Order::Same => change.life > ours.life,
-            Order::Ahead => false,
-            order => order.is_related() || !is_sent(change, theirs.head()),
-        };
-        let is_here = theirs.head().is_none_or(|head| head.hash.is_some_and(|hash| self.supply.has(&hash)));
-        Ok(is_later && (!is_sent(change, theirs.head()) || (is_here && !self.exchange.engine.is_online())))
-    }
-
-    /// Whether their deletion covers all that a row has. If so, history learns their version.
-    pub(super) fn is_deleted_by(&self, key: Key, change: &Change) -> io::Result<bool> {
-        let row = self.row(key)?;
-        let order = self.order(&row, change)?;
-        let is_covered = match order {
-            Order::Same => row.change.is_alive() && change.life > row.change.life,
-            Order::Behind(_) => true,
-            Order::Ahead | Order::Apart(_) => false,
-        };
-        let node = self.exchange.engine.state().node(row.node).ok().filter(|_| row.change.is_alive());
-        if node
-            .as_ref()
-            .filter(|_| is_covered)
-            .map_or(Ok(false), |node| self.meets_stranger(&row, node, change, &order))?
-        {
-            return Ok(false);
-        }
-        // The same content under a time that they never saw was written again, by somebody who wants it.
-        let clean =
-            node.as_ref().filter(|node| node.kind == Kind::File && !node.is_edited() && self.exchange.is_for_share());
-        if let Some(ours) = clean.and_then(|node| node.base.as_ref()).filter(|_| is_covered) {
-            let theirs = self.theirs(change.version)?;
-            let seen = theirs.versions().iter().map(|it| it.mtime).chain(change.base.as_ref().map(|it| it.stamp.mtime));
-            let is_own = theirs.versions().iter().any(|it| Some(it.id) == ours.version && !it.is_sighted());
-            if !is_own && !seen.into_iter().any(|time| time.rounds_to(ours.stamp.mtime)) {
-                return Ok(false);
-            }
-        }
-        let rival = node.and_then(|node| node.conflict).filter(|conflict| is_covered && conflict.peer.is_some());
-        if !is_covered
-            || rival.map_or(Ok(false), |it| self.ends(&self.theirs(change.version)?, &it).map(|ends| !ends))?
-        {
-            return Ok(false);
-        }
-        self.learn(row.node, row.change.version, change.version, false).map(|_| true)
-    }
-
     /// Whether a version covers the other side of a conflict.
     pub(super) fn ends(&self, version: &Ancestry, conflict: &Conflict) -> io::Result<bool> {
         let side = self.exchange.engine.history.ancestry(conflict.theirs.base.version)?;

@@ -1,4 +1,4 @@
-//! Taking in another device's changes: new names, renames, modes and deletions.
+//! Taking in another device's changes: new names, renames and modes, and the order of all of them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,14 +6,13 @@ use std::path::{Path, PathBuf};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::survey::{NO_NODE, leave_trail};
+use super::survey::leave_trail;
 use super::survivors::Holdings;
 use super::twins::Twins;
 use super::{Exchange, Supply, Taken, dir_of, plain_mode};
 use crate::cache::{Attrs, Node, Place};
 use crate::history::carrier::Manifest;
 use crate::history::{Change, Key, LIST_LIMIT, Row, Tick, top_down};
-use crate::remote::Link;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
 use crate::types::{Bytes, Id, Kind};
@@ -207,7 +206,7 @@ impl Intake<'_, '_> {
         state.event("pulled", path, format!("{what} by {}", Bytes::from(self.device)))
     }
 
-    fn link_up(&mut self, key: Key, change: &Change) {
+    pub(super) fn link_up(&mut self, key: Key, change: &Change) {
         self.exchange.book.update(key, |Row { change: ours, .. }| {
             let new: Vec<Key> = change.keys().filter(|new| ours.keys().all(|known| known != *new)).collect();
             ours.aliases.extend(new.into_iter().take(LIST_LIMIT.saturating_sub(ours.aliases.len())));
@@ -383,77 +382,8 @@ impl Intake<'_, '_> {
         dead.map_or(Ok(()), |dead| self.recall_deleted(key, change, &dead.change)).map(|()| Some(key))
     }
 
-    fn free_key(&self, state: &mut State, change: &Change) -> Key {
+    pub(super) fn free_key(&self, state: &mut State, change: &Change) -> Key {
         if self.exchange.book.get(change.key).is_none() { change.key } else { state.new_key() }
-    }
-
-    fn delete(&mut self, key: Key, change: &Change) -> io::Result<()> {
-        self.link_up(key, change);
-        let (engine, ours) = (self.exchange.engine, self.row(key)?.change);
-        if !self.is_deleted_by(key, change)? {
-            return Ok(());
-        }
-        if ours.is_alive() {
-            let (row, node) = (self.row(key)?, self.node(&engine.state(), key)?);
-            if !self.spare(key, &node, change)? {
-                return Ok(());
-            }
-            let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;
-            let base = node.base.as_ref().and_then(|base| base.version);
-            let is_overtaken = self.theirs(change.version)?.has_only_lost(&self.theirs(base)?);
-            let state = &mut *engine.state();
-            let mut node = self.settled(state, key)?;
-            state.load(node.id)?;
-            // The share has lost it already. Should it have it again, that is somebody else's doing.
-            let is_gone = change.is_gone();
-            let is_last_copy = is_gone && (state.facts.refilling || engine.remote.link() == Link::Held);
-            if !state.tree.is_empty(node.id) || is_last_copy {
-                return Ok(());
-            } else if is_gone && (node.intent.is_some() || state.is_running(node.id)) {
-                return Err(busy());
-            }
-            let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
-            // What they deleted on the share is a later file than our base, which may have been moved from there.
-            node.base.take_if(|_| is_gone || is_overtaken);
-            let guesses =
-                if is_gone || may_be_moved || is_overtaken { Vec::new() } else { state.guesses(node.id, false)? };
-            state.remove(By::Us, node, [vec![event], guesses].concat())?;
-            state.expire(parent);
-        }
-        let closes = self.closes(change);
-        self.exchange.book.update(key, |Row { change: ours, closed, .. }| {
-            (ours.life, ours.version, ours.base) = ((ours.life | 1).max(change.life), change.version, None);
-            (ours.shared, *closed) = (change.is_gone(), closes);
-        });
-        Ok(())
-    }
-
-    /// They may only have found it gone.
-    fn closes(&self, change: &Change) -> bool {
-        change.is_lost() && self.exchange.is_for_share()
-    }
-
-    /// A deletion of something that we never had still has to reach others, and to keep an older push from making it.
-    fn remember_deletion(&mut self, change: &Change) -> io::Result<()> {
-        let parent =
-            self.twins.get(&change.parent).copied().flatten().or((change.parent == Key::TOP).then_some(Key::TOP));
-        let Some(parent) = parent.filter(|_| !self.twins.contains_key(&change.key)) else { return Ok(()) };
-        // Devices that pair their rows differently would else hand each other one more copy of it for ever.
-        let is_it = |ours: &Change| ours.kind == Kind::File && !ours.is_alive() && ours.version == change.version;
-        if change.kind == Kind::File && self.exchange.book.at(parent, &change.name).any(|row| is_it(&row.change)) {
-            return Ok(());
-        }
-        let (id, key) = {
-            let state = &mut *self.exchange.engine.state();
-            (state.new_id(), self.free_key(state, change))
-        };
-        self.learn(id, None, change.version, false)?;
-        let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.clone() };
-        let row = Row { closed: self.closes(change), ..Row::new(ours, NO_NODE) };
-        self.exchange.book.put(row);
-        self.twins.insert(change.key, Some(key));
-        self.link_up(key, change);
-        Ok(())
     }
 }
 

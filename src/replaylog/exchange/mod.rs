@@ -1,13 +1,14 @@
 //! Work that travels between devices. It arrives as ordinary changes, which the planner then sends like any other.
 //!
-//! `survey`, `stock` and `returns` bring a book up to date with the tree. `twins` finds what another device's changes are
-//! about; `intake`, `files`, `strangers`, `combine` and `bases` take them in, and `settle` ends the conflicts that this
-//! leaves.
+//! `survey`, `stock`, `returns` and `custody` bring a book up to date with the tree. `twins` finds what another device's
+//! changes are about; `intake`, `files`, `deletions`, `strangers`, `survivors`, `combine` and `bases` take them in, and
+//! `settle` ends the conflicts that this leaves.
 
 mod bases;
 mod combine;
 mod custody;
 mod databases;
+mod deletions;
 mod files;
 mod intake;
 mod locate;

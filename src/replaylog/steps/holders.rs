@@ -6,7 +6,7 @@ use std::io;
 
 use super::Fault;
 use crate::cache::{Base, Node};
-use crate::history::{Print, Row};
+use crate::history::{Ancestry, Print, Row};
 use crate::replaylog::engine::Engine;
 use crate::types::{Id, Kind};
 
@@ -46,20 +46,20 @@ impl Engine {
         Ok(verdict)
     }
 
-    /// Whether what was exchanged of a node had left this content behind already.
+    /// Whether a node replaces this content for another reason than that the user changed it since stock was last taken.
     fn has_gone_on_from(&self, node: &Node, print: Print) -> io::Result<bool> {
-        let rows = self.exchanged(node);
-        if rows.is_empty() {
-            return Ok(node.travelled);
-        }
-        for Row { change, .. } in rows {
+        self.flush_notes()?;
+        let has_it = |ancestry: &Ancestry| ancestry.versions().iter().any(|version| version.print().is_like(&print));
+        let mut was_shown = !node.travelled || has_it(&self.history.ancestry(node.version)?);
+        for Row { change, .. } in self.exchanged(node) {
             let ancestry = self.history.ancestry(change.version)?;
-            let is_kept = change.is_alive() && ancestry.head().is_some_and(|head| head.print().is_like(&print));
-            if !is_kept && ancestry.versions().iter().any(|version| version.print().is_like(&print)) {
+            if change.is_alive() && ancestry.head().is_some_and(|head| head.print().is_like(&print)) {
+                was_shown = true;
+            } else if has_it(&ancestry) {
                 return Ok(true);
             }
         }
-        Ok(false)
+        Ok(!was_shown)
     }
 
     /// What has become of a content in the node that had it. `None` if that is not known.

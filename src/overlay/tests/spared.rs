@@ -1,0 +1,118 @@
+//! A file that was moved out of a new one's way outlives it, whichever way the two travel, and leaves no needless copy.
+
+use std::path::Path;
+
+use super::device::Device;
+use super::moves::all_reach_the_share;
+use super::stick::devices;
+use crate::overlay::Choice;
+
+fn make_way(device: &Device, from: &str, to: &str, new: &str) {
+    device.rename(from, to);
+    device.pass(60);
+    device.put(from, new);
+}
+
+#[test]
+fn a_file_that_goes_back_to_its_first_name_stays_there() {
+    let ([one, two, three], stick) = devices::<3>(&[("a", "old")]);
+    one.rename("a", "b");
+    stick.carry(&one, &two);
+    stick.pull(&three);
+    make_way(&one, "b", "a", "new");
+    stick.carry(&one, &two);
+    stick.carry(&two, &three);
+    [three, two, one].iter().for_each(|device| device.settles_on(&[("a", "old"), ("b", "new")]));
+}
+
+#[test]
+fn a_file_that_meets_its_successor_under_a_third_name_is_kept() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    one.put("a", "old");
+    stick.push(&one);
+    make_way(&one, "a", "b", "new");
+    stick.carry(&one, &two);
+    make_way(&one, "b", "c", "newer");
+    make_way(&two, "a", "c", "newest");
+    stick.carry(&one, &two);
+    stick.carry(&two, &one);
+    all_reach_the_share(&[&one, &two], &["old", "new", "newer", "newest"]);
+}
+
+/// The share has `old` under the name that `new` is to get, and nowhere else.
+fn moved_into_the_way() -> Device {
+    let ([one], stick) = devices::<1>(&[("a", "old")]);
+    one.rename("a", "b");
+    stick.push(&one);
+    make_way(&one, "b", "a", "new");
+    stick.push(&one);
+    assert!(one.share.rename("a", "b"));
+    one.pass(60);
+    one
+}
+
+#[test]
+fn a_file_that_a_colleague_moves_into_its_successors_way_is_a_conflict() {
+    let one = moved_into_the_way();
+    one.sync().unwrap();
+    assert_eq!(one.conflicts(), ["create b"]);
+    all_reach_the_share(&[&one], &["old", "new"]);
+}
+
+#[test]
+fn a_choice_against_a_spared_file_stands() {
+    let one = moved_into_the_way();
+    one.sync().unwrap();
+    one.fs().resolve(Path::new("b"), Choice::Mine, None).unwrap();
+    one.settles_on(&[("b", "new")]);
+}
+
+#[test]
+fn a_spared_file_can_be_edited_replaced_and_deleted() {
+    type Case = (fn(&Device), &'static [(&'static str, &'static str)]);
+    let cases: [Case; 4] = [
+        (|it| it.put("b", "edited"), &[("a", "new"), ("b", "edited")]),
+        (|it| (it.put("t", "saved"), it.rename("t", "b")).1, &[("a", "new"), ("b", "saved")]),
+        (|it| it.rename("a", "b"), &[("b", "new")]),
+        (|it| it.remove("b").unwrap(), &[("a", "new")]),
+    ];
+    for (act, wanted) in cases {
+        for (actor, is_carried) in [(0, false), (0, true), (1, false), (1, true)] {
+            let (both, stick) = devices::<2>(&[("a", "old")]);
+            make_way(&both[0], "a", "b", "new");
+            stick.carry(&both[0], &both[1]);
+            act(&both[actor]);
+            if is_carried {
+                stick.carry(&both[actor], &both[1 - actor]);
+                both[1 - actor].settles_on(wanted);
+            }
+            both[actor].settles_on(wanted);
+        }
+    }
+}
+
+#[test]
+fn an_editors_backups_leave_no_copies_when_two_devices_take_turns() {
+    let (both, stick) = devices::<2>(&[("f", "0")]);
+    for turn in 1..6 {
+        make_way(&both[turn % 2], "f", "f~", &turn.to_string());
+        stick.carry(&both[turn % 2], &both[1 - turn % 2]);
+    }
+    both.iter().for_each(|device| device.settles_on(&[("f", "5"), ("f~", "4")]));
+}
+
+#[test]
+fn a_conflicts_copy_does_not_give_way_to_the_winner() {
+    let ([one, two], stick) = devices::<2>(&[]);
+    one.put("a", "mine");
+    two.put("a", "theirs");
+    stick.carry(&two, &one);
+    one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+    stick.carry(&one, &two);
+    let name = one.list("").unwrap().into_iter().map(|(name, _)| name).find(|name| name != Path::new("a")).unwrap();
+    one.rename(name.to_str().unwrap(), "b");
+    two.rename("a", "b");
+    stick.carry(&one, &two);
+    stick.carry(&two, &one);
+    all_reach_the_share(&[&one, &two], &["mine", "theirs"]);
+}
