@@ -78,6 +78,10 @@ impl Spared {
         self.like(print).next().is_some()
     }
 
+    pub fn is_given_up(&self, print: Print) -> bool {
+        self.knows(print) && !self.has(print)
+    }
+
     pub fn has(&self, print: Print) -> bool {
         self.like(print).any(|(_, fate)| !fate.is_given_up)
     }

@@ -69,9 +69,14 @@ impl<'a> Intake<'a, '_> {
             self.kept.extend(other.base.iter().any(is_ours).then_some(other));
             return self.create(&Change { base: None, ..(*other).clone() }).map(|_| true);
         }
+        // That is also how a change that is held back makes only one copy.
+        let own = self.theirs(node.version)?.head().map(Version::print);
+        if own.is_some_and(|own| self.exchange.spared.is_given_up(own)) {
+            return Ok(true);
+        }
         let hash = node.hash().into_iter().chain(survivors.iter().filter_map(|(_, head)| head.hash)).find(is_at_hand);
         let Some(hash) = hash else { return Ok(false) };
-        let (content, own) = (self.fetch(&hash)?, self.theirs(node.version)?.head().cloned());
+        let content = self.fetch(&hash)?;
         content.file.sync_data()?;
         let state = &mut *engine.state();
         state.ready_to_grow()?;
@@ -80,7 +85,10 @@ impl<'a> Intake<'a, '_> {
         let path = state.tree.path_of(&aside);
         let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
         state.copy_aside(&node, aside, (content, hash), vec![event])?;
-        own.into_iter().for_each(|own| self.exchange.spared.give_up(own.print()));
+        if let Some(own) = own {
+            self.exchange.spared.add(own);
+            self.exchange.spared.give_up(own);
+        }
         self.taken.changed += 1;
         Ok(true)
     }
