@@ -122,6 +122,11 @@ impl Change {
         }
     }
 
+    /// Without what only a carrier has.
+    pub fn for_book(&self) -> Self {
+        Self { spared: Vec::new(), given_up: Vec::new(), ..self.clone() }
+    }
+
     pub fn is_alive(&self) -> bool {
         self.life.is_multiple_of(2)
     }

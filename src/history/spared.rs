@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, ToSql, params};
 
 use super::{Ancestry, Change, Error, History, Version};
 use crate::types::{Hash, Id, Stamp, Time};
 
 const TABLE: &str = "CREATE TABLE IF NOT EXISTS spared (
-    size INTEGER, mtime INTEGER, hash BLOB, holder INTEGER, given_up INTEGER NOT NULL, PRIMARY KEY (size, mtime, hash)
+    size INTEGER, mtime INTEGER, hash BLOB, holder INTEGER, given_up INTEGER NOT NULL, PRIMARY KEY (size, hash, mtime)
 ) WITHOUT ROWID";
 /// The coarsest step of a file system's times, in nanoseconds.
 const COARSEST: i64 = 2_000_000_000;
@@ -18,8 +18,8 @@ const COARSEST: i64 = 2_000_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Print {
     pub size: u64,
-    pub mtime: Time,
     pub hash: Option<Hash>,
+    pub mtime: Time,
 }
 
 impl Print {
@@ -34,13 +34,14 @@ impl Print {
     }
 
     pub fn is_among(&self, prints: &BTreeSet<Self>) -> bool {
-        prints.range(self.near()).any(|other| other.is_like(self))
+        self.near().flat_map(|near| prints.range(near)).any(|other| other.is_like(self))
     }
 
     /// Where the prints that are like it lie.
-    pub fn near(&self) -> RangeInclusive<Self> {
-        let at = |offset: i64| Self { mtime: Time(self.mtime.0.saturating_add(offset)), hash: None, ..*self };
-        at(-COARSEST)..=Self { hash: Some(Hash([u8::MAX; 32])), ..at(COARSEST) }
+    pub fn near(self) -> impl Iterator<Item = RangeInclusive<Self>> {
+        let at = move |hash, offset: i64| Self { hash, mtime: Time(self.mtime.0.saturating_add(offset)), ..self };
+        let (least, most) = (self.hash.or(Some(Hash([0; 32]))), self.hash.or(Some(Hash([u8::MAX; 32]))));
+        [(None, None), (least, most)].into_iter().map(move |(first, last)| at(first, -COARSEST)..=at(last, COARSEST))
     }
 }
 
@@ -70,7 +71,7 @@ impl Spared {
     }
 
     fn like(&self, print: Print) -> impl Iterator<Item = (&Print, &Fate)> {
-        self.fates.range(print.near()).filter(move |(known, _)| known.is_like(&print))
+        print.near().flat_map(|near| self.fates.range(near)).filter(move |(known, _)| known.is_like(&print))
     }
 
     /// Whether it is or was spared.
@@ -115,10 +116,12 @@ impl Spared {
     }
 
     fn update(&mut self, print: Print, change: impl Fn(&mut Fate)) {
-        for (known, fate) in self.fates.range_mut(print.near()).filter(|(known, _)| known.is_like(&print)) {
-            let old = *fate;
-            change(fate);
-            self.unsaved.extend((*fate != old).then_some(known));
+        for near in print.near() {
+            for (known, fate) in self.fates.range_mut(near).filter(|(known, _)| known.is_like(&print)) {
+                let old = *fate;
+                change(fate);
+                self.unsaved.extend((*fate != old).then_some(known));
+            }
         }
     }
 }
@@ -130,12 +133,14 @@ fn exist(db: &Connection) -> rusqlite::Result<bool> {
 impl History {
     /// All entries, or those that may be like one content.
     pub fn spared(&self, only: Option<Print>) -> Result<Spared, Error> {
-        const SELECT: &str = "SELECT size, mtime, hash, holder, given_up FROM spared
-            WHERE (size, mtime) >= (?, ?) AND (size, mtime) <= (?, ?)";
-        let bounds = only.map_or([0, i64::MIN, i64::MAX, i64::MAX], |print| {
-            let (near, size) = (print.near(), print.size.cast_signed());
-            [size, near.start().mtime.0, size, near.end().mtime.0]
-        });
+        const SELECT: &str = "SELECT size, mtime, hash, holder, given_up FROM spared";
+        let (size, hash) =
+            (only.map(|print| print.size.cast_signed()), only.and_then(|print| print.hash).map(|it| it.0));
+        let (filter, values): (_, &[&dyn ToSql]) = match (&size, &hash) {
+            (Some(size), Some(hash)) => ("WHERE size = ? AND hash IN (?, x'')", &[size, hash]),
+            (Some(size), None) => ("WHERE size = ?", &[size]),
+            (None, _) => ("", &[]),
+        };
         let entry = |row: &rusqlite::Row| {
             let (size, holder) = (row.get::<_, i64>(0)?.cast_unsigned(), row.get::<_, Option<i64>>(3)?);
             let hash = row.get_ref(2)?.as_blob()?.try_into().ok().map(Hash);
@@ -143,7 +148,7 @@ impl History {
             Ok((print, Fate { holder: holder.map(|id| Id(id.cast_unsigned())), is_given_up: row.get(4)? }))
         };
         let fates = self.database.read(|db| match self.has_books() && exist(db)? {
-            true => db.prepare_cached(SELECT)?.query_map(bounds, entry)?.collect(),
+            true => db.prepare_cached(&format!("{SELECT} {filter}"))?.query_map(values, entry)?.collect(),
             false => Ok(BTreeMap::new()),
         })?;
         Ok(Spared { fates, unsaved: BTreeSet::new() })

@@ -109,12 +109,18 @@ impl History {
         self.database.read(|db| held_before(db, node, Rank::TOP)?.map(|rank| Ok(load(db, rank)?.id)).transpose())
     }
 
-    /// The nodes that last took on a version of this content.
+    /// The nodes that last took on one of the newest versions of this content.
     pub fn last_holders(&self, print: Print) -> Result<Vec<Id>, Error> {
-        let mut found = Vec::new();
-        let mut visit = |node, version: Version| Ok(found.extend(version.print().is_like(&print).then_some(node)));
-        print.hash.iter().filter(|_| print.size > 0).try_for_each(|hash| self.each_version_of(hash, &mut visit))?;
-        Ok(found)
+        const NEWEST: &str = "SELECT node, mtime FROM versions WHERE hash = ? ORDER BY number DESC LIMIT 16";
+        let Some(hash) = print.hash else { return Ok(Vec::new()) };
+        let found = |row: &Row| Ok((Id(row.get::<_, i64>(0)?.cast_unsigned()), Time(row.get(1)?)));
+        let all: Vec<(Id, Time)> =
+            self.database.read(|db| db.prepare_cached(NEWEST)?.query_map([hash.0], found)?.collect())?;
+        Ok(all
+            .into_iter()
+            .filter(|(_, mtime)| print.is_like(&Print { mtime: *mtime, ..print }))
+            .map(|it| it.0)
+            .collect())
     }
 
     /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.

@@ -2,6 +2,7 @@
 
 mod carriers;
 mod conflicts;
+mod copies;
 mod device;
 mod fleet;
 mod grafts;

@@ -116,3 +116,58 @@ fn a_conflicts_copy_does_not_give_way_to_the_winner() {
     stick.carry(&two, &one);
     all_reach_the_share(&[&one, &two], &["mine", "theirs"]);
 }
+
+#[test]
+fn logs_rotate_without_copies() {
+    for (every, syncs) in [(1, 9), (2, 9), (3, 9), (1, 2), (2, 3), (1, 1)] {
+        let ([one, two], stick) = devices::<2>(&[("l", "2"), ("l.1", "-1"), ("l.2", "--0")]);
+        for turn in 3..9 {
+            one.rename("l.1", "l.2");
+            make_way(&one, "l", "l.1", &turn.to_string());
+            if turn % every == 0 {
+                stick.carry(&one, &two);
+                stick.carry(&two, &one);
+            }
+            if turn % syncs == 0 {
+                one.sync().unwrap();
+                one.fs().disconnect().unwrap();
+            }
+        }
+        stick.carry(&one, &two);
+        [two, one].iter().for_each(|device| device.settles_on(&[("l", "8"), ("l.1", "7"), ("l.2", "6")]));
+    }
+}
+
+#[test]
+fn a_backup_that_the_other_device_deletes_leaves_no_copy() {
+    let ([one, two], stick) = devices::<2>(&[("f", "0")]);
+    make_way(&one, "f", "f~", "1");
+    stick.carry(&one, &two);
+    two.remove("f~").unwrap();
+    make_way(&one, "f", "f~", "2");
+    stick.carry(&one, &two);
+    stick.carry(&two, &one);
+    [two, one].iter().for_each(|device| device.settles_on(&[("f", "2"), ("f~", "1")]));
+}
+
+#[test]
+fn a_backup_that_a_colleague_put_back_can_be_edited() {
+    let ([one, two], stick) = devices::<2>(&[("f", "0")]);
+    one.put("f", "1");
+    stick.carry(&one, &two);
+    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "1")]));
+    one.share.rename("f", "g");
+    one.pass(60);
+    one.share.put("f", "22");
+    one.pass(60);
+    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "22"), ("g", "1")]));
+    stick.carry(&one, &two);
+    stick.carry(&two, &one);
+    one.share.rename("g", "f");
+    one.pass(60);
+    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "1")]));
+    two.fs().disconnect().unwrap();
+    two.put("f", "333");
+    stick.carry(&two, &one);
+    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "333")]));
+}

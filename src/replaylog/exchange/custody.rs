@@ -6,11 +6,13 @@
 use std::collections::BTreeSet;
 use std::io;
 
+use rustc_hash::FxHashSet;
+
 use super::Exchange;
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
-use crate::history::{Change, Print, Version};
-use crate::types::{Kind, Stamp, VersionId};
+use crate::history::{Change, Print, Tick, Version};
+use crate::types::{Id, Kind, Stamp, VersionId};
 
 /// Contents that a row has gone on from since stock was last taken.
 #[derive(Default)]
@@ -18,6 +20,8 @@ pub struct Left {
     /// What somebody here had in front of them.
     shown: Vec<Print>,
     bases: Vec<Print>,
+    /// The nodes that have just got their rows. Only they and renamed ones can have been moved from there.
+    pub arrived: FxHashSet<Id>,
 }
 
 impl Node {
@@ -51,26 +55,26 @@ impl Exchange<'_> {
         if left.shown.is_empty() && left.bases.is_empty() && self.spared.is_empty() {
             return Ok(());
         }
-        let mut holders = Vec::new();
+        let (mut holders, mut moved) = (Vec::new(), BTreeSet::new());
         for row in self.book.rows().filter(|row| row.change.is_alive()) {
             let Some(version) = row.change.version.map(|id| self.engine.history.version(id)).transpose()?.flatten()
             else {
                 continue;
             };
             let is_unsent = self.engine.state().tree.get(row.node).is_some_and(Node::is_edited);
+            if left.arrived.contains(&row.node) || row.change.moved != Tick::default() {
+                moved.insert(version.print());
+            }
             holders.push((is_unsent, version.print(), row.node));
         }
         // Of several holders, one that does not rely on the share is the surest, and comes last.
         holders.sort_unstable();
         let held: BTreeSet<Print> = holders.iter().map(|holder| holder.1).collect();
         // Files that were never fetched are not told apart by their stamps, and keep their rows when they move.
-        let is_held = |print: &Print| print.hash.is_some() && print.is_among(&held);
-        let (moved, gone): (Vec<_>, Vec<_>) = left.shown.into_iter().partition(is_held);
-        moved.into_iter().for_each(|print| self.spared.add(print));
-        if !gone.is_empty() && !self.engine.history.is_pulling()? {
-            gone.into_iter().for_each(|print| self.spared.give_up(print));
-        }
-        left.bases.into_iter().filter(is_held).for_each(|print| self.spared.add(print));
+        let is_moved = |print: &&Print| print.hash.is_some() && print.is_among(&moved);
+        left.shown.iter().chain(&left.bases).filter(is_moved).for_each(|print| self.spared.add(*print));
+        let gone = left.shown.into_iter().filter(|print| !self.was_cut_short && !print.is_among(&held));
+        gone.for_each(|print| self.spared.give_up(print));
         holders.into_iter().for_each(|(_, print, node)| self.spared.set_holder(print, node));
         Ok(())
     }

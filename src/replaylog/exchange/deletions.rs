@@ -68,9 +68,7 @@ impl Intake<'_, '_> {
         }
         if ours.is_alive() {
             let (row, node) = (self.row(key)?, self.node(&engine.state(), key)?);
-            if !self.spare(key, &node, change)? {
-                return Ok(());
-            }
+            self.spare(key, &node, change)?;
             let may_be_moved = self.is_stranger(&row, &node, change, &self.order(&row, change)?)?;
             let base = node.base.as_ref().and_then(|base| base.version);
             let is_overtaken = self.theirs(change.version)?.has_only_lost(&self.theirs(base)?);
@@ -121,7 +119,7 @@ impl Intake<'_, '_> {
             (state.new_id(), self.free_key(state, change))
         };
         self.learn(id, None, change.version, false)?;
-        let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.clone() };
+        let ours = Change { key, parent, shared: change.is_gone(), base: None, ..change.for_book() };
         let row = Row { closed: self.closes(change), ..Row::new(ours, NO_NODE) };
         self.exchange.book.put(row);
         self.twins.insert(change.key, Some(key));

@@ -278,9 +278,8 @@ impl Intake<'_, '_> {
         if !self.has_new_files && !self.survivors(node, change)?.is_empty() {
             self.postponed.insert(change.key, *key);
             return Ok(());
-        } else if !self.spare(*key, node, change)? {
-            return Ok(());
         }
+        self.spare(*key, node, change)?;
         self.spare_base(node, change)?;
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);
         let stamp = Stamp { size: head.size, mtime: head.mtime };

@@ -365,7 +365,7 @@ impl Intake<'_, '_> {
         };
         state.fold(&at)?;
         let key = dead.as_ref().map_or_else(|| self.free_key(&mut state, change), |row| row.change.key);
-        let mut ours = Change { key, parent, aliases: Vec::new(), shared: false, base: None, ..change.clone() };
+        let mut ours = Change { key, parent, aliases: Vec::new(), shared: false, base: None, ..change.for_book() };
         if let Some(dead) = &dead {
             (ours.aliases, ours.life) = (dead.change.aliases.clone(), dead.change.life.max(change.life));
             // We saw the share lose it, which they may not have.

@@ -38,6 +38,8 @@ pub struct Exchange<'a> {
     pub book: Book,
     /// Empty for a graft.
     pub spared: Spared,
+    /// A kill ended the last pull, and stock has not been taken since.
+    was_cut_short: bool,
     /// How many mishaps there had been when the rows were last checked.
     mishaps: u64,
     _turn: MutexGuard<'a, ()>,
@@ -64,9 +66,10 @@ impl Engine {
     pub fn exchange(&self, shelf: Shelf) -> io::Result<Exchange<'_>> {
         let turn = self.exchanging.lock();
         let spared = if shelf == Shelf::Share { self.history.spared(None)? } else { Spared::default() };
+        let was_cut_short = shelf == Shelf::Share && self.history.is_pulling()?;
         let book = self.history.book(shelf)?;
         self.state().agenda.hold(true);
-        Ok(Exchange { engine: self, book, spared, mishaps: 0, _turn: turn })
+        Ok(Exchange { engine: self, book, spared, was_cut_short, mishaps: 0, _turn: turn })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
 
 use super::custody::Left;
 use super::survey::Survey;
@@ -26,8 +26,8 @@ impl Exchange<'_> {
         let doubt = mishap != self.book.mishap;
         for doubt in [true, false].into_iter().filter(|pass| doubt || !pass) {
             self.load_rows()?;
-            let dead: FxHashSet<Key> =
-                self.book.rows().filter(|row| !row.change.is_alive()).map(|row| row.change.key).collect();
+            let before: FxHashMap<Key, _> =
+                self.book.rows().map(|row| (row.change.key, (row.change.is_alive(), row.node))).collect();
             let mut state = engine.state();
             let is_doubtful = doubt || state.mishaps != self.mishaps;
             let mut survey = Survey { state: &mut state, book: &mut self.book, history: &engine.history };
@@ -40,7 +40,9 @@ impl Exchange<'_> {
             for key in self.book.top_down() {
                 let last = self.book.get(key).and_then(|row| row.change.version);
                 self.review(key, doubt)?;
-                if let Some(row) = self.book.get(key).filter(|row| !row.closed && !dead.contains(&key)) {
+                let Some(row) = self.book.get(key).filter(|row| !row.closed) else { continue };
+                left.arrived.extend((before.get(&key) != Some(&(true, row.node))).then_some(row.node));
+                if before.get(&key).is_none_or(|(was_alive, _)| *was_alive) {
                     self.note_left(last, &row.change, &mut left)?;
                 }
             }
@@ -55,6 +57,7 @@ impl Exchange<'_> {
         }
         if self.is_for_share() && engine.history.is_pulling()? {
             engine.history.set_pulling(false)?;
+            self.was_cut_short = false;
         }
         // On a full disk they stay, which must not stop a push. At worst a deleted name then comes back.
         let _ = engine.history.forget_vanished(&vanished);

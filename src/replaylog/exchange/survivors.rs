@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
 
 use super::files::is_sent;
 use super::intake::{Intake, busy};
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
-use crate::history::{Agreed, Change, Key, Print, Version};
+use crate::history::{Change, Key, Print, Version};
 use crate::types::{Hash, Kind};
 
 type Survivor<'a> = (&'a Change, &'a Version);
@@ -23,59 +25,67 @@ impl<'a> Holdings<'a> {
     }
 
     fn like(&self, print: Print) -> impl Iterator<Item = Survivor<'a>> {
-        let (first, last) = print.near().into_inner();
-        let near = self.0.range((first, Key(0))..=(last, Key(u64::MAX)));
+        let keys = |near: RangeInclusive<Print>| (*near.start(), Key(0))..=(*near.end(), Key(u64::MAX));
+        let near = print.near().flat_map(move |near| self.0.range(keys(near)));
         near.filter(move |((other, _), _)| other.is_like(&print)).map(|(_, held)| *held)
     }
 }
 
 impl<'a> Intake<'a, '_> {
-    /// Whether taking `change` in would have this device remove the node's content from the share.
-    fn dooms(&self, node: &Node, change: &Change) -> bool {
-        let path = self.exchange.engine.state().tree.share_path(node.id).filter(|_| !node.is_edited());
+    /// Where taking `change` in would have this device remove the node's content from the share.
+    fn doomed_path(&self, node: &Node, change: &Change) -> Option<PathBuf> {
+        let path = self.exchange.engine.state().tree.share_path(node.id).filter(|_| !node.is_edited())?;
         let head = change.version.and_then(|id| self.offer.versions.get(&id));
-        let is_there = change.base.as_ref().is_some_and(|base| Some(base.path.as_path()) == path.as_deref());
+        let is_there = change.base.as_ref().is_some_and(|base| base.path.as_path() == path);
         let is_done = if change.is_alive() { is_there && is_sent(change, head) } else { change.is_gone() };
-        path.is_some() && !is_done
+        (!is_done).then_some(path)
     }
 
-    /// Their other files with the content that `change` is about to take from `node`, unless that is the share's affair.
+    /// Their other files with the spared content that `change` is about to take from `node`, unless that is the share's
+    /// affair.
     pub(super) fn survivors(&self, node: &Node, change: &Change) -> io::Result<Vec<Survivor<'a>>> {
-        let own = node.version.map(|id| self.exchange.engine.history.version(id)).transpose()?.flatten();
-        let others =
-            own.iter().flat_map(|own| self.holdings.like(own.print())).filter(|(other, _)| other.key != change.key);
-        let is_doomed = self.dooms(node, change);
-        Ok(others.filter(|(other, head)| is_doomed || !is_sent(other, Some(*head))).collect())
+        let Some(own) = self.spared_print(node)? else { return Ok(Vec::new()) };
+        let others = self.holdings.like(own).filter(|(other, _)| other.key != change.key);
+        let doomed = self.doomed_path(node, change);
+        let is_doomed =
+            |other: &Change| other.base.as_ref().is_some_and(|it| Some(it.path.as_path()) == doomed.as_deref());
+        Ok(others.filter(|(other, head)| is_doomed(other) || !is_sent(other, Some(*head))).collect())
     }
 
-    /// Keeps a node's content in another file, if `change` would else take what nobody gave up. `false` if it cannot.
-    pub(super) fn spare(&mut self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
+    fn spared_print(&self, node: &Node) -> io::Result<Option<Print>> {
+        let spared = &self.exchange.spared;
+        let own = node.version.filter(|_| !spared.is_empty()).map(|id| self.exchange.engine.history.version(id));
+        Ok(own.transpose()?.flatten().map(|own| own.print()).filter(|own| spared.has(*own)))
+    }
+
+    /// Keeps a node's content in another file, if `change` would else take what nobody gave up. What the share has is
+    /// looked after when the change is sent.
+    pub(super) fn spare(&mut self, key: Key, node: &Node, change: &Change) -> io::Result<()> {
         let (engine, survivors) = (self.exchange.engine, self.survivors(node, change)?);
         for (other, head) in &survivors {
             if self.has_elsewhere(node, other, head)? {
-                return Ok(true);
+                return Ok(());
             }
         }
-        if node.kind != Kind::File || (survivors.is_empty() && !self.has_outlived(key, node, change)?) {
-            return Ok(true);
+        let is_last = node.kind == Kind::File
+            && node.is_edited()
+            && (!survivors.is_empty() || self.has_outlived(key, node, change)?);
+        if is_last || !survivors.is_empty() {
+            engine.state().keep_live(node)?;
         }
-        engine.state().keep_live(node)?;
         let is_at_hand = |hash: &Hash| self.supply.has(hash) || engine.holds(hash);
         let mut whole = survivors.iter().filter(|(_, head)| head.hash.iter().any(is_at_hand));
         if let Some((other, _)) = whole.find(|(other, _)| !self.twins.contains_key(&other.key)) {
-            // What they know of the share may be old. It counts only where ours was, and once ours has left that.
-            let path = engine.state().tree.share_path(node.id);
-            let is_ours = |base: &Agreed| path.as_deref() == Some(base.path.as_path());
-            self.kept.extend(other.base.iter().any(is_ours).then_some(other));
-            return self.create(&Change { base: None, ..(*other).clone() }).map(|_| true);
+            // Its base can count only once ours has left that place.
+            self.kept.push(other);
+            if self.create(&Change { base: None, ..(*other).clone() })?.is_some() {
+                return Ok(());
+            }
         }
-        // That is also how a change that is held back makes only one copy.
         let own = self.theirs(node.version)?.head().map(Version::print);
-        if own.is_some_and(|own| self.exchange.spared.is_given_up(own)) {
-            return Ok(true);
-        }
-        let hash = node.hash().into_iter().chain(survivors.iter().filter_map(|(_, head)| head.hash)).find(is_at_hand);
-        let Some(hash) = hash else { return Ok(false) };
+        // Giving it up also keeps a change that is then held back from making a copy at every pull.
+        let own = own.filter(|own| is_last && !self.exchange.spared.is_given_up(*own));
+        let Some((own, hash)) = own.zip(node.hash()) else { return Ok(()) };
         let content = self.fetch(&hash)?;
         content.file.sync_data()?;
         let state = &mut *engine.state();
@@ -85,12 +95,10 @@ impl<'a> Intake<'a, '_> {
         let path = state.tree.path_of(&aside);
         let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
         state.copy_aside(&node, aside, (content, hash), vec![event])?;
-        if let Some(own) = own {
-            self.exchange.spared.add(own);
-            self.exchange.spared.give_up(own);
-        }
+        self.exchange.spared.add(own);
+        self.exchange.spared.give_up(own);
         self.taken.changed += 1;
-        Ok(true)
+        Ok(())
     }
 
     /// Where they saw the share go on from our base under another name, nobody has given that up under ours.
@@ -127,25 +135,20 @@ impl<'a> Intake<'a, '_> {
         Ok(ours.line_from(&self.theirs(other.version)?).is_some_and(|line| line.into_iter().all(is_new)))
     }
 
-    /// Whether `change` only comes after the node's content under a name that the node had left.
+    /// Whether `change` only comes after the node's unsent content, under a name that the node had left.
     fn has_outlived(&self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
-        let (engine, row, spared) = (self.exchange.engine, self.row(key)?, &self.exchange.spared);
-        let ours = self.theirs(row.change.version)?;
-        let print = ours.head().map(Version::print).filter(|print| spared.has(*print));
-        if !self.theirs(change.version)?.has_only_lost(&ours) {
-            // What the share has is looked after when the change is sent.
-            let is_theirs = |print: &Print| self.holdings.like(*print).any(|(other, _)| other.key != change.key);
-            let Some(print) = print.filter(|print| node.is_edited() && !is_theirs(print)) else { return Ok(false) };
-            let tree = &engine.state().tree;
-            let others =
-                self.exchange.book.rows().filter(|row| row.node != node.id).filter_map(|row| tree.get(row.node));
-            return Ok(!others.filter_map(Node::print).any(|other| other.is_like(&print)));
+        let (row, spared) = (self.row(key)?, self.spared_print(node)?);
+        let is_moved = spared.is_some() || node.is_displaced() || (node.base.is_none() && row.change.shared);
+        if !is_moved || !self.exchange.is_for_share() {
+            return Ok(false);
+        } else if self.theirs(change.version)?.has_only_lost(&self.theirs(node.version)?) {
+            // Under its own row and name, that was a colleague's doing after somebody had sent it.
+            return Ok(!(change.key == key && (change.is_gone() || self.has_same_place(&row, node, change))));
         }
-        let is_seen_here = self.has_same_place(&row, node, change);
-        let is_moved =
-            node.is_displaced() || (node.base.is_none() && row.change.shared) || (node.is_edited() && print.is_some());
-        let is_ours = change.key == key || (is_seen_here && !node.is_edited());
-        let is_at_stake = node.is_edited() || self.dooms(node, change);
-        Ok(is_at_stake && is_moved && !(is_ours && (is_seen_here || change.is_gone())))
+        let is_theirs = |print: &Print| self.holdings.like(*print).any(|(other, _)| other.key != change.key);
+        let Some(print) = spared.filter(|print| !is_theirs(print)) else { return Ok(false) };
+        let tree = &self.exchange.engine.state().tree;
+        let others = self.exchange.book.rows().filter(|row| row.node != node.id).filter_map(|row| tree.get(row.node));
+        Ok(!others.filter_map(Node::print).any(|other| other.is_like(&print)))
     }
 }
