@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Ancestry;
-use crate::history::Version;
+use crate::history::{Origin, Version};
 use crate::types::{Time, VersionId};
 
 /// How a version came after one of its parents.
@@ -38,6 +38,14 @@ impl Ancestry {
         old.moved(0).is_none()
             && replaced
                 .any(|it| !old.index.contains_key(&it.id) && !old.versions.iter().any(|known| known.is_sighting_of(it)))
+    }
+
+    /// Whether the head is `old`, joined to what it replaces on the share by nobody's act.
+    pub fn only_adds_base_to(&self, old: Option<VersionId>) -> bool {
+        let is_join =
+            |head: &&Version| head.origin != Origin::Merge && head.id == Version::joint_id(&head.parents, head.hash);
+        let first = self.head().filter(is_join).and_then(|head| Some((head, &self.versions[self.parents(0).next()?])));
+        first.is_some_and(|(head, first)| Some(first.id) == old && first.hash == head.hash)
     }
 
     /// The positions here of the other's head.

@@ -247,3 +247,11 @@ fn names_that_the_share_folds_or_refuses_are_problems() {
     device.rename("a:b", "a-b");
     device.settles_on(&[("readme", "r"), ("Twin", "same"), ("other", "same"), ("a-b", "same"), ("old", "same")]);
 }
+
+#[test]
+fn renames_that_need_each_others_names_in_another_case_are_both_made() {
+    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[("a", "1"), ("d/A", "22")]);
+    device.rename("a", "d/a");
+    device.rename("d/A", "A");
+    device.settles_on(&[("A", "22"), ("d/a", "1")]);
+}

@@ -105,6 +105,7 @@ pub struct World {
     pub thrift: AtomicU32,
     /// A change that was given up on has yet to land.
     late: AtomicBool,
+    calls: AtomicU32,
 }
 
 impl World {
@@ -112,7 +113,7 @@ impl World {
         let (flag, watching) = (AtomicBool::default, ledger.clone());
         watch_syncs(move |dir| watching.lock().durable.extend(contents(dir)));
         let (stepping, calm, thrift, late) = (flag(), flag(), AtomicU32::new(1), flag());
-        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping, calm, thrift, late })
+        Arc::new(Self { device, profile, rng: rng.into(), ledger, stepping, calm, thrift, late, calls: 0.into() })
     }
 
     pub fn roll(&self, below: u32) -> u32 {
@@ -336,6 +337,7 @@ impl World {
     }
 
     pub fn hook(&self, call: &Call) -> Fault {
+        assert!(self.calls.fetch_add(1, Ordering::Relaxed) < 50_000, "the steps go round for ever, at {call:?}");
         if self.calm.load(Ordering::Relaxed) {
             trace(|| format!("    {call:?}"));
             return Fault::None;

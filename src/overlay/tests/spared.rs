@@ -171,3 +171,31 @@ fn a_backup_that_a_colleague_put_back_can_be_edited() {
     stick.carry(&two, &one);
     [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "333")]));
 }
+
+/// The second device only pulls, and still has the first log.
+#[test]
+fn a_log_that_was_rotated_out_leaves_no_copy() {
+    let mut wrong = Vec::new();
+    for (every, syncs, turns) in (1..4).flat_map(|a| (1..5).flat_map(move |b| (2..7).map(move |c| (a, b, c)))) {
+        let ([one, two], stick) = devices::<2>(&[("l", "0"), ("l.1", "-1"), ("l.2", "--2")]);
+        for turn in 1..=turns {
+            one.rename("l.1", "l.2");
+            make_way(&one, "l", "l.1", &turn.to_string());
+            if turn % every == 0 {
+                stick.carry(&one, &two);
+            }
+            if turn % syncs == 0 {
+                one.sync().unwrap();
+                one.fs().disconnect().unwrap();
+            }
+        }
+        stick.carry(&one, &two);
+        let early = two.list("").unwrap().len();
+        let conflicts = two.sync().unwrap().conflicts + one.sync().unwrap().conflicts;
+        let names: Vec<_> = one.share.tree().into_keys().collect();
+        if names.len() != 3 || conflicts > 0 {
+            wrong.push(format!("carry/{every} sync/{syncs} x{turns}: {early} {conflicts} {names:?}"));
+        }
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}

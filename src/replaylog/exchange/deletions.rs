@@ -30,6 +30,10 @@ impl Intake<'_, '_> {
         let is_covered = match order {
             Order::Same => row.change.is_alive() && change.life > row.change.life,
             Order::Behind(_) => true,
+            // Ours only took over a base here, and is no other file for that.
+            Order::Ahead if self.theirs(row.change.version)?.only_adds_base_to(change.version) => {
+                row.change.is_alive() && change.life > row.change.life
+            }
             Order::Ahead | Order::Apart(_) => false,
         };
         let node = self.exchange.engine.state().node(row.node).ok().filter(|_| row.change.is_alive());

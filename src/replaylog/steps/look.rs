@@ -122,8 +122,18 @@ impl Engine {
         let folded = verdict::folded(&place.name);
         let other = names.iter().find(|name| verdict::folded(name) == folded).filter(|_| !names.contains(&place.name));
         let Some(other) = other else { return Ok(()) };
+        let is_free_to_move =
+            |it: &Node| it.is_displaced() && it.place.is_some() && it.conflict.is_none() && it.problem.is_none();
         match state.tree.owner(&place.sibling(other.clone())) {
             Some(owner) if owner.id == node.id => Err(Fault::Park),
+            // Its own rename may need our old name, in a spelling that the planner takes for another.
+            Some(owner)
+                if is_free_to_move(owner)
+                    && is_free_to_move(node)
+                    && node.base_place().is_some_and(|old| !old.name.is_reserved()) =>
+            {
+                Err(Fault::Park)
+            }
             Some(owner) if owner.is_displaced() => Err(Fault::Wait(owner.id)),
             _ => Err(Fault::Problem(format!(
                 "the share takes this name for {}; rename one of them",
