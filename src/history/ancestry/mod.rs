@@ -153,7 +153,15 @@ impl Ancestry {
                 || !(came_back((self, other), (here, there), &pairs)
                     || came_back((other, self), (there, here), &turned))
         };
-        let pairs: Vec<_> = pairs.iter().copied().filter(is_in_order).collect();
+        let ordered: Vec<_> = pairs.iter().copied().filter(is_in_order).collect();
+        // A stale listing can show one device two versions in the wrong order. Then neither is known to be the later.
+        let is_crossed = |&(here, there): &(usize, usize)| match (here, there) {
+            _ if old_here[here] => false,
+            (0, 1..) => other.closure(ordered.iter().filter(|it| it.0 > 0).flat_map(|it| other.parents(it.1)))[there],
+            (1.., 0) => self.closure(ordered.iter().filter(|it| it.1 > 0).flat_map(|it| self.parents(it.0)))[here],
+            _ => false,
+        };
+        let pairs: Vec<_> = ordered.iter().copied().filter(|pair| !is_crossed(pair)).collect();
         // A backup that was put back looks like the version that it was made of.
         let turned: Vec<_> = pairs.iter().map(|&(here, there)| (there, here)).collect();
         let is_one = |&(here, there): &(usize, usize)| {
