@@ -149,7 +149,7 @@ pub fn top_down<'a>(changes: impl Iterator<Item = &'a Change>) -> Vec<Key> {
 }
 
 pub(super) fn exist(db: &Connection) -> rusqlite::Result<bool> {
-    db.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'books'")?.exists([])
+    super::database::has_table(db, "books")
 }
 
 fn row_of(row: &rusqlite::Row) -> rusqlite::Result<Row> {

@@ -183,6 +183,10 @@ impl Database {
     }
 }
 
+pub fn has_table(db: &Connection, name: &str) -> rusqlite::Result<bool> {
+    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = ?")?.exists([name])
+}
+
 /// Renames the database to a free name, which it returns. The mark makes the next start finish an interrupted call.
 pub fn set_aside(dir: &Path) -> io::Result<String> {
     open_private(&dir.join(MARK))?;

@@ -52,7 +52,7 @@ pub fn check_header(path: &Path) -> Result<(), Error> {
 
 /// Adds what the first databases of this format lack.
 pub fn extend(db: &Connection) -> rusqlite::Result<()> {
-    if db.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'snapshots'")?.exists([])? {
+    if super::database::has_table(db, "snapshots")? {
         return Ok(());
     }
     let transaction = db.unchecked_transaction()?;

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use rusqlite::{Connection, ToSql, params};
+use rusqlite::{ToSql, params};
 
+use super::database::has_table;
 use super::{Ancestry, Change, Error, History, Version};
 use crate::types::{Hash, Id, Stamp, Time};
 
@@ -126,10 +127,6 @@ impl Spared {
     }
 }
 
-fn exist(db: &Connection) -> rusqlite::Result<bool> {
-    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'spared'")?.exists([])
-}
-
 impl History {
     /// All entries, or those that may be like one content.
     pub fn spared(&self, only: Option<Print>) -> Result<Spared, Error> {
@@ -147,7 +144,7 @@ impl History {
             let print = Print { size, mtime: Time(row.get(1)?), hash };
             Ok((print, Fate { holder: holder.map(|id| Id(id.cast_unsigned())), is_given_up: row.get(4)? }))
         };
-        let fates = self.database.read(|db| match self.has_books() && exist(db)? {
+        let fates = self.database.read(|db| match self.has_books() && has_table(db, "spared")? {
             true => db.prepare_cached(&format!("{SELECT} {filter}"))?.query_map(values, entry)?.collect(),
             false => Ok(BTreeMap::new()),
         })?;

@@ -3,6 +3,7 @@
 use rusqlite::Connection;
 use rustc_hash::FxHashMap;
 
+use super::database::has_table;
 use super::{Error, History, Key};
 use crate::types::{Id, Name};
 
@@ -24,10 +25,6 @@ pub(super) fn record(db: &Connection, node: Id) -> rusqlite::Result<()> {
     db.prepare_cached(sql)?.execute([node.0, Id::ROOT.0, Key::TOP.0].map(u64::cast_signed)).map(drop)
 }
 
-fn exist(db: &Connection) -> rusqlite::Result<bool> {
-    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'vanished'")?.exists([])
-}
-
 impl History {
     pub fn vanished(&self) -> Result<Vanished, Error> {
         let id = |number: i64| Id(number.cast_unsigned());
@@ -36,7 +33,7 @@ impl History {
             Ok((id(row.get(0)?), parent.map(id).zip(name.map(Name::from))))
         };
         self.database.read(|db| {
-            if !exist(db)? {
+            if !has_table(db, "vanished")? {
                 return Ok(Vanished::default());
             }
             db.prepare_cached("SELECT node, parent, name FROM vanished")?.query_map([], entry)?.collect()
@@ -45,7 +42,8 @@ impl History {
 
     pub fn has_vanished(&self, node: Id) -> Result<bool, Error> {
         let sql = "SELECT 1 FROM vanished WHERE node = ?";
-        self.database.read(|db| Ok(exist(db)? && db.prepare_cached(sql)?.exists([node.0.cast_signed()])?))
+        self.database
+            .read(|db| Ok(has_table(db, "vanished")? && db.prepare_cached(sql)?.exists([node.0.cast_signed()])?))
     }
 
     /// Only once the saved book tells of them.

@@ -104,9 +104,7 @@ impl Ancestry {
             !known[*at] && own.iter().any(|own| below[*own])
         };
         let is_same = |it: &Version| (it.hash.is_some() && it.hash == head.hash) || it.is_sighting_of(head);
-        // One with several parents is a file from the share that somebody put in another's place.
-        let is_plain = |at: &usize| self.versions[*at].is_sighted() && self.versions[*at].parents.len() == 1;
-        let sightings = (0..self.versions.len()).filter(is_plain);
+        let sightings = (0..self.versions.len()).filter(|at| self.versions[*at].is_later_sighting());
         let later: Vec<_> = sightings.filter(is_later).map(|at| &self.versions[at]).collect();
         later.iter().map(|it| it.time).max().filter(|_| !later.iter().copied().any(is_same))
     }
@@ -118,7 +116,7 @@ impl Ancestry {
         let is_old = |at: usize| own.contains(&at) || (head.hash.is_some() && self.versions[at].hash == head.hash);
         let step = |at: usize| match self.moved(at) {
             Some(moved) if !is_old(moved) => Step::Replaced,
-            _ if self.versions[at].is_sighted() && self.versions[at].parents.len() == 1 => Step::Seen,
+            _ if self.versions[at].is_later_sighting() => Step::Seen,
             _ => Step::Made,
         };
         let next = (0..self.versions.len()).filter(|at| !is_old(0) && !is_old(*at) && self.parents(*at).any(is_old));

@@ -49,6 +49,11 @@ impl Version {
         self.origin == Origin::Share
     }
 
+    /// Whether the share showed it after its parent. One with several is a file that somebody put in another's place.
+    pub fn is_later_sighting(&self) -> bool {
+        self.is_sighted() && self.parents.len() == 1
+    }
+
     fn is_merge(&self) -> bool {
         match self.origin {
             Origin::Peer => self.id == Self::joint_id(&self.parents, self.hash),

@@ -114,7 +114,7 @@ fn left_behind<'a>(
         waiting.extend(head);
     }
     while let Some(version) = waiting.pop() {
-        let is_seen = version.is_sighted() && version.parents.len() == 1;
+        let is_seen = version.is_later_sighting();
         for parent in version.parents.iter().filter(|_| !seen.contains(&version.id)) {
             let Some(parent) = find(*parent)? else { continue };
             left.extend(

@@ -27,14 +27,13 @@ impl Intake<'_, '_> {
     fn is_deleted_by(&self, key: Key, change: &Change) -> io::Result<bool> {
         let row = self.row(key)?;
         let order = self.order(&row, change)?;
+        let is_later = row.change.is_alive() && change.life > row.change.life;
         let is_covered = match order {
-            Order::Same => row.change.is_alive() && change.life > row.change.life,
+            Order::Same => is_later,
             Order::Behind(_) => true,
-            // Ours only took over a base here, and is no other file for that.
-            Order::Ahead if self.theirs(row.change.version)?.only_adds_base_to(change.version) => {
-                row.change.is_alive() && change.life > row.change.life
-            }
-            Order::Ahead | Order::Apart(_) => false,
+            // Ours may only have taken over a base here, and is no other file for that.
+            Order::Ahead => is_later && self.theirs(row.change.version)?.only_adds_base_to(change.version),
+            Order::Apart(_) => false,
         };
         let node = self.exchange.engine.state().node(row.node).ok().filter(|_| row.change.is_alive());
         if node

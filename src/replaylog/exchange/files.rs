@@ -136,6 +136,10 @@ impl Intake<'_, '_> {
         Ok(engine.holds(hash))
     }
 
+    pub(super) fn can_fetch(&self, hash: &Hash) -> bool {
+        self.supply.has(hash) || self.exchange.engine.holds(hash)
+    }
+
     pub(super) fn fetch(&self, hash: &Hash) -> io::Result<Scratch> {
         let mut content = self.exchange.engine.scratch()?;
         match self.supply.has(hash) {
@@ -152,7 +156,7 @@ impl Intake<'_, '_> {
         change: &Change,
     ) -> io::Result<(Scratch, Hash, Time, Import)> {
         let head = self.theirs(change.version)?.head().cloned().ok_or_else(lacking)?;
-        let hash = head.hash.filter(|it| self.supply.has(it) || self.exchange.engine.holds(it)).ok_or_else(lacking)?;
+        let hash = head.hash.filter(|hash| self.can_fetch(hash)).ok_or_else(lacking)?;
         let import = self.learn(id, dead.and_then(|row| row.change.version), change.version, true)?;
         Ok((self.fetch(&hash)?, hash, head.mtime, import))
     }

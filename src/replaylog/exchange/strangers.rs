@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use super::files::Meeting;
+use super::files::{Meeting, is_sent};
 use super::intake::Intake;
 use super::locate::Source;
 use crate::cache::Node;
@@ -38,10 +38,9 @@ impl Intake<'_, '_> {
     pub(super) fn is_base_theirs(&self, node: &Node, change: &Change) -> bool {
         let path = self.exchange.engine.state().tree.share_path(node.id).filter(|_| node.is_displaced());
         let other = path.and_then(|path| self.sent.get(&Bytes::from(path.as_path())).copied());
-        let hash_of = |it: &Change| self.offer.versions.get(&it.version?)?.hash;
-        other.is_some_and(|other| {
-            let is_unedited = hash_of(other).is_some() && hash_of(other) == other.base.as_ref().and_then(|it| it.hash);
-            other.key != change.key && is_unedited
+        other.filter(|other| other.key != change.key).is_some_and(|other| {
+            let head = other.version.and_then(|id| self.offer.versions.get(&id));
+            head.is_some_and(|head| head.hash.is_some()) && is_sent(other, head)
         })
     }
 

@@ -10,7 +10,7 @@ use super::intake::{Intake, busy};
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
 use crate::history::{Change, Key, Print, Version};
-use crate::types::{Hash, Kind};
+use crate::types::Kind;
 
 type Survivor<'a> = (&'a Change, &'a Version);
 
@@ -73,8 +73,7 @@ impl<'a> Intake<'a, '_> {
         if is_last || !survivors.is_empty() {
             engine.state().keep_live(node)?;
         }
-        let is_at_hand = |hash: &Hash| self.supply.has(hash) || engine.holds(hash);
-        let mut whole = survivors.iter().filter(|(_, head)| head.hash.iter().any(is_at_hand));
+        let mut whole = survivors.iter().filter(|(_, head)| head.hash.is_some_and(|hash| self.can_fetch(&hash)));
         if let Some((other, _)) = whole.find(|(other, _)| !self.twins.contains_key(&other.key)) {
             // Its base can count only once ours has left that place.
             self.kept.push(other);

@@ -115,9 +115,10 @@ impl Engine {
             unsettled: true,
             ..known.clone()
         });
-        let replaced = over.iter().filter_map(|over| Some((over, over.base.as_ref()?)));
-        let is_last =
-            replaced.map(|(over, base)| self.holding(over, base, false)).next().transpose()? == Some(Holding::Last);
+        let is_last = match &over {
+            Some(over @ Node { base: Some(base), .. }) => self.holding(over, base, false)? == Holding::Last,
+            _ => false,
+        };
         self.pledge(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, doubted.as_ref().or(known), Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
