@@ -63,12 +63,9 @@ pub struct Change {
     pub shared: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub base: Option<Agreed>,
-    /// Its version and those of its ancestors whose files were only moved away. Only a carrier has these.
+    /// What it replaces or deletes, near or far, that nobody is known to have given up. Only a carrier has these.
     #[serde(default, skip_serializing_if = "is_default")]
     pub spared: Vec<VersionId>,
-    /// Those that were spared, until somebody changed, replaced or deleted them.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub given_up: Vec<VersionId>,
 }
 
 /// What a device knows the share to have.
@@ -118,13 +115,12 @@ impl Change {
             shared: false,
             base: None,
             spared: Vec::new(),
-            given_up: Vec::new(),
         }
     }
 
     /// Without what only a carrier has.
     pub fn for_book(&self) -> Self {
-        Self { spared: Vec::new(), given_up: Vec::new(), ..self.clone() }
+        Self { spared: Vec::new(), ..self.clone() }
     }
 
     pub fn is_alive(&self) -> bool {

@@ -14,15 +14,16 @@ mod database;
 mod drafts;
 mod error;
 mod events;
+mod fates;
 mod forget;
 mod format;
 mod holds;
 mod keyring;
 mod lineage;
 mod notes;
+mod print;
 mod retention;
 mod scrub;
-mod spared;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -43,12 +44,13 @@ pub use check::Damage;
 pub use clean::{Cleaned, Policy};
 use database::Database;
 pub use error::Error;
+pub use fates::Fate;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
 pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
+pub use print::Print;
 pub use retention::Keep;
-pub use spared::{Print, Spared};
 pub use vanished::Vanished;
 pub use when::parse_time;
 
@@ -131,7 +133,7 @@ impl History {
             let mut stored = db.prepare_cached("SELECT value FROM state WHERE key = 'applied'")?;
             let mut applied = stored.query_row([], |row| row.get::<_, i64>(0))?.cast_unsigned();
             let first = self.first_open_moment(db)?;
-            let mut latest = i64::MIN;
+            let (mut latest, mut has_fates) = (i64::MIN, false);
             let mut admit = |time: Time| {
                 latest = latest.max(time.max(first).0);
                 time.max(first)
@@ -147,6 +149,12 @@ impl History {
                         Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
                         Note::Vanished(node) if self.has_books() => vanished::record(db, *node)?,
                         Note::Vanished(_) => {}
+                        Note::Fate(fate, time) => {
+                            if !std::mem::replace(&mut has_fates, true) {
+                                fates::prepare(db)?;
+                            }
+                            fates::record(db, *fate, *time)?;
+                        }
                         Note::Event(event) => events::record(db, event)?,
                     }
                 }

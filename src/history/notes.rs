@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::Fate;
 use crate::types::{Bytes, Hash, Id, Kind, Name, Time, VersionId};
 
 /// Where a version came from.
@@ -102,6 +103,7 @@ pub enum Note {
     },
     /// A file has left because the share no longer had it, and not by anybody's choice here.
     Vanished(Id),
+    Fate(Fate, Time),
     Event(Event),
 }
 

@@ -3,7 +3,7 @@
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::{Error, History, Origin, Print, Version};
+use super::{Error, History, Origin, Version};
 use crate::types::{Hash, Id, Time, VersionId};
 
 /// A version's position in a log: by time, then by the order of arrival.
@@ -104,23 +104,13 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
 }
 
 impl History {
-    /// The newest version that a node has held.
-    pub fn last_version_of(&self, node: Id) -> Result<Option<VersionId>, Error> {
-        self.database.read(|db| held_before(db, node, Rank::TOP)?.map(|rank| Ok(load(db, rank)?.id)).transpose())
-    }
-
-    /// The nodes that last took on one of the newest versions of this content.
-    pub fn last_holders(&self, print: Print) -> Result<Vec<Id>, Error> {
-        const NEWEST: &str = "SELECT node, mtime FROM versions WHERE hash = ? ORDER BY number DESC LIMIT 16";
-        let Some(hash) = print.hash else { return Ok(Vec::new()) };
-        let found = |row: &Row| Ok((Id(row.get::<_, i64>(0)?.cast_unsigned()), Time(row.get(1)?)));
-        let all: Vec<(Id, Time)> =
-            self.database.read(|db| db.prepare_cached(NEWEST)?.query_map([hash.0], found)?.collect())?;
-        Ok(all
-            .into_iter()
-            .filter(|(_, mtime)| print.is_like(&Print { mtime: *mtime, ..print }))
-            .map(|it| it.0)
-            .collect())
+    /// Some of the nodes that have had this content under the name that they have now, those of its newest versions first.
+    pub fn holders_of(&self, hash: &Hash) -> Result<Vec<Id>, Error> {
+        const HOLDERS: &str = "SELECT DISTINCT places.node FROM versions
+            JOIN looks ON looks.version = versions.id JOIN places ON places.id = looks.place
+            WHERE hash = ? AND until IS NULL ORDER BY number DESC LIMIT 16";
+        let id = |row: &Row| Ok(Id(row.get::<_, i64>(0)?.cast_unsigned()));
+        self.database.read(|db| db.prepare_cached(HOLDERS)?.query_map([hash.0], id)?.collect())
     }
 
     /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.

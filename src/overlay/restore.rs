@@ -133,7 +133,8 @@ impl Restoring<'_> {
             return Err(Errno::ENOTEMPTY.into());
         }
         self.done.removed += 1;
-        state.remove(By::Us, node, Vec::new())
+        let items = node.given_up().into_iter().collect();
+        state.remove(By::Us, node, items)
     }
 
     /// Gives one name its old kind, mode and content.
@@ -184,6 +185,7 @@ impl Restoring<'_> {
             let new = state.version(Some(hash), stamp, Origin::Local, &[node.version, version.map(|it| it.id)]);
             (node.version, node.replaced) = (Some(new.id), true);
             items.push(Item::Version(node.id, new));
+            items.extend(state.tree.get(node.id).and_then(Node::given_up));
             let id = node.id;
             state.replace(node, content, hash, items)?;
             let mut node = state.node(id)?;

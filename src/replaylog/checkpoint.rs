@@ -34,7 +34,7 @@ impl State {
         // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
         let records = needed.chunks(BATCH).map(|ids| {
             let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(facts.take()));
-            Record { number: 0, time, totals, context, outdates: Vec::new(), items }
+            Record { number: 0, time, totals, context, outdates: Vec::new(), items, fates: Vec::new() }
         });
         self.log.rotate(records).inspect_err(|_| self.backlog.logged.clear())?;
         self.backlog.floor = self.log.size();

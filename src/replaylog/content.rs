@@ -7,7 +7,7 @@ use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
 use crate::cache::{Body, Cached, Fate, Frozen, Node, Scratch, UndoStore};
-use crate::history::{self, Origin};
+use crate::history::{self, Origin, Print};
 use crate::types::{Hash, Id, Stamp};
 
 const PIECE: usize = 1 << 20;
@@ -178,6 +178,9 @@ impl Engine {
             now.version = Some(version.id);
             items.push(Item::Version(id, version));
         }
+        let print = Print::new(Stamp { size: frozen.size, mtime: node.attrs.mtime }, Some(hash));
+        // It was written over while it was being read.
+        items.extend((!current && now.hash() != Some(hash)).then(|| Item::given_up(print)));
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
         now.withdraw(self.clock.now());

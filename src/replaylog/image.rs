@@ -17,7 +17,7 @@ pub type Before = (Id, Option<Box<Node>>);
 
 /// Applies a record's items to the tree, and returns what history should learn from them.
 pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
-    let mut notes = Vec::new();
+    let mut notes: Vec<_> = record.fates.iter().map(|fate| Note::Fate(*fate, record.time)).collect();
     let (mut saved_at, mut unsent) = (FxHashMap::default(), Vec::new());
     for item in record.items {
         match item {
@@ -52,7 +52,7 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
             }
             Item::Event(event) => notes.push(Note::Event(event)),
             Item::Facts(new) => *facts = new,
-            Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } => {}
+            Item::Begun(_) | Item::Fate(_) | Item::Rename { .. } | Item::Install { .. } => {}
         }
     }
     // Unless a new file has taken over its base, the deletion found nothing to delete.

@@ -14,6 +14,7 @@ mod edit;
 mod engine;
 mod exchange;
 mod executor;
+mod fates;
 mod guess;
 mod image;
 mod inodes;

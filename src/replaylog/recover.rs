@@ -74,10 +74,17 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     } else {
         state.facts.mark.clone()
     };
+    state.note_earlier_fates()?;
     // If this start is cut short, the next one has to do the checks.
     let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
-    let mut items =
-        vec![Item::Facts(Facts { session: checking, mark, doubt_before, doubt_since, ..state.facts.clone() })];
+    let mut items = vec![Item::Facts(Facts {
+        session: checking,
+        mark,
+        doubt_before,
+        doubt_since,
+        has_fates: true,
+        ..state.facts.clone()
+    })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
         items.push(root(&state)?.into());
     }

@@ -10,7 +10,7 @@ use super::record::Item;
 use super::state::{By, State};
 use super::{Policy, database};
 use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, Scratch, Theirs};
-use crate::history::{Origin, Print};
+use crate::history::Origin;
 use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,15 +53,10 @@ impl Engine {
         let (Some(conflict), Some(place)) = (node.conflict.clone(), node.place.clone()) else {
             return Err(refusal("it is not in conflict; `stashfs conflicts` lists what is"));
         };
-        let copy = match conflict.peer {
-            Some(_) => self.resolve_with_peer(&node, &conflict, choice, seen)?,
-            None => self.resolve_with_share(&node, (&conflict, place), choice, seen)?,
-        };
-        if matches!(choice, Choice::Mine | Choice::Edited(_)) {
-            // At worst the share's file is shown as a conflict again.
-            let _ = self.history.give_up(Print::new(conflict.theirs.base.stamp, conflict.theirs.base.hash));
+        match conflict.peer {
+            Some(_) => self.resolve_with_peer(&node, &conflict, choice, seen),
+            None => self.resolve_with_share(&node, (&conflict, place), choice, seen),
         }
-        Ok(copy)
     }
 
     fn resolve_with_share(
@@ -292,6 +287,7 @@ impl State {
     /// What they were seen to have becomes the base, so that exactly that is replaced.
     fn take_mine(&mut self, Part { place, theirs, .. }: Part) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
+        items.extend(theirs.iter().filter(|it| it.kind == Kind::File).map(|it| Item::given_up(it.base.print())));
         let shown = self.tree.at(&place).cloned();
         let conflict = shown.as_ref().and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
         let (mut theirs, keeps_base) = (theirs, conflict == Some(ConflictKind::Rename));
@@ -330,7 +326,7 @@ impl State {
         let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
         let version = self.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs]);
         node.version = Some(version.id);
-        let items = vec![Item::Version(node.id, version)];
+        let items = self.node(node.id)?.given_up().into_iter().chain([Item::Version(node.id, version)]).collect();
         self.replace(node, content, hash, items)
     }
 
@@ -375,7 +371,9 @@ impl State {
     /// Removes a node and all below it from this device alone, keeping its content in history.
     fn discard(&mut self, id: Id) -> io::Result<()> {
         self.tree.child_ids(id).into_iter().try_for_each(|child| self.discard(child))?;
-        self.remove(By::Us, Node { base: None, ..self.node(id)? }, Vec::new())
+        let node = self.node(id)?;
+        let items = node.given_up().into_iter().collect();
+        self.remove(By::Us, Node { base: None, ..node }, items)
     }
 
     /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.

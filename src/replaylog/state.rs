@@ -243,7 +243,7 @@ impl State {
         #[cfg(test)]
         self.shared.crash_point()?;
         self.redress(&items);
-        let mut record = self.record(items);
+        let mut record = self.record(by, items);
         if let Err(error) = self.log.append(&mut record) {
             // The next record must bring its own context again.
             self.backlog.logged.clear();
@@ -287,7 +287,9 @@ impl State {
         }
     }
 
-    fn record(&mut self, items: Vec<Item>) -> Record {
+    fn record(&mut self, by: By, mut items: Vec<Item>) -> Record {
+        let fates = self.fates(by, &items);
+        items.retain(|item| !matches!(item, Item::Fate(_)));
         let (mut totals, mut outdates, mut needed) = (self.totals, Vec::new(), Vec::new());
         let Backlog { logged, outdated, .. } = &mut self.backlog;
         let mut outdate = |dir| outdates.extend(outdated.insert(dir).then_some(dir));
@@ -324,7 +326,7 @@ impl State {
             totals.cached_bytes = shift(totals.cached_bytes, &Node::cached_bytes);
         }
         let context = self.backlog.context(&self.tree, needed);
-        Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items }
+        Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items, fates }
     }
 
     fn follow_up(&mut self, by: By, (id, old): Before) {

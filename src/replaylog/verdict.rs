@@ -54,6 +54,10 @@ pub fn folded(name: &[u8]) -> Name {
     }
 }
 
+pub fn folded_path(path: &std::path::Path) -> Vec<Name> {
+    path.iter().map(|name| folded(name.as_encoded_bytes())).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

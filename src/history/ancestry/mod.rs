@@ -93,6 +93,10 @@ impl Ancestry {
         &self.versions
     }
 
+    pub fn get(&self, id: VersionId) -> Option<&Version> {
+        self.index.get(&id).map(|at| &self.versions[*at])
+    }
+
     /// Marks these and all their ancestors.
     fn closure(&self, from: impl Iterator<Item = usize>) -> Vec<bool> {
         let (mut marked, mut waiting) = (vec![false; self.versions.len()], from.collect::<Vec<_>>());

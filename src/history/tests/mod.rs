@@ -1,6 +1,7 @@
 //! The store, tested through its own API on real files.
 
 mod content;
+mod fates;
 mod files;
 mod keeping;
 mod timeline;

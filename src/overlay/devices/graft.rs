@@ -34,10 +34,8 @@ impl Overlay {
             overlay.fetch_below(top.id, false, control)?;
             overlay.make_versions().map_err(unreadable)?;
             let mut exchange = overlay.exchange(shelf_of(&top)).map_err(unreadable)?;
-            let mut cargo = exchange
-                .take_stock(&[])
-                .and_then(|()| overlay.cargo(&exchange.book, &exchange.spared))
-                .map_err(unreadable)?;
+            let mut cargo =
+                exchange.take_stock(&[]).and_then(|()| overlay.cargo(&exchange.book)).map_err(unreadable)?;
             drop(exchange);
             let (path, mode) = (Bytes::default(), top.attrs.mode);
             let base = Agreed { path, stamp: Default::default(), mode, hash: None, version: None, unsettled: false };

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::{Dock, Pushed};
 use crate::history::carrier::{self, Carrier, Load, Manifest, Written};
-use crate::history::{Book, Shelf, Spared};
+use crate::history::{Book, Shelf};
 use crate::merge::SIZE_LIMIT;
 use crate::overlay::content::Content;
 use crate::overlay::snapshots::unreadable;
@@ -56,8 +56,7 @@ impl Overlay {
         self.check_shares(dock, &others, flags.any_share)?;
         let _no_eviction = flags.full.then(|| self.space.hold());
         let mut exchange = self.exchange(Shelf::Share).map_err(unreadable)?;
-        let mut cargo =
-            exchange.take_stock(&[]).and_then(|()| self.cargo(&exchange.book, &exchange.spared)).map_err(unreadable)?;
+        let mut cargo = exchange.take_stock(&[]).and_then(|()| self.cargo(&exchange.book)).map_err(unreadable)?;
         drop(exchange);
         if flags.full {
             self.add_replicas(&mut cargo.manifest).map_err(unreadable)?;
@@ -115,11 +114,11 @@ impl Overlay {
     }
 
     /// A book's rows with their versions. Of the share's book, only what the share lacks has its content with it.
-    pub(super) fn cargo(&self, book: &Book, spared: &Spared) -> io::Result<Cargo> {
+    pub(super) fn cargo(&self, book: &Book) -> io::Result<Cargo> {
         let mut cargo = Cargo::default();
         for row in book.top_down().into_iter().filter_map(|key| book.get(key)).filter(|row| row.change.is_sound()) {
             let (change, ancestry) = (&row.change, self.history.ancestry(row.change.version)?);
-            cargo.manifest.changes.insert(change.key, spared.told_by(change, &ancestry));
+            cargo.manifest.changes.insert(change.key, self.with_spared(change, &ancestry)?);
             cargo.manifest.versions.extend(ancestry.versions().iter().map(|version| (version.id, version.clone())));
             let Some((head, hash)) = ancestry.head().filter(|_| change.is_alive()).and_then(|it| Some((it, it.hash?)))
             else {

@@ -4,6 +4,7 @@ mod carriers;
 mod conflicts;
 mod copies;
 mod device;
+mod fates;
 mod fleet;
 mod grafts;
 mod laptop;

@@ -178,6 +178,15 @@ const RELEASED_SHARE: [&str; 5] = ["d/merges", "conflict", "renamed", "deleted",
 /// The fixture is a cache that was killed while disconnected. It is never made again: add one for a new format.
 #[test]
 fn state_of_format_1_opens_and_replays() {
+    replay_format_1(|_| {});
+}
+
+#[test]
+fn changes_of_format_1_have_given_up_what_they_replace() {
+    replay_format_1(|device| drop(super::stick::Stick::new(device).push(device)));
+}
+
+fn replay_format_1(first: fn(&Device)) {
     let base = lines(&[]);
     let device = Device::offline_with(&RELEASED_SHARE.map(|name| (name, base.as_str())));
     device.kill();
@@ -192,6 +201,7 @@ fn state_of_format_1_opens_and_replays() {
     assert!(tar.unwrap().success());
     device.pass(3600);
     device.start();
+    first(&device);
     assert_eq!((device.conflicts(), device.problems()), (vec!["edit conflict".to_owned()], Vec::new()));
     assert_eq!((device.history("d/new"), device.node("pinned").unwrap().pin), (vec!["first".to_owned()], Some(true)));
     assert_eq!(device.fs().sides(Path::new("conflict")).unwrap().base, base.as_bytes());

@@ -98,7 +98,9 @@ impl Intake<'_, '_> {
         let Some(theirs) = &change.base else { return Ok(()) };
         self.adopt_rename(key, change, theirs)?;
         let Some((planned, ours)) = self.rebasable(&engine.state(), key, theirs) else { return Ok(()) };
-        if planned.base.is_some() {
+        if theirs.hash == planned.hash() && self.is_owed(&planned)? {
+            return Ok(());
+        } else if planned.base.is_some() {
             if (ours.hash, ours.stamp) == (theirs.hash, theirs.stamp) {
                 return Ok(());
             }
@@ -206,6 +208,10 @@ impl Intake<'_, '_> {
 
     /// Our unsent version has been overtaken on the share by one that did not come along. It is now an old copy.
     pub(super) fn retire(&mut self, key: Key, change: &Change) -> io::Result<()> {
+        let planned = self.settled(&mut self.exchange.engine.state(), key)?;
+        if self.is_last_copy(&planned)? {
+            return Ok(());
+        }
         let state = &mut *self.exchange.engine.state();
         let node = self.settled(state, key)?;
         let rebasable = change.base.as_ref().and_then(|theirs| self.rebasable(state, key, theirs));

@@ -7,6 +7,7 @@ use super::intake::{Intake, busy, held};
 use super::returns::is_edit;
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Theirs};
 use crate::history::Version;
+use crate::replaylog::record::Item;
 use crate::replaylog::resolve::Choice;
 use crate::replaylog::settings::Policy;
 use crate::replaylog::state::By;
@@ -59,8 +60,8 @@ impl Intake<'_, '_> {
                     node.id,
                     format!("with the changes of {}", Bytes::from(self.device)),
                 ));
+                items.extend(node.given_up().into_iter().chain([Item::given_up(head.print())]));
                 self.conclude(meeting, (version, items), Some((content, hash, stamp.mtime)), |_| {})?;
-                ours.head().into_iter().chain([head]).for_each(|side| self.exchange.spared.give_up(side.print()));
                 self.taken.merged += 1;
                 self.adopt_base(*key, change, Some(&import))
             }

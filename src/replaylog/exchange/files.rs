@@ -284,7 +284,6 @@ impl Intake<'_, '_> {
             return Ok(());
         }
         self.spare(*key, node, change)?;
-        self.spare_base(node, change)?;
         let (import, content) = (self.learn(node.id, node.version, change.version, true)?, self.fetch(&hash)?);
         let stamp = Stamp { size: head.size, mtime: head.mtime };
         let (version, mut items) = if joins { self.joint(meeting, Some(hash), stamp) } else { (head.id, Vec::new()) };

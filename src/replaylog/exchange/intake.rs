@@ -78,15 +78,10 @@ impl Exchange<'_> {
         let twins = self.find_twins(offer, &changes)?;
         let living = offer.changes.values().filter(|change| change.is_alive());
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
-        if !self.spared.is_empty() || offer.changes.values().any(|change| !change.spared.is_empty()) {
-            self.engine.history.set_pulling(true)?;
-        }
         let lagging = self.lagging_dirs(offer, &twins);
         let (waiting, vacated, deferred, postponed, has_new_files, kept) = Default::default();
         let holdings = Holdings::of(offer);
-        if self.is_for_share() {
-            self.learn_custody(offer)?;
-        }
+        self.learn_given_up(offer)?;
         let done = Intake {
             exchange: self,
             offer,

@@ -20,6 +20,7 @@ mod survey;
 mod survivors;
 mod twins;
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -29,17 +30,15 @@ pub use self::locate::Source;
 use super::engine::Engine;
 use super::state::State;
 use crate::cache::{Base, Node};
-use crate::history::{Agreed, Book, Key, Shelf, Spared, Tick};
+use crate::history::{Agreed, Book, Key, Shelf, Tick};
 use crate::types::{Hash, Id, Kind};
 
 /// One device's turn with a book. Meanwhile no step starts, and no directory leaves memory.
 pub struct Exchange<'a> {
     engine: &'a Engine,
     pub book: Book,
-    /// Empty for a graft.
-    pub spared: Spared,
-    /// A kill ended the last pull, and stock has not been taken since.
-    was_cut_short: bool,
+    /// Contents that we took off the share, because an unsent file here had them.
+    owed: BTreeSet<Hash>,
     /// How many mishaps there had been when the rows were last checked.
     mishaps: u64,
     _turn: MutexGuard<'a, ()>,
@@ -65,11 +64,9 @@ pub struct Taken {
 impl Engine {
     pub fn exchange(&self, shelf: Shelf) -> io::Result<Exchange<'_>> {
         let turn = self.exchanging.lock();
-        let spared = if shelf == Shelf::Share { self.history.spared(None)? } else { Spared::default() };
-        let was_cut_short = shelf == Shelf::Share && self.history.is_pulling()?;
         let book = self.history.book(shelf)?;
         self.state().agenda.hold(true);
-        Ok(Exchange { engine: self, book, spared, was_cut_short, mishaps: 0, _turn: turn })
+        Ok(Exchange { engine: self, book, owed: BTreeSet::new(), mishaps: 0, _turn: turn })
     }
 }
 

@@ -62,6 +62,12 @@ impl Engine {
         let version = state.joint(Some(hash), stamp, [node.version, theirs.version]);
         (node.version, node.conflict) = (Some(version.id), None);
         let mut items = vec![Item::Version(node.id, version), state.event_on("resolved", node.id, detail)];
+        let (loses_theirs, loses_mine) = match choice {
+            Choice::Both => (false, false),
+            _ => (*choice != Choice::Theirs, *choice != Choice::Mine),
+        };
+        items.extend(loses_theirs.then(|| Item::given_up(theirs.print())));
+        items.extend(mine.node.given_up().filter(|_| loses_mine));
         if let Some(((content, hash), mtime)) = new {
             node.attrs.mtime = mtime;
             state.replace(node, content, hash, items)?;

@@ -2,9 +2,6 @@
 
 use std::io;
 
-use rustc_hash::FxHashMap;
-
-use super::custody::Left;
 use super::survey::Survey;
 use super::{Exchange, dir_of, plain_mode};
 use crate::cache::{Node, Place};
@@ -26,8 +23,6 @@ impl Exchange<'_> {
         let doubt = mishap != self.book.mishap;
         for doubt in [true, false].into_iter().filter(|pass| doubt || !pass) {
             self.load_rows()?;
-            let before: FxHashMap<Key, _> =
-                self.book.rows().map(|row| (row.change.key, (row.change.is_alive(), row.node))).collect();
             let mut state = engine.state();
             let is_doubtful = doubt || state.mishaps != self.mishaps;
             let mut survey = Survey { state: &mut state, book: &mut self.book, history: &engine.history };
@@ -36,28 +31,13 @@ impl Exchange<'_> {
             }
             survey.run(extra, is_doubtful)?;
             drop(state);
-            let mut left = Left::default();
-            for key in self.book.top_down() {
-                let last = self.book.get(key).and_then(|row| row.change.version);
-                self.review(key, doubt)?;
-                let Some(row) = self.book.get(key).filter(|row| !row.closed) else { continue };
-                left.arrived.extend((before.get(&key) != Some(&(true, row.node))).then_some(row.node));
-                if before.get(&key).is_none_or(|(was_alive, _)| *was_alive) {
-                    self.note_left(last, &row.change, &mut left)?;
-                }
-            }
-            engine.flush_notes()?;
-            self.settle_custody(left)?;
+            self.book.top_down().into_iter().try_for_each(|key| self.review(key, doubt))?;
         }
-        engine.history.save_spared(&mut self.spared)?;
+        self.review_debts()?;
         if !self.book.is_saved() || doubt {
             self.book.mishap = mishap;
             engine.sync_disk()?;
             engine.history.save(&mut self.book)?;
-        }
-        if self.is_for_share() && engine.history.is_pulling()? {
-            engine.history.set_pulling(false)?;
-            self.was_cut_short = false;
         }
         // On a full disk they stay, which must not stop a push. At worst a deleted name then comes back.
         let _ = engine.history.forget_vanished(&vanished);

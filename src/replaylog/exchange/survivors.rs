@@ -1,6 +1,6 @@
 //! Keeping a file that was only moved out of the way, when a pull is about to replace or delete it here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -10,23 +10,34 @@ use super::intake::{Intake, busy};
 use crate::cache::Node;
 use crate::history::carrier::Manifest;
 use crate::history::{Change, Key, Print, Version};
-use crate::types::Kind;
+use crate::replaylog::state::By;
+use crate::types::Hash;
 
 type Survivor<'a> = (&'a Change, &'a Version);
 
-/// Their living files.
-pub struct Holdings<'a>(BTreeMap<(Print, Key), Survivor<'a>>);
+/// What their changes say of where contents are.
+pub struct Holdings<'a> {
+    living: BTreeMap<(Print, Key), Survivor<'a>>,
+    /// The share has these, or has gone on from them by a colleague's doing.
+    delivered: BTreeSet<Hash>,
+}
 
 impl<'a> Holdings<'a> {
     pub fn of(offer: &'a Manifest) -> Self {
-        let living = offer.changes.values().filter(|change| change.is_alive());
-        let heads = living.filter_map(|change| Some((change, offer.versions.get(&change.version?)?)));
-        Self(heads.filter(|it| it.1.size > 0).map(|it| ((it.1.print(), it.0.key), it)).collect())
+        let heads = || offer.changes.values().filter_map(|it| Some((it, offer.versions.get(&it.version?)?)));
+        let living = heads().filter(|(change, head)| change.is_alive() && head.size > 0);
+        let sent = heads().filter(|&(it, head)| if it.is_alive() { is_sent(it, Some(head)) } else { it.is_gone() });
+        let sightings = offer.versions.values().filter(|version| version.is_later_sighting());
+        let overtaken = sightings.filter_map(|version| offer.versions.get(version.parents.first()?));
+        Self {
+            living: living.map(|(change, head)| ((head.print(), change.key), (change, head))).collect(),
+            delivered: sent.map(|(_, head)| head).chain(overtaken).filter_map(|version| version.hash).collect(),
+        }
     }
 
     fn like(&self, print: Print) -> impl Iterator<Item = Survivor<'a>> {
         let keys = |near: RangeInclusive<Print>| (*near.start(), Key(0))..=(*near.end(), Key(u64::MAX));
-        let near = print.near().flat_map(move |near| self.0.range(keys(near)));
+        let near = print.near().flat_map(move |near| self.living.range(keys(near)));
         near.filter(move |((other, _), _)| other.is_like(&print)).map(|(_, held)| *held)
     }
 }
@@ -52,24 +63,56 @@ impl<'a> Intake<'a, '_> {
         Ok(others.filter(|(other, head)| is_doomed(other) || !is_sent(other, Some(*head))).collect())
     }
 
+    /// A file's content, unless somebody has given it up.
     fn spared_print(&self, node: &Node) -> io::Result<Option<Print>> {
-        let spared = &self.exchange.spared;
-        let own = node.version.filter(|_| !spared.is_empty()).map(|id| self.exchange.engine.history.version(id));
-        Ok(own.transpose()?.flatten().map(|own| own.print()).filter(|own| spared.has(*own)))
+        let engine = self.exchange.engine;
+        let Some(print) = node.print().filter(|_| self.exchange.is_for_share()) else { return Ok(None) };
+        if engine.is_given_up(print, node.version)? {
+            return Ok(None);
+        }
+        let version = node.version.map(|id| engine.history.version(id)).transpose()?.flatten();
+        Ok(Some(version.map_or(print, |version| version.print())))
+    }
+
+    /// Whether we took the node's unsent content off the share. Word that the share has it may then be out of date.
+    pub(super) fn is_owed(&self, node: &Node) -> io::Result<bool> {
+        let is_listed = node.is_edited() && node.hash().is_some_and(|hash| self.exchange.owed.contains(&hash));
+        Ok(is_listed && self.spared_print(node)?.is_some())
+    }
+
+    /// Whether the node's content would be lost with it: nobody gave it up, the share has not taken charge of it, and no
+    /// other file here has it.
+    pub(super) fn is_last_copy(&self, node: &Node) -> io::Result<bool> {
+        let Some(hash) = node.hash().filter(|_| node.is_edited()) else { return Ok(false) };
+        let is_base = node.base.as_ref().is_some_and(|base| base.hash == Some(hash));
+        let is_delivered = (is_base || self.holdings.delivered.contains(&hash)) && !self.exchange.owed.contains(&hash);
+        if is_delivered || self.spared_print(node)?.is_none() {
+            return Ok(false);
+        }
+        Ok(!self.has_copy(node))
+    }
+
+    fn has_copy(&self, node: &Node) -> bool {
+        let is_owed = node.hash().is_some_and(|hash| self.exchange.owed.contains(&hash));
+        let holds =
+            |other: &Node| other.id != node.id && other.hash() == node.hash() && (other.is_edited() || !is_owed);
+        self.exchange.engine.state().tree.nodes().any(holds)
     }
 
     /// Keeps a node's content in another file, if `change` would else take what nobody gave up. What the share has is
     /// looked after when the change is sent.
     pub(super) fn spare(&mut self, key: Key, node: &Node, change: &Change) -> io::Result<()> {
         let (engine, survivors) = (self.exchange.engine, self.survivors(node, change)?);
+        if !self.exchange.is_for_share() {
+            // To graft is to ask for this.
+            return engine.state().commit(By::Us, node.given_up().into_iter().collect());
+        }
         for (other, head) in &survivors {
             if self.has_elsewhere(node, other, head)? {
                 return Ok(());
             }
         }
-        let is_last = node.kind == Kind::File
-            && node.is_edited()
-            && (!survivors.is_empty() || self.has_outlived(key, node, change)?);
+        let is_last = self.is_last_copy(node)? || self.has_outlived(key, node, change)?;
         if is_last || !survivors.is_empty() {
             engine.state().keep_live(node)?;
         }
@@ -81,10 +124,7 @@ impl<'a> Intake<'a, '_> {
                 return Ok(());
             }
         }
-        let own = self.theirs(node.version)?.head().map(Version::print);
-        // Giving it up also keeps a change that is then held back from making a copy at every pull.
-        let own = own.filter(|own| is_last && !self.exchange.spared.is_given_up(*own));
-        let Some((own, hash)) = own.zip(node.hash()) else { return Ok(()) };
+        let Some(hash) = node.hash().filter(|_| is_last) else { return Ok(()) };
         let content = self.fetch(&hash)?;
         content.file.sync_data()?;
         let state = &mut *engine.state();
@@ -94,22 +134,7 @@ impl<'a> Intake<'a, '_> {
         let path = state.tree.path_of(&aside);
         let event = state.event("pulled", &path, "kept beside what replaced it, because it had only been renamed");
         state.copy_aside(&node, aside, (content, hash), vec![event])?;
-        self.exchange.spared.add(own);
-        self.exchange.spared.give_up(own);
         self.taken.changed += 1;
-        Ok(())
-    }
-
-    /// Where they saw the share go on from our base under another name, nobody has given that up under ours.
-    pub(super) fn spare_base(&mut self, node: &Node, change: &Change) -> io::Result<()> {
-        let engine = self.exchange.engine;
-        let Some(base) = node.base.as_ref().filter(|_| self.exchange.is_for_share()) else { return Ok(()) };
-        let path = engine.state().tree.share_path(node.id);
-        let is_same = change.base.as_ref().is_some_and(|theirs| Some(theirs.path.as_path()) == path.as_deref());
-        if !is_same && self.theirs(change.version)?.has_only_lost(&self.theirs(base.version)?) {
-            self.exchange.spared.add(Print::new(base.stamp, base.hash));
-            engine.history.save_spared(&mut self.exchange.spared)?;
-        }
         Ok(())
     }
 
@@ -128,7 +153,8 @@ impl<'a> Intake<'a, '_> {
         }
         let ours = self.theirs(row.change.version)?;
         if ours.head().is_some_and(|own| own.print().is_like(&head.print())) {
-            return Ok(twin.is_some());
+            let is_owed = self.is_owed(node)?;
+            return Ok(twin.is_some_and(|twin| twin.is_edited() || !is_owed));
         }
         let is_new = |it: &Version| !it.is_sighted() && !self.offer.versions.contains_key(&it.id);
         Ok(ours.line_from(&self.theirs(other.version)?).is_some_and(|line| line.into_iter().all(is_new)))
@@ -136,18 +162,13 @@ impl<'a> Intake<'a, '_> {
 
     /// Whether `change` only comes after the node's unsent content, under a name that the node had left.
     fn has_outlived(&self, key: Key, node: &Node, change: &Change) -> io::Result<bool> {
-        let (row, spared) = (self.row(key)?, self.spared_print(node)?);
-        let is_moved = spared.is_some() || node.is_displaced() || (node.base.is_none() && row.change.shared);
-        if !is_moved || !self.exchange.is_for_share() {
+        let row = self.row(key)?;
+        let is_moved = node.is_displaced() || (node.base.is_none() && row.change.shared);
+        // Under its own row and name, that was a colleague's doing after somebody had sent it.
+        let is_own = change.key == key && (change.is_gone() || self.has_same_place(&row, node, change));
+        if !is_moved || is_own || !node.is_edited() || node.target.is_some() {
             return Ok(false);
-        } else if self.theirs(change.version)?.has_only_lost(&self.theirs(node.version)?) {
-            // Under its own row and name, that was a colleague's doing after somebody had sent it.
-            return Ok(!(change.key == key && (change.is_gone() || self.has_same_place(&row, node, change))));
         }
-        let is_theirs = |print: &Print| self.holdings.like(*print).any(|(other, _)| other.key != change.key);
-        let Some(print) = spared.filter(|print| !is_theirs(print)) else { return Ok(false) };
-        let tree = &self.exchange.engine.state().tree;
-        let others = self.exchange.book.rows().filter(|row| row.node != node.id).filter_map(|row| tree.get(row.node));
-        Ok(!others.filter_map(Node::print).any(|other| other.is_like(&print)))
+        Ok(self.theirs(change.version)?.has_only_lost(&self.theirs(node.version)?) && !self.has_copy(node))
     }
 }

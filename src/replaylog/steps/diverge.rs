@@ -112,12 +112,14 @@ impl Engine {
             if !mine.frozen.is_current() || node.hash() != Some(mine.hash) {
                 return Err(Fault::Replan);
             }
+            items.extend(node.given_up());
             node.attrs.mtime = self.clock.now();
             let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
             let version = state.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs.base.version]);
             (node.version, node.touched.mtime) = (Some(version.id), false);
             items.push(Item::Version(node.id, version));
         }
+        items.push(Item::given_up(theirs.base.print()));
         node.rebase(theirs.base);
         node.conflict = None;
         items.push(state.event_on("merged", node.id, "both sides' changes are in it"));

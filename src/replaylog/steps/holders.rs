@@ -1,93 +1,90 @@
-//! A content on the share that our change descends from, but that was only moved away and never given up.
-//!
-//! It may be replaced under its old name only while the file that it was moved to still has it.
+//! The last check before a content is taken off the share: it was given up, or another file has it.
 
 use std::io;
+use std::path::Path;
 
 use super::Fault;
-use crate::cache::{Base, Node};
-use crate::history::{Ancestry, Print, Row};
+use crate::cache::{Base, Node, Place, Theirs};
+use crate::history::{Fate, Print};
 use crate::replaylog::engine::Engine;
-use crate::types::{Id, Kind};
+use crate::replaylog::record::Item;
+use crate::replaylog::state::By;
+use crate::replaylog::verdict::folded_path;
+use crate::types::Kind;
+
+/// How many files with the content are asked about.
+const HOLDERS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Holding {
-    /// Nothing needs the content to stay where it is.
+    /// Somebody has given it up.
     Free,
-    /// Another file has it on the share. Asking took time.
+    /// Another file has it, on the share or here. Making sure of that took time.
     Elsewhere,
     Last,
 }
 
 impl Engine {
-    /// Whether what the share shows in a node's place may be all that is left of another file. With `is_hearsay`, the
-    /// node never had it as its base.
-    pub(super) fn holding(&self, node: &Node, shown: &Base, is_hearsay: bool) -> Result<Holding, Fault> {
-        if node.kind != Kind::File || !self.history.has_books() {
+    /// Whether what the share shows in a node's place may be all that is left of another file.
+    pub(super) fn holding(&self, node: &Node, shown: &Base) -> Result<Holding, Fault> {
+        let print = shown.print();
+        if node.kind != Kind::File || !self.history.has_books() || self.is_given_up(print, shown.version)? {
             return Ok(Holding::Free);
         }
-        let print = Print::new(shown.stamp, shown.hash);
-        let spared = self.history.spared(Some(print)).map_err(io::Error::from)?;
-        if spared.has(print) && (is_hearsay || self.has_gone_on_from(node, print)?) {
-            let holding = spared.holder(print).map(|holder| self.holding_of(holder, node, print)).transpose()?;
-            return Ok(holding.flatten().unwrap_or(Holding::Last));
+        self.flush_notes()?;
+        // Each device gives a merge its own time.
+        let own = self.own_ancestor(node, &Theirs { kind: Kind::File, target: None, base: shown.clone() })?;
+        if self.is_given_up(print, own.map_or(shown.version, |own| own.version))? {
+            return Ok(Holding::Free);
         }
-        // A file that was moved since stock was last taken is not spared yet.
-        let mut verdict = Holding::Free;
-        let holders = is_hearsay.then(|| self.history.last_holders(print)).transpose().map_err(io::Error::from)?;
-        let is_shown = |id: &Id| self.state().tree.get(*id).is_some_and(|holder| holder.place.is_some());
-        for holder in holders.into_iter().flatten().filter(is_shown) {
-            match self.holding_of(holder, node, print)? {
-                Some(Holding::Last) => verdict = Holding::Last,
-                Some(holding) => return Ok(holding),
-                None => {}
+        let known = print.hash.map(|hash| self.history.holders_of(&hash)).transpose().map_err(io::Error::from)?;
+        let holds = |other: &&Node| other.id != node.id && other.print().is_some_and(|own| own.has_bytes_of(&print));
+        for id in known.into_iter().flatten() {
+            self.recall(id)?;
+            let holder = self.state().tree.get(id).filter(holds).cloned();
+            if holder.map_or(Ok(false), |holder| self.rely_on(&holder, print, &shown.place))? {
+                return Ok(Holding::Elsewhere);
             }
         }
-        Ok(verdict)
-    }
-
-    /// Whether a node replaces this content for another reason than that the user changed it since stock was last taken.
-    fn has_gone_on_from(&self, node: &Node, print: Print) -> io::Result<bool> {
-        self.flush_notes()?;
-        let has_it = |ancestry: &Ancestry| ancestry.versions().iter().any(|version| version.print().is_like(&print));
-        let mut was_shown = !node.travelled || has_it(&self.history.ancestry(node.version)?);
-        for Row { change, .. } in self.exchanged(node) {
-            let ancestry = self.history.ancestry(change.version)?;
-            if change.is_alive() && ancestry.head().is_some_and(|head| head.print().is_like(&print)) {
-                was_shown = true;
-            } else if has_it(&ancestry) {
-                return Ok(true);
+        // History cannot find a file that was never fetched.
+        let holders: Vec<Node> = self.state().tree.nodes().filter(holds).take(HOLDERS).cloned().collect();
+        for holder in holders {
+            if self.rely_on(&holder, print, &shown.place)? {
+                return Ok(Holding::Elsewhere);
             }
         }
-        Ok(!was_shown)
+        Ok(Holding::Last)
     }
 
-    /// What has become of a content in the node that had it. `None` if that is not known.
-    fn holding_of(&self, id: Id, node: &Node, print: Print) -> Result<Option<Holding>, Fault> {
-        self.recall(id)?;
-        let holder = self.state().node(id).ok().filter(|holder| holder.place.is_some());
-        if let Some(holder) = holder.as_ref().filter(|it| it.print().is_some_and(|own| own.is_like(&print))) {
-            let base = holder.base.as_ref().filter(|_| !holder.is_edited());
-            let Some(base) = base else { return Ok(Some(Holding::Free).filter(|_| id != node.id)) };
-            let stat = self.path_of(&base.place).map(|path| self.remote.stat(&path)).transpose()?.flatten();
-            let is_there = stat.is_some_and(|stat| stat.stamp.rounds_to(base.stamp));
-            return Ok(Some(if is_there { Holding::Elsewhere } else { Holding::Last }));
+    /// Whether `holder` keeps the content once `doomed` has lost it. If it has yet to be sent, the content is owed.
+    fn rely_on(&self, holder: &Node, print: Print, doomed: &Place) -> Result<bool, Fault> {
+        let Some(base) = holder.base.as_ref().filter(|_| !holder.is_edited()) else {
+            let owed = Print { hash: holder.hash(), ..print };
+            // An exchange that is under way has read what is owed already, and may be about to drop the holder.
+            let Some(_no_exchange) = self.exchanging.try_lock() else { return Err(Fault::Replan) };
+            let mut state = self.state();
+            if !state.tree.get(holder.id).is_some_and(|now| now.print() == holder.print() && now.is_edited()) {
+                return Err(Fault::Replan);
+            }
+            state.commit(By::Us, vec![Item::Fate(Fate::Owed(owed))])?;
+            drop(state);
+            return Ok(self.sync_disk().map(|()| true)?);
+        };
+        let Some(path) = self.path_of(&base.place) else { return Ok(false) };
+        if let Some(doomed) = self.path_of(doomed).filter(|doomed| folded_path(doomed) == folded_path(&path))
+            && !self.are_two_files(&path, &doomed)?
+        {
+            return Ok(false);
         }
-        self.flush_notes()?;
-        Ok(self.fate_in(id, print)?)
+        Ok(self.remote.stat(&path)?.is_some_and(|stat| stat.stamp.rounds_to(base.stamp)))
     }
 
-    /// The node no longer has the content. If it had when stock was last taken, the user has given it up, or else the
-    /// share has lost it.
-    fn fate_in(&self, id: Id, print: Print) -> io::Result<Option<Holding>> {
-        let row =
-            self.history.exchanged(id, "".as_ref())?.into_iter().find(|row| row.node == id && row.change.is_alive());
-        let last = self.history.ancestry(row.and_then(|row| row.change.version))?;
-        if !last.head().is_some_and(|head| head.print().is_like(&print)) {
-            return Ok(None);
-        }
-        let now = self.history.ancestry(self.history.last_version_of(id)?)?;
-        let is_lost = self.history.has_vanished(id)? || now.has_only_lost(&last);
-        Ok(Some(if is_lost { Holding::Last } else { Holding::Free }))
+    /// Of two paths that a share which folds names takes for one.
+    fn are_two_files(&self, one: &Path, other: &Path) -> Result<bool, Fault> {
+        let Some((at, names)) = one.iter().zip(other).enumerate().find(|(_, (one, other))| one != other) else {
+            return Ok(false);
+        };
+        let listing = self.remote.list(&one.iter().take(at).collect::<std::path::PathBuf>())?.unwrap_or_default();
+        Ok([names.0, names.1].iter().all(|name| listing.iter().any(|(listed, _)| listed.as_path() == *name)))
     }
 }

@@ -29,8 +29,9 @@ use super::plan::Step;
 use super::record::Item;
 use super::state::{By, State};
 use crate::cache::{Intent, Node, Place};
+use crate::history::Fate;
 use crate::remote;
-use crate::types::Id;
+use crate::types::{Id, Kind};
 
 pub enum Outcome {
     /// The share has changed.
@@ -167,7 +168,13 @@ impl Engine {
     /// Makes an intent durable, and with it all that led to it.
     fn pledge(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
-        state.put(By::Us, Node { intent: Some(Box::new(intent)), ..node })?;
+        // Before the first exchange nothing checks who holds the old content, which may be an editor's backup.
+        let is_unchecked =
+            !self.history.has_books() && node.kind == Kind::File && (node.replaced || node.place.is_none());
+        let base = node.base.as_ref().filter(|_| is_unchecked && !matches!(intent, Intent::Move { .. }));
+        let mut items = Vec::from_iter(base.map(|base| Item::Fate(Fate::Owed(base.print()))));
+        items.push(Node { intent: Some(Box::new(intent)), ..node }.into());
+        state.commit(By::Us, items)?;
         drop(state);
         Ok(self.durable.sync()?)
     }

@@ -12,7 +12,7 @@ use crate::remote::{Meta, Stat};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
-use crate::replaylog::verdict::{self, Shown};
+use crate::replaylog::verdict::{self, Shown, folded_path};
 use crate::types::{Id, Kind};
 
 impl Engine {
@@ -95,9 +95,8 @@ impl Engine {
             return self.outlive(node);
         };
         let path = self.path_of(to).ok_or(Fault::Replan)?;
-        let folded = |path: &Path| path.iter().map(|name| verdict::folded(name.as_encoded_bytes())).collect::<Vec<_>>();
         // On a share that folds names, a directory that somebody respelled answers to its old name too.
-        if node.is_dir() && path.parent().is_some_and(|dir| folded(dir).starts_with(&folded(&from))) {
+        if node.is_dir() && path.parent().is_some_and(|dir| folded_path(dir).starts_with(&folded_path(&from))) {
             let beside = self.list_and_sweep(from.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)?;
             if !beside.iter().any(|(name, _)| *name == base.place.name) {
                 return self.outlive(node);
@@ -116,13 +115,13 @@ impl Engine {
             ..known.clone()
         });
         let is_last = match &over {
-            Some(over @ Node { base: Some(base), .. }) => self.holding(over, base, false)? == Holding::Last,
+            Some(over @ Node { base: Some(base), .. }) => self.holding(over, base)? == Holding::Last,
             _ => false,
         };
         self.pledge(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, doubted.as_ref().or(known), Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
-        if there.is_some() && folded(&from) == folded(&path) {
+        if there.is_some() && folded_path(&from) == folded_path(&path) {
             return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
         }
         let theirs = there.as_ref().map(|there| &there.theirs);
@@ -226,7 +225,7 @@ impl Engine {
             (shown, _) => shown,
         };
         if let Some(theirs) = theirs.filter(|_| matches!(shown, Shown::Base | Shown::Mine)) {
-            match self.holding(node, &theirs.base, base.guessed || shown == Shown::Mine)? {
+            match self.holding(node, &theirs.base)? {
                 Holding::Free => {}
                 Holding::Last => return self.survives(node, there),
                 Holding::Elsewhere => {

@@ -88,9 +88,7 @@ impl Engine {
         let Sending { node, hash, at, .. } = sending;
         let shown = verdict::compare(node.kind, node.base.as_ref(), Some(*hash), there.as_ref().map(|it| &it.theirs));
         let is_reverted = there.as_ref().filter(|_| shown == Shown::Base).map(|Sighting { theirs, .. }| {
-            Ok::<_, Fault>(
-                self.may_be_reverted(node, theirs)? || self.holding(node, &theirs.base, false)? == Holding::Last,
-            )
+            Ok::<_, Fault>(self.may_be_reverted(node, theirs)? || self.holding(node, &theirs.base)? == Holding::Last)
         });
         if is_reverted.transpose()? == Some(true)
             && let Some(there) = there
@@ -114,7 +112,7 @@ impl Engine {
         let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
         if let Some(base) = ancestor.transpose()?.flatten()
             && !self.is_respelled(at)?
-            && self.holding(node, &base, true)? != Holding::Last
+            && self.holding(node, &base)? != Holding::Last
         {
             let (mut state, mut node) = self.confirm(node)?;
             node.rebase(base);
