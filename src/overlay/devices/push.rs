@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::{Dock, Pushed};
 use crate::history::carrier::{self, Carrier, Load, Manifest, Written};
-use crate::history::{Book, Shelf};
+use crate::history::{Agreed, Book, Shelf, is_plain_path};
 use crate::merge::SIZE_LIMIT;
 use crate::overlay::content::Content;
 use crate::overlay::snapshots::unreadable;
@@ -116,8 +116,15 @@ impl Overlay {
     /// A book's rows with their versions. Of the share's book, only what the share lacks has its content with it.
     pub(super) fn cargo(&self, book: &Book) -> io::Result<Cargo> {
         let mut cargo = Cargo::default();
-        for row in book.top_down().into_iter().filter_map(|key| book.get(key)).filter(|row| row.change.is_sound()) {
-            let (change, ancestry) = (&row.change, self.history.ancestry(row.change.version)?);
+        for row in book.top_down().into_iter().filter_map(|key| book.get(key)) {
+            let (mut change, ancestry) = (row.change.clone(), self.history.ancestry(row.change.version)?);
+            // In the middle of a swap the share has it under a name of ours. Unsent work there travels without a base.
+            let is_unsent =
+                |base: &Agreed| ancestry.head().is_none_or(|head| head.hash.is_some() && head.hash != base.hash);
+            let is_alive = change.is_alive();
+            change.base.take_if(|base| is_alive && !is_plain_path(&base.path) && is_unsent(base));
+            change.origin.take_if(|origin| !is_plain_path(origin));
+            let Some(change) = Some(&change).filter(|change| change.is_sound()) else { continue };
             cargo.manifest.changes.insert(change.key, self.with_spared(change, &ancestry)?);
             cargo.manifest.versions.extend(ancestry.versions().iter().map(|version| (version.id, version.clone())));
             let Some((head, hash)) = ancestry.head().filter(|_| change.is_alive()).and_then(|it| Some((it, it.hash?)))

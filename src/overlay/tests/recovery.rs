@@ -201,10 +201,10 @@ fn replay_format_1(first: fn(&Device)) {
     assert!(tar.unwrap().success());
     device.pass(3600);
     device.start();
-    first(&device);
     assert_eq!((device.conflicts(), device.problems()), (vec!["edit conflict".to_owned()], Vec::new()));
     assert_eq!((device.history("d/new"), device.node("pinned").unwrap().pin), (vec!["first".to_owned()], Some(true)));
     assert_eq!(device.fs().sides(Path::new("conflict")).unwrap().base, base.as_bytes());
+    first(&device);
     device.fs().resolve(Path::new("conflict"), crate::overlay::Choice::Theirs, None).unwrap();
     assert_eq!((device.sync().unwrap().merged, device.share.get("a.local")), (1, None));
     device.remove("a.local").unwrap();

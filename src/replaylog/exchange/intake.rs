@@ -80,7 +80,7 @@ impl Exchange<'_> {
         let sent = living.filter_map(|change| Some((&change.base.as_ref()?.path, change))).collect();
         let lagging = self.lagging_dirs(offer, &twins);
         let (waiting, vacated, deferred, postponed, has_new_files, kept) = Default::default();
-        let holdings = Holdings::of(offer);
+        let holdings = Holdings::of(offer, &changes);
         self.learn_given_up(offer)?;
         let done = Intake {
             exchange: self,

@@ -23,8 +23,9 @@ pub struct Holdings<'a> {
 }
 
 impl<'a> Holdings<'a> {
-    pub fn of(offer: &'a Manifest) -> Self {
-        let heads = || offer.changes.values().filter_map(|it| Some((it, offer.versions.get(&it.version?)?)));
+    /// `changes` are those that hang from the top.
+    pub fn of(offer: &'a Manifest, changes: &[(&'a Change, PathBuf)]) -> Self {
+        let heads = || changes.iter().filter_map(|(it, _)| Some((*it, offer.versions.get(&it.version?)?)));
         let living = heads().filter(|(change, head)| change.is_alive() && head.size > 0);
         let sent = heads().filter(|&(it, head)| if it.is_alive() { is_sent(it, Some(head)) } else { it.is_gone() });
         let sightings = offer.versions.values().filter(|version| version.is_later_sighting());

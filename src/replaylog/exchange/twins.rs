@@ -127,6 +127,10 @@ impl Search<'_> {
         // ever. So the row that has had this very rename comes first.
         let moved = self.exchange.book.rows().map(|row| &row.change).filter(|ours| ours.moved != Tick::default());
         let renames: BTreeMap<Tick, &Change> = moved.map(|ours| (ours.moved, ours)).collect();
+        for (change, _) in changes.iter().filter(|it| it.0.moved != Tick::default()) {
+            let own = self.exchange.book.get(change.key).filter(|row| row.change.moved == change.moved);
+            self.claim(change, own.map(|_| Twin::Row(change.key)));
+        }
         for (change, _) in changes {
             let is_akin = |ours: &&&Change| ours.keys().any(|key| change.keys().any(|theirs| theirs == key));
             self.claim(change, renames.get(&change.moved).filter(is_akin).map(|ours| Twin::Row(ours.key)));
