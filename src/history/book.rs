@@ -185,7 +185,7 @@ impl History {
     /// Makes the book durable. It must never be ahead of the log that survives a loss of power.
     pub fn save(&self, book: &mut Book) -> Result<(), Error> {
         if !self.has_books() {
-            self.database.write(|db| db.execute_batch(TABLES))?;
+            self.database.write(|db| db.execute_batch(TABLES).and_then(|()| super::fates::prepare(db)))?;
             self.has_books.store(true, Ordering::Release);
         }
         let name = book.shelf.name();

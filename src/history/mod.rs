@@ -107,6 +107,9 @@ impl History {
             rebuilt,
         };
         history.try_to_extend();
+        if has_books && let Err(error) = history.database.write(fates::upgrade) {
+            tracing::warn!("history cannot be brought up to date, which may cause needless conflicts: {error}");
+        }
         Ok(history)
     }
 
@@ -149,11 +152,11 @@ impl History {
                         Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
                         Note::Vanished(node) if self.has_books() => vanished::record(db, *node)?,
                         Note::Vanished(_) => {}
-                        Note::Fate(fate, time) => {
+                        Note::Fate(fate) => {
                             if !std::mem::replace(&mut has_fates, true) {
                                 fates::prepare(db)?;
                             }
-                            fates::record(db, *fate, *time)?;
+                            fates::record(db, *fate)?;
                         }
                         Note::Event(event) => events::record(db, event)?,
                     }

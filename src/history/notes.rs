@@ -103,7 +103,7 @@ pub enum Note {
     },
     /// A file has left because the share no longer had it, and not by anybody's choice here.
     Vanished(Id),
-    Fate(Fate, Time),
+    Fate(Fate),
     Event(Event),
 }
 

@@ -35,11 +35,12 @@ impl Print {
         self.size > 0 && self.size == other.size && self.mtime.rounds_to(other.mtime) && is_same
     }
 
-    /// Where the prints that are like it lie.
-    pub fn near(self) -> impl Iterator<Item = RangeInclusive<Self>> {
-        let at = move |hash, offset: i64| Self { hash, mtime: Time(self.mtime.0.saturating_add(offset)), ..self };
+    /// Where the prints that may have its bytes lie.
+    pub fn near(self) -> [RangeInclusive<Self>; 2] {
+        let at = |hash, offset: i64| Self { hash, mtime: Time(self.mtime.0.saturating_add(offset)), ..self };
         let (least, most) = (self.hash.or(Some(Hash([0; 32]))), self.hash.or(Some(Hash([u8::MAX; 32]))));
-        [(None, None), (least, most)].into_iter().map(move |(first, last)| at(first, -COARSEST)..=at(last, COARSEST))
+        let ever = |hash, mtime| Self { hash, mtime: Time(mtime), ..self };
+        [at(None, -COARSEST)..=at(None, COARSEST), ever(least, i64::MIN)..=ever(most, i64::MAX)]
     }
 }
 

@@ -180,7 +180,9 @@ impl Engine {
         }
         let print = Print::new(Stamp { size: frozen.size, mtime: node.attrs.mtime }, Some(hash));
         // It was written over while it was being read.
-        items.extend((!current && now.hash() != Some(hash)).then(|| Item::given_up(print)));
+        items.extend((!current && now.hash() != Some(hash)).then_some(Item::Fate(history::Fate::GivenUp(print, None))));
+        let unchanged = now.base.as_ref().filter(|base| current && base.hash == Some(hash));
+        items.extend(unchanged.map(|base| Item::Fate(history::Fate::Wanted(base.print(), base.version))));
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
         now.withdraw(self.clock.now());

@@ -17,6 +17,10 @@ impl Base {
     pub(super) fn print(&self) -> Print {
         Print::new(self.stamp, self.hash)
     }
+
+    pub(super) fn given_up(&self) -> Item {
+        Item::Fate(Fate::GivenUp(self.print(), self.version))
+    }
 }
 
 impl Node {
@@ -27,40 +31,55 @@ impl Node {
         is_known.then(|| self.base.as_ref().filter(|_| self.cached.is_none()).map_or(own, Base::print))
     }
 
+    /// Its content as it shows here, and as the share has it under another time.
+    fn guises(&self) -> impl Iterator<Item = (Print, Option<VersionId>)> {
+        let own = self.print();
+        let is_alike = |base: &&Base| own.is_some_and(|own| own != base.print() && own.has_bytes_of(&base.print()));
+        let base = self.base.as_ref().filter(is_alike).map(|base| (base.print(), base.version));
+        own.map(|own| (own, self.version)).into_iter().chain(base)
+    }
+
     /// For a record in which the user's command or choice does away with its content.
-    pub fn given_up(&self) -> Option<Item> {
-        self.print().map(Item::given_up)
+    pub fn given_up(&self) -> Vec<Item> {
+        self.guises().map(|(print, version)| Item::Fate(Fate::GivenUp(print, version))).collect()
     }
 }
 
-impl Item {
-    pub(super) fn given_up(print: Print) -> Self {
-        Self::Fate(Fate::GivenUp(print))
+/// What a change of one node says of its content. `new` is `None` if it loses its name.
+fn implied(by: By, old: &Node, new: Option<&Node>) -> Vec<Item> {
+    match new {
+        None if by == By::Us => Vec::new(),
+        // It may only be torn. To send it all the same, or to remove it, is to give up what it replaces.
+        Some(new) if new.is_in_doubt() => Vec::new(),
+        _ if old.is_in_doubt() && old.is_unhashed() && new.is_none_or(Node::is_edited) => {
+            new.unwrap_or(old).base.iter().map(Base::given_up).collect()
+        }
+        None => old.given_up(),
+        // Whoever put a file into DIR in the place of an uncached one had not seen that.
+        Some(new) if new.is_unhashed() && (old.cached.is_some() || new.base.is_some()) => old.given_up(),
+        Some(new) if by == By::Program && old.place != new.place => {
+            old.guises().map(|(print, version)| Item::Fate(Fate::Wanted(print, version))).collect()
+        }
+        Some(_) => Vec::new(),
     }
 }
 
 impl State {
-    /// The fates among a record's items, and what the others give up: a file that is written to, or that a program removes.
+    /// The fates that a record's items imply, and those among them.
     pub(super) fn fates(&self, by: By, items: &[Item]) -> Vec<Fate> {
-        let fate = |item: &Item| {
-            let (old, new) = match item {
-                Item::Fate(fate) => return Some(*fate),
-                Item::Put(node) => (self.tree.get(node.id)?, Some(&**node).filter(|node| node.place.is_some())),
-                Item::Drop(id) => (self.tree.get(*id)?, None),
-                _ => return None,
-            };
-            let print = match new {
-                None => old.print().filter(|_| by == By::Program),
-                // It may only be torn. To send it all the same is to give up what it replaces.
-                Some(new) if new.is_in_doubt() => None,
-                Some(new) if old.is_in_doubt() && new.is_edited() => new.base.as_ref().map(Base::print),
-                // Whoever put a file into DIR in the place of an uncached one had not seen that.
-                Some(new) => old.print().filter(|_| new.is_unhashed() && (old.cached.is_some() || new.base.is_some())),
-            };
-            print.map(Fate::GivenUp)
-        };
-        let counts = |(Fate::GivenUp(print) | Fate::Owed(print)): &Fate| print.size > 0;
-        items.iter().filter_map(fate).filter(counts).collect()
+        let changes = items.iter().filter_map(|item| match item {
+            Item::Put(node) => Some((self.tree.get(node.id)?, Some(&**node).filter(|node| node.place.is_some()))),
+            Item::Drop(id) => Some((self.tree.get(*id)?, None)),
+            _ => None,
+        });
+        let files = changes.filter(|(old, _)| old.kind == Kind::File);
+        let implied: Vec<Item> = files.flat_map(|(old, new)| implied(by, old, new)).collect();
+        let fate = |item: &Item| if let Item::Fate(fate) = item { Some(*fate) } else { None };
+        let counts = |(Fate::GivenUp(print, _) | Fate::Wanted(print, _) | Fate::Owed(print)): &Fate| print.size > 0;
+        let mut fates: Vec<Fate> = implied.iter().chain(items).filter_map(fate).filter(counts).collect();
+        // A file may be renamed over one that cannot be told from it.
+        fates.sort_by_key(|fate| !matches!(fate, Fate::Wanted(..)));
+        fates
     }
 
     /// Changes that were logged before fates were have given up what they replace.
@@ -72,7 +91,7 @@ impl State {
         let replacing = self.tree.pending().filter(|node| node.kind == Kind::File && !node.is_guess());
         let bases = replacing.filter(|node| node.place.is_none() || node.is_edited()).filter_map(|it| it.base.as_ref());
         let gone = bases.filter(|base| base.hash.is_none_or(|hash| !held.contains(&hash)));
-        let items: Vec<_> = gone.map(|base| Item::given_up(base.print())).collect();
+        let items: Vec<_> = gone.map(Base::given_up).collect();
         items.chunks(super::load::BATCH).try_for_each(|items| self.commit(By::Us, items.to_vec()))
     }
 }
@@ -83,15 +102,18 @@ impl Engine {
     pub(super) fn is_given_up(&self, print: Print, version: Option<VersionId>) -> io::Result<bool> {
         let is_noted = |print| {
             let _steady = self.noting.lock();
-            let gives_up = |note: &Note| matches!(note, Note::Fate(fate, time) if fate.gives_up(*time, print));
-            io::Result::Ok(
-                self.history.is_given_up(print)? || self.state().notes.iter().any(|it| it.1.iter().any(gives_up)),
-            )
+            let says = |note: &Note| if let Note::Fate(fate) = note { fate.gives_up(print) } else { None };
+            let noted = self.state().notes.iter().rev().find_map(|(_, notes)| notes.iter().rev().find_map(says));
+            noted.map_or_else(|| io::Result::Ok(self.history.is_given_up(print)?), Ok)
         };
-        if is_noted(print)? {
+        if print.size == 0 || is_noted(print)? {
             return Ok(true);
         }
         let version = version.map(|id| self.history.version(id)).transpose()?.flatten().map(|version| version.print());
-        version.filter(|own| own.hash == print.hash && *own != print).map_or(Ok(false), is_noted)
+        version
+            .filter(|own| {
+                own.size == print.size && own.hash.zip(print.hash).is_none_or(|(a, b)| a == b) && *own != print
+            })
+            .map_or(Ok(false), is_noted)
     }
 }

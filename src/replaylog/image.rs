@@ -17,7 +17,7 @@ pub type Before = (Id, Option<Box<Node>>);
 
 /// Applies a record's items to the tree, and returns what history should learn from them.
 pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
-    let mut notes: Vec<_> = record.fates.iter().map(|fate| Note::Fate(*fate, record.time)).collect();
+    let mut notes: Vec<_> = record.fates.iter().copied().map(Note::Fate).collect();
     let (mut saved_at, mut unsent) = (FxHashMap::default(), Vec::new());
     for item in record.items {
         match item {

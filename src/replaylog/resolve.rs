@@ -287,7 +287,7 @@ impl State {
     /// What they were seen to have becomes the base, so that exactly that is replaced.
     fn take_mine(&mut self, Part { place, theirs, .. }: Part) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
-        items.extend(theirs.iter().filter(|it| it.kind == Kind::File).map(|it| Item::given_up(it.base.print())));
+        items.extend(theirs.iter().filter(|it| it.kind == Kind::File).map(|it| it.base.given_up()));
         let shown = self.tree.at(&place).cloned();
         let conflict = shown.as_ref().and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
         let (mut theirs, keeps_base) = (theirs, conflict == Some(ConflictKind::Rename));
@@ -372,7 +372,7 @@ impl State {
     fn discard(&mut self, id: Id) -> io::Result<()> {
         self.tree.child_ids(id).into_iter().try_for_each(|child| self.discard(child))?;
         let node = self.node(id)?;
-        let items = node.given_up().into_iter().collect();
+        let items = node.given_up();
         self.remove(By::Us, Node { base: None, ..node }, items)
     }
 

@@ -1,14 +1,19 @@
 //! A content's last copy goes once somebody has given it up, in whatever way, and not before.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use nix::errno::Errno;
 
 use super::device::Device;
 use super::moves::all_reach_the_share;
-use super::stick::devices;
+use super::stick::{Stick, devices, named};
+use crate::cache::{Node, Problem};
 use crate::overlay::Choice;
-use crate::remote::twin::{Fault, Op};
+use crate::overlay::attributes::SetAttrs;
+use crate::remote::twin::{Fault, Op, Profile, Twin};
+use crate::replaylog::By;
+use crate::types::{Clock, ManualClock, Time};
 
 fn while_unmounted(device: &Device, content: &str) {
     device.stop();
@@ -113,4 +118,172 @@ fn a_file_under_another_spelling_holds_a_content_where_the_share_tells_them_apar
     device.put("a", "the new one");
     stick.push(&device);
     device.settles_on(&[("A", "old"), ("a", "the new one")]);
+}
+
+/// `one` has read all of `files`, and `two` has only listed them.
+fn read_and_listed(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
+    let ([one, two], stick) = devices::<2>(&[]);
+    files.iter().for_each(|(name, content)| (one.share.put(name, content), one.pass(60)).1);
+    one.sync().unwrap();
+    one.agree();
+    two.sync().unwrap();
+    two.list("").unwrap();
+    [&one, &two].iter().for_each(|it| it.fs().disconnect().unwrap());
+    ([one, two], stick)
+}
+
+#[test]
+fn deletions_of_equal_files_reach_a_device_that_never_fetched_them() {
+    let ([one, two], stick) = read_and_listed(&[("a", "same"), ("b", "same"), ("c", "c")]);
+    for name in ["a", "b"] {
+        one.remove(name).unwrap();
+        stick.carry(&one, &two);
+        one.pass(60);
+    }
+    two.settles_on(&[("c", "c")]);
+}
+
+#[test]
+fn a_file_in_doubt_can_be_deleted_or_saved_over() {
+    for is_saved in [false, true] {
+        let ([one], stick) = devices::<1>(&[("a", "aaa"), ("c", "c")]);
+        stick.push(&one);
+        one.put("c", "d");
+        stick.push(&one);
+        // As a loss of power leaves a file whose write reached the disk before its record did.
+        let (mut node, path) = (one.node("a").unwrap(), one.dir.path().join("a"));
+        std::fs::write(&path, "torn").unwrap();
+        node.seal_written(&path.metadata().unwrap());
+        one.fs().state().put(By::Us, Node { problem: Problem::doubt("torn"), ..node }).unwrap();
+        if is_saved {
+            (one.put("t", "new"), one.rename("t", "a")).1
+        } else {
+            one.remove("a").unwrap()
+        }
+        one.settles_on(&[("c", "d"), ("a", "new")][..1 + usize::from(is_saved)]);
+    }
+}
+
+#[test]
+fn ordinary_acts_on_every_share() {
+    type Way = (&'static str, fn(&Device), &'static [(&'static str, &'static str)]);
+    fn date(it: &Device, seconds: i64) {
+        let mtime = Some(Time(it.clock.now().0 + seconds * 1_000_000_000));
+        it.set("a", SetAttrs { mtime, ..SetAttrs::default() }).unwrap();
+    }
+    fn rest(it: &Device) {
+        (it.pass(60), it.sync().unwrap(), it.pass(60), it.fs().disconnect().unwrap());
+    }
+    let ways: [Way; 12] = [
+        ("put", |it| it.put("a", "new"), &[("a", "new")]),
+        ("rm", |it| it.remove("a").unwrap(), &[]),
+        ("cut", |it| it.set("a", SetAttrs { size: Some(0), ..SetAttrs::default() }).unwrap(), &[("a", "")]),
+        ("touch, rm", |it| (date(it, 0), it.remove("a").unwrap()).1, &[]),
+        ("touch, sync, rm", |it| (date(it, 0), rest(it), it.remove("a").unwrap()).2, &[]),
+        ("touch, sync, put", |it| (date(it, 0), rest(it), it.put("a", "new")).2, &[("a", "new")]),
+        ("backdate, rm", |it| (date(it, -99999), it.remove("a").unwrap()).1, &[]),
+        ("postdate, sync, put", |it| (date(it, 99999), rest(it), it.put("a", "new")).2, &[("a", "new")]),
+        ("put, sync, rm", |it| (it.put("a", "2"), rest(it), it.remove("a").unwrap()).2, &[]),
+        ("put, sync, put", |it| (it.put("a", "2"), rest(it), it.put("a", "new")).2, &[("a", "new")]),
+        ("mv, put", |it| (it.rename("a", "b"), it.put("b", "new")).1, &[("b", "new")]),
+        ("mv, rm", |it| (it.rename("a", "b"), it.remove("b").unwrap()).1, &[]),
+    ];
+    let mut failed = Vec::new();
+    for (name, way, wanted) in ways {
+        for (at, profile) in Profile::ALL.into_iter().enumerate() {
+            for (reads, sender, skew) in (0..16).map(|n| ([n & 1 > 0, n & 2 > 0], n >> 2 & 1, (n as i64 >> 3) * 600)) {
+                let run = || {
+                    let clock = Arc::new(ManualClock::default());
+                    let share = Twin::new(profile, clock.clone());
+                    share.shift_clock(skew);
+                    let both = [0, 1].map(|n| named(&share, &clock, n));
+                    let (stick, [one, two]) = (Stick::new(&both[0]), &both);
+                    (share.put("a", "first"), one.pass(3600));
+                    for (it, reads) in both.iter().zip(reads) {
+                        (it.list("").unwrap(), reads.then(|| it.text("a")), it.fs().disconnect().unwrap());
+                    }
+                    way(one);
+                    two.sync().unwrap();
+                    (two.pass(60), two.list("").unwrap(), reads[1].then(|| two.text("a")));
+                    two.fs().disconnect().unwrap();
+                    stick.carry(one, two);
+                    both[sender].settles_on(wanted);
+                };
+                if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
+                    failed.push(format!("CASE {name}: profile {at} reads {reads:?} sender {sender} skew {skew}"));
+                }
+            }
+        }
+    }
+    assert!(failed.is_empty(), "\n{}", failed.join("\n"));
+}
+
+fn copy_and_delete(device: &Device, mtime: Option<Time>) {
+    device.put("copy", "old");
+    device.set("copy", SetAttrs { mtime, ..SetAttrs::default() }).unwrap();
+    device.pass(60);
+    device.sync().unwrap();
+    device.remove("copy").unwrap();
+}
+
+#[test]
+fn an_original_is_not_given_up_with_its_duplicate_or_by_an_idle_save() {
+    let firsts: [fn(&Device, &Device, &Stick); 4] = [
+        |one, _, _| copy_and_delete(one, None),
+        |one, _, _| copy_and_delete(one, Some(one.node("a").unwrap().attrs.mtime)),
+        |one, _, _| one.put("a", "old"),
+        |one, two, stick| (two.put("copy", "old"), stick.push(two), two.remove("copy"), drop(stick.carry(two, one))).3,
+    ];
+    for first in firsts {
+        let ([one, two], stick) = devices::<2>(&[("a", "old")]);
+        first(&one, &two, &stick);
+        one.pass(86400);
+        one.sync().unwrap();
+        one.fs().disconnect().unwrap();
+        one.rename("a", "b");
+        stick.push(&one);
+        one.rename("b", "a");
+        one.pass(60);
+        one.put("b", "new");
+        stick.push(&one);
+        assert!(one.share.rename("a", "b"));
+        all_reach_the_share(&[&one], &["old", "new"]);
+    }
+}
+
+#[test]
+fn a_conflicts_copy_reaches_a_device_that_has_the_loser_once() {
+    for is_edited in [false, true] {
+        let ([one, two, three], stick) = devices::<3>(&[]);
+        one.put("a", "loser");
+        stick.carry(&one, &three);
+        two.put("a", "winner");
+        stick.carry(&two, &one);
+        one.pass(60);
+        one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+        let copy = one.list("").unwrap().into_iter().map(|it| it.0).find(|name| name != Path::new("a")).unwrap();
+        is_edited.then(|| one.try_put(&copy, "edited").unwrap());
+        stick.carry(&one, &three);
+        assert_eq!(three.tree().unwrap(), one.tree().unwrap());
+    }
+}
+
+#[test]
+fn what_was_replaced_before_fates_were_noted_counts_as_given_up() {
+    for is_sent in [false, true] {
+        let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+        one.put("a", "unsent");
+        stick.carry(&one, &two);
+        is_sent.then(|| (two.sync().unwrap(), two.fs().disconnect().unwrap()));
+        one.pass(60);
+        one.put("a", "the last");
+        stick.push(&one);
+        one.stop();
+        let history = rusqlite::Connection::open(one.dir.path().join(".stashfs/history.db")).unwrap();
+        history.execute_batch("DROP TABLE given_up; DROP TABLE owed").unwrap();
+        drop(history);
+        one.start();
+        (!is_sent).then(|| (stick.carry(&one, &two), two.settles_on(&[("a", "the last")])));
+        one.settles_on(&[("a", "the last")]);
+    }
 }

@@ -7,7 +7,6 @@ use super::intake::{Intake, busy, held};
 use super::returns::is_edit;
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Theirs};
 use crate::history::Version;
-use crate::replaylog::record::Item;
 use crate::replaylog::resolve::Choice;
 use crate::replaylog::settings::Policy;
 use crate::replaylog::state::By;
@@ -60,7 +59,7 @@ impl Intake<'_, '_> {
                     node.id,
                     format!("with the changes of {}", Bytes::from(self.device)),
                 ));
-                items.extend(node.given_up().into_iter().chain([Item::given_up(head.print())]));
+                items.extend(node.given_up().into_iter().chain([theirs.given_up()]));
                 self.conclude(meeting, (version, items), Some((content, hash, stamp.mtime)), |_| {})?;
                 self.taken.merged += 1;
                 self.adopt_base(*key, change, Some(&import))

@@ -28,11 +28,11 @@ impl Exchange<'_> {
         let left = left_behind(offer.changes.values(), |id| offer.versions.get(&id));
         let given_up: BTreeMap<_, _> =
             left.into_iter().filter(|version| !spared.contains(&version.id)).map(|it| (it.id, it.print())).collect();
-        // The share may have shown it under a later time than its version has.
+        // The share may have shown it under another time than its version has.
         let bases = offer.changes.values().filter_map(|change| change.base.as_ref());
         let bases = bases.filter(|base| base.version.is_some_and(|id| given_up.contains_key(&id)));
-        let prints = given_up.values().copied().chain(bases.map(|base| Print::new(base.stamp, base.hash)));
-        Ok(self.engine.history.give_up(prints, self.engine.clock.now())?)
+        let bases = bases.map(|base| (Print::new(base.stamp, base.hash), None));
+        Ok(self.engine.history.give_up(given_up.iter().map(|(id, print)| (*print, Some(*id))).chain(bases))?)
     }
 
     /// A pull never drops what is owed. So what no unsent file has any longer was sent, or given up.
@@ -63,14 +63,14 @@ fn left_behind<'a, 'b>(
     for change in changes {
         let head = change.version.and_then(&find);
         left.extend(head.filter(|_| !change.is_alive()));
-        waiting.extend(head);
+        waiting.extend(head.map(|head| (head, change.is_alive())));
     }
-    while let Some(version) = waiting.pop() {
-        if seen.insert(version.id) {
+    while let Some((version, is_held)) = waiting.pop() {
+        if seen.insert((version.id, is_held)) {
             for parent in version.parents.iter().filter_map(|id| find(*id)) {
-                let is_replaced = !version.is_later_sighting() && !parent.print().has_bytes_of(&version.print());
-                left.extend(is_replaced.then_some(parent));
-                waiting.push(parent);
+                let is_still_held = is_held && parent.print().has_bytes_of(&version.print());
+                left.extend((!version.is_later_sighting() && !is_still_held).then_some(parent));
+                waiting.push((parent, is_still_held));
             }
         }
     }

@@ -46,12 +46,13 @@ impl Intake<'_, '_> {
         let ours = self.exchange.engine.history.ancestry(row.change.version)?;
         let order = ours.order(&self.theirs(change.version)?);
         // What they started from is known by its place on the share, even where its time was changed.
-        let is_their_base =
-            row.change.base.as_ref().zip(change.base.as_ref()).is_some_and(|(ours, theirs)| ours.is_like(theirs));
+        let bases = row.change.base.as_ref().zip(change.base.as_ref());
+        let alike = bases.filter(|(own, theirs)| own.is_like(theirs) && is_sent(&row.change, ours.head()));
+        let Some((own, theirs)) = alike else { return Ok(order) };
+        // What was never fetched has nothing else to be known by.
+        let is_deleted = row.change.is_alive() && !change.is_alive() && own.hash.is_none() && own.path == theirs.path;
         Ok(match order {
-            Order::Apart(bases) if bases.is_empty() && is_their_base && is_sent(&row.change, ours.head()) => {
-                Order::Behind(change.base.as_ref().and_then(|base| base.hash))
-            }
+            Order::Ahead | Order::Apart(_) if is_deleted || !order.is_related() => Order::Behind(theirs.hash),
             order => order,
         })
     }

@@ -66,8 +66,8 @@ impl Engine {
             Choice::Both => (false, false),
             _ => (*choice != Choice::Theirs, *choice != Choice::Mine),
         };
-        items.extend(loses_theirs.then(|| Item::given_up(theirs.print())));
-        items.extend(mine.node.given_up().filter(|_| loses_mine));
+        items.extend(loses_theirs.then(|| theirs.given_up()));
+        items.extend(mine.node.given_up().into_iter().filter(|_| loses_mine));
         if let Some(((content, hash), mtime)) = new {
             node.attrs.mtime = mtime;
             state.replace(node, content, hash, items)?;

@@ -38,8 +38,8 @@ impl<'a> Holdings<'a> {
 
     fn like(&self, print: Print) -> impl Iterator<Item = Survivor<'a>> {
         let keys = |near: RangeInclusive<Print>| (*near.start(), Key(0))..=(*near.end(), Key(u64::MAX));
-        let near = print.near().flat_map(move |near| self.living.range(keys(near)));
-        near.filter(move |((other, _), _)| other.is_like(&print)).map(|(_, held)| *held)
+        let near = print.near().into_iter().flat_map(move |near| self.living.range(keys(near)));
+        near.filter(move |((other, _), _)| other.has_bytes_of(&print)).map(|(_, held)| *held)
     }
 }
 
@@ -106,7 +106,7 @@ impl<'a> Intake<'a, '_> {
         let (engine, survivors) = (self.exchange.engine, self.survivors(node, change)?);
         if !self.exchange.is_for_share() {
             // To graft is to ask for this.
-            return engine.state().commit(By::Us, node.given_up().into_iter().collect());
+            return engine.state().commit(By::Us, node.given_up());
         }
         for (other, head) in &survivors {
             if self.has_elsewhere(node, other, head)? {

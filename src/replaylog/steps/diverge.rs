@@ -119,7 +119,7 @@ impl Engine {
             (node.version, node.touched.mtime) = (Some(version.id), false);
             items.push(Item::Version(node.id, version));
         }
-        items.push(Item::given_up(theirs.base.print()));
+        items.push(theirs.base.given_up());
         node.rebase(theirs.base);
         node.conflict = None;
         items.push(state.event_on("merged", node.id, "both sides' changes are in it"));

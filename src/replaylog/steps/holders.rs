@@ -61,13 +61,13 @@ impl Engine {
         let Some(base) = holder.base.as_ref().filter(|_| !holder.is_edited()) else {
             let owed = Print { hash: holder.hash(), ..print };
             // An exchange that is under way has read what is owed already, and may be about to drop the holder.
-            let Some(_no_exchange) = self.exchanging.try_lock() else { return Err(Fault::Replan) };
+            let Some(no_exchange) = self.exchanging.try_lock() else { return Err(Fault::Replan) };
             let mut state = self.state();
             if !state.tree.get(holder.id).is_some_and(|now| now.print() == holder.print() && now.is_edited()) {
                 return Err(Fault::Replan);
             }
             state.commit(By::Us, vec![Item::Fate(Fate::Owed(owed))])?;
-            drop(state);
+            drop((state, no_exchange));
             return Ok(self.sync_disk().map(|()| true)?);
         };
         let Some(path) = self.path_of(&base.place) else { return Ok(false) };

@@ -10,7 +10,6 @@ use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
 use crate::remote::Stat;
 use crate::replaylog::engine::Engine;
-use crate::replaylog::record::Item;
 use crate::replaylog::verdict::{self, Shown};
 use crate::types::{Hash, Id, Kind, Stamp, VersionId};
 
@@ -140,7 +139,7 @@ impl Engine {
                         node.id,
                         "a write in place was cut short, and is finished",
                     ));
-                    items.push(Item::given_up(theirs.base.print()));
+                    items.push(theirs.base.given_up());
                     (theirs.base, Outcome::Learned)
                 } else {
                     // Somebody else has written to it too. Merging that as an edit would bring our cut back.
