@@ -20,20 +20,23 @@ const CHAIN: usize = 16;
 #[serde(rename_all = "snake_case")]
 pub enum Fate {
     /// Somebody wrote over it, deleted it, merged it or chose against it.
-    GivenUp(Print, Option<VersionId>),
-    /// Somebody renamed a file that has it, or saved it unchanged. What was given up before was at most a copy.
-    Wanted(Print, Option<VersionId>),
-    /// It is being taken off the share. Unless it was given up, an unsent file here may be its last copy.
-    Owed(Print),
+    GivenUp(VersionId),
+    /// Likewise, where the version is not known, or is another device's and may have another id here.
+    GivenUpLike(Print),
+    /// It was written over with the very same bytes.
+    Wanted(VersionId),
+    /// It is being taken off the share. Unless its version was given up, an unsent file here may be its last copy.
+    Owed(Hash, Option<VersionId>),
 }
 
 impl Fate {
-    /// Whether this gives `print` up, if it says anything of that.
-    pub fn gives_up(&self, print: Print) -> Option<bool> {
-        match self {
-            Self::GivenUp(own, _) => own.is_like(&print).then_some(true),
-            Self::Wanted(own, _) => own.is_like(&print).then_some(false),
-            Self::Owed(_) => None,
+    /// Whether this gives a content up, if it says anything of that.
+    pub fn gives_up(&self, print: Print, version: Option<VersionId>) -> Option<bool> {
+        match *self {
+            Self::GivenUp(id) => (Some(id) == version).then_some(true),
+            Self::GivenUpLike(own) => own.is_like(&print).then_some(true),
+            Self::Wanted(id) => (Some(id) == version).then_some(false),
+            Self::Owed(..) => None,
         }
     }
 }
@@ -43,7 +46,7 @@ fn blob(print: &Print) -> &[u8] {
 }
 
 fn exist(db: &Connection) -> rusqlite::Result<bool> {
-    has_table(db, "owed")
+    has_table(db, "given_up_versions")
 }
 
 pub(super) fn prepare(db: &Connection) -> rusqlite::Result<()> {
@@ -52,7 +55,7 @@ pub(super) fn prepare(db: &Connection) -> rusqlite::Result<()> {
 
 /// A history that has books and no fates is from before they were noted. What no file shows there counts as given up.
 pub(super) fn upgrade(db: &Connection) -> rusqlite::Result<()> {
-    const GONE: &str = "INSERT OR IGNORE INTO given_up SELECT size, mtime, coalesce(hash, x'') FROM versions
+    const GONE: &str = "INSERT OR IGNORE INTO given_up_versions SELECT id FROM versions
         WHERE id NOT IN (SELECT version FROM (
             SELECT version, max(looks.since) FROM places JOIN looks ON place = id WHERE until IS NULL GROUP BY place
         ) WHERE version IS NOT NULL)";
@@ -62,78 +65,71 @@ pub(super) fn upgrade(db: &Connection) -> rusqlite::Result<()> {
 /// The tables must have been prepared.
 pub(super) fn record(db: &Connection, fate: Fate) -> rusqlite::Result<()> {
     match fate {
-        Fate::GivenUp(print, version) => {
-            for print in guises(db, print, version)? {
-                let values = params![print.size.cast_signed(), print.mtime.0, blob(&print)];
-                if db.prepare_cached("INSERT OR IGNORE INTO given_up VALUES (?, ?, ?)")?.execute(values)? > 0 {
-                    db.prepare_cached("DELETE FROM owed WHERE hash = ?")?.execute([blob(&print)])?;
-                }
-            }
+        Fate::GivenUp(id) => {
+            let mut insert = db.prepare_cached("INSERT OR IGNORE INTO given_up_versions VALUES (?)")?;
+            guises(db, id)?.into_iter().try_for_each(|id| insert.execute([id.0]).map(drop))
         }
-        Fate::Wanted(print, version) => {
-            let mut delete = db.prepare_cached("DELETE FROM given_up WHERE size = ? AND mtime = ? AND hash = ?")?;
-            for print in guises(db, print, version)? {
-                if let Some(like) = find(db, print)? {
-                    delete.execute(params![like.size.cast_signed(), like.mtime.0, blob(&like)])?;
-                }
-            }
+        Fate::GivenUpLike(print) => {
+            let values = params![print.size.cast_signed(), print.mtime.0, blob(&print)];
+            db.prepare_cached("INSERT OR IGNORE INTO given_up VALUES (?, ?, ?)")?.execute(values).map(drop)
         }
-        Fate::Owed(print @ Print { hash: Some(hash), .. }) if find(db, print)?.is_none() => {
-            db.prepare_cached("INSERT OR IGNORE INTO owed VALUES (?)")?.execute([hash.0])?;
-        }
-        Fate::Owed(_) => {}
+        Fate::Wanted(id) => db.prepare_cached("DELETE FROM given_up_versions WHERE id = ?")?.execute([id.0]).map(drop),
+        Fate::Owed(_, version) if has_version(db, version)? => Ok(()),
+        Fate::Owed(hash, _) => db.prepare_cached("INSERT OR IGNORE INTO owed VALUES (?)")?.execute([hash.0]).map(drop),
     }
-    Ok(())
 }
 
-/// One file's content under each time that it has had: a touch, a join or a copy that was set apart changes no byte.
-fn guises(db: &Connection, print: Print, version: Option<VersionId>) -> rusqlite::Result<BTreeSet<Print>> {
-    let (mut prints, mut waiting) = (BTreeSet::from([print]), Vec::from_iter(version));
-    for _ in 0..CHAIN {
-        let Some(id) = waiting.pop() else { break };
-        let Some(found) = versions::rank(db, id)?.map(|rank| versions::load(db, rank)).transpose()? else { continue };
-        let is_own = Some(id) == version && found.size == print.size && found.hash.zip(print.hash).is_none();
-        if is_own || found.print().has_bytes_of(&print) {
-            prints.insert(found.print());
-            waiting.extend(found.parents);
+/// A version, and those that lead up to it with its content: a touch, a join or a copy that is set apart changes no byte.
+fn guises(db: &Connection, id: VersionId) -> rusqlite::Result<Vec<VersionId>> {
+    let load = |id| versions::rank(db, id)?.map(|rank| versions::load(db, rank)).transpose();
+    let (mut ids, mut waiting) = (vec![id], Vec::from_iter(load(id)?));
+    while let Some(version) = waiting.pop().filter(|_| ids.len() < CHAIN) {
+        for (at, parent) in version.parents.iter().enumerate() {
+            // Any but the first may be a file that only had the name before.
+            let is_it = |it: Print| it.is_like(&version.print()) || (at == 0 && it.has_bytes_of(&version.print()));
+            if let Some(parent) = load(*parent)?.filter(|parent| is_it(parent.print())) {
+                ids.push(parent.id);
+                waiting.push(parent);
+            }
         }
     }
-    Ok(prints)
+    Ok(ids)
 }
 
-/// What was given up that is like `print`.
-fn find(db: &Connection, print: Print) -> rusqlite::Result<Option<Print>> {
-    const HASHED: &str = "SELECT mtime, hash FROM given_up INDEXED BY given_up_by_hash
+fn has_version(db: &Connection, id: Option<VersionId>) -> rusqlite::Result<bool> {
+    id.map_or(Ok(false), |id| db.prepare_cached("SELECT 1 FROM given_up_versions WHERE id = ?")?.exists([id.0]))
+}
+
+fn has_like(db: &Connection, print: Print) -> rusqlite::Result<bool> {
+    const HASHED: &str = "SELECT mtime FROM given_up INDEXED BY given_up_by_hash
         WHERE hash IN (?4, x'') AND size = ?1 AND mtime BETWEEN ?2 AND ?3";
-    const ANY: &str = "SELECT mtime, hash, ?4 FROM given_up WHERE size = ?1 AND mtime BETWEEN ?2 AND ?3";
+    const ANY: &str = "SELECT mtime, ?4 FROM given_up WHERE size = ?1 AND mtime BETWEEN ?2 AND ?3";
     let mut select = db.prepare_cached(if print.hash.is_some() { HASHED } else { ANY })?;
-    let of_row = |row: &rusqlite::Row| {
-        Ok(Print { mtime: Time(row.get(0)?), hash: row.get_ref(1)?.as_blob()?.try_into().ok().map(Hash), ..print })
-    };
     for reach in [0, COARSEST] {
         let (from, to) = (print.mtime.0.saturating_sub(reach), print.mtime.0.saturating_add(reach));
-        let mut near = select.query_map(params![print.size.cast_signed(), from, to, blob(&print)], of_row)?;
-        if let Some(like) = near.find(|other| other.as_ref().map_or(true, |other| other.is_like(&print))) {
-            return like.map(Some);
+        for other in select.query_map(params![print.size.cast_signed(), from, to, blob(&print)], |row| row.get(0))? {
+            if print.mtime.rounds_to(Time(other?)) {
+                return Ok(true);
+            }
         }
     }
-    Ok(None)
+    Ok(false)
 }
 
 impl History {
     /// An empty file is nothing to lose, and counts as given up.
-    pub fn is_given_up(&self, print: Print) -> Result<bool, Error> {
-        Ok(print.size == 0 || self.database.read(|db| Ok(exist(db)? && find(db, print)?.is_some()))?)
+    pub fn is_given_up(&self, print: Print, version: Option<VersionId>) -> Result<bool, Error> {
+        let is_noted = |db: &Connection| Ok(exist(db)? && (has_version(db, version)? || has_like(db, print)?));
+        Ok(print.size == 0 || self.database.read(is_noted)?)
     }
 
     /// Records durably what another device says was given up.
     pub fn give_up(&self, contents: impl Iterator<Item = (Print, Option<VersionId>)>) -> Result<(), Error> {
         let mut new = Vec::new();
-        for (print, id) in contents {
-            // Each device gives a merge its own time.
-            let own = id.map(|id| self.version(id)).transpose()?.flatten().map(|own| own.print());
-            for print in BTreeSet::from_iter(own.filter(|own| own.has_bytes_of(&print)).into_iter().chain([print])) {
-                new.extend((!self.is_given_up(print)?).then_some(Fate::GivenUp(print, None)));
+        for (print, id) in contents.filter(|(print, _)| print.size > 0) {
+            let has_it = |db: &Connection| if id.is_some() { has_version(db, id) } else { has_like(db, print) };
+            if !self.database.read(|db| Ok(exist(db)? && has_it(db)?))? {
+                new.extend([Fate::GivenUpLike(print)].into_iter().chain(id.map(Fate::GivenUp)));
             }
         }
         for fates in new.chunks(BATCH) {

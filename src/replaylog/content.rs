@@ -7,7 +7,7 @@ use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
 use crate::cache::{Body, Cached, Fate, Frozen, Node, Scratch, UndoStore};
-use crate::history::{self, Origin, Print};
+use crate::history::{self, Origin};
 use crate::types::{Hash, Id, Stamp};
 
 const PIECE: usize = 1 << 20;
@@ -178,11 +178,12 @@ impl Engine {
             now.version = Some(version.id);
             items.push(Item::Version(id, version));
         }
-        let print = Print::new(Stamp { size: frozen.size, mtime: node.attrs.mtime }, Some(hash));
-        // It was written over while it was being read.
-        items.extend((!current && now.hash() != Some(hash)).then_some(Item::Fate(history::Fate::GivenUp(print, None))));
-        let unchanged = now.base.as_ref().filter(|base| current && base.hash == Some(hash));
-        items.extend(unchanged.map(|base| Item::Fate(history::Fate::Wanted(base.print(), base.version))));
+        // It was written over while it was being read, or else with what it had.
+        let fate = now.version.and_then(|id| match current {
+            false => (now.hash() != Some(hash)).then_some(history::Fate::GivenUp(id)),
+            true => is_base.then_some(history::Fate::Wanted(id)),
+        });
+        items.extend(fate.map(Item::Fate));
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
         now.withdraw(self.clock.now());

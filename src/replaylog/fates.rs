@@ -10,8 +10,12 @@ use super::engine::Engine;
 use super::record::Item;
 use super::state::{By, State};
 use crate::cache::{Base, Node};
-use crate::history::{Fate, Note, Print};
+use crate::history::{Fate, Note, Print, Version};
 use crate::types::{Kind, Stamp, VersionId};
+
+fn given_up(print: Print, version: Option<VersionId>) -> Item {
+    Item::Fate(version.map_or(Fate::GivenUpLike(print), Fate::GivenUp))
+}
 
 impl Base {
     pub(super) fn print(&self) -> Print {
@@ -19,7 +23,7 @@ impl Base {
     }
 
     pub(super) fn given_up(&self) -> Item {
-        Item::Fate(Fate::GivenUp(self.print(), self.version))
+        given_up(self.print(), self.version)
     }
 }
 
@@ -31,40 +35,33 @@ impl Node {
         is_known.then(|| self.base.as_ref().filter(|_| self.cached.is_none()).map_or(own, Base::print))
     }
 
-    /// Its content as it shows here, and as the share has it under another time.
-    fn guises(&self) -> impl Iterator<Item = (Print, Option<VersionId>)> {
-        let own = self.print();
-        let is_alike = |base: &&Base| own.is_some_and(|own| own != base.print() && own.has_bytes_of(&base.print()));
-        let base = self.base.as_ref().filter(is_alike).map(|base| (base.print(), base.version));
-        own.map(|own| (own, self.version)).into_iter().chain(base)
-    }
-
     /// For a record in which the user's command or choice does away with its content.
     pub fn given_up(&self) -> Vec<Item> {
-        self.guises().map(|(print, version)| Item::Fate(Fate::GivenUp(print, version))).collect()
-    }
-}
-
-/// What a change of one node says of its content. `new` is `None` if it loses its name.
-fn implied(by: By, old: &Node, new: Option<&Node>) -> Vec<Item> {
-    match new {
-        None if by == By::Us => Vec::new(),
-        // It may only be torn. To send it all the same, or to remove it, is to give up what it replaces.
-        Some(new) if new.is_in_doubt() => Vec::new(),
-        _ if old.is_in_doubt() && old.is_unhashed() && new.is_none_or(Node::is_edited) => {
-            new.unwrap_or(old).base.iter().map(Base::given_up).collect()
-        }
-        None => old.given_up(),
-        // Whoever put a file into DIR in the place of an uncached one had not seen that.
-        Some(new) if new.is_unhashed() && (old.cached.is_some() || new.base.is_some()) => old.given_up(),
-        Some(new) if by == By::Program && old.place != new.place => {
-            old.guises().map(|(print, version)| Item::Fate(Fate::Wanted(print, version))).collect()
-        }
-        Some(_) => Vec::new(),
+        let Some(own) = self.print().filter(|own| own.size > 0) else { return Vec::new() };
+        let base = self.base.iter().filter(|base| base.version != self.version && own.has_bytes_of(&base.print()));
+        // Another device's version may be what is known here under another id.
+        let abroad = self.travelled.then(|| given_up(own, None));
+        base.map(Base::given_up).chain([given_up(own, self.version)]).chain(abroad).collect()
     }
 }
 
 impl State {
+    /// What a change of one file says of its content. `new` is `None` if it loses its name.
+    fn implied(&self, by: By, old: &Node, new: Option<&Node>) -> Vec<Item> {
+        match new {
+            None if by == By::Us || self.tree.is_linked(old.ino) => Vec::new(),
+            // It may only be torn. To send it all the same, or to remove it, is to give up what it replaces.
+            Some(new) if new.is_in_doubt() => Vec::new(),
+            _ if old.is_in_doubt() && old.is_unhashed() && new.is_none_or(Node::is_edited) => {
+                new.unwrap_or(old).base.iter().map(Base::given_up).collect()
+            }
+            None => old.given_up(),
+            // Whoever put a file into DIR in the place of an uncached one had not seen that.
+            Some(new) if new.is_unhashed() && (old.cached.is_some() || new.base.is_some()) => old.given_up(),
+            Some(_) => Vec::new(),
+        }
+    }
+
     /// The fates that a record's items imply, and those among them.
     pub(super) fn fates(&self, by: By, items: &[Item]) -> Vec<Fate> {
         let changes = items.iter().filter_map(|item| match item {
@@ -73,13 +70,9 @@ impl State {
             _ => None,
         });
         let files = changes.filter(|(old, _)| old.kind == Kind::File);
-        let implied: Vec<Item> = files.flat_map(|(old, new)| implied(by, old, new)).collect();
+        let implied: Vec<Item> = files.flat_map(|(old, new)| self.implied(by, old, new)).collect();
         let fate = |item: &Item| if let Item::Fate(fate) = item { Some(*fate) } else { None };
-        let counts = |(Fate::GivenUp(print, _) | Fate::Wanted(print, _) | Fate::Owed(print)): &Fate| print.size > 0;
-        let mut fates: Vec<Fate> = implied.iter().chain(items).filter_map(fate).filter(counts).collect();
-        // A file may be renamed over one that cannot be told from it.
-        fates.sort_by_key(|fate| !matches!(fate, Fate::Wanted(..)));
-        fates
+        implied.iter().chain(items).filter_map(fate).collect()
     }
 
     /// Changes that were logged before fates were have given up what they replace.
@@ -97,23 +90,29 @@ impl State {
 }
 
 impl Engine {
-    /// Whether a content was given up, under this time or under that of its version. It writes nothing, so that a full
-    /// disk does not stop replay.
+    /// Whether a content was given up, as far as its own version shows. It writes nothing, so that a full disk does not
+    /// stop replay.
     pub(super) fn is_given_up(&self, print: Print, version: Option<VersionId>) -> io::Result<bool> {
-        let is_noted = |print| {
-            let _steady = self.noting.lock();
-            let says = |note: &Note| if let Note::Fate(fate) = note { fate.gives_up(print) } else { None };
-            let noted = self.state().notes.iter().rev().find_map(|(_, notes)| notes.iter().rev().find_map(says));
-            noted.map_or_else(|| io::Result::Ok(self.history.is_given_up(print)?), Ok)
-        };
-        if print.size == 0 || is_noted(print)? {
-            return Ok(true);
+        let _steady = self.noting.lock();
+        let says = |note: &Note| if let Note::Fate(fate) = note { fate.gives_up(print, version) } else { None };
+        let noted = self.state().notes.iter().rev().find_map(|(_, notes)| notes.iter().rev().find_map(says));
+        Ok(noted.map_or_else(|| self.history.is_given_up(print, version), Ok)?)
+    }
+
+    /// Whether it was given up as an ancestor of one of `heads`. A join, and each device's sighting, has an id of its own.
+    pub(super) fn is_given_up_below(&self, print: Print, heads: &[Option<VersionId>]) -> io::Result<bool> {
+        for head in heads {
+            let ancestry = self.history.ancestry(*head)?;
+            // A touch leaves it the same file.
+            let parent = |it: &&Version| ancestry.get(*it.parents.first().filter(|_| it.is_later_sighting())?);
+            let times = std::iter::successors(ancestry.head(), parent).take_while(|it| it.print().has_bytes_of(&print));
+            let alike = ancestry.versions().iter().filter(|version| version.print().is_like(&print));
+            for version in times.take(ancestry.versions().len()).chain(alike) {
+                if self.is_given_up(version.print(), Some(version.id))? {
+                    return Ok(true);
+                }
+            }
         }
-        let version = version.map(|id| self.history.version(id)).transpose()?.flatten().map(|version| version.print());
-        version
-            .filter(|own| {
-                own.size == print.size && own.hash.zip(print.hash).is_none_or(|(a, b)| a == b) && *own != print
-            })
-            .map_or(Ok(false), is_noted)
+        Ok(false)
     }
 }

@@ -9,11 +9,11 @@ fn print(content: Option<&str>, mtime: i64) -> Print {
 }
 
 #[test]
-fn a_content_is_given_up_under_its_own_time_until_it_is_wanted() -> Outcome {
+fn another_devices_content_is_given_up_under_its_own_time() -> Outcome {
     let (_dir, history) = fresh()?;
-    assert!(!history.is_given_up(print(Some("gone"), 10))?);
-    let fates = [Fate::GivenUp(print(Some("gone"), 10), None), Fate::GivenUp(print(None, 20), None)];
-    note(&history, fates.map(Note::Fate))?;
+    assert!(!history.is_given_up(print(Some("gone"), 10), None)?);
+    let gone = [print(Some("gone"), 10), print(None, 20)];
+    history.give_up(gone.map(|print| (print, None)).into_iter())?;
     let rounded = Print { mtime: Time(20 * SECOND), ..print(Some("seen"), 0) };
     for (print, is_given_up) in [
         (print(Some("gone"), 10), true),
@@ -25,23 +25,22 @@ fn a_content_is_given_up_under_its_own_time_until_it_is_wanted() -> Outcome {
         (rounded, true),
         (Print { size: 5, ..rounded }, false),
     ] {
-        assert_eq!(history.is_given_up(print)?, is_given_up, "{print:?}");
-        assert_eq!(fates.iter().any(|fate| fate.gives_up(print) == Some(true)), is_given_up, "{print:?}");
+        assert_eq!(history.is_given_up(print, None)?, is_given_up, "{print:?}");
+        assert_eq!(gone.iter().any(|it| Fate::GivenUpLike(*it).gives_up(print, None) == Some(true)), is_given_up);
     }
-    note(&history, [Note::Fate(Fate::Wanted(rounded, None))])?;
-    assert!(!history.is_given_up(print(None, 20))? && history.is_given_up(print(None, 10))?);
     Ok(())
 }
 
 #[test]
-fn what_is_given_up_is_not_owed() -> Outcome {
+fn a_version_is_given_up_and_not_owed_until_it_is_wanted() -> Outcome {
     let (_dir, history) = fresh()?;
-    let [early, late, kept] = ["early", "late", "kept"].map(|content| print(Some(content), 1));
-    history.give_up([(early, None)].into_iter())?;
-    note(&history, [early, late, kept].map(|print| Note::Fate(Fate::Owed(print))))?;
-    history.give_up([(late, None)].into_iter())?;
-    assert_eq!(Vec::from_iter(history.owed()?), [Hash::of(b"kept")]);
-    history.stop_owing(&[Hash::of(b"kept")])?;
+    let (print, hash, id) = (print(Some("gone"), 1), Hash::of(b"gone"), VersionId([1; 16]));
+    note(&history, [Fate::GivenUp(id), Fate::Owed(hash, Some(id))].map(Note::Fate))?;
+    assert!(history.is_given_up(print, Some(id))? && !history.is_given_up(print, Some(VersionId([2; 16])))?);
+    assert!(history.owed()?.is_empty());
+    note(&history, [Fate::Wanted(id), Fate::Owed(hash, Some(id))].map(Note::Fate))?;
+    assert_eq!((history.is_given_up(print, Some(id))?, Vec::from_iter(history.owed()?)), (false, vec![hash]));
+    history.stop_owing(&[hash])?;
     assert!(history.owed()?.is_empty());
     Ok(())
 }

@@ -210,7 +210,7 @@ fn ordinary_acts_on_every_share() {
                     both[sender].settles_on(wanted);
                 };
                 if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
-                    failed.push(format!("CASE {name}: profile {at} reads {reads:?} sender {sender} skew {skew}"));
+                    failed.push(format!("{name}: profile {at} reads {reads:?} sender {sender} skew {skew}"));
                 }
             }
         }
@@ -280,10 +280,50 @@ fn what_was_replaced_before_fates_were_noted_counts_as_given_up() {
         stick.push(&one);
         one.stop();
         let history = rusqlite::Connection::open(one.dir.path().join(".stashfs/history.db")).unwrap();
-        history.execute_batch("DROP TABLE given_up; DROP TABLE owed").unwrap();
+        history.execute_batch("DROP TABLE given_up_versions; DROP TABLE given_up; DROP TABLE owed").unwrap();
         drop(history);
         one.start();
         (!is_sent).then(|| (stick.carry(&one, &two), two.settles_on(&[("a", "the last")])));
         one.settles_on(&[("a", "the last")]);
     }
+}
+
+#[test]
+fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
+    const ACTS: [&str; 8] = ["new", "same", "revert", "tmp-same", "backup-same", "touch", "sync", "hand"];
+    let mut failed = Vec::new();
+    for n in 0..512usize {
+        let acts = [n & 7, n >> 3 & 7, n >> 6].map(|at| ACTS[at]);
+        // What is sent before the first push does not travel, so the second device would edit an old copy.
+        if !(acts.contains(&"sync") || acts.contains(&"hand")) || acts == ["new", "sync", "hand"] {
+            continue;
+        }
+        let run = || {
+            let (both, stick) = devices::<2>(&[("a", "first")]);
+            let (mut at, mut now) = (0, "first".to_string());
+            for (step, act) in acts.into_iter().enumerate() {
+                let it = &both[at];
+                match act {
+                    "new" => (now = format!("step {step}"), it.put("a", &now)).1,
+                    "same" => it.put("a", &now),
+                    "revert" => (it.put("a", "oops"), stick.push(it), it.pass(60), it.put("a", &now)).0,
+                    "tmp-same" => (it.put("t", &now), it.rename("t", "a")).1,
+                    "backup-same" => (it.rename("a", "a~"), it.put("a", &now), it.remove("a~").unwrap()).0,
+                    "touch" => {
+                        it.set("a", SetAttrs { mtime: Some(Time(it.clock.now().0)), ..SetAttrs::default() }).unwrap()
+                    }
+                    "sync" => (it.sync().unwrap(), it.fs().disconnect().unwrap()).1,
+                    _ => (stick.carry(it, &both[1 - at]), at = 1 - at).1,
+                }
+                (it.idle(), it.pass(60));
+            }
+            both[at].put("a", "the last");
+            stick.carry(&both[at], &both[1 - at]);
+            [1 - at, at].iter().for_each(|at| both[*at].settles_on(&[("a", "the last")]));
+        };
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
+            failed.push(format!("{acts:?}"));
+        }
+    }
+    assert!(failed.is_empty(), "\n{}", failed.join("\n"));
 }

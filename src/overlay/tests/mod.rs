@@ -18,6 +18,7 @@ mod programs;
 mod races;
 mod recovery;
 mod returns;
+mod siblings;
 mod simulation;
 mod spared;
 mod stick;

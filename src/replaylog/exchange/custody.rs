@@ -16,7 +16,7 @@ impl Engine {
     pub fn with_spared(&self, change: &Change, ancestry: &Ancestry) -> io::Result<Change> {
         let mut spared = Vec::new();
         for version in left_behind([change].into_iter(), |id| ancestry.get(id)) {
-            spared.extend((!self.history.is_given_up(version.print())?).then_some(version.id));
+            spared.extend((!self.history.is_given_up(version.print(), Some(version.id))?).then_some(version.id));
         }
         Ok(Change { spared, ..change.clone() })
     }
@@ -30,8 +30,8 @@ impl Exchange<'_> {
             left.into_iter().filter(|version| !spared.contains(&version.id)).map(|it| (it.id, it.print())).collect();
         // The share may have shown it under another time than its version has.
         let bases = offer.changes.values().filter_map(|change| change.base.as_ref());
-        let bases = bases.filter(|base| base.version.is_some_and(|id| given_up.contains_key(&id)));
-        let bases = bases.map(|base| (Print::new(base.stamp, base.hash), None));
+        let bases = bases.filter_map(|base| Some((Print::new(base.stamp, base.hash), given_up.get(&base.version?)?)));
+        let bases = bases.filter(|(shown, own)| !shown.is_like(own)).map(|(shown, _)| (shown, None));
         Ok(self.engine.history.give_up(given_up.iter().map(|(id, print)| (*print, Some(*id))).chain(bases))?)
     }
 

@@ -89,6 +89,10 @@ impl Intake<'_, '_> {
             let (event, parent) = (self.event(state, &state.tree.path(node.id), "deleted"), node.parent());
             // What they deleted on the share is a later file than our base, which may have been moved from there.
             node.base.take_if(|_| is_gone || is_overtaken);
+            // What was never fetched is compared with what they deleted, and not only by its stamp.
+            for (ours, theirs) in node.base.iter_mut().zip(&change.base) {
+                ours.hash = ours.hash.or(theirs.hash.filter(|_| ours.stamp.rounds_to(theirs.stamp)));
+            }
             let guesses =
                 if is_gone || may_be_moved || is_overtaken { Vec::new() } else { state.guesses(node.id, false)? };
             state.remove(By::Us, node, [vec![event], guesses].concat())?;

@@ -68,7 +68,7 @@ impl<'a> Intake<'a, '_> {
     fn spared_print(&self, node: &Node) -> io::Result<Option<Print>> {
         let engine = self.exchange.engine;
         let Some(print) = node.print().filter(|_| self.exchange.is_for_share()) else { return Ok(None) };
-        if engine.is_given_up(print, node.version)? {
+        if engine.is_given_up(print, node.version)? || engine.is_given_up_below(print, &[node.version])? {
             return Ok(None);
         }
         let version = node.version.map(|id| engine.history.version(id)).transpose()?.flatten();

@@ -4,8 +4,8 @@ use std::io;
 use std::path::Path;
 
 use super::Fault;
-use crate::cache::{Base, Node, Place, Theirs};
-use crate::history::{Fate, Print};
+use crate::cache::{Base, Node, Theirs};
+use crate::history::Fate;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::By;
@@ -34,7 +34,9 @@ impl Engine {
         self.flush_notes()?;
         // Each device gives a merge its own time.
         let own = self.own_ancestor(node, &Theirs { kind: Kind::File, target: None, base: shown.clone() })?;
-        if self.is_given_up(print, own.map_or(shown.version, |own| own.version))? {
+        let own = own.and_then(|own| own.version);
+        let base = node.base.as_ref().and_then(|base| base.version);
+        if self.is_given_up(print, own)? || self.is_given_up_below(print, &[own, shown.version, base, node.version])? {
             return Ok(Holding::Free);
         }
         let known = print.hash.map(|hash| self.history.holders_of(&hash)).transpose().map_err(io::Error::from)?;
@@ -42,41 +44,57 @@ impl Engine {
         for id in known.into_iter().flatten() {
             self.recall(id)?;
             let holder = self.state().tree.get(id).filter(holds).cloned();
-            if holder.map_or(Ok(false), |holder| self.rely_on(&holder, print, &shown.place))? {
+            if holder.map_or(Ok(false), |holder| self.rely_on(&holder, shown))? {
                 return Ok(Holding::Elsewhere);
             }
         }
         // History cannot find a file that was never fetched.
         let holders: Vec<Node> = self.state().tree.nodes().filter(holds).take(HOLDERS).cloned().collect();
         for holder in holders {
-            if self.rely_on(&holder, print, &shown.place)? {
+            if self.rely_on(&holder, shown)? {
                 return Ok(Holding::Elsewhere);
             }
         }
         Ok(Holding::Last)
     }
 
-    /// Whether `holder` keeps the content once `doomed` has lost it. If it has yet to be sent, the content is owed.
-    fn rely_on(&self, holder: &Node, print: Print, doomed: &Place) -> Result<bool, Fault> {
+    /// Whether `holder` keeps the content once `doomed` has gone. If it has yet to be sent, the content is owed.
+    fn rely_on(&self, holder: &Node, doomed: &Base) -> Result<bool, Fault> {
+        if !self.has_same_bytes(holder, doomed)? {
+            return Ok(false);
+        }
         let Some(base) = holder.base.as_ref().filter(|_| !holder.is_edited()) else {
-            let owed = Print { hash: holder.hash(), ..print };
+            let Some(hash) = holder.hash() else { return Ok(false) };
             // An exchange that is under way has read what is owed already, and may be about to drop the holder.
             let Some(no_exchange) = self.exchanging.try_lock() else { return Err(Fault::Replan) };
             let mut state = self.state();
             if !state.tree.get(holder.id).is_some_and(|now| now.print() == holder.print() && now.is_edited()) {
                 return Err(Fault::Replan);
             }
-            state.commit(By::Us, vec![Item::Fate(Fate::Owed(owed))])?;
+            state.commit(By::Us, vec![Item::Fate(Fate::Owed(hash, None))])?;
             drop((state, no_exchange));
             return Ok(self.sync_disk().map(|()| true)?);
         };
         let Some(path) = self.path_of(&base.place) else { return Ok(false) };
-        if let Some(doomed) = self.path_of(doomed).filter(|doomed| folded_path(doomed) == folded_path(&path))
+        if let Some(doomed) = self.path_of(&doomed.place).filter(|doomed| folded_path(doomed) == folded_path(&path))
             && !self.are_two_files(&path, &doomed)?
         {
             return Ok(false);
         }
         Ok(self.remote.stat(&path)?.is_some_and(|stat| stat.stamp.rounds_to(base.stamp)))
+    }
+
+    /// Files that were unpacked together can have one stamp, so what was never fetched is read.
+    fn has_same_bytes(&self, holder: &Node, doomed: &Base) -> Result<bool, Fault> {
+        let hash_of = |base: &Base| -> Result<_, Fault> {
+            let Some(path) = self.path_of(&base.place).filter(|_| base.hash.is_none()) else { return Ok(base.hash) };
+            Ok(self.read_theirs(&path, &base.place, None, false)?.and_then(|there| there.theirs.base.hash))
+        };
+        let held = match (holder.hash(), &holder.base) {
+            (None, Some(base)) => hash_of(base)?,
+            (hash, _) => hash,
+        };
+        Ok(held.is_some() && held == hash_of(doomed)?)
     }
 
     /// Of two paths that a share which folds names takes for one.

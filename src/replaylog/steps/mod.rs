@@ -172,7 +172,7 @@ impl Engine {
         let is_unchecked =
             !self.history.has_books() && node.kind == Kind::File && (node.replaced || node.place.is_none());
         let base = node.base.as_ref().filter(|_| is_unchecked && !matches!(intent, Intent::Move { .. }));
-        let mut items = Vec::from_iter(base.map(|base| Item::Fate(Fate::Owed(base.print()))));
+        let mut items = Vec::from_iter(base.and_then(|base| Some(Item::Fate(Fate::Owed(base.hash?, base.version)))));
         items.push(Node { intent: Some(Box::new(intent)), ..node }.into());
         state.commit(By::Us, items)?;
         drop(state);

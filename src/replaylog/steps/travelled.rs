@@ -74,11 +74,10 @@ impl Engine {
         for head in own.into_iter().chain(rows.iter().filter_map(|row| row.change.version)) {
             let ancestry = self.history.ancestry(Some(head))?;
             // With another time it is somebody's revert, except that each device gives a merge its own.
-            let is_dated = |it: &&Version| {
-                it.mtime.rounds_to(theirs.base.stamp.mtime) || (it.parents.len() > 1 && !node.is_guess())
-            };
+            let has_time = |it: &&Version| it.mtime.rounds_to(theirs.base.stamp.mtime);
+            let is_dated = |it: &&Version| has_time(it) || (it.parents.len() > 1 && !node.is_guess());
             let is_it = |it: &&Version| it.hash == Some(hash) && !(is_renamed && ancestry.may_be_copied(it.id));
-            if let Some(version) = ancestry.beyond(&base).filter(is_dated).find(is_it)
+            if let Some(version) = ancestry.beyond(&base).filter(is_dated).filter(is_it).min_by_key(|it| !has_time(it))
                 && ancestry.overtook(&self.history.ancestry(Some(version.id))?).is_none()
             {
                 return Ok(Some(Base { version: Some(version.id), ..theirs.base.clone() }));
@@ -104,7 +103,8 @@ impl Engine {
                 return Ok(true);
             }
         }
-        if base.stamp.rounds_to(theirs.base.stamp) {
+        // Another device may have seen it under the new time, and given that up.
+        if base.stamp.rounds_to(theirs.base.stamp) || self.history.is_given_up(theirs.base.print(), None)? {
             return Ok(false);
         }
         // It was put back by a device whose version ours builds on.
