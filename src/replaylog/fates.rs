@@ -84,7 +84,12 @@ impl State {
         let replacing = self.tree.pending().filter(|node| node.kind == Kind::File && !node.is_guess());
         let bases = replacing.filter(|node| node.place.is_none() || node.is_edited()).filter_map(|it| it.base.as_ref());
         let gone = bases.filter(|base| base.hash.is_none_or(|hash| !held.contains(&hash)));
-        let items: Vec<_> = gone.map(Base::given_up).collect();
+        // A file that was being written still has its last version, and so may its backup.
+        let (written, whole): (Vec<_>, Vec<_>) = self.tree.pending().partition(|node| node.is_unhashed());
+        let kept: BTreeSet<_> =
+            whole.iter().filter(|node| node.place.is_some()).filter_map(|node| node.version).collect();
+        let last = written.iter().filter_map(|node| node.version).filter(|id| !kept.contains(id));
+        let items: Vec<_> = gone.map(Base::given_up).chain(last.map(|id| Item::Fate(Fate::GivenUp(id)))).collect();
         items.chunks(super::load::BATCH).try_for_each(|items| self.commit(By::Us, items.to_vec()))
     }
 }

@@ -31,7 +31,7 @@ fn every_way_of_giving_up_travels() {
         (|it| (it.rename("a", "a~"), it.put("a", "new"), it.remove("a~").unwrap()).2, &[("a", "new")]),
         (|it| it.remove("a").unwrap(), &[]),
         (|it| while_unmounted(it, "new"), &[("a", "new")]),
-        (|it| drop(it.fs().restore(Path::new("a"), "before", false).unwrap()), &[("a", "first")]),
+        (|it| _ = it.fs().restore(Path::new("a"), "before", false).unwrap(), &[("a", "first")]),
     ];
     for (way, wanted) in ways {
         for (is_sent, sender) in [(false, 0), (false, 1), (true, 0), (true, 1)] {
@@ -172,7 +172,10 @@ fn ordinary_acts_on_every_share() {
         it.set("a", SetAttrs { mtime, ..SetAttrs::default() }).unwrap();
     }
     fn rest(it: &Device) {
-        (it.pass(60), it.sync().unwrap(), it.pass(60), it.fs().disconnect().unwrap());
+        it.pass(60);
+        it.sync().unwrap();
+        it.pass(60);
+        it.fs().disconnect().unwrap();
     }
     let ways: [Way; 12] = [
         ("put", |it| it.put("a", "new"), &[("a", "new")]),
@@ -198,13 +201,18 @@ fn ordinary_acts_on_every_share() {
                     share.shift_clock(skew);
                     let both = [0, 1].map(|n| named(&share, &clock, n));
                     let (stick, [one, two]) = (Stick::new(&both[0]), &both);
-                    (share.put("a", "first"), one.pass(3600));
+                    share.put("a", "first");
+                    one.pass(3600);
                     for (it, reads) in both.iter().zip(reads) {
-                        (it.list("").unwrap(), reads.then(|| it.text("a")), it.fs().disconnect().unwrap());
+                        it.list("").unwrap();
+                        reads.then(|| it.text("a"));
+                        it.fs().disconnect().unwrap();
                     }
                     way(one);
                     two.sync().unwrap();
-                    (two.pass(60), two.list("").unwrap(), reads[1].then(|| two.text("a")));
+                    two.pass(60);
+                    two.list("").unwrap();
+                    reads[1].then(|| two.text("a"));
                     two.fs().disconnect().unwrap();
                     stick.carry(one, two);
                     both[sender].settles_on(wanted);
@@ -270,14 +278,15 @@ fn a_conflicts_copy_reaches_a_device_that_has_the_loser_once() {
 
 #[test]
 fn what_was_replaced_before_fates_were_noted_counts_as_given_up() {
-    for is_sent in [false, true] {
+    for (is_sent, is_pushed) in [(false, false), (false, true), (true, false), (true, true)] {
         let ([one, two], stick) = devices::<2>(&[("a", "first")]);
         one.put("a", "unsent");
         stick.carry(&one, &two);
         is_sent.then(|| (two.sync().unwrap(), two.fs().disconnect().unwrap()));
         one.pass(60);
         one.put("a", "the last");
-        stick.push(&one);
+        is_pushed.then(|| stick.push(&one));
+        one.fs().state().set_facts(|facts| facts.has_fates = false).unwrap();
         one.stop();
         let history = rusqlite::Connection::open(one.dir.path().join(".stashfs/history.db")).unwrap();
         history.execute_batch("DROP TABLE given_up_versions; DROP TABLE given_up; DROP TABLE owed").unwrap();
@@ -315,7 +324,8 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
                     "sync" => (it.sync().unwrap(), it.fs().disconnect().unwrap()).1,
                     _ => (stick.carry(it, &both[1 - at]), at = 1 - at).1,
                 }
-                (it.idle(), it.pass(60));
+                it.idle();
+                it.pass(60);
             }
             both[at].put("a", "the last");
             stick.carry(&both[at], &both[1 - at]);

@@ -13,7 +13,8 @@ fn unpacked(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     files.iter().for_each(|(name, content)| assert!(share.put(name, content) && share.set_mtime(name, mtime)));
     both[0].pass(3600);
     for it in &both {
-        (it.sync().unwrap(), it.list("").unwrap());
+        it.sync().unwrap();
+        it.list("").unwrap();
     }
     both[0].put("z", "z");
     stick.carry(&both[0], &both[1]);
@@ -58,7 +59,10 @@ fn a_renamed_duplicate_that_a_colleague_edits_leaves_an_edit() {
 #[test]
 fn an_unfetched_deletion_travels_with_a_fetched_siblings_rename() {
     let ([one, two], stick) = unpacked(&[("a", "aaa"), ("b", "bbb")]);
-    (one.text("b"), two.agree(), off(&one), off(&two));
+    one.text("b");
+    two.agree();
+    off(&one);
+    off(&two);
     one.remove("a").unwrap();
     one.rename("b", "c");
     stick.carry(&one, &two);
