@@ -10,6 +10,9 @@ use crate::remote::Link;
 use crate::replaylog::state::By;
 use crate::types::Kind;
 
+/// A file outlives a deletion once it has come back, or been renamed, so many times more than that knows of.
+const RETURNS: u32 = 6;
+
 impl Intake<'_, '_> {
     /// Whether theirs survives our deletion.
     pub(super) fn outlives(&self, ours: &Change, change: &Change) -> io::Result<bool> {
@@ -30,7 +33,8 @@ impl Intake<'_, '_> {
         let is_later = row.change.is_alive() && change.life > row.change.life;
         let is_covered = match order {
             Order::Same => is_later,
-            Order::Behind(_) => true,
+            // Devices can disagree on how two versions are related, and would else delete and make it by turns for ever.
+            Order::Behind(_) => !row.change.is_alive() || row.change.life <= change.life.saturating_add(2 * RETURNS),
             // Ours may only have taken over a base here, and is no other file for that.
             Order::Ahead => is_later && self.theirs(row.change.version)?.only_adds_base_to(change.version),
             Order::Apart(_) => false,

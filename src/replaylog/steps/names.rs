@@ -98,8 +98,13 @@ impl Engine {
         // On a share that folds names, a directory that somebody respelled answers to its old name too.
         if node.is_dir() && path.parent().is_some_and(|dir| folded_path(dir).starts_with(&folded_path(&from))) {
             let beside = self.list_and_sweep(from.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)?;
-            if !beside.iter().any(|(name, _)| *name == base.place.name) {
+            let is_listed = |name: &[u8]| beside.iter().any(|(listed, _)| **listed == *name);
+            if !is_listed(&base.place.name) {
                 return self.outlive(node);
+            }
+            // If it is the other that has gone, this one would be moved into itself.
+            if path.iter().nth(from.iter().count() - 1).is_some_and(|other| !is_listed(other.as_encoded_bytes())) {
+                return Err(Fault::Park);
             }
         }
         self.check_journals_move_too(node, base)?;
