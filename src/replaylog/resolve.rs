@@ -89,6 +89,9 @@ impl Engine {
         {
             return Err(refusal("a change to it is on its way to the share; try again after `stashfs sync`"));
         }
+        if state.tree.owner(&conflict.theirs.base.place).is_some_and(|owner| owner.id != id && owner.place.is_some()) {
+            return Err(refusal("their file has turned out to be one that was renamed here; run `stashfs sync` first"));
+        }
         if now.is_displaced() && conflict.journals.is_some() {
             return Err(refusal("the database was renamed since; run `stashfs sync` first"));
         }
