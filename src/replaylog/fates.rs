@@ -106,8 +106,8 @@ impl Engine {
 
     /// Whether it was given up as an ancestor of one of `heads`. A join, and each device's sighting, has an id of its own.
     pub(super) fn is_given_up_below(&self, print: Print, heads: &[Option<VersionId>]) -> io::Result<bool> {
-        for head in heads {
-            let ancestry = self.history.ancestry(*head)?;
+        for head in BTreeSet::from_iter(heads.iter().flatten()) {
+            let ancestry = self.history.ancestry(Some(*head))?;
             // A touch leaves it the same file.
             let parent = |it: &&Version| ancestry.get(*it.parents.first().filter(|_| it.is_later_sighting())?);
             let times = std::iter::successors(ancestry.head(), parent).take_while(|it| it.print().has_bytes_of(&print));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::device::Device;
-use super::moves::all_reach_the_share;
+use super::moves::{all_reach_the_share, move_into_its_successors_way};
 use super::stick::{Stick, devices, named};
 use crate::cache::{Node, Problem};
 use crate::overlay::Choice;
@@ -248,13 +248,7 @@ fn an_original_is_not_given_up_with_its_duplicate_or_by_an_idle_save() {
         one.pass(86400);
         one.sync().unwrap();
         one.fs().disconnect().unwrap();
-        one.rename("a", "b");
-        stick.push(&one);
-        one.rename("b", "a");
-        one.pass(60);
-        one.put("b", "new");
-        stick.push(&one);
-        assert!(one.share.rename("a", "b"));
+        move_into_its_successors_way(&one, &stick, "new", |_, _| {});
         all_reach_the_share(&[&one], &["old", "new"]);
     }
 }

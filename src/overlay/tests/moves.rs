@@ -29,6 +29,24 @@ pub fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
     }
 }
 
+/// The file `a` travels as `b`, and goes back. After `meanwhile` a `new` file takes that name, and a colleague moves the
+/// first into its way on the share.
+pub fn move_into_its_successors_way(
+    device: &Device,
+    stick: &Stick,
+    new: &str,
+    meanwhile: impl FnOnce(&Device, &Stick),
+) {
+    device.rename("a", "b");
+    stick.push(device);
+    device.rename("b", "a");
+    device.pass(60);
+    meanwhile(device, stick);
+    device.put("b", new);
+    stick.push(device);
+    assert!(device.share.rename("a", "b"));
+}
+
 #[test]
 fn work_in_a_directory_that_is_between_two_names_on_the_share_travels() {
     [false, true].into_iter().for_each(push_in_the_middle_of_a_swap);

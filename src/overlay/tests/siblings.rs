@@ -1,7 +1,7 @@
 //! Files that were unpacked or copied together have one stamp, and maybe one content. Each has a fate of its own.
 
 use super::device::Device;
-use super::moves::all_reach_the_share;
+use super::moves::{all_reach_the_share, move_into_its_successors_way};
 use super::stick::{Stick, devices};
 use crate::overlay::attributes::SetAttrs;
 use crate::types::Time;
@@ -87,14 +87,7 @@ fn a_file_in_its_successors_way_is_not_given_up_with_a_sibling() {
         let ([one, _], stick) = unpacked(&[("a", "old"), ("x", "xxx")]);
         one.text("a");
         off(&one);
-        one.rename("a", "b");
-        stick.push(&one);
-        one.rename("b", "a");
-        one.pass(60);
-        act(&one, &stick);
-        one.put("b", "newer");
-        stick.push(&one);
-        assert!(one.share.rename("a", "b"));
+        move_into_its_successors_way(&one, &stick, "newer", act);
         all_reach_the_share(&[&one], &["old", "newer"]);
     }
 }

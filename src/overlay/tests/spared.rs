@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::device::Device;
-use super::moves::all_reach_the_share;
+use super::moves::{all_reach_the_share, move_into_its_successors_way};
 use super::stick::devices;
 use crate::overlay::Choice;
 
@@ -42,11 +42,7 @@ fn a_file_that_meets_its_successor_under_a_third_name_is_kept() {
 /// The share has `old` under the name that `new` is to get, and nowhere else.
 fn moved_into_the_way() -> Device {
     let ([one], stick) = devices::<1>(&[("a", "old")]);
-    one.rename("a", "b");
-    stick.push(&one);
-    make_way(&one, "b", "a", "new");
-    stick.push(&one);
-    assert!(one.share.rename("a", "b"));
+    move_into_its_successors_way(&one, &stick, "new", |_, _| {});
     one.pass(60);
     one
 }

@@ -103,11 +103,12 @@ impl<'a> Intake<'a, '_> {
     /// Keeps a node's content in another file, if `change` would else take what nobody gave up. What the share has is
     /// looked after when the change is sent.
     pub(super) fn spare(&mut self, key: Key, node: &Node, change: &Change) -> io::Result<()> {
-        let (engine, survivors) = (self.exchange.engine, self.survivors(node, change)?);
+        let engine = self.exchange.engine;
         if !self.exchange.is_for_share() {
             // To graft is to ask for this.
             return engine.state().commit(By::Us, node.given_up());
         }
+        let survivors = self.survivors(node, change)?;
         for (other, head) in &survivors {
             if self.has_elsewhere(node, other, head)? {
                 return Ok(());
