@@ -237,7 +237,7 @@ impl Frozen {
 
     pub fn sync(&self) -> io::Result<()> {
         let saved = self.undo.lock().file.as_ref().map(File::try_clone).transpose()?;
-        saved.iter().chain([&self.body.file]).try_for_each(File::sync_data)
+        saved.iter().chain([&self.body.file]).try_for_each(super::sync_content)
     }
 }
 

@@ -63,6 +63,10 @@ impl Scratch {
         self.path.as_deref().and_then(Path::file_name).map(Name::from).unwrap_or_default()
     }
 
+    pub fn sync(&self) -> io::Result<()> {
+        super::sync_content(&self.file)
+    }
+
     pub fn keep(mut self) {
         self.path = None;
     }
@@ -228,7 +232,7 @@ impl Disk {
         }
     }
 
-    fn unlink(&mut self, tree: &Tree, place: &Place) -> io::Result<()> {
+    pub fn unlink(&mut self, tree: &Tree, place: &Place) -> io::Result<()> {
         let Some(dir) = self.existing(tree, place.parent)? else { return Ok(()) };
         match unlinkat(dir, place.name.as_path(), UnlinkatFlags::NoRemoveDir) {
             Err(nix::Error::ENOENT | nix::Error::ENAMETOOLONG) => Ok(()),

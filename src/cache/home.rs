@@ -85,7 +85,7 @@ impl Home {
     /// Names this boot and this mounting of DIR's disk. While it stays the same, no write can have been dropped.
     pub fn session(&self) -> io::Result<String> {
         const MNT_ID_UNIQUE: u32 = 0x4000;
-        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+        let boot = boot_id()?;
         // SAFETY: `statx` is plain numbers, for which zero is valid; the path is a C string and the buffer is ours.
         let mount = unsafe {
             let mut about: libc::statx = std::mem::zeroed();
@@ -93,8 +93,12 @@ impl Home {
             libc::statx(fd, c"".as_ptr(), libc::AT_EMPTY_PATH, libc::STATX_MNT_ID | MNT_ID_UNIQUE, &raw mut about);
             about.stx_mnt_id
         };
-        Ok(format!("{} {} {mount}", boot.trim(), self.dir.metadata()?.dev()))
+        Ok(format!("{boot} {} {mount}", self.dir.metadata()?.dev()))
     }
+}
+
+pub fn boot_id() -> io::Result<String> {
+    Ok(fs::read_to_string("/proc/sys/kernel/random/boot_id")?.trim().into())
 }
 
 fn make_private(path: &Path) -> io::Result<()> {

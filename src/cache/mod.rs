@@ -2,25 +2,32 @@
 
 mod body;
 mod disk;
+mod durable;
 mod home;
 mod kept;
 mod node;
 mod rules;
+mod stale;
 pub mod status;
+mod trash;
 mod tree;
 
 pub use body::{Bodies, Body, Frozen, UndoStore};
 pub use disk::{Disk, Found, Scratch, fd_path, holes_of, stamp_of};
-pub use home::Home;
+pub use durable::sync_content;
+#[cfg(test)]
+pub use durable::{note_sync, watch_syncs};
+pub use home::{Home, boot_id};
 pub use kept::{Fate, Kept};
 pub use node::{
     Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Peer, Place, Problem, Theirs, Touched,
 };
 pub use rules::{MergeRule, Rule, Rules};
+pub use stale::{Buffer, Content, Process, Stale};
 pub use tree::{MAX_DEPTH, Tree};
 
 /// The version of everything under DIR but the history database.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
 /// The error for state that a later release wrote.
 pub fn newer_format(what: &str, format: u32) -> std::io::Error {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::remote::Stat;
+use super::{Content, Stale};
+use crate::remote::{Birth, Stat};
 use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs, is_default};
 
 /// Inode numbers from here up belong to files that the mount makes up.
@@ -58,6 +59,20 @@ pub struct Node {
     /// tombstone: what took its place here may be a save of it under another name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub replaced: bool,
+    /// A program has cut it since it was last sent, so it is not merely appended to.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub truncated: bool,
+    /// The bits that a umask took from its mode when it was made, until it is sent or given a mode.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub withheld: u16,
+    /// It is new on the share as a copy of the file at this path there, and gets that file's group and ACL.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub copy_of: Option<Box<Bytes>>,
+    /// The new node that holds what the share has under this one's base.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub copied_to: Option<Box<Id>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stale: Option<Box<Stale>>,
     /// Every entry of this directory is known.
     #[serde(default, skip_serializing_if = "is_default")]
     pub listed: bool,
@@ -108,6 +123,9 @@ pub struct Base {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
+    /// This user's `rwx` rights, where the share gives more than `mode` says.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub granted: u8,
     /// Of a file's content, once fetched or sent, or of a symbolic link's target.
     #[serde(default, skip_serializing_if = "is_default")]
     pub hash: Option<Hash>,
@@ -179,6 +197,10 @@ pub enum Intent {
         /// In place, and only where it differs from the base.
         #[serde(default, skip_serializing_if = "is_default")]
         patch: bool,
+        /// A program has since saved over what is being written, without having seen it. Should the write land, the
+        /// base becomes this.
+        #[serde(default, skip_serializing_if = "is_default")]
+        then: Option<Box<Content>>,
     },
 }
 
@@ -232,6 +254,9 @@ pub struct Problem {
     /// The change itself is in doubt, so only `retry` sends it; `sync` does not.
     #[serde(default, skip_serializing_if = "is_default")]
     pub doubt: bool,
+    /// The cause may pass, so the change is tried again from time to time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub passing: bool,
 }
 
 impl Node {
@@ -250,6 +275,11 @@ impl Node {
             version: None,
             touched: Touched::default(),
             replaced: false,
+            truncated: false,
+            withheld: 0,
+            copy_of: None,
+            copied_to: None,
+            stale: None,
             listed: false,
             ghost: false,
             travelled: false,
@@ -336,6 +366,11 @@ impl Node {
         self.conflict.as_ref().is_some_and(|conflict| conflict.peer.is_some())
     }
 
+    /// It has a problem that only a change or a command can end.
+    pub fn is_blocked(&self) -> bool {
+        self.problem.as_ref().is_some_and(|problem| !problem.passing)
+    }
+
     pub fn is_in_doubt(&self) -> bool {
         self.problem.as_ref().is_some_and(|problem| problem.doubt)
     }
@@ -399,11 +434,12 @@ impl Node {
         self.conflict.take_if(|conflict| conflict.peer.is_some());
     }
 
-    /// Takes a new base, and with it each mode or owner that changed on the share and not here.
+    /// Takes a new base, and with it each bit of the mode, and an owner, that changed on the share and not here.
     pub fn rebase(&mut self, new: Base) {
         if let Some(old) = &self.base {
-            if old.mode != new.mode && !self.touched.mode {
-                self.attrs.mode = new.mode;
+            if old.mode != new.mode {
+                let ours = if self.touched.mode { self.attrs.mode ^ old.mode } else { 0 };
+                self.attrs.mode = self.attrs.mode & ours | new.mode & !ours;
             }
             if (old.uid, old.gid) != (new.uid, new.gid) && !self.touched.owner {
                 (self.attrs.uid, self.attrs.gid) = (new.uid, new.gid);
@@ -412,6 +448,54 @@ impl Node {
         self.base = Some(new);
         self.travelled &= self.is_pending();
         self.ghost = false;
+        if !self.is_edited() {
+            self.mark_sent();
+        }
+    }
+
+    /// Takes as its base what its write has put on the share. `intent` is that write's.
+    pub fn rebase_on_upload(&mut self, mut uploaded: Base, intent: Option<&Intent>) {
+        if let Some(Intent::Write { then: Some(seen), .. }) = intent {
+            uploaded = uploaded.rewound_to(**seen);
+        }
+        self.rebase(uploaded);
+        self.mark_sent();
+    }
+
+    fn mark_sent(&mut self) {
+        if let Some(stale) = &mut self.stale {
+            stale.mark_sent();
+        }
+    }
+
+    /// The share has its content.
+    pub fn forget_how_it_was_saved(&mut self) {
+        self.replaced = false;
+        self.truncated = false;
+        self.copy_of = None;
+        self.copied_to = None;
+    }
+
+    /// Parts it from its base. It is to be sent as something new, with the mode that it has.
+    pub fn take_base(&mut self) -> Option<Base> {
+        self.touched.mode |= self.base.is_some() && self.kind != Kind::Symlink;
+        self.base.take()
+    }
+
+    /// What a program asked for when it made it.
+    pub fn birth(&self) -> Birth {
+        let umask = self.withheld.into();
+        Birth { mode: self.attrs.mode | umask, umask }
+    }
+
+    /// It has been made on the share, where a default ACL or the server's umask may have had the last word.
+    pub fn adopt_mode(&mut self, made: u32) {
+        let asked = self.birth().mode | libc::S_ISGID;
+        let is_real = made & !asked == 0 && made & 0o700 == self.attrs.mode & 0o700;
+        if is_real && !self.touched.mode && self.kind != Kind::Symlink {
+            self.attrs.mode = made;
+        }
+        self.withheld = 0;
     }
 }
 
@@ -420,10 +504,15 @@ impl Base {
         // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
         let step = if stat.stamp.mtime.nanos() == 0 { Duration::from_secs(2) } else { Duration::from_millis(10) };
         Self {
+            granted: stat.granted,
             hash: stat.target.as_deref().map(Hash::of),
             unsettled: stat.kind == Kind::File && stat.stamp.mtime.distance(now) < 2 * step,
             ..Self::bare(place, stat.stamp, (stat.mode, stat.uid, stat.gid))
         }
+    }
+
+    pub fn access(&self) -> (u32, u32, u32) {
+        (self.mode, self.uid, self.gid)
     }
 
     /// The finest step that the share's times are likely to have.
@@ -435,7 +524,7 @@ impl Base {
     pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
         let (hash, version, rival) = (None, None, None);
         let (unsettled, own, contested, guessed) = Default::default();
-        Self { place, stamp, mode, uid, gid, hash, version, rival, unsettled, own, contested, guessed }
+        Self { place, stamp, mode, uid, gid, granted: 0, hash, version, rival, unsettled, own, contested, guessed }
     }
 
     pub fn attrs(&self) -> Attrs {
@@ -483,6 +572,6 @@ impl Intent {
 
 impl Problem {
     pub fn doubt(error: &str) -> Option<Box<Self>> {
-        Some(Box::new(Self { error: error.into(), doubt: true }))
+        Some(Box::new(Self { error: error.into(), doubt: true, passing: false }))
     }
 }

@@ -15,6 +15,7 @@ use crate::types::Id;
 pub const NAME: &str = ".stashfs-status";
 const STAGED: &str = ".stashfs-status.new";
 
+const CHECKSUM_KEY: &str = r#","crc32":"#;
 /// Room for about four million entries in one directory.
 const SIZE_LIMIT: u64 = 2 << 30;
 
@@ -46,7 +47,22 @@ pub fn read(dir: impl AsFd) -> io::Result<Loaded> {
     parse(&bytes)
 }
 
+/// Whether the checksum at the end is wrong. Formats 1 and 2 have none.
+fn is_corrupt(bytes: &[u8]) -> bool {
+    let Some((covered, end)) = bytes.split_at_checked(bytes.len().saturating_sub(ending(0).len())) else {
+        return false;
+    };
+    end.starts_with(CHECKSUM_KEY.as_bytes()) && end != ending(crc32fast::hash(covered)).as_bytes()
+}
+
+fn ending(checksum: u32) -> String {
+    format!("{CHECKSUM_KEY}\"{checksum:08x}\"}}")
+}
+
 pub fn parse(bytes: &[u8]) -> io::Result<Loaded> {
+    if is_corrupt(bytes) {
+        return Ok(Loaded::Damaged);
+    }
     #[derive(Deserialize)]
     struct Head {
         format: u32,
@@ -65,10 +81,27 @@ fn is_sound(status: &Status<Node>) -> bool {
     status.entries.iter().all(|node| node.id != Id::ROOT && node.id != status.dir && placed(node) && node.is_sound())
 }
 
+/// Adds up all that is written through it.
+struct Summing<W>(W, crc32fast::Hasher);
+
+impl<W: Write> Write for Summing<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.0.write(bytes)?;
+        self.1.update(&bytes[..written]);
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
 pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
-    let mut out = io::BufWriter::with_capacity(256 << 10, out);
-    serde_json::to_writer(&mut out, &Status { format: FORMAT, dir, entries })?;
-    out.flush()
+    let mut buffered = io::BufWriter::with_capacity(256 << 10, Summing(out, crc32fast::Hasher::new()));
+    write!(buffered, r#"{{"format":{FORMAT},"dir":{},"entries":"#, dir.0)?;
+    serde_json::to_writer(&mut buffered, &entries)?;
+    let Summing(mut out, checksum) = buffered.into_inner().map_err(io::IntoInnerError::into_error)?;
+    out.write_all(ending(checksum.finalize()).as_bytes())
 }
 
 /// Creates the next status file beside the current one. `publish` it once it is written and durable.

@@ -123,6 +123,15 @@ impl MountTable {
         self.covering(path).is_some_and(|entry| SERVED.iter().any(|kind| entry.kind.starts_with(kind)))
     }
 
+    /// What is mounted on exactly this path is an automount that has not been triggered.
+    pub fn is_automount(&self, path: &Path) -> bool {
+        self.covering(path).is_some_and(|entry| entry.kind == "autofs" && entry.point == path)
+    }
+
+    pub fn is_mount_point(&self, path: &Path) -> bool {
+        self.covering(path).is_some_and(|entry| entry.point == path)
+    }
+
     /// Whether `inner` is `outer` or below it, by name or through a bind mount.
     pub fn is_within(&self, inner: &Path, outer: &Path) -> bool {
         let on_device = |path: &Path| {

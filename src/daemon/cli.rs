@@ -82,6 +82,9 @@ pub struct Helper {
     /// Check the options, and do not mount
     #[arg(short)]
     pub fake: bool,
+    /// Mount in this mount namespace: a process id, or a path such as /proc/PID/ns/mnt
+    #[arg(short = 'N')]
+    pub namespace: Option<PathBuf>,
     /// Has no effect
     #[arg(short = 'n')]
     _no_mtab: bool,

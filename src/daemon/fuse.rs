@@ -25,6 +25,7 @@ pub struct Mounter {
     device: File,
     flags: MsFlags,
     allow_other: bool,
+    contexts: Vec<String>,
 }
 
 impl Mounter {
@@ -44,15 +45,19 @@ impl Mounter {
         if !is_root || options.user.as_ref().is_some_and(|user| !user.uid.is_root()) {
             fusermount()?;
         }
-        if !is_root && options.allow_other && forbids_allow_other() {
+        if !is_root && options.settings.allow_other && forbids_allow_other() {
             return Err(Failure::failed("option allow_other needs the line user_allow_other in /etc/fuse.conf"));
         }
-        Ok(Self { device, flags: options.flags, allow_other: options.allow_other })
+        // As mount(8) does, since a kernel without SELinux would refuse them.
+        let has_selinux = Path::new("/sys/fs/selinux/enforce").exists();
+        let contexts = if has_selinux { options.contexts.clone() } else { Vec::new() };
+        Ok(Self { device, flags: options.flags, allow_other: options.settings.allow_other, contexts })
     }
 
     pub fn mount(self, source: &Path, dir: &Path, (uid, gid): (Uid, Gid), token: Token) -> Result<OwnedFd, Failure> {
         let allow_other = if self.allow_other { ",allow_other" } else { "" };
-        let common = format!("default_permissions,{}{allow_other}", token.mount_option());
+        let contexts: String = self.contexts.iter().map(|context| format!(",{context}")).collect();
+        let common = format!("default_permissions,{}{allow_other}{contexts}", token.mount_option());
         let mounted = if geteuid().is_root() {
             let data = format!("fd={},rootmode=40000,user_id={uid},group_id={gid},{common}", self.device.as_raw_fd());
             let flags = self.flags | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;

@@ -8,14 +8,17 @@ mod manuals;
 mod options;
 mod preflight;
 mod serve;
+mod sleep;
 mod unmount;
 mod user;
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
+use nix::sched::{CloneFlags, setns};
 
 use self::cli::{Action, Cli, Helper};
 use self::options::Options;
@@ -72,9 +75,19 @@ fn help_mount(helper: Helper) -> Result<Exit, Failure> {
         return Err(Failure { exit: Exit::Usage, ..cause });
     }
     if !helper.fake {
+        if let Some(namespace) = &helper.namespace {
+            enter_namespace(namespace)?;
+        }
         mount(&helper.source, &helper.dir, options, false)?;
     }
     Ok(Exit::Done)
+}
+
+fn enter_namespace(namespace: &Path) -> Result<(), Failure> {
+    let pid = namespace.to_str().and_then(|text| text.parse::<u32>().ok());
+    let path = pid.map_or(namespace.into(), |pid| PathBuf::from(format!("/proc/{pid}/ns/mnt")));
+    let entered = File::open(&path).and_then(|file| Ok(setns(file, CloneFlags::CLONE_NEWNS)?));
+    entered.map_err(|error| Failure::at(&path, format!("cannot enter this mount namespace: {error}")))
 }
 
 fn mount(source: &Path, dir: &Path, options: Options, foreground: bool) -> Result<(), Failure> {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use nix::mount::MsFlags;
 use nix::unistd::{Gid, Group, Uid, User};
 
+use super::user::Account;
 use crate::console::{self, Failure, duration};
 use crate::overlay::{Policy, Settings};
 use crate::types::Bytes;
@@ -37,7 +38,8 @@ Mount options:
   ro, allow_other      as usual";
 
 /// Options that the kernel applies: the word that sets each, and the word that clears it.
-pub const FLAGS: [(&str, &str, MsFlags); 5] = [
+pub const FLAGS: [(&str, &str, MsFlags); 6] = [
+    ("nosymfollow", "symfollow", MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW)),
     ("ro", "rw", MsFlags::MS_RDONLY),
     ("noexec", "exec", MsFlags::MS_NOEXEC),
     ("noatime", "atime", MsFlags::MS_NOATIME),
@@ -49,7 +51,7 @@ pub const FLAGS: [(&str, &str, MsFlags); 5] = [
 /// share is never trusted with either.
 const WITHOUT_EFFECT: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
     suid nosuid dev nodev default_permissions relatime norelatime strictatime nostrictatime diratime nodiratime \
-    lazytime nolazytime iversion noiversion mand nomand silent loud";
+    lazytime nolazytime iversion noiversion mand nomand silent loud uhelper helper seclabel";
 
 /// The name becomes part of a file name.
 const LONGEST_DEVICE: usize = 64;
@@ -57,9 +59,11 @@ const LONGEST_DEVICE: usize = 64;
 pub struct Options {
     pub settings: Settings,
     pub remote: Option<PathBuf>,
-    pub user: Option<User>,
+    pub user: Option<Account>,
+    /// SELinux labels, as the kernel takes them.
+    pub contexts: Vec<String>,
     pub console_group: Option<Gid>,
-    pub allow_other: bool,
+
     pub flags: MsFlags,
 }
 
@@ -70,8 +74,9 @@ impl Options {
             settings: Settings::default(),
             remote: None,
             user: None,
+            contexts: Vec::new(),
             console_group: None,
-            allow_other: false,
+
             flags: MsFlags::empty(),
         };
         for list in lists {
@@ -85,6 +90,8 @@ impl Options {
             }
         }
         options.settings.read_only = options.flags.contains(MsFlags::MS_RDONLY);
+        options.settings.sync_writes = options.flags.contains(MsFlags::MS_SYNCHRONOUS);
+        options.settings.sync_names = options.flags.intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC);
         Ok(options)
     }
 
@@ -121,9 +128,12 @@ impl Options {
             "peer" => settings.peer = Some(OsStr::from_bytes(bytes()?).into()),
             "uid" => settings.uid = Some(text()?.parse().or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?),
             "gid" => settings.gid = Some(group(text()?)?.as_raw()),
-            "setuid" => self.user = Some(user(text()?)?),
+            "setuid" => self.user = Some(account(text()?)?),
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                self.contexts.push(format!("{key}=\"{}\"", text()?))
+            }
             "console-group" => self.console_group = Some(group(text()?)?),
-            "allow_other" => self.allow_other = bare()?,
+            "allow_other" => settings.allow_other = bare()?,
             "remount" => {
                 return Err("`stashfs set` changes bwlimit and transfers; for others, unmount and mount again".into());
             }
@@ -169,6 +179,15 @@ fn device(name: &str) -> Result<String, String> {
 fn user(name: &str) -> Result<User, String> {
     let found = name.parse().map_or_else(|_| User::from_name(name), |number| User::from_uid(Uid::from_raw(number)));
     found.ok().flatten().ok_or("there is no such user".into())
+}
+
+/// A number needs no entry in the user database, which at boot may not answer yet.
+fn account(name: &str) -> Result<Account, String> {
+    match (user(name), name.parse()) {
+        (Ok(user), _) => Ok(Account { uid: user.uid, known: Some(user) }),
+        (Err(_), Ok(number)) if number != u32::MAX => Ok(Account { uid: Uid::from_raw(number), known: None }),
+        (Err(cause), _) => Err(format!("{cause}; one from a directory service is known at boot only by number")),
+    }
 }
 
 fn group(name: &str) -> Result<Gid, String> {

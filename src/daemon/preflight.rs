@@ -29,6 +29,11 @@ pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
     let follow = |path| follow_links(path, |path| table.may_hang(path));
     let (share, dir) = (follow(share)?, follow(typed)?);
     clear(&table, &dir)?;
+    if table.is_automount(&dir) {
+        let cause = "is an automount, which hides the cache underneath; give x-systemd.automount to the share's own \
+                     entry in fstab, and not to this one";
+        return Err(Failure::at(typed, cause));
+    }
     // Before DIR is touched, in case it lies on a share that hangs.
     refuse_nesting(&share, &dir)?;
 
@@ -55,6 +60,19 @@ pub fn warning(dir: &Path) -> Option<String> {
     let in_memory = matches!(statfs(dir).ok()?.filesystem_type(), TMPFS_MAGIC | RAMFS_MAGIC);
     in_memory.then(|| {
         format!("{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first", shown(dir))
+    })
+}
+
+/// A warning if the share looks like a mount point on which nothing is mounted.
+pub fn bare_share(share: &Path) -> Option<String> {
+    let table = MountTable::read().ok()?;
+    let is_plain = !table.may_hang(share) && !table.is_mount_point(share);
+    let is_empty = is_plain && std::fs::read_dir(share).ok()?.next().is_none();
+    is_empty.then(|| {
+        format!(
+            "{} is empty and nothing is mounted on it; if the share is mounted there later, your work is sent again",
+            shown(share)
+        )
     })
 }
 

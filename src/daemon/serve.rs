@@ -34,7 +34,7 @@ impl Daemon {
         let mounter = Mounter::prepare(&options)?;
         let cannot_start = |error: io::Error| Failure::at(&dir, format!("cannot start the daemon: {error}"));
         prepare_process().map_err(cannot_start)?;
-        let identity = Identity::assume(options.user.as_ref())?;
+        let identity = Identity::assume(options.user.as_ref(), &dir)?;
         let owner = (identity.uid, identity.gid);
         access(&dir, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
             Failure::at(&dir, format!("{}; user {} must be able to keep the cache there", errno.desc(), owner.0))
@@ -44,13 +44,15 @@ impl Daemon {
 
         let backend = remote::worker(&share, options.settings.timeout);
         let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
+        let warning =
+            preflight::warning(&dir).or_else(|| preflight::bare_share(&share).filter(|_| overlay.doubts_share()));
         let (stop, stops) = mpsc::channel();
-        let daemon =
-            Self { dir: dir.clone(), warning: preflight::warning(&dir), overlay: overlay.clone(), token, stops };
+        let daemon = Self { dir: dir.clone(), warning, overlay: overlay.clone(), token, stops };
         let serving = identity.settle(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
             overlay.start();
+            super::sleep::follow_logind(overlay.clone());
             server.spawn(overlay.clone(), options.console_group, stop.clone()).map_err(cannot_start)?;
-            let session = move || stop.send(Stop::SessionEnded(overlay.serve(device, options.allow_other))).is_ok();
+            let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
             thread::Builder::new().name("fuse".into()).spawn(session).map_err(cannot_start)
         });
         if let Err(failure) = serving {

@@ -1,13 +1,22 @@
 //! `setuid=`: root is needed for mount(2) and nothing else.
 
 use std::ffi::CString;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use nix::errno::Errno;
-use nix::unistd::{Gid, Uid, User, getegid, geteuid, initgroups, setresgid, setresuid};
+use nix::unistd::{Gid, Uid, User, getegid, geteuid, initgroups, setgroups, setresgid, setresuid};
 
 use crate::console::Failure;
 
 const ROOT: Uid = Uid::from_raw(0);
+
+/// The user that `setuid=` names.
+pub struct Account {
+    pub uid: Uid,
+    /// Their entry in the user database.
+    pub known: Option<User>,
+}
 
 /// Who the daemon runs as. Until [`Identity::settle`], root stays within reach as the saved user id, which a program
 /// started meanwhile does not inherit.
@@ -18,18 +27,29 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn assume(user: Option<&User>) -> Result<Self, Failure> {
-        let Some(user) = user.filter(|user| user.uid != geteuid()) else {
+    pub fn assume(account: Option<&Account>, dir: &Path) -> Result<Self, Failure> {
+        let Some(Account { uid, known }) = account.filter(|account| account.uid != geteuid()) else {
             return Ok(Self { uid: geteuid(), gid: getegid(), was_root: false });
         };
         if !geteuid().is_root() {
-            return Err(Failure::failed(format!("option setuid={}: only root can mount for another user", user.name)));
+            let name = known.as_ref().map_or_else(|| uid.to_string(), |user| user.name.clone());
+            return Err(Failure::failed(format!("option setuid={name}: only root can mount for another user")));
         }
-        let name = CString::new(user.name.as_str()).map_err(|_| refused(Errno::EINVAL))?;
-        initgroups(&name, user.gid).map_err(refused)?;
-        setresgid(user.gid, user.gid, user.gid).map_err(refused)?;
-        setresuid(user.uid, user.uid, ROOT).map_err(refused)?;
-        Ok(Self { uid: user.uid, gid: user.gid, was_root: true })
+        let gid = match known {
+            Some(user) => {
+                let name = CString::new(user.name.as_str()).map_err(|_| refused(Errno::EINVAL))?;
+                initgroups(&name, user.gid).map_err(refused)?;
+                user.gid
+            }
+            None => {
+                let gid = group_of(dir)?;
+                setgroups(&[gid]).map_err(refused)?;
+                gid
+            }
+        };
+        setresgid(gid, gid, gid).map_err(refused)?;
+        setresuid(*uid, *uid, ROOT).map_err(refused)?;
+        Ok(Self { uid: *uid, gid, was_root: true })
     }
 
     /// Runs `last` with the rights that the process started with, and gives those up for good.
@@ -41,6 +61,17 @@ impl Identity {
         let outcome = last();
         setresuid(self.uid, self.uid, self.uid).map_err(refused)?;
         outcome
+    }
+}
+
+/// The group of a user who is known only by number.
+fn group_of(dir: &Path) -> Result<Gid, Failure> {
+    match dir.metadata().map_err(|error| Failure::at(dir, error))?.gid() {
+        0 => Err(Failure::at(
+            dir,
+            "has root's group, which setuid= would take for the user's; give it theirs with chgrp",
+        )),
+        gid => Ok(Gid::from_raw(gid)),
     }
 }
 

@@ -5,7 +5,7 @@ use nix::errno::Errno;
 use super::lookup::{Entry, node_of};
 use super::past::is_past;
 use super::sides::Side;
-use super::wait::{Op, is_being_ended};
+use super::wait::{Op, Turn, is_being_ended};
 use super::{Error, Overlay};
 use crate::cache::Node;
 use crate::replaylog::{By, State};
@@ -45,7 +45,7 @@ fn storable(name: &[u8]) -> Result<&str, Errno> {
 }
 
 impl Overlay {
-    pub(super) fn setattr(&self, ino: Id, set: SetAttrs) -> Op<Entry> {
+    pub(super) fn setattr(&self, turn: &Turn, ino: Id, set: SetAttrs) -> Op<Entry> {
         if Side::of(ino).is_some() {
             return Err(Errno::EPERM.into());
         }
@@ -56,7 +56,7 @@ impl Overlay {
             let node = node_of(state, ino)?.clone();
             state.inodes.open(&node, true)
         };
-        let cut = self.truncate(&inode, size, set.unprivileged);
+        let cut = self.truncate(&inode, size, set.unprivileged, self.process(turn));
         let state = &mut *self.state();
         let entry = cut.and_then(|()| self.set_rest(state, ino, set));
         self.close(state, ino, true).and(entry)
@@ -81,11 +81,17 @@ impl Overlay {
                 }
                 (node.attrs.mtime, node.touched.mtime) = (mtime, true);
             }
+            let shown_uid = self.shown_owner(node);
+            if set.mode.is_some() && (node.base.is_none() || node.withheld != 0) {
+                // The share's directory may give it another mode than it shows here.
+                node.touched.mode = true;
+                node.withheld = 0;
+            }
             let attrs = &mut node.attrs;
             attrs.mode = set.mode.map_or(attrs.mode, |mode| mode & 0o7777);
             attrs.atime = set.atime.unwrap_or(attrs.atime);
             // Where owners are shown as others, giving a file to the one shown changes nothing.
-            attrs.uid = set.uid.filter(|uid| Some(*uid) != self.settings.uid).unwrap_or(attrs.uid);
+            attrs.uid = set.uid.filter(|uid| *uid != shown_uid).unwrap_or(attrs.uid);
             attrs.gid = set.gid.filter(|gid| Some(*gid) != self.settings.gid).unwrap_or(attrs.gid);
             node.touched.mode |= attrs.mode != old.mode;
             node.touched.owner |= (attrs.uid, attrs.gid) != (old.uid, old.gid);

@@ -195,6 +195,7 @@ impl Overlay {
             node.xattrs.extend(xattrs);
         }
         if !same {
+            node.stale = state.stale_after(&state.node(id)?);
             items.push(state.event_on("updated", id, "on the share"));
         }
         node.rebase(base);

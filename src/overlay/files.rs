@@ -18,7 +18,7 @@ use super::passthrough::Way;
 use super::ranges::Streak;
 use super::sides::Side;
 use super::wait::{Op, Turn};
-use crate::cache::Node;
+use crate::cache::{Node, Process};
 use crate::replaylog::{By, Inode, State};
 use crate::types::Id;
 
@@ -32,6 +32,8 @@ pub enum Handle {
         runs: bool,
         way: Way,
         streak: Mutex<Streak>,
+        /// Its opener is stale, and catches up only by reading: programs also open a file this way to write over it.
+        unread: Mutex<Option<Option<Process>>>,
     },
     /// Read-only content from history.
     Version(Content),
@@ -97,6 +99,7 @@ impl Overlay {
         if super::past::is_past(ino) {
             return self.past_open(ino, writer);
         }
+        let process = self.process(turn);
         let mut state = self.state();
         if let Some(side) = Side::of(ino) {
             let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
@@ -112,10 +115,13 @@ impl Overlay {
         }
         let inode = self.attach(&mut state, turn, ino, writer, truncates)?;
         if truncates {
-            let cut = MutexGuard::unlocked(&mut state, || self.truncate(&inode, 0, unprivileged));
+            let cut = MutexGuard::unlocked(&mut state, || self.truncate(&inode, 0, unprivileged, process));
             cut.inspect_err(|_| drop(self.close(&mut state, ino, writer)))?;
         }
-        let opened = self.hand_out(&mut state, inode, flags, writer, truncates);
+        let mut opened = self.hand_out(&mut state, inode, flags, writer, truncates);
+        if !truncates && flags & libc::O_ACCMODE != libc::O_WRONLY {
+            self.open_to_read(&mut state, ino, &mut opened, process);
+        }
         drop(state);
         if let Some((inode, way)) = &opened.passed {
             self.allow_bypass(inode, *way).inspect_err(|_| drop(self.release(opened.handle)))?;
@@ -123,14 +129,36 @@ impl Overlay {
         Ok(opened)
     }
 
+    fn open_to_read(&self, state: &mut State, ino: Id, opened: &mut Opened, process: Option<Process>) {
+        let Some(node) = state.tree.first_name(ino).cloned() else { return };
+        if let Ok(handle) = self.handles.get(opened.handle)
+            && let Handle::File { writer: true, unread, .. } = &*handle
+            && node.attrs.size > 0
+            && state.is_stale_for(&node, process)
+        {
+            *unread.lock() = Some(process);
+            // Its first read has to come to us.
+            opened.keep_pages = false;
+        } else {
+            state.note_read(&node, process);
+        }
+    }
+
     fn attach(&self, state: &mut State, turn: &Turn, ino: Id, writer: bool, truncates: bool) -> Op<Arc<Inode>> {
         let node = node_of(state, ino)?.clone();
         if state.tree.first_name(ino).is_some() {
-            state.mark_used(&node);
+            if writer {
+                self.check_granted(&node)?;
+            }
+            // What is only being written over must not pass for read while the open waits.
+            if !truncates {
+                state.mark_used(&node);
+            }
             if turn.caller.is_some() && !writer {
                 self.saw_open(state, &node);
             }
             self.prepare(state, turn, &node, truncates)?;
+            state.mark_used(&node);
         } else if state.inodes.get(ino).is_some_and(|held| held.superseded) || state.inodes.body(ino).is_none() {
             return Err(Errno::ESTALE.into());
         }
@@ -153,7 +181,8 @@ impl Overlay {
         let way = self.choose_way(state, &inode, flags, is_new);
         let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| held.pages.drop_if_stale());
         let (passed, runs) = ((way != Way::Cached).then(|| (inode.clone(), way)), flags & FMODE_EXEC != 0);
-        let opened = self.handles.add(Handle::File { inode, writer, runs, way, streak: Mutex::default() }, !stale);
+        let handle = Handle::File { inode, writer, runs, way, streak: Mutex::default(), unread: Mutex::default() };
+        let opened = self.handles.add(handle, !stale);
         Opened { flush: writer && self.settings.write_through, passed, ..opened }
     }
 
@@ -184,7 +213,14 @@ impl Overlay {
     pub(super) fn read(&self, handle: u64, offset: u64, length: usize) -> Op<Vec<u8>> {
         match &*self.handles.get(handle)? {
             Handle::Version(content) => Ok(self.read_content(content, offset, length)?),
-            Handle::File { inode, streak, .. } => {
+            Handle::File { inode, streak, unread, .. } => {
+                let first_reader = unread.lock().take();
+                if let Some(process) = first_reader {
+                    let mut state = self.state();
+                    if let Some(node) = state.tree.first_name(inode.ino).cloned() {
+                        state.note_read(&node, process);
+                    }
+                }
                 if inode.body().is_none()
                     && let Some(bytes) = self.read_partial(inode, &mut streak.lock(), offset, length)?
                 {
@@ -201,7 +237,7 @@ impl Overlay {
         let mut base = None;
         if let Some(body) = inode.body() {
             let stamp = body.stamp()?;
-            body.file.sync_all()?;
+            crate::cache::sync_content(&body.file)?;
             let mut state = self.state();
             if state.watched.contains(&inode.ino) {
                 let maps = state.inodes.bypass(inode.ino).maps;

@@ -31,10 +31,10 @@ struct Adapter(Arc<Overlay>, Pace);
 
 impl Overlay {
     /// Answers the kernel on a mounted `/dev/fuse` descriptor, until the mount ends.
-    pub fn serve(self: &Arc<Self>, fuse: OwnedFd, allow_other: bool) -> io::Result<()> {
+    pub fn serve(self: &Arc<Self>, fuse: OwnedFd) -> io::Result<()> {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
-        let acl = if allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
+        let acl = if self.settings.allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
         let session = Session::from_fd(Adapter(self.clone(), Pace::new(fuse.try_clone()?)), fuse, acl, config)?;
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file system. Trying tells.
         let taken = || self.scratch().and_then(|probe| BackingId::create_raw(&session, &probe.file)).is_ok();
@@ -49,8 +49,8 @@ fn place(parent: INodeNo, name: &OsStr) -> Place {
     Place::new(Id(parent.0), name)
 }
 
-fn maker(owner: Owner, mode: u32) -> Maker {
-    Maker { uid: owner.uid, gid: owner.gid, mode }
+fn maker(owner: Owner, mode: u32, umask: u32) -> Maker {
+    Maker { uid: owner.uid, gid: owner.gid, mode, umask }
 }
 
 impl Adapter {
@@ -65,7 +65,8 @@ impl Adapter {
     }
 
     fn change<R>(&self, reply: R) -> Change<R> {
-        Change(reply, self.0.settings.write_through.then(|| self.0.clone()))
+        let waits = self.0.settings.write_through || self.0.settings.sync_names;
+        Change(reply, waits.then(|| self.0.clone()))
     }
 
     /// Answers with the result of an operation that never waits for the share.
@@ -81,9 +82,12 @@ impl Filesystem for Adapter {
         config
             .add_capabilities(needed)
             .map_err(|_| io::Error::other("this kernel's FUSE is too old; Linux 5.1 or later is needed"))?;
-        for wanted in
-            [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_HANDLE_KILLPRIV_V2, InitFlags::FUSE_CACHE_SYMLINKS]
-        {
+        for wanted in [
+            InitFlags::FUSE_DONT_MASK,
+            InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+            InitFlags::FUSE_CACHE_SYMLINKS,
+        ] {
             let _ = config.add_capabilities(wanted);
         }
         if self.0.settings.passthrough && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
@@ -133,7 +137,7 @@ impl Filesystem for Adapter {
         let now = self.0.clock.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
-        self.run(request, self.change(reply), move |overlay, _| overlay.setattr(Id(ino.0), set));
+        self.run(request, self.change(reply), move |overlay, turn| overlay.setattr(turn, Id(ino.0), set));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -143,22 +147,34 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         rdev: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
         let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.mknod(&place(parent, name), maker(owner, mode), rdev));
+        Self::now(
+            self.change(reply),
+            self.0.mknod(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), rdev),
+        );
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.mkdir(&place(parent, name), maker(owner, mode)));
+        Self::now(self.change(reply), self.0.mkdir(&place(parent, name), maker(owner, mode, umask)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -175,7 +191,7 @@ impl Filesystem for Adapter {
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0)));
+        Self::now(self.change(reply), self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0, 0)));
     }
 
     fn rename(
@@ -203,7 +219,7 @@ impl Filesystem for Adapter {
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.1.turn();
         let place = place(parent, name);
-        self.run(request, self.change(reply), move |overlay, _| overlay.link(Id(ino.0), &place));
+        self.run(request, self.change(reply), move |overlay, turn| overlay.link(turn, Id(ino.0), &place));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
@@ -214,18 +230,21 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.1.turn();
-        Self::now(Opening(reply, self.0.clone()), self.0.create(&place(parent, name), maker(owner, mode), flags));
+        let made = self.0.create(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), flags);
+        // With `write=through`, a new file is sent when it is closed.
+        let waits = self.0.settings.sync_names.then(|| self.0.clone());
+        Self::now(Change(Opening(reply, self.0.clone()), waits), made);
     }
 
     fn read(
@@ -259,10 +278,11 @@ impl Filesystem for Adapter {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         // Pages of a mapping are written where they are, whatever handle they come with.
         let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let is_synchronous = opened.0 & libc::O_DSYNC != 0 || self.0.settings.sync_writes;
         let write = if appends { Overlay::append } else { Overlay::write };
         match write(&self.0, fh.0, offset, data, unprivileged) {
             // The kernel follows a synchronous write with an `fsync` only if it went through its cache.
-            Ok(written) if opened.0 & libc::O_DSYNC != 0 && self.0.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
+            Ok(written) if is_synchronous && self.0.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
                 self.0.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
             }
             Err(Halt::Wait(..)) => {

@@ -87,9 +87,27 @@ impl Overlay {
             entry.attrs.ctime = entry.attrs.ctime.max(stamp.mtime);
             entry.attrs.holes = crate::cache::holes_of(&about);
         }
-        entry.attrs.uid = self.settings.uid.unwrap_or(entry.attrs.uid);
+        entry.attrs.uid = self.shown_owner(node);
         entry.attrs.gid = self.settings.gid.unwrap_or(entry.attrs.gid);
         entry
+    }
+
+    /// The kernel goes by modes alone. In a mount that only one user can enter, what the share opens to them by an ACL
+    /// or under another id is therefore shown as theirs.
+    pub(super) fn shown_owner(&self, node: &Node) -> u32 {
+        let owner = if self.granted(node).is_some() { self.user } else { node.attrs.uid };
+        self.settings.uid.unwrap_or(owner)
+    }
+
+    fn granted(&self, node: &Node) -> Option<u8> {
+        let base = node.base.as_ref().filter(|base| !self.settings.allow_other && base.uid == node.attrs.uid)?;
+        (base.granted != 0).then_some(base.granted)
+    }
+
+    /// Fails for what is shown as the user's own, and is open to them only for reading.
+    pub(super) fn check_granted(&self, node: &Node) -> Result<(), Errno> {
+        const WRITE: u8 = 2;
+        if self.granted(node).is_some_and(|rights| rights & WRITE == 0) { Err(Errno::EACCES) } else { Ok(()) }
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.

@@ -1,6 +1,7 @@
 //! The file system: operations as plain methods, the fetching behind them, a FUSE adapter, and what commands ask.
 
 mod attributes;
+mod callers;
 mod cleaning;
 mod content;
 mod decide;
@@ -51,6 +52,7 @@ pub struct Overlay {
     this: Weak<Self>,
     /// Who runs the mount.
     user: u32,
+    callers: callers::Callers,
     jobs: jobs::Jobs,
     handles: files::Handles,
     patience: wait::Patience,
@@ -86,6 +88,7 @@ impl Overlay {
             engine,
             this: this.clone(),
             user: nix::unistd::geteuid().as_raw(),
+            callers: Default::default(),
             jobs: Default::default(),
             handles: Default::default(),
             patience: Default::default(),

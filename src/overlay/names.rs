@@ -8,7 +8,7 @@ use super::jobs::{Job, Priority};
 use super::lookup::{Entry, NAME_LIMIT, directory};
 use super::sides::Side;
 use super::wait::{Halt, Op, Turn};
-use crate::cache::{Attrs, Cached, Node, Place};
+use crate::cache::{Attrs, Cached, Node, Place, Process};
 use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Id, Kind};
 
@@ -23,7 +23,9 @@ const FETCHED_FOR_READER: u64 = 64 << 20;
 pub struct Maker {
     pub uid: u32,
     pub gid: u32,
+    /// Before the umask.
     pub mode: u32,
+    pub umask: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +55,14 @@ fn check_free(state: &mut State, place: &Place) -> Op<()> {
     Ok(state.ready_to_grow()?)
 }
 
+/// Whether a program moves the temporary file of a save, which has been sent already, to the name that it has vacated.
+fn is_late_save(state: &State, node: &Node, to: &Place, process: Option<Process>) -> bool {
+    let is_its_own = node.base.as_ref().is_some_and(|base| base.own) && !node.is_displaced() && node.intent.is_none();
+    let is_backed_up = state.tree.owner(to).is_some_and(|old| old.is_displaced() && old.cached.is_some());
+    let has_written = node.place.as_ref().is_some_and(|place| state.readers.has(process, place));
+    is_its_own && is_backed_up && has_written && node.cached.is_some() && state.tree.at(to).is_none()
+}
+
 /// Whether the share has the node, or something below it.
 fn touches_share(state: &mut State, id: Id) -> Op<bool> {
     state.load(id)?;
@@ -65,12 +75,13 @@ fn touches_share(state: &mut State, id: Id) -> Op<bool> {
 impl Overlay {
     pub(super) fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
         check_free(state, place)?;
+        self.check_granted(&state.node(place.parent)?)?;
         if kind == Kind::Dir && state.tree.is_too_deep(place.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
         let (parent, now) = (state.node(place.parent)?.attrs, self.clock.now());
         let inherits = parent.mode & libc::S_ISGID != 0;
-        let mode = maker.mode & 0o7777 | if inherits && kind == Kind::Dir { libc::S_ISGID } else { 0 };
+        let mode = maker.mode & !maker.umask & 0o7777 | if inherits && kind == Kind::Dir { libc::S_ISGID } else { 0 };
         let gid = if inherits { parent.gid } else { maker.gid };
         let size = if kind == Kind::Dir { 4096 } else { 0 };
         let attrs = Attrs { mode, uid: maker.uid, gid, size, atime: now, mtime: now, ctime: now, ..Attrs::default() };
@@ -78,6 +89,7 @@ impl Overlay {
         node.local |= state.is_local(place, kind == Kind::Dir);
         // On the share it would otherwise belong to whoever runs the mount.
         node.touched.owner = maker.uid != self.user;
+        node.withheld = (maker.mode & maker.umask & 0o777) as u16;
         node.used = now;
         Ok(node)
     }
@@ -90,7 +102,8 @@ impl Overlay {
         self.lend(state, id)
     }
 
-    pub(super) fn create(&self, place: &Place, maker: Maker, flags: i32) -> Op<(Entry, Opened)> {
+    pub(super) fn create(&self, turn: &Turn, place: &Place, maker: Maker, flags: i32) -> Op<(Entry, Opened)> {
+        let process = self.process(turn);
         let state = &mut *self.state();
         let mut node = match self.new_node(state, place, Kind::File, maker) {
             // It came from the share since the kernel looked. This makes the kernel look again, and open it.
@@ -99,6 +112,7 @@ impl Overlay {
             }
             node => node?,
         };
+        state.before_replacing(place, &mut node, process)?;
         let body = self.bodies.of(state.disk.create(&state.tree, place, &node.attrs)?)?;
         let seal = body.stamp()?;
         (node.cached, node.attrs.mtime) = (Some(Cached { seal, hash: None, writing: true, mapped: false }), seal.mtime);
@@ -110,10 +124,10 @@ impl Overlay {
         Ok((entry, self.hand_out(state, inode, flags, true, true)))
     }
 
-    pub(super) fn mknod(&self, place: &Place, maker: Maker, rdev: u32) -> Op<Entry> {
+    pub(super) fn mknod(&self, turn: &Turn, place: &Place, maker: Maker, rdev: u32) -> Op<Entry> {
         let kind = Kind::of_mode(maker.mode);
         if kind == Kind::File {
-            let (entry, opened) = self.create(place, maker, libc::O_EXCL)?;
+            let (entry, opened) = self.create(turn, place, maker, libc::O_EXCL)?;
             return self.release(opened.handle).map(|()| entry);
         }
         let state = &mut *self.state();
@@ -133,13 +147,14 @@ impl Overlay {
 
     pub(super) fn symlink(&self, place: &Place, target: &Bytes, maker: Maker) -> Op<Entry> {
         let state = &mut *self.state();
-        let mut node = self.new_node(state, place, Kind::Symlink, Maker { mode: 0o777, ..maker })?;
+        let mut node = self.new_node(state, place, Kind::Symlink, Maker { mode: 0o777, umask: 0, ..maker })?;
         state.disk.symlink(&state.tree, place, target)?;
         (node.attrs.size, node.target) = (target.len() as u64, Some(target.clone()));
         self.add(state, node, Vec::new())
     }
 
-    pub(super) fn link(&self, ino: Id, place: &Place) -> Op<Entry> {
+    pub(super) fn link(&self, turn: &Turn, ino: Id, place: &Place) -> Op<Entry> {
+        let process = self.process(turn);
         let state = &mut *self.state();
         check_free(state, place)?;
         let mut source = state
@@ -157,9 +172,12 @@ impl Overlay {
             _ => {}
         }
         source.attrs.ctime = self.clock.now();
-        let Node { target, xattrs, cached, version, .. } = source.clone();
+        let Node { target, xattrs, cached, version, touched, withheld, .. } = source.clone();
         let mut node = Node {
             ino,
+            touched,
+            withheld,
+            used: source.attrs.ctime,
             target,
             xattrs,
             cached,
@@ -168,6 +186,7 @@ impl Overlay {
         };
         node.local |= state.is_local(place, false);
         node.problem = source.problem.clone().filter(|problem| problem.doubt);
+        state.before_replacing(place, &mut node, process)?;
         self.add(state, node, vec![source.into()])
     }
 
@@ -223,6 +242,7 @@ impl Overlay {
     }
 
     pub(super) fn rename(&self, turn: &Turn, from: &Place, to: &Place, how: Renaming) -> Op<()> {
+        let process = self.process(turn);
         let state = &mut *self.state();
         directory(state, from.parent)?;
         check_name(state, to)?;
@@ -251,8 +271,15 @@ impl Overlay {
             }
             (None, _) => {}
         }
+        if is_late_save(state, &node, to, process) {
+            state.split(node.clone())?;
+        }
         items.extend(state.guesses(node.id, true)?);
-        Ok(state.rename(By::Program, state.node(node.id)?, to.clone(), items)?)
+        let mut node = state.node(node.id)?;
+        if node.kind == Kind::File {
+            state.before_replacing(to, &mut node, process)?;
+        }
+        Ok(state.rename(By::Program, node, to.clone(), items)?)
     }
 
     fn check_move(&self, state: &mut State, node: &Node, to: &Place, exchange: bool) -> Op<()> {

@@ -54,8 +54,8 @@ impl Overlay {
         };
         let Some(held) = state.inodes.get(inode.ino) else { return Way::Cached };
         let joins = held.bypass.passed > 0 || held.bypass.lingering;
-        let plain =
-            |node: &Node| node.attrs.mode & 0o6000 == 0 && !self.settings.write_through && flags & libc::O_DSYNC == 0;
+        let waits = self.settings.write_through || self.settings.sync_writes || flags & libc::O_DSYNC != 0;
+        let plain = |node: &Node| node.attrs.mode & 0o6000 == 0 && !waits;
         let appends = flags & libc::O_APPEND != 0;
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,

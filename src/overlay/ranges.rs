@@ -205,7 +205,7 @@ impl Overlay {
         // The ranges stay readable under their own name until the node has none.
         let content = Scratch::link(&self.partial(id), &self.home.scratch())?;
         // Its size was set first, so after a loss of power nothing else would tell that blocks are missing.
-        content.file.sync_data()?;
+        content.sync()?;
         let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
         self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
     }

@@ -42,7 +42,7 @@ impl Overlay {
         }
         let content = Scratch::link(&path, &self.home.scratch())?;
         fs::remove_file(path)?;
-        content.file.sync_data()?;
+        content.sync()?;
         let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
         self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
     }

@@ -15,6 +15,7 @@ use super::Overlay;
 use super::files::Opened;
 use super::lookup::{Entry, Lookup};
 use super::passthrough::Way;
+use super::wait::errno_of;
 use crate::types::{Bytes, Id, Kind};
 
 /// Inode numbers are never used twice.
@@ -67,13 +68,22 @@ answers! {
     };
 }
 
-/// The reply to a call that changes something. With `write=through`, it waits until the share has the change.
+/// The reply to a call that changes something. With `dirsync` it waits until the change is durable, and with
+/// `write=through` until the share has it.
 pub struct Change<R>(pub R, pub Option<Arc<Overlay>>);
 
 impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
     fn give(self, value: T) {
         let Change(reply, Some(overlay)) = self else { return self.0.give(value) };
-        overlay.spawn(move |overlay| reply.answer(overlay.write_through(None, None).map(|()| value)));
+        overlay.spawn(move |overlay| {
+            if overlay.settings.sync_names
+                && let Err(error) = overlay.make_durable(None)
+            {
+                return reply.answer(Err(errno_of(&error)));
+            }
+            let sent = if overlay.settings.write_through { overlay.write_through(None, None) } else { Ok(()) };
+            reply.answer(sent.map(|()| value));
+        });
     }
 
     fn refuse(self, errno: fuser::Errno) {

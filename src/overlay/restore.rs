@@ -171,7 +171,8 @@ impl Restoring<'_> {
         let place =
             Place::new(fs.resolve_path(path.parent().unwrap_or(path))?.id, path.file_name().unwrap_or_default());
         let state = &mut *fs.state();
-        let maker = Maker { uid: if fs.user == 0 { look.uid } else { fs.user }, gid: look.gid, mode: look.mode };
+        let maker =
+            Maker { uid: if fs.user == 0 { look.uid } else { fs.user }, gid: look.gid, mode: look.mode, umask: 0 };
         let mut node = match now {
             Some(node) => unchanged(state, &node)?,
             None => fs.new_node(state, &place, look.kind, maker).map_err(super::wait::Halt::errno)?,
@@ -179,6 +180,7 @@ impl Restoring<'_> {
         node.touched.mode |= node.attrs.mode != look.mode;
         (node.attrs.mode, node.attrs.mtime, node.used) = (look.mode, fs.clock.now(), fs.clock.now());
         node.problem = None;
+        node.stale = None;
         let mut items = vec![Item::Touch(place.parent)];
         if let Some((content, hash)) = content {
             let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };

@@ -67,10 +67,17 @@ impl Side {
 impl Overlay {
     pub(super) fn side_entry(&self, state: &State, side: Side) -> Result<Entry, Errno> {
         let theirs = side.theirs(&state.tree)?;
-        let mut entry = self.entry(state, state.tree.get(side.node).ok_or(Errno::ESTALE)?);
-        // It is as private as both our file and theirs.
-        let mode = entry.attrs.mode & theirs.base.mode & 0o444 | 0o400;
-        entry.attrs = Attrs { mode, uid: entry.attrs.uid, gid: entry.attrs.gid, ..theirs.base.attrs() };
+        let node = state.tree.get(side.node).ok_or(Errno::ESTALE)?;
+        let mut entry = self.entry(state, node);
+        // Both sides are open to whom the share's file is, and its owner decides who may remove them from a sticky
+        // directory. A mount that only one user can enter has fetched them as that user.
+        let on_share = &node.conflict.as_ref().ok_or(Errno::ESTALE)?.theirs.base;
+        let (mut mode, mut uid) = (on_share.mode & 0o444, self.settings.uid.unwrap_or(on_share.uid));
+        if !self.settings.allow_other && on_share.mode & 0o004 == 0 {
+            mode |= 0o400;
+            uid = self.settings.uid.unwrap_or(self.user);
+        }
+        entry.attrs = Attrs { mode, uid, gid: self.settings.gid.unwrap_or(on_share.gid), ..theirs.base.attrs() };
         let ino = Id(side.node.0 + (1 + side.index()) * ID_LIMIT);
         Ok(Entry { ino, kind: theirs.kind, links: 1, attrs_for: Duration::ZERO, name_for: Duration::ZERO, ..entry })
     }

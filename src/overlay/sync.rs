@@ -48,6 +48,22 @@ impl Overlay {
         Ok(())
     }
 
+    /// Ends all calls on the share, and waits a moment for them to leave the kernel.
+    pub fn fall_asleep(&self) {
+        self.remote.fall_asleep();
+        // Unlike a mere sleep, a battery that runs out during it would lose what is not synced.
+        let _ = self.durable.sync();
+    }
+
+    pub fn wake_up(&self) {
+        self.remote.wake_up();
+    }
+
+    /// Whether nothing has shown yet that the share's path is more than an empty mount point.
+    pub fn doubts_share(&self) -> bool {
+        self.remote.fs_type().is_none() || self.remote.is_provisional()
+    }
+
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
         self.watched(watch, move |overlay, control| {
             let refill = |on| overlay.state().set_facts(|facts| facts.refilling = on).map_err(failed);
@@ -148,10 +164,14 @@ impl Overlay {
             } else if owed.blocked.is_some_and(|since| self.clock.elapsed() > since + 2 * self.settings.timeout) {
                 let why = "an earlier call is still stuck on the share, and may yet land; nothing is lost, so try again later";
                 return Err(Error::Unreachable(why.into()));
-            } else if control.is_given_up() || self.crew.get().is_none() {
+            } else if control.is_given_up() {
                 return Err(gave_up());
             }
-            self.drained.wait_past(seen, TICK);
+            match self.crew.get() {
+                Some(_) => self.drained.wait_past(seen, TICK),
+                None if self.await_due() => {}
+                None => return Err(gave_up()),
+            }
         }
     }
 

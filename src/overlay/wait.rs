@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::Overlay;
 use super::jobs::{Job, Priority, Ticket};
+use crate::cache::Process;
 use crate::replaylog::State;
 use crate::types::Id;
 
@@ -57,12 +58,19 @@ pub fn errno_of(error: &io::Error) -> Errno {
 pub struct Turn {
     /// The calling thread, if it is a program's.
     pub caller: Option<u32>,
+    /// Set where the caller's process is known without asking the kernel.
+    process: Option<Process>,
     waited: Vec<Job>,
 }
 
 impl Turn {
     pub fn of(caller: u32) -> Self {
-        Self { caller: Some(caller), waited: Vec::new() }
+        Self { caller: Some(caller), ..Self::default() }
+    }
+
+    #[cfg(test)]
+    pub fn by(process: Option<Process>) -> Self {
+        Self { process, ..Self::default() }
     }
 
     pub fn has_waited(&self, job: &Job) -> bool {
@@ -88,6 +96,11 @@ impl Patience {
 }
 
 impl Overlay {
+    /// It may read from `/proc`, so it is asked before the tree is locked.
+    pub(super) fn process(&self, turn: &Turn) -> Option<Process> {
+        turn.process.or_else(|| self.callers.process_of(turn.caller?))
+    }
+
     /// The operation cannot go on without this job.
     pub(super) fn need(&self, job: Job) -> Halt {
         if self.is_online() { Halt::Wait(self.want(job, Priority::Program), None) } else { Errno::EHOSTDOWN.into() }

@@ -11,7 +11,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use super::Overlay;
 use super::attributes::without_privilege;
 use super::wait::Op;
-use crate::cache::{Cached, Node};
+use crate::cache::{Cached, Node, Process};
 use crate::replaylog::{By, Inode, Pages, State};
 
 /// A large file that is cut to this size or less is swapped for a new one.
@@ -94,17 +94,26 @@ impl Overlay {
         node.version.take_if(|_| node.local);
         node.problem.take_if(|problem| !problem.doubt);
         node.attrs.ctime = self.clock.now();
+        // Whoever writes to a file of theirs that is read-only had it open before it became so.
+        node.touched.mode |= node.attrs.mode & 0o200 == 0 && node.base.as_ref().is_some_and(|base| base.own);
         let (ino, lowered) = (node.ino, unprivileged && without_privilege(&mut node));
         state.commit(By::Program, state.with_links(node))?;
         state.observer.iter().filter(|_| lowered).for_each(|kernel| kernel.inode(ino, false));
         Ok(())
     }
 
-    pub(super) fn truncate(&self, inode: &Inode, size: u64, unprivileged: bool) -> Op<()> {
+    pub(super) fn truncate(&self, inode: &Inode, size: u64, unprivileged: bool, process: Option<Process>) -> Op<()> {
         {
             let state = &mut *self.state();
             state.ready()?;
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
+                if node.cached.is_some() || size == 0 {
+                    let saved = Node { truncated: true, ..state.before_overwrite(node.clone(), process) };
+                    if saved != node {
+                        state.put(By::Program, saved.clone())?;
+                    }
+                    node = saved;
+                }
                 let length = inode.body().map_or(Ok(node.attrs.size), |body| body.stamp().map(|stamp| stamp.size))?;
                 // Other names, and the kernel where it passes through, would keep the old file.
                 let is_bound = state.tree.is_linked(node.ino)

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Memory;
+use super::{Guard, Memory};
 use crate::types::{Bytes, Kind, Stamp, Time, Xattrs};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,12 +22,42 @@ pub struct Stat {
     /// Where a symbolic link points.
     /// `None` also for a symbolic link whose target the share will not tell.
     pub target: Option<Bytes>,
+    /// This user's `rwx` rights, where the share gives more than the mode and the owners say. Otherwise zero.
+    pub granted: u8,
+    /// Only in a listing: the name is there, and nothing is known of it but its kind.
+    pub unreadable: bool,
+}
+
+impl Stat {
+    pub(super) fn unreadable(kind: Kind) -> Self {
+        let stamp = Stamp::default();
+        Self { kind, stamp, mode: 0, uid: 0, gid: 0, links: 1, target: None, granted: 0, unreadable: true }
+    }
+}
+
+/// The mode that a program asked for when it made something, and its umask. A default ACL overrides the umask.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Birth {
+    pub mode: u32,
+    pub umask: u32,
+}
+
+impl Birth {
+    pub fn exactly(mode: u32) -> Self {
+        Self { mode, umask: 0 }
+    }
+
+    pub fn masked(self) -> u32 {
+        self.mode & !self.umask
+    }
 }
 
 /// Metadata to set. What is not named stays as it is.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Meta {
     pub mode: Option<u32>,
+    /// For a new file with no `mode`: it gets what its directory makes of this.
+    pub birth: Option<Birth>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub mtime: Option<Time>,
@@ -55,12 +85,23 @@ pub struct Applied {
     pub stat: Stat,
     /// Which of "mode", "owner", "mtime" and "extended attributes" the share refused or ignored.
     pub refused: Vec<String>,
+    pub likeness: Likeness,
+}
+
+/// Whether an upload is open to the same people as the file that it was made like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Likeness {
+    Same,
+    /// Its owner, group, mode or ACL is another, or may be.
+    Differs,
+    /// The mount shows made-up modes in place of the server's, or does not set them.
+    ModesHidden,
 }
 
 impl Applied {
     pub(super) fn new<const N: usize>(stat: Stat, refusals: [(&str, bool); N]) -> Self {
         let refused = refusals.into_iter().filter(|(_, refused)| *refused).map(|(what, _)| what.into()).collect();
-        Self { stat, refused }
+        Self { stat, refused, likeness: Likeness::Same }
     }
 }
 
@@ -82,6 +123,8 @@ pub enum Open {
     Truncate,
     /// Overwrites only these ranges of an existing file, then sets its size.
     Patch(Vec<(u64, u64)>),
+    /// Adds what follows this offset to the end of an existing file.
+    Append(u64),
 }
 
 pub struct Upload<'a> {
@@ -91,6 +134,8 @@ pub struct Upload<'a> {
     pub meta: Meta,
     /// A file whose owner, group, mode and extended attributes (ACLs) are carried over. `meta` wins over it.
     pub like: Option<&'a Path>,
+    /// For a write in place.
+    pub guard: Option<Guard>,
     /// Fills the buffer from that offset.
     pub source: &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>,
     /// Is told each offset up to which the share has synced.
@@ -108,6 +153,12 @@ pub enum Error {
     Refused(Errno),
     #[error("the file changed on the share while it was being read")]
     Changed,
+    /// Nothing was changed: the name does not hold what the guard expects.
+    #[error("the file changed on the share just before it was to be replaced")]
+    Unexpected,
+    /// Nothing was changed: the guard's claim is taken.
+    #[error("another device is changing the file")]
+    Claimed,
     /// From the caller's source or sink.
     #[error(transparent)]
     Local(io::Error),

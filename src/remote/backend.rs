@@ -10,14 +10,17 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::identity::Identity;
-use super::{Applied, Fetched, Listener, Meta, Open, Stat};
-use crate::types::{Bytes, Kind, Name};
+use super::wire::Stop;
+use super::{Act, Applied, Birth, Fetched, Guard, Listener, Meta, Open, Stat};
+use crate::types::{Bytes, CLAIM, Kind, Name, TEMPORARY};
 
 pub trait Backend: Send + Sync {
     /// The number of [`Self::abandon`] calls so far.
     fn session(&self) -> u64;
     /// Ends the calls in flight, and fails those of this session that have yet to begin. Never waits for the share.
     fn abandon(&self);
+    /// Waits up to `limit` for abandoned calls to end.
+    fn await_abandoned(&self, limit: Duration);
     /// Looks at whatever is at the share's path.
     fn probe(&self, session: u64) -> Result<Sighting, Failure>;
     fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure>;
@@ -42,9 +45,13 @@ pub enum Family {
     /// A disk behind FUSE, such as exFAT or NTFS.
     FuseDisk,
     Sshfs,
-    /// rclone, davfs2, gvfs, bindfs and the like.
+    Rclone,
+    Gvfs,
+    /// davfs2, bindfs and the like.
     OtherFuse,
-    /// NFS, SMB, and any type that we do not know.
+    Nfs,
+    Smb,
+    /// Any type that we do not know.
     Network,
 }
 
@@ -54,6 +61,10 @@ impl Family {
             "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "bcachefs" | "f2fs" | "zfs" | "tmpfs" | "ramfs"
             | "overlay" | "vfat" | "exfat" | "ntfs3" | "hfsplus" | "udf" | "iso9660" | "squashfs" => Self::Local,
             "fuse.sshfs" => Self::Sshfs,
+            "fuse.rclone" => Self::Rclone,
+            "fuse.gvfsd-fuse" => Self::Gvfs,
+            "nfs" | "nfs4" => Self::Nfs,
+            "cifs" | "smb3" => Self::Smb,
             _ if fs_type.starts_with("fuseblk") => Self::FuseDisk,
             _ if fs_type.starts_with("fuse") => Self::OtherFuse,
             _ => Self::Network,
@@ -61,7 +72,23 @@ impl Family {
     }
 
     pub fn is_fuse(self) -> bool {
-        matches!(self, Self::FuseDisk | Self::Sshfs | Self::OtherFuse)
+        matches!(self, Self::FuseDisk | Self::Sshfs) || self.is_gateway()
+    }
+
+    /// Whether it may stand for storage that is no file system. Opening a file can then start a download, and writes
+    /// may have to come in order.
+    pub fn is_gateway(self) -> bool {
+        matches!(self, Self::Rclone | Self::Gvfs | Self::OtherFuse)
+    }
+
+    /// Whether the kernel trusts a name for as long as it trusts the attributes of its directory.
+    pub fn caches_names(self) -> bool {
+        matches!(self, Self::Nfs | Self::Network)
+    }
+
+    /// Whether the server may keep what is deleted in a recycle bin.
+    pub fn may_recycle(self) -> bool {
+        matches!(self, Self::Smb | Self::Rclone | Self::Gvfs)
     }
 
     /// Whether every change to it passes through this machine's kernel.
@@ -80,29 +107,82 @@ pub struct Sighting {
     /// A mount point at or above the path that fstab lists and that is not mounted.
     pub awaited: Option<Bytes>,
     pub empty: bool,
+    /// The path is itself where something is mounted.
+    pub is_mount_point: bool,
+    /// Where other file systems are mounted below the share, from its root.
+    pub volumes: Vec<Bytes>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
-    Stat { path: Bytes },
-    List { path: Bytes },
-    Read { path: Bytes, range: Range<u64> },
-    Write { path: Bytes, open: Open, size: u64, meta: Meta, like: Option<Bytes> },
-    SetMeta { path: Bytes, meta: Meta },
-    Mkdir { path: Bytes, mode: u32 },
-    Symlink { path: Bytes, target: Bytes },
-    HardLink { from: Bytes, to: Bytes },
-    Rename { from: Bytes, to: Bytes, replace: bool },
-    Remove { path: Bytes, kind: Kind },
+    Stat {
+        path: Bytes,
+    },
+    List {
+        path: Bytes,
+    },
+    Read {
+        path: Bytes,
+        range: Range<u64>,
+    },
+    /// Fails as opening the file to write would.
+    MayWrite {
+        path: Bytes,
+    },
+    /// Fails with `ENODEV` if the path is an empty directory on which nothing is mounted.
+    Volume {
+        path: Bytes,
+    },
+    Write {
+        path: Bytes,
+        open: Open,
+        size: u64,
+        meta: Meta,
+        like: Option<Bytes>,
+        guard: Option<Guard>,
+    },
+    SetMeta {
+        path: Bytes,
+        meta: Meta,
+    },
+    Mkdir {
+        path: Bytes,
+        birth: Birth,
+    },
+    Symlink {
+        path: Bytes,
+        target: Bytes,
+    },
+    HardLink {
+        from: Bytes,
+        to: Bytes,
+    },
+    Rename {
+        from: Bytes,
+        to: Bytes,
+        replace: bool,
+    },
+    Remove {
+        path: Bytes,
+        kind: Kind,
+    },
+    Guarded {
+        path: Bytes,
+        guard: Guard,
+        act: Act,
+    },
 }
 
 impl Request {
     pub fn paths(&self) -> Vec<&Path> {
         match self {
             Self::HardLink { from, to } | Self::Rename { from, to, .. } => vec![from.as_path(), to.as_path()],
+            Self::Guarded { path, act, .. } => act.source().into_iter().chain([path.as_path()]).collect(),
             Self::Stat { path }
             | Self::List { path }
             | Self::Read { path, .. }
+            | Self::MayWrite { path }
+            | Self::Volume { path }
             | Self::Write { path, .. }
             | Self::SetMeta { path, .. }
             | Self::Mkdir { path, .. }
@@ -111,8 +191,25 @@ impl Request {
         }
     }
 
+    /// What a change may still do to the share after it has been abandoned.
+    pub fn affected(&self) -> Vec<PathBuf> {
+        let mut paths: Vec<PathBuf> = self.paths().into_iter().map(PathBuf::from).collect();
+        if let Self::Guarded { path, guard, .. } | Self::Write { path, guard: Some(guard), .. } = self {
+            let names = guard.claim.iter().chain([&guard.aside]);
+            paths.extend(names.map(|name| path.as_path().with_file_name(name.as_path())));
+        }
+        paths
+    }
+
+    pub fn removes(&self) -> bool {
+        matches!(self, Self::Remove { .. } | Self::Guarded { act: Act::Remove, .. })
+    }
+
     pub fn mutates(&self) -> bool {
-        !matches!(self, Self::Stat { .. } | Self::List { .. } | Self::Read { .. })
+        !matches!(
+            self,
+            Self::Stat { .. } | Self::List { .. } | Self::Read { .. } | Self::MayWrite { .. } | Self::Volume { .. }
+        )
     }
 
     /// Whether this must wait for an abandoned change to `paths` that may still land.
@@ -155,12 +252,28 @@ pub enum Failure {
     Moved,
     Errno(Errno),
     Changed,
+    Unexpected,
+    Claimed,
     Local(io::Error),
 }
 
-/// Whether a listing has this name. Temporary ones are there so that strays can be cleared up.
+impl From<Stop> for Failure {
+    fn from(stop: Stop) -> Self {
+        match stop {
+            Stop::Errno(errno) => Self::Errno(Errno::from_raw(errno)),
+            Stop::Moved => Self::Moved,
+            Stop::Changed => Self::Changed,
+            Stop::Unexpected => Self::Unexpected,
+            Stop::Claimed => Self::Claimed,
+            Stop::Cancelled => Self::Interrupted,
+        }
+    }
+}
+
+/// Whether a listing has this name. Temporary ones and claims are there so that strays can be cleared up.
 pub fn is_listed(name: &Name) -> bool {
-    is_shown(name) || (name.is_component() && name.starts_with(crate::types::TEMPORARY.as_bytes()))
+    let is_ours = name.starts_with(TEMPORARY.as_bytes()) || name.starts_with(CLAIM.as_bytes());
+    is_shown(name) || (name.is_component() && is_ours)
 }
 
 /// Whether this name is the share's own: not ours, and not what NFS, SMB or libfuse make of a removed open file.
@@ -171,5 +284,6 @@ pub fn is_shown(name: &Name) -> bool {
     };
     name.is_component()
         && !name.is_reserved()
+        && !name.starts_with(b".__smbfile_")
         && ![(".nfs", 24), (".__smb", 4), (".fuse_hidden", 16)].into_iter().any(leftover)
 }

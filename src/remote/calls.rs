@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::backend::{Failure, Reply, Request, Stream, is_shown};
 use super::link::Pass;
-use super::{Applied, Error, Fetched, Meta, Remote, Stat, Upload};
+use super::{Act, Applied, Birth, Error, Fetched, Guard, Meta, Remote, Stat, Upload};
 use crate::types::{Bytes, Kind, Name};
 
 const MAX_PATH: usize = 64 << 10;
@@ -52,8 +52,8 @@ impl Remote {
 
     /// Writes, syncs and closes the file, then sets its metadata. A failure leaves what was written.
     pub fn write(&self, upload: Upload) -> Result<Applied, Error> {
-        let Upload { path, open, size, meta, like, source, synced } = upload;
-        let request = Request::Write { path: path.into(), open, size, meta, like: like.map(Bytes::from) };
+        let Upload { path, open, size, meta, like, guard, source, synced } = upload;
+        let request = Request::Write { path: path.into(), open, size, meta, like: like.map(Bytes::from), guard };
         self.call(request, Stream::Source { fill: source, synced })?.applied()
     }
 
@@ -61,8 +61,13 @@ impl Remote {
         self.call(Request::SetMeta { path: path.into(), meta: meta.clone() }, Stream::None)?.applied()
     }
 
-    pub fn mkdir(&self, path: &Path, mode: u32) -> Result<Stat, Error> {
-        self.call(Request::Mkdir { path: path.into(), mode }, Stream::None)?.stat()
+    /// Fails as opening the file to write would, and changes nothing.
+    pub fn may_write(&self, path: &Path) -> Result<(), Error> {
+        self.call(Request::MayWrite { path: path.into() }, Stream::None).map(drop)
+    }
+
+    pub fn mkdir(&self, path: &Path, birth: Birth) -> Result<Stat, Error> {
+        self.call(Request::Mkdir { path: path.into(), birth }, Stream::None)?.stat()
     }
 
     pub fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat, Error> {
@@ -82,7 +87,22 @@ impl Remote {
         self.call(Request::Remove { path: path.into(), kind }, Stream::None).map(drop)
     }
 
-    fn call(&self, request: Request, mut stream: Stream) -> Result<Reply, Error> {
+    /// Changes a name that others may be using. Any failure but `Unexpected` and `Claimed` may leave the guard's names.
+    pub fn guarded(&self, path: &Path, guard: Guard, act: Act) -> Result<(), Error> {
+        self.call(Request::Guarded { path: path.into(), guard, act }, Stream::None).map(drop)
+    }
+
+    fn call(&self, request: Request, stream: Stream) -> Result<Reply, Error> {
+        // A volume that is not mounted shows as an empty directory, which is not what it holds.
+        for path in self.volumes_holding(&request) {
+            if let Reply::Absent { .. } = self.call_once(Request::Volume { path: path.clone() }, Stream::None)? {
+                self.forget_volume(&path);
+            }
+        }
+        self.call_once(request, stream)
+    }
+
+    fn call_once(&self, request: Request, mut stream: Stream) -> Result<Reply, Error> {
         if self.settings.read_only && request.mutates() {
             return Err(Error::Refused(Errno::EROFS));
         }
@@ -105,6 +125,8 @@ impl Remote {
             }
             Err(Failure::Blocked | Failure::Moved) => Err(Error::Unreachable),
             Err(Failure::Changed) => Err(Error::Changed),
+            Err(Failure::Unexpected) => Err(Error::Unexpected),
+            Err(Failure::Claimed) => Err(Error::Claimed),
             Err(Failure::Local(error)) => Err(Error::Local(error)),
         }
     }
@@ -115,7 +137,7 @@ impl Remote {
         let root_empty = match (reply, stream, top) {
             (Reply::Absent { root_empty }, ..) => *root_empty,
             (_, Stream::Entries(entries), None) => !entries.iter().any(|(name, _)| is_shown(name)),
-            (_, _, Some(top)) if is_shown(&top) && !matches!(request, Request::Remove { .. }) => false,
+            (_, _, Some(top)) if is_shown(&top) && !request.removes() => false,
             _ => return Ok(()),
         };
         if !root_empty {
@@ -160,6 +182,9 @@ fn validate(request: &Request) -> Result<(), Errno> {
     }
     if let Request::Write { like: Some(like), .. } = request {
         paths.push(like.as_path());
+    }
+    if let Request::Guarded { guard, .. } | Request::Write { guard: Some(guard), .. } = request {
+        paths.extend(guard.claim.iter().chain([&guard.holder, &guard.aside]).map(Name::as_path));
     }
     for path in paths {
         if path.as_os_str().len() > MAX_PATH {

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::backend::Sighting;
-use crate::types::Bytes;
+use super::backend::{Family, Sighting};
+use crate::types::{Bytes, is_default};
 
 /// An empty root is suspect once this many files were known.
 pub const MANY_FILES: u64 = 10;
@@ -18,6 +18,12 @@ pub struct Memory {
     pub(super) held: Option<String>,
     /// The root was accepted while empty, and has not been seen with an entry since.
     pub(super) empty_accepted: bool,
+    /// First contact found an empty, plain directory, which may only be where the share is to be mounted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) provisional: bool,
+    /// Where other file systems were seen mounted below the share.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) volumes: Vec<Bytes>,
 }
 
 /// What stays the same across reboots and remounts. Part of [`Memory`]'s format.
@@ -52,6 +58,12 @@ impl Identity {
         same_source && self.root == seen.root
     }
 
+    /// Whether this is mounted over the directory that `earlier` was.
+    fn covers(&self, earlier: &Self) -> bool {
+        let (now, then) = (self.mount_point.as_path(), earlier.mount_point.as_path());
+        now != then && now.starts_with(then) && !earlier.matches(self)
+    }
+
     fn describe(&self) -> String {
         let source = match &self.source {
             Source::Name(name) => name.to_string(),
@@ -69,10 +81,16 @@ pub enum Verdict {
 }
 
 impl Memory {
+    /// Whether the share is mounted over what `earlier` took for it. What was sent there has then never arrived.
+    pub fn covers(&self, earlier: &Self) -> bool {
+        self.identity.as_ref().zip(earlier.identity.as_ref()).is_some_and(|(now, then)| now.covers(then))
+    }
     /// Judges a sighting and learns from it. `expect_files` says that an empty root would be a surprise.
     pub(super) fn judge(&mut self, seen: &Sighting, expect_files: bool, accept: bool) -> Verdict {
         let path = &seen.path;
         let known = self.identity.as_ref();
+        let is_awaited_share = self.provisional && known.is_some_and(|known| seen.identity.covers(known));
+        let accept = accept || is_awaited_share;
         if !known.is_some_and(|known| known.matches(&seen.identity)) {
             let uncovered = known.map(|known| &known.mount_point).filter(|&point| {
                 let now = &seen.identity.mount_point;
@@ -95,6 +113,18 @@ impl Memory {
             return self.hold(format!("{path} is empty, but the share held many files"));
         }
         self.empty_accepted = seen.empty && (accept || self.empty_accepted);
+        if self.identity.is_none() {
+            self.provisional = seen.empty && !seen.is_mount_point && seen.mount.family == Family::Local;
+        }
+        if accept {
+            self.provisional = false;
+            self.volumes.clear();
+        }
+        for volume in &seen.volumes {
+            if !self.volumes.contains(volume) {
+                self.volumes.push(volume.clone());
+            }
+        }
         self.identity = Some(seen.identity.clone());
         self.held = None;
         Verdict::Approved

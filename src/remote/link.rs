@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::backend::{Backend, Failure, Mount, Sighting};
+use super::backend::{Backend, Failure, Family, Mount, Request, Sighting};
 use super::identity::{MANY_FILES, Verdict};
 use super::reconnect::{Alarm, Backoff};
 use super::{Error, Link, Listener, Memory, Settings};
-use crate::types::Clock;
+use crate::types::{Bytes, Clock};
 
 const BY_COMMAND: &str = "disconnected by command";
+const ASLEEP: &str = "the machine is going to sleep";
+/// Less than logind waits.
+const LEAVING: Duration = Duration::from_secs(3);
 
 /// The share, as far as it can be reached and trusted. Paths are relative to its root. All calls block.
 pub struct Remote {
@@ -32,6 +35,8 @@ pub(super) struct State {
     /// What the last probe approved. While online, `None` means that first contact is still to come.
     pub mount: Option<Mount>,
     pub stopped: bool,
+    /// The machine is about to sleep or to shut down, which a call on the share could prevent.
+    pub asleep: bool,
     probes_begun: u64,
     probes_ended: u64,
     pub backoff: Backoff,
@@ -73,6 +78,7 @@ impl Remote {
             memory,
             mount: None,
             stopped: false,
+            asleep: false,
             probes_begun: 0,
             probes_ended: 0,
             backoff: Backoff::default(),
@@ -111,6 +117,31 @@ impl Remote {
         self.state.lock().memory.identity.as_ref().map(|identity| identity.fs_type.clone())
     }
 
+    /// Whether it may stand for storage in which a file can only be written whole.
+    pub fn writes_only_whole_files(&self) -> bool {
+        self.state.lock().mount.is_some_and(|mount| matches!(mount.family, Family::Rclone | Family::Gvfs))
+    }
+
+    /// Whether the share may be no more than the empty directory on which it should have been mounted.
+    pub fn is_provisional(&self) -> bool {
+        self.state.lock().memory.provisional
+    }
+
+    /// The volumes below the share whose contents the request is about.
+    pub(super) fn volumes_holding(&self, request: &Request) -> Vec<Bytes> {
+        let is_listing = matches!(request, Request::List { .. });
+        let holds = |volume: &Path, path: &Path| path.starts_with(volume) && (is_listing || path != volume);
+        let state = self.state.lock();
+        let volumes = state.memory.volumes.iter();
+        volumes.filter(|volume| request.paths().iter().any(|path| holds(volume.as_path(), path))).cloned().collect()
+    }
+
+    pub(super) fn forget_volume(&self, path: &Bytes) {
+        let mut state = self.state.lock();
+        state.memory.volumes.retain(|volume| volume != path);
+        self.tell(&mut state);
+    }
+
     /// How long calls have been outstanding with no sign of life. Zero when idle.
     pub fn silent_for(&self) -> Duration {
         self.backend.silent_for()
@@ -127,6 +158,32 @@ impl Remote {
         self.backend.abandon();
         self.set_link(&mut state, Link::Disconnected, BY_COMMAND.into());
         self.tell(&mut state);
+    }
+
+    /// Ends all calls, and starts none until [`Self::wake_up`]. It waits a moment for them to leave the kernel.
+    pub fn fall_asleep(&self) {
+        let mut state = self.state.lock();
+        state.asleep = true;
+        if state.link == Link::Online {
+            self.set_link(&mut state, Link::Offline, ASLEEP.into());
+        }
+        self.backend.abandon();
+        self.tell(&mut state);
+        drop(state);
+        self.backend.await_abandoned(LEAVING);
+    }
+
+    pub fn wake_up(&self) {
+        let mut state = self.state.lock();
+        state.asleep = false;
+        state.backoff = Backoff::default();
+        self.wake(&state);
+        // With `reconnect=manual`, only a link that the sleep itself took down comes back unasked.
+        let needs_probe = !self.settings.auto_reconnect && state.why == ASLEEP;
+        drop(state);
+        if needs_probe {
+            let _ = self.check();
+        }
     }
 
     /// Ends a disconnection and probes. `accept` takes whatever is there, short of a bare mount point, as the share.
@@ -204,7 +261,7 @@ impl Remote {
         let mut state = self.state.lock();
         let earlier = state.probes_begun;
         loop {
-            if state.stopped || state.link == Link::Disconnected {
+            if state.stopped || state.asleep || state.link == Link::Disconnected {
                 return Err(Error::Unreachable);
             }
             if state.probes_ended > earlier && !accept {

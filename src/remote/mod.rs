@@ -6,6 +6,7 @@
 mod api;
 mod backend;
 mod calls;
+mod guard;
 mod identity;
 mod label;
 mod link;
@@ -19,8 +20,9 @@ pub mod twin;
 mod wire;
 mod worker;
 
-pub use api::{Applied, Error, Fetched, Link, Listener, Meta, Open, Settings, Stat, Upload};
+pub use api::{Applied, Birth, Error, Fetched, Likeness, Link, Listener, Meta, Open, Settings, Stat, Upload};
 pub use backend::Backend;
+pub use guard::{Act, Expected, Guard};
 pub use identity::Memory;
 pub use label::Label;
 pub use link::Remote;

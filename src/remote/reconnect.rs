@@ -99,7 +99,7 @@ impl Remote {
             if state.stopped || !self.settings.auto_reconnect {
                 return;
             }
-            if matches!(state.link, Link::Online | Link::Disconnected) {
+            if state.asleep || matches!(state.link, Link::Online | Link::Disconnected) {
                 self.changed.wait(&mut state);
                 continue;
             }

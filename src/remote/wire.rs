@@ -40,6 +40,8 @@ pub enum Order {
 pub enum Report {
     /// The call is waiting its turn, not for the share.
     Queued,
+    /// The share has answered a part of the call.
+    Progress,
     Entries(Vec<(Name, Stat)>),
     /// Followed by this many bytes.
     Content(usize),
@@ -64,12 +66,19 @@ pub enum Stop {
     Errno(i32),
     Moved,
     Changed,
+    Unexpected,
+    Claimed,
     Cancelled,
 }
 
 impl From<rustix::io::Errno> for Stop {
     fn from(errno: rustix::io::Errno) -> Self {
-        Self::Errno(errno.raw_os_error())
+        // The kernel's own ENOTSUPP, which NFS lets out for what its server lacks.
+        const ENOTSUPP: i32 = 524;
+        match errno.raw_os_error() {
+            ENOTSUPP => Self::Errno(libc::EOPNOTSUPP),
+            errno => Self::Errno(errno),
+        }
     }
 }
 
@@ -125,12 +134,14 @@ impl Caller {
         })
     }
 
-    pub fn fetch(&self, offset: u64, piece: &mut [u8]) -> Result<(), Stop> {
-        self.report(&Report::Want { offset, length: piece.len() })?;
-        match self.order()? {
-            Order::Content => self.0.lock().read_exact(piece).map_err(|_| Stop::Cancelled),
-            _ => Err(Stop::Cancelled),
+    pub fn fetch(&self, mut offset: u64, buffer: &mut [u8]) -> Result<(), Stop> {
+        for piece in buffer.chunks_mut(MAX_PIECE) {
+            self.report(&Report::Want { offset, length: piece.len() })?;
+            let Order::Content = self.order()? else { return Err(Stop::Cancelled) };
+            self.0.lock().read_exact(piece).map_err(|_| Stop::Cancelled)?;
+            offset += piece.len() as u64;
         }
+        Ok(())
     }
 }
 

@@ -27,6 +27,15 @@ pub enum Stage {
     Running,
     /// Until it changes, or somebody decides.
     Idle,
+    /// As `Idle`, but it is also tried again at this time.
+    Deferred(Duration),
+}
+
+impl Stage {
+    /// No `sync` waits for it.
+    fn is_set_aside(self) -> bool {
+        matches!(self, Self::Idle | Self::Deferred(_))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -45,6 +54,8 @@ pub struct Entry {
     pub urgent: Option<u64>,
     /// Steps in a row that got it no further.
     pub failures: u32,
+    /// When the first of them ended.
+    pub failing_since: Duration,
     /// It has to make way, through a temporary name.
     pub park: bool,
 }
@@ -119,13 +130,13 @@ impl Agenda {
                 _ = if add { set.insert(key) } else { set.remove(&key) };
             }
             match entry.stage {
-                Stage::Resting(due) => set(&mut self.resting, (due, id), add),
+                Stage::Resting(due) | Stage::Deferred(due) => set(&mut self.resting, (due, id), add),
                 Stage::Ready => set(&mut self.ready, (entry.rank, id), add),
                 Stage::Waiting(other) => set(&mut self.waiting, (other, id), add),
                 Stage::Behind => set(&mut self.behind, (entry.changed, id), add),
                 Stage::Offline | Stage::Running | Stage::Idle => {}
             }
-            if entry.urgent.is_some() && entry.stage != Stage::Idle {
+            if entry.urgent.is_some() && !entry.stage.is_set_aside() {
                 let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
                 shift(&mut self.owed.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
                 shift(&mut self.owed.files, 1);
@@ -134,7 +145,9 @@ impl Agenda {
         }
         match new.stage {
             Stage::Ready if old.stage != Stage::Ready => self.shared.work.ring(),
-            Stage::Resting(due) if first_due.is_none_or(|first| due < first) => self.shared.work.ring(),
+            Stage::Resting(due) | Stage::Deferred(due) if first_due.is_none_or(|first| due < first) => {
+                self.shared.work.ring()
+            }
             _ => {}
         }
         if was_active && self.owed.active == 0 {
@@ -145,7 +158,7 @@ impl Agenda {
     pub fn set(&mut self, id: Id, stage: Stage) {
         self.update(id, |entry| {
             entry.stage = stage;
-            entry.urgent = entry.urgent.filter(|_| stage != Stage::Idle);
+            entry.urgent = entry.urgent.filter(|_| !stage.is_set_aside());
         });
     }
 
@@ -175,6 +188,7 @@ impl Agenda {
             due: now,
             urgent: None,
             failures: 0,
+            failing_since: now,
             park: false,
         };
         self.entries.entry(id).or_insert(new);
@@ -228,7 +242,7 @@ impl Agenda {
             self.set(id, Stage::Idle);
             return None;
         };
-        let hastened = entry.urgent.is_some() && blocker.urgent.is_none() && blocker.stage != Stage::Idle;
+        let hastened = entry.urgent.is_some() && blocker.urgent.is_none() && !blocker.stage.is_set_aside();
         if hastened || (needs && !blocker.hints.needed) {
             self.poke(other, |blocker| {
                 blocker.urgent = blocker.urgent.or(entry.urgent);
@@ -271,7 +285,7 @@ impl Agenda {
         for id in self.entries.keys().copied().collect::<Vec<_>>() {
             self.update(id, |entry| {
                 entry.hints.recheck = true;
-                if matches!(entry.stage, Stage::Offline | Stage::Idle) {
+                if entry.stage == Stage::Offline || entry.stage.is_set_aside() {
                     entry.stage = entry.resumed(now);
                 }
             });

@@ -104,7 +104,7 @@ impl Engine {
     pub(super) fn sync_disk(&self) -> io::Result<()> {
         nix::unistd::syncfs(&self.home.dir)?;
         #[cfg(test)]
-        self.note_sync();
+        crate::cache::note_sync(&self.home.root);
         self.durable.sync()
     }
 }

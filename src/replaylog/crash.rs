@@ -1,6 +1,5 @@
 //! Kills and power loss, for tests.
 
-use std::cell::RefCell;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::{fs, io};
@@ -8,22 +7,7 @@ use std::{fs, io};
 use super::engine::Shared;
 use super::{log, record};
 
-type Watcher = Box<dyn Fn(&Path)>;
-
-thread_local! {
-    static SYNC_WATCHER: RefCell<Option<Watcher>> = RefCell::default();
-}
-
-/// Is given DIR whenever this thread has made all that is in it durable.
-pub fn watch_syncs(watcher: impl Fn(&Path) + 'static) {
-    SYNC_WATCHER.set(Some(Box::new(watcher)));
-}
-
 impl Shared {
-    pub(super) fn note_sync(&self) {
-        SYNC_WATCHER.with_borrow(|watcher| watcher.iter().for_each(|it| it(&crate::cache::fd_path(&self.home.root))));
-    }
-
     /// Nothing more is written, as if the process were gone.
     pub fn crash(&self) {
         self.stopped.store(true, Ordering::Release);

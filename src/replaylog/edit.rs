@@ -6,7 +6,7 @@ use super::plan;
 use super::record::Item;
 use super::state::{By, State};
 use crate::cache::{ConflictKind, Disk, Node, Place};
-use crate::types::Id;
+use crate::types::{Id, Kind};
 
 impl State {
     /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
@@ -43,8 +43,11 @@ impl State {
         let freed = target.as_ref().and_then(|target| target.base_place().cloned());
         if let Some(target) = target {
             self.keep_going(&target)?;
-            if target.is_dir() || inode.is_none() {
+            if target.is_dir() {
                 self.disk.remove(&self.tree, &target)?;
+            } else if inode.is_none() {
+                let covered = self.disk.inode(&self.tree, &to)?;
+                items.extend(covered.map(|inode| Item::Unlink { at: to.clone(), inode }));
             }
             node.pin = node.pin.or(target.pin);
             items.push(self.bury(Node { replaced: target.replaced || target.is_displaced(), ..target }));
@@ -103,7 +106,8 @@ impl State {
     /// look like our edit.
     pub(super) fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
         let rename = items.iter().find(|item| item.moves_a_file()).cloned();
-        let Some(rename @ (Item::Rename { to, .. } | Item::Install { to, .. })) = &rename else {
+        let Some(rename @ (Item::Rename { to, .. } | Item::Install { to, .. } | Item::Unlink { at: to, .. })) = &rename
+        else {
             return self.commit(by, items);
         };
         self.disk.dir(&self.tree, to.parent)?;
@@ -127,6 +131,11 @@ impl State {
         if let Item::Install { file, to, .. } = item {
             let (from, dir) = (std::fs::File::open(self.shared.home.scratch())?, self.disk.dir(&self.tree, to.parent)?);
             return Disk::rename((&from, file), (&dir, &to.name), false);
+        }
+        if let Item::Unlink { at, inode } = item
+            && self.disk.inode(&self.tree, at)? == Some(*inode)
+        {
+            return self.disk.unlink(&self.tree, at);
         }
         let Item::Rename { from, to, inode, exchange } = item else { return Ok(()) };
         if self.disk.inode(&self.tree, from)? != Some(*inode) {
@@ -173,11 +182,21 @@ impl State {
             items.extend([Item::Drop(donor.id), Node { travelled: true, ..heir }.into()]);
             return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
         }
-        heir.touched.mode |=
-            heir.attrs.mode != donor.attrs.mode || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode);
+        // A mode that only a umask gave it is not one to set: the share's directory may give it another.
+        heir.touched.mode |= heir.withheld == 0
+            && (heir.attrs.mode != donor.attrs.mode
+                || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode));
+        if heir.attrs.mode == donor.attrs.mode {
+            heir.touched.mode |= donor.touched.mode;
+            heir.withheld = 0;
+        }
         heir.touched.mode &=
             heir.target.is_none() && donor.base.as_ref().is_some_and(|base| base.mode != heir.attrs.mode);
-        heir.base = donor.base.take();
+        let old_path = self.tree.share_path(donor.id);
+        heir.base = donor.take_base();
+        heir.copy_of = None;
+        heir.copied_to = if donor.place.is_some() { Some(Box::new(donor.id)) } else { donor.copied_to.take() };
+        heir.stale = heir.stale.or(donor.stale.take());
         (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
         (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
         heir.travelled |= donor.travelled;
@@ -187,6 +206,7 @@ impl State {
         if donor.place.is_some() {
             // A backup is now a new file. Its content is the heir's base, wherever the backup goes from here.
             self.keep_live(&donor)?;
+            donor.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
             donor.problem.take_if(|problem| !problem.doubt);
             items.push(Node { conflict: None, ..donor }.into());
         } else {
@@ -196,6 +216,35 @@ impl State {
         self.commit(By::Program, items)?;
         self.agenda.hand_on(id, urgent);
         Ok(())
+    }
+
+    /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the share.
+    pub(super) fn leave_base(&mut self, node: &mut Node) -> Vec<Item> {
+        let Some(old) = node.base.take() else { return Vec::new() };
+        let id = self.new_id();
+        let unmoved = self.tree.children(node.id).filter(|child| !child.is_displaced());
+        let mut items = self.rehomed(unmoved.chain(self.tree.claims_in(node.id)), node.id, id);
+        let tombstone = Node {
+            place: None,
+            travelled: node.travelled && node.kind == Kind::File,
+            copied_to: Some(Box::new(node.id)),
+            ..Node::new(id, node.kind, old.place.clone(), node.attrs)
+        };
+        items.push(Node { base: Some(old), ..tombstone }.into());
+        items
+    }
+
+    /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
+    pub fn split(&mut self, mut node: Node) -> io::Result<()> {
+        let original = self.tree.share_path(node.id).filter(|_| node.kind == Kind::File);
+        let mut items = self.leave_base(&mut node);
+        node.copy_of = original.map(|path| Box::new(path.as_path().into()));
+        node.touched.mode = node.kind != Kind::Symlink;
+        node.conflict = None;
+        let place = node.place.clone();
+        items.push(node.into());
+        self.commit(By::Us, items)?;
+        place.map_or(Ok(()), |place| self.fold(&place))
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.

@@ -80,6 +80,8 @@ pub struct Engine {
     /// When the share last showed that it is itself and not empty.
     pub(super) vouched: Mutex<Option<Duration>>,
     pub(super) spellings: Mutex<super::steps::Spellings>,
+    pub(super) stillness: super::steps::Stillness,
+    pub(super) claims: super::steps::Claims,
     pub(super) warning: Mutex<Option<String>>,
     shared: Arc<Shared>,
 }
@@ -155,6 +157,8 @@ impl Engine {
             surveyed: Mutex::default(),
             vouched: Mutex::default(),
             spellings: Mutex::default(),
+            stillness: Default::default(),
+            claims: Default::default(),
             warning: Mutex::default(),
             history,
             shared,
@@ -213,14 +217,20 @@ impl Engine {
         let failed = "the log cannot be written, so changes are refused; check the disk, then mount again";
         let full = "the cache's disk is full, so new data is refused; free some space";
         let is_full = !self.state().log.reclaim_reserve();
+        let bare = "the share was an empty directory with nothing mounted on it; mount the share there, and your work is \
+                    sent again, or confirm the directory with `stashfs reconnect --accept`";
         let fixed = self.durable.check().err().map(|_| failed).into_iter().chain(is_full.then_some(full));
+        let fixed = fixed.chain(self.remote.is_provisional().then_some(bare));
         fixed.map(String::from).chain(self.warning.lock().clone()).collect()
     }
 }
 
 impl Listener for Engine {
     fn remember(&self, memory: Memory) {
-        let saved = self.state().set_facts(|facts| facts.share = memory);
+        let mut state = self.state();
+        let restarted = if memory.covers(&state.facts.share) { state.start_over() } else { Ok(()) };
+        let saved = restarted.and_then(|()| state.set_facts(|facts| facts.share = memory));
+        drop(state);
         if let Err(error) = saved.and_then(|()| self.durable.sync()) {
             tracing::warn!("cannot record the state of the link: {error}");
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::agenda::{Entry, Owed, Stage};
 use super::engine::Engine;
 use super::plan::{self, Next, Step};
+use super::retry::{self, Retry, Streak};
 use super::state::{By, State};
 use super::steps::{Fault, Outcome};
 use super::{database, verdict};
@@ -15,9 +16,6 @@ use crate::types::Id;
 
 /// A file that is held open is sent once it has been still for this long.
 const STILL: Duration = Duration::from_secs(30);
-const RETRY_AFTER: Duration = Duration::from_millis(250);
-/// Steps in a row that may get a node no further before it is a problem.
-const PATIENCE: u32 = 20;
 /// Nodes planned in one hold of the lock.
 const PLANNED_AT_ONCE: usize = 256;
 
@@ -78,7 +76,7 @@ impl State {
                 Ok(job) => return job,
                 Err(error) => {
                     tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
-                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"));
+                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), false);
                     self.agenda.set(id, Stage::Idle);
                 }
             }
@@ -94,13 +92,12 @@ impl State {
             self.agenda.remove(id);
             return Ok(None);
         };
-        let parking =
-            plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && node.problem.is_none());
+        let parking = plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && !node.is_blocked());
         let mut next = parking
             .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
         let online = online && !(self.facts.paused && entry.urgent.is_none());
         let can_send = online && !self.shared.settings.read_only;
-        if node.is_unhashed() && node.problem.is_none() && !node.local {
+        if node.is_unhashed() && !node.is_blocked() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
             let written = self.last_write(node.ino, now).max(entry.changed);
             let open = self.inodes.has_writers(node.ino) && now < written + STILL;
@@ -178,21 +175,68 @@ impl State {
         };
         match cycle.iter().find(can_park) {
             Some(mover) => self.agenda.poke(*mover, |entry| entry.park = true),
-            None => self.set_problem(id, "it waits for a change that waits for it; give it another name".into())?,
+            None => {
+                self.set_problem(id, "it waits for a change that waits for it; give it another name".into(), false)?
+            }
         }
         Ok(())
     }
 
-    fn set_problem(&mut self, id: Id, error: String) -> io::Result<()> {
+    fn set_problem(&mut self, id: Id, error: String, passing: bool) -> io::Result<()> {
         let Ok(node) = self.node(id) else { return Ok(()) };
-        if node.problem.is_some() || !node.is_pending() {
+        let problem = Some(Box::new(Problem { error: error.clone(), doubt: false, passing }));
+        if node.is_blocked() || node.problem == problem || !node.is_pending() {
             return Ok(());
         }
-        let event = self.event_on("problem", id, &error);
-        self.commit(
-            By::Us,
-            vec![event, Node { problem: Some(Box::new(Problem { error, doubt: false })), ..node }.into()],
-        )
+        let event = self.event_on("problem", id, error);
+        self.commit(By::Us, vec![event, Node { problem, ..node }.into()])
+    }
+
+    fn clear_passing_problem(&mut self, id: Id) -> io::Result<()> {
+        match self.tree.get(id) {
+            Some(node) if node.problem.is_some() && !node.is_blocked() => {
+                self.put(By::Us, Node { problem: None, ..node.clone() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Counts a step that has ended, and makes a problem of a failure where that is due. Returns the stage in which the
+    /// node is to wait, unless it can go on at once.
+    fn judge(&mut self, job: &Job, result: &Result<Outcome, Fault>, now: Duration) -> Option<Stage> {
+        let id = job.node.id;
+        let is_failure = matches!(result, Err(_) | Ok(Outcome::Unsettled));
+        let is_progress = !is_failure && (job.step != Step::Settle || matches!(result, Ok(Outcome::Sent)));
+        self.agenda.update(id, |entry| {
+            if is_progress {
+                entry.failures = 0;
+            } else if is_failure && !matches!(result, Err(Fault::Later(_) | Fault::Unreachable)) {
+                entry.failing_since = if entry.failures == 0 { now } else { entry.failing_since };
+                entry.failures += 1;
+            }
+        });
+        let entry = self.agenda.get(id)?;
+        let fault = match result {
+            Err(fault) => fault,
+            Ok(Outcome::Unsettled) => return Some(Stage::Deferred(now + 4 * retry::back_off(entry.failures, 150))),
+            Ok(_) if is_progress && self.clear_passing_problem(id).is_err() => {
+                return Some(Stage::Deferred(now + STILL));
+            }
+            Ok(_) => return None,
+        };
+        let failing_for = now.saturating_sub(entry.failing_since);
+        let streak = Streak { failures: entry.failures, failing_for, is_urgent: entry.urgent.is_some() };
+        let again = match retry::after(fault, streak) {
+            Retry::After(pause) => return (!pause.is_zero()).then_some(Stage::Resting(now + pause)),
+            // A change of its name may have mended it already.
+            _ if self.tree.get(id).is_none_or(|node| node.place != job.node.place) => return None,
+            Retry::ReportAndAfter(pause) => Some(Stage::Deferred(now + pause)),
+            Retry::Report => None,
+        };
+        match self.set_problem(id, fault.describe(&job.step), again.is_some()) {
+            Ok(()) => again,
+            Err(_) => Some(Stage::Deferred(now + STILL)),
+        }
     }
 
     fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
@@ -202,16 +246,7 @@ impl State {
         let sent = matches!(result, Ok(Outcome::Sent));
         self.tally.sent += u64::from(sent);
         let at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
-        let as_planned = self.tree.get(id).is_some_and(|node| node.place == job.node.place);
-        let failures = if result.is_ok() { 0 } else { self.agenda.get(id).map_or(0, |entry| entry.failures) + 1 };
-        let error = match &result {
-            Err(Fault::Unreachable | Fault::Wait(_) | Fault::Park) | Ok(_) => None,
-            Err(Fault::Replan) => {
-                (failures > PATIENCE).then(|| "it keeps changing on the share while it is checked".into())
-            }
-            Err(fault) => as_planned.then(|| fault.describe(&job.step)),
-        };
-        let stuck = error.is_some_and(|error| self.set_problem(id, error).is_err());
+        let waiting = self.judge(&job, &result, now);
         self.agenda.running.remove(&id);
         let blocked = online && matches!(result, Err(Fault::Unreachable));
         self.agenda.owed.blocked = self.agenda.owed.blocked.or(Some(now)).filter(|_| blocked);
@@ -222,26 +257,28 @@ impl State {
             return self.agenda.remove(id);
         }
         self.agenda.update(id, |entry| {
-            entry.failures = failures;
             entry.hints.recheck |= job.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
+            entry.hints.recheck |= matches!(result, Ok(Outcome::Unsettled));
             entry.hints.sent |= sent && job.step == Step::Upload;
             entry.park = matches!(result, Err(Fault::Park)) || (entry.park && (result.is_err() || !on_share));
             // Whatever was written after the upload began is later than the sync that waits for it.
             if sent && job.step == Step::Upload && at_place && entry.urgent.is_some_and(|sync| sync <= job.sync) {
                 entry.urgent = None;
             }
-            entry.stage = match result {
-                _ if stuck => Stage::Resting(now + STILL),
-                Err(Fault::Unreachable) if !online => Stage::Offline,
-                // With the link up, an abandoned call still holds the path.
-                Err(Fault::Unreachable) => Stage::Resting(now + RETRY_AFTER),
-                Err(_) if failures > 3 => Stage::Resting(now + RETRY_AFTER),
-                _ => entry.resumed(now),
+            entry.stage = match waiting {
+                _ if !online && matches!(result, Err(Fault::Unreachable)) => Stage::Offline,
+                Some(stage) => stage,
+                None => entry.resumed(now),
             };
-            entry.urgent = entry.urgent.filter(|_| !stuck);
+            if matches!(entry.stage, Stage::Deferred(_)) {
+                entry.urgent = None;
+            }
         });
         if let Err(Fault::Wait(other)) = result
-            && self.tree.get(other).is_some_and(|other| other.is_displaced() || other.intent.is_some())
+            && self
+                .tree
+                .get(other)
+                .is_some_and(|other| other.is_displaced() || other.intent.is_some() || other.replaced)
         {
             let _ = self.wait(id, other, true);
         }
@@ -328,6 +365,13 @@ impl Engine {
             let due = self.state().agenda.next_due(self.clock.elapsed());
             self.work.wait(due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)));
         }
+    }
+
+    /// Without threads: waits until the next resting step is due. False if none is resting.
+    pub fn await_due(&self) -> bool {
+        let now = self.clock.elapsed();
+        let due = self.state().agenda.next_due(now);
+        due.inspect(|due| self.clock.sleep(due.saturating_sub(now))).is_some()
     }
 
     /// Without threads: runs steps in the caller until none can start.

@@ -52,7 +52,7 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
             }
             Item::Event(event) => notes.push(Note::Event(event)),
             Item::Facts(new) => *facts = new,
-            Item::Begun(_) | Item::Fate(_) | Item::Rename { .. } | Item::Install { .. } => {}
+            Item::Begun(_) | Item::Fate(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
         }
     }
     // Unless a new file has taken over its base, the deletion found nothing to delete.

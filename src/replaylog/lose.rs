@@ -43,7 +43,11 @@ impl State {
         // A program that has it open for writing must not write into nothing.
         let kept = (keep_cached && whole) || (node.cached.is_some() && self.inodes.has_writers(node.ino));
         let inhabited = node.is_dir() && !self.tree.is_empty(id);
-        (node.base, node.conflict) = (None, None);
+        if !kept {
+            self.remember_vanished(&node);
+        }
+        node.take_base();
+        node.conflict = None;
         node.problem.take_if(|problem| !problem.doubt);
         if node.place.is_none() {
             let item = self.bury(node);
@@ -58,6 +62,17 @@ impl State {
         } else {
             self.remove(By::Us, node, Vec::new())
         }
+    }
+
+    /// Nothing that was sent has reached the share, which was not mounted then. All that is here is sent again.
+    pub(super) fn start_over(&mut self) -> io::Result<()> {
+        self.load(Id::ROOT)?;
+        for id in self.tree.child_ids(Id::ROOT) {
+            self.lose_unless_busy(id, true)?;
+        }
+        let detail = "the share is now mounted over the directory that was taken for it, so all work is sent again";
+        let event = self.event_on("revived", Id::ROOT, detail);
+        self.commit(By::Us, vec![event])
     }
 
     /// Gives up a deletion. The name shows again at once if it is free, and otherwise when its directory is listed.

@@ -24,10 +24,12 @@ mod log;
 mod lose;
 mod observe;
 mod plan;
+mod readers;
 mod record;
 mod recover;
 mod rescue;
 mod resolve;
+mod retry;
 mod settings;
 mod sight;
 mod state;
@@ -41,7 +43,7 @@ mod walk;
 
 pub use brake::is_braked;
 #[cfg(test)]
-pub use crash::{cut_log, watch_syncs};
+pub use crash::cut_log;
 pub use engine::Engine;
 pub use exchange::{Source, Supply, Taken};
 pub use inodes::{Inode, Pages, SIDE_SUFFIXES};

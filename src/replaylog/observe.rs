@@ -127,7 +127,9 @@ impl Engine {
             // On a share that folds names, the old spelling of a renamed file still answers.
             let folded = verdict::folded(name);
             if !entries.iter().any(|(other, _)| verdict::folded(other) == folded) {
-                entries.extend(self.remote.stat(&route.path.join(name.as_path()))?.map(|stat| (name.clone(), stat)));
+                let Some(stat) = self.remote.stat(&route.path.join(name.as_path()))? else { continue };
+                entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, name));
+                entries.push((name.clone(), stat));
             }
         }
         self.vouch(false)
@@ -225,6 +227,14 @@ impl State {
         if self.sight.overtaken(glance, &place) || self.tree.claims_on(&place).any(|node| node.intent.is_some()) {
             return Ok(());
         }
+        // Their changes must still be news when our move meets them.
+        if self.tree.is_bound_for_trash(&place) {
+            return Ok(());
+        }
+        let is_known = self.tree.owner(&place).is_some() || self.tree.at(&place).is_some();
+        if is_known && stat.is_some_and(|stat| stat.unreadable) {
+            return Ok(());
+        }
         self.recheck_conflicts(&place, stat);
         if let Some(owner) = self.tree.owner(&place) {
             let busy = owner.intent.is_some() || owner.conflict.is_some() || self.is_running(owner.id);
@@ -271,8 +281,9 @@ impl State {
                 items.push(Item::Touch(place.parent));
             }
         }
+        let stale = self.readers.take_vanished(&place).filter(|_| stat.kind == Kind::File);
         let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
-        items.push(node.into());
+        items.push(Node { stale, ..node }.into());
         Ok(())
     }
 
@@ -332,7 +343,7 @@ impl State {
         let before = node.clone();
         if node.kind == Kind::File {
             let unsettled = old.unsettled && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
-            node.rebase(Base { mode: new.mode, uid: new.uid, gid: new.gid, unsettled, ..old });
+            node.rebase(Base { mode: new.mode, uid: new.uid, gid: new.gid, granted: new.granted, unsettled, ..old });
         } else {
             // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
             let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
@@ -367,6 +378,7 @@ impl State {
     pub fn outdate(&mut self, mut node: Node, mut base: Base) -> io::Result<()> {
         let version = self.version(None, base.stamp, Origin::Share, &[node.version]);
         base.version = Some(version.id);
+        node.stale = self.stale_after(&node);
         self.part_from_content(&mut node);
         node.rebase(base);
         node.uncache();
@@ -376,10 +388,18 @@ impl State {
     }
 }
 
+/// Samba lists a name that Windows reserves, such as `CON`, under a short one like `C0ZL9S~Q`. Both lead to one file.
+fn is_mangled(listed: &[u8], name: &[u8]) -> bool {
+    let stem = listed.split(|byte| *byte == b'.').next().unwrap_or_default();
+    let begins_alike = stem.first().zip(name.first()).is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
+    stem.len() == 8 && stem[6] == b'~' && (begins_alike || stem[0] == b'_')
+}
+
 fn is_current(node: &Node, stat: &Stat) -> bool {
     node.base.as_ref().is_some_and(|base| {
         (base.stamp, base.mode, base.uid, base.gid, base.unsettled)
             == (stat.stamp, stat.mode, stat.uid, stat.gid, false)
+            && base.granted == stat.granted
             && node.target == stat.target
     })
 }

@@ -4,13 +4,10 @@
 
 use super::{database, temporary};
 use crate::cache::{Intent, Node, Place, Tree};
-use crate::types::{Id, Kind};
+use crate::types::{Id, Kind, Safeguard};
 
 /// Directories whose files only their own program can merge.
 pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
-/// What editors add to the name of the old file when they save.
-const BACKUP_SUFFIXES: [&str; 5] = ["~", ".bak", ".old", ".orig", ".backup"];
-
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     /// Find out what became of an intent.
@@ -62,7 +59,7 @@ pub struct Hints {
 }
 
 pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
-    if !node.is_pending() || node.problem.is_some() || (node.has_peer_conflict() && node.intent.is_none()) {
+    if !node.is_pending() || node.is_blocked() || (node.has_peer_conflict() && node.intent.is_none()) {
         return Next::Idle;
     }
     // While a directory's rename has no known outcome, nothing below it has a known path.
@@ -102,20 +99,17 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
 pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
     let place = heir.place.as_ref().filter(|_| heir.base.is_none() && heir.intent.is_none() && !heir.local)?;
     let donor = tree.owner(place).filter(|donor| donor.kind == heir.kind)?;
-    let is_backup = |at: &Place| {
-        let suffix = at.name.strip_prefix(&*place.name).filter(|_| at.parent == place.parent);
-        donor.cached.is_some() && BACKUP_SUFFIXES.iter().any(|known| Some(known.as_bytes()) == suffix)
-    };
     let at_rest = tree.claims_on(place).chain(tree.claims_in(donor.id)).all(|node| node.intent.is_none());
     // What still has its base in a directory that the share lost must not be looked for in the donor's.
     let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
     let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
-    (at_rest && is_new && donor.place.as_ref().is_none_or(is_backup)).then_some(donor)
+    (at_rest && is_new && gives_way(donor)).then_some(donor)
 }
 
-pub fn has_unsent_backup(tree: &Tree, of: &Place) -> bool {
-    let backup = |suffix: &&str| tree.child(of.parent, &[&*of.name, suffix.as_bytes()].concat());
-    BACKUP_SUFFIXES.iter().filter_map(backup).any(Node::is_edited)
+/// Whether a new node under this one's old name is an edit of it. `mv a a.bak; create a` is how programs keep backups,
+/// and a colleague's edit of `a` must meet the new `a`. What was never fetched cannot be sent again, and stays a rename.
+pub fn gives_way(old: &Node) -> bool {
+    old.place.is_none() || (old.cached.is_some() && Safeguard::VacatedName.is_on())
 }
 
 /// The node is new at `place`, or was renamed to it.
@@ -184,7 +178,10 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     if let Some(other) = tree.claims_on(place).find(|other| other.id != node.id).or(replacing) {
         return Next::After(other.id);
     }
-    let first = awaited_database(tree, node).or_else(|| awaited_objects(tree, node)).filter(|_| !hints.needed);
+    let copy = node.copied_to.as_ref().and_then(|id| tree.get(**id));
+    let unsent_copy = copy.filter(|copy| copy.base.is_none() && copy.is_pending()).map(|copy| copy.id);
+    let first = unsent_copy.or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
+    let first = first.filter(|_| !hints.needed);
     first.map_or(Next::Do(Step::Remove), Next::After)
 }
 

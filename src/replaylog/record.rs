@@ -69,11 +69,16 @@ pub enum Item {
         to: Place,
         over: Option<Stamp>,
     },
+    /// Likewise: the file with this inode is removed, because an uncached one was renamed over it.
+    Unlink {
+        at: Place,
+        inode: u64,
+    },
 }
 
 impl Item {
     pub fn moves_a_file(&self) -> bool {
-        matches!(self, Self::Rename { .. } | Self::Install { .. })
+        matches!(self, Self::Rename { .. } | Self::Install { .. } | Self::Unlink { .. })
     }
 }
 
@@ -103,6 +108,17 @@ pub struct Facts {
     pub paused: bool,
     /// Every pending change has its fates in the log or in history.
     pub has_fates: bool,
+    pub boot: Boot,
+}
+
+/// The start of the machine that the cache was last mounted after.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Boot {
+    pub id: String,
+    pub time: Time,
+    /// A daemon has been killed since, so a file may have been opened without its node saying so.
+    pub lost_uses: bool,
 }
 
 pub fn encode(record: &Record, out: &mut Vec<u8>) -> io::Result<()> {
@@ -168,6 +184,7 @@ fn is_sound(record: &Record) -> bool {
         Item::Put(node) => node.is_sound(),
         Item::Rename { from, to, .. } => from.name.is_component() && to.name.is_component(),
         Item::Install { file, to, .. } => file.is_component() && to.name.is_component(),
+        Item::Unlink { at, .. } => at.name.is_component(),
         _ => true,
     };
     record.number.max(record.totals.next_id) < limit

@@ -11,7 +11,7 @@ use super::engine::Shared;
 use super::image::Image;
 use super::load::{BATCH, TORN};
 use super::log::{self, Log};
-use super::record::{Facts, Item};
+use super::record::{Boot, Facts, Item};
 use super::state::{Backlog, By, State};
 use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
 use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
@@ -45,6 +45,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         rules,
         inodes: Default::default(),
         sight: Default::default(),
+        readers: Default::default(),
         tally: Default::default(),
         watched: Default::default(),
         observer: None,
@@ -83,6 +84,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         doubt_before,
         doubt_since,
         has_fates: true,
+        boot: this_boot(&state.facts, state.shared.clock.now())?,
         ..state.facts.clone()
     })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
@@ -131,6 +133,16 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         state.agenda.recheck(node.id);
     }
     Ok(state)
+}
+
+/// `last` is what the previous daemon left.
+fn this_boot(last: &Facts, now: Time) -> io::Result<Boot> {
+    let id = crate::cache::boot_id()?;
+    if id == last.boot.id {
+        return Ok(Boot { lost_uses: last.boot.lost_uses || last.session.is_some(), ..last.boot.clone() });
+    }
+    let uptime = nix::time::clock_gettime(nix::time::ClockId::CLOCK_BOOTTIME)?;
+    Ok(Boot { id, time: Time::new(now.seconds() - uptime.tv_sec() - 1, 0), lost_uses: false })
 }
 
 /// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came back for.

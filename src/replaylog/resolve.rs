@@ -69,10 +69,10 @@ impl Engine {
         let id = node.id;
         let parts = self.parts(conflict, &place, matches!(choice, Choice::Theirs | Choice::Both))?;
         if matches!(choice, Choice::Theirs | Choice::Edited(_)) {
-            parts.iter().try_for_each(|part| self.freeze_below(&part.place))?;
+            parts.iter().try_for_each(|part| self.secure_below(&part.place))?;
         }
         let edited = if let Choice::Edited(bytes) = choice { Some(self.scratch_of(&bytes[..])?) } else { None };
-        edited.iter().try_for_each(|(content, _)| content.file.sync_data())?;
+        edited.iter().try_for_each(|(content, _)| content.sync())?;
         let is_known_elsewhere = *choice == Choice::Both && self.has_travelled(node);
 
         let mut state = self.state();
@@ -156,7 +156,20 @@ impl Engine {
             Policy::Mine => &[Choice::Mine, Choice::Both],
             Policy::Theirs => &[Choice::Theirs, Choice::Both],
         };
-        choices.iter().any(|choice| self.resolve(id, choice, None).is_ok())
+        let mut state = self.state();
+        let Some(ours) = state.node(id).ok().filter(|_| !choices.is_empty()) else { return false };
+        let stale = state.stale_after_losing(&ours);
+        drop(state);
+        if !choices.iter().any(|choice| self.resolve(id, choice, None).is_ok()) {
+            return false;
+        }
+        // Nobody has looked at their version, so a program that saves ours again must meet it again.
+        state = self.state();
+        let theirs = ours.place.and_then(|place| state.tree.at(&place)).filter(|node| node.id != id).cloned();
+        if let Some(theirs) = theirs.filter(|node| node.kind == Kind::File && stale.is_some()) {
+            let _ = state.put(By::Us, Node { stale, ..theirs });
+        }
+        true
     }
 
     /// The journals come first, so that the conflict stands until the last of its parts is settled.
@@ -171,7 +184,7 @@ impl Engine {
             let hash = theirs.base.hash.filter(|_| with_content && theirs.kind == Kind::File)?;
             // Without it, the file is fetched when it is next read.
             let mut scratch = self.scratch().ok()?;
-            self.copy_version(&hash, &mut scratch.file).and_then(|()| scratch.file.sync_data()).ok().map(|()| scratch)
+            self.copy_version(&hash, &mut scratch.file).and_then(|()| scratch.sync()).ok().map(|()| scratch)
         };
         Ok(sides
             .into_iter()
@@ -179,27 +192,39 @@ impl Engine {
             .collect())
     }
 
-    /// Makes versions of all that is at or below a place, so that it can be kept when it goes.
-    fn freeze_below(&self, place: &Place) -> io::Result<()> {
+    /// Puts all unsent content at or below a place into history, before it is given up.
+    fn secure_below(&self, place: &Place) -> io::Result<()> {
         let mut waiting: Vec<Id> = self.state().tree.at(place).map(|node| node.id).into_iter().collect();
         while let Some(id) = waiting.pop() {
             let mut state = self.state();
             state.load(id)?;
             waiting.extend(state.tree.child_ids(id));
-            let _ = state.was_written_unseen(id);
-            if state.tree.get(id).is_some_and(Node::is_unhashed) {
-                drop(state);
-                self.freeze(id)?;
-            }
+            drop(state);
+            self.secure(id)?;
         }
         Ok(())
     }
 
+    /// What is only kept on its way into history is dropped when the disk is full, so it is stored now.
+    pub(super) fn secure(&self, id: Id) -> io::Result<()> {
+        let mut state = self.state();
+        let _ = state.was_written_unseen(id);
+        if !state.tree.get(id).is_some_and(|node| node.cached.is_some() && node.is_edited()) {
+            return Ok(());
+        }
+        drop(state);
+        let mine = self.freeze(id)?;
+        let stored = self.history.store(&mut mine.frozen.reader()).and_then(|_| self.history.sync());
+        stored.map_err(|error| {
+            refusal(format!("this device's version cannot be put into history: {error}; free some space first"))
+        })
+    }
+
     /// Gives up the change that is a problem, and says what became of the file.
     pub fn skip(&self, id: Id) -> io::Result<&'static str> {
-        let _ = self.state().was_written_unseen(id);
-        if self.state().node(id)?.is_unhashed() {
-            self.freeze(id)?;
+        // A new file stays, unless it is torn.
+        if self.state().tree.get(id).is_some_and(|node| node.base.is_some() || node.is_in_doubt()) {
+            self.secure(id)?;
         }
         let mut state = self.state();
         let mut node = state.node(id)?;
@@ -207,7 +232,7 @@ impl Engine {
             return Err(refusal("it is not a problem; `stashfs problems` lists what is"));
         }
         let torn = node.problem.as_ref().is_some_and(|problem| problem.error == super::load::TORN);
-        (node.problem, node.conflict) = (None, None);
+        (node.problem, node.conflict, node.stale) = (None, None, None);
         // Should the change have landed after all, the next listing shows it. A torn file's rename still stands.
         node.intent.take_if(|intent| !torn || matches!(**intent, Intent::Write { .. }));
         let event = state.event_on("skipped", id, "the change was given up");
@@ -310,7 +335,7 @@ impl State {
                     None => return self.detach(node, false),
                 }
             }
-            items.push(Node { conflict: None, ..node }.into());
+            items.push(Node { conflict: None, stale: None, ..node }.into());
         }
         if let Some(theirs) = theirs {
             items.push(Node { place: None, ..theirs.node(self.new_id()) }.into());
@@ -346,7 +371,9 @@ impl State {
                 (Some(aside), Some(_)) => self.rename(By::Us, node, aside, Vec::new())?,
                 (None, Some(old)) => self.move_back(node, old)?,
                 (Some(aside), None) if node.kind != Kind::File || node.cached.is_some() => {
-                    self.rename(By::Us, Node { base: None, ..node }, aside, Vec::new())?;
+                    node.copy_of = self.tree.share_path(node.id).map(|path| Box::new(path.as_path().into()));
+                    node.take_base();
+                    self.rename(By::Us, node, aside, Vec::new())?;
                 }
                 (_, None) => {
                     self.return_moved_in(node.id)?;

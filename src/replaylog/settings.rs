@@ -36,6 +36,12 @@ pub struct Settings {
     /// A carrier to exchange with whenever it is present.
     pub peer: Option<std::path::PathBuf>,
     pub read_only: bool,
+    /// Other users than the one who runs the mount can enter it.
+    pub allow_other: bool,
+    /// A change of names is durable when its call returns.
+    pub sync_names: bool,
+    /// So is a write.
+    pub sync_writes: bool,
     /// Shown in place of every file's owner and group.
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -64,6 +70,9 @@ impl Default for Settings {
             device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
             peer: None,
             read_only: false,
+            allow_other: false,
+            sync_names: false,
+            sync_writes: false,
             uid: None,
             gid: None,
             reserve: 4 << 20,

@@ -12,6 +12,7 @@ use super::engine::Shared;
 use super::image::{self, Before};
 use super::inodes::Inodes;
 use super::log::Log;
+use super::readers::Readers;
 use super::record::{Facts, Item, Record, Totals};
 use super::sight::Sight;
 use crate::cache::{Disk, Node, Place, Rules, Tree};
@@ -83,6 +84,7 @@ pub struct State {
     pub rules: Rules,
     pub inodes: Inodes,
     pub sight: Sight,
+    pub readers: Readers,
     pub tally: Tally,
     /// Inodes that were sealed while writes could bypass us.
     pub watched: BTreeSet<Id>,
@@ -186,9 +188,10 @@ impl State {
     /// A program has opened the file.
     pub fn mark_used(&mut self, node: &Node) {
         const WORTH_SAVING: std::time::Duration = std::time::Duration::from_secs(600);
-        let now = self.shared.clock.now();
+        let boot = self.facts.boot.time;
+        let now = self.shared.clock.now().max(boot);
         let period = |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
-        if self.tree.set_used(node.id, now).is_some_and(|before| period(before) != period(now))
+        if self.tree.set_used(node.id, now).is_some_and(|before| before < boot || period(before) != period(now))
             && self.backlog.used.insert(node.parent())
         {
             self.shared.logged.ring();

@@ -7,14 +7,44 @@ use super::state::State;
 use super::steps::Fault;
 use crate::cache::Intent;
 use crate::remote::Stat;
-use crate::types::{Id, Name, TEMPORARY, VersionId};
+use crate::types::{CLAIM, Id, Name, TEMPORARY, VersionId};
 
-/// For something of the share's that is between two names. It ends as its new name does, so that a person can tell
-/// what it is.
-pub fn parked_name(mark: &str, id: Id, name: &[u8]) -> Name {
+/// What a temporary name is for, by how it goes on after the cache's mark. One that fits none of these is an upload's.
+const MOVING: &str = "moving-";
+const ASIDE: &str = "aside-";
+const HOLDER: &str = "holder-";
+
+/// It ends as `name` does, so that a person can tell what it is.
+fn name_for(purpose: &str, mark: &str, id: Id, name: &[u8]) -> Name {
     let plain = |byte: &u8| if byte.is_ascii_alphanumeric() || *byte == b'.' { char::from(*byte) } else { '_' };
     let hint: String = name[name.len().saturating_sub(48)..].iter().map(plain).collect();
-    format!("{TEMPORARY}{mark}-moving-{}-{}", id.0, hint.trim_end_matches('.')).as_str().into()
+    format!("{TEMPORARY}{mark}-{purpose}{}-{}", id.0, hint.trim_end_matches('.')).as_str().into()
+}
+
+/// For something of the share's that is between two names.
+pub fn parked_name(mark: &str, id: Id, name: &[u8]) -> Name {
+    name_for(MOVING, mark, id, name)
+}
+
+/// For what a step displaces, until it has been checked.
+pub fn aside_name(mark: &str, id: Id, name: &[u8]) -> Name {
+    name_for(ASIDE, mark, id, name)
+}
+
+/// What a step with no upload writes into its claim. No file has this name.
+pub fn holder_name(mark: &str, id: Id) -> Name {
+    name_for(HOLDER, mark, id, b"x")
+}
+
+/// Whether this is the name of some cache's upload, which is never the only copy of anything.
+pub fn is_upload(name: &Name) -> bool {
+    let is_plain = |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'-');
+    name.strip_prefix(TEMPORARY.as_bytes()).is_some_and(is_plain)
+}
+
+/// The end of a name under which one of the share's own files is hidden.
+fn hidden_file(rest: &[u8]) -> Option<&[u8]> {
+    rest.strip_prefix(MOVING.as_bytes()).or_else(|| rest.strip_prefix(ASIDE.as_bytes()))
 }
 
 /// For a parked file that nothing will move on. Another device may have recovered one of the same name.
@@ -33,40 +63,59 @@ impl State {
         format!("{TEMPORARY}{}-{unique:.12}", self.facts.mark).as_str().into()
     }
 
-    fn uses_temporary(&self, name: &Name) -> bool {
+    /// What follows this cache's mark in a temporary name of ours.
+    pub(super) fn own_temporary<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
+        name.strip_prefix(format!("{TEMPORARY}{}-", self.facts.mark).as_bytes())
+    }
+
+    pub(super) fn uses_temporary(&self, name: &Name) -> bool {
         // The running steps come first: they are few, and nearly always the answer.
         let running = self.agenda.running.keys().filter_map(|id| self.tree.get(*id));
         running.chain(self.tree.pending()).any(|node| {
-            let writing =
-                matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(it), .. }) if it == name);
-            writing || node.places().any(|place| place.name == *name)
+            let is_its = |purpose| name.starts_with(&name_for(purpose, &self.facts.mark, node.id, b""));
+            let is_acting = match node.intent.as_deref() {
+                Some(Intent::Write { temporary: Some(upload), .. }) if name.starts_with(upload) => true,
+                Some(_) => is_its(ASIDE) || is_its(HOLDER),
+                None => false,
+            };
+            is_acting || node.places().any(|place| place.name == *name)
         })
     }
 }
 
 impl Engine {
-    /// Lists a directory on the share without its temporary names, and clears up those of ours that nothing uses.
+    /// Lists a directory on the share without its temporary names, and clears up those that nothing uses.
     pub(super) fn list_and_sweep(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Fault> {
         let Some(mut entries) = self.remote.list(dir)? else { return Ok(None) };
         let temporary: Vec<_> = entries.extract_if(.., |(name, _)| name.is_reserved()).collect();
-        for (name, stat) in temporary.into_iter().filter(|_| !self.settings.read_only) {
-            let stray = {
-                let state = self.state();
-                let rest = name.strip_prefix(format!("{TEMPORARY}{}-", state.facts.mark).as_bytes());
-                rest.filter(|_| !state.uses_temporary(&name))
-            };
+        if self.settings.read_only {
+            return Ok(Some(entries));
+        }
+        // A refusal leaves it for the next listing.
+        for (name, stat) in temporary {
             let path = dir.join(name.as_path());
-            // A refusal leaves it for the next listing.
-            match stray.map(|rest| rest.strip_prefix(b"moving-")) {
-                Some(None) => drop(self.remote.remove(&path, stat.kind)),
-                Some(Some(rest)) => {
-                    let visible = recovered_name(rest, &entries);
-                    let renamed = self.remote.rename(&path, &dir.join(visible.as_path()), false);
-                    entries.extend(renamed.is_ok().then_some((visible, stat)));
-                }
-                None => {}
+            if name.starts_with(CLAIM.as_bytes()) {
+                let _ = self.sweep_claim(&path);
+                continue;
+            }
+            let state = self.state();
+            let Some(rest) = state.own_temporary(&name).filter(|_| !state.uses_temporary(&name)) else { continue };
+            drop(state);
+            if hidden_file(rest).is_none() {
+                let _ = self.remote.remove(&path, stat.kind);
+            } else if let Ok(visible) = self.reveal(&path, &entries) {
+                entries.push((visible, stat));
             }
         }
         Ok(Some(entries))
+    }
+
+    /// Gives a file of the share's that is left under a temporary name of ours one that people can see.
+    pub(super) fn reveal(&self, path: &Path, taken: &[(Name, Stat)]) -> Result<Name, Fault> {
+        let name = Name::from(path.file_name().unwrap_or_default());
+        let rest = self.state().own_temporary(&name).and_then(hidden_file).ok_or(Fault::Replan)?;
+        let visible = recovered_name(rest, taken);
+        self.remote.rename(path, &path.with_file_name(visible.as_path()), false)?;
+        Ok(visible)
     }
 }

@@ -154,7 +154,8 @@ impl Engine {
     }
 
     fn store_one(&self, hash: &Hash) -> io::Result<()> {
-        if let Some(kept) = self.kept.get(hash)?.filter(|_| !self.history.has(hash).unwrap_or(false)) {
+        if let Some(kept) = self.kept.get(hash)? {
+            // Also if history has it already: storing checks that copy, and mends it.
             match self.history.store(&mut kept.reader()) {
                 // Cut short by a loss of power, or by an edit while unmounted: it is not that version any more.
                 Err(history::Error::Io(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}

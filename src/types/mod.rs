@@ -3,11 +3,13 @@
 mod bytes;
 mod ids;
 mod rare;
+mod safeguard;
 mod time;
 
 pub use bytes::{Bytes, Name, shown};
 pub use ids::{Hash, Id, VersionId};
 pub use rare::Rare;
+pub use safeguard::Safeguard;
 #[cfg(test)]
 pub use time::ManualClock;
 pub use time::{Clock, SystemClock, Time};
@@ -18,6 +20,8 @@ use serde::{Deserialize, Serialize};
 pub const RESERVED: &str = ".stashfs";
 /// How our temporary names on the share begin.
 pub const TEMPORARY: &str = ".stashfs-tmp-";
+/// How a device's claim on a name begins.
+pub const CLAIM: &str = ".stashfs-claim-";
 
 /// What a name stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

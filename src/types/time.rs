@@ -25,11 +25,20 @@ impl Time {
 
     /// Whether one could be the other, as a file system with coarser times keeps it.
     pub fn rounds_to(self, other: Self) -> bool {
-        let step = |time: Self| match time.nanos() {
-            0 if time.seconds() % 2 == 0 => 2 * NANOS,
+        self.0.abs_diff(other.0) < self.step().max(other.step()).unsigned_abs()
+    }
+
+    /// The next time that any file system which can keep this one tells apart from it.
+    pub fn next_step(self) -> Self {
+        Self(self.0.saturating_add(self.step()))
+    }
+
+    /// The coarsest step, in nanoseconds, of the file systems that can keep this time.
+    fn step(self) -> i64 {
+        match self.nanos() {
+            0 if self.seconds() % 2 == 0 => 2 * NANOS,
             nanos => [NANOS, 10_000_000, 1_000_000, 1000, 100].into_iter().find(|step| nanos % step == 0).unwrap_or(1),
-        };
-        self.0.abs_diff(other.0) < step(self).max(step(other)).unsigned_abs()
+        }
     }
 
     pub fn distance(self, other: Self) -> Duration {
@@ -56,6 +65,7 @@ pub trait Clock: Send + Sync {
     fn now(&self) -> Time;
     /// Time since some fixed moment, which cannot.
     fn elapsed(&self) -> Duration;
+    fn sleep(&self, span: Duration);
 }
 
 pub struct SystemClock(Instant);
@@ -73,6 +83,10 @@ impl Clock for SystemClock {
 
     fn elapsed(&self) -> Duration {
         self.0.elapsed()
+    }
+
+    fn sleep(&self, span: Duration) {
+        std::thread::sleep(span);
     }
 }
 
@@ -110,5 +124,9 @@ impl Clock for ManualClock {
 
     fn elapsed(&self) -> Duration {
         Duration::from_nanos(self.0.fetch_add(READING.get(), std::sync::atomic::Ordering::Relaxed))
+    }
+
+    fn sleep(&self, span: Duration) {
+        self.advance(span);
     }
 }

@@ -78,7 +78,7 @@ fn a_full_cache_disk_refuses_writes_and_still_stops_starts_and_sends() {
         let scratch = Scratch::new();
         let share = scratch.dir("share");
         put(share.join("text"), lines(&[]));
-        put(share.join("uncached"), noise(1, 16 << 20));
+        put(share.join("uncached"), noise(1, 32 << 20));
         scratch.disk("disk", kind, "24M");
         let mut mount = Mount::by(0, &scratch, &share, "disk/work", "");
         sh(&mount.path, "ls; sed -i 2s/.*/mine/ text");

@@ -15,7 +15,7 @@ use super::{Carrier, DIR, Error, Manifest, Pack, Reader, fold, pack_name, parse_
 use crate::history::change::Change;
 use crate::history::chunk::{Cutter, Packer};
 use crate::history::keyring::Keyring;
-use crate::remote::{self, Label, Meta, Open, Upload};
+use crate::remote::{self, Birth, Label, Meta, Open, Upload};
 use crate::types::{Hash, Kind, Name};
 
 /// A pack ends at about this size, far below what FAT allows, or with this many items in its index.
@@ -210,14 +210,15 @@ impl Writer<'_> {
         let (remote, size) = (&self.carrier.remote, self.file.stream_position()?);
         // Whoever can reach the directory that the user chose can use it.
         let mode = remote.stat("".as_ref())?.map_or(0o700, |stat| stat.mode & 0o3777 | 0o700);
-        if self.carrier.listing.is_none() && remote.mkdir(DIR.as_ref(), mode).is_ok() {
+        if self.carrier.listing.is_none() && remote.mkdir(DIR.as_ref(), Birth::exactly(mode)).is_ok() {
             let _ = remote.set_meta(DIR.as_ref(), &Meta { mode: Some(mode), ..Meta::default() });
         }
         let [part, pack] =
             ["part", "pack"].map(|it| path_of(&pack_name(self.load.keyring.id(), self.index.sequence, it)));
         let meta = Meta { mode: Some(mode & 0o644), ..Meta::default() };
         let source = &mut |offset, buffer: &mut [u8]| self.file.read_exact_at(buffer, offset);
-        let upload = Upload { path: &part, open: Open::New, size, meta, like: None, source, synced: &mut drop };
+        let upload =
+            Upload { path: &part, open: Open::New, size, meta, like: None, guard: None, source, synced: &mut drop };
         remote.write(upload).inspect_err(|_| drop(remote.remove(&part, Kind::File)))?;
         remote.rename(&part, &pack, false)?;
         self.written.bytes += size;

@@ -83,7 +83,7 @@ impl Overlay {
         let dir = self.resolve_path(path.parent().ok_or(Errno::ENOENT)?)?;
         let place = Place::new(dir.id, path.file_name().ok_or(Errno::ENOENT)?);
         let mut state = self.state();
-        let maker = Maker { uid: self.user, gid: dir.attrs.gid, mode: top.base.mode };
+        let maker = Maker { uid: self.user, gid: dir.attrs.gid, mode: top.base.mode, umask: 0 };
         let new = self.new_node(&mut state, &place, top.kind, maker).map_err(crate::overlay::wait::Halt::errno)?;
         if new.local {
             return Err(io::Error::other("a rule keeps it on this device; copy it with `cp`"));

@@ -247,6 +247,8 @@ fn a_damaged_copy_of_the_cache_changes_nothing() {
 fn state_of_format_2_and_a_carrier_of_format_1_open() {
     let ([device, _, third], stick) = devices::<3>(&[("f", "\0base"), ("old", "1")]);
     device.kill();
+    // The time that the fixture's share had.
+    device.share.set_mtime("f", crate::types::Time(1_700_000_000_000_005_000));
     let unpacked = tempfile::tempdir().unwrap();
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2.tar.gz");
     let mut tar = std::process::Command::new("tar");

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
-use crate::cache::{Node, Place};
+use crate::cache::{Node, Place, Process};
 use crate::overlay::attributes::SetAttrs;
 use crate::overlay::names::{Maker, Renaming};
 use crate::overlay::wait::{Op, Turn};
@@ -25,6 +25,7 @@ pub struct Device {
     pub clock: Arc<ManualClock>,
     pub dir: tempfile::TempDir,
     settings: Settings,
+    program: Mutex<Option<Process>>,
 }
 
 /// In memory where possible: every step syncs.
@@ -47,7 +48,8 @@ impl Device {
 
     pub fn on(share: Arc<Twin>, clock: Arc<ManualClock>, settings: Settings) -> Self {
         let settings = Settings { reserve: 0, ..settings };
-        let device = Self { overlay: Mutex::default(), share, clock, dir: scratch_dir(), settings };
+        let device =
+            Self { overlay: Mutex::default(), share, clock, dir: scratch_dir(), settings, program: Mutex::default() };
         device.start();
         device
     }
@@ -158,7 +160,12 @@ impl Device {
     }
 
     pub fn call<T>(&self, op: impl FnMut(&Overlay, &Turn) -> Op<T>) -> Done<T> {
-        self.fs().block(op)
+        self.fs().resume(Turn::by(*self.program.lock()), None, op)
+    }
+
+    /// The calls that follow come from this program. Until then they come from one that cannot be told.
+    pub fn run_program(&self, number: u64) {
+        *self.program.lock() = Some(Process { pid: std::process::id(), started: number });
     }
 
     pub fn node(&self, path: impl AsRef<Path>) -> Done<Node> {
@@ -176,7 +183,7 @@ impl Device {
     }
 
     fn maker(&self, mode: u32) -> Maker {
-        Maker { uid: self.fs().user, gid: 0, mode }
+        Maker { uid: self.fs().user, gid: 0, mode, umask: 0 }
     }
 
     pub fn open(&self, path: impl AsRef<Path>, flags: i32) -> Done<u64> {
@@ -188,7 +195,7 @@ impl Device {
             }
             (_, None) if flags & libc::O_CREAT == 0 => Err(Errno::ENOENT),
             (place, None) => {
-                self.call(|fs, _| fs.create(&place, self.maker(0o644), flags)).map(|(_, opened)| opened.handle)
+                self.call(|fs, turn| fs.create(turn, &place, self.maker(0o644), flags)).map(|(_, opened)| opened.handle)
             }
         }
     }
@@ -252,7 +259,11 @@ impl Device {
 
     pub fn link(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Done {
         let (source, place) = (self.node(from)?, self.place(to.as_ref())?.0);
-        if source.is_dir() { Err(Errno::EPERM) } else { self.call(|fs, _| fs.link(source.ino, &place)).map(drop) }
+        if source.is_dir() {
+            Err(Errno::EPERM)
+        } else {
+            self.call(|fs, turn| fs.link(turn, source.ino, &place)).map(drop)
+        }
     }
 
     /// `unlink` or `rmdir`, whichever fits.
@@ -273,7 +284,7 @@ impl Device {
 
     pub fn set(&self, path: impl AsRef<Path>, set: SetAttrs) -> Done {
         let ino = self.node(path)?.ino;
-        self.call(|fs, _| fs.setattr(ino, set)).map(drop)
+        self.call(|fs, turn| fs.setattr(turn, ino, set)).map(drop)
     }
 
     pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) -> Done {

@@ -316,7 +316,11 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
                         it.set("a", SetAttrs { mtime: Some(Time(it.clock.now().0)), ..SetAttrs::default() }).unwrap()
                     }
                     "sync" => (it.sync().unwrap(), it.fs().disconnect().unwrap()).1,
-                    _ => (stick.carry(it, &both[1 - at]), at = 1 - at).1,
+                    _ => {
+                        stick.carry(it, &both[1 - at]);
+                        at = 1 - at;
+                        assert_eq!(both[at].text("a"), now);
+                    }
                 }
                 it.idle();
                 it.pass(60);

@@ -146,7 +146,7 @@ fn small_files_go_before_large_ones() {
     device.put("small", "1");
     once(&device, Op::Rename, |_, _| Fault::DownAfter);
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
-    assert_eq!(device.share.tree().into_keys().collect::<Vec<_>>(), [Path::new("small")]);
+    assert_eq!((device.share.get("small").is_some(), device.share.sent()), (true, 1));
 }
 
 #[test]

@@ -250,7 +250,7 @@ fn a_version_is_recognised_after_it_went_through_the_share() {
     two.sync().unwrap();
     two.fs().disconnect().unwrap();
     one.put("a", lines(&[(3, "second")]));
-    two.put("a", lines(&[(3, "first"), (30, "two")]));
+    two.put("a", two.text("a").replace("line 30", "two"));
     assert_eq!(stick.carry(&one, &two).merged, 1);
     assert_eq!(two.text("a"), lines(&[(3, "second"), (30, "two")]));
     assert!(two.fs().log(Path::new("a")).unwrap().iter().any(|row| (&*row.origin, &*row.device) == ("peer", "dev0")));

@@ -1,6 +1,7 @@
 //! The real log, planner and executor against the share's twin, with no kernel and no threads.
 
 mod carriers;
+mod colleagues;
 mod conflicts;
 mod copies;
 mod device;
@@ -21,7 +22,9 @@ mod returns;
 mod siblings;
 mod simulation;
 mod spared;
+mod stale;
 mod stick;
+mod team;
 mod times;
 mod transfers;
 mod vanished;

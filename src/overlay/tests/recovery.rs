@@ -149,7 +149,7 @@ fn the_base_of_a_large_file_survives_writes_in_place_and_a_kill() {
 
 #[test]
 fn newer_state_is_refused_untouched() {
-    for (file, content) in [(".stashfs/format", "3\n"), (".stashfs/rules", r#"{"format": 3}"#)] {
+    for (file, content) in [(".stashfs/format", "4\n"), (".stashfs/rules", r#"{"format": 4}"#)] {
         let (device, _) = killed_at_work();
         fs::write(device.dir.path().join(file), content).unwrap();
         let before = plain_tree(device.dir.path());
@@ -192,6 +192,8 @@ fn replay_format_1(first: fn(&Device)) {
     device.kill();
     device.share.put("conflict", "theirs");
     device.share.put("d/merges", lines(&[(30, "theirs")]));
+    // The time that the fixture's share had.
+    device.share.set_mtime("deleted", crate::types::Time(1_700_000_000_000_011_000));
     fs::remove_dir_all(device.dir.path()).and_then(|()| fs::create_dir(device.dir.path())).unwrap();
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
     let tar = std::process::Command::new("tar")
@@ -328,7 +330,7 @@ fn what_stands_in_for_a_file_is_durable_before_the_share_loses_that() {
         device.rename("temporary", saved);
         let (share, seen) = (device.share.clone(), std::rc::Rc::new(std::cell::Cell::new(false)));
         let noted = seen.clone();
-        crate::replaylog::watch_syncs(move |_| {
+        crate::cache::watch_syncs(move |synced| {
             noted.set(noted.get() || share.get("a").is_some_and(|it| it == b"longer"))
         });
         device.sync().unwrap();

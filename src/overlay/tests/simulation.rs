@@ -16,11 +16,12 @@ use parking_lot::Mutex;
 use super::device::{Device, Done, Tree, describe};
 use super::model::{dirs_of, plain_tree};
 use super::{for_seeds, trace};
-use crate::cache::Intent;
+use crate::cache::{Intent, watch_syncs};
+use crate::history::Event;
 use crate::overlay::names::Renaming;
 use crate::overlay::{Choice, Settings};
 use crate::remote::twin::{Call, Entry, Fault, Op, Profile};
-use crate::replaylog::{cut_log, watch_syncs};
+use crate::replaylog::cut_log;
 use crate::types::{Hash, Id, Kind, RESERVED, Time};
 
 type Tokens = BTreeSet<u32>;
@@ -41,8 +42,11 @@ pub fn tokens_in(tree: &Tree) -> Tokens {
         .collect()
 }
 
-/// The files in DIR, without the log and history.
+/// One file, or those in DIR without the log and history.
 fn contents(dir: &Path) -> Vec<Vec<u8>> {
+    if dir.is_file() {
+        return vec![std::fs::read(dir).unwrap()];
+    }
     let is_ours = |path: &Path| path.starts_with(RESERVED) && !path.starts_with(".stashfs/kept");
     let files = walkdir::WalkDir::new(dir).into_iter().flatten().filter(|entry| entry.file_type().is_file());
     let files = files.filter(|entry| !is_ours(entry.path().strip_prefix(dir).unwrap()));
@@ -55,8 +59,8 @@ pub struct Ledger {
     pub live: Tokens,
     /// Written here, and neither fsynced nor seen on the share.
     volatile: Tokens,
-    /// In a file that was deleted here.
-    deleted: Tokens,
+    /// In a file that was deleted here, with that file's path.
+    deleted: BTreeMap<u32, PathBuf>,
     /// May rightly outlive a deletion, with no event: it was renamed on the share, or has several names.
     copied: Tokens,
     /// What the share has held under each stamp: whoever deletes an uncached file has seen no more than that.
@@ -215,19 +219,6 @@ impl World {
         self.device.share.set_mtime(path, Time::new(old.seconds() - 100_000 - i64::from(self.roll(1 << 20)), 0));
     }
 
-    /// A file that is replaced by another of the same size and mtime is not fetched again until its stamp moves.
-    pub fn touch_what_shares_a_stamp(&self) {
-        for (path, entry) in self.device.tree().unwrap() {
-            let (Entry::File(ours), Some(stat)) = (entry, self.device.share.stat(&path)) else { continue };
-            let under_it =
-                self.ledger.lock().stamped.get(&(stat.stamp.size, stat.stamp.mtime)).cloned().unwrap_or_default();
-            if self.device.share.get(&path).is_some_and(|theirs| theirs != ours) && under_it.is_superset(&tokens(&ours))
-            {
-                self.touch(&path);
-            }
-        }
-    }
-
     /// What the mount knows, without asking the share.
     fn known(&self) -> Tree {
         let fs = self.device.fs();
@@ -288,9 +279,7 @@ impl World {
         }
         let mut ledger = self.ledger.lock();
         ledger.live.insert(token);
-        if synced {
-            ledger.durable.insert(content);
-        } else {
+        if !synced {
             // Writing over a file puts what it held at risk too.
             let ours = tokens(&content).into_iter().filter(|token| !tokens_in(&device.share.tree()).contains(token));
             ledger.volatile.extend(ours);
@@ -319,7 +308,12 @@ impl World {
             9..12 => {
                 let cached = device.node(path).is_ok_and(|node| node.cached.is_some());
                 let gone = self.replacing(path, b"", || device.remove(path));
-                gone.map(|gone| self.ledger.lock().deleted.extend(gone.into_iter().filter(|_| cached)))
+                gone.map(|gone| {
+                    self.ledger
+                        .lock()
+                        .deleted
+                        .extend(gone.into_iter().filter(|_| cached).map(|token| (token, path.into())))
+                })
             }
             12..15 if !same() => {
                 let done = self.replacing(other, b"", || device.rename_as(path, other, Renaming::Replace));
@@ -365,13 +359,6 @@ impl World {
             7 | 8 if changes => (self.device.fs().crash(), Fault::DownAfter).1,
             _ => Fault::None,
         };
-        // What replaces a file on the share is synced here first.
-        if call.op == Op::Rename
-            && call.to.as_ref().is_some_and(|to| self.device.share.get(to).is_some())
-            && is_upload(&call.path)
-        {
-            self.ledger.lock().durable.extend(self.device.share.get(&call.path));
-        }
         self.late.fetch_or(fault == Fault::Late, Ordering::Relaxed);
         trace(|| format!("    {call:?} {fault:?}"));
         fault
@@ -410,13 +397,10 @@ impl World {
         let (volatile, on_share) = (std::mem::take(&mut ledger.volatile), tokens_in(&on_share));
         ledger.live.retain(|token| !volatile.contains(token) || on_share.contains(token));
         ledger.deleted.clear();
-        let synced: Tokens = ledger.durable.iter().flat_map(|content| tokens(content)).collect();
         for (path, entry) in plain_tree(device.dir.path()) {
             let Entry::File(content) = entry else { continue };
             let ours = path.to_string_lossy().contains(RESERVED) && !path.starts_with(".stashfs/kept");
-            // A merge is synced before it replaces what was.
-            let merged = tokens(&content).iter().any(|token| synced.contains(token) && !on_share.contains(token));
-            if !ours && !ledger.durable.contains(&content) && !merged && self.roll(2) == 0 {
+            if !ours && !ledger.durable.contains(&content) && self.roll(2) == 0 {
                 trace(|| format!("  {path:?} is torn"));
                 let mut left = tokens(&content);
                 left.retain(|token| path.ends_with("a~") || ledger.moved.contains(token));
@@ -572,9 +556,6 @@ fn run(seed: u64, thrift: u32) -> Tree {
     world.settle();
     world.device.pass(400);
     world.device.sync().unwrap();
-    world.touch_what_shares_a_stamp();
-    world.device.pass(400);
-    world.device.sync().unwrap();
 
     // The mount hides temporary names, so agreeing also means that none is left.
     let (tree, ledger) = (world.device.agree(), world.ledger.lock());
@@ -587,9 +568,15 @@ fn run(seed: u64, thrift: u32) -> Tree {
         let deleted = |token: &u32| {
             ledger.deleted.get(token).filter(|_| !ledger.copied.contains(token) && !ledger.live.contains(token))
         };
-        let told =
-            events.iter().any(|(_, event)| !["online", "offline", "disconnected"].contains(&event.kind.as_str()));
         let back = !tokens(content).is_empty() && tokens(content).iter().all(|token| deleted(token).is_some());
+        let names: Vec<&PathBuf> = tokens(content).iter().filter_map(deleted).chain([path]).collect();
+        let is_about_it = |event: &Event| {
+            let at = event.path.as_path();
+            !at.as_os_str().is_empty() && names.iter().any(|name| name.starts_with(at))
+        };
+        let says_why =
+            |event: &Event| ["restored", "added", "skipped", "conflict", "recovered"].contains(&&*event.kind);
+        let told = events.iter().any(|(_, event)| is_about_it(event) && says_why(event));
         assert!(!back || told, "seed {seed}: {path:?} came back with no event");
     }
     tree

@@ -166,7 +166,8 @@ fn hard_links_stay_links_and_a_save_by_rename_parts_them() {
     device.settles_on(&[("a", "1"), ("b", "1")]);
     device.put("b", "22");
     device.settles_on(&[("a", "22"), ("b", "22")]);
-    assert_eq!((device.share.stat("a").unwrap().links, device.share.sent()), (2, 2));
+    // The first upload only shows that there is room.
+    assert_eq!((device.share.stat("a").unwrap().links, device.share.sent()), (2, 4));
     device.put("tmp", "333");
     device.rename("tmp", "a");
     device.settles_on(&[("a", "333"), ("b", "22")]);

@@ -11,6 +11,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::remote::wire::Stop;
 
 const SMALLEST_GRANT: u64 = 16 << 10;
+/// The most that one transfer may have on its way while the link is kept quiet.
+const QUIET_GRANT: u64 = 64 << 10;
 const FIRST_WINDOW: u64 = 128 << 10;
 const LARGEST_WINDOW: u64 = 64 << 20;
 /// After so long unused, the machine may be on another network.
@@ -34,6 +36,17 @@ struct State {
     /// The quickest delivery so far, which is the link's distance rather than its queue.
     quickest: Duration,
     last_use: Instant,
+    /// How many callers want the link quiet.
+    quiet: usize,
+}
+
+/// While it lives, no bulk data is queued in front of other calls.
+pub struct Quiet<'a>(&'a Budget);
+
+impl Drop for Quiet<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().quiet -= 1;
+    }
 }
 
 /// Leave to send `size` bytes, given back when dropped.
@@ -75,6 +88,7 @@ impl Budget {
             delivered: 0,
             quickest: target,
             last_use: Instant::now(),
+            quiet: 0,
         };
         Self { target, state: Mutex::new(state), freed: Condvar::new() }
     }
@@ -97,12 +111,23 @@ impl Budget {
         }
         // An eighth stays free, so that a small file need not wait for a large one.
         let fair = state.window / 8 * 7 / (state.queue.len() + state.grants.len()) as u64;
+        let wanted = if state.quiet > 0 { wanted.min(QUIET_GRANT) } else { wanted };
         let size = wanted.min(fair.min(state.room()).max(SMALLEST_GRANT));
         state.queue.retain(|&queued| queued != ticket);
         self.freed.notify_all();
         outcome?;
         state.grants.push((ticket, size));
         Ok(Grant { budget: self, ticket, size, begun: Instant::now(), delivered_before: state.delivered })
+    }
+
+    /// Waits until the large grants have arrived, or should have.
+    pub fn quiet(&self) -> Quiet<'_> {
+        let deadline = Instant::now() + self.target * 2;
+        let mut state = self.state.lock();
+        state.quiet += 1;
+        let is_busy = |state: &mut State| state.grants.iter().any(|(_, size)| *size > QUIET_GRANT);
+        self.freed.wait_while_until(&mut state, is_busy, deadline);
+        Quiet(self)
     }
 
     /// Waits until what is on its way now has arrived, or should have.

@@ -62,6 +62,7 @@ impl Visit<'_> {
             RECENT,
         );
         let last = files.iter().filter(|file| file.0 == path).filter_map(|file| file.1).max();
+        files.retain(|file| file.0 != path || file.1.is_none());
         drop(files);
         if let Some(closed) = last.filter(|at| at.elapsed() < RECENT) {
             // The kernel queues a close behind read-ahead. After that, any answered request has followed it.

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{self, AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
 use rustix::io::{Errno, Result};
 
 use crate::remote::Stat;
@@ -74,6 +74,8 @@ impl Handle {
             gid: found.stx_gid,
             links: found.stx_nlink,
             target,
+            granted: 0,
+            unreadable: false,
         })
     }
 
@@ -82,6 +84,11 @@ impl Handle {
         let wanted = StatxFlags::MNT_ID | StatxFlags::from_bits_retain(libc::STATX_MNT_ID_UNIQUE);
         let found = fs::statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, wanted)?;
         Ok(Mount { id: found.stx_mnt_id, device: (found.stx_dev_major, found.stx_dev_minor), family })
+    }
+
+    pub fn is_mount_root(&self) -> Result<bool> {
+        let found = fs::statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+        Ok(found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
     }
 
     /// The id of its mount in the mount table.

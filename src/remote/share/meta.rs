@@ -2,32 +2,38 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::{Errno, Result};
 
 use super::Visit;
+use super::acl::Acl;
 use super::handle::Handle;
 use crate::remote::backend::Family;
-use crate::remote::{Applied, Meta};
+use crate::remote::wire::Stop;
+use crate::remote::{Applied, Birth, Likeness, Meta, Stat};
 use crate::types::{Kind, Time, Xattrs};
 
 /// The most that is read of one file's extended attributes. It is also the kernel's limit for one value or list.
-const MAX_XATTRS: usize = 64 << 10;
+pub const MAX_XATTRS: usize = 64 << 10;
 /// FAT rounds times to this.
 const COARSEST_STEP: Duration = Duration::from_secs(2);
+
+/// Until a file has its group and its ACL, only we may open it.
+const PRIVATE: u32 = 0o600;
 
 /// What a file should end up with.
 pub struct Wanted {
     meta: Meta,
-    /// The file takes another's place, and may have to change hands.
-    inherited: bool,
+    /// Set if the file takes another's place: that one's ACL.
+    acl: Option<Acl>,
 }
 
 impl From<Meta> for Wanted {
     fn from(meta: Meta) -> Self {
-        Self { meta, inherited: false }
+        Self { meta, acl: None }
     }
 }
 
@@ -40,14 +46,27 @@ impl Wanted {
         }
     }
 
-    /// The mode to create the file with: the final one if that is safe, which saves a round trip.
-    pub fn first_mode(&self) -> u32 {
-        let mode = self.meta.mode.unwrap_or(0) & 0o777;
+    /// How to create the file: as it will stay if that is safe, which saves a round trip.
+    pub fn birth(&self) -> Birth {
+        let birth = self.meta.birth.filter(|_| self.meta.mode.is_none());
+        let Birth { mode, umask } = birth.unwrap_or(Birth::exactly(self.meta.mode.unwrap_or(0)));
         // Until its group is set, the group's bits would let the wrong people in.
-        let regrouped = self.inherited || self.meta.gid.is_some();
-        let favours_group = mode >> 3 & !mode & 0o7 != 0;
+        let favours_group = birth.is_none() && self.meta.gid.is_some() && mode >> 3 & !mode & 0o7 != 0;
+        if self.acl.is_some() || favours_group {
+            return Birth::exactly(PRIVATE);
+        }
         // Resuming, and setting extended attributes, need leave to write.
-        if regrouped && favours_group { 0o600 } else { mode | 0o600 }
+        Birth { mode: mode & 0o777 | PRIVATE, umask: umask & !PRIVATE }
+    }
+
+    /// The mode that a file which now shows `stat` should have, unless it can stay as it is.
+    fn mode(&self, stat: &Stat) -> Option<u32> {
+        let Some(birth) = self.meta.birth.filter(|_| self.meta.mode.is_none()) else {
+            return self.meta.safe_mode(stat);
+        };
+        let lent = PRIVATE & !birth.masked();
+        let is_made_up = stat.mode & !(birth.mode | PRIVATE) != 0;
+        (lent != 0).then(|| if is_made_up { birth.masked() & 0o777 } else { stat.mode & !lent })
     }
 }
 
@@ -60,9 +79,7 @@ impl Visit<'_> {
             Some(Err(errno)) => return Err(errno),
         };
         let old = entry.stat(self.just_seen())?;
-        let mut carried = self.xattrs(&entry, |name| {
-            name.starts_with("user.") || ["system.posix_acl_access", "system.nfs4_acl"].contains(&name)
-        })?;
+        let mut carried = self.xattrs(&entry, |name| name.starts_with("user."))?;
         carried.retain(|name, _| !meta.unset_xattrs.contains(name));
         carried.extend(meta.xattrs.take().into_iter().flatten());
         meta.xattrs = Some(carried);
@@ -70,69 +87,113 @@ impl Visit<'_> {
         meta.mode.get_or_insert(old.mode & 0o777);
         meta.uid.get_or_insert(old.uid);
         meta.gid.get_or_insert(old.gid);
-        Ok(Wanted { meta, inherited: true })
+        Ok(Wanted { meta, acl: Some(self.acl(&entry)?) })
     }
 
-    /// Changes only what differs. The owner comes first, since changing it clears set-id bits, and the mode after
-    /// ACLs, which change it.
-    pub(super) fn set_meta(&self, entry: &Handle, wanted: &Wanted) -> Result<Applied> {
-        let (meta, path) = (&wanted.meta, entry.path());
-        let look = || entry.stat(self.just_seen());
-        let mut stat = look()?;
-        if stat.kind == Kind::Symlink && !self.family.is_attached() {
+    /// An upload that was finished once has its final mode, and must be as it was created for `set_meta` to judge it.
+    pub(super) fn make_private(&self, entry: &Handle, wanted: &Wanted) -> Result<()> {
+        if wanted.acl.as_ref().is_some_and(|acl| !acl.is_complete()) {
+            allowed(fs::chmod(entry.path(), Mode::from_raw_mode(PRIVATE)))?;
+        }
+        Ok(())
+    }
+
+    /// SMB ignores the mode that a file is created with, so it has to be closed to others before it is filled.
+    pub(super) fn shield(&self, entry: &Handle, wanted: &Wanted) -> Result<()> {
+        if let Some(acl) = wanted.acl.as_ref().filter(|acl| acl.is_complete()) {
+            self.set_acl(entry, acl)?;
+        }
+        Ok(())
+    }
+
+    /// Changes only what differs. The owner comes first, since changing it clears set-id bits, and the mode after the
+    /// ACL, which changes it.
+    pub(super) fn set_meta(&self, path: &Path, entry: &Handle, wanted: &Wanted) -> Result<Applied> {
+        let meta = &wanted.meta;
+        let found = entry.stat(self.just_seen())?;
+        if found.kind == Kind::Symlink && !self.family.is_attached() {
             // An SFTP server would apply the change to the link's target, wherever that is.
-            return Ok(Applied { stat, refused: Vec::new() });
+            return Ok(Applied::new(found, []));
         }
+        let mut stat = self.set_owner(entry, meta, found.clone())?;
+        let xattrs_set = self.set_xattrs(entry, meta)?;
+        let acl_set = wanted.acl.as_ref().map_or(Ok(true), |acl| self.set_acl(entry, acl))?;
+        if matches!(wanted.acl, Some(Acl::Stored(..))) {
+            stat = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        }
+        let has_mode = stat.kind != Kind::Symlink;
+        if let Some(mode) = wanted.mode(&stat).filter(|&mode| has_mode && mode != stat.mode) {
+            allowed(fs::chmod(entry.path(), Mode::from_raw_mode(mode)))?;
+        }
+        let stat = self.set_mtime(entry, meta.mtime)?;
 
-        // To `chown`, the highest id means "no change".
-        let other = |wanted: Option<u32>, actual| wanted.filter(|&id| id != actual && id != u32::MAX);
-        let (uid, gid) = (other(meta.uid, stat.uid).map(Uid::from_raw), other(meta.gid, stat.gid).map(Gid::from_raw));
-        if uid.is_some() || gid.is_some() {
-            let chown = |uid| allowed(fs::chownat(entry, "", uid, gid, AtFlags::EMPTY_PATH));
-            // Who may not give a file away may still choose its group.
-            if !chown(uid)? && uid.is_some() && gid.is_some() {
-                chown(None)?;
+        let mode_set = !has_mode || meta.mode.is_none_or(|mode| mode & 0o7777 == stat.mode);
+        let owner_set = other_id(meta.uid, stat.uid).or(other_id(meta.gid, stat.gid)).is_none();
+        // It was created private, so any other mode is made up.
+        let has_real_modes = found.mode == PRIVATE && meta.mode.is_none_or(|mode| mode & 0o777 == stat.mode & 0o777);
+        let owner_kept = owner_set && !self.share.hides_owners.load(Ordering::Relaxed);
+        let likeness = match &wanted.acl {
+            None => Likeness::Same,
+            Some(acl) if acl.is_complete() && acl_set => Likeness::Same,
+            Some(acl) if acl.is_complete() => Likeness::Differs,
+            // Behind these there are no modes but the ones that they show.
+            Some(_) if !has_real_modes && (self.family.is_attached() || self.family == Family::Rclone) => {
+                Likeness::Same
             }
-            stat = look()?;
-        }
+            Some(_) if !has_real_modes => Likeness::ModesHidden,
+            Some(_) if owner_kept && acl_set => Likeness::Same,
+            Some(_) => Likeness::Differs,
+        };
+        let refusals = [
+            ("mode", !mode_set),
+            ("owner", !owner_set),
+            ("mtime", meta.mtime.is_some_and(|mtime| mtime.distance(stat.stamp.mtime) > COARSEST_STEP)),
+            ("extended attributes", !xattrs_set),
+        ];
+        Ok(Applied { likeness, ..Applied::new(self.with_rights(path, entry, stat), refusals) })
+    }
 
-        let mut xattrs_set = true;
+    fn set_owner(&self, entry: &Handle, meta: &Meta, stat: Stat) -> Result<Stat> {
+        let uid = other_id(meta.uid, stat.uid).map(Uid::from_raw);
+        let gid = other_id(meta.gid, stat.gid).map(Gid::from_raw);
+        if uid.is_none() && gid.is_none() {
+            return Ok(stat);
+        }
+        let chown = |uid| allowed(fs::chownat(entry, "", uid, gid, AtFlags::EMPTY_PATH));
+        // Who may not give a file away may still choose its group.
+        if !chown(uid)? && uid.is_some() && gid.is_some() {
+            chown(None)?;
+        }
+        entry.stat(self.just_seen())
+    }
+
+    /// Says whether the share took them all.
+    fn set_xattrs(&self, entry: &Handle, meta: &Meta) -> Result<bool> {
+        let (path, mut all_set) = (entry.path(), true);
         for name in &meta.unset_xattrs {
             match self.unsupported(fs::removexattr(&path, name)) {
                 Err(Errno::NODATA | Errno::NOTSUP) => {}
-                outcome => xattrs_set &= allowed(outcome)?,
+                outcome => all_set &= allowed(outcome)?,
             }
         }
         for (name, value) in meta.xattrs.iter().flatten() {
             // A file capability is a privilege, like a set-id bit with no owner to check it against.
-            xattrs_set &= name != "security.capability"
+            all_set &= name != "security.capability"
                 && allowed(self.unsupported(fs::setxattr(&path, name, value, XattrFlags::empty())))?;
         }
+        Ok(all_set)
+    }
 
-        let has_acl = meta.xattrs.iter().flatten().any(|(name, _)| name == "system.posix_acl_access");
-        let has_mode = stat.kind != Kind::Symlink;
-        if let Some(mode) = meta.safe_mode(&stat).filter(|&mode| has_mode && (mode != stat.mode || has_acl)) {
-            allowed(fs::chmod(&path, Mode::from_raw_mode(mode)))?;
-        }
-
-        let mut dated = false;
+    /// Returns the attributes as the share has them afterwards.
+    fn set_mtime(&self, entry: &Handle, mtime: Option<Time>) -> Result<Stat> {
+        let fresh = || entry.stat(AtFlags::STATX_FORCE_SYNC);
+        let Some(mtime) = mtime else { return fresh() };
         // What `date_early` has set may have been undone by the close.
-        let has = |mtime| entry.stat(AtFlags::STATX_FORCE_SYNC).is_ok_and(|now| now.stamp.mtime == mtime);
-        if let Some(mtime) = meta.mtime
-            && !(self.family == Family::OtherFuse && has(mtime))
-        {
-            dated = allowed(fs::utimensat(fs::CWD, &path, &timestamps(mtime), AtFlags::empty()))?;
+        if self.family.is_gateway() && fresh().is_ok_and(|now| now.stamp.mtime == mtime) {
+            return fresh();
         }
-
-        let just_told = dated && self.family == Family::Sshfs;
-        let stat = if just_told { look()? } else { entry.stat(AtFlags::STATX_FORCE_SYNC)? };
-        let refusals = [
-            ("mode", has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != stat.mode)),
-            ("owner", other(meta.uid, stat.uid).or(other(meta.gid, stat.gid)).is_some()),
-            ("mtime", meta.mtime.is_some_and(|mtime| mtime.distance(stat.stamp.mtime) > COARSEST_STEP)),
-            ("extended attributes", !xattrs_set),
-        ];
-        Ok(Applied::new(stat, refusals))
+        let is_set = allowed(fs::utimensat(fs::CWD, entry.path(), &timestamps(mtime), AtFlags::empty()))?;
+        if is_set && self.family == Family::Sshfs { entry.stat(self.just_seen()) } else { fresh() }
     }
 
     /// The attributes that `wanted` picks, as far as they can be read and fit in the limit.
@@ -154,8 +215,8 @@ impl Visit<'_> {
     }
 
     /// rclone answers `EIO` to the calls on extended attributes, which it lacks.
-    fn unsupported<T>(&self, outcome: Result<T>) -> Result<T> {
-        let lacking = |errno| errno == Errno::IO && self.family == Family::OtherFuse;
+    pub(super) fn unsupported<T>(&self, outcome: Result<T>) -> Result<T> {
+        let lacking = |errno| errno == Errno::IO && self.family.is_gateway();
         outcome.map_err(|errno| if lacking(errno) { Errno::NOTSUP } else { errno })
     }
 }
@@ -168,16 +229,22 @@ fn timestamps(mtime: Time) -> Timestamps {
     }
 }
 
-fn allowed(outcome: Result<()>) -> Result<bool> {
+/// To `chown`, the highest id means "no change".
+fn other_id(wanted: Option<u32>, actual: u32) -> Option<u32> {
+    wanted.filter(|&id| id != actual && id != u32::MAX)
+}
+
+pub fn allowed(outcome: Result<()>) -> Result<bool> {
     Ok(unless_refused(outcome)?.is_some())
 }
 
 /// Tells a share that will not keep some metadata from one that has failed.
-fn unless_refused<T>(outcome: Result<T>) -> Result<Option<T>> {
+pub fn unless_refused<T>(outcome: Result<T>) -> Result<Option<T>> {
     use Errno as E;
     match outcome {
         Err(E::PERM | E::ACCESS | E::NOTSUP | E::NOSYS | E::INVAL | E::OVERFLOW) => Ok(None),
         Err(E::NODATA | E::RANGE | E::TOOBIG | E::NOSPC | E::DQUOT) => Ok(None),
+        Err(errno) if Stop::from(errno) == Stop::Errno(libc::EOPNOTSUPP) => Ok(None),
         outcome => outcome.map(Some),
     }
 }

@@ -3,19 +3,24 @@
 //! Each name in a path costs a round trip on a share that caches nothing. So a call looks each name up once, and
 //! works through descriptors from there.
 
+mod acl;
 mod budget;
 mod closes;
+mod guarded;
 mod handle;
 mod list;
 mod meta;
 mod names;
 mod probe;
+mod queues;
 mod read;
+mod rights;
 mod watch;
 mod write;
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,7 +29,10 @@ use rustix::io::Errno;
 
 use self::budget::Budget;
 use self::closes::Closes;
+use self::guarded::Directories;
 use self::handle::Handle;
+use self::queues::Queues;
+use self::rights::Rights;
 use super::Stat;
 use super::backend::{Family, Mount, Reply, Request, is_shown};
 use super::wire::{Caller, Order, Stop};
@@ -35,6 +43,10 @@ pub struct Share {
     uploads: Budget,
     downloads: Budget,
     closes: Closes,
+    queues: Queues,
+    rights: Rights,
+    /// The mount shows one owner or group for every file, whatever the server has.
+    hides_owners: AtomicBool,
     /// A name last seen in the root. Finding it again is cheaper than listing the root.
     witness: Mutex<Option<Name>>,
 }
@@ -46,10 +58,25 @@ struct Visit<'a> {
     family: Family,
 }
 
+/// How far a walk trusts the names that the client has cached.
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    Cache,
+    Nothing,
+}
+
 impl Share {
     pub fn new(path: PathBuf, timeout: Duration) -> Self {
-        let (uploads, downloads) = (Budget::new(timeout), Budget::new(timeout));
-        Self { path, uploads, downloads, closes: Closes::default(), witness: Mutex::default() }
+        Self {
+            path,
+            uploads: Budget::new(timeout),
+            downloads: Budget::new(timeout),
+            closes: Closes::default(),
+            queues: Queues::default(),
+            rights: Rights::default(),
+            hides_owners: AtomicBool::default(),
+            witness: Mutex::default(),
+        }
     }
 
     pub fn obey(&self, order: Order, caller: &Caller) -> Result<Reply, Stop> {
@@ -73,38 +100,76 @@ impl Share {
 impl Visit<'_> {
     fn answer(&self, request: Request, caller: &Caller) -> Result<Reply, Stop> {
         match request {
-            Request::Stat { path } => {
-                let path = path.as_path();
-                self.look(path, |entry| Ok(Some(Reply::Stat(self.fresh_stat(path, entry)?))))
+            Request::Stat { path } => self.stat(path.as_path()),
+            Request::List { path } => {
+                // A nested export is mounted on demand only for a walk that asks for a directory.
+                self.look(path.as_path(), OFlags::DIRECTORY, Trust::Cache, |dir| self.list(path.as_path(), dir, caller))
             }
-            Request::List { path } => self.look(path.as_path(), |dir| self.list(dir, caller)),
-            Request::Read { path, range } => {
-                self.look(path.as_path(), |file| self.read(path.as_path(), file, range, caller))
+            Request::Read { path, range } => self.look(path.as_path(), OFlags::empty(), Trust::Cache, |file| {
+                self.fetch(path.as_path(), file, range, caller)
+            }),
+            Request::MayWrite { path } => {
+                self.check_writable(path.as_path(), &self.find(path.as_path())?)?;
+                Ok(Reply::Done)
             }
-            Request::Write { path, open, size, meta, like } => {
-                let meta = self.inherit(meta, like.as_ref().map(|like| like.as_path()))?;
-                self.write(path.as_path(), open, size, &meta, caller).map(Reply::Applied)
+            Request::Volume { path } => self.check_volume(path.as_path()),
+            Request::Write { path, open, size, meta, like, guard } => {
+                let wanted = self.inherit(meta, like.as_ref().map(|like| like.as_path()))?;
+                let writing = write::Writing { path: path.as_path(), open, size, wanted, caller };
+                self.write(&writing, guard.as_ref()).map(Reply::Applied)
             }
             Request::SetMeta { path, meta } => {
-                Ok(Reply::Applied(self.set_meta(&self.find(path.as_path())?, &meta.into())?))
+                let path = path.as_path();
+                Ok(Reply::Applied(self.set_meta(path, &self.find(path)?, &meta.into())?))
             }
-            Request::Mkdir { path, mode } => Ok(Reply::Stat(self.mkdir(path.as_path(), mode)?)),
+            Request::Mkdir { path, birth } => Ok(Reply::Stat(self.mkdir(path.as_path(), birth)?)),
             Request::Symlink { path, target } => Ok(Reply::Stat(self.symlink(path.as_path(), &target)?)),
             Request::HardLink { from, to } => Ok(Reply::Stat(self.hard_link(from.as_path(), to.as_path())?)),
             Request::Rename { from, to, replace } => {
-                Ok(self.rename(from.as_path(), to.as_path(), replace).map(|()| Reply::Done)?)
+                self.rename(from.as_path(), to.as_path(), replace, caller).map(|()| Reply::Done)
             }
             Request::Remove { path, kind } => Ok(self.remove(path.as_path(), kind).map(|()| Reply::Done)?),
+            Request::Guarded { path, guard, act } => {
+                let directories = Directories::open(self, path.as_path(), act.source(), caller)?;
+                guard.act(&directories, path.as_path(), &act)?;
+                directories.persist(path.as_path())?;
+                Ok(Reply::Done)
+            }
+        }
+    }
+
+    fn stat(&self, path: &Path) -> Result<Reply, Stop> {
+        let attempt = || {
+            self.look(path, OFlags::empty(), Trust::Nothing, |entry| {
+                let stat = self.fresh_stat(path, entry)?;
+                Ok(Some(Reply::Stat(self.with_rights(path, entry, stat))))
+            })
+        };
+        match attempt() {
+            Err(Stop::Changed) => attempt(),
+            outcome => outcome,
         }
     }
 
     /// Runs `examine` on what is at `path`, or makes sure that nothing is.
-    fn look(&self, path: &Path, examine: impl FnOnce(&Handle) -> Result<Option<Reply>, Stop>) -> Result<Reply, Stop> {
+    fn look(
+        &self,
+        path: &Path,
+        last: OFlags,
+        trust: Trust,
+        examine: impl FnOnce(&Handle) -> Result<Option<Reply>, Stop>,
+    ) -> Result<Reply, Stop> {
         let mut found = 0;
-        let entry = self.walk(path, OFlags::empty(), &mut found);
-        match entry.map_err(Stop::from).and_then(|entry| examine(&entry)) {
+        let outcome = match self.walk(path, last, trust, &mut found) {
+            Ok(entry) => examine(&entry),
+            Err(Errno::NOTDIR) => Ok(None),
+            Err(errno) => Err(errno.into()),
+        };
+        match outcome {
             Ok(Some(reply)) => return Ok(reply),
-            Ok(None) | Err(Stop::Errno(libc::ENOENT | libc::ENOTDIR)) => {}
+            Ok(None) | Err(Stop::Errno(libc::ENOENT)) => {}
+            // Somebody has replaced it since the lookup. The next lookup finds the new one.
+            Err(Stop::Errno(libc::ESTALE)) => return self.confirm_link().map_err(Stop::from).and(Err(Stop::Changed)),
             Err(stop) => return Err(stop),
         }
         // A parent that was found proves that the root is not empty. The last name may have gone since its lookup.
@@ -116,41 +181,65 @@ impl Visit<'_> {
 
     /// SMB and some FUSE file systems say `ENOENT` when the link is down. `statfs` goes to the server.
     fn confirm_link(&self) -> Result<(), Errno> {
-        if matches!(self.family, Family::Network | Family::OtherFuse) {
+        if !self.family.is_attached() && self.family != Family::Sshfs {
             rustix::fs::fstatvfs(&self.root)?;
+        }
+        // A gvfs share is one directory of a larger mount. Once it is ejected, only opening it tells.
+        if self.family.is_gateway() {
+            self.root.open(OFlags::RDONLY | OFlags::DIRECTORY)?;
         }
         Ok(())
     }
 
+    fn check_volume(&self, path: &Path) -> Result<Reply, Stop> {
+        let dir = match self.walk(path, OFlags::DIRECTORY, Trust::Cache, &mut 0) {
+            Err(Errno::NOENT | Errno::NOTDIR) => return Ok(Reply::Absent { root_empty: self.root_is_empty()? }),
+            dir => dir?,
+        };
+        let is_there = dir.is_mount_root()? || list::names(&dir, is_shown)?.next().is_some();
+        if is_there { Ok(Reply::Done) } else { Err(Errno::NODEV.into()) }
+    }
+
     /// Follows no symbolic link: one on the way is `ENOTDIR`. Counts the names found.
-    fn walk(&self, path: &Path, last: OFlags, found: &mut usize) -> Result<Handle, Errno> {
+    fn walk(&self, path: &Path, last: OFlags, trust: Trust, found: &mut usize) -> Result<Handle, Errno> {
         let mut names = path.iter().peekable();
         let mut here = self.root.duplicate()?;
         while let Some(name) = names.next() {
+            if trust == Trust::Nothing {
+                self.refresh_names(&here)?;
+            }
             here = here.child(name, if names.peek().is_some() { OFlags::DIRECTORY } else { last })?;
             *found += 1;
         }
         Ok(here)
     }
 
+    /// NFS trusts a name, present or absent, until it learns that the directory has changed.
+    fn refresh_names(&self, dir: &Handle) -> Result<(), Errno> {
+        if self.family.caches_names() {
+            dir.stat(AtFlags::STATX_FORCE_SYNC)?;
+        }
+        Ok(())
+    }
+
     fn find(&self, path: &Path) -> Result<Handle, Errno> {
-        self.walk(path, OFlags::empty(), &mut 0)
+        self.walk(path, OFlags::empty(), Trust::Cache, &mut 0)
     }
 
     fn parent<'p>(&self, path: &'p Path) -> Result<(Handle, &'p OsStr), Errno> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
-        Ok((self.walk(parent, OFlags::DIRECTORY, &mut 0)?, name))
+        Ok((self.walk(parent, OFlags::DIRECTORY, Trust::Cache, &mut 0)?, name))
     }
 
     /// Only an `open` gets past the caches of sshfs and NFS.
     fn fresh_stat(&self, path: &Path, entry: &Handle) -> Result<Stat, Errno> {
-        if !self.family.is_attached() && entry.kind()? == Kind::File {
+        // Where opening can start a download or is not allowed, the attributes must do.
+        if !self.family.is_attached() && !self.family.is_gateway() && entry.kind()? == Kind::File {
             let _open = self.note_open(path);
-            // Where opening can start a download or is not allowed, the attributes must do.
-            match (self.family != Family::OtherFuse).then(|| entry.open(OFlags::RDONLY)) {
-                Some(Ok(_file)) => return entry.stat(AtFlags::STATX_FORCE_SYNC),
-                Some(Err(Errno::ACCESS | Errno::PERM | Errno::BUSY)) | None => {}
-                Some(Err(errno)) => return Err(errno),
+            match entry.open(OFlags::RDONLY) {
+                Ok(_file) => return entry.stat(AtFlags::STATX_FORCE_SYNC),
+                Err(Errno::ACCESS | Errno::PERM | Errno::BUSY) => {}
+                Err(errno) => return Err(errno),
             }
         }
         entry.stat(AtFlags::STATX_FORCE_SYNC)

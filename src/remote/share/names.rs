@@ -1,25 +1,59 @@
 //! Making, moving and removing names.
 
+use std::cell::Cell;
 use std::ffi::OsStr;
+use std::fs::File;
 use std::path::Path;
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
-use rustix::io::{Errno, Result};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::stat::umask;
+use rustix::fs::{self, AtFlags, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::Visit;
+use super::guarded::Directories;
 use super::handle::{self, Handle};
-use crate::remote::Stat;
-use crate::remote::backend::Family;
-use crate::types::{Bytes, Kind, Name};
+use crate::remote::guard::Names;
+use crate::remote::wire::{Caller, Stop};
+use crate::remote::{Birth, Stat};
+use crate::types::{Bytes, Kind};
+
+type Result<T, E = Errno> = std::result::Result<T, E>;
 
 /// sshfs reports a taken name as `EPERM`, like most other failures.
 pub fn explain(errno: Errno, dir: &Handle, name: &OsStr) -> Errno {
     if errno == Errno::PERM && dir.child(name, OFlags::empty()).is_ok() { Errno::EXIST } else { errno }
 }
 
+/// Makes something under the program's own umask, so that the share applies that or a default ACL as it would have.
+fn with_umask<T>(birth: Birth, make: impl FnOnce(Mode) -> T) -> T {
+    thread_local! {
+        static HAS_OWN_UMASK: Cell<bool> = const { Cell::new(false) };
+    }
+    if birth.umask != 0 && !HAS_OWN_UMASK.get() {
+        HAS_OWN_UMASK.set(unshare(CloneFlags::CLONE_FS).is_ok());
+    }
+    if !HAS_OWN_UMASK.get() {
+        return make(Mode::from_raw_mode(birth.masked() & 0o7777));
+    }
+    let before = umask(nix::sys::stat::Mode::from_bits_truncate(birth.umask));
+    let made = make(Mode::from_raw_mode(birth.mode & 0o7777));
+    umask(before);
+    made
+}
+
 impl Visit<'_> {
-    pub(super) fn mkdir(&self, path: &Path, mode: u32) -> Result<Stat> {
-        self.make(path, |dir, name| fs::mkdirat(dir, name, Mode::from_raw_mode(mode & 0o7777)))
+    /// A new file at `path`, which is in `dir`.
+    pub(super) fn create(&self, dir: &Handle, path: &Path, birth: Birth) -> Result<File> {
+        let name = path.file_name().ok_or(Errno::INVAL)?;
+        let flags = self.write_flags() | OFlags::CREATE | OFlags::EXCL;
+        let _turn = self.share.queues.enter(&[path]);
+        let created = with_umask(birth, |mode| fs::openat(dir, name, flags, mode));
+        created.map(File::from).map_err(|errno| explain(errno, dir, name))
+    }
+
+    pub(super) fn mkdir(&self, path: &Path, birth: Birth) -> Result<Stat> {
+        self.make(path, |dir, name| with_umask(birth, |mode| fs::mkdirat(dir, name, mode)))
     }
 
     pub(super) fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat> {
@@ -34,60 +68,35 @@ impl Visit<'_> {
 
     fn make(&self, path: &Path, action: impl FnOnce(&Handle, &OsStr) -> Result<()>) -> Result<Stat> {
         let (dir, name) = self.parent(path)?;
+        let turn = self.share.queues.enter(&[path]);
         action(&dir, name).map_err(|errno| explain(errno, &dir, name))?;
+        drop(turn);
         self.persist(&dir)?;
-        dir.child(name, OFlags::empty())?.stat(self.just_seen())
+        let entry = dir.child(name, OFlags::empty())?;
+        Ok(self.with_rights(path, &entry, entry.stat(self.just_seen())?))
     }
 
     pub(super) fn remove(&self, path: &Path, kind: Kind) -> Result<()> {
         let (dir, name) = self.parent(path)?;
         self.await_close(path);
+        let turn = self.share.queues.enter(&[path]);
         fs::unlinkat(&dir, name, if kind == Kind::Dir { AtFlags::REMOVEDIR } else { AtFlags::empty() })?;
+        drop(turn);
         self.persist(&dir)
     }
 
-    pub(super) fn rename(&self, from: &Path, to: &Path, replace: bool) -> Result<()> {
-        let (from_dir, from_name) = self.parent(from)?;
-        let other_dir = (from.parent() != to.parent()).then(|| self.parent(to)).transpose()?;
-        let to_dir = other_dir.as_ref().map_or(&from_dir, |(dir, _)| dir);
-        let to_name = to.file_name().ok_or(Errno::INVAL)?;
+    pub(super) fn rename(&self, from: &Path, to: &Path, replace: bool, caller: &Caller) -> Result<(), Stop> {
+        let directories = Directories::open(self, to, Some(from), caller)?;
         if replace {
-            self.await_close(to);
-            fs::renameat(&from_dir, from_name, to_dir, to_name)?;
+            directories.rename(from, to)?;
         } else {
-            self.rename_to_free((&from_dir, from_name), (to_dir, to_name), to)?;
+            directories.rename_to_free(from, to)?;
         }
-        self.persist(to_dir)?;
-        if other_dir.is_some() { self.persist(&from_dir) } else { Ok(()) }
-    }
-
-    fn rename_to_free(&self, from: (&Handle, &OsStr), to: (&Handle, &OsStr), to_path: &Path) -> Result<()> {
-        // sshfs would refuse the flag, after two round trips.
-        if self.family != Family::Sshfs {
-            match fs::renameat_with(from.0, from.1, to.0, to.1, RenameFlags::NOREPLACE) {
-                Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
-                outcome => return outcome,
-            }
-        }
-        // A link is refused by the server itself if the name is taken. Cut short, this leaves both names, which
-        // is harmless only for a temporary one.
-        if self.family == Family::Network && Name::from(from.1).is_reserved() {
-            match fs::linkat(from.0, from.1, to.0, to.1, AtFlags::empty()) {
-                Ok(()) => return fs::unlinkat(from.0, from.1, AtFlags::empty()),
-                Err(Errno::PERM | Errno::NOTSUP | Errno::NOSYS | Errno::ACCESS) => {}
-                Err(errno) => return Err(errno),
-            }
-        }
-        // Race: what another client creates between this look and the rename is replaced.
-        match to.0.child(to.1, OFlags::empty()).and_then(|entry| self.fresh_stat(to_path, &entry)) {
-            Ok(_) => Err(Errno::EXIST),
-            Err(Errno::NOENT) => fs::renameat(from.0, from.1, to.0, to.1),
-            Err(errno) => Err(errno),
-        }
+        Ok(directories.persist(to)?)
     }
 
     /// A server has committed a change of names when it answers. A disk that can be pulled out has not.
-    fn persist(&self, dir: &Handle) -> Result<()> {
+    pub(super) fn persist(&self, dir: &Handle) -> Result<()> {
         match self.family.is_attached().then(|| dir.open(OFlags::RDONLY)) {
             None | Some(Err(Errno::ACCESS)) => Ok(()),
             Some(dir) => handle::sync(&dir?),

@@ -3,7 +3,8 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -20,7 +21,8 @@ impl Share {
         let root = Handle::root(&self.path)?;
         let id = root.mount_table_id();
         // An automount point that is still in sight has failed to mount.
-        let mounted = mounts::table()?.into_iter().find(|mount| Some(mount.id) == id && mount.fs_type != "autofs");
+        let table = mounts::table()?;
+        let mounted = table.iter().find(|mount| Some(mount.id) == id && mount.fs_type != "autofs");
         let mounted = mounted.ok_or(Errno::NODEV)?;
         let path = fs::read_link(root.path())?;
         let below = path.strip_prefix(&mounted.point).map_err(|_| Errno::NODEV)?;
@@ -34,9 +36,17 @@ impl Share {
         let identity = Identity {
             mount_point: mounted.point.as_path().into(),
             fs_type: fs_type.into(),
-            source: source(&mounted, &visit.root, usage.f_blocks.saturating_mul(usage.f_frsize)),
-            root: mounted.root.iter().chain(below).collect::<std::path::PathBuf>().as_path().into(),
+            source: source(mounted, &visit.root, usage.f_blocks.saturating_mul(usage.f_frsize)),
+            root: mounted.root.iter().chain(below).collect::<PathBuf>().as_path().into(),
         };
+        if visit.family == Family::Sshfs {
+            self.hides_owners.store(is_given_owners(&mounted.source), Ordering::Relaxed);
+        }
+        if visit.family.is_gateway() {
+            visit.confirm_link()?;
+        }
+        let volumes = table.iter().filter_map(|other| other.point.strip_prefix(&path).ok());
+        let volumes = volumes.filter(|below| !below.as_os_str().is_empty()).map(Into::into).collect();
         let awaited = mounts::awaited(&fs::read("/etc/fstab").unwrap_or_default(), &mounted.point, &path);
         Ok(Sighting {
             identity,
@@ -44,6 +54,8 @@ impl Share {
             path: path.as_path().into(),
             awaited: awaited.as_deref().map(Into::into),
             empty: visit.root_is_empty()?,
+            is_mount_point: below.as_os_str().is_empty(),
+            volumes,
         })
     }
 }
@@ -54,11 +66,27 @@ impl Visit<'_> {
         if witness.is_some_and(|name| self.root.child(name.as_path().as_os_str(), OFlags::empty()).is_ok()) {
             return Ok(false);
         }
-        let witness = super::list::names(&self.root, crate::remote::backend::is_shown)?.next().transpose()?;
+        let witness =
+            super::list::names(&self.root, crate::remote::backend::is_shown)?.next().transpose()?.map(|(name, _)| name);
         let empty = witness.is_none();
         *self.share.witness.lock() = witness;
         Ok(empty)
     }
+}
+
+/// Whether the sshfs that mounted `source` was given `uid=` or `gid=`. Nothing but its command line tells.
+fn is_given_owners(source: &Path) -> bool {
+    let is_sshfs = |process: &PathBuf| {
+        fs::read(process.join("comm"))
+            .is_ok_and(|name| [&b"sshfs\n"[..], b"mount.sshfs\n", b"mount.fuse.sshf\n"].contains(&&name[..]))
+    };
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
+    processes.filter(is_sshfs).flat_map(|process| fs::read(process.join("cmdline"))).any(|line| {
+        let words = || line.split(|byte| *byte == 0);
+        let mut options = words().flat_map(|word| word.strip_prefix(b"-o").unwrap_or(word).split(|byte| *byte == b','));
+        words().any(|word| word == source.as_os_str().as_encoded_bytes())
+            && options.any(|option| option.starts_with(b"uid=") || option.starts_with(b"gid="))
+    })
 }
 
 fn source(mounted: &Mounted, root: &Handle, size: u64) -> Source {

@@ -22,32 +22,81 @@ const LARGEST_READ: u64 = 4 << 20;
 /// The kernel honours this much of one request to read ahead.
 const ADVICE_STEP: u64 = 128 << 10;
 
+/// Takes the content, piece by piece.
+type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<(), Stop>;
+
 impl Visit<'_> {
-    pub(super) fn read(
+    pub(super) fn fetch(
         &self,
         path: &Path,
         entry: &Handle,
         range: Range<u64>,
         caller: &Caller,
     ) -> Result<Option<Reply>, Stop> {
+        let from_start = range.start == 0;
+        let Some(stat) = self.read(path, entry, range, caller, &mut |piece| caller.deliver(piece))? else {
+            return Ok(None);
+        };
+        let xattrs = if from_start { self.xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
+        Ok(Some(Reply::Fetched(Fetched { stat: self.with_rights(path, entry, stat), xattrs })))
+    }
+
+    /// `None` if it is not a regular file.
+    pub(super) fn read(
+        &self,
+        path: &Path,
+        entry: &Handle,
+        range: Range<u64>,
+        caller: &Caller,
+        sink: Sink,
+    ) -> Result<Option<Stat>, Stop> {
         let hint = entry.stat(AtFlags::STATX_DONT_SYNC)?;
         if hint.kind != Kind::File {
             return Ok(None);
         }
         let _open = self.note_open(path);
+        if self.family == Family::Gvfs {
+            return self.read_stream(entry, &range, caller, sink).map(Some);
+        }
         let whole = range.start == 0 && range.end >= hint.stamp.size;
-        let small = if whole && hint.stamp.size < SMALL { self.read_small(entry, &hint, caller)? } else { None };
-        let stat = match small {
-            Some(stat) => stat,
-            None => self.read_range(entry, &range, caller)?,
-        };
-        let xattrs =
-            if range.start == 0 { self.xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
-        Ok(Some(Reply::Fetched(Fetched { stat, xattrs })))
+        if whole
+            && hint.stamp.size < SMALL
+            && let Some(stat) = self.read_small(entry, &hint, caller, sink)?
+        {
+            return Ok(Some(stat));
+        }
+        self.read_range(entry, &range, caller, sink).map(Some)
+    }
+
+    /// gvfs cannot seek in an FTP stream, so nothing may be read ahead or twice. And while a WebDAV file is open, its
+    /// attributes are those of the download.
+    fn read_stream(&self, entry: &Handle, range: &Range<u64>, caller: &Caller, sink: Sink) -> Result<Stat, Stop> {
+        let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        let file = entry.open(OFlags::RDONLY | OFlags::DIRECT)?;
+        let end = range.end.min(before.stamp.size);
+        let (mut offset, mut buffer) = (range.start, Vec::new());
+        while offset < end {
+            let grant =
+                self.share.downloads.take((end - offset).min(LARGEST_READ), || caller.report(&Report::Queued))?;
+            buffer.resize(grant.size as usize, 0);
+            read_exactly(&file, &mut buffer, offset)?;
+            offset += grant.size;
+            grant.delivered(buffer.len() as u64);
+            sink(&buffer)?;
+        }
+        drop(file);
+        // The close reaches gvfs a little later.
+        for pause in [0, 5, 20, 100] {
+            std::thread::sleep(std::time::Duration::from_millis(pause));
+            if entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp == before.stamp {
+                return Ok(before);
+            }
+        }
+        Err(Stop::Changed)
     }
 
     /// Saves round trips by trusting the lookup's attributes, and delivers nothing if they prove stale.
-    fn read_small(&self, entry: &Handle, hint: &Stat, caller: &Caller) -> Result<Option<Stat>, Stop> {
+    fn read_small(&self, entry: &Handle, hint: &Stat, caller: &Caller, sink: Sink) -> Result<Option<Stat>, Stop> {
         let file = entry.open(if self.family == Family::Sshfs { OFlags::DIRECT } else { OFlags::RDONLY })?;
         let mut content = vec![0; hint.stamp.size as usize + 1];
         let grant = self.share.downloads.take(hint.stamp.size, || caller.report(&Report::Queued))?;
@@ -57,11 +106,11 @@ impl Visit<'_> {
         if stat.stamp != hint.stamp || length as u64 != stat.stamp.size {
             return Ok(None);
         }
-        caller.deliver(&content[..length])?;
+        sink(&content[..length])?;
         Ok(Some(stat))
     }
 
-    fn read_range(&self, entry: &Handle, range: &Range<u64>, caller: &Caller) -> Result<Stat, Stop> {
+    fn read_range(&self, entry: &Handle, range: &Range<u64>, caller: &Caller, sink: Sink) -> Result<Stat, Stop> {
         let file = entry.open(OFlags::RDONLY)?;
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         let end = range.end.min(before.stamp.size);
@@ -79,18 +128,22 @@ impl Visit<'_> {
                 request_all(&file, offset..offset + length);
             }
             buffer.resize(length as usize, 0);
-            match file.read_exact_at(&mut buffer, offset) {
-                Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => return Err(Stop::Changed),
-                outcome => outcome?,
-            }
+            read_exactly(&file, &mut buffer, offset)?;
             grant.delivered(length);
-            caller.deliver(&buffer)?;
+            sink(&buffer)?;
             offset += length;
         }
         // sshfs would repeat the attributes that it saw at the first open.
         let _again = (self.family == Family::Sshfs).then(|| entry.open(OFlags::RDONLY)).transpose()?;
         let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         if after.stamp == before.stamp { Ok(after) } else { Err(Stop::Changed) }
+    }
+}
+
+fn read_exactly(file: &File, buffer: &mut [u8], offset: u64) -> Result<(), Stop> {
+    match file.read_exact_at(buffer, offset) {
+        Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Err(Stop::Changed),
+        outcome => Ok(outcome?),
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use rustix::fs::OFlags;
 
-use super::Share;
+use super::{Share, Trust};
 use crate::remote::backend::is_shown;
 use crate::remote::wire::{MAX_HINT, Watch};
 use crate::types::Bytes;
@@ -28,7 +28,9 @@ impl Share {
         while let Ok(length @ 1..) = daemon.recv(&mut datagram) {
             let Ok(Watch { mount, dir }) = serde_json::from_slice(&datagram[..length]) else { continue };
             let is_dir = dir.as_path().iter().all(|name| is_shown(&name.into()))
-                && self.visit(mount).is_ok_and(|visit| visit.walk(dir.as_path(), OFlags::DIRECTORY, &mut 0).is_ok());
+                && self
+                    .visit(mount)
+                    .is_ok_and(|visit| visit.walk(dir.as_path(), OFlags::DIRECTORY, Trust::Cache, &mut 0).is_ok());
             if watcher.is_none() {
                 watcher = self.watcher(&daemon);
             }

@@ -1,64 +1,116 @@
 //! Writing a file.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps, UTIME_NOW};
 use rustix::io::Errno;
 
 use super::Visit;
+use super::guarded::Directories;
 use super::handle::{self, Handle};
 use super::meta::Wanted;
 use crate::remote::backend::Family;
 use crate::remote::wire::{Caller, MAX_PIECE, Report, Stop};
-use crate::remote::{Applied, Open};
+use crate::remote::{Applied, Guard, Open};
 use crate::types::Kind;
 
 /// An aligned run of this many zeros becomes a hole.
 const BLOCK: usize = 16 << 10;
 /// Holes cost the link nothing, but progress must still be reported.
 const LONGEST_STRETCH: u64 = 256 << 20;
+/// A direct write waits for the server, so few large ones are cheaper.
+const LARGEST_DIRECT: u64 = 8 << 20;
+/// Others break a claim that has not changed for a minute.
+const RENEW_CLAIM: Duration = Duration::from_secs(10);
+
+pub struct Writing<'a> {
+    pub path: &'a Path,
+    pub open: Open,
+    pub size: u64,
+    pub wanted: Wanted,
+    pub caller: &'a Caller,
+}
+
+/// Is told each offset up to which the share has synced.
+type Synced<'a> = &'a dyn Fn(u64) -> Result<(), Stop>;
 
 impl Visit<'_> {
-    pub(super) fn write(
-        &self,
-        path: &Path,
-        open: Open,
-        size: u64,
-        wanted: &Wanted,
-        caller: &Caller,
-    ) -> Result<Applied, Stop> {
-        let opened = self.note_open(path);
-        let (file, start) = match open {
-            Open::New => (self.create(path, wanted.first_mode())?, 0),
-            Open::Truncate => (self.regular(path)?.open(OFlags::WRONLY | OFlags::TRUNC)?, 0),
-            Open::Resume(offset) => (self.resume(path, offset, size)?, offset),
-            Open::Patch(_) => (self.regular(path)?.open(OFlags::WRONLY)?, 0),
+    pub(super) fn write(&self, writing: &Writing, guard: Option<&Guard>) -> Result<Applied, Stop> {
+        let report = |offset| writing.caller.report(&Report::Synced(offset));
+        let Some(guard) = guard else { return self.write_file(writing, &report) };
+        let renewed = Cell::new(Instant::now());
+        let renew_and_report = |offset| {
+            if let Some(claim) = guard.claim.as_ref().filter(|_| renewed.get().elapsed() > RENEW_CLAIM) {
+                renewed.set(Instant::now());
+                self.touch(&writing.path.with_file_name(claim.as_path()));
+            }
+            report(offset)
         };
-        let entry = Handle::of(&file)?;
-        match &open {
-            Open::Patch(ranges) => self.patch(&file, ranges, size, caller)?,
-            _ => self.fill(&file, start, size, caller)?,
+        let directories = Directories::open(self, writing.path, None, writing.caller)?;
+        guard.write(&directories, writing.path, || self.write_file(writing, &renew_and_report))
+    }
+
+    /// It fails where no claim could be made.
+    fn touch(&self, claim: &Path) {
+        let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+        let times = Timestamps { last_access: now, last_modification: now };
+        if let Ok(entry) = self.regular(claim) {
+            let _ = rustix::fs::utimensat(rustix::fs::CWD, entry.path(), &times, AtFlags::empty());
         }
-        if self.family == Family::OtherFuse {
+    }
+
+    /// Dirty pages for a dead NFS or SMB server hold up `sync`, sleep and shutdown. A direct writer leaves none, and
+    /// can be killed.
+    pub(super) fn write_flags(&self) -> OFlags {
+        if self.is_direct() { OFlags::WRONLY | OFlags::DIRECT } else { OFlags::WRONLY }
+    }
+
+    fn is_direct(&self) -> bool {
+        matches!(self.family, Family::Nfs | Family::Smb)
+    }
+
+    fn write_file(&self, writing: &Writing, synced: Synced) -> Result<Applied, Stop> {
+        let Writing { path, open, size, wanted, .. } = writing;
+        let opened = self.note_open(path);
+        let file = self.open_to_write(writing)?;
+        let entry = Handle::of(&file)?;
+        self.shield(&entry, wanted)?;
+        match open {
+            Open::New | Open::Truncate => self.fill(&file, 0, writing, synced)?,
+            Open::Resume(offset) => self.fill(&file, *offset, writing, synced)?,
+            Open::Patch(ranges) => self.patch(&file, ranges, writing, synced)?,
+            Open::Append(offset) => self.append(&file, &entry, *offset, writing, synced)?,
+        }
+        if self.family.is_gateway() {
             wanted.date_early(&file);
         }
         // Metadata comes after the close, at which some shares set the mtime.
         nix::unistd::close(file).map_err(|errno| Stop::Errno(errno as i32))?;
         drop(opened);
-        let applied = self.set_meta(&entry, wanted)?;
-        if applied.stat.stamp.size != size && matches!(open, Open::New | Open::Resume(_)) {
+        let applied = self.set_meta(path, &entry, wanted)?;
+        if applied.stat.stamp.size != *size && matches!(open, Open::New | Open::Resume(_)) {
             return Err(Errno::IO.into());
         }
         Ok(applied)
     }
 
-    fn create(&self, path: &Path, mode: u32) -> Result<File, Errno> {
-        let (dir, name) = self.parent(path)?;
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        let created = rustix::fs::openat(&dir, name, flags, Mode::from_raw_mode(mode));
-        created.map(File::from).map_err(|errno| super::names::explain(errno, &dir, name))
+    fn open_to_write(&self, Writing { path, open, size, wanted, .. }: &Writing) -> Result<File, Stop> {
+        let in_place = match open {
+            Open::New => return Ok(self.create(&self.parent(path)?.0, path, wanted.birth())?),
+            Open::Resume(offset) => return Ok(self.resume(path, *offset, *size, wanted)?),
+            Open::Truncate => OFlags::TRUNC,
+            // NFS takes either this flag or `O_DIRECT`. It and SMB find the end of a file on the client in any case.
+            Open::Append(_) if !self.is_direct() => OFlags::APPEND,
+            Open::Append(_) | Open::Patch(_) => OFlags::empty(),
+        };
+        match self.regular(path).and_then(|entry| entry.open(self.write_flags() | in_place)) {
+            Err(Errno::NOENT | Errno::STALE) => Err(Stop::Unexpected),
+            file => Ok(file?),
+        }
     }
 
     fn regular(&self, path: &Path) -> Result<Handle, Errno> {
@@ -70,9 +122,10 @@ impl Visit<'_> {
         }
     }
 
-    fn resume(&self, path: &Path, offset: u64, size: u64) -> Result<File, Errno> {
+    fn resume(&self, path: &Path, offset: u64, size: u64, wanted: &Wanted) -> Result<File, Errno> {
         let entry = self.regular(path)?;
-        let file = entry.open(OFlags::WRONLY)?;
+        self.make_private(&entry, wanted)?;
+        let file = entry.open(self.write_flags())?;
         let length = entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp.size;
         if length.min(size) < offset {
             return Err(Errno::SPIPE);
@@ -84,13 +137,14 @@ impl Visit<'_> {
     }
 
     /// Writes the ranges, zeros included, with one sync for as many as a grant covers.
-    fn patch(&self, file: &File, ranges: &[(u64, u64)], size: u64, caller: &Caller) -> Result<(), Stop> {
+    fn patch(&self, file: &File, ranges: &[(u64, u64)], writing: &Writing, synced: Synced) -> Result<(), Stop> {
+        let Writing { size, caller, .. } = writing;
         let split = |&(from, to): &(u64, u64)| {
             (from..to).step_by(4 * BLOCK).map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
         };
         let (mut pieces, mut piece) = (ranges.iter().flat_map(split).peekable(), Vec::new());
         while pieces.peek().is_some() {
-            let grant = self.share.uploads.take(size, || caller.report(&Report::Queued))?;
+            let grant = self.share.uploads.take(*size, || caller.report(&Report::Queued))?;
             let mut sent = 0;
             while let Some((offset, length)) = pieces.next_if(|_| sent < grant.size) {
                 piece.resize(length as usize, 0);
@@ -100,23 +154,51 @@ impl Visit<'_> {
             }
             handle::sync(file)?;
             grant.delivered(sent);
-            caller.report(&Report::Synced(0))?;
+            synced(0)?;
         }
-        file.set_len(size)?;
+        file.set_len(*size)?;
         Ok(handle::sync(file)?)
     }
 
+    /// Each piece goes to where the file ends by then, so what others append meanwhile stays.
+    fn append(
+        &self,
+        file: &File,
+        entry: &Handle,
+        mut offset: u64,
+        writing: &Writing,
+        synced: Synced,
+    ) -> Result<(), Stop> {
+        let Writing { size, caller, .. } = writing;
+        let mut piece = Vec::new();
+        while offset < *size {
+            let grant =
+                self.share.uploads.take((size - offset).min(LARGEST_DIRECT), || caller.report(&Report::Queued))?;
+            piece.resize(grant.size as usize, 0);
+            caller.fetch(offset, &mut piece)?;
+            let end = if self.is_direct() { entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp.size } else { offset };
+            file.write_all_at(&piece, end)?;
+            handle::sync(file)?;
+            offset += grant.size;
+            grant.delivered(piece.len() as u64);
+            synced(0)?;
+        }
+        Ok(())
+    }
+
     /// Writes and syncs one grant after another.
-    fn fill(&self, file: &File, mut offset: u64, size: u64, caller: &Caller) -> Result<(), Stop> {
+    fn fill(&self, file: &File, mut offset: u64, writing: &Writing, synced: Synced) -> Result<(), Stop> {
+        let (size, caller) = (writing.size, writing.caller);
         // rclone and its like may take only sequential writes.
-        let sparse = self.family != Family::OtherFuse;
+        let sparse = !self.family.is_gateway();
+        let largest = if self.is_direct() { LARGEST_DIRECT } else { MAX_PIECE as u64 };
         let mut piece = Vec::new();
         loop {
             let grant = self.share.uploads.take(size - offset, || caller.report(&Report::Queued))?;
             let end = size.min(offset.saturating_add(LONGEST_STRETCH));
             let (mut sent, mut file_end) = (0, offset);
             while offset < end && sent < grant.size {
-                let length = (grant.size - sent).min(MAX_PIECE as u64).next_multiple_of(BLOCK as u64);
+                let length = (grant.size - sent).min(largest).next_multiple_of(BLOCK as u64);
                 piece.resize(length.min(end - offset) as usize, 0);
                 caller.fetch(offset, &mut piece)?;
                 for run in runs(&piece, sparse) {
@@ -131,7 +213,7 @@ impl Visit<'_> {
             }
             handle::sync(file)?;
             grant.delivered(sent);
-            caller.report(&Report::Synced(offset))?;
+            synced(offset)?;
             if offset == size {
                 return Ok(());
             }

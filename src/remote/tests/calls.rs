@@ -66,7 +66,16 @@ fn metadata_is_carried_over_and_zeros_become_holes() {
     };
     let synced = &mut |offset| last = offset;
     remote
-        .write(Upload { path: at("new"), open: Open::New, size, meta, like: Some(at("old")), source, synced })
+        .write(Upload {
+            path: at("new"),
+            open: Open::New,
+            size,
+            meta,
+            like: Some(at("old")),
+            guard: None,
+            source,
+            synced,
+        })
         .unwrap();
     let fetched = remote.read(at("new"), 0..0, &mut |_| Ok(())).unwrap().unwrap();
     assert_eq!((fetched.stat.mode, fetched.xattrs, last), (0o440, xattrs(&["kept", "new"]), size));
@@ -90,7 +99,8 @@ fn local_errors_and_moving_files_leave_the_link_online() {
     assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| full()), Err(Error::Local(_))));
     assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| fs::write(&file, "short")), Err(Error::Changed)));
     let (meta, source) = (Meta::default(), &mut |_, _: &mut [u8]| full());
-    let upload = Upload { path: at("b"), open: Open::New, size: 9, meta, like: None, source, synced: &mut drop };
+    let upload =
+        Upload { path: at("b"), open: Open::New, size: 9, meta, like: None, guard: None, source, synced: &mut drop };
     assert!(matches!(remote.write(upload), Err(Error::Local(_))));
     assert!(get(&remote, "a").is_ok() && ear.links.lock().is_empty());
 }
@@ -98,7 +108,7 @@ fn local_errors_and_moving_files_leave_the_link_online() {
 #[test]
 fn a_watched_directory_reports_changes() {
     let (dir, remote, ear) = rig();
-    remote.mkdir(at("d"), 0o755).unwrap();
+    remote.mkdir(at("d"), Birth::exactly(0o755)).unwrap();
     remote.watch(at("d"));
     until(|| fs::write(dir.path().join("d/a"), "1").is_ok() && !ear.dirs.lock().is_empty());
     assert_eq!(ear.dirs.lock()[0], at("d"));

@@ -163,7 +163,7 @@ fn bad_calls_never_reach_the_share() {
     let (twin, remote, _ear) = rig(Profile::LOCAL);
     twin.set_hook(Box::new(|call| panic!("{call:?} got through")));
     for path in ["..", "a/../b", "/a", "a\0b", ""] {
-        assert_eq!(refusal(remote.mkdir(at(path), 0)), Some(Errno::EINVAL));
+        assert_eq!(refusal(remote.mkdir(at(path), Birth::exactly(0))), Some(Errno::EINVAL));
     }
     assert_eq!(refusal(remote.stat(at(&"a/".repeat(40_000)))), Some(Errno::ENAMETOOLONG));
     let settings = Settings { read_only: true, ..SETTINGS };

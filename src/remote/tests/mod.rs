@@ -63,6 +63,7 @@ fn upload(remote: &Remote, path: &str, open: Open, content: &[u8], meta: Meta) -
         size: content.len() as u64,
         meta,
         like: None,
+        guard: None,
         source,
         synced: &mut drop,
     })
@@ -108,8 +109,8 @@ fn until(holds: impl Fn() -> bool) {
 /// What every share must do alike, real or not.
 fn exercise(remote: &Remote) {
     let big = [noise(300_000), vec![0; 100_000], noise(10), vec![0; 200_000]].concat();
-    assert_eq!(remote.mkdir(at("d"), 0o755).unwrap().kind, Kind::Dir);
-    assert_eq!(refusal(remote.mkdir(at("d"), 0o755)), Some(Errno::EEXIST));
+    assert_eq!(remote.mkdir(at("d"), Birth::exactly(0o755)).unwrap().kind, Kind::Dir);
+    assert_eq!(refusal(remote.mkdir(at("d"), Birth::exactly(0o755))), Some(Errno::EEXIST));
     for (path, content) in [("d/empty", &[][..]), ("d/small", b"small"), ("d/.stashfs-tmp-1", &big)] {
         assert_eq!(put(remote, path, content).unwrap().stat.stamp.size, content.len() as u64);
         assert!(get(remote, path).unwrap().unwrap() == content);

@@ -12,6 +12,9 @@ use super::{Entry, Twin};
 use crate::remote::Stat;
 use crate::types::{Bytes, Time};
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OpenFile(usize);
+
 impl Twin {
     /// Overwrites a file in place, or makes it and its parents.
     pub fn put(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> bool {
@@ -57,6 +60,28 @@ impl Twin {
     pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) -> bool {
         let tree = &mut self.server().tree;
         tree.profile.chmod && tree.get_mut(path.as_ref()).map(|inode| inode.mode = mode & 0o7777).is_ok()
+    }
+
+    /// Gives a file to another user. From then on, the server checks what clients may do.
+    pub fn give_away(&self, path: impl AsRef<Path>, uid: u32) -> bool {
+        let mut server = self.server();
+        server.checks_owners = true;
+        server.tree.profile.chmod && server.tree.get_mut(path.as_ref()).map(|inode| inode.owner.0 = uid).is_ok()
+    }
+
+    /// Opens a file. What is later written through the result goes to that file, whatever has its name by then.
+    pub fn open(&self, path: impl AsRef<Path>) -> Option<OpenFile> {
+        self.server().tree.number(path.as_ref()).ok().map(OpenFile)
+    }
+
+    pub fn append(&self, file: OpenFile, bytes: &[u8]) -> bool {
+        let tree = &mut self.server().tree;
+        let now = tree.rounded(tree.now);
+        let Ok(inode) = tree.inode(file.0) else { return false };
+        let Entry::File(content) = &mut inode.entry else { return false };
+        content.extend(bytes);
+        inode.mtime = now;
+        true
     }
 
     pub fn set_mtime(&self, path: impl AsRef<Path>, mtime: Time) -> bool {

@@ -1,6 +1,7 @@
 //! A share in memory that fails on demand. It starts no thread, and the same calls give the same answers.
 
 mod colleague;
+mod guarded;
 mod profile;
 mod server;
 mod tree;
@@ -13,13 +14,15 @@ use std::time::Duration;
 use nix::errno::Errno;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, ReentrantMutex};
 
+pub use self::colleague::OpenFile;
+use self::guarded::Calls;
 pub use self::profile::Profile;
 use self::server::Server;
 use self::tree::Tree;
-use super::backend::{Backend, Failure, Family, Mount, Reply, Request, Sighting, Stream};
+use super::backend::{Backend, Failure, Mount, Reply, Request, Sighting, Stream};
 use super::identity::{Identity, Source};
 use super::{Listener, Open};
-use crate::types::{Bytes, Clock, Time};
+use crate::types::{Bytes, CLAIM, Clock, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
@@ -41,6 +44,10 @@ pub enum Op {
     HardLink,
     Rename,
     Remove,
+    /// Any call on a claim.
+    Claim,
+    /// A call on an aside name, other than the one that is itself the removal or the rename.
+    Aside,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,9 +74,11 @@ pub enum Fault {
 
 pub type Hook = Box<dyn FnMut(&Call) -> Fault + Send>;
 
+/// One client's view of the share.
 pub struct Twin {
     clock: Arc<dyn Clock>,
-    state: Mutex<State>,
+    client: usize,
+    state: Arc<Mutex<State>>,
     /// Calls that the hook itself makes pass by it.
     hook: ReentrantMutex<RefCell<Hook>>,
 }
@@ -80,16 +89,33 @@ struct State {
     swapped: bool,
     mountings: u64,
     clock_shift: i64,
-    session: u64,
-    late: Vec<(Request, Vec<u8>)>,
+    /// By client.
+    sessions: Vec<u64>,
+    late: Vec<Late>,
     sent: u64,
     received: u64,
 }
 
+/// A change that its client has given up on.
+struct Late {
+    client: usize,
+    request: Request,
+    content: Vec<u8>,
+    affected: Vec<PathBuf>,
+}
+
 impl State {
     fn mount(&self) -> Mount {
-        Mount { id: self.mountings, device: (0, 0), family: Family::Network }
+        Mount { id: self.mountings, device: (0, 0), family: self.server.tree.profile.family }
     }
+}
+
+fn no_hook() -> ReentrantMutex<RefCell<Hook>> {
+    ReentrantMutex::new(RefCell::new(Box::new(|_| Fault::None)))
+}
+
+fn is_ours(path: &Path) -> bool {
+    tree::last_name(path).is_reserved()
 }
 
 fn lost() -> Failure {
@@ -100,18 +126,37 @@ impl Twin {
     pub fn new(profile: Profile, clock: Arc<dyn Clock>) -> Arc<Self> {
         let tree = Tree::new(profile, clock.now());
         let state = State {
-            server: Server { tree, capacity: 1 << 40, elapsed: Duration::ZERO, listings: Default::default() },
+            server: Server {
+                tree,
+                capacity: 1 << 40,
+                elapsed: Duration::ZERO,
+                client: 0,
+                listings: Default::default(),
+                names: Default::default(),
+                checks_owners: false,
+            },
             reachable: true,
             swapped: false,
             mountings: 0,
             clock_shift: 0,
-            session: 0,
+            sessions: vec![0],
             late: Vec::new(),
             sent: 0,
             received: 0,
         };
-        let hook: Hook = Box::new(|_| Fault::None);
-        Arc::new(Self { clock, state: Mutex::new(state), hook: ReentrantMutex::new(RefCell::new(hook)) })
+        Arc::new(Self { clock, client: 0, state: Arc::new(Mutex::new(state)), hook: no_hook() })
+    }
+
+    /// Another machine's mount of the same share, with caches and a hook of its own.
+    pub fn another_client(&self) -> Arc<Self> {
+        let mut state = self.state();
+        state.sessions.push(0);
+        let client = state.sessions.len() - 1;
+        Arc::new(Self { clock: self.clock.clone(), client, state: self.state.clone(), hook: no_hook() })
+    }
+
+    pub fn profile(&self) -> Profile {
+        self.state.lock().server.tree.profile
     }
 
     /// The hook runs before each call and probe, and may change either side.
@@ -142,7 +187,8 @@ impl Twin {
 
     pub fn land_late(&self) {
         let mut state = self.state();
-        for (request, mut content) in std::mem::take(&mut state.late) {
+        let late: Vec<Late> = state.late.extract_if(.., |late| late.client == self.client).collect();
+        for Late { request, mut content, .. } in late {
             // Nobody is left to hear how it went.
             let _ = state.server.apply(&request, &mut content, &mut Vec::new());
         }
@@ -162,6 +208,7 @@ impl Twin {
         let mut state = self.state.lock();
         state.server.tree.now = Time(self.clock.now().0.saturating_add(Time::new(state.clock_shift, 0).0));
         state.server.elapsed = self.clock.elapsed();
+        state.server.client = self.client;
         state
     }
 
@@ -174,23 +221,86 @@ impl Twin {
         let fault = self.hook.lock().try_borrow_mut().map_or(Fault::None, |mut hook| hook(call));
         let state = self.state();
         match fault {
-            _ if session != state.session => Err(Failure::Interrupted),
+            _ if session != state.sessions[self.client] => Err(Failure::Interrupted),
             _ if !state.reachable => Err(state.server.tree.profile.down.map_or_else(lost, Failure::Errno)),
             Fault::DownBefore => Err(lost()),
             Fault::Errno(errno) => Err(Failure::Errno(errno)),
             fault => Ok(fault),
         }
     }
+
+    /// `whole` is the change that `request` is a part of, or itself.
+    fn single_call(
+        &self,
+        session: u64,
+        mount: Mount,
+        request: &Request,
+        whole: &Request,
+        stream: &mut Stream,
+    ) -> Result<Reply, Failure> {
+        let fault = self.admit(session, &describe(request))?;
+        let state = self.state();
+
+        if mount != state.mount() {
+            return Err(Failure::Moved);
+        } else if state.late.iter().any(|late| late.client == self.client && whole.waits_for(&late.affected)) {
+            return Err(Failure::Blocked);
+        }
+        drop(state);
+
+        let (mut content, mut entries, mut start) = (Vec::new(), Vec::new(), 0);
+        if let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, &mut *stream) {
+            start = if let Open::Resume(offset) | Open::Append(offset) = *open { offset } else { 0 };
+            size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
+            for (from, to) in if let Open::Patch(ranges) = open { ranges.clone() } else { vec![(start, *size)] } {
+                let at = content.len();
+                content.resize(at + (to - from) as usize, 0);
+                if from < to {
+                    fill(from, &mut content[at..]).map_err(Failure::Local)?;
+                }
+            }
+            // A write is cut short at a block.
+            content.truncate(if fault == Fault::Partial { content.len() / 1024 * 512 } else { content.len() });
+        }
+
+        let mut state = self.state();
+        let is_content = describe(request).op != Op::Claim && describe(request).op != Op::Aside;
+        state.sent += if is_content { content.len() as u64 } else { 0 };
+        let outcome = match fault {
+            Fault::Late => {
+                let late = Late { client: self.client, request: request.clone(), content, affected: whole.affected() };
+                state.late.extend(request.mutates().then_some(late));
+                return Err(lost());
+            }
+            Fault::Partial if request.mutates() => state.server.apply_part(request, &content).map(|()| Reply::Done),
+            _ => state.server.apply(request, &mut content, &mut entries),
+        };
+        if !request.mutates() {
+            content.truncate(if fault == Fault::Partial { content.len() / 2 } else { content.len() });
+            state.received += if is_content { content.len() as u64 } else { 0 };
+        }
+        drop(state);
+
+        match stream {
+            Stream::Entries(found) => **found = entries,
+            Stream::Sink(sink) if !content.is_empty() => sink(&content).map_err(Failure::Local)?,
+            Stream::Source { synced, .. } if outcome.is_ok() => synced(start + content.len() as u64),
+            _ => {}
+        }
+        if fault == Fault::None { outcome.map_err(Failure::Errno) } else { Err(lost()) }
+    }
 }
 
 impl Backend for Twin {
     fn session(&self) -> u64 {
-        self.state.lock().session
+        self.state.lock().sessions[self.client]
     }
 
     fn abandon(&self) {
-        self.state.lock().session += 1;
+        self.state.lock().sessions[self.client] += 1;
     }
+
+    fn await_abandoned(&self, _: Duration) {}
 
     fn probe(&self, session: u64) -> Result<Sighting, Failure> {
         if self.admit(session, &Call { op: Op::Probe, path: PathBuf::new(), to: None })? != Fault::None {
@@ -206,58 +316,21 @@ impl Backend for Twin {
             path,
             awaited: None,
             empty: server.root_is_empty(),
+            is_mount_point: true,
+            volumes: Vec::new(),
         })
     }
 
     fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
-        let fault = self.admit(session, &describe(request))?;
-        let state = self.state();
-        let paths = |late: &Request| late.paths().into_iter().map(PathBuf::from).collect::<Vec<_>>();
-        if mount != state.mount() {
-            return Err(Failure::Moved);
-        } else if state.late.iter().any(|(late, _)| request.waits_for(&paths(late))) {
-            return Err(Failure::Blocked);
-        }
-        drop(state);
-
-        let (mut content, mut entries, mut start) = (Vec::new(), Vec::new(), 0);
-        if let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, &mut *stream) {
-            start = if let Open::Resume(offset) = *open { offset } else { 0 };
-            size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
-            for (from, to) in if let Open::Patch(ranges) = open { ranges.clone() } else { vec![(start, *size)] } {
-                let at = content.len();
-                content.resize(at + (to - from) as usize, 0);
-                if from < to {
-                    fill(from, &mut content[at..]).map_err(Failure::Local)?;
-                }
+        let calls = Calls { twin: self, session, mount, whole: request, failure: RefCell::default() };
+        let outcome = match request {
+            Request::Guarded { path, guard, act } => guard.act(&calls, path.as_path(), act).map(|()| Reply::Done),
+            Request::Write { path, guard: Some(guard), .. } => {
+                guard.write(&calls, path.as_path(), || calls.call(request, stream))
             }
-            // A write is cut short at a block.
-            content.truncate(if fault == Fault::Partial { content.len() / 1024 * 512 } else { content.len() });
-        }
-
-        let mut state = self.state();
-        state.sent += content.len() as u64;
-        let outcome = match fault {
-            Fault::Late => {
-                state.late.extend(request.mutates().then(|| (request.clone(), content)));
-                return Err(lost());
-            }
-            Fault::Partial if request.mutates() => state.server.apply_part(request, &content).map(|()| Reply::Done),
-            _ => state.server.apply(request, &mut content, &mut entries),
+            _ => calls.call(request, stream),
         };
-        if !request.mutates() {
-            content.truncate(if fault == Fault::Partial { content.len() / 2 } else { content.len() });
-            state.received += content.len() as u64;
-        }
-        drop(state);
-
-        match stream {
-            Stream::Entries(found) => **found = entries,
-            Stream::Sink(sink) if !content.is_empty() => sink(&content).map_err(Failure::Local)?,
-            Stream::Source { synced, .. } if outcome.is_ok() => synced(start + content.len() as u64),
-            _ => {}
-        }
-        if fault == Fault::None { outcome.map_err(Failure::Errno) } else { Err(lost()) }
+        outcome.map_err(|stop| calls.failure.take().unwrap_or(stop.into()))
     }
 
     fn silent_for(&self) -> Duration {
@@ -271,8 +344,13 @@ impl Backend for Twin {
 }
 
 fn describe(request: &Request) -> Call {
+    let is_aside = |path: &Path| is_ours(path) && tree::last_name(path).to_string().contains("-aside-");
     let op = match request {
-        Request::Stat { .. } => Op::Stat,
+        _ if request.paths().iter().any(|path| tree::last_name(path).starts_with(CLAIM.as_bytes())) => Op::Claim,
+        Request::Rename { from, to, .. } if is_aside(to.as_path()) && !is_ours(from.as_path()) => Op::Remove,
+        _ if request.paths().into_iter().any(is_aside) => Op::Aside,
+        Request::Stat { .. } | Request::MayWrite { .. } | Request::Volume { .. } => Op::Stat,
+        Request::Guarded { .. } => unreachable!("it is made of the other calls"),
         Request::List { .. } => Op::List,
         Request::Read { .. } => Op::Read,
         Request::Write { .. } => Op::Write,

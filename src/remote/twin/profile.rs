@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
+use crate::remote::backend::Family;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Profile {
     pub name: &'static str,
+    pub family: Family,
     pub mtime_step: Duration,
-    /// How long a listing may be stale.
+    /// How long a listing may be stale, and on NFS a name.
     pub cache: Duration,
     /// Whether `stat` answers from that cache too.
     pub stale_stat: bool,
@@ -34,6 +37,7 @@ const WINDOWS_NAMES: &[u8] = b"\"*:<>?\\|";
 impl Profile {
     pub const LOCAL: Self = Self {
         name: "local",
+        family: Family::Local,
         mtime_step: Duration::from_nanos(1),
         cache: Duration::ZERO,
         stale_stat: false,
@@ -50,6 +54,7 @@ impl Profile {
     };
     pub const NFS: Self = Self {
         name: "nfs",
+        family: Family::Nfs,
         mtime_step: Duration::from_millis(4),
         cache: Duration::from_secs(30),
         down: None,
@@ -57,6 +62,7 @@ impl Profile {
     };
     pub const SMB: Self = Self {
         name: "smb",
+        family: Family::Smb,
         mtime_step: Duration::from_nanos(100),
         cache: Duration::from_secs(1),
         folds_case: true,
@@ -69,6 +75,7 @@ impl Profile {
     };
     pub const SSHFS: Self = Self {
         name: "sshfs",
+        family: Family::Sshfs,
         mtime_step: Duration::from_secs(1),
         cache: Duration::from_secs(20),
         counts_links: false,
@@ -79,6 +86,7 @@ impl Profile {
     };
     pub const RCLONE: Self = Self {
         name: "rclone",
+        family: Family::Rclone,
         mtime_step: Duration::from_secs(1),
         cache: Duration::from_secs(300),
         stale_stat: true,
@@ -93,6 +101,7 @@ impl Profile {
     };
     pub const EXFAT: Self = Self {
         name: "exfat",
+        family: Family::FuseDisk,
         mtime_step: Duration::from_millis(10),
         folds_case: true,
         refused_names: (WINDOWS_NAMES, Errno::ENOENT),

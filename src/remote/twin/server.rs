@@ -1,6 +1,7 @@
 //! What the twin does with a call that gets through.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use nix::errno::Errno;
 use super::Entry;
 use super::tree::{Tree, last_name};
 use crate::remote::backend::{Reply, Request, is_listed, is_shown};
-use crate::remote::{Applied, Fetched, Meta, Open, Stat};
+use crate::remote::{Applied, Birth, Fetched, Likeness, Meta, Open, Stat};
 use crate::types::{Kind, Name, Xattrs};
 
 type Listing = Vec<(Name, Stat)>;
@@ -18,8 +19,14 @@ pub struct Server {
     pub tree: Tree,
     pub capacity: u64,
     pub elapsed: Duration,
-    /// The client's cache, by folded path, with the moment at which each listing was read.
-    pub listings: BTreeMap<PathBuf, (Duration, Listing)>,
+    /// Who makes the present call.
+    pub client: usize,
+    /// Each client's cache, by folded path, with the moment at which each listing was read.
+    pub listings: BTreeMap<(usize, PathBuf), (Duration, Listing)>,
+    /// Likewise, on NFS, the inode that each name stood for.
+    pub names: BTreeMap<(usize, PathBuf), (Duration, Result<usize, Errno>)>,
+    /// Clients can neither give a file away nor write to one whose mode forbids it.
+    pub checks_owners: bool,
 }
 
 impl Server {
@@ -39,25 +46,24 @@ impl Server {
                 *entries = listing.into_iter().filter(|(name, _)| is_listed(name)).collect();
                 Reply::Done
             }),
-            Request::Read { path, range } => tree.get(path.as_path()).and_then(|inode| {
-                let Entry::File(whole) = &inode.entry else { return Err(Errno::ENOENT) };
-                let end = range.end.min(whole.len() as u64);
-                *content = whole[range.start.min(end) as usize..end as usize].into();
-                let mut xattrs = inode.xattrs.clone();
-                xattrs.retain(|name, _| range.start == 0 && name.starts_with("user."));
-                Ok(Reply::Fetched(Fetched { stat: tree.stat(path.as_path())?, xattrs }))
-            }),
-            Request::Write { path, open, meta, like, size } => {
-                let meta = self.inherit(meta, like.as_ref().map(|like| like.as_path()));
-                self.write(path.as_path(), open, content)?;
-                if let Entry::File(file) = &mut self.tree.get_mut(path.as_path())?.entry {
+            Request::Read { path, range } => self.read(path.as_path(), range, content),
+            Request::MayWrite { path } => self.may_write(path.as_path()).map(|()| Reply::Done),
+            Request::Volume { .. } => Ok(Reply::Done),
+            Request::Guarded { .. } => unreachable!("it is made of the other calls"),
+            Request::Write { path, open, meta, like, size, .. } => {
+                let (path, like) = (path.as_path(), like.as_ref().map(|like| like.as_path()));
+                let meta = self.inherit(meta, like);
+                self.write(path, open, content)?;
+                if let Entry::File(file) = &mut self.tree.get_mut(path)?.entry
+                    && !matches!(open, Open::Append(_))
+                {
                     file.resize(*size as usize, 0);
                 }
-                self.set_meta(path.as_path(), &meta)
+                self.set_meta(path, &meta)
             }
             Request::SetMeta { path, meta } => self.set_meta(path.as_path(), meta),
-            Request::Mkdir { path, mode } => {
-                tree.create(path.as_path(), Entry::Dir, mode & 0o7777)?;
+            Request::Mkdir { path, birth } => {
+                tree.create(path.as_path(), Entry::Dir, birth.masked() & 0o7777)?;
                 tree.stat(path.as_path()).map(Reply::Stat)
             }
             Request::Symlink { .. } if !tree.profile.symlinks => Err(Errno::EOPNOTSUPP),
@@ -66,8 +72,9 @@ impl Server {
                 tree.stat(path.as_path()).map(Reply::Stat)
             }
             Request::HardLink { from, to } => {
-                tree.link(from.as_path(), to.as_path())?;
-                tree.stat(to.as_path()).map(Reply::Stat)
+                let number = self.look_up(from.as_path())?;
+                self.tree.link(number, to.as_path())?;
+                self.tree.stat(to.as_path()).map(Reply::Stat)
             }
             Request::Rename { from, to, replace } => {
                 tree.rename(from.as_path(), to.as_path(), *replace).map(|()| Reply::Done)
@@ -96,13 +103,62 @@ impl Server {
 
     /// A client drops what it has cached around its own changes.
     fn forget(&mut self, request: &Request) {
-        for key in request.paths().into_iter().map(|path| self.tree.key(path)) {
-            self.listings.retain(|dir, _| !dir.starts_with(&key) && Some(dir.as_path()) != key.parent());
+        let source = if let Request::HardLink { from, .. } = request { Some(from.as_path()) } else { None };
+        for path in request.paths().into_iter().filter(|path| Some(*path) != source) {
+            self.forget_path(path);
         }
     }
 
+    pub fn forget_path(&mut self, path: &Path) {
+        let (us, key) = (self.client, self.tree.key(path));
+        self.listings
+            .retain(|(client, dir), _| *client != us || !dir.starts_with(&key) && Some(dir.as_path()) != key.parent());
+        self.names.retain(|(client, name), _| *client != us || !name.starts_with(&key));
+    }
+
+    /// The inode that the client takes the name for.
+    fn look_up(&mut self, path: &Path) -> Result<usize, Errno> {
+        let (profile, key) = (self.tree.profile, (self.client, self.tree.key(path)));
+        match self.names.get(&key) {
+            Some((at, number)) if profile.family.caches_names() && self.elapsed < *at + profile.cache => *number,
+            _ => {
+                let number = self.tree.number(path);
+                self.names.insert(key, (self.elapsed, number));
+                number
+            }
+        }
+    }
+
+    /// Has the client ask the server again about the names in a directory.
+    pub fn refresh_names(&mut self, dir: &Path) {
+        let (us, dir) = (self.client, self.tree.key(dir));
+        self.names.retain(|(client, name), _| *client != us || name.parent() != Some(&dir));
+    }
+
+    fn read(&mut self, path: &Path, range: &Range<u64>, content: &mut Vec<u8>) -> Result<Reply, Errno> {
+        let mut number = self.look_up(path)?;
+        if self.tree.inode(number).is_err() {
+            self.forget_path(path);
+            number = self.look_up(path)?;
+        }
+        let inode = self.tree.inode(number)?;
+        let Entry::File(whole) = &inode.entry else { return Err(Errno::ENOENT) };
+        let end = range.end.min(whole.len() as u64);
+        *content = whole[range.start.min(end) as usize..end as usize].into();
+        let mut xattrs = inode.xattrs.clone();
+        xattrs.retain(|name, _| range.start == 0 && name.starts_with("user."));
+        Ok(Reply::Fetched(Fetched { stat: self.tree.stat_of(number), xattrs }))
+    }
+
+    fn may_write(&self, path: &Path) -> Result<(), Errno> {
+        let inode = self.tree.get(path)?;
+        let bit = if inode.owner.0 == nix::unistd::geteuid().as_raw() { 0o200 } else { 0o020 };
+        if self.checks_owners && inode.mode & bit == 0 { Err(Errno::EACCES) } else { Ok(()) }
+    }
+
     fn list(&mut self, dir: &Path) -> Result<Listing, Errno> {
-        let (tree, key) = (&self.tree, self.tree.key(dir));
+        self.refresh_names(dir);
+        let (tree, key) = (&self.tree, (self.client, self.tree.key(dir)));
         if let Some((_, listing)) = self.listings.get(&key).filter(|(at, _)| self.elapsed < *at + tree.profile.cache) {
             return Ok(listing.clone());
         }
@@ -116,6 +172,7 @@ impl Server {
     }
 
     fn stat(&mut self, path: &Path) -> Result<Stat, Errno> {
+        path.ancestors().skip(1).for_each(|dir| self.refresh_names(dir));
         let Some(dir) = path.parent().filter(|_| self.tree.profile.stale_stat) else { return self.tree.stat(path) };
         let wanted = self.tree.key(last_name(path).as_path());
         let found = self.list(dir)?.into_iter().find(|(name, _)| self.tree.key(name.as_path()) == wanted);
@@ -123,10 +180,12 @@ impl Server {
     }
 
     fn write(&mut self, path: &Path, open: &Open, content: &[u8]) -> Result<(), Errno> {
-        let tree = &mut self.tree;
         if *open == Open::New {
-            tree.create(path, Entry::File(Vec::new()), 0o600)?;
+            self.tree.create(path, Entry::File(Vec::new()), 0o600)?;
+        } else {
+            self.may_write(path)?;
         }
+        let tree = &mut self.tree;
         let (used, now, full) = (tree.used(), tree.rounded(tree.now), tree.profile.full);
         let inode = tree.get_mut(path)?;
         let file = match &mut inode.entry {
@@ -142,7 +201,11 @@ impl Server {
             inode.mtime = now;
             return Ok(());
         }
-        let start = if let Open::Resume(offset) = *open { offset as usize } else { 0 };
+        let start = match *open {
+            Open::Resume(offset) => offset as usize,
+            Open::Append(_) => file.len(),
+            _ => 0,
+        };
         let cut = file.len().checked_sub(start).ok_or(Errno::ESPIPE)?;
         let room = self.capacity.saturating_sub(used - cut as u64) as usize;
         let room = if room < content.len() { room / 512 * 512 } else { content.len() };
@@ -163,13 +226,15 @@ impl Server {
             meta.uid.get_or_insert(old.owner.0);
             meta.gid.get_or_insert(old.owner.1);
         }
+        meta.mode = meta.mode.or(meta.birth.map(Birth::masked));
         meta
     }
 
     fn set_meta(&mut self, path: &Path, meta: &Meta) -> Result<Reply, Errno> {
         let (profile, before) = (self.tree.profile, self.tree.stat(path)?);
         let mtime = self.tree.rounded(meta.mtime.unwrap_or(before.stamp.mtime));
-        let owner = (meta.uid.unwrap_or(before.uid), meta.gid.unwrap_or(before.gid));
+        let wanted_owner = (meta.uid.unwrap_or(before.uid), meta.gid.unwrap_or(before.gid));
+        let owner = if self.checks_owners { (before.uid, wanted_owner.1) } else { wanted_owner };
         let has_mode = before.kind != Kind::Symlink;
         let mode = meta.safe_mode(&Stat { uid: owner.0, gid: owner.1, ..before }).filter(|_| has_mode);
         let inode = self.tree.get_mut(path)?;
@@ -183,9 +248,10 @@ impl Server {
         }
         let refusals = [
             ("mode", has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != inode.mode)),
-            ("owner", owner != inode.owner),
+            ("owner", wanted_owner != inode.owner),
             ("extended attributes", !profile.xattrs && !meta.xattrs.as_ref().is_none_or(Xattrs::is_empty)),
         ];
-        Ok(Reply::Applied(Applied::new(self.tree.stat(path)?, refusals)))
+        let likeness = if profile.chmod && wanted_owner != inode.owner { Likeness::Differs } else { Likeness::Same };
+        Ok(Reply::Applied(Applied { likeness, ..Applied::new(self.tree.stat(path)?, refusals) }))
     }
 }

@@ -60,8 +60,17 @@ impl Tree {
         Ok(&mut self.inodes[number])
     }
 
+    /// `ESTALE` once its last name has gone.
+    pub fn inode(&mut self, number: usize) -> Result<&mut Inode, Errno> {
+        Some(&mut self.inodes[number]).filter(|inode| inode.links > 0).ok_or(Errno::ESTALE)
+    }
+
     pub fn stat(&self, path: &Path) -> Result<Stat, Errno> {
-        let inode = self.get(path)?;
+        Ok(self.stat_of(self.number(path)?))
+    }
+
+    pub fn stat_of(&self, number: usize) -> Stat {
+        let inode = &self.inodes[number];
         let (kind, size, target) = match &inode.entry {
             Entry::File(content) => (Kind::File, content.len(), None),
             Entry::Dir => (Kind::Dir, 0, None),
@@ -69,7 +78,7 @@ impl Tree {
         };
         let (stamp, (uid, gid)) = (Stamp { size: size as u64, mtime: inode.mtime }, inode.owner);
         let links = if self.profile.counts_links { inode.links } else { 1 };
-        Ok(Stat { kind, stamp, mode: inode.mode, uid, gid, links, target })
+        Stat { kind, stamp, mode: inode.mode, uid, gid, links, target, granted: 0, unreadable: false }
     }
 
     pub fn children(&self, dir: &Path) -> Vec<Name> {
@@ -89,8 +98,19 @@ impl Tree {
         Ok(())
     }
 
-    pub fn link(&mut self, from: &Path, to: &Path) -> Result<(), Errno> {
-        let number = self.number(from)?;
+    pub fn exchange(&mut self, one: &Path, other: &Path) -> Result<(), Errno> {
+        let numbers = [self.number(other)?, self.number(one)?];
+        if numbers.iter().any(|number| self.inodes[*number].entry == Entry::Dir) {
+            return Err(Errno::EINVAL);
+        }
+        for (path, number) in [one, other].into_iter().zip(numbers) {
+            self.names.insert(self.key(path), (last_name(path), number));
+        }
+        Ok(())
+    }
+
+    pub fn link(&mut self, number: usize, to: &Path) -> Result<(), Errno> {
+        self.inode(number)?;
         self.check_free(to)?;
         if !self.profile.hard_links || self.inodes[number].entry == Entry::Dir {
             return Err(Errno::EPERM);

@@ -5,8 +5,6 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Instant;
 
-use nix::errno::Errno;
-
 use super::process::Process;
 use crate::remote::backend::{Failure, Reply, Stream};
 use crate::remote::wire::{self, MAX_PIECE, Order, Report, Stop};
@@ -53,7 +51,7 @@ impl Process {
             let report = wire::receive(&mut watched)?;
             self.note(socket, None, !matches!(report, Report::Queued | Report::Want { .. }));
             match (report, &mut *stream) {
-                (Report::Queued, _) => {}
+                (Report::Queued | Report::Progress, _) => {}
                 (Report::Entries(batch), Stream::Entries(entries)) => entries.extend(batch),
                 (Report::Content(length), Stream::Sink(sink)) => {
                     piece.resize(wire::within(length, MAX_PIECE)?, 0);
@@ -75,11 +73,9 @@ impl Process {
                 }
                 (Report::Synced(offset), Stream::Source { synced, .. }) => synced(offset),
                 (Report::End(outcome), _) => {
-                    return Ok(outcome.map_err(|stop| match stop {
-                        Stop::Errno(errno) => Failure::Errno(Errno::from_raw(errno)),
-                        Stop::Moved => Failure::Moved,
-                        Stop::Changed => Failure::Changed,
-                        Stop::Cancelled => source_error.map_or(Failure::Interrupted, Failure::Local),
+                    return Ok(outcome.map_err(|stop| match source_error {
+                        Some(error) if stop == Stop::Cancelled => Failure::Local(error),
+                        _ => stop.into(),
                     }));
                 }
                 _ => return Err(io::ErrorKind::InvalidData.into()),

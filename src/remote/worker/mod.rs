@@ -3,6 +3,7 @@
 //! A thread stuck in a file system can outlast SIGKILL, and its process keeps its descriptors meanwhile. The
 //! worker holds nothing that the daemon or its successor needs.
 
+mod automount;
 mod exchange;
 mod process;
 mod serve;
@@ -17,7 +18,7 @@ use parking_lot::Mutex;
 
 use self::process::Process;
 pub use self::serve::worker_main;
-use super::backend::{Backend, Failure, Mount, Reply, Request, Sighting, Stream};
+use super::backend::{Backend, Failure, Family, Mount, Reply, Request, Sighting, Stream};
 use super::wire::{Order, Watch};
 use super::{Listener, mounts};
 use crate::types::shown;
@@ -108,6 +109,12 @@ impl Supervisor {
         mounts::table().into_iter().flatten().filter(|mount| on_the_way(&mount.point)).map(|mount| mount.id).collect()
     }
 
+    /// Whether a killed worker is still in a call on the mount that this one has probed.
+    fn is_stuck_in(&self, process: &Process) -> bool {
+        let place = process.place.lock().clone();
+        self.crew.lock().killed.iter().any(|killed| *killed.place.lock() == place && !killed.is_gone())
+    }
+
     fn is_blocked(&self, mount: Mount, request: &Request) -> bool {
         let mut crew = self.crew.lock();
         crew.killed.retain(|process| !process.is_gone());
@@ -128,10 +135,27 @@ impl Backend for Supervisor {
         }
     }
 
+    fn await_abandoned(&self, limit: Duration) {
+        let begun = Instant::now();
+        let is_any_left = || {
+            let crew = self.crew.lock();
+            crew.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
+        };
+        while is_any_left() && begun.elapsed() < limit {
+            thread::sleep(DYING / 50);
+        }
+    }
+
     fn probe(&self, session: u64) -> Result<Sighting, Failure> {
+        let resolved = self.crew.lock().resolved.clone();
+        automount::await_turn(&[&self.share, &resolved], &|| session != self.session());
         let process = self.process(session)?;
         *process.place.lock() = self.place(&self.crew.lock());
         match process.exchange(&Order::Probe, &mut Stream::None) {
+            // rclone answers a probe by itself. Only the end of the call that it left unanswered says more.
+            Ok(Reply::Sighting(seen)) if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) => {
+                Err(Failure::Lost("rclone is still waiting for its server".into()))
+            }
             Ok(Reply::Sighting(seen)) => {
                 self.crew.lock().resolved = seen.path.as_path().into();
                 Ok(*seen)

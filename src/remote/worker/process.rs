@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 
 use super::WORKER_ARG;
 use crate::remote::Listener;
-use crate::remote::backend::{Failure, Mount, Request, Stream};
+use crate::remote::backend::{Failure, Family, Mount, Request, Stream};
 use crate::remote::wire::{MAX_HINT, Order, Watch};
 use crate::types::Bytes;
 
@@ -58,6 +58,9 @@ struct Flight {
     /// `None` while the caller is busy with its own source or sink.
     waiting_since: Option<Instant>,
     changes: Option<(Mount, Vec<PathBuf>)>,
+    /// Whether an answered ping says that the call is only slow. rclone answers pings with its server dead; only its
+    /// uploads, which show no progress while they last, get the benefit of the doubt.
+    trusts_pings: bool,
 }
 
 impl Book {
@@ -170,16 +173,19 @@ impl Process {
         let idle = self.book.lock().idle.pop();
         let socket = idle.map_or_else(|| self.connect().map(Arc::new), Ok)?;
         let changes = match order {
-            Order::Call(mount, request) if request.mutates() => {
-                Some((*mount, request.paths().into_iter().map(PathBuf::from).collect()))
-            }
+            Order::Call(mount, request) if request.mutates() => Some((*mount, request.affected())),
             _ => None,
         };
+        let trusts_pings = matches!(order, Order::Call(mount, request) if mount.family != Family::Rclone || request.mutates())
+            || matches!(order, Order::Probe);
         let mut book = self.book.lock();
         if book.killed {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        book.flights.insert(socket.as_raw_fd(), Flight { socket: Arc::clone(&socket), waiting_since: None, changes });
+        book.flights.insert(
+            socket.as_raw_fd(),
+            Flight { socket: Arc::clone(&socket), waiting_since: None, changes, trusts_pings },
+        );
         Ok(socket)
     }
 
@@ -222,7 +228,7 @@ impl Process {
             book.impatient = true;
             format!("a call on the share has been stuck for {limit:?}")
         } else {
-            if silence >= self.timeout / 4 && !book.pinging {
+            if silence >= self.timeout / 4 && !book.pinging && book.flights.values().any(|flight| flight.trusts_pings) {
                 let process = Arc::clone(self);
                 book.pinging = thread::Builder::new().name("ping".into()).spawn(move || process.ping()).is_ok();
             }

@@ -233,7 +233,7 @@ impl Intake<'_, '_> {
         let Meeting { key, node: planned, theirs, .. } = meeting;
         let is_over = planned.conflict.as_ref().map_or(Ok(false), |conflict| self.ends(theirs, conflict))?;
         // Our side is only in this file from here on, as far as a loss of power is concerned.
-        content.iter().filter(|_| planned.is_edited()).try_for_each(|(content, ..)| content.file.sync_data())?;
+        content.iter().filter(|_| planned.is_edited()).try_for_each(|(content, ..)| content.sync())?;
         let state = &mut *self.exchange.engine.state();
         state.ready_to_grow()?;
         let mut node = self.settled(state, *key)?;
@@ -246,6 +246,7 @@ impl Intake<'_, '_> {
         if let Some((content, hash, mtime)) = content {
             (node.attrs.mtime, node.touched.mtime, node.problem) = (mtime, false, None);
             node.replaced |= state.tree.is_linked(node.ino);
+            node.stale = state.stale_after(&state.node(node.id)?);
             state.replace(node, content, hash, items)?;
         } else {
             items.extend(state.with_links(node));

@@ -358,7 +358,10 @@ impl Intake<'_, '_> {
                 None
             }
         };
-        state.fold(&at)?;
+        // A file that has only left the name keeps its base for the rest of this pull. The planner folds it afterwards.
+        if state.tree.owner(&at).is_none_or(|old| old.place.is_none()) {
+            state.fold(&at)?;
+        }
         let key = dead.as_ref().map_or_else(|| self.free_key(&mut state, change), |row| row.change.key);
         let mut ours = Change { key, parent, aliases: Vec::new(), shared: false, base: None, ..change.for_book() };
         if let Some(dead) = &dead {

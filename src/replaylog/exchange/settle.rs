@@ -32,7 +32,7 @@ impl Engine {
             }
         };
         let copy = (*choice == Choice::Both).then(|| self.scratch_of(mine.frozen.reader())).transpose()?;
-        new.iter().map(|(it, _)| it).chain(&copy).try_for_each(|(content, _)| content.file.sync_data())?;
+        new.iter().map(|(it, _)| it).chain(&copy).try_for_each(|(content, _)| content.sync())?;
 
         let state = &mut *self.state();
         let mut node = state.node(planned.id)?;

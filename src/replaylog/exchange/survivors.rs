@@ -128,7 +128,7 @@ impl<'a> Intake<'a, '_> {
         }
         let Some(hash) = node.hash().filter(|_| is_last) else { return Ok(()) };
         let content = self.fetch(&hash)?;
-        content.file.sync_data()?;
+        content.sync()?;
         let state = &mut *engine.state();
         state.ready_to_grow()?;
         let node = self.settled(state, key)?;

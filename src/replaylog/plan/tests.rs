@@ -58,7 +58,7 @@ fn each_kind_of_change_gets_its_step() {
         ("saved by a temporary name", "2 file 1/a -; 3 file - 1/a".into(), inherit(2, 3)),
         ("the same, seen from the old file", "2 file - 1/a; 3 file 1/a -".into(), inherit(3, 2)),
         ("saved with a backup", "2 file 1/a -; 3 file 1/a~ 1/a".into(), inherit(2, 3)),
-        ("a rotated log is no backup", "2 file 1/a -; 3 file 1/a.1 1/a".into(), Needs(Id(3))),
+        ("a backup has any name", "2 file 1/a -; 3 file 1/plan.bak 1/a".into(), inherit(2, 3)),
         ("a lost directory takes no other's base", "2 dir 1/d -; 3 dir - 1/d; 4 file - 2/a".into(), Needs(Id(3))),
         ("refused", "2 file 1/a - refused".into(), Idle),
         ("unknown outcome", "2 file 1/b 1/a moving".into(), Do(Step::Settle)),

@@ -8,6 +8,11 @@ use crate::replaylog::record::Item;
 use crate::replaylog::state::State;
 use crate::types::Kind;
 
+/// A file that root sends for another user would otherwise be root's, however it came to be new.
+fn sends_owner(node: &Node) -> bool {
+    node.touched.owner || (node.base.is_none() && node.attrs.uid != 0 && nix::unistd::geteuid().is_root())
+}
+
 /// The attributes that were set here.
 pub fn meta_of(node: &Node, mtime: bool) -> Meta {
     let Node { touched, attrs, .. } = node;
@@ -16,8 +21,9 @@ pub fn meta_of(node: &Node, mtime: bool) -> Meta {
         node.xattrs.iter().filter(|(name, _)| sent(name)).map(|(k, v)| (k.clone(), v.clone())).collect();
     Meta {
         mode: Some(attrs.mode).filter(|_| touched.mode && node.kind != Kind::Symlink),
-        uid: Some(attrs.uid).filter(|_| touched.owner),
-        gid: Some(attrs.gid).filter(|_| touched.owner),
+        birth: None,
+        uid: sends_owner(node).then_some(attrs.uid),
+        gid: sends_owner(node).then_some(attrs.gid),
         mtime: Some(attrs.mtime).filter(|_| touched.mtime && mtime),
         unset_xattrs: touched.xattrs.iter().filter(|name| !set.contains_key(*name)).cloned().collect(),
         xattrs: Some(set).filter(|set| !set.is_empty()),
@@ -38,6 +44,7 @@ pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Appli
     let asked = |what: &&str| match *what {
         "mode" => sent.touched.mode,
         "mtime" => sent.touched.mtime,
+        "owner" => sent.touched.owner || sent.replaced,
         _ => true,
     };
     let refused: Vec<&str> = applied.refused.iter().map(String::as_str).filter(asked).collect();
@@ -62,7 +69,7 @@ impl Engine {
         self.conclude(node.id, |state, now| {
             let Some(old) = now.base.clone().filter(|old| old == base) else { return Vec::new() };
             let (stat, stamp) = (&applied.stat, if restamped { applied.stat.stamp } else { old.stamp });
-            now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, stamp, ..old });
+            now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, granted: stat.granted, stamp, ..old });
             if stamp != base.stamp && !now.ranges.is_empty() {
                 state.part_from_content(now);
                 now.ranges.clear();

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::look::Sighting;
+use super::stillness::{MOMENT, Motion, PATIENCE};
 use super::upload::Sending;
 use super::{Done, Fault, Outcome};
 use crate::cache::{Conflict, ConflictKind, Node, Scratch, Theirs};
@@ -10,19 +11,34 @@ use crate::history::Origin;
 use crate::replaylog::content::Mine;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
+use crate::replaylog::settings::Policy;
 use crate::replaylog::state::By;
 use crate::types::{Hash, Id, Kind, Stamp};
 
 const OPEN: &str = "it merges once the program that is writing to it has closed it";
+const BEING_WRITTEN: &str = "both sides changed it, and the share's is still being written";
+const CUT_SHORT: &str = "both sides changed it, and the share's is cut short, so it may be half saved";
 
 impl Engine {
     pub(super) fn diverge(&self, sending: &Sending, there: Sighting) -> Done {
         let node = sending.node;
-        if node.base.is_none() {
-            return self.conflict_over_name(node, there, None);
+        let Some(base) = &node.base else { return self.conflict_over_name(node, there, None) };
+        let (place, stamp) = (&sending.at, Some(there.theirs.base.stamp));
+        if sending.file.is_some() && self.await_stillness(place, stamp, MOMENT)? == Motion::Restless {
+            return self.conflict_while_written(node, there.theirs);
         }
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
+        if self.may_be_cut_short(base, &theirs.base).unwrap_or(false) {
+            // Where nobody is asked, it gets longer to prove finished.
+            let is_decided =
+                self.settings.conflict != Policy::Ask && self.await_stillness(place, stamp, PATIENCE)? == Motion::Still;
+            let conflict = new_conflict(ConflictKind::Edit, CUT_SHORT.into(), theirs);
+            if is_decided {
+                return self.conflict(node, conflict, items);
+            }
+            return self.store_conflict(node, conflict, items).map(|()| Outcome::Unsettled);
+        }
         let merged = match sending.file {
             Some(_) if node.is_withdrawn() => {
                 Err("a change was taken back here, and the share's may build on it".into())
@@ -38,6 +54,17 @@ impl Engine {
             Ok((mine, (content, hash))) => self.take_merged(mine, theirs, content, hash, items),
             Err(reason) => self.conflict(node, new_conflict(ConflictKind::Edit, reason, theirs), items),
         }
+    }
+
+    /// Their version will not hold still, so there is nothing to store or to merge yet.
+    pub(super) fn conflict_while_written(&self, node: &Node, mut theirs: Theirs) -> Done {
+        self.abandon(node)?;
+        if node.conflict.is_none() {
+            theirs.base.hash = None;
+            let kind = if node.base.is_some() { ConflictKind::Edit } else { ConflictKind::Create };
+            self.store_conflict(node, new_conflict(kind, BEING_WRITTEN.into(), theirs), Vec::new())?;
+        }
+        Ok(Outcome::Unsettled)
     }
 
     /// No merge can tell whether they saw our change and took it back.
@@ -100,7 +127,7 @@ impl Engine {
     /// The merge becomes an ordinary edit of their version, and is sent like one.
     fn take_merged(&self, mine: &Mine, theirs: Theirs, content: Scratch, hash: Hash, mut items: Vec<Item>) -> Done {
         // Our side is only in this file from here on, as far as a loss of power is concerned.
-        content.file.sync_data()?;
+        content.sync()?;
         self.await_close(mine.node.ino);
         let (mut state, mut node) = self.confirm(&mine.node)?;
         if hash != mine.hash {
@@ -113,6 +140,7 @@ impl Engine {
                 return Err(Fault::Replan);
             }
             items.extend(node.given_up());
+            node.stale = state.stale_after(&node);
             node.attrs.mtime = self.clock.now();
             let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
             let version = state.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs.base.version]);
@@ -120,6 +148,13 @@ impl Engine {
             items.push(Item::Version(node.id, version));
         }
         items.push(theirs.base.given_up());
+        // It has their content now, so it is open to whom the share's file is.
+        if node.base.as_ref().is_some_and(|old| old.access() != theirs.base.access()) {
+            node.touched.owner = false;
+            node.withheld = 0;
+            node.attrs.uid = theirs.base.uid;
+            node.attrs.gid = theirs.base.gid;
+        }
         node.rebase(theirs.base);
         node.conflict = None;
         items.push(state.event_on("merged", node.id, "both sides' changes are in it"));
@@ -133,7 +168,13 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    pub(super) fn conflict(&self, planned: &Node, mut conflict: Conflict, mut items: Vec<Item>) -> Done {
+    pub(super) fn conflict(&self, planned: &Node, conflict: Conflict, items: Vec<Item>) -> Done {
+        let is_open = conflict.reason == OPEN;
+        self.store_conflict(planned, conflict, items)?;
+        Ok(if !is_open && self.apply_policy(planned.id) { Outcome::Learned } else { Outcome::Conflict })
+    }
+
+    fn store_conflict(&self, planned: &Node, mut conflict: Conflict, mut items: Vec<Item>) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
         let old = node.conflict.as_deref();
         conflict.base_hidden = old.is_some_and(|old| old.base_hidden);
@@ -143,13 +184,10 @@ impl Engine {
         if conflict.kind == ConflictKind::Rename {
             items.extend(state.drop_tombstone_at(&conflict.theirs.base.place));
         }
-        let is_open = conflict.reason == OPEN;
         if old != Some(&conflict) {
             items.push(Node { conflict: Some(Box::new(conflict)), ..node.clone() }.into());
         }
-        state.commit(By::Us, items)?;
-        drop(state);
-        Ok(if !is_open && self.apply_policy(node.id) { Outcome::Learned } else { Outcome::Conflict })
+        Ok(state.commit(By::Us, items)?)
     }
 }
 

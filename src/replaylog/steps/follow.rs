@@ -8,7 +8,7 @@ use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Node};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::By;
-use crate::types::{Id, Kind};
+use crate::types::{Id, Kind, Safeguard};
 
 /// New directories that one search looks into, in case they are renamed ones.
 const NEW_DIRS: usize = 256;
@@ -78,7 +78,10 @@ impl Engine {
             let fits =
                 |new: &Base| if is_dated { new.stamp.rounds_to(base.stamp) } else { new.stamp.size == base.stamp.size };
             let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
-            clean.filter(|node| node.base.as_ref().is_some_and(fits)).cloned().collect()
+            // What went into the trash was deleted.
+            let was_in_trash = state.tree.is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
+            let kept = clean.filter(|node| was_in_trash || !state.tree.is_in_trash(node.parent()));
+            kept.filter(|node| node.base.as_ref().is_some_and(fits)).cloned().collect()
         };
         // Where a whole directory was renamed, its name tells a file from its copies.
         let same_name = |node: &Node| node.base_place().is_some_and(|place| place.name == base.place.name);

@@ -9,11 +9,11 @@ use super::Fault;
 use crate::cache::{Base, Node, Place, Theirs};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::verdict::{self, ALWAYS_COMPARED};
-use crate::types::{Id, Kind, Name, shown};
+use crate::types::{Hash, Id, Kind, Name, shown};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// An unmoved stamp is believed. A closer look must follow before anything is replaced.
+    /// Nothing is read, and an unmoved stamp is believed. A closer look must follow before anything is replaced.
     First,
     /// Content is compared where the stamp is not enough, and is at hand afterwards if it differs.
     Close,
@@ -56,7 +56,8 @@ impl Engine {
             _ => verdict::stamp_suffices(known, stat.stamp, self.settings.verify_always),
         });
         let differs = known.is_none_or(|known| known.hash.is_none() || known.stamp.size != stat.stamp.size);
-        if stat.kind == Kind::File && believed.is_none() && !(differs && depth == Depth::Verdict) {
+        let is_read = depth == Depth::Close || (depth == Depth::Verdict && !differs);
+        if stat.kind == Kind::File && believed.is_none() && is_read {
             return self.read_theirs(path, place, known, depth != Depth::Verdict)?.ok_or(Fault::Replan).map(Some);
         }
         let mut theirs = Theirs::new(place.clone(), &stat, began);
@@ -95,15 +96,20 @@ impl Engine {
         }))
     }
 
-    /// Stores what is about to be replaced if our own copy of it is gone or torn, and says whether that took time.
-    pub(super) fn keep_if_lacking(&self, there: &mut Sighting) -> bool {
-        let (Some(hash), Some(copy)) = (there.theirs.base.hash, &mut there.copy) else { return false };
-        let is_lacking = self.copy_version(&hash, &mut std::io::sink()).is_err();
+    /// Whether our own copy of a version is gone or torn.
+    pub(super) fn lacks(&self, hash: &Hash) -> bool {
+        self.copy_version(hash, &mut std::io::sink()).is_err()
+    }
+
+    /// Stores what is about to be replaced if we lack it.
+    pub(super) fn keep_if_lacking(&self, there: &mut Sighting) {
+        let (Some(hash), Some(copy)) = (there.theirs.base.hash, &mut there.copy) else { return };
         // A full disk must not stop replay, which is the way to free it.
-        if is_lacking && let Err(error) = self.history.store(copy).and_then(|_| self.history.sync()) {
+        if self.lacks(&hash)
+            && let Err(error) = self.history.store(copy).and_then(|_| self.history.sync())
+        {
             tracing::warn!("cannot keep the version that is replaced: {error}");
         }
-        is_lacking
     }
 
     /// Something answers to `place` on the share. Fails if that is really another name, which the share folds to it.

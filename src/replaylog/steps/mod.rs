@@ -1,24 +1,32 @@
 //! The steps that change the share. Each logs its intent, looks at the share again, acts, and logs the result.
 
 mod attributes;
+mod claims;
 mod command;
 mod diverge;
 mod follow;
+mod guarded;
 mod holders;
 mod journals;
 mod look;
 mod merging;
 mod names;
 mod patch;
+mod send;
 mod settle;
 mod spelling;
+mod split;
+mod stillness;
 mod travelled;
 mod upload;
 
+pub use claims::Claims;
 pub use spelling::Spellings;
+pub use stillness::Stillness;
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
@@ -27,6 +35,7 @@ use super::engine::Engine;
 use super::executor::Job;
 use super::plan::Step;
 use super::record::Item;
+use super::retry;
 use super::state::{By, State};
 use crate::cache::{Intent, Node, Place};
 use crate::history::Fate;
@@ -39,6 +48,8 @@ pub enum Outcome {
     /// Only what we know has changed.
     Learned,
     Conflict,
+    /// A conflict with a version that somebody may still be writing. It is looked at again by itself.
+    Unsettled,
 }
 
 #[derive(Debug)]
@@ -49,6 +60,10 @@ pub enum Fault {
     Wait(Id),
     /// The share takes the new name for the old one, so the way leads through a third.
     Park,
+    /// There is nothing to do but look again after this long.
+    Later(Duration),
+    /// Another device is changing the name.
+    Claimed,
     Unreachable,
     Refused(Errno),
     Local(io::Error),
@@ -62,7 +77,8 @@ impl From<remote::Error> for Fault {
         match error {
             remote::Error::Unreachable => Self::Unreachable,
             remote::Error::Refused(errno) => Self::Refused(errno),
-            remote::Error::Changed => Self::Replan,
+            remote::Error::Changed | remote::Error::Unexpected => Self::Replan,
+            remote::Error::Claimed => Self::Claimed,
             // Paused: it goes on later, as after a broken link.
             remote::Error::Local(error) if error.raw_os_error() == Some(libc::ECANCELED) => Self::Unreachable,
             remote::Error::Local(error) => Self::Local(error),
@@ -80,7 +96,7 @@ impl From<io::Error> for Fault {
 impl From<Fault> for io::Error {
     fn from(fault: Fault) -> Self {
         match fault {
-            Fault::Replan | Fault::Wait(_) | Fault::Park => Errno::EAGAIN.into(),
+            Fault::Replan | Fault::Wait(_) | Fault::Park | Fault::Later(_) | Fault::Claimed => Errno::EAGAIN.into(),
             Fault::Unreachable => Errno::EHOSTDOWN.into(),
             Fault::Refused(errno) => errno.into(),
             Fault::Local(error) => error,
@@ -105,10 +121,15 @@ impl Fault {
             {
                 format!("the share refused to {doing}: it may not allow this name")
             }
+            Self::Refused(Errno::ENODEV) => "it is on a volume of the share that is not mounted; mount that, or give \
+                                             the volume up with `stashfs reconnect --accept`"
+                .into(),
             Self::Refused(errno) => format!("the share refused to {doing}: {}", errno.desc()),
             Self::Local(error) => format!("the cache failed: {error}"),
             Self::Problem(text) => text.clone(),
-            Self::Replan | Self::Wait(_) | Self::Park | Self::Unreachable => "it could not be sent yet".into(),
+            Self::Replan => "it keeps changing on the share while it is checked".into(),
+            Self::Claimed => "another device keeps it busy".into(),
+            Self::Wait(_) | Self::Park | Self::Later(_) | Self::Unreachable => "it could not be sent yet".into(),
         }
     }
 }
@@ -137,6 +158,11 @@ impl Engine {
     /// A refusal is a problem only if the change did not land after all, and its directory is still there.
     fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
         let node = self.state().node(planned.id)?;
+        let may_go_on = matches!(fault, Fault::Refused(errno) if retry::may_pass(errno) && !retry::is_full(errno));
+        if may_go_on && matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(_), synced: 1.., .. })) {
+            // What has been sent is kept for the next try.
+            return Err(fault);
+        }
         if node.intent.is_some()
             && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.settle(&node, false)
         {

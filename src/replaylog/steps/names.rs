@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use nix::errno::Errno;
+use nix::unistd::geteuid;
 
+use super::guarded::expected;
 use super::holders::Holding;
 use super::look::{Depth, Sighting};
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
-use crate::remote::{Meta, Stat};
+use crate::remote::{Act, Birth, Stat};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::record::Item;
 use crate::replaylog::state::{By, State};
@@ -21,8 +23,10 @@ impl Engine {
         let path = self.path_of(at).ok_or(Fault::Replan)?;
         self.pledge(node, Intent::Mkdir { at: at.clone() })?;
         // Its own mode follows once what belongs inside is there.
-        let (mode, began) = (node.attrs.mode | 0o700, self.clock.elapsed());
-        let mut stat = match self.remote.mkdir(&path, mode).map_err(Fault::from) {
+        let birth = node.birth();
+        let birth = Birth { mode: birth.mode | 0o700, umask: birth.umask & !0o700 };
+        let began = self.clock.elapsed();
+        let stat = match self.remote.mkdir(&path, birth).map_err(Fault::from) {
             Err(Fault::Refused(errno)) => {
                 let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
                 let there = self.look_at(&path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
@@ -35,20 +39,13 @@ impl Engine {
             }
             made => made?,
         };
-        // A server's umask must not take away the access that colleagues were given.
-        if mode & !stat.mode & 0o777 != 0 {
-            match self
-                .remote
-                .set_meta(&path, &Meta { mode: Some(mode | stat.mode & 0o2000), ..Meta::default() })
-                .map_err(Fault::from)
-            {
-                Err(Fault::Refused(_)) => {}
-                applied => stat = applied?.stat,
-            }
-        }
         self.conclude(node.id, |state, now| {
+            now.adopt_mode(stat.mode);
             now.rebase(Base::new(at.clone(), &stat, self.clock.now()));
-            (now.touched.mode, now.conflict) = (now.place.is_some() && now.attrs.mode != mode, None);
+            let is_locked = now.attrs.mode & 0o700 != 0o700;
+            now.touched.mode = now.place.is_some() && (now.touched.mode || is_locked) && now.attrs.mode != stat.mode;
+            now.touched.owner |= now.place.is_some() && stat.uid == 0 && now.attrs.uid != 0 && geteuid().is_root();
+            now.conflict = None;
             state.mark_checked(node.id);
             state.sight.dir_mut(node.id).into_iter().for_each(|dir| dir.made = Some(began));
             Vec::new()
@@ -108,6 +105,10 @@ impl Engine {
             }
         }
         self.check_journals_move_too(node, base)?;
+        let is_trashed = self.is_being_trashed(node) && node.place.as_ref() == Some(to);
+        if is_trashed && let Some(done) = self.spare_their_work(node, &from)? {
+            return Ok(done);
+        }
         let over = over.map(|id| self.state().node(id)).transpose()?;
         over.iter().try_for_each(|over| self.secure_successor(over))?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
@@ -133,17 +134,32 @@ impl Engine {
         let same = theirs.is_some_and(|it| {
             it.kind == node.kind && it.base.hash.is_some_and(|hash| [base.hash, node.hash()].contains(&Some(hash)))
         });
-        let expected = !is_last
+        let is_expected = !is_last
             && over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
         let is_alike = |it: &Theirs| base.hash.is_none() && it.base.stamp.rounds_to(base.stamp);
-        let is_done = may_be_done && expected && (same || theirs.is_some_and(is_alike));
+        let is_done = may_be_done && is_expected && (same || theirs.is_some_and(is_alike));
         // A rename between two links of one file would leave both, so the same content is never renamed over.
-        if let Some(there) = there.filter(|_| !expected || is_done || (same && source.stamp == base.stamp)) {
+        let replaced = theirs.map(|theirs| expected(theirs.kind, &theirs.base));
+        if let Some(there) = there.filter(|_| !is_expected || is_done || (same && source.stamp == base.stamp)) {
             self.conclude(node.id, |_, _| Vec::new())?;
             return self.meet(node, there, over, same || is_done);
         }
-        self.remote.rename(&from, &path, expected)?;
-        self.moved(node.id, to, &source)
+        let guard = self.guard(node, &path, replaced, None);
+        match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Move { from: from.as_path().into() })) {
+            Ok(Some(())) if is_trashed && node.kind == Kind::File && self.has_changed(node.kind, &path, base)? => {
+                // They saved it just as it went.
+                self.remote.rename(&path, &from, false)?;
+            }
+            Ok(Some(())) => return self.moved(node.id, to, &source),
+            Ok(None) | Err(Fault::Refused(Errno::EEXIST)) => {}
+            Err(Fault::Refused(Errno::EXDEV)) => {
+                self.clear_up(node, &Intent::Move { to: to.clone() })?;
+                self.conclude(node.id, |_, _| Vec::new())?;
+                return self.move_by_copy(node);
+            }
+            Err(fault) => return Err(fault),
+        }
+        self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Replan))
     }
 
     /// Something else has the name that a node was renamed to.
@@ -207,7 +223,7 @@ impl Engine {
         }
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
         self.secure_successor(node)?;
-        // Not after the look: nothing may come between that and the removal.
+
         if self.is_respelled(&base.place)? || self.is_replaced_above(node)? {
             return self.removed(node.id, Outcome::Learned);
         }
@@ -229,28 +245,28 @@ impl Engine {
             (Shown::Base, Some(theirs)) if self.may_be_reverted(node, theirs)? => Shown::Theirs,
             (shown, _) => shown,
         };
-        if let Some(theirs) = theirs.filter(|_| matches!(shown, Shown::Base | Shown::Mine)) {
-            match self.holding(node, &theirs.base)? {
-                Holding::Free => {}
-                Holding::Last => return self.survives(node, there),
-                Holding::Elsewhere => {
-                    let again = self.look_at(&path, &base.place, Some(&theirs.base), Depth::Close)?.map(|it| it.theirs);
-                    if verdict::compare(node.kind, Some(&theirs.base), None, again.as_ref()) != Shown::Base {
-                        return Err(Fault::Replan);
-                    }
-                }
-            }
+        if let Some(theirs) = theirs.filter(|_| matches!(shown, Shown::Base | Shown::Mine))
+            && self.holding(node, &theirs.base)? == Holding::Last
+        {
+            return self.survives(node, there);
         }
         match shown {
             Shown::Nothing if node.kind == Kind::File && self.has_travelled(node) => self.found_gone(node.id),
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
             Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
-            Shown::Base | Shown::Mine => match self.remote.remove(&path, node.kind).map_err(Fault::from) {
-                Err(Fault::Refused(errno)) if node.is_dir() && self.is_inhabited(&path, errno)? => {
-                    self.survives(node, there)
+            Shown::Base | Shown::Mine if node.is_dir() => {
+                match self.remote.remove(&path, node.kind).map_err(Fault::from) {
+                    Err(Fault::Refused(errno)) if self.is_inhabited(&path, errno)? => self.survives(node, there),
+                    done => done.and_then(|()| self.removed(node.id, Outcome::Sent)),
                 }
-                done => done.and_then(|()| self.removed(node.id, Outcome::Sent)),
-            },
+            }
+            Shown::Base | Shown::Mine => {
+                let guard = self.guard(node, &path, theirs.map(|theirs| expected(node.kind, &theirs.base)), None);
+                match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Remove))? {
+                    Some(()) => self.removed(node.id, Outcome::Sent),
+                    None => self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Replan)),
+                }
+            }
             _ => self.survives(node, there),
         }
     }
@@ -304,22 +320,7 @@ impl Engine {
 impl State {
     /// Gives a node another base. A tombstone takes over the old one, with whatever is in it on the share.
     fn rehome(&mut self, mut node: Node, base: Base) -> Vec<Item> {
-        let mut items = Vec::new();
-        if let Some(old) = node.base.take() {
-            let id = self.new_id();
-            let inside =
-                self.tree.children(node.id).filter(|child| !child.is_displaced()).chain(self.tree.claims_in(node.id));
-            items = self.rehomed(inside, node.id, id);
-            items.push(
-                Node {
-                    place: None,
-                    base: Some(old),
-                    travelled: node.travelled && node.kind == Kind::File,
-                    ..Node::new(id, node.kind, base.place.clone(), node.attrs)
-                }
-                .into(),
-            );
-        }
+        let mut items = self.leave_base(&mut node);
         node.rebase(base);
         items.push(Node { conflict: None, ..node }.into());
         items

@@ -16,14 +16,16 @@ use crate::types::{Hash, Id, Kind, Stamp, VersionId};
 impl Engine {
     /// Ends the node's intent with what the share shows. With `resume`, a long upload goes on where it stopped.
     pub(super) fn settle(&self, node: &Node, resume: bool) -> Done {
-        match node.intent.as_deref().ok_or(Fault::Replan)? {
+        let intent = node.intent.as_deref().ok_or(Fault::Replan)?;
+        self.clear_up(node, intent)?;
+        match intent {
             // The removal is planned again, and finds the name gone or checks it afresh.
             Intent::Remove => self.not_landed(node.id),
             // Likewise: the next attempt unites with the directory if it is there.
             Intent::Mkdir { at } if node.place.as_ref() == Some(at) => self.not_landed(node.id),
             Intent::Mkdir { at } => self.settle_mkdir(node, at),
             Intent::Move { to } => self.settle_move(node, to),
-            Intent::Write { at, temporary, hash, version, synced, patch } => {
+            Intent::Write { at, temporary, hash, version, synced, patch, .. } => {
                 let wanted = node.hash() == Some(*hash) && node.place.as_ref() == Some(at) && !node.is_displaced();
                 let mut may_have_landed = true;
                 if let (Some(name), Some(path)) = (temporary, self.path_of(at)) {
@@ -122,7 +124,7 @@ impl Engine {
         let (base, outcome) = match (shown, in_place) {
             (Shown::Mine, _) if node.base.is_some() || self.is_exact(node, at)? => {
                 // A loss of power may have torn what was sent, here. It is about to be replaced, and is a merge's base.
-                if node.hash() != Some(hash) && self.copy_version(&hash, &mut std::io::sink()).is_err() {
+                if node.hash() != Some(hash) && self.lacks(&hash) {
                     there.theirs.base.version = version;
                     self.store_theirs(node, there, &mut items)?;
                 }
@@ -152,8 +154,23 @@ impl Engine {
             },
             _ => return self.not_landed(node.id),
         };
-        self.conclude(node.id, |_, node| {
-            node.rebase(base);
+        self.conclude(node.id, |state, node| {
+            let intent = state.tree.get(node.id).and_then(|logged| logged.intent.as_deref());
+            match intent {
+                _ if matches!(outcome, Outcome::Sent) => {
+                    if node.base.is_none() || node.withheld != 0 {
+                        node.adopt_mode(base.mode);
+                    }
+                    node.rebase_on_upload(base, intent);
+                }
+                // A program has saved over it meanwhile, and nothing says whether their version has our earlier edit.
+                Some(Intent::Write { then: Some(seen), .. }) => {
+                    if let Some(base) = &mut node.base {
+                        base.rival = seen.hash.map(Box::new);
+                    }
+                }
+                _ => node.rebase(base),
+            }
             items
         })?;
         Ok(outcome)
