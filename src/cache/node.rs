@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Content, Stale};
+use super::{Buffer, Content, Stale};
 use crate::remote::{Birth, Stat};
 use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs, is_default};
 
@@ -73,6 +73,10 @@ pub struct Node {
     pub copied_to: Option<Box<Id>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub stale: Option<Box<Stale>>,
+    /// It was saved from this buffer when its base could not go back to that yet: a write was under way, or another node
+    /// still had the base.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub saved_from: Option<Box<Buffer>>,
     /// Every entry of this directory is known.
     #[serde(default, skip_serializing_if = "is_default")]
     pub listed: bool,
@@ -197,10 +201,6 @@ pub enum Intent {
         /// In place, and only where it differs from the base.
         #[serde(default, skip_serializing_if = "is_default")]
         patch: bool,
-        /// A program has since saved over what is being written, without having seen it. Should the write land, the
-        /// base becomes this.
-        #[serde(default, skip_serializing_if = "is_default")]
-        then: Option<Box<Content>>,
     },
 }
 
@@ -280,6 +280,7 @@ impl Node {
             copy_of: None,
             copied_to: None,
             stale: None,
+            saved_from: None,
             listed: false,
             ghost: false,
             travelled: false,
@@ -425,7 +426,7 @@ impl Node {
 
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
-        (self.cached, self.attrs.holes) = (None, 0);
+        (self.cached, self.attrs.holes, self.saved_from) = (None, 0, None);
         self.ranges = Rare::default();
         if let Some(base) = &self.base {
             (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
@@ -453,19 +454,24 @@ impl Node {
         }
     }
 
-    /// Takes as its base what its write has put on the share. `intent` is that write's.
-    pub fn rebase_on_upload(&mut self, mut uploaded: Base, intent: Option<&Intent>) {
-        if let Some(Intent::Write { then: Some(seen), .. }) = intent {
-            uploaded = uploaded.rewound_to(**seen);
-        }
-        self.rebase(uploaded);
-        self.mark_sent();
-    }
-
-    fn mark_sent(&mut self) {
+    /// The share has something that descends from all that programs have read of it.
+    pub fn mark_sent(&mut self) {
         if let Some(stale) = &mut self.stale {
             stale.mark_sent();
         }
+        if let Some(buffer) = &mut self.saved_from {
+            buffer.unsent_on = None;
+        }
+    }
+
+    /// Takes the base back to what the share's file has in common with `saved_from`, as soon as that can be done.
+    pub fn rewind(&mut self) {
+        let Some(base) = self.base.as_mut().filter(|_| self.intent.is_none()) else { return };
+        let Some(buffer) = self.saved_from.take() else { return };
+        // An upload that may have landed had the buffer's content in it.
+        let rival = base.rival.as_ref().and(buffer.unsent_on).and(buffer.content.hash).map(Box::new);
+        let Content { stamp, hash, version } = buffer.common_ancestor();
+        *base = Base { stamp, hash, version, unsettled: true, own: false, rival, ..base.clone() };
     }
 
     /// The share has its content.

@@ -71,9 +71,4 @@ impl Base {
     pub fn content(&self) -> Content {
         Content { stamp: self.stamp, hash: self.hash, version: self.version }
     }
-
-    /// The same name and access, with an earlier content.
-    pub fn rewound_to(&self, Content { stamp, hash, version }: Content) -> Self {
-        Self { stamp, hash, version, unsettled: true, own: false, rival: None, ..self.clone() }
-    }
 }

@@ -111,6 +111,7 @@ impl Guard {
     pub fn act(&self, names: &impl Names, path: &Path, act: &Act) -> Result<(), Stop> {
         self.claiming(names, path, || match (&self.expected, act.source()) {
             (Some(expected), _) => Change { names, path, act, expected, aside: beside(path, &self.aside) }.make(),
+            (None, Some(source)) if link_to_free(names, path, act)? => names.unlink(source),
             (None, Some(source)) => names.rename_to_free(source, path),
             (None, None) => Err(Stop::Unexpected),
         })
@@ -164,6 +165,28 @@ impl Guard {
     }
 }
 
+/// A link is refused by the server itself if the name is taken. Cut short, this leaves both names, which is harmless
+/// only for an upload. Says whether it was made.
+fn link_to_free(names: &impl Names, path: &Path, act: &Act) -> Result<bool, Stop> {
+    let Act::Install { upload, content } = act else { return Ok(false) };
+    let family = names.family();
+    let mode = content.access.map_or(0, |(mode, ..)| mode);
+    if family.is_attached() || family.is_gateway() || !can_link(family, content.kind, mode) {
+        return Ok(false);
+    }
+    match unless_refused(names.link(upload.as_path(), path)) {
+        // The client may have answered from its cache.
+        Err(Stop::Errno(libc::EEXIST)) => Ok(false),
+        outcome => outcome,
+    }
+}
+
+/// Whether a file can have a second name for a moment and be none the worse. To remove a name of a read-only file, SMB
+/// makes the file writable.
+fn can_link(family: Family, kind: Kind, mode: u32) -> bool {
+    kind == Kind::File && family != Family::Rclone && (family != Family::Smb || mode & 0o222 != 0)
+}
+
 /// An act on a name that holds something.
 struct Change<'a, N> {
     names: &'a N,
@@ -198,7 +221,8 @@ impl<N: Names> Change<'_, N> {
             return Ok(true);
         }
         // Race: a foreign program's rename between this link and the act is lost.
-        let is_linked = seen.kind == Kind::File && unless_refused(self.names.link(self.path, &self.aside))?;
+        let is_linked = can_link(self.names.family(), seen.kind, seen.mode)
+            && unless_refused(self.names.link(self.path, &self.aside))?;
         // A link by name is itself a look. NFS links the file that it last knew under the name.
         if !is_linked || self.names.family().caches_names() {
             let now = self.names.look(self.path)?;

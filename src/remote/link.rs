@@ -117,9 +117,9 @@ impl Remote {
         self.state.lock().memory.identity.as_ref().map(|identity| identity.fs_type.clone())
     }
 
-    /// Whether it may stand for storage in which a file can only be written whole.
+    /// rclone can only write a file from its beginning.
     pub fn writes_only_whole_files(&self) -> bool {
-        self.state.lock().mount.is_some_and(|mount| matches!(mount.family, Family::Rclone | Family::Gvfs))
+        self.state.lock().mount.is_some_and(|mount| mount.family == Family::Rclone)
     }
 
     /// Whether the share may be no more than the empty directory on which it should have been mounted.

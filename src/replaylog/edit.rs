@@ -194,6 +194,7 @@ impl State {
             heir.target.is_none() && donor.base.as_ref().is_some_and(|base| base.mode != heir.attrs.mode);
         let old_path = self.tree.share_path(donor.id);
         heir.base = donor.take_base();
+        heir.rewind();
         heir.copy_of = None;
         heir.copied_to = if donor.place.is_some() { Some(Box::new(donor.id)) } else { donor.copied_to.take() };
         heir.stale = heir.stale.or(donor.stale.take());
@@ -241,10 +242,8 @@ impl State {
         node.copy_of = original.map(|path| Box::new(path.as_path().into()));
         node.touched.mode = node.kind != Kind::Symlink;
         node.conflict = None;
-        let place = node.place.clone();
         items.push(node.into());
-        self.commit(By::Us, items)?;
-        place.map_or(Ok(()), |place| self.fold(&place))
+        self.commit(By::Us, items)
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.

@@ -281,7 +281,7 @@ impl State {
                 items.push(Item::Touch(place.parent));
             }
         }
-        let stale = self.readers.take_vanished(&place).filter(|_| stat.kind == Kind::File);
+        let stale = if listed && stat.kind == Kind::File { self.stale_for_new(&place) } else { None };
         let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
         items.push(Node { stale, ..node }.into());
         Ok(())

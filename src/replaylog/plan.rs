@@ -74,6 +74,9 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
     if let Some(donor) = donor(tree, node) {
         return Next::Inherit { heir: node.id, donor: donor.id };
     }
+    if let Some(heir) = heir(tree, node) {
+        return Next::Inherit { heir: heir.id, donor: node.id };
+    }
     let stranded = |child: &&Node| !child.is_pending() && !child.local;
     if let Some(child) = node.ghost.then(|| tree.children(node.id).find(stranded)).flatten() {
         return Next::Lose(child.id);
@@ -104,6 +107,11 @@ pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
     let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
     let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
     (at_rest && is_new && gives_way(donor)).then_some(donor)
+}
+
+/// The new node that takes this one's base.
+fn heir<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
+    tree.at(old.base_place()?).filter(|heir| donor(tree, heir).is_some())
 }
 
 /// Whether a new node under this one's old name is an edit of it. `mv a a.bak; create a` is how programs keep backups,
@@ -161,8 +169,7 @@ fn is_stuck(node: &Node) -> bool {
 
 fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     let wait = if hints.needed { Next::Needs } else { Next::After };
-    let heir = node.base_place().and_then(|place| tree.at(place));
-    if let Some(heir) = heir.filter(|heir| donor(tree, heir).is_some()) {
+    if let Some(heir) = heir(tree, node) {
         return Next::Inherit { heir: heir.id, donor: node.id };
     }
     if let Some(inside) = tree.claims_in(node.id).next_back() {
@@ -174,7 +181,7 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     if let Some(dir) = tree.share_lineage(place.parent).find(unsent) {
         return Next::After(dir.id);
     }
-    let replacing = heir.filter(|heir| replaces(heir, node));
+    let replacing = tree.at(place).filter(|other| replaces(other, node));
     if let Some(other) = tree.claims_on(place).find(|other| other.id != node.id).or(replacing) {
         return Next::After(other.id);
     }

@@ -13,8 +13,9 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+use super::plan::gives_way;
 use super::state::{By, State};
-use crate::cache::{Buffer, Content, Intent, Node, Place, Process, Stale};
+use crate::cache::{Buffer, Content, Node, Place, Process, Stale};
 use crate::types::{Kind, Safeguard, Stamp};
 
 /// Files that left the share, and whose stale readers are remembered in case the name comes back.
@@ -57,11 +58,6 @@ impl Readers {
     fn of(&self, place: &Place) -> impl Iterator<Item = Process> {
         let key = FxBuildHasher.hash_one(place);
         self.places.iter().filter(move |(_, places)| places.contains(&key)).map(|(process, _)| *process)
-    }
-
-    /// Whoever was stale when a file of this name left the share is so for the new one.
-    pub(super) fn take_vanished(&mut self, place: &Place) -> Option<Box<Stale>> {
-        self.vanished.remove(place)
     }
 }
 
@@ -117,6 +113,16 @@ impl State {
         self.readers.vanished.insert(place.clone(), stale);
     }
 
+    /// Who is stale for a file that is new on the share: whoever was when a file of this name left it, or else whoever
+    /// had another file under the name. That one has nothing in common with theirs.
+    pub(super) fn stale_for_new(&mut self, place: &Place) -> Option<Box<Stale>> {
+        self.readers.vanished.remove(place).or_else(|| {
+            let unrelated = Buffer { content: Content::default(), unsent_on: None };
+            let processes: Vec<_> = self.readers.of(place).map(|process| (process, unrelated)).collect();
+            (!processes.is_empty()).then(|| Box::new(Stale { boot: self.facts.boot.time, processes, anybody: None }))
+        })
+    }
+
     /// What a save by this process would be made from, unless that is the current version.
     fn stale_buffer(&self, node: &Node, place: &Place, process: Option<Process>) -> Option<Buffer> {
         let stale = self.stale(node).filter(|_| Safeguard::SeenBase.is_on())?;
@@ -153,7 +159,7 @@ impl State {
     pub fn before_overwrite(&mut self, mut node: Node, process: Option<Process>) -> Node {
         let Some(place) = node.place.clone() else { return node };
         if let Some(buffer) = self.stale_buffer(&node, &place, process) {
-            rewind(&mut node, &buffer);
+            rewind(&mut node, buffer);
             node.version = buffer.content.version;
         }
         node.stale = self.catch_up(&node, &place, process);
@@ -162,24 +168,36 @@ impl State {
 
     /// The process is about to put the file `new` at `place`, over a file or where one has just been.
     pub fn before_replacing(&mut self, place: &Place, new: &mut Node, process: Option<Process>) -> io::Result<()> {
-        let vacated = || self.tree.owner(place).filter(|old| new.base.is_none() && super::plan::gives_way(old));
-        let Some(mut old) = self.tree.at(place).or_else(vacated).filter(|old| old.stale.is_some()).cloned() else {
+        let vacated = || self.tree.owner(place).filter(|_| new.base.is_none());
+        let Some(mut old) = self.tree.at(place).or_else(vacated).filter(|old| old.kind == Kind::File).cloned() else {
             self.readers.add(process, place);
             return Ok(());
         };
-        if let Some(buffer) = self.stale_buffer(&old, place, process) {
-            rewind(&mut old, &buffer);
-            new.version = new.version.or(buffer.content.version);
+        let buffer = self.stale_buffer(&old, place, process);
+        new.version = new.version.or(buffer.and_then(|buffer| buffer.content.version));
+        // A file that has stale readers of its own is on its way to becoming a backup, and takes them along.
+        let readers_of_the_name = self.catch_up(&old, place, process);
+        new.stale = new.stale.take().or(readers_of_the_name);
+        let has_moved_away = old.place.as_ref().is_some_and(|at| at != place);
+        if old.base.is_none() || (has_moved_away && !gives_way(&old)) {
+            // The base is not to be had yet. One that was fetched and evicted has been seen, too.
+            let evicted = buffer_of(&old).filter(|seen| seen.content.hash.is_some() && old.base.is_some());
+            if new.base.is_none() {
+                new.saved_from = buffer.or(evicted).map(Box::new).or(old.saved_from);
+            }
+            return Ok(());
         }
-        new.stale = self.catch_up(&old, place, process);
+        if buffer.is_none() && old.stale.is_none() {
+            return Ok(());
+        }
+        if let Some(buffer) = buffer {
+            rewind(&mut old, buffer);
+        }
         self.put(By::Program, Node { stale: None, ..old })
     }
 }
 
-/// Takes the node's base back to what `buffer` and the share's file have in common.
-fn rewind(node: &mut Node, buffer: &Buffer) {
-    node.base = node.base.as_ref().map(|base| base.rewound_to(buffer.common_ancestor()));
-    if let Some(Intent::Write { then, .. }) = node.intent.as_deref_mut() {
-        *then = Some(Box::new(buffer.content));
-    }
+fn rewind(node: &mut Node, buffer: Buffer) {
+    node.saved_from = Some(Box::new(buffer));
+    node.rewind();
 }

@@ -1,6 +1,7 @@
 //! The real command on real mounts. These tests need root, `/dev/fuse`, loop devices, and the programs that
 //! `scripts/test` installs.
 
+mod access;
 mod calls;
 mod console;
 mod contrib;
@@ -18,3 +19,5 @@ mod programs;
 mod replacing;
 mod rig;
 mod shares;
+mod team;
+mod unknown;

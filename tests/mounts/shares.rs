@@ -94,6 +94,27 @@ fn rclone_with_a_cache() {
 }
 
 #[test]
+fn gvfs_over_sftp() {
+    let scratch = Scratch::new();
+    let share = GvfsShare::sftp(&scratch);
+    a_days_work(&scratch, &share.server, &share.path);
+}
+
+#[test]
+fn gvfs_over_smb() {
+    let scratch = Scratch::new();
+    let share = GvfsShare::smb(&scratch);
+    a_days_work(&scratch, &share.server, &share.path);
+}
+
+#[test]
+fn gvfs_over_webdav() {
+    let scratch = Scratch::new();
+    let share = GvfsShare::webdav(&scratch);
+    a_days_work(&scratch, &share.server, &share.path);
+}
+
+#[test]
 fn a_share_that_refuses_chmod() {
     let scratch = Scratch::new();
     let (server, share) = scratch.bindfs("--chmod-deny --chown-deny --chgrp-deny");

@@ -128,6 +128,7 @@ fn run(seed: u64, thrift: u32) {
     worlds.iter().for_each(|world| drop(sticks[1].pull(&world.device)));
     settle_all(&worlds);
 
+    worlds.iter().for_each(|world| world.outwait_claims());
     let trees = worlds.each_ref().map(|world| world.device.agree());
     let ledger = worlds[0].ledger.lock();
     let mut lost: Vec<_> = ledger.live.difference(&tokens_in(&trees[2])).copied().collect();

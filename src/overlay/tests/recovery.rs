@@ -331,7 +331,7 @@ fn what_stands_in_for_a_file_is_durable_before_the_share_loses_that() {
         let (share, seen) = (device.share.clone(), std::rc::Rc::new(std::cell::Cell::new(false)));
         let noted = seen.clone();
         crate::cache::watch_syncs(move |synced| {
-            noted.set(noted.get() || share.get("a").is_some_and(|it| it == b"longer"))
+            noted.set(noted.get() || (synced.is_dir() && share.get("a").is_some_and(|it| it == b"longer")))
         });
         device.sync().unwrap();
         assert!(seen.get() && device.share.get("a").is_none_or(|now| now == b"new"), "{aside}");

@@ -68,6 +68,8 @@ pub struct Ledger {
     durable: BTreeSet<Vec<u8>>,
     /// In a file that was renamed here.
     moved: Tokens,
+    /// The user's renames, in order.
+    renames: Vec<(PathBuf, PathBuf)>,
     /// Left only in a backup or a renamed file that a loss of power tore. History must have them.
     pub backed_up: Tokens,
 }
@@ -281,7 +283,9 @@ impl World {
         ledger.live.insert(token);
         if !synced {
             // Writing over a file puts what it held at risk too.
-            let ours = tokens(&content).into_iter().filter(|token| !tokens_in(&device.share.tree()).contains(token));
+            let mut on_share = device.share.tree();
+            on_share.retain(|path, _| !is_upload(path));
+            let ours = tokens(&content).into_iter().filter(|token| !tokens_in(&on_share).contains(token));
             ledger.volatile.extend(ours);
         }
         Ok(())
@@ -318,7 +322,11 @@ impl World {
             12..15 if !same() => {
                 let done = self.replacing(other, b"", || device.rename_as(path, other, Renaming::Replace));
                 let moved = || tokens(&std::fs::read(device.dir.path().join(other)).unwrap_or_default());
-                done.map(|_| self.ledger.lock().moved.extend(moved()))
+                done.map(|_| {
+                    let mut ledger = self.ledger.lock();
+                    ledger.moved.extend(moved());
+                    ledger.renames.push((path.into(), other.into()));
+                })
             }
             15 if !path.starts_with(other) && !other.starts_with(path) => {
                 device.rename_as(path, other, Renaming::Exchange)
@@ -507,6 +515,15 @@ impl World {
         kept.any(|content| tokens(&content).contains(&token))
     }
 
+    /// A claim that a colleague's rename carried off has to be seen twice.
+    pub fn outwait_claims(&self) {
+        self.device.tree().unwrap();
+        for _ in 0..2 {
+            self.device.pass(400);
+            self.device.sync().unwrap();
+        }
+    }
+
     /// Ends the faults, and settles what is left so that nothing is given up.
     pub fn settle(&self) {
         let device = &self.device;
@@ -554,8 +571,7 @@ fn run(seed: u64, thrift: u32) -> Tree {
     world.device.share.set_hook(Box::new(move |call| hooked.upgrade().map_or(Fault::None, |world| world.hook(call))));
     (0..turns).for_each(|_| world.turn());
     world.settle();
-    world.device.pass(400);
-    world.device.sync().unwrap();
+    world.outwait_claims();
 
     // The mount hides temporary names, so agreeing also means that none is left.
     let (tree, ledger) = (world.device.agree(), world.ledger.lock());
@@ -569,7 +585,10 @@ fn run(seed: u64, thrift: u32) -> Tree {
             ledger.deleted.get(token).filter(|_| !ledger.copied.contains(token) && !ledger.live.contains(token))
         };
         let back = !tokens(content).is_empty() && tokens(content).iter().all(|token| deleted(token).is_some());
-        let names: Vec<&PathBuf> = tokens(content).iter().filter_map(deleted).chain([path]).collect();
+        let mut names: Vec<&PathBuf> = tokens(content).iter().filter_map(deleted).chain([path]).collect();
+        for (from, to) in ledger.renames.iter().rev() {
+            names.extend(names.contains(&to).then_some(from));
+        }
         let is_about_it = |event: &Event| {
             let at = event.path.as_path();
             !at.as_os_str().is_empty() && names.iter().any(|name| name.starts_with(at))

@@ -140,6 +140,22 @@ fn a_file_that_was_away_for_a_moment_is_still_the_one_that_was_read() {
 }
 
 #[test]
+fn a_save_with_a_backup_is_merged_although_the_file_was_evicted() {
+    for is_known in [false, true] {
+        let device = Device::offline_with(&[("a", &lines(&[]))]);
+        let node = device.node("a").unwrap();
+        device.fs().state().evict(node, true).unwrap();
+        device.share.put("a", lines(&[THEIRS]));
+        if is_known {
+            device.sync().unwrap();
+        }
+        device.rename("a", "backup");
+        device.put("a", lines(&[MINE]));
+        device.settles_on(&[("a", &lines(&[MINE, THEIRS])), ("backup", &lines(&[THEIRS]))]);
+    }
+}
+
+#[test]
 fn renaming_a_file_over_an_unseen_version_is_a_conflict() {
     let device = Device::offline_with(&[("a", "old"), ("b", "another")]);
     device.share.put("a", "theirs");

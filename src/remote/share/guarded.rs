@@ -11,10 +11,10 @@ use super::handle::{self, Handle};
 use super::names::explain;
 use super::{Trust, Visit};
 use crate::remote::backend::Family;
-use crate::remote::guard::{Names, unless_refused};
+use crate::remote::guard::Names;
 use crate::remote::wire::{Caller, Report, Stop};
 use crate::remote::{Birth, Stat};
-use crate::types::{Hash, Kind, Name};
+use crate::types::{Hash, Kind};
 
 /// Whoever finds a claim must be able to read whose it is.
 const CLAIM_MODE: u32 = 0o644;
@@ -84,22 +84,6 @@ impl<'a> Directories<'a> {
             Ok(fs::renameat_with(source.0, source.1, target.0, target.1, flags)?)
         }
     }
-
-    /// A link is refused by the server itself if the name is taken. Cut short, this leaves both names, which is
-    /// harmless only for a temporary one.
-    fn link_to_free(&self, from: &Path, to: &Path) -> Result<bool, Stop> {
-        let family = self.visit.family;
-        let is_temporary = from.file_name().is_some_and(|name| Name::from(name).is_reserved());
-        if !is_temporary || family.is_attached() || family.is_gateway() {
-            return Ok(false);
-        }
-        match unless_refused(self.link(from, to)) {
-            Ok(true) => self.unlink(from).map(|()| true),
-            // The client may have answered from its cache.
-            Err(Stop::Errno(libc::EEXIST)) => Ok(false),
-            outcome => outcome,
-        }
-    }
 }
 
 impl Names for Directories<'_> {
@@ -135,10 +119,6 @@ impl Names for Directories<'_> {
 
     fn link(&self, from: &Path, to: &Path) -> Result<(), Stop> {
         let (source, target) = (self.locate(from)?, self.locate(to)?);
-        // rclone has no links, and says so with `EIO`.
-        if self.visit.family == Family::Rclone {
-            return Err(Errno::NOTSUP.into());
-        }
         let _turn = self.visit.share.queues.enter(&[to]);
         let linked = fs::linkat(source.0, source.1, target.0, target.1, AtFlags::empty());
         Ok(linked.map_err(|errno| explain(errno, target.0, target.1))?)
@@ -150,9 +130,6 @@ impl Names for Directories<'_> {
     }
 
     fn rename_to_free(&self, from: &Path, to: &Path) -> Result<(), Stop> {
-        if self.link_to_free(from, to)? {
-            return Ok(());
-        }
         self.without_pause(to, || {
             // Race: what a foreign program creates between this look and the rename is replaced, except on a local disk.
             if self.visit.family != Family::Local && self.look(to)?.is_some() {

@@ -239,6 +239,13 @@ impl Visit<'_> {
             match entry.open(OFlags::RDONLY) {
                 Ok(_file) => return entry.stat(AtFlags::STATX_FORCE_SYNC),
                 Err(Errno::ACCESS | Errno::PERM | Errno::BUSY) => {}
+                Err(Errno::NOENT) if self.family == Family::Smb => {
+                    // Under a lease the client keeps another spelling of a renamed file's old name, and would refuse to
+                    // use that name. It lets go only if a lookup follows a failed `stat`.
+                    let _ = entry.stat(AtFlags::STATX_FORCE_SYNC);
+                    let _ = self.find(path);
+                    return Err(Errno::NOENT);
+                }
                 Err(errno) => return Err(errno),
             }
         }

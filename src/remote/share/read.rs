@@ -1,6 +1,7 @@
 //! Reading a range of a file.
 
 use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -72,14 +73,17 @@ impl Visit<'_> {
     /// attributes are those of the download.
     fn read_stream(&self, entry: &Handle, range: &Range<u64>, caller: &Caller, sink: Sink) -> Result<Stat, Stop> {
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
-        let file = entry.open(OFlags::RDONLY | OFlags::DIRECT)?;
+        let mut file = entry.open(OFlags::RDONLY | OFlags::DIRECT)?;
+        if range.start > 0 && file.seek(SeekFrom::Start(range.start)).is_err() {
+            io::copy(&mut (&file).take(range.start), &mut io::sink())?;
+        }
         let end = range.end.min(before.stamp.size);
         let (mut offset, mut buffer) = (range.start, Vec::new());
         while offset < end {
             let grant =
                 self.share.downloads.take((end - offset).min(LARGEST_READ), || caller.report(&Report::Queued))?;
             buffer.resize(grant.size as usize, 0);
-            read_exactly(&file, &mut buffer, offset)?;
+            changed_if_short(file.read_exact(&mut buffer))?;
             offset += grant.size;
             grant.delivered(buffer.len() as u64);
             sink(&buffer)?;
@@ -128,7 +132,7 @@ impl Visit<'_> {
                 request_all(&file, offset..offset + length);
             }
             buffer.resize(length as usize, 0);
-            read_exactly(&file, &mut buffer, offset)?;
+            changed_if_short(file.read_exact_at(&mut buffer, offset))?;
             grant.delivered(length);
             sink(&buffer)?;
             offset += length;
@@ -140,9 +144,9 @@ impl Visit<'_> {
     }
 }
 
-fn read_exactly(file: &File, buffer: &mut [u8], offset: u64) -> Result<(), Stop> {
-    match file.read_exact_at(buffer, offset) {
-        Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Err(Stop::Changed),
+fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
+    match read {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Stop::Changed),
         outcome => Ok(outcome?),
     }
 }

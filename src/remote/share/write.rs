@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::fs::File;
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -177,7 +178,7 @@ impl Visit<'_> {
             piece.resize(grant.size as usize, 0);
             caller.fetch(offset, &mut piece)?;
             let end = if self.is_direct() { entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp.size } else { offset };
-            file.write_all_at(&piece, end)?;
+            write_on(file, &piece, end)?;
             handle::sync(file)?;
             offset += grant.size;
             grant.delivered(piece.len() as u64);
@@ -202,7 +203,7 @@ impl Visit<'_> {
                 piece.resize(length.min(end - offset) as usize, 0);
                 caller.fetch(offset, &mut piece)?;
                 for run in runs(&piece, sparse) {
-                    file.write_all_at(&piece[run.clone()], offset + run.start as u64)?;
+                    write_on(file, &piece[run.clone()], offset + run.start as u64)?;
                     sent += run.len() as u64;
                     file_end = offset + run.end as u64;
                 }
@@ -218,6 +219,14 @@ impl Visit<'_> {
                 return Ok(());
             }
         }
+    }
+}
+
+/// Writes the next piece of a file. An FTP stream takes no offset, and is already there.
+fn write_on(mut file: &File, piece: &[u8], offset: u64) -> io::Result<()> {
+    match file.write_all_at(piece, offset) {
+        Err(error) if error.kind() == io::ErrorKind::NotSeekable => file.write_all(piece),
+        written => written,
     }
 }
 

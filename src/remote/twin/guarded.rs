@@ -90,10 +90,9 @@ impl Names for Calls<'_> {
         self.change(Request::Rename { from: from.into(), to: to.into(), replace: true })
     }
 
-    /// Only a link, or a disk's own kernel, refuses a taken name in the act itself.
+    /// Only a disk's own kernel refuses a taken name in the act itself.
     fn rename_to_free(&self, from: &Path, to: &Path) -> Result<(), Stop> {
-        let by_link = self.twin.profile().hard_links && super::is_ours(from);
-        if by_link || self.family().is_attached() {
+        if self.family().is_attached() {
             return self.change(Request::Rename { from: from.into(), to: to.into(), replace: false });
         }
         if self.look(to)?.is_some() { Err(Stop::Errno(libc::EEXIST)) } else { self.rename(from, to) }

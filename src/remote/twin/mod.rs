@@ -357,6 +357,8 @@ fn describe(request: &Request) -> Call {
         Request::SetMeta { .. } => Op::SetMeta,
         Request::Mkdir { .. } => Op::Mkdir,
         Request::Symlink { .. } => Op::Symlink,
+        // This is how an upload takes a free name.
+        Request::HardLink { from, .. } if is_ours(from.as_path()) => Op::Rename,
         Request::HardLink { .. } => Op::HardLink,
         Request::Rename { .. } => Op::Rename,
         Request::Remove { .. } => Op::Remove,

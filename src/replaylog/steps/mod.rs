@@ -199,7 +199,9 @@ impl Engine {
             !self.history.has_books() && node.kind == Kind::File && (node.replaced || node.place.is_none());
         let base = node.base.as_ref().filter(|_| is_unchecked && !matches!(intent, Intent::Move { .. }));
         let mut items = Vec::from_iter(base.and_then(|base| Some(Item::Fate(Fate::Owed(base.hash?, base.version)))));
-        items.push(Node { intent: Some(Box::new(intent)), ..node }.into());
+        // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
+        let saved_from = node.saved_from.clone().filter(|_| node.intent.is_some());
+        items.push(Node { intent: Some(Box::new(intent)), saved_from, ..node }.into());
         state.commit(By::Us, items)?;
         drop(state);
         Ok(self.durable.sync()?)
@@ -212,6 +214,7 @@ impl Engine {
         let mut state = self.state();
         let mut node = Node { intent: None, ..state.node(id)? };
         let mut items = result(&mut state, &mut node);
+        node.rewind();
         let places: Vec<Place> = node.places().cloned().collect();
         let gone = node.place.is_none() && node.base.is_none() && state.tree.claims_in(id).next().is_none();
         items.push(if gone { Item::Drop(id) } else { node.into() });

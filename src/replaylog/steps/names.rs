@@ -104,6 +104,9 @@ impl Engine {
                 return Err(Fault::Park);
             }
         }
+        if self.holds_up_a_save(node, &source) {
+            return self.fetch_for_copy(node).map(|()| Outcome::Learned);
+        }
         self.check_journals_move_too(node, base)?;
         let is_trashed = self.is_being_trashed(node) && node.place.as_ref() == Some(to);
         if is_trashed && let Some(done) = self.spare_their_work(node, &from)? {

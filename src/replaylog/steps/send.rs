@@ -55,7 +55,11 @@ impl Engine {
             return Err(Fault::Wait(other));
         }
         if self.is_append(sending, old)? {
-            return self.send_in_place(sending, &path, old, Open::Append(old.stamp.size));
+            match self.send_in_place(sending, &path, old, Open::Append(old.stamp.size)) {
+                // WebDAV cannot append, and says so when the file is opened.
+                Err(Fault::Refused(Errno::EOPNOTSUPP)) => self.conclude(node.id, |_, _| Vec::new())?,
+                done => return done,
+            }
         }
         if let Some(ranges) = self.changed_ranges(sending, old)? {
             return self.send_in_place(sending, &path, old, Open::Patch(ranges));
@@ -110,7 +114,8 @@ impl Engine {
         let access = writable.map(Base::access);
         let guard = self.guard(node, path, old.map(|old| Expected { access, ..expected(node.kind, old) }), Some(name));
         let uploaded = self.base_of_upload(sending, &staged);
-        let act = Act::Install { upload: temporary.as_path().into(), content: expected(node.kind, &uploaded) };
+        let content = Expected { access: Some(uploaded.access()), ..expected(node.kind, &uploaded) };
+        let act = Act::Install { upload: temporary.as_path().into(), content };
         match self.if_expected(path, self.remote.guarded(path, guard, act)) {
             Ok(Some(())) => self.sent(sending, &staged),
             Ok(None) => self.look_again(sending, old),
@@ -306,7 +311,8 @@ impl Engine {
             if sending.node.base.is_none() || sending.node.withheld != 0 {
                 node.adopt_mode(base.mode);
             }
-            node.rebase_on_upload(base, state.tree.get(node.id).and_then(|logged| logged.intent.as_deref()));
+            node.rebase(base);
+            node.mark_sent();
             node.conflict = None;
             node.forget_how_it_was_saved();
             note_applied(state, node, sending.node, applied, true)
@@ -327,5 +333,5 @@ fn distinct_mtime(sending: &Sending, old: Option<&Base>) -> Time {
 
 fn intent(sending: &Sending, temporary: Option<Name>, synced: u64, patch: bool) -> Intent {
     let Sending { at, hash, node, .. } = sending;
-    Intent::Write { at: at.clone(), temporary, hash: *hash, version: node.version, synced, patch, then: None }
+    Intent::Write { at: at.clone(), temporary, hash: *hash, version: node.version, synced, patch }
 }

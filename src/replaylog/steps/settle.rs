@@ -25,7 +25,7 @@ impl Engine {
             Intent::Mkdir { at } if node.place.as_ref() == Some(at) => self.not_landed(node.id),
             Intent::Mkdir { at } => self.settle_mkdir(node, at),
             Intent::Move { to } => self.settle_move(node, to),
-            Intent::Write { at, temporary, hash, version, synced, patch, .. } => {
+            Intent::Write { at, temporary, hash, version, synced, patch } => {
                 let wanted = node.hash() == Some(*hash) && node.place.as_ref() == Some(at) && !node.is_displaced();
                 let mut may_have_landed = true;
                 if let (Some(name), Some(path)) = (temporary, self.path_of(at)) {
@@ -154,23 +154,14 @@ impl Engine {
             },
             _ => return self.not_landed(node.id),
         };
-        self.conclude(node.id, |state, node| {
-            let intent = state.tree.get(node.id).and_then(|logged| logged.intent.as_deref());
-            match intent {
-                _ if matches!(outcome, Outcome::Sent) => {
-                    if node.base.is_none() || node.withheld != 0 {
-                        node.adopt_mode(base.mode);
-                    }
-                    node.rebase_on_upload(base, intent);
+        self.conclude(node.id, |_, node| {
+            if matches!(outcome, Outcome::Sent) {
+                if node.base.is_none() || node.withheld != 0 {
+                    node.adopt_mode(base.mode);
                 }
-                // A program has saved over it meanwhile, and nothing says whether their version has our earlier edit.
-                Some(Intent::Write { then: Some(seen), .. }) => {
-                    if let Some(base) = &mut node.base {
-                        base.rival = seen.hash.map(Box::new);
-                    }
-                }
-                _ => node.rebase(base),
+                node.mark_sent();
             }
+            node.rebase(base);
             items
         })?;
         Ok(outcome)

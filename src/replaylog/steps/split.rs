@@ -7,6 +7,7 @@ use std::path::Path;
 use super::look::Depth;
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Node, Place};
+use crate::remote::Stat;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::By;
 use crate::replaylog::verdict::{self, Shown};
@@ -28,7 +29,15 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    fn fetch_for_copy(&self, planned: &Node) -> Result<(), Fault> {
+    /// Whether an uncached file is the backup of a save that has to be merged with it. Once fetched, it gives way.
+    pub(super) fn holds_up_a_save(&self, node: &Node, on_share: &Stat) -> bool {
+        let state = self.state();
+        let save = node.base_place().and_then(|place| state.tree.at(place)).filter(|save| save.base.is_none());
+        let seen = save.and_then(|save| save.saved_from.as_ref()).map(|buffer| buffer.common_ancestor().stamp);
+        node.kind == Kind::File && node.cached.is_none() && seen.is_some_and(|seen| seen != on_share.stamp)
+    }
+
+    pub(super) fn fetch_for_copy(&self, planned: &Node) -> Result<(), Fault> {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(&base.place).ok_or(Fault::Replan)?;
         let there = self.read_theirs(&path, &base.place, Some(base), true)?.ok_or(Fault::Replan)?;

@@ -63,11 +63,10 @@ impl Engine {
         let stamp = there.as_ref().map(|there| there.theirs.base.stamp);
         let has_moved = stamp != known.map(|known| known.stamp);
         // What has our size is most often our own content, which is not worth waiting for.
-        if has_moved && stamp.is_none_or(|stamp| stamp.size != node.attrs.size) && node.kind == Kind::File {
-            let motion = self.await_stillness(at, stamp, MOMENT)?;
-            if let Some(there) = there.take_if(|_| motion == Motion::Restless) {
-                return self.conflict_while_written(node, there.theirs);
-            }
+        let may_be_half_saved =
+            has_moved && node.kind == Kind::File && stamp.is_none_or(|stamp| stamp.size != node.attrs.size);
+        if may_be_half_saved && self.await_stillness(at, stamp, MOMENT)? == Motion::Restless {
+            return self.conflict_while_written(node, there.ok_or(Fault::Later(MOMENT))?.theirs);
         }
         if there.is_some() && (has_moved || conflict.is_some()) {
             there = self.look(at, known, Depth::Close)?.ok_or(Fault::Replan).map(Some)?;

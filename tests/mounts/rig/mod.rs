@@ -1,5 +1,6 @@
 //! Shares, mounts and terminals for tests. Declare the [`Scratch`] first, so that it is dropped last.
 
+mod gvfs;
 mod mount;
 mod process;
 mod relay;
@@ -12,6 +13,7 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+pub use gvfs::GvfsShare;
 pub use mount::Mount;
 pub use process::{NOBODY, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};

@@ -56,22 +56,25 @@ impl SshShare {
         Self::with(scratch, "passive,allow_other")
     }
 
-    fn with(scratch: &Scratch, options: &'static str) -> Self {
-        let mut share = Self { server: scratch.dir("server"), path: scratch.dir("share"), options, running: None };
+    pub fn with(scratch: &Scratch, options: &'static str) -> Self {
+        Self::at(scratch, "share", options)
+    }
+
+    /// Each name is another machine's mount of the same server.
+    pub fn at(scratch: &Scratch, name: &str, options: &'static str) -> Self {
+        let mut share = Self { server: scratch.dir("server"), path: scratch.dir(name), options, running: None };
         share.plug();
         share
     }
 
     pub fn plug(&mut self) {
-        let places = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
-        let sftp_server = places.into_iter().find(|place| Path::new(place).exists());
         let (near, sshfs) = on_socket(
             command("sshfs")
                 .args(["-f", "-o", self.options])
                 .arg(format!(":{}", self.server.display()))
                 .arg(&self.path),
         );
-        let (far, server) = on_socket(&mut command(sftp_server.expect("sftp-server is missing: run scripts/test")));
+        let (far, server) = on_socket(&mut command(sftp_server()));
         self.running = Some((Relay::between(near, far), [sshfs, server]));
         until("sshfs has mounted", || is_mounted(&self.path));
     }
@@ -126,6 +129,11 @@ impl Drop for RcloneShare {
     fn drop(&mut self) {
         detach(&self.path);
     }
+}
+
+pub fn sftp_server() -> &'static str {
+    let places = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
+    places.into_iter().find(|place| Path::new(place).exists()).expect("sftp-server is missing: run scripts/test")
 }
 
 fn on_socket(command: &mut Command) -> (UnixStream, Process) {

@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use super::{LAPTOPS, LOG, MEMO, PLAN, THEIRS, TRASH, Team, text};
+use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
 use crate::remote::twin::{OpenFile, Twin};
 use crate::types::Clock;
 
 /// The longest pause in the middle of a save.
 const PAUSE: Duration = Duration::from_millis(900);
+/// A file that is away at one look and again at the next is taken for deleted.
+const BETWEEN_BACKUPS: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Freedom {
@@ -26,11 +29,12 @@ enum Rest {
 pub struct Colleague {
     log: OpenFile,
     unfinished: Option<(Duration, Rest)>,
+    next_backup: Duration,
 }
 
 impl Colleague {
     pub fn new(share: &Twin) -> Self {
-        Self { log: share.open(LOG).unwrap(), unfinished: None }
+        Self { log: share.open(LOG).unwrap(), unfinished: None, next_backup: Duration::ZERO }
     }
 
     pub fn finish_if_due(&mut self, team: &Team) {
@@ -42,7 +46,12 @@ impl Colleague {
     pub fn finish(&mut self, team: &Team) {
         match self.unfinished.take() {
             Some((_, Rest::Write(file, rest))) => _ = team.share.append(file, rest.as_bytes()),
-            Some((_, Rest::Create(path, text))) => _ = team.share.put(path, text),
+            Some((_, Rest::Create(path, text))) => {
+                // Somebody has made the file anew meanwhile. That is lost on the bare share too.
+                let replaced = tokens(&team.share.get(path).unwrap_or_default());
+                team.give_up(&(&replaced - &tokens(text.as_bytes())));
+                team.share.put(path, text);
+            }
             None => return,
         }
         trace(|| "the colleague finishes".into());
@@ -78,17 +87,16 @@ impl Colleague {
                 share.put("d/sed1234", new);
                 share.rename("d/sed1234", path);
             }
-            3 if path == MEMO => {
+            // No backups: once the file itself is deleted, nothing tells its backup from a renamed file.
+            _ if path == MEMO => {
                 share.rename(path, format!("{TRASH}/memo-{token}"));
-                return team.give_up(old.as_bytes());
+                return team.give_up(&tokens(old.as_bytes()));
             }
+            _ if due < self.next_backup => return,
             _ => {
+                self.next_backup = due + BETWEEN_BACKUPS;
                 share.rename(path, format!("{path}~"));
                 self.unfinished = Some((due, Rest::Create(path, new)));
-                if path == MEMO {
-                    // Whoever finds no memo makes one, and on the bare share this save would replace that too.
-                    self.finish(team);
-                }
             }
         }
         team.saved(token, path);

@@ -11,6 +11,7 @@ use super::colleague::Freedom;
 use super::{LOG, MEMO, PLAN, THEIRS, TRASH, Team, text};
 use crate::overlay::names::Renaming;
 use crate::overlay::tests::device::{Device, Done};
+use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
 use crate::overlay::{Choice, Settings};
 use crate::remote::twin::{Call, Fault, Op, Profile, Twin};
@@ -108,7 +109,17 @@ impl Laptop {
             doing.step = true;
             drop(doing);
             trace(|| format!("  laptop {}: {:?} {:?}", self.number, job.step, fs.state().tree.path(job.node.id)));
+            let path = fs.state().tree.path(job.node.id);
             fs.run(job);
+            trace(|| {
+                let [here, there] = [std::fs::read(self.device.dir.path().join(&path)).ok(), team.share.get(&path)];
+                format!(
+                    "  laptop {}: {path:?} has {:?} here, {:?} there",
+                    self.number,
+                    here.map(|it| tokens(&it)),
+                    there.map(|it| tokens(&it))
+                )
+            });
             let mut doing = self.doing.lock();
             doing.step = false;
             doing.is_disturbed = false;
@@ -152,7 +163,11 @@ impl Laptop {
             .or_else(|errno| if errno == Errno::ENOENT { Ok(false) } else { Err(errno) })?;
         let old = match self.buffers.lock().remove(path) {
             Some(buffer) if exists || path != MEMO => buffer,
-            _ if !exists && path == MEMO => text::blank(),
+            _ if !exists && path == MEMO => {
+                // No listing can tell apart two new files of one size from one second.
+                device.pass(1);
+                text::blank()
+            }
             _ => return Ok(()),
         };
         let token = team.new_token();
@@ -165,7 +180,7 @@ impl Laptop {
                 device.try_put(&temporary, &new)?;
                 device.rename_as(&temporary, path, Renaming::Replace)?;
             }
-            2 if exists => {
+            2 if exists && path != MEMO => {
                 device.rename_as(path, format!("{path}.old{}", self.number), Renaming::Replace)?;
                 device.try_put(path, &new)?;
             }
@@ -202,7 +217,7 @@ impl Laptop {
             let binned = crate::cache::Place::new(trash, format!("memo-{}", team.new_token()).as_str());
             self.device.call(|fs, turn| fs.rename(turn, &memo, &binned, Renaming::Replace))?;
         }
-        team.give_up(&seen);
+        team.give_up(&tokens(&seen));
         Ok(())
     }
 
@@ -218,14 +233,17 @@ impl Laptop {
                     let only_mine = mine.lines().filter(|line| !theirs.lines().any(|other| other == *line));
                     let merged = match path == Path::new(LOG) {
                         true => theirs.to_string() + &only_mine.map(|line| format!("{line}\n")).collect::<String>(),
-                        false if text::whole(sides.theirs.clone()).is_none() => continue,
-                        false => text::union(&mine, &theirs),
+                        false if text::whole(sides.theirs.clone()).is_some() => text::union(&mine, &theirs),
+                        // What a write in place has cut off is in its author's history.
+                        false if team.is_calm() => {
+                            let versions = team.laptops.iter().flat_map(|it| it.device.history(THEIRS));
+                            versions.fold(mine.to_string(), |all, version| text::union(&all, &version))
+                        }
+                        false => continue,
                     };
                     (Choice::Edited(merged.into()), Some(sides.seen))
                 }
-                None if path == Path::new(MEMO) || team.is_calm.load(std::sync::atomic::Ordering::Relaxed) => {
-                    (Choice::Both, None)
-                }
+                None if path == Path::new(MEMO) || team.is_calm() => (Choice::Both, None),
                 None => continue,
             };
             let done = fs.resolve(path, choice, seen);

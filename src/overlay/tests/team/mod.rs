@@ -8,7 +8,7 @@ mod colleague;
 mod laptop;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -39,7 +39,6 @@ const LOG: &str = "d/log";
 const MEMO: &str = "d/memo";
 const TRASH: &str = ".Trash-1000";
 
-#[derive(Default)]
 struct Ledger {
     last: u32,
     /// With the file that each was saved to.
@@ -60,8 +59,8 @@ impl Team {
     fn new(seed: u64) -> Arc<Self> {
         let clock = Arc::new(ManualClock::default());
         let share = Twin::new(PROFILES[seed as usize % PROFILES.len()], clock.clone());
-        for path in [PLAN, THEIRS, MEMO] {
-            share.put(path, text::blank());
+        for (token, path) in [(1, PLAN), (2, THEIRS), (3, MEMO)] {
+            share.put(path, text::with_token(&text::blank(), LAPTOPS, token));
         }
         share.put(LOG, "begun\n");
         share.mkdir(TRASH);
@@ -72,7 +71,7 @@ impl Team {
             laptops: (0..LAPTOPS).map(|number| Laptop::new(number, &share, &clock)).collect(),
             colleague: Mutex::new(Colleague::new(&share)),
             rng: Mutex::new(Rng::with_seed(seed)),
-            ledger: Mutex::default(),
+            ledger: Mutex::new(Ledger { last: 3, live: BTreeMap::new() }),
             is_calm: AtomicBool::new(false),
             share,
             clock,
@@ -89,6 +88,10 @@ impl Team {
         self.rng.lock().usize(..below)
     }
 
+    fn is_calm(&self) -> bool {
+        self.is_calm.load(Ordering::Relaxed)
+    }
+
     fn new_token(&self) -> u32 {
         let mut ledger = self.ledger.lock();
         ledger.last += 1;
@@ -99,9 +102,9 @@ impl Team {
         self.ledger.lock().live.insert(token, path);
     }
 
-    /// Somebody who could see this content has deleted it.
-    fn give_up(&self, content: &[u8]) {
-        self.ledger.lock().live.retain(|token, _| !tokens(content).contains(token));
+    /// Somebody who could see these has deleted them.
+    fn give_up(&self, seen: &BTreeSet<u32>) {
+        self.ledger.lock().live.retain(|token, _| !seen.contains(token));
     }
 
     fn before_call(&self, number: usize, call: &Call) -> Fault {
@@ -110,7 +113,7 @@ impl Team {
         if laptop.device.fs().is_stopped() {
             return Fault::DownBefore;
         }
-        if self.is_calm.load(Ordering::Relaxed) || call.op == Op::Probe {
+        if self.is_calm() || call.op == Op::Probe {
             return Fault::None;
         }
         laptop.note_call(call);
@@ -128,7 +131,8 @@ impl Team {
             1 => Fault::DownAfter,
             2 => Fault::Partial,
             3 => Fault::Errno(Errno::EIO),
-            4 => {
+            // A program that is killed with it leaves a backup and no file, as on any disk.
+            4 if laptop.is_in_a_step() => {
                 laptop.device.fs().crash();
                 Fault::DownAfter
             }
@@ -189,6 +193,7 @@ impl Team {
     fn check(&self) -> Result<(), String> {
         let tree = self.share.tree();
         let events: Vec<String> = self.laptops.iter().flat_map(|laptop| laptop.device.events()).collect();
+        trace(|| format!("{events:?}"));
         for (token, home) in &self.ledger.lock().live {
             let is_reported = events.contains(&format!("recovered {home}"));
             let counts = |path: &Path| {
@@ -207,10 +212,10 @@ impl Team {
         if self.share.profile().chmod && owner != Some(COLLEAGUES_ID) {
             return Err(format!("lost the owner of {THEIRS}"));
         }
-        match self.laptops.iter().position(|laptop| laptop.device.tree().as_ref() != Ok(&tree)) {
-            Some(number) => Err(format!("laptop {number} differs from the share, which has {:?}", tree.keys())),
-            None => Ok(()),
+        for laptop in &self.laptops {
+            laptop.device.agree();
         }
+        Ok(())
     }
 }
 
