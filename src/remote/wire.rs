@@ -28,7 +28,7 @@ pub enum Order {
     Probe,
     /// Asks for any sign of life.
     Ping,
-    Call(Mount, Request),
+    Call(Mount, Box<Request>),
     /// Answers [`Report::Want`], and is followed by the content.
     Content,
     /// Answers [`Report::Want`] when the content cannot be read.

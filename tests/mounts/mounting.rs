@@ -232,6 +232,47 @@ fn setuid_gives_up_root_for_good_and_still_stops() {
 }
 
 #[test]
+fn setuid_takes_a_number_that_no_user_database_knows() {
+    let scratch = Scratch::new();
+    let share = scratch.dir("share");
+    sh(&scratch.path(""), "mkdir work; chown 54321:4321 share work");
+    let mount = Mount::new(&scratch, &share, "setuid=54321");
+    shell(&mount.path, "echo mine > a").uid(54321).gid(4321).exits(0);
+    mount.run(&["sync"]);
+    assert_eq!(sh(&share, "stat -c '%u %g' a"), "54321 4321\n");
+}
+
+#[test]
+fn the_generic_options_of_mount_take_effect() {
+    let scratch = Scratch::new();
+    let share = scratch.dir("share");
+    sh(&share, "echo text > file; ln -s file link");
+    let mount = Mount::new(&scratch, &share, "nosymfollow,dirsync,uhelper=udisks2");
+    assert_eq!(sh(&mount.path, "readlink link; ! cat link; mkdir d; cat file"), "file\ntext\n");
+    assert!(mount_line(&mount.path).unwrap().contains("dirsync"));
+}
+
+#[test]
+fn the_helper_mounts_in_the_namespace_that_it_is_given() {
+    let scratch = Scratch::new();
+    let (share, work, helper) = (scratch.dir("share"), scratch.dir("work"), scratch.path("mount.stashfs"));
+    put(share.join("a"), "text");
+    symlink(STASHFS, &helper).unwrap();
+    let other = shell(&scratch.path(""), "exec unshare -m sh -c 'touch ready; exec sleep 60'").start();
+    until("the namespace is there", || scratch.path("ready").exists());
+    let pid = other.0.id().to_string();
+    command(&helper).args([&share, &work]).args(["-N", &pid]).exits(0);
+    let inside = || {
+        let mut nsenter = command("nsenter");
+        nsenter.args(["-m", "-t", &pid]);
+        nsenter
+    };
+    let seen = (is_mounted(&work), inside().arg("cat").arg(work.join("a")).fed("").out);
+    inside().args([STASHFS, "unmount"]).arg(&work).exits(0);
+    assert_eq!(seen, (false, "text".into()));
+}
+
+#[test]
 fn an_ordinary_user_needs_no_root() {
     let scratch = Scratch::new();
     let (share, work) = (scratch.dir(r"a,\share"), scratch.dir("work"));

@@ -83,7 +83,7 @@ impl Share {
         match order {
             Order::Probe => Ok(Reply::Sighting(Box::new(self.probe()?))),
             Order::Ping => Ok(rustix::fs::statvfs(&self.path).map(|_| Reply::Done)?),
-            Order::Call(mount, request) => self.visit(mount)?.answer(request, caller),
+            Order::Call(mount, request) => self.visit(mount)?.answer(*request, caller),
             Order::Content | Order::Cancel => Err(Stop::Cancelled),
         }
     }

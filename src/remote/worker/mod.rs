@@ -175,7 +175,7 @@ impl Backend for Supervisor {
             }
             thread::sleep(DYING / 50);
         }
-        process.exchange(&Order::Call(mount, request.clone()), stream)
+        process.exchange(&Order::Call(mount, Box::new(request.clone())), stream)
     }
 
     fn silent_for(&self) -> Duration {
