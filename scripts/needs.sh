@@ -16,7 +16,7 @@ need() {
     for pair; do
         found=
         for program in $(echo "${pair%:*}" | tr , ' '); do
-            if (PATH=$PATH:/usr/sbin:/sbin && command -v "$program" >/dev/null); then found=yes; fi
+            if PATH=$PATH:/usr/sbin:/sbin command -v "$program" >/dev/null; then found=yes; fi
         done
         [ "$found" ] || missing="$missing ${pair##*:}"
     done

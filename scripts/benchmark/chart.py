@@ -4,7 +4,7 @@ import math
 
 from report import NAMES, Cell, cell
 
-COLOURS = dict(zip(NAMES, ("#8c959f", "#e69f00", "#cc79a7", "#0072b2", "#56b4e9")))
+COLOURS = dict(zip(NAMES, ("#8c959f", "#e69f00", "#cc79a7", "#0072b2", "#56b4e9"), strict=False))
 LEFT, DECADE, BAR = 130, 95, 14
 TICKS = 0.001, 0.01, 0.1, 1, 10, 100
 
@@ -34,11 +34,17 @@ def svg(speed: dict[str, dict[str, Cell]]) -> str:
             y += BAR
         y += BAR
     grid = [
-        f'<path d="M{LEFT + DECADE * n} 78V{y - BAR}" stroke="#e1e4e8"/>' + text(LEFT + DECADE * n, 72, f"{tick:g}", "middle")
+        f'<path d="M{LEFT + DECADE * n} 78V{y - BAR}" stroke="#e1e4e8"/>'
+        + text(LEFT + DECADE * n, 72, f"{tick:g}", "middle")
         for n, tick in enumerate(TICKS)
     ]
-    return "\n".join([
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{y}" viewBox="0 0 750 {y}"'
-        ' font-family="sans-serif" font-size="11" fill="#1f2328">',
-        '<rect width="100%" height="100%" rx="6" fill="#fff"/>', *grid, *parts, "</svg>\n",
-    ])
+    return "\n".join(
+        [
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{y}" viewBox="0 0 750 {y}"'
+            ' font-family="sans-serif" font-size="11" fill="#1f2328">',
+            '<rect width="100%" height="100%" rx="6" fill="#fff"/>',
+            *grid,
+            *parts,
+            "</svg>\n",
+        ]
+    )

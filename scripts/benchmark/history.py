@@ -84,7 +84,9 @@ def past(rig: Rig) -> list[Figure]:
     def compare(what: str) -> Figure:
         rig.run(STASHFS, "-C", work, "sync")
         rig.run(STASHFS, "-C", work, "gc")
-        return Figure(f"grep of the past, {what} / of the present", cold(work / ".stashfs/snapshots/then"), cold(work), 3)
+        return Figure(
+            f"grep of the past, {what} / of the present", cold(work / ".stashfs/snapshots/then"), cold(work), 3
+        )
 
     unchanged = compare("still cached")
     put(work, sources(count, seed=2))
@@ -140,7 +142,7 @@ def million(rig: Rig) -> list[Figure]:
     count = rig.scaled(1_000_000)
     with Rig(rig.scale, rig.limit) as other:
         empty = everyday(other, 0)
-    steps = zip(("mount", "save and sync", "log"), everyday(rig, count), empty)
+    steps = zip(("mount", "save and sync", "log"), everyday(rig, count), empty, strict=False)
     return [Figure(f"{step} with {count:,} versions / with none", full, none, 2) for step, full, none in steps]
 
 

@@ -14,13 +14,15 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import chart
 import report
-from history import HISTORY
 from rig import STOPS, Failed, Over, Rig
 from systems import RCLONE, SYSTEMS, WAN_SYSTEMS
 from workloads import WORKLOADS
+
+from history import HISTORY
 
 GROUPS = {
     "local": [name for name in WORKLOADS if not name.startswith("wan-")],
@@ -64,7 +66,7 @@ def hardware() -> str:
     return f"{os.cpu_count()} cores of {processor}, {memory:.0f} GiB, {disk}, Linux {platform.release()}; {rclone}"
 
 
-def attempt(args: argparse.Namespace, label: str, work: Callable, *given: str) -> object:
+def attempt(args: argparse.Namespace, label: str, work: Callable[..., Any], *given: str) -> Any:
     """The workload's result, or the words for why it has none."""
     try:
         with Rig(args.scale, args.limit) as rig:
@@ -77,7 +79,9 @@ def attempt(args: argparse.Namespace, label: str, work: Callable, *given: str) -
 
 
 def compare(args: argparse.Namespace, name: str) -> dict[str, report.Cell]:
-    times = {system: [] for system in args.systems if name in GROUPS["local"] or system in WAN_SYSTEMS}
+    times: dict[str, list[float]] = {
+        system: [] for system in args.systems if name in GROUPS["local"] or system in WAN_SYSTEMS
+    }
     ended = {}
     for _ in range(args.runs):
         for system in [system for system in times if system not in ended]:
@@ -89,7 +93,7 @@ def compare(args: argparse.Namespace, name: str) -> dict[str, report.Cell]:
     return {system: ended.get(system) or median(times[system]) for system in times}
 
 
-def history(args: argparse.Namespace, name: str) -> list[dict] | str:
+def history(args: argparse.Namespace, name: str) -> list[dict[str, Any]] | str:
     runs = []
     for _ in range(args.runs):
         runs.append(attempt(args, name, HISTORY[name]))
@@ -97,12 +101,12 @@ def history(args: argparse.Namespace, name: str) -> list[dict] | str:
             return runs[-1]
     return [
         same[0]._replace(value=median(f.value for f in same), baseline=median(f.baseline for f in same))._asdict()
-        for same in zip(*runs)
+        for same in zip(*runs, strict=False)
     ]
 
 
-def starting_results(args: argparse.Namespace) -> dict:
-    results = {"hardware": hardware(), "scale": args.scale, "commands": [], "speed": {}, "history": {}}
+def starting_results(args: argparse.Namespace) -> dict[str, Any]:
+    results: dict[str, Any] = {"hardware": hardware(), "scale": args.scale, "commands": [], "speed": {}, "history": {}}
     if args.merge and (path := args.write / "benchmark.json").exists():
         earlier = json.loads(path.read_text())
         if any(earlier.get(key) != results[key] for key in ("hardware", "scale")):
@@ -114,8 +118,12 @@ def starting_results(args: argparse.Namespace) -> dict:
     return results
 
 
-def write(directory: Path, results: dict) -> None:
-    texts = {"json": json.dumps(results, indent=1) + "\n", "md": report.markdown(results), "svg": chart.svg(results["speed"])}
+def write(directory: Path, results: dict[str, Any]) -> None:
+    texts = {
+        "json": json.dumps(results, indent=1) + "\n",
+        "md": report.markdown(results),
+        "svg": chart.svg(results["speed"]),
+    }
     for kind, text in texts.items():
         (directory / f"benchmark.{kind}").write_text(text, encoding="utf-8")
 
@@ -134,8 +142,8 @@ def main(args: argparse.Namespace) -> int:
         else:
             figures = results["history"][name] = history(args, name)
             failed |= figures == "failed"
-            for row in report.history_rows(name, figures):
-                print("{:54}{:>24}{:>9}  {}".format(*row), flush=True)
+            for cells in report.history_rows(name, figures):
+                print("{:54}{:>24}{:>9}  {}".format(*cells), flush=True)
         if args.write:
             write(args.write, results)
     return int(failed)

@@ -1,5 +1,7 @@
 """Results as text and Markdown. A cell is its seconds, or the words for why it has none."""
 
+from typing import Any
+
 NAMES = {
     "direct": "disk or sshfs",
     "bindfs": "bindfs",
@@ -18,14 +20,16 @@ def cell(row: dict[str, Cell], system: str) -> str:
     return f"{value:.3f} s{ratio}"
 
 
-def history_rows(name: str, figures: list[dict] | str) -> list[list[str]]:
+def history_rows(name: str, figures: list[dict[str, Any]] | str) -> list[list[str]]:
     if isinstance(figures, str):
         return [[name, figures, "-", "-"]]
     rows = []
     for figure in figures:
         value, baseline, target = figure["value"], figure["baseline"], figure["target"]
         verdict = f"at most {target:g}×: {'met' if value <= target * baseline else 'missed'}"
-        rows.append([figure["what"], f"{value:.4f} / {baseline:.4f} {figure['unit']}", f"{value / baseline:.2f}×", verdict])
+        rows.append(
+            [figure["what"], f"{value:.4f} / {baseline:.4f} {figure['unit']}", f"{value / baseline:.2f}×", verdict]
+        )
     return rows
 
 
@@ -33,7 +37,7 @@ def table(head: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * len(head), *rows]) + "\n" if rows else ""
 
 
-def markdown(results: dict) -> str:
+def markdown(results: dict[str, Any]) -> str:
     speed = [[f"`{name}`", *(cell(row, system) for system in NAMES)] for name, row in results["speed"].items()]
     history = [row for name, figures in results["history"].items() for row in history_rows(name, figures)]
     return (

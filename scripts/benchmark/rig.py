@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 SETUP_SECONDS = 600
@@ -31,7 +32,7 @@ def mount_points() -> list[Path]:
 class Rig:
     def __init__(self, scale: float, limit: float) -> None:
         self.scale, self.limit = scale, limit
-        self.children: list[subprocess.Popen] = []
+        self.children: list[subprocess.Popen[bytes]] = []
         self.root = Path(tempfile.mkdtemp(prefix="stashfs-bench-")).resolve()
         self.server = self.directory("server")
 
@@ -66,12 +67,12 @@ class Rig:
         (self.root / name).mkdir(exist_ok=True)
         return self.root / name
 
-    def spawn(self, *argv: object, **how: object) -> subprocess.Popen:
+    def spawn(self, *argv: object, **how: Any) -> subprocess.Popen[bytes]:
         how = {"stdin": subprocess.DEVNULL, **how}
         self.children.append(subprocess.Popen([str(word) for word in argv], start_new_session=True, **how))
         return self.children[-1]
 
-    def call(self, *argv: object, limit: float, codes: tuple[int, ...] = (0,), **how: object) -> tuple[float, str]:
+    def call(self, *argv: object, limit: float, codes: tuple[int, ...] = (0,), **how: Any) -> tuple[float, str]:
         """Returns a command's seconds and output."""
         with tempfile.TemporaryFile() as output:
             begun = time.monotonic()
@@ -89,14 +90,14 @@ class Rig:
             raise Failed(f"{argv[0]} exited with {child.returncode}: {' '.join(text.split())[-200:]}")
         return seconds, text
 
-    def run(self, *argv: object, **how: object) -> str:
+    def run(self, *argv: object, **how: Any) -> str:
         """Runs a step that is not measured."""
         try:
             return self.call(*argv, limit=SETUP_SECONDS, **how)[1]
         except Over:
             raise Failed(f"{argv[0]} did not finish in {SETUP_SECONDS} s") from None
 
-    def timed(self, *argv: object, **how: object) -> float:
+    def timed(self, *argv: object, **how: Any) -> float:
         return self.call(*argv, limit=self.limit, **how)[0]
 
     def until(self, holds: Callable[[], bool], begun: float, pause: float) -> None:
@@ -105,7 +106,7 @@ class Rig:
                 raise Over
             time.sleep(pause)
 
-    def serve(self, path: Path, *argv: object, **how: object) -> None:
+    def serve(self, path: Path, *argv: object, **how: Any) -> None:
         """Starts a daemon, and returns once it has mounted `path`."""
         log = path.with_suffix(".log")
         with log.open("wb") as output:

@@ -14,12 +14,12 @@ WAN_SYSTEMS = ["direct", "rclone", "stashfs"]
 SFTP_SERVERS = [Path("/usr", place, "sftp-server") for place in ("lib/openssh", "libexec/openssh", "lib/ssh")]
 
 
-def distant_share(rig: Rig) -> Path:
+def distant_share(rig: Rig, name: str = "share") -> Path:
     """The server's directory through sshfs and a slow link, with no network involved."""
     program = next((path for path in SFTP_SERVERS if path.exists()), None)
     if not program:
         raise Failed("sftp-server is missing; scripts/bench installs it")
-    share = rig.directory("share")
+    share = rig.directory(name)
     (client, near), (far, server) = socket.socketpair(), socket.socketpair()
     with client, near, far, server:
         ends = near.fileno(), far.fileno()
@@ -35,7 +35,7 @@ def mount(rig: Rig, system: str, wan: bool = False) -> Path:
         return share
     work = rig.directory("work")
     rclone = ["--config", os.devnull, "--cache-dir", rig.root / "cache", "--vfs-cache-mode", "full"]
-    commands = {
+    commands: dict[str, list[object]] = {
         "bindfs": ["bindfs", "-f", "--multithreaded"],
         "rclone": [RCLONE, "mount", *rclone, "--vfs-write-back", "1s", "--transfers", "16"],
         "stashfs": [STASHFS, "mount", "-f"],

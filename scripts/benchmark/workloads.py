@@ -41,7 +41,7 @@ def postmark(rig: Rig, system: str, sizes: tuple[int, int], files: int, transact
     with script.open() as commands:
         seconds, output = rig.call("postmark", limit=rig.limit, stdin=commands)
     if "Error" in output:
-        raise Failed(f"postmark: {output[output.index('Error'):][:200]}")
+        raise Failed(f"postmark: {output[output.index('Error') :][:200]}")
     return seconds
 
 

@@ -36,6 +36,19 @@ fn a_write_between_the_last_look_and_the_act_is_put_back_and_merged() {
 }
 
 #[test]
+fn an_upload_that_never_left_its_temporary_name_casts_no_doubt_on_the_base() {
+    let device = away_from(Profile::SSHFS, &[("a", &lines(&[]))]);
+    device.put("a", lines(&[(3, "draft")]));
+    once(&device, Op::Claim, |_, _| Fault::DownBefore);
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    device.put("a", lines(&[MINE]));
+    device.share.put("a", lines(&[THEIRS]));
+    once(&device, Op::Read, |_, _| Fault::DownBefore);
+    assert!(device.fs().reconnect(None, &mut |_| true).is_err());
+    device.settles_on(&[("a", &lines(&[MINE, THEIRS]))]);
+}
+
+#[test]
 fn what_was_displaced_just_before_a_kill_is_given_a_name() {
     let device = away_from(Profile::NFS, &[("a", "old")]);
     device.put("a", "mine");

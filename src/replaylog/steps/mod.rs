@@ -149,6 +149,9 @@ impl Engine {
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),
         };
+        if let Err(fault) = &done {
+            tracing::debug!("{:?} of node {}: {fault:?}", job.step, node.id.0);
+        }
         match done {
             Err(fault @ (Fault::Refused(_) | Fault::Local(_))) => self.after_refusal(node, fault),
             done => done,

@@ -35,6 +35,10 @@ impl Engine {
                     }
                     // Once the temporary file is gone, no late rename can change the answer.
                     may_have_landed = !self.remove_temporary(&path)?;
+                    // Only a new file is linked into place, and so can land with its temporary name still there.
+                    if !may_have_landed && node.base.is_some() {
+                        return self.not_landed(node.id);
+                    }
                 }
                 self.settle_write(node, at, (*hash, *version), temporary.is_none().then_some(*patch), may_have_landed)
             }
