@@ -521,6 +521,12 @@ impl Base {
         (self.mode, self.uid, self.gid)
     }
 
+    /// Whether this user owns it, or is one of several who may write to it.
+    pub fn is_writable_by(&self, user: u32) -> bool {
+        const WRITE: u8 = 2;
+        user == 0 || user == self.uid || self.mode & 0o022 != 0 || self.granted & WRITE != 0
+    }
+
     /// The finest step that the share's times are likely to have.
     pub fn least_step(&self) -> Duration {
         if self.stamp.mtime.nanos() == 0 { Duration::from_secs(1) } else { Duration::from_millis(10) }

@@ -182,16 +182,10 @@ impl State {
             items.extend([Item::Drop(donor.id), Node { travelled: true, ..heir }.into()]);
             return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
         }
-        // A mode that only a umask gave it is not one to set: the share's directory may give it another.
-        heir.touched.mode |= heir.withheld == 0
-            && (heir.attrs.mode != donor.attrs.mode
-                || donor.base.as_ref().is_some_and(|it| it.mode != donor.attrs.mode));
+        heir.touched.mode = must_send_mode(&heir, &donor);
         if heir.attrs.mode == donor.attrs.mode {
-            heir.touched.mode |= donor.touched.mode;
             heir.withheld = 0;
         }
-        heir.touched.mode &=
-            heir.target.is_none() && donor.base.as_ref().is_some_and(|base| base.mode != heir.attrs.mode);
         let old_path = self.tree.share_path(donor.id);
         heir.base = donor.take_base();
         heir.rewind();
@@ -255,4 +249,14 @@ impl State {
         };
         nodes.filter_map(rehome).collect()
     }
+}
+
+/// Whether a file that is saved in another's place has a mode that somebody set, and that the share lacks.
+fn must_send_mode(replacement: &Node, replaced: &Node) -> bool {
+    let mode = replacement.attrs.mode;
+    let share_lacks_it = replaced.base.as_ref().is_some_and(|base| base.mode != mode);
+    // A mode that only a umask gave it is not one to set: the share's directory may give it another.
+    let was_set = replacement.touched.mode || replacement.withheld == 0;
+    let was_set_before = replaced.touched.mode && replaced.attrs.mode == mode;
+    replacement.target.is_none() && share_lacks_it && (was_set || was_set_before)
 }

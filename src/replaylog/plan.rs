@@ -106,7 +106,7 @@ pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
     // What still has its base in a directory that the share lost must not be looked for in the donor's.
     let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
     let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
-    (at_rest && is_new && gives_way(donor)).then_some(donor)
+    (at_rest && is_new && gives_way(donor, heir)).then_some(donor)
 }
 
 /// The new node that takes this one's base.
@@ -114,10 +114,17 @@ fn heir<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
     tree.at(old.base_place()?).filter(|heir| donor(tree, heir).is_some())
 }
 
-/// Whether a new node under this one's old name is an edit of it. `mv a a.bak; create a` is how programs keep backups,
-/// and a colleague's edit of `a` must meet the new `a`. What was never fetched cannot be sent again, and stays a rename.
-pub fn gives_way(old: &Node) -> bool {
-    old.place.is_none() || (old.cached.is_some() && Safeguard::VacatedName.is_on())
+/// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how programs keep backups,
+/// and a colleague's edit of `a` must meet the new `a`. The backup is then sent as a copy.
+///
+/// It stays a rename if it was never fetched, or if it is somebody else's alone to write: a copy would take that from
+/// them. The rename's step then looks for their edit.
+pub fn gives_way(old: &Node, new: &Node) -> bool {
+    if old.place.is_none() {
+        return true;
+    }
+    let may_write = old.base.as_ref().is_none_or(|base| base.is_writable_by(new.attrs.uid));
+    old.cached.is_some() && may_write && Safeguard::VacatedName.is_on()
 }
 
 /// The node is new at `place`, or was renamed to it.

@@ -169,7 +169,7 @@ impl State {
     /// The process is about to put the file `new` at `place`, over a file or where one has just been.
     pub fn before_replacing(&mut self, place: &Place, new: &mut Node, process: Option<Process>) -> io::Result<()> {
         let vacated = || self.tree.owner(place).filter(|_| new.base.is_none());
-        let Some(mut old) = self.tree.at(place).or_else(vacated).filter(|old| old.kind == Kind::File).cloned() else {
+        let Some(old) = self.tree.at(place).or_else(vacated).filter(|old| old.kind == Kind::File).cloned() else {
             self.readers.add(process, place);
             return Ok(());
         };
@@ -178,22 +178,26 @@ impl State {
         // A file that has stale readers of its own is on its way to becoming a backup, and takes them along.
         let readers_of_the_name = self.catch_up(&old, place, process);
         new.stale = new.stale.take().or(readers_of_the_name);
-        let has_moved_away = old.place.as_ref().is_some_and(|at| at != place);
-        if old.base.is_none() || (has_moved_away && !gives_way(&old)) {
-            // The base is not to be had yet. One that was fetched and evicted has been seen, too.
-            let evicted = buffer_of(&old).filter(|seen| seen.content.hash.is_some() && old.base.is_some());
-            if new.base.is_none() {
-                new.saved_from = buffer.or(evicted).map(Box::new).or(old.saved_from);
-            }
-            return Ok(());
+        let is_at_the_name = old.place.as_ref() == Some(place);
+        if old.base.is_some() && (is_at_the_name || gives_way(&old, new)) {
+            return self.rewind_replaced(old, buffer);
         }
-        if buffer.is_none() && old.stale.is_none() {
-            return Ok(());
+        if new.base.is_none() {
+            // There is no base to take over yet. One that was fetched has been seen, even if it was evicted since.
+            let fetched = buffer_of(&old).filter(|seen| seen.content.hash.is_some());
+            new.saved_from = buffer.or(fetched).map(Box::new).or(old.saved_from);
         }
-        if let Some(buffer) = buffer {
-            rewind(&mut old, buffer);
+        Ok(())
+    }
+
+    /// Takes the base that a save is about to inherit back to the `buffer` that it was made from.
+    fn rewind_replaced(&mut self, mut replaced: Node, buffer: Option<Buffer>) -> io::Result<()> {
+        match buffer {
+            Some(buffer) => rewind(&mut replaced, buffer),
+            None if replaced.stale.is_none() => return Ok(()),
+            None => {}
         }
-        self.put(By::Program, Node { stale: None, ..old })
+        self.put(By::Program, Node { stale: None, ..replaced })
     }
 }
 

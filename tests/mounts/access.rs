@@ -111,6 +111,21 @@ fn another_id_on_an_ssh_server_is_no_obstacle() {
 }
 
 #[test]
+fn an_acl_that_sshfs_cannot_show_survives_a_save() {
+    let scratch = Scratch::new();
+    let share = SshShare::new(&scratch);
+    let prepare = "echo old | tee private public; chmod 600 private; chmod 644 public
+                   setfacl -m u:1234:r private; setfacl -m u:1234:rw public";
+    sh(&share.server, prepare);
+    let before = access_to(&share.server, "private public");
+    let mount = Mount::new(&scratch, &share.path, "");
+    sh(&mount.path, "cat private public; echo new | tee private public");
+    mount.run(&["sync"]);
+    assert_eq!(sh(&share.server, "cat private public"), "new\nnew\n");
+    assert_eq!(access_to(&share.server, "private public"), before);
+}
+
+#[test]
 fn made_up_modes_and_owners_never_reach_the_server() {
     for (options, saves) in [
         ("passive,umask=077,uid=0,gid=0", &["echo new > a", "sed -i s/^/x/ a"][..]),
@@ -162,4 +177,30 @@ fn a_users_file_is_theirs_however_it_came_to_be_new() {
     sh(&share.server, "rm d/revived");
     mount.run(&["reconnect"]);
     assert_eq!(sh(&share.server, "ls d; find d ! -user 1234"), "backup\nlinked\nrevived\nsaved\nsub\n");
+}
+
+#[test]
+fn a_colleagues_file_that_is_moved_aside_stays_theirs_and_their_edit_is_not_buried() {
+    let scratch = Scratch::new();
+    let (share, mount) = a_users_mount(&scratch, "seq 9 | tee quiet edited; chown 1234:1234 *; chmod 644 *");
+    by(NOBODY, &mount.path, "cat *").exits(0);
+    mount.run(&["disconnect"]);
+    by(NOBODY, &mount.path, "for f in *; do mv $f $f.old; sed s/1/mine/ $f.old > $f; done").exits(0);
+    sh(&share, "sed -i s/9/theirs/ edited");
+    mount.run(&["reconnect"]);
+    assert_eq!(sh(&share, "stat -c %u quiet.old quiet"), "1234\n65534\n");
+    assert_eq!(sh(&share, "xargs < edited"), "mine 2 3 4 5 6 7 8 theirs\n");
+}
+
+#[test]
+fn a_merge_into_a_save_by_rename_is_as_private_as_their_file() {
+    let scratch = Scratch::new();
+    let (share, mount) = a_users_mount(&scratch, "seq 9 > a; chown 65534:65534 a; chmod 640 a");
+    by(NOBODY, &mount.path, "cat a").exits(0);
+    mount.run(&["disconnect"]);
+    by(NOBODY, &mount.path, "umask 022; sed s/1/mine/ a > new; mv new a").exits(0);
+    sh(&share, "sed -i s/9/theirs/ a");
+    mount.run(&["reconnect"]);
+    assert_eq!(sh(&share, "stat -c %a a; xargs < a"), "640\nmine 2 3 4 5 6 7 8 theirs\n");
+    assert_eq!(sh(&mount.path, "stat -c %a a"), "640\n");
 }

@@ -1,5 +1,7 @@
 //! Giving a new file the ACL of the one that it replaces. Each kind of share has it in another extended attribute.
 
+use std::path::Path;
+
 use rustix::fs::{self, XattrFlags};
 use rustix::io::{Errno, Result};
 
@@ -32,6 +34,23 @@ impl Acl {
 }
 
 impl Visit<'_> {
+    /// SFTP shows no ACL. But all that one grants shows in the group's bits, so a file may have one if those give more
+    /// than everybody has. In a folder where the group may write, a group's right to write is nothing special.
+    pub(super) fn may_hide_acl(&self, path: &Path, mode: u32) -> Result<bool> {
+        if !matches!(self.family, Family::Sshfs | Family::Gvfs) {
+            return Ok(false);
+        }
+        let group_only = mode & !(mode << 3);
+        if group_only & libc::S_IRGRP != 0 {
+            return Ok(true);
+        }
+        if group_only & libc::S_IWGRP == 0 {
+            return Ok(false);
+        }
+        let (folder, _) = self.parent(path)?;
+        Ok(folder.stat(self.just_seen())?.mode & libc::S_IWGRP == 0)
+    }
+
     pub(super) fn acl(&self, entry: &Handle) -> Result<Acl> {
         let names: &[&str] = match self.family {
             Family::Sshfs | Family::Rclone | Family::Gvfs => &[],

@@ -73,10 +73,11 @@ impl Wanted {
 impl Visit<'_> {
     /// Fills the gaps in `meta` from the file at `like`, if that is a regular file.
     pub(super) fn inherit(&self, mut meta: Meta, like: Option<&Path>) -> Result<Wanted> {
-        let entry = match like.map(|like| self.find(like)) {
-            Some(Ok(entry)) if entry.kind()? == Kind::File => entry,
-            None | Some(Ok(_) | Err(Errno::NOENT | Errno::NOTDIR)) => return Ok(meta.into()),
-            Some(Err(errno)) => return Err(errno),
+        let Some(like) = like else { return Ok(meta.into()) };
+        let entry = match self.find(like) {
+            Ok(entry) if entry.kind()? == Kind::File => entry,
+            Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => return Ok(meta.into()),
+            Err(errno) => return Err(errno),
         };
         let old = entry.stat(self.just_seen())?;
         let mut carried = self.xattrs(&entry, |name| name.starts_with("user."))?;
@@ -87,7 +88,8 @@ impl Visit<'_> {
         meta.mode.get_or_insert(old.mode & 0o777);
         meta.uid.get_or_insert(old.uid);
         meta.gid.get_or_insert(old.gid);
-        Ok(Wanted { meta, acl: Some(self.acl(&entry)?) })
+        let acl = if self.may_hide_acl(like, old.mode)? { Acl::Unreadable } else { self.acl(&entry)? };
+        Ok(Wanted { meta, acl: Some(acl) })
     }
 
     /// An upload that was finished once has its final mode, and must be as it was created for `set_meta` to judge it.

@@ -149,9 +149,12 @@ impl Engine {
         }
         items.push(theirs.base.given_up());
         // It has their content now, so it is open to whom the share's file is.
+        node.withheld = 0;
+        if !node.touched.mode {
+            node.attrs.mode = theirs.base.mode;
+        }
         if node.base.as_ref().is_some_and(|old| old.access() != theirs.base.access()) {
             node.touched.owner = false;
-            node.withheld = 0;
             node.attrs.uid = theirs.base.uid;
             node.attrs.gid = theirs.base.gid;
         }

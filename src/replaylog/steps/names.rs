@@ -105,7 +105,7 @@ impl Engine {
             }
         }
         if self.holds_up_a_save(node, &source) {
-            return self.fetch_for_copy(node).map(|()| Outcome::Learned);
+            return self.move_by_copy(node);
         }
         self.check_journals_move_too(node, base)?;
         let is_trashed = self.is_being_trashed(node) && node.place.as_ref() == Some(to);

@@ -89,29 +89,25 @@ impl Engine {
         let (name, synced) = resume.unwrap_or_else(|| (self.state().temporary_name(), 0));
         let temporary = path.with_file_name(name.as_path());
         self.pledge(node, intent(sending, Some(name.clone()), synced, false))?;
-        let writable = old.filter(|_| sending.file.is_some());
-        let in_place = |fault| match writable {
-            Some(old) => self.send_in_place(sending, path, old, Open::Truncate),
-            None => Err(fault),
-        };
-        let staged = match self.stage(sending, &temporary, writable.map(|old| (path, old)), synced) {
+        // Only a file can be written in place.
+        let old_file = old.filter(|_| sending.file.is_some());
+        let staged = match (self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced), old_file) {
             // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy the old file.
-            Err(fault @ Fault::Refused(Errno::EACCES)) => return in_place(fault),
-            staged => staged?,
+            (Err(Fault::Refused(Errno::EACCES)), Some(old)) => {
+                return self.send_in_place(sending, path, old, Open::Truncate);
+            }
+            (staged, _) => staged?,
         };
-        let would_change_access = match staged.likeness {
-            Likeness::Same => false,
-            // On the bare share too, a program that saves by rename makes the file its user's.
-            Likeness::Differs => !node.replaced,
-            Likeness::ModesHidden => true,
-        };
-        if writable.is_some() && Safeguard::LikeTheProgram.is_on() && (has_links || would_change_access) {
-            return in_place(Fault::Replan);
+        if let Some(old) = old_file
+            && must_write_in_place(staged.likeness, node.replaced, has_links)
+            && Safeguard::LikeTheProgram.is_on()
+        {
+            return self.send_in_place(sending, path, old, Open::Truncate);
         }
         if !old.map_or(Ok(true), |old| self.is_still_there(sending, path, old))? {
             return self.look_again(sending, old);
         }
-        let access = writable.map(Base::access);
+        let access = old_file.map(Base::access);
         let guard = self.guard(node, path, old.map(|old| Expected { access, ..expected(node.kind, old) }), Some(name));
         let uploaded = self.base_of_upload(sending, &staged);
         let content = Expected { access: Some(uploaded.access()), ..expected(node.kind, &uploaded) };
@@ -119,9 +115,10 @@ impl Engine {
         match self.if_expected(path, self.remote.guarded(path, guard, act)) {
             Ok(Some(())) => self.sent(sending, &staged),
             Ok(None) => self.look_again(sending, old),
-            Err(fault @ Fault::Refused(Errno::EACCES | Errno::EPERM)) if writable.is_some() => {
+            Err(fault @ Fault::Refused(Errno::EACCES | Errno::EPERM)) => {
+                let old = old_file.ok_or(fault)?;
                 self.clear_up(node, &intent(sending, temporary.file_name().map(Name::from), 0, false))?;
-                in_place(fault)
+                self.send_in_place(sending, path, old, Open::Truncate)
             }
             Err(fault) => Err(fault),
         }
@@ -318,6 +315,16 @@ impl Engine {
             note_applied(state, node, sending.node, applied, true)
         })?;
         Ok(Outcome::Sent)
+    }
+}
+
+/// Whether somebody would notice if an upload took the old file's place.
+fn must_write_in_place(upload: Likeness, was_saved_by_rename: bool, has_links: bool) -> bool {
+    match upload {
+        Likeness::Same => has_links,
+        // On the bare share too, a program that saves by rename makes the file its user's.
+        Likeness::Differs => !was_saved_by_rename,
+        Likeness::ModesHidden => true,
     }
 }
 

@@ -17,7 +17,7 @@ use crate::types::{Id, Kind, Safeguard};
 const CLOSE_LOOKS: usize = 256;
 
 impl Engine {
-    /// The share cannot rename the node to its place.
+    /// The node cannot reach its place by a rename on the share.
     pub(super) fn move_by_copy(&self, planned: &Node) -> Done {
         if planned.is_dir() && !planned.listed {
             self.refresh(planned.id)?;
@@ -29,15 +29,15 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    /// Whether an uncached file is the backup of a save that has to be merged with it. Once fetched, it gives way.
+    /// Whether a renamed file is the backup of a save that has to be merged with it.
     pub(super) fn holds_up_a_save(&self, node: &Node, on_share: &Stat) -> bool {
         let state = self.state();
         let save = node.base_place().and_then(|place| state.tree.at(place)).filter(|save| save.base.is_none());
         let seen = save.and_then(|save| save.saved_from.as_ref()).map(|buffer| buffer.common_ancestor().stamp);
-        node.kind == Kind::File && node.cached.is_none() && seen.is_some_and(|seen| seen != on_share.stamp)
+        node.kind == Kind::File && seen.is_some_and(|seen| seen != on_share.stamp)
     }
 
-    pub(super) fn fetch_for_copy(&self, planned: &Node) -> Result<(), Fault> {
+    fn fetch_for_copy(&self, planned: &Node) -> Result<(), Fault> {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(&base.place).ok_or(Fault::Replan)?;
         let there = self.read_theirs(&path, &base.place, Some(base), true)?.ok_or(Fault::Replan)?;
