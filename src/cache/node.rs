@@ -138,6 +138,9 @@ pub struct Base {
     /// The stamp was so young when read that another edit could leave it as it is.
     #[serde(default, skip_serializing_if = "is_default")]
     pub unsettled: bool,
+    /// Somebody has appended to it, and may hold it open to go on.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub growing: bool,
     /// This device created the file.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own: bool,
@@ -535,8 +538,23 @@ impl Base {
     /// With nothing known of the content.
     pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
         let (hash, version, rival) = (None, None, None);
-        let (unsettled, own, contested, guessed) = Default::default();
-        Self { place, stamp, mode, uid, gid, granted: 0, hash, version, rival, unsettled, own, contested, guessed }
+        let (unsettled, growing, own, contested, guessed) = Default::default();
+        Self {
+            place,
+            stamp,
+            mode,
+            uid,
+            gid,
+            granted: 0,
+            hash,
+            version,
+            rival,
+            unsettled,
+            growing,
+            own,
+            contested,
+            guessed,
+        }
     }
 
     pub fn attrs(&self) -> Attrs {

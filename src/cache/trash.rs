@@ -1,4 +1,5 @@
-//! Trash folders. A move into one is a deletion that can be taken back, and meets an edit as a deletion does.
+//! Moves that must not take a colleague's work along: into a trash folder, which meets an edit as a deletion does, and
+//! of a directory that makes way for a new one.
 
 use super::{Node, Place, Tree};
 use crate::types::Id;
@@ -15,17 +16,24 @@ impl Tree {
         self.lineage(dir).filter_map(|dir| dir.place.as_ref()).any(|place| is_trash(&place.name))
     }
 
+    /// Whether it was moved here only to be rid of it, or to keep it as a backup.
+    pub fn is_being_set_aside(&self, node: &Node) -> bool {
+        let successor = node.base_place().and_then(|place| self.at(place));
+        let makes_way = node.is_dir() && successor.is_some_and(|new| new.is_dir() && new.base.is_none());
+        (makes_way && node.place.is_some()) || self.is_being_trashed(node)
+    }
+
     /// Whether it was moved into a trash folder here, and is outside on the share.
-    pub fn is_being_trashed(&self, node: &Node) -> bool {
+    fn is_being_trashed(&self, node: &Node) -> bool {
         let (Some(place), Some(base)) = (&node.place, node.base_place()) else { return false };
         let was_inside = || self.share_lineage(base.parent).filter_map(Node::base_place).any(|at| is_trash(&at.name));
         place != base && self.is_in_trash(place.parent) && !was_inside()
     }
 
-    /// Whether what is known of this name on the share is on its way into a trash folder.
-    pub fn is_bound_for_trash(&self, place: &Place) -> bool {
+    /// Whether what is known of this name on the share is being set aside.
+    pub fn is_bound_aside(&self, place: &Place) -> bool {
         let is_listed = self.get(place.parent).is_some_and(|dir| dir.listed);
         let above = self.share_lineage(place.parent).filter(|_| is_listed);
-        self.claims_on(place).chain(above).any(|node| self.is_being_trashed(node))
+        self.claims_on(place).chain(above).any(|node| self.is_being_set_aside(node))
     }
 }

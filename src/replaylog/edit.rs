@@ -99,6 +99,11 @@ impl State {
         node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.doubt);
         node.attrs.ctime = self.shared.clock.now();
+        if node.withheld != 0 && node.parent() != to.parent {
+            // A default ACL overrides the umask only in the directory where something is made.
+            node.withheld = 0;
+            node.touched.mode = true;
+        }
         Node { place: Some(to), ghost: false, travelled: node.travelled && node.base.is_some(), ..node }
     }
 
@@ -232,12 +237,14 @@ impl State {
     /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
         let original = self.tree.share_path(node.id).filter(|_| node.kind == Kind::File);
+        let vacated = node.base_place().filter(|_| node.is_displaced()).cloned();
         let mut items = self.leave_base(&mut node);
         node.copy_of = original.map(|path| Box::new(path.as_path().into()));
         node.touched.mode = node.kind != Kind::Symlink;
         node.conflict = None;
         items.push(node.into());
-        self.commit(By::Us, items)
+        self.commit(By::Us, items)?;
+        vacated.map_or(Ok(()), |place| self.fold(&place))
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.

@@ -204,3 +204,14 @@ fn a_merge_into_a_save_by_rename_is_as_private_as_their_file() {
     assert_eq!(sh(&share, "stat -c %a a; xargs < a"), "640\nmine 2 3 4 5 6 7 8 theirs\n");
     assert_eq!(sh(&mount.path, "stat -c %a a"), "640\n");
 }
+
+#[test]
+fn what_is_moved_under_a_default_acl_stays_as_private_as_it_was_made() {
+    let scratch = Scratch::new();
+    let (share, mount) = a_users_mount(&scratch, "mkdir team; chown 65534 team; setfacl -d -m u:1234:rwx,o::rx team");
+    mount.run(&["ls", "team"]);
+    mount.run(&["disconnect"]);
+    by(NOBODY, &mount.path, "umask 077; echo secret > file; mkdir folder; mv file folder team").exits(0);
+    mount.run(&["reconnect"]);
+    assert_eq!(sh(&share, "stat -c %a team/file team/folder"), "600\n700\n");
+}

@@ -244,3 +244,77 @@ fn a_kill_in_the_rename_of_an_uncached_file_leaves_the_target_or_the_rename() {
         }
     }
 }
+
+#[test]
+fn a_save_that_pauses_after_an_edit_is_awaited() {
+    let whole = lines(&[(10, "theirs"), (35, "theirs too")]);
+    let device = away_from(Profile::LOCAL, &[("a", &lines(&[]))]);
+    device.put("a", lines(&[MINE]));
+    device.share.put("a", &whole[..150]);
+    let file = device.share.open("a").unwrap();
+    device.fs().remote.reconnect(false).unwrap();
+    for _ in 0..4 {
+        device.idle();
+    }
+    device.share.append(file, &whole.as_bytes()[150..]);
+    device.settles_on(&[("a", &lines(&[MINE, (10, "theirs"), (35, "theirs too")]))]);
+}
+
+#[test]
+fn an_edit_does_not_follow_a_backup_that_is_made_for_the_length_of_a_save() {
+    let device = away_from(Profile::LOCAL, &[("a", &lines(&[]))]);
+    device.put("a", lines(&[MINE]));
+    device.share.rename("a", "a~");
+    device.fs().remote.reconnect(false).unwrap();
+    for _ in 0..4 {
+        device.idle();
+    }
+    device.share.put("a", lines(&[THEIRS]));
+    device.share.remove("a~");
+    device.pass(60);
+    device.settles_on(&[("a", &lines(&[MINE, THEIRS]))]);
+}
+
+#[test]
+fn a_merge_with_a_growing_file_leaves_it_open() {
+    let device = away_from(Profile::LOCAL, &[("log", &lines(&[]))]);
+    let theirs = device.share.open("log").unwrap();
+    device.put("log", lines(&[MINE]));
+    device.share.append(theirs, b"before\n");
+    device.sync().unwrap();
+    device.share.append(theirs, b"after\n");
+    device.pass(60);
+    device.settles_on(&[("log", &(lines(&[MINE]) + "before\nafter\n"))]);
+}
+
+#[test]
+fn an_append_that_landed_unnoticed_is_no_conflict_with_what_follows_it() {
+    let device = away_from(Profile::SSHFS, &[("log", "1\n")]);
+    device.with("log", libc::O_WRONLY | libc::O_APPEND, |handle| device.write_at(handle, 2, b"mine\n")).unwrap();
+    once(&device, Op::Write, |_, _| Fault::DownAfter);
+    device.fs().reconnect(None, &mut |_| true).unwrap_err();
+    device.share.append(device.share.open("log").unwrap(), b"theirs\n");
+    device.pass(60);
+    device.settles_on(&[("log", "1\nmine\ntheirs\n")]);
+}
+
+#[test]
+fn a_folder_that_is_kept_as_a_backup_buries_no_edit() {
+    let device = away_from(Profile::LOCAL, &[("d/a", &lines(&[]))]);
+    device.rename("d", "d.bak");
+    device.mkdir("d").unwrap();
+    device.put("d/a", lines(&[MINE]));
+    device.share.put("d/a", lines(&[THEIRS]));
+    device.settles_on(&[("d/a", &lines(&[MINE, THEIRS])), ("d.bak/a", &lines(&[]))]);
+}
+
+#[test]
+fn a_file_that_somebody_else_renames_first_is_no_problem() {
+    let device = away_from(Profile::LOCAL, &[("a", "1")]);
+    device.rename("a", "mine");
+    once(&device, Op::Rename, |share, _| (share.rename("a", "theirs"), Fault::None).1);
+    device.fs().remote.reconnect(false).unwrap();
+    device.idle();
+    assert_eq!(device.problems(), [""; 0]);
+    device.settles_on(&[("mine", "1"), ("theirs", "1")]);
+}

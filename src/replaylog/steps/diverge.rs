@@ -28,7 +28,8 @@ impl Engine {
             return self.conflict_while_written(node, there.theirs);
         }
         let mut items = Vec::new();
-        let theirs = self.store_theirs(node, there, &mut items)?;
+        let mut theirs = self.store_theirs(node, there, &mut items)?;
+        theirs.base.growing = theirs.base.hash.is_some_and(|hash| self.begins_with(&hash, base).unwrap_or(false));
         if self.may_be_cut_short(base, &theirs.base).unwrap_or(false) {
             // Where nobody is asked, it gets longer to prove finished.
             let is_decided =
@@ -38,6 +39,9 @@ impl Engine {
                 return self.conflict(node, conflict, items);
             }
             return self.store_conflict(node, conflict, items).map(|()| Outcome::Unsettled);
+        }
+        if self.ends_early(base, &theirs.base).unwrap_or(false) {
+            self.await_stillness(place, stamp, PATIENCE)?;
         }
         let merged = match sending.file {
             Some(_) if node.is_withdrawn() => {

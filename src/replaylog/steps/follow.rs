@@ -4,14 +4,21 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::look::Depth;
+use super::stillness::PATIENCE;
 use super::{Done, Fault, Outcome};
-use crate::cache::{Base, Node};
+use crate::cache::{Base, Node, Place};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::By;
 use crate::types::{Id, Kind, Safeguard};
 
 /// New directories that one search looks into, in case they are renamed ones.
 const NEW_DIRS: usize = 256;
+
+/// Whether a name is another with something added, as a backup's is.
+fn is_named_after(new: &Place, old: &Place) -> bool {
+    let name = new.name.strip_prefix(b".").unwrap_or(&new.name);
+    new.parent == old.parent && (name.starts_with(&old.name) || new.name.starts_with(&old.name))
+}
 
 impl Engine {
     /// The share no longer has the node. An edit follows a rename, and otherwise survives under its own name.
@@ -61,6 +68,10 @@ impl Engine {
             match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
                 [] => {}
                 [(theirs, there)] => {
+                    // Their program may be about to write the file anew, and then to remove what it has moved aside.
+                    if is_named_after(&there.place, &base.place) {
+                        self.await_stillness(&base.place, None, PATIENCE)?;
+                    }
                     return self.take_place(planned, theirs, Base { version: wanted.version, ..there.clone() });
                 }
                 _ => break,

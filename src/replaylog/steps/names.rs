@@ -108,8 +108,8 @@ impl Engine {
             return self.move_by_copy(node);
         }
         self.check_journals_move_too(node, base)?;
-        let is_trashed = self.is_being_trashed(node) && node.place.as_ref() == Some(to);
-        if is_trashed && let Some(done) = self.spare_their_work(node, &from)? {
+        let is_set_aside = self.is_being_set_aside(node) && node.place.as_ref() == Some(to);
+        if is_set_aside && let Some(done) = self.spare_their_work(node, &from)? {
             return Ok(done);
         }
         let over = over.map(|id| self.state().node(id)).transpose()?;
@@ -149,12 +149,14 @@ impl Engine {
         }
         let guard = self.guard(node, &path, replaced, None);
         match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Move { from: from.as_path().into() })) {
-            Ok(Some(())) if is_trashed && node.kind == Kind::File && self.has_changed(node.kind, &path, base)? => {
+            Ok(Some(())) if is_set_aside && node.kind == Kind::File && self.has_changed(node.kind, &path, base)? => {
                 // They saved it just as it went.
                 self.remote.rename(&path, &from, false)?;
             }
             Ok(Some(())) => return self.moved(node.id, to, &source),
             Ok(None) | Err(Fault::Refused(Errno::EEXIST)) => {}
+            // Somebody else has moved it first.
+            Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(&from)?.is_none() => return Err(Fault::Replan),
             Err(Fault::Refused(Errno::EXDEV)) => {
                 self.clear_up(node, &Intent::Move { to: to.clone() })?;
                 self.conclude(node.id, |_, _| Vec::new())?;

@@ -1,9 +1,9 @@
 //! Writing into the share's own file: which blocks differ, and whether a half-written file is our doing.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 
 use super::upload::Sending;
-use crate::cache::{Base, Node};
+use crate::cache::{Base, Intent, Node};
 use crate::replaylog::engine::Engine;
 use crate::types::Hash;
 
@@ -42,6 +42,24 @@ impl Engine {
         }
         // A kept base can be torn by a loss of power. Blocks would then be left out that do differ.
         Ok((Hash::from(read.finalize()) == base).then_some(ranges))
+    }
+
+    /// The length of the content that we were writing, if that is longer than the base and `found` begins with all of it.
+    pub(super) fn length_at_start(
+        &self,
+        node: &Node,
+        found: &mut (impl Read + Seek),
+        writing: &Hash,
+    ) -> io::Result<Option<u64>> {
+        self.flush_notes()?;
+        let Some(Intent::Write { version: Some(version), .. }) = node.intent.as_deref() else { return Ok(None) };
+        let is_longer = |size: &u64| node.base.as_ref().is_some_and(|base| *size > base.stamp.size);
+        let Some(size) = self.history.version(*version)?.map(|version| version.size).filter(is_longer) else {
+            return Ok(None);
+        };
+        let beginning = Hash::from(blake3::Hasher::new().update_reader(found.take(size))?.finalize());
+        found.rewind()?;
+        Ok((beginning == *writing).then_some(size))
     }
 
     /// Whether every byte of `found` is from the content that we were writing, or from the base that we wrote over.

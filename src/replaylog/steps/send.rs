@@ -69,7 +69,8 @@ impl Engine {
             Err(remote::Error::Refused(Errno::EACCES | Errno::EPERM)) if node.touched.mode => {}
             allowed => allowed?,
         }
-        self.send_through_temporary(sending, &path, Some(old), resume, links > 1)
+        let may_be_held_open = node.base.as_ref().is_some_and(|base| base.growing);
+        self.send_through_temporary(sending, &path, Some(old), resume, links > 1 || may_be_held_open)
     }
 
     fn send_by_rename(&self, sending: &Sending, path: &Path, old: Option<&Base>, resume: Resume) -> Done {
@@ -83,7 +84,7 @@ impl Engine {
         path: &Path,
         old: Option<&Base>,
         resume: Resume,
-        has_links: bool,
+        is_in_use: bool,
     ) -> Done {
         let node = sending.node;
         let (name, synced) = resume.unwrap_or_else(|| (self.state().temporary_name(), 0));
@@ -99,7 +100,7 @@ impl Engine {
             (staged, _) => staged?,
         };
         if let Some(old) = old_file
-            && must_write_in_place(staged.likeness, node.replaced, has_links)
+            && must_write_in_place(staged.likeness, node.replaced, is_in_use)
             && Safeguard::LikeTheProgram.is_on()
         {
             return self.send_in_place(sending, path, old, Open::Truncate);
@@ -318,10 +319,10 @@ impl Engine {
     }
 }
 
-/// Whether somebody would notice if an upload took the old file's place.
-fn must_write_in_place(upload: Likeness, was_saved_by_rename: bool, has_links: bool) -> bool {
+/// Whether somebody would notice if an upload took the old file's place. That is in use if it has other names, or may be open.
+fn must_write_in_place(upload: Likeness, was_saved_by_rename: bool, is_in_use: bool) -> bool {
     match upload {
-        Likeness::Same => has_links,
+        Likeness::Same => is_in_use,
         // On the bare share too, a program that saves by rename makes the file its user's.
         Likeness::Differs => !was_saved_by_rename,
         Likeness::ModesHidden => true,

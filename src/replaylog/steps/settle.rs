@@ -136,7 +136,11 @@ impl Engine {
             }
             (Shown::Theirs, Some(patched)) => {
                 let copy = there.copy.as_mut().ok_or(std::io::Error::from(Errno::ENOSPC))?;
-                if self.is_half_written(node, copy, &hash, patched).unwrap_or(false) {
+                if let Some(size) = self.length_at_start(node, copy, &hash)? {
+                    // It landed, and somebody has appended since.
+                    let stamp = Stamp { size, ..base.stamp };
+                    (Base { hash: Some(hash), version, stamp, unsettled: true, ..base }, Outcome::Sent)
+                } else if self.is_half_written(node, copy, &hash, patched).unwrap_or(false) {
                     // The next patch differs from it. And it could, by chance, be somebody's cut of the file.
                     copy.rewind()?;
                     let theirs = self.store_theirs(node, there, &mut items)?;

@@ -71,11 +71,11 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    pub(super) fn is_being_trashed(&self, node: &Node) -> bool {
-        Safeguard::VacatedName.is_on() && self.state().tree.is_being_trashed(node)
+    pub(super) fn is_being_set_aside(&self, node: &Node) -> bool {
+        Safeguard::VacatedName.is_on() && self.state().tree.is_being_set_aside(node)
     }
 
-    /// Before a move into the trash: if they have changed what moves, it becomes a deletion, which their work outlives.
+    /// Before something is set aside: if they have changed what moves, it becomes a deletion, which their work outlives.
     pub(super) fn spare_their_work(&self, node: &Node, from: &Path) -> Result<Option<Outcome>, Fault> {
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
         let has_their_work =

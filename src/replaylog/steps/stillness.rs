@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::Fault;
 use crate::cache::{Base, Place};
+use crate::merge::SIZE_LIMIT;
 use crate::replaylog::engine::Engine;
 use crate::types::{Hash, Safeguard, Stamp};
 
@@ -20,6 +21,8 @@ const FORGOTTEN: Duration = Duration::from_secs(600);
 const PIECE: usize = 1 << 20;
 /// Programs write their buffers in multiples of this.
 const BLOCK: u64 = 512;
+/// So many of a file's last bytes tell where it ends.
+const ENDING: usize = 16;
 
 #[derive(Debug, PartialEq)]
 pub enum Motion {
@@ -111,11 +114,30 @@ impl Engine {
         {
             return Ok(true);
         }
+        self.begins_with(&old, theirs)
+    }
+
+    /// Whether their version is shorter than the base and lacks its ending. It may be the first part of a save that has an
+    /// edit in it, or a finished one.
+    pub(super) fn ends_early(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
+        let (Some(old), Some(new)) = (base.hash, theirs.hash) else { return Ok(false) };
+        if theirs.stamp.size >= base.stamp.size {
+            return Ok(false);
+        }
+        let ending = self.read_version(&new, theirs.stamp.size.saturating_sub(ENDING as u64), ENDING)?;
+        let before_the_end = self.read_version(&old, 0, base.stamp.size.min(SIZE_LIMIT) as usize - 1)?;
+        let old_ending = self.read_version(&old, base.stamp.size - ending.len() as u64, ENDING)?;
+        Ok(!ending.is_empty() && ending != old_ending && before_the_end.windows(ending.len()).any(|it| it == ending))
+    }
+
+    /// Whether a version in history begins with all of `first`.
+    pub(super) fn begins_with(&self, whole: &Hash, first: &Base) -> io::Result<bool> {
+        let size = first.stamp.size;
         let mut beginning = blake3::Hasher::new();
         for offset in (0..size).step_by(PIECE) {
-            beginning.update(&self.read_version(&old, offset, (size - offset).min(PIECE as u64) as usize)?);
+            beginning.update(&self.read_version(whole, offset, (size - offset).min(PIECE as u64) as usize)?);
         }
-        Ok(Hash::from(beginning.finalize()) == new)
+        Ok(Some(Hash::from(beginning.finalize())) == first.hash)
     }
 }
 
