@@ -237,6 +237,8 @@ impl State {
     /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
         let original = self.tree.share_path(node.id).filter(|_| node.kind == Kind::File);
+        // A new file under its old name may have to be merged from this content.
+        self.keep_live(&node)?;
         let vacated = node.base_place().filter(|_| node.is_displaced()).cloned();
         let mut items = self.leave_base(&mut node);
         node.copy_of = original.map(|path| Box::new(path.as_path().into()));

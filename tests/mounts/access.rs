@@ -202,7 +202,7 @@ fn a_merge_into_a_save_by_rename_is_as_private_as_their_file() {
     sh(&share, "sed -i s/9/theirs/ a");
     mount.run(&["reconnect"]);
     assert_eq!(sh(&share, "stat -c %a a; xargs < a"), "640\nmine 2 3 4 5 6 7 8 theirs\n");
-    assert_eq!(sh(&mount.path, "stat -c %a a"), "640\n");
+    by(NOBODY, &mount.path, "test $(stat -c %a a) = 640").exits(0);
 }
 
 #[test]
