@@ -69,7 +69,9 @@ impl Engine {
                 [] => {}
                 [(theirs, there)] => {
                     // Their program may be about to write the file anew, and then to remove what it has moved aside.
-                    if is_named_after(&there.place, &base.place) {
+                    if is_named_after(&there.place, &base.place)
+                        && self.look(&base.place, None, Depth::First)?.is_none()
+                    {
                         self.await_stillness(&base.place, None, PATIENCE)?;
                     }
                     return self.take_place(planned, theirs, Base { version: wanted.version, ..there.clone() });

@@ -68,7 +68,7 @@ impl Stillness {
         let is_long_ago = now > watch.last_look + PATIENCE;
         watch.last_look = now;
         // A name that was absent at an earlier save says nothing about this one.
-        if watch.stamp != stamp || (stamp.is_none() && is_long_ago) {
+        if watch.stamp != stamp || (stamp.is_none() && is_long_ago && watch.restless_since.is_none()) {
             watch.stamp = stamp;
             watch.since = now;
         }
@@ -160,5 +160,12 @@ mod tests {
         assert_eq!(look(13, 13), Ok(Motion::Restless));
         assert_eq!(look(14, 14), Err(MOMENT));
         assert_eq!(look(14, 16), Ok(Motion::Still));
+    }
+
+    #[test]
+    fn a_free_name_is_still_however_long_the_second_look_takes_and_is_awaited_again_later() {
+        let (stillness, place) = (Stillness::default(), Place::new(Id::ROOT, "a"));
+        let look = |seconds| stillness.judge(&place, None, MOMENT, Duration::from_secs(seconds));
+        assert_eq!([look(0), look(60), look(120)], [Err(MOMENT), Ok(Motion::Still), Err(MOMENT)]);
     }
 }
