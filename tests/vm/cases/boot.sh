@@ -21,7 +21,7 @@ case $VM_BOOT in
     install -d -o me -g me $S $W
     server 'seq 9 >doc; echo c >cached; echo u >uncached'
     if [ "$1" = smb ]; then
-        echo '//nas/team /mnt/nas cifs credentials=/etc/samba/team.credentials,uid=me,gid=me,noauto,x-systemd.automount,x-systemd.mount-timeout=10,_netdev 0 0'
+        echo '//nas/team /mnt/nas cifs credentials=/etc/samba/team.credentials,uid=me,gid=me,echo_interval=10,noauto,x-systemd.automount,x-systemd.mount-timeout=10,_netdev 0 0'
     else
         echo 'nas:/srv/share /mnt/nas nfs hard,noauto,x-systemd.automount,x-systemd.mount-timeout=10,_netdev 0 0'
     fi >>/etc/fstab
