@@ -155,13 +155,9 @@ pub fn carrier(input: &[u8]) {
         manifest.since(&Manifest::default()).for_each(|record| again.take(record));
         assert_eq!(again, manifest, "a compaction changed the meaning");
 
-        let hanging = top_down(manifest.changes.values());
-        assert_eq!(BTreeSet::from_iter(&hanging).len(), hanging.len(), "a change is reached twice");
-        for change in manifest.changes.values() {
-            let name = change.name.as_path();
-            assert!(stays_below(name) && name.file_name() == Some(name.as_os_str()), "{change:?}");
-            let mut paths = change.origin.iter().chain(change.base.as_ref().map(|base| &base.path));
-            assert!(paths.all(|path| stays_below(path.as_path())), "{change:?}");
+        for known in manifest.revisions.values() {
+            let mut paths = known.revision.moved_to.iter().chain([&known.revision.path]);
+            assert!(paths.all(|path| stays_below(path.as_path())), "{known:?}");
         }
         let mut paths = manifest.replicas.keys().chain(manifest.shots.iter().map(|shot| &shot.path));
         assert!(paths.all(|path| stays_below(path.as_path())), "{manifest:?}");

@@ -9,6 +9,8 @@ mod daemon;
 
 mod console;
 
+mod devices;
+
 mod overlay;
 
 mod replaylog;

@@ -92,6 +92,9 @@ pub struct Node {
     /// Another device has its unsent change, and may send that without our knowing.
     #[serde(default, skip_serializing_if = "is_default")]
     pub travelled: bool,
+    /// What that device may therefore have put under its name on the share. This replaces any of them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub superseded: Rare<Vec<Content>>,
     /// Never sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub local: bool,
@@ -287,6 +290,7 @@ impl Node {
             listed: false,
             ghost: false,
             travelled: false,
+            superseded: Rare::default(),
             pin: None,
             used: Time::default(),
             local: kind.is_special(),
@@ -450,7 +454,9 @@ impl Node {
             }
         }
         self.base = Some(new);
-        self.travelled &= self.is_pending();
+        if !self.is_pending() {
+            self.forget_travel();
+        }
         self.ghost = false;
         if !self.is_edited() {
             self.mark_sent();
@@ -471,6 +477,8 @@ impl Node {
     pub fn rewind(&mut self) {
         let Some(base) = self.base.as_mut().filter(|_| self.intent.is_none()) else { return };
         let Some(buffer) = self.saved_from.take() else { return };
+        // What came from another device may be just what the program has not seen.
+        self.superseded.retain(|content| content.hash == buffer.content.hash);
         // An upload that may have landed had the buffer's content in it.
         let rival = base.rival.as_ref().and(buffer.unsent_on).and(buffer.content.hash).map(Box::new);
         let Content { stamp, hash, version } = buffer.common_ancestor();
@@ -483,6 +491,13 @@ impl Node {
         self.truncated = false;
         self.copy_of = None;
         self.copied_to = None;
+        self.forget_travel();
+    }
+
+    /// Nothing that another device may send under its name concerns it any more.
+    pub fn forget_travel(&mut self) {
+        self.travelled = false;
+        self.superseded = Rare::default();
     }
 
     /// Parts it from its base. It is to be sent as something new, with the mode that it has.

@@ -4,7 +4,7 @@ use super::terminal::harmless;
 use super::text::Row;
 use super::units::{count, size};
 use super::{Command, Exit, Failure, Place, Session};
-use crate::overlay::{DeviceRow, Pulled, Pushed};
+use crate::devices::{DeviceRow, Pulled, Pushed};
 
 impl Row for DeviceRow {
     const NONE: &str = "There are no devices.";
@@ -22,10 +22,13 @@ impl Row for DeviceRow {
 impl Session<'_> {
     pub(super) fn push(self, command: Command) -> Result<(), Failure> {
         let pushed: Pushed = self.client().row(command)?;
-        let text = match pushed.bytes {
+        let mut text = match pushed.bytes {
             0 => "The carrier has everything already.".into(),
             bytes => format!("{} pushed, {} written.", count(pushed.changes, "change"), size(bytes)),
         };
+        for row in &pushed.held {
+            text += &format!("\n{}: held back: {}", self.place.show(&row.path), row.error);
+        }
         self.answer(&pushed, text)
     }
 

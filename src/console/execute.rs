@@ -1,17 +1,19 @@
 //! The daemon's half of each command: a call on the overlay, answered with rows or data.
 
 use std::io::Write;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::command::{Keep, Limit, Step};
 use super::server::Responder;
 use super::{Command, Failure};
-use crate::overlay::{Choice, EndHold, Overlay, PullFlags, PushFlags};
+use crate::devices::{Devices, PullFlags, PushFlags};
+use crate::overlay::{Choice, EndHold, Overlay};
 
 /// How long it may take to notice that whoever followed the events has gone.
 const FOLLOWER_CHECK: Duration = Duration::from_secs(60);
 
-pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Responder) -> Result<(), Failure> {
+pub fn execute(overlay: &Overlay, devices: &Arc<Devices>, command: Command, body: Vec<u8>, out: &mut Responder) -> Result<(), Failure> {
     match command {
         Command::Status => out.rows([overlay.status()])?,
         Command::Ls { path } => out.rows(overlay.ls(path.as_path())?)?,
@@ -88,23 +90,23 @@ pub fn execute(overlay: &Overlay, command: Command, body: Vec<u8>, out: &mut Res
         Command::Gc => out.rows([overlay.gc()?])?,
         Command::Check { repair } => out.rows([overlay.check(repair)?])?,
         Command::Push { carrier, full, compact, any_share } => {
-            let (dock, flags) = (overlay.dock(carrier.as_path()), PushFlags { full, compact, any_share });
-            let pushed = overlay.push(dock, flags, &mut |_| out.ping().is_ok())?;
+            let (dock, flags) = (devices.dock(carrier.as_path()), PushFlags { full, compact, any_share });
+            let pushed = devices.push(dock, flags, &mut |_| out.ping().is_ok())?;
             out.rows([pushed])?;
         }
         Command::Pull { carrier, trust, any_share } => {
-            let (dock, flags) = (overlay.dock(carrier.as_path()), PullFlags { trust, any_share });
-            let pulled = overlay.pull(dock, flags, &mut |_| out.ping().is_ok())?;
+            let (dock, flags) = (devices.dock(carrier.as_path()), PullFlags { trust, any_share });
+            let pulled = devices.pull(dock, flags, &mut |_| out.ping().is_ok())?;
             out.rows([pulled])?;
         }
-        Command::Devices { drop: None } => out.rows(overlay.known_devices()?)?,
-        Command::Devices { drop: Some(which) } => out.rows([overlay.drop_device(&which)?])?,
+        Command::Devices { drop: None } => out.rows(devices.known_devices()?)?,
+        Command::Devices { drop: Some(which) } => out.rows([devices.drop_device(&which)?])?,
         Command::Step(Step::GraftOut { path, carrier }) => {
-            overlay.graft_out(path.as_path().into(), overlay.dock(carrier.as_path()), &mut |_| out.ping().is_ok())?;
+            devices.graft_out(path.as_path().into(), devices.dock(carrier.as_path()), &mut |_| out.ping().is_ok())?;
         }
         Command::Step(Step::GraftIn { path, carrier }) => {
-            let dock = overlay.dock(carrier.as_path());
-            let pulled = overlay.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
+            let dock = devices.dock(carrier.as_path());
+            let pulled = devices.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
             out.rows([pulled])?;
         }
         Command::Step(Step::Sides(path)) => {

@@ -22,6 +22,7 @@ use super::command::Step;
 use super::execute::execute;
 use super::wire::{self, Reply, Request, Tag};
 use super::{Command, Failure, Token};
+use crate::devices::Devices;
 use crate::overlay::{Overlay, Progress, Status};
 
 const MOST_COMMANDS: usize = 128;
@@ -64,13 +65,13 @@ impl Server {
     }
 
     /// Serves until the process ends.
-    pub fn spawn(self, overlay: Arc<Overlay>, guests: Option<Gid>, stops: mpsc::Sender<Stop>) -> io::Result<()> {
+    pub fn spawn(self, overlay: Arc<Overlay>, devices: Arc<Devices>, guests: Option<Gid>, stops: mpsc::Sender<Stop>) -> io::Result<()> {
         let Self { runtime, listener, signals, .. } = self;
         for mut signal in signals {
             let stops = stops.clone();
             runtime.spawn(async move { signal.recv().await.is_some_and(|()| stops.send(Stop::Signal).is_ok()) });
         }
-        let desk = Arc::new(Desk { overlay, guests, stops, places: Arc::new(Semaphore::new(MOST_COMMANDS)) });
+        let desk = Arc::new(Desk { overlay, devices, guests, stops, places: Arc::new(Semaphore::new(MOST_COMMANDS)) });
         let serve = async move {
             loop {
                 match listener.accept().await {
@@ -98,6 +99,7 @@ fn ignores_hangup() -> bool {
 
 struct Desk {
     overlay: Arc<Overlay>,
+    devices: Arc<Devices>,
     guests: Option<Gid>,
     stops: mpsc::Sender<Stop>,
     places: Arc<Semaphore>,
@@ -151,7 +153,7 @@ impl Desk {
         if matches!(request.command, Command::Step(Step::Unmount)) {
             return self.stops.send(Stop::Asked(out)).map_err(|_| io::ErrorKind::BrokenPipe.into());
         }
-        let outcome = body.and_then(|body| execute(&self.overlay, request.command, body, &mut out));
+        let outcome = body.and_then(|body| execute(&self.overlay, &self.devices, request.command, body, &mut out));
         out.done(outcome)
     }
 }

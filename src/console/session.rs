@@ -40,7 +40,7 @@ impl Session<'_> {
         match &command {
             Command::Push { .. } => self.push(command)?,
             Command::Pull { .. } => return self.pull(command),
-            Command::Devices { drop: None } => self.list::<crate::overlay::DeviceRow>(command)?,
+            Command::Devices { drop: None } => self.list::<crate::devices::DeviceRow>(command)?,
             Command::Devices { .. } => self.drop_device(command)?,
             Command::Sync { .. } => return self.sync(command),
             Command::Reconnect { .. } => return self.reconnect(command),

@@ -13,6 +13,7 @@ use super::options::Options;
 use super::preflight::{self, Paths};
 use super::user::Identity;
 use crate::console::{Failure, MountTable, Server, Stop, Token};
+use crate::devices::Devices;
 use crate::overlay::Overlay;
 use crate::remote;
 use crate::types::{SystemClock, shown};
@@ -44,14 +45,16 @@ impl Daemon {
 
         let backend = remote::worker(&share, options.settings.timeout);
         let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
+        let devices = Devices::new(overlay.clone());
         let warning =
             preflight::warning(&dir).or_else(|| preflight::bare_share(&share).filter(|_| overlay.doubts_share()));
         let (stop, stops) = mpsc::channel();
         let daemon = Self { dir: dir.clone(), warning, overlay: overlay.clone(), token, stops };
         let serving = identity.settle(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
             overlay.start();
+            devices.start();
             super::sleep::follow_logind(overlay.clone());
-            server.spawn(overlay.clone(), options.console_group, stop.clone()).map_err(cannot_start)?;
+            server.spawn(overlay.clone(), devices, options.console_group, stop.clone()).map_err(cannot_start)?;
             let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
             thread::Builder::new().name("fuse".into()).spawn(session).map_err(cannot_start)
         });

@@ -1,6 +1,6 @@
 //! The newest events, numbered so that a follower can ask for what it has not seen.
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension, params};
 
 use super::{Error, Event, History};
 use crate::types::Time;
@@ -17,6 +17,13 @@ pub fn record(db: &Connection, event: &Event) -> rusqlite::Result<()> {
 }
 
 impl History {
+    /// The number of the last event that was a mishap, or 0.
+    pub fn last_mishap(&self) -> Result<u64, Error> {
+        let sql = "SELECT value FROM state WHERE key = 'mishap'";
+        let last = self.database.read(|db| db.prepare_cached(sql)?.query_row([], |row| row.get(0)).optional())?;
+        Ok(last.map_or(0, i64::cast_unsigned))
+    }
+
     /// The events numbered above `after`, oldest first. Numbers begin at 1.
     pub fn events(&self, after: u64) -> Result<Vec<(u64, Event)>, Error> {
         self.database.read(|db| {

@@ -3,7 +3,7 @@
 //! The lock is taken for one step at a time, so that a long log holds up no writer.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::path::{Path, PathBuf};
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -11,7 +11,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::timeline::{self, END_OF_TIME, Place};
 use super::versions::{self, Rank};
 use super::{Error, History, Version};
-use crate::types::{Id, Time};
+use crate::types::{Id, Time, VersionId};
+
+/// Versions that lie further back than this count as unrelated.
+pub const MOST_ANCESTORS: usize = 1024;
 
 /// Nodes, each with the last moment at which it was at or below some path. What entered a directory after that
 /// moment never was.
@@ -20,6 +23,28 @@ type Reach = FxHashMap<Id, Time>;
 type Found = Vec<(Rank, PathBuf, Version)>;
 
 impl History {
+    pub fn version(&self, id: VersionId) -> Result<Option<Version>, Error> {
+        self.database.read(|db| versions::rank(db, id)?.map(|rank| versions::load(db, rank)).transpose())
+    }
+
+    /// A version and its ancestors, nearest first. It is empty if the version is not known.
+    pub fn ancestry(&self, head: Option<VersionId>) -> Result<Vec<Version>, Error> {
+        let mut waiting = VecDeque::from_iter(head);
+        let mut seen = FxHashSet::default();
+        let mut found = Vec::new();
+        while found.len() < MOST_ANCESTORS
+            && let Some(id) = waiting.pop_front()
+        {
+            if seen.insert(id)
+                && let Some(version) = self.version(id)?
+            {
+                waiting.extend(&version.parents);
+                found.push(version);
+            }
+        }
+        Ok(found)
+    }
+
     /// The newest `limit` versions, newest first, each once.
     ///
     /// For a file: those of every node that has had the path, and their ancestors, all under `path`. For a

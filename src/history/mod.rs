@@ -1,33 +1,25 @@
 //! The store of chunks, versions, the tree's timeline and events: one SQLite file, described in
 //! `docs/history-format.md`.
 
-mod ancestry;
-mod book;
 mod browse;
-pub mod carrier;
-mod change;
 mod check;
-mod chunk;
+pub mod chunk;
 mod clean;
 mod content;
 mod database;
 mod drafts;
 mod error;
 mod events;
-mod fates;
 mod forget;
 mod format;
 mod holds;
-mod keyring;
 mod lineage;
 mod notes;
-mod print;
 mod retention;
 mod scrub;
 #[cfg(test)]
 mod tests;
 mod timeline;
-mod vanished;
 mod versions;
 mod vfs;
 mod when;
@@ -37,21 +29,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use ancestry::{Ancestry, Import, Order};
-pub use book::{Book, Row, Shelf, top_down};
-pub use change::{Agreed, Change, Key, LIST_LIMIT, Replica, Tick, is_plain_path};
 pub use check::Damage;
 pub use clean::{Cleaned, Policy};
 use database::Database;
 pub use error::Error;
-pub use fates::Fate;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
-pub use keyring::{Keyring, Known};
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
-pub use print::Print;
 pub use retention::Keep;
-pub use vanished::Vanished;
+pub use lineage::MOST_ANCESTORS;
 pub use when::parse_time;
 
 use crate::types::Time;
@@ -66,7 +52,6 @@ pub struct History {
     arrivals: Mutex<clean::Arrivals>,
     /// Whether the database has what `additions.sql` adds.
     extended: AtomicBool,
-    has_books: AtomicBool,
     rebuilt: bool,
 }
 
@@ -95,7 +80,6 @@ impl History {
             let applied: i64 = db.query_row("SELECT value FROM state WHERE key = 'applied'", [], |row| row.get(0))?;
             Ok((applied.cast_unsigned(), drafts::all(db)?))
         })?;
-        let has_books = database.read(book::exist)?;
         let history = Self {
             database,
             applied: applied.into(),
@@ -103,13 +87,9 @@ impl History {
             sweeping: Mutex::default(),
             arrivals: Mutex::default(),
             extended: false.into(),
-            has_books: has_books.into(),
             rebuilt,
         };
         history.try_to_extend();
-        if has_books && let Err(error) = history.database.write(fates::upgrade) {
-            tracing::warn!("history cannot be brought up to date, which may cause needless conflicts: {error}");
-        }
         Ok(history)
     }
 
@@ -136,7 +116,7 @@ impl History {
             let mut stored = db.prepare_cached("SELECT value FROM state WHERE key = 'applied'")?;
             let mut applied = stored.query_row([], |row| row.get::<_, i64>(0))?.cast_unsigned();
             let first = self.first_open_moment(db)?;
-            let (mut latest, mut has_fates) = (i64::MIN, false);
+            let mut latest = i64::MIN;
             let mut admit = |time: Time| {
                 latest = latest.max(time.max(first).0);
                 time.max(first)
@@ -150,14 +130,6 @@ impl History {
                     match note {
                         Note::Version { node, version } => versions::record(db, *node, version, admit(version.time))?,
                         Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
-                        Note::Vanished(node) if self.has_books() => vanished::record(db, *node)?,
-                        Note::Vanished(_) => {}
-                        Note::Fate(fate) => {
-                            if !std::mem::replace(&mut has_fates, true) {
-                                fates::prepare(db)?;
-                            }
-                            fates::record(db, *fate)?;
-                        }
                         Note::Event(event) => events::record(db, event)?,
                     }
                 }
@@ -168,6 +140,15 @@ impl History {
         })?;
         self.applied.fetch_max(applied, Ordering::Release);
         Ok(())
+    }
+
+    /// Reads a table that only some databases have.
+    pub fn read_if_table<T>(
+        &self,
+        table: &str,
+        read: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>, Error> {
+        self.database.read(|db| database::has_table(db, table)?.then(|| read(db)).transpose())
     }
 
     /// The highest record number applied, or 0.

@@ -4,7 +4,6 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Fate;
 use crate::types::{Bytes, Hash, Id, Kind, Name, Time, VersionId};
 
 /// Where a version came from.
@@ -101,9 +100,6 @@ pub enum Note {
         time: Time,
         look: Option<Look>,
     },
-    /// A file has left because the share no longer had it, and not by anybody's choice here.
-    Vanished(Id),
-    Fate(Fate),
     Event(Event),
 }
 

@@ -104,15 +104,6 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
 }
 
 impl History {
-    /// Some of the nodes that have had this content under the name that they have now, those of its newest versions first.
-    pub fn holders_of(&self, hash: &Hash) -> Result<Vec<Id>, Error> {
-        const HOLDERS: &str = "SELECT DISTINCT places.node FROM versions
-            JOIN looks ON looks.version = versions.id JOIN places ON places.id = looks.place
-            WHERE hash = ? AND until IS NULL ORDER BY number DESC LIMIT 16";
-        let id = |row: &Row| Ok(Id(row.get::<_, i64>(0)?.cast_unsigned()));
-        self.database.read(|db| db.prepare_cached(HOLDERS)?.query_map([hash.0], id)?.collect())
-    }
-
     /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.
     pub(super) fn each_version_of(
         &self,

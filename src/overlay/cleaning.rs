@@ -152,7 +152,7 @@ impl Overlay {
     fn repair_cached(&self, path: &Path, hash: Hash) -> io::Result<()> {
         let mut content = self.scratch()?;
         let is_stored = self.copy_version(&hash, &mut content.file).is_ok();
-        let content = if is_stored { Some(content) } else { self.copy_from_peer(&hash).ok() };
+        let content = if is_stored { Some(content) } else { self.nearby().and_then(|nearby| nearby.content(&hash)) };
         let mut state = self.state();
         let node = state.find(path)?.and_then(|id| state.node(id).ok());
         let node = node
@@ -171,7 +171,7 @@ impl Overlay {
 
     /// From the carrier, from a cached file, or from one that the share still has.
     fn repair_stored(&self, hash: &Hash) -> io::Result<bool> {
-        if let Ok(mut content) = self.copy_from_peer(hash) {
+        if let Some(mut content) = self.nearby().and_then(|nearby| nearby.content(hash)) {
             return Ok(self.history.store(&mut content.file)? == *hash && self.history.sync().is_ok());
         }
         for id in self.history.holders(hash)? {

@@ -15,7 +15,7 @@ pub enum Content {
 
 impl Overlay {
     /// `ENODATA` for a gap. `likely` is the node most likely to hold it still.
-    pub(super) fn content(&self, hash: &Hash, likely: Option<Id>) -> io::Result<Content> {
+    pub fn content(&self, hash: &Hash, likely: Option<Id>) -> io::Result<Content> {
         if let Some(cached) = likely.map(|id| self.cached_view(id, hash)).transpose()?.flatten() {
             return Ok(Content::Cached(cached));
         }
@@ -27,7 +27,7 @@ impl Overlay {
         }
     }
 
-    pub(super) fn cached_content(&self, hash: &Hash) -> io::Result<Option<Frozen>> {
+    pub fn cached_content(&self, hash: &Hash) -> io::Result<Option<Frozen>> {
         self.history.holders(hash)?.into_iter().find_map(|id| self.cached_view(id, hash).transpose()).transpose()
     }
 
@@ -50,7 +50,7 @@ impl Overlay {
         }
     }
 
-    pub(super) fn copy_content(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
+    pub fn copy_content(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
         match self.content(hash, None)? {
             Content::Cached(view) => io::copy(&mut view.reader(), out).map(drop),
             Content::Stored(hash) => self.copy_version(&hash, out),

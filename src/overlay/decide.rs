@@ -82,7 +82,7 @@ impl Overlay {
     }
 
     /// Makes a decision durable, and visible in the mount.
-    pub(super) fn decided(&self, path: &Path) -> Result<(), Error> {
+    pub fn decided(&self, path: &Path) -> Result<(), Error> {
         self.kernel.get().inspect(|kernel| kernel.catch_up());
         self.make_durable(None).map_err(|error| Error::at(path, error))
     }

@@ -137,18 +137,22 @@ impl Overlay {
 
     /// The version that the share shows, from the `peer=` carrier.
     fn fetch_near(&self, route: &Route, old: &Base) -> Result<Option<Arrived>, Fault> {
+        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&route.path)) else { return Ok(None) };
         // A large file that is partly here is completed range by range.
-        if !self.is_near(&route.path) || !route.node.ranges.is_empty() {
+        if !route.node.ranges.is_empty() {
             return Ok(None);
         }
         let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
         let base = Base::new(old.place.clone(), &stat, route.began);
         // One that is fetched because its stamp proves nothing has to come from the share.
         let is_doubted = old.stamp == base.stamp && (old.unsettled || route.node.cached.is_some());
-        let near = self.near(&route.path, base.stamp, old.hash.filter(|_| old.stamp == base.stamp));
-        let Some(near) = near.filter(|_| !is_doubted) else { return Ok(None) };
+        if is_doubted {
+            return Ok(None);
+        }
         let mut content = self.scratch()?;
-        Ok(near.copy(&mut content.file).map(|()| Arrived { content, hash: near.hash, base, xattrs: Xattrs::new() }))
+        let known = old.hash.filter(|_| old.stamp == base.stamp);
+        let hash = nearby.copy(&route.path, base.stamp, known, &mut content.file);
+        Ok(hash.map(|hash| Arrived { content, hash, base, xattrs: Xattrs::new() }))
     }
 
     /// The share has no such file. If the node outlives that news, there is still nothing to read.
@@ -159,7 +163,7 @@ impl Overlay {
         if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
     }
 
-    pub(super) fn take_in(
+    pub fn take_in(
         &self,
         route: &Route,
         Arrived { content, hash, mut base, xattrs }: Arrived,

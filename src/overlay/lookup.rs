@@ -169,7 +169,7 @@ impl Overlay {
     }
 
     /// The node at a path, asking the share where the cache does not know.
-    pub(super) fn resolve_path(&self, path: &Path) -> Result<Node, Errno> {
+    pub fn resolve_path(&self, path: &Path) -> Result<Node, Errno> {
         let mut node = self.state().node(Id::ROOT).map_err(|_| Errno::EIO)?;
         for name in path {
             let parent = node.ino;

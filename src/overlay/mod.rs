@@ -5,7 +5,6 @@ mod callers;
 mod cleaning;
 mod content;
 mod decide;
-mod devices;
 mod fetch;
 mod files;
 mod fuse;
@@ -14,6 +13,7 @@ mod jobs;
 mod kernel;
 mod lookup;
 mod names;
+mod nearby;
 mod pace;
 mod passthrough;
 mod past;
@@ -39,7 +39,13 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
-pub use self::devices::{DeviceRow, PullFlags, Pulled, PushFlags, Pushed};
+pub use self::content::Content;
+pub use self::fetch::Arrived;
+pub use self::names::Maker;
+pub use self::nearby::NearbySource;
+pub use self::snapshots::unreadable;
+pub use self::sync::{Control, Watch};
+pub use self::wait::Halt;
 pub use self::report::*;
 pub use crate::cache::Rule;
 use crate::remote::Backend;
@@ -51,7 +57,7 @@ pub struct Overlay {
     engine: Arc<Engine>,
     this: Weak<Self>,
     /// Who runs the mount.
-    user: u32,
+    pub user: u32,
     callers: callers::Callers,
     jobs: jobs::Jobs,
     handles: files::Handles,
@@ -61,8 +67,8 @@ pub struct Overlay {
     /// The kernel has taken a cache file for passthrough.
     can_pass: std::sync::atomic::AtomicBool,
     pins: pins::Pins,
-    space: space::Space,
-    devices: devices::Devices,
+    pub space: space::Space,
+    nearby: OnceLock<Weak<dyn NearbySource>>,
     ruling: parking_lot::Mutex<()>,
     kernel: OnceLock<Arc<kernel::Kernel>>,
 }
@@ -97,7 +103,7 @@ impl Overlay {
             can_pass: false.into(),
             pins: Default::default(),
             space: Default::default(),
-            devices: Default::default(),
+            nearby: OnceLock::new(),
             ruling: Default::default(),
             kernel: OnceLock::new(),
         }))
@@ -108,7 +114,6 @@ impl Overlay {
         self.spawn(Self::tend_pins);
         self.spawn(Self::tend_space);
         self.spawn(Self::tend_writes);
-        self.spawn(Self::tend_peer);
     }
 
     pub fn stop(&self) -> Result<(), Error> {
@@ -118,7 +123,7 @@ impl Overlay {
     }
 
     /// Runs a task on a thread of its own, or at once where there are no threads.
-    fn spawn(&self, task: impl FnOnce(&Self) + Send + 'static) {
+    pub fn spawn(&self, task: impl FnOnce(&Self) + Send + 'static) {
         match (self.crew.get(), self.this.upgrade()) {
             (Some(crew), Some(this)) => crew.run(move || task(&this)),
             _ => task(self),

@@ -73,7 +73,7 @@ fn touches_share(state: &mut State, id: Id) -> Op<bool> {
 }
 
 impl Overlay {
-    pub(super) fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
+    pub fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
         check_free(state, place)?;
         self.check_granted(&state.node(place.parent)?)?;
         if kind == Kind::Dir && state.tree.is_too_deep(place.parent) {

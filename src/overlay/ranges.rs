@@ -133,8 +133,8 @@ impl Overlay {
         if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
             return Ok(());
         }
-        let near =
-            self.near(&route.path, old.stamp, old.hash).filter(|_| !old.unsettled).and_then(|it| it.range(from..to));
+        let nearby = self.nearby().filter(|_| !old.unsettled);
+        let near = nearby.and_then(|nearby| nearby.range(&route.path, old.stamp, old.hash, from..to));
         let _awaited = near.is_none().then(|| self.admit(slot, to - from)).transpose()?;
         let file = {
             let mut state = self.state();

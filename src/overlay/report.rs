@@ -21,7 +21,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(super) fn at(path: &Path, error: impl Into<io::Error>) -> Self {
+    pub fn at(path: &Path, error: impl Into<io::Error>) -> Self {
         let (path, error) = (shown(path), error.into());
         match error.raw_os_error().map(nix::Error::from_raw) {
             Some(nix::Error::EHOSTDOWN) => Self::Unreachable(format!(

@@ -133,7 +133,7 @@ impl Restoring<'_> {
             return Err(Errno::ENOTEMPTY.into());
         }
         self.done.removed += 1;
-        let items = node.given_up();
+        let items = state.guesses(node.id, false)?;
         state.remove(By::Us, node, items)
     }
 
@@ -187,7 +187,6 @@ impl Restoring<'_> {
             let new = state.version(Some(hash), stamp, Origin::Local, &[node.version, version.map(|it| it.id)]);
             (node.version, node.replaced) = (Some(new.id), true);
             items.push(Item::Version(node.id, new));
-            items.extend(state.tree.get(node.id).into_iter().flat_map(Node::given_up));
             let id = node.id;
             state.replace(node, content, hash, items)?;
             let mut node = state.node(id)?;

@@ -75,7 +75,7 @@ impl Overlay {
     }
 
     /// Makes a version of everything that was written and is not one yet, so that history has this moment.
-    pub(super) fn make_versions(&self) -> io::Result<()> {
+    pub fn make_versions(&self) -> io::Result<()> {
         self.scan()?;
         self.collect_writes();
         let ids: Vec<Id> = self.state().tree.pending().filter(|node| node.is_unhashed()).map(|node| node.id).collect();
@@ -117,7 +117,7 @@ impl Overlay {
     }
 
     /// Fetches all at or below `top`. Offline and without `afresh`, what is listed and cached will do.
-    pub(super) fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
+    pub fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
         let failure = parking_lot::Mutex::new(None);
         let walked = self.walk(top, self.throttle.transfers(), &|dir| {
             let is_asked = afresh || self.is_online();

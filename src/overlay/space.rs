@@ -105,11 +105,11 @@ impl Overlay {
     }
 
     /// Bytes of the disk that the cache may still take.
-    pub(super) fn disk_room(&self) -> io::Result<u64> {
+    pub fn disk_room(&self) -> io::Result<u64> {
         self.disk_space().map(|(free, least)| free.saturating_sub(least))
     }
 
-    pub(super) fn disk_free(&self) -> io::Result<u64> {
+    pub fn disk_free(&self) -> io::Result<u64> {
         self.disk_space().map(|(free, _)| free)
     }
 

@@ -78,7 +78,7 @@ impl Overlay {
     }
 
     /// Runs `work` aside while `watch` is kept informed. What has been set going goes on if the watcher gives up.
-    pub(super) fn watched<T: Send + 'static>(
+    pub fn watched<T: Send + 'static>(
         &self,
         watch: Watch,
         work: impl FnOnce(&Self, &Control) -> Result<T, Error> + Send + 'static,

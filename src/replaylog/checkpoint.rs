@@ -34,7 +34,7 @@ impl State {
         // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
         let records = needed.chunks(BATCH).map(|ids| {
             let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(facts.take()));
-            Record { number: 0, time, totals, context, outdates: Vec::new(), items, fates: Vec::new() }
+            Record { number: 0, time, totals, context, outdates: Vec::new(), items }
         });
         self.log.rotate(records).inspect_err(|_| self.backlog.logged.clear())?;
         self.backlog.floor = self.log.size();
@@ -101,7 +101,7 @@ impl Engine {
         Ok(true)
     }
 
-    pub(super) fn sync_disk(&self) -> io::Result<()> {
+    pub fn sync_disk(&self) -> io::Result<()> {
         nix::unistd::syncfs(&self.home.dir)?;
         #[cfg(test)]
         crate::cache::note_sync(&self.home.root);

@@ -178,12 +178,6 @@ impl Engine {
             now.version = Some(version.id);
             items.push(Item::Version(id, version));
         }
-        // It was written over while it was being read, or else with what it had.
-        let fate = now.version.and_then(|id| match current {
-            false => (now.hash() != Some(hash)).then_some(history::Fate::GivenUp(id)),
-            true => is_base.then_some(history::Fate::Wanted(id)),
-        });
-        items.extend(fate.map(Item::Fate));
         node.version = now.version;
         node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
         now.withdraw(self.clock.now());

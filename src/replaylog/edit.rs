@@ -104,7 +104,11 @@ impl State {
             node.withheld = 0;
             node.touched.mode = true;
         }
-        Node { place: Some(to), ghost: false, travelled: node.travelled && node.base.is_some(), ..node }
+        if node.base.is_none() {
+            // A guess stands for it under its old name.
+            node.forget_travel();
+        }
+        Node { place: Some(to), ghost: false, ..node }
     }
 
     /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
@@ -184,7 +188,8 @@ impl State {
         if donor.is_guess() {
             // The heir meets on the share whatever was guessed to be there.
             let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, id);
-            items.extend([Item::Drop(donor.id), Node { travelled: true, ..heir }.into()]);
+            heir.version = heir.version.or(donor.version);
+            items.extend([Item::Drop(donor.id), Node { travelled: true, superseded: donor.superseded, ..heir }.into()]);
             return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
         }
         heir.touched.mode = must_send_mode(&heir, &donor);
@@ -193,13 +198,15 @@ impl State {
         }
         let old_path = self.tree.share_path(donor.id);
         heir.base = donor.take_base();
+        heir.travelled |= donor.travelled;
+        heir.superseded.extend(donor.superseded.iter());
+        donor.forget_travel();
         heir.rewind();
         heir.copy_of = None;
         heir.copied_to = if donor.place.is_some() { Some(Box::new(donor.id)) } else { donor.copied_to.take() };
         heir.stale = heir.stale.or(donor.stale.take());
         (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
         (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
-        heir.travelled |= donor.travelled;
         heir.withdraw(self.shared.clock.now());
         heir.problem.take_if(|problem| !problem.doubt);
         let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
@@ -226,7 +233,8 @@ impl State {
         let mut items = self.rehomed(unmoved.chain(self.tree.claims_in(node.id)), node.id, id);
         let tombstone = Node {
             place: None,
-            travelled: node.travelled && node.kind == Kind::File,
+            travelled: node.travelled,
+            superseded: std::mem::take(&mut node.superseded),
             copied_to: Some(Box::new(node.id)),
             ..Node::new(id, node.kind, old.place.clone(), node.attrs)
         };

@@ -68,7 +68,6 @@ pub struct Engine {
     pub crew: std::sync::OnceLock<Arc<Crew>>,
     pub(super) background: Arc<Crew>,
     pub(super) checkpointing: Mutex<()>,
-    pub(super) exchanging: Mutex<()>,
     pub(super) fsyncing: Mutex<()>,
     pub(super) merging: Mutex<()>,
     pub(super) noting: Mutex<()>,
@@ -84,6 +83,14 @@ pub struct Engine {
     pub(super) claims: super::steps::Claims,
     pub(super) warning: Mutex<Option<String>>,
     shared: Arc<Shared>,
+}
+
+pub struct ReplayPause<'a>(&'a Engine);
+
+impl Drop for ReplayPause<'_> {
+    fn drop(&mut self) {
+        self.0.state().agenda.hold(false);
+    }
 }
 
 impl Deref for Engine {
@@ -148,7 +155,6 @@ impl Engine {
             crew: Default::default(),
             background: Arc::new(Crew::background()),
             checkpointing: Mutex::default(),
-            exchanging: Mutex::default(),
             fsyncing: Mutex::default(),
             merging: Mutex::default(),
             noting: Mutex::default(),
@@ -169,6 +175,12 @@ impl Engine {
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    /// Until the result is dropped, no step starts and no directory leaves memory.
+    pub fn pause_replay(&self) -> ReplayPause<'_> {
+        self.state().agenda.hold(true);
+        ReplayPause(self)
     }
 
     pub fn is_online(&self) -> bool {

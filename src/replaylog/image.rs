@@ -17,8 +17,8 @@ pub type Before = (Id, Option<Box<Node>>);
 
 /// Applies a record's items to the tree, and returns what history should learn from them.
 pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
-    let mut notes: Vec<_> = record.fates.iter().copied().map(Note::Fate).collect();
-    let (mut saved_at, mut unsent) = (FxHashMap::default(), Vec::new());
+    let mut notes = Vec::new();
+    let mut saved_at = FxHashMap::default();
     for item in record.items {
         match item {
             Item::Put(node) => {
@@ -35,9 +35,6 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
                 if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
                     notes.push(Note::Look { node: id, time: record.time, look: None });
                 }
-                // In recovery, a node that the log does not have is a clean one from a status file.
-                notes.extend(old.as_deref().is_none_or(can_only_vanish).then_some(Note::Vanished(id)));
-                unsent.extend(old.as_deref().and_then(unsent_deletion).map(|place| (id, place.clone())));
                 before.push((id, old));
             }
             Item::Touch(id) => {
@@ -52,26 +49,10 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
             }
             Item::Event(event) => notes.push(Note::Event(event)),
             Item::Facts(new) => *facts = new,
-            Item::Begun(_) | Item::Fate(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
+            Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
         }
     }
-    // Unless a new file has taken over its base, the deletion found nothing to delete.
-    notes.extend(unsent.into_iter().filter(|(_, at)| tree.owner(at).is_none()).map(|(id, _)| Note::Vanished(id)));
     notes
-}
-
-fn unsent_deletion(node: &Node) -> Option<&Place> {
-    node.base_place()
-        .filter(|_| node.kind == Kind::File && node.place.is_none() && node.intent.is_none() && !node.is_guess())
-}
-
-/// Were it deleted or replaced here, it would become a tombstone. Only an edit or a conflict can be given up by choice.
-fn can_only_vanish(node: &Node) -> bool {
-    node.kind == Kind::File
-        && node.place.is_some()
-        && node.base.is_some()
-        && !node.is_edited()
-        && node.conflict.is_none()
 }
 
 /// A tombstone met in recovery, where what it was before is in a status file.

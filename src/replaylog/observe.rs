@@ -92,12 +92,12 @@ impl Engine {
             let mut state = self.state();
             return match dir {
                 Id::ROOT => Err(Fault::Unreachable),
-                _ if route.holds(&state) && self.renaming_above(&state, dir).is_none() => Ok(state.lose(dir)?),
+                _ if route.holds(&state) => Ok(state.lose(dir)?),
                 _ => Err(Fault::Replan),
             };
         };
         self.confirm_absences(&route, &mut entries)?;
-        if Some(self.state()).is_some_and(|state| !route.holds(&state) || self.is_swapping_above(&state, dir)) {
+        if !route.holds(&self.state()) {
             return Err(Fault::Replan);
         }
         self.apply_listing(dir, &entries, route.glance, true)?;
@@ -186,7 +186,7 @@ impl Engine {
         }
         let (mut state, mut items) = (self.state(), Vec::new());
         state.load(place.parent)?;
-        if !route.holds(&state) || (stat.is_none() && self.renaming_above(&state, place.parent).is_some()) {
+        if !route.holds(&state) {
             return Err(Fault::Replan);
         }
         if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {
@@ -288,7 +288,7 @@ impl State {
     }
 
     /// A clean node for something of theirs, with its version in `items`.
-    pub(super) fn node_for(
+    pub fn node_for(
         &mut self,
         id: Id,
         mut theirs: Theirs,

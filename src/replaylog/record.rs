@@ -6,7 +6,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{FORMAT, Node, Place, newer_format};
-use crate::history::{Event, Fate, Version};
+use crate::history::{Event, Version};
 use crate::remote::Memory;
 use crate::types::{Id, Name, Stamp, Time};
 
@@ -29,8 +29,6 @@ pub struct Record {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub outdates: Vec<Id>,
     pub items: Vec<Item>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub fates: Vec<Fate>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -53,9 +51,6 @@ pub enum Item {
     Version(Id, Version),
     Event(Event),
     Facts(Facts),
-    /// It is written among the record's `fates`.
-    #[serde(skip)]
-    Fate(Fate),
     /// To be done in DIR right after the record is written, and again by recovery if the inode has not moved.
     Rename {
         from: Place,
@@ -106,8 +101,6 @@ pub struct Facts {
     pub refilling: bool,
     /// Only what somebody asks for crosses the link.
     pub paused: bool,
-    /// Every pending change has its fates in the log or in history.
-    pub has_fates: bool,
     pub boot: Boot,
 }
 

@@ -56,7 +56,6 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         log,
         notes,
         new_notes: 0,
-        mishaps: 0,
         disk_links: Default::default(),
         logged_next_id: totals.next_id,
         shared,
@@ -75,7 +74,6 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     } else {
         state.facts.mark.clone()
     };
-    state.note_earlier_fates()?;
     // If this start is cut short, the next one has to do the checks.
     let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
     let mut items = vec![Item::Facts(Facts {
@@ -83,7 +81,6 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         mark,
         doubt_before,
         doubt_since,
-        has_fates: true,
         boot: this_boot(&state.facts, state.shared.clock.now())?,
         ..state.facts.clone()
     })];

@@ -73,7 +73,6 @@ impl Engine {
         }
         let edited = if let Choice::Edited(bytes) = choice { Some(self.scratch_of(&bytes[..])?) } else { None };
         edited.iter().try_for_each(|(content, _)| content.sync())?;
-        let is_known_elsewhere = *choice == Choice::Both && self.has_travelled(node);
 
         let mut state = self.state();
         let now = state.node(id)?;
@@ -133,9 +132,6 @@ impl Engine {
                     let aside = to.sibling([&*to.name, &part.place.name[place.name.len()..]].concat());
                     state.take_theirs(part, Some(aside))?;
                 }
-                if is_known_elsewhere && let Some(copy) = state.tree.at(&to).cloned() {
-                    state.set_apart(copy)?;
-                }
                 let path = state.tree.path_of(&to);
                 detail = format!("both are kept; this device's version is {}", shown(&path));
                 copy = Some(path);
@@ -148,7 +144,7 @@ impl Engine {
     }
 
     /// Settles a new conflict as `conflict=` says. Returns whether it did.
-    pub(super) fn apply_policy(&self, id: Id) -> bool {
+    pub fn apply_policy(&self, id: Id) -> bool {
         let choices: &[Choice] = match self.settings.conflict {
             Policy::Ask => &[],
             Policy::Both => &[Choice::Both],
@@ -315,7 +311,6 @@ impl State {
     /// What they were seen to have becomes the base, so that exactly that is replaced.
     fn take_mine(&mut self, Part { place, theirs, .. }: Part) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
-        items.extend(theirs.iter().filter(|it| it.kind == Kind::File).map(|it| it.base.given_up()));
         let shown = self.tree.at(&place).cloned();
         let conflict = shown.as_ref().and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
         let (mut theirs, keeps_base) = (theirs, conflict == Some(ConflictKind::Rename));
@@ -354,7 +349,7 @@ impl State {
         let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
         let version = self.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs]);
         node.version = Some(version.id);
-        let items = self.node(node.id)?.given_up().into_iter().chain([Item::Version(node.id, version)]).collect();
+        let items = vec![Item::Version(node.id, version)];
         self.replace(node, content, hash, items)
     }
 
@@ -402,12 +397,11 @@ impl State {
     fn discard(&mut self, id: Id) -> io::Result<()> {
         self.tree.child_ids(id).into_iter().try_for_each(|child| self.discard(child))?;
         let node = self.node(id)?;
-        let items = node.given_up();
-        self.remove(By::Us, Node { base: None, ..node }, items)
+        self.remove(By::Us, Node { base: None, ..node }, Vec::new())
     }
 
     /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.
-    pub(super) fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
+    pub fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
         let dot = place.name.iter().rposition(|byte| *byte == b'.').filter(|dot| *dot > 0 && !is_dir);
         let (stem, extension) =
             place.name.split_at(dot.filter(|dot| place.name.len() - dot <= 16).unwrap_or(place.name.len()));

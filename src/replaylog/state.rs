@@ -100,8 +100,6 @@ pub struct State {
     pub(super) notes: Vec<Notes>,
     /// How many were added since history was last offered them.
     pub(super) new_notes: usize,
-    /// Events since the mount that were mishaps.
-    pub(super) mishaps: u64,
     /// Inodes on disk that have several names, with the inode number that their nodes share.
     pub(super) disk_links: FxHashMap<u64, Id>,
     /// Ids from here up were given out since the last record.
@@ -246,7 +244,7 @@ impl State {
         #[cfg(test)]
         self.shared.crash_point()?;
         self.redress(&items);
-        let mut record = self.record(by, items);
+        let mut record = self.record(items);
         if let Err(error) = self.log.append(&mut record) {
             // The next record must bring its own context again.
             self.backlog.logged.clear();
@@ -260,7 +258,6 @@ impl State {
         for item in &record.items {
             match item {
                 Item::Begun(dir) => _ = self.backlog.begun.insert(*dir),
-                Item::Event(event) => self.mishaps += u64::from(event.is_mishap()),
                 Item::Touch(dir) => _ = self.backlog.unsynced.insert(*dir),
                 _ => {}
             }
@@ -290,9 +287,7 @@ impl State {
         }
     }
 
-    fn record(&mut self, by: By, mut items: Vec<Item>) -> Record {
-        let fates = self.fates(by, &items);
-        items.retain(|item| !matches!(item, Item::Fate(_)));
+    fn record(&mut self, items: Vec<Item>) -> Record {
         let (mut totals, mut outdates, mut needed) = (self.totals, Vec::new(), Vec::new());
         let Backlog { logged, outdated, .. } = &mut self.backlog;
         let mut outdate = |dir| outdates.extend(outdated.insert(dir).then_some(dir));
@@ -329,7 +324,7 @@ impl State {
             totals.cached_bytes = shift(totals.cached_bytes, &Node::cached_bytes);
         }
         let context = self.backlog.context(&self.tree, needed);
-        Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items, fates }
+        Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items }
     }
 
     fn follow_up(&mut self, by: By, (id, old): Before) {

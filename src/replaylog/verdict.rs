@@ -1,12 +1,17 @@
 //! What a look at the share means for a pending change. Pure.
 
+use std::time::Duration;
+
 use unicode_normalization::UnicodeNormalization;
 
-use crate::cache::{Base, Theirs};
+use crate::cache::{Base, Content, Node, Theirs};
 use crate::types::{Hash, Kind, Name, Stamp};
 
 /// Below this size, content is compared even when the stamp has not moved.
 pub const ALWAYS_COMPARED: u64 = 1 << 20;
+
+/// An upload's time on the share may be so far from the file's own: it is rounded, or moved on to be told from the last.
+const TIME_SLACK: Duration = Duration::from_millis(2001);
 
 /// What the share has at a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +42,23 @@ pub fn compare(kind: Kind, base: Option<&Base>, mine: Option<Hash>, theirs: Opti
     } else {
         Shown::Theirs
     }
+}
+
+/// What the share shows, as a base, if another device has put it there and the node supersedes it. The same content under
+/// another time is somebody's own work.
+pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
+    let is_shown = |content: &&Content| {
+        let has_its_time = node.kind != Kind::File || content.stamp.mtime.distance(theirs.base.stamp.mtime) < TIME_SLACK;
+        theirs.kind == node.kind && content.hash == theirs.base.hash && has_its_time
+    };
+    node.superseded.iter().find(is_shown).map(|content| Base { version: content.version, ..theirs.base.clone() })
+}
+
+/// Whether the base's content is on the share under a new time. Another device may then have sent this very change, and
+/// somebody have taken it back.
+pub fn may_be_reverted(node: &Node, theirs: &Theirs) -> bool {
+    let Some(base) = node.base.as_ref().filter(|_| node.travelled && node.kind == Kind::File) else { return false };
+    base.stamp.mtime.distance(theirs.base.stamp.mtime) >= TIME_SLACK && superseded(node, theirs).is_none()
 }
 
 /// Whether a stamp is enough to say that a file is still `known`, just before it is replaced or removed.

@@ -1,7 +1,6 @@
 //! The store, tested through its own API on real files.
 
 mod content;
-mod fates;
 mod files;
 mod keeping;
 mod timeline;

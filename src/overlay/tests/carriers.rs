@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use super::device::Device;
 use super::stick::{Stick, TRUST, devices, named};
 use super::transfers::noise;
-use crate::history::Keyring;
-use crate::history::carrier::DIR;
-use crate::history::carrier::pack::{self, TRAILER, Trailer};
-use crate::overlay::devices::Round;
-use crate::overlay::{Choice, PullFlags, PushFlags};
+use crate::devices::Keyring;
+use crate::devices::carrier::DIR;
+use crate::devices::carrier::pack::{self, TRAILER, Trailer};
+use crate::devices::Round;
+use crate::devices::{PullFlags, PushFlags};
+use crate::overlay::{Choice};
 use crate::remote::twin::{Entry, Fault, Op};
 use crate::types::Time;
 
@@ -23,9 +24,9 @@ fn packs(stick: &Stick) -> Vec<(PathBuf, Vec<u8>)> {
 }
 
 fn refusal(stick: &Stick, device: &Device, flags: PullFlags) -> String {
-    let before = (device.tree(), device.fs().known_devices().unwrap().len());
+    let before = (device.tree(), device.devices().known_devices().unwrap().len());
     let error = stick.pull_with(device, flags).unwrap_err().to_string();
-    assert_eq!((device.tree(), device.fs().known_devices().unwrap().len()), before);
+    assert_eq!((device.tree(), device.devices().known_devices().unwrap().len()), before);
     error
 }
 
@@ -100,7 +101,7 @@ fn a_stranger_is_named_and_refused_until_trusted_and_again_once_dropped() {
     two.stop();
     two.start();
     assert_eq!(stick.pull_with(&two, PullFlags::default()).unwrap().changes, 1);
-    two.fs().drop_device(&fingerprint[..8]).unwrap();
+    two.devices().drop_device(&fingerprint[..8]).unwrap();
     assert!(refusal(&stick, &two, PullFlags::default()).contains("has not met"));
 }
 
@@ -137,10 +138,9 @@ fn a_signed_pack_cannot_name_a_path_outside_or_pass_for_another_device() {
         assert!(stick.0.put(&path, [chunks, &pack::seal(json.as_bytes(), &keyring).unwrap()].concat()));
         refusal(&stick, &two, TRUST)
     };
-    for field in ["name", "path"] {
-        for bad in ["..", "../x", "/etc/passwd", ".stashfs", "a\\u0000"] {
-            let json = json.replace(&format!(r#""{field}":"base""#), &format!(r#""{field}":"{bad}""#));
-            assert!(forge(&json, &one).contains("not allowed"), "{field} {bad}");
+    for bad in ["", "..", "../x", "/etc/passwd", ".stashfs", "a\\u0000"] {
+        for forged in [format!(r#""path":"{bad}""#), format!(r#""path":"base","moved_to":"{bad}""#)] {
+            assert!(forge(&json.replace(r#""path":"base""#, &forged), &one).contains("not allowed"), "{forged}");
         }
     }
     assert!(forge(&json, &two).contains("not signed under this name"));
@@ -198,7 +198,7 @@ fn a_peer_serves_only_the_version_that_the_share_shows() {
     stick.push_with(&one, FULL).unwrap();
     assert!(one.share.put("changed", noise(10_000, 4)));
     one.pass(60);
-    two.fs().meet_peer(&stick.dock(&two), &mut Round::default());
+    two.devices().meet_peer(&stick.dock(&two), &mut Round::default());
     let before = two.share.received();
     two.agree();
     assert_eq!(two.share.received() - before, 10_000);
@@ -211,7 +211,7 @@ fn peers_exchange_by_themselves_and_come_to_rest() {
     let mut meet = || {
         for at in [0, 1, 0, 1, 0, 1] {
             both[at].idle();
-            both[at].fs().meet_peer(&docks[at], &mut rounds[at]);
+            both[at].devices().meet_peer(&docks[at], &mut rounds[at]);
         }
     };
     both[0].put("a", "1");
@@ -262,7 +262,7 @@ fn state_of_format_2_and_a_carrier_of_format_1_open() {
     }
     device.pass(3600);
     device.start();
-    assert_eq!((device.conflicts(), device.fs().known_devices().unwrap().len()), (vec!["edit f".to_owned()], 2));
+    assert_eq!((device.conflicts(), device.devices().known_devices().unwrap().len()), (vec!["edit f".to_owned()], 2));
     assert_eq!(stick.pull_with(&device, PullFlags::default()).unwrap().changes, 0);
     assert_eq!((stick.pull(&third).conflicts, third.text("d/new")), (1, "2".into()));
     device.fs().resolve(Path::new("f"), Choice::Theirs, None).unwrap();

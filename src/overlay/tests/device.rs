@@ -9,6 +9,7 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use crate::cache::{Node, Place, Process};
+use crate::devices::Devices;
 use crate::overlay::attributes::SetAttrs;
 use crate::overlay::names::{Maker, Renaming};
 use crate::overlay::wait::{Op, Turn};
@@ -21,6 +22,7 @@ pub type Done<T = ()> = Result<T, Errno>;
 
 pub struct Device {
     overlay: Mutex<Option<Arc<Overlay>>>,
+    devices: Mutex<Option<Arc<Devices>>>,
     pub share: Arc<Twin>,
     pub clock: Arc<ManualClock>,
     pub dir: tempfile::TempDir,
@@ -47,9 +49,10 @@ impl Device {
     }
 
     pub fn on(share: Arc<Twin>, clock: Arc<ManualClock>, settings: Settings) -> Self {
+        super::trace_decisions();
         let settings = Settings { reserve: 0, ..settings };
         let device =
-            Self { overlay: Mutex::default(), share, clock, dir: scratch_dir(), settings, program: Mutex::default() };
+            Self { overlay: Mutex::default(), devices: Mutex::default(), share, clock, dir: scratch_dir(), settings, program: Mutex::default() };
         device.start();
         device
     }
@@ -71,18 +74,27 @@ impl Device {
         self.overlay.lock().clone().unwrap()
     }
 
+    pub fn devices(&self) -> Arc<Devices> {
+        self.devices.lock().clone().unwrap()
+    }
+
     pub fn start(&self) {
         let overlay =
             Overlay::open(self.dir.path(), self.share.clone(), self.settings.clone(), self.clock.clone()).unwrap();
+        let devices = Devices::new(overlay.clone());
+        devices.serve_reads();
+        *self.devices.lock() = Some(devices);
         overlay.scan().unwrap();
         *self.overlay.lock() = Some(overlay);
     }
 
     pub fn kill(&self) {
+        self.devices.lock().take();
         self.overlay.lock().take().unwrap().crash();
     }
 
     pub fn stop(&self) {
+        self.devices.lock().take();
         self.overlay.lock().take().unwrap().stop().unwrap();
     }
 

@@ -46,6 +46,7 @@ fn every_way_of_giving_up_travels() {
                 two.fs().disconnect().unwrap();
             }
             one.pass(60);
+            one.text("a");
             way(one);
             stick.carry(one, two);
             [&both[sender], &both[1 - sender]].iter().for_each(|device| device.settles_on(wanted));
@@ -208,7 +209,8 @@ fn ordinary_acts_on_every_share() {
                         reads.then(|| it.text("a"));
                         it.fs().disconnect().unwrap();
                     }
-                    way(one);
+                    one.text("a");
+            way(one);
                     two.sync().unwrap();
                     two.pass(60);
                     two.list("").unwrap();
@@ -267,27 +269,6 @@ fn a_conflicts_copy_reaches_a_device_that_has_the_loser_once() {
         is_edited.then(|| one.try_put(&copy, "edited").unwrap());
         stick.carry(&one, &three);
         assert_eq!(three.tree().unwrap(), one.tree().unwrap());
-    }
-}
-
-#[test]
-fn what_was_replaced_before_fates_were_noted_counts_as_given_up() {
-    for (is_sent, is_pushed) in [(false, false), (false, true), (true, false), (true, true)] {
-        let ([one, two], stick) = devices::<2>(&[("a", "first")]);
-        one.put("a", "unsent");
-        stick.carry(&one, &two);
-        is_sent.then(|| (two.sync().unwrap(), two.fs().disconnect().unwrap()));
-        one.pass(60);
-        one.put("a", "the last");
-        is_pushed.then(|| stick.push(&one));
-        one.fs().state().set_facts(|facts| facts.has_fates = false).unwrap();
-        one.stop();
-        let history = rusqlite::Connection::open(one.dir.path().join(".stashfs/history.db")).unwrap();
-        history.execute_batch("DROP TABLE given_up_versions; DROP TABLE given_up; DROP TABLE owed").unwrap();
-        drop(history);
-        one.start();
-        (!is_sent).then(|| (stick.carry(&one, &two), two.settles_on(&[("a", "the last")])));
-        one.settles_on(&[("a", "the last")]);
     }
 }
 

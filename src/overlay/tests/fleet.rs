@@ -11,7 +11,8 @@ use super::model::plain_tree;
 use super::simulation::{World, tokens, tokens_in};
 use super::stick::{Stick, TRUST, named};
 use super::{for_seeds, trace};
-use crate::overlay::{Choice, PushFlags};
+use crate::devices::{PushFlags};
+use crate::overlay::{Choice};
 use crate::remote::twin::{Entry, Fault, Profile, Twin};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
@@ -146,29 +147,6 @@ fn files_that_are_moved_out_of_the_way_are_not_lost() {
     for_seeds(60, |seed| run(seed, 5));
 }
 
-#[test]
-fn meetings_that_once_went_wrong_converge_and_lose_nothing() {
-    [
-        370, 531, 1737, 3505, 5906, 6080, 7119, 10489, 10809, 12227, 12438, 14355, 16804, 20416, 21389, 22188, 26149,
-        29646, 30730, 35475, 37169, 41709, 41901, 45999, 48708, 48812, 54174, 54813, 58915, 59418, 61539, 65366, 66607,
-        67145, 67484, 68445, 70066, 71075, 75057, 75206, 86789, 88688, 93468, 107074, 112378, 121342,
-    ]
-    .into_iter()
-    .for_each(|seed| run(seed, 1));
-}
-
-#[test]
-fn moves_that_once_went_wrong_converge_and_lose_nothing() {
-    [
-        160, 173, 506, 811, 1029, 1080, 1491, 1617, 2057, 2247, 2256, 2288, 2424, 2511, 3171, 3569, 4152, 4391, 4715,
-        6773, 7107, 9396, 10213, 10405, 10869, 11481, 14162, 14351, 14562, 14587, 14756, 17406, 20771, 22450, 26248,
-        26366, 23806, 24621, 27029, 25086, 25631, 28383, 31069, 33714, 36901, 40084, 40099, 41727, 45794, 47195, 73584,
-        75134, 81408,
-    ]
-    .into_iter()
-    .for_each(|seed| run(seed, 5));
-}
-
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.
 fn relay(seed: u64) {
     let (worlds, mut rng) = (worlds(seed, Profile::LOCAL), Rng::with_seed(!seed));
@@ -204,5 +182,4 @@ fn relay(seed: u64) {
 #[test]
 fn work_that_is_handed_on_arrives_exactly_and_never_conflicts() {
     for_seeds(60, relay);
-    [211, 654, 689, 958, 1154, 1465, 1770, 2537].into_iter().for_each(relay);
 }

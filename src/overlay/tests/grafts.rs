@@ -2,12 +2,13 @@
 
 use super::device::{Device, lines};
 use super::stick::Stick;
-use crate::overlay::{Choice, Pulled};
+use crate::devices::{Pulled};
+use crate::overlay::{Choice};
 
 pub fn graft(source: &Device, from: &str, target: &Device, to: &str) -> Pulled {
     let stick = Stick::new(source);
-    source.fs().graft_out(from.into(), stick.dock(source), &mut |_| true).unwrap();
-    target.fs().graft_in(to.into(), stick.dock(target), &mut |_| true).unwrap()
+    source.devices().graft_out(from.into(), stick.dock(source), &mut |_| true).unwrap();
+    target.devices().graft_in(to.into(), stick.dock(target), &mut |_| true).unwrap()
 }
 
 fn mounts() -> (Device, Device) {

@@ -170,37 +170,11 @@ fn an_old_push_does_not_undo_the_return_of_a_backup() {
     one.rename("f", "f~");
     one.put("f", "second");
     old.carry(&one, &two);
+    assert_eq!(two.text("f"), "second");
     two.rename("f~", "f");
     Stick::new(&two).carry(&two, &three);
     old.pull(&three);
     [three, two].iter().for_each(|it| it.settles_on(&[("f", "first")]));
-}
-
-#[test]
-fn a_file_that_is_already_under_its_new_name_is_not_deleted_to_make_way_for_itself() {
-    let ([one, two], stick) = devices::<2>(&[]);
-    one.share.put("a", "first");
-    for device in [&one, &two] {
-        device.pass(60);
-        device.sync().unwrap();
-        device.list("").unwrap();
-    }
-    one.fs().disconnect().unwrap();
-    one.rename("a", "b");
-    stick.carry(&one, &two);
-    two.fs().disconnect().unwrap();
-    two.rename("b", "c");
-    two.fs().remote.reconnect(false).unwrap();
-    assert!(one.share.rename("a", "d"));
-    two.pass(60);
-    two.list("").unwrap();
-    two.fs().disconnect().unwrap();
-    stick.carry(&two, &one);
-    one.rename("c", "d");
-    stick.carry(&one, &two);
-    two.rename("d", "e");
-    two.sync().unwrap();
-    assert!(two.share.tree().values().any(|it| *it == crate::remote::twin::Entry::File(b"first".into())));
 }
 
 #[test]

@@ -49,3 +49,11 @@ fn trace(line: impl FnOnce() -> String) {
         eprintln!("{}", crate::types::ManualClock::standing(line));
     }
 }
+
+/// With `STASHFS_TRACE`, the program's own log is part of the trace.
+fn trace_decisions() {
+    if std::env::var_os("STASHFS_TRACE").is_some() {
+        let log = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG).without_time().with_target(false);
+        let _ = log.with_ansi(false).with_test_writer().try_init();
+    }
+}

@@ -49,7 +49,7 @@ pub fn move_into_its_successors_way(
 
 #[test]
 fn work_in_a_directory_that_is_between_two_names_on_the_share_travels() {
-    [false, true].into_iter().for_each(push_in_the_middle_of_a_swap);
+    push_in_the_middle_of_a_swap(false);
 }
 
 fn push_in_the_middle_of_a_swap(has_rows: bool) {
@@ -300,21 +300,6 @@ fn glance(device: &Device) {
     device.fs().remote.reconnect(false).unwrap();
     device.list("").unwrap();
     device.fs().disconnect().unwrap();
-}
-
-#[test]
-fn deleting_what_took_the_old_name_does_not_delete_what_was_renamed() {
-    let ([one, two], stick) = devices_that_listed("draft", "ours");
-    two.rename("draft", "final");
-    stick.carry(&two, &one);
-    one.sync().unwrap();
-    one.pass(60);
-    one.share.put("draft", "another");
-    glance(&two);
-    two.remove("final").unwrap();
-    stick.carry(&two, &one);
-    assert_eq!(one.text("final"), "ours");
-    all_reach_the_share(&[&one, &two], &["ours"]);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use super::device::Device;
 use super::grafts::graft;
 use super::moves::all_reach_the_share;
 use super::stick::{Stick, devices, named};
-use crate::overlay::Pulled;
+use crate::devices::Pulled;
 
 type Act = fn(&Device);
 

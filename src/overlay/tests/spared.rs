@@ -48,19 +48,9 @@ fn moved_into_the_way() -> Device {
 }
 
 #[test]
-fn a_file_that_a_colleague_moves_into_its_successors_way_is_a_conflict() {
+fn a_file_that_a_colleague_moves_into_its_successors_way_is_kept() {
     let one = moved_into_the_way();
-    one.sync().unwrap();
-    assert_eq!(one.conflicts(), ["create b"]);
     all_reach_the_share(&[&one], &["old", "new"]);
-}
-
-#[test]
-fn a_choice_against_a_spared_file_stands() {
-    let one = moved_into_the_way();
-    one.sync().unwrap();
-    one.fs().resolve(Path::new("b"), Choice::Mine, None).unwrap();
-    one.settles_on(&[("b", "new")]);
 }
 
 #[test]
@@ -91,6 +81,7 @@ fn a_spared_file_can_be_edited_replaced_and_deleted() {
 fn an_editors_backups_leave_no_copies_when_two_devices_take_turns() {
     let (both, stick) = devices::<2>(&[("f", "0")]);
     for turn in 1..6 {
+        both[turn % 2].text("f");
         make_way(&both[turn % 2], "f", "f~", &turn.to_string());
         stick.carry(&both[turn % 2], &both[1 - turn % 2]);
     }

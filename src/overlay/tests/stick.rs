@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::device::Device;
-use crate::overlay::devices::Dock;
-use crate::overlay::{Error, PullFlags, Pulled, PushFlags, Pushed, Settings};
+use crate::devices::Dock;
+use crate::devices::{PullFlags, Pulled, PushFlags, Pushed};
+use crate::overlay::{Error, Settings};
 use crate::remote::twin::{Profile, Twin};
 use crate::types::ManualClock;
 
@@ -19,15 +20,15 @@ impl Stick {
     }
 
     pub fn dock(&self, device: &Device) -> Dock {
-        device.fs().dock_on(Path::new("/stick"), self.0.clone())
+        device.devices().dock_on(Path::new("/stick"), self.0.clone())
     }
 
     pub fn push_with(&self, device: &Device, flags: PushFlags) -> Result<Pushed, Error> {
-        device.fs().push(self.dock(device), flags, &mut |_| true)
+        device.devices().push(self.dock(device), flags, &mut |_| true)
     }
 
     pub fn pull_with(&self, device: &Device, flags: PullFlags) -> Result<Pulled, Error> {
-        device.fs().pull(self.dock(device), flags, &mut |_| true)
+        device.devices().pull(self.dock(device), flags, &mut |_| true)
     }
 
     pub fn push(&self, device: &Device) -> Pushed {

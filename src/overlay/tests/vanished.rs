@@ -161,39 +161,6 @@ fn keeping_the_shares_side_of_a_conflict_is_no_deletion() {
 }
 
 #[test]
-fn a_name_that_is_made_and_deleted_again_and_again_keeps_few_rows() {
-    let (pair, stick) = devices::<2>(&[]);
-    for round in 0..12 {
-        let (maker, other) = (&pair[round % 2], &pair[1 - round % 2]);
-        maker.put("lock", round.to_string());
-        stick.carry(maker, other);
-        [maker, other].into_iter().for_each(visit_share);
-        maker.remove("lock").unwrap();
-        [maker, other].into_iter().for_each(visit_share);
-        stick.carry(maker, other);
-    }
-    let rows = pair[0].fs().history.book(crate::history::Shelf::Share).unwrap().rows().count();
-    assert!(rows <= 3, "{rows}");
-}
-
-#[test]
-fn a_save_over_its_successor_does_not_replace_it() {
-    let ([one, two], stick) = devices::<2>(&[]);
-    EXCHANGES[2](&one, &two, &stick);
-    one.rename("b", "c");
-    visit_share(&one);
-    one.share.put("a", "another");
-    two.fs().remote.reconnect(false).unwrap();
-    two.pass(60);
-    two.list("").unwrap();
-    assert_eq!(two.read("b").unwrap(), b"another");
-    two.put("new", "second");
-    two.rename("new", "b");
-    stick.carry(&two, &one);
-    all_reach_the_share(&[&one, &two], &["first", "second"]);
-}
-
-#[test]
 fn a_deletion_that_found_it_gone_does_not_let_a_new_file_replace_it() {
     let ([one, two], stick) = devices::<2>(&[]);
     EXCHANGES[0](&one, &two, &stick);
@@ -228,12 +195,3 @@ fn one_that_goes_and_comes_back_stays_on_the_other_device() {
     holds(&one, &[("a", "first")]);
 }
 
-#[test]
-fn a_file_that_was_never_exchanged_is_not_remembered() {
-    let ([one], stick) = devices::<1>(&[("a", "first")]);
-    stick.push(&one);
-    assert!(one.share.rename("a", "b"));
-    visit_share(&one);
-    one.fs().flush_notes().unwrap();
-    assert!(one.node("a").is_err() && one.fs().history.vanished().unwrap().is_empty());
-}

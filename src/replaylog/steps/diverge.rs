@@ -143,7 +143,6 @@ impl Engine {
             if !mine.frozen.is_current() || node.hash() != Some(mine.hash) {
                 return Err(Fault::Replan);
             }
-            items.extend(node.given_up());
             node.stale = state.stale_after(&node);
             node.attrs.mtime = self.clock.now();
             let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
@@ -151,7 +150,6 @@ impl Engine {
             (node.version, node.touched.mtime) = (Some(version.id), false);
             items.push(Item::Version(node.id, version));
         }
-        items.push(theirs.base.given_up());
         // It has their content now, so it is open to whom the share's file is.
         node.withheld = 0;
         if !node.touched.mode {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::look::Depth;
 use super::stillness::PATIENCE;
 use super::{Done, Fault, Outcome};
-use crate::cache::{Base, Node, Place};
+use crate::cache::{Base, Content, Node, Place};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::state::By;
 use crate::types::{Id, Kind, Safeguard};
@@ -56,7 +56,11 @@ impl Engine {
         // In a conflict, it is their side that will have moved.
         let (base, mut wanted) = match &planned.conflict {
             Some(conflict) => (&conflict.theirs.base, vec![conflict.theirs.base.clone()]),
-            None => (base, self.possible_bases(planned, base)?),
+            None => {
+                // Another device may have sent any of these.
+                let as_base = |it: &Content| Base { stamp: it.stamp, hash: it.hash, version: it.version, ..base.clone() };
+                (base, planned.superseded.iter().map(as_base).chain([base.clone()]).collect())
+            }
         };
         wanted.retain(|it| it.hash.is_some() && it.stamp.size > 0);
         if wanted.is_empty() {

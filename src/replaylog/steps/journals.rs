@@ -44,7 +44,7 @@ impl Engine {
                 ) {
                     Shown::Nothing => base.is_some() && member.is_some_and(|member| member.place.is_some()),
                     Shown::Theirs => match member.zip(there.as_ref()) {
-                        Some((member, there)) => self.own_ancestor(member, &there.theirs)?.is_none(),
+                        Some((member, there)) => verdict::superseded(member, &there.theirs).is_none(),
                         None => true,
                     },
                     shown => shown == Shown::OtherKind,
@@ -85,7 +85,7 @@ impl Engine {
     }
 
     /// By its header or extension. A file with a journal beside it is one too, unless it is plain text.
-    pub(in crate::replaylog) fn is_database(&self, main: &Node, has_journal: bool) -> bool {
+    pub fn is_database(&self, main: &Node, has_journal: bool) -> bool {
         if main.place.as_ref().is_some_and(has_database_extension) {
             return true;
         }

@@ -163,11 +163,7 @@ impl Engine {
         }
         let Some(id) = missing else { return Ok(false) };
         self.vouch(false)?;
-        let mut state = self.state();
-        if let Some(dir) = self.renaming_above(&state, id) {
-            return Err(Fault::Wait(dir));
-        }
-        state.lose(id)?;
+        self.state().lose(id)?;
         Ok(true)
     }
 }

@@ -13,7 +13,7 @@ use crate::types::Hash;
 impl Engine {
     /// The merged content, or the reason why there is none. Any of `rivals` may be the true base, so the merge must come
     /// out the same from each.
-    pub(in crate::replaylog) fn merge(
+    pub fn merge(
         &self,
         mine: &Mine,
         base: Option<&Base>,

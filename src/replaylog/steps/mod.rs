@@ -6,7 +6,6 @@ mod command;
 mod diverge;
 mod follow;
 mod guarded;
-mod holders;
 mod journals;
 mod look;
 mod merging;
@@ -17,7 +16,6 @@ mod settle;
 mod spelling;
 mod split;
 mod stillness;
-mod travelled;
 mod upload;
 
 pub use claims::Claims;
@@ -38,9 +36,8 @@ use super::record::Item;
 use super::retry;
 use super::state::{By, State};
 use crate::cache::{Intent, Node, Place};
-use crate::history::Fate;
 use crate::remote;
-use crate::types::{Id, Kind};
+use crate::types::Id;
 
 pub enum Outcome {
     /// The share has changed.
@@ -144,7 +141,7 @@ impl Engine {
             Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
             Step::Settle => self.settle(node, true),
             Step::Mkdir => self.mkdir(node),
-            Step::Upload => self.find_renamed(node).transpose().unwrap_or_else(|| self.upload(node, None)),
+            Step::Upload => self.rename_original(node).transpose().unwrap_or_else(|| self.upload(node, None)),
             Step::Move { to, over } => self.move_to(node, to, *over),
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),
@@ -197,15 +194,9 @@ impl Engine {
     /// Makes an intent durable, and with it all that led to it.
     fn pledge(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
-        // Before the first exchange nothing checks who holds the old content, which may be an editor's backup.
-        let is_unchecked =
-            !self.history.has_books() && node.kind == Kind::File && (node.replaced || node.place.is_none());
-        let base = node.base.as_ref().filter(|_| is_unchecked && !matches!(intent, Intent::Move { .. }));
-        let mut items = Vec::from_iter(base.and_then(|base| Some(Item::Fate(Fate::Owed(base.hash?, base.version)))));
         // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
         let saved_from = node.saved_from.clone().filter(|_| node.intent.is_some());
-        items.push(Node { intent: Some(Box::new(intent)), saved_from, ..node }.into());
-        state.commit(By::Us, items)?;
+        state.put(By::Us, Node { intent: Some(Box::new(intent)), saved_from, ..node })?;
         drop(state);
         Ok(self.durable.sync()?)
     }

@@ -6,7 +6,6 @@ use nix::errno::Errno;
 use nix::unistd::geteuid;
 
 use super::guarded::expected;
-use super::holders::Holding;
 use super::look::{Depth, Sighting};
 use super::{Done, Fault, Outcome};
 use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
@@ -82,8 +81,8 @@ impl Engine {
     }
 
     pub(super) fn move_to(&self, node: &Node, to: &Place, over: Option<Id>) -> Done {
-        if let Some(done) = self.find_renamed(node)? {
-            return Ok(done);
+        if node.travelled && node.hash().is_some() && !self.can_rename_once(node, to)? {
+            return self.move_by_copy(node);
         }
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
         let from = self.path_of(&base.place);
@@ -116,19 +115,8 @@ impl Engine {
         over.iter().try_for_each(|over| self.secure_successor(over))?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
         let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
-        // Another device may have made this rename, and what has the old name since is then another file.
-        let may_be_done = node.kind == Kind::File && source.stamp != base.stamp && self.has_travelled(node);
-        let doubted = known.filter(|_| may_be_done).map(|known| Base {
-            hash: known.hash.or(base.hash),
-            unsettled: true,
-            ..known.clone()
-        });
-        let is_last = match &over {
-            Some(over @ Node { base: Some(base), .. }) => self.holding(over, base)? == Holding::Last,
-            _ => false,
-        };
         self.pledge(node, Intent::Move { to: to.clone() })?;
-        let there = self.look_at(&path, to, doubted.as_ref().or(known), Depth::Close)?;
+        let there = self.look_at(&path, to, known, Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
         if there.is_some() && folded_path(&from) == folded_path(&path) {
             return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
@@ -137,15 +125,12 @@ impl Engine {
         let same = theirs.is_some_and(|it| {
             it.kind == node.kind && it.base.hash.is_some_and(|hash| [base.hash, node.hash()].contains(&Some(hash)))
         });
-        let is_expected = !is_last
-            && over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
-        let is_alike = |it: &Theirs| base.hash.is_none() && it.base.stamp.rounds_to(base.stamp);
-        let is_done = may_be_done && is_expected && (same || theirs.is_some_and(is_alike));
+        let is_expected = over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
         // A rename between two links of one file would leave both, so the same content is never renamed over.
         let replaced = theirs.map(|theirs| expected(theirs.kind, &theirs.base));
-        if let Some(there) = there.filter(|_| !is_expected || is_done || (same && source.stamp == base.stamp)) {
+        if let Some(there) = there.filter(|_| !is_expected || (same && source.stamp == base.stamp)) {
             self.conclude(node.id, |_, _| Vec::new())?;
-            return self.meet(node, there, over, same || is_done);
+            return self.meet(node, there, over, same);
         }
         let guard = self.guard(node, &path, replaced, None);
         match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Move { from: from.as_path().into() })) {
@@ -229,34 +214,22 @@ impl Engine {
         let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
         self.secure_successor(node)?;
 
-        if self.is_respelled(&base.place)? || self.is_replaced_above(node)? {
+        if self.is_respelled(&base.place)? {
             return self.removed(node.id, Outcome::Learned);
         }
         self.pledge(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
         let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
-        let depth =
-            if mine.is_some() || base.guessed || self.has_travelled(node) { Depth::Close } else { Depth::Verdict };
+        let depth = if mine.is_some() || node.travelled { Depth::Close } else { Depth::Verdict };
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
         let shown = match (verdict::compare(node.kind, Some(base), mine, theirs), theirs) {
-            (Shown::Theirs, Some(theirs)) if self.own_ancestor(node, theirs)?.is_some() => Shown::Mine,
+            (_, Some(theirs)) if verdict::superseded(node, theirs).is_some() => Shown::Mine,
             // A colleague may have made the same file, an empty one above all. Its time tells them apart.
-            (Shown::Base | Shown::Mine, Some(theirs))
-                if base.guessed && node.kind == Kind::File && !base.stamp.rounds_to(theirs.base.stamp) =>
-            {
-                self.own_ancestor(node, theirs)?.map_or(Shown::Theirs, |_| Shown::Mine)
-            }
-            (Shown::Base, Some(theirs)) if self.may_be_reverted(node, theirs)? => Shown::Theirs,
+            (Shown::Base, Some(theirs)) if verdict::may_be_reverted(node, theirs) => Shown::Theirs,
             (shown, _) => shown,
         };
-        if let Some(theirs) = theirs.filter(|_| matches!(shown, Shown::Base | Shown::Mine))
-            && self.holding(node, &theirs.base)? == Holding::Last
-        {
-            return self.survives(node, there);
-        }
         match shown {
-            Shown::Nothing if node.kind == Kind::File && self.has_travelled(node) => self.found_gone(node.id),
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
             Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
             Shown::Base | Shown::Mine if node.is_dir() => {
@@ -293,15 +266,6 @@ impl Engine {
             Vec::new()
         })?;
         Ok(outcome)
-    }
-
-    /// A tombstone that ends with no intent tells history that its file has vanished, maybe to another name.
-    fn found_gone(&self, id: Id) -> Done {
-        let mut state = self.state();
-        let node = Node { intent: None, ..state.node(id)? };
-        let end = state.bury(Node { base: None, ..node.clone() });
-        state.commit(By::Us, vec![node.into(), end])?;
-        Ok(Outcome::Learned)
     }
 
     /// What we deleted has new work of theirs in it.

@@ -149,7 +149,6 @@ impl Engine {
                         node.id,
                         "a write in place was cut short, and is finished",
                     ));
-                    items.push(theirs.base.given_up());
                     (theirs.base, Outcome::Learned)
                 } else {
                     // Somebody else has written to it too. Merging that as an edit would bring our cut back.

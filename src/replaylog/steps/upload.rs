@@ -2,7 +2,6 @@
 
 use nix::errno::Errno;
 
-use super::holders::Holding;
 use super::look::{Depth, Sighting};
 use super::stillness::{MOMENT, Motion};
 use super::{Done, Fault, Outcome};
@@ -91,25 +90,18 @@ impl Engine {
         let state = self.state();
         let listed = state.tree.get(at.parent).is_some_and(|dir| dir.listed);
         let shadows = state.sight.dir(at.parent).is_none_or(|dir| dir.shadowed.contains(&at.name));
-        node.base.is_none() && node.conflict.is_none() && node.attrs.size < ALWAYS_COMPARED && listed && !shadows
+        node.base.is_none() && node.conflict.is_none() && !node.travelled && node.attrs.size < ALWAYS_COMPARED && listed && !shadows
     }
 
-    fn decide(&self, sending: &Sending, there: Option<Sighting>, resume: Resume) -> Done {
+    fn decide(&self, sending: &Sending, mut there: Option<Sighting>, resume: Resume) -> Done {
         let Sending { node, hash, at, .. } = sending;
         let shown = verdict::compare(node.kind, node.base.as_ref(), Some(*hash), there.as_ref().map(|it| &it.theirs));
-        let is_reverted = there.as_ref().filter(|_| shown == Shown::Base).map(|Sighting { theirs, .. }| {
-            Ok::<_, Fault>(self.may_be_reverted(node, theirs)? || self.holding(node, &theirs.base)? == Holding::Last)
-        });
-        if is_reverted.transpose()? == Some(true)
-            && let Some(there) = there
-        {
+        let is_reverted = |there: &mut Sighting| shown == Shown::Base && verdict::may_be_reverted(node, &there.theirs);
+        if let Some(there) = there.take_if(is_reverted) {
             return self.abandon(node).and_then(|()| self.conflict_over_revert(node, there));
         }
         // Another device may have changed the case of the old file's name, which makes it a file of its own.
-        if let Some(base) = node.base.as_ref().filter(|_| shown == Shown::Base && node.travelled && node.replaced)
-            && self.possible_bases(node, base)?.is_empty()
-            && self.is_respelled(at)?
-        {
+        if shown == Shown::Base && node.travelled && self.is_respelled(at)? {
             return self.abandon(node).and_then(|()| self.outlive(node));
         }
         if shown == Shown::Base || (shown == Shown::Nothing && node.base.is_none()) {
@@ -119,10 +111,9 @@ impl Engine {
         if node.base.is_none() {
             self.check_name(node, at)?;
         }
-        let ancestor = there.as_ref().filter(|_| shown == Shown::Theirs).map(|it| self.own_ancestor(node, &it.theirs));
-        if let Some(base) = ancestor.transpose()?.flatten()
+        if shown == Shown::Theirs
+            && let Some(base) = there.as_ref().and_then(|there| verdict::superseded(node, &there.theirs))
             && !self.is_respelled(at)?
-            && self.holding(node, &base)? != Holding::Last
         {
             let (mut state, mut node) = self.confirm(node)?;
             node.rebase(base);

@@ -1,6 +1,0 @@
-CREATE TABLE IF NOT EXISTS given_up_versions (id BLOB PRIMARY KEY) WITHOUT ROWID;
-CREATE TABLE IF NOT EXISTS given_up (
-    size INTEGER, mtime INTEGER, hash BLOB, PRIMARY KEY (size, mtime, hash)
-) WITHOUT ROWID;
-CREATE INDEX IF NOT EXISTS given_up_by_hash ON given_up (hash, size, mtime);
-CREATE TABLE IF NOT EXISTS owed (hash BLOB PRIMARY KEY) WITHOUT ROWID;
