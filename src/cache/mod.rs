@@ -24,7 +24,7 @@ pub use node::{
 };
 pub use rules::{MergeRule, Rule, Rules};
 pub use stale::{Buffer, Content, Process, Stale};
-pub use tree::{Tree};
+pub use tree::Tree;
 
 /// The version of everything under DIR but the history database.
 pub const FORMAT: u32 = 3;

@@ -76,5 +76,4 @@ impl Devices {
         let settings = remote::Settings { timeout, auto_reconnect: false, read_only: false };
         Remote::new(backend, settings, Memory::default(), self.fs.clock.clone())
     }
-
 }

@@ -101,7 +101,9 @@ impl Change {
     fn earlier_saves(&self, versions: Versions) -> Vec<Version> {
         let base = self.base.as_ref().and_then(|base| base.version);
         let before = |version: &Version| match version.parents[..] {
-            [parent] if Some(parent) != base => versions(parent).filter(|it| it.origin != Origin::Share && it.hash.is_some()),
+            [parent] if Some(parent) != base => {
+                versions(parent).filter(|it| it.origin != Origin::Share && it.hash.is_some())
+            }
             _ => None,
         };
         let line = std::iter::successors(self.version.and_then(versions), before);
@@ -137,7 +139,11 @@ fn unsent_revisions(changes: &Changes, versions: Versions, is_at_hand: &dyn Fn(&
             }
             continue;
         }
-        if if is_renamed { !value.file().and_then(|file| file.hash).is_some_and(|hash| is_at_hand(&hash)) } else { is_sent } {
+        if if is_renamed {
+            !value.file().and_then(|file| file.hash).is_some_and(|hash| is_at_hand(&hash))
+        } else {
+            is_sent
+        } {
             continue;
         }
         let mut parent = start(&mut graphs, &path);
@@ -187,7 +193,8 @@ fn repeat_rename(fs: &Overlay, change: &Change, path: &Path) -> io::Result<()> {
     state.load(dir)?;
     let is_it = node.base.as_ref().is_some_and(|ours| node.is_dir() || ours.stamp.rounds_to(base.stamp));
     let is_idle = !node.is_displaced() && node.intent.is_none() && node.conflict.is_none() && !node.local;
-    let is_free = state.node(dir)?.is_dir() && state.tree.at(&to).is_none() && state.tree.lineage(dir).all(|it| it.id != id);
+    let is_free =
+        state.node(dir)?.is_dir() && state.tree.at(&to).is_none() && state.tree.lineage(dir).all(|it| it.id != id);
     if node.kind == change.kind && is_it && is_idle && is_free {
         state.rename(By::Us, node, to, Vec::new())?;
     }
@@ -210,7 +217,9 @@ pub fn fill_ledger(fs: &Overlay, scope: &Scope, ledger: &mut Ledger) -> io::Resu
         Scope::File(dir, name) => [format!("{}/", dir.0).as_bytes(), name].concat(),
     };
     fs.flush_notes()?;
-    let Some((mishap, rows)) = fs.history.read_if_table("books", |db| read_book(db, &name))?.flatten() else { return Ok(()) };
+    let Some((mishap, rows)) = fs.history.read_if_table("books", |db| read_book(db, &name))?.flatten() else {
+        return Ok(());
+    };
     ledger.mishap = mishap;
     let rows = rows.iter().filter_map(|json| serde_json::from_str::<Row>(json).ok());
     let changes: Changes = rows.filter(|row| !row.closed).map(|row| (row.change.key, row.change)).collect();

@@ -95,8 +95,8 @@ impl Devices {
         if dock.quick.link() != Link::Online {
             let _ = dock.quick.reconnect(true);
         }
-        let is_due =
-            round.retry_at.is_some_and(|at| self.fs.clock.elapsed() >= at) | peer.is_stale.swap(false, Ordering::Relaxed);
+        let is_due = round.retry_at.is_some_and(|at| self.fs.clock.elapsed() >= at)
+            | peer.is_stale.swap(false, Ordering::Relaxed);
         let is_new = is_due || round.carrier.replace(carrier.clone()).is_none_or(|last| !Arc::ptr_eq(&last, &carrier));
         if is_new {
             *peer.nearby.lock() = self.nearby_in(dock, &carrier).ok().map(Arc::new);
@@ -137,7 +137,8 @@ impl Devices {
             let replicas = manifest.replicas.values().filter(|it| it.kind == Kind::File && !it.base.unsettled);
             let replicas = replicas.map(|it| (&it.base.path, it.base.stamp, it.base.hash));
             let sent = manifest.revisions.values().filter(|known| known.is_sent());
-            let sent = sent.filter_map(|known| known.value().file().map(|it| (&known.revision.path, it.stamp(), it.hash)));
+            let sent =
+                sent.filter_map(|known| known.value().file().map(|it| (&known.revision.path, it.stamp(), it.hash)));
             for (path, stamp, hash) in replicas.chain(sent) {
                 let is_whole = |hash: &Hash| carrier.content(hash).is_some_and(|it| carrier.size_of(it) == stamp.size);
                 if let Some(hash) = hash.filter(is_whole) {

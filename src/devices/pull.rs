@@ -45,10 +45,12 @@ impl Devices {
         carrier.check().map_err(failed)?;
         let keyring = self.keyring()?;
         let others = carrier.authors.iter().filter(|author| author.id != keyring.id());
-        let (authors, untrusted): (Vec<_>, Vec<_>) = others.partition(|author| flags.trust || keyring.trusts(author.id));
+        let (authors, untrusted): (Vec<_>, Vec<_>) =
+            others.partition(|author| flags.trust || keyring.trusts(author.id));
         self.check_shares(dock, &authors, flags.any_share)?;
         let none = FxHashSet::default();
-        let spool = Spool::fill(&self.fs, carrier, &authors, verified.as_deref().unwrap_or(&none), stop).map_err(failed)?;
+        let spool =
+            Spool::fill(&self.fs, carrier, &authors, verified.as_deref().unwrap_or(&none), stop).map_err(failed)?;
         let mut cached = 0;
         if let Some(verified) = verified {
             verified.extend(spool.verified());
@@ -86,7 +88,8 @@ impl Devices {
             Error::Failed(format!("{}; what was taken in so far stays, so try again", Error::at(&top, error)))
         })?;
         let status = self.fs.status();
-        let held = taken.held.iter().map(|(path, hold)| Problem { path: path.as_path().into(), error: hold.to_string() });
+        let held =
+            taken.held.iter().map(|(path, hold)| Problem { path: path.as_path().into(), error: hold.to_string() });
         Ok(Pulled {
             changes: taken.changed,
             merged: taken.merged,

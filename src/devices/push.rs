@@ -17,7 +17,8 @@ use crate::types::{Hash, Id, Kind, shown};
 
 /// How many earlier unsent versions of a file go with it.
 const EARLIER: usize = 32;
-const HELD_RENAME: &str = "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
+const HELD_RENAME: &str =
+    "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
 
 #[derive(Clone, Copy, Default)]
 pub struct PushFlags {
@@ -131,7 +132,9 @@ impl Devices {
                 let versions = self.fs.history.ancestry(graph[head].version)?;
                 let needed = match exchange.scope {
                     Scope::Share => needed_contents(graph, head, &versions),
-                    _ => graph[head].value().hash().into_iter().chain(versions.iter().filter_map(|it| it.hash)).collect(),
+                    _ => {
+                        graph[head].value().hash().into_iter().chain(versions.iter().filter_map(|it| it.hash)).collect()
+                    }
                 };
                 if entry.current == Some(head)
                     && !graph[head].is_sent()

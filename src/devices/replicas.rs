@@ -109,11 +109,13 @@ impl Devices {
         let (mut reader, mut cached) = (Reader::new(carrier), 0);
         for (_, hash, chunks, replica) in files {
             let size = carrier.size_of(chunks);
-            let fits = self.fs.settings.cache_size.is_none_or(|limit| self.fs.state().totals.cached_bytes + size <= limit);
+            let fits =
+                self.fs.settings.cache_size.is_none_or(|limit| self.fs.state().totals.cached_bytes + size <= limit);
             if stop() || !fits || size > self.fs.disk_room()? || size != replica.base.stamp.size {
                 continue;
             }
-            let route = locate(&self.fs, Path::new(replica.base.path.as_path()), Source::Nothing)?.map(|id| self.fs.route(id));
+            let route =
+                locate(&self.fs, Path::new(replica.base.path.as_path()), Source::Nothing)?.map(|id| self.fs.route(id));
             let Some(Ok(Some(route))) = route else { continue };
             let lacks = route.node.kind == Kind::File && route.node.cached.is_none() && route.node.place.is_some();
             let base = route.node.base.clone().filter(|base| lacks && base.stamp.rounds_to(replica.base.stamp));

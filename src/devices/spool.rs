@@ -86,7 +86,9 @@ impl<'a> Spool<'a> {
             return io::copy(&mut Read::take(&*file, *length), out).map(drop);
         }
         if let Some(chunks) = self.carrier.content(hash) {
-            return Reader::new(self.carrier).copy(hash, chunks, out).map_err(|error| io::Error::other(error.to_string()));
+            return Reader::new(self.carrier)
+                .copy(hash, chunks, out)
+                .map_err(|error| io::Error::other(error.to_string()));
         }
         let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.home.scratch());
         self.fs.copy_content(hash, &mut copy)?;

@@ -35,9 +35,9 @@ use database::Database;
 pub use error::Error;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
+pub use lineage::MOST_ANCESTORS;
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
-pub use lineage::MOST_ANCESTORS;
 pub use when::parse_time;
 
 use crate::types::Time;

@@ -81,7 +81,8 @@ impl Overlay {
         };
         let obstacle = Mutex::new(None);
         each(&|state, node| {
-            let why = super::space::obstacle(state, &node).filter(|_| node.cached.is_some() || node.is_pending());
+            let why =
+                super::fetch::space::obstacle(state, &node).filter(|_| node.cached.is_some() || node.is_pending());
             why.inspect(|why| *obstacle.lock() = Some(refuse(&state.tree.path(node.id), why)));
             Ok(())
         })?;
@@ -92,7 +93,7 @@ impl Overlay {
                 "a pending change or a conflict needs one of its versions; sync or resolve first",
             ));
         }
-        each(&|state, node| match super::space::obstacle(state, &node) {
+        each(&|state, node| match super::fetch::space::obstacle(state, &node) {
             None if node.cached.is_some() || !node.ranges.is_empty() => match state.was_written_unseen(node.id)? {
                 true => Err(io::Error::other("a program is writing to it; close it first")),
                 false => state.evict(node, false),

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use super::jobs::Priority;
+use super::fetch::jobs::Priority;
 use super::sync::Control;
 use super::{Choice, Error, Limits, Overlay, Rule, Seen, Sides};
 use crate::cache::Node;

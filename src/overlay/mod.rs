@@ -1,52 +1,32 @@
 //! The file system: operations as plain methods, the fetching behind them, a FUSE adapter, and what commands ask.
 
-mod attributes;
-mod callers;
 mod cleaning;
-mod content;
 mod decide;
 mod fetch;
-mod files;
 mod fuse;
-mod guess;
-mod jobs;
-mod kernel;
-mod lookup;
-mod names;
-mod nearby;
-mod pace;
-mod passthrough;
-mod past;
-mod pins;
-mod ranges;
-mod renew;
-mod replies;
+mod ops;
 mod report;
 mod restore;
-mod sides;
 mod snapshots;
-mod space;
 mod status;
 mod sync;
 #[cfg(test)]
 mod tests;
-mod through;
 mod versions;
-mod wait;
-mod write;
+mod views;
 
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
-pub use self::content::Content;
 pub use self::fetch::Arrived;
-pub use self::names::Maker;
-pub use self::nearby::NearbySource;
+pub use self::fetch::nearby::NearbySource;
+pub use self::ops::names::Maker;
+pub use self::ops::wait::Halt;
+pub use self::report::*;
 pub use self::snapshots::unreadable;
 pub use self::sync::{Control, Watch};
-pub use self::wait::Halt;
-pub use self::report::*;
+pub use self::views::content::Content;
 pub use crate::cache::Rule;
 use crate::remote::Backend;
 use crate::replaylog::{self, Engine};
@@ -58,19 +38,19 @@ pub struct Overlay {
     this: Weak<Self>,
     /// Who runs the mount.
     pub user: u32,
-    callers: callers::Callers,
-    jobs: jobs::Jobs,
-    handles: files::Handles,
-    patience: wait::Patience,
-    guesses: guess::Guesses,
-    views: past::Views,
+    callers: ops::callers::Callers,
+    jobs: fetch::jobs::Jobs,
+    handles: ops::files::Handles,
+    patience: ops::wait::Patience,
+    guesses: fetch::prefetch::Guesses,
+    views: views::past::Views,
     /// The kernel has taken a cache file for passthrough.
     can_pass: std::sync::atomic::AtomicBool,
-    pins: pins::Pins,
-    pub space: space::Space,
+    pins: fetch::pins::Pins,
+    pub space: fetch::space::Space,
     nearby: OnceLock<Weak<dyn NearbySource>>,
     ruling: parking_lot::Mutex<()>,
-    kernel: OnceLock<Arc<kernel::Kernel>>,
+    kernel: OnceLock<Arc<fuse::kernel::Kernel>>,
 }
 
 impl Deref for Overlay {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::names::Maker;
+use super::ops::names::Maker;
 use super::snapshots::unreadable;
 use super::{Error, Overlay, Restored};
 use crate::cache::{Node, Place};
@@ -175,7 +175,7 @@ impl Restoring<'_> {
             Maker { uid: if fs.user == 0 { look.uid } else { fs.user }, gid: look.gid, mode: look.mode, umask: 0 };
         let mut node = match now {
             Some(node) => unchanged(state, &node)?,
-            None => fs.new_node(state, &place, look.kind, maker).map_err(super::wait::Halt::errno)?,
+            None => fs.new_node(state, &place, look.kind, maker).map_err(super::ops::wait::Halt::errno)?,
         };
         node.touched.mode |= node.attrs.mode != look.mode;
         (node.attrs.mode, node.attrs.mtime, node.used) = (look.mode, fs.clock.now(), fs.clock.now());

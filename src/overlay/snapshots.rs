@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::jobs::{Job, Priority};
+use super::fetch::jobs::{Job, Priority};
 use super::sync::{Control, TICK, Watch};
 use super::{Error, Overlay};
 use crate::cache::Node;
@@ -127,8 +127,9 @@ impl Overlay {
             let tickets: Vec<_> = {
                 let state = self.state();
                 let lacking = state.tree.children(dir).chain(state.tree.get(dir));
-                let lacking = lacking
-                    .filter(|node| super::pins::lacks_content(&state, node) && (is_asked || node.cached.is_none()));
+                let lacking = lacking.filter(|node| {
+                    super::fetch::pins::lacks_content(&state, node) && (is_asked || node.cached.is_none())
+                });
                 lacking
                     .map(|node| (node.id, self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size)))
                     .collect()

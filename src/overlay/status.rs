@@ -33,7 +33,16 @@ impl Overlay {
         let over = self.space.history_over.lock().then(|| over.to_owned());
         let (link, why, warnings) = (self.remote.link(), self.remote.why(), self.warnings());
         let (warnings, missing) = (
-            [warnings, self.space.warning().into_iter().chain(over).chain(self.nearby().and_then(|nearby| nearby.warning())).collect()].concat(),
+            [
+                warnings,
+                self.space
+                    .warning()
+                    .into_iter()
+                    .chain(over)
+                    .chain(self.nearby().and_then(|nearby| nearby.warning()))
+                    .collect(),
+            ]
+            .concat(),
             *self.pins.missing.lock(),
         );
         let state = self.state();

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::jobs::Priority;
-use super::pins::Tally;
+use super::fetch::jobs::Priority;
+use super::fetch::pins::Tally;
 use super::{EndHold, Error, Overlay, Progress, Synced};
 use crate::remote::Link;
 use crate::types::Id;

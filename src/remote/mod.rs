@@ -6,6 +6,8 @@
 mod api;
 mod backend;
 mod calls;
+#[cfg(test)]
+pub mod fake;
 mod guard;
 mod identity;
 mod label;
@@ -15,8 +17,6 @@ mod reconnect;
 mod share;
 #[cfg(test)]
 mod tests;
-#[cfg(test)]
-pub mod twin;
 mod wire;
 mod worker;
 

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::image::Image;
 use super::log::Durable;
-use super::recover::recover;
+use super::log::image::Image;
+use super::log::recover::recover;
 use super::settings::Settings;
-use super::state::{By, State};
+use super::store::state::{By, State};
 use super::threads::{Bell, Counter, Crew};
 use super::throttle::Throttle;
 use crate::cache::{Bodies, Home, Kept, Rules};
@@ -78,9 +78,9 @@ pub struct Engine {
     pub(super) surveyed: Mutex<Option<(Duration, Duration)>>,
     /// When the share last showed that it is itself and not empty.
     pub(super) vouched: Mutex<Option<Duration>>,
-    pub(super) spellings: Mutex<super::steps::Spellings>,
-    pub(super) stillness: super::steps::Stillness,
-    pub(super) claims: super::steps::Claims,
+    pub(super) spellings: Mutex<super::replay::steps::Spellings>,
+    pub(super) stillness: super::replay::steps::Stillness,
+    pub(super) claims: super::replay::steps::Claims,
     pub(super) warning: Mutex<Option<String>>,
     shared: Arc<Shared>,
 }
@@ -208,8 +208,10 @@ impl Engine {
     pub fn set_paused(&self, paused: bool) -> io::Result<()> {
         let mut state = self.state();
         if state.facts.paused != paused {
-            let (kind, facts) =
-                (if paused { "paused" } else { "resumed" }, super::record::Facts { paused, ..state.facts.clone() });
+            let (kind, facts) = (
+                if paused { "paused" } else { "resumed" },
+                super::log::record::Facts { paused, ..state.facts.clone() },
+            );
             let items = vec![super::Item::Facts(facts), state.event(kind, Path::new(""), "")];
             state.commit(By::Us, items)?;
         }
@@ -271,7 +273,8 @@ impl Listener for Engine {
         let step = |dir, name: &std::ffi::OsStr| state.tree.owner(&crate::cache::Place::new(dir, name)).map(|it| it.id);
         let Some(id) = path.iter().try_fold(Id::ROOT, step) else { return };
         // Our own uploads are reported too, and must not make a busy directory be listed without end.
-        let ours = |dir: &super::sight::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
+        let ours =
+            |dir: &super::store::listings::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
         if state.sight.dir(id).is_some_and(ours) {
             return;
         }

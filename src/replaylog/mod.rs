@@ -3,56 +3,29 @@
 //! `state` is the one write path. `plan` and `verdict` decide, and are pure; `agenda` and `executor` schedule;
 //! `steps` act. `observe` takes in what the share shows.
 
-mod agenda;
-mod brake;
-mod checkpoint;
-mod content;
-#[cfg(test)]
-mod crash;
-pub mod database;
-mod edit;
 mod engine;
-mod executor;
-mod guess;
-mod image;
-mod inodes;
-mod load;
-mod locality;
 mod log;
-mod lose;
-mod observe;
 mod plan;
-mod readers;
-mod record;
-mod recover;
-mod rescue;
-mod resolve;
-mod resolve_peer;
-mod retry;
+mod replay;
 mod settings;
-mod sight;
-mod state;
-mod steps;
-mod temporary;
+mod store;
 mod threads;
 mod throttle;
-mod upkeep;
-mod verdict;
-mod walk;
 
-pub use brake::is_braked;
-#[cfg(test)]
-pub use crash::cut_log;
 pub use engine::{Engine, ReplayPause};
-pub use guess::guess;
-pub use inodes::{Inode, Pages, SIDE_SUFFIXES};
-pub use observe::Route;
-pub use record::Item;
-pub use rescue::{Rescued, rescue};
-pub use resolve::{Choice, Seen};
+#[cfg(test)]
+pub use log::crash::cut_log;
+pub use log::record::Item;
+pub use log::rescue::{Rescued, rescue};
+pub use plan::database;
+pub use replay::delete_limit::is_braked;
+pub use replay::observe::Route;
+pub use replay::resolve::{Choice, Seen};
+pub use replay::steps::Fault;
 pub use settings::{Policy, Settings};
-pub use state::{By, Observer, State};
-pub use steps::Fault;
+pub use store::guess::guess;
+pub use store::inodes::{Inode, Pages, SIDE_SUFFIXES};
+pub use store::state::{By, Observer, State};
 pub use threads::Bell;
 pub use throttle::Awaited;
 

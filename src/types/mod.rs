@@ -2,13 +2,13 @@
 
 mod bytes;
 mod ids;
-mod rare;
+mod lazy_box;
 mod safeguard;
 mod time;
 
 pub use bytes::{Bytes, Name, shown};
 pub use ids::{Hash, Id, VersionId};
-pub use rare::Rare;
+pub use lazy_box::Rare;
 pub use safeguard::Safeguard;
 #[cfg(test)]
 pub use time::ManualClock;

@@ -17,8 +17,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 pub use self::manifest::Manifest;
-pub use self::pack::{Shot, is_sound_revision};
 use self::pack::{Flaw, Index, TRAILER, Trailer};
+pub use self::pack::{Shot, is_sound_revision};
 pub use self::read::Reader;
 pub use self::replica::{Agreed, Replica, is_plain_name, is_plain_path, is_target};
 pub use self::write::{Load, Source, Written};

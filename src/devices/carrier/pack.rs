@@ -104,7 +104,10 @@ impl Trailer {
     /// Checks the signature, and only then unpacks the index. `before` is the number of bytes in front of it.
     pub fn open(&self, stored: &[u8], before: u64) -> Result<Index, Flaw> {
         let key = VerifyingKey::from_bytes(&self.device.0.0);
-        if key.and_then(|key| key.verify_strict(&signed_text(self.format, self.plain, stored), &self.signature)).is_err() {
+        if key
+            .and_then(|key| key.verify_strict(&signed_text(self.format, self.plain, stored), &self.signature))
+            .is_err()
+        {
             return Err(Flaw::Damaged("its signature does not match"));
         }
         let mut plain = Vec::new();
@@ -134,12 +137,14 @@ impl Index {
         let is_sound = |record: &Record| match record {
             Record::Revision(known) => is_sound_revision(&known.revision),
             Record::Change(change) => change.is_sound(),
-            Record::Version(it) => {
-                is_text(&it.device) && it.parents.len() <= MOST_PARENTS && it.size < SIZE_LIMIT
-            }
+            Record::Version(it) => is_text(&it.device) && it.parents.len() <= MOST_PARENTS && it.size < SIZE_LIMIT,
             Record::Replica(replica) => replica.is_sound(),
             Record::Shot(shot) => is_text(&shot.snapshot) && is_plain_path(&shot.path),
-            Record::NoRevision(_) | Record::NoChange(_) | Record::Content(..) | Record::NoReplica(_) | Record::NoShot(_) => true,
+            Record::NoRevision(_)
+            | Record::NoChange(_)
+            | Record::Content(..)
+            | Record::NoReplica(_)
+            | Record::NoShot(_) => true,
         };
         is_text(&self.device)
             && self.sequence < 1 << 62

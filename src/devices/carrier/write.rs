@@ -12,8 +12,8 @@ use rustc_hash::FxHashSet;
 
 use super::pack::{self, Index, Record};
 use super::{Carrier, DIR, Error, Manifest, Pack, Reader, fold, pack_name, parse_name, path_of};
-use crate::history::chunk::{Cutter, Packer};
 use crate::devices::keyring::Keyring;
+use crate::history::chunk::{Cutter, Packer};
 use crate::remote::{self, Birth, Label, Meta, Open, Upload};
 use crate::types::{Hash, Kind, Name};
 

@@ -6,10 +6,11 @@ use super::Exchange;
 use super::found::Found;
 use super::install::new_node;
 use super::stock::shows;
-use crate::devices::ledger::Entry;
 use crate::cache::{Base, Content, Node, Place};
+use crate::devices::ledger::Entry;
 use crate::devices::model::{Graph, Known, RevisionId, Value};
-use crate::replaylog::{By, Item, State, guess};
+use crate::replaylog::guess;
+use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Kind, Stamp};
 
 /// So many of the newest values are recognised on the share. An older one is merged, or is a conflict.
@@ -46,9 +47,11 @@ impl Exchange<'_> {
         let superseded = superseded(&entry.graph, current);
         for old in found.node.iter().chain(found.tombstone()) {
             let of_its_kind = superseded.iter().filter(|known| known.value().kind() == Some(old.kind));
-            let contents: Vec<Content> = of_its_kind.map(|known| content_of(known)).filter(|it| it.hash.is_some()).collect();
+            let contents: Vec<Content> =
+                of_its_kind.map(|known| content_of(known)).filter(|it| it.hash.is_some()).collect();
             let is_taken_back = contents.iter().any(|content| content.hash != old.hash());
-            let mut node = Node { superseded: contents.into(), travelled: found.is_unsent() || is_taken_back, ..old.clone() };
+            let mut node =
+                Node { superseded: contents.into(), travelled: found.is_unsent() || is_taken_back, ..old.clone() };
             if is_taken_back {
                 node.withdraw(self.fs.clock.now());
             }
@@ -163,7 +166,8 @@ fn rebased(state: &mut State, mut node: Node, place: Place, known: &Known) -> No
         return node;
     }
     // A mode that the node has, and the share has not, is still to be sent.
-    node.touched.mode = (node.touched.mode || node.base.is_none()) && node.attrs.mode != base.mode && node.target.is_none();
+    node.touched.mode =
+        (node.touched.mode || node.base.is_none()) && node.attrs.mode != base.mode && node.target.is_none();
     node.touched.mtime &= !node.attrs.mtime.rounds_to(base.stamp.mtime);
     node.base = None;
     node.rebase(base);

@@ -26,7 +26,13 @@ impl Intake<'_, '_> {
     }
 
     /// Replaces our revision and theirs with `value`. `content` is given if neither of them has it.
-    pub(super) fn join(&mut self, path: &Bytes, theirs: RevisionId, value: Value, content: Option<Scratch>) -> Result<(), Hold> {
+    pub(super) fn join(
+        &mut self,
+        path: &Bytes,
+        theirs: RevisionId,
+        value: Value,
+        content: Option<Scratch>,
+    ) -> Result<(), Hold> {
         let ours = self.current(path)?;
         self.check_other_conflict(path, theirs)?;
         let their_side = self.known(path, theirs);
@@ -44,7 +50,13 @@ impl Intake<'_, '_> {
     }
 
     /// A version that descends from the file at `path` and from `theirs`.
-    fn joint_arrival(&self, path: &Bytes, theirs: &Known, file: File, content: Option<Scratch>) -> Result<Arrival, Hold> {
+    fn joint_arrival(
+        &self,
+        path: &Bytes,
+        theirs: &Known,
+        file: File,
+        content: Option<Scratch>,
+    ) -> Result<Arrival, Hold> {
         let found = self.exchange.find(&mut self.fs.state(), path)?;
         let is_ours = found.value().hash() == file.hash;
         if theirs.value().file().is_none() {
@@ -60,7 +72,8 @@ impl Intake<'_, '_> {
         } else {
             self.arrival(&found, theirs)?
         };
-        let version = self.fs.state().version(file.hash, file.stamp(), Origin::Merge, &[found.version(), Some(arrival.version)]);
+        let version =
+            self.fs.state().version(file.hash, file.stamp(), Origin::Merge, &[found.version(), Some(arrival.version)]);
         arrival.version = version.id;
         arrival.items.push(Item::Version(crate::types::Id::ROOT, version));
         Ok(arrival)
@@ -75,7 +88,13 @@ impl Intake<'_, '_> {
         if is_waiting && !is_dealt_with { Err(Hold::InConflict) } else { Ok(()) }
     }
 
-    pub(super) fn merge(&mut self, path: &Bytes, theirs: RevisionId, sides: [File; 2], bases: &[File]) -> Result<(), Hold> {
+    pub(super) fn merge(
+        &mut self,
+        path: &Bytes,
+        theirs: RevisionId,
+        sides: [File; 2],
+        bases: &[File],
+    ) -> Result<(), Hold> {
         self.check_other_conflict(path, theirs)?;
         let node = self.check_idle(&mut self.fs.state(), path)?.node.ok_or(Hold::Busy)?;
         if node.has_peer_conflict() && self.exchange.ledger.entry(path).rival == Some(theirs) {
@@ -115,7 +134,13 @@ impl Intake<'_, '_> {
         }
     }
 
-    fn raise_conflict(&mut self, path: &Bytes, theirs: RevisionId, base: Option<File>, reason: &str) -> Result<(), Hold> {
+    fn raise_conflict(
+        &mut self,
+        path: &Bytes,
+        theirs: RevisionId,
+        base: Option<File>,
+        reason: &str,
+    ) -> Result<(), Hold> {
         let ours = self.current(path)?;
         let mut known = self.known(path, theirs);
         let file = known.value().file().ok_or(Hold::NoContent)?;
@@ -152,10 +177,19 @@ impl Intake<'_, '_> {
     }
 
     /// Puts an edit where its file was moved to. If it does not merge with what is there by now, it keeps the old name.
-    pub(super) fn follow(&mut self, path: &Bytes, theirs: RevisionId, to: &Bytes, edit: File, base: File) -> Result<(), Hold> {
+    pub(super) fn follow(
+        &mut self,
+        path: &Bytes,
+        theirs: RevisionId,
+        to: &Bytes,
+        edit: File,
+        base: File,
+    ) -> Result<(), Hold> {
         self.check_idle(&mut self.fs.state(), path)?;
         let has_followed = match self.destination(to) {
-            Some((to, moved)) if edit.hash.is_some_and(|hash| self.spool.has(&hash)) => self.carry_edit(&to, moved, edit, base)?,
+            Some((to, moved)) if edit.hash.is_some_and(|hash| self.spool.has(&hash)) => {
+                self.carry_edit(&to, moved, edit, base)?
+            }
             _ => false,
         };
         self.join(path, theirs, if has_followed { Value::Absent } else { Value::File(edit) }, None)
@@ -209,7 +243,10 @@ impl Intake<'_, '_> {
             self.check_content(&known)?;
             self.move_aside(path)?;
             self.exchange.ledger.entry(path).current = None;
-            let joined = Known { version: known.version, ..Revision::automatic(path.clone(), known.value().clone(), parents).into() };
+            let joined = Known {
+                version: known.version,
+                ..Revision::automatic(path.clone(), known.value().clone(), parents).into()
+            };
             return self.show(path, &joined, None).map(drop);
         }
         let mut state = self.fs.state();
@@ -224,7 +261,8 @@ impl Intake<'_, '_> {
         self.taken.aside.push(self.exchange.mount_path(&aside));
         let entry = self.exchange.ledger.entry(path);
         let version = entry.shown().and_then(|ours| ours.version);
-        entry.current = Some(entry.graph.insert(Known { version, ..Revision::automatic(path.clone(), ours, parents).into() }));
+        entry.current =
+            Some(entry.graph.insert(Known { version, ..Revision::automatic(path.clone(), ours, parents).into() }));
         Ok(())
     }
 

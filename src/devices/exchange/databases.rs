@@ -37,14 +37,17 @@ fn has_news(exchange: &Exchange, offered: &Graphs, path: &Bytes) -> bool {
 fn would_tear(exchange: &Exchange, offered: &Graphs, main: &Bytes) -> io::Result<bool> {
     let fs = exchange.fs;
     let mut state = fs.state();
-    let Some(node) = exchange.find(&mut state, main)?.node.filter(|node| node.kind == Kind::File) else { return Ok(false) };
+    let Some(node) = exchange.find(&mut state, main)?.node.filter(|node| node.kind == Kind::File) else {
+        return Ok(false);
+    };
     let mut parts: Vec<(Bytes, Node)> = vec![(main.clone(), node.clone())];
     let mut has_journal = false;
     for suffix in database::JOURNALS {
         let path = Bytes::from([&**main, suffix.as_bytes()].concat());
         let journal = exchange.find(&mut state, &path)?.node;
         has_journal |= journal.is_some() || offered.contains_key(&path);
-        let matters = |journal: &Node| journal.place.as_ref().is_some_and(|at| database::matters(at, journal.attrs.size));
+        let matters =
+            |journal: &Node| journal.place.as_ref().is_some_and(|at| database::matters(at, journal.attrs.size));
         parts.extend(journal.filter(matters).map(|journal| (path, journal)));
     }
     let is_open = parts.iter().any(|(_, part)| part.is_unhashed() || state.inodes.has_writers(part.ino));

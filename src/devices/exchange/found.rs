@@ -6,7 +6,8 @@ use std::path::Path;
 use super::Exchange;
 use crate::cache::{Node, Place};
 use crate::devices::model::{File, Mode, Value};
-use crate::replaylog::{State, database};
+use crate::replaylog::State;
+use crate::replaylog::database;
 use crate::types::{Bytes, Id, Kind, VersionId};
 
 pub struct Found {

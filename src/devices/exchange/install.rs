@@ -82,7 +82,11 @@ impl Intake<'_, '_> {
         known.version = arrival.as_ref().map(|arrival| arrival.version);
         if !self.install(path, &known, arrival)? {
             let below = self.exchange.mount_path(path);
-            return if self.taken.held.keys().any(|held| held.starts_with(&below)) { Err(Hold::Waiting) } else { Ok(false) };
+            return if self.taken.held.keys().any(|held| held.starts_with(&below)) {
+                Err(Hold::Waiting)
+            } else {
+                Ok(false)
+            };
         }
         let entry = self.exchange.ledger.entry(path);
         entry.rival = None;
@@ -145,7 +149,8 @@ impl Intake<'_, '_> {
             event.push(state.event("pulled", &path, format!("from {author}")));
         }
         let mut kept = found.node;
-        let must_go = |node: &mut Node| Some(node.kind) != value.kind() || node.target.is_some() && node.hash() != value.hash();
+        let must_go =
+            |node: &mut Node| Some(node.kind) != value.kind() || node.target.is_some() && node.hash() != value.hash();
         if let Some(old) = kept.take_if(must_go) {
             state.load(old.id)?;
             if !state.tree.is_empty(old.id) {
@@ -201,7 +206,8 @@ impl Intake<'_, '_> {
 
     /// Makes sure of the directories above a path. Only with `revive` does one come back that was deleted or replaced here.
     pub(super) fn make_parents(&mut self, path: &Bytes, revive: bool) -> Result<(), Hold> {
-        let mut dirs: Vec<&Path> = path.as_path().ancestors().skip(1).filter(|dir| !dir.as_os_str().is_empty()).collect();
+        let mut dirs: Vec<&Path> =
+            path.as_path().ancestors().skip(1).filter(|dir| !dir.as_os_str().is_empty()).collect();
         dirs.reverse();
         for dir in dirs.into_iter().map(Bytes::from) {
             let found = self.exchange.find(&mut self.fs.state(), &dir)?;
@@ -237,7 +243,13 @@ fn set_mode(node: &mut Node, mode: Mode) {
     node.withheld = 0;
 }
 
-fn install_file(state: &mut State, mut node: Node, known: &Known, arrival: Arrival, mut items: Vec<Item>) -> Result<(), Hold> {
+fn install_file(
+    state: &mut State,
+    mut node: Node,
+    known: &Known,
+    arrival: Arrival,
+    mut items: Vec<Item>,
+) -> Result<(), Hold> {
     let (Some(file), Some(place)) = (known.value().file(), node.place.clone()) else { return Err(Hold::Busy) };
     let is_new = state.tree.get(node.id).is_none();
     items.extend(arrival.items.into_iter().map(|item| match item {

@@ -151,7 +151,9 @@ impl<'a> Intake<'a, '_> {
         let is_clean = self.exchange.is_for_share() && !found.is_unsent();
         let ours = match self.exchange.ledger.entry(path).current {
             Some(ours) => ours,
-            None if is_clean && found.is_known => self.exchange.add_root(path, found.base_value(), found.base_version()),
+            None if is_clean && found.is_known => {
+                self.exchange.add_root(path, found.base_value(), found.base_version())
+            }
             None if is_clean && known.is_sent() => return Ok(()),
             None if is_clean => return self.adopt(path, theirs),
             None if found.node.is_none() && found.owner.is_none() => return self.take(path, theirs),

@@ -53,7 +53,9 @@ fn is_whole(state: &mut State, top: Id) -> io::Result<bool> {
 
 impl Exchange<'_> {
     pub(super) fn split_renames(&mut self) -> io::Result<()> {
-        let renamed = || -> Vec<Id> { self.fs.state().tree.pending().filter(|node| is_renamed(node)).map(|node| node.id).collect() };
+        let renamed = || -> Vec<Id> {
+            self.fs.state().tree.pending().filter(|node| is_renamed(node)).map(|node| node.id).collect()
+        };
         let mut waiting = renamed();
         while let Some(id) = waiting.pop() {
             let state = &mut *self.fs.state();

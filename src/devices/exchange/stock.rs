@@ -9,7 +9,8 @@ use crate::cache::Node;
 use crate::devices::ledger::{Entry, GRAFTED_FILE, Scope};
 use crate::devices::model::{Known, RevisionId, Value};
 use crate::history::Origin;
-use crate::replaylog::{By, Item, State, database};
+use crate::replaylog::database;
+use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Id, Kind, Stamp};
 
 impl Exchange<'_> {
@@ -74,7 +75,8 @@ impl Exchange<'_> {
         let is_in_database = found.node.as_ref().is_some_and(|node| is_in_database(&state, node));
         drop(state);
         let value = found.value();
-        let is_held = self.held.cover(path.as_path()) || (value == Value::Absent && self.held.lie_below(path.as_path()));
+        let is_held =
+            self.held.cover(path.as_path()) || (value == Value::Absent && self.held.lie_below(path.as_path()));
         let is_for_share = self.is_for_share();
         let is_unsent = !is_for_share || found.is_unsent();
         let is_decided = self.is_decided(path, &found)?;
@@ -92,7 +94,9 @@ impl Exchange<'_> {
         let entry = self.ledger.entry(path);
         let was_dealt_with = entry.was_pending || entry.shown().is_some_and(Known::is_sent);
         if !is_unchanged {
-            if let Some(last) = entry.current.filter(|_| is_for_share && entry.was_pending && found.travelled().is_none()) {
+            if let Some(last) =
+                entry.current.filter(|_| is_for_share && entry.was_pending && found.travelled().is_none())
+            {
                 entry.graph.mark_sent(last, self.fs.clock.now());
             }
             let is_news = match last {
@@ -189,7 +193,8 @@ impl Exchange<'_> {
     /// replace it again.
     fn redate(&self, found: &mut Found) -> io::Result<()> {
         let mut state = self.fs.state();
-        let Some(node) = found.node.as_mut().filter(|node| node.cached.is_some() && state.tree.get(node.id) == Some(node))
+        let Some(node) =
+            found.node.as_mut().filter(|node| node.cached.is_some() && state.tree.get(node.id) == Some(node))
         else {
             return Ok(());
         };

@@ -58,7 +58,12 @@ impl Intake<'_, '_> {
     }
 
     /// Brings a revision's version and its ancestors into history, as the node's. Returns its id, and the items that record it.
-    pub(super) fn import(&self, node: Id, ours: Option<VersionId>, theirs: &Known) -> io::Result<(VersionId, Vec<Item>)> {
+    pub(super) fn import(
+        &self,
+        node: Id,
+        ours: Option<VersionId>,
+        theirs: &Known,
+    ) -> io::Result<(VersionId, Vec<Item>)> {
         let history = &self.fs.history;
         let file = theirs.value().file().ok_or(io::ErrorKind::InvalidData)?;
         let mut line = ancestry(&self.offer.versions, theirs.version);

@@ -10,5 +10,5 @@ mod revision;
 mod tests;
 
 pub use graph::{Graph, Known};
-pub use reconcile::{Decision, Lineages, decide, merged_file, merge_without_reading};
+pub use reconcile::{Decision, Lineages, decide, merge_without_reading, merged_file};
 pub use revision::{File, Mode, Revision, RevisionId, Value};

@@ -137,7 +137,8 @@ fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Base]) 
 
 /// The merge of two files, if they have one content or at most one side has changed it.
 pub fn merge_without_reading(ours: File, theirs: File, bases: &[File]) -> Option<File> {
-    let has_content_of = |side: File, base: &File| if side.hash.is_some() { base.hash == side.hash } else { base.may_be_same(&side) };
+    let has_content_of =
+        |side: File, base: &File| if side.hash.is_some() { base.hash == side.hash } else { base.may_be_same(&side) };
     let is_changed = |side: File| !bases.iter().any(|base| has_content_of(side, base));
     let winner = match (is_changed(ours), is_changed(theirs)) {
         _ if has_content_of(ours, &theirs) && has_content_of(theirs, &ours) => ours.max(theirs),

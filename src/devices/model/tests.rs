@@ -83,7 +83,9 @@ impl Device {
     /// Says whether anything changed.
     fn pull(&mut self, other: &Self) -> bool {
         let before = self.current;
-        let is_removal = |path: &usize| other.graphs[*path].heads().iter().any(|id| *other.graphs[*path][*id].value() == Value::Absent);
+        let is_removal = |path: &usize| {
+            other.graphs[*path].heads().iter().any(|id| *other.graphs[*path][*id].value() == Value::Absent)
+        };
         let mut paths = [0, 1];
         paths.sort_by_key(is_removal);
         for path in paths {
@@ -119,7 +121,10 @@ impl Device {
     /// Returns what stays under the old name.
     fn follow(&mut self, to: usize, edit: File, base: File) -> Value {
         let is_the_file = |moved: &File| tokens(&Value::File(*moved)) & tokens(&Value::File(base)) != 0;
-        let Some(moved) = self.value(to).file().filter(|moved| is_the_file(moved) && self.graphs[to].is_linear()) else { return Value::File(edit) };
+        let Some(moved) = self.value(to).file().filter(|moved| is_the_file(moved) && self.graphs[to].is_linear())
+        else {
+            return Value::File(edit);
+        };
         let merged = merge_without_reading(moved, edit, &[base]).unwrap_or_else(|| merge(moved, edit, &[base]));
         self.show(to, Revision::automatic(PATHS[to].into(), Value::File(merged), [self.current[to]]));
         Value::Absent
@@ -220,7 +225,8 @@ impl Search {
         // The devices are alike, so they may as well first act in the order of their names.
         let acted = self.history.iter().map(|(name, _)| name + 1).max().unwrap_or(0);
         for name in 0..DEVICES.min(acted + 1) {
-            let on_paths = [Operation::Save, Operation::Delete, Operation::Rename].into_iter().flat_map(|it| [it(0), it(1)]);
+            let on_paths =
+                [Operation::Save, Operation::Delete, Operation::Rename].into_iter().flat_map(|it| [it(0), it(1)]);
             for operation in on_paths.chain((0..DEVICES).map(Operation::PullFrom)) {
                 if let Some(next) = world.after(name, operation) {
                     self.history.push((name, operation));

@@ -7,12 +7,12 @@ use super::device::Device;
 use super::stick::{Stick, TRUST, devices, named};
 use super::transfers::noise;
 use crate::devices::Keyring;
+use crate::devices::Round;
 use crate::devices::carrier::DIR;
 use crate::devices::carrier::pack::{self, TRAILER, Trailer};
-use crate::devices::Round;
 use crate::devices::{PullFlags, PushFlags};
-use crate::overlay::{Choice};
-use crate::remote::twin::{Entry, Fault, Op};
+use crate::overlay::Choice;
+use crate::remote::fake::{Entry, Fault, Op};
 use crate::types::Time;
 
 const FULL: PushFlags = PushFlags { full: true, compact: false, any_share: false };

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::{Device, lines};
 use super::transfers::once;
 use crate::overlay::Settings;
-use crate::remote::twin::{Fault, Op, Profile};
+use crate::remote::fake::{Fault, Op, Profile};
 use crate::types::Clock;
 
 const MINE: (usize, &str) = (3, "mine");
@@ -235,7 +235,7 @@ fn a_kill_in_the_rename_of_an_uncached_file_leaves_the_target_or_the_rename() {
         device.list("").unwrap();
         device.put("target", "unsent");
         device.fs().crash_after(point);
-        assert!(device.rename_as("uncached", "target", crate::overlay::names::Renaming::Replace).is_err());
+        assert!(device.rename_as("uncached", "target", crate::overlay::ops::names::Renaming::Replace).is_err());
         device.kill();
         device.start();
         match point {

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::device::{Device, lines};
 use crate::overlay::{Choice, Policy, Settings};
-use crate::remote::twin::{Fault, Op, Profile};
+use crate::remote::fake::{Fault, Op, Profile};
 
 fn diverged(conflict: Policy) -> Device {
     let device =

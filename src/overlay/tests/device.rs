@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 
 use crate::cache::{Node, Place, Process};
 use crate::devices::Devices;
-use crate::overlay::attributes::SetAttrs;
-use crate::overlay::names::{Maker, Renaming};
-use crate::overlay::wait::{Op, Turn};
+use crate::overlay::ops::attributes::SetAttrs;
+use crate::overlay::ops::names::{Maker, Renaming};
+use crate::overlay::ops::wait::{Op, Turn};
 use crate::overlay::{Error, Overlay, Settings, Synced};
-use crate::remote::twin::{Entry, Profile, Twin};
+use crate::remote::fake::{Entry, Profile, Twin};
 use crate::types::{Clock, Id, Kind, ManualClock};
 
 pub type Tree = BTreeMap<PathBuf, Entry>;
@@ -51,8 +51,15 @@ impl Device {
     pub fn on(share: Arc<Twin>, clock: Arc<ManualClock>, settings: Settings) -> Self {
         super::trace_decisions();
         let settings = Settings { reserve: 0, ..settings };
-        let device =
-            Self { overlay: Mutex::default(), devices: Mutex::default(), share, clock, dir: scratch_dir(), settings, program: Mutex::default() };
+        let device = Self {
+            overlay: Mutex::default(),
+            devices: Mutex::default(),
+            share,
+            clock,
+            dir: scratch_dir(),
+            settings,
+            program: Mutex::default(),
+        };
         device.start();
         device
     }

@@ -10,8 +10,8 @@ use super::moves::{all_reach_the_share, move_into_its_successors_way};
 use super::stick::{Stick, devices, named};
 use crate::cache::{Node, Problem};
 use crate::overlay::Choice;
-use crate::overlay::attributes::SetAttrs;
-use crate::remote::twin::{Fault, Op, Profile, Twin};
+use crate::overlay::ops::attributes::SetAttrs;
+use crate::remote::fake::{Fault, Op, Profile, Twin};
 use crate::replaylog::By;
 use crate::types::{Clock, ManualClock, Time};
 
@@ -210,7 +210,7 @@ fn ordinary_acts_on_every_share() {
                         it.fs().disconnect().unwrap();
                     }
                     one.text("a");
-            way(one);
+                    way(one);
                     two.sync().unwrap();
                     two.pass(60);
                     two.list("").unwrap();

@@ -11,9 +11,9 @@ use super::model::plain_tree;
 use super::simulation::{World, tokens, tokens_in};
 use super::stick::{Stick, TRUST, named};
 use super::{for_seeds, trace};
-use crate::devices::{PushFlags};
-use crate::overlay::{Choice};
-use crate::remote::twin::{Entry, Fault, Profile, Twin};
+use crate::devices::PushFlags;
+use crate::overlay::Choice;
+use crate::remote::fake::{Entry, Fault, Profile, Twin};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.

@@ -2,8 +2,8 @@
 
 use super::device::{Device, lines};
 use super::stick::Stick;
-use crate::devices::{Pulled};
-use crate::overlay::{Choice};
+use crate::devices::Pulled;
+use crate::overlay::Choice;
 
 pub fn graft(source: &Device, from: &str, target: &Device, to: &str) -> Pulled {
     let stick = Stick::new(source);

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::Device;
 use super::transfers::{noise, once};
 use crate::overlay::{Error, Pinned, Settings};
-use crate::remote::twin::{Fault, Op, Profile};
+use crate::remote::fake::{Fault, Op, Profile};
 
 const MIB: usize = 1 << 20;
 

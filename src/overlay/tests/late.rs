@@ -5,7 +5,7 @@ use std::path::Path;
 use super::device::Device;
 use super::meetings::{Files, holds};
 use super::stick::{Stick, devices, named};
-use crate::overlay::names::Renaming;
+use crate::overlay::ops::names::Renaming;
 
 /// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
 fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {

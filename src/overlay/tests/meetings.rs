@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::device::{Device, lines};
 use super::stick::{devices, named};
-use crate::overlay::names::Renaming;
+use crate::overlay::ops::names::Renaming;
 use crate::overlay::{Choice, Settings};
 use crate::replaylog::Policy;
 

@@ -10,9 +10,9 @@ use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use super::device::{Device, Tree, scratch_dir};
 use super::{for_seeds, trace};
 use crate::overlay::Settings;
-use crate::overlay::attributes::SetAttrs;
-use crate::overlay::names::Renaming;
-use crate::remote::twin::{Entry, Fault, Profile};
+use crate::overlay::ops::attributes::SetAttrs;
+use crate::overlay::ops::names::Renaming;
+use crate::remote::fake::{Entry, Fault, Profile};
 
 pub fn plain_tree(root: &Path) -> Tree {
     let entry = |path: &Path| match fs::read_link(path) {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::device::{Device, lines};
 use super::stick::{Stick, devices, named};
 use crate::overlay::Choice;
-use crate::remote::twin::{Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Entry, Fault, Op, Profile, Twin};
 use crate::types::{Kind, ManualClock, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.

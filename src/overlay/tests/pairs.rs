@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::device::{Device, lines};
 use crate::overlay::{Choice, Settings};
-use crate::remote::twin::Profile;
+use crate::remote::fake::Profile;
 use crate::types::Time;
 
 fn texts() -> [String; 4] {

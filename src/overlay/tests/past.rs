@@ -10,8 +10,8 @@ use super::for_seeds;
 use super::model::{operate, plain_tree};
 use super::transfers::noise;
 use crate::overlay::Settings;
-use crate::overlay::lookup::{Entry as Found, Lookup};
-use crate::remote::twin::{Entry, Profile};
+use crate::overlay::ops::lookup::{Entry as Found, Lookup};
+use crate::remote::fake::{Entry, Profile};
 use crate::types::{Clock, Id, Kind, Name};
 
 fn find(device: &Device, path: &Path) -> Done<Found> {

@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::device::Device;
-use crate::overlay::files::FMODE_EXEC;
+use crate::overlay::ops::files::FMODE_EXEC;
 
 #[test]
 fn a_read_only_open_does_not_empty_a_running_program() {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::device::{Device, lines};
 use super::transfers::once;
 use crate::overlay::Settings;
-use crate::remote::twin::{Fault, Op, Profile};
+use crate::remote::fake::{Fault, Op, Profile};
 
 fn on_share(device: &Device, path: &str) -> Option<String> {
     device.share.get(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::{Device, lines, scratch_dir};
 use super::model::plain_tree;
 use crate::overlay::{Overlay, Settings, rescue};
-use crate::remote::twin::{Entry, Fault, Op, Profile};
+use crate::remote::fake::{Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
 
 fn log_of(device: &Device) -> PathBuf {

@@ -3,7 +3,7 @@
 use super::device::Device;
 use super::moves::{all_reach_the_share, move_into_its_successors_way};
 use super::stick::{Stick, devices};
-use crate::overlay::attributes::SetAttrs;
+use crate::overlay::ops::attributes::SetAttrs;
 use crate::types::Time;
 
 /// The files have one mtime, and are listed but not fetched. Each device has exchanged something.

@@ -18,9 +18,9 @@ use super::model::{dirs_of, plain_tree};
 use super::{for_seeds, trace};
 use crate::cache::{Intent, watch_syncs};
 use crate::history::Event;
-use crate::overlay::names::Renaming;
+use crate::overlay::ops::names::Renaming;
 use crate::overlay::{Choice, Settings};
-use crate::remote::twin::{Call, Entry, Fault, Op, Profile};
+use crate::remote::fake::{Call, Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
 use crate::types::{Hash, Id, Kind, RESERVED, Time};
 

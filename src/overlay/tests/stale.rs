@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::device::{Device, lines};
 use super::transfers::once;
 use crate::overlay::{Choice, Policy, Settings};
-use crate::remote::twin::{Fault, Op, Profile};
+use crate::remote::fake::{Fault, Op, Profile};
 
 const EDITOR: u64 = 1;
 const OTHER: u64 = 2;
@@ -42,7 +42,7 @@ fn every_way_of_saving_a_stale_buffer_is_merged() {
         },
         |device, text| {
             let handle = device.open("a", libc::O_RDWR).unwrap();
-            device.set("a", crate::overlay::attributes::SetAttrs { size: Some(0), ..Default::default() }).unwrap();
+            device.set("a", crate::overlay::ops::attributes::SetAttrs { size: Some(0), ..Default::default() }).unwrap();
             device.write_at(handle, 0, text.as_bytes()).unwrap();
             device.close(handle).unwrap();
         },

@@ -7,7 +7,7 @@ use super::device::Device;
 use crate::devices::Dock;
 use crate::devices::{PullFlags, Pulled, PushFlags, Pushed};
 use crate::overlay::{Error, Settings};
-use crate::remote::twin::{Profile, Twin};
+use crate::remote::fake::{Profile, Twin};
 use crate::types::ManualClock;
 
 pub const TRUST: PullFlags = PullFlags { trust: true, any_share: false };

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::Device;
 use crate::overlay::{EndHold, Settings};
 use crate::remote::Link;
-use crate::remote::twin::{Call, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, Fault, Op, Profile, Twin};
 
 const MIB: usize = 1 << 20;
 

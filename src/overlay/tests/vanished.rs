@@ -194,4 +194,3 @@ fn one_that_goes_and_comes_back_stays_on_the_other_device() {
     stick.carry(&two, &one);
     holds(&one, &[("a", "first")]);
 }
-

@@ -1,7 +1,7 @@
 //! The link's logic, on the twin.
 
 use super::*;
-use crate::remote::twin::{Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Entry, Fault, Op, Profile, Twin};
 use crate::types::ManualClock;
 
 fn rig(profile: Profile) -> (Arc<Twin>, Arc<Remote>, Arc<Ear>) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{LAPTOPS, LOG, MEMO, PLAN, THEIRS, TRASH, Team, text};
 use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
-use crate::remote::twin::{OpenFile, Twin};
+use crate::remote::fake::{OpenFile, Twin};
 use crate::types::Clock;
 
 /// The longest pause in the middle of a save.

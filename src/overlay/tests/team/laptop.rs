@@ -9,12 +9,12 @@ use parking_lot::Mutex;
 
 use super::colleague::Freedom;
 use super::{LOG, MEMO, PLAN, THEIRS, TRASH, Team, text};
-use crate::overlay::names::Renaming;
+use crate::overlay::ops::names::Renaming;
 use crate::overlay::tests::device::{Device, Done};
 use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
 use crate::overlay::{Choice, Settings};
-use crate::remote::twin::{Call, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, Fault, Op, Profile, Twin};
 use crate::types::ManualClock;
 
 const EDITOR: u64 = 1;

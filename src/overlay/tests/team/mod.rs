@@ -22,7 +22,7 @@ use self::colleague::{Colleague, Freedom};
 use self::laptop::Laptop;
 use super::simulation::tokens;
 use super::{for_seeds, trace};
-use crate::remote::twin::{Call, Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, Entry, Fault, Op, Profile, Twin};
 use crate::types::{ManualClock, Safeguard};
 
 const PROFILES: [Profile; 4] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS];

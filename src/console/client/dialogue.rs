@@ -1,0 +1,182 @@
+//! `sync` and `reconnect`: progress, a summary, and at a terminal the walk through what needs a decision.
+//!
+//! Each answer is a whole command that the daemon logs, so leaving at any point loses nothing.
+
+use std::io::{self, Write};
+
+use serde::de::DeserializeOwned;
+
+use super::Part;
+use super::progress::Bar;
+use super::session::say;
+use super::terminal::{self, Screen, Style, harmless};
+use super::text::{self, Row};
+use crate::console::command::Keep;
+use crate::console::units::count;
+use crate::console::{Command, Exit, Failure, Session};
+use crate::overlay::{ConflictRow, Problem, Synced};
+use crate::types::{Bytes, Kind};
+
+/// With the heading and the question, this fits a terminal of 24 lines.
+const PREVIEW_LINES: usize = 16;
+
+#[derive(PartialEq)]
+enum Answer {
+    Decided,
+    Later,
+    Quit,
+}
+
+impl Session<'_> {
+    pub(in crate::console) fn sync(self, command: Command) -> Result<Exit, Failure> {
+        self.conclude(&self.send(command)?)
+    }
+
+    pub(in crate::console) fn reconnect(self, command: Command) -> Result<Exit, Failure> {
+        let synced = self.send(command)?;
+        if self.json || !terminal::is_attended() || synced.conflicts + synced.problems == 0 {
+            return self.conclude(&synced);
+        }
+        let answers = self.walk()?;
+        say("")?;
+        if answers.contains(&Answer::Quit) {
+            say("Stopped. What you decided is kept; `stashfs reconnect` asks about the rest.")?;
+            Ok(Exit::Undecided)
+        } else if answers.is_empty() || answers.contains(&Answer::Decided) {
+            self.sync(Command::Sync { timeout: None })
+        } else {
+            self.conclude(&synced)
+        }
+    }
+
+    fn send(self, command: Command) -> Result<Synced, Failure> {
+        let synced = self.with_progress(command)?;
+        self.answer(&synced, text::synced(&synced))?;
+        Ok(synced)
+    }
+
+    /// Runs a long command that answers with one row.
+    pub(super) fn with_progress<T: DeserializeOwned>(self, command: Command) -> Result<T, Failure> {
+        let mut bar = Bar::new(!self.json);
+        let mut answer = None;
+        self.client().call(command, &[], |part| {
+            match part {
+                Part::Row(row) => answer = Some(row),
+                Part::Progress(progress) => bar.show(&progress),
+                Part::Data(_) => {}
+            }
+            Ok(())
+        })?;
+        answer.ok_or_else(|| self.client().garbled())
+    }
+
+    fn conclude(self, synced: &Synced) -> Result<Exit, Failure> {
+        if synced.conflicts + synced.problems == 0 {
+            return Ok(Exit::Done);
+        }
+        if !self.json {
+            say(text::how_to_decide(synced))?;
+        }
+        Ok(Exit::Undecided)
+    }
+
+    fn walk(self) -> Result<Vec<Answer>, Failure> {
+        let mut answers = self.each("Conflict", Command::Conflicts, |row: &ConflictRow| &row.path, Self::conflict)?;
+        if !answers.contains(&Answer::Quit) {
+            answers.extend(self.each("Problem", Command::Problems, |row: &Problem| &row.path, Self::problem)?);
+        }
+        Ok(answers)
+    }
+
+    /// Asks about each row of `list`. A row is read afresh before each question, since the user takes their time and one
+    /// answer can settle several rows. An answer that fails is reported, and the question is put again.
+    fn each<T: Row + DeserializeOwned>(
+        self,
+        title: &str,
+        list: Command,
+        path: fn(&T) -> &Bytes,
+        ask: fn(Self, &T) -> Result<Answer, Failure>,
+    ) -> Result<Vec<Answer>, Failure> {
+        let rows: Vec<T> = self.client().rows(list.clone())?;
+        let mut answers = Vec::new();
+        for (index, first) in rows.iter().enumerate() {
+            while let Some(row) = self.client().rows::<T>(list.clone())?.iter().find(|row| path(row) == path(first)) {
+                let heading = Style::Yellow.paint(format!("{title} {} of {}", index + 1, rows.len()));
+                say(format!("\n{heading}\n{}", row.text(self.place)))?;
+                match ask(self, row) {
+                    Ok(answer) => {
+                        answers.push(answer);
+                        break;
+                    }
+                    Err(failure) if matches!(failure.exit, Exit::Interrupted | Exit::PipeClosed) => {
+                        return Err(failure);
+                    }
+                    Err(failure) => _ = failure.report(),
+                }
+            }
+            if answers.last() == Some(&Answer::Quit) {
+                break;
+            }
+        }
+        Ok(answers)
+    }
+
+    fn conflict(self, row: &ConflictRow) -> Result<Answer, Failure> {
+        let mut choices = vec!["mine", "theirs", "both"];
+        if row.mine.kind == Kind::File && row.theirs.kind == Kind::File {
+            choices.push("edit");
+            if self.show_diff(row, Some(PREVIEW_LINES))? {
+                choices.push("diff");
+            }
+        }
+        let keep = loop {
+            match choose("Keep", &choices) {
+                Some('m') => break Keep::Mine,
+                Some('t') => break Keep::Theirs,
+                Some('b') => break Keep::Both,
+                Some('e') => break Keep::Edited,
+                Some('d') => _ = self.show_diff(row, None)?,
+                Some('l') => return Ok(Answer::Later),
+                _ => return Ok(Answer::Quit),
+            }
+        };
+        say(self.describe(&self.settle(row.path.clone(), keep, Some(row.seen))?))?;
+        Ok(Answer::Decided)
+    }
+
+    /// Returns whether there is more. A conflict that has no diff can still be decided.
+    fn show_diff(self, row: &ConflictRow, most_lines: Option<usize>) -> Result<bool, Failure> {
+        let mut screen = Screen::new(io::stdout(), true, most_lines);
+        let copied = self.client().copy(Command::Diff { path: row.path.clone(), at: None }, &mut screen);
+        screen.flush()?;
+        match copied {
+            Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
+            Err(failure) => _ = failure.report(),
+            Ok(()) if screen.hidden > 0 => say(format!("({}; d shows all)", count(screen.hidden, "more line")))?,
+            Ok(()) => {}
+        }
+        Ok(screen.hidden > 0)
+    }
+
+    fn problem(self, row: &Problem) -> Result<Answer, Failure> {
+        let path = row.path.clone();
+        match choose("Now", &["retry", "skip"]) {
+            Some('r') => {
+                self.client().rows::<()>(Command::Retry { path })?;
+                say(format!("{}: sent", self.place.show(&row.path)))?;
+            }
+            Some('s') => say(harmless(self.client().row::<String>(Command::Skip { path })?.as_bytes()))?,
+            Some('l') => return Ok(Answer::Later),
+            _ => return Ok(Answer::Quit),
+        }
+        Ok(Answer::Decided)
+    }
+}
+
+/// Each choice is made by its first letter. A terminal that fails counts as quitting.
+fn choose(lead: &str, choices: &[&str]) -> Option<char> {
+    let choices = choices.iter().chain(&["later", "quit"]).map(|choice| choice.split_at(1));
+    let keys: String = choices.clone().map(|(key, _)| key).collect();
+    let labels: Vec<_> = choices.map(|(key, rest)| format!("[{}]{rest}", Style::Bold.paint(key))).collect();
+    terminal::ask(&format!("{lead} {}?", labels.join(", ")), &keys).ok().flatten()
+}

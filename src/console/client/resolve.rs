@@ -1,0 +1,151 @@
+//! `resolve`, and the editor that it can run.
+
+use std::ffi::OsString;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::{env, fs, process};
+
+use serde::Serialize;
+
+use super::Part;
+use super::session::say;
+use super::text::Row;
+use super::{json, terminal};
+use crate::console::command::{Keep, Resolve, Step};
+use crate::console::{Command, Exit, Failure, Session, wire};
+use crate::merge;
+use crate::overlay::{ConflictRow, Seen};
+use crate::types::{Bytes, shown};
+
+#[derive(Serialize)]
+pub struct Settled {
+    path: Bytes,
+    kept: Keep,
+    /// Where this device's version went, when both were kept.
+    copy: Option<Bytes>,
+}
+
+impl Session<'_> {
+    /// One conflict that cannot be settled does not stop the others.
+    pub(in crate::console) fn resolve(self, resolve: &Resolve) -> Result<Exit, Failure> {
+        let mut conflicts: Vec<_> = resolve.paths.iter().map(|path| (path.clone(), None)).collect();
+        if resolve.all {
+            let rows = self.client().rows::<ConflictRow>(Command::Conflicts)?;
+            conflicts.extend(rows.into_iter().map(|row| (row.path, Some(row.seen))));
+        }
+        if conflicts.is_empty() && !self.json {
+            say(ConflictRow::NONE)?;
+        }
+        let (mut exit, mut all) = (Exit::Done, Vec::new());
+        for (path, seen) in conflicts {
+            match self.settle(path, resolve.keep(), seen) {
+                Ok(settled) if self.json => all.push(settled),
+                Ok(settled) => say(self.describe(&settled))?,
+                Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
+                Err(failure) => exit = failure.report(),
+            }
+        }
+        if self.json {
+            json::print(&all)?;
+        }
+        Ok(exit)
+    }
+
+    pub(super) fn settle(self, path: Bytes, keep: Keep, seen: Option<Seen>) -> Result<Settled, Failure> {
+        let copy = match keep {
+            Keep::Edited => self.edit(&path).map(|()| None)?,
+            _ => self.client().row(Command::Step(Step::Settle { path: path.clone(), keep, seen }))?,
+        };
+        Ok(Settled { path, kept: keep, copy })
+    }
+
+    pub(super) fn describe(self, settled: &Settled) -> String {
+        let outcome = match (settled.kept, &settled.copy) {
+            (_, Some(copy)) => format!("kept theirs, and mine as {}", self.place.show(copy)),
+            (Keep::Mine, _) => "kept mine; theirs stays in history".into(),
+            (Keep::Theirs, _) => "kept theirs; mine stays in history".into(),
+            (Keep::Both, _) => "kept both".into(),
+            (Keep::Edited, _) => "kept your edit; both sides stay in history".into(),
+        };
+        format!("{}: {outcome}", self.place.show(&settled.path))
+    }
+
+    /// The file with conflict markers, and the token for the sides that went into it.
+    fn marked(self, path: &Bytes) -> Result<(Vec<u8>, Seen), Failure> {
+        let (mut head, mut data) = (None::<(Seen, [usize; 3])>, Vec::new());
+        self.client().call(Command::Step(Step::Sides(path.clone())), &[], |part| {
+            match part {
+                Part::Row(row) => head = Some(row),
+                Part::Data(more) => data.extend(more),
+                Part::Progress(_) => {}
+            }
+            Ok(())
+        })?;
+        let sides = head.and_then(|(seen, [base, mine, _])| {
+            let (base, rest) = data.split_at_checked(base)?;
+            Some((seen, base, rest.split_at_checked(mine)?))
+        });
+        let (seen, base, (mine, theirs)) = sides.ok_or_else(|| self.client().garbled())?;
+        let marked = merge::with_markers(base, mine, theirs).map_err(|cause| {
+            let path = self.place.show(path);
+            Failure::failed(format!("{path}: cannot be edited as text ({cause}); keep mine, theirs or both"))
+        })?;
+        Ok((marked, seen))
+    }
+
+    fn edit(self, path: &Bytes) -> Result<(), Failure> {
+        let editor = editor()?;
+        let (marked, seen) = self.marked(path)?;
+        let private = fs::Permissions::from_mode(0o700);
+        let scratch = tempfile::Builder::new().prefix("stashfs-edit-").permissions(private).tempdir();
+        let scratch = scratch.map_err(|error| Failure::at(&env::temp_dir(), error))?;
+        // The same name, so that the editor knows the kind of file.
+        let file = scratch.path().join(path.as_path().file_name().unwrap_or("conflict".as_ref()));
+        fs::write(&file, &marked).map_err(|error| Failure::at(&file, error))?;
+
+        let unresolved = |cause: String| Failure::failed(format!("{}: not resolved: {cause}", self.place.show(path)));
+        let outcome =
+            run_editor(editor, &file).and_then(|()| read_edited(&file)).map_err(unresolved).and_then(|edited| {
+                let step = Step::Settle { path: path.clone(), keep: Keep::Edited, seen: Some(seen) };
+                self.client().rows_with::<Option<Bytes>>(Command::Step(step), &edited).map(drop)
+            });
+        outcome.map_err(|mut failure| {
+            if fs::read(&file).is_ok_and(|edited| edited != marked) {
+                let _ = scratch.keep();
+                failure.message += &format!("\nYour edit is kept in {}", shown(&file));
+            }
+            failure
+        })
+    }
+}
+
+fn editor() -> Result<OsString, Failure> {
+    let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(env::var_os).find(|editor| !editor.is_empty());
+    let editor = chosen.or_else(|| terminal::is_attended().then(|| "vi".into()));
+    editor.ok_or_else(|| Failure::usage("--edit needs a terminal, or a command in VISUAL or EDITOR"))
+}
+
+/// By custom the variable holds a shell command. The file's name is an argument and never part of that.
+fn run_editor(mut editor: OsString, file: &Path) -> Result<(), String> {
+    editor.push(r#" "$@""#);
+    // Ctrl-C belongs to the editor while that runs.
+    terminal::catch_interrupts();
+    let status = process::Command::new("/bin/sh").arg("-c").arg(editor).arg("editor").arg(file).status();
+    terminal::take_interrupt();
+    match status {
+        Ok(status) if status.success() => Ok(()),
+        Ok(status) => Err(format!("the editor failed ({status}); check VISUAL and EDITOR")),
+        Err(error) => Err(format!("cannot start the editor: {error}")),
+    }
+}
+
+fn read_edited(file: &Path) -> Result<Vec<u8>, String> {
+    let edited = fs::read(file).map_err(|error| format!("cannot read {}: {error}", shown(file)))?;
+    if edited.len() as u64 > wire::BODY_LIMIT {
+        return Err(format!("the edited file is over the limit of {} bytes", wire::BODY_LIMIT));
+    }
+    if merge::has_markers(&edited) {
+        return Err("conflict markers are left in the file".into());
+    }
+    Ok(edited)
+}

@@ -1,0 +1,240 @@
+//! Getting listings and whole files from the share into the cache.
+
+pub mod jobs;
+pub mod nearby;
+pub mod pins;
+pub mod prefetch;
+pub mod ranges;
+pub mod renew;
+pub mod space;
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use self::jobs::{Job, Priority, Slot, Ticket};
+use super::Overlay;
+use super::ops::wait::errno_of;
+use crate::cache::{Base, Node, Scratch};
+use crate::history::Origin;
+use crate::replaylog::{Awaited, By, Fault, Item, Route, State};
+use crate::types::{Hash, Id, Kind, Xattrs};
+
+/// Larger files are fetched by range.
+pub const WHOLE_LIMIT: u64 = 4 << 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// A whole file, as the share had it.
+pub struct Arrived {
+    pub content: Scratch,
+    pub hash: Hash,
+    pub base: Base,
+    pub xattrs: Xattrs,
+}
+
+impl Overlay {
+    pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
+        let result = self.persist(|| match &slot.job {
+            Job::List(dir) => self.refresh(*dir),
+            Job::Name(place) => self.refresh_name(place),
+            Job::Whole(id) => self.fetch_whole(slot, *id),
+            Job::Range(id, from, to) => self.fetch_range(slot, *id, *from, *to),
+        });
+        let mut state = self.state();
+        match &slot.job {
+            // A directory that cannot be listed is not asked about again at every step.
+            Job::List(dir) if result.is_err() => state.mark_checked(*dir),
+            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.sight.outdated.remove(id),
+            _ => {}
+        }
+        if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
+            self.guess_on(&mut state);
+        }
+        for id in state.sight.take_newly_outdated() {
+            self.want_sized(Job::Whole(id), Priority::Background, state.tree.get(id).map_or(0, |node| node.attrs.size));
+        }
+        match result {
+            // It was held back just as somebody came to want it, and their next try finds it gone from the queue.
+            Err(Fault::Unreachable) if state.facts.paused && self.is_online() => Ok(()),
+            Err(Fault::Replan) => Err(Errno::EIO),
+            result => result.map_err(|fault| errno_of(&fault.into())),
+        }
+    }
+
+    /// Has every cached file fetched that is known to have changed on the share.
+    pub(super) fn want_outdated(&self, priority: Priority) -> Vec<Ticket> {
+        let state = self.state();
+        let nodes = state.sight.outdated.iter().filter_map(|id| state.tree.get(*id));
+        nodes.map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size)).collect()
+    }
+
+    /// Waits until a job may take this many bytes from the link. Background work stands back while the result lives.
+    pub(super) fn admit(&self, slot: &Slot, bytes: u64) -> Result<Option<Awaited<'_>>, Fault> {
+        if slot.priority() == Priority::Background && self.state().facts.paused {
+            return Err(Fault::Unreachable);
+        }
+        let awaited = (slot.priority() == Priority::Program).then(|| self.throttle.awaited());
+        self.throttle.take(bytes, &|| slot.priority() <= Priority::Ahead);
+        Ok(awaited)
+    }
+
+    /// How much of a large file is fetched at a time: that much is lost when the link breaks.
+    pub(super) fn piece(&self) -> u64 {
+        self.throttle.limit().unwrap_or(u64::MAX).clamp(256 << 10, 8 << 20)
+    }
+
+    pub(super) fn count_fetched(&self, bytes: u64) {
+        self.jobs.bytes_fetched.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// Tries again while a rename of ours, or a writer on the share, gets in the way.
+    pub(super) fn persist(&self, attempt: impl Fn() -> Result<(), Fault>) -> Result<(), Fault> {
+        let mut paused = Duration::ZERO;
+        loop {
+            match attempt() {
+                Err(Fault::Replan) if paused < self.settings.timeout && self.crew.get().is_some() => {
+                    let pause = RETRY_PAUSE.max(paused / 2);
+                    std::thread::sleep(pause);
+                    paused += pause;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
+        let Some(route) = self.route(id)? else { return self.is_missing(id) };
+        let Some(base) = route.node.base.as_ref().filter(|_| route.node.place.is_some()) else { return Ok(()) };
+        {
+            let mut state = self.state();
+            if route.node.cached.is_some() && !(state.sight.outdated.contains(&id) && may_replace(&state, &route.node))
+            {
+                return Ok(());
+            }
+            state.ready_to_grow()?;
+        }
+        if let Some(arrived) = self.fetch_near(&route, base)? {
+            return self.take_in(&route, arrived);
+        }
+        if route.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
+            return self.complete(slot, &route);
+        }
+        if base.stamp.size > WHOLE_LIMIT
+            && let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File)
+        {
+            return self.renew(slot, &route, base, &stat);
+        }
+        let _awaited = self.admit(slot, base.stamp.size)?;
+        let (content, mut hasher) = (self.scratch()?, blake3::Hasher::new());
+        let fetched = self.remote.read(&route.path, 0..u64::MAX, &mut |bytes| {
+            write_sparsely(&content.file, bytes, hasher.count())?;
+            hasher.update(bytes);
+            self.count_fetched(bytes.len() as u64);
+            Ok(())
+        })?;
+        let Some(fetched) = fetched else { return self.is_missing(id) };
+        if content.file.metadata()?.len() != hasher.count() {
+            content.file.set_len(hasher.count())?;
+        }
+        let base = Base::new(base.place.clone(), &fetched.stat, route.began);
+        self.take_in(&route, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
+    }
+
+    /// The version that the share shows, from the `peer=` carrier.
+    fn fetch_near(&self, route: &Route, old: &Base) -> Result<Option<Arrived>, Fault> {
+        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&route.path)) else { return Ok(None) };
+        // A large file that is partly here is completed range by range.
+        if !route.node.ranges.is_empty() {
+            return Ok(None);
+        }
+        let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
+        let base = Base::new(old.place.clone(), &stat, route.began);
+        // One that is fetched because its stamp proves nothing has to come from the share.
+        let is_doubted = old.stamp == base.stamp && (old.unsettled || route.node.cached.is_some());
+        if is_doubted {
+            return Ok(None);
+        }
+        let mut content = self.scratch()?;
+        let known = old.hash.filter(|_| old.stamp == base.stamp);
+        let hash = nearby.copy(&route.path, base.stamp, known, &mut content.file);
+        Ok(hash.map(|hash| Arrived { content, hash, base, xattrs: Xattrs::new() }))
+    }
+
+    /// The share has no such file. If the node outlives that news, there is still nothing to read.
+    pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
+        let place = self.state().tree.get(id).and_then(|node| node.base_place().cloned());
+        place.map_or(Ok(()), |place| self.refresh_name(&place))?;
+        let unread = self.state().tree.get(id).is_some_and(|node| node.cached.is_none());
+        if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
+    }
+
+    pub fn take_in(&self, route: &Route, Arrived { content, hash, mut base, xattrs }: Arrived) -> Result<(), Fault> {
+        let mut state = self.state();
+        // If the old file cannot even be looked at, it is only fit to be replaced.
+        let _ = state.was_written_unseen(route.node.id);
+        let Some(node) = state.tree.get(route.node.id).filter(|node| node.place.is_some() && may_replace(&state, node))
+        else {
+            return Ok(());
+        };
+        let agreed = |node: &Node| node.base.as_ref().map(|base| (base.stamp, base.hash));
+        let (Some(old), true) = (node.base.clone(), route.holds(&state) && agreed(node) == agreed(&route.node)) else {
+            return Err(Fault::Replan);
+        };
+        let (id, same) = (node.id, old.hash.map_or(old.stamp == base.stamp, |old| old == hash));
+        if !same && !state.admit_database_change(&old.place, base.stamp.size)? {
+            let why = "its database has unsent changes here, and has changed on the share";
+            return if route.node.cached.is_some() { Ok(()) } else { Err(Fault::Local(io::Error::other(why))) };
+        }
+        let (mut node, mut items) = (state.node(id)?, Vec::new());
+        (base.hash, base.version, base.own) = (Some(hash), old.version, old.own && same);
+        if !same || old.hash.is_none() {
+            let mut version = state.version(Some(hash), base.stamp, Origin::Share, &[node.version.filter(|_| !same)]);
+            version.id = old.version.filter(|_| same).unwrap_or(version.id);
+            (base.version, node.version) = (Some(version.id), Some(version.id));
+            items.push(Item::Version(id, version));
+        }
+        if !same || (old.stamp != base.stamp && !node.touched.mtime) {
+            (node.attrs.mtime, node.attrs.ctime, node.touched.mtime) = (base.stamp.mtime, self.clock.now(), false);
+        }
+        if node.touched.xattrs.is_empty() && !xattrs.is_empty() {
+            node.xattrs.extend(xattrs);
+        }
+        if !same {
+            node.stale = state.stale_after(&state.node(id)?);
+            items.push(state.event_on("updated", id, "on the share"));
+        }
+        node.rebase(base);
+        if same && node.cached.is_some() {
+            return Ok(state.put(By::Us, node)?);
+        }
+        let ino = node.ino;
+        state.replace(node, content, hash, items)?;
+        self.drop_second_copy(&state, ino);
+        Ok(())
+    }
+}
+
+/// Whether the share's content may take the place of what the node holds.
+fn may_replace(state: &State, node: &Node) -> bool {
+    let busy =
+        node.is_edited() || node.conflict.is_some() || node.intent.is_some() || state.inodes.has_writers(node.ino);
+    node.cached.is_none() || !busy
+}
+
+/// Writes into a new file, leaving holes where whole blocks are zero.
+pub fn write_sparsely(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    const BLOCK: usize = 64 << 10;
+    // Runs are written whole: the page cache then holds them in large pieces, which read back faster.
+    let mut from = 0;
+    for (at, block) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+        if block.len() >= 4096 && block.iter().all(|byte| *byte == 0) {
+            file.write_all_at(&bytes[from..at], offset + from as u64)?;
+            from = at + block.len();
+        }
+    }
+    file.write_all_at(&bytes[from..], offset + from as u64)?;
+    Ok(())
+}

@@ -1,0 +1,237 @@
+//! Large files, fetched as they are read.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+
+use nix::errno::Errno;
+
+use super::jobs::{Job, Priority, Slot};
+use super::{Arrived, write_sparsely};
+use crate::cache::{Base, Node, Scratch};
+use crate::overlay::Overlay;
+use crate::overlay::ops::wait::{Halt, Op};
+use crate::replaylog::{By, Fault, Inode, Route};
+use crate::types::{Id, Xattrs};
+
+const LEAST_BLOCK: u64 = 128 << 10;
+/// Blocks grow with the file, so that its list of ranges stays short.
+const MOST_BLOCKS: u64 = 8192;
+const MOST_AHEAD: u64 = 32 << 20;
+
+type Ranges = [(u64, u64)];
+
+/// How one open file has been read so far.
+#[derive(Default)]
+pub struct Streak {
+    from: u64,
+    to: u64,
+}
+
+impl Streak {
+    /// Notes a read, and says how much to fetch beyond it. The kernel's own read-ahead can arrive out of order.
+    fn ahead(&mut self, from: u64, to: u64) -> u64 {
+        if from < self.from || from > self.to + 2 * LEAST_BLOCK {
+            *self = Self { from, to };
+        }
+        self.to = self.to.max(to);
+        let length = self.to - self.from;
+        if length > 2 * LEAST_BLOCK { (4 * length).min(MOST_AHEAD) } else { 0 }
+    }
+}
+
+/// The parts of `from..to` that none of the sorted ranges covers.
+fn gaps(ranges: &Ranges, mut from: u64, to: u64) -> Vec<(u64, u64)> {
+    let mut gaps = Vec::new();
+    for (start, end) in ranges.iter().copied().take_while(|(start, _)| *start < to) {
+        gaps.extend((start > from).then_some((from, start)));
+        from = from.max(end);
+    }
+    gaps.extend((from < to).then_some((from, to)));
+    gaps
+}
+
+fn add(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
+    ranges.insert(ranges.partition_point(|range| range.0 < from), (from, to));
+    ranges.dedup_by(|next, last| {
+        let touches = next.0 <= last.1;
+        last.1 = if touches { last.1.max(next.1) } else { last.1 };
+        touches
+    });
+}
+
+impl Overlay {
+    /// Reads from a file that was not whole when last seen. `None` if it is now.
+    pub(in crate::overlay) fn read_partial(
+        &self,
+        inode: &Inode,
+        streak: &mut Streak,
+        from: u64,
+        length: usize,
+    ) -> Op<Option<Vec<u8>>> {
+        let mut state = self.state();
+        if inode.body().is_some() {
+            return Ok(None);
+        }
+        // It has another inode by now if the share's file changed. Parts of two versions are never mixed.
+        let node = state.tree.get(inode.node).filter(|node| node.ino == inode.ino).ok_or(Errno::ESTALE)?.clone();
+        if node.cached.is_some() {
+            inode.set_body(state.body(&node)?);
+            return Ok(None);
+        }
+        let size = node.attrs.size;
+        let to = size.min(from.saturating_add(length as u64));
+        if from >= to {
+            return Ok(Some(Vec::new()));
+        }
+        let ahead = streak.ahead(from, to).min(self.throttle.limit().map_or(u64::MAX, |limit| limit.saturating_mul(4)));
+        if self.is_online() {
+            self.want_ranges(&node, from, to, 0);
+            self.want_ranges(&node, to, to + ahead, ahead / 8);
+        }
+        if let Some((missing, _)) = gaps(&node.ranges, from, to).first() {
+            let wanted = self.ranges_wanted(node.id).into_iter().find(|(from, to)| (from..to).contains(&missing));
+            let (from, to) = wanted.unwrap_or((*missing, to));
+            return Err(self.need(Job::Range(node.id, from, to)));
+        }
+        let file = File::open(self.partial(node.id))?;
+        drop(state);
+        let mut bytes = vec![0; (to - from) as usize];
+        file.read_exact_at(&mut bytes, from)?;
+        Ok(Some(bytes))
+    }
+
+    /// As `need`. A file whose every range is here becomes whole without the share.
+    pub(in crate::overlay) fn need_whole(&self, node: &Node) -> Halt {
+        let (job, is_here) = (Job::Whole(node.id), *node.ranges == [(0, node.attrs.size)]);
+        if is_here { Halt::Wait(self.want(job, Priority::Program), None) } else { self.need(job) }
+    }
+
+    /// Asks for what is neither here nor on its way, in aligned pieces of about `piece` bytes.
+    fn want_ranges(&self, node: &Node, from: u64, to: u64, piece: u64) {
+        let size = node.attrs.size;
+        let piece = piece.max(LEAST_BLOCK).max(size / MOST_BLOCKS).next_power_of_two();
+        if from >= to.min(size) {
+            return;
+        }
+        let mut covered = [node.ranges.to_vec(), self.ranges_wanted(node.id)].concat();
+        covered.sort_unstable();
+        let block = LEAST_BLOCK.max(size / MOST_BLOCKS).next_power_of_two();
+        for (mut from, to) in gaps(&covered, from / block * block, to.next_multiple_of(piece).min(size)) {
+            while from < to {
+                let end = (from + 1).next_multiple_of(piece).min(to);
+                self.want(Job::Range(node.id, from, end), Priority::Ahead);
+                from = end;
+            }
+        }
+    }
+
+    pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
+        let Some(route) = self.route(id)? else { return self.is_missing(id) };
+        let Some(old) = route.node.base.as_ref() else { return Ok(()) };
+        let to = to.min(old.stamp.size);
+        if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
+            return Ok(());
+        }
+        let nearby = self.nearby().filter(|_| !old.unsettled);
+        let near = nearby.and_then(|nearby| nearby.range(&route.path, old.stamp, old.hash, from..to));
+        let _awaited = near.is_none().then(|| self.admit(slot, to - from)).transpose()?;
+        let file = {
+            let mut state = self.state();
+            state.ready_to_grow()?;
+            if state.tree.get(id).is_none_or(|node| node.cached.is_some() || node.base != route.node.base) {
+                return Err(Fault::Replan);
+            }
+            File::options().write(true).create(true).truncate(false).mode(0o600).open(self.partial(id))?
+        };
+        // Nothing of another version may get among the ranges that readers are being given.
+        let (bytes, seen) = match near {
+            Some(bytes) => (bytes, old.clone()),
+            None => {
+                let mut bytes = Vec::with_capacity((to - from) as usize);
+                let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
+                let Some(fetched) = fetched else { return self.is_missing(id) };
+                (bytes, Base::new(old.place.clone(), &fetched.stat, route.began))
+            }
+        };
+        let valid = seen.stamp == old.stamp && route.holds(&self.state());
+        if valid {
+            write_sparsely(&file, &bytes, from)?;
+            file.set_len(old.stamp.size)?;
+        }
+        let mut state = self.state();
+        let mut node = state.node(id)?;
+        if node.cached.is_some() {
+            return Ok(());
+        }
+        let same = node.base.as_ref().is_some_and(|now| now.stamp == old.stamp) && file.metadata()?.nlink() > 0;
+        if !same || !route.holds(&state) {
+            return Err(Fault::Replan);
+        }
+        if seen.stamp != old.stamp {
+            // A tombstone's base is what its removal will check against, so it must not move.
+            let admitted = node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
+            return if admitted { Ok(state.outdate(node, seen)?) } else { Err(Fault::Refused(Errno::ESTALE)) };
+        }
+        self.count_fetched(to - from);
+        add(&mut node.ranges, from, to);
+        node.base.iter_mut().for_each(|base| base.unsettled |= seen.unsettled);
+        if node.place.is_some() && node.cached_bytes() > old.stamp.size / 4 * 3 {
+            self.want_sized(Job::Whole(id), Priority::Background, old.stamp.size);
+        }
+        Ok(state.put(By::Us, node)?)
+    }
+
+    /// Fetches what a large file still lacks, and makes it a whole one.
+    pub(super) fn complete(&self, slot: &Slot, route: &Route) -> Result<(), Fault> {
+        let id = route.node.id;
+        let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
+        let base = loop {
+            let node = self.state().node(id)?;
+            if node.cached.is_some() || node.place.is_none() {
+                return Ok(());
+            }
+            let base = node.base.clone().filter(|_| stamp(&node) == stamp(&route.node)).ok_or(Fault::Replan)?;
+            let mut covered = [node.ranges.to_vec(), self.ranges_wanted(id)].concat();
+            covered.sort_unstable();
+            // What a reader has asked for is left to last, by when it has usually come.
+            let missing =
+                gaps(&covered, 0, base.stamp.size).into_iter().chain(gaps(&node.ranges, 0, base.stamp.size)).next();
+            match missing {
+                Some((from, to)) => self.fetch_range(slot, id, from, to.min(from + self.piece()))?,
+                None => break base,
+            }
+        };
+        // The ranges stay readable under their own name until the node has none.
+        let content = Scratch::link(&self.partial(id), &self.home.scratch())?;
+        // Its size was set first, so after a loss of power nothing else would tell that blocks are missing.
+        content.sync()?;
+        let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
+        self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_join_and_leave_gaps() {
+        let mut ranges = Vec::new();
+        [(10, 20), (40, 50), (20, 25), (0, 5), (38, 60)].into_iter().for_each(|(from, to)| add(&mut ranges, from, to));
+        assert_eq!(ranges, [(0, 5), (10, 25), (38, 60)]);
+        assert_eq!(gaps(&ranges, 3, 70), [(5, 10), (25, 38), (60, 70)]);
+        assert_eq!(gaps(&ranges, 12, 25), []);
+    }
+
+    #[test]
+    fn only_a_run_of_reads_is_read_ahead_of() {
+        let mut streak = Streak::default();
+        assert_eq!(streak.ahead(50 << 20, (50 << 20) + LEAST_BLOCK), 0);
+        assert!(
+            (1..4).map(|n| streak.ahead((50 << 20) + n * LEAST_BLOCK, (50 << 20) + (n + 1) * LEAST_BLOCK)).max()
+                > Some(0)
+        );
+        assert_eq!(streak.ahead(0, 4096), 0);
+    }
+}

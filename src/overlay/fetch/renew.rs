@@ -1,0 +1,49 @@
+//! Fetching the new version of a large cached file beside the old one, in pieces that outlast a broken link.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::jobs::Slot;
+use super::{Arrived, write_sparsely};
+use crate::cache::{Base, Scratch};
+use crate::overlay::Overlay;
+use crate::remote::Stat;
+use crate::replaylog::{Fault, Route};
+use crate::types::Xattrs;
+
+impl Overlay {
+    pub(in crate::overlay) fn renew(&self, slot: &Slot, route: &Route, old: &Base, stat: &Stat) -> Result<(), Fault> {
+        let (id, stamp) = (route.node.id.0, stat.stamp);
+        // Its name says of which version it is the beginning, and its length how far that goes.
+        let (prefix, dir) = (format!("{id}-"), self.home.partial());
+        let path = dir.join(format!("{prefix}{}-{}", stamp.size, stamp.mtime.0));
+        for other in fs::read_dir(&dir)?.flatten().filter(|other| other.path() != path) {
+            if other.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()) {
+                fs::remove_file(other.path())?;
+            }
+        }
+        let base = Base::new(old.place.clone(), stat, route.began);
+        let file = File::options().write(true).create(true).truncate(base.unsettled).mode(0o600).open(&path)?;
+        loop {
+            let from = file.metadata()?.len();
+            if from >= stamp.size {
+                break;
+            }
+            let (to, mut bytes) = (stamp.size.min(from + self.piece()), Vec::new());
+            let _awaited = self.admit(slot, to - from)?;
+            let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
+            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp) || !route.holds(&self.state()) {
+                return Err(Fault::Replan);
+            }
+            write_sparsely(&file, &bytes, from)?;
+            file.set_len(to)?;
+            self.count_fetched(to - from);
+        }
+        let content = Scratch::link(&path, &self.home.scratch())?;
+        fs::remove_file(path)?;
+        content.sync()?;
+        let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
+        self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
+    }
+}

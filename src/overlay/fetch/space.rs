@@ -1,0 +1,206 @@
+//! Making room: `uncache`, and evicting the least recently used files.
+
+use std::collections::BinaryHeap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::cache::Node;
+use crate::overlay::{Error, Overlay, Uncached};
+use crate::remote::Link;
+use crate::replaylog::{By, State};
+use crate::types::{Id, Time, shown};
+
+/// One search of the cache finds this many of the oldest files.
+const CANDIDATES: usize = 20_000;
+/// A file that has just been fetched for a program must still be there when that opens it.
+const IN_USE: Duration = Duration::from_secs(1);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// How soon to look again when nothing could go, at the least.
+const STUCK_FOR: Duration = Duration::from_secs(2);
+
+const STUCK: &str = "the cache is over its limit, and all that is in it is pinned, unsent or open";
+
+#[derive(Default)]
+pub struct Space {
+    /// Oldest last.
+    candidates: Mutex<Vec<(Time, PathBuf)>>,
+    stuck: Mutex<bool>,
+    /// History is over its size, and all that is in it is protected.
+    pub history_over: Mutex<bool>,
+    steady: parking_lot::RwLock<()>,
+}
+
+impl Space {
+    /// Nothing is evicted unasked while the result lives.
+    pub fn hold(&self) -> impl Drop + '_ {
+        self.steady.read()
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.stuck.lock().then(|| format!("{STUCK}; unpin something, sync, or make room"))
+    }
+}
+
+/// Why a file's content may not leave the cache.
+pub fn obstacle(state: &State, node: &Node) -> Option<&'static str> {
+    let unsent = node.base.is_none() || node.is_edited() || node.conflict.is_some();
+    if unsent || node.is_pending() || state.tree.names(node.ino).any(Node::is_pending) {
+        Some("the share does not have it as it is here")
+    } else if state.tree.is_pinned(node.id) {
+        Some("it is pinned")
+    } else if state.inodes.has_writers(node.ino) {
+        Some("it is open for writing")
+    } else {
+        None
+    }
+}
+
+impl Overlay {
+    /// Frees the space of every file at or below `path` that the share has. It fails if any had to stay.
+    pub fn uncache(&self, path: &Path) -> Result<Uncached, Error> {
+        let top = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+        if self.may_be_only_copy() {
+            return Err(self.unreachable());
+        }
+        self.await_close(top.ino);
+        let (freed, stayed) = (Mutex::new(Uncached::default()), Mutex::new(Vec::new()));
+        let walked = self.each_file(top.id, &|state, node| {
+            match obstacle(state, &node).filter(|_| node.cached.is_some() || node.id == top.id) {
+                Some(why) => stayed.lock().push(format!("{}: {why}", shown(&state.tree.path(node.id)))),
+                None if node.cached.is_some() || !node.ranges.is_empty() => {
+                    let mut freed = freed.lock();
+                    (freed.files, freed.bytes) = (freed.files + 1, freed.bytes + node.cached_bytes());
+                    self.let_go(state, node)?;
+                }
+                None => {}
+            }
+            Ok(())
+        });
+        walked.map_err(|error| Error::at(path, error))?;
+        match &stayed.into_inner()[..] {
+            [] => Ok(freed.into_inner()),
+            [only] => Err(Error::Failed(format!("{only}, so it stays; see `stashfs ls`"))),
+            [first, more @ ..] => {
+                Err(Error::Failed(format!("{first}, so it stays, as do {} more; see `stashfs ls`", more.len())))
+            }
+        }
+    }
+
+    /// The share is held or being refilled, and may lack all that is clean here.
+    pub(in crate::overlay) fn may_be_only_copy(&self) -> bool {
+        self.remote.link() == Link::Held || self.state().facts.refilling
+    }
+
+    /// What a snapshot or a landmark holds, or a colleague has replaced, moves into history.
+    fn let_go(&self, state: &mut State, node: Node) -> io::Result<()> {
+        if state.was_written_unseen(node.id)? {
+            return Ok(());
+        }
+        let held = state.sight.outdated.remove(&node.id)
+            || node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
+        state.evict(node, held)
+    }
+
+    /// Bytes of the disk that the cache may still take.
+    pub fn disk_room(&self) -> io::Result<u64> {
+        self.disk_space().map(|(free, least)| free.saturating_sub(least))
+    }
+
+    pub fn disk_free(&self) -> io::Result<u64> {
+        self.disk_space().map(|(free, _)| free)
+    }
+
+    pub(in crate::overlay) fn disk_size(&self) -> io::Result<u64> {
+        Ok(nix::sys::statvfs::fstatvfs(&self.home.dir).map(|disk| disk.blocks() * disk.fragment_size())?)
+    }
+
+    pub(in crate::overlay) fn disk_shortage(&self) -> io::Result<u64> {
+        self.disk_space().map(|(free, least)| least.saturating_sub(free))
+    }
+
+    /// Bytes that are free, and that should be.
+    fn disk_space(&self) -> io::Result<(u64, u64)> {
+        let disk = nix::sys::statvfs::fstatvfs(&self.home.dir)?;
+        let (free, total) = (disk.blocks_available() * disk.fragment_size(), disk.blocks() * disk.fragment_size());
+        Ok((free, self.settings.min_free.unwrap_or((total / 20).min(2 << 30))))
+    }
+
+    /// Bytes by which the cache is over a limit. With `margin`, over nine tenths of it, so that one search lasts.
+    pub(super) fn excess(&self, margin: bool) -> io::Result<u64> {
+        let ((free, least), cached) = (self.disk_space()?, self.state().totals.cached_bytes);
+        let slack = |limit: u64| if margin { limit / 10 } else { 0 };
+        let over = self.settings.cache_size.map_or(0, |limit| cached.saturating_sub(limit - slack(limit)));
+        Ok(over.max(least.saturating_add(slack(least)).saturating_sub(free)))
+    }
+
+    /// Evicts until the cache is within its limits, and says whether it is.
+    pub(in crate::overlay) fn make_room(&self) -> io::Result<bool> {
+        let mut candidates = self.space.candidates.lock();
+        let (mut searched, mut young) = (false, false);
+        let mut wanted = if self.excess(false)? > 0 { self.excess(true)? } else { 0 };
+        while wanted > 0 && !self.may_be_only_copy() {
+            let Some((used, path)) = candidates.pop() else {
+                if std::mem::replace(&mut searched, true) {
+                    break;
+                }
+                *candidates = self.oldest()?;
+                continue;
+            };
+            let Some(_evicting) = self.space.steady.try_write() else { return Ok(false) };
+            let mut state = self.state();
+            let Some(node) = state.find(&path)?.and_then(|id| state.node(id).ok()) else { continue };
+            young |= used.distance(self.clock.now()) < IN_USE;
+            if !young && node.used == used && self.may_evict(&state, &node) {
+                (wanted, searched) = (wanted.saturating_sub(node.cached_bytes()), searched && !candidates.is_empty());
+                self.let_go(&mut state, node)?;
+            }
+        }
+        let fits = self.excess(false)? == 0;
+        if !young && !std::mem::replace(&mut *self.space.stuck.lock(), !fits) && !fits {
+            let mut state = self.state();
+            let event = state.event("space", Path::new(""), STUCK);
+            state.commit(By::Us, vec![event])?;
+        }
+        Ok(fits)
+    }
+
+    fn may_evict(&self, state: &State, node: &Node) -> bool {
+        node.cached_bytes() > 0 && !state.inodes.is_open(node.ino) && obstacle(state, node).is_none()
+    }
+
+    fn oldest(&self) -> io::Result<Vec<(Time, PathBuf)>> {
+        let oldest = Mutex::new(BinaryHeap::<(Time, PathBuf)>::new());
+        self.each_file(Id::ROOT, &|state, node| {
+            let mut oldest = oldest.lock();
+            let is_old = oldest.len() < CANDIDATES || oldest.peek().is_some_and(|(newest, _)| node.used < *newest);
+            if is_old && self.may_evict(state, &node) {
+                oldest.push((node.used, state.tree.path(node.id)));
+                if oldest.len() > CANDIDATES {
+                    oldest.pop();
+                }
+            }
+            Ok(())
+        })?;
+        Ok(oldest.into_inner().into_sorted_vec().into_iter().rev().collect())
+    }
+
+    /// Watches the limits for as long as the mount runs. It wakes only when the cache has changed.
+    pub(in crate::overlay) fn tend_space(&self) {
+        let (mut pause, mut cleaned) = (STUCK_FOR, None);
+        while !self.is_stopped() {
+            let began = self.clock.elapsed();
+            let fits =
+                self.make_room().inspect_err(|error| tracing::warn!("cannot make room: {error}")).unwrap_or(false);
+            let clean =
+                self.clean_if_due(&mut cleaned).inspect_err(|error| tracing::warn!("cannot clean history: {error}"));
+            let fits = fits && clean.unwrap_or(true);
+            // Searching a large cache in vain must not keep a core busy.
+            std::thread::sleep(if fits { LOOK_EVERY } else { LOOK_EVERY.max(10 * (self.clock.elapsed() - began)) });
+            let rung = self.growing.wait((!fits).then_some(pause));
+            pause = if rung { STUCK_FOR } else { (2 * pause).min(Duration::from_secs(3600)) };
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Kernel passthrough: programs read and write the cache file directly, and we still log, keep and send.
+//!
+//! All opens of an inode share one mode, so the first one chooses. It is chosen only for files that are whole, and
+//! never for reading and writing at once, because writes through a mapping cannot be seen.
+
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::wait::Op;
+use crate::cache::Node;
+use crate::overlay::Overlay;
+use crate::replaylog::{Inode, State};
+use crate::types::Id;
+
+/// Smaller files are read faster from the kernel's own cache of the mount.
+const LARGE: u64 = 1 << 20;
+const HUGE: u64 = 64 << 20;
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+
+/// How one open file's data travels.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    /// Through the kernel's cache of the mount, and us.
+    Cached,
+    Reading,
+    /// Writes bypass us. With `appends`, they overwrite nothing.
+    Writing {
+        appends: bool,
+    },
+    /// Reads and writes come to us, although the inode is passed through. A mapping would bypass us all the same.
+    Direct {
+        maps: bool,
+    },
+}
+
+impl Way {
+    /// Whether the file can change without our knowing.
+    pub fn bypasses(self) -> bool {
+        matches!(self, Self::Writing { .. } | Self::Direct { maps: true })
+    }
+
+    fn overwrites(self) -> bool {
+        self.bypasses() && self != Self::Writing { appends: true }
+    }
+}
+
+impl Overlay {
+    /// Chooses the way for a file that has just been opened, and counts it in.
+    pub(super) fn choose_way(&self, state: &mut State, inode: &Inode, flags: i32, is_new: bool) -> Way {
+        let node = state.tree.first_name(inode.ino);
+        let (Some(body), true) = (inode.body(), self.can_pass.load(Ordering::Relaxed)) else {
+            return self.count_in(state, inode, Way::Cached);
+        };
+        let Some(held) = state.inodes.get(inode.ino) else { return Way::Cached };
+        let joins = held.bypass.passed > 0 || held.bypass.lingering;
+        let waits = self.settings.write_through || self.settings.sync_writes || flags & libc::O_DSYNC != 0;
+        let plain = |node: &Node| node.attrs.mode & 0o6000 == 0 && !waits;
+        let appends = flags & libc::O_APPEND != 0;
+        let way = match flags & libc::O_ACCMODE {
+            _ if held.bypass.cached > 0 => Way::Cached,
+            libc::O_RDONLY if joins || held.bypass.cold || node.is_some_and(|node| node.attrs.size >= LARGE) => {
+                Way::Reading
+            }
+            libc::O_WRONLY if node.is_some_and(plain) && (appends || (is_new && !body.has_views())) => {
+                Way::Writing { appends }
+            }
+            access if joins => Way::Direct { maps: access != libc::O_WRONLY },
+            _ => Way::Cached,
+        };
+        self.count_in(state, inode, way)
+    }
+
+    fn count_in(&self, state: &mut State, inode: &Inode, way: Way) -> Way {
+        if let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) {
+            *(if way == Way::Cached { &mut bypass.cached } else { &mut bypass.passed }) += 1;
+            bypass.writers += u32::from(way.bypasses());
+            bypass.overwriters += u32::from(way.overwrites());
+            bypass.maps |= way == Way::Direct { maps: true };
+            bypass.cold = way.bypasses();
+        }
+        way
+    }
+
+    /// Logs the file as being written, and saves whatever a write that we do not see could destroy.
+    pub(super) fn allow_bypass(&self, inode: &Inode, way: Way) -> Op<()> {
+        if way.bypasses() {
+            self.save_from(inode, if way.overwrites() { 0 } else { u64::MAX }, false)?;
+        }
+        Ok(())
+    }
+
+    /// Counts a closed file out. Returns whether a mapping may still write to it, in which case it stays a writer.
+    pub(super) fn count_out(&self, state: &mut State, inode: &Inode, way: Way) -> bool {
+        if way.bypasses() {
+            let _ = self.notice_writes(state, inode.ino, true);
+        }
+        let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) else { return false };
+        *(if way == Way::Cached { &mut bypass.cached } else { &mut bypass.passed }) -= 1;
+        if bypass.passed == 0 {
+            inode.backing.lock().take();
+        }
+        if way == (Way::Direct { maps: true }) && !std::mem::replace(&mut bypass.lingering, true) {
+            state.watch_writes(inode.ino);
+            return true;
+        }
+        bypass.writers -= u32::from(way.bypasses());
+        bypass.overwriters -= u32::from(way.overwrites());
+        if bypass.writers == 0 {
+            state.watched.remove(&inode.ino);
+        }
+        if way == Way::Cached {
+            self.drop_second_copy(state, inode.ino);
+        }
+        false
+    }
+
+    /// A large file that is whole is passed through from now on. The kernel would free its pages of the mount during
+    /// the next open, which for 1 GiB takes longer than reading it.
+    pub(in crate::overlay) fn drop_second_copy(&self, state: &State, ino: Id) {
+        let is_large = state.tree.first_name(ino).is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
+        let is_unused = state.inodes.get(ino).is_some_and(|held| held.bypass.cached == 0);
+        if is_large && is_unused && self.can_pass.load(Ordering::Relaxed) {
+            state.observer.iter().for_each(|kernel| kernel.inode(ino, true));
+        }
+    }
+
+    /// Marks a file as being written again, if it has changed since it was sealed or if it `may_have`.
+    pub(super) fn notice_writes(&self, state: &mut State, ino: Id, may_have: bool) -> Op<()> {
+        let Some(node) = state.tree.first_name(ino).filter(|node| !node.is_writing()).cloned() else { return Ok(()) };
+        let (Some(cached), body) = (node.cached, state.body(&node)?) else { return Ok(()) };
+        if may_have || body.stamp()? != cached.seal {
+            // The version that it was has been stored already: nothing could have kept it now.
+            self.log_writing(state, node, cached, false)?;
+            body.mark();
+        }
+        Ok(())
+    }
+
+    /// Looks at every file that was sealed while writes could bypass us. A mapping can write and leave the mtime alone,
+    /// so with `thoroughly` those count as changed.
+    pub(in crate::overlay) fn look_for_writes(&self, thoroughly: bool) -> bool {
+        let state = &mut *self.state();
+        for ino in state.watched.clone() {
+            let Some(bypass) = state.inodes.get(ino).map(|held| held.bypass).filter(|bypass| bypass.writers > 0) else {
+                state.watched.remove(&ino);
+                continue;
+            };
+            let unmapped = bypass.lingering && self.is_unmapped(state, ino);
+            let _ = self.notice_writes(state, ino, unmapped || (thoroughly && bypass.maps));
+            if let Some(bypass) = state.inodes.get_mut(ino).map(|held| &mut held.bypass).filter(|_| unmapped) {
+                (bypass.lingering, bypass.maps) = (false, false);
+                (bypass.writers, bypass.overwriters) = (bypass.writers - 1, bypass.overwriters - 1);
+                let _ = self.close(state, ino, true);
+            }
+        }
+        !state.watched.is_empty()
+    }
+
+    /// A read lease is refused while anybody has the file open for writing, as a mapping does. So ours must be closed.
+    fn is_unmapped(&self, state: &mut State, ino: Id) -> bool {
+        const F_SETSIG: libc::c_int = 10;
+        let Some(inode) = state.inodes.get(ino).filter(|held| held.opens == 1).and_then(|held| held.inode.clone())
+        else {
+            return false;
+        };
+        let Some(node) = state.tree.first_name(ino).cloned() else { return true };
+        let reader = inode.body().map(|body| std::fs::File::open(crate::cache::fd_path(&body.file)));
+        inode.clear_body();
+        let leased = reader.is_some_and(|reader| {
+            // SAFETY: the descriptor is open, and these commands take plain numbers. The lease ends with it. Should it
+            // be broken meanwhile, SIGURG is ignored where SIGIO would end the process.
+            reader.is_ok_and(|reader| unsafe {
+                libc::fcntl(reader.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
+                    && libc::fcntl(reader.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
+            })
+        });
+        if let Ok(body) = state.body(&node) {
+            node.is_writing().then(|| body.mark());
+            inode.set_body(body);
+        }
+        leased
+    }
+
+    /// It wakes only while a file is both sealed and open to writes that bypass us.
+    pub(in crate::overlay) fn tend_writes(&self) {
+        while !self.is_stopped() {
+            let any = self.look_for_writes(false);
+            self.watching.wait(any.then_some(WATCH_EVERY));
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Finding a version's content: in history, on its way there, or still the cached file.
+
+use std::io::{self, Write};
+
+use nix::errno::Errno;
+
+use crate::cache::{Frozen, Node, UndoStore};
+use crate::overlay::Overlay;
+use crate::types::{Hash, Id};
+
+pub enum Content {
+    Cached(Frozen),
+    Stored(Hash),
+}
+
+impl Overlay {
+    /// `ENODATA` for a gap. `likely` is the node most likely to hold it still.
+    pub fn content(&self, hash: &Hash, likely: Option<Id>) -> io::Result<Content> {
+        if let Some(cached) = likely.map(|id| self.cached_view(id, hash)).transpose()?.flatten() {
+            return Ok(Content::Cached(cached));
+        }
+        let stored = || self.holds(hash).then_some(Content::Stored(*hash));
+        match stored() {
+            Some(stored) => Ok(stored),
+            // A file that is overwritten meanwhile is kept first.
+            None => self.cached_content(hash)?.map(Content::Cached).or_else(stored).ok_or(Errno::ENODATA.into()),
+        }
+    }
+
+    pub fn cached_content(&self, hash: &Hash) -> io::Result<Option<Frozen>> {
+        self.history.holders(hash)?.into_iter().find_map(|id| self.cached_view(id, hash).transpose()).transpose()
+    }
+
+    fn cached_view(&self, id: Id, hash: &Hash) -> io::Result<Option<Frozen>> {
+        self.recall(id)?;
+        let mut state = self.state();
+        let holds =
+            |node: &Node| node.cached.is_some() && node.hash() == Some(*hash) && !state.watched.contains(&node.ino);
+        let node = state.node(id).ok().filter(holds);
+        node.map(|node| state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))).transpose()
+    }
+
+    pub(in crate::overlay) fn read_content(
+        &self,
+        content: &Content,
+        offset: u64,
+        length: usize,
+    ) -> io::Result<Vec<u8>> {
+        match content {
+            Content::Stored(hash) => self.read_version(hash, offset, length),
+            Content::Cached(view) => {
+                let mut bytes = vec![0; view.size.saturating_sub(offset).min(length as u64) as usize];
+                view.read_exact_at(&mut bytes, offset).map(|()| bytes)
+            }
+        }
+    }
+
+    pub fn copy_content(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
+        match self.content(hash, None)? {
+            Content::Cached(view) => io::copy(&mut view.reader(), out).map(drop),
+            Content::Stored(hash) => self.copy_version(&hash, out),
+        }
+    }
+}

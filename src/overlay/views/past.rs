@@ -1,0 +1,323 @@
+//! The unlisted, read-only `.stashfs/` in every directory: `at/WHEN/`, `snapshots/NAME/` and `versions/FILE/`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::cache::{Attrs, ID_LIMIT};
+use crate::history::{self, Look, Version};
+use crate::overlay::Overlay;
+use crate::overlay::ops::files::{Handle, Opened};
+use crate::overlay::ops::lookup::{Entry, Lookup};
+use crate::overlay::ops::wait::Op;
+use crate::types::{Bytes, Id, Kind, Name, Time, VersionId};
+
+const FIRST_INO: u64 = 4 * ID_LIMIT;
+const SETTLED: Duration = Duration::from_secs(3600);
+/// How long a name such as `2h ago` keeps its meaning, so that a program can walk below it.
+const RELATIVE: Duration = Duration::from_secs(60);
+
+/// Each is about a directory of the present, but `Then` and `Old`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Key {
+    Door(Id),
+    Times(Id),
+    Snapshots(Id),
+    Files(Id),
+    Versions(Id, Name),
+    /// A node at a moment, below the directory in which the view was entered: no directory may have two names.
+    Then {
+        door: (Id, Name),
+        time: Time,
+        node: Id,
+        version: Option<VersionId>,
+    },
+    Old(Id, VersionId),
+}
+
+#[derive(Clone)]
+pub struct View {
+    key: Key,
+    look: Option<Look>,
+    version: Option<Version>,
+    since: Time,
+}
+
+type Listing = Arc<Vec<(Name, View)>>;
+
+#[derive(Default)]
+pub struct Views(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// With the kernel's count of lookups, and a listing that is being read.
+    by_ino: FxHashMap<Id, (View, u64, Option<Listing>)>,
+    by_key: BTreeMap<Key, Id>,
+    given: u64,
+}
+
+pub fn is_past(ino: Id) -> bool {
+    ino.0 >= FIRST_INO
+}
+
+impl View {
+    fn plain(key: Key) -> Self {
+        Self { key, look: None, version: None, since: Time::default() }
+    }
+
+    pub fn door(dir: Id) -> Self {
+        Self::plain(Key::Door(dir))
+    }
+
+    fn then(door: &(Id, Name), time: Time, (entry, version): (history::Entry, Option<Version>)) -> Self {
+        let key = Key::Then { door: door.clone(), time, node: entry.node, version: entry.look.version };
+        Self { key, look: Some(entry.look), version, since: entry.since }
+    }
+
+    /// What was never listed is a gap, not an empty directory.
+    fn absence(&self) -> Errno {
+        if self.look.as_ref().is_some_and(|look| !look.listed) { Errno::ENODATA } else { Errno::ENOENT }
+    }
+}
+
+fn failed(error: history::Error) -> crate::overlay::ops::wait::Halt {
+    std::io::Error::from(error).into()
+}
+
+impl Overlay {
+    fn past_view(&self, ino: Id) -> Result<View, Errno> {
+        self.views.0.lock().by_ino.get(&ino).map(|(view, ..)| view.clone()).ok_or(Errno::ESTALE)
+    }
+
+    /// An entry that the kernel is about to be given, and will `forget`.
+    pub(in crate::overlay) fn lend_view(&self, view: View) -> Entry {
+        let table = &mut *self.views.0.lock();
+        let ino = *table.by_key.entry(view.key.clone()).or_insert_with(|| {
+            table.given += 1;
+            Id(FIRST_INO + table.given)
+        });
+        let entry = self.view_entry(ino, &view);
+        let (known, lookups, _) = table.by_ino.entry(ino).or_insert((view.clone(), 0, None));
+        (*known, *lookups) = (view, *lookups + 1);
+        entry
+    }
+
+    pub(in crate::overlay) fn forget_view(&self, ino: Id, count: u64) {
+        let table = &mut *self.views.0.lock();
+        if let Some((view, lookups, _)) = table.by_ino.get_mut(&ino) {
+            *lookups = lookups.saturating_sub(count);
+            if *lookups == 0 {
+                table.by_key.remove(&view.key);
+                table.by_ino.remove(&ino);
+            }
+        }
+    }
+
+    fn view_entry(&self, ino: Id, view: &View) -> Entry {
+        let Some(look) = &view.look else {
+            // Its mode keeps everybody but the owner and root out, and its time makes the kernel list it afresh.
+            let (now, gid) = (self.clock.now(), nix::unistd::getegid().as_raw());
+            let attrs =
+                Attrs { mode: 0o500, uid: self.user, gid, atime: now, mtime: now, ctime: now, ..Attrs::default() };
+            return Entry { ino, kind: Kind::Dir, attrs, links: 1, attrs_for: Duration::ZERO, name_for: SETTLED };
+        };
+        let mtime = view.version.as_ref().map_or(view.since, |version| version.mtime);
+        let size =
+            view.version.as_ref().map_or(look.target.as_ref().map_or(0, |target| target.len() as u64), |it| it.size);
+        let (uid, gid) = (self.settings.uid.unwrap_or(look.uid), self.settings.gid.unwrap_or(look.gid));
+        let attrs =
+            Attrs { mode: look.mode, uid, gid, size, atime: mtime, mtime, ctime: view.since, ..Attrs::default() };
+        // A save counts from its close, but only once it has stood.
+        let young =
+            |time: Time| time.distance(self.clock.now()) < self.settings.delay.min(RELATIVE) + Duration::from_secs(2);
+        let lasts =
+            if matches!(view.key, Key::Then { time, .. } if young(time)) { Duration::from_secs(1) } else { SETTLED };
+        Entry { ino, kind: look.kind, attrs, links: 1, attrs_for: lasts, name_for: lasts }
+    }
+
+    pub(in crate::overlay) fn past_getattr(&self, ino: Id) -> Op<Entry> {
+        Ok(self.view_entry(ino, &self.past_view(ino)?))
+    }
+
+    pub(in crate::overlay) fn past_lookup(&self, parent: Id, name: &Name) -> Op<Lookup> {
+        let above = self.past_view(parent)?;
+        let (found, name_for) = match &above.key {
+            Key::Then { door, time, node, .. } => {
+                let found = self.history.child(*node, name, *time).map_err(failed)?;
+                (found.map(|found| View::then(door, *time, found)), SETTLED)
+            }
+            Key::Times(dir) => {
+                let path = self.state().tree.path(*dir);
+                let time =
+                    str::from_utf8(name).ok().and_then(|when| self.moment(&path, when).ok()).map(|moment| moment.time);
+                (time.map(|time| self.directory_at(*dir, name, time)).transpose()?.flatten(), RELATIVE)
+            }
+            Key::Files(dir) => {
+                let view = View::plain(Key::Versions(*dir, name.clone()));
+                (
+                    Some(view.clone()).filter(|_| self.past_listing(&view).is_ok_and(|versions| !versions.is_empty())),
+                    Duration::ZERO,
+                )
+            }
+            _ => (
+                self.past_listing(&above)?.into_iter().find(|(known, _)| known == name).map(|(_, view)| view),
+                Duration::ZERO,
+            ),
+        };
+        let entry = self.lend_view(found.ok_or(above.absence())?);
+        let name_for = if matches!(above.key, Key::Times(_)) { name_for } else { entry.name_for.min(name_for) };
+        Ok(Lookup::Found(Entry { name_for, ..entry }))
+    }
+
+    /// A directory as it was, under whatever name; or else the one that had its path.
+    fn directory_at(&self, dir: Id, name: &Name, time: Time) -> Op<Option<View>> {
+        self.flush_notes()?;
+        let path = self.state().tree.path(dir);
+        let itself = self.history.node_at(dir, time).map_err(failed)?;
+        let entry = itself.map_or_else(|| self.history.at(&path, time), |entry| Ok(Some(entry))).map_err(failed)?;
+        Ok(entry
+            .filter(|entry| entry.look.kind == Kind::Dir)
+            .map(|entry| View::then(&(dir, name.clone()), time, (entry, None))))
+    }
+
+    fn past_listing(&self, view: &View) -> Op<Vec<(Name, View)>> {
+        let mut found = Vec::new();
+        match &view.key {
+            Key::Door(dir) => {
+                let keys =
+                    [("at", Key::Times(*dir)), ("snapshots", Key::Snapshots(*dir)), ("versions", Key::Files(*dir))];
+                found.extend(keys.map(|(name, key)| (name.into(), View::plain(key))));
+            }
+            Key::Snapshots(dir) => {
+                for snapshot in self.history.snapshots().map_err(failed)? {
+                    let door = Name::from(format!("/{}", snapshot.name).as_str());
+                    found.extend(
+                        self.directory_at(*dir, &door, snapshot.time)?
+                            .map(|view| (snapshot.name.as_str().into(), view)),
+                    );
+                }
+            }
+            Key::Files(dir) => {
+                self.flush_notes()?;
+                let names = self.history.names_ever(*dir).map_err(failed)?;
+                found.extend(names.into_iter().map(|name| (name.clone(), View::plain(Key::Versions(*dir, name)))));
+            }
+            Key::Versions(dir, name) => {
+                let path = self.state().tree.path(*dir).join(name.as_path());
+                for (_, version) in self.versions(&path)?.into_iter().filter(|(of, _)| *of == path) {
+                    // Their side of a merge was never shown, and has no mode of its own.
+                    let look = self.history.last_look(&version.id).map_err(failed)?.unwrap_or_else(|| {
+                        let (parent, name, version) = (*dir, name.clone(), Some(version.id));
+                        Look {
+                            parent,
+                            name,
+                            kind: Kind::File,
+                            mode: 0o400,
+                            uid: self.user,
+                            gid: 0,
+                            version,
+                            target: None,
+                            listed: false,
+                        }
+                    });
+                    let shown = version_name(&version, name);
+                    found.push((
+                        shown,
+                        View {
+                            key: Key::Old(*dir, version.id),
+                            look: Some(look),
+                            since: version.time,
+                            version: Some(version),
+                        },
+                    ));
+                }
+            }
+            Key::Then { .. } if view.absence() == Errno::ENODATA => return Err(Errno::ENODATA.into()),
+            Key::Then { door, time, node, .. } => {
+                let children = self.history.children(*node, *time).map_err(failed)?;
+                found.extend(
+                    children.into_iter().map(|child| (child.0.look.name.clone(), View::then(door, *time, child))),
+                );
+            }
+            Key::Times(_) | Key::Old(..) => {}
+        }
+        Ok(found)
+    }
+
+    pub(in crate::overlay) fn past_readdir(
+        &self,
+        dir: Id,
+        offset: u64,
+        add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
+    ) -> Op<()> {
+        let view = self.past_view(dir)?;
+        let begun =
+            self.views.0.lock().by_ino.get_mut(&dir).and_then(|(.., listing)| listing.take()).filter(|_| offset > 0);
+        let listing = begun.map_or_else(|| self.past_listing(&view).map(Arc::new), Ok)?;
+        let itself = self.view_entry(dir, &view);
+        if ![(".", 1), ("..", 2)].into_iter().all(|(name, at)| at <= offset || add(name.as_bytes(), at, &itself)) {
+            return Ok(());
+        }
+        let rest = listing
+            .iter()
+            .enumerate()
+            .map(|(index, child)| (child, index as u64 + 3))
+            .skip(offset.saturating_sub(2) as usize);
+        let more = rest.len() > 0;
+        for ((name, child), at) in rest {
+            let entry = self.lend_view(child.clone());
+            // A snapshot's name may go, and come back for another moment.
+            let name_for = if matches!(view.key, Key::Then { .. }) { entry.name_for } else { Duration::ZERO };
+            if !add(name, at, &Entry { name_for, ..entry.clone() }) {
+                self.forget_view(entry.ino, 1);
+                break;
+            }
+        }
+        if let Some((.., kept)) = self.views.0.lock().by_ino.get_mut(&dir).filter(|_| more) {
+            *kept = Some(listing);
+        }
+        Ok(())
+    }
+
+    pub(in crate::overlay) fn past_readlink(&self, ino: Id) -> Op<Bytes> {
+        Ok(self.past_view(ino)?.look.and_then(|look| look.target).ok_or(Errno::ENODATA)?)
+    }
+
+    pub(in crate::overlay) fn past_open(&self, ino: Id, writer: bool) -> Op<Opened> {
+        let view = if writer { return Err(Errno::EROFS.into()) } else { self.past_view(ino)? };
+        let hash = view.version.and_then(|version| version.hash);
+        // It may have been fetched since the kernel looked it up.
+        let (node, refreshed) = match &view.key {
+            Key::Then { door, time, node, version } if hash.is_none() => {
+                let look = view.look.as_ref().ok_or(Errno::ENODATA)?;
+                self.flush_notes()?;
+                let now = self
+                    .history
+                    .child(look.parent, &look.name, *time)
+                    .map_err(failed)?
+                    .map(|it| View::then(door, *time, it));
+                (
+                    Some(*node),
+                    now.and_then(|view| view.version).filter(|now| Some(now.id) == *version).and_then(|it| it.hash),
+                )
+            }
+            Key::Then { node, .. } => (Some(*node), hash),
+            _ => (None, hash),
+        };
+        let content = self.content(&refreshed.ok_or(Errno::ENODATA)?, node)?;
+        Ok(self.handles.add(Handle::Version(content), true))
+    }
+}
+
+/// It sorts by time, and ends as the file's name does so that programs know how to open it.
+fn version_name(version: &Version, file: &Name) -> Name {
+    let time = jiff::Timestamp::from_second(version.time.seconds()).unwrap_or_default();
+    let time = time.to_zoned_datetime(jiff::tz::TimeZone::system());
+    let name = format!("{}_{:.12}", time.strftime("%Y-%m-%d_%H.%M.%S"), version.id);
+    let extension = file.as_path().extension().filter(|extension| extension.len() <= 16).unwrap_or_default();
+    std::path::Path::new(&format!("{name}.x")).with_extension(extension).as_path().into()
+}

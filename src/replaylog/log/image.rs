@@ -1,0 +1,179 @@
+//! What the log adds up to. The same code applies a record when it is written and when it is recovered.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::{fs, io};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::record::{self, Facts, Item, Record, Totals};
+use crate::cache::{Node, Place, Tree};
+use crate::history::{Look, Note, Notes};
+use crate::replaylog::log;
+use crate::types::{Id, Kind, Time};
+
+/// A node's id, and what it was before a record.
+pub type Before = (Id, Option<Box<Node>>);
+
+/// Applies a record's items to the tree, and returns what history should learn from them.
+pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
+    let mut notes = Vec::new();
+    let mut saved_at = FxHashMap::default();
+    for item in record.items {
+        match item {
+            Item::Put(node) => {
+                let (id, look) = (node.id, look_of(&node));
+                let time = node.version.and_then(|version| saved_at.get(&version)).copied().unwrap_or(record.time);
+                let old = tree.put(*node);
+                if old.as_deref().map_or(look.is_some(), |old| look_of(old) != look) || is_gone(tree, id, &old) {
+                    notes.push(Note::Look { node: id, time, look });
+                }
+                before.push((id, old));
+            }
+            Item::Drop(id) => {
+                let old = tree.remove(id);
+                if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
+                    notes.push(Note::Look { node: id, time: record.time, look: None });
+                }
+                before.push((id, old));
+            }
+            Item::Touch(id) => {
+                if let Some(mut dir) = tree.get(id).cloned() {
+                    (dir.attrs.mtime, dir.attrs.ctime, dir.touched.mtime) = (record.time, record.time, false);
+                    tree.put(dir);
+                }
+            }
+            Item::Version(node, version) => {
+                saved_at.insert(version.id, version.time);
+                notes.push(Note::Version { node, version });
+            }
+            Item::Event(event) => notes.push(Note::Event(event)),
+            Item::Facts(new) => *facts = new,
+            Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
+        }
+    }
+    notes
+}
+
+/// A tombstone met in recovery, where what it was before is in a status file.
+fn is_gone(tree: &Tree, id: Id, old: &Option<Box<Node>>) -> bool {
+    old.is_none() && tree.get(id).is_some_and(|node| node.place.is_none())
+}
+
+/// A file enters the timeline with its first version, so that short-lived ones cost history nothing.
+fn look_of(node: &Node) -> Option<Look> {
+    let place = node.place.as_ref().filter(|_| node.kind != Kind::File || node.version.is_some())?;
+    Some(Look {
+        parent: place.parent,
+        name: place.name.clone(),
+        kind: node.kind,
+        mode: node.attrs.mode,
+        uid: node.attrs.uid,
+        gid: node.attrs.gid,
+        version: node.version,
+        target: node.target.clone(),
+        listed: node.listed,
+    })
+}
+
+/// The log as read from disk.
+#[derive(Default)]
+pub struct Image {
+    pub tree: Tree,
+    pub facts: Facts,
+    pub totals: Totals,
+    pub notes: Vec<Notes>,
+    /// Nodes for which the log, not a status file, has the last word.
+    pub logged: FxHashSet<Id>,
+    /// Nodes that changed since the last checkpoint began.
+    pub changed: FxHashSet<Id>,
+    pub outdated: BTreeSet<Id>,
+    pub begun: FxHashSet<Id>,
+    /// The last record's rename, which a kill may have cut off.
+    pub rename: Option<Item>,
+    /// Of the last record.
+    pub number: u64,
+    pub time: Time,
+    /// The last file, and where its last good record ends.
+    pub generation: u64,
+    pub end: u64,
+    /// Files with damage before the tail.
+    pub damaged: Vec<u64>,
+}
+
+impl Image {
+    /// Reads the log in `dir`, changing nothing.
+    pub fn read(dir: &Path) -> io::Result<Self> {
+        let mut image = Self { generation: 1, ..Self::default() };
+        let mut gap_after = None;
+        for generation in log::generations(dir)? {
+            let (bytes, first) = (fs::read(log::path(dir, generation))?, image.number + 1);
+            let mut skipped = false;
+            let scanned = record::scan(&bytes, |record| {
+                skipped |= first > 1 && record.number > image.number + 1;
+                image.take(record);
+            })?;
+            if scanned.damaged || skipped {
+                image.damaged.extend(gap_after.into_iter().chain([generation]));
+            }
+            // A file that a kill left without its first record was never in use.
+            if scanned.end > 0 || image.number == 0 {
+                (image.generation, image.end) = (generation, scanned.end as u64);
+            }
+            gap_after = (scanned.end < bytes.len()).then_some(generation);
+        }
+        image.drop_strays();
+        Ok(image)
+    }
+
+    pub fn take(&mut self, mut record: Record) {
+        (self.number, self.time, self.totals) = (record.number, record.time, record.totals);
+        for node in std::mem::take(&mut record.context) {
+            self.logged.insert(node.id);
+            self.tree.put(node);
+        }
+        self.outdated.extend(&record.outdates);
+        self.rename = record.items.iter().find(|item| item.moves_a_file()).cloned();
+        self.begun
+            .extend(record.items.iter().filter_map(|item| if let Item::Begun(id) = item { Some(*id) } else { None }));
+        let mut before = Vec::new();
+        let notes = apply(&mut self.tree, &mut self.facts, record, &mut before);
+        self.notes.extend(Some((self.number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
+        self.logged.extend(before.iter().map(|(id, _)| *id));
+        self.changed.extend(before.iter().map(|(id, _)| *id));
+    }
+
+    /// Makes a tree of what damage has left: every node hangs from the root, and no name has two nodes.
+    /// The files of the nodes dropped here are still in DIR, and are taken up from there.
+    pub fn drop_strays(&mut self) {
+        loop {
+            let tree = &self.tree;
+            let hangs = |place: &Place| {
+                let rooted = |top: Option<&Node>| top.is_none_or(|top| top.parent() == Id::ROOT);
+                let shared = tree.share_lineage(place.parent).last();
+                tree.get(place.parent).is_some_and(Node::is_dir)
+                    && rooted(tree.lineage(place.parent).last())
+                    && shared.is_none_or(|top| top.base_place().is_none_or(|place| place.parent == Id::ROOT))
+            };
+            let shown = |node: &Node, place: &Place| {
+                let parent_lives = tree.get(place.parent).is_some_and(|dir| dir.place.is_some());
+                parent_lives && tree.at(place).is_some_and(|first| first.id == node.id)
+            };
+            let owns = |node: &Node, place: &Place| tree.owner(place).is_some_and(|first| first.id == node.id);
+            let fits = |node: &Node| {
+                node.places().all(hangs)
+                    && node.place.as_ref().is_none_or(|place| shown(node, place))
+                    && node.base_place().is_none_or(|place| owns(node, place))
+            };
+            let strays: Vec<_> =
+                tree.nodes().filter(|node| node.id != Id::ROOT && !fits(node)).map(|it| it.id).collect();
+            if strays.is_empty() {
+                return;
+            }
+            if self.damaged.is_empty() {
+                self.damaged.push(self.generation);
+            }
+            strays.into_iter().for_each(|id| drop(self.tree.remove(id)));
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! The log's files: appending, syncing, and keeping room on a full disk.
+
+pub mod checkpoint;
+#[cfg(test)]
+pub mod crash;
+pub mod image;
+pub mod record;
+pub mod recover;
+pub mod rescue;
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use nix::fcntl::{FallocateFlags, fallocate};
+use parking_lot::Mutex;
+
+use self::record::Record;
+
+/// Room that is allocated before a change touches DIR, so that its record cannot fail for lack of space.
+const HEADROOM: u64 = 128 << 10;
+
+/// The numbers of the log files in `dir`, oldest first.
+pub fn generations(dir: &Path) -> io::Result<Vec<u64>> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(dir)? {
+        found.extend(entry?.file_name().to_str().and_then(|name| name.strip_prefix("log.")?.parse::<u64>().ok()));
+    }
+    found.sort_unstable();
+    Ok(found)
+}
+
+pub fn path(dir: &Path, generation: u64) -> PathBuf {
+    dir.join(format!("log.{generation}"))
+}
+
+/// Syncs the log without the tree's lock. Callers that arrive during one sync share the next.
+#[derive(Default)]
+pub struct Durable {
+    /// The file being appended to, last, behind whatever else the next sync must cover.
+    files: Mutex<Vec<Arc<File>>>,
+    written: AtomicU64,
+    synced: AtomicU64,
+    syncing: Mutex<()>,
+    failed: AtomicBool,
+}
+
+impl Durable {
+    pub fn sync(&self) -> io::Result<()> {
+        let wanted = self.written.load(Ordering::Acquire);
+        let _turn = self.syncing.lock();
+        self.check()?;
+        if self.synced() >= wanted {
+            return Ok(());
+        }
+        let reached = self.written.load(Ordering::Acquire);
+        let files = self.files.lock().clone();
+        // After a failed sync the kernel may have dropped the pages, and a second sync would report success.
+        files.iter().try_for_each(|file| file.sync_data()).inspect_err(|_| self.fail())?;
+        self.files.lock().drain(..files.len().saturating_sub(1));
+        self.synced.store(reached, Ordering::Release);
+        Ok(())
+    }
+
+    /// The number of the last record that survives power loss.
+    pub fn synced(&self) -> u64 {
+        self.synced.load(Ordering::Acquire)
+    }
+
+    pub fn fail(&self) {
+        self.failed.store(true, Ordering::Release);
+    }
+
+    pub fn check(&self) -> io::Result<()> {
+        if self.failed.load(Ordering::Acquire) { Err(nix::Error::EIO.into()) } else { Ok(()) }
+    }
+}
+
+pub struct Log {
+    dir: PathBuf,
+    generation: u64,
+    file: Arc<File>,
+    end: u64,
+    allocated: u64,
+    buffer: Vec<u8>,
+    reserve: u64,
+    reserved: bool,
+    pub number: u64,
+    pub durable: Arc<Durable>,
+}
+
+impl Log {
+    /// Goes on after `end` bytes of that generation, cutting a torn tail.
+    pub fn open(dir: PathBuf, generation: u64, end: u64, number: u64, reserve: u64) -> io::Result<Self> {
+        let file = Arc::new(create(&path(&dir, generation))?);
+        if file.metadata()?.len() > end {
+            file.set_len(end)?;
+        }
+        let durable = Arc::new(Durable::default());
+        *durable.files.lock() = vec![Arc::new(File::open(&dir)?), file.clone()];
+        durable.written.store(number, Ordering::Release);
+        let buffer = Vec::new();
+        let mut log =
+            Self { dir, generation, file, end, allocated: end, buffer, reserve, reserved: false, number, durable };
+        log.reclaim_reserve();
+        Ok(log)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.end
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Fails unless an ordinary record can be appended.
+    pub fn make_room(&mut self) -> io::Result<()> {
+        self.durable.check()?;
+        self.allocate(HEADROOM)
+    }
+
+    fn allocate(&mut self, bytes: u64) -> io::Result<()> {
+        if self.end + bytes <= self.allocated {
+            return Ok(());
+        }
+        if self.extend(2 * HEADROOM + bytes).is_ok() {
+            return Ok(());
+        }
+        // Half of the reserve goes to the log at once, before a program that is filling the disk can take it.
+        self.release_reserve();
+        self.extend(bytes + self.reserve / 2).or_else(|_| self.extend(bytes))
+    }
+
+    fn extend(&mut self, bytes: u64) -> io::Result<()> {
+        preallocate(&self.file, self.end, bytes, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+        self.allocated = self.end + bytes;
+        Ok(())
+    }
+
+    /// Returns whether that freed anything.
+    pub fn release_reserve(&mut self) -> bool {
+        self.reserved = false;
+        fs::remove_file(self.dir.join("reserve")).is_ok()
+    }
+
+    /// Whether the reserve is in place, after an attempt to put it back. Until then, nothing new should be stored.
+    pub fn reclaim_reserve(&mut self) -> bool {
+        if !self.reserved {
+            let path = self.dir.join("reserve");
+            let whole = fs::metadata(&path).is_ok_and(|about| about.blocks() * 512 >= self.reserve);
+            let free =
+                nix::sys::statvfs::fstatvfs(&self.file).map_or(0, |it| it.blocks_available() * it.fragment_size());
+            let make = || create(&path).and_then(|file| preallocate(&file, 0, self.reserve, FallocateFlags::empty()));
+            self.reserved = self.reserve == 0 || whole || (free > self.reserve + 8 * HEADROOM && make().is_ok());
+        }
+        self.reserved
+    }
+
+    pub fn append(&mut self, record: &mut Record) -> io::Result<()> {
+        self.durable.check()?;
+        record.number = self.number + 1;
+        record::encode(record, &mut self.buffer)?;
+        self.allocate(self.buffer.len() as u64)?;
+        if let Err(error) = self.file.write_all_at(&self.buffer, self.end) {
+            self.release_reserve();
+            self.file.write_all_at(&self.buffer, self.end).map_err(|_| error)?;
+        }
+        self.end += self.buffer.len() as u64;
+        self.number = record.number;
+        self.durable.written.store(self.number, Ordering::Release);
+        self.buffer.clear();
+        self.buffer.shrink_to(HEADROOM as usize);
+        Ok(())
+    }
+
+    /// Begins the next file with these records. If that fails, the current file stays in use.
+    pub fn rotate(&mut self, records: impl Iterator<Item = Record>) -> io::Result<()> {
+        self.durable.check()?;
+        let (path, mut end, mut number) = (path(&self.dir, self.generation + 1), 0, self.number);
+        let begin = || {
+            let (dir, file, mut bytes) = (File::open(&self.dir)?, create(&path)?, Vec::new());
+            for record in records {
+                number += 1;
+                record::encode(&Record { number, ..record }, &mut bytes)?;
+                preallocate(&file, end, bytes.len() as u64 + 2 * HEADROOM, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+                file.write_all_at(&bytes, end)?;
+                end += bytes.len() as u64;
+            }
+            io::Result::Ok((Arc::new(dir), Arc::new(file)))
+        };
+        // Left behind, it would repeat the numbers that the current file goes on with.
+        let take_back = |_: &io::Error| {
+            let removed = || fs::remove_file(&path).and_then(|()| File::open(&self.dir)?.sync_all());
+            if path.exists() && removed().is_err() {
+                self.durable.fail();
+            }
+        };
+        let (dir, file) = begin().inspect_err(take_back)?;
+        self.durable.files.lock().extend([dir, file.clone()]);
+        (self.file, self.end, self.number) = (file, end, number);
+        self.allocated = self.end + 2 * HEADROOM;
+        self.generation += 1;
+        self.durable.written.store(self.number, Ordering::Release);
+        Ok(())
+    }
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    File::options().write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+fn preallocate(file: &File, from: u64, bytes: u64, flags: FallocateFlags) -> io::Result<()> {
+    match fallocate(file, flags, from as i64, bytes as i64) {
+        Err(nix::Error::EOPNOTSUPP) => Ok(()),
+        done => Ok(done?),
+    }
+}

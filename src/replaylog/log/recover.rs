@@ -1,0 +1,257 @@
+//! From what is on disk to a running state, after a clean stop, a kill or a loss of power.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use super::Log;
+use super::image::Image;
+use super::record::{Boot, Facts, Item};
+use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
+use crate::replaylog::engine::Shared;
+use crate::replaylog::replay::scheduler::Agenda;
+use crate::replaylog::store::load::{BATCH, TORN};
+use crate::replaylog::store::state::{Backlog, By, State};
+use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
+
+/// More ids than can be given out between two syncs of the log.
+const ID_GAP: u64 = 1 << 24;
+
+pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64) -> io::Result<State> {
+    let (dir, session) = (shared.home.path(), shared.home.session()?);
+    let log_lost = image.number < applied || (image.number == 0 && image.generation > 1);
+    let damaged = log_lost || !image.damaged.is_empty();
+    let power_lost = damaged || image.facts.session.as_ref().is_some_and(|last| *last != session);
+    for generation in &image.damaged {
+        // Best effort: on a full disk, starting matters more than the copy.
+        let _ = fs::copy(super::path(&dir, *generation), dir.join(format!("damaged-log.{generation}")));
+    }
+    if image.number == 0 && log_lost {
+        // Status files hold ids that nothing else remembers.
+        image.totals.next_id = (shared.clock.now().0 / 1000).unsigned_abs();
+    }
+    image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1) + if power_lost { ID_GAP } else { 0 };
+    sweep_partial(&shared, power_lost)?;
+    let number = image.number.max(applied);
+    let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
+    let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, time, .. } = image;
+    let mut state = State {
+        tree,
+        disk: Disk::new(shared.home.root.clone()),
+        facts,
+        totals,
+        rules,
+        inodes: Default::default(),
+        sight: Default::default(),
+        readers: Default::default(),
+        tally: Default::default(),
+        watched: Default::default(),
+        observer: None,
+        brake: Default::default(),
+        recent: Default::default(),
+        agenda: Agenda::new(shared.clone()),
+        backlog: Backlog { saving: outdated, begun, ..Backlog::default() },
+        log,
+        notes,
+        new_notes: 0,
+        disk_links: Default::default(),
+        logged_next_id: totals.next_id,
+        shared,
+    };
+    if let Some(rename) = rename
+        && let Err(error) = state.finish_rename(&rename, power_lost)
+    {
+        tracing::warn!("cannot finish an interrupted rename in the cache: {error}");
+    }
+    state.shared.home.clear_scratch()?;
+    // File times come from the kernel's clock, whatever ours is.
+    let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
+    let doubt_since = state.facts.doubt_since.or(power_lost.then_some(time));
+    let mark = if state.facts.mark.is_empty() {
+        format!("{:.12}", VersionId(state.unique()))
+    } else {
+        state.facts.mark.clone()
+    };
+    // If this start is cut short, the next one has to do the checks.
+    let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
+    let mut items = vec![Item::Facts(Facts {
+        session: checking,
+        mark,
+        doubt_before,
+        doubt_since,
+        boot: this_boot(&state.facts, state.shared.clock.now())?,
+        ..state.facts.clone()
+    })];
+    if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
+        items.push(root(&state)?.into());
+    }
+    if damaged {
+        let detail = "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
+        items.push(state.event("damage", "".as_ref(), detail));
+        let moves = state.tree.pending().filter(|node| node.is_displaced() && !node.is_in_doubt());
+        let why = "the log was damaged, so this change may have been undone since";
+        items.extend(moves.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()));
+    }
+    state.commit(By::Us, items)?;
+
+    let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
+    let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
+    let edited = state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited());
+    let were_edited: Vec<_> = edited.map(|node| node.id).collect();
+    // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
+    let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
+    let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
+    let mut dirs: Vec<_> = dirs.into_iter().map(|id| (state.tree.lineage(id).count(), id)).collect();
+    dirs.sort_unstable();
+    dirs.into_iter().try_for_each(|(_, id)| state.load_without(id, &logged))?;
+    if power_lost {
+        let mut changed: Vec<_> = changed.into_iter().collect();
+        changed.sort_unstable();
+        changed.iter().try_for_each(|id| state.verify(*id, were_clean.contains(id)))?;
+        // A file may have been deleted because it had been copied, and the copy has not survived.
+        let whole = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
+        if !were_edited.iter().all(whole) || state.tree.pending().any(Node::is_in_doubt) {
+            let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
+            let deleted = changed
+                .iter()
+                .filter_map(|id| state.tree.get(*id))
+                .filter(|node| node.place.is_none() && !node.is_dir());
+            let held = deleted.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
+            state.commit(By::Us, held)?;
+        }
+        state.distrust_bases()?;
+        state.set_facts(|facts| facts.session = Some(session))?;
+    }
+    let now = state.shared.clock.elapsed();
+    for node in state.tree.pending() {
+        state.agenda.changed(node.id, Some(node), By::Us, now);
+        state.agenda.recheck(node.id);
+    }
+    Ok(state)
+}
+
+/// `last` is what the previous daemon left.
+fn this_boot(last: &Facts, now: Time) -> io::Result<Boot> {
+    let id = crate::cache::boot_id()?;
+    if id == last.boot.id {
+        return Ok(Boot { lost_uses: last.boot.lost_uses || last.session.is_some(), ..last.boot.clone() });
+    }
+    let uptime = nix::time::clock_gettime(nix::time::ClockId::CLOCK_BOOTTIME)?;
+    Ok(Boot { id, time: Time::new(now.seconds() - uptime.tv_sec() - 1, 0), lost_uses: false })
+}
+
+/// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came back for.
+fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
+    const FORGOTTEN: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
+    for entry in fs::read_dir(shared.home.partial())? {
+        let entry = entry?;
+        let is_old = || {
+            entry
+                .metadata()
+                .and_then(|about| about.modified())
+                .is_ok_and(|at| at.elapsed().is_ok_and(|age| age > FORGOTTEN))
+        };
+        if entry.file_name().as_encoded_bytes().contains(&b'-') && (power_lost || is_old()) {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}
+
+fn root(state: &State) -> io::Result<Node> {
+    let about = state.shared.home.root.metadata()?;
+    let (place, stamp) = (Place::new(Id::ROOT, Name::default()), stamp_of(&about));
+    let (mode, uid, gid) = (about.mode() & 0o7777, about.uid(), about.gid());
+    let base = Base::bare(place.clone(), stamp, (mode, uid, gid));
+    let attrs = Attrs { ctime: Time::new(about.ctime(), about.ctime_nsec()), ..base.attrs() };
+    Ok(Node { base: Some(base), ..Node::new(Id::ROOT, Kind::Dir, place, attrs) })
+}
+
+impl State {
+    /// Our copy of what a change replaces, or the backup that a program made of it, may be torn. So the share's is
+    /// read before it goes, whatever its size.
+    fn distrust_bases(&mut self) -> io::Result<()> {
+        let is_trusted = |node: &&Node| node.base.as_ref().is_some_and(|base| base.hash.is_some() && !base.unsettled);
+        let replacing =
+            self.tree.pending().filter(|node| node.kind == Kind::File && (node.is_edited() || node.is_displaced()));
+        let mut nodes: Vec<Node> = replacing.filter(is_trusted).cloned().collect();
+        nodes.iter_mut().flat_map(|node| &mut node.base).for_each(|base| base.unsettled = true);
+        nodes.chunks(BATCH).try_for_each(|nodes| self.commit(By::Us, nodes.iter().cloned().map(Item::from).collect()))
+    }
+
+    fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
+        // Later renames may have outlasted their records, and brought the file back and another to its new name.
+        if let Item::Rename { to, exchange: false, .. } = rename
+            && power_lost
+            && self.disk.inode(&self.tree, to)?.is_some()
+        {
+            return Ok(());
+        }
+        let Item::Install { file, to, over } = rename else { return self.rename_on_disk(rename) };
+        let Ok(new) = fs::metadata(self.shared.home.scratch().join(file.as_path())) else { return Ok(()) };
+        let Some(node) = self.tree.at(to).cloned() else { return Ok(()) };
+        let found = self.disk.open(&self.tree, to).and_then(|old| old.metadata()).ok().map(|about| stamp_of(&about));
+        let whole = !power_lost || node.cached.is_some_and(|cached| cached.seal == stamp_of(&new));
+        if found.is_none() || (found == *over && whole) {
+            return self.rename_on_disk(rename);
+        }
+        // The old file was edited since, so it must not pass for an edit of the new base.
+        self.put(By::Us, Node { base: None, version: None, ..node })
+    }
+
+    /// Checks a file that may not have been durable when power was lost.
+    fn verify(&mut self, id: Id, was_clean: bool) -> io::Result<()> {
+        let Ok(mut node) = self.node(id) else { return Ok(()) };
+        if !node.ranges.is_empty() {
+            node.ranges.clear();
+            return self.put(By::Us, node);
+        }
+        let base = node.base.as_ref().and_then(|base| base.hash.map(|hash| (hash, base.stamp.size)));
+        let (Some(place), Some(cached)) = (node.place.clone(), node.cached) else { return Ok(()) };
+        if cached.hash.is_none() && (!node.is_in_doubt() || base.is_none()) {
+            return Ok(());
+        }
+        let file = self.disk.open(&self.tree, &place)?;
+        let found = Hash::from(blake3::Hasher::new().update_reader(&file)?.finalize());
+        if Some(found) == cached.hash {
+            return Ok(());
+        }
+        if base.is_some_and(|(hash, _)| hash == found) {
+            node.seal(cached.seal, Some(found));
+            node.problem = None;
+        } else if was_clean && is_torn(&file, cached.seal.size, base)? {
+            // It could also be an edit whose record was lost, so it is kept in history.
+            let version = self.version(Some(found), cached.seal, crate::history::Origin::Local, &[node.version]);
+            let event =
+                self.event_on("damage", id, "the cached copy did not survive a loss of power; it is fetched again");
+            node.seal(cached.seal, Some(found));
+            node.problem = None;
+            self.commit(By::Us, vec![Item::Version(id, version), event])?;
+            return self.evict(node, true);
+        } else {
+            node.seal(cached.seal, None);
+            node.problem = Problem::doubt(TORN);
+        }
+        self.put(By::Us, node)
+    }
+}
+
+/// Whether a file looks like a copy of its base that never reached the disk: cut short at a block, or with blocks of
+/// zeros. Anything else is more likely an edit, and the user decides.
+fn is_torn(file: &fs::File, size: u64, base: Option<(Hash, u64)>) -> io::Result<bool> {
+    const SECTOR: usize = 512;
+    if base.is_some_and(|(_, whole)| size < whole) && size.is_multiple_of(SECTOR as u64) {
+        return Ok(true);
+    }
+    let mut buffer = vec![0; 128 * SECTOR];
+    for offset in (0..size).step_by(buffer.len()) {
+        let part = &mut buffer[..(size - offset).min(128 * SECTOR as u64) as usize];
+        file.read_exact_at(part, offset)?;
+        if part.chunks(SECTOR).any(|sector| sector.iter().all(|byte| *byte == 0)) {
+            return Ok(base.is_some_and(|(_, whole)| size == whole));
+        }
+    }
+    Ok(false)
+}

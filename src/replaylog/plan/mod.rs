@@ -1,0 +1,255 @@
+//! The planner: from how a node differs from its base, the next step for it or what that step waits for.
+//!
+//! It is pure, and is asked again after every change, so a plan never outlives the tree that it was made for.
+
+pub mod database;
+pub mod retry;
+pub mod verdict;
+
+use super::replay::temporary;
+use crate::cache::{Intent, Node, Place, Tree};
+use crate::types::{Id, Kind, Safeguard};
+
+/// Directories whose files only their own program can merge.
+pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    /// Find out what became of an intent.
+    Settle,
+    /// Make a version of the content. It needs no share.
+    Hash,
+    Mkdir,
+    /// Send a file's content or a symbolic link.
+    Upload,
+    /// Rename to `to`, over the file of the tombstone `over`.
+    Move {
+        to: Place,
+        over: Option<Id>,
+    },
+    Attributes {
+        mtime: bool,
+    },
+    Remove,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Next {
+    /// Nothing, until the node changes or somebody decides.
+    Idle,
+    /// That node must give up a name, or come into being, first.
+    Needs(Id),
+    /// That node should go first, if it can go at all.
+    After(Id),
+    Inherit {
+        heir: Id,
+        donor: Id,
+    },
+    /// That node has nothing left to send, and its directory is gone from the share.
+    Lose(Id),
+    /// Neither side has anything of it.
+    Forget,
+    Do(Step),
+}
+
+/// What the scheduler knows about a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hints {
+    /// Another node needs it done.
+    pub needed: bool,
+    /// Either side may have changed since its conflict was found.
+    pub recheck: bool,
+    /// Its content has just been sent.
+    pub sent: bool,
+}
+
+pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
+    if !node.is_pending() || node.is_blocked() || (node.has_peer_conflict() && node.intent.is_none()) {
+        return Next::Idle;
+    }
+    // While a directory's rename has no known outcome, nothing below it has a known path.
+    let moving = |dir: &&Node| matches!(dir.intent.as_deref(), Some(Intent::Move { .. }));
+    if let Some(dir) = node.places().find_map(|place| tree.share_lineage(place.parent).find(moving)) {
+        return Next::Needs(dir.id);
+    }
+    if node.intent.is_some() {
+        return Next::Do(Step::Settle);
+    }
+    let Some(place) = &node.place else { return removal(tree, node, hints) };
+    if let Some(donor) = donor(tree, node) {
+        return Next::Inherit { heir: node.id, donor: donor.id };
+    }
+    if let Some(heir) = heir(tree, node) {
+        return Next::Inherit { heir: heir.id, donor: node.id };
+    }
+    let stranded = |child: &&Node| !child.is_pending() && !child.local;
+    if let Some(child) = node.ghost.then(|| tree.children(node.id).find(stranded)).flatten() {
+        return Next::Lose(child.id);
+    }
+    if node.ghost && tree.is_empty(node.id) && tree.claims_in(node.id).next().is_none() {
+        return Next::Forget;
+    }
+    if (node.ghost && !hints.needed) || (node.conflict.is_some() && !hints.recheck) {
+        return Next::Idle;
+    }
+    if node.base_place() != Some(place) {
+        arrival(tree, node, place, hints)
+    } else if node.is_dir() {
+        directory_attributes(tree, node)
+    } else if node.is_edited() || node.conflict.is_some() {
+        upload(tree, node)
+    } else {
+        Next::Do(Step::Attributes { mtime: true })
+    }
+}
+
+/// The node whose base a new node takes, because one replaced the other: a save, not a deletion and a creation.
+pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
+    let place = heir.place.as_ref().filter(|_| heir.base.is_none() && heir.intent.is_none() && !heir.local)?;
+    let donor = tree.owner(place).filter(|donor| donor.kind == heir.kind)?;
+    let at_rest = tree.claims_on(place).chain(tree.claims_in(donor.id)).all(|node| node.intent.is_none());
+    // What still has its base in a directory that the share lost must not be looked for in the donor's.
+    let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
+    let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
+    (at_rest && is_new && gives_way(donor, heir)).then_some(donor)
+}
+
+/// The new node that takes this one's base.
+fn heir<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
+    tree.at(old.base_place()?).filter(|heir| donor(tree, heir).is_some())
+}
+
+/// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how programs keep backups,
+/// and a colleague's edit of `a` must meet the new `a`. The backup is then sent as a copy.
+///
+/// It stays a rename if it was never fetched, or if it is somebody else's alone to write: a copy would take that from
+/// them. The rename's step then looks for their edit.
+pub fn gives_way(old: &Node, new: &Node) -> bool {
+    if old.place.is_none() {
+        return true;
+    }
+    let may_write = old.base.as_ref().is_none_or(|base| base.is_writable_by(new.attrs.uid));
+    old.cached.is_some() && may_write && Safeguard::VacatedName.is_on()
+}
+
+/// The node is new at `place`, or was renamed to it.
+fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
+    let mut above = tree.share_lineage(place.parent).take_while(|dir| dir.id != node.id);
+    if let Some(missing) = above.find(|dir| dir.base.is_none()) {
+        // What was renamed out of a lost directory is not in it once it has been dealt with.
+        let mut between = tree.share_lineage(place.parent).take_while(|dir| dir.id != missing.id);
+        return Next::Needs(between.find(|dir| dir.is_displaced()).unwrap_or(missing).id);
+    }
+    // On the share the new parent is still inside this directory, until one between them moves out.
+    if node.is_dir() && tree.share_lineage(place.parent).any(|dir| dir.id == node.id) {
+        let between = tree.share_lineage(place.parent).find(|dir| dir.is_displaced());
+        return between.filter(|dir| dir.id != node.id).map_or(Next::Idle, |dir| Next::Needs(dir.id));
+    }
+    let mut over = None;
+    for other in tree.claims_on(place) {
+        if !replaces(node, other) {
+            return Next::Needs(other.id);
+        }
+        over = Some(other.id);
+    }
+    match &node.base {
+        None if node.is_dir() => Next::Do(Step::Mkdir),
+        None => upload(tree, node),
+        // Readers of the name that it replaces must never get an older form of it.
+        Some(_) if over.is_some() && node.is_edited() && !hints.sent => upload(tree, node),
+        Some(_) => awaited_objects(tree, node).map_or(Next::Do(Step::Move { to: place.clone(), over }), Next::After),
+    }
+}
+
+/// Whether one rename can both move `node` and remove what `other` stands for.
+fn replaces(node: &Node, other: &Node) -> bool {
+    let removable = other.place.is_none() && other.intent.is_none() && other.problem.is_none() && !other.is_guess();
+    node.base.is_some() && !node.is_dir() && !other.is_dir() && removable
+}
+
+fn upload(tree: &Tree, node: &Node) -> Next {
+    // Of new hard links, the first is sent and the others are linked to it.
+    let first_link = tree.names(node.ino).find(|link| link.id < node.id && link.is_edited() && !is_stuck(link));
+    let first =
+        first_link.map(|link| link.id).or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
+    first.map_or(Next::Do(Step::Upload), Next::After)
+}
+
+fn is_stuck(node: &Node) -> bool {
+    node.local || node.problem.is_some() || node.conflict.is_some()
+}
+
+fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
+    let wait = if hints.needed { Next::Needs } else { Next::After };
+    if let Some(heir) = heir(tree, node) {
+        return Next::Inherit { heir: heir.id, donor: node.id };
+    }
+    if let Some(inside) = tree.claims_in(node.id).next_back() {
+        return wait(inside.id);
+    }
+    let Some(place) = node.base_place() else { return Next::Forget };
+    // Until its directory is known on the share, there is nowhere to look.
+    let unsent = |dir: &&Node| node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.ghost;
+    if let Some(dir) = tree.share_lineage(place.parent).find(unsent) {
+        return Next::After(dir.id);
+    }
+    let replacing = tree.at(place).filter(|other| replaces(other, node));
+    if let Some(other) = tree.claims_on(place).find(|other| other.id != node.id).or(replacing) {
+        return Next::After(other.id);
+    }
+    let copy = node.copied_to.as_ref().and_then(|id| tree.get(**id));
+    let unsent_copy = copy.filter(|copy| copy.base.is_none() && copy.is_pending()).map(|copy| copy.id);
+    let first = unsent_copy.or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
+    let first = first.filter(|_| !hints.needed);
+    first.map_or(Next::Do(Step::Remove), Next::After)
+}
+
+/// A directory's time, and a mode that would lock us out, wait for what goes into it.
+fn directory_attributes(tree: &Tree, node: &Node) -> Next {
+    let touched = &node.touched;
+    let harmless = node.attrs.mode & 0o300 == 0o300 && (touched.mode || touched.owner || !touched.xattrs.is_empty());
+    match tree.pending_in(node.id).rev().find(|child| child.id != node.id && !child.ghost) {
+        None => Next::Do(Step::Attributes { mtime: true }),
+        Some(_) if harmless => Next::Do(Step::Attributes { mtime: false }),
+        Some(child) => Next::After(child.id),
+    }
+}
+
+/// A journal goes after its database, and stays while that is in conflict.
+fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
+    let main = database::of_journal(tree, node.place.as_ref().or(node.base_place())?)?;
+    let held = main
+        .conflict
+        .as_ref()
+        .map_or(main.is_pending(), |conflict| conflict.journals.is_some() || conflict.peer.is_some());
+    held.then_some(main.id)
+}
+
+/// In `.git`, new objects land before anything that could name them, and before anything is removed. Loose refs are
+/// removed only after `packed-refs` has them.
+fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
+    let named = |dir: &Node, name: &str| dir.place.as_ref().is_some_and(|place| *place.name == *name.as_bytes());
+    let git = tree.lineage(node.id).skip(1).find(|dir| named(dir, ".git"))?;
+    let objects = tree.child(git.id, b"objects")?;
+    let removal = node.place.is_none();
+    if !removal && (node.is_dir() || tree.lineage(node.id).any(|dir| dir.id == objects.id)) {
+        return None;
+    }
+    let arriving =
+        |node: &&Node| node.kind == Kind::File && node.place.is_some() && (node.is_displaced() || node.is_edited());
+    let mut dirs = tree.children(objects.id).filter(|dir| dir.is_dir());
+    let object = dirs.find_map(|dir| tree.pending_in(dir.id).rev().find(arriving));
+    let packed = || tree.child(git.id, b"packed-refs").filter(|refs| removal && refs.is_edited());
+    object.or_else(packed).map(|first| first.id)
+}
+
+/// A temporary name that takes a renamed node out of everybody's way, unless it is there already.
+pub fn parking(tree: &Tree, node: &Node, mark: &str) -> Option<Place> {
+    let base = node.base_place().filter(|_| node.is_displaced() && node.place.is_some() && node.intent.is_none())?;
+    let doomed = tree.share_lineage(base.parent).filter(|dir| dir.place.is_none()).last();
+    let name = temporary::parked_name(mark, node.id, &node.place.as_ref()?.name);
+    let place = Place::new(doomed.map_or(base.parent, Node::parent), name);
+    (place.parent != base.parent || !base.name.is_reserved()).then_some(place)
+}
+
+#[cfg(test)]
+mod tests;

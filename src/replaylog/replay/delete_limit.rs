@@ -1,0 +1,85 @@
+//! `max-deletes`: a large batch of deletions waits for the user, while everything else goes on.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::time::Duration;
+
+use crate::cache::{Node, Problem, Theirs};
+use crate::replaylog::log::record::Item;
+use crate::replaylog::store::state::{By, State};
+use crate::types::Id;
+
+const BRAKED: &str = "more files were deleted at once than max-deletes allows";
+/// Deletions this close together are one batch, however fast the first ones were sent.
+const BATCH_GAP: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Brake {
+    sent: VecDeque<(Duration, Id)>,
+    approved: BTreeSet<Id>,
+    /// The user has been told of the batch that is waiting.
+    told: bool,
+}
+
+pub fn is_braked(node: &Node) -> bool {
+    node.problem.as_ref().is_some_and(|problem| problem.error == BRAKED)
+}
+
+impl State {
+    /// Says whether a removal may start, and makes it a problem if not.
+    pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
+        let Some(most) = self.shared.settings.max_deletes.filter(|_| !node.is_dir()) else { return Ok(true) };
+        let Brake { sent, approved, .. } = &mut self.brake;
+        if approved.contains(&node.id) {
+            return Ok(true);
+        }
+        while sent.front().is_some_and(|(at, _)| *at + BATCH_GAP < now) {
+            sent.pop_front();
+        }
+        let under_way = sent.iter().filter(|(_, id)| self.tree.get(*id).is_some()).count();
+        approved.retain(|id| self.tree.get(*id).is_some());
+        let waiting = self.tree.deleted_files().saturating_sub(approved.len());
+        if (waiting + sent.len() - under_way) as u64 <= most {
+            if sent.iter().all(|(_, id)| *id != node.id) {
+                sent.push_back((now, node.id));
+            }
+            self.brake.told = false;
+            return Ok(true);
+        }
+        let mut items = vec![Node { problem: Problem::doubt(BRAKED), ..node.clone() }.into()];
+        if !std::mem::replace(&mut self.brake.told, true) {
+            items.push(self.event_on("problem", node.id, BRAKED));
+        }
+        self.commit(By::Us, items).map(|()| false)
+    }
+
+    /// Lets every deletion made so far go ahead.
+    pub fn release_brake(&mut self) -> io::Result<()> {
+        let deleted = || self.tree.pending().filter(|node| node.place.is_none());
+        let ids: Vec<Id> = deleted().map(|node| node.id).collect();
+        let approved = deleted().filter(|node| !node.is_dir()).map(|node| node.id).collect();
+        let freed: Vec<Item> =
+            deleted().filter(|it| is_braked(it)).map(|it| Node { problem: None, ..it.clone() }.into()).collect();
+        self.brake = Brake { approved, ..Brake::default() };
+        self.commit(By::Us, freed)?;
+        ids.into_iter().for_each(|id| self.agenda.urge(Some(id)));
+        Ok(())
+    }
+
+    /// Gives up every deletion that has not begun. What was deleted shows again.
+    pub fn undo_deletions(&mut self) -> io::Result<()> {
+        let resting = |node: &&Node| node.place.is_none() && node.intent.is_none() && !self.is_running(node.id);
+        let mut ids: Vec<_> =
+            self.tree.pending().filter(resting).map(|it| (self.tree.lineage(it.id).count(), it.id)).collect();
+        ids.sort_unstable_by(|one, other| other.cmp(one));
+        for (_, id) in ids {
+            let node = self.node(id)?;
+            if let Some(base) = node.base.clone().filter(|_| self.tree.claims_in(id).next().is_none()) {
+                let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
+                self.reappear(node, theirs, Vec::new())?;
+            }
+        }
+        self.brake = Brake::default();
+        Ok(())
+    }
+}

@@ -1,0 +1,387 @@
+//! Runs the planner's steps, independent ones in parallel, while the mount is in use.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::scheduler::{Entry, Owed, Stage};
+use super::steps::{Fault, Outcome};
+use crate::cache::{Node, Place, Problem};
+use crate::replaylog::engine::Engine;
+use crate::replaylog::plan::retry::{self, Retry, Streak};
+use crate::replaylog::plan::{self, Next, Step};
+use crate::replaylog::plan::{database, verdict};
+use crate::replaylog::store::state::{By, State};
+use crate::types::Id;
+
+/// A file that is held open is sent once it has been still for this long.
+const STILL: Duration = Duration::from_secs(30);
+/// Nodes planned in one hold of the lock.
+const PLANNED_AT_ONCE: usize = 256;
+
+pub struct Job {
+    pub step: Step,
+    /// As planned. A step acts only while the node's place and base are still these.
+    pub node: Node,
+    entry: Entry,
+    sync: u64,
+    /// Nothing was sent for a while, so the share may have been emptied unnoticed.
+    pub first: bool,
+}
+
+/// What a running step must have to itself.
+pub struct Locks {
+    /// Folded, so that names which some share takes for one are never worked on at once.
+    names: Vec<Place>,
+    ino: Id,
+    /// The directories that its paths lead through.
+    above: Vec<Id>,
+    moves_dir: bool,
+    /// For a step that removals should follow: when its change was made.
+    adds: Option<Duration>,
+}
+
+impl Locks {
+    fn new(state: &State, node: &Node, step: &Step, entry: &Entry) -> Self {
+        let fold = |place: &Place| place.sibling(verdict::folded(database::stem(&place.name).unwrap_or(&place.name)));
+        let places = || node.places().filter(|_| *step != Step::Hash);
+        Self {
+            names: places().map(fold).collect(),
+            ino: node.ino,
+            above: places().flat_map(|place| state.tree.share_lineage(place.parent)).map(|dir| dir.id).collect(),
+            moves_dir: node.is_dir() && matches!(step, Step::Move { .. } | Step::Settle | Step::Attributes { .. }),
+            adds: node.place.as_ref().map(|_| entry.changed),
+        }
+    }
+
+    fn clash(&self, id: Id, other_id: Id, other: &Self) -> bool {
+        self.ino == other.ino
+            || self.names.iter().any(|name| other.names.contains(name))
+            || (self.moves_dir && other.above.contains(&id))
+            || (other.moves_dir && self.above.contains(&other_id))
+    }
+}
+
+impl State {
+    /// Plans ready nodes until one has a step that can start.
+    fn next_job(&mut self, online: bool) -> Option<Job> {
+        let now = self.shared.clock.elapsed();
+        for _ in 0..PLANNED_AT_ONCE {
+            if self.agenda.running.len() >= self.shared.throttle.transfers() || self.agenda.is_giving_way(now) {
+                return None;
+            }
+            let id = self.agenda.first_ready(now)?;
+            match self.plan(id, online, now) {
+                Ok(None) => {}
+                Ok(job) => return job,
+                Err(error) => {
+                    tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
+                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), false);
+                    self.agenda.set(id, Stage::Idle);
+                }
+            }
+        }
+        self.shared.work.ring();
+        None
+    }
+
+    fn plan(&mut self, id: Id, online: bool, now: Duration) -> io::Result<Option<Job>> {
+        self.load(id)?;
+        let (Some(entry), Some(node)) = (self.agenda.get(id), self.tree.get(id).filter(|it| it.is_pending()).cloned())
+        else {
+            self.agenda.remove(id);
+            return Ok(None);
+        };
+        let parking = plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && !node.is_blocked());
+        let mut next = parking
+            .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
+        let online = online && !(self.facts.paused && entry.urgent.is_none());
+        let can_send = online && !self.shared.settings.read_only;
+        if node.is_unhashed() && !node.is_blocked() && !node.local {
+            let uploads = can_send && next == Next::Do(Step::Upload);
+            let written = self.last_write(node.ino, now).max(entry.changed);
+            let open = self.inodes.has_writers(node.ino) && now < written + STILL;
+            if open && entry.urgent.is_none() && (uploads || !can_send || !matches!(next, Next::Do(_))) {
+                self.agenda.set(id, Stage::Resting(written + STILL));
+                return Ok(None);
+            }
+            // A change becomes a version once it has stood, whether or not it can be sent.
+            if !open && !uploads && !matches!(next, Next::Inherit { .. }) {
+                next = Next::Do(Step::Hash);
+            }
+        }
+        match next {
+            Next::Idle => self.agenda.set(id, Stage::Idle),
+            Next::Needs(other) => self.wait(id, other, true)?,
+            Next::After(other) => self.wait(id, other, false)?,
+            Next::Inherit { heir, donor } => self.inherit(heir, donor)?,
+            Next::Lose(child) => self.lose(child)?,
+            Next::Forget => self.remove(By::Us, node, Vec::new())?,
+            Next::Do(step) if step != Step::Hash && !can_send => {
+                self.agenda.set(id, if online { Stage::Idle } else { Stage::Offline });
+            }
+            Next::Do(step) => return self.start(node, step, entry, now),
+        }
+        Ok(None)
+    }
+
+    fn start(&mut self, node: Node, step: Step, entry: Entry, now: Duration) -> io::Result<Option<Job>> {
+        let id = node.id;
+        if step == Step::Remove && !entry.hints.needed {
+            // Whoever has it open reads it from the share.
+            if entry.urgent.is_none() && self.inodes.is_open(node.ino) && self.inodes.body(node.ino).is_none() {
+                self.agenda.set(id, Stage::Resting(now + STILL / 10));
+                return Ok(None);
+            }
+            if self.removal_limit().is_some_and(|limit| entry.changed >= limit) {
+                self.agenda.set(id, Stage::Behind);
+                return Ok(None);
+            }
+        }
+        if step == Step::Remove && !self.may_remove(&node, now)? {
+            return Ok(None);
+        }
+        let locks = Locks::new(self, &node, &step, &entry);
+        if let Some((other, _)) =
+            self.agenda.running.iter().find(|(other_id, other)| locks.clash(id, **other_id, other))
+        {
+            self.wait(id, *other, false)?;
+            return Ok(None);
+        }
+        let first = self.agenda.last_finished.is_none_or(|last| now > last + Duration::from_secs(1));
+        self.agenda.running.insert(id, locks);
+        self.agenda.update(id, |entry| (entry.stage, entry.hints.recheck) = (Stage::Running, false));
+        Ok(Some(Job { step, node, entry, sync: self.agenda.syncs, first }))
+    }
+
+    fn last_write(&self, ino: Id, now: Duration) -> Duration {
+        let Some(body) = self.inodes.body(ino) else { return Duration::ZERO };
+        let age = || body.file.metadata().ok()?.modified().ok()?.elapsed().ok();
+        let unseen = (self.inodes.bypass(ino).writers > 0).then(age).flatten();
+        unseen.map_or(body.written(), |age| body.written().max(now.saturating_sub(age)))
+    }
+
+    /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
+    fn removal_limit(&self) -> Option<Duration> {
+        let oldest = self.agenda.running.values().filter_map(|locks| locks.adds).min();
+        oldest.map(|changed| changed.saturating_sub(self.shared.settings.delay + Duration::from_secs(1)))
+    }
+
+    fn wait(&mut self, id: Id, other: Id, needs: bool) -> io::Result<()> {
+        let Some(cycle) = self.agenda.wait(id, other, needs) else { return Ok(()) };
+        let can_park = |id: &&Id| {
+            let node = self.tree.get(**id).filter(|node| node.problem.is_none());
+            node.is_some_and(|node| plan::parking(&self.tree, node, &self.facts.mark).is_some())
+        };
+        match cycle.iter().find(can_park) {
+            Some(mover) => self.agenda.poke(*mover, |entry| entry.park = true),
+            None => {
+                self.set_problem(id, "it waits for a change that waits for it; give it another name".into(), false)?
+            }
+        }
+        Ok(())
+    }
+
+    fn set_problem(&mut self, id: Id, error: String, passing: bool) -> io::Result<()> {
+        let Ok(node) = self.node(id) else { return Ok(()) };
+        let problem = Some(Box::new(Problem { error: error.clone(), doubt: false, passing }));
+        if node.is_blocked() || node.problem == problem || !node.is_pending() {
+            return Ok(());
+        }
+        let event = self.event_on("problem", id, error);
+        self.commit(By::Us, vec![event, Node { problem, ..node }.into()])
+    }
+
+    fn clear_passing_problem(&mut self, id: Id) -> io::Result<()> {
+        match self.tree.get(id) {
+            Some(node) if node.problem.is_some() && !node.is_blocked() => {
+                self.put(By::Us, Node { problem: None, ..node.clone() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Counts a step that has ended, and makes a problem of a failure where that is due. Returns the stage in which the
+    /// node is to wait, unless it can go on at once.
+    fn judge(&mut self, job: &Job, result: &Result<Outcome, Fault>, now: Duration) -> Option<Stage> {
+        let id = job.node.id;
+        let is_failure = matches!(result, Err(_) | Ok(Outcome::Unsettled));
+        let is_progress = !is_failure && (job.step != Step::Settle || matches!(result, Ok(Outcome::Sent)));
+        self.agenda.update(id, |entry| {
+            if is_progress {
+                entry.failures = 0;
+            } else if is_failure && !matches!(result, Err(Fault::Later(_) | Fault::Unreachable)) {
+                entry.failing_since = if entry.failures == 0 { now } else { entry.failing_since };
+                entry.failures += 1;
+            }
+        });
+        let entry = self.agenda.get(id)?;
+        let fault = match result {
+            Err(fault) => fault,
+            Ok(Outcome::Unsettled) => return Some(Stage::Deferred(now + 4 * retry::back_off(entry.failures, 150))),
+            Ok(_) if is_progress && self.clear_passing_problem(id).is_err() => {
+                return Some(Stage::Deferred(now + STILL));
+            }
+            Ok(_) => return None,
+        };
+        let failing_for = now.saturating_sub(entry.failing_since);
+        let streak = Streak { failures: entry.failures, failing_for, is_urgent: entry.urgent.is_some() };
+        let again = match retry::after(fault, streak) {
+            Retry::After(pause) => return (!pause.is_zero()).then_some(Stage::Resting(now + pause)),
+            // A change of its name may have mended it already.
+            _ if self.tree.get(id).is_none_or(|node| node.place != job.node.place) => return None,
+            Retry::ReportAndAfter(pause) => Some(Stage::Deferred(now + pause)),
+            Retry::Report => None,
+        };
+        match self.set_problem(id, fault.describe(&job.step), again.is_some()) {
+            Ok(()) => again,
+            Err(_) => Some(Stage::Deferred(now + STILL)),
+        }
+    }
+
+    fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
+        let (id, now) = (job.node.id, self.shared.clock.elapsed());
+        let online = online && !self.is_held_back(id);
+        let on_share = job.step != Step::Hash;
+        let sent = matches!(result, Ok(Outcome::Sent));
+        self.tally.sent += u64::from(sent);
+        let at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
+        let waiting = self.judge(&job, &result, now);
+        self.agenda.running.remove(&id);
+        let blocked = online && matches!(result, Err(Fault::Unreachable));
+        self.agenda.owed.blocked = self.agenda.owed.blocked.or(Some(now)).filter(|_| blocked);
+        self.agenda.last_finished = Some(now).filter(|_| on_share && result.is_ok()).or(self.agenda.last_finished);
+        self.agenda.wake_waiters(id);
+        self.agenda.release_removals(self.removal_limit());
+        if self.tree.get(id).is_none_or(|node| !node.is_pending()) {
+            return self.agenda.remove(id);
+        }
+        self.agenda.update(id, |entry| {
+            entry.hints.recheck |= job.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
+            entry.hints.recheck |= matches!(result, Ok(Outcome::Unsettled));
+            entry.hints.sent |= sent && job.step == Step::Upload;
+            entry.park = matches!(result, Err(Fault::Park)) || (entry.park && (result.is_err() || !on_share));
+            // Whatever was written after the upload began is later than the sync that waits for it.
+            if sent && job.step == Step::Upload && at_place && entry.urgent.is_some_and(|sync| sync <= job.sync) {
+                entry.urgent = None;
+            }
+            entry.stage = match waiting {
+                _ if !online && matches!(result, Err(Fault::Unreachable)) => Stage::Offline,
+                Some(stage) => stage,
+                None => entry.resumed(now),
+            };
+            if matches!(entry.stage, Stage::Deferred(_)) {
+                entry.urgent = None;
+            }
+        });
+        if let Err(Fault::Wait(other)) = result
+            && self
+                .tree
+                .get(other)
+                .is_some_and(|other| other.is_displaced() || other.intent.is_some() || other.replaced)
+        {
+            let _ = self.wait(id, other, true);
+        }
+    }
+
+    pub fn is_running(&self, id: Id) -> bool {
+        self.agenda.running.contains_key(&id)
+    }
+
+    /// Transfers are paused, and nobody has asked for this one.
+    pub(super) fn is_held_back(&self, id: Id) -> bool {
+        self.facts.paused && self.agenda.get(id).is_none_or(|entry| entry.urgent.is_none())
+    }
+
+    /// Urges `also`, and what programs have changed since the last call unless it is still open for writing.
+    pub fn urge_recent(&mut self, also: &[Id]) -> Vec<Id> {
+        let is_closed = |id: &Id| self.tree.get(*id).is_none_or(|node| !self.inodes.has_writers(node.ino));
+        let ids: Vec<Id> = self.recent.iter().copied().filter(is_closed).chain(also.iter().copied()).collect();
+        ids.iter().for_each(|id| self.agenda.urge(Some(*id)));
+        // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
+        self.recent.retain(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()));
+        ids
+    }
+
+    /// Whether any of these was urged, and can still get to the share without a decision.
+    pub fn is_owed(&self, ids: &[Id]) -> bool {
+        let moving = self.agenda.owed.active > 0 && self.agenda.owed.blocked.is_none();
+        moving && ids.iter().any(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()))
+    }
+
+    pub fn owed(&self) -> Owed {
+        self.agenda.owed
+    }
+
+    /// Has a node, or everything pending, sent without rest. What the share refused is tried again.
+    pub fn urge(&mut self, only: Option<Id>) -> io::Result<()> {
+        let wanted = |node: &&Node| only.map_or(!node.is_in_doubt(), |id| id == node.id) && node.problem.is_some();
+        let retried = self.tree.pending().filter(wanted).map(|node| Node { problem: None, ..node.clone() }.into());
+        self.commit(By::Us, retried.collect())?;
+        self.agenda.urge(only);
+        Ok(())
+    }
+
+    /// The last program that could write to the file has closed it.
+    pub fn closed(&mut self, ino: Id) {
+        let now = self.shared.clock.elapsed();
+        for node in self.tree.names(ino).filter(|node| node.is_pending()) {
+            self.agenda.changed(node.id, Some(node), By::Program, now);
+        }
+    }
+}
+
+impl Engine {
+    pub fn next_job(&self) -> Option<Job> {
+        let mut state = self.state();
+        // Read under the lock, so that a link that comes up finds the nodes that were set aside as offline.
+        let online = self.is_online();
+        state.next_job(online)
+    }
+
+    pub fn run(&self, job: Job) {
+        let result = self.perform(&job);
+        let mut state = self.state();
+        let online = self.is_online();
+        state.finish(job, result, online);
+        self.work.ring();
+    }
+
+    /// Starts steps as they become possible, until the engine stops.
+    pub(in crate::replaylog) fn dispatch(self: &Arc<Self>) {
+        while !self.is_stopped() {
+            while let Some(job) = self.next_job() {
+                let engine = self.clone();
+                self.background.run(move || {
+                    let mut next = Some(job);
+                    while let Some(job) = next {
+                        engine.run(job);
+                        engine.keep_history_abreast();
+                        next = engine.next_job();
+                    }
+                });
+            }
+            // Changes that fall due close together start together.
+            let due = self.state().agenda.next_due(self.clock.elapsed());
+            self.work.wait(due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)));
+        }
+    }
+
+    /// Without threads: waits until the next resting step is due. False if none is resting.
+    pub fn await_due(&self) -> bool {
+        let now = self.clock.elapsed();
+        let due = self.state().agenda.next_due(now);
+        due.inspect(|due| self.clock.sleep(due.saturating_sub(now))).is_some()
+    }
+
+    /// Without threads: runs steps in the caller until none can start.
+    pub fn run_ready(&self) {
+        loop {
+            match self.next_job() {
+                Some(job) => self.run(job),
+                None if self.state().agenda.first_ready(self.clock.elapsed()).is_none() => return,
+                None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! Sending what is pending. `scheduler` and `executor` say when, `steps` act, and `observe` takes in what the share shows.
+
+pub mod delete_limit;
+pub mod executor;
+pub mod observe;
+pub mod resolve;
+pub mod resolve_peer;
+pub mod scheduler;
+pub mod steps;
+pub mod temporary;

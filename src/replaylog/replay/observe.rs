@@ -1,0 +1,406 @@
+//! Taking in what the share shows. Only clean nodes follow it; a pending one meets it in its own step.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::steps::Fault;
+use crate::cache::{Base, Intent, Node, Place, Theirs};
+use crate::history::Origin;
+use crate::remote::Stat;
+use crate::replaylog::engine::Engine;
+use crate::replaylog::log::record::Item;
+use crate::replaylog::plan::verdict;
+use crate::replaylog::store::listings::Glance;
+use crate::replaylog::store::load::BATCH;
+use crate::replaylog::store::state::{By, State};
+use crate::types::{Id, Kind, Name, Time, VersionId};
+
+/// Absences that are asked about one by one. More than that are a deletion, not a listing from a stale cache.
+const DOUBTED: usize = 16;
+
+/// A node's path on the share, for a look that changes nothing there.
+pub struct Route<'a> {
+    engine: &'a Engine,
+    pub path: PathBuf,
+    pub node: Node,
+    pub began: Time,
+    glance: Glance,
+}
+
+impl Route<'_> {
+    /// Whether the path has meant the same node all along.
+    pub fn holds(&self, state: &State) -> bool {
+        let unmoved = state.tree.share_lineage(self.node.id).all(|node| !state.sight.moved(self.glance, node.id));
+        unmoved && state.tree.share_path(self.node.id).as_ref() == Some(&self.path) && !is_moving(state, self.node.id)
+    }
+}
+
+/// It takes the lock, so it must outlive any guard.
+impl Drop for Route<'_> {
+    fn drop(&mut self) {
+        self.engine.state().sight.end(self.glance);
+    }
+}
+
+fn is_moving(state: &State, id: Id) -> bool {
+    state.tree.share_lineage(id).any(|node| matches!(node.intent.as_deref(), Some(Intent::Move { .. })))
+}
+
+impl Engine {
+    /// `None` if the node is not on the share.
+    pub fn route(&self, id: Id) -> Result<Option<Route<'_>>, Fault> {
+        let mut state = self.state();
+        let (Some(node), Some(path)) = (state.tree.get(id).cloned(), state.tree.share_path(id)) else {
+            return Ok(None);
+        };
+        if is_moving(&state, id) {
+            return Err(if self.is_online() { Fault::Replan } else { Fault::Unreachable });
+        }
+        Ok(Some(Route { engine: self, path, node, began: self.clock.now(), glance: state.sight.begin() }))
+    }
+
+    /// Makes sure that the share is itself and has not been emptied. With `lately`, the last second's answer will do.
+    pub fn vouch(&self, lately: bool) -> Result<(), Fault> {
+        let asked = self.clock.elapsed();
+        let mut vouched = self.vouched.lock();
+        if !self.is_online() {
+            return Err(Fault::Unreachable);
+        }
+        if vouched.is_none_or(|at| at + Duration::from_secs(lately.into()) <= asked) {
+            let began = self.clock.elapsed();
+            self.remote.check()?;
+            *vouched = Some(began);
+        }
+        Ok(())
+    }
+
+    /// Lists a directory on the share, and brings its entries up to date.
+    pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
+        let began = self.clock.elapsed();
+        let Some(route) = self.route(dir)? else {
+            self.state().mark_checked(dir);
+            return Ok(());
+        };
+        self.remote.watch(&route.path);
+        let listing = self.list_and_sweep(&route.path)?;
+        let Some(mut entries) = listing else {
+            self.vouch(false)?;
+            let mut state = self.state();
+            return match dir {
+                Id::ROOT => Err(Fault::Unreachable),
+                _ if route.holds(&state) => Ok(state.lose(dir)?),
+                _ => Err(Fault::Replan),
+            };
+        };
+        self.confirm_absences(&route, &mut entries)?;
+        if !route.holds(&self.state()) {
+            return Err(Fault::Replan);
+        }
+        self.apply_listing(dir, &entries, route.glance, true)?;
+        let mut state = self.state();
+        state.mark_checked(dir);
+        // A huge directory is not listed again sooner than its listing is worth.
+        if let Some(dir) = state.sight.dir_mut(dir).filter(|_| entries.len() > 10 * BATCH) {
+            dir.fresh_until += 4 * self.clock.elapsed().saturating_sub(began);
+        }
+        Ok(())
+    }
+
+    /// Adds the entries that a listing lacks although the share has them, and vouches for the rest.
+    fn confirm_absences(&self, route: &Route, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
+        let absent: Vec<Name> = {
+            let mut state = self.state();
+            state.load(route.node.id)?;
+            let listed: rustc_hash::FxHashSet<&Name> = entries.iter().map(|(name, _)| name).collect();
+            let known =
+                state.tree.children(route.node.id).filter(|node| !node.is_displaced()).filter_map(Node::base_place);
+            known.filter(|place| !listed.contains(&place.name)).map(|place| place.name.clone()).collect()
+        };
+        if absent.is_empty() {
+            return Ok(());
+        }
+        for name in absent.iter().filter(|_| absent.len() <= DOUBTED) {
+            // On a share that folds names, the old spelling of a renamed file still answers.
+            let folded = verdict::folded(name);
+            if !entries.iter().any(|(other, _)| verdict::folded(other) == folded) {
+                let Some(stat) = self.remote.stat(&route.path.join(name.as_path()))? else { continue };
+                entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, name));
+                entries.push((name.clone(), stat));
+            }
+        }
+        self.vouch(false)
+    }
+
+    /// `absences` says whether a name that the listing lacks is gone.
+    pub(super) fn apply_listing(
+        &self,
+        dir: Id,
+        entries: &[(Name, Stat)],
+        glance: Glance,
+        absences: bool,
+    ) -> Result<(), Fault> {
+        let entries: BTreeMap<&Name, &Stat> =
+            entries.iter().filter(|(_, it)| !it.kind.is_special()).map(|(n, s)| (n, s)).collect();
+        let (mut state, mut items, now) = (self.state(), Vec::new(), self.clock.now());
+        let is_live = |state: &mut State| {
+            state.load(dir)?;
+            io::Result::Ok(state.tree.get(dir).is_some_and(|dir| dir.place.is_some() && dir.base.is_some()))
+        };
+        for (index, (name, stat)) in entries.iter().enumerate() {
+            if index % BATCH == 0 {
+                state.commit(By::Us, std::mem::take(&mut items))?;
+                MutexGuard::bump(&mut state);
+                if !is_live(&mut state)? {
+                    return Ok(());
+                }
+            }
+            state.observe(Place::new(dir, (*name).clone()), Some(stat), glance, now, &mut items)?;
+        }
+        state.commit(By::Us, std::mem::take(&mut items))?;
+        if !is_live(&mut state)? {
+            return Ok(());
+        }
+        let unlisted =
+            state.tree.children(dir).filter_map(|node| node.place.clone()).filter(|at| !entries.contains_key(&at.name));
+        for place in unlisted.filter(|_| absences).collect::<Vec<_>>() {
+            state.observe(place, None, glance, now, &mut items)?;
+        }
+        state.note_shadowed(dir, entries.keys().copied());
+        let mut node = state.node(dir)?;
+        if !std::mem::replace(&mut node.listed, true) {
+            items.extend([Item::Begun(dir), node.into()]);
+        }
+        Ok(state.commit(By::Us, items)?)
+    }
+
+    /// Asks the share about one name.
+    pub fn refresh_name(&self, place: &Place) -> Result<(), Fault> {
+        let Some(route) = self.route(place.parent)? else { return Ok(()) };
+        let stat = self.remote.stat(&route.path.join(place.name.as_path()))?.filter(|stat| !stat.kind.is_special());
+        if stat.is_none() && self.state().tree.owner(place).is_some() {
+            self.vouch(false)?;
+        }
+        let (mut state, mut items) = (self.state(), Vec::new());
+        state.load(place.parent)?;
+        if !route.holds(&state) {
+            return Err(Fault::Replan);
+        }
+        if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {
+            state.observe(place.clone(), stat.as_ref(), route.glance, route.began, &mut items)?;
+        }
+        Ok(state.commit(By::Us, items)?)
+    }
+}
+
+impl State {
+    /// The directory's entries are trusted for `fresh` from now.
+    pub fn mark_checked(&mut self, dir: Id) {
+        let now = self.shared.clock.elapsed();
+        if let Some(dir) = self.sight.dir_mut(dir) {
+            dir.fresh_until = now + self.shared.settings.fresh;
+        }
+    }
+
+    /// Remembers which of the share's names are hidden here by something else.
+    pub(super) fn note_shadowed<'a>(&mut self, dir: Id, names: impl Iterator<Item = &'a Name>) {
+        let hidden =
+            |name: &&Name| self.tree.child(dir, name).is_some_and(|node| node.base_place() != node.place.as_ref());
+        let shadowed = names.filter(hidden).cloned().collect();
+        if let Some(dir) = self.sight.dir_mut(dir) {
+            dir.shadowed = shadowed;
+        }
+    }
+
+    /// Takes in what the share has at one name. Changes that touch nothing on disk are left in `items`.
+    fn observe(
+        &mut self,
+        place: Place,
+        stat: Option<&Stat>,
+        glance: Glance,
+        now: Time,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
+        if self.sight.overtaken(glance, &place) || self.tree.claims_on(&place).any(|node| node.intent.is_some()) {
+            return Ok(());
+        }
+        // Their changes must still be news when our move meets them.
+        if self.tree.is_bound_aside(&place) {
+            return Ok(());
+        }
+        let is_known = self.tree.owner(&place).is_some() || self.tree.at(&place).is_some();
+        if is_known && stat.is_some_and(|stat| stat.unreadable) {
+            return Ok(());
+        }
+        self.recheck_conflicts(&place, stat);
+        if let Some(owner) = self.tree.owner(&place) {
+            let busy = owner.intent.is_some() || owner.conflict.is_some() || self.is_running(owner.id);
+            // Another device may have sent its rename, and what has the old name now would then be another file.
+            let busy = busy || (owner.travelled && owner.is_displaced() && owner.cached.is_some());
+            if busy || owner.place.is_none() || owner.is_edited() || self.inodes.has_writers(owner.ino) {
+                return Ok(());
+            }
+            match stat.filter(|stat| stat.kind == owner.kind) {
+                Some(stat) if is_current(owner, stat) => return Ok(()),
+                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), glance, items),
+                None if owner.is_displaced() => return Ok(()),
+                None => {
+                    let (id, size, is_file) = (owner.id, owner.attrs.size, owner.kind == Kind::File);
+                    self.commit(By::Us, std::mem::take(items))?;
+                    if !is_file || self.facts.refilling || self.admit_database_change(&place, size)? {
+                        let event = self.event_on("removed", id, "on the share");
+                        self.lose(id)?;
+                        items.extend(self.tree.get(id).is_none_or(|node| node.ghost).then_some(event));
+                    }
+                }
+            }
+        }
+        let Some(stat) = stat else { return Ok(()) };
+        if let Some(shown) = self.tree.at(&place) {
+            if shown.ghost && stat.kind == Kind::Dir {
+                self.agenda.poke(shown.id, |entry| entry.hints.needed = true);
+            }
+            return Ok(());
+        }
+        let listed = self.tree.get(place.parent).is_some_and(|dir| dir.listed);
+        if listed
+            && stat.kind == Kind::File
+            && crate::replaylog::plan::database::of_journal(&self.tree, &place).is_some()
+        {
+            self.commit(By::Us, std::mem::take(items))?;
+            if !self.admit_database_change(&place, stat.stamp.size)? {
+                return Ok(());
+            }
+        }
+        let id = self.new_id();
+        if listed {
+            self.sight.arrived(id, self.shared.clock.elapsed());
+            items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
+            // The time that this gave the directory on the share may pass for an echo of our own changes.
+            if self.sight.dir(place.parent).is_some_and(|dir| dir.acted.is_some()) {
+                items.push(Item::Touch(place.parent));
+            }
+        }
+        let stale = if listed && stat.kind == Kind::File { self.stale_for_new(&place) } else { None };
+        let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
+        items.push(Node { stale, ..node }.into());
+        Ok(())
+    }
+
+    /// A clean node for something of theirs, with its version in `items`.
+    pub fn node_for(&mut self, id: Id, mut theirs: Theirs, parent: Option<VersionId>, items: &mut Vec<Item>) -> Node {
+        if theirs.kind == Kind::File && theirs.base.version.is_none() {
+            let version = self.version(theirs.base.hash, theirs.base.stamp, Origin::Share, &[parent]);
+            theirs.base.version = Some(version.id);
+            items.push(Item::Version(id, version));
+        }
+        if let Some(target) = &theirs.target {
+            // The node holds the target. The link on disk is only for whoever reads the cache without us.
+            let _ = self.disk.symlink(&self.tree, &theirs.base.place, target);
+        }
+        let local = self.is_local(&theirs.base.place, theirs.kind == Kind::Dir);
+        Node { local, ..theirs.node(id) }
+    }
+
+    fn recheck_conflicts(&mut self, place: &Place, stat: Option<&Stat>) {
+        let nodes = [
+            self.tree.at(place),
+            self.tree.owner(place),
+            crate::replaylog::plan::database::of_journal(&self.tree, place),
+        ];
+        for node in nodes.into_iter().flatten() {
+            let Some(conflict) = &node.conflict else { continue };
+            let mut seen = conflict.journals.iter().flatten().chain([&conflict.theirs]);
+            let then = seen.find(|theirs| theirs.base.place == *place).map(|theirs| (theirs.kind, theirs.base.stamp));
+            let moved = match (then, stat) {
+                (Some((Kind::Dir, _)), Some(stat)) => stat.kind != Kind::Dir,
+                (None, _) if conflict.journals.is_none() => false,
+                _ => then != stat.map(|stat| (stat.kind, stat.stamp)),
+            };
+            if moved {
+                self.agenda.recheck(node.id);
+            }
+        }
+    }
+
+    /// A clean node differs from what the share has.
+    fn update(&mut self, mut node: Node, theirs: Theirs, glance: Glance, items: &mut Vec<Item>) -> io::Result<()> {
+        let (Some(old), mut new) = (node.base.clone(), theirs.base) else { return Ok(()) };
+        let moved = old.stamp != new.stamp;
+        if node.cached.is_some() && (moved || old.unsettled) {
+            // The old copy stays until the new one is whole.
+            self.sight.outdate(node.id);
+        }
+        if node.kind == Kind::File && node.cached.is_none() && moved {
+            self.commit(By::Us, std::mem::take(items))?;
+            if self.admit_database_change(&new.place, new.stamp.size)? {
+                self.outdate(node, new)?;
+            }
+            return Ok(());
+        }
+        let before = node.clone();
+        if node.kind == Kind::File {
+            let unsettled = old.unsettled && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
+            node.rebase(Base { mode: new.mode, uid: new.uid, gid: new.gid, granted: new.granted, unsettled, ..old });
+        } else {
+            // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
+            let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
+            if moved && !self.sight.take_echo(glance, node.id, acting) && !node.touched.mtime {
+                (node.attrs.size, node.attrs.mtime) = (new.stamp.size, new.stamp.mtime);
+            }
+            // The share hides the link's target. The one known here holds while the stamp does.
+            if node.target.is_some() && theirs.target.is_none() {
+                if moved {
+                    self.disk.remove(&self.tree, &node)?;
+                    self.part_from_content(&mut node);
+                    node.target = None;
+                } else {
+                    new.hash = old.hash;
+                }
+            }
+            if let (Some(target), Some(place)) = (theirs.target.filter(|_| old.hash != new.hash), node.place.clone()) {
+                self.disk.symlink(&self.tree, &place, &target)?;
+                node.target = Some(target);
+                self.part_from_content(&mut node);
+            }
+            node.rebase(new);
+        }
+        if node.attrs != before.attrs {
+            node.attrs.ctime = self.shared.clock.now();
+        }
+        items.extend((node != before).then(|| node.into()));
+        Ok(())
+    }
+
+    /// A file that is not cached has a new version on the share. What was fetched of the old one is dropped.
+    pub fn outdate(&mut self, mut node: Node, mut base: Base) -> io::Result<()> {
+        let version = self.version(None, base.stamp, Origin::Share, &[node.version]);
+        base.version = Some(version.id);
+        node.stale = self.stale_after(&node);
+        self.part_from_content(&mut node);
+        node.rebase(base);
+        node.uncache();
+        (node.attrs.ctime, node.touched.mtime) = (self.shared.clock.now(), false);
+        let event = self.event_on("updated", node.id, "on the share");
+        self.commit(By::Us, vec![Item::Version(node.id, version), event, node.into()])
+    }
+}
+
+/// Samba lists a name that Windows reserves, such as `CON`, under a short one like `C0ZL9S~Q`. Both lead to one file.
+fn is_mangled(listed: &[u8], name: &[u8]) -> bool {
+    let stem = listed.split(|byte| *byte == b'.').next().unwrap_or_default();
+    let begins_alike = stem.first().zip(name.first()).is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
+    stem.len() == 8 && stem[6] == b'~' && (begins_alike || stem[0] == b'_')
+}
+
+fn is_current(node: &Node, stat: &Stat) -> bool {
+    node.base.as_ref().is_some_and(|base| {
+        (base.stamp, base.mode, base.uid, base.gid, base.unsettled)
+            == (stat.stamp, stat.mode, stat.uid, stat.gid, false)
+            && base.granted == stat.granted
+            && node.target == stat.target
+    })
+}

@@ -1,0 +1,341 @@
+//! Where each pending node stands on its way to the share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Node;
+use crate::replaylog::engine::Shared;
+use crate::replaylog::plan::Hints;
+use crate::replaylog::store::state::By;
+use crate::types::Id;
+
+/// More changes than this in that time are a burst.
+const BURST: u32 = 200;
+const PULSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    /// Until this time, in case it changes again.
+    Resting(Duration),
+    /// To be planned, lowest rank first.
+    Ready,
+    Waiting(Id),
+    /// A removal, behind the uploads that are under way.
+    Behind,
+    Offline,
+    Running,
+    /// Until it changes, or somebody decides.
+    Idle,
+    /// As `Idle`, but it is also tried again at this time.
+    Deferred(Duration),
+}
+
+impl Stage {
+    /// No `sync` waits for it.
+    fn is_set_aside(self) -> bool {
+        matches!(self, Self::Idle | Self::Deferred(_))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub stage: Stage,
+    pub hints: Hints,
+    /// Directories and renames, then files from small to large, then removals.
+    rank: u64,
+    bytes: u64,
+    /// When it became pending, and when a program last changed it.
+    pub since: Duration,
+    pub changed: Duration,
+    /// It does not rest before this.
+    due: Duration,
+    /// The number of the last `sync` that waits for it.
+    pub urgent: Option<u64>,
+    /// Steps in a row that got it no further.
+    pub failures: u32,
+    /// When the first of them ended.
+    pub failing_since: Duration,
+    /// It has to make way, through a temporary name.
+    pub park: bool,
+}
+
+/// What a `sync` is still waiting for.
+#[derive(Clone, Copy, Default)]
+pub struct Owed {
+    /// Those that can move by themselves. The others wait for these, or for a decision.
+    pub active: u64,
+    pub files: u64,
+    pub bytes: u64,
+    /// Since when steps have only met paths that an abandoned call still holds.
+    pub blocked: Option<Duration>,
+}
+
+pub struct Agenda {
+    shared: Arc<Shared>,
+    entries: BTreeMap<Id, Entry>,
+    resting: BTreeSet<(Duration, Id)>,
+    ready: BTreeSet<(u64, Id)>,
+    /// By the node waited for.
+    waiting: BTreeSet<(Id, Id)>,
+    behind: BTreeSet<(Duration, Id)>,
+    pub owed: Owed,
+    pub syncs: u64,
+    halted: bool,
+    held: bool,
+    pub running: BTreeMap<Id, super::executor::Locks>,
+    /// When the current tenth of a second began, and the changes that programs have made in it.
+    pulse: (Duration, u32),
+    burst_until: Duration,
+    pub last_finished: Option<Duration>,
+}
+
+impl Agenda {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            shared,
+            entries: BTreeMap::new(),
+            resting: BTreeSet::new(),
+            ready: BTreeSet::new(),
+            waiting: BTreeSet::new(),
+            behind: BTreeSet::new(),
+            owed: Owed::default(),
+            syncs: 0,
+            halted: false,
+            held: false,
+            running: BTreeMap::new(),
+            pulse: Default::default(),
+            burst_until: Duration::ZERO,
+            last_finished: None,
+        }
+    }
+
+    pub fn get(&self, id: Id) -> Option<Entry> {
+        self.entries.get(&id).copied()
+    }
+
+    /// The only way to change an entry, so that the indexes follow.
+    pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Entry)) {
+        let Some(old) = self.get(id) else { return };
+        let mut new = old;
+        change(&mut new);
+        self.index(id, &new, &old);
+        self.entries.insert(id, new);
+    }
+
+    fn index(&mut self, id: Id, new: &Entry, old: &Entry) {
+        let (first_due, was_active) = (self.resting.first().map(|(due, _)| *due), self.owed.active > 0);
+        for (entry, add) in [(old, false), (new, true)] {
+            fn set<T: Ord>(set: &mut BTreeSet<T>, key: T, add: bool) {
+                _ = if add { set.insert(key) } else { set.remove(&key) };
+            }
+            match entry.stage {
+                Stage::Resting(due) | Stage::Deferred(due) => set(&mut self.resting, (due, id), add),
+                Stage::Ready => set(&mut self.ready, (entry.rank, id), add),
+                Stage::Waiting(other) => set(&mut self.waiting, (other, id), add),
+                Stage::Behind => set(&mut self.behind, (entry.changed, id), add),
+                Stage::Offline | Stage::Running | Stage::Idle => {}
+            }
+            if entry.urgent.is_some() && !entry.stage.is_set_aside() {
+                let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
+                shift(&mut self.owed.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
+                shift(&mut self.owed.files, 1);
+                shift(&mut self.owed.bytes, entry.bytes);
+            }
+        }
+        match new.stage {
+            Stage::Ready if old.stage != Stage::Ready => self.shared.work.ring(),
+            Stage::Resting(due) | Stage::Deferred(due) if first_due.is_none_or(|first| due < first) => {
+                self.shared.work.ring()
+            }
+            _ => {}
+        }
+        if was_active && self.owed.active == 0 {
+            self.shared.drained.raise();
+        }
+    }
+
+    pub fn set(&mut self, id: Id, stage: Stage) {
+        self.update(id, |entry| {
+            entry.stage = stage;
+            entry.urgent = entry.urgent.filter(|_| !stage.is_set_aside());
+        });
+    }
+
+    /// A node changed. `pending` is the node, if there is still something to send.
+    pub fn changed(&mut self, id: Id, pending: Option<&Node>, by: By, now: Duration) {
+        self.wake_waiters(id);
+        if by == By::Program {
+            self.pulse = if now < self.pulse.0 + PULSE { (self.pulse.0, self.pulse.1 + 1) } else { (now, 1) };
+            self.burst_until = if self.pulse.1 > BURST { now + PULSE } else { self.burst_until };
+        }
+        let running = self.running.contains_key(&id);
+        let Some(node) = pending else {
+            if !running {
+                self.remove(id);
+            }
+            return;
+        };
+        let bytes = if node.is_edited() { node.attrs.size } else { 0 };
+        let (stage, hints) = (Stage::Idle, Hints::default());
+        let new = Entry {
+            stage,
+            hints,
+            rank: 0,
+            bytes: 0,
+            since: now,
+            changed: now,
+            due: now,
+            urgent: None,
+            failures: 0,
+            failing_since: now,
+            park: false,
+        };
+        self.entries.entry(id).or_insert(new);
+        let (delay, sync) = (self.shared.settings.delay, (self.owed.active > 0).then_some(self.syncs));
+        self.update(id, |entry| {
+            (entry.rank, entry.bytes) = (if node.place.is_none() { u64::MAX } else { bytes }, bytes);
+            if by == By::Program {
+                (entry.changed, entry.due, entry.failures) = (now, now + delay, 0);
+                entry.hints = Hints { recheck: true, sent: false, ..entry.hints };
+            } else if entry.stage == Stage::Idle {
+                // What a sync's own steps bring about is part of that sync.
+                entry.urgent = entry.urgent.or(sync);
+            }
+            entry.stage = if running { Stage::Running } else { entry.resumed(now) };
+        });
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        self.set(id, Stage::Idle);
+        self.entries.remove(&id);
+    }
+
+    fn waiters(&self, id: Id) -> impl Iterator<Item = Id> {
+        self.waiting.range((id, Id(0))..=(id, Id(u64::MAX))).map(|(_, waiter)| *waiter)
+    }
+
+    pub fn wake_waiters(&mut self, id: Id) {
+        for waiter in self.waiters(id).collect::<Vec<_>>() {
+            self.set(waiter, Stage::Ready);
+        }
+    }
+
+    /// Has it planned again, unless it is about to be.
+    pub fn poke(&mut self, id: Id, change: impl FnOnce(&mut Entry)) {
+        self.update(id, |entry| {
+            change(entry);
+            if entry.stage != Stage::Running && (entry.urgent.is_some() || !matches!(entry.stage, Stage::Resting(_))) {
+                entry.stage = Stage::Ready;
+            }
+        });
+    }
+
+    /// Either side may have changed since its conflict was found.
+    pub fn recheck(&mut self, id: Id) {
+        self.poke(id, |entry| entry.hints.recheck = true);
+    }
+
+    /// Makes `id` wait for `other`, which inherits its urgency. Returns the nodes of the cycle, if that closes one.
+    pub fn wait(&mut self, id: Id, other: Id, needs: bool) -> Option<Vec<Id>> {
+        let (Some(entry), Some(blocker)) = (self.get(id), self.get(other)) else {
+            self.set(id, Stage::Idle);
+            return None;
+        };
+        let hastened = entry.urgent.is_some() && blocker.urgent.is_none() && !blocker.stage.is_set_aside();
+        if hastened || (needs && !blocker.hints.needed) {
+            self.poke(other, |blocker| {
+                blocker.urgent = blocker.urgent.or(entry.urgent);
+                blocker.hints.needed |= needs;
+            });
+        }
+        self.set(id, Stage::Waiting(other));
+        self.waiters(id).next()?;
+        let mut cycle = vec![id];
+        while let Stage::Waiting(next) = self.get(*cycle.last()?)?.stage {
+            if next == id {
+                return Some(cycle);
+            }
+            if cycle.len() > self.entries.len() {
+                break;
+            }
+            cycle.push(next);
+        }
+        None
+    }
+
+    /// Begins a `sync`: nothing that is pending now rests, and every conflict is looked at again.
+    pub fn urge(&mut self, only: Option<Id>) {
+        (self.syncs, self.owed.blocked) = (self.syncs + 1, None);
+        let sync = Some(self.syncs);
+        for id in only.map_or_else(|| self.entries.keys().copied().collect(), |id| vec![id]) {
+            self.poke(id, |entry| (entry.urgent, entry.hints.recheck, entry.failures) = (sync, true, 0));
+        }
+    }
+
+    /// A `sync` that waited for a file waits for the one that replaced it.
+    pub fn hand_on(&mut self, heir: Id, urgent: Option<u64>) {
+        if urgent.is_some() {
+            self.poke(heir, |entry| entry.urgent = entry.urgent.or(urgent));
+        }
+    }
+
+    /// The share is back.
+    pub fn resume(&mut self, now: Duration) {
+        for id in self.entries.keys().copied().collect::<Vec<_>>() {
+            self.update(id, |entry| {
+                entry.hints.recheck = true;
+                if entry.stage == Stage::Offline || entry.stage.is_set_aside() {
+                    entry.stage = entry.resumed(now);
+                }
+            });
+        }
+    }
+
+    /// Lets the removals go that are older than `limit`.
+    pub fn release_removals(&mut self, limit: Option<Duration>) {
+        while let Some((_, id)) =
+            self.behind.first().copied().filter(|(changed, _)| limit.is_none_or(|it| *changed < it))
+        {
+            self.set(id, Stage::Ready);
+        }
+    }
+
+    /// Keeps steps from starting during an exchange.
+    pub fn hold(&mut self, held: bool) {
+        self.held = held;
+        self.shared.work.ring();
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.held
+    }
+
+    pub fn halt(&mut self) {
+        self.halted = true;
+    }
+
+    /// The next node to plan.
+    pub fn first_ready(&mut self, now: Duration) -> Option<Id> {
+        while let Some((_, id)) = self.resting.first().copied().filter(|(due, _)| *due <= now) {
+            self.set(id, Stage::Ready);
+        }
+        self.ready.first().filter(|_| !self.halted && !self.held && !self.shared.is_stopped()).map(|(_, id)| *id)
+    }
+
+    /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
+    pub fn is_giving_way(&self, now: Duration) -> bool {
+        now < self.burst_until && self.owed.active == 0 && !self.running.is_empty()
+    }
+
+    pub fn next_due(&self, now: Duration) -> Option<Duration> {
+        if self.is_giving_way(now) { Some(self.burst_until) } else { self.resting.first().map(|(due, _)| *due) }
+    }
+}
+
+impl Entry {
+    /// Its stage when nothing holds it up but its rest.
+    pub fn resumed(&self, now: Duration) -> Stage {
+        if self.urgent.is_none() && self.due > now { Stage::Resting(self.due) } else { Stage::Ready }
+    }
+}

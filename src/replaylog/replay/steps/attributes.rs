@@ -1,0 +1,84 @@
+//! Sending modes, owners, times and extended attributes.
+
+use super::{Done, Fault, Outcome};
+use crate::cache::{Base, Node, Touched};
+use crate::remote::{Applied, Meta};
+use crate::replaylog::engine::Engine;
+use crate::replaylog::log::record::Item;
+use crate::replaylog::store::state::State;
+use crate::types::Kind;
+
+/// A file that root sends for another user would otherwise be root's, however it came to be new.
+fn sends_owner(node: &Node) -> bool {
+    node.touched.owner || (node.base.is_none() && node.attrs.uid != 0 && nix::unistd::geteuid().is_root())
+}
+
+/// The attributes that were set here.
+pub fn meta_of(node: &Node, mtime: bool) -> Meta {
+    let Node { touched, attrs, .. } = node;
+    let sent = |name: &String| node.base.is_none() || touched.xattrs.contains(name);
+    let set: crate::types::Xattrs =
+        node.xattrs.iter().filter(|(name, _)| sent(name)).map(|(k, v)| (k.clone(), v.clone())).collect();
+    Meta {
+        mode: Some(attrs.mode).filter(|_| touched.mode && node.kind != Kind::Symlink),
+        birth: None,
+        uid: sends_owner(node).then_some(attrs.uid),
+        gid: sends_owner(node).then_some(attrs.gid),
+        mtime: Some(attrs.mtime).filter(|_| touched.mtime && mtime),
+        unset_xattrs: touched.xattrs.iter().filter(|name| !set.contains_key(*name)).cloned().collect(),
+        xattrs: Some(set).filter(|set| !set.is_empty()),
+    }
+}
+
+/// Clears what was sent as `sent` and has not been set again since. What the share refused becomes an event.
+pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Applied, mtime: bool) -> Vec<Item> {
+    let (now, then) = (node.attrs, sent.attrs);
+    let mut xattrs = node.touched.xattrs.to_vec();
+    xattrs.retain(|name| node.xattrs.get(name) != sent.xattrs.get(name));
+    node.touched = Touched {
+        mode: node.touched.mode && now.mode != then.mode,
+        owner: node.touched.owner && (now.uid, now.gid) != (then.uid, then.gid),
+        mtime: node.touched.mtime && (now.mtime != then.mtime || !mtime),
+        xattrs: xattrs.into(),
+    };
+    let asked = |what: &&str| match *what {
+        "mode" => sent.touched.mode,
+        "mtime" => sent.touched.mtime,
+        "owner" => sent.touched.owner || sent.replaced,
+        _ => true,
+    };
+    let refused: Vec<&str> = applied.refused.iter().map(String::as_str).filter(asked).collect();
+    let event = || state.event_on("metadata", node.id, format!("the share did not take its {}", refused.join(", ")));
+    (!refused.is_empty()).then(event).into_iter().collect()
+}
+
+impl Engine {
+    pub(super) fn send_attributes(&self, node: &Node, mtime: bool) -> Done {
+        let base = node.base.as_ref().ok_or(Fault::Replan)?;
+        let path = self.path_of(&base.place);
+        let stat = path.as_ref().map(|path| self.remote.stat(path)).transpose()?.flatten();
+        let (Some(path), Some(stat)) = (path, stat.filter(|stat| stat.kind == node.kind)) else {
+            return self.outlive(node);
+        };
+        // Our time on their edit would hide that edit from everybody who goes by stamps.
+        let unchanged = node.is_dir() || stat.stamp == base.stamp;
+        let meta = meta_of(node, mtime && unchanged);
+        self.durable.sync()?;
+        let applied = self.remote.set_meta(&path, &meta)?;
+        let restamped = meta.mtime.is_some() && applied.stat.stamp.size == stat.stamp.size;
+        self.conclude(node.id, |state, now| {
+            let Some(old) = now.base.clone().filter(|old| old == base) else { return Vec::new() };
+            let (stat, stamp) = (&applied.stat, if restamped { applied.stat.stamp } else { old.stamp });
+            now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, granted: stat.granted, stamp, ..old });
+            if stamp != base.stamp && !now.ranges.is_empty() {
+                state.part_from_content(now);
+                now.ranges.clear();
+            }
+            if !unchanged {
+                state.expire(base.place.parent);
+            }
+            note_applied(state, now, node, &applied, mtime)
+        })?;
+        Ok(Outcome::Sent)
+    }
+}

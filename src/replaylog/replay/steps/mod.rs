@@ -1,0 +1,223 @@
+//! The steps that change the share. Each logs its intent, looks at the share again, acts, and logs the result.
+
+mod attributes;
+mod claims;
+mod command;
+mod diverge;
+mod follow;
+mod guarded;
+mod journals;
+mod look;
+mod merging;
+mod names;
+mod patch;
+mod send;
+mod settle;
+mod spelling;
+mod split;
+mod stillness;
+mod upload;
+
+pub use claims::Claims;
+pub use spelling::Spellings;
+pub use stillness::Stillness;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use parking_lot::MutexGuard;
+
+use super::executor::Job;
+use crate::cache::{Intent, Node, Place};
+use crate::remote;
+use crate::replaylog::engine::Engine;
+use crate::replaylog::log::record::Item;
+use crate::replaylog::plan::Step;
+use crate::replaylog::plan::retry;
+use crate::replaylog::store::state::{By, State};
+use crate::types::Id;
+
+pub enum Outcome {
+    /// The share has changed.
+    Sent,
+    /// Only what we know has changed.
+    Learned,
+    Conflict,
+    /// A conflict with a version that somebody may still be writing. It is looked at again by itself.
+    Unsettled,
+}
+
+#[derive(Debug)]
+pub enum Fault {
+    /// One side changed during the step.
+    Replan,
+    /// The share takes that node's name for this one's.
+    Wait(Id),
+    /// The share takes the new name for the old one, so the way leads through a third.
+    Park,
+    /// There is nothing to do but look again after this long.
+    Later(Duration),
+    /// Another device is changing the name.
+    Claimed,
+    Unreachable,
+    Refused(Errno),
+    Local(io::Error),
+    Problem(String),
+}
+
+type Done = Result<Outcome, Fault>;
+
+impl From<remote::Error> for Fault {
+    fn from(error: remote::Error) -> Self {
+        match error {
+            remote::Error::Unreachable => Self::Unreachable,
+            remote::Error::Refused(errno) => Self::Refused(errno),
+            remote::Error::Changed | remote::Error::Unexpected => Self::Replan,
+            remote::Error::Claimed => Self::Claimed,
+            // Paused: it goes on later, as after a broken link.
+            remote::Error::Local(error) if error.raw_os_error() == Some(libc::ECANCELED) => Self::Unreachable,
+            remote::Error::Local(error) => Self::Local(error),
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        // The tree's way of saying that a node is gone.
+        if error.raw_os_error() == Some(libc::ESTALE) { Self::Replan } else { Self::Local(error) }
+    }
+}
+
+impl From<Fault> for io::Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Replan | Fault::Wait(_) | Fault::Park | Fault::Later(_) | Fault::Claimed => Errno::EAGAIN.into(),
+            Fault::Unreachable => Errno::EHOSTDOWN.into(),
+            Fault::Refused(errno) => errno.into(),
+            Fault::Local(error) => error,
+            Fault::Problem(text) => Self::other(text),
+        }
+    }
+}
+
+impl Fault {
+    pub(super) fn describe(&self, step: &Step) -> String {
+        let doing = match step {
+            Step::Settle | Step::Hash => "show what became of it",
+            Step::Mkdir => "create it",
+            Step::Upload => "take it",
+            Step::Move { .. } => "rename it",
+            Step::Attributes { .. } => "change its attributes",
+            Step::Remove => "remove it",
+        };
+        match self {
+            Self::Refused(Errno::ENOENT | Errno::EINVAL | Errno::EILSEQ | Errno::ENAMETOOLONG)
+                if *step != Step::Remove =>
+            {
+                format!("the share refused to {doing}: it may not allow this name")
+            }
+            Self::Refused(Errno::ENODEV) => "it is on a volume of the share that is not mounted; mount that, or give \
+                                             the volume up with `stashfs reconnect --accept`"
+                .into(),
+            Self::Refused(errno) => format!("the share refused to {doing}: {}", errno.desc()),
+            Self::Local(error) => format!("the cache failed: {error}"),
+            Self::Problem(text) => text.clone(),
+            Self::Replan => "it keeps changing on the share while it is checked".into(),
+            Self::Claimed => "another device keeps it busy".into(),
+            Self::Wait(_) | Self::Park | Self::Later(_) | Self::Unreachable => "it could not be sent yet".into(),
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn perform(&self, job: &Job) -> Done {
+        let node = &job.node;
+        if job.first && job.step != Step::Hash {
+            self.vouch(true)?;
+        }
+        let done = match &job.step {
+            Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
+            Step::Settle => self.settle(node, true),
+            Step::Mkdir => self.mkdir(node),
+            Step::Upload => self.rename_original(node).transpose().unwrap_or_else(|| self.upload(node, None)),
+            Step::Move { to, over } => self.move_to(node, to, *over),
+            Step::Attributes { mtime } => self.send_attributes(node, *mtime),
+            Step::Remove => self.remove(node),
+        };
+        if let Err(fault) = &done {
+            tracing::debug!("{:?} of node {}: {fault:?}", job.step, node.id.0);
+        }
+        match done {
+            Err(fault @ (Fault::Refused(_) | Fault::Local(_))) => self.after_refusal(node, fault),
+            done => done,
+        }
+    }
+
+    /// A refusal is a problem only if the change did not land after all, and its directory is still there.
+    fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
+        let node = self.state().node(planned.id)?;
+        let may_go_on = matches!(fault, Fault::Refused(errno) if retry::may_pass(errno) && !retry::is_full(errno));
+        if may_go_on && matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(_), synced: 1.., .. })) {
+            // What has been sent is kept for the next try.
+            return Err(fault);
+        }
+        if node.intent.is_some()
+            && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.settle(&node, false)
+        {
+            return done;
+        }
+        if matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC))
+            && self.state().log.release_reserve()
+        {
+            return Err(Fault::Replan);
+        }
+        if let Fault::Refused(_) = fault {
+            for place in planned.places() {
+                if self.lose_missing_parent(place)? {
+                    return Err(Fault::Replan);
+                }
+            }
+        }
+        Err(fault)
+    }
+
+    /// The node as it is now, if its place and base are still as planned.
+    fn confirm(&self, planned: &Node) -> Result<(MutexGuard<'_, State>, Node), Fault> {
+        let state = self.state();
+        let node = state.node(planned.id)?;
+        let same = (&node.place, &node.base, node.local) == (&planned.place, &planned.base, planned.local);
+        if same { Ok((state, node)) } else { Err(Fault::Replan) }
+    }
+
+    /// Makes an intent durable, and with it all that led to it.
+    fn pledge(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
+        let (mut state, node) = self.confirm(planned)?;
+        // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
+        let saved_from = node.saved_from.clone().filter(|_| node.intent.is_some());
+        state.put(By::Us, Node { intent: Some(Box::new(intent)), saved_from, ..node })?;
+        drop(state);
+        Ok(self.durable.sync()?)
+    }
+
+    /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
+    fn conclude(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
+        let intent = self.state().node(id)?.intent;
+        intent.as_deref().and_then(Intent::place).inspect(|place| self.spellings.lock().forget(place.parent));
+        let mut state = self.state();
+        let mut node = Node { intent: None, ..state.node(id)? };
+        let mut items = result(&mut state, &mut node);
+        node.rewind();
+        let places: Vec<Place> = node.places().cloned().collect();
+        let gone = node.place.is_none() && node.base.is_none() && state.tree.claims_in(id).next().is_none();
+        items.push(if gone { Item::Drop(id) } else { node.into() });
+        state.commit(By::Us, items)?;
+        Ok(places.iter().try_for_each(|place| state.fold(place))?)
+    }
+
+    /// Where a place is on the share, unless its directory is known not to be there.
+    fn path_of(&self, place: &Place) -> Option<PathBuf> {
+        self.state().tree.share_path_of(place)
+    }
+}

@@ -1,0 +1,264 @@
+//! Content in the cache: keeping it before it goes, replacing it, and making versions of it.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use super::state::{By, State};
+use crate::cache::{Body, Cached, Fate, Frozen, Node, Scratch, UndoStore};
+use crate::history::{self, Origin};
+use crate::replaylog::engine::Engine;
+use crate::replaylog::log::record::Item;
+use crate::types::{Hash, Id, Stamp};
+
+const PIECE: usize = 1 << 20;
+
+/// A file's content at one moment, and its node as of then.
+pub struct Mine {
+    pub node: Node,
+    pub hash: Hash,
+    pub frozen: Frozen,
+}
+
+impl State {
+    /// The open cache file of a cached node.
+    pub fn body(&mut self, node: &Node) -> io::Result<Arc<Body>> {
+        if let Some(body) = self.inodes.body(node.ino) {
+            return Ok(body);
+        }
+        let place = node.place.as_ref().filter(|_| node.cached.is_some()).ok_or(nix::Error::ESTALE)?;
+        self.shared.bodies.of(self.disk.open(&self.tree, place)?)
+    }
+
+    /// Keeps the version that a file holds, before it loses its name.
+    pub(super) fn keep_going(&mut self, node: &Node) -> io::Result<()> {
+        let reachable = self.inodes.body(node.ino).is_some() || self.tree.is_linked(node.ino);
+        if reachable { self.keep_live(node) } else { self.keep(node, None) }
+    }
+
+    /// Keeps the version that a file holds, before it is written.
+    pub fn keep_live(&mut self, node: &Node) -> io::Result<()> {
+        // What is sealed while writes bypass us goes into history at once, and may not be in the file any more.
+        if node.cached.is_none() || node.is_unhashed() || self.watched.contains(&node.ino) {
+            return Ok(());
+        }
+        let body = self.body(node)?;
+        self.keep(node, Some(&body))
+    }
+
+    fn keep(&mut self, node: &Node, body: Option<&Arc<Body>>) -> io::Result<()> {
+        let (Some(place), Some(hash)) = (&node.place, node.cached.and_then(|cached| cached.hash)) else {
+            return Ok(());
+        };
+        let dir = self.disk.dir(&self.tree, place.parent)?;
+        self.shared.kept.keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
+        self.shared.keeping.ring();
+        Ok(())
+    }
+
+    /// Prepares a node for other content: whoever has the old one open, or under another name, keeps it.
+    pub fn part_from_content(&mut self, node: &mut Node) {
+        let has_content = self.tree.get(node.id).is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
+        if (has_content && self.inodes.is_open(node.ino)) || self.tree.is_linked(node.ino) || node.target.is_some() {
+            node.ino = self.new_id();
+        } else if let Some(held) = self.inodes.get_mut(node.ino) {
+            held.pages = crate::replaylog::Pages::Stale;
+        }
+    }
+
+    /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
+    pub fn replace(&mut self, mut node: Node, content: Scratch, hash: Hash, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let old = self.node(node.id).unwrap_or_else(|_| node.clone());
+        let place = node.place.clone().ok_or(nix::Error::ESTALE)?;
+        self.keep_going(&old)?;
+        let file = content.file.try_clone()?;
+        node.attrs.holes = crate::cache::holes_of(&file.metadata()?);
+        let (mtime, seal) = (node.attrs.mtime, self.disk.finish(&content, &node.attrs)?);
+        if old.cached.is_some() || old.version != node.version {
+            self.part_from_content(&mut node);
+            node.attrs.ctime = self.shared.clock.now();
+        }
+        node.seal(seal, Some(hash));
+        node.attrs.mtime = mtime;
+        let (ino, body) = (node.ino, self.shared.bodies.of(file)?);
+        self.backlog.unsynced.extend(node.is_edited().then_some(place.parent));
+        items.extend([
+            node.into(),
+            Item::Install { file: content.name(), to: place, over: old.cached.map(|it| it.seal) },
+        ]);
+        let installed = self.commit_rename(By::Us, items);
+        // Once the log may speak of the file, recovery needs it.
+        if installed.is_ok() || self.shared.is_stopped() {
+            content.keep();
+        }
+        installed?;
+        self.inodes.get(ino).and_then(|held| held.inode.as_ref()).inspect(|inode| inode.set_body(body));
+        Ok(())
+    }
+
+    /// Removes a node's content from the cache, with or without keeping it in history.
+    pub fn evict(&mut self, mut node: Node, keep: bool) -> io::Result<()> {
+        self.ready()?;
+        if keep {
+            self.keep_going(&node)?;
+        }
+        self.disk.remove(&self.tree, &node)?;
+        self.part_from_content(&mut node);
+        let mtime = Some(node.attrs.mtime).filter(|_| !node.is_edited());
+        node.uncache();
+        node.attrs.mtime = mtime.unwrap_or(node.attrs.mtime);
+        self.put(By::Us, node)
+    }
+
+    /// Takes up a write that nothing told us of, before the file is let go as clean. A program that had it passed
+    /// through keeps writing to it when the daemon is killed.
+    pub fn was_written_unseen(&mut self, id: Id) -> io::Result<bool> {
+        let mut node = self.node(id)?;
+        let Some(cached) = node.cached.filter(|cached| !cached.writing) else { return Ok(false) };
+        let about = self.body(&node)?.file.metadata()?;
+        if crate::cache::stamp_of(&about) == cached.seal {
+            return Ok(false);
+        }
+        node.seal_written(&about);
+        self.commit(By::Us, self.with_links(node)).map(|()| true)
+    }
+
+    /// Ends a file's spell of writing in the log. Its next write begins another.
+    pub fn seal(&mut self, by: By, mut node: Node) -> io::Result<Node> {
+        if node.is_writing() {
+            node.seal_written(&self.body(&node)?.unmark()?);
+            node.cached.iter_mut().for_each(|cached| cached.mapped = self.inodes.bypass(node.ino).maps);
+            self.commit(by, self.with_links(node.clone()))?;
+        }
+        Ok(node)
+    }
+}
+
+impl Engine {
+    /// The file as it is now, made a version if it is not one yet.
+    pub fn freeze(&self, id: Id) -> io::Result<Mine> {
+        let mut tries = 0;
+        let (mut node, frozen, bypassed) = loop {
+            let (node, frozen, bypass) = {
+                let mut state = self.state();
+                state.was_written_unseen(id)?;
+                let node = state.node(id)?;
+                let (node, bypass) = (state.seal(By::Us, node.clone())?, state.inodes.bypass(node.ino));
+                if bypass.writers > 0 {
+                    state.watch_writes(node.ino);
+                }
+                let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
+                (node, frozen, bypass)
+            };
+            if bypass.overwriters > 0 {
+                frozen.detach()?;
+            }
+            // A file that never holds still is copied as `cp` would, and again when it is next looked at.
+            let still = bypass.writers == 0 || node.cached.map(|it| it.seal) == Some(frozen.stamp()?);
+            tries += 1;
+            if still || bypass.overwriters == 0 || tries == 3 {
+                // Its hash, if it has one, may be of content that has changed since.
+                let cached = node.cached.map(|it| Cached { hash: it.hash.filter(|_| bypass.writers == 0), ..it });
+                break (Node { cached, ..node }, frozen, bypass.writers > 0);
+            }
+        };
+        if let Some(hash) = node.hash() {
+            return Ok(Mine { node, hash, frozen });
+        }
+        let hash = frozen.hash()?;
+        let mut state = self.state();
+        let mut now = state.node(id)?;
+        let current = frozen.is_current() && now.ino == node.ino && now.is_unhashed();
+        let mut items = Vec::new();
+        let is_base = node.base.as_ref().is_some_and(|base| (base.hash, base.version) == (Some(hash), node.version));
+        if !is_base && now.version == node.version {
+            let stamp = Stamp { size: frozen.size, mtime: node.attrs.mtime };
+            let mut version = state.version(Some(hash), stamp, Origin::Local, &[node.version]);
+            version.time = version.time.min(node.attrs.ctime);
+            now.version = Some(version.id);
+            items.push(Item::Version(id, version));
+        }
+        node.version = now.version;
+        node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
+        now.withdraw(self.clock.now());
+        let kept = !bypassed && (current || now.hash() == Some(hash));
+        items.extend(state.with_links(now));
+        state.commit(By::Us, items)?;
+        drop(state);
+        if !kept {
+            // It was overwritten before it had a hash to be kept under, or may be without our knowing.
+            if self.history.store(&mut frozen.reader())? != hash {
+                return Err(nix::Error::ESTALE.into());
+            }
+        }
+        Ok(Mine { node, hash, frozen })
+    }
+
+    /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it has returned.
+    pub fn await_close(&self, ino: Id) {
+        for _ in 0..if self.crew.get().is_some() { 20 } else { 0 } {
+            if !self.state().inodes.has_writers(ino) {
+                return;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+
+    /// Whether an old version's content is here.
+    pub fn holds(&self, hash: &Hash) -> bool {
+        self.kept.get(hash).is_ok_and(|kept| kept.is_some()) || self.history.has(hash).unwrap_or(false)
+    }
+
+    /// Reads an old version's content, wherever it is on its way into history. The result is short at its end.
+    pub fn read_version(&self, hash: &Hash, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let stored = || self.history.read_at(hash, offset, length);
+        match stored() {
+            Err(history::Error::Missing) => {}
+            read => return Ok(read?),
+        }
+        // A kept file is released only once it is stored, so asking in this order cannot miss both.
+        let Some(kept) = self.kept.get(hash)? else { return Ok(stored()?) };
+        let mut bytes = vec![0; kept.size.saturating_sub(offset).min(length as u64) as usize];
+        kept.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    /// Writes out an old version's content, and fails if it is not what its hash says.
+    pub fn copy_version(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
+        let mut hasher = blake3::Hasher::new();
+        loop {
+            let piece = self.read_version(hash, hasher.count(), PIECE)?;
+            hasher.update(&piece);
+            out.write_all(&piece)?;
+            if piece.len() < PIECE {
+                let whole = Hash::from(hasher.finalize()) == *hash;
+                return if whole { Ok(()) } else { Err(nix::Error::ENODATA.into()) };
+            }
+        }
+    }
+
+    pub fn version_bytes(&self, hash: &Hash) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.copy_version(hash, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn scratch(&self) -> io::Result<Scratch> {
+        Scratch::create(&self.home.scratch())
+    }
+
+    /// A new file with this content, and its hash.
+    pub fn scratch_of(&self, mut content: impl Read) -> io::Result<(Scratch, Hash)> {
+        let mut scratch = self.scratch()?;
+        io::copy(&mut content, &mut scratch.file)?;
+        io::Seek::rewind(&mut scratch.file)?;
+        let hash = blake3::Hasher::new().update_reader(&scratch.file)?.finalize().into();
+        Ok((scratch, hash))
+    }
+}
+
+impl Mine {
+    pub fn bytes(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.frozen.size as usize];
+        self.frozen.read_exact_at(&mut bytes, 0).map(|()| bytes)
+    }
+}

@@ -1,0 +1,279 @@
+//! Changes to names in the mount, for programs and for our own decisions alike.
+
+use std::io;
+
+use super::state::{By, State};
+use crate::cache::{ConflictKind, Disk, Node, Place};
+use crate::replaylog::log::record::Item;
+use crate::replaylog::plan;
+use crate::types::{Id, Kind};
+
+impl State {
+    /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
+    pub fn bury(&self, mut node: Node) -> Item {
+        // Not even the deletion of something local is sent.
+        node.base.take_if(|_| node.local && node.intent.is_none());
+        let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
+        if node.base.is_none() && node.intent.is_none() && !claimed {
+            return Item::Drop(node.id);
+        }
+        let (conflict, problem, touched) = (None, None, Default::default());
+        Node { place: None, cached: None, ghost: false, conflict, problem, touched, ..node }.into()
+    }
+
+    /// Removes a file, or an empty directory.
+    pub fn remove(&mut self, by: By, node: Node, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let shown = self.node(node.id)?;
+        self.keep_going(&shown)?;
+        self.disk.remove(&self.tree, &shown)?;
+        self.uncover(&shown);
+        items.extend([Item::Touch(shown.parent()), self.bury(node)]);
+        self.commit(by, items)?;
+        shown.base_place().map_or(Ok(()), |place| self.fold(place))
+    }
+
+    /// Gives a node another name. What is there, a file or an empty directory, is replaced.
+    pub fn rename(&mut self, by: By, mut node: Node, to: Place, mut items: Vec<Item>) -> io::Result<()> {
+        self.ready()?;
+        let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
+        let inode = self.disk.inode(&self.tree, &from)?;
+        let target = self.tree.at(&to).cloned();
+        let urgent = target.as_ref().and_then(|target| self.agenda.get(target.id)?.urgent);
+        let freed = target.as_ref().and_then(|target| target.base_place().cloned());
+        if let Some(target) = target {
+            self.keep_going(&target)?;
+            if target.is_dir() {
+                self.disk.remove(&self.tree, &target)?;
+            } else if inode.is_none() {
+                let covered = self.disk.inode(&self.tree, &to)?;
+                items.extend(covered.map(|inode| Item::Unlink { at: to.clone(), inode }));
+            }
+            node.pin = node.pin.or(target.pin);
+            items.push(self.bury(Node { replaced: target.replaced || target.is_displaced(), ..target }));
+        }
+        self.uncover(&node);
+        if node.base.is_some()
+            && node.intent.is_none()
+            && (node.local || self.is_local(&to, node.is_dir()))
+            && !node.is_dir()
+        {
+            // The share's file and this one part ways here.
+            let left = Node {
+                base: node.base.take(),
+                local: node.local,
+                version: node.version,
+                ..Node::new(self.new_id(), node.kind, from.clone(), node.attrs)
+            };
+            self.keep_live(&node)?;
+            items.extend(Some(self.bury(left)).filter(|item| matches!(item, Item::Put(_))));
+            node.conflict = None;
+        }
+        items.extend(inode.map(|inode| Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false }));
+        let id = node.id;
+        items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
+        self.commit_rename(by, items)?;
+        self.agenda.hand_on(id, urgent);
+        self.settle_locality(id)?;
+        [&to].into_iter().chain(&freed).try_for_each(|place| self.fold(place))
+    }
+
+    pub fn exchange(&mut self, one: Node, other: Node) -> io::Result<()> {
+        self.ready()?;
+        let (Some(here), Some(there)) = (one.place.clone(), other.place.clone()) else {
+            return Err(nix::Error::ENOENT.into());
+        };
+        let rename = match (self.disk.inode(&self.tree, &here)?, self.disk.inode(&self.tree, &there)?) {
+            (Some(inode), other) => Some((here.clone(), there.clone(), inode, other.is_some())),
+            (None, other) => other.map(|inode| (there.clone(), here.clone(), inode, false)),
+        };
+        let ids = [one.id, other.id];
+        let mut items = vec![Item::Touch(here.parent), Item::Touch(there.parent)];
+        items.extend([self.moved(one, there).into(), self.moved(other, here).into()]);
+        items.extend(rename.map(|(from, to, inode, exchange)| Item::Rename { from, to, inode, exchange }));
+        self.commit_rename(By::Program, items)?;
+        ids.into_iter().try_for_each(|id| self.settle_locality(id))
+    }
+
+    fn moved(&self, mut node: Node, to: Place) -> Node {
+        node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
+        node.problem.take_if(|problem| !problem.doubt);
+        node.attrs.ctime = self.shared.clock.now();
+        if node.withheld != 0 && node.parent() != to.parent {
+            // A default ACL overrides the umask only in the directory where something is made.
+            node.withheld = 0;
+            node.touched.mode = true;
+        }
+        if node.base.is_none() {
+            // A guess stands for it under its old name.
+            node.forget_travel();
+        }
+        Node { place: Some(to), ghost: false, ..node }
+    }
+
+    /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
+    /// look like our edit.
+    pub(super) fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
+        let rename = items.iter().find(|item| item.moves_a_file()).cloned();
+        let Some(rename @ (Item::Rename { to, .. } | Item::Install { to, .. } | Item::Unlink { at: to, .. })) = &rename
+        else {
+            return self.commit(by, items);
+        };
+        self.disk.dir(&self.tree, to.parent)?;
+        let changed = items.iter().filter_map(|item| match item {
+            Item::Put(node) => self.tree.get(node.id),
+            Item::Drop(id) => self.tree.get(*id),
+            _ => None,
+        });
+        let undo = changed.cloned().map(Item::from).collect();
+        self.commit(by, items)?;
+        #[cfg(test)]
+        self.shared.crash_point()?;
+        self.rename_on_disk(rename).inspect_err(|_| {
+            if self.commit(By::Us, undo).is_err() {
+                self.log.durable.fail();
+            }
+        })
+    }
+
+    pub(in crate::replaylog) fn rename_on_disk(&mut self, item: &Item) -> io::Result<()> {
+        if let Item::Install { file, to, .. } = item {
+            let (from, dir) = (std::fs::File::open(self.shared.home.scratch())?, self.disk.dir(&self.tree, to.parent)?);
+            return Disk::rename((&from, file), (&dir, &to.name), false);
+        }
+        if let Item::Unlink { at, inode } = item
+            && self.disk.inode(&self.tree, at)? == Some(*inode)
+        {
+            return self.disk.unlink(&self.tree, at);
+        }
+        let Item::Rename { from, to, inode, exchange } = item else { return Ok(()) };
+        if self.disk.inode(&self.tree, from)? != Some(*inode) {
+            return Ok(());
+        }
+        let (source, target) = (self.disk.dir(&self.tree, from.parent)?, self.disk.dir(&self.tree, to.parent)?);
+        Disk::rename((&source, &from.name), (&target, &to.name), *exchange)
+    }
+
+    /// A node is leaving its name. If it hid something of the share's, the directory must be looked at again.
+    fn uncover(&mut self, node: &Node) {
+        let Some(place) = &node.place else { return };
+        if node.conflict.is_some()
+            || (node.local && node.base.is_some())
+            || self.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
+        {
+            self.expire(place.parent);
+        }
+    }
+
+    /// Stops trusting the directory's last listing.
+    pub fn expire(&mut self, id: Id) {
+        if let Some(dir) = self.sight.dir_mut(id) {
+            (dir.made, dir.fresh_until) = (None, std::time::Duration::ZERO);
+        }
+        if let Some(observer) = &self.observer {
+            observer.inode(id, false);
+        }
+    }
+
+    /// Folds "the old one went and a new one came" at this name into one change.
+    pub fn fold(&mut self, place: &Place) -> io::Result<()> {
+        let pair = self.tree.at(place).and_then(|heir| Some((heir.id, plan::donor(&self.tree, heir)?.id)));
+        pair.map_or(Ok(()), |(heir, donor)| self.inherit(heir, donor))
+    }
+
+    /// Moves a base to the node that now has its name.
+    pub(in crate::replaylog) fn inherit(&mut self, heir: Id, donor: Id) -> io::Result<()> {
+        let (id, urgent) = (heir, self.agenda.get(donor).and_then(|entry| entry.urgent));
+        let (mut heir, mut donor) = (self.node(heir)?, self.node(donor)?);
+        if donor.is_guess() {
+            // The heir meets on the share whatever was guessed to be there.
+            let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, id);
+            heir.version = heir.version.or(donor.version);
+            items.extend([Item::Drop(donor.id), Node { travelled: true, superseded: donor.superseded, ..heir }.into()]);
+            return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
+        }
+        heir.touched.mode = must_send_mode(&heir, &donor);
+        if heir.attrs.mode == donor.attrs.mode {
+            heir.withheld = 0;
+        }
+        let old_path = self.tree.share_path(donor.id);
+        heir.base = donor.take_base();
+        heir.travelled |= donor.travelled;
+        heir.superseded.extend(donor.superseded.iter());
+        donor.forget_travel();
+        heir.rewind();
+        heir.copy_of = None;
+        heir.copied_to = if donor.place.is_some() { Some(Box::new(donor.id)) } else { donor.copied_to.take() };
+        heir.stale = heir.stale.or(donor.stale.take());
+        (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
+        (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
+        heir.withdraw(self.shared.clock.now());
+        heir.problem.take_if(|problem| !problem.doubt);
+        let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
+        if donor.place.is_some() {
+            // A backup is now a new file. Its content is the heir's base, wherever the backup goes from here.
+            self.keep_live(&donor)?;
+            donor.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
+            donor.problem.take_if(|problem| !problem.doubt);
+            items.push(Node { conflict: None, ..donor }.into());
+        } else {
+            items.push(Item::Drop(donor.id));
+        }
+        items.push(heir.into());
+        self.commit(By::Program, items)?;
+        self.agenda.hand_on(id, urgent);
+        Ok(())
+    }
+
+    /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the share.
+    pub(in crate::replaylog) fn leave_base(&mut self, node: &mut Node) -> Vec<Item> {
+        let Some(old) = node.base.take() else { return Vec::new() };
+        let id = self.new_id();
+        let unmoved = self.tree.children(node.id).filter(|child| !child.is_displaced());
+        let mut items = self.rehomed(unmoved.chain(self.tree.claims_in(node.id)), node.id, id);
+        let tombstone = Node {
+            place: None,
+            travelled: node.travelled,
+            superseded: std::mem::take(&mut node.superseded),
+            copied_to: Some(Box::new(node.id)),
+            ..Node::new(id, node.kind, old.place.clone(), node.attrs)
+        };
+        items.push(Node { base: Some(old), ..tombstone }.into());
+        items
+    }
+
+    /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
+    pub fn split(&mut self, mut node: Node) -> io::Result<()> {
+        let original = self.tree.share_path(node.id).filter(|_| node.kind == Kind::File);
+        // A new file under its old name may have to be merged from this content.
+        self.keep_live(&node)?;
+        let vacated = node.base_place().filter(|_| node.is_displaced()).cloned();
+        let mut items = self.leave_base(&mut node);
+        node.copy_of = original.map(|path| Box::new(path.as_path().into()));
+        node.touched.mode = node.kind != Kind::Symlink;
+        node.conflict = None;
+        items.push(node.into());
+        self.commit(By::Us, items)?;
+        vacated.map_or(Ok(()), |place| self.fold(&place))
+    }
+
+    /// These nodes, with the bases that are in the directory `from` said to be in `to`.
+    pub(super) fn rehomed<'a>(&self, nodes: impl Iterator<Item = &'a Node>, from: Id, to: Id) -> Vec<Item> {
+        let rehome = |node: &Node| {
+            let mut node = node.clone();
+            node.base.as_mut().filter(|base| base.place.parent == from)?.place.parent = to;
+            Some(node.into())
+        };
+        nodes.filter_map(rehome).collect()
+    }
+}
+
+/// Whether a file that is saved in another's place has a mode that somebody set, and that the share lacks.
+fn must_send_mode(replacement: &Node, replaced: &Node) -> bool {
+    let mode = replacement.attrs.mode;
+    let share_lacks_it = replaced.base.as_ref().is_some_and(|base| base.mode != mode);
+    // A mode that only a umask gave it is not one to set: the share's directory may give it another.
+    let was_set = replacement.touched.mode || replacement.withheld == 0;
+    let was_set_before = replaced.touched.mode && replaced.attrs.mode == mode;
+    replacement.target.is_none() && share_lacks_it && (was_set || was_set_before)
+}

@@ -1,0 +1,58 @@
+//! Guesses: tombstones for what another device may have put on the share.
+//!
+//! Work that has travelled may reach the share from any device. If it is deleted or renamed here before we know, its old
+//! name would come back. A guess removes that name, if the share has our version there or one that it superseded.
+
+use std::io;
+
+use super::state::State;
+use crate::cache::{Attrs, Base, Node, Place};
+use crate::replaylog::log::record::Item;
+use crate::types::{Hash, Id, Kind, Stamp};
+
+/// Without a hash, only what it superseded is known to be ours.
+pub fn guess(id: Id, kind: Kind, place: Place, attrs: Attrs, hash: Option<Hash>) -> Node {
+    let stamp = Stamp { size: attrs.size, mtime: attrs.mtime };
+    let bare = Base::bare(place.clone(), stamp, (attrs.mode, attrs.uid, attrs.gid));
+    let hash = (kind != Kind::Dir).then(|| hash.unwrap_or(Hash([0; 32])));
+    let base = Base { hash, unsettled: true, guessed: true, ..bare };
+    Node { place: None, base: Some(base), travelled: true, ..Node::new(id, kind, place, attrs) }
+}
+
+impl State {
+    /// The guesses that a node leaves behind when it is about to lose its name, or with `lives_on` to change it.
+    pub fn guesses(&mut self, id: Id, lives_on: bool) -> io::Result<Vec<Item>> {
+        let is_unsent =
+            |node: &Node| node.base.is_none() || (!lives_on && node.is_displaced() && node.cached.is_some());
+        let counts = |node: &&Node| {
+            let is_calm = node.intent.is_none() && (node.conflict.is_none() || node.has_peer_conflict());
+            node.travelled && is_unsent(node) && is_calm && !node.local && !node.ghost
+        };
+        let top = self.tree.get(id).filter(counts).and_then(|node| node.place.clone());
+        let top = top.filter(|place| self.tree.claims_on(place).next().is_none());
+        let (mut items, mut waiting) = (Vec::new(), Vec::from_iter(top.map(|place| (id, place))));
+        while let Some((next, place)) = waiting.pop() {
+            let (node, left) = (self.node(next)?, self.new_id());
+            let guess = guess(left, node.kind, place, node.attrs, node.hash());
+            let is_moved_file = lives_on && !node.is_dir();
+            let guess = Node {
+                version: node.version,
+                superseded: node.superseded.clone(),
+                replaced: is_moved_file,
+                copied_to: is_moved_file.then(|| Box::new(next)),
+                ..guess
+            };
+            items.push(guess.into());
+            if node.is_dir() {
+                self.load(next)?;
+                let inside = self.tree.children(next).filter(counts).filter_map(|it| Some((it.id, it.place.as_ref()?)));
+                let free = inside.filter(|(_, at)| self.tree.claims_on(at).next().is_none());
+                waiting.extend(free.map(|(id, at)| (id, Place::new(left, at.name.clone()))));
+                items.extend(self.rehomed(self.tree.claims_in(next).filter(|it| it.is_guess()), next, left));
+            }
+            items
+                .extend((next != id).then(|| Node { travelled: false, superseded: Default::default(), ..node }.into()));
+        }
+        Ok(items)
+    }
+}

@@ -1,0 +1,205 @@
+//! What the kernel holds: lookups, open files, and files that live on without a name.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
+
+use super::state::{By, Observer};
+use crate::cache::{Body, Node, Place, Tree};
+use crate::types::Id;
+
+/// The two read-only names beside a conflict.
+pub const SIDE_SUFFIXES: [&str; 2] = [":base", ":theirs"];
+
+/// An open inode. Reads and writes go through it without the tree's lock.
+pub struct Inode {
+    pub ino: Id,
+    /// The node that it was opened as, which can still fetch for it after an unlink.
+    pub node: Id,
+    body: RwLock<Option<Arc<Body>>>,
+    /// The kernel's handle on the cache file, while the inode is passed through.
+    pub backing: parking_lot::Mutex<Option<Box<dyn std::any::Any + Send>>>,
+}
+
+/// How an inode's open files reach its content.
+#[derive(Clone, Copy, Default)]
+pub struct Bypass {
+    /// Opens that go through us, and opens that are passed through. One of the two is zero.
+    pub cached: u32,
+    pub passed: u32,
+    /// Those that can write without our knowing, and those of them that can do more than append.
+    pub writers: u32,
+    pub overwriters: u32,
+    /// One of them can write through a mapping; and may still, although it is closed.
+    pub maps: bool,
+    pub lingering: bool,
+    /// It was last written past the kernel's cache of the mount, which therefore has nothing of it.
+    pub cold: bool,
+}
+
+impl Inode {
+    /// `None` until the file is whole.
+    pub fn body(&self) -> Option<Arc<Body>> {
+        self.body.read().clone()
+    }
+
+    pub fn clear_body(&self) {
+        *self.body.write() = None;
+    }
+
+    pub fn set_body(&self, body: Arc<Body>) {
+        *self.body.write() = Some(body);
+    }
+}
+
+#[derive(Default)]
+pub struct Held {
+    lookups: u64,
+    pub opens: u32,
+    pub writers: u32,
+    pub bypass: Bypass,
+    pub inode: Option<Arc<Inode>>,
+    /// The node as it last was, once no name leads here.
+    pub orphan: Option<Box<Node>>,
+    /// The orphan gave way to a newer version: opening it again would lose a write.
+    pub superseded: bool,
+    pub pages: Pages,
+}
+
+/// What the kernel has cached of an inode's content.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Pages {
+    #[default]
+    Current,
+    Stale,
+    /// An open was told to drop them. Until it is closed, another may have overtaken it.
+    Dropping,
+}
+
+impl Pages {
+    /// Says whether an open must not keep them.
+    pub fn drop_if_stale(&mut self) -> bool {
+        if *self == Self::Stale {
+            *self = Self::Dropping;
+        }
+        *self != Self::Current
+    }
+}
+
+#[derive(Default)]
+pub struct Inodes(FxHashMap<Id, Held>);
+
+impl Inodes {
+    pub fn get(&self, ino: Id) -> Option<&Held> {
+        self.0.get(&ino)
+    }
+
+    pub fn get_mut(&mut self, ino: Id) -> Option<&mut Held> {
+        self.0.get_mut(&ino)
+    }
+
+    /// Keeps the inode's node in memory until a matching `forget`.
+    pub fn hold(&mut self, ino: Id) {
+        self.0.entry(ino).or_default().lookups += 1;
+    }
+
+    pub fn forget(&mut self, ino: Id, count: u64) {
+        if let Some(held) = self.0.get_mut(&ino) {
+            held.lookups = held.lookups.saturating_sub(count);
+            if held.lookups == 0 && held.opens == 0 {
+                self.0.remove(&ino);
+            }
+        }
+    }
+
+    /// The inode's shared part, made if need be. It lasts until the last close, or else until the inode is forgotten.
+    pub fn inode(&mut self, node: &Node) -> Arc<Inode> {
+        let make =
+            || Arc::new(Inode { ino: node.ino, node: node.id, body: RwLock::default(), backing: Default::default() });
+        self.0.entry(node.ino).or_default().inode.get_or_insert_with(make).clone()
+    }
+
+    pub fn open(&mut self, node: &Node, writer: bool) -> Arc<Inode> {
+        let held = self.0.entry(node.ino).or_default();
+        held.opens += 1;
+        held.writers += u32::from(writer);
+        self.inode(node)
+    }
+
+    pub fn close(&mut self, ino: Id, writer: bool) {
+        if let Some(held) = self.0.get_mut(&ino) {
+            held.opens = held.opens.saturating_sub(1);
+            held.writers = held.writers.saturating_sub(u32::from(writer));
+            if held.opens == 0 && held.pages == Pages::Dropping {
+                held.pages = Pages::Current;
+            }
+            if held.opens == 0 && held.orphan.is_none() {
+                held.inode = None;
+            }
+            self.forget(ino, 0);
+        }
+    }
+
+    pub fn is_open(&self, ino: Id) -> bool {
+        self.get(ino).is_some_and(|held| held.opens > 0)
+    }
+
+    pub fn has_writers(&self, ino: Id) -> bool {
+        self.get(ino).is_some_and(|held| held.writers > 0)
+    }
+
+    pub fn bypass(&self, ino: Id) -> Bypass {
+        self.get(ino).map(|held| held.bypass).unwrap_or_default()
+    }
+
+    pub fn being_written(&self) -> Vec<Id> {
+        self.0.iter().filter(|(_, held)| held.writers > 0).map(|(ino, _)| *ino).collect()
+    }
+
+    pub fn body(&self, ino: Id) -> Option<Arc<Body>> {
+        self.get(ino)?.inode.as_ref()?.body()
+    }
+
+    pub(super) fn orphan(&mut self, node: Box<Node>, by: By) {
+        if let Some(held) = self.0.get_mut(&node.ino).filter(|held| by == By::Program || held.opens > 0) {
+            (held.orphan, held.superseded) = (Some(node), by == By::Us);
+        }
+    }
+
+    /// Tells the kernel about a change that it did not make.
+    pub(in crate::replaylog) fn tell(
+        &self,
+        kernel: &dyn Observer,
+        tree: &Tree,
+        old: Option<&Node>,
+        new: Option<&Node>,
+    ) {
+        fn named(node: Option<&Node>) -> Option<(Id, &Place)> {
+            node.and_then(|node| Some((node.ino, node.place.as_ref()?)))
+        }
+        let conflicted = |node: Option<&Node>| node.is_some_and(|node| node.conflict.is_some());
+        let renamed = named(old) != named(new);
+        if let Some(old) = old.filter(|old| self.0.contains_key(&old.ino))
+            && (renamed || new.is_some_and(|new| new.attrs != old.attrs || new.target != old.target))
+        {
+            kernel.inode(old.ino, false);
+        }
+        if !renamed && conflicted(old) == conflicted(new) {
+            return;
+        }
+        for (_, place) in named(old).into_iter().chain(named(new)) {
+            // In a directory that is not listed yet, the kernel has cached no listing and no absence.
+            let cached = old.is_some() || tree.get(place.parent).is_some_and(|dir| dir.listed);
+            if cached && (place.parent == Id::ROOT || self.0.contains_key(&place.parent)) {
+                kernel.inode(place.parent, true);
+                if renamed {
+                    kernel.entry(place);
+                }
+                for suffix in SIDE_SUFFIXES.iter().filter(|_| conflicted(old) || conflicted(new)) {
+                    kernel.entry(&place.sibling([&*place.name, suffix.as_bytes()].concat()));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! What is remembered only in memory about looks at the share: how fresh they are, and which were overtaken.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::cache::{Intent, Node, Place};
+use crate::types::{Id, Name};
+
+const ARRIVALS: usize = 10_000;
+
+/// A directory whose entries are in memory.
+#[derive(Default)]
+pub struct Loaded {
+    /// When we made it on the share, unless there is reason to list it since.
+    pub made: Option<Duration>,
+    /// Until when its last listing is trusted.
+    pub fresh_until: Duration,
+    /// When we last changed it on the share.
+    pub acted: Option<Duration>,
+    /// Walks that are at work in it, and need its entries to stay in memory.
+    pub visitors: u32,
+    /// The tick of that change, until a later look has taken in the time that it gave the directory.
+    echo: Option<u64>,
+    /// Names that the share has, hidden here by something pending.
+    pub shadowed: FxHashSet<Name>,
+}
+
+/// A look at the share that has begun. It must be ended with `Sight::end`.
+#[derive(Clone, Copy)]
+pub struct Glance(u64);
+
+#[derive(Default)]
+pub struct Sight {
+    dirs: FxHashMap<Id, Loaded>,
+    /// Cached files of which the share may have another version.
+    pub outdated: BTreeSet<Id>,
+    newly_outdated: Vec<Id>,
+    /// Pinned nodes that lack content, or whose listing is known to be old.
+    pub pins_behind: BTreeSet<Id>,
+    /// Nodes that turned up in a directory listed before: where a renamed file may have gone.
+    pub arrivals: VecDeque<(Duration, Id)>,
+    tick: u64,
+    under_way: BTreeSet<u64>,
+    /// Names and directories whose base changed while a look was under way.
+    names: BTreeMap<Place, u64>,
+    moves: BTreeMap<Id, u64>,
+}
+
+impl Sight {
+    pub fn dir(&self, id: Id) -> Option<&Loaded> {
+        self.dirs.get(&id)
+    }
+
+    pub fn dir_mut(&mut self, id: Id) -> Option<&mut Loaded> {
+        self.dirs.get_mut(&id)
+    }
+
+    pub fn loaded(&self) -> impl Iterator<Item = Id> {
+        self.dirs.keys().copied()
+    }
+
+    pub fn load(&mut self, id: Id) {
+        self.dirs.entry(id).or_default();
+    }
+
+    pub fn unload(&mut self, id: Id) {
+        self.dirs.remove(&id);
+    }
+
+    pub fn outdate(&mut self, id: Id) {
+        self.newly_outdated.extend(self.outdated.insert(id).then_some(id));
+    }
+
+    /// The outdated files for which no fetch has been asked yet.
+    pub fn take_newly_outdated(&mut self) -> Vec<Id> {
+        std::mem::take(&mut self.newly_outdated)
+    }
+
+    pub fn arrived(&mut self, id: Id, now: Duration) {
+        if self.arrivals.len() == ARRIVALS {
+            self.arrivals.pop_front();
+        }
+        self.arrivals.push_back((now, id));
+    }
+
+    pub fn has_arrived(&self, id: Id, since: Duration) -> bool {
+        self.arrivals.iter().rev().take_while(|(at, _)| *at >= since).any(|(_, other)| *other == id)
+    }
+
+    pub fn begin(&mut self) -> Glance {
+        self.tick += 1;
+        self.under_way.insert(self.tick);
+        Glance(self.tick)
+    }
+
+    pub fn end(&mut self, glance: Glance) {
+        self.under_way.remove(&glance.0);
+        let oldest = self.under_way.first().copied().unwrap_or(u64::MAX);
+        if oldest > glance.0 {
+            self.names.retain(|_, tick| *tick >= oldest);
+            self.moves.retain(|_, tick| *tick >= oldest);
+        }
+    }
+
+    /// What the look saw at this name may be older than its base.
+    pub fn overtaken(&self, glance: Glance, place: &Place) -> bool {
+        self.names.get(place).is_some_and(|tick| *tick >= glance.0)
+    }
+
+    /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
+    pub fn take_echo(&mut self, glance: Glance, dir: Id, still_acting: bool) -> bool {
+        let Some(dir) = self.dirs.get_mut(&dir) else { return false };
+        dir.echo.take_if(|tick| *tick < glance.0 && !still_acting).or(dir.echo).is_some()
+    }
+
+    /// The directory may have had another path during the look.
+    pub fn moved(&self, glance: Glance, dir: Id) -> bool {
+        self.moves.get(&dir).is_some_and(|tick| *tick >= glance.0)
+    }
+
+    pub(in crate::replaylog) fn changed(&mut self, old: Option<&Node>, new: Option<&Node>, now: Duration) {
+        let intent = |node: Option<&Node>| node.and_then(|node| node.intent.clone());
+        let base = |node: Option<&Node>| node.and_then(|node| node.base.clone());
+        let acting = intent(old) != intent(new);
+        if !acting && (self.under_way.is_empty() || base(old) == base(new)) {
+            return;
+        }
+        for node in old.into_iter().chain(new) {
+            for place in node.base_place().into_iter().chain(node.intent.as_deref().and_then(Intent::place)) {
+                if let Some(dir) = self.dirs.get_mut(&place.parent).filter(|_| acting) {
+                    (dir.acted, dir.echo) = (Some(now), Some(self.tick));
+                }
+                if !self.under_way.is_empty() {
+                    self.names.insert(place.clone(), self.tick);
+                }
+            }
+        }
+        if let Some(dir) = old.filter(|old| old.is_dir() && !self.under_way.is_empty())
+            && (acting || dir.base_place() != new.and_then(Node::base_place))
+        {
+            self.moves.insert(dir.id, self.tick);
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! Bringing a directory into memory, with whatever changed in DIR behind our back, and letting it go again.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use rustc_hash::FxHashSet;
+
+use super::state::{Backlog, By, State};
+use crate::cache::status::{self, Loaded};
+use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
+use crate::replaylog::log::record::Item;
+use crate::types::{Hash, Id, Kind, Stamp, Time};
+
+pub(in crate::replaylog) const TORN: &str =
+    "power was lost while it was being written, so it may be incomplete; read it first";
+/// Nodes in one record, where many change at once.
+pub(in crate::replaylog) const BATCH: usize = 1000;
+
+impl State {
+    pub fn load(&mut self, dir: Id) -> io::Result<()> {
+        self.load_without(dir, &FxHashSet::default())
+    }
+
+    /// The node at a path in the mount, as far as it is known here.
+    pub fn find(&mut self, path: &Path) -> io::Result<Option<Id>> {
+        let mut id = Id::ROOT;
+        for name in path {
+            self.load(id)?;
+            match self.tree.child(id, name.as_encoded_bytes()) {
+                Some(child) => id = child.id,
+                None => return Ok(None),
+            }
+        }
+        Ok(Some(id))
+    }
+
+    /// Loads a directory, leaving out the entries that the log has overtaken.
+    pub(in crate::replaylog) fn load_without(&mut self, id: Id, overtaken: &FxHashSet<Id>) -> io::Result<()> {
+        if self.sight.dir(id).is_some() || self.tree.get(id).is_none_or(|dir| !dir.is_dir() || dir.place.is_none()) {
+            return Ok(());
+        }
+        let (saved, found) = match self.disk.existing(&self.tree, id)? {
+            Some(dir) => (status::read(&dir)?, Disk::list(&dir)?),
+            None => (Loaded::Missing, Vec::new()),
+        };
+        let mut dir = self.node(id)?;
+        let begun = self.backlog.begun.contains(&id);
+        let damaged = matches!(saved, Loaded::Damaged);
+        let mut items = Vec::new();
+        match saved {
+            Loaded::Whole(status) if status.dir == id => self.take_entries(status.entries, overtaken),
+            _ if begun => {}
+            _ if dir.listed || damaged || !found.is_empty() => {
+                items.extend(damaged.then(|| self.event_on("damage", id, "its status file is rebuilt")));
+                // Without a base, all that the directory held was pending, and so is in the log.
+                dir.listed &= dir.base.is_none();
+                items.extend([Item::Begun(id), dir.clone().into()]);
+            }
+            _ => {}
+        }
+        self.sight.load(id);
+        let taken = self.commit(By::Us, items).and_then(|()| self.take_up(&dir, found));
+        taken.inspect_err(|_| self.sight.unload(id))
+    }
+
+    fn take_entries(&mut self, entries: Vec<Node>, overtaken: &FxHashSet<Id>) {
+        for node in entries {
+            let free = node.place.as_ref().is_some_and(|place| self.tree.at(place).is_none());
+            let hangs = node.places().all(|place| self.tree.get(place.parent).is_some_and(Node::is_dir));
+            if free && hangs && !overtaken.contains(&node.id) && self.tree.get(node.id).is_none() {
+                self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
+                if node.is_pending() {
+                    self.agenda.changed(node.id, Some(&node), By::Us, self.shared.clock.elapsed());
+                }
+                self.tree.put(node);
+            }
+        }
+    }
+
+    /// Compares the entries with what is on disk.
+    fn take_up(&mut self, dir: &Node, found: Vec<Found>) -> io::Result<()> {
+        let mut missing: BTreeSet<Id> = self.tree.child_ids(dir.id).into_iter().collect();
+        let mut items = Vec::new();
+        for found in found {
+            let known = self.tree.child(dir.id, &found.name).cloned();
+            known.iter().for_each(|node| _ = missing.remove(&node.id));
+            let changed = match known {
+                Some(node) if node.kind == found.kind => self.compare(node, &found),
+                other => {
+                    other.map_or(Ok(()), |node| self.disown(node.id))?;
+                    Some(self.newcomer(dir, &found))
+                }
+            };
+            items.extend(changed.map(Item::from));
+            if items.len() >= BATCH {
+                self.commit(By::Us, std::mem::take(&mut items))?;
+            }
+        }
+        self.commit(By::Us, items)?;
+        missing.into_iter().try_for_each(|id| self.missing(id))
+    }
+
+    fn in_doubt(&self, found: &Found) -> bool {
+        let changed = Time::new(found.about.ctime(), found.about.ctime_nsec());
+        self.facts.doubt_before.is_some_and(|before| changed < before)
+    }
+
+    /// Whether a file of the same size and mtime was renamed over the node's just as power was lost.
+    fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
+        // File times are coarser than our clock.
+        let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
+        let recent = self.in_doubt(found) && self.facts.doubt_since.is_some_and(|since| changed >= since);
+        let Some((place, hash)) = node.place.as_ref().zip(node.hash()).filter(|_| recent) else { return false };
+        let read = |file| Ok(Hash::from(blake3::Hasher::new().update_reader(file)?.finalize()));
+        self.disk.open(&self.tree, place).and_then(read).is_ok_and(|found| found != hash)
+    }
+
+    /// The node as the disk has it, if that differs.
+    fn compare(&mut self, old: Node, found: &Found) -> Option<Node> {
+        let mut node = old.clone();
+        if found.kind == Kind::Symlink && !self.in_doubt(found) {
+            node.target.clone_from(&found.target);
+        } else if found.kind == Kind::File {
+            let stamp = stamp_of(&found.about);
+            let differs = old.cached.is_none_or(|cached| cached.seal != stamp) || self.is_impostor(&old, found);
+            if differs || old.cached.is_some_and(|cached| cached.writing || cached.mapped) {
+                node.seal_written(&found.about);
+            }
+            if old.cached.is_none() {
+                // Whoever put it here had not seen the share's file.
+                (node.base, node.version) = (None, None);
+            }
+            if differs && self.in_doubt(found) {
+                node.problem = Problem::doubt(TORN);
+            }
+            let mode = found.about.mode() & 0o777;
+            if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode) && !self.in_doubt(found) {
+                (node.attrs.mode, node.touched.mode) = (mode, true);
+            }
+            self.join_links(&mut node, found);
+        }
+        (node != old).then_some(node)
+    }
+
+    /// Names of one file on disk must be one inode here, or a write to one would change the other unseen.
+    fn join_links(&mut self, node: &mut Node, found: &Found) {
+        if found.about.nlink() < 2 {
+            return;
+        }
+        let first = *self.disk_links.entry(found.about.ino()).or_insert(node.ino);
+        // Inode numbers on disk are used again, so the first name must still be that file. One that is not in the
+        // tree yet is from this same pass.
+        let place = self.tree.first_name(first).and_then(|other| other.place.clone());
+        let same = match place {
+            Some(place) => self.disk.inode(&self.tree, &place).is_ok_and(|inode| inode == Some(found.about.ino())),
+            None => first.0 >= self.logged_next_id,
+        };
+        if same {
+            node.ino = first;
+        } else {
+            self.disk_links.insert(found.about.ino(), node.ino);
+        }
+    }
+
+    fn newcomer(&mut self, dir: &Node, found: &Found) -> Node {
+        let (about, place) = (&found.about, Place::new(dir.id, found.name.clone()));
+        let stamp @ Stamp { size, mtime } = stamp_of(about);
+        let (mode, uid, gid, rdev) = (about.mode() & 0o7777, about.uid(), about.gid(), about.rdev() as u32);
+        let attrs = Attrs {
+            mode,
+            uid,
+            gid,
+            size,
+            atime: mtime,
+            mtime,
+            ctime: self.shared.clock.now(),
+            rdev,
+            holes: holes_of(about),
+        };
+        let mut node = Node::new(self.new_id(), found.kind, place.clone(), attrs);
+        node.target.clone_from(&found.target);
+        node.local |= self.is_local(&place, node.is_dir());
+        match found.kind {
+            Kind::File => {
+                node.seal(stamp, None);
+                node.problem = Problem::doubt(TORN).filter(|_| self.in_doubt(found) && !node.local);
+                self.join_links(&mut node, found);
+            }
+            // Its parent's status file was lost. It came from the share, which may hold more than is here.
+            Kind::Dir if !dir.listed && dir.base.is_some() && !node.local && self.has_status(&place) => {
+                node.base = Some(Base::bare(place, stamp, (mode, uid, gid)));
+            }
+            Kind::Dir => node.listed = true,
+            _ => {}
+        }
+        node
+    }
+
+    fn has_status(&mut self, place: &Place) -> bool {
+        let parent = self.disk.existing(&self.tree, place.parent).ok().flatten();
+        let path = parent.as_ref().map(|dir| crate::cache::fd_path(dir).join(place.name.as_path()).join(status::NAME));
+        self.tree.owner(place).is_none() && path.is_some_and(|path| path.exists())
+    }
+
+    /// A file that is missing from DIR is not cached. It is never taken as deleted.
+    fn missing(&mut self, id: Id) -> io::Result<()> {
+        let mut node = self.node(id)?;
+        if node.cached.is_none() {
+            return Ok(());
+        }
+        if node.is_edited() && !node.local {
+            let lost = self.event_on("damage", id, "its unsent content is no longer in the cache directory");
+            self.commit(By::Us, vec![lost])?;
+        }
+        if node.base.is_none() {
+            return self.disown(id);
+        }
+        node.uncache();
+        (node.conflict, node.problem) = (None, None);
+        node.intent.take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
+        if self.tree.is_linked(node.ino) {
+            node.ino = self.new_id();
+        }
+        self.put(By::Us, node)
+    }
+
+    /// Forgets a node and all below it, with no effect on the share or on DIR.
+    fn disown(&mut self, id: Id) -> io::Result<()> {
+        self.tree.child_ids(id).into_iter().try_for_each(|child| self.disown(child))?;
+        let item = self.bury(Node { base: None, intent: None, ..self.node(id)? });
+        self.commit(By::Us, vec![item])
+    }
+
+    /// Lets go of the directories that nobody uses and whose status files are current.
+    pub(in crate::replaylog) fn trim(&mut self) {
+        let mut dirs: Vec<_> = self.sight.loaded().map(|id| (self.tree.lineage(id).count(), id)).collect();
+        dirs.sort_unstable_by(|one, other| other.cmp(one));
+        for (_, dir) in dirs {
+            let Backlog { outdated, saving, used, .. } = &self.backlog;
+            let visited = self.sight.dir(dir).is_some_and(|dir| dir.visitors > 0);
+            let behind = visited || [outdated, saving, used].iter().any(|dirs| dirs.contains(&dir));
+            let in_use = |node: &Node| {
+                node.is_pending()
+                    || node.pin.is_some()
+                    || self.inodes.get(node.ino).is_some()
+                    || self.sight.dir(node.id).is_some()
+                    || self.sight.outdated.contains(&node.id)
+                    || self.tree.is_linked(node.ino)
+                    || (node.is_dir() && self.tree.claims_in(node.id).next().is_some())
+            };
+            if !behind && self.tree.claims_in(dir).next().is_none() && !self.tree.children(dir).any(in_use) {
+                self.tree.child_ids(dir).into_iter().for_each(|id| drop(self.tree.remove(id)));
+                self.sight.unload(dir);
+            }
+        }
+    }
+}

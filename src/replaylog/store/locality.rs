@@ -1,0 +1,60 @@
+//! What stays on this device: by a `sync=no` rule, by `skip`, or by its kind.
+
+use std::io;
+
+use super::state::{By, State};
+use crate::cache::{Node, Place, Rules};
+use crate::replaylog::engine::Engine;
+use crate::types::Id;
+
+impl State {
+    /// Whether something at this place is never sent.
+    pub fn is_local(&self, place: &Place, is_dir: bool) -> bool {
+        self.tree.get(place.parent).is_some_and(|dir| dir.local)
+            || (self.rules.has("sync") && self.rules.is_local(&self.tree.path_of(place), is_dir))
+    }
+
+    /// Makes a node that was renamed, and what is below it, local or pending as its place now says.
+    pub(super) fn settle_locality(&mut self, id: Id) -> io::Result<()> {
+        let node = self.node(id)?;
+        let Some(place) = &node.place else { return Ok(()) };
+        // A rename that the share has yet to hear of is always sent.
+        let local = node.kind.is_special() || (!node.is_displaced() && self.is_local(place, node.is_dir()));
+        if local != node.local {
+            self.set_local(node, local)
+        } else if node.is_dir() && self.rules.has_anchored("sync") {
+            self.settle_locality_below(id)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(in crate::replaylog) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {
+        let id = node.id;
+        let problem = node.problem.clone().filter(|problem| problem.doubt);
+        self.put(By::Program, Node { local, conflict: None, problem, ..node })?;
+        self.settle_locality_below(id)
+    }
+
+    fn settle_locality_below(&mut self, dir: Id) -> io::Result<()> {
+        self.load(dir)?;
+        self.tree.child_ids(dir).into_iter().try_for_each(|child| self.settle_locality(child))
+    }
+}
+
+impl Engine {
+    /// Applies the current rules to what is already here, where they differ from `old`.
+    pub fn apply_sync_rules(&self, old: &Rules) -> io::Result<()> {
+        self.walk(Id::ROOT, 1, &|dir| {
+            let mut state = self.state();
+            state.load(dir)?;
+            for id in state.tree.child_ids(dir) {
+                let (path, is_dir) = (state.tree.path(id), state.node(id)?.is_dir());
+                if old.is_local(&path, is_dir) != state.rules.is_local(&path, is_dir) {
+                    state.settle_locality(id)?;
+                }
+            }
+            Ok(true)
+        })
+    }
+}

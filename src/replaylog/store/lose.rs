@@ -1,0 +1,100 @@
+//! What follows here when the share no longer has something, or has what we meant to delete.
+
+use std::io;
+
+use super::state::{By, State};
+use crate::cache::{Node, Theirs};
+use crate::replaylog::log::record::Item;
+use crate::types::Id;
+
+impl State {
+    /// The share no longer has this node. Unsent work in or below it stays, for its own step to deal with.
+    pub fn lose(&mut self, id: Id) -> io::Result<()> {
+        self.lose_unless_busy(id, self.facts.refilling)
+    }
+
+    fn lose_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
+        let _ = self.was_written_unseen(id);
+        let Ok(node) = self.node(id) else { return Ok(()) };
+        if node.base.is_none() || node.intent.is_some() {
+            return Ok(());
+        }
+        if !node.is_dir() && (node.is_edited() || node.is_displaced() || node.conflict.is_some()) {
+            self.agenda.recheck(id);
+            return Ok(());
+        }
+        let renamed = node.is_displaced() && node.place.is_some();
+        self.detach(node, keep_cached || renamed)
+    }
+
+    /// Parts a node from a base that is gone. With `keep_cached`, what is held here becomes new; otherwise it goes.
+    pub(in crate::replaylog) fn detach(&mut self, mut node: Node, keep_cached: bool) -> io::Result<()> {
+        let id = node.id;
+        if node.is_dir() {
+            self.load(id)?;
+            for child in self.tree.child_ids(id) {
+                if self.tree.get(child).is_some_and(|child| !child.is_displaced()) {
+                    self.lose_unless_busy(child, keep_cached)?;
+                }
+            }
+            node = self.node(id)?;
+        }
+        let whole = node.cached.is_some() || node.target.is_some() || (node.is_dir() && node.listed);
+        // A program that has it open for writing must not write into nothing.
+        let kept = (keep_cached && whole) || (node.cached.is_some() && self.inodes.has_writers(node.ino));
+        let inhabited = node.is_dir() && !self.tree.is_empty(id);
+        if !kept {
+            self.remember_vanished(&node);
+        }
+        node.take_base();
+        node.conflict = None;
+        node.problem.take_if(|problem| !problem.doubt);
+        if node.place.is_none() {
+            let item = self.bury(node);
+            self.commit(By::Us, vec![item])
+        } else if kept || inhabited {
+            (node.ghost, node.listed) = (node.is_dir() && !keep_cached, node.is_dir());
+            let mut items = if node.is_dir() { vec![Item::Begun(id)] } else { Vec::new() };
+            let place = node.place.clone();
+            items.push(node.into());
+            self.commit(By::Us, items)?;
+            place.map_or(Ok(()), |place| self.fold(&place))
+        } else {
+            self.remove(By::Us, node, Vec::new())
+        }
+    }
+
+    /// Nothing that was sent has reached the share, which was not mounted then. All that is here is sent again.
+    pub(in crate::replaylog) fn start_over(&mut self) -> io::Result<()> {
+        self.load(Id::ROOT)?;
+        for id in self.tree.child_ids(Id::ROOT) {
+            self.lose_unless_busy(id, true)?;
+        }
+        let detail = "the share is now mounted over the directory that was taken for it, so all work is sent again";
+        let event = self.event_on("revived", Id::ROOT, detail);
+        self.commit(By::Us, vec![event])
+    }
+
+    /// Gives up a deletion. The name shows again at once if it is free, and otherwise when its directory is listed.
+    pub(in crate::replaylog) fn reappear(
+        &mut self,
+        tombstone: Node,
+        theirs: Theirs,
+        mut items: Vec<Item>,
+    ) -> io::Result<()> {
+        let place = theirs.base.place.clone();
+        self.load(place.parent)?;
+        let free = self.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) && self.tree.at(&place).is_none();
+        // It comes back as a new node: the kernel may still hold the inode that it unlinked, and never revives one.
+        let (id, claimed) = (self.new_id(), self.tree.claims_in(tombstone.id).next().is_some());
+        if free && !claimed && !theirs.base.guessed && !theirs.kind.is_special() {
+            let node = self.node_for(id, theirs, tombstone.version, &mut items);
+            items.push(node.into());
+        }
+        items.push(self.bury(Node { base: None, intent: None, ..tombstone }));
+        self.commit(By::Us, items)?;
+        let live = self.tree.lineage(place.parent).find(|dir| dir.place.is_some()).map_or(Id::ROOT, |dir| dir.id);
+        self.expire(live);
+        Ok(())
+    }
+}

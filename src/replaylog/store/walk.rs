@@ -1,0 +1,115 @@
+//! Visiting a tree of directories, several at a time, while it is in use.
+
+use std::io;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::replaylog::engine::Engine;
+use crate::types::{Id, Time};
+
+/// Does the work for one directory, and says whether to go on below it.
+pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
+
+/// After this many directories, the ones that are done with leave memory.
+const TRIM_EVERY: u64 = 2048;
+
+#[derive(Default)]
+struct Walk {
+    /// Each is held, so that it stays in memory until its turn.
+    waiting: Vec<Id>,
+    visiting: usize,
+    threads: usize,
+    visited: u64,
+    failure: Option<io::Error>,
+}
+
+struct Walker<'a> {
+    engine: &'a Engine,
+    visit: Visit<'a>,
+    width: usize,
+    walk: Mutex<Walk>,
+    changed: Condvar,
+}
+
+impl Engine {
+    /// Brings a node into memory, if it still exists. History knows the way to it.
+    pub fn recall(&self, id: Id) -> io::Result<()> {
+        let (mut above, mut next) = (Vec::new(), id);
+        while self.state().tree.get(next).is_none() {
+            match self.history.node_at(next, Time(i64::MAX - 1))?.map(|entry| entry.look.parent) {
+                Some(parent) if !above.contains(&parent) => next = parent,
+                _ => return Ok(()),
+            }
+            above.push(next);
+        }
+        above.into_iter().rev().try_for_each(|dir| self.state().load(dir))
+    }
+
+    /// Visits `top` and the directories below it. A failure ends only its own branch, and the first is returned.
+    pub fn walk(&self, top: Id, width: usize, visit: Visit) -> io::Result<()> {
+        self.walk_all(&[top], width, visit)
+    }
+
+    pub fn walk_all(&self, tops: &[Id], width: usize, visit: Visit) -> io::Result<()> {
+        tops.iter().for_each(|top| self.state().inodes.hold(*top));
+        let walk = Mutex::new(Walk { waiting: tops.to_vec(), threads: 1, ..Walk::default() });
+        let width = if self.crew.get().is_some() { width } else { 1 };
+        let walker = Walker { engine: self, visit, width, walk, changed: Condvar::new() };
+        std::thread::scope(|scope| walker.work(scope));
+        walker.walk.into_inner().failure.map_or(Ok(()), Err)
+    }
+}
+
+impl Walker<'_> {
+    fn work<'scope>(&'scope self, scope: &'scope std::thread::Scope<'scope, '_>) {
+        let mut walk = self.walk.lock();
+        loop {
+            let Some(dir) = walk.waiting.pop() else {
+                if walk.visiting == 0 {
+                    return;
+                }
+                self.changed.wait(&mut walk);
+                continue;
+            };
+            walk.visiting += 1;
+            walk.visited += 1;
+            if !walk.waiting.is_empty() && walk.visiting == walk.threads && walk.threads < self.width {
+                walk.threads +=
+                    usize::from(std::thread::Builder::new().spawn_scoped(scope, || self.work(scope)).is_ok());
+            }
+            let trim = walk.visited.is_multiple_of(TRIM_EVERY);
+            match parking_lot::MutexGuard::unlocked(&mut walk, || self.step(dir, trim)) {
+                Ok(below) => walk.waiting.extend(below),
+                Err(error) => drop(walk.failure.get_or_insert(error)),
+            }
+            walk.visiting -= 1;
+            self.changed.notify_all();
+        }
+    }
+
+    fn step(&self, dir: Id, trim: bool) -> io::Result<Vec<Id>> {
+        let entered = {
+            let mut state = self.engine.state();
+            let loaded = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { state.load(dir) };
+            state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors += 1);
+            loaded
+        };
+        let deeper = entered.and_then(|()| (self.visit)(dir));
+        self.engine.keep_history_abreast();
+        let mut state = self.engine.state();
+        state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
+        state.inodes.forget(dir, 1);
+        if !deeper? {
+            return Ok(Vec::new());
+        }
+        state.load(dir)?;
+        let below: Vec<Id> = state.tree.children(dir).filter(|node| node.is_dir()).map(|node| node.id).collect();
+        below.iter().for_each(|id| state.inodes.hold(*id));
+        if trim {
+            state.trim_if_large();
+        }
+        // Background walks must not starve the programs that wait for the lock.
+        parking_lot::MutexGuard::unlock_fair(state);
+        Ok(below)
+    }
+}
