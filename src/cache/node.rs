@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Buffer, Content, Stale};
 use crate::remote::{Birth, Stat};
-use crate::types::{Bytes, Hash, Id, Kind, Name, Rare, Stamp, Time, VersionId, Xattrs, is_default};
+use crate::types::{Bytes, Hash, Id, Kind, LazyBox, Name, Stamp, Time, VersionId, Xattrs, is_default};
 
 /// Inode numbers from here up belong to files that the mount makes up.
 pub const ID_LIMIT: u64 = 1 << 60;
@@ -42,14 +42,14 @@ pub struct Node {
     #[serde(default, skip_serializing_if = "is_default")]
     pub target: Option<Bytes>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub xattrs: Rare<Xattrs>,
+    pub xattrs: LazyBox<Xattrs>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub base: Option<Base>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub cached: Option<Cached>,
     /// The byte ranges of the base that a partly fetched file holds: sorted, and apart from each other.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub ranges: Rare<Vec<(u64, u64)>>,
+    pub ranges: LazyBox<Vec<(u64, u64)>>,
     /// The newest version. While `cached` has no hash, it is the parent of the next one.
     #[serde(default, skip_serializing_if = "is_default")]
     pub version: Option<VersionId>,
@@ -81,8 +81,8 @@ pub struct Node {
     #[serde(default, skip_serializing_if = "is_default")]
     pub listed: bool,
     /// The share lost this directory. It is made again only if something inside has to be sent.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub ghost: bool,
+    #[serde(default, skip_serializing_if = "is_default", rename = "ghost")]
+    pub removed_on_share: bool,
     /// Whether it, and all below it, is kept offline. Without one of its own, it has its directory's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pin: Option<bool>,
@@ -94,7 +94,7 @@ pub struct Node {
     pub travelled: bool,
     /// What that device may therefore have put under its name on the share. This replaces any of them.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub superseded: Rare<Vec<Content>>,
+    pub superseded: LazyBox<Vec<Content>>,
     /// Never sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub local: bool,
@@ -155,8 +155,8 @@ pub struct Base {
     #[serde(default, skip_serializing_if = "is_default")]
     pub guessed: bool,
     /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub rival: Option<Box<Hash>>,
+    #[serde(default, skip_serializing_if = "is_default", rename = "rival")]
+    pub unconfirmed: Option<Box<Hash>>,
 }
 
 /// A whole copy under DIR.
@@ -183,7 +183,7 @@ pub struct Touched {
     pub owner: bool,
     pub mtime: bool,
     /// Names that were set or removed.
-    pub xattrs: Rare<Vec<String>>,
+    pub xattrs: LazyBox<Vec<String>>,
 }
 
 /// A change to the share that has begun, and whose outcome is not yet in the log.
@@ -274,10 +274,10 @@ impl Node {
             place: Some(place),
             attrs,
             target: None,
-            xattrs: Rare::default(),
+            xattrs: LazyBox::default(),
             base: None,
             cached: None,
-            ranges: Rare::default(),
+            ranges: LazyBox::default(),
             version: None,
             touched: Touched::default(),
             replaced: false,
@@ -288,9 +288,9 @@ impl Node {
             stale: None,
             saved_from: None,
             listed: false,
-            ghost: false,
+            removed_on_share: false,
             travelled: false,
-            superseded: Rare::default(),
+            superseded: LazyBox::default(),
             pin: None,
             used: Time::default(),
             local: kind.is_special(),
@@ -326,7 +326,7 @@ impl Node {
     /// Its content is not known to be the base's.
     pub fn is_edited(&self) -> bool {
         let held = self.cached.is_some() || self.target.is_some();
-        let base = self.base.as_ref().filter(|base| base.rival.is_none());
+        let base = self.base.as_ref().filter(|base| base.unconfirmed.is_none());
         held && (self.hash().is_none() || self.hash() != base.and_then(|base| base.hash))
     }
 
@@ -394,7 +394,7 @@ impl Node {
     /// Records that the cache file is at rest with this stamp.
     pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
         self.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
-        self.ranges = Rare::default();
+        self.ranges = LazyBox::default();
         (self.attrs.size, self.attrs.mtime) = (stamp.size, stamp.mtime);
     }
 
@@ -420,7 +420,7 @@ impl Node {
     pub fn withdraw(&mut self, now: Time) {
         let is_back = self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
         if let Some(base) = self.base.as_mut().filter(|_| is_back) {
-            (base.rival, self.touched.mtime) = (base.hash.map(Box::new), true);
+            (base.unconfirmed, self.touched.mtime) = (base.hash.map(Box::new), true);
             if self.attrs.mtime.rounds_to(base.stamp.mtime) {
                 self.attrs.mtime = now;
             }
@@ -428,13 +428,15 @@ impl Node {
     }
 
     pub fn is_withdrawn(&self) -> bool {
-        self.base.as_ref().is_some_and(|base| base.hash == self.hash() && base.rival.as_deref() == base.hash.as_ref())
+        self.base
+            .as_ref()
+            .is_some_and(|base| base.hash == self.hash() && base.unconfirmed.as_deref() == base.hash.as_ref())
     }
 
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
         (self.cached, self.attrs.holes, self.saved_from) = (None, 0, None);
-        self.ranges = Rare::default();
+        self.ranges = LazyBox::default();
         if let Some(base) = &self.base {
             (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
         }
@@ -457,7 +459,7 @@ impl Node {
         if !self.is_pending() {
             self.forget_travel();
         }
-        self.ghost = false;
+        self.removed_on_share = false;
         if !self.is_edited() {
             self.mark_sent();
         }
@@ -480,9 +482,9 @@ impl Node {
         // What came from another device may be just what the program has not seen.
         self.superseded.retain(|content| content.hash == buffer.content.hash);
         // An upload that may have landed had the buffer's content in it.
-        let rival = base.rival.as_ref().and(buffer.unsent_on).and(buffer.content.hash).map(Box::new);
+        let unconfirmed = base.unconfirmed.as_ref().and(buffer.unsent_on).and(buffer.content.hash).map(Box::new);
         let Content { stamp, hash, version } = buffer.common_ancestor();
-        *base = Base { stamp, hash, version, unsettled: true, own: false, rival, ..base.clone() };
+        *base = Base { stamp, hash, version, unsettled: true, own: false, unconfirmed, ..base.clone() };
     }
 
     /// The share has its content.
@@ -497,7 +499,7 @@ impl Node {
     /// Nothing that another device may send under its name concerns it any more.
     pub fn forget_travel(&mut self) {
         self.travelled = false;
-        self.superseded = Rare::default();
+        self.superseded = LazyBox::default();
     }
 
     /// Parts it from its base. It is to be sent as something new, with the mode that it has.
@@ -552,7 +554,7 @@ impl Base {
 
     /// With nothing known of the content.
     pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
-        let (hash, version, rival) = (None, None, None);
+        let (hash, version, unconfirmed) = (None, None, None);
         let (unsettled, growing, own, contested, guessed) = Default::default();
         Self {
             place,
@@ -563,7 +565,7 @@ impl Base {
             granted: 0,
             hash,
             version,
-            rival,
+            unconfirmed,
             unsettled,
             growing,
             own,

@@ -15,7 +15,7 @@ use super::{Devices, Dock};
 use crate::cache::Scratch;
 use crate::overlay::{Error, NearbySource};
 use crate::remote::{self, Link, Remote};
-use crate::replaylog::{Bell, By};
+use crate::replaylog::{By, Notifier};
 use crate::types::{Bytes, Hash, Kind, Stamp};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -27,7 +27,7 @@ const AFTER_FAILURE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Peer {
-    bell: Bell,
+    bell: Notifier,
     /// Whom we trust has changed.
     is_stale: AtomicBool,
     nearby: Mutex<Option<Arc<Nearby>>>,
@@ -54,7 +54,7 @@ pub struct Round {
 impl Peer {
     pub fn reconsider(&self) {
         self.is_stale.store(true, Ordering::Relaxed);
-        self.bell.ring();
+        self.bell.notify();
     }
 }
 
@@ -102,7 +102,7 @@ impl Devices {
             *peer.nearby.lock() = self.nearby_in(dock, &carrier).ok().map(Arc::new);
         }
         let (record, is_paused) =
-            Some(self.fs.state()).map_or((0, true), |state| (state.record_number(), state.facts.paused));
+            Some(self.fs.state()).map_or((0, true), |state| (state.record_number(), state.metadata.paused));
         if is_paused || (!is_new && record == round.record) {
             return;
         }

@@ -87,7 +87,7 @@ impl Devices {
         (compact, announce): (bool, bool),
         stop: &dyn Fn() -> bool,
     ) -> Result<Written, Error> {
-        let (share, device) = (self.fs.state().facts.share.label(), &self.fs.settings.device);
+        let (share, device) = (self.fs.state().metadata.share.label(), &self.fs.settings.device);
         let (keyring, scratch) = (&self.keyring()?, &self.fs.home.scratch());
         let source: carrier::Source = &|hash, take| self.hand_over(hash, vital.get(hash).copied(), take);
         let stop = &|| stop() || self.fs.is_stopped();

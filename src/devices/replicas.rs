@@ -30,7 +30,8 @@ impl Devices {
             for node in state.tree.children(dir).chain(state.tree.get(dir).filter(|root| root.id == Id::ROOT)) {
                 let Some(mut base) = agreed(&state, node.id) else { continue };
                 // Content is vouched for only where the stamp is enough to know it by.
-                let is_held = node.hash() == base.hash && !base.unsettled && !state.sight.outdated.contains(&node.id);
+                let is_held =
+                    node.hash() == base.hash && !base.unsettled && !state.listings.outdated.contains(&node.id);
                 (base.hash, base.version) = (base.hash.filter(|_| is_held), None);
                 let target = node.target.clone().filter(|_| is_held);
                 let replica = Replica { kind: node.kind, base, target, listed: node.listed };
@@ -114,8 +115,8 @@ impl Devices {
             if stop() || !fits || size > self.fs.disk_room()? || size != replica.base.stamp.size {
                 continue;
             }
-            let route =
-                locate(&self.fs, Path::new(replica.base.path.as_path()), Source::Nothing)?.map(|id| self.fs.route(id));
+            let route = locate(&self.fs, Path::new(replica.base.path.as_path()), Source::Nothing)?
+                .map(|id| self.fs.lease_path(id));
             let Some(Ok(Some(route))) = route else { continue };
             let lacks = route.node.kind == Kind::File && route.node.cached.is_none() && route.node.place.is_some();
             let base = route.node.base.clone().filter(|base| lacks && base.stamp.rounds_to(replica.base.stamp));

@@ -73,10 +73,10 @@ impl Devices {
 
     /// Fails if any of these devices seems to work on another share. With `accept`, it is taken for ours from now on.
     pub(super) fn check_shares(&self, dock: &Dock, authors: &[&Author], accept: bool) -> Result<(), Error> {
-        if self.fs.state().facts.share.label().is_none() && self.fs.is_online() {
+        if self.fs.state().metadata.share.label().is_none() && self.fs.is_online() {
             let _ = self.fs.remote.check();
         }
-        let Some(ours) = self.fs.state().facts.share.label() else { return Ok(()) };
+        let Some(ours) = self.fs.state().metadata.share.label() else { return Ok(()) };
         let labels = authors.iter().filter_map(|author| Some((author, author.share.as_ref()?)));
         for (author, theirs) in labels.filter(|(_, theirs)| !ours.resembles(theirs)) {
             let keyring = self.keyring_with(|keyring| {

@@ -8,7 +8,7 @@ use super::sync::Control;
 use super::{Choice, Error, Limits, Overlay, Rule, Seen, Sides};
 use crate::cache::Node;
 use crate::merge::SIZE_LIMIT;
-use crate::replaylog::is_braked;
+use crate::replaylog::is_over_delete_limit;
 use crate::types::{Bytes, Id, Kind, shown};
 
 impl Overlay {
@@ -34,7 +34,7 @@ impl Overlay {
     /// Whether the path names the batch of deletions that the brake holds: one of them, or a directory above one.
     fn names_batch(&self, path: &Path) -> bool {
         let tree = &self.state().tree;
-        tree.pending().any(|node| is_braked(node) && tree.path(node.id).starts_with(path))
+        tree.pending().any(|node| is_over_delete_limit(node) && tree.path(node.id).starts_with(path))
     }
 
     fn refused(&self, path: &Path) -> Result<Id, Error> {
@@ -89,11 +89,11 @@ impl Overlay {
 
     pub fn retry(&self, path: &Path) -> Result<(), Error> {
         if self.names_batch(path) {
-            self.state().release_brake().map_err(|error| Error::at(path, error))?;
+            self.state().release_delete_limit().map_err(|error| Error::at(path, error))?;
             return self.drain(&Control::default());
         }
         let id = self.refused(path)?;
-        self.state().urge(Some(id)).map_err(|error| Error::at(path, error))?;
+        self.state().expedite(Some(id)).map_err(|error| Error::at(path, error))?;
         self.remote.check().map_err(|_| self.unreachable())?;
         self.drain(&Control::default())?;
         match self.state().tree.get(id).and_then(|node| node.problem.as_ref()) {

@@ -42,7 +42,7 @@ pub struct Overlay {
     jobs: fetch::jobs::Jobs,
     handles: ops::files::Handles,
     patience: ops::wait::Patience,
-    guesses: fetch::prefetch::Guesses,
+    prefetches: fetch::prefetch::Prefetches,
     views: views::past::Views,
     /// The kernel has taken a cache file for passthrough.
     can_pass: std::sync::atomic::AtomicBool,
@@ -78,7 +78,7 @@ impl Overlay {
             jobs: Default::default(),
             handles: Default::default(),
             patience: Default::default(),
-            guesses: Default::default(),
+            prefetches: Default::default(),
             views: Default::default(),
             can_pass: false.into(),
             pins: Default::default(),
@@ -104,8 +104,8 @@ impl Overlay {
 
     /// Runs a task on a thread of its own, or at once where there are no threads.
     pub fn spawn(&self, task: impl FnOnce(&Self) + Send + 'static) {
-        match (self.crew.get(), self.this.upgrade()) {
-            (Some(crew), Some(this)) => crew.run(move || task(&this)),
+        match (self.pool.get(), self.this.upgrade()) {
+            (Some(pool), Some(this)) => pool.run(move || task(&this)),
             _ => task(self),
         }
     }

@@ -6,12 +6,13 @@ use std::time::Duration;
 use super::{ConflictRow, Error, Listed, Overlay, Pending, Problem, Seen, Side, Status};
 use crate::cache::{ConflictKind, Node, Tree};
 use crate::history::Event;
-use crate::replaylog::is_braked;
+use crate::replaylog::is_over_delete_limit;
 use crate::types::{Bytes, Id, Kind};
 
 /// A change that a user made, not a directory that is only there for what is in it.
 fn changes(tree: &Tree) -> impl Iterator<Item = &Node> {
-    tree.pending().filter(|node| !node.ghost && (node.place.is_some() || node.base.is_some() || node.intent.is_some()))
+    tree.pending()
+        .filter(|node| !node.removed_on_share && (node.place.is_some() || node.base.is_some() || node.intent.is_some()))
 }
 
 pub fn state_of(node: &Node) -> &'static str {
@@ -55,7 +56,7 @@ impl Overlay {
                 .sum(),
             conflicts: count(|node| node.conflict.is_some()),
             problems: problems(&state.tree).len() as u64,
-            paused: state.facts.paused,
+            paused: state.metadata.paused,
             unfetched: missing.files,
             unfetched_bytes: missing.bytes,
             cached_bytes: state.totals.cached_bytes,
@@ -152,9 +153,12 @@ fn problems(tree: &Tree) -> Vec<Problem> {
     let row = |node: &Node| {
         Some(Problem { error: node.problem.as_ref()?.error.clone(), path: tree.path(node.id).as_path().into() })
     };
-    let mut rows: Vec<_> = tree.pending().filter(|node| !is_braked(node)).filter_map(row).collect();
-    let batch =
-        tree.pending().filter(|node| is_braked(node)).filter_map(row).min_by(|one, other| one.path.cmp(&other.path));
+    let mut rows: Vec<_> = tree.pending().filter(|node| !is_over_delete_limit(node)).filter_map(row).collect();
+    let batch = tree
+        .pending()
+        .filter(|node| is_over_delete_limit(node))
+        .filter_map(row)
+        .min_by(|one, other| one.path.cmp(&other.path));
     rows.extend(batch.map(|Problem { path, error }| Problem {
         path,
         error: format!("{error}: {} wait; `retry` deletes them all, and `skip` brings them back", tree.deleted_files()),

@@ -66,8 +66,8 @@ impl Overlay {
 
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
         self.watched(watch, move |overlay, control| {
-            let refill = |on| overlay.state().set_facts(|facts| facts.refilling = on).map_err(failed);
-            let was_refilling = overlay.state().facts.refilling;
+            let refill = |on| overlay.state().set_metadata(|metadata| metadata.refilling = on).map_err(failed);
+            let was_refilling = overlay.state().metadata.refilling;
             // Set first: once the share is accepted, any listing would take what it lacks as deleted.
             refill(hold.map_or(was_refilling, |hold| hold == EndHold::Refill))?;
             if overlay.remote.reconnect(hold.is_some()).is_err() {
@@ -93,7 +93,7 @@ impl Overlay {
         self.spawn(move |overlay| _ = done.send(work(overlay, &shared)));
         let mut most_owed = 0;
         loop {
-            let (now, owed, planned) = (counts(), self.state().owed(), *control.planned.lock());
+            let (now, owed, planned) = (counts(), self.state().urgent_work(), *control.planned.lock());
             let [files, bytes, sent, bytes_sent] = std::array::from_fn(|index| now[index] - before[index]);
             most_owed = owed.bytes.max(most_owed);
             let go_on = watch(&Progress {
@@ -117,13 +117,13 @@ impl Overlay {
         let (began, before) = (self.clock.elapsed(), self.state().tally);
         let scanned = self.scan();
         self.collect_writes();
-        if self.state().facts.refilling {
+        if self.state().metadata.refilling {
             self.refresh_all(began, control)?;
         }
-        self.state().urge(None).map_err(failed)?;
+        self.state().expedite(None).map_err(failed)?;
         self.drain(control)?;
         self.refresh_all(began, control)?;
-        self.state().set_facts(|facts| facts.refilling = false).map_err(failed)?;
+        self.state().set_metadata(|metadata| metadata.refilling = false).map_err(failed)?;
         self.kernel.get().inspect(|kernel| kernel.catch_up());
         scanned.map_err(|error| Error::Failed(format!("cannot search the cache directory for changes: {error}")))?;
         let (status, after) = (self.status(), self.state().tally);
@@ -153,10 +153,10 @@ impl Overlay {
     /// Waits until all that was urged is on the share, or waits for a decision.
     pub(super) fn drain(&self, control: &Control) -> Result<(), Error> {
         loop {
-            if self.crew.get().is_none() {
+            if self.pool.get().is_none() {
                 self.run_ready();
             }
-            let (seen, owed) = (self.drained.get(), self.state().owed());
+            let (seen, owed) = (self.drained.get(), self.state().urgent_work());
             if owed.active == 0 {
                 return Ok(());
             } else if !self.is_online() || self.is_stopped() {
@@ -167,7 +167,7 @@ impl Overlay {
             } else if control.is_given_up() {
                 return Err(gave_up());
             }
-            match self.crew.get() {
+            match self.pool.get() {
                 Some(_) => self.drained.wait_past(seen, TICK),
                 None if self.await_due() => {}
                 None => return Err(gave_up()),
@@ -186,7 +186,7 @@ impl Overlay {
                     || state.tree.get(dir).is_some_and(|dir| dir.listed)
                     || !state.tree.is_empty(dir)
                     || state.tree.is_pinned(dir);
-                (known, state.sight.dir(dir).is_some_and(|dir| dir.made.is_some_and(|at| at >= began)))
+                (known, state.listings.dir(dir).is_some_and(|dir| dir.made.is_some_and(|at| at >= began)))
             };
             // A directory that the share refuses to list keeps what is known of it.
             if known && !seen && going() && self.persist(|| self.refresh(dir)).is_err() {

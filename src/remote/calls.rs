@@ -120,7 +120,7 @@ impl Remote {
             Err(Failure::Errno(errno)) => self.confirm(pass).and(Err(Error::Refused(errno))),
             Err(Failure::Interrupted) => self.confirm(pass).and(Err(Error::Unreachable)),
             Err(Failure::Lost(why)) => {
-                self.lose(pass.session, why);
+                self.on_removed(pass.session, why);
                 Err(Error::Unreachable)
             }
             Err(Failure::Blocked | Failure::Moved) => Err(Error::Unreachable),

@@ -231,7 +231,7 @@ impl Remote {
     }
 
     /// Takes the link offline, unless the news is from a session that has already ended.
-    pub(super) fn lose(&self, session: u64, why: String) {
+    pub(super) fn on_removed(&self, session: u64, why: String) {
         let mut state = self.state.lock();
         if session == self.backend.session() {
             self.set_link(&mut state, Link::Offline, why);
@@ -288,13 +288,13 @@ impl Remote {
         });
         state.probes_ended += 1;
         if session == self.backend.session() {
-            self.conclude(state, seen, expect_files, accept);
+            self.log_result(state, seen, expect_files, accept);
         }
         self.changed.notify_all();
         self.tell(state);
     }
 
-    fn conclude(&self, state: &mut State, seen: Result<Sighting, Failure>, expect_files: bool, accept: bool) {
+    fn log_result(&self, state: &mut State, seen: Result<Sighting, Failure>, expect_files: bool, accept: bool) {
         let why = match seen {
             Ok(seen) => match state.memory.judge(&seen, expect_files, accept) {
                 Verdict::Approved => {
@@ -333,7 +333,7 @@ impl Remote {
     fn wake(&self, state: &State) {
         self.changed.notify_all();
         if let Some(alarm) = &state.alarm {
-            alarm.ring();
+            alarm.notify();
         }
     }
 

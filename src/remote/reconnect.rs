@@ -61,7 +61,7 @@ impl Alarm {
         Ok(Self { bell, mounts: File::open(MOUNTINFO)? })
     }
 
-    pub fn ring(&self) {
+    pub fn notify(&self) {
         // Fails only on a full counter, which rings as well.
         let _ = self.bell.write(1);
     }

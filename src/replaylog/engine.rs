@@ -14,7 +14,7 @@ use super::log::image::Image;
 use super::log::recover::recover;
 use super::settings::Settings;
 use super::store::state::{By, State};
-use super::threads::{Bell, Counter, Crew};
+use super::threads::{Counter, Notifier, ThreadPool};
 use super::throttle::Throttle;
 use crate::cache::{Bodies, Home, Kept, Rules};
 use crate::history::History;
@@ -29,15 +29,15 @@ pub struct Shared {
     pub kept: Kept,
     /// Rises with each event.
     pub events: Counter,
-    pub(super) logged: Bell,
-    pub(super) keeping: Bell,
-    pub(super) work: Bell,
+    pub(super) logged: Notifier,
+    pub(super) keeping: Notifier,
+    pub(super) work: Notifier,
     /// Something pinned may be behind the share.
-    pub pinning: Bell,
+    pub pinning: Notifier,
     /// The cache has grown, or more of it may go.
-    pub growing: Bell,
+    pub growing: Notifier,
     /// A file can be written without our knowing, and has to be looked at from time to time.
-    pub watching: Bell,
+    pub watching: Notifier,
     pub throttle: Throttle,
     /// Rises whenever the last change that a `sync` waits for is done.
     pub drained: Counter,
@@ -65,8 +65,8 @@ pub struct Engine {
     pub history: History,
     pub durable: Arc<Durable>,
     /// Set once threads may be started. Without it, everything runs in its caller.
-    pub crew: std::sync::OnceLock<Arc<Crew>>,
-    pub(super) background: Arc<Crew>,
+    pub pool: std::sync::OnceLock<Arc<ThreadPool>>,
+    pub(super) background: Arc<ThreadPool>,
     pub(super) checkpointing: Mutex<()>,
     pub(super) fsyncing: Mutex<()>,
     pub(super) merging: Mutex<()>,
@@ -77,7 +77,7 @@ pub struct Engine {
     /// When the last search for renamed files began and ended.
     pub(super) surveyed: Mutex<Option<(Duration, Duration)>>,
     /// When the share last showed that it is itself and not empty.
-    pub(super) vouched: Mutex<Option<Duration>>,
+    pub(super) verified: Mutex<Option<Duration>>,
     pub(super) spellings: Mutex<super::replay::steps::Spellings>,
     pub(super) stillness: super::replay::steps::Stillness,
     pub(super) claims: super::replay::steps::Claims,
@@ -89,7 +89,7 @@ pub struct ReplayPause<'a>(&'a Engine);
 
 impl Drop for ReplayPause<'_> {
     fn drop(&mut self) {
-        self.0.state().agenda.hold(false);
+        self.0.state().scheduler.hold(false);
     }
 }
 
@@ -125,12 +125,12 @@ impl Engine {
             kept: Kept::open(&home.kept(), home.scratch(), bodies.clone())?,
             clock: clock.clone(),
             events: Counter::default(),
-            logged: Bell::default(),
-            keeping: Bell::default(),
-            work: Bell::default(),
-            pinning: Bell::default(),
-            growing: Bell::default(),
-            watching: Bell::default(),
+            logged: Notifier::default(),
+            keeping: Notifier::default(),
+            work: Notifier::default(),
+            pinning: Notifier::default(),
+            growing: Notifier::default(),
+            watching: Notifier::default(),
             throttle: Throttle::new(settings.bwlimit, settings.transfers),
             drained: Counter::default(),
             bytes_sent: AtomicU64::default(),
@@ -149,11 +149,11 @@ impl Engine {
         // Until this is durable, a loss of power would look like the clean stop before it.
         state.log.durable.sync()?;
         let engine = Arc::new(Self {
-            remote: Remote::new(backend, link, state.facts.share.clone(), clock),
+            remote: Remote::new(backend, link, state.metadata.share.clone(), clock),
             durable: state.log.durable.clone(),
             state: Mutex::new(state),
-            crew: Default::default(),
-            background: Arc::new(Crew::background()),
+            pool: Default::default(),
+            background: Arc::new(ThreadPool::background()),
             checkpointing: Mutex::default(),
             fsyncing: Mutex::default(),
             merging: Mutex::default(),
@@ -161,7 +161,7 @@ impl Engine {
             storing: Mutex::default(),
             scanned: Mutex::default(),
             surveyed: Mutex::default(),
-            vouched: Mutex::default(),
+            verified: Mutex::default(),
             spellings: Mutex::default(),
             stillness: Default::default(),
             claims: Default::default(),
@@ -179,7 +179,7 @@ impl Engine {
 
     /// Until the result is dropped, no step starts and no directory leaves memory.
     pub fn pause_replay(&self) -> ReplayPause<'_> {
-        self.state().agenda.hold(true);
+        self.state().scheduler.hold(true);
         ReplayPause(self)
     }
 
@@ -190,40 +190,40 @@ impl Engine {
     /// Makes everything durable and refuses further changes. It never waits for the share.
     pub fn stop(&self) -> io::Result<()> {
         self.remote.stop();
-        self.state().agenda.halt();
+        self.state().scheduler.halt();
         if let Err(error) = self.checkpoint() {
             tracing::warn!("status files stay behind the log until the next mount: {error}");
         }
         let _no_checkpoint = self.checkpointing.lock();
         let mut state = self.state();
-        let stopped = self.sync_disk().and_then(|()| state.set_facts(|facts| facts.session = None));
+        let stopped = self.sync_disk().and_then(|()| state.set_metadata(|metadata| metadata.session = None));
         self.stopped.store(true, Ordering::Release);
         [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing, &self.watching]
             .into_iter()
-            .for_each(Bell::ring);
+            .for_each(Notifier::notify);
         stopped.and(self.durable.sync())
     }
 
     /// Holds background transfers, or lets them go on.
     pub fn set_paused(&self, paused: bool) -> io::Result<()> {
         let mut state = self.state();
-        if state.facts.paused != paused {
-            let (kind, facts) = (
+        if state.metadata.paused != paused {
+            let (kind, metadata) = (
                 if paused { "paused" } else { "resumed" },
-                super::log::record::Facts { paused, ..state.facts.clone() },
+                super::log::record::MountMetadata { paused, ..state.metadata.clone() },
             );
-            let items = vec![super::Item::Facts(facts), state.event(kind, Path::new(""), "")];
+            let items = vec![super::Item::MountMetadata(metadata), state.event(kind, Path::new(""), "")];
             state.commit(By::Us, items)?;
         }
-        state.agenda.resume(self.clock.elapsed());
+        state.scheduler.resume(self.clock.elapsed());
         drop(state);
-        self.pinning.ring();
+        self.pinning.notify();
         self.durable.sync()
     }
 
     pub fn set_transfers(&self, transfers: usize) {
         self.throttle.set_transfers(transfers);
-        self.work.ring();
+        self.work.notify();
     }
 
     /// What the user should know about the cache itself.
@@ -242,8 +242,8 @@ impl Engine {
 impl Listener for Engine {
     fn remember(&self, memory: Memory) {
         let mut state = self.state();
-        let restarted = if memory.covers(&state.facts.share) { state.start_over() } else { Ok(()) };
-        let saved = restarted.and_then(|()| state.set_facts(|facts| facts.share = memory));
+        let restarted = if memory.covers(&state.metadata.share) { state.start_over() } else { Ok(()) };
+        let saved = restarted.and_then(|()| state.set_metadata(|metadata| metadata.share = memory));
         drop(state);
         if let Err(error) = saved.and_then(|()| self.durable.sync()) {
             tracing::warn!("cannot record the state of the link: {error}");
@@ -256,16 +256,16 @@ impl Listener for Engine {
         let event = state.event(&link.to_string(), Path::new(""), why);
         let _ = state.commit(By::Us, vec![event]);
         if link == Link::Online {
-            state.agenda.resume(self.clock.elapsed());
-            self.pinning.ring();
-            state.sight.loaded().collect::<Vec<_>>().into_iter().for_each(|dir| state.expire(dir));
+            state.scheduler.resume(self.clock.elapsed());
+            self.pinning.notify();
+            state.listings.loaded().collect::<Vec<_>>().into_iter().for_each(|dir| state.expire(dir));
         }
         self.drained.raise();
     }
 
     fn known_files(&self) -> u64 {
         let state = self.state();
-        if state.facts.refilling { 0 } else { state.totals.files }
+        if state.metadata.refilling { 0 } else { state.totals.files }
     }
 
     fn changed(&self, path: &Path) {
@@ -275,10 +275,10 @@ impl Listener for Engine {
         // Our own uploads are reported too, and must not make a busy directory be listed without end.
         let ours =
             |dir: &super::store::listings::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
-        if state.sight.dir(id).is_some_and(ours) {
+        if state.listings.dir(id).is_some_and(ours) {
             return;
         }
-        if state.sight.dir(id).is_some_and(|dir| dir.fresh_until > now) {
+        if state.listings.dir(id).is_some_and(|dir| dir.fresh_until > now) {
             state.expire(id);
         }
         state.pin_is_behind(id);

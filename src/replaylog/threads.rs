@@ -8,10 +8,10 @@ use parking_lot::{Condvar, Mutex};
 
 /// Wakes one background thread.
 #[derive(Default)]
-pub struct Bell(Mutex<bool>, Condvar);
+pub struct Notifier(Mutex<bool>, Condvar);
 
-impl Bell {
-    pub fn ring(&self) {
+impl Notifier {
+    pub fn notify(&self) {
         if !std::mem::replace(&mut *self.0.lock(), true) {
             self.1.notify_one();
         }
@@ -51,7 +51,7 @@ type Task = Box<dyn FnOnce() + Send>;
 
 /// Threads for tasks that block. Each task gets one at once, and idle ones end.
 #[derive(Default)]
-pub struct Crew {
+pub struct ThreadPool {
     /// Tasks handed over, and the number of threads waiting for one.
     queue: Mutex<(VecDeque<Task>, usize)>,
     handed: Condvar,
@@ -59,7 +59,7 @@ pub struct Crew {
     is_background: bool,
 }
 
-impl Crew {
+impl ThreadPool {
     const IDLE: Duration = Duration::from_secs(5);
 
     pub fn background() -> Self {
@@ -74,8 +74,8 @@ impl Crew {
             return;
         }
         drop(queue);
-        let crew = self.clone();
-        if let Err(error) = std::thread::Builder::new().name("stashfs-task".into()).spawn(move || crew.serve()) {
+        let pool = self.clone();
+        if let Err(error) = std::thread::Builder::new().name("stashfs-task".into()).spawn(move || pool.serve()) {
             tracing::warn!("cannot start a thread, so a task waits for the next free one: {error}");
         }
     }

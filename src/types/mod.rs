@@ -8,7 +8,7 @@ mod time;
 
 pub use bytes::{Bytes, Name, shown};
 pub use ids::{Hash, Id, VersionId};
-pub use lazy_box::Rare;
+pub use lazy_box::LazyBox;
 pub use safeguard::Safeguard;
 #[cfg(test)]
 pub use time::ManualClock;

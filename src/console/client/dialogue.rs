@@ -29,13 +29,13 @@ enum Answer {
 
 impl Session<'_> {
     pub(in crate::console) fn sync(self, command: Command) -> Result<Exit, Failure> {
-        self.conclude(&self.send(command)?)
+        self.log_result(&self.send(command)?)
     }
 
     pub(in crate::console) fn reconnect(self, command: Command) -> Result<Exit, Failure> {
         let synced = self.send(command)?;
         if self.json || !terminal::is_attended() || synced.conflicts + synced.problems == 0 {
-            return self.conclude(&synced);
+            return self.log_result(&synced);
         }
         let answers = self.walk()?;
         say("")?;
@@ -45,7 +45,7 @@ impl Session<'_> {
         } else if answers.is_empty() || answers.contains(&Answer::Decided) {
             self.sync(Command::Sync { timeout: None })
         } else {
-            self.conclude(&synced)
+            self.log_result(&synced)
         }
     }
 
@@ -70,7 +70,7 @@ impl Session<'_> {
         answer.ok_or_else(|| self.client().garbled())
     }
 
-    fn conclude(self, synced: &Synced) -> Result<Exit, Failure> {
+    fn log_result(self, synced: &Synced) -> Result<Exit, Failure> {
         if synced.conflicts + synced.problems == 0 {
             return Ok(Exit::Done);
         }

@@ -54,7 +54,7 @@ pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<No
 pub fn make_dir(state: &mut State, node: Node, mut items: Vec<Item>) -> io::Result<()> {
     let place = node.place.clone().ok_or(io::ErrorKind::NotFound)?;
     state.disk.mkdir(&state.tree, node.id, &place, &node.attrs)?;
-    state.sight.load(node.id);
+    state.listings.load(node.id);
     items.extend([Item::Touch(place.parent), Item::Begun(node.id), Node { listed: true, ..node }.into()]);
     state.commit(By::Us, items)?;
     state.fold(&place)

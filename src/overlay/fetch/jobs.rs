@@ -104,7 +104,7 @@ impl Overlay {
             }
         };
         queue.waiting.insert(rank, ticket.clone());
-        if self.crew.get().is_some() && queue.threads < self.most_threads(priority) {
+        if self.pool.get().is_some() && queue.threads < self.most_threads(priority) {
             queue.threads += 1;
             drop(queue);
             self.spawn(|overlay| overlay.work_off_jobs());
@@ -124,7 +124,7 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn run_jobs_if_threadless(&self) {
-        if self.crew.get().is_none() {
+        if self.pool.get().is_none() {
             self.jobs.queue.lock().threads += 1;
             self.work_off_jobs();
         }

@@ -20,7 +20,7 @@ use super::Overlay;
 use super::ops::wait::errno_of;
 use crate::cache::{Base, Node, Scratch};
 use crate::history::Origin;
-use crate::replaylog::{Awaited, By, Fault, Item, Route, State};
+use crate::replaylog::{Awaited, By, Fault, Item, PathLease, State};
 use crate::types::{Hash, Id, Kind, Xattrs};
 
 /// Larger files are fetched by range.
@@ -47,18 +47,18 @@ impl Overlay {
         match &slot.job {
             // A directory that cannot be listed is not asked about again at every step.
             Job::List(dir) if result.is_err() => state.mark_checked(*dir),
-            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.sight.outdated.remove(id),
+            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.listings.outdated.remove(id),
             _ => {}
         }
         if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
-            self.guess_on(&mut state);
+            self.prefetch(&mut state);
         }
-        for id in state.sight.take_newly_outdated() {
+        for id in state.listings.take_newly_outdated() {
             self.want_sized(Job::Whole(id), Priority::Background, state.tree.get(id).map_or(0, |node| node.attrs.size));
         }
         match result {
             // It was held back just as somebody came to want it, and their next try finds it gone from the queue.
-            Err(Fault::Unreachable) if state.facts.paused && self.is_online() => Ok(()),
+            Err(Fault::Unreachable) if state.metadata.paused && self.is_online() => Ok(()),
             Err(Fault::Replan) => Err(Errno::EIO),
             result => result.map_err(|fault| errno_of(&fault.into())),
         }
@@ -67,13 +67,13 @@ impl Overlay {
     /// Has every cached file fetched that is known to have changed on the share.
     pub(super) fn want_outdated(&self, priority: Priority) -> Vec<Ticket> {
         let state = self.state();
-        let nodes = state.sight.outdated.iter().filter_map(|id| state.tree.get(*id));
+        let nodes = state.listings.outdated.iter().filter_map(|id| state.tree.get(*id));
         nodes.map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size)).collect()
     }
 
     /// Waits until a job may take this many bytes from the link. Background work stands back while the result lives.
     pub(super) fn admit(&self, slot: &Slot, bytes: u64) -> Result<Option<Awaited<'_>>, Fault> {
-        if slot.priority() == Priority::Background && self.state().facts.paused {
+        if slot.priority() == Priority::Background && self.state().metadata.paused {
             return Err(Fault::Unreachable);
         }
         let awaited = (slot.priority() == Priority::Program).then(|| self.throttle.awaited());
@@ -95,7 +95,7 @@ impl Overlay {
         let mut paused = Duration::ZERO;
         loop {
             match attempt() {
-                Err(Fault::Replan) if paused < self.settings.timeout && self.crew.get().is_some() => {
+                Err(Fault::Replan) if paused < self.settings.timeout && self.pool.get().is_some() => {
                     let pause = RETRY_PAUSE.max(paused / 2);
                     std::thread::sleep(pause);
                     paused += pause;
@@ -106,11 +106,12 @@ impl Overlay {
     }
 
     fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
-        let Some(route) = self.route(id)? else { return self.is_missing(id) };
+        let Some(route) = self.lease_path(id)? else { return self.is_missing(id) };
         let Some(base) = route.node.base.as_ref().filter(|_| route.node.place.is_some()) else { return Ok(()) };
         {
             let mut state = self.state();
-            if route.node.cached.is_some() && !(state.sight.outdated.contains(&id) && may_replace(&state, &route.node))
+            if route.node.cached.is_some()
+                && !(state.listings.outdated.contains(&id) && may_replace(&state, &route.node))
             {
                 return Ok(());
             }
@@ -144,7 +145,7 @@ impl Overlay {
     }
 
     /// The version that the share shows, from the `peer=` carrier.
-    fn fetch_near(&self, route: &Route, old: &Base) -> Result<Option<Arrived>, Fault> {
+    fn fetch_near(&self, route: &PathLease, old: &Base) -> Result<Option<Arrived>, Fault> {
         let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&route.path)) else { return Ok(None) };
         // A large file that is partly here is completed range by range.
         if !route.node.ranges.is_empty() {
@@ -171,7 +172,11 @@ impl Overlay {
         if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
     }
 
-    pub fn take_in(&self, route: &Route, Arrived { content, hash, mut base, xattrs }: Arrived) -> Result<(), Fault> {
+    pub fn take_in(
+        &self,
+        route: &PathLease,
+        Arrived { content, hash, mut base, xattrs }: Arrived,
+    ) -> Result<(), Fault> {
         let mut state = self.state();
         // If the old file cannot even be looked at, it is only fit to be replaced.
         let _ = state.was_written_unseen(route.node.id);

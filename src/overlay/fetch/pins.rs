@@ -53,7 +53,7 @@ pub struct Survey {
 pub fn lacks_content(state: &State, node: &Node) -> bool {
     node.kind == Kind::File
         && node.place.is_some()
-        && (node.cached.is_none() || state.sight.outdated.contains(&node.id))
+        && (node.cached.is_none() || state.listings.outdated.contains(&node.id))
 }
 
 impl Overlay {
@@ -69,8 +69,8 @@ impl Overlay {
             let pinned = found.and_then(|()| overlay.pin_held(&tops, &paths[0], control));
             tops.iter().for_each(|(_, ino)| overlay.forget(*ino, 1));
             // If it was cut short, the background pass carries on.
-            overlay.state().sight.pins_behind = tops.iter().filter(|_| pinned.is_err()).map(|(id, _)| *id).collect();
-            overlay.pinning.ring();
+            overlay.state().listings.pins_behind = tops.iter().filter(|_| pinned.is_err()).map(|(id, _)| *id).collect();
+            overlay.pinning.notify();
             pinned
         })
     }
@@ -154,8 +154,8 @@ impl Overlay {
         let unpinned =
             self.set_pin(node.id, inherited.then_some(false)).and_then(|_| self.clear_pins_below(node.id, |_| true));
         *self.pins.missing.lock() = Tally::default();
-        self.pinning.ring();
-        self.growing.ring();
+        self.pinning.notify();
+        self.growing.notify();
         unpinned.map_err(|error| Error::at(path, error))
     }
 
@@ -267,7 +267,7 @@ impl Overlay {
         let mut next_pass = Duration::ZERO;
         while !self.is_stopped() {
             let (tops, began) = (self.pin_tops(), self.clock.elapsed());
-            let idle = tops.is_empty() || !self.is_online() || self.state().facts.paused;
+            let idle = tops.is_empty() || !self.is_online() || self.state().metadata.paused;
             if !idle {
                 let due = began >= next_pass;
                 if let Err(error) = self.pass(&tops, due) {
@@ -290,7 +290,7 @@ impl Overlay {
     /// Lists and fetches everything pinned, or only the directories in which something is known to have changed.
     pub(in crate::overlay) fn pass(&self, tops: &[Id], everything: bool) -> io::Result<()> {
         let _alone = self.pins.busy.lock();
-        let changed: Vec<Id> = std::mem::take(&mut self.state().sight.pins_behind).into_iter().collect();
+        let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind).into_iter().collect();
         let tops = if everything { tops } else { &changed };
         if everything {
             for file in

@@ -24,7 +24,7 @@ const FORGET_AFTER: Duration = Duration::from_secs(3);
 const REMEMBERED_DIRS: usize = 64;
 
 #[derive(Default)]
-pub struct Guesses(Mutex<Trail>);
+pub struct Prefetches(Mutex<Trail>);
 
 #[derive(Default)]
 struct Trail {
@@ -70,7 +70,7 @@ impl Window {
 
 impl Overlay {
     fn trail(&self) -> parking_lot::MutexGuard<'_, Trail> {
-        let (mut trail, now) = (self.guesses.0.lock(), self.clock.elapsed());
+        let (mut trail, now) = (self.prefetches.0.lock(), self.clock.elapsed());
         if now > trail.last + FORGET_AFTER {
             *trail = Trail::default();
         }
@@ -104,7 +104,7 @@ impl Overlay {
     /// A program opens a file.
     pub(in crate::overlay) fn saw_open(&self, state: &mut State, file: &Node) {
         let missed = file.cached.is_none() && file.attrs.size <= SMALL;
-        if !missed && self.guesses.0.lock().files.unused.is_empty() {
+        if !missed && self.prefetches.0.lock().files.unused.is_empty() {
             return;
         }
         let mut trail = self.trail();
@@ -125,8 +125,8 @@ impl Overlay {
     }
 
     /// A directory has been listed, and there may be more to guess below it.
-    pub(super) fn guess_on(&self, state: &mut State) {
-        let mut trail = self.guesses.0.lock();
+    pub(super) fn prefetch(&self, state: &mut State) {
+        let mut trail = self.prefetches.0.lock();
         if self.clock.elapsed() < trail.last + FORGET_AFTER {
             self.guess(state, &mut trail);
         }
@@ -144,7 +144,7 @@ impl Overlay {
         let may_take = WIDEST_WINDOW as u64 * SMALL;
         let fits =
             self.settings.cache_size.is_none_or(|limit| state.totals.cached_bytes + may_take.min(limit / 2) <= limit);
-        if state.facts.paused || !self.is_online() || !fits || !self.disk_room().is_ok_and(|room| room > may_take) {
+        if state.metadata.paused || !self.is_online() || !fits || !self.disk_room().is_ok_and(|room| room > may_take) {
             return;
         }
         let after = |node: &Node| node.place.as_ref().map(|place| (place.parent, Tree::cookie(&place.name) + 1));

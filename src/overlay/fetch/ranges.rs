@@ -11,7 +11,7 @@ use super::{Arrived, write_sparsely};
 use crate::cache::{Base, Node, Scratch};
 use crate::overlay::Overlay;
 use crate::overlay::ops::wait::{Halt, Op};
-use crate::replaylog::{By, Fault, Inode, Route};
+use crate::replaylog::{By, Fault, Inode, PathLease};
 use crate::types::{Id, Xattrs};
 
 const LEAST_BLOCK: u64 = 128 << 10;
@@ -127,7 +127,7 @@ impl Overlay {
     }
 
     pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
-        let Some(route) = self.route(id)? else { return self.is_missing(id) };
+        let Some(route) = self.lease_path(id)? else { return self.is_missing(id) };
         let Some(old) = route.node.base.as_ref() else { return Ok(()) };
         let to = to.min(old.stamp.size);
         if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
@@ -183,7 +183,7 @@ impl Overlay {
     }
 
     /// Fetches what a large file still lacks, and makes it a whole one.
-    pub(super) fn complete(&self, slot: &Slot, route: &Route) -> Result<(), Fault> {
+    pub(super) fn complete(&self, slot: &Slot, route: &PathLease) -> Result<(), Fault> {
         let id = route.node.id;
         let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
         let base = loop {

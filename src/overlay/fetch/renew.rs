@@ -9,11 +9,17 @@ use super::{Arrived, write_sparsely};
 use crate::cache::{Base, Scratch};
 use crate::overlay::Overlay;
 use crate::remote::Stat;
-use crate::replaylog::{Fault, Route};
+use crate::replaylog::{Fault, PathLease};
 use crate::types::Xattrs;
 
 impl Overlay {
-    pub(in crate::overlay) fn renew(&self, slot: &Slot, route: &Route, old: &Base, stat: &Stat) -> Result<(), Fault> {
+    pub(in crate::overlay) fn renew(
+        &self,
+        slot: &Slot,
+        route: &PathLease,
+        old: &Base,
+        stat: &Stat,
+    ) -> Result<(), Fault> {
         let (id, stamp) = (route.node.id.0, stat.stamp);
         // Its name says of which version it is the beginning, and its length how far that goes.
         let (prefix, dir) = (format!("{id}-"), self.home.partial());

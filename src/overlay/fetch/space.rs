@@ -91,7 +91,7 @@ impl Overlay {
 
     /// The share is held or being refilled, and may lack all that is clean here.
     pub(in crate::overlay) fn may_be_only_copy(&self) -> bool {
-        self.remote.link() == Link::Held || self.state().facts.refilling
+        self.remote.link() == Link::Held || self.state().metadata.refilling
     }
 
     /// What a snapshot or a landmark holds, or a colleague has replaced, moves into history.
@@ -99,7 +99,7 @@ impl Overlay {
         if state.was_written_unseen(node.id)? {
             return Ok(());
         }
-        let held = state.sight.outdated.remove(&node.id)
+        let held = state.listings.outdated.remove(&node.id)
             || node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
         state.evict(node, held)
     }

@@ -203,8 +203,8 @@ impl Overlay {
             self.revalidate(state, place.parent, turn)?;
         }
         // While paused, a large file is not fetched again for a glance at it.
-        let worth_it = !truncates && (!state.facts.paused || node.attrs.size <= WHOLE_LIMIT);
-        if worth_it && state.sight.outdated.contains(&node.id) {
+        let worth_it = !truncates && (!state.metadata.paused || node.attrs.size <= WHOLE_LIMIT);
+        if worth_it && state.listings.outdated.contains(&node.id) {
             self.prefer(Job::Whole(node.id), turn)?;
         }
         Ok(())

@@ -73,7 +73,7 @@ impl Overlay {
         if node.is_dir() {
             // A path walk checks each directory's mode, so this is what brings the kernel back once `fresh` is over.
             entry.attrs_for = self.trust(state, node.id);
-            if entry.links > 0 && node.listed && state.sight.dir(node.id).is_some() {
+            if entry.links > 0 && node.listed && state.listings.dir(node.id).is_some() {
                 entry.links = 2 + state.tree.subdirs(node.id);
             }
         } else if let Some(body) = state
@@ -154,7 +154,7 @@ impl Overlay {
                 // One name does not wait for a huge directory.
                 let halt = self.need(ask());
                 if self.is_online()
-                    && state.sight.dir(parent).is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
+                    && state.listings.dir(parent).is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
                 {
                     self.want(Job::List(parent), Priority::Ahead);
                 }

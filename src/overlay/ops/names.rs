@@ -146,7 +146,7 @@ impl Overlay {
         let state = &mut *self.state();
         let node = self.new_node(state, place, Kind::Dir, maker)?;
         state.disk.mkdir(&state.tree, node.id, place, &node.attrs)?;
-        state.sight.load(node.id);
+        state.listings.load(node.id);
         let begun = Item::Begun(node.id);
         self.add(state, Node { listed: true, ..node }, vec![begun])
     }

@@ -17,14 +17,14 @@ impl Overlay {
         let (ids, closed) = {
             let mut state = self.state();
             let closed: Vec<Id> = closing.iter().flat_map(|ino| state.tree.names(*ino)).map(|node| node.id).collect();
-            (state.urge_recent(&closed), closed)
+            (state.expedite_recent(&closed), closed)
         };
         for round in 0.. {
-            if self.crew.get().is_none() {
+            if self.pool.get().is_none() {
                 self.run_ready();
             }
-            let owed = self.state().is_owed(&ids);
-            if !owed || !self.is_online() || self.crew.get().is_none() {
+            let owed = self.state().is_urgent(&ids);
+            if !owed || !self.is_online() || self.pool.get().is_none() {
                 break;
             }
             if round % 50 == 49 && caller.is_some_and(is_being_ended) {

@@ -127,7 +127,7 @@ impl Overlay {
         if !known || !self.is_online() {
             return self.settings.fresh.max(Duration::from_millis(100));
         }
-        state.sight.dir(dir).map_or(Duration::ZERO, |dir| dir.fresh_until.saturating_sub(self.clock.elapsed()))
+        state.listings.dir(dir).map_or(Duration::ZERO, |dir| dir.fresh_until.saturating_sub(self.clock.elapsed()))
     }
 
     pub(super) fn revalidate(&self, state: &State, dir: Id, turn: &Turn) -> Op<()> {

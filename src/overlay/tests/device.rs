@@ -14,7 +14,7 @@ use crate::overlay::ops::attributes::SetAttrs;
 use crate::overlay::ops::names::{Maker, Renaming};
 use crate::overlay::ops::wait::{Op, Turn};
 use crate::overlay::{Error, Overlay, Settings, Synced};
-use crate::remote::fake::{Entry, Profile, Twin};
+use crate::remote::fake::{Entry, FakeShare, Profile};
 use crate::types::{Clock, Id, Kind, ManualClock};
 
 pub type Tree = BTreeMap<PathBuf, Entry>;
@@ -23,7 +23,7 @@ pub type Done<T = ()> = Result<T, Errno>;
 pub struct Device {
     overlay: Mutex<Option<Arc<Overlay>>>,
     devices: Mutex<Option<Arc<Devices>>>,
-    pub share: Arc<Twin>,
+    pub share: Arc<FakeShare>,
     pub clock: Arc<ManualClock>,
     pub dir: tempfile::TempDir,
     settings: Settings,
@@ -45,10 +45,10 @@ pub fn lines(replaced: &[(usize, &str)]) -> String {
 impl Device {
     pub fn new(profile: Profile, settings: Settings) -> Self {
         let clock = Arc::new(ManualClock::default());
-        Self::on(Twin::new(profile, clock.clone()), clock, Settings { device: "lap".into(), ..settings })
+        Self::on(FakeShare::new(profile, clock.clone()), clock, Settings { device: "lap".into(), ..settings })
     }
 
-    pub fn on(share: Arc<Twin>, clock: Arc<ManualClock>, settings: Settings) -> Self {
+    pub fn on(share: Arc<FakeShare>, clock: Arc<ManualClock>, settings: Settings) -> Self {
         super::trace_decisions();
         let settings = Settings { reserve: 0, ..settings };
         let device = Self {

@@ -11,7 +11,7 @@ use super::stick::{Stick, devices, named};
 use crate::cache::{Node, Problem};
 use crate::overlay::Choice;
 use crate::overlay::ops::attributes::SetAttrs;
-use crate::remote::fake::{Fault, Op, Profile, Twin};
+use crate::remote::fake::{FakeShare, Fault, Op, Profile};
 use crate::replaylog::By;
 use crate::types::{Clock, ManualClock, Time};
 
@@ -198,7 +198,7 @@ fn ordinary_acts_on_every_share() {
             for (reads, sender, skew) in (0..16).map(|n| ([n & 1 > 0, n & 2 > 0], n >> 2 & 1, (n as i64 >> 3) * 600)) {
                 let run = || {
                     let clock = Arc::new(ManualClock::default());
-                    let share = Twin::new(profile, clock.clone());
+                    let share = FakeShare::new(profile, clock.clone());
                     share.shift_clock(skew);
                     let both = [0, 1].map(|n| named(&share, &clock, n));
                     let (stick, [one, two]) = (Stick::new(&both[0]), &both);

@@ -13,7 +13,7 @@ use super::stick::{Stick, TRUST, named};
 use super::{for_seeds, trace};
 use crate::devices::PushFlags;
 use crate::overlay::Choice;
-use crate::remote::fake::{Entry, Fault, Profile, Twin};
+use crate::remote::fake::{Entry, FakeShare, Fault, Profile};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.
@@ -21,7 +21,7 @@ const PROFILES: [Profile; 5] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Prof
 
 fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
     let (clock, ledger, mut rng) = (Arc::new(ManualClock::default()), Arc::default(), Rng::with_seed(seed));
-    let share = Twin::new(profile, clock.clone());
+    let share = FakeShare::new(profile, clock.clone());
     let worlds = [0, 1, 2].map(|at| World::new(named(&share, &clock, at), profile, rng.fork(), Arc::clone(&ledger)));
     // Keys order the packs, and so the calls that faults hit.
     for (at, world) in worlds.iter().enumerate() {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::device::{Device, lines};
 use super::stick::{Stick, devices, named};
 use crate::overlay::Choice;
-use crate::remote::fake::{Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Entry, FakeShare, Fault, Op, Profile};
 use crate::types::{Kind, ManualClock, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
@@ -291,12 +291,12 @@ fn devices_that_listed(name: &str, content: &str) -> ([Device; 2], Stick) {
     let (pair, stick) = devices::<2>(&[]);
     pair[0].share.put(name, content);
     pair[0].pass(60);
-    pair.iter().for_each(glance);
+    pair.iter().for_each(epoch);
     (pair, stick)
 }
 
 /// Lists the share, and sends nothing.
-fn glance(device: &Device) {
+fn epoch(device: &Device) {
     device.fs().remote.reconnect(false).unwrap();
     device.list("").unwrap();
     device.fs().disconnect().unwrap();
@@ -313,7 +313,7 @@ fn a_rename_that_another_device_has_sent_is_not_made_again_with_a_new_file() {
         one.sync().unwrap();
         one.pass(60);
         one.share.put("a", "another");
-        glance(&two);
+        epoch(&two);
         stick.pull(&two);
         all_reach_the_share(&[&two, &one], &["first", "another"]);
     }
@@ -527,7 +527,7 @@ fn a_conflicts_copy_is_not_replaced_by_the_winner_under_the_same_name() {
 #[test]
 fn another_spelling_of_the_new_name_is_not_the_renamed_file() {
     let clock = Arc::new(ManualClock::default());
-    let share = Twin::new(Profile::EXFAT, clock.clone());
+    let share = FakeShare::new(Profile::EXFAT, clock.clone());
     let one = named(&share, &clock, 0).leaving_with(&[("draft", "first")]);
     let stick = Stick::new(&one);
     one.put("draft", "second");
@@ -548,7 +548,7 @@ fn another_spelling_of_the_new_name_is_not_the_renamed_file() {
 #[test]
 fn a_change_of_case_follows_a_rename_and_an_edit_that_another_device_has_sent() {
     let clock = Arc::new(ManualClock::default());
-    let share = Twin::new(Profile::EXFAT, clock.clone());
+    let share = FakeShare::new(Profile::EXFAT, clock.clone());
     let one = named(&share, &clock, 0).leaving_with(&[("draft", "first")]);
     let (two, stick) = (named(&share, &clock, 1).leaving_with(&[]), Stick::new(&one));
     one.put("draft", "the second");

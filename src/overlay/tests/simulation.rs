@@ -449,7 +449,7 @@ impl World {
             ledger.retire(&given_up, &std::fs::read(device.dir.path().join(&path)).unwrap_or_default());
             drop(ledger);
             trace(|| format!("  {path:?} is in doubt, torn={torn}"));
-            if torn { fs.engine.skip(id).map(drop) } else { fs.state().urge(Some(id)) }.unwrap();
+            if torn { fs.engine.skip(id).map(drop) } else { fs.state().expedite(Some(id)) }.unwrap();
         }
         fs.make_durable(None).unwrap();
         self.calm.store(calm, Ordering::Relaxed);

@@ -7,16 +7,16 @@ use super::device::Device;
 use crate::devices::Dock;
 use crate::devices::{PullFlags, Pulled, PushFlags, Pushed};
 use crate::overlay::{Error, Settings};
-use crate::remote::fake::{Profile, Twin};
+use crate::remote::fake::{FakeShare, Profile};
 use crate::types::ManualClock;
 
 pub const TRUST: PullFlags = PullFlags { trust: true, any_share: false };
 
-pub struct Stick(pub Arc<Twin>);
+pub struct Stick(pub Arc<FakeShare>);
 
 impl Stick {
     pub fn new(device: &Device) -> Self {
-        Self(Twin::new(Profile::EXFAT, device.clock.clone()))
+        Self(FakeShare::new(Profile::EXFAT, device.clock.clone()))
     }
 
     pub fn dock(&self, device: &Device) -> Dock {
@@ -49,14 +49,14 @@ impl Stick {
     }
 }
 
-pub fn named(share: &Arc<Twin>, clock: &Arc<ManualClock>, number: usize) -> Device {
+pub fn named(share: &Arc<FakeShare>, clock: &Arc<ManualClock>, number: usize) -> Device {
     Device::on(share.clone(), clock.clone(), Settings { device: format!("dev{number}"), ..Settings::default() })
 }
 
 /// Disconnected, after each has read a share that has long held `files`.
 pub fn devices<const N: usize>(files: &[(&str, &str)]) -> ([Device; N], Stick) {
     let clock = Arc::new(ManualClock::default());
-    let share = Twin::new(Profile::LOCAL, clock.clone());
+    let share = FakeShare::new(Profile::LOCAL, clock.clone());
     let devices: [Device; N] =
         std::array::from_fn(|at| named(&share, &clock, at).leaving_with(if at == 0 { files } else { &[] }));
     let stick = Stick::new(&devices[0]);

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::device::Device;
 use crate::overlay::{EndHold, Settings};
 use crate::remote::Link;
-use crate::remote::fake::{Call, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, FakeShare, Fault, Op, Profile};
 
 const MIB: usize = 1 << 20;
 
@@ -19,7 +19,7 @@ pub fn noise(size: usize, seed: u64) -> Vec<u8> {
 }
 
 /// Acts once, at the first call of this kind.
-pub fn once(device: &Device, op: Op, act: impl Fn(&Twin, &Call) -> Fault + Send + 'static) {
+pub fn once(device: &Device, op: Op, act: impl Fn(&FakeShare, &Call) -> Fault + Send + 'static) {
     let (share, done) = (Arc::downgrade(&device.share), AtomicBool::new(false));
     device.share.set_hook(Box::new(move |call| match call.op == op && !done.swap(true, Ordering::Relaxed) {
         true => act(&share.upgrade().unwrap(), call),
@@ -92,14 +92,13 @@ fn a_large_file_comes_by_range_and_versions_never_mix() {
     let (device, old, new) = (Device::new(Profile::LOCAL, Settings::default()), noise(8 * MIB, 1), noise(8 * MIB, 2));
     device.share.put("big", &old);
     device.pass(60);
-    let glance =
-        |offset: usize| device.with("big", libc::O_RDONLY, |handle| device.read_at(handle, offset as u64, 100));
-    assert_eq!(glance(5 * MIB).unwrap(), old[5 * MIB..][..100]);
+    let epoch = |offset: usize| device.with("big", libc::O_RDONLY, |handle| device.read_at(handle, offset as u64, 100));
+    assert_eq!(epoch(5 * MIB).unwrap(), old[5 * MIB..][..100]);
     assert!(device.share.received() < MIB as u64);
     device.fs().disconnect().unwrap();
     device.stop();
     device.start();
-    assert_eq!((glance(5 * MIB).is_ok(), glance(0)), (true, Err(Errno::EHOSTDOWN)));
+    assert_eq!((epoch(5 * MIB).is_ok(), epoch(0)), (true, Err(Errno::EHOSTDOWN)));
     device.sync().unwrap();
     let reader = device.open("big", libc::O_RDONLY).unwrap();
     device.share.put("big", &new);

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 
 use super::tree::Tree;
-use super::{Entry, Twin};
+use super::{Entry, FakeShare};
 use crate::remote::Stat;
 use crate::types::{Bytes, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct OpenFile(usize);
 
-impl Twin {
+impl FakeShare {
     /// Overwrites a file in place, or makes it and its parents.
     pub fn put(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> bool {
         let (tree, path) = (&mut self.server().tree, path.as_ref());

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::Write;
 use std::path::Path;
 
-use super::{Call, Fault, Op, Twin, lost};
+use super::{Call, FakeShare, Fault, Op, lost};
 use crate::remote::backend::{Failure, Family, Mount, Reply, Request, Stream};
 use crate::remote::guard::Names;
 use crate::remote::wire::Stop;
@@ -12,7 +12,7 @@ use crate::remote::{Meta, Open, Stat};
 use crate::types::{Hash, Kind};
 
 pub struct Calls<'a> {
-    pub twin: &'a Twin,
+    pub twin: &'a FakeShare,
     pub session: u64,
     pub mount: Mount,
     /// The change that the calls are part of.

@@ -67,7 +67,7 @@ pub enum Fault {
     DownAfter,
     /// Half of a write or a read gets through, or the deletion with which some shares begin a rename.
     Partial,
-    /// A change lands at [`Twin::land_late`], and calls on its paths are unreachable until then.
+    /// A change lands at [`FakeShare::land_late`], and calls on its paths are unreachable until then.
     Late,
     Errno(Errno),
 }
@@ -75,7 +75,7 @@ pub enum Fault {
 pub type Hook = Box<dyn FnMut(&Call) -> Fault + Send>;
 
 /// One client's view of the share.
-pub struct Twin {
+pub struct FakeShare {
     clock: Arc<dyn Clock>,
     client: usize,
     state: Arc<Mutex<State>>,
@@ -122,7 +122,7 @@ fn lost() -> Failure {
     Failure::Lost("the twin does not answer".into())
 }
 
-impl Twin {
+impl FakeShare {
     pub fn new(profile: Profile, clock: Arc<dyn Clock>) -> Arc<Self> {
         let tree = Tree::new(profile, clock.now());
         let state = State {
@@ -291,7 +291,7 @@ impl Twin {
     }
 }
 
-impl Backend for Twin {
+impl Backend for FakeShare {
     fn session(&self) -> u64 {
         self.state.lock().sessions[self.client]
     }

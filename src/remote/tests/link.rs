@@ -1,16 +1,16 @@
 //! The link's logic, on the twin.
 
 use super::*;
-use crate::remote::fake::{Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Entry, FakeShare, Fault, Op, Profile};
 use crate::types::ManualClock;
 
-fn rig(profile: Profile) -> (Arc<Twin>, Arc<Remote>, Arc<Ear>) {
-    let twin = Twin::new(profile, Arc::new(ManualClock::default()));
+fn rig(profile: Profile) -> (Arc<FakeShare>, Arc<Remote>, Arc<Ear>) {
+    let twin = FakeShare::new(profile, Arc::new(ManualClock::default()));
     let (remote, ear) = connect(twin.clone(), Memory::default());
     (twin, remote, ear)
 }
 
-fn fail_once(twin: &Twin, op: Op, fault: Fault) {
+fn fail_once(twin: &FakeShare, op: Op, fault: Fault) {
     let mut fault = Some(fault);
     twin.set_hook(Box::new(move |call| fault.take_if(|_| call.op == op).unwrap_or(Fault::None)));
 }

@@ -37,12 +37,12 @@ const DYING: Duration = Duration::from_millis(500);
 /// Neither this nor the backend touches the share from the calling process. The worker starts with the first call.
 pub fn worker(share: &Path, timeout: Duration) -> Arc<dyn Backend> {
     let share = std::path::absolute(share).unwrap_or_else(|_| share.into());
-    let crew = Crew { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
+    let pool = ThreadPool { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
     Arc::new(Supervisor {
         share,
         timeout,
         session: AtomicU64::new(0),
-        crew: Mutex::new(crew),
+        pool: Mutex::new(pool),
         current: Mutex::default(),
     })
 }
@@ -52,11 +52,11 @@ struct Supervisor {
     timeout: Duration,
     session: AtomicU64,
     /// Held while a worker starts, and taken before `current`.
-    crew: Mutex<Crew>,
+    pool: Mutex<ThreadPool>,
     current: Mutex<Option<Arc<Process>>>,
 }
 
-struct Crew {
+struct ThreadPool {
     /// Where the share's path led at the last probe.
     resolved: PathBuf,
     patience: u32,
@@ -68,7 +68,7 @@ struct Crew {
 impl Supervisor {
     /// The running worker, or a new one.
     fn process(&self, session: u64) -> Result<Arc<Process>, Failure> {
-        let mut crew = self.crew.lock();
+        let mut pool = self.pool.lock();
         let ended = {
             let mut current = self.current.lock();
             if session != self.session() {
@@ -82,17 +82,17 @@ impl Supervisor {
         if let Some(process) = ended {
             process.kill(None);
             if process.ran_out_of_patience() {
-                crew.patience = (crew.patience * 2).min(*PATIENCE.end());
+                pool.patience = (pool.patience * 2).min(*PATIENCE.end());
             }
-            crew.killed.push(process);
+            pool.killed.push(process);
         }
-        crew.killed.retain(|process| !process.is_gone());
-        let place = self.place(&crew);
-        if crew.killed.iter().filter(|process| *process.place.lock() == place).count() >= MAX_STUCK {
+        pool.killed.retain(|process| !process.is_gone());
+        let place = self.place(&pool);
+        if pool.killed.iter().filter(|process| *process.place.lock() == place).count() >= MAX_STUCK {
             let share = shown(&self.share);
             return Err(Failure::Lost(format!("calls on {share} are stuck; if it stays so, mount it again")));
         }
-        let process = Process::spawn(&self.share, self.timeout, crew.patience, crew.listener.clone())
+        let process = Process::spawn(&self.share, self.timeout, pool.patience, pool.listener.clone())
             .map_err(|error| Failure::Lost(format!("cannot start the worker process: {error}")))?;
         *process.place.lock() = place;
         let mut current = self.current.lock();
@@ -104,21 +104,21 @@ impl Supervisor {
     }
 
     /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from being used again.
-    fn place(&self, crew: &Crew) -> Vec<u64> {
-        let on_the_way = |point: &Path| self.share.starts_with(point) || crew.resolved.starts_with(point);
+    fn place(&self, pool: &ThreadPool) -> Vec<u64> {
+        let on_the_way = |point: &Path| self.share.starts_with(point) || pool.resolved.starts_with(point);
         mounts::table().into_iter().flatten().filter(|mount| on_the_way(&mount.point)).map(|mount| mount.id).collect()
     }
 
     /// Whether a killed worker is still in a call on the mount that this one has probed.
     fn is_stuck_in(&self, process: &Process) -> bool {
         let place = process.place.lock().clone();
-        self.crew.lock().killed.iter().any(|killed| *killed.place.lock() == place && !killed.is_gone())
+        self.pool.lock().killed.iter().any(|killed| *killed.place.lock() == place && !killed.is_gone())
     }
 
     fn is_blocked(&self, mount: Mount, request: &Request) -> bool {
-        let mut crew = self.crew.lock();
-        crew.killed.retain(|process| !process.is_gone());
-        crew.killed.iter().any(|process| process.may_disturb(mount, request))
+        let mut pool = self.pool.lock();
+        pool.killed.retain(|process| !process.is_gone());
+        pool.killed.iter().any(|process| process.may_disturb(mount, request))
     }
 }
 
@@ -138,8 +138,8 @@ impl Backend for Supervisor {
     fn await_abandoned(&self, limit: Duration) {
         let begun = Instant::now();
         let is_any_left = || {
-            let crew = self.crew.lock();
-            crew.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
+            let pool = self.pool.lock();
+            pool.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
         };
         while is_any_left() && begun.elapsed() < limit {
             thread::sleep(DYING / 50);
@@ -147,17 +147,17 @@ impl Backend for Supervisor {
     }
 
     fn probe(&self, session: u64) -> Result<Sighting, Failure> {
-        let resolved = self.crew.lock().resolved.clone();
+        let resolved = self.pool.lock().resolved.clone();
         automount::await_turn(&[&self.share, &resolved], &|| session != self.session());
         let process = self.process(session)?;
-        *process.place.lock() = self.place(&self.crew.lock());
+        *process.place.lock() = self.place(&self.pool.lock());
         match process.exchange(&Order::Probe, &mut Stream::None) {
             // rclone answers a probe by itself. Only the end of the call that it left unanswered says more.
             Ok(Reply::Sighting(seen)) if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) => {
                 Err(Failure::Lost("rclone is still waiting for its server".into()))
             }
             Ok(Reply::Sighting(seen)) => {
-                self.crew.lock().resolved = seen.path.as_path().into();
+                self.pool.lock().resolved = seen.path.as_path().into();
                 Ok(*seen)
             }
             Ok(_) => Err(Failure::Interrupted),
@@ -183,7 +183,7 @@ impl Backend for Supervisor {
     }
 
     fn listen(&self, listener: Weak<dyn Listener>) {
-        self.crew.lock().listener = Some(listener);
+        self.pool.lock().listener = Some(listener);
     }
 
     fn watch(&self, mount: Mount, dir: &Path) {

@@ -30,10 +30,11 @@ impl State {
         let needed = self.tree.pending().chain(self.tree.linked()).map(|node| node.id);
         let needed: Vec<Id> = [Id::ROOT].into_iter().chain(needed).collect();
         self.backlog.logged = Default::default();
-        let (time, totals, mut facts) = (self.shared.clock.now(), self.totals, Some(Item::Facts(self.facts.clone())));
+        let (time, totals, mut metadata) =
+            (self.shared.clock.now(), self.totals, Some(Item::MountMetadata(self.metadata.clone())));
         // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
         let records = needed.chunks(BATCH).map(|ids| {
-            let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(facts.take()));
+            let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(metadata.take()));
             Record { number: 0, time, totals, context, outdates: Vec::new(), items }
         });
         self.log.rotate(records).inspect_err(|_| self.backlog.logged.clear())?;
@@ -44,7 +45,7 @@ impl State {
     }
 
     pub(in crate::replaylog) fn trim_if_large(&mut self) {
-        if self.tree.len() > TRIM_ABOVE && !self.agenda.is_held() {
+        if self.tree.len() > TRIM_ABOVE && !self.scheduler.is_held() {
             self.trim();
         }
     }

@@ -33,8 +33,8 @@ pub fn cut_log(state: &Path, synced: u64, extra: u64) {
         let (path, mut kept, mut frame) = (log::path(state, generation), Vec::new(), Vec::new());
         record::scan(&fs::read(&path).unwrap(), |mut record| {
             for item in &mut record.items {
-                if let record::Item::Facts(facts) = item {
-                    facts.session.iter_mut().for_each(|session| session.insert_str(0, "before the loss of power: "));
+                if let record::Item::MountMetadata(metadata) = item {
+                    metadata.session.iter_mut().for_each(|session| session.insert_str(0, "before the loss of power: "));
                 }
             }
             record::encode(&record, &mut frame).unwrap();

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::record::{self, Facts, Item, Record, Totals};
+use super::record::{self, Item, MountMetadata, Record, Totals};
 use crate::cache::{Node, Place, Tree};
 use crate::history::{Look, Note, Notes};
 use crate::replaylog::log;
@@ -16,7 +16,7 @@ use crate::types::{Id, Kind, Time};
 pub type Before = (Id, Option<Box<Node>>);
 
 /// Applies a record's items to the tree, and returns what history should learn from them.
-pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
+pub fn apply(tree: &mut Tree, metadata: &mut MountMetadata, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
     let mut notes = Vec::new();
     let mut saved_at = FxHashMap::default();
     for item in record.items {
@@ -48,7 +48,7 @@ pub fn apply(tree: &mut Tree, facts: &mut Facts, record: Record, before: &mut Ve
                 notes.push(Note::Version { node, version });
             }
             Item::Event(event) => notes.push(Note::Event(event)),
-            Item::Facts(new) => *facts = new,
+            Item::MountMetadata(new) => *metadata = new,
             Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
         }
     }
@@ -80,7 +80,7 @@ fn look_of(node: &Node) -> Option<Look> {
 #[derive(Default)]
 pub struct Image {
     pub tree: Tree,
-    pub facts: Facts,
+    pub metadata: MountMetadata,
     pub totals: Totals,
     pub notes: Vec<Notes>,
     /// Nodes for which the log, not a status file, has the last word.
@@ -137,7 +137,7 @@ impl Image {
         self.begun
             .extend(record.items.iter().filter_map(|item| if let Item::Begun(id) = item { Some(*id) } else { None }));
         let mut before = Vec::new();
-        let notes = apply(&mut self.tree, &mut self.facts, record, &mut before);
+        let notes = apply(&mut self.tree, &mut self.metadata, record, &mut before);
         self.notes.extend(Some((self.number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
         self.logged.extend(before.iter().map(|(id, _)| *id));
         self.changed.extend(before.iter().map(|(id, _)| *id));

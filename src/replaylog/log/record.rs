@@ -50,7 +50,8 @@ pub enum Item {
     Begun(Id),
     Version(Id, Version),
     Event(Event),
-    Facts(Facts),
+    #[serde(rename = "facts")]
+    MountMetadata(MountMetadata),
     /// To be done in DIR right after the record is written, and again by recovery if the inode has not moved.
     Rename {
         from: Place,
@@ -86,7 +87,7 @@ impl From<Node> for Item {
 /// What is known about the cache as a whole.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Facts {
+pub struct MountMetadata {
     /// Set while a daemon runs, and cleared by a stop that made everything durable.
     pub session: Option<String>,
     /// Marks this cache's temporary names on the share.

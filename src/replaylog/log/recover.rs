@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::Log;
 use super::image::Image;
-use super::record::{Boot, Facts, Item};
+use super::record::{Boot, Item, MountMetadata};
 use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
 use crate::replaylog::engine::Shared;
-use crate::replaylog::replay::scheduler::Agenda;
+use crate::replaylog::replay::scheduler::Scheduler;
 use crate::replaylog::store::load::{BATCH, TORN};
 use crate::replaylog::store::state::{Backlog, By, State};
 use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
@@ -23,7 +23,7 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     let (dir, session) = (shared.home.path(), shared.home.session()?);
     let log_lost = image.number < applied || (image.number == 0 && image.generation > 1);
     let damaged = log_lost || !image.damaged.is_empty();
-    let power_lost = damaged || image.facts.session.as_ref().is_some_and(|last| *last != session);
+    let power_lost = damaged || image.metadata.session.as_ref().is_some_and(|last| *last != session);
     for generation in &image.damaged {
         // Best effort: on a full disk, starting matters more than the copy.
         let _ = fs::copy(super::path(&dir, *generation), dir.join(format!("damaged-log.{generation}")));
@@ -36,22 +36,22 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     sweep_partial(&shared, power_lost)?;
     let number = image.number.max(applied);
     let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
-    let Image { tree, facts, totals, notes, logged, changed, outdated, begun, rename, time, .. } = image;
+    let Image { tree, metadata, totals, notes, logged, changed, outdated, begun, rename, time, .. } = image;
     let mut state = State {
         tree,
         disk: Disk::new(shared.home.root.clone()),
-        facts,
+        metadata,
         totals,
         rules,
         inodes: Default::default(),
-        sight: Default::default(),
+        listings: Default::default(),
         readers: Default::default(),
         tally: Default::default(),
         watched: Default::default(),
         observer: None,
-        brake: Default::default(),
+        delete_limit: Default::default(),
         recent: Default::default(),
-        agenda: Agenda::new(shared.clone()),
+        scheduler: Scheduler::new(shared.clone()),
         backlog: Backlog { saving: outdated, begun, ..Backlog::default() },
         log,
         notes,
@@ -67,22 +67,22 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
     }
     state.shared.home.clear_scratch()?;
     // File times come from the kernel's clock, whatever ours is.
-    let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.facts.doubt_before };
-    let doubt_since = state.facts.doubt_since.or(power_lost.then_some(time));
-    let mark = if state.facts.mark.is_empty() {
+    let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.metadata.doubt_before };
+    let doubt_since = state.metadata.doubt_since.or(power_lost.then_some(time));
+    let mark = if state.metadata.mark.is_empty() {
         format!("{:.12}", VersionId(state.unique()))
     } else {
-        state.facts.mark.clone()
+        state.metadata.mark.clone()
     };
     // If this start is cut short, the next one has to do the checks.
     let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
-    let mut items = vec![Item::Facts(Facts {
+    let mut items = vec![Item::MountMetadata(MountMetadata {
         session: checking,
         mark,
         doubt_before,
         doubt_since,
-        boot: this_boot(&state.facts, state.shared.clock.now())?,
-        ..state.facts.clone()
+        boot: this_boot(&state.metadata, state.shared.clock.now())?,
+        ..state.metadata.clone()
     })];
     if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
         items.push(root(&state)?.into());
@@ -122,18 +122,18 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
             state.commit(By::Us, held)?;
         }
         state.distrust_bases()?;
-        state.set_facts(|facts| facts.session = Some(session))?;
+        state.set_metadata(|metadata| metadata.session = Some(session))?;
     }
     let now = state.shared.clock.elapsed();
     for node in state.tree.pending() {
-        state.agenda.changed(node.id, Some(node), By::Us, now);
-        state.agenda.recheck(node.id);
+        state.scheduler.changed(node.id, Some(node), By::Us, now);
+        state.scheduler.recheck(node.id);
     }
     Ok(state)
 }
 
 /// `last` is what the previous daemon left.
-fn this_boot(last: &Facts, now: Time) -> io::Result<Boot> {
+fn this_boot(last: &MountMetadata, now: Time) -> io::Result<Boot> {
     let id = crate::cache::boot_id()?;
     if id == last.boot.id {
         return Ok(Boot { lost_uses: last.boot.lost_uses || last.session.is_some(), ..last.boot.clone() });

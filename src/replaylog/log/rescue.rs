@@ -64,7 +64,7 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
         let failed =
             |error: io::Error| io::Error::other(format!("cannot copy {} into {}: {error}", shown(path), shown(out)));
         if entry.file_type().is_dir() {
-            if node.is_some_and(|node| node.base.is_none() && !node.ghost) {
+            if node.is_some_and(|node| node.base.is_none() && !node.removed_on_share) {
                 fs::create_dir_all(out.join(path)).map_err(failed)?;
             }
             let id = if entry.depth() == 0 { Some(Id::ROOT) } else { node.map(|node| node.id) };

@@ -62,7 +62,7 @@ impl State {
                 others.iter().filter(|node| node.cached.is_some() && !node.local).map(|it| it.id).collect();
             for id in cached {
                 self.evict(self.node(id)?, true)?;
-                self.sight.outdate(id);
+                self.listings.outdate(id);
             }
         }
         Ok(true)

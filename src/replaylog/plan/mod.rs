@@ -41,8 +41,8 @@ pub enum Next {
     /// That node should go first, if it can go at all.
     After(Id),
     Inherit {
-        heir: Id,
-        donor: Id,
+        replacement: Id,
+        replaced: Id,
     },
     /// That node has nothing left to send, and its directory is gone from the share.
     Lose(Id),
@@ -75,20 +75,20 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
         return Next::Do(Step::Settle);
     }
     let Some(place) = &node.place else { return removal(tree, node, hints) };
-    if let Some(donor) = donor(tree, node) {
-        return Next::Inherit { heir: node.id, donor: donor.id };
+    if let Some(replaced) = replaced_by(tree, node) {
+        return Next::Inherit { replacement: node.id, replaced: replaced.id };
     }
-    if let Some(heir) = heir(tree, node) {
-        return Next::Inherit { heir: heir.id, donor: node.id };
+    if let Some(replacement) = replacement_of(tree, node) {
+        return Next::Inherit { replacement: replacement.id, replaced: node.id };
     }
     let stranded = |child: &&Node| !child.is_pending() && !child.local;
-    if let Some(child) = node.ghost.then(|| tree.children(node.id).find(stranded)).flatten() {
+    if let Some(child) = node.removed_on_share.then(|| tree.children(node.id).find(stranded)).flatten() {
         return Next::Lose(child.id);
     }
-    if node.ghost && tree.is_empty(node.id) && tree.claims_in(node.id).next().is_none() {
+    if node.removed_on_share && tree.is_empty(node.id) && tree.claims_in(node.id).next().is_none() {
         return Next::Forget;
     }
-    if (node.ghost && !hints.needed) || (node.conflict.is_some() && !hints.recheck) {
+    if (node.removed_on_share && !hints.needed) || (node.conflict.is_some() && !hints.recheck) {
         return Next::Idle;
     }
     if node.base_place() != Some(place) {
@@ -103,19 +103,22 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
 }
 
 /// The node whose base a new node takes, because one replaced the other: a save, not a deletion and a creation.
-pub fn donor<'a>(tree: &'a Tree, heir: &Node) -> Option<&'a Node> {
-    let place = heir.place.as_ref().filter(|_| heir.base.is_none() && heir.intent.is_none() && !heir.local)?;
-    let donor = tree.owner(place).filter(|donor| donor.kind == heir.kind)?;
-    let at_rest = tree.claims_on(place).chain(tree.claims_in(donor.id)).all(|node| node.intent.is_none());
+pub fn replaced_by<'a>(tree: &'a Tree, replacement: &Node) -> Option<&'a Node> {
+    let place = replacement
+        .place
+        .as_ref()
+        .filter(|_| replacement.base.is_none() && replacement.intent.is_none() && !replacement.local)?;
+    let replaced = tree.owner(place).filter(|replaced| replaced.kind == replacement.kind)?;
+    let at_rest = tree.claims_on(place).chain(tree.claims_in(replaced.id)).all(|node| node.intent.is_none());
     // What still has its base in a directory that the share lost must not be looked for in the donor's.
-    let mut inside = tree.claims_in(heir.id).chain(tree.children(heir.id));
-    let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != heir.id));
-    (at_rest && is_new && gives_way(donor, heir)).then_some(donor)
+    let mut inside = tree.claims_in(replacement.id).chain(tree.children(replacement.id));
+    let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != replacement.id));
+    (at_rest && is_new && gives_way(replaced, replacement)).then_some(replaced)
 }
 
 /// The new node that takes this one's base.
-fn heir<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
-    tree.at(old.base_place()?).filter(|heir| donor(tree, heir).is_some())
+fn replacement_of<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
+    tree.at(old.base_place()?).filter(|replacement| replaced_by(tree, replacement).is_some())
 }
 
 /// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how programs keep backups,
@@ -180,15 +183,15 @@ fn is_stuck(node: &Node) -> bool {
 
 fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     let wait = if hints.needed { Next::Needs } else { Next::After };
-    if let Some(heir) = heir(tree, node) {
-        return Next::Inherit { heir: heir.id, donor: node.id };
+    if let Some(replacement) = replacement_of(tree, node) {
+        return Next::Inherit { replacement: replacement.id, replaced: node.id };
     }
     if let Some(inside) = tree.claims_in(node.id).next_back() {
         return wait(inside.id);
     }
     let Some(place) = node.base_place() else { return Next::Forget };
     // Until its directory is known on the share, there is nowhere to look.
-    let unsent = |dir: &&Node| node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.ghost;
+    let unsent = |dir: &&Node| node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.removed_on_share;
     if let Some(dir) = tree.share_lineage(place.parent).find(unsent) {
         return Next::After(dir.id);
     }
@@ -207,7 +210,7 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
 fn directory_attributes(tree: &Tree, node: &Node) -> Next {
     let touched = &node.touched;
     let harmless = node.attrs.mode & 0o300 == 0o300 && (touched.mode || touched.owner || !touched.xattrs.is_empty());
-    match tree.pending_in(node.id).rev().find(|child| child.id != node.id && !child.ghost) {
+    match tree.pending_in(node.id).rev().find(|child| child.id != node.id && !child.removed_on_share) {
         None => Next::Do(Step::Attributes { mtime: true }),
         Some(_) if harmless => Next::Do(Step::Attributes { mtime: false }),
         Some(child) => Next::After(child.id),

@@ -13,7 +13,7 @@ fn tree(rows: &str) -> Tree {
         let mut node = Node::new(Id(words[0].parse().unwrap()), kind, Place::new(Id::ROOT, "x"), attrs);
         let (stamp, hash) = (Stamp::default(), Some(Hash::of(b"base")).filter(|_| kind == Kind::File));
         let base = |place| Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) };
-        (node.place, node.base, node.ghost) = (place(words[2]), place(words[3]).map(base), flag("ghost"));
+        (node.place, node.base, node.removed_on_share) = (place(words[2]), place(words[3]).map(base), flag("ghost"));
         if kind == Kind::File && node.place.is_some() {
             node.cached =
                 Some(Cached { seal: stamp, hash: hash.filter(|_| !flag("edited")), writing: false, mapped: false });
@@ -33,7 +33,7 @@ fn moves(parent: u64, name: &str, over: Option<u64>) -> Next {
 #[test]
 fn each_kind_of_change_gets_its_step() {
     use Next::*;
-    let inherit = |heir, donor| Inherit { heir: Id(heir), donor: Id(donor) };
+    let inherit = |replacement, replaced| Inherit { replacement: Id(replacement), replaced: Id(replaced) };
     let git = "7 dir 1/.git 1/.git; 8 dir 7/objects 7/objects; 9 dir 8/ab 8/ab";
     // What is planned for node 2.
     let cases = [

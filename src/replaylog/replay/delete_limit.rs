@@ -14,14 +14,14 @@ const BRAKED: &str = "more files were deleted at once than max-deletes allows";
 const BATCH_GAP: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Brake {
+pub struct DeleteLimit {
     sent: VecDeque<(Duration, Id)>,
     approved: BTreeSet<Id>,
     /// The user has been told of the batch that is waiting.
     told: bool,
 }
 
-pub fn is_braked(node: &Node) -> bool {
+pub fn is_over_delete_limit(node: &Node) -> bool {
     node.problem.as_ref().is_some_and(|problem| problem.error == BRAKED)
 }
 
@@ -29,7 +29,7 @@ impl State {
     /// Says whether a removal may start, and makes it a problem if not.
     pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
         let Some(most) = self.shared.settings.max_deletes.filter(|_| !node.is_dir()) else { return Ok(true) };
-        let Brake { sent, approved, .. } = &mut self.brake;
+        let DeleteLimit { sent, approved, .. } = &mut self.delete_limit;
         if approved.contains(&node.id) {
             return Ok(true);
         }
@@ -43,26 +43,28 @@ impl State {
             if sent.iter().all(|(_, id)| *id != node.id) {
                 sent.push_back((now, node.id));
             }
-            self.brake.told = false;
+            self.delete_limit.told = false;
             return Ok(true);
         }
         let mut items = vec![Node { problem: Problem::doubt(BRAKED), ..node.clone() }.into()];
-        if !std::mem::replace(&mut self.brake.told, true) {
+        if !std::mem::replace(&mut self.delete_limit.told, true) {
             items.push(self.event_on("problem", node.id, BRAKED));
         }
         self.commit(By::Us, items).map(|()| false)
     }
 
     /// Lets every deletion made so far go ahead.
-    pub fn release_brake(&mut self) -> io::Result<()> {
+    pub fn release_delete_limit(&mut self) -> io::Result<()> {
         let deleted = || self.tree.pending().filter(|node| node.place.is_none());
         let ids: Vec<Id> = deleted().map(|node| node.id).collect();
         let approved = deleted().filter(|node| !node.is_dir()).map(|node| node.id).collect();
-        let freed: Vec<Item> =
-            deleted().filter(|it| is_braked(it)).map(|it| Node { problem: None, ..it.clone() }.into()).collect();
-        self.brake = Brake { approved, ..Brake::default() };
+        let freed: Vec<Item> = deleted()
+            .filter(|it| is_over_delete_limit(it))
+            .map(|it| Node { problem: None, ..it.clone() }.into())
+            .collect();
+        self.delete_limit = DeleteLimit { approved, ..DeleteLimit::default() };
         self.commit(By::Us, freed)?;
-        ids.into_iter().for_each(|id| self.agenda.urge(Some(id)));
+        ids.into_iter().for_each(|id| self.scheduler.expedite(Some(id)));
         Ok(())
     }
 
@@ -79,7 +81,7 @@ impl State {
                 self.reappear(node, theirs, Vec::new())?;
             }
         }
-        self.brake = Brake::default();
+        self.delete_limit = DeleteLimit::default();
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::scheduler::{Entry, Owed, Stage};
+use super::scheduler::{Entry, Stage, UrgentWork};
 use super::steps::{Fault, Outcome};
 use crate::cache::{Node, Place, Problem};
 use crate::replaylog::engine::Engine;
@@ -67,42 +67,44 @@ impl State {
     fn next_job(&mut self, online: bool) -> Option<Job> {
         let now = self.shared.clock.elapsed();
         for _ in 0..PLANNED_AT_ONCE {
-            if self.agenda.running.len() >= self.shared.throttle.transfers() || self.agenda.is_giving_way(now) {
+            if self.scheduler.running.len() >= self.shared.throttle.transfers() || self.scheduler.is_giving_way(now) {
                 return None;
             }
-            let id = self.agenda.first_ready(now)?;
+            let id = self.scheduler.first_ready(now)?;
             match self.plan(id, online, now) {
                 Ok(None) => {}
                 Ok(job) => return job,
                 Err(error) => {
                     tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
                     let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), false);
-                    self.agenda.set(id, Stage::Idle);
+                    self.scheduler.set(id, Stage::Idle);
                 }
             }
         }
-        self.shared.work.ring();
+        self.shared.work.notify();
         None
     }
 
     fn plan(&mut self, id: Id, online: bool, now: Duration) -> io::Result<Option<Job>> {
         self.load(id)?;
-        let (Some(entry), Some(node)) = (self.agenda.get(id), self.tree.get(id).filter(|it| it.is_pending()).cloned())
+        let (Some(entry), Some(node)) =
+            (self.scheduler.get(id), self.tree.get(id).filter(|it| it.is_pending()).cloned())
         else {
-            self.agenda.remove(id);
+            self.scheduler.remove(id);
             return Ok(None);
         };
-        let parking = plan::parking(&self.tree, &node, &self.facts.mark).filter(|_| entry.park && !node.is_blocked());
+        let parking =
+            plan::parking(&self.tree, &node, &self.metadata.mark).filter(|_| entry.park && !node.is_blocked());
         let mut next = parking
             .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
-        let online = online && !(self.facts.paused && entry.urgent.is_none());
+        let online = online && !(self.metadata.paused && entry.urgent.is_none());
         let can_send = online && !self.shared.settings.read_only;
         if node.is_unhashed() && !node.is_blocked() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
             let written = self.last_write(node.ino, now).max(entry.changed);
             let open = self.inodes.has_writers(node.ino) && now < written + STILL;
             if open && entry.urgent.is_none() && (uploads || !can_send || !matches!(next, Next::Do(_))) {
-                self.agenda.set(id, Stage::Resting(written + STILL));
+                self.scheduler.set(id, Stage::Resting(written + STILL));
                 return Ok(None);
             }
             // A change becomes a version once it has stood, whether or not it can be sent.
@@ -111,14 +113,14 @@ impl State {
             }
         }
         match next {
-            Next::Idle => self.agenda.set(id, Stage::Idle),
+            Next::Idle => self.scheduler.set(id, Stage::Idle),
             Next::Needs(other) => self.wait(id, other, true)?,
             Next::After(other) => self.wait(id, other, false)?,
-            Next::Inherit { heir, donor } => self.inherit(heir, donor)?,
-            Next::Lose(child) => self.lose(child)?,
+            Next::Inherit { replacement, replaced } => self.inherit(replacement, replaced)?,
+            Next::Lose(child) => self.on_removed(child)?,
             Next::Forget => self.remove(By::Us, node, Vec::new())?,
             Next::Do(step) if step != Step::Hash && !can_send => {
-                self.agenda.set(id, if online { Stage::Idle } else { Stage::Offline });
+                self.scheduler.set(id, if online { Stage::Idle } else { Stage::Offline });
             }
             Next::Do(step) => return self.start(node, step, entry, now),
         }
@@ -130,11 +132,11 @@ impl State {
         if step == Step::Remove && !entry.hints.needed {
             // Whoever has it open reads it from the share.
             if entry.urgent.is_none() && self.inodes.is_open(node.ino) && self.inodes.body(node.ino).is_none() {
-                self.agenda.set(id, Stage::Resting(now + STILL / 10));
+                self.scheduler.set(id, Stage::Resting(now + STILL / 10));
                 return Ok(None);
             }
             if self.removal_limit().is_some_and(|limit| entry.changed >= limit) {
-                self.agenda.set(id, Stage::Behind);
+                self.scheduler.set(id, Stage::Behind);
                 return Ok(None);
             }
         }
@@ -143,15 +145,15 @@ impl State {
         }
         let locks = Locks::new(self, &node, &step, &entry);
         if let Some((other, _)) =
-            self.agenda.running.iter().find(|(other_id, other)| locks.clash(id, **other_id, other))
+            self.scheduler.running.iter().find(|(other_id, other)| locks.clash(id, **other_id, other))
         {
             self.wait(id, *other, false)?;
             return Ok(None);
         }
-        let first = self.agenda.last_finished.is_none_or(|last| now > last + Duration::from_secs(1));
-        self.agenda.running.insert(id, locks);
-        self.agenda.update(id, |entry| (entry.stage, entry.hints.recheck) = (Stage::Running, false));
-        Ok(Some(Job { step, node, entry, sync: self.agenda.syncs, first }))
+        let first = self.scheduler.last_finished.is_none_or(|last| now > last + Duration::from_secs(1));
+        self.scheduler.running.insert(id, locks);
+        self.scheduler.update(id, |entry| (entry.stage, entry.hints.recheck) = (Stage::Running, false));
+        Ok(Some(Job { step, node, entry, sync: self.scheduler.syncs, first }))
     }
 
     fn last_write(&self, ino: Id, now: Duration) -> Duration {
@@ -163,18 +165,18 @@ impl State {
 
     /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
     fn removal_limit(&self) -> Option<Duration> {
-        let oldest = self.agenda.running.values().filter_map(|locks| locks.adds).min();
+        let oldest = self.scheduler.running.values().filter_map(|locks| locks.adds).min();
         oldest.map(|changed| changed.saturating_sub(self.shared.settings.delay + Duration::from_secs(1)))
     }
 
     fn wait(&mut self, id: Id, other: Id, needs: bool) -> io::Result<()> {
-        let Some(cycle) = self.agenda.wait(id, other, needs) else { return Ok(()) };
+        let Some(cycle) = self.scheduler.wait(id, other, needs) else { return Ok(()) };
         let can_park = |id: &&Id| {
             let node = self.tree.get(**id).filter(|node| node.problem.is_none());
-            node.is_some_and(|node| plan::parking(&self.tree, node, &self.facts.mark).is_some())
+            node.is_some_and(|node| plan::parking(&self.tree, node, &self.metadata.mark).is_some())
         };
         match cycle.iter().find(can_park) {
-            Some(mover) => self.agenda.poke(*mover, |entry| entry.park = true),
+            Some(mover) => self.scheduler.poke(*mover, |entry| entry.park = true),
             None => {
                 self.set_problem(id, "it waits for a change that waits for it; give it another name".into(), false)?
             }
@@ -207,7 +209,7 @@ impl State {
         let id = job.node.id;
         let is_failure = matches!(result, Err(_) | Ok(Outcome::Unsettled));
         let is_progress = !is_failure && (job.step != Step::Settle || matches!(result, Ok(Outcome::Sent)));
-        self.agenda.update(id, |entry| {
+        self.scheduler.update(id, |entry| {
             if is_progress {
                 entry.failures = 0;
             } else if is_failure && !matches!(result, Err(Fault::Later(_) | Fault::Unreachable)) {
@@ -215,7 +217,7 @@ impl State {
                 entry.failures += 1;
             }
         });
-        let entry = self.agenda.get(id)?;
+        let entry = self.scheduler.get(id)?;
         let fault = match result {
             Err(fault) => fault,
             Ok(Outcome::Unsettled) => return Some(Stage::Deferred(now + 4 * retry::back_off(entry.failures, 150))),
@@ -247,16 +249,17 @@ impl State {
         self.tally.sent += u64::from(sent);
         let at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
         let waiting = self.judge(&job, &result, now);
-        self.agenda.running.remove(&id);
+        self.scheduler.running.remove(&id);
         let blocked = online && matches!(result, Err(Fault::Unreachable));
-        self.agenda.owed.blocked = self.agenda.owed.blocked.or(Some(now)).filter(|_| blocked);
-        self.agenda.last_finished = Some(now).filter(|_| on_share && result.is_ok()).or(self.agenda.last_finished);
-        self.agenda.wake_waiters(id);
-        self.agenda.release_removals(self.removal_limit());
+        self.scheduler.urgent_work.blocked = self.scheduler.urgent_work.blocked.or(Some(now)).filter(|_| blocked);
+        self.scheduler.last_finished =
+            Some(now).filter(|_| on_share && result.is_ok()).or(self.scheduler.last_finished);
+        self.scheduler.wake_waiters(id);
+        self.scheduler.release_removals(self.removal_limit());
         if self.tree.get(id).is_none_or(|node| !node.is_pending()) {
-            return self.agenda.remove(id);
+            return self.scheduler.remove(id);
         }
-        self.agenda.update(id, |entry| {
+        self.scheduler.update(id, |entry| {
             entry.hints.recheck |= job.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
             entry.hints.recheck |= matches!(result, Ok(Outcome::Unsettled));
             entry.hints.sent |= sent && job.step == Step::Upload;
@@ -285,40 +288,40 @@ impl State {
     }
 
     pub fn is_running(&self, id: Id) -> bool {
-        self.agenda.running.contains_key(&id)
+        self.scheduler.running.contains_key(&id)
     }
 
     /// Transfers are paused, and nobody has asked for this one.
     pub(super) fn is_held_back(&self, id: Id) -> bool {
-        self.facts.paused && self.agenda.get(id).is_none_or(|entry| entry.urgent.is_none())
+        self.metadata.paused && self.scheduler.get(id).is_none_or(|entry| entry.urgent.is_none())
     }
 
     /// Urges `also`, and what programs have changed since the last call unless it is still open for writing.
-    pub fn urge_recent(&mut self, also: &[Id]) -> Vec<Id> {
+    pub fn expedite_recent(&mut self, also: &[Id]) -> Vec<Id> {
         let is_closed = |id: &Id| self.tree.get(*id).is_none_or(|node| !self.inodes.has_writers(node.ino));
         let ids: Vec<Id> = self.recent.iter().copied().filter(is_closed).chain(also.iter().copied()).collect();
-        ids.iter().for_each(|id| self.agenda.urge(Some(*id)));
+        ids.iter().for_each(|id| self.scheduler.expedite(Some(*id)));
         // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
-        self.recent.retain(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()));
+        self.recent.retain(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()));
         ids
     }
 
     /// Whether any of these was urged, and can still get to the share without a decision.
-    pub fn is_owed(&self, ids: &[Id]) -> bool {
-        let moving = self.agenda.owed.active > 0 && self.agenda.owed.blocked.is_none();
-        moving && ids.iter().any(|id| self.agenda.get(*id).is_some_and(|entry| entry.urgent.is_some()))
+    pub fn is_urgent(&self, ids: &[Id]) -> bool {
+        let moving = self.scheduler.urgent_work.active > 0 && self.scheduler.urgent_work.blocked.is_none();
+        moving && ids.iter().any(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()))
     }
 
-    pub fn owed(&self) -> Owed {
-        self.agenda.owed
+    pub fn urgent_work(&self) -> UrgentWork {
+        self.scheduler.urgent_work
     }
 
     /// Has a node, or everything pending, sent without rest. What the share refused is tried again.
-    pub fn urge(&mut self, only: Option<Id>) -> io::Result<()> {
+    pub fn expedite(&mut self, only: Option<Id>) -> io::Result<()> {
         let wanted = |node: &&Node| only.map_or(!node.is_in_doubt(), |id| id == node.id) && node.problem.is_some();
         let retried = self.tree.pending().filter(wanted).map(|node| Node { problem: None, ..node.clone() }.into());
         self.commit(By::Us, retried.collect())?;
-        self.agenda.urge(only);
+        self.scheduler.expedite(only);
         Ok(())
     }
 
@@ -326,7 +329,7 @@ impl State {
     pub fn closed(&mut self, ino: Id) {
         let now = self.shared.clock.elapsed();
         for node in self.tree.names(ino).filter(|node| node.is_pending()) {
-            self.agenda.changed(node.id, Some(node), By::Program, now);
+            self.scheduler.changed(node.id, Some(node), By::Program, now);
         }
     }
 }
@@ -344,7 +347,7 @@ impl Engine {
         let mut state = self.state();
         let online = self.is_online();
         state.finish(job, result, online);
-        self.work.ring();
+        self.work.notify();
     }
 
     /// Starts steps as they become possible, until the engine stops.
@@ -362,7 +365,7 @@ impl Engine {
                 });
             }
             // Changes that fall due close together start together.
-            let due = self.state().agenda.next_due(self.clock.elapsed());
+            let due = self.state().scheduler.next_due(self.clock.elapsed());
             self.work.wait(due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)));
         }
     }
@@ -370,7 +373,7 @@ impl Engine {
     /// Without threads: waits until the next resting step is due. False if none is resting.
     pub fn await_due(&self) -> bool {
         let now = self.clock.elapsed();
-        let due = self.state().agenda.next_due(now);
+        let due = self.state().scheduler.next_due(now);
         due.inspect(|due| self.clock.sleep(due.saturating_sub(now))).is_some()
     }
 
@@ -379,7 +382,7 @@ impl Engine {
         loop {
             match self.next_job() {
                 Some(job) => self.run(job),
-                None if self.state().agenda.first_ready(self.clock.elapsed()).is_none() => return,
+                None if self.state().scheduler.first_ready(self.clock.elapsed()).is_none() => return,
                 None => {}
             }
         }

@@ -14,7 +14,7 @@ use crate::remote::Stat;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::verdict;
-use crate::replaylog::store::listings::Glance;
+use crate::replaylog::store::listings::ListingEpoch;
 use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind, Name, Time, VersionId};
@@ -23,26 +23,26 @@ use crate::types::{Id, Kind, Name, Time, VersionId};
 const DOUBTED: usize = 16;
 
 /// A node's path on the share, for a look that changes nothing there.
-pub struct Route<'a> {
+pub struct PathLease<'a> {
     engine: &'a Engine,
     pub path: PathBuf,
     pub node: Node,
     pub began: Time,
-    glance: Glance,
+    epoch: ListingEpoch,
 }
 
-impl Route<'_> {
+impl PathLease<'_> {
     /// Whether the path has meant the same node all along.
     pub fn holds(&self, state: &State) -> bool {
-        let unmoved = state.tree.share_lineage(self.node.id).all(|node| !state.sight.moved(self.glance, node.id));
+        let unmoved = state.tree.share_lineage(self.node.id).all(|node| !state.listings.moved(self.epoch, node.id));
         unmoved && state.tree.share_path(self.node.id).as_ref() == Some(&self.path) && !is_moving(state, self.node.id)
     }
 }
 
 /// It takes the lock, so it must outlive any guard.
-impl Drop for Route<'_> {
+impl Drop for PathLease<'_> {
     fn drop(&mut self) {
-        self.engine.state().sight.end(self.glance);
+        self.engine.state().listings.end(self.epoch);
     }
 }
 
@@ -52,7 +52,7 @@ fn is_moving(state: &State, id: Id) -> bool {
 
 impl Engine {
     /// `None` if the node is not on the share.
-    pub fn route(&self, id: Id) -> Result<Option<Route<'_>>, Fault> {
+    pub fn lease_path(&self, id: Id) -> Result<Option<PathLease<'_>>, Fault> {
         let mut state = self.state();
         let (Some(node), Some(path)) = (state.tree.get(id).cloned(), state.tree.share_path(id)) else {
             return Ok(None);
@@ -60,20 +60,20 @@ impl Engine {
         if is_moving(&state, id) {
             return Err(if self.is_online() { Fault::Replan } else { Fault::Unreachable });
         }
-        Ok(Some(Route { engine: self, path, node, began: self.clock.now(), glance: state.sight.begin() }))
+        Ok(Some(PathLease { engine: self, path, node, began: self.clock.now(), epoch: state.listings.begin() }))
     }
 
     /// Makes sure that the share is itself and has not been emptied. With `lately`, the last second's answer will do.
-    pub fn vouch(&self, lately: bool) -> Result<(), Fault> {
+    pub fn verify_share(&self, lately: bool) -> Result<(), Fault> {
         let asked = self.clock.elapsed();
-        let mut vouched = self.vouched.lock();
+        let mut verified = self.verified.lock();
         if !self.is_online() {
             return Err(Fault::Unreachable);
         }
-        if vouched.is_none_or(|at| at + Duration::from_secs(lately.into()) <= asked) {
+        if verified.is_none_or(|at| at + Duration::from_secs(lately.into()) <= asked) {
             let began = self.clock.elapsed();
             self.remote.check()?;
-            *vouched = Some(began);
+            *verified = Some(began);
         }
         Ok(())
     }
@@ -81,18 +81,18 @@ impl Engine {
     /// Lists a directory on the share, and brings its entries up to date.
     pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
         let began = self.clock.elapsed();
-        let Some(route) = self.route(dir)? else {
+        let Some(route) = self.lease_path(dir)? else {
             self.state().mark_checked(dir);
             return Ok(());
         };
         self.remote.watch(&route.path);
         let listing = self.list_and_sweep(&route.path)?;
         let Some(mut entries) = listing else {
-            self.vouch(false)?;
+            self.verify_share(false)?;
             let mut state = self.state();
             return match dir {
                 Id::ROOT => Err(Fault::Unreachable),
-                _ if route.holds(&state) => Ok(state.lose(dir)?),
+                _ if route.holds(&state) => Ok(state.on_removed(dir)?),
                 _ => Err(Fault::Replan),
             };
         };
@@ -100,18 +100,18 @@ impl Engine {
         if !route.holds(&self.state()) {
             return Err(Fault::Replan);
         }
-        self.apply_listing(dir, &entries, route.glance, true)?;
+        self.apply_listing(dir, &entries, route.epoch, true)?;
         let mut state = self.state();
         state.mark_checked(dir);
         // A huge directory is not listed again sooner than its listing is worth.
-        if let Some(dir) = state.sight.dir_mut(dir).filter(|_| entries.len() > 10 * BATCH) {
+        if let Some(dir) = state.listings.dir_mut(dir).filter(|_| entries.len() > 10 * BATCH) {
             dir.fresh_until += 4 * self.clock.elapsed().saturating_sub(began);
         }
         Ok(())
     }
 
     /// Adds the entries that a listing lacks although the share has them, and vouches for the rest.
-    fn confirm_absences(&self, route: &Route, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
+    fn confirm_absences(&self, route: &PathLease, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
         let absent: Vec<Name> = {
             let mut state = self.state();
             state.load(route.node.id)?;
@@ -132,7 +132,7 @@ impl Engine {
                 entries.push((name.clone(), stat));
             }
         }
-        self.vouch(false)
+        self.verify_share(false)
     }
 
     /// `absences` says whether a name that the listing lacks is gone.
@@ -140,7 +140,7 @@ impl Engine {
         &self,
         dir: Id,
         entries: &[(Name, Stat)],
-        glance: Glance,
+        epoch: ListingEpoch,
         absences: bool,
     ) -> Result<(), Fault> {
         let entries: BTreeMap<&Name, &Stat> =
@@ -158,7 +158,7 @@ impl Engine {
                     return Ok(());
                 }
             }
-            state.observe(Place::new(dir, (*name).clone()), Some(stat), glance, now, &mut items)?;
+            state.observe(Place::new(dir, (*name).clone()), Some(stat), epoch, now, &mut items)?;
         }
         state.commit(By::Us, std::mem::take(&mut items))?;
         if !is_live(&mut state)? {
@@ -167,7 +167,7 @@ impl Engine {
         let unlisted =
             state.tree.children(dir).filter_map(|node| node.place.clone()).filter(|at| !entries.contains_key(&at.name));
         for place in unlisted.filter(|_| absences).collect::<Vec<_>>() {
-            state.observe(place, None, glance, now, &mut items)?;
+            state.observe(place, None, epoch, now, &mut items)?;
         }
         state.note_shadowed(dir, entries.keys().copied());
         let mut node = state.node(dir)?;
@@ -179,10 +179,10 @@ impl Engine {
 
     /// Asks the share about one name.
     pub fn refresh_name(&self, place: &Place) -> Result<(), Fault> {
-        let Some(route) = self.route(place.parent)? else { return Ok(()) };
+        let Some(route) = self.lease_path(place.parent)? else { return Ok(()) };
         let stat = self.remote.stat(&route.path.join(place.name.as_path()))?.filter(|stat| !stat.kind.is_special());
         if stat.is_none() && self.state().tree.owner(place).is_some() {
-            self.vouch(false)?;
+            self.verify_share(false)?;
         }
         let (mut state, mut items) = (self.state(), Vec::new());
         state.load(place.parent)?;
@@ -190,7 +190,7 @@ impl Engine {
             return Err(Fault::Replan);
         }
         if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {
-            state.observe(place.clone(), stat.as_ref(), route.glance, route.began, &mut items)?;
+            state.observe(place.clone(), stat.as_ref(), route.epoch, route.began, &mut items)?;
         }
         Ok(state.commit(By::Us, items)?)
     }
@@ -200,7 +200,7 @@ impl State {
     /// The directory's entries are trusted for `fresh` from now.
     pub fn mark_checked(&mut self, dir: Id) {
         let now = self.shared.clock.elapsed();
-        if let Some(dir) = self.sight.dir_mut(dir) {
+        if let Some(dir) = self.listings.dir_mut(dir) {
             dir.fresh_until = now + self.shared.settings.fresh;
         }
     }
@@ -210,7 +210,7 @@ impl State {
         let hidden =
             |name: &&Name| self.tree.child(dir, name).is_some_and(|node| node.base_place() != node.place.as_ref());
         let shadowed = names.filter(hidden).cloned().collect();
-        if let Some(dir) = self.sight.dir_mut(dir) {
+        if let Some(dir) = self.listings.dir_mut(dir) {
             dir.shadowed = shadowed;
         }
     }
@@ -220,11 +220,11 @@ impl State {
         &mut self,
         place: Place,
         stat: Option<&Stat>,
-        glance: Glance,
+        epoch: ListingEpoch,
         now: Time,
         items: &mut Vec<Item>,
     ) -> io::Result<()> {
-        if self.sight.overtaken(glance, &place) || self.tree.claims_on(&place).any(|node| node.intent.is_some()) {
+        if self.listings.overtaken(epoch, &place) || self.tree.claims_on(&place).any(|node| node.intent.is_some()) {
             return Ok(());
         }
         // Their changes must still be news when our move meets them.
@@ -245,23 +245,23 @@ impl State {
             }
             match stat.filter(|stat| stat.kind == owner.kind) {
                 Some(stat) if is_current(owner, stat) => return Ok(()),
-                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), glance, items),
+                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), epoch, items),
                 None if owner.is_displaced() => return Ok(()),
                 None => {
                     let (id, size, is_file) = (owner.id, owner.attrs.size, owner.kind == Kind::File);
                     self.commit(By::Us, std::mem::take(items))?;
-                    if !is_file || self.facts.refilling || self.admit_database_change(&place, size)? {
+                    if !is_file || self.metadata.refilling || self.admit_database_change(&place, size)? {
                         let event = self.event_on("removed", id, "on the share");
-                        self.lose(id)?;
-                        items.extend(self.tree.get(id).is_none_or(|node| node.ghost).then_some(event));
+                        self.on_removed(id)?;
+                        items.extend(self.tree.get(id).is_none_or(|node| node.removed_on_share).then_some(event));
                     }
                 }
             }
         }
         let Some(stat) = stat else { return Ok(()) };
         if let Some(shown) = self.tree.at(&place) {
-            if shown.ghost && stat.kind == Kind::Dir {
-                self.agenda.poke(shown.id, |entry| entry.hints.needed = true);
+            if shown.removed_on_share && stat.kind == Kind::Dir {
+                self.scheduler.poke(shown.id, |entry| entry.hints.needed = true);
             }
             return Ok(());
         }
@@ -277,10 +277,10 @@ impl State {
         }
         let id = self.new_id();
         if listed {
-            self.sight.arrived(id, self.shared.clock.elapsed());
+            self.listings.arrived(id, self.shared.clock.elapsed());
             items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
             // The time that this gave the directory on the share may pass for an echo of our own changes.
-            if self.sight.dir(place.parent).is_some_and(|dir| dir.acted.is_some()) {
+            if self.listings.dir(place.parent).is_some_and(|dir| dir.acted.is_some()) {
                 items.push(Item::Touch(place.parent));
             }
         }
@@ -321,18 +321,18 @@ impl State {
                 _ => then != stat.map(|stat| (stat.kind, stat.stamp)),
             };
             if moved {
-                self.agenda.recheck(node.id);
+                self.scheduler.recheck(node.id);
             }
         }
     }
 
     /// A clean node differs from what the share has.
-    fn update(&mut self, mut node: Node, theirs: Theirs, glance: Glance, items: &mut Vec<Item>) -> io::Result<()> {
+    fn update(&mut self, mut node: Node, theirs: Theirs, epoch: ListingEpoch, items: &mut Vec<Item>) -> io::Result<()> {
         let (Some(old), mut new) = (node.base.clone(), theirs.base) else { return Ok(()) };
         let moved = old.stamp != new.stamp;
         if node.cached.is_some() && (moved || old.unsettled) {
             // The old copy stays until the new one is whole.
-            self.sight.outdate(node.id);
+            self.listings.outdate(node.id);
         }
         if node.kind == Kind::File && node.cached.is_none() && moved {
             self.commit(By::Us, std::mem::take(items))?;
@@ -348,7 +348,7 @@ impl State {
         } else {
             // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
             let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
-            if moved && !self.sight.take_echo(glance, node.id, acting) && !node.touched.mtime {
+            if moved && !self.listings.take_echo(epoch, node.id, acting) && !node.touched.mtime {
                 (node.attrs.size, node.attrs.mtime) = (new.stamp.size, new.stamp.mtime);
             }
             // The share hides the link's target. The one known here holds while the stamp does.

@@ -62,7 +62,7 @@ pub struct Entry {
 
 /// What a `sync` is still waiting for.
 #[derive(Clone, Copy, Default)]
-pub struct Owed {
+pub struct UrgentWork {
     /// Those that can move by themselves. The others wait for these, or for a decision.
     pub active: u64,
     pub files: u64,
@@ -71,7 +71,7 @@ pub struct Owed {
     pub blocked: Option<Duration>,
 }
 
-pub struct Agenda {
+pub struct Scheduler {
     shared: Arc<Shared>,
     entries: BTreeMap<Id, Entry>,
     resting: BTreeSet<(Duration, Id)>,
@@ -79,7 +79,7 @@ pub struct Agenda {
     /// By the node waited for.
     waiting: BTreeSet<(Id, Id)>,
     behind: BTreeSet<(Duration, Id)>,
-    pub owed: Owed,
+    pub urgent_work: UrgentWork,
     pub syncs: u64,
     halted: bool,
     held: bool,
@@ -90,7 +90,7 @@ pub struct Agenda {
     pub last_finished: Option<Duration>,
 }
 
-impl Agenda {
+impl Scheduler {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
             shared,
@@ -99,7 +99,7 @@ impl Agenda {
             ready: BTreeSet::new(),
             waiting: BTreeSet::new(),
             behind: BTreeSet::new(),
-            owed: Owed::default(),
+            urgent_work: UrgentWork::default(),
             syncs: 0,
             halted: false,
             held: false,
@@ -124,7 +124,7 @@ impl Agenda {
     }
 
     fn index(&mut self, id: Id, new: &Entry, old: &Entry) {
-        let (first_due, was_active) = (self.resting.first().map(|(due, _)| *due), self.owed.active > 0);
+        let (first_due, was_active) = (self.resting.first().map(|(due, _)| *due), self.urgent_work.active > 0);
         for (entry, add) in [(old, false), (new, true)] {
             fn set<T: Ord>(set: &mut BTreeSet<T>, key: T, add: bool) {
                 _ = if add { set.insert(key) } else { set.remove(&key) };
@@ -138,19 +138,19 @@ impl Agenda {
             }
             if entry.urgent.is_some() && !entry.stage.is_set_aside() {
                 let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
-                shift(&mut self.owed.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
-                shift(&mut self.owed.files, 1);
-                shift(&mut self.owed.bytes, entry.bytes);
+                shift(&mut self.urgent_work.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
+                shift(&mut self.urgent_work.files, 1);
+                shift(&mut self.urgent_work.bytes, entry.bytes);
             }
         }
         match new.stage {
-            Stage::Ready if old.stage != Stage::Ready => self.shared.work.ring(),
+            Stage::Ready if old.stage != Stage::Ready => self.shared.work.notify(),
             Stage::Resting(due) | Stage::Deferred(due) if first_due.is_none_or(|first| due < first) => {
-                self.shared.work.ring()
+                self.shared.work.notify()
             }
             _ => {}
         }
-        if was_active && self.owed.active == 0 {
+        if was_active && self.urgent_work.active == 0 {
             self.shared.drained.raise();
         }
     }
@@ -192,7 +192,7 @@ impl Agenda {
             park: false,
         };
         self.entries.entry(id).or_insert(new);
-        let (delay, sync) = (self.shared.settings.delay, (self.owed.active > 0).then_some(self.syncs));
+        let (delay, sync) = (self.shared.settings.delay, (self.urgent_work.active > 0).then_some(self.syncs));
         self.update(id, |entry| {
             (entry.rank, entry.bytes) = (if node.place.is_none() { u64::MAX } else { bytes }, bytes);
             if by == By::Program {
@@ -265,8 +265,8 @@ impl Agenda {
     }
 
     /// Begins a `sync`: nothing that is pending now rests, and every conflict is looked at again.
-    pub fn urge(&mut self, only: Option<Id>) {
-        (self.syncs, self.owed.blocked) = (self.syncs + 1, None);
+    pub fn expedite(&mut self, only: Option<Id>) {
+        (self.syncs, self.urgent_work.blocked) = (self.syncs + 1, None);
         let sync = Some(self.syncs);
         for id in only.map_or_else(|| self.entries.keys().copied().collect(), |id| vec![id]) {
             self.poke(id, |entry| (entry.urgent, entry.hints.recheck, entry.failures) = (sync, true, 0));
@@ -274,9 +274,9 @@ impl Agenda {
     }
 
     /// A `sync` that waited for a file waits for the one that replaced it.
-    pub fn hand_on(&mut self, heir: Id, urgent: Option<u64>) {
+    pub fn hand_on(&mut self, replacement: Id, urgent: Option<u64>) {
         if urgent.is_some() {
-            self.poke(heir, |entry| entry.urgent = entry.urgent.or(urgent));
+            self.poke(replacement, |entry| entry.urgent = entry.urgent.or(urgent));
         }
     }
 
@@ -304,7 +304,7 @@ impl Agenda {
     /// Keeps steps from starting during an exchange.
     pub fn hold(&mut self, held: bool) {
         self.held = held;
-        self.shared.work.ring();
+        self.shared.work.notify();
     }
 
     pub fn is_held(&self) -> bool {
@@ -325,7 +325,7 @@ impl Agenda {
 
     /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
     pub fn is_giving_way(&self, now: Duration) -> bool {
-        now < self.burst_until && self.owed.active == 0 && !self.running.is_empty()
+        now < self.burst_until && self.urgent_work.active == 0 && !self.running.is_empty()
     }
 
     pub fn next_due(&self, now: Duration) -> Option<Duration> {

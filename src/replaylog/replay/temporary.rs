@@ -60,19 +60,19 @@ impl State {
     /// For a file being uploaded.
     pub(super) fn temporary_name(&mut self) -> Name {
         let unique = VersionId(self.unique());
-        format!("{TEMPORARY}{}-{unique:.12}", self.facts.mark).as_str().into()
+        format!("{TEMPORARY}{}-{unique:.12}", self.metadata.mark).as_str().into()
     }
 
     /// What follows this cache's mark in a temporary name of ours.
     pub(super) fn own_temporary<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
-        name.strip_prefix(format!("{TEMPORARY}{}-", self.facts.mark).as_bytes())
+        name.strip_prefix(format!("{TEMPORARY}{}-", self.metadata.mark).as_bytes())
     }
 
     pub(super) fn uses_temporary(&self, name: &Name) -> bool {
         // The running steps come first: they are few, and nearly always the answer.
-        let running = self.agenda.running.keys().filter_map(|id| self.tree.get(*id));
+        let running = self.scheduler.running.keys().filter_map(|id| self.tree.get(*id));
         running.chain(self.tree.pending()).any(|node| {
-            let is_its = |purpose| name.starts_with(&name_for(purpose, &self.facts.mark, node.id, b""));
+            let is_its = |purpose| name.starts_with(&name_for(purpose, &self.metadata.mark, node.id, b""));
             let is_acting = match node.intent.as_deref() {
                 Some(Intent::Write { temporary: Some(upload), .. }) if name.starts_with(upload) => true,
                 Some(_) => is_its(ASIDE) || is_its(HOLDER),

@@ -51,7 +51,7 @@ impl State {
         };
         let dir = self.disk.dir(&self.tree, place.parent)?;
         self.shared.kept.keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
-        self.shared.keeping.ring();
+        self.shared.keeping.notify();
         Ok(())
     }
 
@@ -196,7 +196,7 @@ impl Engine {
 
     /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it has returned.
     pub fn await_close(&self, ino: Id) {
-        for _ in 0..if self.crew.get().is_some() { 20 } else { 0 } {
+        for _ in 0..if self.pool.get().is_some() { 20 } else { 0 } {
             if !self.state().inodes.has_writers(ino) {
                 return;
             }

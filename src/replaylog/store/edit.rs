@@ -10,7 +10,7 @@ use crate::types::{Id, Kind};
 
 impl State {
     /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
-    pub fn bury(&self, mut node: Node) -> Item {
+    pub fn tombstone_of(&self, mut node: Node) -> Item {
         // Not even the deletion of something local is sent.
         node.base.take_if(|_| node.local && node.intent.is_none());
         let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
@@ -18,7 +18,7 @@ impl State {
             return Item::Drop(node.id);
         }
         let (conflict, problem, touched) = (None, None, Default::default());
-        Node { place: None, cached: None, ghost: false, conflict, problem, touched, ..node }.into()
+        Node { place: None, cached: None, removed_on_share: false, conflict, problem, touched, ..node }.into()
     }
 
     /// Removes a file, or an empty directory.
@@ -28,7 +28,7 @@ impl State {
         self.keep_going(&shown)?;
         self.disk.remove(&self.tree, &shown)?;
         self.uncover(&shown);
-        items.extend([Item::Touch(shown.parent()), self.bury(node)]);
+        items.extend([Item::Touch(shown.parent()), self.tombstone_of(node)]);
         self.commit(by, items)?;
         shown.base_place().map_or(Ok(()), |place| self.fold(place))
     }
@@ -39,7 +39,7 @@ impl State {
         let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
         let inode = self.disk.inode(&self.tree, &from)?;
         let target = self.tree.at(&to).cloned();
-        let urgent = target.as_ref().and_then(|target| self.agenda.get(target.id)?.urgent);
+        let urgent = target.as_ref().and_then(|target| self.scheduler.get(target.id)?.urgent);
         let freed = target.as_ref().and_then(|target| target.base_place().cloned());
         if let Some(target) = target {
             self.keep_going(&target)?;
@@ -50,7 +50,7 @@ impl State {
                 items.extend(covered.map(|inode| Item::Unlink { at: to.clone(), inode }));
             }
             node.pin = node.pin.or(target.pin);
-            items.push(self.bury(Node { replaced: target.replaced || target.is_displaced(), ..target }));
+            items.push(self.tombstone_of(Node { replaced: target.replaced || target.is_displaced(), ..target }));
         }
         self.uncover(&node);
         if node.base.is_some()
@@ -66,14 +66,14 @@ impl State {
                 ..Node::new(self.new_id(), node.kind, from.clone(), node.attrs)
             };
             self.keep_live(&node)?;
-            items.extend(Some(self.bury(left)).filter(|item| matches!(item, Item::Put(_))));
+            items.extend(Some(self.tombstone_of(left)).filter(|item| matches!(item, Item::Put(_))));
             node.conflict = None;
         }
         items.extend(inode.map(|inode| Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false }));
         let id = node.id;
         items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
         self.commit_rename(by, items)?;
-        self.agenda.hand_on(id, urgent);
+        self.scheduler.hand_on(id, urgent);
         self.settle_locality(id)?;
         [&to].into_iter().chain(&freed).try_for_each(|place| self.fold(place))
     }
@@ -89,6 +89,9 @@ impl State {
         };
         let ids = [one.id, other.id];
         let mut items = vec![Item::Touch(here.parent), Item::Touch(there.parent)];
+        for id in ids {
+            items.extend(self.guesses(id, true)?);
+        }
         items.extend([self.moved(one, there).into(), self.moved(other, here).into()]);
         items.extend(rename.map(|(from, to, inode, exchange)| Item::Rename { from, to, inode, exchange }));
         self.commit_rename(By::Program, items)?;
@@ -108,7 +111,7 @@ impl State {
             // A guess stands for it under its old name.
             node.forget_travel();
         }
-        Node { place: Some(to), ghost: false, ..node }
+        Node { place: Some(to), removed_on_share: false, ..node }
     }
 
     /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
@@ -159,7 +162,7 @@ impl State {
         let Some(place) = &node.place else { return };
         if node.conflict.is_some()
             || (node.local && node.base.is_some())
-            || self.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
+            || self.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
         {
             self.expire(place.parent);
         }
@@ -167,7 +170,7 @@ impl State {
 
     /// Stops trusting the directory's last listing.
     pub fn expire(&mut self, id: Id) {
-        if let Some(dir) = self.sight.dir_mut(id) {
+        if let Some(dir) = self.listings.dir_mut(id) {
             (dir.made, dir.fresh_until) = (None, std::time::Duration::ZERO);
         }
         if let Some(observer) = &self.observer {
@@ -177,51 +180,59 @@ impl State {
 
     /// Folds "the old one went and a new one came" at this name into one change.
     pub fn fold(&mut self, place: &Place) -> io::Result<()> {
-        let pair = self.tree.at(place).and_then(|heir| Some((heir.id, plan::donor(&self.tree, heir)?.id)));
-        pair.map_or(Ok(()), |(heir, donor)| self.inherit(heir, donor))
+        let pair = self
+            .tree
+            .at(place)
+            .and_then(|replacement| Some((replacement.id, plan::replaced_by(&self.tree, replacement)?.id)));
+        pair.map_or(Ok(()), |(replacement, replaced)| self.inherit(replacement, replaced))
     }
 
     /// Moves a base to the node that now has its name.
-    pub(in crate::replaylog) fn inherit(&mut self, heir: Id, donor: Id) -> io::Result<()> {
-        let (id, urgent) = (heir, self.agenda.get(donor).and_then(|entry| entry.urgent));
-        let (mut heir, mut donor) = (self.node(heir)?, self.node(donor)?);
-        if donor.is_guess() {
+    pub(in crate::replaylog) fn inherit(&mut self, replacement: Id, replaced: Id) -> io::Result<()> {
+        let (id, urgent) = (replacement, self.scheduler.get(replaced).and_then(|entry| entry.urgent));
+        let (mut replacement, mut replaced) = (self.node(replacement)?, self.node(replaced)?);
+        if replaced.is_guess() {
             // The heir meets on the share whatever was guessed to be there.
-            let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, id);
-            heir.version = heir.version.or(donor.version);
-            items.extend([Item::Drop(donor.id), Node { travelled: true, superseded: donor.superseded, ..heir }.into()]);
-            return self.commit(By::Us, items).map(|()| self.agenda.hand_on(id, urgent));
+            let mut items = self.rehomed(self.tree.claims_in(replaced.id), replaced.id, id);
+            replacement.version = replacement.version.or(replaced.version);
+            items.extend([
+                Item::Drop(replaced.id),
+                Node { travelled: true, superseded: replaced.superseded, ..replacement }.into(),
+            ]);
+            return self.commit(By::Us, items).map(|()| self.scheduler.hand_on(id, urgent));
         }
-        heir.touched.mode = must_send_mode(&heir, &donor);
-        if heir.attrs.mode == donor.attrs.mode {
-            heir.withheld = 0;
+        replacement.touched.mode = must_send_mode(&replacement, &replaced);
+        if replacement.attrs.mode == replaced.attrs.mode {
+            replacement.withheld = 0;
         }
-        let old_path = self.tree.share_path(donor.id);
-        heir.base = donor.take_base();
-        heir.travelled |= donor.travelled;
-        heir.superseded.extend(donor.superseded.iter());
-        donor.forget_travel();
-        heir.rewind();
-        heir.copy_of = None;
-        heir.copied_to = if donor.place.is_some() { Some(Box::new(donor.id)) } else { donor.copied_to.take() };
-        heir.stale = heir.stale.or(donor.stale.take());
-        (heir.version, heir.pin) = (heir.version.or(donor.version), heir.pin.or(donor.pin.take()));
-        (heir.replaced, heir.ghost, heir.conflict) = (true, false, None);
-        heir.withdraw(self.shared.clock.now());
-        heir.problem.take_if(|problem| !problem.doubt);
-        let mut items = self.rehomed(self.tree.claims_in(donor.id), donor.id, heir.id);
-        if donor.place.is_some() {
+        let old_path = self.tree.share_path(replaced.id);
+        replacement.base = replaced.take_base();
+        replacement.travelled |= replaced.travelled;
+        replacement.superseded.extend(replaced.superseded.iter());
+        replaced.forget_travel();
+        replacement.rewind();
+        replacement.copy_of = None;
+        replacement.copied_to =
+            if replaced.place.is_some() { Some(Box::new(replaced.id)) } else { replaced.copied_to.take() };
+        replacement.stale = replacement.stale.or(replaced.stale.take());
+        (replacement.version, replacement.pin) =
+            (replacement.version.or(replaced.version), replacement.pin.or(replaced.pin.take()));
+        (replacement.replaced, replacement.removed_on_share, replacement.conflict) = (true, false, None);
+        replacement.withdraw(self.shared.clock.now());
+        replacement.problem.take_if(|problem| !problem.doubt);
+        let mut items = self.rehomed(self.tree.claims_in(replaced.id), replaced.id, replacement.id);
+        if replaced.place.is_some() {
             // A backup is now a new file. Its content is the heir's base, wherever the backup goes from here.
-            self.keep_live(&donor)?;
-            donor.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
-            donor.problem.take_if(|problem| !problem.doubt);
-            items.push(Node { conflict: None, ..donor }.into());
+            self.keep_live(&replaced)?;
+            replaced.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
+            replaced.problem.take_if(|problem| !problem.doubt);
+            items.push(Node { conflict: None, ..replaced }.into());
         } else {
-            items.push(Item::Drop(donor.id));
+            items.push(Item::Drop(replaced.id));
         }
-        items.push(heir.into());
+        items.push(replacement.into());
         self.commit(By::Program, items)?;
-        self.agenda.hand_on(id, urgent);
+        self.scheduler.hand_on(id, urgent);
         Ok(())
     }
 

@@ -26,7 +26,7 @@ impl State {
             |node: &Node| node.base.is_none() || (!lives_on && node.is_displaced() && node.cached.is_some());
         let counts = |node: &&Node| {
             let is_calm = node.intent.is_none() && (node.conflict.is_none() || node.has_peer_conflict());
-            node.travelled && is_unsent(node) && is_calm && !node.local && !node.ghost
+            node.travelled && is_unsent(node) && is_calm && !node.local && !node.removed_on_share
         };
         let top = self.tree.get(id).filter(counts).and_then(|node| node.place.clone());
         let top = top.filter(|place| self.tree.claims_on(place).next().is_none());

@@ -27,12 +27,12 @@ pub struct Loaded {
     pub shadowed: FxHashSet<Name>,
 }
 
-/// A look at the share that has begun. It must be ended with `Sight::end`.
+/// A look at the share that has begun. It must be ended with `ListingCache::end`.
 #[derive(Clone, Copy)]
-pub struct Glance(u64);
+pub struct ListingEpoch(u64);
 
 #[derive(Default)]
-pub struct Sight {
+pub struct ListingCache {
     dirs: FxHashMap<Id, Loaded>,
     /// Cached files of which the share may have another version.
     pub outdated: BTreeSet<Id>,
@@ -48,7 +48,7 @@ pub struct Sight {
     moves: BTreeMap<Id, u64>,
 }
 
-impl Sight {
+impl ListingCache {
     pub fn dir(&self, id: Id) -> Option<&Loaded> {
         self.dirs.get(&id)
     }
@@ -89,35 +89,35 @@ impl Sight {
         self.arrivals.iter().rev().take_while(|(at, _)| *at >= since).any(|(_, other)| *other == id)
     }
 
-    pub fn begin(&mut self) -> Glance {
+    pub fn begin(&mut self) -> ListingEpoch {
         self.tick += 1;
         self.under_way.insert(self.tick);
-        Glance(self.tick)
+        ListingEpoch(self.tick)
     }
 
-    pub fn end(&mut self, glance: Glance) {
-        self.under_way.remove(&glance.0);
+    pub fn end(&mut self, epoch: ListingEpoch) {
+        self.under_way.remove(&epoch.0);
         let oldest = self.under_way.first().copied().unwrap_or(u64::MAX);
-        if oldest > glance.0 {
+        if oldest > epoch.0 {
             self.names.retain(|_, tick| *tick >= oldest);
             self.moves.retain(|_, tick| *tick >= oldest);
         }
     }
 
     /// What the look saw at this name may be older than its base.
-    pub fn overtaken(&self, glance: Glance, place: &Place) -> bool {
-        self.names.get(place).is_some_and(|tick| *tick >= glance.0)
+    pub fn overtaken(&self, epoch: ListingEpoch, place: &Place) -> bool {
+        self.names.get(place).is_some_and(|tick| *tick >= epoch.0)
     }
 
     /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
-    pub fn take_echo(&mut self, glance: Glance, dir: Id, still_acting: bool) -> bool {
+    pub fn take_echo(&mut self, epoch: ListingEpoch, dir: Id, still_acting: bool) -> bool {
         let Some(dir) = self.dirs.get_mut(&dir) else { return false };
-        dir.echo.take_if(|tick| *tick < glance.0 && !still_acting).or(dir.echo).is_some()
+        dir.echo.take_if(|tick| *tick < epoch.0 && !still_acting).or(dir.echo).is_some()
     }
 
     /// The directory may have had another path during the look.
-    pub fn moved(&self, glance: Glance, dir: Id) -> bool {
-        self.moves.get(&dir).is_some_and(|tick| *tick >= glance.0)
+    pub fn moved(&self, epoch: ListingEpoch, dir: Id) -> bool {
+        self.moves.get(&dir).is_some_and(|tick| *tick >= epoch.0)
     }
 
     pub(in crate::replaylog) fn changed(&mut self, old: Option<&Node>, new: Option<&Node>, now: Duration) {

@@ -38,7 +38,7 @@ impl State {
 
     /// Loads a directory, leaving out the entries that the log has overtaken.
     pub(in crate::replaylog) fn load_without(&mut self, id: Id, overtaken: &FxHashSet<Id>) -> io::Result<()> {
-        if self.sight.dir(id).is_some() || self.tree.get(id).is_none_or(|dir| !dir.is_dir() || dir.place.is_none()) {
+        if self.listings.dir(id).is_some() || self.tree.get(id).is_none_or(|dir| !dir.is_dir() || dir.place.is_none()) {
             return Ok(());
         }
         let (saved, found) = match self.disk.existing(&self.tree, id)? {
@@ -60,9 +60,9 @@ impl State {
             }
             _ => {}
         }
-        self.sight.load(id);
+        self.listings.load(id);
         let taken = self.commit(By::Us, items).and_then(|()| self.take_up(&dir, found));
-        taken.inspect_err(|_| self.sight.unload(id))
+        taken.inspect_err(|_| self.listings.unload(id))
     }
 
     fn take_entries(&mut self, entries: Vec<Node>, overtaken: &FxHashSet<Id>) {
@@ -72,7 +72,7 @@ impl State {
             if free && hangs && !overtaken.contains(&node.id) && self.tree.get(node.id).is_none() {
                 self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
                 if node.is_pending() {
-                    self.agenda.changed(node.id, Some(&node), By::Us, self.shared.clock.elapsed());
+                    self.scheduler.changed(node.id, Some(&node), By::Us, self.shared.clock.elapsed());
                 }
                 self.tree.put(node);
             }
@@ -104,14 +104,14 @@ impl State {
 
     fn in_doubt(&self, found: &Found) -> bool {
         let changed = Time::new(found.about.ctime(), found.about.ctime_nsec());
-        self.facts.doubt_before.is_some_and(|before| changed < before)
+        self.metadata.doubt_before.is_some_and(|before| changed < before)
     }
 
     /// Whether a file of the same size and mtime was renamed over the node's just as power was lost.
     fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
-        let recent = self.in_doubt(found) && self.facts.doubt_since.is_some_and(|since| changed >= since);
+        let recent = self.in_doubt(found) && self.metadata.doubt_since.is_some_and(|since| changed >= since);
         let Some((place, hash)) = node.place.as_ref().zip(node.hash()).filter(|_| recent) else { return false };
         let read = |file| Ok(Hash::from(blake3::Hasher::new().update_reader(file)?.finalize()));
         self.disk.open(&self.tree, place).and_then(read).is_ok_and(|found| found != hash)
@@ -229,30 +229,30 @@ impl State {
     /// Forgets a node and all below it, with no effect on the share or on DIR.
     fn disown(&mut self, id: Id) -> io::Result<()> {
         self.tree.child_ids(id).into_iter().try_for_each(|child| self.disown(child))?;
-        let item = self.bury(Node { base: None, intent: None, ..self.node(id)? });
+        let item = self.tombstone_of(Node { base: None, intent: None, ..self.node(id)? });
         self.commit(By::Us, vec![item])
     }
 
     /// Lets go of the directories that nobody uses and whose status files are current.
     pub(in crate::replaylog) fn trim(&mut self) {
-        let mut dirs: Vec<_> = self.sight.loaded().map(|id| (self.tree.lineage(id).count(), id)).collect();
+        let mut dirs: Vec<_> = self.listings.loaded().map(|id| (self.tree.lineage(id).count(), id)).collect();
         dirs.sort_unstable_by(|one, other| other.cmp(one));
         for (_, dir) in dirs {
             let Backlog { outdated, saving, used, .. } = &self.backlog;
-            let visited = self.sight.dir(dir).is_some_and(|dir| dir.visitors > 0);
+            let visited = self.listings.dir(dir).is_some_and(|dir| dir.visitors > 0);
             let behind = visited || [outdated, saving, used].iter().any(|dirs| dirs.contains(&dir));
             let in_use = |node: &Node| {
                 node.is_pending()
                     || node.pin.is_some()
                     || self.inodes.get(node.ino).is_some()
-                    || self.sight.dir(node.id).is_some()
-                    || self.sight.outdated.contains(&node.id)
+                    || self.listings.dir(node.id).is_some()
+                    || self.listings.outdated.contains(&node.id)
                     || self.tree.is_linked(node.ino)
                     || (node.is_dir() && self.tree.claims_in(node.id).next().is_some())
             };
             if !behind && self.tree.claims_in(dir).next().is_none() && !self.tree.children(dir).any(in_use) {
                 self.tree.child_ids(dir).into_iter().for_each(|id| drop(self.tree.remove(id)));
-                self.sight.unload(dir);
+                self.listings.unload(dir);
             }
         }
     }

@@ -9,18 +9,18 @@ use crate::types::Id;
 
 impl State {
     /// The share no longer has this node. Unsent work in or below it stays, for its own step to deal with.
-    pub fn lose(&mut self, id: Id) -> io::Result<()> {
-        self.lose_unless_busy(id, self.facts.refilling)
+    pub fn on_removed(&mut self, id: Id) -> io::Result<()> {
+        self.on_removed_unless_busy(id, self.metadata.refilling)
     }
 
-    fn lose_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
+    fn on_removed_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
         let _ = self.was_written_unseen(id);
         let Ok(node) = self.node(id) else { return Ok(()) };
         if node.base.is_none() || node.intent.is_some() {
             return Ok(());
         }
         if !node.is_dir() && (node.is_edited() || node.is_displaced() || node.conflict.is_some()) {
-            self.agenda.recheck(id);
+            self.scheduler.recheck(id);
             return Ok(());
         }
         let renamed = node.is_displaced() && node.place.is_some();
@@ -34,7 +34,7 @@ impl State {
             self.load(id)?;
             for child in self.tree.child_ids(id) {
                 if self.tree.get(child).is_some_and(|child| !child.is_displaced()) {
-                    self.lose_unless_busy(child, keep_cached)?;
+                    self.on_removed_unless_busy(child, keep_cached)?;
                 }
             }
             node = self.node(id)?;
@@ -50,10 +50,10 @@ impl State {
         node.conflict = None;
         node.problem.take_if(|problem| !problem.doubt);
         if node.place.is_none() {
-            let item = self.bury(node);
+            let item = self.tombstone_of(node);
             self.commit(By::Us, vec![item])
         } else if kept || inhabited {
-            (node.ghost, node.listed) = (node.is_dir() && !keep_cached, node.is_dir());
+            (node.removed_on_share, node.listed) = (node.is_dir() && !keep_cached, node.is_dir());
             let mut items = if node.is_dir() { vec![Item::Begun(id)] } else { Vec::new() };
             let place = node.place.clone();
             items.push(node.into());
@@ -68,7 +68,7 @@ impl State {
     pub(in crate::replaylog) fn start_over(&mut self) -> io::Result<()> {
         self.load(Id::ROOT)?;
         for id in self.tree.child_ids(Id::ROOT) {
-            self.lose_unless_busy(id, true)?;
+            self.on_removed_unless_busy(id, true)?;
         }
         let detail = "the share is now mounted over the directory that was taken for it, so all work is sent again";
         let event = self.event_on("revived", Id::ROOT, detail);
@@ -91,7 +91,7 @@ impl State {
             let node = self.node_for(id, theirs, tombstone.version, &mut items);
             items.push(node.into());
         }
-        items.push(self.bury(Node { base: None, intent: None, ..tombstone }));
+        items.push(self.tombstone_of(Node { base: None, intent: None, ..tombstone }));
         self.commit(By::Us, items)?;
         let live = self.tree.lineage(place.parent).find(|dir| dir.place.is_some()).map_or(Id::ROOT, |dir| dir.id);
         self.expire(live);

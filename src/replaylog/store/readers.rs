@@ -74,7 +74,7 @@ fn buffer_of(node: &Node) -> Option<Buffer> {
 impl State {
     /// The node's stale readers, unless they are from an earlier boot.
     fn stale<'a>(&self, node: &'a Node) -> Option<&'a Stale> {
-        node.stale.as_deref().filter(|stale| stale.boot == self.facts.boot.time)
+        node.stale.as_deref().filter(|stale| stale.boot == self.metadata.boot.time)
     }
 
     /// Who is stale once something that nobody here has seen takes the place of `old`.
@@ -89,7 +89,7 @@ impl State {
     }
 
     fn stale_with(&self, old: &Node, buffer: Buffer) -> Option<Box<Stale>> {
-        let boot = &self.facts.boot;
+        let boot = &self.metadata.boot;
         let mut stale = self.stale(old).cloned().unwrap_or(Stale { boot: boot.time, ..Stale::default() });
         let had_content = old.cached.is_some() || !old.ranges.is_empty() || buffer.content.hash.is_some();
         for process in self.readers.of(old.place.as_ref()?) {
@@ -119,7 +119,7 @@ impl State {
         self.readers.vanished.remove(place).or_else(|| {
             let unrelated = Buffer { content: Content::default(), unsent_on: None };
             let processes: Vec<_> = self.readers.of(place).map(|process| (process, unrelated)).collect();
-            (!processes.is_empty()).then(|| Box::new(Stale { boot: self.facts.boot.time, processes, anybody: None }))
+            (!processes.is_empty()).then(|| Box::new(Stale { boot: self.metadata.boot.time, processes, anybody: None }))
         })
     }
 

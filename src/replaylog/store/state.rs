@@ -8,15 +8,15 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::inodes::Inodes;
-use super::listings::Sight;
+use super::listings::ListingCache;
 use super::readers::Readers;
 use crate::cache::{Disk, Node, Place, Rules, Tree};
 use crate::history::{Event, Note, Notes, Origin, Version};
 use crate::replaylog::engine::Shared;
 use crate::replaylog::log::Log;
 use crate::replaylog::log::image::{self, Before};
-use crate::replaylog::log::record::{Facts, Item, Record, Totals};
-use crate::replaylog::replay::scheduler::Agenda;
+use crate::replaylog::log::record::{Item, MountMetadata, Record, Totals};
+use crate::replaylog::replay::scheduler::Scheduler;
 use crate::types::{Hash, Id, Kind, Stamp, VersionId};
 
 /// Who makes a change.
@@ -79,19 +79,19 @@ impl Backlog {
 pub struct State {
     pub tree: Tree,
     pub disk: Disk,
-    pub facts: Facts,
+    pub metadata: MountMetadata,
     pub totals: Totals,
     pub rules: Rules,
     pub inodes: Inodes,
-    pub sight: Sight,
+    pub listings: ListingCache,
     pub readers: Readers,
     pub tally: Tally,
     /// Inodes that were sealed while writes could bypass us.
     pub watched: BTreeSet<Id>,
     pub observer: Option<Arc<dyn Observer>>,
     pub shared: Arc<Shared>,
-    pub(in crate::replaylog) agenda: Agenda,
-    pub(in crate::replaylog) brake: crate::replaylog::replay::delete_limit::Brake,
+    pub(in crate::replaylog) scheduler: Scheduler,
+    pub(in crate::replaylog) delete_limit: crate::replaylog::replay::delete_limit::DeleteLimit,
     /// With `write=through`: what programs have changed, and nobody waits for yet.
     pub(in crate::replaylog) recent: BTreeSet<Id>,
     pub(in crate::replaylog) log: Log,
@@ -178,21 +178,21 @@ impl State {
 
     /// The share has changed a directory. If that is pinned, it is listed without waiting for a program to look.
     pub(in crate::replaylog) fn pin_is_behind(&mut self, dir: Id) {
-        if self.tree.is_pinned(dir) && self.sight.pins_behind.insert(dir) {
-            self.shared.pinning.ring();
+        if self.tree.is_pinned(dir) && self.listings.pins_behind.insert(dir) {
+            self.shared.pinning.notify();
         }
     }
 
     /// A program has opened the file.
     pub fn mark_used(&mut self, node: &Node) {
         const WORTH_SAVING: std::time::Duration = std::time::Duration::from_secs(600);
-        let boot = self.facts.boot.time;
+        let boot = self.metadata.boot.time;
         let now = self.shared.clock.now().max(boot);
         let period = |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
         if self.tree.set_used(node.id, now).is_some_and(|before| before < boot || period(before) != period(now))
             && self.backlog.used.insert(node.parent())
         {
-            self.shared.logged.ring();
+            self.shared.logged.notify();
         }
     }
 
@@ -203,14 +203,14 @@ impl State {
 
     pub fn watch_writes(&mut self, ino: Id) {
         if self.watched.insert(ino) {
-            self.shared.watching.ring();
+            self.shared.watching.notify();
         }
     }
 
-    pub fn set_facts(&mut self, change: impl FnOnce(&mut Facts)) -> io::Result<()> {
-        let mut facts = self.facts.clone();
-        change(&mut facts);
-        if facts == self.facts { Ok(()) } else { self.commit(By::Us, vec![Item::Facts(facts)]) }
+    pub fn set_metadata(&mut self, change: impl FnOnce(&mut MountMetadata)) -> io::Result<()> {
+        let mut metadata = self.metadata.clone();
+        change(&mut metadata);
+        if metadata == self.metadata { Ok(()) } else { self.commit(By::Us, vec![Item::MountMetadata(metadata)]) }
     }
 
     pub fn put(&mut self, by: By, node: Node) -> io::Result<()> {
@@ -252,7 +252,7 @@ impl State {
             return Err(error);
         }
         if record.totals.cached_bytes > self.totals.cached_bytes {
-            self.shared.growing.ring();
+            self.shared.growing.notify();
         }
         (self.totals, self.logged_next_id) = (record.totals, record.totals.next_id);
         for item in &record.items {
@@ -263,14 +263,14 @@ impl State {
             }
         }
         let (number, mut before) = (record.number, Vec::new());
-        let notes = image::apply(&mut self.tree, &mut self.facts, record, &mut before);
+        let notes = image::apply(&mut self.tree, &mut self.metadata, record, &mut before);
         if notes.iter().any(|note| matches!(note, Note::Event(_))) {
             self.shared.events.raise();
         }
         self.new_notes += notes.len();
         self.notes.extend(Some((number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
         before.into_iter().for_each(|before| self.follow_up(by, before));
-        self.shared.logged.ring();
+        self.shared.logged.notify();
         Ok(())
     }
 
@@ -329,8 +329,8 @@ impl State {
 
     fn follow_up(&mut self, by: By, (id, old): Before) {
         let (new, now) = (self.tree.get(id), self.shared.clock.elapsed());
-        self.sight.changed(old.as_deref(), new, now);
-        self.agenda.changed(id, new.filter(|node| node.is_pending()), by, now);
+        self.listings.changed(old.as_deref(), new, now);
+        self.scheduler.changed(id, new.filter(|node| node.is_pending()), by, now);
         if by == By::Us
             && let Some(observer) = &self.observer
         {
@@ -345,12 +345,12 @@ impl State {
             if ((lacking(new) && (arrived || old.as_deref().is_some_and(|old| !lacking(old))))
                 || (arrived && new.is_dir() && new.base.is_some()))
                 && self.tree.is_pinned(id)
-                && self.sight.pins_behind.insert(id)
+                && self.listings.pins_behind.insert(id)
             {
-                self.shared.pinning.ring();
+                self.shared.pinning.notify();
             }
             if old.as_ref().is_some_and(|old| old.is_pending() && !new.is_pending()) {
-                self.shared.growing.ring();
+                self.shared.growing.notify();
             }
         }
         let Some(old) = old else { return };
@@ -365,15 +365,15 @@ impl State {
             .is_none_or(|new| new.place != old.place || new.base != old.base || (old.is_pending() && !new.is_pending()))
         {
             // A ghost may have lost its last entry, and a database its last journal.
-            let ghost = self.tree.get(old.parent()).filter(|dir| dir.ghost);
+            let removed_on_share = self.tree.get(old.parent()).filter(|dir| dir.removed_on_share);
             let database =
                 old.place.as_ref().and_then(|place| crate::replaylog::plan::database::of_journal(&self.tree, place));
-            for other in ghost.into_iter().chain(database.filter(|main| main.conflict.is_some())) {
-                self.agenda.recheck(other.id);
+            for other in removed_on_share.into_iter().chain(database.filter(|main| main.conflict.is_some())) {
+                self.scheduler.recheck(other.id);
             }
         }
         if old.kind == Kind::Dir && new.is_none() {
-            self.sight.unload(id);
+            self.listings.unload(id);
         }
         if old.place.is_some() && self.tree.first_name(old.ino).is_none() {
             self.inodes.orphan(old, by);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::state::By;
 use crate::history;
 use crate::replaylog::engine::Engine;
-use crate::replaylog::threads::Crew;
+use crate::replaylog::threads::ThreadPool;
 use crate::types::{Hash, Id};
 
 const SYNC_AFTER: Duration = Duration::from_millis(500);
@@ -19,14 +19,14 @@ const NOTES_BACKLOG: usize = 8192;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
-        let crew = self.crew.get_or_init(|| Arc::new(Crew::default()));
+        let pool = self.pool.get_or_init(|| Arc::new(ThreadPool::default()));
         let tasks: [fn(&Arc<Self>); 4] = [Self::tend_log, Self::tend_kept, Self::dispatch, |engine| {
             engine.report("cannot search the cache directory for changes", engine.scan());
         }];
         // The log's sync has a deadline. All else can wait for the processor.
-        for (task, crew) in tasks.into_iter().zip([crew].into_iter().chain(std::iter::repeat(&self.background))) {
+        for (task, pool) in tasks.into_iter().zip([pool].into_iter().chain(std::iter::repeat(&self.background))) {
             let engine = self.clone();
-            crew.run(move || task(&engine));
+            pool.run(move || task(&engine));
         }
         self.remote.start();
     }
@@ -143,7 +143,7 @@ impl Engine {
             }
             self.history.sync()?;
             done.iter().try_for_each(|hash| self.kept.release(hash))?;
-            self.growing.ring();
+            self.growing.notify();
             if let Some(error) = failure {
                 if error.raw_os_error() == Some(libc::ENOSPC) {
                     self.drop_unneeded_kept()?;
@@ -187,7 +187,7 @@ impl Engine {
                     .chain(node.conflict_base())
                     .filter_map(|base| base.hash),
             );
-            needed.extend(node.base.as_ref().and_then(|base| base.rival.as_deref()));
+            needed.extend(node.base.as_ref().and_then(|base| base.unconfirmed.as_deref()));
             if let Some(crate::cache::Intent::Write { hash, .. }) = node.intent.as_deref() {
                 needed.insert(*hash);
             }
@@ -214,7 +214,7 @@ impl Engine {
         let mut scanned = self.scanned.lock();
         if !*scanned {
             self.walk(Id::ROOT, 1, &|_| Ok(true))?;
-            self.state().set_facts(|facts| (facts.doubt_before, facts.doubt_since) = (None, None))?;
+            self.state().set_metadata(|metadata| (metadata.doubt_before, metadata.doubt_since) = (None, None))?;
             *scanned = true;
         }
         Ok(())

@@ -53,7 +53,7 @@ impl Engine {
     pub fn walk_all(&self, tops: &[Id], width: usize, visit: Visit) -> io::Result<()> {
         tops.iter().for_each(|top| self.state().inodes.hold(*top));
         let walk = Mutex::new(Walk { waiting: tops.to_vec(), threads: 1, ..Walk::default() });
-        let width = if self.crew.get().is_some() { width } else { 1 };
+        let width = if self.pool.get().is_some() { width } else { 1 };
         let walker = Walker { engine: self, visit, width, walk, changed: Condvar::new() };
         std::thread::scope(|scope| walker.work(scope));
         walker.walk.into_inner().failure.map_or(Ok(()), Err)
@@ -91,13 +91,13 @@ impl Walker<'_> {
         let entered = {
             let mut state = self.engine.state();
             let loaded = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { state.load(dir) };
-            state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors += 1);
+            state.listings.dir_mut(dir).into_iter().for_each(|dir| dir.visitors += 1);
             loaded
         };
         let deeper = entered.and_then(|()| (self.visit)(dir));
         self.engine.keep_history_abreast();
         let mut state = self.engine.state();
-        state.sight.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
+        state.listings.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
         state.inodes.forget(dir, 1);
         if !deeper? {
             return Ok(Vec::new());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{LAPTOPS, LOG, MEMO, PLAN, THEIRS, TRASH, Team, text};
 use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
-use crate::remote::fake::{OpenFile, Twin};
+use crate::remote::fake::{FakeShare, OpenFile};
 use crate::types::Clock;
 
 /// The longest pause in the middle of a save.
@@ -33,7 +33,7 @@ pub struct Colleague {
 }
 
 impl Colleague {
-    pub fn new(share: &Twin) -> Self {
+    pub fn new(share: &FakeShare) -> Self {
         Self { log: share.open(LOG).unwrap(), unfinished: None, next_backup: Duration::ZERO }
     }
 

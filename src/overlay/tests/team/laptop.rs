@@ -14,7 +14,7 @@ use crate::overlay::tests::device::{Device, Done};
 use crate::overlay::tests::simulation::tokens;
 use crate::overlay::tests::trace;
 use crate::overlay::{Choice, Settings};
-use crate::remote::fake::{Call, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, FakeShare, Fault, Op, Profile};
 use crate::types::ManualClock;
 
 const EDITOR: u64 = 1;
@@ -40,7 +40,7 @@ pub struct Laptop {
 }
 
 impl Laptop {
-    pub fn new(number: usize, share: &Twin, clock: &Arc<ManualClock>) -> Self {
+    pub fn new(number: usize, share: &FakeShare, clock: &Arc<ManualClock>) -> Self {
         let settings = Settings { device: format!("laptop{number}"), ..Settings::default() };
         let device = Device::on(share.another_client(), clock.clone(), settings);
         device.agree();

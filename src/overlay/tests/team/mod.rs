@@ -22,7 +22,7 @@ use self::colleague::{Colleague, Freedom};
 use self::laptop::Laptop;
 use super::simulation::tokens;
 use super::{for_seeds, trace};
-use crate::remote::fake::{Call, Entry, Fault, Op, Profile, Twin};
+use crate::remote::fake::{Call, Entry, FakeShare, Fault, Op, Profile};
 use crate::types::{ManualClock, Safeguard};
 
 const PROFILES: [Profile; 4] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS];
@@ -46,7 +46,7 @@ struct Ledger {
 }
 
 struct Team {
-    share: Arc<Twin>,
+    share: Arc<FakeShare>,
     clock: Arc<ManualClock>,
     laptops: Vec<Laptop>,
     colleague: Mutex<Colleague>,
@@ -58,7 +58,7 @@ struct Team {
 impl Team {
     fn new(seed: u64) -> Arc<Self> {
         let clock = Arc::new(ManualClock::default());
-        let share = Twin::new(PROFILES[seed as usize % PROFILES.len()], clock.clone());
+        let share = FakeShare::new(PROFILES[seed as usize % PROFILES.len()], clock.clone());
         for (token, path) in [(1, PLAN), (2, THEIRS), (3, MEMO)] {
             share.put(path, text::with_token(&text::blank(), LAPTOPS, token));
         }

@@ -58,7 +58,7 @@ impl Engine {
         let path = self.path_of(&base.place);
         let stat = path.as_ref().map(|path| self.remote.stat(path)).transpose()?.flatten();
         let (Some(path), Some(stat)) = (path, stat.filter(|stat| stat.kind == node.kind)) else {
-            return self.outlive(node);
+            return self.on_base_missing(node);
         };
         // Our time on their edit would hide that edit from everybody who goes by stamps.
         let unchanged = node.is_dir() || stat.stamp == base.stamp;
@@ -66,7 +66,7 @@ impl Engine {
         self.durable.sync()?;
         let applied = self.remote.set_meta(&path, &meta)?;
         let restamped = meta.mtime.is_some() && applied.stat.stamp.size == stat.stamp.size;
-        self.conclude(node.id, |state, now| {
+        self.log_result(node.id, |state, now| {
             let Some(old) = now.base.clone().filter(|old| old == base) else { return Vec::new() };
             let (stat, stamp) = (&applied.stat, if restamped { applied.stat.stamp } else { old.stamp });
             now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, granted: stat.granted, stamp, ..old });

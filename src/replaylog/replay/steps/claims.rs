@@ -85,7 +85,7 @@ impl Engine {
         let is_held = {
             let state = self.state();
             let mut places =
-                state.agenda.running.keys().filter_map(|id| state.tree.get(*id)).flat_map(|node| node.places());
+                state.scheduler.running.keys().filter_map(|id| state.tree.get(*id)).flat_map(|node| node.places());
             places.any(|place| path.ends_with(claim_name(&place.name).as_path()))
         };
         if is_held { Ok(()) } else { self.break_if_abandoned(path) }

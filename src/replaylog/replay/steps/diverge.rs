@@ -48,8 +48,9 @@ impl Engine {
                 Err("a change was taken back here, and the share's may build on it".into())
             }
             Some(mine) => {
-                let rival = node.base.as_ref().and_then(|base| base.rival.as_deref()).filter(|it| **it != mine.hash);
-                let merged = self.merge(mine, node.base.as_ref(), rival.copied().as_slice(), &theirs.base)?;
+                let unconfirmed =
+                    node.base.as_ref().and_then(|base| base.unconfirmed.as_deref()).filter(|it| **it != mine.hash);
+                let merged = self.merge(mine, node.base.as_ref(), unconfirmed.copied().as_slice(), &theirs.base)?;
                 merged.map(|merged| (mine, merged))
             }
             None => Err("both sides changed where the link points".into()),

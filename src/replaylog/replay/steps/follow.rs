@@ -22,10 +22,10 @@ fn is_named_after(new: &Place, old: &Place) -> bool {
 
 impl Engine {
     /// The share no longer has the node. An edit follows a rename, and otherwise survives under its own name.
-    pub(super) fn outlive(&self, planned: &Node) -> Done {
+    pub(super) fn on_base_missing(&self, planned: &Node) -> Done {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
-        self.vouch(false)?;
-        self.lose_missing_parent(&base.place)?;
+        self.verify_share(false)?;
+        self.notice_missing_parent(&base.place)?;
         if planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced() && self.follow(planned, base)? {
             return Ok(Outcome::Learned);
         }
@@ -67,7 +67,7 @@ impl Engine {
         if wanted.is_empty() {
             return Ok(false);
         }
-        let since = self.state().agenda.get(planned.id).map_or(Duration::ZERO, |entry| entry.since);
+        let since = self.state().scheduler.get(planned.id).map_or(Duration::ZERO, |entry| entry.since);
         self.survey(since)?;
         for wanted in wanted {
             match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
@@ -92,7 +92,7 @@ impl Engine {
         let alike: Vec<Node> = {
             let state = self.state();
             let arrived =
-                state.sight.arrivals.iter().filter(|(at, _)| *at >= since).filter_map(|(_, id)| state.tree.get(*id));
+                state.listings.arrivals.iter().filter(|(at, _)| *at >= since).filter_map(|(_, id)| state.tree.get(*id));
             let fits =
                 |new: &Base| if is_dated { new.stamp.rounds_to(base.stamp) } else { new.stamp.size == base.stamp.size };
             let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
@@ -151,7 +151,7 @@ impl Engine {
             let (listed, arrived) = {
                 let state = self.state();
                 let listed = state.tree.get(dir).is_some_and(|dir| dir.listed);
-                (listed, !listed && state.sight.has_arrived(dir, since))
+                (listed, !listed && state.listings.has_arrived(dir, since))
             };
             if !listed && (!arrived || new_dirs.fetch_add(1, Ordering::Relaxed) >= NEW_DIRS) {
                 return Ok(false);
@@ -159,7 +159,7 @@ impl Engine {
             self.refresh(dir)?;
             if arrived {
                 let (mut state, now) = (self.state(), self.clock.elapsed());
-                state.tree.child_ids(dir).into_iter().for_each(|child| state.sight.arrived(child, now));
+                state.tree.child_ids(dir).into_iter().for_each(|child| state.listings.arrived(child, now));
             }
             Ok(true)
         });

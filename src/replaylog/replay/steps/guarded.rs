@@ -22,7 +22,7 @@ pub fn expected(kind: Kind, base: &Base) -> Expected {
 
 impl Engine {
     pub(super) fn guard(&self, node: &Node, path: &Path, expected: Option<Expected>, upload: Option<Name>) -> Guard {
-        let mark = self.state().facts.mark.clone();
+        let mark = self.state().metadata.mark.clone();
         let name = path.file_name().unwrap_or_default().as_encoded_bytes();
         Guard {
             expected,
@@ -57,7 +57,7 @@ impl Engine {
     fn clear_aside(&self, node: &Node, intent: &Intent, place: &Place, path: &Path) -> Result<(), Fault> {
         let (aside, known) = {
             let state = self.state();
-            let name = aside_name(&state.facts.mark, node.id, &place.name);
+            let name = aside_name(&state.metadata.mark, node.id, &place.name);
             (path.with_file_name(name.as_path()), state.tree.owner(place).and_then(|owner| owner.base.clone()))
         };
         let (ours, source): (Option<Hash>, _) = match intent {

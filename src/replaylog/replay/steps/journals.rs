@@ -64,7 +64,7 @@ impl Engine {
         }
         self.abandon(node)?;
         let Some(there) = there else {
-            self.vouch(false)?;
+            self.verify_share(false)?;
             let mut state = self.confirm(&main)?.0;
             for id in members.iter().filter_map(|(_, member)| Some(member.as_ref()?.id)).chain([main.id]) {
                 let member = state.node(id)?;
@@ -125,7 +125,7 @@ impl Engine {
         }
         let spared = changed && found.iter().any(|(node, _)| node.base.as_ref() == Some(base));
         for (node, there) in found.into_iter().filter(|_| spared) {
-            self.survives(&node, Some(there))?;
+            self.cancel_delete(&node, Some(there))?;
         }
         Ok(spared)
     }

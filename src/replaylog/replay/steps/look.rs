@@ -116,7 +116,7 @@ impl Engine {
     pub(super) fn check_name(&self, node: &Node, place: &Place) -> Result<(), Fault> {
         let dir = {
             let state = self.state();
-            if state.sight.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name)) {
+            if state.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name)) {
                 return Ok(());
             }
             state.tree.share_path(place.parent).ok_or(Fault::Replan)?
@@ -149,7 +149,7 @@ impl Engine {
     }
 
     /// If a directory above `place` is no longer one on the share, takes that in, and says so.
-    pub(super) fn lose_missing_parent(&self, place: &Place) -> Result<bool, Fault> {
+    pub(super) fn notice_missing_parent(&self, place: &Place) -> Result<bool, Fault> {
         let above: Vec<(Id, _)> = {
             let tree = &self.state().tree;
             tree.share_lineage(place.parent).filter_map(|dir| Some((dir.id, tree.share_path(dir.id)?))).collect()
@@ -162,8 +162,8 @@ impl Engine {
             missing = Some(id);
         }
         let Some(id) = missing else { return Ok(false) };
-        self.vouch(false)?;
-        self.state().lose(id)?;
+        self.verify_share(false)?;
+        self.state().on_removed(id)?;
         Ok(true)
     }
 }

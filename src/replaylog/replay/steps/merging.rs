@@ -48,9 +48,9 @@ impl Engine {
                     return Ok(Err("both sides changed it, and the version that they started from is damaged".into()));
                 };
                 let (mine, theirs) = (mine.bytes()?, self.version_bytes(&their_hash)?);
-                let from = |rival| merge::merge(&self.version_bytes(rival).ok()?, &mine, &theirs).ok();
+                let from = |unconfirmed| merge::merge(&self.version_bytes(unconfirmed).ok()?, &mine, &theirs).ok();
                 match merge::merge(&base, &mine, &theirs) {
-                    Ok(merged) if rivals.iter().any(|rival| from(rival).as_ref() != Some(&merged)) => {
+                    Ok(merged) if rivals.iter().any(|unconfirmed| from(unconfirmed).as_ref() != Some(&merged)) => {
                         "both sides changed it, and it is not clear which version they started from".into()
                     }
                     Ok(merged) => return self.scratch_of(&merged[..]).map(Ok),

@@ -135,7 +135,7 @@ impl Engine {
     pub(super) fn perform(&self, job: &Job) -> Done {
         let node = &job.node;
         if job.first && job.step != Step::Hash {
-            self.vouch(true)?;
+            self.verify_share(true)?;
         }
         let done = match &job.step {
             Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
@@ -175,7 +175,7 @@ impl Engine {
         }
         if let Fault::Refused(_) = fault {
             for place in planned.places() {
-                if self.lose_missing_parent(place)? {
+                if self.notice_missing_parent(place)? {
                     return Err(Fault::Replan);
                 }
             }
@@ -192,7 +192,7 @@ impl Engine {
     }
 
     /// Makes an intent durable, and with it all that led to it.
-    fn pledge(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
+    fn log_intent(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
         // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
         let saved_from = node.saved_from.clone().filter(|_| node.intent.is_some());
@@ -202,7 +202,7 @@ impl Engine {
     }
 
     /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
-    fn conclude(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
+    fn log_result(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
         let intent = self.state().node(id)?.intent;
         intent.as_deref().and_then(Intent::place).inspect(|place| self.spellings.lock().forget(place.parent));
         let mut state = self.state();

@@ -20,7 +20,7 @@ impl Engine {
     pub(super) fn mkdir(&self, node: &Node) -> Done {
         let at = node.place.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(at).ok_or(Fault::Replan)?;
-        self.pledge(node, Intent::Mkdir { at: at.clone() })?;
+        self.log_intent(node, Intent::Mkdir { at: at.clone() })?;
         // Its own mode follows once what belongs inside is there.
         let birth = node.birth();
         let birth = Birth { mode: birth.mode | 0o700, umask: birth.umask & !0o700 };
@@ -29,7 +29,7 @@ impl Engine {
             Err(Fault::Refused(errno)) => {
                 let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
                 let there = self.look_at(&path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
-                self.conclude(node.id, |_, _| Vec::new())?;
+                self.log_result(node.id, |_, _| Vec::new())?;
                 self.check_name(node, at)?;
                 return match there.theirs.kind {
                     Kind::Dir => self.unite(node, there.theirs),
@@ -38,7 +38,7 @@ impl Engine {
             }
             made => made?,
         };
-        self.conclude(node.id, |state, now| {
+        self.log_result(node.id, |state, now| {
             now.adopt_mode(stat.mode);
             now.rebase(Base::new(at.clone(), &stat, self.clock.now()));
             let is_locked = now.attrs.mode & 0o700 != 0o700;
@@ -46,7 +46,7 @@ impl Engine {
             now.touched.owner |= now.place.is_some() && stat.uid == 0 && now.attrs.uid != 0 && geteuid().is_root();
             now.conflict = None;
             state.mark_checked(node.id);
-            state.sight.dir_mut(node.id).into_iter().for_each(|dir| dir.made = Some(began));
+            state.listings.dir_mut(node.id).into_iter().for_each(|dir| dir.made = Some(began));
             Vec::new()
         })?;
         Ok(Outcome::Sent)
@@ -73,10 +73,10 @@ impl Engine {
         }
         let items = state.rehome(node, theirs.base);
         state.commit(By::Us, items)?;
-        let glance = state.sight.begin();
+        let epoch = state.listings.begin();
         drop(state);
-        let applied = self.apply_listing(planned.id, &entries, glance, false);
-        self.state().sight.end(glance);
+        let applied = self.apply_listing(planned.id, &entries, epoch, false);
+        self.state().listings.end(epoch);
         applied.map(|()| Outcome::Learned)
     }
 
@@ -88,7 +88,7 @@ impl Engine {
         let from = self.path_of(&base.place);
         let source = from.as_ref().map(|from| self.remote.stat(from)).transpose()?.flatten();
         let (Some(from), Some(source)) = (from, source.filter(|stat| stat.kind == node.kind)) else {
-            return self.outlive(node);
+            return self.on_base_missing(node);
         };
         let path = self.path_of(to).ok_or(Fault::Replan)?;
         // On a share that folds names, a directory that somebody respelled answers to its old name too.
@@ -96,7 +96,7 @@ impl Engine {
             let beside = self.list_and_sweep(from.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)?;
             let is_listed = |name: &[u8]| beside.iter().any(|(listed, _)| **listed == *name);
             if !is_listed(&base.place.name) {
-                return self.outlive(node);
+                return self.on_base_missing(node);
             }
             // If it is the other that has gone, this one would be moved into itself.
             if path.iter().nth(from.iter().count() - 1).is_some_and(|other| !is_listed(other.as_encoded_bytes())) {
@@ -115,11 +115,11 @@ impl Engine {
         over.iter().try_for_each(|over| self.secure_successor(over))?;
         let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
         let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
-        self.pledge(node, Intent::Move { to: to.clone() })?;
+        self.log_intent(node, Intent::Move { to: to.clone() })?;
         let there = self.look_at(&path, to, known, Depth::Close)?;
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
         if there.is_some() && folded_path(&from) == folded_path(&path) {
-            return self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
+            return self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
         }
         let theirs = there.as_ref().map(|there| &there.theirs);
         let same = theirs.is_some_and(|it| {
@@ -130,7 +130,7 @@ impl Engine {
         // A rename between two links of one file would leave both, so the same content is never renamed over.
         let replaced = theirs.map(|theirs| expected(theirs.kind, &theirs.base));
         if let Some(there) = there.filter(|_| !is_expected || (same && source.stamp == base.stamp)) {
-            self.conclude(node.id, |_, _| Vec::new())?;
+            self.log_result(node.id, |_, _| Vec::new())?;
             return self.meet(node, there, over, same);
         }
         let guard = self.guard(node, &path, replaced, None);
@@ -145,12 +145,12 @@ impl Engine {
             Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(&from)?.is_none() => return Err(Fault::Replan),
             Err(Fault::Refused(Errno::EXDEV)) => {
                 self.clear_up(node, &Intent::Move { to: to.clone() })?;
-                self.conclude(node.id, |_, _| Vec::new())?;
+                self.log_result(node.id, |_, _| Vec::new())?;
                 return self.move_by_copy(node);
             }
             Err(fault) => return Err(fault),
         }
-        self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Replan))
+        self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Replan))
     }
 
     /// Something else has the name that a node was renamed to.
@@ -187,7 +187,7 @@ impl Engine {
     }
 
     pub(super) fn moved(&self, id: Id, to: &Place, stat: &Stat) -> Done {
-        self.conclude(id, |state, node| {
+        self.log_result(id, |state, node| {
             let items = if state.tree.owner(to).is_some_and(|owner| owner.id != id) {
                 state.drop_tombstone_at(to)
             } else {
@@ -218,7 +218,7 @@ impl Engine {
         if self.is_respelled(&base.place)? {
             return self.removed(node.id, Outcome::Learned);
         }
-        self.pledge(node, Intent::Remove)?;
+        self.log_intent(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
         let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
         let depth = if mine.is_some() || node.travelled { Depth::Close } else { Depth::Verdict };
@@ -232,10 +232,12 @@ impl Engine {
         };
         match shown {
             Shown::Nothing => self.removed(node.id, Outcome::Learned),
-            Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => self.survives(node, there),
+            Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => {
+                self.cancel_delete(node, there)
+            }
             Shown::Base | Shown::Mine if node.is_dir() => {
                 match self.remote.remove(&path, node.kind).map_err(Fault::from) {
-                    Err(Fault::Refused(errno)) if self.is_inhabited(&path, errno)? => self.survives(node, there),
+                    Err(Fault::Refused(errno)) if self.is_inhabited(&path, errno)? => self.cancel_delete(node, there),
                     done => done.and_then(|()| self.removed(node.id, Outcome::Sent)),
                 }
             }
@@ -243,10 +245,10 @@ impl Engine {
                 let guard = self.guard(node, &path, theirs.map(|theirs| expected(node.kind, &theirs.base)), None);
                 match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Remove))? {
                     Some(()) => self.removed(node.id, Outcome::Sent),
-                    None => self.conclude(node.id, |_, _| Vec::new()).and(Err(Fault::Replan)),
+                    None => self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Replan)),
                 }
             }
-            _ => self.survives(node, there),
+            _ => self.cancel_delete(node, there),
         }
     }
 
@@ -262,7 +264,7 @@ impl Engine {
     }
 
     fn removed(&self, id: Id, outcome: Outcome) -> Done {
-        self.conclude(id, |_, node| {
+        self.log_result(id, |_, node| {
             node.base = None;
             Vec::new()
         })?;
@@ -270,7 +272,7 @@ impl Engine {
     }
 
     /// What we deleted has new work of theirs in it.
-    pub(super) fn survives(&self, planned: &Node, there: Option<Sighting>) -> Done {
+    pub(super) fn cancel_delete(&self, planned: &Node, there: Option<Sighting>) -> Done {
         let theirs = there.ok_or(Fault::Replan)?.theirs;
         let mut state = self.state();
         let node = state.node(planned.id)?;
@@ -299,6 +301,6 @@ impl State {
     /// Gives up deleting what the share has at `place`.
     pub(in crate::replaylog) fn drop_tombstone_at(&self, place: &Place) -> Vec<Item> {
         let tombstone = self.tree.owner(place).filter(|owner| owner.place.is_none());
-        tombstone.map(|owner| self.bury(Node { base: None, ..owner.clone() })).into_iter().collect()
+        tombstone.map(|owner| self.tombstone_of(Node { base: None, ..owner.clone() })).into_iter().collect()
     }
 }

@@ -57,7 +57,7 @@ impl Engine {
         if self.is_append(sending, old)? {
             match self.send_in_place(sending, &path, old, Open::Append(old.stamp.size)) {
                 // WebDAV cannot append, and says so when the file is opened.
-                Err(Fault::Refused(Errno::EOPNOTSUPP)) => self.conclude(node.id, |_, _| Vec::new())?,
+                Err(Fault::Refused(Errno::EOPNOTSUPP)) => self.log_result(node.id, |_, _| Vec::new())?,
                 done => return done,
             }
         }
@@ -89,7 +89,7 @@ impl Engine {
         let node = sending.node;
         let (name, synced) = resume.unwrap_or_else(|| (self.state().temporary_name(), 0));
         let temporary = path.with_file_name(name.as_path());
-        self.pledge(node, intent(sending, Some(name.clone()), synced, false))?;
+        self.log_intent(node, intent(sending, Some(name.clone()), synced, false))?;
         // Only a file can be written in place.
         let old_file = old.filter(|_| sending.file.is_some());
         let staged = match (self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced), old_file) {
@@ -172,12 +172,12 @@ impl Engine {
             // A program here has made it writable, if only for a while.
             self.remote.set_meta(path, &Meta { mode: Some(node.attrs.mode | 0o200), ..Meta::default() })?;
         }
-        self.pledge(node, intent(sending, None, 0, open != Open::Truncate))?;
+        self.log_intent(node, intent(sending, None, 0, open != Open::Truncate))?;
         let guard = Some(self.guard(node, path, Some(expected(node.kind, old)), None));
         let written = self.write(sending, Write { path, open, meta, like: None, guard });
         // After any other failure, the file may be half written.
         if matches!(written, Err(remote::Error::Unexpected | remote::Error::Claimed)) {
-            self.conclude(node.id, |_, _| Vec::new())?;
+            self.log_result(node.id, |_, _| Vec::new())?;
         }
         match self.if_expected(path, written)? {
             Some(applied) => self.sent(sending, &applied),
@@ -218,14 +218,14 @@ impl Engine {
                 Err(Fault::Refused(errno)) if !retry::may_pass(errno) => _ = self.remove_temporary(path)?,
                 done => return done,
             }
-        } else if let Some(linked) = self.link_to_twin(sending, path)? {
+        } else if let Some(linked) = self.link_to_hard_link(sending, path)? {
             return Ok(linked);
         }
         write(Open::New)
     }
 
     /// Links to another name of the same file, where the share has links and that name has this content.
-    fn link_to_twin(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
+    fn link_to_hard_link(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
         let twin = {
             let tree = &self.state().tree;
             let has_it = |node: &&Node| node.base.as_ref().is_some_and(|base| base.hash == Some(sending.hash));
@@ -302,7 +302,7 @@ impl Engine {
 
     fn sent(&self, sending: &Sending, applied: &Applied) -> Done {
         let base = self.base_of_upload(sending, applied);
-        self.conclude(sending.node.id, |state, node| {
+        self.log_result(sending.node.id, |state, node| {
             if base.stamp != applied.stat.stamp {
                 state.expire(base.place.parent);
             }

@@ -46,7 +46,7 @@ impl Engine {
     }
 
     fn not_landed(&self, id: Id) -> Done {
-        self.conclude(id, |_, _| Vec::new()).map(|()| Outcome::Learned)
+        self.log_result(id, |_, _| Vec::new()).map(|()| Outcome::Learned)
     }
 
     /// Gives up the node's upload, which is known not to have been renamed into place.
@@ -76,7 +76,7 @@ impl Engine {
             self.state().expire(at.parent);
             return self.not_landed(node.id);
         }
-        self.conclude(node.id, |_, node| {
+        self.log_result(node.id, |_, node| {
             node.rebase(Base::new(at.clone(), &stat, self.clock.now()));
             Vec::new()
         })?;
@@ -156,12 +156,12 @@ impl Engine {
                 }
             }
             (Shown::Theirs, None) if may_have_landed && node.kind == Kind::File => match node.base.clone() {
-                Some(old) => (Base { rival: Some(Box::new(hash)), ..old }, Outcome::Learned),
+                Some(old) => (Base { unconfirmed: Some(Box::new(hash)), ..old }, Outcome::Learned),
                 None => return self.not_landed(node.id),
             },
             _ => return self.not_landed(node.id),
         };
-        self.conclude(node.id, |_, node| {
+        self.log_result(node.id, |_, node| {
             if matches!(outcome, Outcome::Sent) {
                 if node.base.is_none() || node.withheld != 0 {
                     node.adopt_mode(base.mode);

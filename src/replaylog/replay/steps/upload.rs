@@ -89,7 +89,7 @@ impl Engine {
     fn is_surely_new(&self, Sending { node, at, .. }: &Sending) -> bool {
         let state = self.state();
         let listed = state.tree.get(at.parent).is_some_and(|dir| dir.listed);
-        let shadows = state.sight.dir(at.parent).is_none_or(|dir| dir.shadowed.contains(&at.name));
+        let shadows = state.listings.dir(at.parent).is_none_or(|dir| dir.shadowed.contains(&at.name));
         node.base.is_none()
             && node.conflict.is_none()
             && !node.travelled
@@ -107,7 +107,7 @@ impl Engine {
         }
         // Another device may have changed the case of the old file's name, which makes it a file of its own.
         if shown == Shown::Base && node.travelled && self.is_respelled(at)? {
-            return self.abandon(node).and_then(|()| self.outlive(node));
+            return self.abandon(node).and_then(|()| self.on_base_missing(node));
         }
         if shown == Shown::Base || (shown == Shown::Nothing && node.base.is_none()) {
             return self.send(sending, there, resume);
@@ -127,7 +127,7 @@ impl Engine {
         match there {
             Some(there) if shown == Shown::Mine => self.agree(node, there.theirs.base),
             Some(there) if shown == Shown::Theirs || node.base.is_none() => self.diverge(sending, there),
-            _ => self.outlive(node),
+            _ => self.on_base_missing(node),
         }
     }
 
