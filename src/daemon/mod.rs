@@ -2,6 +2,8 @@
 
 mod background;
 mod cli;
+#[cfg(feature = "deadlock-detection")]
+mod deadlocks;
 mod fuse;
 mod logging;
 mod manuals;

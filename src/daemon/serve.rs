@@ -40,6 +40,8 @@ impl Daemon {
         access(&dir, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
             Failure::at(&dir, format!("{}; user {} must be able to keep the cache there", errno.desc(), owner.0))
         })?;
+        #[cfg(feature = "deadlock-detection")]
+        super::deadlocks::watch().map_err(cannot_start)?;
         let server = Server::bind().map_err(cannot_start)?;
         let token = server.token;
 

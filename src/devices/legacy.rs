@@ -132,7 +132,7 @@ fn unsent_revisions(changes: &Changes, versions: Versions, is_at_hand: &dyn Fn(&
         let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else { continue };
         let old_path = change.base.as_ref().map(|base| base.path.clone());
         let is_renamed = old_path.as_ref().is_some_and(|old| *old != path);
-        let is_sent = change.root(now).map_or(change.shared, |root| !value.changes(root.value()));
+        let is_sent = change.root(now).is_some_and(|root| !value.changes(root.value()));
         if !change.is_alive() {
             if old_path.is_some() || !change.shared {
                 vacated.push((old_path.unwrap_or(path), None, Some(value).filter(|_| !is_sent)));

@@ -93,6 +93,9 @@ impl Exchange<'_> {
     pub(super) fn advance_base(&self, path: &Bytes) -> io::Result<()> {
         let Some(Entry { graph, current: Some(current), .. }) = self.ledger.entries.get(path) else { return Ok(()) };
         let found = self.find(&mut self.fs.state(), path)?;
+        if !shows(&found, graph[*current].value()) {
+            return Ok(());
+        }
         let mut base = found.base_value();
         let mut candidates = graph.last_sent(*current);
         let mut latest = None;
@@ -103,7 +106,7 @@ impl Exchange<'_> {
         }
         let Some(latest) = latest else { return Ok(()) };
         // If the current revision itself is sent, even a base with its content may lack its mode or its time.
-        let is_news = if latest == *current { shows(&found, &base) } else { !base.may_be_same(&found.base_value()) };
+        let is_news = latest == *current || !base.may_be_same(&found.base_value());
         let state = &mut *self.fs.state();
         let now = self.find(state, path)?;
         if is_news && now.node == found.node && now.owner == found.owner && !now.is_busy(state) {

@@ -70,6 +70,7 @@ impl Intake<'_, '_> {
             let (version, items) = self.import(crate::types::Id::ROOT, found.version(), theirs)?;
             Arrival { content, version, items }
         } else {
+            self.check_content(theirs)?;
             self.arrival(&found, theirs)?
         };
         let version =

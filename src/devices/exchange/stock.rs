@@ -7,7 +7,7 @@ use super::Exchange;
 use super::found::Found;
 use crate::cache::Node;
 use crate::devices::ledger::{Entry, GRAFTED_FILE, Scope};
-use crate::devices::model::{Known, RevisionId, Value};
+use crate::devices::model::{Graph, Known, RevisionId, Value};
 use crate::history::Origin;
 use crate::replaylog::database;
 use crate::replaylog::{By, Item, State};
@@ -94,8 +94,10 @@ impl Exchange<'_> {
         let entry = self.ledger.entry(path);
         let was_dealt_with = entry.was_pending || entry.shown().is_some_and(Known::is_sent);
         if !is_unchanged {
-            if let Some(last) =
-                entry.current.filter(|_| is_for_share && entry.was_pending && found.travelled().is_none())
+            if let Some(last) = entry.current
+                && is_for_share
+                && entry.was_pending
+                && has_left_since(&entry.graph, last, &found)
             {
                 entry.graph.mark_sent(last, self.fs.clock.now());
             }
@@ -214,6 +216,13 @@ impl Exchange<'_> {
         tree.get(id).filter(|node| node.place.is_some() && !node.is_dir() && !matches!(self.scope, Scope::File(..)))?;
         Some(tree.path(id).strip_prefix(tree.path(self.scope.anchor())).ok()?.into())
     }
+}
+
+/// Whether a revision that was pending reached the share before the path was changed again.
+fn has_left_since(graph: &Graph, last: RevisionId, found: &Found) -> bool {
+    let base = found.base_value();
+    let has_new_base = !graph.last_sent(last).iter().any(|id| graph[*id].value().may_be_same(&base));
+    has_new_base && found.travelled().is_none()
 }
 
 fn is_in_database(state: &State, node: &Node) -> bool {

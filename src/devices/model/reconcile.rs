@@ -15,8 +15,8 @@ pub enum Decision {
     Nothing,
     /// Theirs descends from ours.
     Take,
-    /// Ours is the share's, and it is not known whether theirs started from an older or a newer version. Theirs is taken
-    /// together with its base, and replay compares that with the share.
+    /// Ours is only what the share had, and theirs started from another version of the share's. Theirs is taken together with
+    /// its base, and replay compares that with the share.
     Adopt,
     /// Both changed it, and this replaces both.
     Join(Value),
@@ -76,8 +76,9 @@ pub fn decide(graph: &Graph, ours: RevisionId, theirs: RevisionId, lineages: &Li
         Decision::Join(value) if !value.changes(graph[ours].value()) => Decision::Nothing,
         _ if bases.is_empty() && is_deletion => Decision::Nothing,
         _ if bases.is_empty() => Decision::Adopt,
-        // The share has the base's content under a new time. Replay has to judge whether that is a revert.
-        Decision::Join(_) if bases.iter().all(|base| !base.ours.is_same(graph[ours].value())) => Decision::Adopt,
+        Decision::Join(value) if value.is_same(graph[theirs].value()) && !value.is_same(graph[ours].value()) => {
+            Decision::Adopt
+        }
         Decision::Clash => Decision::Nothing,
         decision => decision,
     }

@@ -15,7 +15,7 @@ use crate::overlay::ops::names::{Maker, Renaming};
 use crate::overlay::ops::wait::{Op, Turn};
 use crate::overlay::{Error, Overlay, Settings, Synced};
 use crate::remote::fake::{Entry, FakeShare, Profile};
-use crate::types::{Clock, Id, Kind, ManualClock};
+use crate::types::{Clock, Id, Kind, ManualClock, Time};
 
 pub type Tree = BTreeMap<PathBuf, Entry>;
 pub type Done<T = ()> = Result<T, Errno>;
@@ -27,7 +27,25 @@ pub struct Device {
     pub clock: Arc<ManualClock>,
     pub dir: tempfile::TempDir,
     settings: Settings,
+    own_clock: Arc<OwnClock>,
     program: Mutex<Option<Process>>,
+}
+
+/// The test's time, as a laptop has it whose clock is wrong by so many seconds.
+struct OwnClock(Arc<ManualClock>, i64);
+
+impl Clock for OwnClock {
+    fn now(&self) -> Time {
+        Time(self.0.now().0 + self.1 * 1_000_000_000)
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.0.elapsed()
+    }
+
+    fn sleep(&self, span: Duration) {
+        self.0.sleep(span);
+    }
 }
 
 /// In memory where possible: every step syncs.
@@ -49,12 +67,17 @@ impl Device {
     }
 
     pub fn on(share: Arc<FakeShare>, clock: Arc<ManualClock>, settings: Settings) -> Self {
+        Self::with_wrong_clock(share, clock, 0, settings)
+    }
+
+    pub fn with_wrong_clock(share: Arc<FakeShare>, clock: Arc<ManualClock>, seconds: i64, settings: Settings) -> Self {
         super::trace_decisions();
         let settings = Settings { reserve: 0, ..settings };
         let device = Self {
             overlay: Mutex::default(),
             devices: Mutex::default(),
             share,
+            own_clock: Arc::new(OwnClock(clock.clone(), seconds)),
             clock,
             dir: scratch_dir(),
             settings,
@@ -87,7 +110,7 @@ impl Device {
 
     pub fn start(&self) {
         let overlay =
-            Overlay::open(self.dir.path(), self.share.clone(), self.settings.clone(), self.clock.clone()).unwrap();
+            Overlay::open(self.dir.path(), self.share.clone(), self.settings.clone(), self.own_clock.clone()).unwrap();
         let devices = Devices::new(overlay.clone());
         devices.serve_reads();
         *self.devices.lock() = Some(devices);
@@ -223,7 +246,7 @@ impl Device {
     pub fn write_at(&self, handle: u64, offset: u64, bytes: &[u8]) -> Done {
         assert_eq!(self.call(|fs, _| fs.write(handle, offset, bytes, false))?, bytes.len());
         let body = self.fs().handles.inode(handle)?.body().unwrap();
-        body.file.set_modified(self.clock.now().into()).unwrap();
+        body.file.set_modified(self.own_clock.now().into()).unwrap();
         Ok(())
     }
 

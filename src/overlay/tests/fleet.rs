@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use fastrand::Rng;
 use serde_json::json;
 
-use super::device::{Tree, describe};
+use super::device::{Device, Tree, describe};
 use super::model::plain_tree;
 use super::simulation::{World, tokens, tokens_in};
-use super::stick::{Stick, TRUST, named};
+use super::stick::{Stick, TRUST};
 use super::{for_seeds, trace};
 use crate::devices::PushFlags;
-use crate::overlay::Choice;
+use crate::overlay::{Choice, Settings};
 use crate::remote::fake::{Entry, FakeShare, Fault, Profile};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
@@ -22,7 +22,11 @@ const PROFILES: [Profile; 5] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Prof
 fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
     let (clock, ledger, mut rng) = (Arc::new(ManualClock::default()), Arc::default(), Rng::with_seed(seed));
     let share = FakeShare::new(profile, clock.clone());
-    let worlds = [0, 1, 2].map(|at| World::new(named(&share, &clock, at), profile, rng.fork(), Arc::clone(&ledger)));
+    let worlds = [0, 1, 2].map(|at| {
+        let settings = Settings { device: format!("dev{at}"), ..Settings::default() };
+        let device = Device::with_wrong_clock(share.clone(), clock.clone(), rng.i64(-90_000..90_000), settings);
+        World::new(device, profile, rng.fork(), Arc::clone(&ledger))
+    });
     // Keys order the packs, and so the calls that faults hit.
     for (at, world) in worlds.iter().enumerate() {
         let keyring = json!({"format": 1, "secret": Hash([at as u8; 32]), "time": Time(0), "known": [], "shares": []});
@@ -93,8 +97,8 @@ fn run(seed: u64, thrift: u32) {
         let (at, which, what) = (rng.usize(..3), usize::from(rng.u8(..4) == 0), rng.u8(..20));
         let (world, stick) = (&worlds[at], &sticks[which]);
         acting.store(at, Ordering::Relaxed);
-        // No two saves share a stamp: a file that was never fetched has nothing else to go by.
-        world.device.pass(3);
+        // Saves in quick succession share a stamp where the share's times are coarse.
+        world.device.pass(rng.u64(..4));
         trace(|| format!("dev{at}"));
         match what {
             0..3 => {

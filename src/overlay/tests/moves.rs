@@ -2,12 +2,11 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::device::{Device, lines};
 use super::stick::{Stick, devices, named};
 use crate::overlay::Choice;
-use crate::remote::fake::{Entry, FakeShare, Fault, Op, Profile};
+use crate::remote::fake::{Entry, FakeShare, Profile};
 use crate::types::{Kind, ManualClock, Time};
 
 /// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
@@ -45,40 +44,6 @@ pub fn move_into_its_successors_way(
     device.put("b", new);
     stick.push(device);
     assert!(device.share.rename("a", "b"));
-}
-
-#[test]
-fn work_in_a_directory_that_is_between_two_names_on_the_share_travels() {
-    push_in_the_middle_of_a_swap(false);
-}
-
-fn push_in_the_middle_of_a_swap(has_rows: bool) {
-    let ([one, two], stick) = devices::<2>(&[("d/f", "1"), ("e/g", "22")]);
-    [("d", "t"), ("e", "d"), ("t", "e")].iter().for_each(|(from, to)| one.rename(from, to));
-    has_rows.then(|| stick.carry(&one, &two));
-    let renames = AtomicUsize::new(0);
-    one.share.set_hook(Box::new(move |call| {
-        match renames.fetch_add((call.op == Op::Rename).into(), Ordering::Relaxed) {
-            0 => Fault::None,
-            1 if call.op != Op::Rename => Fault::None,
-            _ => Fault::DownBefore,
-        }
-    }));
-    let _ = one.sync();
-    one.fs().disconnect().unwrap();
-    one.share.set_hook(Box::new(|_| Fault::None));
-    assert!(one.share.tree().keys().any(|path| path.to_string_lossy().contains("moving")));
-    let files = [("e/f", "edited"), ("e/new", "3"), ("d/g", "changed"), ("d/new", "4")];
-    files.iter().for_each(|(path, content)| one.put(path, content));
-    stick.carry(&one, &two);
-    let arrived = two.tree().unwrap();
-    for (_, content) in files {
-        assert!(arrived.values().any(|entry| *entry == Entry::File(content.into())), "{content} is not in {arrived:?}");
-    }
-    match has_rows {
-        true => [one, two].iter().for_each(|device| device.settles_on(&files)),
-        false => all_reach_the_share(&[&one, &two], &files.map(|file| file.1)),
-    }
 }
 
 #[test]

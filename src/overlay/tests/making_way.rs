@@ -54,7 +54,7 @@ fn a_file_that_a_colleague_moves_into_its_successors_way_is_kept() {
 }
 
 #[test]
-fn a_spared_file_can_be_edited_replaced_and_deleted() {
+fn a_file_that_has_made_way_can_be_edited_replaced_and_deleted() {
     type Case = (fn(&Device), &'static [(&'static str, &'static str)]);
     let cases: [Case; 4] = [
         (|it| it.put("b", "edited"), &[("a", "new"), ("b", "edited")]),
