@@ -206,6 +206,8 @@ impl<'a> Intake<'a, '_> {
 
     /// Shows what their change started from in place of our clean file, and then takes the change.
     fn adopt(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
+        // The news that ours has been sent may have come with this very pull.
+        self.exchange.advance_base(path)?;
         let graph = &self.exchange.ledger.entry(path).graph;
         let known = graph[theirs].clone();
         if let Some(base) = graph.last_sent(theirs).first().map(|id| graph[*id].clone()) {
