@@ -14,9 +14,8 @@ use crate::cache::{FORMAT, Node};
 use crate::console::fuzzed::{self as wire, Reply, Tag};
 use crate::console::{Exit, Failure};
 use crate::daemon::fuzzed::Options;
-use crate::history::carrier::Manifest;
-use crate::history::carrier::pack::{Index, TRAILER, Trailer};
-use crate::history::top_down;
+use crate::devices::carrier::Manifest;
+use crate::devices::carrier::pack::{Index, TRAILER, Trailer};
 use crate::merge::{self, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
@@ -51,7 +50,9 @@ fn recover(file: &[u8]) {
     }
 
     let mut image = Image::default();
-    records.into_iter().for_each(|record| image.take(record));
+    for record in records {
+        image.take(record);
+    }
     let before = image.tree.len();
     image.drop_strays();
     assert_eq!(image.tree.len() == before, image.damaged.is_empty(), "lost nodes must count as damage");
@@ -66,7 +67,8 @@ fn encoded(record: &Record) -> Vec<u8> {
 
 /// Every node hangs from the root, no name has two nodes, and no path leads out of DIR or the share.
 fn check_tree(Image { tree, .. }: &Image) {
-    let (mut here, mut there) = (BTreeSet::new(), BTreeSet::new());
+    let mut here = BTreeSet::new();
+    let mut there = BTreeSet::new();
     for node in tree.nodes().filter(|node| node.id != Id::ROOT) {
         assert!(node.places().all(|place| tree.get(place.parent).is_some_and(Node::is_dir)), "orphan: {node:?}");
         assert_eq!(tree.lineage(node.id).last().map(Node::parent), Some(Id::ROOT), "cycle: {node:?}");
@@ -105,7 +107,8 @@ pub fn status(input: &[u8]) {
 /// Reads the input as a stream of frames, and as the payload of one.
 pub fn socket(input: &[u8]) {
     message(input, &[]);
-    let (mut rest, mut rewritten) = (input, Vec::new());
+    let mut rest = input;
+    let mut rewritten = Vec::new();
     while let Ok((tag, payload)) = wire::read_frame(&mut rest) {
         assert!(payload.len() <= wire::FRAME_LIMIT);
         wire::write_frame(&mut rewritten, tag, &payload).unwrap();
@@ -150,9 +153,14 @@ pub fn carrier(input: &[u8]) {
     });
     for index in signed.into_iter().chain(Index::parse(input)) {
         assert_eq!(Index::parse(&serde_json::to_vec(&index).unwrap()).as_ref(), Some(&index));
-        let (mut manifest, mut again) = (Manifest::default(), Manifest::default());
-        index.records.into_iter().for_each(|record| manifest.take(record));
-        manifest.since(&Manifest::default()).for_each(|record| again.take(record));
+        let mut manifest = Manifest::default();
+        for record in index.records {
+            manifest.take(record);
+        }
+        let mut again = Manifest::default();
+        for record in manifest.since(&Manifest::default()) {
+            again.take(record);
+        }
         assert_eq!(again, manifest, "a compaction changed the meaning");
 
         for known in manifest.revisions.values() {
@@ -168,11 +176,14 @@ pub fn carrier(input: &[u8]) {
 pub fn options(input: &[u8]) {
     let parse = |times, sloppy| {
         let parsed = Options::parse(&vec![OsStr::from_bytes(input).to_owned(); times], sloppy);
-        let Options { settings, remote, user, console_group, allow_other, flags } =
+        let Options { settings, remote, user, contexts, console_group, flags } =
             parsed.inspect_err(check_refusal).inspect_err(|failure| assert_eq!(failure.exit, Exit::Usage)).ok()?;
         assert!(!settings.timeout.is_zero() && settings.transfers > 0);
         assert!(!settings.device.contains(['/', '\0']), "the device's name must fit in a file name");
-        Some((format!("{settings:?}"), remote, user, console_group, allow_other, flags))
+        let user = user.map(|account| account.uid);
+        // Labels are passed on as they come, so a repeated one is listed twice.
+        let contexts = BTreeSet::from_iter(contexts);
+        Some((format!("{settings:?}"), remote, user, contexts, console_group, flags))
     };
     let sloppy = parse(1, true);
     assert_eq!(parse(2, true), sloppy, "saying it twice changed the meaning");
@@ -212,7 +223,8 @@ fn check_nothing_invented(sides: [&[u8]; 3], merged: &[u8]) {
     }
 
     if sides.iter().all(|side| side.is_ascii()) {
-        let ([base, mine, theirs], merged) = (sides.map(lines), lines(merged));
+        let [base, mine, theirs] = sides.map(lines);
+        let merged = lines(merged);
         let either = &mine | &theirs;
         assert!(merged.is_subset(&either), "a line comes from neither side");
         assert!((&either - &base).is_subset(&merged), "a new line was lost");

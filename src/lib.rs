@@ -9,6 +9,8 @@ mod daemon;
 
 mod console;
 
+mod commands;
+
 mod devices;
 
 mod overlay;

@@ -49,9 +49,12 @@ impl Body {
         }
         gate.written = now;
         gate.views.retain(|view| view.strong_count() > 0);
-        let saved =
-            gate.views.iter().filter_map(Weak::upgrade).try_for_each(|undo| undo.lock().save(&self.file, &range));
-        Some(saved.and_then(|()| change(&self.file)))
+        for undo in gate.views.iter().filter_map(Weak::upgrade) {
+            if let Err(error) = undo.lock().save(&self.file, &range) {
+                return Some(Err(error));
+            }
+        }
+        Some(change(&self.file))
     }
 
     pub fn mark(&self) {
@@ -87,7 +90,8 @@ impl Body {
     pub fn freeze(self: &Arc<Self>, store: UndoStore) -> io::Result<Frozen> {
         let mut gate = self.gate.lock();
         let undo = Undo::open(store, self.file.metadata()?.len())?;
-        let (size, undo) = (undo.size, Arc::new(Mutex::new(undo)));
+        let size = undo.size;
+        let undo = Arc::new(Mutex::new(undo));
         gate.views.push(Arc::downgrade(&undo));
         Ok(Frozen { body: self.clone(), undo, marks: gate.marks, size })
     }
@@ -95,12 +99,19 @@ impl Body {
 
 /// The open bodies by their inode on disk, so that all users of a file share one gate.
 #[derive(Default)]
-pub struct Bodies(Mutex<(FxHashMap<u64, Weak<Body>>, usize)>);
+pub struct Bodies(Mutex<OpenBodies>);
+
+#[derive(Default)]
+struct OpenBodies {
+    open: FxHashMap<u64, Weak<Body>>,
+    /// With more entries than this, those of closed bodies are dropped.
+    sweep_at: usize,
+}
 
 impl Bodies {
     pub fn of(&self, file: File) -> io::Result<Arc<Body>> {
         let inode = file.metadata()?.ino();
-        let (open, sweep_at) = &mut *self.0.lock();
+        let OpenBodies { open, sweep_at } = &mut *self.0.lock();
         if let Some(body) = open.get(&inode).and_then(Weak::upgrade) {
             return Ok(body);
         }
@@ -202,8 +213,10 @@ impl Frozen {
 
     /// Copies the whole file aside, for when it can be written without our knowing.
     pub fn detach(&self) -> io::Result<()> {
-        let save = |from| self.undo.lock().save(&self.body.file, &(from..from + 64 * BLOCK));
-        (0..self.size).step_by(64 * BLOCK as usize).try_for_each(save)
+        for from in (0..self.size).step_by(64 * BLOCK as usize) {
+            self.undo.lock().save(&self.body.file, &(from..from + 64 * BLOCK))?;
+        }
+        Ok(())
     }
 
     pub fn stamp(&self) -> io::Result<Stamp> {
@@ -213,8 +226,9 @@ impl Frozen {
     pub fn read_exact_at(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
         // Holding the lock keeps a writer from getting past `save` for the blocks read here.
         let undo = self.undo.lock();
-        let Some(saved) = undo.file.as_ref().filter(|_| !undo.blocks.is_empty()) else {
-            return self.body.file.read_exact_at(buffer, offset);
+        let saved = match &undo.file {
+            Some(saved) if !undo.blocks.is_empty() => saved,
+            _ => return self.body.file.read_exact_at(buffer, offset),
         };
         while !buffer.is_empty() {
             let (part, rest) = buffer.split_at_mut(buffer.len().min((BLOCK - offset % BLOCK) as usize));
@@ -222,7 +236,8 @@ impl Frozen {
                 Some(at) => saved.read_exact_at(part, at + offset % BLOCK)?,
                 None => self.body.file.read_exact_at(part, offset)?,
             }
-            (offset, buffer) = (offset + part.len() as u64, rest);
+            offset += part.len() as u64;
+            buffer = rest;
         }
         Ok(())
     }
@@ -237,7 +252,10 @@ impl Frozen {
 
     pub fn sync(&self) -> io::Result<()> {
         let saved = self.undo.lock().file.as_ref().map(File::try_clone).transpose()?;
-        saved.iter().chain([&self.body.file]).try_for_each(super::sync_content)
+        if let Some(saved) = &saved {
+            super::sync_content(saved)?;
+        }
+        super::sync_content(&self.body.file)
     }
 }
 
@@ -262,7 +280,8 @@ mod tests {
     #[test]
     fn a_frozen_view_outlasts_writes_truncation_and_a_restart() -> io::Result<()> {
         let dir = tempfile::tempdir()?;
-        let (path, undo) = (dir.path().join("file"), dir.path().join("undo"));
+        let path = dir.path().join("file");
+        let undo = dir.path().join("undo");
         let old: Vec<u8> = (0..5 * BLOCK + 7).map(|index| (index % 251) as u8).collect();
         std::fs::write(&path, &old)?;
         for (at, cut) in [(6 * BLOCK, 7 * BLOCK), (BLOCK - 1, 4 * BLOCK + 1), (0, 3)] {

@@ -171,7 +171,8 @@ impl Disk {
             (Some(place), _) if node.cached.is_some() => Some(Arc::new(self.open(tree, place)?)),
             _ => None,
         };
-        file.map_or(Ok(()), |file| self.dress(&file, node.kind, &node.attrs))
+        let Some(file) = file else { return Ok(()) };
+        self.dress(&file, node.kind, &node.attrs)
     }
 
     pub fn mkdir(&mut self, tree: &Tree, id: Id, place: &Place, attrs: &Attrs) -> io::Result<()> {
@@ -219,7 +220,8 @@ impl Disk {
     }
 
     pub fn link(&mut self, tree: &Tree, from: &Place, to: &Place) -> io::Result<()> {
-        let (source, target) = (self.dir(tree, from.parent)?, self.dir(tree, to.parent)?);
+        let source = self.dir(tree, from.parent)?;
+        let target = self.dir(tree, to.parent)?;
         Ok(linkat(source, from.name.as_path(), target, to.name.as_path(), AtFlags::empty())?)
     }
 
@@ -268,7 +270,7 @@ impl Disk {
             if !name.is_reserved() {
                 let about = entry.metadata()?;
                 let kind = Kind::of_mode(about.mode());
-                let target = (kind == Kind::Symlink).then(|| fs::read_link(entry.path())).transpose()?;
+                let target = if kind == Kind::Symlink { Some(fs::read_link(entry.path())?) } else { None };
                 found.push(Found { name, kind, about, target: target.as_deref().map(Bytes::from) });
             }
         }

@@ -26,5 +26,9 @@ pub fn watch_syncs(watcher: impl Fn(&std::path::Path) + 'static) {
 
 #[cfg(test)]
 pub fn note_sync(synced: &File) {
-    WATCHER.with_borrow(|watcher| watcher.iter().for_each(|watcher| watcher(&super::fd_path(synced))));
+    WATCHER.with_borrow(|watcher| {
+        if let Some(watcher) = watcher {
+            watcher(&super::fd_path(synced));
+        }
+    });
 }

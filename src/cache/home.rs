@@ -35,7 +35,9 @@ impl Home {
         }
         let has_format = Self::check_format(&fd_path(&dir))?;
         let home = Self { root: Arc::new(root), _lock: lock(&fd_path(&dir).join("lock"))?, dir };
-        [home.scratch(), home.kept(), home.partial()].iter().try_for_each(|path| make_private(path))?;
+        for path in [home.scratch(), home.kept(), home.partial()] {
+            make_private(&path)?;
+        }
         if !has_format {
             let mut format = Scratch::create(&home.scratch())?;
             writeln!(format.file, "{FORMAT}")?;
@@ -51,10 +53,14 @@ impl Home {
         let mut text = Vec::new();
         match File::open(state.join("format")) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            file => drop(file?.take(64).read_to_end(&mut text)?),
+            file => {
+                file?.take(64).read_to_end(&mut text)?;
+            }
         }
         let format = String::from_utf8_lossy(&text).trim().parse::<u32>().ok();
-        if let Some(format) = format.filter(|format| *format > FORMAT) {
+        if let Some(format) = format
+            && format > FORMAT
+        {
             return Err(newer_format("its state", format));
         }
         History::check_format(state).map_err(|error| io::Error::new(ErrorKind::Unsupported, error.to_string()))?;
@@ -71,7 +77,10 @@ impl Home {
     }
 
     pub fn clear_scratch(&self) -> io::Result<()> {
-        fs::read_dir(self.scratch())?.try_for_each(|entry| fs::remove_file(entry?.path()))
+        for entry in fs::read_dir(self.scratch())? {
+            fs::remove_file(entry?.path())?;
+        }
+        Ok(())
     }
 
     pub fn kept(&self) -> PathBuf {

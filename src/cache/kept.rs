@@ -44,7 +44,7 @@ impl Kept {
         for entry in fs::read_dir(dir)? {
             let entry = entry?;
             if let Some(hash) = entry.file_name().to_str().and_then(|name| name.parse().ok()) {
-                let view = (entry.metadata()?.nlink() > 1).then(|| kept.view(&hash)).transpose()?;
+                let view = if entry.metadata()?.nlink() > 1 { Some(kept.view(&hash)?) } else { None };
                 kept.files.lock().insert(hash, view);
             } else if !entry.path().with_extension("").exists() {
                 fs::remove_file(entry.path())?;
@@ -98,7 +98,12 @@ impl Kept {
     }
 
     pub fn get(&self, hash: &Hash) -> io::Result<Option<Frozen>> {
-        self.files.lock().get(hash).map(|view| view.clone().map_or_else(|| self.view(hash), Ok)).transpose()
+        let files = self.files.lock();
+        match files.get(hash) {
+            Some(Some(view)) => Ok(Some(view.clone())),
+            Some(None) => self.view(hash).map(Some),
+            None => Ok(None),
+        }
     }
 
     pub fn some(&self, count: usize) -> Vec<Hash> {
@@ -110,8 +115,10 @@ impl Kept {
         let last = File::open(self.path(hash));
         let mut files = self.files.lock();
         for path in [self.path(hash), self.undo(hash)] {
-            fs::remove_file(path)
-                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
+            match fs::remove_file(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed?,
+            }
         }
         let view = files.remove(hash);
         drop(files);

@@ -1,6 +1,8 @@
 //! What this device knows and holds: the node tree, its status files, and the shadowed directory.
 
+mod base;
 mod body;
+mod conflict;
 mod disk;
 mod durable;
 mod home;
@@ -12,16 +14,16 @@ pub mod status;
 mod trash;
 mod tree;
 
+pub use base::Base;
 pub use body::{Bodies, Body, Frozen, UndoStore};
+pub use conflict::{Conflict, ConflictKind, Peer, Problem, ProblemKind, Theirs};
 pub use disk::{Disk, Found, Scratch, fd_path, holes_of, stamp_of};
 pub use durable::sync_content;
 #[cfg(test)]
 pub use durable::{note_sync, watch_syncs};
 pub use home::{Home, boot_id};
 pub use kept::{Fate, Kept};
-pub use node::{
-    Attrs, Base, Cached, Conflict, ConflictKind, ID_LIMIT, Intent, Node, Peer, Place, Problem, Theirs, Touched,
-};
+pub use node::{Attrs, Cached, ID_LIMIT, Intent, Node, Place, Touched};
 pub use rules::{MergeRule, Rule, Rules};
 pub use stale::{Buffer, Content, Process, Stale};
 pub use tree::Tree;

@@ -1,11 +1,9 @@
 //! A node: one name here, one name on the share, and how the two differ. Its JSON form is a released format.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
-use super::{Buffer, Content, Stale};
-use crate::remote::{Birth, Stat};
+use super::{Base, Buffer, Conflict, ConflictKind, Content, Problem, ProblemKind, Stale};
+use crate::remote::Birth;
 use crate::types::{Bytes, Hash, Id, Kind, LazyBox, Name, Stamp, Time, VersionId, Xattrs, is_default};
 
 /// Inode numbers from here up belong to files that the mount makes up.
@@ -122,43 +120,6 @@ pub struct Attrs {
     pub holes: u64,
 }
 
-/// Where, and at what, both sides last agreed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Base {
-    pub place: Place,
-    pub stamp: Stamp,
-    pub mode: u32,
-    pub uid: u32,
-    pub gid: u32,
-    /// This user's `rwx` rights, where the share gives more than `mode` says.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub granted: u8,
-    /// Of a file's content, once fetched or sent, or of a symbolic link's target.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub hash: Option<Hash>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub version: Option<VersionId>,
-    /// The stamp was so young when read that another edit could leave it as it is.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub unsettled: bool,
-    /// Somebody has appended to it, and may hold it open to go on.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub growing: bool,
-    /// This device created the file.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub own: bool,
-    /// It is their side of a conflict that was settled by removing `NAME:theirs`. `rm -r` does that too, so it may be
-    /// replaced, but is not deleted.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub contested: bool,
-    /// Only in a tombstone: the share has this if another device has sent it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub guessed: bool,
-    /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
-    #[serde(default, skip_serializing_if = "is_default", rename = "rival")]
-    pub unconfirmed: Option<Box<Hash>>,
-}
-
 /// A whole copy under DIR.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Cached {
@@ -208,61 +169,6 @@ pub enum Intent {
         #[serde(default, skip_serializing_if = "is_default")]
         patch: bool,
     },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum ConflictKind {
-    /// Both sides changed the base.
-    Edit,
-    /// Both sides made the name.
-    Create,
-    /// Renamed here onto a name that they made or edited.
-    Rename,
-    /// Both sides made the name, as different kinds of thing.
-    Type,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Conflict {
-    pub kind: ConflictKind,
-    pub reason: String,
-    pub theirs: Theirs,
-    /// Set for a database: what the share has of its journals, which are settled along with it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub journals: Option<Vec<Theirs>>,
-    /// `NAME:base` was removed.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub base_hidden: bool,
-    /// Set if theirs is from another device, and not from the share.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub peer: Option<Peer>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Peer {
-    /// The version that both devices started from.
-    pub base: Option<Base>,
-}
-
-/// Something seen on the share, in the form of the base that it would become.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Theirs {
-    pub kind: Kind,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub target: Option<Bytes>,
-    pub base: Base,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Problem {
-    pub error: String,
-    /// The change itself is in doubt, so only `retry` sends it; `sync` does not.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub doubt: bool,
-    /// The cause may pass, so the change is tried again from time to time.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub passing: bool,
 }
 
 impl Node {
@@ -325,21 +231,28 @@ impl Node {
 
     /// Its content is not known to be the base's.
     pub fn is_edited(&self) -> bool {
-        let held = self.cached.is_some() || self.target.is_some();
-        let base = self.base.as_ref().filter(|base| base.unconfirmed.is_none());
-        held && (self.hash().is_none() || self.hash() != base.and_then(|base| base.hash))
+        if self.cached.is_none() && self.target.is_none() {
+            return false;
+        }
+        match (self.hash(), &self.base) {
+            (Some(hash), Some(base)) => base.unconfirmed.is_some() || base.hash != Some(hash),
+            _ => true,
+        }
     }
 
     pub fn is_pending(&self) -> bool {
-        let differs = || {
-            self.base.is_none()
-                || self.is_displaced()
-                || self.is_edited()
-                || self.touched.any()
-                || self.conflict.is_some()
-                || self.problem.is_some()
-        };
-        self.intent.is_some() || self.place.is_none() || (!self.local && differs())
+        if self.intent.is_some() || self.place.is_none() {
+            return true;
+        }
+        if self.local {
+            return false;
+        }
+        self.base.is_none()
+            || self.is_displaced()
+            || self.is_edited()
+            || self.touched.any()
+            || self.conflict.is_some()
+            || self.problem.is_some()
     }
 
     /// Whether a node read from disk is safe to act on: none of its names can lead out of its directory.
@@ -348,11 +261,12 @@ impl Node {
             Some(Intent::Write { temporary, .. }) => temporary.as_ref(),
             _ => None,
         };
-        let theirs = self.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
+        let theirs = self.conflict.iter().flat_map(|conflict| conflict.all_theirs());
         let mut places = self.places().chain(theirs.map(|theirs| &theirs.base.place));
-        self.id.0.max(self.ino.0) < ID_LIMIT
-            && (self.id == Id::ROOT || places.all(|place| place.name.is_component()))
-            && temporary.is_none_or(|name| name.is_component() && name.is_reserved())
+        let has_sound_ids = self.id.0 < ID_LIMIT && self.ino.0 < ID_LIMIT;
+        let has_sound_names = self.id == Id::ROOT || places.all(|place| place.name.is_component());
+        let has_sound_temporary = temporary.is_none_or(|name| name.is_component() && name.is_reserved());
+        has_sound_ids && has_sound_names && has_sound_temporary
     }
 
     /// Every place that the node refers to, here and on the share.
@@ -363,7 +277,10 @@ impl Node {
     /// What both sides of its conflict started from.
     pub fn conflict_base(&self) -> Option<&Base> {
         let conflict = self.conflict.as_ref().filter(|conflict| conflict.kind == ConflictKind::Edit)?;
-        conflict.peer.as_ref().map_or(self.base.as_ref(), |peer| peer.base.as_ref())
+        match &conflict.peer {
+            Some(peer) => peer.base.as_ref(),
+            None => self.base.as_ref(),
+        }
     }
 
     pub fn is_guess(&self) -> bool {
@@ -376,26 +293,31 @@ impl Node {
 
     /// It has a problem that only a change or a command can end.
     pub fn is_blocked(&self) -> bool {
-        self.problem.as_ref().is_some_and(|problem| !problem.passing)
+        self.problem.as_ref().is_some_and(|problem| problem.kind != ProblemKind::Passing)
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.doubt)
+        self.problem.as_ref().is_some_and(|problem| problem.is_doubt())
+    }
+
+    pub fn has_problem(&self, kind: ProblemKind) -> bool {
+        self.problem.as_ref().is_some_and(|problem| problem.kind == kind)
     }
 
     /// Bytes of content on this device.
     pub fn cached_bytes(&self) -> u64 {
-        self.cached.map_or_else(
-            || self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(),
-            |it| it.seal.size.saturating_sub(self.attrs.holes),
-        )
+        match self.cached {
+            Some(cached) => cached.seal.size.saturating_sub(self.attrs.holes),
+            None => self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(),
+        }
     }
 
     /// Records that the cache file is at rest with this stamp.
     pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
         self.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
         self.ranges = LazyBox::default();
-        (self.attrs.size, self.attrs.mtime) = (stamp.size, stamp.mtime);
+        self.attrs.size = stamp.size;
+        self.attrs.mtime = stamp.mtime;
     }
 
     /// Seals a file that was being written.
@@ -419,8 +341,9 @@ impl Node {
     /// been looked at. The share then gets a new time for it, so that the other device asks first.
     pub fn withdraw(&mut self, now: Time) {
         let is_back = self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
-        if let Some(base) = self.base.as_mut().filter(|_| is_back) {
-            (base.unconfirmed, self.touched.mtime) = (base.hash.map(Box::new), true);
+        if is_back && let Some(base) = &mut self.base {
+            base.unconfirmed = base.hash.map(Box::new);
+            self.touched.mtime = true;
             if self.attrs.mtime.rounds_to(base.stamp.mtime) {
                 self.attrs.mtime = now;
             }
@@ -435,24 +358,31 @@ impl Node {
 
     /// Stops holding content, and shows the base's size and time.
     pub fn uncache(&mut self) {
-        (self.cached, self.attrs.holes, self.saved_from) = (None, 0, None);
+        self.cached = None;
+        self.attrs.holes = 0;
+        self.saved_from = None;
         self.ranges = LazyBox::default();
         if let Some(base) = &self.base {
-            (self.attrs.size, self.attrs.mtime, self.version) = (base.stamp.size, base.stamp.mtime, base.version);
+            self.attrs.size = base.stamp.size;
+            self.attrs.mtime = base.stamp.mtime;
+            self.version = base.version;
         }
         // There is nothing left to show beside another device's version, which the next pull brings again.
-        self.conflict.take_if(|conflict| conflict.peer.is_some());
+        if self.has_peer_conflict() {
+            self.conflict = None;
+        }
     }
 
     /// Takes a new base, and with it each bit of the mode, and an owner, that changed on the share and not here.
     pub fn rebase(&mut self, new: Base) {
         if let Some(old) = &self.base {
             if old.mode != new.mode {
-                let ours = if self.touched.mode { self.attrs.mode ^ old.mode } else { 0 };
-                self.attrs.mode = self.attrs.mode & ours | new.mode & !ours;
+                let changed_here = if self.touched.mode { self.attrs.mode ^ old.mode } else { 0 };
+                self.attrs.mode = (self.attrs.mode & changed_here) | (new.mode & !changed_here);
             }
             if (old.uid, old.gid) != (new.uid, new.gid) && !self.touched.owner {
-                (self.attrs.uid, self.attrs.gid) = (new.uid, new.gid);
+                self.attrs.uid = new.uid;
+                self.attrs.gid = new.gid;
             }
         }
         self.base = Some(new);
@@ -477,12 +407,16 @@ impl Node {
 
     /// Takes the base back to what the share's file has in common with `saved_from`, as soon as that can be done.
     pub fn rewind(&mut self) {
-        let Some(base) = self.base.as_mut().filter(|_| self.intent.is_none()) else { return };
+        if self.intent.is_some() {
+            return;
+        }
+        let Some(base) = &mut self.base else { return };
         let Some(buffer) = self.saved_from.take() else { return };
         // What came from another device may be just what the program has not seen.
         self.superseded.retain(|content| content.hash == buffer.content.hash);
         // An upload that may have landed had the buffer's content in it.
-        let unconfirmed = base.unconfirmed.as_ref().and(buffer.unsent_on).and(buffer.content.hash).map(Box::new);
+        let may_have_landed = base.unconfirmed.is_some() && buffer.unsent_on.is_some();
+        let unconfirmed = if may_have_landed { buffer.content.hash.map(Box::new) } else { None };
         let Content { stamp, hash, version } = buffer.common_ancestor();
         *base = Base { stamp, hash, version, unsettled: true, own: false, unconfirmed, ..base.clone() };
     }
@@ -504,7 +438,9 @@ impl Node {
 
     /// Parts it from its base. It is to be sent as something new, with the mode that it has.
     pub fn take_base(&mut self) -> Option<Base> {
-        self.touched.mode |= self.base.is_some() && self.kind != Kind::Symlink;
+        if self.base.is_some() && self.kind != Kind::Symlink {
+            self.touched.mode = true;
+        }
         self.base.take()
     }
 
@@ -525,82 +461,6 @@ impl Node {
     }
 }
 
-impl Base {
-    pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
-        // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
-        let step = if stat.stamp.mtime.nanos() == 0 { Duration::from_secs(2) } else { Duration::from_millis(10) };
-        Self {
-            granted: stat.granted,
-            hash: stat.target.as_deref().map(Hash::of),
-            unsettled: stat.kind == Kind::File && stat.stamp.mtime.distance(now) < 2 * step,
-            ..Self::bare(place, stat.stamp, (stat.mode, stat.uid, stat.gid))
-        }
-    }
-
-    pub fn access(&self) -> (u32, u32, u32) {
-        (self.mode, self.uid, self.gid)
-    }
-
-    /// Whether this user owns it, or is one of several who may write to it.
-    pub fn is_writable_by(&self, user: u32) -> bool {
-        const WRITE: u8 = 2;
-        user == 0 || user == self.uid || self.mode & 0o022 != 0 || self.granted & WRITE != 0
-    }
-
-    /// The finest step that the share's times are likely to have.
-    pub fn least_step(&self) -> Duration {
-        if self.stamp.mtime.nanos() == 0 { Duration::from_secs(1) } else { Duration::from_millis(10) }
-    }
-
-    /// With nothing known of the content.
-    pub fn bare(place: Place, stamp: Stamp, (mode, uid, gid): (u32, u32, u32)) -> Self {
-        let (hash, version, unconfirmed) = (None, None, None);
-        let (unsettled, growing, own, contested, guessed) = Default::default();
-        Self {
-            place,
-            stamp,
-            mode,
-            uid,
-            gid,
-            granted: 0,
-            hash,
-            version,
-            unconfirmed,
-            unsettled,
-            growing,
-            own,
-            contested,
-            guessed,
-        }
-    }
-
-    pub fn attrs(&self) -> Attrs {
-        let Stamp { size, mtime } = self.stamp;
-        Attrs {
-            mode: self.mode,
-            uid: self.uid,
-            gid: self.gid,
-            size,
-            atime: mtime,
-            mtime,
-            ctime: mtime,
-            ..Attrs::default()
-        }
-    }
-}
-
-impl Theirs {
-    pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
-        Self { kind: stat.kind, target: stat.target.clone(), base: Base::new(place, stat, now) }
-    }
-
-    /// A clean node for it, with nothing cached.
-    pub fn node(self, id: Id) -> Node {
-        let node = Node::new(id, self.kind, self.base.place.clone(), self.base.attrs());
-        Node { target: self.target, version: self.base.version, base: Some(self.base), ..node }
-    }
-}
-
 impl Touched {
     pub fn any(&self) -> bool {
         !is_default(self)
@@ -614,11 +474,5 @@ impl Intent {
             Self::Mkdir { at } | Self::Move { to: at } | Self::Write { at, .. } => Some(at),
             Self::Remove => None,
         }
-    }
-}
-
-impl Problem {
-    pub fn doubt(error: &str) -> Option<Box<Self>> {
-        Some(Box::new(Self { error: error.into(), doubt: true, passing: false }))
     }
 }

@@ -56,7 +56,8 @@ impl Rules {
         if bytes.len() as u64 > SIZE_LIMIT {
             return Err(io::Error::other("the rules would be larger than 1 MiB; remove some first"));
         }
-        let (mut new, dir) = (Scratch::create(scratch)?, std::fs::File::open(state)?);
+        let mut new = Scratch::create(scratch)?;
+        let dir = std::fs::File::open(state)?;
         new.file.write_all(&bytes)?;
         new.file.sync_all()?;
         new.rename(&dir, Path::new(FILE))?;
@@ -73,15 +74,21 @@ impl Rules {
         for (key, value) in settings {
             match key.as_str() {
                 "merge" | "sync" | "keep" if value.is_empty() => {}
-                "keep" => _ = value.parse::<Keep>()?,
+                "keep" => {
+                    value.parse::<Keep>()?;
+                }
                 "sync" if value == "no" => {}
                 "sync" => return Err(format!("sync={value:?} is not known; use sync=no, or sync= to remove it")),
-                "merge" => drop(merge_rule(value)?),
+                "merge" => {
+                    merge_rule(value)?;
+                }
                 _ => return Err(format!("{key:?} is not a rule's key; use sync, merge or keep")),
             }
         }
-        let old = self.0.iter().position(|(rule, _)| rule.glob == glob).map(|index| self.0.remove(index).0);
-        let mut rule = old.unwrap_or_else(|| Rule { glob: glob.into(), settings: BTreeMap::new() });
+        let mut rule = match self.0.iter().position(|(rule, _)| rule.glob == glob) {
+            Some(index) => self.0.remove(index).0,
+            None => Rule { glob: glob.into(), settings: BTreeMap::new() },
+        };
         rule.settings.extend(settings.iter().cloned());
         rule.settings.retain(|_, value| !value.is_empty());
         if !rule.settings.is_empty() {

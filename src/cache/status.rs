@@ -40,7 +40,8 @@ pub fn read(dir: impl AsFd) -> io::Result<Loaded> {
         Err(nix::Error::ELOOP) => return Ok(Loaded::Damaged),
         Err(error) => return Err(error.into()),
     };
-    let (about, mut bytes) = (file.metadata()?, Vec::new());
+    let about = file.metadata()?;
+    let mut bytes = Vec::new();
     if !about.is_file() || about.len() > SIZE_LIMIT || file.read_to_end(&mut bytes).is_err() {
         return Ok(Loaded::Damaged);
     }

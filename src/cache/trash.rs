@@ -32,8 +32,10 @@ impl Tree {
 
     /// Whether what is known of this name on the share is being set aside.
     pub fn is_bound_aside(&self, place: &Place) -> bool {
+        if self.claims_on(place).any(|node| self.is_being_set_aside(node)) {
+            return true;
+        }
         let is_listed = self.get(place.parent).is_some_and(|dir| dir.listed);
-        let above = self.share_lineage(place.parent).filter(|_| is_listed);
-        self.claims_on(place).chain(above).any(|node| self.is_being_set_aside(node))
+        is_listed && self.share_lineage(place.parent).any(|dir| self.is_being_set_aside(dir))
     }
 }

@@ -63,7 +63,9 @@ impl Tree {
 
     pub fn put(&mut self, node: Node) -> Option<Box<Node>> {
         let old = self.remove(node.id);
-        if let Some(place) = node.place.as_ref().filter(|_| node.id != Id::ROOT) {
+        if node.id != Id::ROOT
+            && let Some(place) = &node.place
+        {
             let entries = self.dirs.entry(place.parent).or_default();
             entries.children.insert((Self::cookie(&place.name), node.id));
             entries.subdirs += u32::from(node.is_dir());
@@ -71,7 +73,9 @@ impl Tree {
                 self.aliases.entry(node.ino).or_default().push(node.id);
             }
         }
-        self.pins.extend(node.pin.and(node.place.as_ref()).map(|_| node.id));
+        if node.pin.is_some() && node.place.is_some() {
+            self.pins.insert(node.id);
+        }
         self.deleted_files += usize::from(is_deleted_file(&node));
         self.claims.extend(claims_of(&node));
         if node.is_pending() {
@@ -83,7 +87,8 @@ impl Tree {
 
     pub fn remove(&mut self, id: Id) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
-        if let Some(place) = node.place.as_ref().filter(|_| id != Id::ROOT)
+        if id != Id::ROOT
+            && let Some(place) = &node.place
             && let Some(entries) = self.dirs.get_mut(&place.parent)
         {
             entries.children.remove(&(Self::cookie(&place.name), id));
@@ -245,7 +250,7 @@ impl Tree {
 }
 
 fn claims_of(node: &Node) -> impl Iterator<Item = (Place, Id)> {
-    let left = node.base_place().filter(|_| node.is_displaced());
+    let left = if node.is_displaced() { node.base_place() } else { None };
     let taking = node.intent.as_ref().and_then(|intent| intent.place());
     left.into_iter().chain(taking).map(|place| (place.clone(), node.id))
 }

@@ -227,7 +227,7 @@ pub enum Command {
         drop: Option<String>,
     },
     #[command(skip)]
-    Step(Step),
+    Step(Subrequest),
 }
 
 #[derive(Clone, Debug, Args, Serialize, Deserialize)]
@@ -262,7 +262,7 @@ pub enum Limit {
 
 /// Requests that nobody types: parts of commands that the client leads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Step {
+pub enum Subrequest {
     /// Answered by a row of `(Seen, [usize; 3])`, then base, mine and theirs at those lengths.
     Sides(Bytes),
     /// For [`Keep::Edited`], the content is the request's body.
@@ -318,8 +318,8 @@ impl Command {
             | Self::Forget { path }
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
-            | Self::Step(Step::GraftOut { path, .. } | Step::GraftIn { path, .. })
-            | Self::Step(Step::Sides(path) | Step::Settle { path, .. }) => std::slice::from_mut(path),
+            | Self::Step(Subrequest::GraftOut { path, .. } | Subrequest::GraftIn { path, .. })
+            | Self::Step(Subrequest::Sides(path) | Subrequest::Settle { path, .. }) => std::slice::from_mut(path),
             Self::Resolve(resolve) => &mut resolve.paths,
             Self::Pin { paths, .. } | Self::Unpin { paths } | Self::Uncache { paths } => paths,
             Self::Status
@@ -343,7 +343,7 @@ impl Command {
             | Self::Push { .. }
             | Self::Pull { .. }
             | Self::Devices { .. }
-            | Self::Step(Step::Unmount) => &mut [],
+            | Self::Step(Subrequest::Unmount) => &mut [],
         }
     }
 
@@ -354,7 +354,7 @@ impl Command {
                 settings.iter().any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no"))
             }
             Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
-            Self::Step(Step::Unmount | Step::GraftOut { .. } | Step::GraftIn { .. }) => true,
+            Self::Step(Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. }) => true,
             _ => false,
         }
     }

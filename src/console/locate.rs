@@ -14,14 +14,17 @@ const MOST_LINKS: u32 = 40;
 /// Makes `path` absolute and follows its links, except where `is_opaque` forbids a look. It need not exist.
 pub fn follow_links(path: &Path, is_opaque: impl Fn(&Path) -> bool) -> Result<PathBuf, Failure> {
     let mut left = std::path::absolute(path).map_err(|error| Failure::at(path, error))?;
-    let (mut done, mut links) = (PathBuf::new(), 0);
+    let mut done = PathBuf::new();
+    let mut links = 0;
     loop {
         let mut components = left.components();
         let Some(component) = components.next() else { return Ok(done) };
         let mut rest = components.as_path().to_owned();
         match component {
             Component::CurDir => {}
-            Component::ParentDir => _ = done.pop(),
+            Component::ParentDir => {
+                done.pop();
+            }
             _ => done.push(component),
         }
         if matches!(component, Component::Normal(_))
@@ -50,7 +53,7 @@ pub fn carrier_path(typed: &Path, point: &Path) -> Result<PathBuf, Failure> {
 }
 
 /// A mount, and the directory that typed paths are relative to.
-pub struct Place {
+pub struct Location {
     pub mount: Mount,
     base: PathBuf,
     /// What `-C` named, for paths that are outside the mount.
@@ -58,7 +61,7 @@ pub struct Place {
     table: MountTable,
 }
 
-impl Place {
+impl Location {
     /// The mount is that of `directory` (`-C`), else of `path`, else of the working directory, else the user's only one.
     pub fn find(directory: Option<&Path>, path: Option<&Path>) -> Result<Self, Failure> {
         let table = MountTable::read()?;
@@ -159,11 +162,11 @@ mod tests {
     fn a_shown_path_can_be_typed_back() {
         let table = MountTable::parse(b"3 2 0:41 / /no/work rw - fuse.stashfs w rw,user_id=0,max_read=1073741831");
         let mount = table.stashfs_mounts().next().unwrap();
-        let place = Place { mount, base: "/no/work/a/b".into(), directory: PathBuf::new(), table };
+        let location = Location { mount, base: "/no/work/a/b".into(), directory: PathBuf::new(), table };
         for (inside, typed) in [("a/b/c", "c"), ("a/x", "../x"), ("a/b", "."), ("", "../..")] {
-            assert_eq!(place.show(&inside.into()), typed);
-            assert_eq!(place.inside(typed.as_ref()).unwrap(), inside.into());
+            assert_eq!(location.show(&inside.into()), typed);
+            assert_eq!(location.inside(typed.as_ref()).unwrap(), inside.into());
         }
-        assert!(place.inside("../../..".as_ref()).is_err());
+        assert!(location.inside("../../..".as_ref()).is_err());
     }
 }

@@ -18,7 +18,7 @@ pub use client::prompt::prompt;
 pub use client::session::{Session, show_rescued, show_unmounted};
 pub use command::Command;
 pub use failure::{Exit, Failure};
-pub use locate::{Place, carrier_path, follow_links};
+pub use locate::{Location, carrier_path, follow_links};
 pub use mounts::{Mount, MountTable, Token};
 pub use server::{Server, Stop};
 pub use units::{bytes, duration, rate, transfers};

@@ -1,16 +1,12 @@
 //! The kernel's table of mounts, which can be read whatever hangs.
 
-use std::ffi::OsString;
-use std::fs;
 use std::hash::{BuildHasher, RandomState};
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::Uid;
 
 use super::Failure;
-
-const TABLE: &str = "/proc/self/mountinfo";
+use crate::remote::mounts::{self, MOUNTINFO, Mounted};
 
 /// Names a daemon's socket, and through that the daemon.
 ///
@@ -22,7 +18,9 @@ pub struct Token(u32);
 
 impl Token {
     pub(super) fn random() -> Self {
-        Self(1 << 30 | (RandomState::new().hash_one(()) >> 34) as u32)
+        const GIGABYTE: u32 = 1 << 30;
+        let thirty_bits = (RandomState::new().hash_one(()) >> 34) as u32;
+        Self(GIGABYTE + thirty_bits)
     }
 
     pub fn mount_option(self) -> String {
@@ -45,87 +43,57 @@ pub struct Mount {
     pub token: Token,
 }
 
-struct Entry {
-    device: String,
-    root: PathBuf,
-    point: PathBuf,
-    kind: String,
-    options: String,
-}
-
-impl Entry {
-    fn parse(line: &[u8]) -> Option<Self> {
-        let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-        let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
-        let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
-        let (root, point) = (unescape(fields[3]), unescape(fields[4]));
-        Some(Self { device: text(2)?, root, point, kind: text(dash + 1)?, options: text(dash + 3)? })
-    }
-
-    fn stashfs(&self) -> Option<Mount> {
-        let number = |key| self.options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
-        (self.kind == "fuse.stashfs").then_some(())?;
-        Some(Mount {
-            point: self.point.clone(),
-            root: self.root.strip_prefix("/").ok()?.into(),
+impl Mount {
+    /// `None` for another file system.
+    fn of(entry: &Mounted) -> Option<Self> {
+        if entry.fs_type != "fuse.stashfs" {
+            return None;
+        }
+        let number = |key| entry.options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
+        Some(Self {
+            point: entry.point.clone(),
+            root: entry.root.strip_prefix("/").ok()?.into(),
             owner: Uid::from_raw(number("user_id=")?),
             token: Token(number("max_read=")?),
         })
     }
 }
 
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a & 7) << 6 | (b & 7) << 3 | c & 7, rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(bytes).into(),
-        };
-        bytes.push(byte);
-        field = rest;
-    }
-}
-
 /// Every path given to it is absolute and free of links.
-pub struct MountTable(Vec<Entry>);
+pub struct MountTable(Vec<Mounted>);
 
 impl MountTable {
     pub fn read() -> Result<Self, Failure> {
-        let text = fs::read(TABLE).map_err(|error| Failure::at(TABLE.as_ref(), format!("{error}; mount /proc")))?;
-        Ok(Self::parse(&text))
+        mounts::table().map(Self).map_err(|error| Failure::at(MOUNTINFO.as_ref(), format!("{error}; mount /proc")))
     }
 
+    #[cfg(test)]
     pub(super) fn parse(text: &[u8]) -> Self {
-        Self(text.split(|byte| *byte == b'\n').filter_map(Entry::parse).collect())
+        Self(mounts::parse_table(text))
     }
 
-    /// Of several mounts on one point, the last is on top.
-    fn covering(&self, path: &Path) -> Option<&Entry> {
-        let above = self.0.iter().filter(|entry| path.starts_with(&entry.point));
-        above.max_by_key(|entry| entry.point.as_os_str().len())
+    fn covering(&self, path: &Path) -> Option<&Mounted> {
+        mounts::covering(&self.0, path)
     }
 
     pub fn stashfs_mounts(&self) -> impl DoubleEndedIterator<Item = Mount> {
-        self.0.iter().filter_map(Entry::stashfs)
+        self.0.iter().filter_map(Mount::of)
     }
 
     /// The stashfs mount that `path` is in.
     pub fn stashfs_around(&self, path: &Path) -> Option<Mount> {
-        self.covering(path)?.stashfs()
+        Mount::of(self.covering(path)?)
     }
 
     /// Whether a call on `path` depends on a server or a daemon.
     pub fn may_hang(&self, path: &Path) -> bool {
         const SERVED: [&str; 10] = ["fuse", "nfs", "cifs", "smb", "autofs", "9p", "ceph", "afs", "coda", "lustre"];
-        self.covering(path).is_some_and(|entry| SERVED.iter().any(|kind| entry.kind.starts_with(kind)))
+        self.covering(path).is_some_and(|entry| SERVED.iter().any(|kind| entry.fs_type.starts_with(kind)))
     }
 
     /// What is mounted on exactly this path is an automount that has not been triggered.
     pub fn is_automount(&self, path: &Path) -> bool {
-        self.covering(path).is_some_and(|entry| entry.kind == "autofs" && entry.point == path)
+        self.covering(path).is_some_and(|entry| entry.fs_type == "autofs" && entry.point == path)
     }
 
     pub fn is_mount_point(&self, path: &Path) -> bool {
@@ -138,9 +106,12 @@ impl MountTable {
             let entry = self.covering(path)?;
             Some((&entry.device, entry.root.join(path.strip_prefix(&entry.point).ok()?)))
         };
-        let both = on_device(inner).zip(on_device(outer));
-        inner.starts_with(outer)
-            || both.is_some_and(|(inner, outer)| inner.0 == outer.0 && inner.1.starts_with(outer.1))
+        if inner.starts_with(outer) {
+            return true;
+        }
+        let Some((inner_device, inner_path)) = on_device(inner) else { return false };
+        let Some((outer_device, outer_path)) = on_device(outer) else { return false };
+        inner_device == outer_device && inner_path.starts_with(outer_path)
     }
 }
 

@@ -24,21 +24,38 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 /// Reads `64M`, `10GiB`, `1.5g` or `500 kB`, all in powers of 1024. A bare number is bytes.
 pub fn bytes(text: &str) -> Result<u64, String> {
     let text = text.trim().to_lowercase();
-    let (number, unit) =
-        text.split_at(text.find(|letter: char| !letter.is_ascii_digit() && letter != '.').unwrap_or(text.len()));
-    let unit = unit.trim().trim_end_matches("/s");
-    let is = |prefix: &&str| {
-        unit.strip_prefix(prefix).is_some_and(|rest| matches!(rest, "" | "b") || (rest == "ib" && !prefix.is_empty()))
-    };
-    let amount = ["", "k", "m", "g", "t", "p"].iter().position(is).zip(number.parse::<f64>().ok());
-    let amount =
-        amount.map(|(power, number)| number * 1024_f64.powi(power as i32)).filter(|amount| *amount < 2_f64.powi(60));
-    amount.map(|amount| amount.ceil() as u64).ok_or_else(|| "expected a size such as 64M, 10GiB or 1.5g".into())
+    let number_end = text.find(|letter: char| !letter.is_ascii_digit() && letter != '.').unwrap_or(text.len());
+    let (number, unit) = text.split_at(number_end);
+    if let Some(power) = power_of(unit.trim().trim_end_matches("/s"))
+        && let Ok(number) = number.parse::<f64>()
+    {
+        let amount = number * 1024_f64.powi(power);
+        if amount < 2_f64.powi(60) {
+            return Ok(amount.ceil() as u64);
+        }
+    }
+    Err("expected a size such as 64M, 10GiB or 1.5g".into())
+}
+
+/// The power of 1024 that a unit stands for.
+fn power_of(unit: &str) -> Option<i32> {
+    match unit {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(1),
+        "m" | "mb" | "mib" => Some(2),
+        "g" | "gb" | "gib" => Some(3),
+        "t" | "tb" | "tib" => Some(4),
+        "p" | "pb" | "pib" => Some(5),
+        _ => None,
+    }
 }
 
 /// Bytes a second, or `none`, which is zero.
 pub fn rate(text: &str) -> Result<u64, String> {
-    match if matches!(text, "none" | "off") { 0 } else { bytes(text)? } {
+    if matches!(text, "none" | "off") {
+        return Ok(0);
+    }
+    match bytes(text)? {
         1..1024 => Err("it is in bytes a second, and must be at least 1k; 0 means no limit".into()),
         rate => Ok(rate),
     }
@@ -50,10 +67,12 @@ pub fn transfers(text: &str) -> Result<usize, String> {
 }
 
 pub fn size(bytes: u64) -> String {
-    let (mut amount, mut unit) = (bytes as f64, None);
+    let mut amount = bytes as f64;
+    let mut unit = None;
     for larger in ["KiB", "MiB", "GiB", "TiB"] {
         if amount >= 1023.95 {
-            (amount, unit) = (amount / 1024.0, Some(larger));
+            amount /= 1024.0;
+            unit = Some(larger);
         }
     }
     unit.map_or_else(|| format!("{bytes} B"), |unit| format!("{amount:.1} {unit}"))

@@ -54,7 +54,9 @@ fn live(start: impl FnOnce() -> Result<Daemon, Failure>, mut writer: PipeWriter)
     let report: Report =
         daemon.as_ref().map(|daemon| (daemon.dir.as_path().into(), daemon.warning.clone())).map_err(Failure::clone);
     // If the command has been interrupted meanwhile, the mount is still good.
-    let _ = serde_json::to_string(&report).map(|line| writeln!(writer, "{line}"));
+    if let Ok(line) = serde_json::to_string(&report) {
+        let _ = writeln!(writer, "{line}");
+    }
     drop(writer);
     daemon?.run()
 }

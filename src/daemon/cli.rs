@@ -100,9 +100,11 @@ impl Helper {
     /// Either by the program's name, or by the exact form in which `mount.fuse3` calls it.
     pub fn is_meant(arguments: &[OsString]) -> bool {
         let name = arguments.first().and_then(|program| Path::new(program).file_name()).unwrap_or_default();
-        name.as_encoded_bytes().starts_with(b"mount.")
-            || matches!(arguments, [_, source, _, flag, _]
-                if flag == "-o" && source != "mount" && !source.as_encoded_bytes().starts_with(b"-"))
+        if name.as_encoded_bytes().starts_with(b"mount.") {
+            return true;
+        }
+        let [_program, source, _dir, flag, _options] = arguments else { return false };
+        flag == "-o" && source != "mount" && !source.as_encoded_bytes().starts_with(b"-")
     }
 }
 

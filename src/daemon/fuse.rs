@@ -108,7 +108,10 @@ fn user_options(source: &Path, flags: MsFlags, common: &str) -> OsString {
         FLAGS.iter().filter(|(.., flag)| flags.contains(*flag)).map(|(on, ..)| format!("{on},")).collect();
     let mut options = format!("{words}nosuid,nodev,{common},subtype=stashfs,fsname=").into_bytes();
     for &byte in source.as_os_str().as_bytes() {
-        options.extend(matches!(byte, b',' | b'\\').then_some(b'\\').into_iter().chain([byte]));
+        if matches!(byte, b',' | b'\\') {
+            options.push(b'\\');
+        }
+        options.push(byte);
     }
     OsString::from_vec(options)
 }
@@ -118,7 +121,8 @@ fn mount_as_user(mut command: Command, dir: &Path, options: OsString) -> Result<
     let (ours, theirs) = UnixStream::pair().map_err(|error| error.to_string())?;
     command.env("_FUSE_COMMFD", "0").stdin(OwnedFd::from(theirs)).arg("-o").arg(options).arg("--").arg(dir);
     run(command)?;
-    let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
+    let mut byte = [0];
+    let mut space = nix::cmsg_space!(RawFd);
     let mut buffers = [IoSliceMut::new(&mut byte)];
     let message = recvmsg::<()>(ours.as_raw_fd(), &mut buffers, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC);
     match message.and_then(|message| Ok(message.cmsgs()?.next())) {
@@ -144,11 +148,12 @@ pub fn unmount(point: &Path, busy: Busy) -> Result<(), Failure> {
         command.arg(if busy == Busy::Detach { "-uz" } else { "-u" }).arg("--").arg(point);
         run(command)
     };
-    outcome.map_err(|cause| match cause.ends_with("busy") {
-        true => {
+    outcome.map_err(|cause| {
+        if cause.ends_with("busy") {
             Failure::at(point, "is busy; close its files and leave its directories (`fuser -vm` lists who is there)")
+        } else {
+            Failure::at(point, format!("cannot unmount: {cause}"))
         }
-        false => Failure::at(point, format!("cannot unmount: {cause}")),
     })
 }
 

@@ -24,7 +24,7 @@ use nix::sched::{CloneFlags, setns};
 
 use self::cli::{Action, Cli, Helper};
 use self::options::Options;
-use crate::console::{self, Exit, Failure, MountTable, Place, Session};
+use crate::console::{self, Exit, Failure, Location, MountTable, Session};
 use crate::{overlay, remote};
 
 #[cfg(fuzzing)]
@@ -61,10 +61,10 @@ fn run(Cli { directory, json, action }: Cli) -> Result<Exit, Failure> {
         Action::Unmount { dir } => unmount::unmount(&typed(&dir), json)?,
         Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
         Action::Graft(graft) => return graft.run(directory, json),
-        Action::Console => return console::prompt(Session { place: &Place::find(directory, None)?, json }),
+        Action::Console => return console::prompt(Session { location: &Location::find(directory, None)?, json }),
         Action::Run(mut command) => {
-            let place = Place::find(directory, command.paths_mut().first().map(|path| path.as_path()))?;
-            return Session { place: &place, json }.run(command);
+            let location = Location::find(directory, command.paths_mut().first().map(|path| path.as_path()))?;
+            return Session { location: &location, json }.run(command);
         }
     }
     Ok(Exit::Done)

@@ -63,7 +63,6 @@ pub struct Options {
     /// SELinux labels, as the kernel takes them.
     pub contexts: Vec<String>,
     pub console_group: Option<Gid>,
-
     pub flags: MsFlags,
 }
 
@@ -76,15 +75,16 @@ impl Options {
             user: None,
             contexts: Vec::new(),
             console_group: None,
-
             flags: MsFlags::empty(),
         };
         for list in lists {
             for option in split(list.as_bytes())? {
                 let mut halves = option.splitn(2, |byte| *byte == b'=');
-                let (key, value) = (String::from_utf8_lossy(halves.next().unwrap_or_default()), halves.next());
-                let known = options.set(&key, value);
-                if !known.map_err(|cause| Failure::usage(format!("option {option}: {cause}")))? && !sloppy {
+                let key = String::from_utf8_lossy(halves.next().unwrap_or_default());
+                let value = halves.next();
+                let is_known =
+                    options.set(&key, value).map_err(|cause| Failure::usage(format!("option {option}: {cause}")))?;
+                if !is_known && !sloppy {
                     return Err(Failure::usage(format!("unknown option {option}; `stashfs mount --help` lists them")));
                 }
             }
@@ -99,12 +99,16 @@ impl Options {
     fn set(&mut self, key: &str, value: Option<&[u8]>) -> Result<bool, String> {
         let bytes = || value.filter(|value| !value.is_empty()).ok_or("needs a value");
         let text = || str::from_utf8(bytes()?).map_err(|_| "the value is not UTF-8");
-        let bare = || value.is_none().then_some(true).ok_or("takes no value");
+        let bare = || if value.is_none() { Ok(()) } else { Err("takes no value") };
         let settings = &mut self.settings;
         match key {
             "remote" => self.remote = Some(OsStr::from_bytes(bytes()?).into()),
             "timeout" => {
-                settings.timeout = Some(duration(text()?)?).filter(|span| !span.is_zero()).ok_or("cannot be zero")?;
+                let timeout = duration(text()?)?;
+                if timeout.is_zero() {
+                    return Err("cannot be zero".into());
+                }
+                settings.timeout = timeout;
             }
             "reconnect" => settings.auto_reconnect = one_of(text()?, [("auto", true), ("manual", false)])?,
             "fresh" => settings.fresh = duration(text()?)?,
@@ -133,12 +137,18 @@ impl Options {
                 self.contexts.push(format!("{key}=\"{}\"", text()?))
             }
             "console-group" => self.console_group = Some(group(text()?)?),
-            "allow_other" => settings.allow_other = bare()?,
+            "allow_other" => {
+                bare()?;
+                settings.allow_other = true;
+            }
             "remount" => {
                 return Err("`stashfs set` changes bwlimit and transfers; for others, unmount and mount again".into());
             }
             _ => match FLAGS.iter().find(|(on, off, _)| key == *on || key == *off) {
-                Some((on, _, flag)) => self.flags.set(*flag, bare()? && key == *on),
+                Some((on, _, flag)) => {
+                    bare()?;
+                    self.flags.set(*flag, key == *on);
+                }
                 None => {
                     let is_for_others = key.starts_with("x-") || key.starts_with("X-");
                     return Ok(is_for_others || WITHOUT_EFFECT.split(' ').any(|known| known == key));
@@ -153,7 +163,9 @@ impl Options {
 fn split(list: &[u8]) -> Result<Vec<Bytes>, Failure> {
     let mut quoted = false;
     let pieces = list.split(|byte| {
-        quoted ^= *byte == b'"';
+        if *byte == b'"' {
+            quoted = !quoted;
+        }
         *byte == b',' && !quoted
     });
     let unquoted = |piece: &[u8]| piece.iter().copied().filter(|byte| *byte != b'"').collect::<Vec<_>>().into();

@@ -27,7 +27,8 @@ pub struct Paths {
 pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
     let table = MountTable::read()?;
     let follow = |path| follow_links(path, |path| table.may_hang(path));
-    let (share, dir) = (follow(share)?, follow(typed)?);
+    let share = follow(share)?;
+    let dir = follow(typed)?;
     clear(&table, &dir)?;
     if table.is_automount(&dir) {
         let cause = "is an automount, which hides the cache underneath; give x-systemd.automount to the share's own \
@@ -58,9 +59,10 @@ pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
 pub fn warning(dir: &Path) -> Option<String> {
     const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
     let in_memory = matches!(statfs(dir).ok()?.filesystem_type(), TMPFS_MAGIC | RAMFS_MAGIC);
-    in_memory.then(|| {
-        format!("{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first", shown(dir))
-    })
+    if !in_memory {
+        return None;
+    }
+    Some(format!("{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first", shown(dir)))
 }
 
 /// A warning if the share looks like a mount point on which nothing is mounted.
@@ -68,12 +70,13 @@ pub fn bare_share(share: &Path) -> Option<String> {
     let table = MountTable::read().ok()?;
     let is_plain = !table.may_hang(share) && !table.is_mount_point(share);
     let is_empty = is_plain && std::fs::read_dir(share).ok()?.next().is_none();
-    is_empty.then(|| {
-        format!(
-            "{} is empty and nothing is mounted on it; if the share is mounted there later, your work is sent again",
-            shown(share)
-        )
-    })
+    if !is_empty {
+        return None;
+    }
+    Some(format!(
+        "{} is empty and nothing is mounted on it; if the share is mounted there later, your work is sent again",
+        shown(share)
+    ))
 }
 
 fn clear(table: &MountTable, dir: &Path) -> Result<(), Failure> {
@@ -93,7 +96,8 @@ fn clear(table: &MountTable, dir: &Path) -> Result<(), Failure> {
 fn refuse_nesting(share: &Path, dir: &Path) -> Result<(), Failure> {
     let table = MountTable::read()?;
     if table.is_within(share, dir) || table.is_within(dir, share) {
-        let (share, dir) = (shown(share), shown(dir));
+        let share = shown(share);
+        let dir = shown(dir);
         return Err(Failure::usage(format!(
             "the share {share} and {dir} overlap; choose a directory outside the share"
         )));
@@ -110,7 +114,8 @@ fn resolve_at_arms_length(path: &Path) -> Option<PathBuf> {
     let mut answer = Vec::new();
     let answered = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], RESOLVE_MILLISECONDS) == Ok(1);
     if answered && output.read_to_end(&mut answer).is_ok() {
-        return child.wait().ok()?.success().then(|| OsString::from_vec(answer).into());
+        let status = child.wait().ok()?;
+        return if status.success() { Some(OsString::from_vec(answer).into()) } else { None };
     }
     let _ = child.kill();
     let _ = std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait());

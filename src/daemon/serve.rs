@@ -12,6 +12,7 @@ use super::fuse::{self, Busy, Mounter};
 use super::options::Options;
 use super::preflight::{self, Paths};
 use super::user::Identity;
+use crate::commands::Commands;
 use crate::console::{Failure, MountTable, Server, Stop, Token};
 use crate::devices::Devices;
 use crate::overlay::Overlay;
@@ -22,6 +23,7 @@ pub struct Daemon {
     pub dir: PathBuf,
     pub warning: Option<String>,
     overlay: Arc<Overlay>,
+    commands: Arc<Commands>,
     token: Token,
     stops: mpsc::Receiver<Stop>,
 }
@@ -48,15 +50,22 @@ impl Daemon {
         let backend = remote::worker(&share, options.settings.timeout);
         let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
         let devices = Devices::new(overlay.clone());
-        let warning =
-            preflight::warning(&dir).or_else(|| preflight::bare_share(&share).filter(|_| overlay.doubts_share()));
+        let commands = Arc::new(Commands::new(overlay.clone(), devices.clone()));
+        let mut warning = preflight::warning(&dir);
+        if warning.is_none()
+            && let Some(bare) = preflight::bare_share(&share)
+            && overlay.doubts_share()
+        {
+            warning = Some(bare);
+        }
         let (stop, stops) = mpsc::channel();
-        let daemon = Self { dir: dir.clone(), warning, overlay: overlay.clone(), token, stops };
-        let serving = identity.settle(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
+        let daemon =
+            Self { dir: dir.clone(), warning, overlay: overlay.clone(), commands: commands.clone(), token, stops };
+        let serving = identity.drop_privileges_after(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
             overlay.start();
             devices.start();
             super::sleep::follow_logind(overlay.clone());
-            server.spawn(overlay.clone(), devices, options.console_group, stop.clone()).map_err(cannot_start)?;
+            server.spawn(commands, options.console_group, stop.clone()).map_err(cannot_start)?;
             let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
             thread::Builder::new().name("fuse".into()).spawn(session).map_err(cannot_start)
         });
@@ -74,7 +83,8 @@ impl Daemon {
 
     /// Returns when state is saved and the process should end.
     pub fn run(self) -> Result<(), Failure> {
-        let (mut askers, mut session) = (Vec::new(), Ok(()));
+        let mut askers = Vec::new();
+        let mut session = Ok(());
         for stop in &self.stops {
             match stop {
                 Stop::Asked(asker) => match self.unmount(Busy::Refuse) {
@@ -93,12 +103,14 @@ impl Daemon {
             }
             break;
         }
-        let last = self.overlay.status();
+        let last = self.commands.status();
         let saved = self.overlay.stop().map_err(Failure::from);
         tracing::info!("{}: unmounted; changes not yet on the share: {}", shown(&self.dir), last.pending);
-        askers.extend(
-            self.stops.try_iter().filter_map(|stop| if let Stop::Asked(asker) = stop { Some(asker) } else { None }),
-        );
+        for stop in self.stops.try_iter() {
+            if let Stop::Asked(asker) = stop {
+                askers.push(asker);
+            }
+        }
         for asker in askers {
             asker.farewell(&last, saved.clone());
         }

@@ -18,8 +18,8 @@ pub struct Account {
     pub known: Option<User>,
 }
 
-/// Who the daemon runs as. Until [`Identity::settle`], root stays within reach as the saved user id, which a program
-/// started meanwhile does not inherit.
+/// Who the daemon runs as. Until [`Identity::drop_privileges_after`], root stays within reach as the saved user id,
+/// which a program started meanwhile does not inherit.
 pub struct Identity {
     pub uid: Uid,
     pub gid: Gid,
@@ -53,7 +53,7 @@ impl Identity {
     }
 
     /// Runs `last` with the rights that the process started with, and gives those up for good.
-    pub fn settle<T>(self, last: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
+    pub fn drop_privileges_after<T>(self, last: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
         if !self.was_root {
             return last();
         }

@@ -87,7 +87,7 @@ impl Devices {
         let taken = taken.map_err(|error| {
             Error::Failed(format!("{}; what was taken in so far stays, so try again", Error::at(&top, error)))
         })?;
-        let status = self.fs.status();
+        let undecided = self.fs.undecided();
         let held =
             taken.held.iter().map(|(path, hold)| Problem { path: path.as_path().into(), error: hold.to_string() });
         Ok(Pulled {
@@ -95,8 +95,8 @@ impl Devices {
             merged: taken.merged,
             renamed: taken.aside.iter().map(|path| Renamed { path: path.as_path().into() }).collect(),
             held: held.collect(),
-            conflicts: status.conflicts,
-            problems: status.problems,
+            conflicts: undecided.conflicts,
+            problems: undecided.problems,
             ..Pulled::default()
         })
     }

@@ -23,7 +23,8 @@ pub struct Checked {
 impl History {
     /// Verifies every content and each of its chunks. If stopped, it tells of those that it finished.
     pub fn check(&self, stop: &dyn Fn() -> bool) -> Result<Checked, Error> {
-        let (mut checked, mut last) = (Checked::default(), None);
+        let mut checked = Checked::default();
+        let mut last = None;
         while !stop()
             && let Some((hash, size)) = self.database.read(|db| content::next_after(db, last))?
         {
@@ -55,7 +56,9 @@ impl History {
     fn damage(&self, hash: Hash) -> Result<Damage, Error> {
         let mut versions = Vec::new();
         self.each_version_of(&hash, |node, version| {
-            versions.extend(self.last_path(node)?.map(|path| (path, version)));
+            if let Some(path) = self.last_path(node)? {
+                versions.push((path, version));
+            }
             Ok(())
         })?;
         Ok(Damage { hash, versions })

@@ -45,7 +45,10 @@ impl<'a> Cutter<'a> {
     pub fn cut(&mut self) -> io::Result<Option<(Hash, Vec<u8>)>> {
         let [smallest, average, largest] = [SMALLEST, AVERAGE, LARGEST].map(|bound| bound * self.scale);
         let room = largest - self.window.len();
-        self.ended = self.ended || (&mut self.source).take(room as u64).read_to_end(&mut self.window)? < room;
+        if !self.ended {
+            let read = (&mut self.source).take(room as u64).read_to_end(&mut self.window)?;
+            self.ended = read < room;
+        }
         if self.repeat.as_ref().is_some_and(|(_, plain)| *plain == self.window) {
             self.window.clear();
             return Ok(self.repeat.clone());

@@ -88,7 +88,8 @@ struct Candidate {
 impl History {
     /// Frees what no rule keeps, and then the oldest for as long as history is over its limit.
     pub fn clean(&self, policy: &Policy) -> Result<Cleaned, Error> {
-        let (started, before) = (Instant::now(), self.bytes());
+        let started = Instant::now();
+        let before = self.bytes();
         self.sweep();
         self.try_to_extend();
         let mut cleaned = Cleaned::default();
@@ -102,7 +103,8 @@ impl History {
 
     /// Every content that is not held, in the order in which they go.
     fn candidates(&self, policy: &Policy) -> Result<Vec<Candidate>, Error> {
-        let (mut found, mut last) = (Vec::new(), None);
+        let mut found = Vec::new();
+        let mut last = None;
         while !(policy.stop)()
             && let Some((hash, size)) = self.database.read(|db| content::next_after(db, last))?
         {
@@ -117,13 +119,15 @@ impl History {
 
     fn judge(&self, hash: Hash, size: u64, policy: &Policy) -> Result<Candidate, Error> {
         let uses = self.database.read(|db| Uses::of(db, &hash))?;
-        let (mut is_kept, mut end) = (false, Time(i64::MIN));
+        let mut is_kept = false;
+        let mut end = Time(i64::MIN);
         self.each_version_of(&hash, |node, version| {
             let life = self.database.read(|db| Life::of(db, &version))?;
             end = end.max(life.end.unwrap_or(END_OF_TIME));
             if !is_kept {
                 let path = if policy.has_rules { self.last_path(node)? } else { None };
-                is_kept = path.map_or(Keep::Landmarks, |path| (policy.keep)(&path)).keeps(&life, policy.now);
+                let rule = path.map_or(Keep::Landmarks, |path| (policy.keep)(&path));
+                is_kept = rule.keeps(&life, policy.now);
             }
             Ok(())
         })?;
@@ -139,15 +143,8 @@ impl History {
     ) -> Result<(), Error> {
         while !(policy.stop)() {
             let excess = self.database.settled_bytes()?.saturating_sub(policy.limit);
-            // A content frees about its size at most, so a batch takes no more of what is kept than it must.
-            let mut planned = 0_u64;
-            let due = rest.iter().take(BATCH).take_while(|candidate| {
-                let is_due = !candidate.is_kept || planned < excess;
-                planned = planned.saturating_add(candidate.size).saturating_add(128);
-                is_due
-            });
-            let batch;
-            (batch, rest) = rest.split_at(due.count());
+            let (batch, later) = rest.split_at(count_due(rest, excess));
+            rest = later;
             if batch.is_empty() {
                 cleaned.over_limit = excess > 0;
                 break;
@@ -168,8 +165,12 @@ impl History {
                 let stored = self.arrivals.lock().times.get(hash).copied();
                 let awaits_note =
                     stored.is_some_and(|time| time >= started || (uses.versions == 0 && time.elapsed() < GRACE));
-                if !awaits_note && Uses::of(db, hash)? == *uses && !self.holds(db, hash)? {
-                    drafts.extend(drafts::unlink(db, hash)?.map(|draft| (draft, uses.versions.cast_unsigned())));
+                if !awaits_note
+                    && Uses::of(db, hash)? == *uses
+                    && !self.holds(db, hash)?
+                    && let Some(draft) = drafts::unlink(db, hash)?
+                {
+                    drafts.push((draft, uses.versions.cast_unsigned()));
                 }
             }
             Ok(drafts)
@@ -177,4 +178,19 @@ impl History {
         self.abandoned.lock().extend(drafts.iter().map(|(draft, _)| draft));
         Ok(drafts.iter().map(|(_, versions)| versions).sum())
     }
+}
+
+/// How many of the first candidates go in the next batch, when history is `excess` bytes over its limit.
+fn count_due(candidates: &[Candidate], excess: u64) -> usize {
+    // A content frees about its size at most, so a batch takes no more of what is kept than it must.
+    let mut planned = 0_u64;
+    let mut due = 0;
+    for candidate in candidates.iter().take(BATCH) {
+        if candidate.is_kept && planned >= excess {
+            break;
+        }
+        planned = planned.saturating_add(candidate.size).saturating_add(128);
+        due += 1;
+    }
+    due
 }

@@ -43,17 +43,19 @@ impl History {
     /// `draft` is the committed row of `contents` that has no hash, for as long as there is one.
     fn store_as(&self, draft: &mut Option<i64>, source: &mut dyn Read) -> Result<Hash, Error> {
         let mut chunks = Cutter::new(source);
-        let (mut whole, mut packer) = (blake3::Hasher::new(), Packer::default());
+        let mut whole = blake3::Hasher::new();
+        let mut packer = Packer::default();
         loop {
             let mut cuts = Vec::new();
             while cuts.len() < BATCH
                 && let Some((hash, plain)) = chunks.cut()?
             {
-                cuts.push(Cut { start: whole.count().cast_signed(), hash, plain, packed: None });
-                whole.update(&cuts[cuts.len() - 1].plain);
+                let start = whole.count().cast_signed();
+                whole.update(&plain);
+                cuts.push(Cut { start, hash, plain, packed: None });
             }
             self.pack_new(&mut cuts, &mut packer)?;
-            let last = (cuts.len() < BATCH).then(|| Hash::from(whole.finalize()));
+            let last = if cuts.len() < BATCH { Some(Hash::from(whole.finalize())) } else { None };
             let new: usize = cuts.iter().flat_map(|cut| &cut.packed).map(|packed| packed.data.len()).sum();
             if new > 0 {
                 self.database.check_room(new as u64, if last.is_some() { 0 } else { ROOM_TO_DISCARD })?;
@@ -63,14 +65,17 @@ impl History {
                     Some(content) => content,
                     None => db.prepare_cached("INSERT INTO contents (size) VALUES (0)")?.insert([])?,
                 };
-                cuts.into_iter().try_for_each(|cut| add_piece(db, content, cut, &mut packer))?;
+                for cut in cuts {
+                    add_piece(db, content, cut, &mut packer)?;
+                }
                 let Some(hash) = last else { return Ok(Some(content)) };
                 // The new list of chunks replaces an old one, which may be damaged.
                 let old = drafts::unlink(db, &hash)?;
                 let mut finish = db.prepare_cached("UPDATE contents SET hash = ?, size = ? WHERE id = ?")?;
                 finish.execute(params![hash.0, whole.count().cast_signed(), content])?;
                 self.arrivals.lock().add(hash);
-                Ok(if drafts::discard_some(db, old.as_slice(), BATCH)? == 1 { None } else { old })
+                let old_is_gone = drafts::discard_some(db, old.as_slice(), BATCH)? == 1;
+                Ok(if old_is_gone { None } else { old })
             })?;
             if let Some(hash) = last {
                 return Ok(hash);
@@ -89,7 +94,9 @@ impl History {
             distinct.iter().map(|cut| find(cut.hash)).collect()
         })?;
         for (cut, stored) in distinct.into_iter().zip(stored) {
-            if !stored.flatten().is_some_and(|stored| packer.unpack(stored).is_ok_and(|plain| plain == cut.plain)) {
+            let is_sound =
+                stored.flatten().is_some_and(|stored| packer.unpack(stored).is_ok_and(|plain| plain == cut.plain));
+            if !is_sound {
                 cut.packed = Some(packer.pack(cut.hash, &cut.plain));
             }
         }
@@ -104,7 +111,8 @@ impl History {
     /// Reads and verifies only the chunks that the range touches. The result is short only at the end.
     pub fn read_at(&self, hash: &Hash, offset: u64, len: usize) -> Result<Vec<u8>, Error> {
         let wanted_end = offset.saturating_add(len as u64);
-        let (mut bytes, mut packer) = (Vec::new(), Packer::default());
+        let mut bytes = Vec::new();
+        let mut packer = Packer::default();
         let broken = || Error::damaged(format!("content {hash:.16} lacks a chunk"));
         loop {
             let mut at = offset + bytes.len() as u64;

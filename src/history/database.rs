@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
 use parking_lot::{Mutex, MutexGuard};
@@ -15,7 +16,7 @@ use rusqlite::{Connection, OpenFlags, ffi};
 
 use super::error::{Error, is_corruption};
 use super::format::{self, Label};
-use super::{scrub, vfs};
+use super::vfs;
 
 pub const FILE: &str = "history.db";
 const WAL: &str = "history.db-wal";
@@ -48,7 +49,8 @@ impl Database {
         if fs::exists(within(&dir, MARK))? {
             return Err(Error::damaged("the last run found it malformed"));
         }
-        let (main, wal) = (open_private(&within(&dir, FILE))?, open_private(&within(&dir, WAL))?);
+        let main = open_private(&within(&dir, FILE))?;
+        let wal = open_private(&within(&dir, WAL))?;
         if length(&main) == 0 && length(&wal) > 0 {
             // SQLite would delete the WAL, which is all that is left.
             return Err(Error::damaged("the file is empty"));
@@ -113,12 +115,20 @@ impl Database {
     pub fn keep_reserve(&self) {
         let mut reserve = self.reserve.lock();
         if reserve.is_none() && self.check_room(0, 2 * RESERVE).is_ok() {
-            let allocate = |file: &File| rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, RESERVE);
-            *reserve = tempfile::tempfile_in(within(&self.dir, "")).ok().filter(|file| allocate(file).is_ok());
+            *reserve = self.allocate_reserve().ok();
         }
     }
 
+    fn allocate_reserve(&self) -> io::Result<File> {
+        let file = tempfile::tempfile_in(within(&self.dir, ""))?;
+        fallocate(&file, FallocateFlags::empty(), 0, RESERVE.cast_signed())?;
+        Ok(file)
+    }
+
     /// Leaves no trace of deleted chunks in any of history's files.
+    ///
+    /// `secure_delete` zeroes a row where it is when it is deleted, but not the copies left from moving it between
+    /// pages. Only `VACUUM` removes those.
     pub fn erase_remains(&self) -> Result<(), Error> {
         for entry in fs::read_dir(within(&self.dir, ""))? {
             let entry = entry?;
@@ -126,17 +136,27 @@ impl Database {
                 fs::remove_file(entry.path())?;
             }
         }
-        self.read(|db| {
-            if db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
-                return Ok(Err(io::Error::from_raw_os_error(libc::EBUSY)));
-            }
-            let root =
-                db.query_row("SELECT rootpage FROM sqlite_schema WHERE name = 'chunks'", [], |row| row.get(0))?;
-            // SQLite would write its cached pages back as they were.
-            db.execute_batch("PRAGMA shrink_memory")?;
-            Ok(scrub::table(&self.main, root))
-        })??;
-        Ok([&self.main, &self.wal, &self.dir].into_iter().try_for_each(File::sync_all)?)
+        self.empty_wal()?;
+        self.check_room(length(&self.main), 0)?;
+        let vacuumed = self.read(|db| vacuum(db, &within(&self.dir, "")));
+        // After a failure too, or the WAL would keep the space that it took.
+        let emptied = self.empty_wal();
+        vacuumed?;
+        emptied?;
+        for file in [&self.main, &self.wal, &self.dir] {
+            file.sync_all()?;
+        }
+        Ok(())
+    }
+
+    /// How many more free bytes `erase_remains` needs, if the reserve is set aside again before it runs.
+    pub fn space_to_free_for_vacuum(&self) -> u64 {
+        let needed = self.room_needed(length(&self.main)) + RESERVE;
+        match self.free_space() {
+            Some(free) if free < needed => needed - free,
+            // A quota, or a file system that does not tell.
+            _ => needed,
+        }
     }
 
     /// What `bytes` will be after a checkpoint.
@@ -148,11 +168,29 @@ impl Database {
     /// Refuses `bytes` of new data unless they fit twice, in the WAL and in the main file, with `spare` left over.
     /// Were the disk to fill in between, the WAL could be neither emptied nor added to, and nothing could be freed.
     pub fn check_room(&self, bytes: u64, spare: u64) -> Result<(), Error> {
-        // Where the file system does not tell, the write itself will.
-        let Some(disk) = fstatvfs(&self.dir).ok().filter(|disk| disk.blocks() > 0) else { return Ok(()) };
+        match self.free_space() {
+            Some(free) if free < self.room_needed(bytes) + spare => Err(Error::Full),
+            // Where the file system does not tell, the write itself will.
+            _ => Ok(()),
+        }
+    }
+
+    fn room_needed(&self, bytes: u64) -> u64 {
+        2 * (bytes + bytes / 8) + length(&self.wal)
+    }
+
+    fn free_space(&self) -> Option<u64> {
+        let disk = fstatvfs(&self.dir).ok()?;
+        if disk.blocks() == 0 {
+            return None;
+        }
         let blocks = if geteuid().is_root() { disk.blocks_free() } else { disk.blocks_available() };
-        let needed = 2 * (bytes + bytes / 8) + length(&self.wal) + spare;
-        if blocks.saturating_mul(disk.fragment_size()) < needed { Err(Error::Full) } else { Ok(()) }
+        Some(blocks.saturating_mul(disk.fragment_size()))
+    }
+
+    fn empty_wal(&self) -> Result<(), Error> {
+        let is_busy: bool = self.read(|db| db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0)))?;
+        if is_busy { Err(Error::Io(nix::Error::EBUSY.into())) } else { Ok(()) }
     }
 
     /// Empties the WAL into the main file. A failure loses nothing, and the next write tries again.
@@ -181,6 +219,21 @@ impl Database {
         // SAFETY: the connection is open, and the caller holds its lock.
         Error::of_sqlite(error, unsafe { ffi::sqlite3_system_errno(db.handle()) })
     }
+}
+
+/// Rebuilds the database by way of a nameless copy in `dir`. History can be larger than memory, and its content must
+/// not reach another disk.
+fn vacuum(db: &Connection, dir: &Path) -> rusqlite::Result<()> {
+    /// SQLite has one temporary directory for the whole process.
+    static TEMP_DIRECTORY: Mutex<()> = Mutex::new(());
+
+    let _alone = TEMP_DIRECTORY.lock();
+    let vacuumed = db.execute_batch(&format!(
+        "PRAGMA temp_store_directory = '{}'; PRAGMA temp_store = FILE; VACUUM;",
+        dir.display()
+    ));
+    let restored = db.execute_batch("PRAGMA temp_store = MEMORY; PRAGMA temp_store_directory = '';");
+    vacuumed.and(restored)
 }
 
 pub fn has_table(db: &Connection, name: &str) -> rusqlite::Result<bool> {

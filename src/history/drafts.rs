@@ -48,7 +48,8 @@ pub fn unlink(db: &Connection, hash: &Hash) -> rusqlite::Result<Option<i64>> {
 
 /// Removes up to `budget` pieces, and the chunks that nothing else uses. Gives how many of the first drafts are gone.
 pub fn discard_some(db: &Connection, drafts: &[i64], mut budget: usize) -> rusqlite::Result<usize> {
-    let (mut gone, mut freed) = (0, 0);
+    let mut gone = 0;
+    let mut freed = 0;
     for &content in drafts {
         let mut select = db.prepare_cached("SELECT start, chunk FROM pieces WHERE content = ? ORDER BY start DESC")?;
         let rows = select.query_map([content], |row| Ok((row.get(0)?, row.get(1)?)))?;

@@ -14,6 +14,12 @@ pub enum Error {
     Missing,
     #[error("the disk that holds history.db is full: free some space")]
     Full,
+    #[error(
+        "the content is removed from history, but traces of it may remain in history's files: free {} MiB on the \
+         cache's disk, then run `stashfs forget` again",
+        .to_free.div_ceil(1 << 20)
+    )]
+    TracesRemain { to_free: u64 },
     #[error("history.db: {0}")]
     Io(io::Error),
 }
@@ -62,6 +68,7 @@ impl From<Error> for io::Error {
             Error::Full => Self::from_raw_os_error(libc::ENOSPC),
             Error::Damaged { .. } => Self::from_raw_os_error(libc::EIO),
             Error::Newer { .. } => Self::new(io::ErrorKind::Unsupported, error),
+            Error::TracesRemain { .. } => Self::new(io::ErrorKind::StorageFull, error),
             Error::Io(error) => error,
         }
     }

@@ -27,8 +27,12 @@ impl History {
         for hash in &hashes {
             self.each_version_of(hash, |node, version| {
                 // An editor's backup that has gone is not another file.
-                if !own.contains(&version.id) || self.node_at(node, END_OF_TIME)?.is_some() {
-                    others.extend(self.last_path(node)?.filter(|other| !other.starts_with(&top)));
+                let is_another_file = !own.contains(&version.id) || self.node_at(node, END_OF_TIME)?.is_some();
+                if is_another_file
+                    && let Some(other) = self.last_path(node)?
+                    && !other.starts_with(&top)
+                {
+                    others.insert(other);
                 }
                 Ok(())
             })?;
@@ -37,6 +41,8 @@ impl History {
     }
 
     /// Frees these contents whatever holds them. Their bytes stay only in chunks that other contents use.
+    ///
+    /// After `Error::TracesRemain`, a second call finishes the work, although it finds nothing left to free.
     pub fn forget(&self, hashes: &BTreeSet<Hash>) -> Result<(), Error> {
         for batch in Vec::from_iter(hashes).chunks(BATCH) {
             let _alone = self.sweeping.lock();
@@ -45,7 +51,9 @@ impl History {
                 .write_with_reserve(|db, _| batch.iter().map(|hash| drafts::unlink(db, hash)).collect())?;
             self.abandoned.lock().extend(drafts.into_iter().flatten());
         }
-        self.sweep_all()?;
-        self.database.erase_remains()
+        match self.sweep_all().and_then(|()| self.database.erase_remains()) {
+            Err(Error::Full) => Err(Error::TracesRemain { to_free: self.database.space_to_free_for_vacuum() }),
+            other => other,
+        }
     }
 }

@@ -21,7 +21,11 @@ impl History {
         if self.is_extended() {
             return Ok(());
         }
-        self.database.read(|db| format::extend(db).map(|()| self.extended.store(true, Ordering::Release)))
+        self.database.read(|db| {
+            format::extend(db)?;
+            self.extended.store(true, Ordering::Release);
+            Ok(())
+        })
     }
 
     fn is_extended(&self) -> bool {

@@ -24,7 +24,10 @@ type Found = Vec<(Rank, PathBuf, Version)>;
 
 impl History {
     pub fn version(&self, id: VersionId) -> Result<Option<Version>, Error> {
-        self.database.read(|db| versions::rank(db, id)?.map(|rank| versions::load(db, rank)).transpose())
+        self.database.read(|db| match versions::rank(db, id)? {
+            Some(rank) => versions::load(db, rank).map(Some),
+            None => Ok(None),
+        })
     }
 
     /// A version and its ancestors, nearest first. It is empty if the version is not known.
@@ -65,7 +68,8 @@ impl History {
     }
 
     fn of_all(&self, limit: usize) -> Result<Found, Error> {
-        let (mut found, mut last) = (Vec::new(), Rank::TOP);
+        let mut found = Vec::new();
+        let mut last = Rank::TOP;
         while found.len() < limit
             && let Some((rank, node)) = self.database.read(|db| versions::any_before(db, last))?
             && rank < last
@@ -93,23 +97,32 @@ impl History {
         };
         let mut queue = BinaryHeap::new();
         for node in nodes {
-            queue.extend(next_of(node, Rank::TOP)?);
+            if let Some(newest) = next_of(node, Rank::TOP)? {
+                queue.push(newest);
+            }
         }
-        let (mut found, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut found = Vec::new();
+        let mut seen = BTreeSet::new();
         while found.len() < limit
             && let Some((rank, node, is_own)) = queue.pop()
         {
-            if is_own {
-                queue.extend(next_of(node, rank)?);
+            if is_own && let Some(older) = next_of(node, rank)? {
+                queue.push(older);
             }
             if !seen.insert(rank) {
                 continue;
             }
             let version = self.database.read(|db| versions::load(db, rank))?;
-            for parent in version.parents.iter().filter(|_| with_ancestors) {
-                queue.extend(self.database.read(|db| versions::rank(db, *parent))?.map(|rank| (rank, node, false)));
+            if with_ancestors {
+                for parent in &version.parents {
+                    if let Some(rank) = self.database.read(|db| versions::rank(db, *parent))? {
+                        queue.push((rank, node, false));
+                    }
+                }
             }
-            found.extend(path_of(node)?.map(|path| (rank, path, version)));
+            if let Some(path) = path_of(node)? {
+                found.push((rank, path, version));
+            }
         }
         Ok(found)
     }
@@ -129,10 +142,13 @@ impl History {
 
     /// The nodes that have been below any of `tops`.
     fn below(&self, tops: Reach) -> Result<Reach, Error> {
-        let (mut reach, mut queue) = (Reach::default(), Vec::from_iter(tops));
+        let mut reach = Reach::default();
+        let mut queue = Vec::from_iter(tops);
         while let Some((parent, until)) = queue.pop() {
             for place in self.database.read(|db| Place::all_in(db, parent, until))? {
-                queue.extend(widen(&mut reach, &place, until).map(|until| (place.node, until)));
+                if let Some(until) = widen(&mut reach, &place, until) {
+                    queue.push((place.node, until));
+                }
             }
         }
         Ok(reach)
@@ -141,9 +157,13 @@ impl History {
     /// A deleted file follows its directory's later renames. `None` where the timeline does not lead to the root.
     pub(super) fn last_path(&self, mut node: Id) -> Result<Option<PathBuf>, Error> {
         self.database.read(|db| {
-            let (mut names, mut seen) = (Vec::new(), FxHashSet::default());
+            let mut names = Vec::new();
+            let mut seen = FxHashSet::default();
             while node != Id::ROOT {
-                let Some(place) = Place::last_of(db, node)?.filter(|_| seen.insert(node)) else { return Ok(None) };
+                let Some(place) = Place::last_of(db, node)? else { return Ok(None) };
+                if !seen.insert(node) {
+                    return Ok(None);
+                }
                 node = place.parent;
                 names.push(place.name);
             }
@@ -156,8 +176,9 @@ impl History {
 fn widen(reach: &mut Reach, place: &Place, until: Time) -> Option<Time> {
     let until = place.until.map_or(until, |left| left.min(until));
     let is_wider = reach.get(&place.node).is_none_or(|known| *known < until);
-    is_wider.then(|| {
-        reach.insert(place.node, until);
-        until
-    })
+    if !is_wider {
+        return None;
+    }
+    reach.insert(place.node, until);
+    Some(until)
 }

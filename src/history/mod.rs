@@ -16,7 +16,6 @@ mod holds;
 mod lineage;
 mod notes;
 mod retention;
-mod scrub;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -42,13 +41,17 @@ pub use when::parse_time;
 
 use crate::types::Time;
 
+/// The right to take rows from `abandoned`, or to free rows that are then on their way there. Taken before the
+/// database's lock.
+#[derive(Default)]
+struct Sweeping;
+
 pub struct History {
     database: Database,
     applied: AtomicU64,
     /// Rows of `contents` that have no hash and no writer, and wait to be removed.
     abandoned: Mutex<Vec<i64>>,
-    /// Held while rows are taken from `abandoned`, or are on their way there after being freed.
-    sweeping: Mutex<()>,
+    sweeping: Mutex<Sweeping>,
     arrivals: Mutex<clean::Arrivals>,
     /// Whether the database has what `additions.sql` adds.
     extended: AtomicBool,
@@ -148,7 +151,7 @@ impl History {
         table: &str,
         read: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<T>,
     ) -> Result<Option<T>, Error> {
-        self.database.read(|db| database::has_table(db, table)?.then(|| read(db)).transpose())
+        self.database.read(|db| if database::has_table(db, table)? { read(db).map(Some) } else { Ok(None) })
     }
 
     /// The highest record number applied, or 0.

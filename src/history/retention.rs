@@ -80,11 +80,13 @@ impl Life {
         while let Some(look) = looks.next()? {
             let end = match look.get::<_, Option<i64>>(3)?.or(look.get(2)?) {
                 Some(end) => {
-                    life.was_edited |= next_version(db, look.get(0)?, end)?.is_some_and(|(since, next)| {
+                    if let Some((since, next)) = next_version(db, look.get(0)?, end)? {
                         let follows = next.parents.contains(&version.id) || (next.parents.is_empty() && since == end);
                         let same_author = next.origin == version.origin && next.device == version.device;
-                        follows && same_author && next.id != version.id
-                    });
+                        if follows && same_author && next.id != version.id {
+                            life.was_edited = true;
+                        }
+                    }
                     Some(Time(end))
                 }
                 None => removal(db, Id(look.get::<_, i64>(1)?.cast_unsigned()))?,

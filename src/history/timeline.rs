@@ -132,7 +132,8 @@ fn add_look(db: &Connection, node: Id, place: i64, time: Time, look: &Look) -> r
         Kind::CharDevice => libc::S_IFCHR,
         Kind::BlockDevice => libc::S_IFBLK,
     };
-    let (version, target) = (look.version.map(|id| id.0), look.target.as_deref());
+    let version = look.version.map(|id| id.0);
+    let target = look.target.as_deref();
     db.prepare_cached("INSERT OR REPLACE INTO looks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
         place,
         time.0,
@@ -144,7 +145,10 @@ fn add_look(db: &Connection, node: Id, place: i64, time: Time, look: &Look) -> r
         target,
         look.listed
     ])?;
-    look.version.map_or(Ok(()), |version| versions::hold(db, node, version))
+    if let Some(version) = look.version {
+        versions::hold(db, node, version)?;
+    }
+    Ok(())
 }
 
 /// The names on the way from the root to `path`.

@@ -34,7 +34,8 @@ fn read(text: &str, now: Time, zone: &TimeZone) -> Result<Time, String> {
         return Err("is ambiguous, as day and month come in either order: write it as YEAR-MONTH-DAY".into());
     }
     let (text, named) = split_zone(text).ok_or(UNKNOWN)?;
-    let (text, zone) = (text.to_ascii_lowercase(), named.as_ref().unwrap_or(zone));
+    let text = text.to_ascii_lowercase();
+    let zone = named.as_ref().unwrap_or(zone);
     let (date, clock) = split_date(&text, zone.to_datetime(present).date()).ok_or(UNKNOWN)?;
     if clock.is_empty() {
         let start = zone.to_ambiguous_timestamp(date.to_datetime(Clock::MIN)).compatible();
@@ -86,10 +87,16 @@ fn split_zone(text: &str) -> Option<(&str, Option<TimeZone>)> {
     let is_offset = |at: &usize| text[*at..].starts_with('+') || text[..*at].contains([':', 'T']) || *at >= 12;
     let Some(at) = text.rfind(['+', '-']).filter(is_offset) else { return Some((text, None)) };
     let digits = text[at + 1..].replace(':', "");
-    let number: i32 = digits.parse().ok().filter(|_| digits.len() <= 4)?;
+    if digits.len() > 4 {
+        return None;
+    }
+    let number: i32 = digits.parse().ok()?;
     let (hours, minutes) = if digits.len() <= 2 { (number, 0) } else { (number / 100, number % 100) };
-    let seconds = (hours * 3600 + minutes * 60) * if text[at..].starts_with('-') { -1 } else { 1 };
-    let offset = Offset::from_seconds(seconds).ok().filter(|_| minutes < 60)?;
+    if minutes >= 60 {
+        return None;
+    }
+    let sign = if text[at..].starts_with('-') { -1 } else { 1 };
+    let offset = Offset::from_seconds(sign * (hours * 3600 + minutes * 60)).ok()?;
     Some((text[..at].trim_end(), Some(TimeZone::fixed(offset))))
 }
 

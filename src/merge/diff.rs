@@ -61,7 +61,8 @@ pub fn changes(before: &[Token], after: &[Token], distinct: u32) -> Changes {
 /// The numbers of lines that two texts share at their start, and then at their end.
 pub fn common_ends(a: &[Token], b: &[Token]) -> (usize, usize) {
     let start = common_start(a, b);
-    (start, a[start..].iter().rev().zip(b[start..].iter().rev()).take_while(|(a, b)| a == b).count())
+    let end = a[start..].iter().rev().zip(b[start..].iter().rev()).take_while(|(a, b)| a == b).count();
+    (start, end)
 }
 
 fn common_start(a: &[Token], b: &[Token]) -> usize {
@@ -83,7 +84,8 @@ fn foresee_search(before: &[Token], after: &[Token], distinct: u32) -> Search {
         let counts = occurrences(other, distinct);
         lines.iter().copied().filter(|line| counts[line.0 as usize] > 0).collect()
     };
-    let (old, new) = (also_in(old, after), also_in(new, before));
+    let old = also_in(old, after);
+    let new = also_in(new, before);
     if old.len() + new.len() < SHORT {
         return Search::Exact;
     }
@@ -128,7 +130,9 @@ fn edit_distance(old: &[Token], new: &[Token]) -> Option<usize> {
 /// has only insertions, or only deletions.
 fn sliding_is_linear(diff: &Diff, before: usize, after: usize) -> bool {
     let hunks: Vec<_> = diff.hunks().collect();
-    let (mut next_removal, mut next_addition, mut scanned) = (before, after, 0);
+    let mut next_removal = before;
+    let mut next_addition = after;
+    let mut scanned = 0;
     for hunk in hunks.iter().rev() {
         if !hunk.before.is_empty() {
             next_removal = hunk.before.start as usize;
@@ -136,9 +140,13 @@ fn sliding_is_linear(diff: &Diff, before: usize, after: usize) -> bool {
         if !hunk.after.is_empty() {
             next_addition = hunk.after.start as usize;
         }
-        scanned += (next_removal - hunk.before.start as usize + next_addition - hunk.after.start as usize) as u64;
+        let to_removal = next_removal - hunk.before.start as usize;
+        let to_addition = next_addition - hunk.after.start as usize;
+        scanned += (to_removal + to_addition) as u64;
     }
-    scanned <= FEW_EDITS as u64 * (before + after) as u64 + (SHORT as u64).pow(2) / 4
+    let linear = FEW_EDITS as u64 * (before + after) as u64;
+    let worst_for_short_texts = (SHORT as u64).pow(2) / 4;
+    scanned <= linear + worst_for_short_texts
 }
 
 /// One hunk for each stretch that differs between two neighbouring anchors.

@@ -49,14 +49,18 @@ impl<'de> Visitor<'de> for RepeatsKey {
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         let mut keys = HashSet::new();
         while let Some((key, Self(within))) = map.next_entry::<String, Self>()? {
-            self.0 |= within || !keys.insert(key);
+            if within || !keys.insert(key) {
+                self.0 = true;
+            }
         }
         Ok(self)
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(Self(within)) = items.next_element()? {
-            self.0 |= within;
+            if within {
+                self.0 = true;
+            }
         }
         Ok(self)
     }

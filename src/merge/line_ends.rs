@@ -28,9 +28,13 @@ impl LineEnd {
     pub fn apply(self, text: &[u8]) -> Vec<u8> {
         let mut converted = Vec::with_capacity(text.len());
         for line in lines::split(text) {
-            let (content, end) = split_end(line).map_or((line, &b""[..]), |(content, _)| (content, self.bytes()));
-            converted.extend_from_slice(content);
-            converted.extend_from_slice(end);
+            match split_end(line) {
+                Some((content, _)) => {
+                    converted.extend_from_slice(content);
+                    converted.extend_from_slice(self.bytes());
+                }
+                None => converted.extend_from_slice(line),
+            }
         }
         converted
     }
@@ -62,7 +66,8 @@ fn converted_to(base: &[u8], side: &[u8]) -> Option<LineEnd> {
     }
     // Deleting the few odd lines of a mixed file also leaves one kind of line end, but converts nothing.
     let odd: HashSet<_> = ended_lines(base).filter(|&(_, end)| end != target).map(|(content, _)| content).collect();
-    ended_lines(side).any(|(content, _)| odd.contains(content)).then_some(target)
+    let keeps_an_odd_line = ended_lines(side).any(|(content, _)| odd.contains(content));
+    if keeps_an_odd_line { Some(target) } else { None }
 }
 
 fn ended_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], LineEnd)> {

@@ -27,11 +27,13 @@ pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, 
     let end = [bodies.mine, bodies.theirs, bodies.base].into_iter().find_map(LineEnd::first_in).unwrap_or(LineEnd::Lf);
     let alignment = Alignment::new(bodies);
     let overlaps = alignment.regions().any(|region| region.only_change().is_none());
-    let marked = overlaps
-        .then(|| mark(&alignment, end, Mark::Overlaps))
-        .filter(|marked| check_unmixed(&texts.mine, &texts.theirs, encoding, marked).is_ok())
-        .unwrap_or_else(|| mark(&alignment, end, Mark::EveryChange));
-    encoding.encode(marked)
+    if overlaps {
+        let marked = mark(&alignment, end, Mark::Overlaps);
+        if check_unmixed(&texts.mine, &texts.theirs, encoding, &marked).is_ok() {
+            return encoding.encode(marked);
+        }
+    }
+    encoding.encode(mark(&alignment, end, Mark::EveryChange))
 }
 
 #[derive(PartialEq)]
@@ -43,7 +45,8 @@ enum Mark {
 fn mark(alignment: &Alignment, end: LineEnd, what: Mark) -> Vec<u8> {
     let mut out = Vec::new();
     for region in alignment.regions() {
-        if let Some(lines) = region.only_change().filter(|_| what == Mark::Overlaps || region.mine == region.theirs) {
+        let may_go_unmarked = what == Mark::Overlaps || region.mine == region.theirs;
+        if may_go_unmarked && let Some(lines) = region.only_change() {
             alignment.table.write(lines, &mut out);
             continue;
         }
@@ -77,7 +80,10 @@ fn is_marked(text: &[u8]) -> bool {
     let is_like = |line: &[u8], marker: &[u8]| {
         line.strip_prefix(&marker[..DIVIDER.len()]).is_some_and(|label| label.is_empty() || label.starts_with(b" "))
     };
+    if lines().any(|line| [MINE, BASE, THEIRS].contains(&line.trim_ascii_start())) {
+        return true;
+    }
+    // One pass serves all three, so that they count only in this order.
     let mut rest = lines();
-    lines().any(|line| [MINE, BASE, THEIRS].contains(&line.trim_ascii_start()))
-        || [MINE, DIVIDER, THEIRS].into_iter().all(|marker| rest.any(|line| is_like(line, marker)))
+    [MINE, DIVIDER, THEIRS].into_iter().all(|marker| rest.any(|line| is_like(line, marker)))
 }

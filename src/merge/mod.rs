@@ -66,9 +66,10 @@ pub fn merge(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerge
     // To git, a UTF-8 mark is part of the first line. That can change how lines pair up, so its view goes first.
     let git_sees_a_mark =
         encodings.all().contains(&Encoding::MarkedUtf8) && !encodings.all().into_iter().any(Encoding::is_utf16);
-    let body = match git_sees_a_mark.then(|| Alignment::new(saved).merge()) {
-        Some(Ok(merged)) => Text::decode(&merged)?.body.into_owned(),
-        _ => merge_bodies(bodies).map_err(|cause| encoding::blame(bodies, cause))?,
+    let body = if git_sees_a_mark && let Ok(merged) = Alignment::new(saved).merge() {
+        Text::decode(&merged)?.body.into_owned()
+    } else {
+        merge_bodies(bodies).map_err(|cause| encoding::blame(bodies, cause))?
     };
 
     encoding::check_unmixed(&texts.mine, &texts.theirs, encoding, &body)?;
@@ -92,7 +93,7 @@ fn merge_bodies(bodies: Sides<&[u8]>) -> Result<Vec<u8>, Unmerged> {
     let converted = bodies.map(|body| conversion.unwrap_or(LineEnd::Lf).apply(body));
     let merged = Alignment::new(converted.as_ref().map(Vec::as_slice)).merge()?;
     // Unless a side converted the whole file, this result has line ends that nobody chose. It only shows the cause.
-    conversion.map(|_| merged).ok_or(Unmerged::LineEnds)
+    if conversion.is_some() { Ok(merged) } else { Err(Unmerged::LineEnds) }
 }
 
 fn check_sizes(contents: &[&[u8]]) -> Result<(), Unmerged> {

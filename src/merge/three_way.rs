@@ -90,7 +90,8 @@ impl<'a> Alignment<'a> {
 
 /// The start and end of each changed region. As in git, hunks that merely touch belong to the same region.
 fn cuts(mine: &[Hunk], theirs: &[Hunk]) -> Vec<Sides<usize>> {
-    let (mut mine, mut theirs) = (Cursor::new(mine), Cursor::new(theirs));
+    let mut mine = Cursor::new(mine);
+    let mut theirs = Cursor::new(theirs);
     let mut cuts = Vec::new();
     while let Some(start) = mine.next_start().into_iter().chain(theirs.next_start()).min() {
         cuts.push(Sides { base: start, mine: mine.position(start), theirs: theirs.position(start) });
@@ -120,8 +121,12 @@ impl<'a> Cursor<'a> {
 
     /// Passes the next hunk if it starts at or before a position in the base, and tells where it ends.
     fn pass_hunk_at(&mut self, base: usize) -> Option<usize> {
-        let (hunk, rest) = self.ahead.split_first().filter(|(hunk, _)| hunk.before.start <= base)?;
-        (self.passed, self.ahead) = (Some(hunk), rest);
+        let (hunk, rest) = self.ahead.split_first()?;
+        if hunk.before.start > base {
+            return None;
+        }
+        self.passed = Some(hunk);
+        self.ahead = rest;
         Some(hunk.before.end)
     }
 

@@ -20,19 +20,22 @@ pub fn unified_diff(old: &[u8], new: &[u8]) -> Result<Vec<u8>, Unmerged> {
     if old == new {
         return Ok(Vec::new());
     }
-    let (old_text, new_text) = (Text::decode(old)?, Text::decode(new)?);
+    let old_text = Text::decode(old)?;
+    let new_text = Text::decode(new)?;
     let (old, new) = if old_text.encoding.is_utf16() || new_text.encoding.is_utf16() {
         (&*old_text.body, &*new_text.body)
     } else {
         (old, new)
     };
     if old == new {
-        let (from, to) = (old_text.encoding.name(), new_text.encoding.name());
+        let from = old_text.encoding.name();
+        let to = new_text.encoding.name();
         return Ok(format!("\\ Encoding changed from {from} to {to}\n").into_bytes());
     }
 
     let mut table = LineTable::default();
-    let (old, new) = (table.read(old), table.read(new));
+    let old = table.read(old);
+    let new = table.read(new);
     let hunks = diff::changes(&old, &new, table.distinct()).hunks;
     let hunks: Vec<_> = hunks.into_iter().map(|hunk| trim(hunk, &old, &new)).collect();
     let mut printer = Printer { table, old, new, out: Vec::new() };
@@ -59,7 +62,8 @@ impl Printer<'_> {
     /// Prints hunks that are close enough to share their context under one header.
     fn group(&mut self, hunks: &[Hunk]) {
         let (Some(first), Some(last)) = (hunks.first(), hunks.last()) else { return };
-        let (lead, trail) = (first.before.start.min(CONTEXT), (self.old.len() - last.before.end).min(CONTEXT));
+        let lead = first.before.start.min(CONTEXT);
+        let trail = (self.old.len() - last.before.end).min(CONTEXT);
         let old = first.before.start - lead..last.before.end + trail;
         let new = first.after.start - lead..last.after.end + trail;
         self.out.extend_from_slice(format!("@@ -{} +{} @@\n", span(&old), span(&new)).as_bytes());

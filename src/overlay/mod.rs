@@ -1,19 +1,16 @@
-//! The file system: operations as plain methods, the fetching behind them, a FUSE adapter, and what commands ask.
+//! The file system: operations as plain methods, the fetching behind them, and a FUSE adapter.
 
-mod cleaning;
-mod decide;
 mod fetch;
+mod flush;
 mod fuse;
+mod link;
 mod ops;
 mod report;
-mod restore;
-mod snapshots;
-mod status;
-mod sync;
 #[cfg(test)]
 mod tests;
-mod versions;
+mod undecided;
 mod views;
+mod watch;
 
 use std::ops::Deref;
 use std::path::Path;
@@ -21,12 +18,15 @@ use std::sync::{Arc, OnceLock, Weak};
 
 pub use self::fetch::Arrived;
 pub use self::fetch::nearby::NearbySource;
+pub use self::fetch::space::obstacle;
+pub use self::ops::attributes::state_of;
 pub use self::ops::names::Maker;
 pub use self::ops::wait::Halt;
 pub use self::report::*;
-pub use self::snapshots::unreadable;
-pub use self::sync::{Control, Watch};
+pub use self::undecided::{Undecided, changes};
 pub use self::views::content::Content;
+pub use self::views::moment::time_of;
+pub use self::watch::{Control, TICK, Watch};
 pub use crate::cache::Rule;
 use crate::remote::Backend;
 use crate::replaylog::{self, Engine};
@@ -49,7 +49,6 @@ pub struct Overlay {
     pins: fetch::pins::Pins,
     pub space: fetch::space::Space,
     nearby: OnceLock<Weak<dyn NearbySource>>,
-    ruling: parking_lot::Mutex<()>,
     kernel: OnceLock<Arc<fuse::kernel::Kernel>>,
 }
 
@@ -84,7 +83,6 @@ impl Overlay {
             pins: Default::default(),
             space: Default::default(),
             nearby: OnceLock::new(),
-            ruling: Default::default(),
             kernel: OnceLock::new(),
         }))
     }

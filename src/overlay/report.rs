@@ -1,13 +1,11 @@
-//! What commands get back.
+//! What the overlay tells the rooms above it.
 
 use std::io;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::Seen;
-use crate::remote::Link;
-use crate::types::{Bytes, Kind, Time, shown};
+use crate::types::{Bytes, shown};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -22,7 +20,8 @@ pub enum Error {
 
 impl Error {
     pub fn at(path: &Path, error: impl Into<io::Error>) -> Self {
-        let (path, error) = (shown(path), error.into());
+        let path = shown(path);
+        let error = error.into();
         match error.raw_os_error().map(nix::Error::from_raw) {
             Some(nix::Error::EHOSTDOWN) => Self::Unreachable(format!(
                 "{path}: it is not cached, and the share is out of reach; see `stashfs status`"
@@ -38,39 +37,18 @@ impl Error {
             None => Self::Failed(format!("{path}: {error}")),
         }
     }
+
+    pub fn gave_up() -> Self {
+        Self::Unreachable("the time ran out; nothing is lost, and sending goes on in the background".into())
+    }
+
+    pub fn of_cache(error: io::Error) -> Self {
+        Self::Failed(format!("the cache cannot be used: {error}; see `stashfs status`"))
+    }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub link: Link,
-    pub why: String,
-    pub pending: u64,
-    pub pending_bytes: u64,
-    pub conflicts: u64,
-    pub problems: u64,
-    pub paused: bool,
-    /// Pinned files that are not here yet.
-    pub unfetched: u64,
-    pub unfetched_bytes: u64,
-    pub cached_bytes: u64,
-    pub history_bytes: u64,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listed {
-    pub path: Bytes,
-    pub kind: Kind,
-    pub size: u64,
-    pub state: String,
-    pub pinned: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Pending {
-    pub path: Bytes,
-    pub change: String,
-    pub from: Option<Bytes>,
+pub fn unreadable(error: impl Into<io::Error>) -> Error {
+    Error::Failed(format!("history cannot be used: {}; see `stashfs check`", error.into()))
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -81,63 +59,10 @@ pub struct Progress {
     pub bytes_left: u64,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Synced {
-    pub sent: u64,
-    pub merged: u64,
-    pub brought_back: u64,
-    pub conflicts: u64,
-    pub problems: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum EndHold {
-    Accept,
-    Refill,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ConflictRow {
-    pub path: Bytes,
-    pub kind: String,
-    pub reason: String,
-    pub mine: Side,
-    pub theirs: Side,
-    pub seen: Seen,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Side {
-    pub kind: Kind,
-    pub size: u64,
-    pub mtime: Time,
-    pub uid: u32,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sides {
-    pub base: Vec<u8>,
-    pub mine: Vec<u8>,
-    pub theirs: Vec<u8>,
-    pub seen: Seen,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Problem {
     pub path: Bytes,
     pub error: String,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Logged {
-    pub path: Bytes,
-    pub version: String,
-    pub time: Time,
-    pub size: u64,
-    pub origin: String,
-    pub device: String,
-    pub kept: bool,
-    pub landmark: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -151,40 +76,4 @@ pub struct Pinned {
 pub struct Uncached {
     pub files: u64,
     pub bytes: u64,
-}
-
-/// What can be changed on a running mount.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Limits {
-    pub bwlimit: Option<u64>,
-    pub transfers: usize,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Restored {
-    pub restored: u64,
-    pub removed: u64,
-    /// Entries that were not there then, and were left.
-    pub newer: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Forgotten {
-    pub contents: u64,
-    /// Other files that have or had the same content.
-    pub others: Vec<Bytes>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Checked {
-    pub contents: u64,
-    pub bytes: u64,
-    pub damaged: Vec<Damaged>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Damaged {
-    pub path: Bytes,
-    pub version: String,
-    pub repaired: bool,
 }

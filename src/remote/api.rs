@@ -71,7 +71,11 @@ impl Meta {
     pub(super) fn safe_mode(&self, file: &Stat) -> Option<u32> {
         let mut mode = self.mode? & 0o7777;
         for (bit, wanted, actual) in [(libc::S_ISUID, self.uid, file.uid), (libc::S_ISGID, self.gid, file.gid)] {
-            if file.kind != Kind::Dir && wanted.map_or(actual == 0, |wanted| wanted != actual) {
+            let runs_as_another = match wanted {
+                Some(wanted) => wanted != actual,
+                None => actual == 0,
+            };
+            if file.kind != Kind::Dir && runs_as_another {
                 mode &= !bit;
             }
         }

@@ -22,7 +22,7 @@ pub trait Backend: Send + Sync {
     /// Waits up to `limit` for abandoned calls to end.
     fn await_abandoned(&self, limit: Duration);
     /// Looks at whatever is at the share's path.
-    fn probe(&self, session: u64) -> Result<Sighting, Failure>;
+    fn probe(&self, session: u64) -> Result<Probed, Failure>;
     fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure>;
     fn silent_for(&self) -> Duration;
     fn listen(&self, listener: Weak<dyn Listener>);
@@ -99,7 +99,7 @@ impl Family {
 
 /// What a probe found.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct Probed {
     pub identity: Identity,
     pub mount: Mount,
     /// The share's path with symbolic links resolved.
@@ -214,7 +214,10 @@ impl Request {
 
     /// Whether this must wait for an abandoned change to `paths` that may still land.
     pub fn waits_for(&self, paths: &[PathBuf]) -> bool {
-        let meet = |ours: &Path, theirs: &Path| ours.starts_with(theirs) || self.mutates() && theirs.starts_with(ours);
+        let meet = |ours: &Path, theirs: &Path| {
+            let changes_an_ancestor = self.mutates() && theirs.starts_with(ours);
+            ours.starts_with(theirs) || changes_an_ancestor
+        };
         self.paths().iter().any(|ours| paths.iter().any(|theirs| meet(ours, theirs)))
     }
 }
@@ -237,7 +240,7 @@ pub enum Reply {
     Stat(Stat),
     Fetched(Fetched),
     Applied(Applied),
-    Sighting(Box<Sighting>),
+    Probed(Box<Probed>),
 }
 
 #[derive(Debug)]

@@ -120,7 +120,7 @@ impl Remote {
             Err(Failure::Errno(errno)) => self.confirm(pass).and(Err(Error::Refused(errno))),
             Err(Failure::Interrupted) => self.confirm(pass).and(Err(Error::Unreachable)),
             Err(Failure::Lost(why)) => {
-                self.on_removed(pass.session, why);
+                self.go_offline(pass.session, why);
                 Err(Error::Unreachable)
             }
             Err(Failure::Blocked | Failure::Moved) => Err(Error::Unreachable),
@@ -177,7 +177,8 @@ fn is_plain_refusal(errno: Errno) -> bool {
 
 fn validate(request: &Request) -> Result<(), Errno> {
     let mut paths = request.paths();
-    if request.mutates() && !matches!(request, Request::SetMeta { .. }) && paths.contains(&Path::new("")) {
+    let may_name_root = !request.mutates() || matches!(request, Request::SetMeta { .. });
+    if !may_name_root && paths.contains(&Path::new("")) {
         return Err(Errno::EINVAL);
     }
     if let Request::Write { like: Some(like), .. } = request {

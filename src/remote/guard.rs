@@ -147,7 +147,10 @@ impl Guard {
     fn take_claim(&self, names: &impl Names, path: &Path) -> Result<Option<PathBuf>, Stop> {
         // rclone checks a new name only against its own cache, so a claim there would exclude nobody.
         let is_useful = names.family() != Family::Rclone && Safeguard::Claims.is_on();
-        let Some(claim) = self.claim.as_ref().filter(|_| is_useful) else { return Ok(None) };
+        if !is_useful {
+            return Ok(None);
+        }
+        let Some(claim) = &self.claim else { return Ok(None) };
         let claim = beside(path, claim);
         match unless_refused(names.create(&claim, &self.holder)) {
             Ok(true) => return Ok(Some(claim)),
@@ -184,7 +187,12 @@ fn link_to_free(names: &impl Names, path: &Path, act: &Act) -> Result<bool, Stop
 /// Whether a file can have a second name for a moment and be none the worse. To remove a name of a read-only file, SMB
 /// makes the file writable.
 fn can_link(family: Family, kind: Kind, mode: u32) -> bool {
-    kind == Kind::File && family != Family::Rclone && (family != Family::Smb || mode & 0o222 != 0)
+    let is_read_only = mode & 0o222 == 0;
+    match family {
+        Family::Rclone => false,
+        Family::Smb if is_read_only => false,
+        _ => kind == Kind::File,
+    }
 }
 
 /// An act on a name that holds something.
@@ -226,7 +234,8 @@ impl<N: Names> Change<'_, N> {
         // A link by name is itself a look. NFS links the file that it last knew under the name.
         if !is_linked || self.names.family().caches_names() {
             let now = self.names.look(self.path)?;
-            if !now.is_some_and(|now| now.stamp == seen.stamp && self.expected.fits(&now)) {
+            let is_unchanged = now.is_some_and(|now| now.stamp == seen.stamp && self.expected.fits(&now));
+            if !is_unchanged {
                 self.drop_link(is_linked)?;
                 return Err(Stop::Unexpected);
             }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::backend::{Family, Sighting};
+use super::backend::{Family, Probed};
 use crate::types::{Bytes, is_default};
 
 /// An empty root is suspect once this many files were known.
@@ -48,7 +48,7 @@ pub enum Source {
 impl Identity {
     fn matches(&self, seen: &Self) -> bool {
         let same_source = match (&self.source, &seen.source) {
-            // The UUID settles it even if another driver has mounted the disk.
+            // The UUID decides even if another driver has mounted the disk.
             (Source::Disk { uuid: Some(known), .. }, Source::Disk { uuid, .. }) => uuid.as_ref() == Some(known),
             (Source::Disk { size: known, .. }, Source::Disk { size, .. }) => {
                 known == size && self.fs_type == seen.fs_type
@@ -60,8 +60,16 @@ impl Identity {
 
     /// Whether this is mounted over the directory that `earlier` was.
     fn covers(&self, earlier: &Self) -> bool {
-        let (now, then) = (self.mount_point.as_path(), earlier.mount_point.as_path());
+        let now = self.mount_point.as_path();
+        let then = earlier.mount_point.as_path();
         now != then && now.starts_with(then) && !earlier.matches(self)
+    }
+
+    /// Whether the probe found the directory that this was mounted on.
+    fn is_uncovered(&self, seen: &Probed) -> bool {
+        let then = &self.mount_point;
+        let now = &seen.identity.mount_point;
+        then != now && then.as_path().starts_with(now.as_path()) && seen.path.as_path().starts_with(then.as_path())
     }
 
     fn describe(&self) -> String {
@@ -85,23 +93,19 @@ impl Memory {
     pub fn covers(&self, earlier: &Self) -> bool {
         self.identity.as_ref().zip(earlier.identity.as_ref()).is_some_and(|(now, then)| now.covers(then))
     }
-    /// Judges a sighting and learns from it. `expect_files` says that an empty root would be a surprise.
-    pub(super) fn judge(&mut self, seen: &Sighting, expect_files: bool, accept: bool) -> Verdict {
+
+    /// Judges what a probe found and learns from it. `expect_files` says that an empty root would be a surprise.
+    pub(super) fn judge(&mut self, seen: &Probed, expect_files: bool, accept: bool) -> Verdict {
         let path = &seen.path;
         let known = self.identity.as_ref();
         let is_awaited_share = self.provisional && known.is_some_and(|known| seen.identity.covers(known));
         let accept = accept || is_awaited_share;
         if !known.is_some_and(|known| known.matches(&seen.identity)) {
-            let uncovered = known.map(|known| &known.mount_point).filter(|&point| {
-                let now = &seen.identity.mount_point;
-                point != now
-                    && point.as_path().starts_with(now.as_path())
-                    && path.as_path().starts_with(point.as_path())
-            });
+            let uncovered = known.filter(|known| known.is_uncovered(seen)).map(|known| &known.mount_point);
             if let Some(point) = uncovered.or(seen.awaited.as_ref()) {
                 return Verdict::Offline(format!("nothing is mounted on {point}"));
             }
-            if let Some(known) = known.filter(|_| !accept) {
+            if !accept && let Some(known) = known {
                 return self.hold(format!(
                     "{path} is now {}, but the share was {}",
                     seen.identity.describe(),
@@ -112,6 +116,11 @@ impl Memory {
         if seen.empty && expect_files && !accept && !self.empty_accepted {
             return self.hold(format!("{path} is empty, but the share held many files"));
         }
+        self.approve(seen, accept);
+        Verdict::Approved
+    }
+
+    fn approve(&mut self, seen: &Probed, accept: bool) {
         self.empty_accepted = seen.empty && (accept || self.empty_accepted);
         if self.identity.is_none() {
             self.provisional = seen.empty && !seen.is_mount_point && seen.mount.family == Family::Local;
@@ -127,7 +136,6 @@ impl Memory {
         }
         self.identity = Some(seen.identity.clone());
         self.held = None;
-        Verdict::Approved
     }
 
     fn hold(&mut self, why: String) -> Verdict {

@@ -36,7 +36,8 @@ impl Label {
                     None => name.split_once("]:").or(name.split_once(':')),
                 };
                 let (host, export) = parts.unwrap_or((&name, "/"));
-                (host.rsplit('@').next().unwrap_or(host).trim_start_matches('[').to_lowercase(), export.into())
+                let without_login = host.rsplit('@').next().unwrap_or(host);
+                (without_login.trim_start_matches('[').to_lowercase(), export.into())
             }
         };
         let below = identity.root.as_path().strip_prefix("/").unwrap_or(identity.root.as_path());
@@ -48,18 +49,23 @@ impl Label {
     pub fn resembles(&self, other: &Self) -> bool {
         let is_short_for = |short: &str, long: &str| long.strip_prefix(short).is_some_and(|rest| rest.starts_with('.'));
         let ends = |whole: &Self, end: &Self| {
-            let tail = end.path.as_path().strip_prefix("/").ok().filter(|_| whole.fs_type != end.fs_type);
-            let tail = tail.unwrap_or(end.path.as_path());
+            let mut tail = end.path.as_path();
+            if whole.fs_type != end.fs_type {
+                tail = tail.strip_prefix("/").unwrap_or(tail);
+            }
             !tail.as_os_str().is_empty() && whole.path.as_path().ends_with(tail)
         };
-        (self.host == other.host || is_short_for(&self.host, &other.host) || is_short_for(&other.host, &self.host))
-            && (self.path == other.path || ends(self, other) || ends(other, self))
+        let same_host =
+            self.host == other.host || is_short_for(&self.host, &other.host) || is_short_for(&other.host, &self.host);
+        let same_path = self.path == other.path || ends(self, other) || ends(other, self);
+        same_host && same_path
     }
 }
 
 impl fmt::Display for Label {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (host, fs_type) = (Bytes::from(&*self.host), Bytes::from(&*self.fs_type));
+        let host = Bytes::from(&*self.host);
+        let fs_type = Bytes::from(&*self.fs_type);
         if self.host.starts_with("UUID=") || self.host.contains(' ') {
             write!(out, "/{} on {host} ({fs_type})", self.path)
         } else {
@@ -74,8 +80,8 @@ mod tests {
 
     fn label(text: &str) -> Label {
         let [fs_type, source, root] = text.split(' ').collect::<Vec<_>>()[..] else { panic!("{text}") };
-        let (fs_type, source) = (fs_type.into(), Source::Name(source.into()));
-        Label::of(&Identity { mount_point: "/mnt".into(), fs_type, source, root: root.into() })
+        let source = Source::Name(source.into());
+        Label::of(&Identity { mount_point: "/mnt".into(), fs_type: fs_type.into(), source, root: root.into() })
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::backend::{Backend, Failure, Family, Mount, Request, Sighting};
+use super::backend::{Backend, Failure, Family, Mount, Probed, Request};
 use super::identity::{MANY_FILES, Verdict};
 use super::reconnect::{Alarm, Backoff};
 use super::{Error, Link, Listener, Memory, Settings};
@@ -43,7 +43,8 @@ pub(super) struct State {
     pub alarm: Option<Arc<Alarm>>,
     listener: Option<Weak<dyn Listener>>,
     /// The newest link and memory that the listener has been or will be told.
-    told: (Link, Memory),
+    told_link: Link,
+    told_memory: Memory,
     /// A notice stays here until the listener has returned from it.
     notices: VecDeque<Notice>,
     teller: Option<ThreadId>,
@@ -74,7 +75,8 @@ impl Remote {
         let state = State {
             link,
             why,
-            told: (link, memory.clone()),
+            told_link: link,
+            told_memory: memory.clone(),
             memory,
             mount: None,
             stopped: false,
@@ -192,10 +194,12 @@ impl Remote {
         state.backoff = Backoff::default();
         if std::mem::take(&mut state.memory.disconnected) {
             // The listener hears only of the state that the probe finds.
-            (state.link, state.why) = match &state.memory.held {
+            let (link, why) = match &state.memory.held {
                 Some(why) => (Link::Held, why.clone()),
                 None => (Link::Offline, "reconnecting".into()),
             };
+            state.link = link;
+            state.why = why;
         }
         drop(state);
         self.probe(accept)
@@ -231,7 +235,7 @@ impl Remote {
     }
 
     /// Takes the link offline, unless the news is from a session that has already ended.
-    pub(super) fn on_removed(&self, session: u64, why: String) {
+    pub(super) fn go_offline(&self, session: u64, why: String) {
         let mut state = self.state.lock();
         if session == self.backend.session() {
             self.set_link(&mut state, Link::Offline, why);
@@ -251,7 +255,10 @@ impl Remote {
     /// Whether an empty root would be a surprise.
     pub(super) fn expects_files(&self) -> bool {
         let state = self.state.lock();
-        let listener = state.listener.clone().filter(|_| !state.memory.empty_accepted);
+        if state.memory.empty_accepted {
+            return false;
+        }
+        let listener = state.listener.clone();
         drop(state);
         listener.and_then(|weak| weak.upgrade()).is_some_and(|listener| listener.known_files() >= MANY_FILES)
     }
@@ -288,13 +295,13 @@ impl Remote {
         });
         state.probes_ended += 1;
         if session == self.backend.session() {
-            self.log_result(state, seen, expect_files, accept);
+            self.apply_probe(state, seen, expect_files, accept);
         }
         self.changed.notify_all();
         self.tell(state);
     }
 
-    fn log_result(&self, state: &mut State, seen: Result<Sighting, Failure>, expect_files: bool, accept: bool) {
+    fn apply_probe(&self, state: &mut State, seen: Result<Probed, Failure>, expect_files: bool, accept: bool) {
         let why = match seen {
             Ok(seen) => match state.memory.judge(&seen, expect_files, accept) {
                 Verdict::Approved => {
@@ -326,7 +333,8 @@ impl Remote {
             (false, true) => state.backoff.came_up(now),
             (false, false) => state.backoff.failed(now),
         }
-        (state.link, state.why) = (link, why);
+        state.link = link;
+        state.why = why;
         self.wake(state);
     }
 
@@ -340,14 +348,14 @@ impl Remote {
     /// Returns once the listener knows the present state. One thread tells it at a time, so that an old memory
     /// cannot overwrite a newer one.
     fn tell(&self, state: &mut Guard) {
-        if state.told.1 != state.memory {
+        if state.told_memory != state.memory {
             let memory = state.memory.clone();
-            state.told.1 = memory.clone();
+            state.told_memory = memory.clone();
             state.notices.push_back(Notice::Memory(memory));
         }
-        if state.told.0 != state.link {
+        if state.told_link != state.link {
             let notice = Notice::Link(state.link, state.why.clone());
-            state.told.0 = state.link;
+            state.told_link = state.link;
             state.notices.push_back(notice);
         }
         let me = thread::current().id();

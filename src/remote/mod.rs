@@ -1,7 +1,7 @@
 //! The only code that touches the share.
 //!
 //! [`Remote`] keeps the link's state and decides what an answer means. A [`Backend`] gets the answers: a worker
-//! process that may be abandoned when the share hangs, or the twin in tests. `docs/shares.md` describes both.
+//! process that may be abandoned when the share hangs, or the fake share in tests. `docs/shares.md` describes both.
 
 mod api;
 mod backend;
@@ -12,7 +12,7 @@ mod guard;
 mod identity;
 mod label;
 mod link;
-mod mounts;
+pub mod mounts;
 mod reconnect;
 mod share;
 #[cfg(test)]

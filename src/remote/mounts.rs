@@ -10,24 +10,48 @@ pub const MOUNTINFO: &str = "/proc/self/mountinfo";
 #[derive(Debug, PartialEq)]
 pub struct Mounted {
     pub id: u64,
+    /// As `major:minor`.
+    pub device: String,
     /// The directory of the file system that shows at `point`.
     pub root: PathBuf,
     pub point: PathBuf,
     pub fs_type: String,
     pub source: PathBuf,
+    /// The file system's own, not those of this mount of it.
+    pub options: String,
 }
 
 pub fn table() -> io::Result<Vec<Mounted>> {
-    Ok(fs::read(MOUNTINFO)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    Ok(parse_table(&fs::read(MOUNTINFO)?))
+}
+
+/// Leaves out the lines that cannot be read.
+pub fn parse_table(text: &[u8]) -> Vec<Mounted> {
+    text.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mounted> {
-    let mut fields = line.split(|&byte| byte == b' ');
-    let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
-    let (root, point) = (unescape(fields.nth(2)?), unescape(fields.next()?));
-    fields.find(|&field| field == b"-")?;
-    let fs_type = String::from_utf8_lossy(fields.next()?).into_owned();
-    Some(Mounted { id, root, point, fs_type, source: unescape(fields.next()?) })
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let [id, _parent, device, root, point, _mount_options, rest @ ..] = &fields[..] else { return None };
+    // A dash ends the optional fields, of which there may be any number.
+    let dash = rest.iter().position(|&field| field == b"-")?;
+    let [fs_type, source, options, ..] = &rest[dash + 1..] else { return None };
+    let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
+    Some(Mounted {
+        id: text(id).parse().ok()?,
+        device: text(device),
+        root: unescape(root),
+        point: unescape(point),
+        fs_type: text(fs_type),
+        source: unescape(source),
+        options: text(options),
+    })
+}
+
+/// The mount that `path` is on. Of several mounts on one point, the last is on top.
+pub fn covering<'t>(table: &'t [Mounted], path: &Path) -> Option<&'t Mounted> {
+    let above = table.iter().filter(|mount| path.starts_with(&mount.point));
+    above.max_by_key(|mount| mount.point.as_os_str().len())
 }
 
 /// A mount point in `fstab` that belongs between `mounted`, the mount that `path` is on, and `path`.
@@ -46,7 +70,8 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     loop {
         field = match field {
             [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', rest @ ..] => {
-                bytes.push((high & 7) << 6 | (middle & 7) << 3 | low & 7);
+                let digit = |letter: &u8| letter - b'0';
+                bytes.push(digit(high) * 64 + digit(middle) * 8 + digit(low));
                 rest
             }
             [byte, rest @ ..] => {
@@ -67,10 +92,12 @@ mod tests {
         let line = br"41 28 0:44 /sub /mnt/my\040share rw shared:7 master:1 - fuse.sshfs me@host:/a\134b rw";
         let mounted = Mounted {
             id: 41,
+            device: "0:44".into(),
             root: "/sub".into(),
             point: "/mnt/my share".into(),
             fs_type: "fuse.sshfs".into(),
             source: r"me@host:/a\b".into(),
+            options: "rw".into(),
         };
         assert_eq!(parse(line), Some(mounted));
         assert_eq!(parse(b"41 28 0:44 /"), None);

@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A link that drops sooner than this after coming up has flapped.
 const STEADY: Duration = Duration::from_secs(60);
 /// Mounts come in bursts, and one probe serves the whole burst.
-const MOUNTS_SETTLE: Duration = Duration::from_millis(100);
+const MOUNT_BURST: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Backoff {
@@ -44,35 +44,38 @@ impl Backoff {
     }
 
     fn left(&self, now: Duration) -> Duration {
-        let pause = FIRST_PAUSE * (1 << self.flaps.saturating_add(self.failures).min(16));
+        let doublings = self.flaps.saturating_add(self.failures).min(16);
+        let pause = FIRST_PAUSE * 2_u32.pow(doublings);
         (self.last_try + pause.min(LONGEST_PAUSE)).saturating_sub(now)
     }
 }
 
 /// A sleep that a change of the link or of the mount table cuts short.
 pub struct Alarm {
-    bell: EventFd,
+    notifier: EventFd,
     mounts: File,
 }
 
 impl Alarm {
     fn new() -> io::Result<Self> {
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { bell, mounts: File::open(MOUNTINFO)? })
+        let notifier = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        Ok(Self { notifier, mounts: File::open(MOUNTINFO)? })
     }
 
     pub fn notify(&self) {
-        // Fails only on a full counter, which rings as well.
-        let _ = self.bell.write(1);
+        // Fails only on a full counter, which wakes the sleeper as well.
+        let _ = self.notifier.write(1);
     }
 
     /// Returns whether the mount table has changed.
     fn sleep(&self, span: Duration) -> bool {
-        let mut sources =
-            [PollFd::new(self.mounts.as_fd(), PollFlags::POLLPRI), PollFd::new(self.bell.as_fd(), PollFlags::POLLIN)];
+        let mut sources = [
+            PollFd::new(self.mounts.as_fd(), PollFlags::POLLPRI),
+            PollFd::new(self.notifier.as_fd(), PollFlags::POLLIN),
+        ];
         let timeout = PollTimeout::try_from(span + Duration::from_millis(1)).unwrap_or(PollTimeout::MAX);
         let woken = poll(&mut sources, timeout).is_ok();
-        let _ = self.bell.read();
+        let _ = self.notifier.read();
         woken && sources[0].any() == Some(true)
     }
 }
@@ -108,7 +111,7 @@ impl Remote {
             if std::mem::take(&mut remounted) || left.is_zero() {
                 let _ = self.check();
             } else if alarm.sleep(left) {
-                thread::sleep(MOUNTS_SETTLE);
+                thread::sleep(MOUNT_BURST);
                 remounted = true;
             }
         }
@@ -121,10 +124,13 @@ mod tests {
 
     #[test]
     fn pauses_grow_with_failures_and_flaps_until_the_link_has_been_steady() {
-        let (mut backoff, now) = (Backoff::default(), Duration::ZERO);
+        let mut backoff = Backoff::default();
+        let now = Duration::ZERO;
         backoff.went_down(now);
         assert_eq!(backoff.left(now), FIRST_PAUSE);
-        (0..100).for_each(|_| backoff.failed(now));
+        for _ in 0..100 {
+            backoff.failed(now);
+        }
         assert_eq!(backoff.left(now), LONGEST_PAUSE);
         for factor in [2, 4] {
             backoff.came_up(now);

@@ -24,7 +24,7 @@ pub const MAX_HINT: usize = 32 << 10;
 
 /// From the daemon.
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum Instruction {
     Probe,
     /// Asks for any sign of life.
     Ping,
@@ -119,7 +119,7 @@ impl Caller {
         Self(Mutex::new(socket))
     }
 
-    pub fn order(&self) -> Result<Order, Stop> {
+    pub fn instruction(&self) -> Result<Instruction, Stop> {
         receive(&*self.0.lock()).map_err(|_| Stop::Cancelled)
     }
 
@@ -137,7 +137,7 @@ impl Caller {
     pub fn fetch(&self, mut offset: u64, buffer: &mut [u8]) -> Result<(), Stop> {
         for piece in buffer.chunks_mut(MAX_PIECE) {
             self.report(&Report::Want { offset, length: piece.len() })?;
-            let Order::Content = self.order()? else { return Err(Stop::Cancelled) };
+            let Instruction::Content = self.instruction()? else { return Err(Stop::Cancelled) };
             self.0.lock().read_exact(piece).map_err(|_| Stop::Cancelled)?;
             offset += piece.len() as u64;
         }

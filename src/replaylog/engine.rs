@@ -59,6 +59,27 @@ impl Shared {
     }
 }
 
+/// The right to begin a log file and to stage status files. A stop takes it, so that no checkpoint is half done.
+#[derive(Default)]
+pub(super) struct Checkpointing;
+
+/// The right to sync what `Backlog::unsynced` held. A second caller must not take what the first is still syncing for
+/// done.
+#[derive(Default)]
+pub(super) struct Fsyncing;
+
+/// The right to merge: a large merge takes several times its size in memory.
+#[derive(Default)]
+pub(super) struct Merging;
+
+/// The right to hand notes to history, which skips a record that arrives after a later one.
+#[derive(Default)]
+pub(super) struct Noting;
+
+/// The right to move content from `Kept` into history, or to erase it from both.
+#[derive(Default)]
+pub(super) struct Storing;
+
 pub struct Engine {
     state: Mutex<State>,
     pub remote: Arc<Remote>,
@@ -67,11 +88,11 @@ pub struct Engine {
     /// Set once threads may be started. Without it, everything runs in its caller.
     pub pool: std::sync::OnceLock<Arc<ThreadPool>>,
     pub(super) background: Arc<ThreadPool>,
-    pub(super) checkpointing: Mutex<()>,
-    pub(super) fsyncing: Mutex<()>,
-    pub(super) merging: Mutex<()>,
-    pub(super) noting: Mutex<()>,
-    pub(super) storing: Mutex<()>,
+    pub(super) checkpointing: Mutex<Checkpointing>,
+    pub(super) fsyncing: Mutex<Fsyncing>,
+    pub(super) merging: Mutex<Merging>,
+    pub(super) noting: Mutex<Noting>,
+    pub(super) storing: Mutex<Storing>,
     /// Whether DIR has been searched for changes made while unmounted.
     pub(super) scanned: Mutex<bool>,
     /// When the last search for renamed files began and ended.
@@ -110,7 +131,8 @@ impl Engine {
         clock: Arc<dyn Clock>,
     ) -> io::Result<Arc<Self>> {
         let home = Home::open(dir)?;
-        let (image, rules) = (Image::read(&home.path())?, Rules::load(&home.path())?);
+        let image = Image::read(&home.path())?;
+        let rules = Rules::load(&home.path())?;
         let history = History::open(&home.path()).or_else(|_| {
             let _ = std::fs::remove_file(home.path().join("reserve"));
             History::open(&home.path())
@@ -198,9 +220,9 @@ impl Engine {
         let mut state = self.state();
         let stopped = self.sync_disk().and_then(|()| state.set_metadata(|metadata| metadata.session = None));
         self.stopped.store(true, Ordering::Release);
-        [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing, &self.watching]
-            .into_iter()
-            .for_each(Notifier::notify);
+        for notifier in [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing, &self.watching] {
+            notifier.notify();
+        }
         stopped.and(self.durable.sync())
     }
 
@@ -208,10 +230,8 @@ impl Engine {
     pub fn set_paused(&self, paused: bool) -> io::Result<()> {
         let mut state = self.state();
         if state.metadata.paused != paused {
-            let (kind, metadata) = (
-                if paused { "paused" } else { "resumed" },
-                super::log::record::MountMetadata { paused, ..state.metadata.clone() },
-            );
+            let kind = if paused { "paused" } else { "resumed" };
+            let metadata = super::log::record::MountMetadata { paused, ..state.metadata.clone() };
             let items = vec![super::Item::MountMetadata(metadata), state.event(kind, Path::new(""), "")];
             state.commit(By::Us, items)?;
         }
@@ -233,9 +253,20 @@ impl Engine {
         let is_full = !self.state().log.reclaim_reserve();
         let bare = "the share was an empty directory with nothing mounted on it; mount the share there, and your work is \
                     sent again, or confirm the directory with `stashfs reconnect --accept`";
-        let fixed = self.durable.check().err().map(|_| failed).into_iter().chain(is_full.then_some(full));
-        let fixed = fixed.chain(self.remote.is_provisional().then_some(bare));
-        fixed.map(String::from).chain(self.warning.lock().clone()).collect()
+        let mut warnings: Vec<String> = Vec::new();
+        if self.durable.check().is_err() {
+            warnings.push(failed.into());
+        }
+        if is_full {
+            warnings.push(full.into());
+        }
+        if self.remote.is_provisional() {
+            warnings.push(bare.into());
+        }
+        if let Some(warning) = self.warning.lock().clone() {
+            warnings.push(warning);
+        }
+        warnings
     }
 }
 
@@ -258,7 +289,10 @@ impl Listener for Engine {
         if link == Link::Online {
             state.scheduler.resume(self.clock.elapsed());
             self.pinning.notify();
-            state.listings.loaded().collect::<Vec<_>>().into_iter().for_each(|dir| state.expire(dir));
+            let loaded: Vec<Id> = state.listings.loaded().collect();
+            for dir in loaded {
+                state.expire(dir);
+            }
         }
         self.drained.raise();
     }
@@ -269,7 +303,8 @@ impl Listener for Engine {
     }
 
     fn changed(&self, path: &Path) {
-        let (mut state, now) = (self.state(), self.clock.elapsed());
+        let mut state = self.state();
+        let now = self.clock.elapsed();
         let step = |dir, name: &std::ffi::OsStr| state.tree.owner(&crate::cache::Place::new(dir, name)).map(|it| it.id);
         let Some(id) = path.iter().try_fold(Id::ROOT, step) else { return };
         // Our own uploads are reported too, and must not make a busy directory be listed without end.

@@ -31,6 +31,6 @@ pub use throttle::Awaited;
 
 #[cfg(fuzzing)]
 pub mod fuzzed {
-    pub use super::image::Image;
-    pub use super::record::{Record, Scanned, encode, scan};
+    pub use super::log::image::Image;
+    pub use super::log::record::{Record, Scanned, encode, scan};
 }

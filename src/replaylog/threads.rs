@@ -12,7 +12,8 @@ pub struct Notifier(Mutex<bool>, Condvar);
 
 impl Notifier {
     pub fn notify(&self) {
-        if !std::mem::replace(&mut *self.0.lock(), true) {
+        let was_rung = std::mem::replace(&mut *self.0.lock(), true);
+        if !was_rung {
             self.1.notify_one();
         }
     }
@@ -21,7 +22,9 @@ impl Notifier {
     pub fn wait(&self, limit: Option<Duration>) -> bool {
         let mut rung = self.0.lock();
         match limit {
-            Some(limit) => drop(self.1.wait_while_for(&mut rung, |rung| !*rung, limit)),
+            Some(limit) => {
+                self.1.wait_while_for(&mut rung, |rung| !*rung, limit);
+            }
             None => self.1.wait_while(&mut rung, |rung| !*rung),
         }
         std::mem::take(&mut *rung)
@@ -49,11 +52,16 @@ impl Counter {
 
 type Task = Box<dyn FnOnce() + Send>;
 
+#[derive(Default)]
+struct Queue {
+    tasks: VecDeque<Task>,
+    idle_threads: usize,
+}
+
 /// Threads for tasks that block. Each task gets one at once, and idle ones end.
 #[derive(Default)]
 pub struct ThreadPool {
-    /// Tasks handed over, and the number of threads waiting for one.
-    queue: Mutex<(VecDeque<Task>, usize)>,
+    queue: Mutex<Queue>,
     handed: Condvar,
     /// Its threads give way to programs when the processor is busy.
     is_background: bool,
@@ -68,8 +76,8 @@ impl ThreadPool {
 
     pub fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
         let mut queue = self.queue.lock();
-        queue.0.push_back(Box::new(task));
-        if queue.0.len() <= queue.1 {
+        queue.tasks.push_back(Box::new(task));
+        if queue.tasks.len() <= queue.idle_threads {
             self.handed.notify_one();
             return;
         }
@@ -88,15 +96,15 @@ impl ThreadPool {
         let mut queue = self.queue.lock();
         let mut until = Instant::now() + Self::IDLE;
         loop {
-            if let Some(task) = queue.0.pop_front() {
+            if let Some(task) = queue.tasks.pop_front() {
                 parking_lot::MutexGuard::unlocked(&mut queue, task);
                 until = Instant::now() + Self::IDLE;
             } else if Instant::now() >= until {
                 return;
             } else {
-                queue.1 += 1;
+                queue.idle_threads += 1;
                 self.handed.wait_until(&mut queue, until);
-                queue.1 -= 1;
+                queue.idle_threads -= 1;
             }
         }
     }

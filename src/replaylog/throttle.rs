@@ -21,10 +21,26 @@ pub struct Throttle {
 }
 
 struct Paid {
-    /// The link is spoken for until then: by everybody, and by programs alone.
-    until: [Instant; 2],
+    /// The link is spoken for until then.
+    until: Instant,
+    /// The same, counting only what programs wait for.
+    urgent_until: Instant,
     /// Fetches that programs are waiting for.
     awaited: usize,
+}
+
+impl Paid {
+    /// Takes `cost` of the link's time, and returns when that ends.
+    fn pay(&mut self, cost: Duration, now: Instant, urgent: bool) -> Instant {
+        // The moments between two slices are not lost.
+        let from = now.checked_sub(SLICE).unwrap_or(now);
+        self.until = from.max(self.until) + cost;
+        if !urgent {
+            return self.until;
+        }
+        self.urgent_until = from.max(self.urgent_until) + cost;
+        self.urgent_until
+    }
 }
 
 /// While it lives, background transfers stand back.
@@ -32,17 +48,21 @@ pub struct Awaited<'a>(&'a Throttle);
 
 impl Throttle {
     pub fn new(limit: Option<u64>, transfers: usize) -> Self {
+        let now = Instant::now();
         Self {
             limit: limit.unwrap_or(0).into(),
             transfers: transfers.into(),
             turn: Mutex::default(),
-            state: Mutex::new(Paid { until: [Instant::now(); 2], awaited: 0 }),
+            state: Mutex::new(Paid { until: now, urgent_until: now, awaited: 0 }),
             served: Condvar::new(),
         }
     }
 
     pub fn limit(&self) -> Option<u64> {
-        Some(self.limit.load(Ordering::Relaxed)).filter(|limit| *limit > 0)
+        match self.limit.load(Ordering::Relaxed) {
+            0 => None,
+            limit => Some(limit),
+        }
     }
 
     pub fn transfers(&self) -> usize {
@@ -71,22 +91,20 @@ impl Throttle {
         }
         drop(state);
         // What is paid in one slice needs no turn, so a small file never waits out a piece of a large one.
-        let (mut turn, whole) = (None, bytes);
-        while let Some(limit) = self.limit().filter(|_| bytes > 0) {
+        let whole = bytes;
+        let mut turn = None;
+        while bytes > 0
+            && let Some(limit) = self.limit()
+        {
             let urgent = is_awaited();
             if !urgent && turn.is_none() && whole > limit / 20 {
                 turn = self.turn.try_lock_for(SLICE);
                 continue;
             }
             let slice = bytes.min((limit as f64 * SLICE.as_secs_f64()) as u64 + 1);
-            let (cost, now) = (Duration::from_secs_f64(slice as f64 / limit as f64), Instant::now());
-            let until = {
-                let Paid { until, .. } = &mut *self.state.lock();
-                // The moments between two slices are not lost.
-                let from = now.checked_sub(SLICE).unwrap_or(now);
-                until.iter_mut().take(1 + usize::from(urgent)).for_each(|until| *until = from.max(*until) + cost);
-                until[usize::from(urgent)]
-            };
+            let cost = Duration::from_secs_f64(slice as f64 / limit as f64);
+            let now = Instant::now();
+            let until = self.state.lock().pay(cost, now, urgent);
             std::thread::sleep(until.saturating_duration_since(now));
             bytes -= slice;
         }

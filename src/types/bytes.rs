@@ -125,13 +125,16 @@ impl fmt::Display for Bytes {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         for chunk in self.utf8_chunks() {
             for letter in chunk.valid().chars() {
-                if letter.is_control() || matches!(letter, '\\' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+                let sets_direction = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+                if letter.is_control() || letter == '\\' || sets_direction {
                     write!(out, "{}", letter.escape_default())?;
                 } else {
                     out.write_char(letter)?;
                 }
             }
-            chunk.invalid().iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?;
+            for byte in chunk.invalid() {
+                write!(out, "\\x{byte:02x}")?;
+            }
         }
         Ok(())
     }

@@ -21,9 +21,11 @@ macro_rules! hex_id {
 
         impl fmt::Display for $name {
             fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+                const DIGITS: &[u8; 16] = b"0123456789abcdef";
                 let mut text = [0; 2 * $len];
                 for (pair, byte) in text.chunks_exact_mut(2).zip(self.0) {
-                    pair.copy_from_slice(&[byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)]));
+                    pair[0] = DIGITS[usize::from(byte / 16)];
+                    pair[1] = DIGITS[usize::from(byte % 16)];
                 }
                 out.pad(str::from_utf8(&text).map_err(|_| fmt::Error)?)
             }
@@ -87,7 +89,9 @@ fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let digit = |letter: u8| char::from(letter).to_digit(16);
     let mut bytes = [0; N];
     for (byte, pair) in bytes.iter_mut().zip(text.as_bytes().chunks_exact(2)) {
-        *byte = (digit(pair[0])? << 4 | digit(pair[1])?) as u8;
+        let high = digit(pair[0])?;
+        let low = digit(pair[1])?;
+        *byte = (high * 16 + low) as u8;
     }
     Some(bytes)
 }

@@ -8,8 +8,8 @@ use rustyline::validate::Validator;
 use rustyline::{Context, Helper};
 
 use super::prompt::Line;
+use crate::commands::Listed;
 use crate::console::{Command, Session};
-use crate::overlay::Listed;
 use crate::types::Kind;
 
 pub struct Completion<'a>(pub Session<'a>);
@@ -18,7 +18,7 @@ impl Completion<'_> {
     /// Names that cannot be typed or safely shown are left out.
     fn paths(&self, word: &str) -> Vec<String> {
         let directory = &word[..word.rfind('/').map_or(0, |slash| slash + 1)];
-        let path = self.0.place.inside(directory.as_ref());
+        let path = self.0.location.inside(directory.as_ref());
         let rows = path.and_then(|path| self.0.client().rows::<Listed>(Command::Ls { path }));
         let typed = |row: &Listed| {
             let name = row.path.as_path().file_name()?.to_str().filter(|name| !name.contains(char::is_control))?;
@@ -64,13 +64,22 @@ impl Helper for Completion<'_> {}
 
 /// Where the unfinished last word starts, and what it says without its quoting.
 fn last_word(line: &str) -> (usize, String) {
-    let (mut start, mut word, mut quote) = (0, String::new(), None);
+    let mut start = 0;
+    let mut word = String::new();
+    let mut quote = None;
     let mut letters = line.char_indices();
     while let Some((index, letter)) = letters.next() {
         match (letter, quote) {
-            ('\\', None | Some('"')) => word.extend(letters.next().map(|(_, escaped)| escaped)),
+            ('\\', None | Some('"')) => {
+                if let Some((_, escaped)) = letters.next() {
+                    word.push(escaped);
+                }
+            }
             ('"' | '\'', None) => quote = Some(letter),
-            (' ', None) => (start, word) = (index + 1, String::new()),
+            (' ', None) => {
+                start = index + 1;
+                word.clear();
+            }
             _ if quote == Some(letter) => quote = None,
             _ => word.push(letter),
         }
@@ -80,7 +89,14 @@ fn last_word(line: &str) -> (usize, String) {
 
 /// Backslashes rather than quotes, so that candidates keep their common prefix.
 fn escape(text: &str) -> String {
-    text.chars().flat_map(|letter| " \"'\\#".contains(letter).then_some('\\').into_iter().chain([letter])).collect()
+    let mut escaped = String::new();
+    for letter in text.chars() {
+        if matches!(letter, ' ' | '"' | '\'' | '\\' | '#') {
+            escaped.push('\\');
+        }
+        escaped.push(letter);
+    }
+    escaped
 }
 
 #[cfg(test)]

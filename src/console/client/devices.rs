@@ -3,13 +3,13 @@
 use super::terminal::harmless;
 use super::text::Row;
 use crate::console::units::{count, size};
-use crate::console::{Command, Exit, Failure, Place, Session};
+use crate::console::{Command, Exit, Failure, Location, Session};
 use crate::devices::{DeviceRow, Pulled, Pushed};
 
 impl Row for DeviceRow {
     const NONE: &str = "There are no devices.";
 
-    fn text(&self, _: &Place) -> String {
+    fn text(&self, _: &Location) -> String {
         format!(
             "{}  {}{}",
             self.fingerprint,
@@ -27,7 +27,7 @@ impl Session<'_> {
             bytes => format!("{} pushed, {} written.", count(pushed.changes, "change"), size(bytes)),
         };
         for row in &pushed.held {
-            text += &format!("\n{}: held back: {}", self.place.show(&row.path), row.error);
+            text += &format!("\n{}: held back: {}", self.location.show(&row.path), row.error);
         }
         self.answer(&pushed, text)
     }
@@ -36,27 +36,34 @@ impl Session<'_> {
     pub(in crate::console) fn pull(self, command: Command) -> Result<Exit, Failure> {
         let pulled: Pulled = self.client().row(command)?;
         let mut lines: Vec<_> =
-            pulled.trusted.iter().map(|it| format!("Trusted from now on: {}", it.text(self.place))).collect();
+            pulled.trusted.iter().map(|it| format!("Trusted from now on: {}", it.text(self.location))).collect();
         let counts = [
             (pulled.changes, "change", "taken in"),
             (pulled.merged, "file", "merged"),
             (pulled.cached, "file", "cached"),
         ];
-        let done: Vec<_> =
-            counts.iter().filter(|it| it.0 > 0).map(|(n, noun, verb)| format!("{} {verb}", count(*n, noun))).collect();
+        let mut done = Vec::new();
+        for (number, noun, verb) in counts {
+            if number > 0 {
+                done.push(format!("{} {verb}", count(number, noun)));
+            }
+        }
         let waiting = pulled.conflicts + pulled.problems + pulled.held.len() as u64;
-        lines.extend((!done.is_empty()).then(|| done.join(", ") + "."));
-        lines.extend((done.is_empty() && waiting == 0).then(|| "There is nothing new.".into()));
+        if !done.is_empty() {
+            lines.push(done.join(", ") + ".");
+        } else if waiting == 0 {
+            lines.push("There is nothing new.".into());
+        }
         for row in &pulled.renamed {
-            lines.push(format!("{}: it has this name because its own is taken here", self.place.show(&row.path)));
+            lines.push(format!("{}: it has this name because its own is taken here", self.location.show(&row.path)));
         }
         for row in &pulled.held {
-            lines.push(format!("{}: not taken in: {}", self.place.show(&row.path), harmless(row.error.as_bytes())));
+            lines.push(format!("{}: not taken in: {}", self.location.show(&row.path), harmless(row.error.as_bytes())));
         }
-        for (number, noun) in
-            [(pulled.conflicts, "conflict"), (pulled.problems, "problem")].into_iter().filter(|it| it.0 > 0)
-        {
-            lines.push(format!("Waiting for a decision: {}; see `stashfs {noun}s`.", count(number, noun)));
+        for (number, noun) in [(pulled.conflicts, "conflict"), (pulled.problems, "problem")] {
+            if number > 0 {
+                lines.push(format!("Waiting for a decision: {}; see `stashfs {noun}s`.", count(number, noun)));
+            }
         }
         self.answer(&pulled, lines.join("\n"))?;
         Ok(if waiting == 0 { Exit::Done } else { Exit::Undecided })
@@ -64,6 +71,6 @@ impl Session<'_> {
 
     pub(in crate::console) fn drop_device(self, command: Command) -> Result<(), Failure> {
         let dropped: DeviceRow = self.client().row(command)?;
-        self.answer(&dropped, format!("No longer trusted: {}", dropped.text(self.place)))
+        self.answer(&dropped, format!("No longer trusted: {}", dropped.text(self.location)))
     }
 }

@@ -11,10 +11,11 @@ use super::progress::Bar;
 use super::session::say;
 use super::terminal::{self, Screen, Style, harmless};
 use super::text::{self, Row};
+use crate::commands::{ConflictRow, Synced};
 use crate::console::command::Keep;
 use crate::console::units::count;
 use crate::console::{Command, Exit, Failure, Session};
-use crate::overlay::{ConflictRow, Problem, Synced};
+use crate::overlay::Problem;
 use crate::types::{Bytes, Kind};
 
 /// With the heading and the question, this fits a terminal of 24 lines.
@@ -29,13 +30,13 @@ enum Answer {
 
 impl Session<'_> {
     pub(in crate::console) fn sync(self, command: Command) -> Result<Exit, Failure> {
-        self.log_result(&self.send(command)?)
+        self.exit_after_sync(&self.send(command)?)
     }
 
     pub(in crate::console) fn reconnect(self, command: Command) -> Result<Exit, Failure> {
         let synced = self.send(command)?;
         if self.json || !terminal::is_attended() || synced.conflicts + synced.problems == 0 {
-            return self.log_result(&synced);
+            return self.exit_after_sync(&synced);
         }
         let answers = self.walk()?;
         say("")?;
@@ -45,7 +46,7 @@ impl Session<'_> {
         } else if answers.is_empty() || answers.contains(&Answer::Decided) {
             self.sync(Command::Sync { timeout: None })
         } else {
-            self.log_result(&synced)
+            self.exit_after_sync(&synced)
         }
     }
 
@@ -70,7 +71,7 @@ impl Session<'_> {
         answer.ok_or_else(|| self.client().garbled())
     }
 
-    fn log_result(self, synced: &Synced) -> Result<Exit, Failure> {
+    fn exit_after_sync(self, synced: &Synced) -> Result<Exit, Failure> {
         if synced.conflicts + synced.problems == 0 {
             return Ok(Exit::Done);
         }
@@ -89,7 +90,7 @@ impl Session<'_> {
     }
 
     /// Asks about each row of `list`. A row is read afresh before each question, since the user takes their time and one
-    /// answer can settle several rows. An answer that fails is reported, and the question is put again.
+    /// answer can resolve several rows. An answer that fails is reported, and the question is put again.
     fn each<T: Row + DeserializeOwned>(
         self,
         title: &str,
@@ -102,7 +103,7 @@ impl Session<'_> {
         for (index, first) in rows.iter().enumerate() {
             while let Some(row) = self.client().rows::<T>(list.clone())?.iter().find(|row| path(row) == path(first)) {
                 let heading = Style::Yellow.paint(format!("{title} {} of {}", index + 1, rows.len()));
-                say(format!("\n{heading}\n{}", row.text(self.place)))?;
+                say(format!("\n{heading}\n{}", row.text(self.location)))?;
                 match ask(self, row) {
                     Ok(answer) => {
                         answers.push(answer);
@@ -111,7 +112,9 @@ impl Session<'_> {
                     Err(failure) if matches!(failure.exit, Exit::Interrupted | Exit::PipeClosed) => {
                         return Err(failure);
                     }
-                    Err(failure) => _ = failure.report(),
+                    Err(failure) => {
+                        failure.report();
+                    }
                 }
             }
             if answers.last() == Some(&Answer::Quit) {
@@ -135,12 +138,14 @@ impl Session<'_> {
                 Some('t') => break Keep::Theirs,
                 Some('b') => break Keep::Both,
                 Some('e') => break Keep::Edited,
-                Some('d') => _ = self.show_diff(row, None)?,
+                Some('d') => {
+                    self.show_diff(row, None)?;
+                }
                 Some('l') => return Ok(Answer::Later),
                 _ => return Ok(Answer::Quit),
             }
         };
-        say(self.describe(&self.settle(row.path.clone(), keep, Some(row.seen))?))?;
+        say(self.describe(&self.resolve_one(row.path.clone(), keep, Some(row.seen))?))?;
         Ok(Answer::Decided)
     }
 
@@ -151,7 +156,9 @@ impl Session<'_> {
         screen.flush()?;
         match copied {
             Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
-            Err(failure) => _ = failure.report(),
+            Err(failure) => {
+                failure.report();
+            }
             Ok(()) if screen.hidden > 0 => say(format!("({}; d shows all)", count(screen.hidden, "more line")))?,
             Ok(()) => {}
         }
@@ -163,7 +170,7 @@ impl Session<'_> {
         match choose("Now", &["retry", "skip"]) {
             Some('r') => {
                 self.client().rows::<()>(Command::Retry { path })?;
-                say(format!("{}: sent", self.place.show(&row.path)))?;
+                say(format!("{}: sent", self.location.show(&row.path)))?;
             }
             Some('s') => say(harmless(self.client().row::<String>(Command::Skip { path })?.as_bytes()))?,
             Some('l') => return Ok(Answer::Later),

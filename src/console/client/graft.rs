@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use crate::console::command::Step;
-use crate::console::{Command, Exit, Failure, Place, Session};
+use crate::console::command::Subrequest;
+use crate::console::{Command, Exit, Failure, Location, Session};
 
 /// Copy a file or tree between mounts with its history; repeated, merge what is new
 #[derive(Args)]
@@ -22,10 +22,11 @@ impl Graft {
         let find = |typed: &Path| {
             let path = directory.unwrap_or(".".as_ref()).join(typed);
             let path = std::path::absolute(&path).map_err(|error| Failure::at(typed, error))?;
-            let place = Place::find(None, Some(&path))?;
-            place.inside(&path).map(|inside| (place, inside))
+            let location = Location::find(None, Some(&path))?;
+            location.inside(&path).map(|inside| (location, inside))
         };
-        let ((source, from), (target, to)) = (find(&self.from)?, find(&self.to)?);
+        let (source, from) = find(&self.from)?;
+        let (target, to) = find(&self.to)?;
         let overlap = from.as_path().starts_with(to.as_path()) || to.as_path().starts_with(from.as_path());
         if source.mount.token == target.mount.token && overlap {
             return Err(Failure::at(&self.to, "it is inside what is copied, or holds that; name another place"));
@@ -41,10 +42,11 @@ impl Graft {
         };
         let dir =
             make().map_err(|error| Failure::at(&temporary, format!("{error}; set TMPDIR to another directory")))?;
-        let (carrier, out) = (source.carrier(dir.path())?, Session { place: &source, json });
+        let carrier = source.carrier(dir.path())?;
+        let out = Session { location: &source, json };
         // Ctrl-C must not leave the directory behind.
         super::terminal::catch_interrupts();
-        out.client().rows::<()>(Command::Step(Step::GraftOut { path: from, carrier: carrier.clone() }))?;
-        Session { place: &target, json }.pull(Command::Step(Step::GraftIn { path: to, carrier }))
+        out.client().rows::<()>(Command::Step(Subrequest::GraftOut { path: from, carrier: carrier.clone() }))?;
+        Session { location: &target, json }.pull(Command::Step(Subrequest::GraftIn { path: to, carrier }))
     }
 }

@@ -21,7 +21,11 @@ fn convert(rows: &impl Serialize) -> serde_json::Result<Value> {
 /// Fields are known by their names, so a new kind of row needs nothing here.
 fn publish(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(publish),
+        Value::Array(items) => {
+            for item in items {
+                publish(item);
+            }
+        }
         Value::Object(fields) => {
             fields.remove("seen");
             for key in ["time", "mtime"] {
@@ -35,7 +39,9 @@ fn publish(value: &mut Value) {
                     fields.insert(format!("{key}_bytes"), bytes.into());
                 }
             }
-            fields.values_mut().for_each(publish);
+            for field in fields.values_mut() {
+                publish(field);
+            }
         }
         _ => {}
     }

@@ -24,11 +24,12 @@ use interprocess::os::unix::uds_local_socket::Stream;
 use serde::de::DeserializeOwned;
 
 use self::terminal::Interruptible;
-use super::command::Step;
+use super::command::Subrequest;
 use super::server::access::{self, Role};
 use super::wire::{self, Reply, Request, Tag};
 use super::{Command, Exit, Failure, Mount};
-use crate::overlay::{Progress, Status};
+use crate::commands::Status;
+use crate::overlay::Progress;
 use crate::types::shown;
 
 /// How long a daemon may take to show that it lives. The command itself may take any time.
@@ -48,7 +49,7 @@ impl Client<'_> {
     fn connect(&self) -> Option<UnixStream> {
         let name = self.0.token.socket_name().to_ns_name::<GenericNamespaced>().ok()?;
         let stream = UnixStream::from(OwnedFd::from(Stream::connect(name).ok()?));
-        (access::role(&stream, self.0.owner, None) == Role::Owner).then_some(stream)
+        if access::role(&stream, self.0.owner, None) == Role::Owner { Some(stream) } else { None }
     }
 
     pub fn has_daemon(&self) -> bool {
@@ -58,7 +59,7 @@ impl Client<'_> {
     /// Returns once the daemon has saved its state and ended.
     pub fn unmount(&self) -> Result<Status, Failure> {
         let mut last = None;
-        let stream = self.exchange(Command::Step(Step::Unmount), &[], |part| {
+        let stream = self.exchange(Command::Step(Subrequest::Unmount), &[], |part| {
             if let Part::Row(status) = part {
                 last = Some(status);
             }

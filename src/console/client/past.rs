@@ -6,16 +6,16 @@ use serde_json::json;
 
 use super::terminal::harmless;
 use super::text::Row;
+use crate::commands::{Checked, Forgotten, Restored};
 use crate::console::units::{count, local_time, size};
-use crate::console::{Command, Failure, Place, Session};
+use crate::console::{Command, Failure, Location, Session};
 use crate::history::{Cleaned, Snapshot};
-use crate::overlay::{Checked, Forgotten, Restored};
 use crate::types::Bytes;
 
 impl Row for Snapshot {
     const NONE: &str = "There are no snapshots.";
 
-    fn text(&self, _: &Place) -> String {
+    fn text(&self, _: &Location) -> String {
         format!("{}  {}", local_time(self.time), harmless(self.name.as_bytes()))
     }
 }
@@ -40,7 +40,7 @@ impl Session<'_> {
 
     pub(in crate::console) fn at(self, command: Command) -> Result<(), Failure> {
         let inside: Bytes = self.client().row(command)?;
-        let path = Bytes::from(&*self.place.mount.point.join(inside.as_path()));
+        let path = Bytes::from(&*self.location.mount.point.join(inside.as_path()));
         if self.json || io::stdout().is_terminal() {
             return self.answer(&json!({"path": inside}), path);
         }
@@ -52,7 +52,7 @@ impl Session<'_> {
         let version: String = self.client().row(command)?;
         let text = format!(
             "{}: version {version} is {} a landmark.",
-            self.place.show(path),
+            self.location.show(path),
             if removed { "no longer" } else { "now" }
         );
         self.answer(&json!({"path": path, "version": version, "landmark": !removed}), text)
@@ -61,11 +61,10 @@ impl Session<'_> {
     pub(in crate::console) fn forget(self, command: Command) -> Result<(), Failure> {
         let Forgotten { contents, others } = self.client().row(command)?;
         let mut lines = vec![format!("The content of {} is erased from this device.", count(contents, "version"))];
-        lines.extend(
-            (!others.is_empty())
-                .then(|| "These files have or had the same content, and their cached copies stay:".into()),
-        );
-        lines.extend(others.iter().map(|path| format!("  {}", self.place.show(path))));
+        if !others.is_empty() {
+            lines.push("These files have or had the same content, and their cached copies stay:".into());
+        }
+        lines.extend(others.iter().map(|path| format!("  {}", self.location.show(path))));
         let others: Vec<_> = others.iter().map(|path| json!({"path": path})).collect();
         self.answer(&json!({"contents": contents, "others": others}), lines.join("\n"))
     }
@@ -83,7 +82,7 @@ impl Session<'_> {
         let rows = checked
             .damaged
             .iter()
-            .map(|row| format!("{:8}  {}  {}", word(row.repaired), row.version, self.place.show(&row.path)));
+            .map(|row| format!("{:8}  {}  {}", word(row.repaired), row.version, self.location.show(&row.path)));
         let summary = format!("{} ({}) checked.", count(checked.contents, "content"), size(checked.bytes));
         self.answer(&checked, rows.chain([summary]).collect::<Vec<_>>().join("\n"))?;
         let next = if repair {

@@ -10,7 +10,7 @@ use crate::overlay::Progress;
 /// A small file costs round trips rather than bytes; this is about what they are worth.
 const FILE_WEIGHT: u64 = 16 << 10;
 /// An estimate from less than this is noise.
-const SETTLING: Duration = Duration::from_secs(1);
+const WARM_UP: Duration = Duration::from_secs(1);
 
 /// It draws on standard error, only if that is a terminal, and clears itself when dropped.
 pub struct Bar {
@@ -28,7 +28,9 @@ impl Bar {
 
     pub fn show(&mut self, progress: &Progress) {
         let (done, left) = weights(progress);
-        self.begun = self.begun.or((left > 0).then(Instant::now));
+        if self.begun.is_none() && left > 0 {
+            self.begun = Some(Instant::now());
+        }
         self.bar.set_length(done.saturating_add(left).max(1));
         self.bar.set_position(done);
         self.bar.set_message(describe(progress, self.begun.map_or(Duration::ZERO, |begun| begun.elapsed())));
@@ -47,9 +49,10 @@ fn describe(progress: &Progress, elapsed: Duration) -> String {
         return "looking at the share".into();
     }
     let Progress { files_done, files_left, bytes_done, bytes_left } = *progress;
-    let (bytes, files) = (size(bytes_done.saturating_add(bytes_left)), files_done.saturating_add(files_left));
+    let bytes = size(bytes_done.saturating_add(bytes_left));
+    let files = files_done.saturating_add(files_left);
     let amounts = format!("{} of {bytes}, {files_done} of {}", size(bytes_done), count(files, "file"));
-    if done == 0 || elapsed < SETTLING {
+    if done == 0 || elapsed < WARM_UP {
         return amounts;
     }
     match (elapsed.as_secs_f64() * left as f64 / done as f64).ceil() as u64 {
@@ -70,6 +73,6 @@ mod tests {
             let wanted = format!("1.0 MiB of 4.0 MiB, 1 of 4 files{end}");
             assert_eq!(describe(&quarter, Duration::from_secs(seconds)), wanted);
         }
-        assert_eq!(describe(&Progress::default(), SETTLING), "looking at the share");
+        assert_eq!(describe(&Progress::default(), WARM_UP), "looking at the share");
     }
 }

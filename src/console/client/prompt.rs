@@ -56,7 +56,7 @@ fn run_line(session: Session, line: &[u8]) -> Option<Exit> {
             Some(Session { json: json || session.json, ..session }.run(command).unwrap_or_else(Failure::report))
         }
         Ok(Line { action: Action::Graft(graft), json }) => {
-            Some(graft.run(Some(session.place.base()), json || session.json).unwrap_or_else(Failure::report))
+            Some(graft.run(Some(session.location.base()), json || session.json).unwrap_or_else(Failure::report))
         }
         Err(error) => {
             let _ = error.print();
@@ -97,11 +97,13 @@ fn converse(session: Session) -> Result<Exit, Failure> {
     editor.set_helper(Some(Completion(session)));
     // The console works as well without a history that outlives it.
     let history = history_file();
-    let _ = history.as_ref().map(|file| editor.load_history(file));
+    if let Some(file) = &history {
+        let _ = editor.load_history(file);
+    }
 
     session.run(Command::Status)?;
     say("Type `help` for the commands. Tab completes, and Ctrl-D leaves.")?;
-    let point = &session.place.mount.point;
+    let point = &session.location.mount.point;
     let label = format!("{}> ", shown(point.file_name().map_or(point, |name| name.as_ref())));
     terminal::catch_interrupts();
     loop {
@@ -112,7 +114,9 @@ fn converse(session: Session) -> Result<Exit, Failure> {
             Err(ReadlineError::Eof) => return Ok(Exit::Done),
             Err(error) => return Err(broken(error)),
         };
-        let _ = history.as_ref().map(|file| editor.append_history(file));
+        if let Some(file) = &history {
+            let _ = editor.append_history(file);
+        }
         terminal::take_interrupt();
         match run_line(session, line.as_bytes()) {
             None => return Ok(Exit::Done),

@@ -11,14 +11,15 @@ use super::Part;
 use super::session::say;
 use super::text::Row;
 use super::{json, terminal};
-use crate::console::command::{Keep, Resolve, Step};
+use crate::commands::ConflictRow;
+use crate::console::command::{Keep, Resolve, Subrequest};
 use crate::console::{Command, Exit, Failure, Session, wire};
 use crate::merge;
-use crate::overlay::{ConflictRow, Seen};
+use crate::overlay::Seen;
 use crate::types::{Bytes, shown};
 
 #[derive(Serialize)]
-pub struct Settled {
+pub struct Resolved {
     path: Bytes,
     kept: Keep,
     /// Where this device's version went, when both were kept.
@@ -26,7 +27,7 @@ pub struct Settled {
 }
 
 impl Session<'_> {
-    /// One conflict that cannot be settled does not stop the others.
+    /// One conflict that cannot be resolved does not stop the others.
     pub(in crate::console) fn resolve(self, resolve: &Resolve) -> Result<Exit, Failure> {
         let mut conflicts: Vec<_> = resolve.paths.iter().map(|path| (path.clone(), None)).collect();
         if resolve.all {
@@ -36,11 +37,12 @@ impl Session<'_> {
         if conflicts.is_empty() && !self.json {
             say(ConflictRow::NONE)?;
         }
-        let (mut exit, mut all) = (Exit::Done, Vec::new());
+        let mut exit = Exit::Done;
+        let mut all = Vec::new();
         for (path, seen) in conflicts {
-            match self.settle(path, resolve.keep(), seen) {
-                Ok(settled) if self.json => all.push(settled),
-                Ok(settled) => say(self.describe(&settled))?,
+            match self.resolve_one(path, resolve.keep(), seen) {
+                Ok(resolved) if self.json => all.push(resolved),
+                Ok(resolved) => say(self.describe(&resolved))?,
                 Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
                 Err(failure) => exit = failure.report(),
             }
@@ -51,29 +53,30 @@ impl Session<'_> {
         Ok(exit)
     }
 
-    pub(super) fn settle(self, path: Bytes, keep: Keep, seen: Option<Seen>) -> Result<Settled, Failure> {
+    pub(super) fn resolve_one(self, path: Bytes, keep: Keep, seen: Option<Seen>) -> Result<Resolved, Failure> {
         let copy = match keep {
             Keep::Edited => self.edit(&path).map(|()| None)?,
-            _ => self.client().row(Command::Step(Step::Settle { path: path.clone(), keep, seen }))?,
+            _ => self.client().row(Command::Step(Subrequest::Settle { path: path.clone(), keep, seen }))?,
         };
-        Ok(Settled { path, kept: keep, copy })
+        Ok(Resolved { path, kept: keep, copy })
     }
 
-    pub(super) fn describe(self, settled: &Settled) -> String {
-        let outcome = match (settled.kept, &settled.copy) {
-            (_, Some(copy)) => format!("kept theirs, and mine as {}", self.place.show(copy)),
+    pub(super) fn describe(self, resolved: &Resolved) -> String {
+        let outcome = match (resolved.kept, &resolved.copy) {
+            (_, Some(copy)) => format!("kept theirs, and mine as {}", self.location.show(copy)),
             (Keep::Mine, _) => "kept mine; theirs stays in history".into(),
             (Keep::Theirs, _) => "kept theirs; mine stays in history".into(),
             (Keep::Both, _) => "kept both".into(),
             (Keep::Edited, _) => "kept your edit; both sides stay in history".into(),
         };
-        format!("{}: {outcome}", self.place.show(&settled.path))
+        format!("{}: {outcome}", self.location.show(&resolved.path))
     }
 
     /// The file with conflict markers, and the token for the sides that went into it.
     fn marked(self, path: &Bytes) -> Result<(Vec<u8>, Seen), Failure> {
-        let (mut head, mut data) = (None::<(Seen, [usize; 3])>, Vec::new());
-        self.client().call(Command::Step(Step::Sides(path.clone())), &[], |part| {
+        let mut head: Option<(Seen, [usize; 3])> = None;
+        let mut data = Vec::new();
+        self.client().call(Command::Step(Subrequest::Sides(path.clone())), &[], |part| {
             match part {
                 Part::Row(row) => head = Some(row),
                 Part::Data(more) => data.extend(more),
@@ -81,13 +84,12 @@ impl Session<'_> {
             }
             Ok(())
         })?;
-        let sides = head.and_then(|(seen, [base, mine, _])| {
-            let (base, rest) = data.split_at_checked(base)?;
-            Some((seen, base, rest.split_at_checked(mine)?))
-        });
-        let (seen, base, (mine, theirs)) = sides.ok_or_else(|| self.client().garbled())?;
+        let garbled = || self.client().garbled();
+        let (seen, [base_length, mine_length, _]) = head.ok_or_else(garbled)?;
+        let (base, rest) = data.split_at_checked(base_length).ok_or_else(garbled)?;
+        let (mine, theirs) = rest.split_at_checked(mine_length).ok_or_else(garbled)?;
         let marked = merge::with_markers(base, mine, theirs).map_err(|cause| {
-            let path = self.place.show(path);
+            let path = self.location.show(path);
             Failure::failed(format!("{path}: cannot be edited as text ({cause}); keep mine, theirs or both"))
         })?;
         Ok((marked, seen))
@@ -103,10 +105,11 @@ impl Session<'_> {
         let file = scratch.path().join(path.as_path().file_name().unwrap_or("conflict".as_ref()));
         fs::write(&file, &marked).map_err(|error| Failure::at(&file, error))?;
 
-        let unresolved = |cause: String| Failure::failed(format!("{}: not resolved: {cause}", self.place.show(path)));
+        let unresolved =
+            |cause: String| Failure::failed(format!("{}: not resolved: {cause}", self.location.show(path)));
         let outcome =
             run_editor(editor, &file).and_then(|()| read_edited(&file)).map_err(unresolved).and_then(|edited| {
-                let step = Step::Settle { path: path.clone(), keep: Keep::Edited, seen: Some(seen) };
+                let step = Subrequest::Settle { path: path.clone(), keep: Keep::Edited, seen: Some(seen) };
                 self.client().rows_with::<Option<Bytes>>(Command::Step(step), &edited).map(drop)
             });
         outcome.map_err(|mut failure| {
@@ -121,8 +124,11 @@ impl Session<'_> {
 
 fn editor() -> Result<OsString, Failure> {
     let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(env::var_os).find(|editor| !editor.is_empty());
-    let editor = chosen.or_else(|| terminal::is_attended().then(|| "vi".into()));
-    editor.ok_or_else(|| Failure::usage("--edit needs a terminal, or a command in VISUAL or EDITOR"))
+    match chosen {
+        Some(editor) => Ok(editor),
+        None if terminal::is_attended() => Ok("vi".into()),
+        None => Err(Failure::usage("--edit needs a terminal, or a command in VISUAL or EDITOR")),
+    }
 }
 
 /// By custom the variable holds a shell command. The file's name is an argument and never part of that.

@@ -12,15 +12,16 @@ use super::Part;
 use super::json;
 use super::terminal::{Screen, harmless};
 use super::text::{self, Row};
-use crate::console::{Client, Command, Exit, Failure, Place, units};
+use crate::commands::{ConflictRow, Limits, Listed, Logged, Pending, Status};
+use crate::console::{Client, Command, Exit, Failure, Location, units};
 use crate::history::Event;
-use crate::overlay::{ConflictRow, Limits, Listed, Logged, Pending, Pinned, Problem, Rescued, Rule, Status, Uncached};
+use crate::overlay::{Pinned, Problem, Rescued, Rule, Uncached};
 use crate::remote::Link;
 use crate::types::shown;
 
 #[derive(Clone, Copy)]
 pub struct Session<'a> {
-    pub place: &'a Place,
+    pub location: &'a Location,
     pub json: bool,
 }
 
@@ -33,10 +34,10 @@ impl Session<'_> {
     /// Runs `command`, whose paths are as the user typed them.
     pub fn run(self, mut command: Command) -> Result<Exit, Failure> {
         for path in command.paths_mut() {
-            *path = self.place.inside(path.as_path())?;
+            *path = self.location.inside(path.as_path())?;
         }
         if let Command::Push { carrier, .. } | Command::Pull { carrier, .. } = &mut command {
-            *carrier = self.place.carrier(carrier.as_path())?;
+            *carrier = self.location.carrier(carrier.as_path())?;
         }
         match &command {
             Command::Push { .. } => self.push(command)?,
@@ -46,45 +47,20 @@ impl Session<'_> {
             Command::Sync { .. } => return self.sync(command),
             Command::Reconnect { .. } => return self.reconnect(command),
             Command::Resolve(resolve) => return self.resolve(resolve),
-            Command::Status => {
-                let status: Status = self.client().row(command)?;
-                self.answer(&status, text::status(&status, self.place))?;
-            }
-            Command::Probe => {
-                let status: Status = self.client().row(command)?;
-                self.answer(&json!({"link": status.link, "why": status.why}), text::link(&status))?;
-                return Ok(if status.link == Link::Online { Exit::Done } else { Exit::Unreachable });
-            }
-            Command::Pin { .. } => {
-                let pinned: Pinned = self.with_progress(command)?;
-                let (files, size) = (units::count(pinned.files, "file"), units::size(pinned.bytes));
-                self.answer(&pinned, format!("{files} ({size}) pinned, and here for offline use."))?;
-            }
+            Command::Status => self.status()?,
+            Command::Probe => return self.probe(),
+            Command::Pin { .. } => self.pin(command)?,
             Command::Unpin { .. } => {
                 self.tell(command, json!({"pinned": false}), "Unpinned. It stays cached until the space is needed.")?
             }
-            Command::Uncache { .. } => {
-                let rows: Vec<Uncached> = self.client().rows(command)?;
-                let freed = Uncached {
-                    files: rows.iter().map(|row| row.files).sum(),
-                    bytes: rows.iter().map(|row| row.bytes).sum(),
-                };
-                self.answer(
-                    &freed,
-                    format!("{} ({}) freed.", units::count(freed.files, "file"), units::size(freed.bytes)),
-                )?;
-            }
+            Command::Uncache { .. } => self.uncache(command)?,
             Command::Pause => self.tell(
                 command,
                 json!({"paused": true}),
                 "Paused. Changes wait for `stashfs sync` or `stashfs resume`.",
             )?,
             Command::Resume => self.tell(command, json!({"paused": false}), "Background transfers go on.")?,
-            Command::Set { .. } => {
-                let limits: Limits = self.client().row(command)?;
-                let rate = limits.bwlimit.map_or("none".into(), |rate| units::size(rate) + "/s");
-                self.answer(&limits, format!("bwlimit    {rate}\ntransfers  {}", limits.transfers))?;
-            }
+            Command::Set { .. } => self.set(command)?,
             Command::Ls { .. } => self.list::<Listed>(command)?,
             Command::Pending => self.list::<Pending>(command)?,
             Command::Conflicts => self.list::<ConflictRow>(command)?,
@@ -92,7 +68,7 @@ impl Session<'_> {
             Command::Rule { .. } => self.list::<Rule>(command)?,
             Command::Log { .. } => self.list::<Logged>(command)?,
             Command::Events { .. } => self.client().call::<Event>(command, &[], |part| match part {
-                Part::Row(event) => self.answer(&event, event.text(self.place)),
+                Part::Row(event) => self.answer(&event, event.text(self.location)),
                 _ => Ok(()),
             })?,
             Command::Disconnect => {
@@ -101,7 +77,7 @@ impl Session<'_> {
             }
             Command::Retry { path } => {
                 self.client().rows::<()>(command.clone())?;
-                self.answer(&json!({"path": path}), format!("{}: sent", self.place.show(path)))?;
+                self.answer(&json!({"path": path}), format!("{}: sent", self.location.show(path)))?;
             }
             Command::Skip { path } => {
                 let outcome: String = self.client().row(command.clone())?;
@@ -123,8 +99,40 @@ impl Session<'_> {
         Ok(Exit::Done)
     }
 
+    fn status(self) -> Result<(), Failure> {
+        let status: Status = self.client().row(Command::Status)?;
+        self.answer(&status, text::status(&status, self.location))
+    }
+
+    fn probe(self) -> Result<Exit, Failure> {
+        let status: Status = self.client().row(Command::Probe)?;
+        self.answer(&json!({"link": status.link, "why": status.why}), text::link(&status))?;
+        Ok(if status.link == Link::Online { Exit::Done } else { Exit::Unreachable })
+    }
+
+    fn pin(self, command: Command) -> Result<(), Failure> {
+        let pinned: Pinned = self.with_progress(command)?;
+        let files = units::count(pinned.files, "file");
+        let size = units::size(pinned.bytes);
+        self.answer(&pinned, format!("{files} ({size}) pinned, and here for offline use."))
+    }
+
+    fn uncache(self, command: Command) -> Result<(), Failure> {
+        let rows: Vec<Uncached> = self.client().rows(command)?;
+        let files = rows.iter().map(|row| row.files).sum();
+        let bytes = rows.iter().map(|row| row.bytes).sum();
+        let text = format!("{} ({}) freed.", units::count(files, "file"), units::size(bytes));
+        self.answer(&Uncached { files, bytes }, text)
+    }
+
+    fn set(self, command: Command) -> Result<(), Failure> {
+        let limits: Limits = self.client().row(command)?;
+        let rate = limits.bwlimit.map_or("none".into(), |rate| units::size(rate) + "/s");
+        self.answer(&limits, format!("bwlimit    {rate}\ntransfers  {}", limits.transfers))
+    }
+
     pub(in crate::console) fn client(&self) -> Client<'_> {
-        Client(&self.place.mount)
+        Client(&self.location.mount)
     }
 
     pub(in crate::console) fn answer(self, value: &impl Serialize, text: impl Display) -> Result<(), Failure> {
@@ -143,7 +151,9 @@ impl Session<'_> {
             return self.answer(&rows, T::NONE);
         }
         let mut out = BufWriter::new(io::stdout());
-        rows.iter().try_for_each(|row| writeln!(out, "{}", row.text(self.place)))?;
+        for row in &rows {
+            writeln!(out, "{}", row.text(self.location))?;
+        }
         Ok(out.flush()?)
     }
 
@@ -167,7 +177,9 @@ pub fn show_rescued(rescued: &Rescued, out: &Path, json: bool) -> io::Result<()>
         let files: Vec<_> = rescued.files.iter().map(|path| json!({"path": path})).collect();
         return json::print(&json!({"files": files, "warnings": rescued.warnings}));
     }
-    rescued.files.iter().try_for_each(say)?;
+    for file in &rescued.files {
+        say(file)?;
+    }
     for warning in &rescued.warnings {
         writeln!(io::stderr(), "stashfs: warning: {}", harmless(warning.as_bytes()))?;
     }

@@ -73,23 +73,28 @@ pub fn ask(question: &str, keys: &str) -> io::Result<Option<char>> {
     // What was typed before the question could be seen is not an answer to it.
     let _ = termios::tcflush(&stdin, FlushArg::TCIFLUSH);
     let asked = write!(io::stdout(), "{question} ").and_then(|()| io::stdout().flush());
-    let answer = asked.map(|()| {
-        loop {
-            // An arrow key is several bytes in one read, and its last byte is a letter.
-            let mut typed = [0; 32];
-            match nix::unistd::read(&stdin, &mut typed).map(|length| &typed[..length]) {
-                Ok([] | [3 | 4, ..]) | Err(_) => break None,
-                Ok([key] | [key, b'\r' | b'\n']) if keys.as_bytes().contains(&key.to_ascii_lowercase()) => {
-                    break Some(char::from(key.to_ascii_lowercase()));
-                }
-                Ok(_) => {}
-            }
-        }
-    });
+    let answer = asked.map(|()| read_key(&stdin, keys));
     termios::tcsetattr(&stdin, SetArg::TCSANOW, &cooked)?;
     let answer = answer?;
     writeln!(io::stdout(), "{}", answer.unwrap_or(' '))?;
     Ok(answer)
+}
+
+fn read_key(stdin: &io::Stdin, keys: &str) -> Option<char> {
+    const CTRL_C: u8 = 3;
+    const CTRL_D: u8 = 4;
+    loop {
+        // An arrow key is several bytes in one read, and its last byte is a letter.
+        let mut typed = [0; 32];
+        let length = nix::unistd::read(stdin, &mut typed).ok()?;
+        match &typed[..length] {
+            [] | [CTRL_C | CTRL_D, ..] => return None,
+            [key] | [key, b'\r' | b'\n'] if keys.as_bytes().contains(&key.to_ascii_lowercase()) => {
+                return Some(char::from(key.to_ascii_lowercase()));
+            }
+            _ => {}
+        }
+    }
 }
 
 /// Text from anywhere, with what a terminal would act on escaped. Unlike in a name, tabs and backslashes stay.
@@ -145,8 +150,10 @@ impl<W: Write> Screen<W> {
 impl<W: Write> Write for Screen<W> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         for &byte in data {
-            let starts_letter = byte & 0xc0 != 0x80 || self.line.len() >= Self::LONGEST_LINE + 3;
-            if byte == b'\n' || (self.line.len() >= Self::LONGEST_LINE && starts_letter) {
+            // A letter of UTF-8 has up to three bytes after its first, and is not broken.
+            let continues_letter = byte & 0xc0 == 0x80;
+            let longest = if continues_letter { Self::LONGEST_LINE + 3 } else { Self::LONGEST_LINE };
+            if byte == b'\n' || self.line.len() >= longest {
                 self.end_line()?;
             }
             if byte != b'\n' {

@@ -5,10 +5,11 @@ use std::path::Path;
 use nix::unistd::{Uid, User};
 
 use super::terminal::{Style, harmless};
-use crate::console::Place;
+use crate::commands::{ConflictRow, Listed, Logged, Pending, Side, Status, Synced};
+use crate::console::Location;
 use crate::console::units::{count, local_time, size};
 use crate::history::Event;
-use crate::overlay::{ConflictRow, Listed, Logged, Pending, Problem, Rule, Side, Status, Synced};
+use crate::overlay::{Problem, Rule};
 use crate::remote::Link;
 use crate::types::{Kind, shown};
 
@@ -17,7 +18,7 @@ pub trait Row {
     /// What a terminal shows for an empty list.
     const NONE: &str;
 
-    fn text(&self, place: &Place) -> String;
+    fn text(&self, location: &Location) -> String;
 }
 
 fn safe(text: &str) -> String {
@@ -27,27 +28,27 @@ fn safe(text: &str) -> String {
 impl Row for Listed {
     const NONE: &str = "The directory is empty.";
 
-    fn text(&self, place: &Place) -> String {
+    fn text(&self, location: &Location) -> String {
         let (bytes, slash) = if self.kind == Kind::Dir { (String::new(), "/") } else { (size(self.size), "") };
         let pinned = if self.pinned { "  (pinned)" } else { "" };
-        format!("{:8}  {bytes:>10}  {}{slash}{pinned}", self.state, place.show(&self.path))
+        format!("{:8}  {bytes:>10}  {}{slash}{pinned}", self.state, location.show(&self.path))
     }
 }
 
 impl Row for Pending {
     const NONE: &str = "Nothing waits to be sent.";
 
-    fn text(&self, place: &Place) -> String {
-        let from = self.from.as_ref().map(|from| format!("{} -> ", place.show(from))).unwrap_or_default();
-        format!("{:10}  {from}{}", self.change, place.show(&self.path))
+    fn text(&self, location: &Location) -> String {
+        let from = self.from.as_ref().map(|from| format!("{} -> ", location.show(from))).unwrap_or_default();
+        format!("{:10}  {from}{}", self.change, location.show(&self.path))
     }
 }
 
 impl Row for Event {
     const NONE: &str = "Nothing has happened yet.";
 
-    fn text(&self, place: &Place) -> String {
-        let path = if self.path.is_empty() { String::new() } else { place.show(&self.path) };
+    fn text(&self, location: &Location) -> String {
+        let path = if self.path.is_empty() { String::new() } else { location.show(&self.path) };
         let about: Vec<_> = [path, safe(&self.detail)].into_iter().filter(|part| !part.is_empty()).collect();
         format!("{}  {:12}  {}", local_time(self.time), safe(&self.kind), about.join(": ")).trim_end().into()
     }
@@ -56,8 +57,9 @@ impl Row for Event {
 impl Row for ConflictRow {
     const NONE: &str = "There are no conflicts.";
 
-    fn text(&self, place: &Place) -> String {
-        let (path, reason) = (Style::Bold.paint(place.show(&self.path)), safe(&self.reason));
+    fn text(&self, location: &Location) -> String {
+        let path = Style::Bold.paint(location.show(&self.path));
+        let reason = safe(&self.reason);
         format!("{path}: {reason}\n  mine    {}\n  theirs  {}", side(&self.mine), side(&self.theirs))
     }
 }
@@ -77,8 +79,8 @@ fn side(side: &Side) -> String {
 impl Row for Problem {
     const NONE: &str = "There are no problems.";
 
-    fn text(&self, place: &Place) -> String {
-        format!("{}: {}", Style::Bold.paint(place.show(&self.path)), safe(&self.error))
+    fn text(&self, location: &Location) -> String {
+        format!("{}: {}", Style::Bold.paint(location.show(&self.path)), safe(&self.error))
     }
 }
 
@@ -86,7 +88,7 @@ impl Row for Rule {
     const NONE: &str = "There is no rule.";
 
     /// Quoted so that it can be typed back.
-    fn text(&self, _: &Place) -> String {
+    fn text(&self, _: &Location) -> String {
         let quoted = |word: &str| safe(&shlex::try_quote(word).unwrap_or(word.into()));
         let settings = self.settings.iter().map(|(key, value)| format!("  {}={}", safe(key), quoted(value)));
         quoted(&self.glob) + &settings.collect::<String>()
@@ -96,8 +98,10 @@ impl Row for Rule {
 impl Row for Logged {
     const NONE: &str = "There are no versions yet.";
 
-    fn text(&self, place: &Place) -> String {
-        let (version, time, path) = (Style::Yellow.paint(&self.version), local_time(self.time), place.show(&self.path));
+    fn text(&self, location: &Location) -> String {
+        let version = Style::Yellow.paint(&self.version);
+        let time = local_time(self.time);
+        let path = location.show(&self.path);
         let gap = match (self.kept, self.landmark) {
             (false, _) => "  (content not kept)",
             (true, true) => "  (landmark)",
@@ -109,9 +113,15 @@ impl Row for Logged {
 
 /// What is on this device alone, if anything is.
 fn unsent(status: &Status) -> Option<String> {
+    let undecided = undecided(status.conflicts, status.problems);
+    if status.pending == 0 {
+        return undecided;
+    }
     let changes = format!("{} ({})", count(status.pending, "change"), size(status.pending_bytes));
-    let parts = [(status.pending > 0).then_some(changes), undecided(status.conflicts, status.problems)];
-    parts.into_iter().flatten().reduce(|changes, undecided| format!("{changes}, with {undecided}"))
+    match undecided {
+        Some(undecided) => Some(format!("{changes}, with {undecided}")),
+        None => Some(changes),
+    }
 }
 
 fn undecided(conflicts: u64, problems: u64) -> Option<String> {
@@ -119,10 +129,15 @@ fn undecided(conflicts: u64, problems: u64) -> Option<String> {
     parts.map(|(number, noun)| count(number, noun)).reduce(|left, right| format!("{left} and {right}"))
 }
 
-fn decisions(conflicts: u64, problems: u64) -> impl Iterator<Item = &'static str> {
-    let conflicts = (conflicts > 0).then_some("See `stashfs conflicts`, then `stashfs resolve`.");
-    let problems = (problems > 0).then_some("See `stashfs problems`, then `stashfs retry` or `stashfs skip`.");
-    conflicts.into_iter().chain(problems)
+fn decisions(conflicts: u64, problems: u64) -> Vec<&'static str> {
+    let mut hints = Vec::new();
+    if conflicts > 0 {
+        hints.push("See `stashfs conflicts`, then `stashfs resolve`.");
+    }
+    if problems > 0 {
+        hints.push("See `stashfs problems`, then `stashfs retry` or `stashfs skip`.");
+    }
+    hints
 }
 
 pub fn link(status: &Status) -> String {
@@ -131,18 +146,10 @@ pub fn link(status: &Status) -> String {
 }
 
 /// The first line says whether the share has everything.
-pub fn status(status: &Status, place: &Place) -> String {
+pub fn status(status: &Status, location: &Location) -> String {
     let mut lines = vec![
-        match unsent(status) {
-            None if status.unfetched > 0 => Style::Yellow.paint(format!(
-                "Everything is on the share, but still to fetch: {} ({}).",
-                count(status.unfetched, "pinned file"),
-                size(status.unfetched_bytes)
-            )),
-            None => Style::Green.paint("Everything is on the share."),
-            Some(unsent) => Style::Yellow.paint(format!("Not on the share yet: {unsent}.")),
-        },
-        format!("  mount    {}", shown(&place.mount.point)),
+        headline(status),
+        format!("  mount    {}", shown(&location.mount.point)),
         format!("  link     {}", link(status)),
         format!("  space    {} cached, {} of history", size(status.cached_bytes), size(status.history_bytes)),
     ];
@@ -154,7 +161,27 @@ pub fn status(status: &Status, place: &Place) -> String {
         ));
     }
     lines.extend(status.warnings.iter().map(|warning| format!("  {}  {}", Style::Red.paint("warning"), safe(warning))));
-    let next = match status.link {
+    if let Some(advice) = advice(status) {
+        lines.push(advice.into());
+    }
+    lines.extend(decisions(status.conflicts, status.problems).into_iter().map(String::from));
+    lines.join("\n")
+}
+
+fn headline(status: &Status) -> String {
+    match unsent(status) {
+        None if status.unfetched > 0 => Style::Yellow.paint(format!(
+            "Everything is on the share, but still to fetch: {} ({}).",
+            count(status.unfetched, "pinned file"),
+            size(status.unfetched_bytes)
+        )),
+        None => Style::Green.paint("Everything is on the share."),
+        Some(unsent) => Style::Yellow.paint(format!("Not on the share yet: {unsent}.")),
+    }
+}
+
+fn advice(status: &Status) -> Option<&'static str> {
+    match status.link {
         Link::Online if status.paused => Some("`stashfs sync` sends changes now, and `stashfs resume` ends the pause."),
         Link::Online if status.pending > status.conflicts + status.problems => {
             Some("`stashfs sync` returns when it is sent. Until then it is kept on this device.")
@@ -166,9 +193,7 @@ pub fn status(status: &Status, place: &Place) -> String {
             "Bring the right share back, or end the hold: `stashfs reconnect --accept`\n\
              believes this share, and `--refill` sends it every cached file that it lacks.",
         ),
-    };
-    lines.extend(next.into_iter().chain(decisions(status.conflicts, status.problems)).map(String::from));
-    lines.join("\n")
+    }
 }
 
 pub fn synced(synced: &Synced) -> String {
@@ -188,7 +213,7 @@ pub fn synced(synced: &Synced) -> String {
 }
 
 pub fn how_to_decide(synced: &Synced) -> String {
-    decisions(synced.conflicts, synced.problems).collect::<Vec<_>>().join("\n")
+    decisions(synced.conflicts, synced.problems).join("\n")
 }
 
 pub fn unmounted(last: &Status, point: &Path) -> Option<String> {

@@ -14,19 +14,19 @@ pub enum Role {
     Owner,
     /// A member of `console-group=`.
     Guest,
-    Stranger,
+    Denied,
 }
 
 /// The role of whoever is at the other end of `socket`, by their credentials when the connection was made.
 pub fn role(socket: &impl AsFd, owner: Uid, guests: Option<Gid>) -> Role {
-    let Ok(peer) = getsockopt(socket, PeerCredentials) else { return Role::Stranger };
+    let Ok(peer) = getsockopt(socket, PeerCredentials) else { return Role::Denied };
+    let is_member = |group: Gid| peer.gid() == group.as_raw() || peer_groups(socket).contains(&group.as_raw());
     if peer.uid() == 0 || peer.uid() == owner.as_raw() {
         Role::Owner
-    } else if guests.is_some_and(|group| peer.gid() == group.as_raw() || peer_groups(socket).contains(&group.as_raw()))
-    {
+    } else if guests.is_some_and(is_member) {
         Role::Guest
     } else {
-        Role::Stranger
+        Role::Denied
     }
 }
 
@@ -37,6 +37,9 @@ fn peer_groups(socket: &impl AsFd) -> Vec<libc::gid_t> {
     // SAFETY: `groups` has room for `bytes` bytes, and the kernel writes no more than that.
     let result =
         unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, groups.as_mut_ptr().cast(), &mut bytes) };
-    groups.truncate(if result == 0 { bytes as usize / size_of::<libc::gid_t>() } else { 0 });
+    if result != 0 {
+        return Vec::new();
+    }
+    groups.truncate(bytes as usize / size_of::<libc::gid_t>());
     groups
 }

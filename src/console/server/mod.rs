@@ -18,15 +18,15 @@ use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::access::Role;
 use self::execute::execute;
-use super::command::Step;
+use super::command::Subrequest;
 use super::wire::{self, Reply, Request, Tag};
 use super::{Command, Failure, Token};
-use crate::devices::Devices;
-use crate::overlay::{Overlay, Progress, Status};
+use crate::commands::{Commands, Status};
+use crate::overlay::Progress;
 
 const MOST_COMMANDS: usize = 128;
 /// How long a client may take over its request.
@@ -68,23 +68,23 @@ impl Server {
     }
 
     /// Serves until the process ends.
-    pub fn spawn(
-        self,
-        overlay: Arc<Overlay>,
-        devices: Arc<Devices>,
-        guests: Option<Gid>,
-        stops: mpsc::Sender<Stop>,
-    ) -> io::Result<()> {
+    pub fn spawn(self, commands: Arc<Commands>, guests: Option<Gid>, stops: mpsc::Sender<Stop>) -> io::Result<()> {
         let Self { runtime, listener, signals, .. } = self;
         for mut signal in signals {
             let stops = stops.clone();
-            runtime.spawn(async move { signal.recv().await.is_some_and(|()| stops.send(Stop::Signal).is_ok()) });
+            runtime.spawn(async move {
+                if signal.recv().await.is_some() {
+                    let _ = stops.send(Stop::Signal);
+                }
+            });
         }
-        let desk = Arc::new(Desk { overlay, devices, guests, stops, places: Arc::new(Semaphore::new(MOST_COMMANDS)) });
+        let service = Arc::new(Service { commands, guests, stops, places: Arc::new(Semaphore::new(MOST_COMMANDS)) });
         let serve = async move {
             loop {
                 match listener.accept().await {
-                    Ok(stream) => drop(tokio::spawn(desk.clone().admit(stream))),
+                    Ok(stream) => {
+                        tokio::spawn(service.clone().admit(stream));
+                    }
                     Err(error) => {
                         // Out of descriptors, most likely, which trying again at once would not cure.
                         tracing::warn!("cannot accept a command: {error}");
@@ -106,37 +106,17 @@ fn ignores_hangup() -> bool {
     }
 }
 
-struct Desk {
-    overlay: Arc<Overlay>,
-    devices: Arc<Devices>,
+struct Service {
+    commands: Arc<Commands>,
     guests: Option<Gid>,
     stops: mpsc::Sender<Stop>,
     places: Arc<Semaphore>,
 }
 
-impl Desk {
+impl Service {
     /// An error here means that the client has gone, so nobody is left to tell.
     async fn admit(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
-        let admitted = async {
-            let role = access::role(stream.inner(), geteuid(), self.guests);
-            if role == Role::Stranger {
-                return Err(Failure::failed(
-                    "this mount takes commands only from its owner, root and its console-group",
-                ));
-            }
-            let place = self.places.clone().try_acquire_owned().map_err(|_| {
-                Failure::failed(format!("{MOST_COMMANDS} commands are running on this mount; wait for one to end"))
-            })?;
-            let payload = tokio::time::timeout(PATIENCE, receive(&mut stream)).await;
-            let request = wire::parse_request(&payload.map_err(io::Error::from).flatten().map_err(bad_request)?)?;
-            if role == Role::Guest && request.command.is_for_owner_only() {
-                return Err(Failure::failed(
-                    "only the mount's owner and root may unmount it, name a program, or deal with other devices",
-                ));
-            }
-            Ok((place, request))
-        };
-        match admitted.await {
+        match self.take_request(&mut stream).await {
             Ok((place, request)) => {
                 let stream = UnixStream::from(OwnedFd::try_from(stream)?);
                 let work = move || {
@@ -153,16 +133,35 @@ impl Desk {
         }
     }
 
+    /// The permit is the command's place among the `MOST_COMMANDS`.
+    async fn take_request(&self, stream: &mut Stream) -> Result<(OwnedSemaphorePermit, Request), Failure> {
+        let role = access::role(stream.inner(), geteuid(), self.guests);
+        if role == Role::Denied {
+            return Err(Failure::failed("this mount takes commands only from its owner, root and its console-group"));
+        }
+        let place = self.places.clone().try_acquire_owned().map_err(|_| {
+            Failure::failed(format!("{MOST_COMMANDS} commands are running on this mount; wait for one to end"))
+        })?;
+        let payload = tokio::time::timeout(PATIENCE, receive(stream)).await;
+        let request = wire::parse_request(&payload.map_err(io::Error::from).flatten().map_err(bad_request)?)?;
+        if role == Role::Guest && request.command.is_for_owner_only() {
+            return Err(Failure::failed(
+                "only the mount's owner and root may unmount it, name a program, or deal with other devices",
+            ));
+        }
+        Ok((place, request))
+    }
+
     fn answer(&self, request: Request, mut stream: UnixStream) -> io::Result<()> {
         stream.set_nonblocking(false)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         let body = wire::read_body(&mut stream, request.body).map_err(bad_request);
         let mut out = Responder(BufWriter::new(stream));
         out.ping()?;
-        if matches!(request.command, Command::Step(Step::Unmount)) {
+        if matches!(request.command, Command::Step(Subrequest::Unmount)) {
             return self.stops.send(Stop::Asked(out)).map_err(|_| io::ErrorKind::BrokenPipe.into());
         }
-        let outcome = body.and_then(|body| execute(&self.overlay, &self.devices, request.command, body, &mut out));
+        let outcome = body.and_then(|body| execute(&self.commands, request.command, body, &mut out));
         out.done(outcome)
     }
 }
@@ -184,7 +183,10 @@ pub struct Responder(BufWriter<UnixStream>);
 
 impl Responder {
     pub(super) fn rows<T: Serialize>(&mut self, rows: impl IntoIterator<Item = T>) -> io::Result<()> {
-        rows.into_iter().try_for_each(|row| wire::write_json(&mut self.0, &Reply::Row(row)))
+        for row in rows {
+            wire::write_json(&mut self.0, &Reply::Row(row))?;
+        }
+        Ok(())
     }
 
     pub(super) fn progress(&mut self, progress: &Progress) -> io::Result<()> {

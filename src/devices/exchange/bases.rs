@@ -180,7 +180,7 @@ fn rebased(state: &mut State, mut node: Node, place: Place, known: &Known) -> No
     }
     if !node.is_edited() {
         node.forget_how_it_was_saved();
-        node.problem.take_if(|problem| !problem.doubt);
+        node.problem.take_if(|problem| !problem.is_doubt());
     }
     node
 }

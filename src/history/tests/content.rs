@@ -27,7 +27,8 @@ fn any_range_reads_back() -> Outcome {
         assert!(history.read_at(&hash, 0, usize::MAX)? == bytes);
         assert!(history.read_at(&hash, u64::MAX, 9)?.is_empty());
         for _ in 0..50 {
-            let (offset, len) = (random.usize(..bytes.len() + 2), random.usize(..100_000));
+            let offset = random.usize(..bytes.len() + 2);
+            let len = random.usize(..100_000);
             let expected = &bytes[offset.min(bytes.len())..(offset + len).min(bytes.len())];
             assert!(history.read_at(&hash, offset as u64, len)? == expected, "{offset}+{len}");
         }
@@ -70,7 +71,8 @@ fn a_one_line_edit_adds_few_bytes() -> Outcome {
 #[test]
 fn a_kill_midway_leaves_nothing_whole_and_the_space_comes_back() -> Outcome {
     let (dir, history) = fresh()?;
-    let (bytes, mut killed) = (noise(3, 4 << 20), None);
+    let bytes = noise(3, 4 << 20);
+    let mut killed = None;
     let kill = Then(Some(|| copy_of(dir.path()).map(|copy| killed = Some(copy))));
     let hash = history.store(&mut bytes.as_slice().chain(kill))?;
     let killed = killed.ok_or("the source was not read to its end")?;
@@ -85,7 +87,8 @@ fn a_kill_midway_leaves_nothing_whole_and_the_space_comes_back() -> Outcome {
 #[test]
 fn a_failed_store_leaves_no_trace_and_spares_shared_chunks() -> Outcome {
     let (dir, history) = fresh()?;
-    let (shared, secret) = (noise(4, 1 << 20), noise(5, 3 << 20));
+    let shared = noise(4, 1 << 20);
+    let secret = noise(5, 3 << 20);
     let mut hash = None;
     // Storing from within the source also shows that the lock is free while it is read.
     let fail = Then(Some(|| {

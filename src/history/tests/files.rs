@@ -21,7 +21,8 @@ fn overwrite(dir: &Path, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
 #[test]
 fn the_directory_is_reached_only_through_its_descriptor() -> Outcome {
     let top = tempfile::tempdir()?;
-    let (old, new) = (top.path().join("old"), top.path().join("new"));
+    let old = top.path().join("old");
+    let new = top.path().join("new");
     fs::create_dir(&old)?;
     let held = File::open(&old)?;
     let history = History::open(Path::new(&format!("/proc/self/fd/{}", held.as_raw_fd())))?;
@@ -121,19 +122,51 @@ fn running_out_of_room_changes_nothing_and_passes() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn a_disk_that_fills_is_given_back_and_a_full_one_still_opens() -> Outcome {
-    // The small disk lives in the child's own mount namespace, until the child's input is closed.
-    let point = tempfile::tempdir()?;
+/// A disk of 12 MiB, and the child in whose mount namespace it lives until the child's input is closed.
+fn small_disk(point: &Path) -> Outcome<(std::process::Child, std::path::PathBuf)> {
     let mut child = Command::new("unshare")
         .args(["-rm", "sh", "-c", r#"mount -t tmpfs -o size=12m small "$0" && echo && cat"#])
-        .arg(point.path())
+        .arg(point)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()?;
     child.stdout.take().ok_or("no pipe")?.read_exact(&mut [0]).map_err(|_| "this test needs `unshare -rm` to work")?;
-    let dir = format!("/proc/{}/root{}", child.id(), point.path().display());
-    let dir = Path::new(&dir);
+    let dir = format!("/proc/{}/root{}", child.id(), point.display());
+    Ok((child, dir.into()))
+}
+
+#[test]
+fn forgetting_on_a_full_disk_says_what_to_free_and_then_finishes() -> Outcome {
+    let point = tempfile::tempdir()?;
+    let (mut child, dir) = small_disk(point.path())?;
+    let history = History::open(&dir)?;
+    let secret = noise(1, 100_000);
+    let other = store(&history, &noise(2, 2 << 20))?;
+    let hash = store(&history, &secret)?;
+    history.database.checkpoint();
+    assert!(fs::write(dir.join("filler"), vec![1; 20 << 20]).is_err());
+
+    let Err(Error::TracesRemain { to_free }) = history.forget(&[hash].into()) else {
+        return Err("there is no room to remove the traces, and `forget` did not say so".into());
+    };
+    assert!(!history.has(&hash)?);
+
+    let filler = fs::File::options().write(true).open(dir.join("filler"))?;
+    filler.set_len(filler.metadata()?.len() - to_free.next_multiple_of(1 << 20))?;
+    history.forget(&[hash].into())?;
+    for name in ["history.db", "history.db-wal"] {
+        assert!(!fs::read(dir.join(name))?.windows(16).any(|window| window == &secret[..16]));
+    }
+    assert_eq!(history.read_at(&other, 0, 2 << 20)?, noise(2, 2 << 20));
+    child.wait()?;
+    Ok(())
+}
+
+#[test]
+fn a_disk_that_fills_is_given_back_and_a_full_one_still_opens() -> Outcome {
+    let point = tempfile::tempdir()?;
+    let (mut child, dir) = small_disk(point.path())?;
+    let dir = dir.as_path();
 
     let history = History::open(dir)?;
     let hash = store(&history, b"kept")?;

@@ -13,10 +13,16 @@ fn id(number: u8) -> VersionId {
 }
 
 pub fn save(node: u64, name: &str, number: u8, seconds: i64, hash: Hash) -> [Note; 2] {
-    let (node, time, parents) = (Id(node), Time::new(seconds, 0), vec![]);
-    let (origin, device) = (Origin::Local, String::new());
+    let node = Id(node);
+    let time = Time::new(seconds, 0);
+    let parents = vec![];
+    let origin = Origin::Local;
+    let device = String::new();
     let version = Version { id: id(number), hash: Some(hash), size: 1, mtime: time, time, origin, device, parents };
-    let (parent, name, kind, shown) = (Id::ROOT, name.into(), Kind::File, Some(version.id));
+    let parent = Id::ROOT;
+    let name = name.into();
+    let kind = Kind::File;
+    let shown = Some(version.id);
     let look = Look { parent, name, kind, mode: 0o600, uid: 1, gid: 2, version: shown, target: None, listed: false };
     [Note::Version { node, version }, Note::Look { node, time, look: Some(look) }]
 }
@@ -129,7 +135,8 @@ fn a_snapshot_of_an_older_database_stands_when_the_clock_steps_back() -> Outcome
 #[test]
 fn forgotten_bytes_are_in_no_file() -> Outcome {
     let (dir, history) = fresh()?;
-    let (mut random, mut samples) = (fastrand::Rng::with_seed(1), rustc_hash::FxHashSet::default());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut samples = rustc_hash::FxHashSet::default();
     for number in 1..=250_u8 {
         let bytes = noise(number.into(), if number % 49 == 0 { 200_000 } else { random.usize(32..900) });
         let node = 2 + number % 3;

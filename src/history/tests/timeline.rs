@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::*;
 
 fn look(parent: u64, name: &str) -> Look {
-    let (parent, name) = (Id(parent), name.into());
+    let parent = Id(parent);
+    let name = name.into();
     Look { parent, name, kind: Kind::File, mode: 0o644, uid: 1, gid: 2, version: None, target: None, listed: false }
 }
 
@@ -50,7 +51,8 @@ fn every_past_moment_matches_a_model() -> Outcome {
     for seed in 0..10 {
         let (_dir, history) = fresh()?;
         let mut random = fastrand::Rng::with_seed(seed);
-        let (mut tree, mut past) = (BTreeMap::<Id, Look>::new(), Vec::new());
+        let mut tree = BTreeMap::<Id, Look>::new();
+        let mut past = Vec::new();
         for time in 0..60 {
             for _ in 0..random.usize(1..4) {
                 let node = random.u64(2..8);

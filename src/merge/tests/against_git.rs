@@ -89,7 +89,8 @@ fn corpus() -> Vec<Lines> {
 
 /// Up to six different lines, in a cycle or at random.
 fn repetitive(rng: &mut Rng, length: usize) -> Lines {
-    let (kinds, cyclic) = (rng.usize(1..=6), rng.bool());
+    let kinds = rng.usize(1..=6);
+    let cyclic = rng.bool();
     (0..length).map(|n| format!("row {}\n", if cyclic { n % kinds } else { rng.usize(..kinds) })).collect()
 }
 
@@ -98,8 +99,12 @@ fn diverge(rng: &mut Rng, base: Lines, edits: RangeInclusive<usize>, longest: us
     let shared = if rng.u8(..5) == 0 { edit(rng, &base, 1..=1, longest) } else { base.clone() };
     let mut sides = [edit(rng, &shared, edits.clone(), longest), edit(rng, &shared, edits, longest), base];
     if rng.u8(..8) == 0 {
-        for last in sides.iter_mut().filter(|_| rng.u8(..4) > 0).filter_map(|side| side.last_mut()) {
-            last.pop();
+        for side in &mut sides {
+            if rng.u8(..4) > 0
+                && let Some(last) = side.last_mut()
+            {
+                last.pop();
+            }
         }
     }
     sides
@@ -135,8 +140,10 @@ fn edit(rng: &mut Rng, base: &Lines, edits: RangeInclusive<usize>, longest: usiz
 
 /// `percent` is the share of git's clean merges that must be clean here too.
 fn compare(kind: &str, cases: u64, percent: u64, generate: impl Fn(&mut Rng) -> [Lines; 3]) {
-    let (mut clean_in_git, mut same) = (0, 0);
-    let (mut other_bytes, mut only_we_merge) = (Vec::new(), Vec::new());
+    let mut clean_in_git = 0;
+    let mut same = 0;
+    let mut other_bytes = Vec::new();
+    let mut only_we_merge = Vec::new();
     for seed in 0..cases {
         let [mine, theirs, base] = generate(&mut Rng::with_seed(seed)).map(|lines| lines.concat().into_bytes());
         let by_git = git_merge(&base, &mine, &theirs);
@@ -148,7 +155,8 @@ fn compare(kind: &str, cases: u64, percent: u64, generate: impl Fn(&mut Rng) -> 
             (Err(_), _) => {}
         }
     }
-    let (other, only) = (other_bytes.len(), only_we_merge.len());
+    let other = other_bytes.len();
+    let only = only_we_merge.len();
     println!("{kind}: {cases} cases, {clean_in_git} clean in git, {same} same, {other} other, {only} clean only here");
     assert!(other_bytes.is_empty(), "other bytes than git's with seeds {other_bytes:?}");
     assert!(only_we_merge.is_empty(), "merged where git conflicts with seeds {only_we_merge:?}");

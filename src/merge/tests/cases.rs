@@ -33,7 +33,9 @@ fn an_edit_made_on_both_sides_is_applied_once() {
 fn binary_files_are_taken_whole_or_not_at_all() {
     for (head, tail) in [("\0", ""), ("", "\0"), ("%PDF-1.4\n", "")] {
         let file = |edits| format!("{head}{}{tail}", numbered_up_to(2000, edits));
-        let (base, mine, theirs) = (file(&[]), file(&[(3, "mine")]), file(&[(30, "theirs")]));
+        let base = file(&[]);
+        let mine = file(&[(3, "mine")]);
+        let theirs = file(&[(30, "theirs")]);
         assert_eq!(merged(&base, &mine, &theirs), Err(Unmerged::Binary));
         assert_eq!(with_markers(base.as_bytes(), mine.as_bytes(), theirs.as_bytes()), Err(Unmerged::Binary));
         assert_eq!(unified_diff(base.as_bytes(), mine.as_bytes()), Err(Unmerged::Binary));
@@ -55,7 +57,8 @@ fn the_size_limit_is_exact() {
 #[test]
 fn json_stays_valid() {
     let base = "[\n[\n1,\n2,\n3,\n4\n]\n]\n";
-    let (mine, theirs) = ("[\n{\"a\":[\n1,\n2,\n3,\n4\n]}\n]\n", "[\n[\n1,\n2],[\n3,\n4\n]\n]\n");
+    let mine = "[\n{\"a\":[\n1,\n2,\n3,\n4\n]}\n]\n";
+    let theirs = "[\n[\n1,\n2],[\n3,\n4\n]\n]\n";
     assert_eq!(merged(base, mine, theirs), Err(Unmerged::BrokenJson));
     let with_mark = |text| format!("\u{feff}{text}");
     assert_eq!(merged(&with_mark(base), &with_mark(mine), &with_mark(theirs)), Err(Unmerged::BrokenJson));
@@ -67,7 +70,8 @@ fn json_stays_valid() {
 #[test]
 fn a_json_key_added_on_both_sides_is_a_conflict() {
     let object = |first, last| format!("[{{\n{first}\"a\": null,\n\"b\": -1.5,\n{last}\"c\": true\n}}]\n");
-    let (base, mine) = (object("", ""), object("\"k\": 1,\n", ""));
+    let base = object("", "");
+    let mine = object("\"k\": 1,\n", "");
     assert_eq!(merged(&base, &mine, &object("", "\"k\": 2,\n")), Err(Unmerged::DuplicateJsonKey));
     assert_eq!(merged(&base, &mine, &object("", "\"j\": 2,\n")), Ok(object("\"k\": 1,\n", "\"j\": 2,\n")));
 }
@@ -78,7 +82,8 @@ fn long_files_with_many_changes_merge_between_unique_lines() {
     for (old, new) in [("\n", ""), ("", "added\n")] {
         let file = |extra: &str| (0..100_000).map(|n| format!("{n}\n{}", ["", extra][n % 2])).collect::<String>();
         let edited = |text: &str| text.replace("\n500\n", "\n500\ntheirs\n");
-        let (base, mine) = (file(old), file(new));
+        let base = file(old);
+        let mine = file(new);
         assert!(merged(&base, &mine, &edited(&base)) == Ok(edited(&mine)));
         assert_eq!(merged(&base, &mine, &base.replace("\n501\n", "\n501\nx\n")), Err(Unmerged::TooManyChanges));
     }

@@ -49,7 +49,8 @@ fn a_diff_turns_the_old_text_into_the_new() {
 
 fn apply(diff: &[u8], old: &[u8]) -> Vec<u8> {
     let old: Vec<_> = lines::split(old).collect();
-    let (mut new, mut next) = (Vec::new(), 0);
+    let mut new = Vec::new();
+    let mut next = 0;
     let mut diff = lines::split(diff).peekable();
     while let Some(line) = diff.next() {
         let unended = diff.next_if(|line| line.starts_with(b"\\")).is_some();

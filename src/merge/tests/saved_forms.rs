@@ -19,7 +19,9 @@ const MIXED: Ends = |text| text.replace("5\n", "5\r\n");
 
 /// The base, mine, theirs, and their merge.
 fn versions(mine: &str, theirs: &str) -> [String; 4] {
-    let (kept, mine, theirs) = ((20, "café"), (0, mine), (39, theirs));
+    let kept = (20, "café");
+    let mine = (0, mine);
+    let theirs = (39, theirs);
     [numbered(&[kept]), numbered(&[kept, mine]), numbered(&[kept, theirs]), numbered(&[kept, mine, theirs])]
 }
 
@@ -40,7 +42,9 @@ fn one_side_may_convert_line_ends() {
     for save in ENCODINGS {
         for (from, to) in [(LF, CRLF), (CRLF, LF), (MIXED, CRLF)] {
             let [base, mine, theirs, both] = versions("müller", "señor\nand more");
-            let (base, mine, both) = (save(&from(&base)), save(&to(&mine)), Ok(save(&to(&both))));
+            let base = save(&from(&base));
+            let mine = save(&to(&mine));
+            let both = Ok(save(&to(&both)));
             assert_eq!(merge(&base, &mine, &save(&from(&theirs))), both);
             assert_eq!(merge(&base, &save(&from(&theirs)), &mine), both);
             assert_eq!(merge(&base, &mine, &save(&to(&theirs))), both);
@@ -76,7 +80,8 @@ fn a_changed_encoding_is_followed_or_named_but_never_mixed() {
 
 #[test]
 fn a_code_page_is_not_mixed_into_a_file_that_was_ascii() {
-    let (base, theirs) = (UTF8(&numbered(&[])), LATIN1(&numbered(&[(30, "señor")])));
+    let base = UTF8(&numbered(&[]));
+    let theirs = LATIN1(&numbered(&[(30, "señor")]));
     for mine in [UTF8(&numbered(&[(3, "müller")])), MARKED_UTF8(&numbered(&[])), UTF16_LE(&numbered(&[]))] {
         assert_eq!(merge(&base, &mine, &theirs), Err(Unmerged::MixedEncodings));
     }
@@ -84,7 +89,8 @@ fn a_code_page_is_not_mixed_into_a_file_that_was_ascii() {
 
 #[test]
 fn a_line_converted_from_a_code_page_and_edited_names_the_encoding() {
-    let (base, theirs) = (numbered(&[(3, "café")]), numbered(&[(3, "cafés")]));
+    let base = numbered(&[(3, "café")]);
+    let theirs = numbered(&[(3, "cafés")]);
     assert_eq!(merge(&LATIN1(&base), &UTF8(&base), &LATIN1(&theirs)), Err(Unmerged::MixedEncodings));
 }
 

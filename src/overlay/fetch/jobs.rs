@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
 use crate::cache::Place;
-use crate::overlay::Overlay;
+use crate::overlay::{Overlay, TICK};
 use crate::types::Id;
 
 /// Threads beyond `transfers` that only jobs with a waiting program may use.
@@ -56,6 +56,16 @@ impl Slot {
         *result
     }
 
+    /// Waits for the result, and gives up once `going` says no.
+    pub fn wait_while(&self, going: impl Fn() -> bool) -> Option<Result<(), Errno>> {
+        loop {
+            let result = self.wait(TICK);
+            if result.is_some() || !going() {
+                return result;
+            }
+        }
+    }
+
     /// It can rise while the job runs.
     pub fn priority(&self) -> Priority {
         self.rank.lock().0
@@ -97,8 +107,13 @@ impl Overlay {
                 ticket
             }
             None => {
-                let (asked, rank, result) = (self.clock.elapsed(), Mutex::new(rank), Mutex::new(None));
-                let ticket = Arc::new(Slot { job: job.clone(), asked, rank, result, done: Condvar::new() });
+                let ticket = Arc::new(Slot {
+                    job: job.clone(),
+                    asked: self.clock.elapsed(),
+                    rank: Mutex::new(rank),
+                    result: Mutex::new(None),
+                    done: Condvar::new(),
+                });
                 queue.open.insert(job, ticket.clone());
                 ticket
             }
@@ -133,17 +148,24 @@ impl Overlay {
     fn work_off_jobs(&self) {
         while let Some(ticket) = self.take_job() {
             let result = self.fetch(&ticket);
-            self.jobs.files_fetched.fetch_add(u64::from(matches!(ticket.job, Job::Whole(_))), Ordering::Relaxed);
+            if matches!(ticket.job, Job::Whole(_)) {
+                self.jobs.files_fetched.fetch_add(1, Ordering::Relaxed);
+            }
             self.jobs.queue.lock().open.remove(&ticket.job);
             *ticket.result.lock() = Some(result);
             ticket.done.notify_all();
         }
     }
 
+    /// A thread that gets none is counted out under the same lock, so that no job is left without a thread.
     fn take_job(&self) -> Option<Ticket> {
         let mut queue = self.jobs.queue.lock();
-        let next = queue.waiting.keys().next().copied().filter(|rank| queue.threads <= self.most_threads(rank.0));
-        queue.threads -= usize::from(next.is_none());
-        queue.waiting.remove(&next?)
+        match queue.waiting.keys().next().copied() {
+            Some(rank) if queue.threads <= self.most_threads(rank.0) => queue.waiting.remove(&rank),
+            _ => {
+                queue.threads -= 1;
+                None
+            }
+        }
     }
 }

@@ -6,7 +6,9 @@ pub mod pins;
 pub mod prefetch;
 pub mod ranges;
 pub mod renew;
+pub mod retention;
 pub mod space;
+pub mod trees;
 
 use std::fs::File;
 use std::io;
@@ -47,7 +49,9 @@ impl Overlay {
         match &slot.job {
             // A directory that cannot be listed is not asked about again at every step.
             Job::List(dir) if result.is_err() => state.mark_checked(*dir),
-            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => _ = state.listings.outdated.remove(id),
+            Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => {
+                state.listings.outdated.remove(id);
+            }
             _ => {}
         }
         if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
@@ -76,7 +80,7 @@ impl Overlay {
         if slot.priority() == Priority::Background && self.state().metadata.paused {
             return Err(Fault::Unreachable);
         }
-        let awaited = (slot.priority() == Priority::Program).then(|| self.throttle.awaited());
+        let awaited = if slot.priority() == Priority::Program { Some(self.throttle.awaited()) } else { None };
         self.throttle.take(bytes, &|| slot.priority() <= Priority::Ahead);
         Ok(awaited)
     }
@@ -106,103 +110,129 @@ impl Overlay {
     }
 
     fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
-        let Some(route) = self.lease_path(id)? else { return self.is_missing(id) };
-        let Some(base) = route.node.base.as_ref().filter(|_| route.node.place.is_some()) else { return Ok(()) };
+        let Some(lease) = self.lease_path(id)? else { return self.is_missing(id) };
+        let Some(base) = &lease.node.base else { return Ok(()) };
+        if lease.node.place.is_none() {
+            return Ok(());
+        }
         {
             let mut state = self.state();
-            if route.node.cached.is_some()
-                && !(state.listings.outdated.contains(&id) && may_replace(&state, &route.node))
-            {
+            let needs_renewal = state.listings.outdated.contains(&id) && may_replace(&state, &lease.node);
+            if lease.node.cached.is_some() && !needs_renewal {
                 return Ok(());
             }
             state.ready_to_grow()?;
         }
-        if let Some(arrived) = self.fetch_near(&route, base)? {
-            return self.take_in(&route, arrived);
+        if let Some(arrived) = self.fetch_near(&lease, base)? {
+            return self.take_in(&lease, arrived);
         }
-        if route.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
-            return self.complete(slot, &route);
+        if lease.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
+            return self.complete(slot, &lease);
         }
         if base.stamp.size > WHOLE_LIMIT
-            && let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File)
+            && let Some(stat) = self.remote.stat(&lease.path)?.filter(|stat| stat.kind == Kind::File)
         {
-            return self.renew(slot, &route, base, &stat);
+            return self.renew(slot, &lease, base, &stat);
         }
+        self.fetch_at_once(slot, &lease, base)
+    }
+
+    fn fetch_at_once(&self, slot: &Slot, lease: &PathLease, base: &Base) -> Result<(), Fault> {
         let _awaited = self.admit(slot, base.stamp.size)?;
-        let (content, mut hasher) = (self.scratch()?, blake3::Hasher::new());
-        let fetched = self.remote.read(&route.path, 0..u64::MAX, &mut |bytes| {
+        let content = self.scratch()?;
+        let mut hasher = blake3::Hasher::new();
+        let fetched = self.remote.read(&lease.path, 0..u64::MAX, &mut |bytes| {
             write_sparsely(&content.file, bytes, hasher.count())?;
             hasher.update(bytes);
             self.count_fetched(bytes.len() as u64);
             Ok(())
         })?;
-        let Some(fetched) = fetched else { return self.is_missing(id) };
+        let Some(fetched) = fetched else { return self.is_missing(lease.node.id) };
         if content.file.metadata()?.len() != hasher.count() {
             content.file.set_len(hasher.count())?;
         }
-        let base = Base::new(base.place.clone(), &fetched.stat, route.began);
-        self.take_in(&route, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
+        let base = Base::new(base.place.clone(), &fetched.stat, lease.began);
+        self.take_in(lease, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
     }
 
     /// The version that the share shows, from the `peer=` carrier.
-    fn fetch_near(&self, route: &PathLease, old: &Base) -> Result<Option<Arrived>, Fault> {
-        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&route.path)) else { return Ok(None) };
+    fn fetch_near(&self, lease: &PathLease, old: &Base) -> Result<Option<Arrived>, Fault> {
+        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&lease.path)) else { return Ok(None) };
         // A large file that is partly here is completed range by range.
-        if !route.node.ranges.is_empty() {
+        if !lease.node.ranges.is_empty() {
             return Ok(None);
         }
-        let Some(stat) = self.remote.stat(&route.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
-        let base = Base::new(old.place.clone(), &stat, route.began);
+        let Some(stat) = self.remote.stat(&lease.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
+        let base = Base::new(old.place.clone(), &stat, lease.began);
         // One that is fetched because its stamp proves nothing has to come from the share.
-        let is_doubted = old.stamp == base.stamp && (old.unsettled || route.node.cached.is_some());
+        let is_doubted = old.stamp == base.stamp && (old.unsettled || lease.node.cached.is_some());
         if is_doubted {
             return Ok(None);
         }
         let mut content = self.scratch()?;
-        let known = old.hash.filter(|_| old.stamp == base.stamp);
-        let hash = nearby.copy(&route.path, base.stamp, known, &mut content.file);
+        let known = if old.stamp == base.stamp { old.hash } else { None };
+        let hash = nearby.copy(&lease.path, base.stamp, known, &mut content.file);
         Ok(hash.map(|hash| Arrived { content, hash, base, xattrs: Xattrs::new() }))
     }
 
-    /// The share has no such file. If the node outlives that news, there is still nothing to read.
+    /// The share has no such file. If the node stays all the same, there is still nothing to read.
     pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
         let place = self.state().tree.get(id).and_then(|node| node.base_place().cloned());
-        place.map_or(Ok(()), |place| self.refresh_name(&place))?;
+        if let Some(place) = place {
+            self.refresh_name(&place)?;
+        }
         let unread = self.state().tree.get(id).is_some_and(|node| node.cached.is_none());
         if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
     }
 
     pub fn take_in(
         &self,
-        route: &PathLease,
+        lease: &PathLease,
         Arrived { content, hash, mut base, xattrs }: Arrived,
     ) -> Result<(), Fault> {
         let mut state = self.state();
         // If the old file cannot even be looked at, it is only fit to be replaced.
-        let _ = state.was_written_unseen(route.node.id);
-        let Some(node) = state.tree.get(route.node.id).filter(|node| node.place.is_some() && may_replace(&state, node))
-        else {
+        let _ = state.was_written_unseen(lease.node.id);
+        let id = lease.node.id;
+        let Some(node) = state.tree.get(id) else { return Ok(()) };
+        if node.place.is_none() || !may_replace(&state, node) {
             return Ok(());
-        };
-        let agreed = |node: &Node| node.base.as_ref().map(|base| (base.stamp, base.hash));
-        let (Some(old), true) = (node.base.clone(), route.holds(&state) && agreed(node) == agreed(&route.node)) else {
+        }
+        let Some(old) = node.base.clone() else { return Err(Fault::Replan) };
+        let is_as_leased =
+            lease.node.base.as_ref().is_some_and(|leased| leased.stamp == old.stamp && leased.hash == old.hash);
+        if !lease.holds(&state) || !is_as_leased {
             return Err(Fault::Replan);
+        }
+        let same = match old.hash {
+            Some(old_hash) => old_hash == hash,
+            None => old.stamp == base.stamp,
         };
-        let (id, same) = (node.id, old.hash.map_or(old.stamp == base.stamp, |old| old == hash));
         if !same && !state.admit_database_change(&old.place, base.stamp.size)? {
             let why = "its database has unsent changes here, and has changed on the share";
-            return if route.node.cached.is_some() { Ok(()) } else { Err(Fault::Local(io::Error::other(why))) };
+            return if lease.node.cached.is_some() { Ok(()) } else { Err(Fault::Local(io::Error::other(why))) };
         }
-        let (mut node, mut items) = (state.node(id)?, Vec::new());
-        (base.hash, base.version, base.own) = (Some(hash), old.version, old.own && same);
+
+        let mut node = state.node(id)?;
+        let mut items = Vec::new();
+        base.hash = Some(hash);
+        base.version = old.version;
+        base.own = old.own && same;
         if !same || old.hash.is_none() {
-            let mut version = state.version(Some(hash), base.stamp, Origin::Share, &[node.version.filter(|_| !same)]);
-            version.id = old.version.filter(|_| same).unwrap_or(version.id);
-            (base.version, node.version) = (Some(version.id), Some(version.id));
+            let parent = if same { None } else { node.version };
+            let mut version = state.version(Some(hash), base.stamp, Origin::Share, &[parent]);
+            if same && let Some(known) = old.version {
+                version.id = known;
+            }
+            base.version = Some(version.id);
+            node.version = Some(version.id);
             items.push(Item::Version(id, version));
         }
-        if !same || (old.stamp != base.stamp && !node.touched.mtime) {
-            (node.attrs.mtime, node.attrs.ctime, node.touched.mtime) = (base.stamp.mtime, self.clock.now(), false);
+        let only_time_changed = old.stamp != base.stamp && !node.touched.mtime;
+        if !same || only_time_changed {
+            node.attrs.mtime = base.stamp.mtime;
+            node.attrs.ctime = self.clock.now();
+            node.touched.mtime = false;
         }
         if node.touched.xattrs.is_empty() && !xattrs.is_empty() {
             node.xattrs.extend(xattrs);

@@ -9,8 +9,7 @@ use parking_lot::Mutex;
 
 use super::jobs::{Job, Priority};
 use crate::cache::Node;
-use crate::overlay::sync::{Control, TICK, Watch};
-use crate::overlay::{Error, Overlay, Pinned};
+use crate::overlay::{Control, Error, Overlay, Pinned, TICK, Watch};
 use crate::replaylog::{By, State};
 use crate::types::{Id, Kind, Time, shown};
 
@@ -37,7 +36,12 @@ pub struct Tally {
 
 impl Tally {
     fn add(&mut self, bytes: u64) {
-        (self.files, self.bytes) = (self.files + 1, self.bytes + bytes);
+        self.files += 1;
+        self.bytes += bytes;
+    }
+
+    pub fn less(self, other: Self) -> Self {
+        Self { files: self.files.saturating_sub(other.files), bytes: self.bytes.saturating_sub(other.bytes) }
     }
 }
 
@@ -57,9 +61,14 @@ pub fn lacks_content(state: &State, node: &Node) -> bool {
 }
 
 impl Overlay {
+    /// What is pinned and was not here at the last look.
+    pub fn unfetched(&self) -> Tally {
+        *self.pins.missing.lock()
+    }
+
     /// Keeps these offline, and returns when they are here. With `recent`, only their files that were used lately.
+    /// `paths` is not empty.
     pub fn pin(&self, paths: Vec<PathBuf>, recent: Option<Duration>, watch: Watch) -> Result<Pinned, Error> {
-        let paths = if paths.is_empty() { vec![PathBuf::new()] } else { paths };
         self.watched(watch, move |overlay, control| {
             overlay.pins.waiting.fetch_add(1, Ordering::Relaxed);
             let _alone = overlay.pins.busy.lock();
@@ -67,9 +76,12 @@ impl Overlay {
             let mut tops = Vec::new();
             let found = paths.iter().try_for_each(|path| overlay.find_to_pin(path, recent, &mut tops));
             let pinned = found.and_then(|()| overlay.pin_held(&tops, &paths[0], control));
-            tops.iter().for_each(|(_, ino)| overlay.forget(*ino, 1));
+            for (_, ino) in &tops {
+                overlay.forget(*ino, 1);
+            }
             // If it was cut short, the background pass carries on.
-            overlay.state().listings.pins_behind = tops.iter().filter(|_| pinned.is_err()).map(|(id, _)| *id).collect();
+            let behind = if pinned.is_err() { tops.iter().map(|(id, _)| *id).collect() } else { Default::default() };
+            overlay.state().listings.pins_behind = behind;
             overlay.pinning.notify();
             pinned
         })
@@ -79,15 +91,18 @@ impl Overlay {
     fn find_to_pin(&self, path: &Path, recent: Option<Duration>, tops: &mut Vec<(Id, Id)>) -> Result<(), Error> {
         let top = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
         let found = Mutex::new(tops);
-        let take = |state: &mut State, (id, ino)| (state.inodes.hold(ino), found.lock().push((id, ino))).1;
+        let take = |state: &mut State, node: &Node| {
+            state.inodes.hold(node.ino);
+            found.lock().push((node.id, node.ino));
+        };
         let Some(span) = recent else {
-            take(&mut self.state(), (top.id, top.ino));
+            take(&mut self.state(), &top);
             return Ok(());
         };
         let since = Time(self.clock.now().0.saturating_sub(span.as_nanos().try_into().unwrap_or(i64::MAX)));
         let walked = self.each_file(top.id, &|state, node| {
             if node.used > since.max(Time(0)) {
-                take(state, (node.id, node.ino));
+                take(state, &node);
             }
             Ok(())
         });
@@ -100,10 +115,14 @@ impl Overlay {
         let before: Vec<_> =
             ids.iter().map(|id| self.set_pin(*id, Some(true))).collect::<Result<_, _>>().map_err(failed)?;
         self.durable.sync().map_err(failed)?;
-        ids.iter().try_for_each(|id| self.clear_pins_below(*id, |pin| !pin)).map_err(failed)?;
+        for id in &ids {
+            self.clear_pins_below(*id, |pin| !pin).map_err(failed)?;
+        }
         let survey = self.survey(&ids, Some(control)).map_err(failed)?;
         if let Some(why) = self.misfit(survey.missing.bytes).map_err(failed)? {
-            ids.iter().zip(before).try_for_each(|(id, pin)| self.set_pin(*id, pin).map(drop)).map_err(failed)?;
+            for (id, pin) in ids.iter().zip(before) {
+                self.set_pin(*id, pin).map_err(failed)?;
+            }
             return Err(Error::Failed(format!("{}: {why}; nothing was pinned, so pin less or make room", shown(path))));
         }
         control.plan(survey.missing);
@@ -132,7 +151,10 @@ impl Overlay {
         let mut state = self.state();
         let node = state.node(id)?;
         let old = node.pin;
-        if old == pin { Ok(old) } else { state.put(By::Us, Node { pin, ..node }).map(|()| old) }
+        if old != pin {
+            state.put(By::Us, Node { pin, ..node })?;
+        }
+        Ok(old)
     }
 
     fn clear_pins_below(&self, top: Id, which: fn(bool) -> bool) -> io::Result<()> {
@@ -144,7 +166,10 @@ impl Overlay {
                 |node: &&Node| node.id != top && (top == Id::ROOT || tree.lineage(node.id).any(|dir| dir.id == top));
             tree.pins().filter(|node| node.pin.is_some_and(which)).filter(is_below).map(|node| node.id).collect()
         };
-        below.into_iter().try_for_each(|id| self.set_pin(id, None).map(drop))
+        for id in below {
+            self.set_pin(id, None)?;
+        }
+        Ok(())
     }
 
     /// Stops keeping these, and all below them. Nothing leaves the cache until the space is needed.
@@ -160,11 +185,7 @@ impl Overlay {
     }
 
     /// Visits every known file at or below `top`, under the lock.
-    pub(in crate::overlay) fn each_file(
-        &self,
-        top: Id,
-        visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync),
-    ) -> io::Result<()> {
+    pub fn each_file(&self, top: Id, visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync)) -> io::Result<()> {
         self.walk(top, 1, &|dir| {
             let mut state = self.state();
             state.load(dir)?;
@@ -186,7 +207,8 @@ impl Overlay {
                 // One that cannot be listed shows below.
                 let _ = self.persist(|| self.refresh(id));
             }
-            let (mut state, mut survey) = (self.state(), survey.lock());
+            let mut state = self.state();
+            let mut survey = survey.lock();
             state.load(id)?;
             if is_dir && state.tree.get(id).is_some_and(|dir| !dir.listed) {
                 survey.unlisted.get_or_insert_with(|| state.tree.path(id));
@@ -196,9 +218,8 @@ impl Overlay {
                 // A copy that is fetched again only because its stamp proves nothing is here all the same.
                 let rechecked = node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
                 if lacks_content(&state, node) && !rechecked {
-                    survey
-                        .missing
-                        .add(node.attrs.size - node.cached.map_or(node.cached_bytes().min(node.attrs.size), |_| 0));
+                    let here = if node.cached.is_some() { 0 } else { node.cached_bytes().min(node.attrs.size) };
+                    survey.missing.add(node.attrs.size - here);
                 }
             }
             Ok(())
@@ -222,10 +243,11 @@ impl Overlay {
         control: Option<&Control>,
     ) -> io::Result<Option<(PathBuf, nix::Error)>> {
         let refused = Mutex::new(None);
-        let going = || {
-            self.is_online()
-                && control.map_or(self.pins.waiting.load(Ordering::Relaxed) == 0, |control| !control.is_given_up())
+        let is_wanted = || match control {
+            Some(control) => !control.is_given_up(),
+            None => self.pins.waiting.load(Ordering::Relaxed) == 0,
         };
+        let going = || self.is_online() && is_wanted();
         self.each_pinned(tops, &|id| {
             let tickets: Vec<_> = {
                 let mut state = self.state();
@@ -239,13 +261,14 @@ impl Overlay {
             };
             self.run_jobs_if_threadless();
             for (id, size, ticket) in tickets {
-                match std::iter::repeat_with(|| ticket.wait(TICK)).find(|done| done.is_some() || !going()).flatten() {
+                match ticket.wait_while(going) {
                     Some(Ok(())) => {
                         let mut missing = self.pins.missing.lock();
-                        (missing.files, missing.bytes) =
-                            (missing.files.saturating_sub(1), missing.bytes.saturating_sub(size));
+                        *missing = missing.less(Tally { files: 1, bytes: size });
                     }
-                    Some(Err(errno)) => _ = refused.lock().get_or_insert_with(|| (self.state().tree.path(id), errno)),
+                    Some(Err(errno)) => {
+                        refused.lock().get_or_insert_with(|| (self.state().tree.path(id), errno));
+                    }
                     None => break,
                 }
             }
@@ -266,23 +289,23 @@ impl Overlay {
         let _ = self.scan();
         let mut next_pass = Duration::ZERO;
         while !self.is_stopped() {
-            let (tops, began) = (self.pin_tops(), self.clock.elapsed());
-            let idle = tops.is_empty() || !self.is_online() || self.state().metadata.paused;
-            if !idle {
+            let tops = self.pin_tops();
+            let began = self.clock.elapsed();
+            if tops.is_empty() || !self.is_online() || self.state().metadata.paused {
+                next_pass = Duration::ZERO;
+                self.pinning.wait(None);
+            } else {
                 let due = began >= next_pass;
                 if let Err(error) = self.pass(&tops, due) {
                     tracing::warn!("cannot keep the pins current: {error}");
                 }
                 if due {
                     let now = self.clock.elapsed();
-                    next_pass = now
-                        + (self.settings.fresh * PASS_AFTER_FRESH)
-                            .max((now - began) * PASS_AFTER_COST)
-                            .max(LEAST_PAUSE);
+                    let pause = (self.settings.fresh * PASS_AFTER_FRESH).max((now - began) * PASS_AFTER_COST);
+                    next_pass = now + pause.max(LEAST_PAUSE);
                 }
+                self.pinning.wait(Some(next_pass.saturating_sub(self.clock.elapsed())));
             }
-            next_pass = if idle { Duration::ZERO } else { next_pass };
-            self.pinning.wait((!idle).then(|| next_pass.saturating_sub(self.clock.elapsed())));
             std::thread::sleep(TICK);
         }
     }
@@ -293,10 +316,8 @@ impl Overlay {
         let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind).into_iter().collect();
         let tops = if everything { tops } else { &changed };
         if everything {
-            for file in
-                tops.iter().filter_map(|id| self.state().tree.get(*id).filter(|it| !it.is_dir())?.base_place().cloned())
-            {
-                let _ = self.persist(|| self.refresh_name(&file));
+            for id in tops {
+                self.refresh_if_file(*id);
             }
         }
         let missing = self.survey(tops, Some(&Control::default()))?.missing;
@@ -309,19 +330,28 @@ impl Overlay {
         Ok(())
     }
 
+    /// A file that is pinned by itself is in no listing that a pass asks for.
+    fn refresh_if_file(&self, id: Id) {
+        let place = self.state().tree.get(id).filter(|node| !node.is_dir()).and_then(Node::base_place).cloned();
+        if let Some(place) = place {
+            let _ = self.persist(|| self.refresh_name(&place));
+        }
+    }
+
     /// Why pins that lack this many bytes would not fit, even with everything else evicted.
     fn misfit(&self, needed: u64) -> io::Result<Option<String>> {
-        let (room, size) = (self.disk_room()?, |bytes: u64| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)));
+        let size = |bytes: u64| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
+        let room = self.disk_room()?;
         let cached = self.state().totals.cached_bytes;
-        if needed == 0 || (needed <= room && self.settings.cache_size.is_none_or(|limit| cached + needed <= limit)) {
+        let fits_cache = self.settings.cache_size.is_none_or(|limit| cached + needed <= limit);
+        if needed == 0 || (needed <= room && fits_cache) {
             return Ok(None);
         }
         let spare = AtomicU64::new(0);
         self.each_file(Id::ROOT, &|state, node| {
-            spare.fetch_add(
-                if super::space::obstacle(state, &node).is_none() { node.cached_bytes() } else { 0 },
-                Ordering::Relaxed,
-            );
+            if super::space::obstacle(state, &node).is_none() {
+                spare.fetch_add(node.cached_bytes(), Ordering::Relaxed);
+            }
             Ok(())
         })?;
         let spare = spare.into_inner();

@@ -1,7 +1,7 @@
 //! Fetching ahead of a program that walks a tree or reads its files in turn.
 //!
-//! A window covers what comes next in the walk, and each guess that is used widens it by two. Guesses that are not used
-//! take up room, so guessing stops when it misses.
+//! A window covers what comes next in the walk, and each prefetch that is used widens it by two. Those that are not
+//! used take up room, so prefetching stops when it misses.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,7 +16,7 @@ use crate::types::{Id, Kind};
 
 const FIRST_WINDOW: usize = 8;
 const WIDEST_WINDOW: usize = 192;
-/// How many windows' worth of guesses may be unused. A walk that turns into a directory leaves those beyond it for later.
+/// How many windows' worth of prefetches may be unused. A walk that enters a directory leaves the rest for later.
 const WINDOWS: usize = 4;
 const SMALL: u64 = 256 << 10;
 /// After this long without a sign of the program, the next one starts afresh.
@@ -37,14 +37,14 @@ struct Trail {
     reads: bool,
     /// Where it is.
     at: Option<Id>,
-    /// Apart, because a listing is used long after it was guessed, and must not keep files from being guessed meanwhile.
+    /// Apart, because a listing is used long after it was prefetched, and must not take the files' room meanwhile.
     dirs: Window,
     files: Window,
 }
 
 #[derive(Default)]
 struct Window {
-    /// Guesses that have not been used.
+    /// Prefetches that have not been used.
     unused: BTreeSet<Id>,
     hits: usize,
     /// At so many hits it is time to look ahead again.
@@ -60,17 +60,78 @@ impl Window {
         self.unused.len() < WINDOWS * self.width()
     }
 
-    /// Says whether it was a guess.
+    /// Says whether it was prefetched.
     fn meet(&mut self, id: Id) -> bool {
         let hit = self.unused.remove(&id);
-        self.hits += usize::from(hit);
+        if hit {
+            self.hits += 1;
+        }
         hit
+    }
+}
+
+/// A window during one look ahead.
+struct Filling<'a> {
+    window: &'a mut Window,
+    /// Its unused prefetches that the walk has yet to reach.
+    ahead: BTreeSet<Id>,
+}
+
+impl<'a> Filling<'a> {
+    fn new(window: &'a mut Window) -> Self {
+        Self { window, ahead: BTreeSet::new() }
+    }
+
+    fn is_full(&self) -> bool {
+        self.ahead.len() >= self.window.width()
+    }
+
+    /// Says whether the node is new to the window and has got a place in it.
+    fn admit(&mut self, id: Id) -> bool {
+        if self.is_full() || !self.window.has_room() {
+            return false;
+        }
+        self.window.unused.insert(id)
+    }
+
+    fn pass(&mut self, id: Id) {
+        if self.window.unused.contains(&id) {
+            self.ahead.insert(id);
+        }
+    }
+
+    fn finish(self) {
+        self.window.due = self.window.hits + self.window.width() / 4;
+    }
+}
+
+impl Trail {
+    /// The directories that a walk at this node has yet to finish, each with the cookie to go on from. Innermost last.
+    fn rest_of_walk(&self, tree: &Tree, at: &Node) -> Vec<(Id, u64)> {
+        let after = |node: &Node| node.place.as_ref().map(|place| (place.parent, Tree::cookie(&place.name) + 1));
+        let is_in_walk = |(dir, _): &(Id, u64)| self.listed.contains(dir);
+        let mut rest: Vec<_> = tree.lineage(at.id).filter_map(after).take_while(is_in_walk).collect();
+        if !self.walks {
+            rest.truncate(1);
+        }
+        rest.reverse();
+        if at.is_dir() {
+            rest.push((at.id, 0));
+        } else {
+            // All of its own directory comes first, since not every program goes in our order.
+            rest.push((at.parent(), 0));
+            if let Some(next) = after(at) {
+                rest.push(next);
+            }
+        }
+        rest
     }
 }
 
 impl Overlay {
     fn trail(&self) -> parking_lot::MutexGuard<'_, Trail> {
-        let (mut trail, now) = (self.prefetches.0.lock(), self.clock.elapsed());
+        let mut trail = self.prefetches.0.lock();
+        let now = self.clock.elapsed();
         if now > trail.last + FORGET_AFTER {
             *trail = Trail::default();
         }
@@ -85,7 +146,9 @@ impl Overlay {
             return;
         }
         let hit = trail.dirs.meet(dir.id);
-        trail.walks |= !dir.listed && trail.listed.contains(&dir.parent());
+        if !dir.listed && trail.listed.contains(&dir.parent()) {
+            trail.walks = true;
+        }
         if trail.listed.len() == REMEMBERED_DIRS {
             // The directories above where it is are the last to go.
             let above = |id: &Id| *id == Id::ROOT || state.tree.lineage(dir.id).any(|up| up.id == *id);
@@ -96,7 +159,7 @@ impl Overlay {
         if hit || !dir.listed {
             trail.at = Some(dir.id);
             if !hit || trail.dirs.hits >= trail.dirs.due {
-                self.guess(state, &mut trail);
+                self.look_ahead(state, &mut trail);
             }
         }
     }
@@ -113,73 +176,76 @@ impl Overlay {
             // Two files of a directory that nobody has listed are two files that somebody asked for by name.
             let again =
                 trail.missed.is_some_and(|(dir, last)| last != file.id && (trail.walks || dir == file.parent()));
-            trail.reads |= again && trail.listed.contains(&file.parent());
+            if again && trail.listed.contains(&file.parent()) {
+                trail.reads = true;
+            }
             trail.missed = Some((file.parent(), file.id));
         }
         if hit || missed {
             trail.at = Some(file.id);
             if !hit || trail.files.hits >= trail.files.due {
-                self.guess(state, &mut trail);
+                self.look_ahead(state, &mut trail);
             }
         }
     }
 
-    /// A directory has been listed, and there may be more to guess below it.
+    /// A directory has been listed, and there may be more to prefetch below it.
     pub(super) fn prefetch(&self, state: &mut State) {
         let mut trail = self.prefetches.0.lock();
         if self.clock.elapsed() < trail.last + FORGET_AFTER {
-            self.guess(state, &mut trail);
+            self.look_ahead(state, &mut trail);
         }
     }
 
     /// Asks for what comes next, in the order in which a walk would meet it.
-    fn guess(&self, state: &mut State, trail: &mut Trail) {
-        let Some(at) = trail
-            .at
-            .and_then(|id| state.tree.get(id))
-            .filter(|_| (trail.walks && trail.dirs.has_room()) || (trail.reads && trail.files.has_room()))
-        else {
-            return;
-        };
-        let may_take = WIDEST_WINDOW as u64 * SMALL;
-        let fits =
-            self.settings.cache_size.is_none_or(|limit| state.totals.cached_bytes + may_take.min(limit / 2) <= limit);
-        if state.metadata.paused || !self.is_online() || !fits || !self.disk_room().is_ok_and(|room| room > may_take) {
+    fn look_ahead(&self, state: &State, trail: &mut Trail) {
+        let Some(at) = trail.at.and_then(|id| state.tree.get(id)) else { return };
+        let wants_dirs = trail.walks && trail.dirs.has_room();
+        let wants_files = trail.reads && trail.files.has_room();
+        if !(wants_dirs || wants_files) || !self.may_prefetch(state) {
             return;
         }
-        let after = |node: &Node| node.place.as_ref().map(|place| (place.parent, Tree::cookie(&place.name) + 1));
-        // Innermost last. The rest of its own directory comes first, since not every program goes in our order.
-        let within = |(dir, _): &(Id, u64)| trail.listed.contains(dir);
-        let mut rest: Vec<_> = state.tree.lineage(at.id).filter_map(after).take_while(within).collect();
-        rest.truncate(if trail.walks { usize::MAX } else { 1 });
-        rest.reverse();
-        rest.extend(if at.is_dir() {
-            vec![(at.id, 0)]
-        } else {
-            [(at.parent(), 0)].into_iter().chain(after(at)).collect()
-        });
-        let Trail { listed, walks, reads, dirs, files, .. } = trail;
-        // Each window with the guesses that lie ahead in it.
-        let mut windows = [dirs, files].map(|window| (window, BTreeSet::new()));
+        let mut rest = trail.rest_of_walk(&state.tree, at);
+        let mut dirs = Filling::new(&mut trail.dirs);
+        let mut files = Filling::new(&mut trail.files);
         for _ in 0..8 * WIDEST_WINDOW {
-            let (leading, ahead) = &windows[usize::from(*reads)];
-            let Some((dir, from)) = rest.pop().filter(|_| ahead.len() < leading.width()) else { break };
+            let leading = if trail.reads { &files } else { &dirs };
+            if leading.is_full() {
+                break;
+            }
+            let Some((dir, from)) = rest.pop() else { break };
             let Some((cookie, node)) = state.tree.children_from(dir, from).next() else { continue };
             rest.push((dir, cookie + 1));
+            if trail.walks && node.is_dir() && node.listed && !trail.listed.contains(&node.id) {
+                rest.push((node.id, 0));
+            }
             let job = match node.kind {
-                Kind::Dir if *walks && !node.listed => Some(Job::List(node.id)),
-                Kind::File if *reads && node.cached.is_none() && node.attrs.size <= SMALL => Some(Job::Whole(node.id)),
+                _ if node.id == at.id => None,
+                Kind::Dir if trail.walks && !node.listed => Some(Job::List(node.id)),
+                Kind::File if trail.reads && node.cached.is_none() && node.attrs.size <= SMALL => {
+                    Some(Job::Whole(node.id))
+                }
                 _ => None,
             };
-            rest.extend((node.is_dir() && *walks && node.listed && !listed.contains(&node.id)).then_some((node.id, 0)));
-            let (window, ahead) = &mut windows[usize::from(!node.is_dir())];
-            if let Some(job) = job.filter(|_| node.id != at.id && ahead.len() < window.width() && window.has_room())
-                && window.unused.insert(node.id)
+            let filling = if node.is_dir() { &mut dirs } else { &mut files };
+            if let Some(job) = job
+                && filling.admit(node.id)
             {
                 self.want(job, Priority::Ahead);
             }
-            ahead.extend(window.unused.get(&node.id).copied());
+            filling.pass(node.id);
         }
-        windows.into_iter().for_each(|(window, _)| window.due = window.hits + window.width() / 4);
+        dirs.finish();
+        files.finish();
+    }
+
+    fn may_prefetch(&self, state: &State) -> bool {
+        let may_take = WIDEST_WINDOW as u64 * SMALL;
+        let cached = state.totals.cached_bytes;
+        let fits_cache = self.settings.cache_size.is_none_or(|limit| cached + may_take.min(limit / 2) <= limit);
+        if state.metadata.paused || !self.is_online() || !fits_cache {
+            return false;
+        }
+        self.disk_room().is_ok_and(|room| room > may_take)
     }
 }

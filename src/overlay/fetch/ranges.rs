@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use nix::errno::Errno;
@@ -44,10 +45,14 @@ impl Streak {
 fn gaps(ranges: &Ranges, mut from: u64, to: u64) -> Vec<(u64, u64)> {
     let mut gaps = Vec::new();
     for (start, end) in ranges.iter().copied().take_while(|(start, _)| *start < to) {
-        gaps.extend((start > from).then_some((from, start)));
+        if start > from {
+            gaps.push((from, start));
+        }
         from = from.max(end);
     }
-    gaps.extend((from < to).then_some((from, to)));
+    if from < to {
+        gaps.push((from, to));
+    }
     gaps
 }
 
@@ -55,7 +60,9 @@ fn add(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
     ranges.insert(ranges.partition_point(|range| range.0 < from), (from, to));
     ranges.dedup_by(|next, last| {
         let touches = next.0 <= last.1;
-        last.1 = if touches { last.1.max(next.1) } else { last.1 };
+        if touches {
+            last.1 = last.1.max(next.1);
+        }
         touches
     });
 }
@@ -84,7 +91,8 @@ impl Overlay {
         if from >= to {
             return Ok(Some(Vec::new()));
         }
-        let ahead = streak.ahead(from, to).min(self.throttle.limit().map_or(u64::MAX, |limit| limit.saturating_mul(4)));
+        let most_ahead = self.throttle.limit().map_or(u64::MAX, |limit| limit.saturating_mul(4));
+        let ahead = streak.ahead(from, to).min(most_ahead);
         if self.is_online() {
             self.want_ranges(&node, from, to, 0);
             self.want_ranges(&node, to, to + ahead, ahead / 8);
@@ -102,8 +110,9 @@ impl Overlay {
     }
 
     /// As `need`. A file whose every range is here becomes whole without the share.
-    pub(in crate::overlay) fn need_whole(&self, node: &Node) -> Halt {
-        let (job, is_here) = (Job::Whole(node.id), *node.ranges == [(0, node.attrs.size)]);
+    pub fn need_whole(&self, node: &Node) -> Halt {
+        let job = Job::Whole(node.id);
+        let is_here = *node.ranges == [(0, node.attrs.size)];
         if is_here { Halt::Wait(self.want(job, Priority::Program), None) } else { self.need(job) }
     }
 
@@ -127,19 +136,21 @@ impl Overlay {
     }
 
     pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
-        let Some(route) = self.lease_path(id)? else { return self.is_missing(id) };
-        let Some(old) = route.node.base.as_ref() else { return Ok(()) };
+        let Some(lease) = self.lease_path(id)? else { return self.is_missing(id) };
+        let Some(old) = lease.node.base.as_ref() else { return Ok(()) };
         let to = to.min(old.stamp.size);
-        if route.node.cached.is_some() || gaps(&route.node.ranges, from, to).is_empty() {
+        if lease.node.cached.is_some() || gaps(&lease.node.ranges, from, to).is_empty() {
             return Ok(());
         }
-        let nearby = self.nearby().filter(|_| !old.unsettled);
-        let near = nearby.and_then(|nearby| nearby.range(&route.path, old.stamp, old.hash, from..to));
-        let _awaited = near.is_none().then(|| self.admit(slot, to - from)).transpose()?;
+        let near = match self.nearby() {
+            Some(nearby) if !old.unsettled => nearby.range(&lease.path, old.stamp, old.hash, from..to),
+            _ => None,
+        };
+        let _awaited = if near.is_none() { self.admit(slot, to - from)? } else { None };
         let file = {
             let mut state = self.state();
             state.ready_to_grow()?;
-            if state.tree.get(id).is_none_or(|node| node.cached.is_some() || node.base != route.node.base) {
+            if state.tree.get(id).is_none_or(|node| node.cached.is_some() || node.base != lease.node.base) {
                 return Err(Fault::Replan);
             }
             File::options().write(true).create(true).truncate(false).mode(0o600).open(self.partial(id))?
@@ -149,23 +160,36 @@ impl Overlay {
             Some(bytes) => (bytes, old.clone()),
             None => {
                 let mut bytes = Vec::with_capacity((to - from) as usize);
-                let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
+                let fetched = self.remote.read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
                 let Some(fetched) = fetched else { return self.is_missing(id) };
-                (bytes, Base::new(old.place.clone(), &fetched.stat, route.began))
+                (bytes, Base::new(old.place.clone(), &fetched.stat, lease.began))
             }
         };
-        let valid = seen.stamp == old.stamp && route.holds(&self.state());
+        let valid = seen.stamp == old.stamp && lease.holds(&self.state());
         if valid {
             write_sparsely(&file, &bytes, from)?;
             file.set_len(old.stamp.size)?;
         }
+        self.record_range(&lease, old, seen, &file, from..to)
+    }
+
+    /// Gives readers a range that has been written to `file`, unless the share showed another version than `old`.
+    fn record_range(
+        &self,
+        lease: &PathLease,
+        old: &Base,
+        seen: Base,
+        file: &File,
+        range: Range<u64>,
+    ) -> Result<(), Fault> {
+        let id = lease.node.id;
         let mut state = self.state();
         let mut node = state.node(id)?;
         if node.cached.is_some() {
             return Ok(());
         }
         let same = node.base.as_ref().is_some_and(|now| now.stamp == old.stamp) && file.metadata()?.nlink() > 0;
-        if !same || !route.holds(&state) {
+        if !same || !lease.holds(&state) {
             return Err(Fault::Replan);
         }
         if seen.stamp != old.stamp {
@@ -173,9 +197,13 @@ impl Overlay {
             let admitted = node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
             return if admitted { Ok(state.outdate(node, seen)?) } else { Err(Fault::Refused(Errno::ESTALE)) };
         }
-        self.count_fetched(to - from);
-        add(&mut node.ranges, from, to);
-        node.base.iter_mut().for_each(|base| base.unsettled |= seen.unsettled);
+        self.count_fetched(range.end - range.start);
+        add(&mut node.ranges, range.start, range.end);
+        if seen.unsettled
+            && let Some(base) = &mut node.base
+        {
+            base.unsettled = true;
+        }
         if node.place.is_some() && node.cached_bytes() > old.stamp.size / 4 * 3 {
             self.want_sized(Job::Whole(id), Priority::Background, old.stamp.size);
         }
@@ -183,15 +211,18 @@ impl Overlay {
     }
 
     /// Fetches what a large file still lacks, and makes it a whole one.
-    pub(super) fn complete(&self, slot: &Slot, route: &PathLease) -> Result<(), Fault> {
-        let id = route.node.id;
+    pub(super) fn complete(&self, slot: &Slot, lease: &PathLease) -> Result<(), Fault> {
+        let id = lease.node.id;
         let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
         let base = loop {
             let node = self.state().node(id)?;
             if node.cached.is_some() || node.place.is_none() {
                 return Ok(());
             }
-            let base = node.base.clone().filter(|_| stamp(&node) == stamp(&route.node)).ok_or(Fault::Replan)?;
+            if stamp(&node) != stamp(&lease.node) {
+                return Err(Fault::Replan);
+            }
+            let base = node.base.clone().ok_or(Fault::Replan)?;
             let mut covered = [node.ranges.to_vec(), self.ranges_wanted(id)].concat();
             covered.sort_unstable();
             // What a reader has asked for is left to last, by when it has usually come.
@@ -207,7 +238,7 @@ impl Overlay {
         // Its size was set first, so after a loss of power nothing else would tell that blocks are missing.
         content.sync()?;
         let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
-        self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
+        self.take_in(lease, Arrived { content, hash, base, xattrs: Xattrs::new() })
     }
 }
 
@@ -218,7 +249,9 @@ mod tests {
     #[test]
     fn ranges_join_and_leave_gaps() {
         let mut ranges = Vec::new();
-        [(10, 20), (40, 50), (20, 25), (0, 5), (38, 60)].into_iter().for_each(|(from, to)| add(&mut ranges, from, to));
+        for (from, to) in [(10, 20), (40, 50), (20, 25), (0, 5), (38, 60)] {
+            add(&mut ranges, from, to);
+        }
         assert_eq!(ranges, [(0, 5), (10, 25), (38, 60)]);
         assert_eq!(gaps(&ranges, 3, 70), [(5, 10), (25, 38), (60, 70)]);
         assert_eq!(gaps(&ranges, 12, 25), []);

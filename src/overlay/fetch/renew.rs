@@ -16,30 +16,32 @@ impl Overlay {
     pub(in crate::overlay) fn renew(
         &self,
         slot: &Slot,
-        route: &PathLease,
+        lease: &PathLease,
         old: &Base,
         stat: &Stat,
     ) -> Result<(), Fault> {
-        let (id, stamp) = (route.node.id.0, stat.stamp);
+        let stamp = stat.stamp;
         // Its name says of which version it is the beginning, and its length how far that goes.
-        let (prefix, dir) = (format!("{id}-"), self.home.partial());
+        let prefix = format!("{}-", lease.node.id.0);
+        let dir = self.home.partial();
         let path = dir.join(format!("{prefix}{}-{}", stamp.size, stamp.mtime.0));
         for other in fs::read_dir(&dir)?.flatten().filter(|other| other.path() != path) {
             if other.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()) {
                 fs::remove_file(other.path())?;
             }
         }
-        let base = Base::new(old.place.clone(), stat, route.began);
+        let base = Base::new(old.place.clone(), stat, lease.began);
         let file = File::options().write(true).create(true).truncate(base.unsettled).mode(0o600).open(&path)?;
         loop {
             let from = file.metadata()?.len();
             if from >= stamp.size {
                 break;
             }
-            let (to, mut bytes) = (stamp.size.min(from + self.piece()), Vec::new());
+            let to = stamp.size.min(from + self.piece());
+            let mut bytes = Vec::new();
             let _awaited = self.admit(slot, to - from)?;
-            let fetched = self.remote.read(&route.path, from..to, &mut |piece| bytes.write_all(piece))?;
-            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp) || !route.holds(&self.state()) {
+            let fetched = self.remote.read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
+            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp) || !lease.holds(&self.state()) {
                 return Err(Fault::Replan);
             }
             write_sparsely(&file, &bytes, from)?;
@@ -50,6 +52,6 @@ impl Overlay {
         fs::remove_file(path)?;
         content.sync()?;
         let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
-        self.take_in(route, Arrived { content, hash, base, xattrs: Xattrs::new() })
+        self.take_in(lease, Arrived { content, hash, base, xattrs: Xattrs::new() })
     }
 }

@@ -66,16 +66,18 @@ impl Overlay {
             return Err(self.unreachable());
         }
         self.await_close(top.ino);
-        let (freed, stayed) = (Mutex::new(Uncached::default()), Mutex::new(Vec::new()));
+        let freed = Mutex::new(Uncached::default());
+        let stayed = Mutex::new(Vec::new());
         let walked = self.each_file(top.id, &|state, node| {
-            match obstacle(state, &node).filter(|_| node.cached.is_some() || node.id == top.id) {
-                Some(why) => stayed.lock().push(format!("{}: {why}", shown(&state.tree.path(node.id)))),
-                None if node.cached.is_some() || !node.ranges.is_empty() => {
-                    let mut freed = freed.lock();
-                    (freed.files, freed.bytes) = (freed.files + 1, freed.bytes + node.cached_bytes());
-                    self.let_go(state, node)?;
-                }
-                None => {}
+            if let Some(why) = obstacle(state, &node)
+                && (node.cached.is_some() || node.id == top.id)
+            {
+                stayed.lock().push(format!("{}: {why}", shown(&state.tree.path(node.id))));
+            } else if node.cached.is_some() || !node.ranges.is_empty() {
+                let mut freed = freed.lock();
+                freed.files += 1;
+                freed.bytes += node.cached_bytes();
+                self.let_go(state, node)?;
             }
             Ok(())
         });
@@ -90,7 +92,7 @@ impl Overlay {
     }
 
     /// The share is held or being refilled, and may lack all that is clean here.
-    pub(in crate::overlay) fn may_be_only_copy(&self) -> bool {
+    pub fn may_be_only_copy(&self) -> bool {
         self.remote.link() == Link::Held || self.state().metadata.refilling
     }
 
@@ -124,13 +126,15 @@ impl Overlay {
     /// Bytes that are free, and that should be.
     fn disk_space(&self) -> io::Result<(u64, u64)> {
         let disk = nix::sys::statvfs::fstatvfs(&self.home.dir)?;
-        let (free, total) = (disk.blocks_available() * disk.fragment_size(), disk.blocks() * disk.fragment_size());
+        let free = disk.blocks_available() * disk.fragment_size();
+        let total = disk.blocks() * disk.fragment_size();
         Ok((free, self.settings.min_free.unwrap_or((total / 20).min(2 << 30))))
     }
 
     /// Bytes by which the cache is over a limit. With `margin`, over nine tenths of it, so that one search lasts.
     pub(super) fn excess(&self, margin: bool) -> io::Result<u64> {
-        let ((free, least), cached) = (self.disk_space()?, self.state().totals.cached_bytes);
+        let (free, least) = self.disk_space()?;
+        let cached = self.state().totals.cached_bytes;
         let slack = |limit: u64| if margin { limit / 10 } else { 0 };
         let over = self.settings.cache_size.map_or(0, |limit| cached.saturating_sub(limit - slack(limit)));
         Ok(over.max(least.saturating_add(slack(least)).saturating_sub(free)))
@@ -139,32 +143,49 @@ impl Overlay {
     /// Evicts until the cache is within its limits, and says whether it is.
     pub(in crate::overlay) fn make_room(&self) -> io::Result<bool> {
         let mut candidates = self.space.candidates.lock();
-        let (mut searched, mut young) = (false, false);
+        let mut searched = false;
+        let mut young = false;
         let mut wanted = if self.excess(false)? > 0 { self.excess(true)? } else { 0 };
         while wanted > 0 && !self.may_be_only_copy() {
             let Some((used, path)) = candidates.pop() else {
-                if std::mem::replace(&mut searched, true) {
+                if searched {
                     break;
                 }
+                searched = true;
                 *candidates = self.oldest()?;
                 continue;
             };
             let Some(_evicting) = self.space.steady.try_write() else { return Ok(false) };
             let mut state = self.state();
             let Some(node) = state.find(&path)?.and_then(|id| state.node(id).ok()) else { continue };
-            young |= used.distance(self.clock.now()) < IN_USE;
+            if used.distance(self.clock.now()) < IN_USE {
+                young = true;
+            }
             if !young && node.used == used && self.may_evict(&state, &node) {
-                (wanted, searched) = (wanted.saturating_sub(node.cached_bytes()), searched && !candidates.is_empty());
+                wanted = wanted.saturating_sub(node.cached_bytes());
+                if candidates.is_empty() {
+                    // The search was of use to the last, so another may find more.
+                    searched = false;
+                }
                 self.let_go(&mut state, node)?;
             }
         }
         let fits = self.excess(false)? == 0;
-        if !young && !std::mem::replace(&mut *self.space.stuck.lock(), !fits) && !fits {
+        if !young {
+            self.note_stuck(!fits)?;
+        }
+        Ok(fits)
+    }
+
+    /// Getting stuck is an event. Staying stuck is not.
+    fn note_stuck(&self, is_stuck: bool) -> io::Result<()> {
+        let was_stuck = std::mem::replace(&mut *self.space.stuck.lock(), is_stuck);
+        if is_stuck && !was_stuck {
             let mut state = self.state();
             let event = state.event("space", Path::new(""), STUCK);
             state.commit(By::Us, vec![event])?;
         }
-        Ok(fits)
+        Ok(())
     }
 
     fn may_evict(&self, state: &State, node: &Node) -> bool {
@@ -189,7 +210,8 @@ impl Overlay {
 
     /// Watches the limits for as long as the mount runs. It wakes only when the cache has changed.
     pub(in crate::overlay) fn tend_space(&self) {
-        let (mut pause, mut cleaned) = (STUCK_FOR, None);
+        let mut pause = STUCK_FOR;
+        let mut cleaned = None;
         while !self.is_stopped() {
             let began = self.clock.elapsed();
             let fits =
@@ -199,8 +221,8 @@ impl Overlay {
             let fits = fits && clean.unwrap_or(true);
             // Searching a large cache in vain must not keep a core busy.
             std::thread::sleep(if fits { LOOK_EVERY } else { LOOK_EVERY.max(10 * (self.clock.elapsed() - began)) });
-            let rung = self.growing.wait((!fits).then_some(pause));
-            pause = if rung { STUCK_FOR } else { (2 * pause).min(Duration::from_secs(3600)) };
+            let notified = self.growing.wait((!fits).then_some(pause));
+            pause = if notified { STUCK_FOR } else { (2 * pause).min(Duration::from_secs(3600)) };
         }
     }
 }

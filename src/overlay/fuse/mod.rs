@@ -7,6 +7,7 @@ pub mod replies;
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -31,7 +32,10 @@ use crate::types::{Id, Name};
 
 const THREADS: usize = 4;
 
-struct Adapter(Arc<Overlay>, Pace);
+struct Adapter {
+    overlay: Arc<Overlay>,
+    pace: Pace,
+}
 
 impl Overlay {
     /// Answers the kernel on a mounted `/dev/fuse` descriptor, until the mount ends.
@@ -39,7 +43,8 @@ impl Overlay {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
         let acl = if self.settings.allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
-        let session = Session::from_fd(Adapter(self.clone(), Pace::new(fuse.try_clone()?)), fuse, acl, config)?;
+        let adapter = Adapter { overlay: self.clone(), pace: Pace::new(fuse.try_clone()?) };
+        let session = Session::from_fd(adapter, fuse, acl, config)?;
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file system. Trying tells.
         let taken = || self.scratch().and_then(|probe| BackingId::create_raw(&session, &probe.file)).is_ok();
         self.can_pass.store(self.settings.passthrough && taken(), std::sync::atomic::Ordering::Relaxed);
@@ -61,16 +66,16 @@ impl Adapter {
     /// Runs an operation. If it has to wait, its reply is parked on a thread of its own.
     fn run<T>(&self, request: &Request, reply: impl Answer<T>, op: impl Fn(&Overlay, &Turn) -> Op<T> + Send + 'static) {
         let turn = Turn::of(request.pid());
-        match op(&self.0, &turn) {
+        match op(&self.overlay, &turn) {
             Ok(value) => reply.give(value),
             Err(Halt::Error(errno)) => reply.answer(Err(errno)),
-            Err(halt) => self.0.spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
+            Err(halt) => self.overlay.spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
         }
     }
 
     fn change<R>(&self, reply: R) -> Change<R> {
-        let waits = self.0.settings.write_through || self.0.settings.sync_names;
-        Change(reply, waits.then(|| self.0.clone()))
+        let waits = self.overlay.settings.write_through || self.overlay.settings.sync_names;
+        Change(reply, waits.then(|| self.overlay.clone()))
     }
 
     /// Answers with the result of an operation that never waits for the share.
@@ -94,7 +99,7 @@ impl Filesystem for Adapter {
         ] {
             let _ = config.add_capabilities(wanted);
         }
-        if self.0.settings.passthrough && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
+        if self.overlay.settings.passthrough && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
             let _ = config.set_max_stack_depth(1);
         }
         let _ = config.set_max_write(1 << 20);
@@ -104,17 +109,17 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let name = Name::from(name);
         self.run(request, reply, move |overlay, turn| overlay.lookup(turn, Id(parent.0), &name));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.0.forget(Id(ino.0), count);
+        self.overlay.forget(Id(ino.0), count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         self.run(request, reply, move |overlay, turn| overlay.getattr(turn, Id(ino.0)));
     }
 
@@ -137,16 +142,16 @@ impl Filesystem for Adapter {
         unprivileged: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.1.turn();
-        let now = self.0.clock.now();
+        let _turn = self.pace.turn();
+        let now = self.overlay.clock.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
         self.run(request, self.change(reply), move |overlay, turn| overlay.setattr(turn, Id(ino.0), set));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.1.turn();
-        Self::now(reply, self.0.readlink(Id(ino.0)).map(|target| target.to_vec()));
+        let _turn = self.pace.turn();
+        Self::now(reply, self.overlay.readlink(Id(ino.0)).map(|target| target.to_vec()));
     }
 
     fn mknod(
@@ -160,10 +165,10 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         Self::now(
             self.change(reply),
-            self.0.mknod(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), rdev),
+            self.overlay.mknod(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), rdev),
         );
     }
 
@@ -177,25 +182,25 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.mkdir(&place(parent, name), maker(owner, mode, umask)));
+        let _turn = self.pace.turn();
+        Self::now(self.change(reply), self.overlay.mkdir(&place(parent, name), maker(owner, mode, umask)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, true));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.symlink(&place(parent, name), &target.into(), maker(owner, 0, 0)));
+        let _turn = self.pace.turn();
+        Self::now(self.change(reply), self.overlay.symlink(&place(parent, name), &target.into(), maker(owner, 0, 0)));
     }
 
     fn rename(
@@ -209,26 +214,27 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let how = match flags {
             RenameFlags::RENAME_NOREPLACE => Renaming::NoReplace,
             RenameFlags::RENAME_EXCHANGE => Renaming::Exchange,
             _ if flags.is_empty() => Renaming::Replace,
             _ => return reply.answer(Err(Errno::EINVAL)),
         };
-        let (from, to) = (place(parent, name), place(new_parent, new_name));
+        let from = place(parent, name);
+        let to = place(new_parent, new_name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.rename(turn, &from, &to, how));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let place = place(parent, name);
         self.run(request, self.change(reply), move |overlay, turn| overlay.link(turn, Id(ino.0), &place));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
-        let _turn = self.1.turn();
-        let reply = Opening(reply, self.0.clone());
+        let _turn = self.pace.turn();
+        let reply = Opening(reply, self.overlay.clone());
         self.run(request, reply, move |overlay, turn| overlay.open_file(turn, Id(ino.0), flags.0, unprivileged));
     }
 
@@ -244,11 +250,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.1.turn();
-        let made = self.0.create(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), flags);
+        let _turn = self.pace.turn();
+        let made =
+            self.overlay.create(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), flags);
         // With `write=through`, a new file is sent when it is closed.
-        let waits = self.0.settings.sync_names.then(|| self.0.clone());
-        Self::now(Change(Opening(reply, self.0.clone()), waits), made);
+        let waits = self.overlay.settings.sync_names.then(|| self.overlay.clone());
+        Self::now(Change(Opening(reply, self.overlay.clone()), waits), made);
     }
 
     fn read(
@@ -262,7 +269,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         self.run(request, reply, move |overlay, _| overlay.read(fh.0, offset, size as usize));
     }
 
@@ -278,16 +285,16 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         // Pages of a mapping are written where they are, whatever handle they come with.
         let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let is_synchronous = opened.0 & libc::O_DSYNC != 0 || self.0.settings.sync_writes;
+        let is_synchronous = opened.0 & libc::O_DSYNC != 0 || self.overlay.settings.sync_writes;
         let write = if appends { Overlay::append } else { Overlay::write };
-        match write(&self.0, fh.0, offset, data, unprivileged) {
+        match write(&self.overlay, fh.0, offset, data, unprivileged) {
             // The kernel follows a synchronous write with an `fsync` only if it went through its cache.
-            Ok(written) if is_synchronous && self.0.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
-                self.0.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
+            Ok(written) if is_synchronous && self.overlay.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
+                self.overlay.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
             }
             Err(Halt::Wait(..)) => {
                 let data = data.to_vec();
@@ -298,12 +305,14 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
-        if !self.0.settings.write_through || !self.0.handles.get(fh.0).is_ok_and(|handle| handle.is_writer()) {
+        let _turn = self.pace.turn();
+        if !self.overlay.settings.write_through
+            || !self.overlay.handles.get(fh.0).is_ok_and(|handle| handle.is_writer())
+        {
             return reply.ok();
         }
         let caller = request.pid();
-        self.0.spawn(move |overlay| reply.answer(overlay.write_through(Some(Id(ino.0)), Some(caller))));
+        self.overlay.spawn(move |overlay| reply.answer(overlay.write_through(Some(Id(ino.0)), Some(caller))));
     }
 
     fn release(
@@ -316,25 +325,25 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.1.turn();
-        Self::now(reply, self.0.release(fh.0));
+        let _turn = self.pace.turn();
+        Self::now(reply, self.overlay.release(fh.0));
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let caller = request.pid();
-        self.0.spawn(move |overlay| {
-            let send = || Ok(overlay.write_through(Some(Id(ino.0)), Some(caller))?);
-            Self::now(
-                reply,
-                overlay.fsync(fh.0).and_then(|()| if overlay.settings.write_through { send() } else { Ok(()) }),
-            );
+        self.overlay.spawn(move |overlay| {
+            let mut result = overlay.fsync(fh.0);
+            if result.is_ok() && overlay.settings.write_through {
+                result = overlay.write_through(Some(Id(ino.0)), Some(caller)).map_err(Halt::from);
+            }
+            Self::now(reply, result);
         });
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
-        self.0.spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
+        let _turn = self.pace.turn();
+        self.overlay.spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
     }
 
     /// Declined, so that the kernel opens directories by itself and caches their listings.
@@ -343,11 +352,11 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         let fill = move |overlay: &Overlay, turn: &Turn, reply: &mut ReplyDirectoryPlus| {
             overlay.readdir(turn, Id(ino.0), offset, &mut |name, offset, entry| {
-                let (name, ttl) =
-                    (<OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(name), entry.attrs_for.min(entry.name_for));
+                let name = OsStr::from_bytes(name);
+                let ttl = entry.attrs_for.min(entry.name_for);
                 !reply.add(INodeNo(entry.ino.0), offset, name, &ttl, &attr(entry), GENERATION)
             })
         };
@@ -356,9 +365,9 @@ impl Filesystem for Adapter {
             Err(errno) => reply.error(fuser::Errno::from_i32(errno as i32)),
         };
         let turn = Turn::of(request.pid());
-        match fill(&self.0, &turn, &mut reply) {
+        match fill(&self.overlay, &turn, &mut reply) {
             Ok(()) => finish(reply, Ok(())),
-            Err(halt) => self.0.spawn(move |overlay| {
+            Err(halt) => self.overlay.spawn(move |overlay| {
                 let result = overlay.resume(turn, Some(halt), |overlay, turn| fill(overlay, turn, &mut reply));
                 finish(reply, result);
             }),
@@ -367,20 +376,18 @@ impl Filesystem for Adapter {
 
     /// The cache's disk, which is what decides whether a write succeeds.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.1.turn();
-        match nix::sys::statvfs::fstatvfs(&self.0.home.dir) {
+        let _turn = self.pace.turn();
+        match nix::sys::statvfs::fstatvfs(&self.overlay.home.dir) {
             Ok(disk) => {
-                let (block, fragment) = (disk.block_size() as u32, disk.fragment_size() as u32);
-                let (blocks, free, available) = (disk.blocks(), disk.blocks_free(), disk.blocks_available());
                 reply.statfs(
-                    blocks,
-                    free,
-                    available,
+                    disk.blocks(),
+                    disk.blocks_free(),
+                    disk.blocks_available(),
                     disk.files(),
                     disk.files_free(),
-                    block,
+                    disk.block_size() as u32,
                     NAME_LIMIT as u32,
-                    fragment,
+                    disk.fragment_size() as u32,
                 );
             }
             Err(errno) => reply.error(fuser::Errno::from_i32(errno as i32)),
@@ -397,27 +404,28 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         if name == STATE {
-            let (value, caller) = (value.to_vec(), request.pid());
-            return self.0.spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
+            let value = value.to_vec();
+            let caller = request.pid();
+            return self.overlay.spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
         }
-        Self::now(self.change(reply), self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
+        Self::now(self.change(reply), self.overlay.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.1.turn();
-        Self::now(reply, self.0.getxattr(Id(ino.0), name.as_encoded_bytes()).map(|value| (value, room)));
+        let _turn = self.pace.turn();
+        Self::now(reply, self.overlay.getxattr(Id(ino.0), name.as_encoded_bytes()).map(|value| (value, room)));
     }
 
     fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.1.turn();
-        Self::now(reply, self.0.listxattr(Id(ino.0)).map(|names| (names, room)));
+        let _turn = self.pace.turn();
+        Self::now(reply, self.overlay.listxattr(Id(ino.0)).map(|names| (names, room)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.1.turn();
-        Self::now(self.change(reply), self.0.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
+        let _turn = self.pace.turn();
+        Self::now(self.change(reply), self.overlay.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
     }
 
     fn fallocate(
@@ -430,7 +438,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         self.run(request, reply, move |overlay, _| overlay.fallocate(fh.0, offset, length, mode));
     }
 
@@ -447,14 +455,14 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.1.turn();
+        let _turn = self.pace.turn();
         self.run(request, reply, move |overlay, _| {
             overlay.copy_range((from.0, from_offset), (to.0, to_offset), length)
         });
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.1.turn();
-        Self::now(reply, self.0.seek(Id(ino.0), fh.0, offset, whence));
+        let _turn = self.pace.turn();
+        Self::now(reply, self.overlay.seek(Id(ino.0), fh.0, offset, whence));
     }
 }

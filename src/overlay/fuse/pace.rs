@@ -63,7 +63,8 @@ impl Drop for Busy<'_> {
                 // Not a yield: on a busy machine that gives up a whole time slice, and the caller waits it out.
                 std::hint::spin_loop();
             }
-            return pace.polling.store(false, Ordering::Relaxed);
+            pace.polling.store(false, Ordering::Relaxed);
+            return;
         }
         // One request that waits is often the poller's next. Two looks in a row that find one mean a queue.
         let mut queued = 0;

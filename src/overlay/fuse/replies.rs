@@ -92,8 +92,14 @@ impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
 }
 
 fn absence() -> Entry {
-    let (attrs, never) = (Default::default(), Duration::ZERO);
-    Entry { ino: Id(0), kind: Kind::File, attrs, links: 0, attrs_for: never, name_for: never }
+    Entry {
+        ino: Id(0),
+        kind: Kind::File,
+        attrs: Default::default(),
+        links: 0,
+        attrs_for: Duration::ZERO,
+        name_for: Duration::ZERO,
+    }
 }
 
 /// The reply to an `open` or a `create`, which may have to give the file up again.
@@ -101,7 +107,8 @@ pub struct Opening<R>(pub R, pub Arc<Overlay>);
 
 impl Answer<Opened> for Opening<ReplyOpen> {
     fn give(self, opened: Opened) {
-        let (Opening(reply, overlay), handle) = (self, FileHandle(opened.handle));
+        let Opening(reply, overlay) = self;
+        let handle = FileHandle(opened.handle);
         match backing(&overlay, &opened, |file| reply.open_backing(file)) {
             Ok(Some(backing)) => reply.opened_passthrough(handle, open_flags(&opened), &backing),
             Ok(None) => reply.opened(handle, open_flags(&opened)),
@@ -116,8 +123,11 @@ impl Answer<Opened> for Opening<ReplyOpen> {
 
 impl Answer<(Entry, Opened)> for Opening<ReplyCreate> {
     fn give(self, (entry, opened): (Entry, Opened)) {
-        let (Opening(reply, overlay), handle) = (self, FileHandle(opened.handle));
-        let (ttl, attr, flags) = (entry.attrs_for.min(entry.name_for), attr(&entry), open_flags(&opened));
+        let Opening(reply, overlay) = self;
+        let handle = FileHandle(opened.handle);
+        let ttl = entry.attrs_for.min(entry.name_for);
+        let attr = attr(&entry);
+        let flags = open_flags(&opened);
         match backing(&overlay, &opened, |file| reply.open_backing(file)) {
             Ok(Some(backing)) => reply.created_passthrough(&ttl, &attr, GENERATION, handle, flags, &backing),
             Ok(None) => reply.created(&ttl, &attr, GENERATION, handle, flags),
@@ -144,7 +154,12 @@ fn backing(
         }
         Ok(shared.as_ref().and_then(|backing| backing.downcast_ref().cloned()))
     };
-    find().inspect_err(|_| drop(overlay.release(opened.handle)))
+    let found = find();
+    if found.is_err() {
+        // The kernel will not close what it was refused.
+        let _ = overlay.release(opened.handle);
+    }
+    found
 }
 
 fn open_flags(opened: &Opened) -> FopenFlags {

@@ -9,7 +9,7 @@ use crate::overlay::views::past::is_past;
 use crate::overlay::views::sides::Side;
 use crate::overlay::{Error, Overlay};
 use crate::replaylog::{By, State};
-use crate::types::{Bytes, Id, Time};
+use crate::types::{Bytes, Id, Kind, Time};
 
 /// Of all the names and values of one file.
 const XATTR_LIMIT: usize = 64 << 10;
@@ -28,12 +28,28 @@ pub struct SetAttrs {
     pub unprivileged: bool,
 }
 
+/// The word that `STATE` and `stashfs ls` show.
+pub fn state_of(node: &Node) -> &'static str {
+    match node {
+        _ if node.conflict.is_some() => "conflict",
+        _ if node.local && (node.base.is_none() || node.is_edited()) => "local",
+        _ if node.is_pending() => "pending",
+        _ if node.cached.is_some() || node.listed || node.kind == Kind::Symlink => "cached",
+        _ if !node.ranges.is_empty() => "partial",
+        _ => "remote",
+    }
+}
+
 /// Takes away the bits that a change by an ordinary user must not leave, and says whether there were any.
 pub fn without_privilege(node: &mut Node) -> bool {
-    let mode = node.attrs.mode;
-    node.attrs.mode &= !(libc::S_ISUID | if mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID });
-    node.touched.mode |= node.attrs.mode != mode;
-    node.attrs.mode != mode
+    let group_runs = node.attrs.mode & libc::S_IXGRP != 0;
+    let privileges = if group_runs { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID };
+    if node.attrs.mode & privileges == 0 {
+        return false;
+    }
+    node.attrs.mode &= !privileges;
+    node.touched.mode = true;
+    true
 }
 
 /// ACLs and security labels are not stored: a program that sets one would take it to be enforced.
@@ -67,37 +83,54 @@ impl Overlay {
         if only_size && state.inodes.get(ino).is_some_and(|held| held.writers > 1) {
             return Ok(self.entry(state, node_of(state, ino)?));
         }
-        self.change(state, ino, |state, node| {
-            let old = node.attrs;
-            if set.unprivileged && !node.is_dir() {
-                without_privilege(node);
+        self.change(state, ino, |state, node| self.apply_attrs(state, node, set))?;
+        Ok(self.entry(state, node_of(state, ino)?))
+    }
+
+    fn apply_attrs(&self, state: &mut State, node: &mut Node, set: SetAttrs) -> Op<()> {
+        let old = node.attrs;
+        if set.unprivileged && !node.is_dir() {
+            without_privilege(node);
+        }
+        if let Some(mtime) = set.mtime {
+            if let Some(mut cached) = node.cached {
+                let body = state.body(node)?;
+                body.file.set_modified(mtime.into())?;
+                cached.seal = body.stamp()?;
+                node.cached = Some(cached);
             }
-            if let Some(mtime) = set.mtime {
-                if let Some(mut cached) = node.cached {
-                    let body = state.body(node)?;
-                    body.file.set_modified(mtime.into())?;
-                    cached.seal = body.stamp()?;
-                    node.cached = Some(cached);
-                }
-                (node.attrs.mtime, node.touched.mtime) = (mtime, true);
-            }
-            let shown_uid = self.shown_owner(node);
-            if set.mode.is_some() && (node.base.is_none() || node.withheld != 0) {
+            node.attrs.mtime = mtime;
+            node.touched.mtime = true;
+        }
+        if let Some(atime) = set.atime {
+            node.attrs.atime = atime;
+        }
+        if let Some(mode) = set.mode {
+            if node.base.is_none() || node.withheld != 0 {
                 // The share's directory may give it another mode than it shows here.
                 node.touched.mode = true;
                 node.withheld = 0;
             }
-            let attrs = &mut node.attrs;
-            attrs.mode = set.mode.map_or(attrs.mode, |mode| mode & 0o7777);
-            attrs.atime = set.atime.unwrap_or(attrs.atime);
-            // Where owners are shown as others, giving a file to the one shown changes nothing.
-            attrs.uid = set.uid.filter(|uid| *uid != shown_uid).unwrap_or(attrs.uid);
-            attrs.gid = set.gid.filter(|gid| Some(*gid) != self.settings.gid).unwrap_or(attrs.gid);
-            node.touched.mode |= attrs.mode != old.mode;
-            node.touched.owner |= (attrs.uid, attrs.gid) != (old.uid, old.gid);
-            Ok(())
-        })?;
-        Ok(self.entry(state, node_of(state, ino)?))
+            node.attrs.mode = mode & 0o7777;
+        }
+        // Where owners are shown as others, giving a file to the one shown changes nothing.
+        if let Some(uid) = set.uid
+            && uid != self.shown_owner(node)
+        {
+            node.attrs.uid = uid;
+        }
+        if let Some(gid) = set.gid
+            && Some(gid) != self.settings.gid
+        {
+            node.attrs.gid = gid;
+        }
+        if node.attrs.mode != old.mode {
+            node.touched.mode = true;
+        }
+        if node.attrs.uid != old.uid || node.attrs.gid != old.gid {
+            node.touched.owner = true;
+        }
+        Ok(())
     }
 
     /// Changes an inode's attributes under all its names, or in memory alone if it has none.
@@ -113,8 +146,10 @@ impl Overlay {
             node.seal_written(&body.unmark()?);
         }
         let changed = change(state, &mut node);
-        node.attrs.ctime = if changed.is_ok() { self.clock.now() } else { node.attrs.ctime };
-        node.problem.take_if(|problem| !problem.doubt);
+        if changed.is_ok() {
+            node.attrs.ctime = self.clock.now();
+        }
+        node.problem.take_if(|problem| !problem.is_doubt());
         if state.tree.first_name(ino).is_some() {
             state.commit(By::Program, state.with_links(node))?;
         } else if let Some(held) = state.inodes.get_mut(ino) {
@@ -130,7 +165,7 @@ impl Overlay {
             return Err(Errno::ENODATA.into());
         }
         if name == STATE {
-            return Ok(crate::overlay::status::state_of(node_of(&self.state(), ino)?).into());
+            return Ok(state_of(node_of(&self.state(), ino)?).into());
         }
         Ok(node_of(&self.state(), ino)?.xattrs.get(name).cloned().ok_or(Errno::ENODATA)?)
     }
@@ -145,14 +180,17 @@ impl Overlay {
         match value.trim_ascii_end() {
             b"pinned" => {
                 let patient = || !node.is_dir() || self.clock.elapsed() < began + std::time::Duration::from_millis(200);
-                let pinned = self.pin(vec![path], None, &mut |_| patient() && !is_being_ended(caller));
-                pinned
-                    .map(drop)
-                    .or_else(|error| if matches!(error, Error::Unreachable(_)) { Ok(()) } else { Err(Errno::ENOSPC) })
+                match self.pin(vec![path], None, &mut |_| patient() && !is_being_ended(caller)) {
+                    Ok(_) | Err(Error::Unreachable(_)) => Ok(()),
+                    Err(_) => Err(Errno::ENOSPC),
+                }
             }
             b"remote" => {
-                let unpinned = if node.pin == Some(true) { self.unpin(&path) } else { Ok(()) };
-                unpinned.and_then(|()| self.uncache(&path)).map(drop).map_err(|_| Errno::EBUSY)
+                if node.pin == Some(true) {
+                    self.unpin(&path).map_err(|_| Errno::EBUSY)?;
+                }
+                self.uncache(&path).map_err(|_| Errno::EBUSY)?;
+                Ok(())
             }
             _ => Err(Errno::EINVAL),
         }
@@ -169,7 +207,8 @@ impl Overlay {
 
     /// Without a value, removes it.
     pub(in crate::overlay) fn setxattr(&self, ino: Id, name: &[u8], value: Option<&[u8]>, flags: i32) -> Op<()> {
-        let (name, state) = (storable(name)?, &mut *self.state());
+        let name = storable(name)?;
+        let state = &mut *self.state();
         if Side::of(ino).is_some() || name.starts_with("user.stashfs.") {
             return Err(Errno::EPERM.into());
         }

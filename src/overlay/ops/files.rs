@@ -18,6 +18,7 @@ use crate::overlay::fetch::WHOLE_LIMIT;
 use crate::overlay::fetch::jobs::Job;
 use crate::overlay::fetch::ranges::Streak;
 use crate::overlay::views::content::Content;
+use crate::overlay::views::past::is_past;
 use crate::overlay::views::sides::Side;
 use crate::replaylog::{By, Inode, State};
 use crate::types::Id;
@@ -96,7 +97,7 @@ impl Overlay {
     pub(in crate::overlay) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
-        if crate::overlay::views::past::is_past(ino) {
+        if is_past(ino) {
             return self.past_open(ino, writer);
         }
         let process = self.process(turn);
@@ -116,15 +117,21 @@ impl Overlay {
         let inode = self.attach(&mut state, turn, ino, writer, truncates)?;
         if truncates {
             let cut = MutexGuard::unlocked(&mut state, || self.truncate(&inode, 0, unprivileged, process));
-            cut.inspect_err(|_| drop(self.close(&mut state, ino, writer)))?;
+            if let Err(halt) = cut {
+                let _ = self.close(&mut state, ino, writer);
+                return Err(halt);
+            }
         }
         let mut opened = self.hand_out(&mut state, inode, flags, writer, truncates);
         if !truncates && flags & libc::O_ACCMODE != libc::O_WRONLY {
             self.open_to_read(&mut state, ino, &mut opened, process);
         }
         drop(state);
-        if let Some((inode, way)) = &opened.passed {
-            self.allow_bypass(inode, *way).inspect_err(|_| drop(self.release(opened.handle)))?;
+        if let Some((inode, way)) = &opened.passed
+            && let Err(halt) = self.allow_bypass(inode, *way)
+        {
+            let _ = self.release(opened.handle);
+            return Err(halt);
         }
         Ok(opened)
     }
@@ -164,7 +171,13 @@ impl Overlay {
         }
         let inode = state.inodes.open(&node, writer);
         if node.cached.is_some() && inode.body().is_none() {
-            inode.set_body(state.body(&node).inspect_err(|_| state.inodes.close(ino, writer))?);
+            match state.body(&node) {
+                Ok(body) => inode.set_body(body),
+                Err(error) => {
+                    state.inodes.close(ino, writer);
+                    return Err(error.into());
+                }
+            }
         }
         Ok(inode)
     }
@@ -180,7 +193,8 @@ impl Overlay {
     ) -> Opened {
         let way = self.choose_way(state, &inode, flags, is_new);
         let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| held.pages.drop_if_stale());
-        let (passed, runs) = ((way != Way::Cached).then(|| (inode.clone(), way)), flags & FMODE_EXEC != 0);
+        let passed = if way == Way::Cached { None } else { Some((inode.clone(), way)) };
+        let runs = flags & FMODE_EXEC != 0;
         let handle = Handle::File { inode, writer, runs, way, streak: Mutex::default(), unread: Mutex::default() };
         let opened = self.handles.add(handle, !stale);
         Opened { flush: writer && self.settings.write_through, passed, ..opened }
@@ -188,7 +202,10 @@ impl Overlay {
 
     /// Gets the content that an open should see, as far as it is worth waiting for.
     fn prepare(&self, state: &State, turn: &Turn, node: &Node, truncates: bool) -> Op<()> {
-        let Some(place) = node.base_place().filter(|_| !node.is_edited()) else { return Ok(()) };
+        let Some(place) = node.base_place() else { return Ok(()) };
+        if node.is_edited() {
+            return Ok(());
+        }
         if node.cached.is_none() {
             return match node.attrs.size {
                 _ if truncates => Ok(()),
@@ -244,7 +261,9 @@ impl Overlay {
                 self.notice_writes(&mut state, inode.ino, maps)?;
             }
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
-                base = node.base.as_ref().and_then(|base| base.hash).filter(|_| node.is_edited());
+                if node.is_edited() {
+                    base = node.base.as_ref().and_then(|base| base.hash);
+                }
                 if let Some(cached) = node.cached.as_mut().filter(|cached| cached.writing && cached.seal != stamp) {
                     cached.seal = stamp;
                     let items = state.with_links(node);
@@ -264,14 +283,16 @@ impl Overlay {
 
     pub(in crate::overlay) fn close(&self, state: &mut State, ino: Id, writer: bool) -> Op<()> {
         let last_writer = writer && state.inodes.get(ino).is_some_and(|held| held.writers == 1);
-        let node = state.tree.first_name(ino).filter(|_| last_writer).cloned();
-        let sealed = node.map(|node| state.seal(By::Program, node)).transpose();
+        let mut sealed = Ok(());
+        if last_writer && let Some(node) = state.tree.first_name(ino).cloned() {
+            sealed = state.seal(By::Program, node).map(drop);
+        }
         state.inodes.close(ino, writer);
         if last_writer {
             state.watched.remove(&ino);
             state.closed(ino);
         }
-        Ok(sealed.map(drop)?)
+        Ok(sealed?)
     }
 
     /// The offset of the next data or hole. A file that is not whole is all data.
@@ -292,7 +313,8 @@ impl Overlay {
 }
 
 fn read_up_to(file: &File, offset: u64, length: usize) -> std::io::Result<Vec<u8>> {
-    let (mut bytes, mut filled) = (vec![0; length], 0);
+    let mut bytes = vec![0; length];
+    let mut filled = 0;
     while filled < length {
         match file.read_at(&mut bytes[filled..], offset + filled as u64)? {
             0 => break,

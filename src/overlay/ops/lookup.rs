@@ -57,7 +57,7 @@ pub fn directory(state: &mut State, ino: Id) -> Op<&Node> {
 }
 
 impl Overlay {
-    pub(in crate::overlay) fn entry(&self, state: &State, node: &Node) -> Entry {
+    pub fn entry(&self, state: &State, node: &Node) -> Entry {
         let mut entry = Entry {
             ino: node.ino,
             kind: node.kind,
@@ -76,14 +76,13 @@ impl Overlay {
             if entry.links > 0 && node.listed && state.listings.dir(node.id).is_some() {
                 entry.links = 2 + state.tree.subdirs(node.id);
             }
-        } else if let Some(body) = state
-            .inodes
-            .body(node.ino)
-            .filter(|body| node.is_writing() || state.watched.contains(&node.ino) || body.is_marked())
+        } else if let Some(body) = state.inodes.body(node.ino)
+            && (node.is_writing() || state.watched.contains(&node.ino) || body.is_marked())
             && let Ok(about) = body.file.metadata()
         {
             let stamp = crate::cache::stamp_of(&about);
-            (entry.attrs.size, entry.attrs.mtime) = (stamp.size, stamp.mtime);
+            entry.attrs.size = stamp.size;
+            entry.attrs.mtime = stamp.mtime;
             entry.attrs.ctime = entry.attrs.ctime.max(stamp.mtime);
             entry.attrs.holes = crate::cache::holes_of(&about);
         }
@@ -100,8 +99,11 @@ impl Overlay {
     }
 
     fn granted(&self, node: &Node) -> Option<u8> {
-        let base = node.base.as_ref().filter(|base| !self.settings.allow_other && base.uid == node.attrs.uid)?;
-        (base.granted != 0).then_some(base.granted)
+        let base = node.base.as_ref()?;
+        if self.settings.allow_other || base.uid != node.attrs.uid || base.granted == 0 {
+            return None;
+        }
+        Some(base.granted)
     }
 
     /// Fails for what is shown as the user's own, and is open to them only for reading.
@@ -120,7 +122,8 @@ impl Overlay {
     pub(in crate::overlay) fn lookup(&self, turn: &Turn, parent: Id, name: &Name) -> Op<Lookup> {
         if is_past(parent) {
             return self.past_lookup(parent, name);
-        } else if **name == *RESERVED.as_bytes() {
+        }
+        if **name == *RESERVED.as_bytes() {
             return Ok(Lookup::Found(self.lend_view(View::door(parent))));
         }
         let mut state = self.state();
@@ -139,17 +142,17 @@ impl Overlay {
 
     fn find_child(&self, state: &mut State, turn: &Turn, parent: Id, name: &Name) -> Op<Option<Id>> {
         let dir = directory(state, parent)?;
-        let (listed, on_share) = (dir.listed, dir.base.is_some());
+        let listed = dir.listed;
+        let on_share = dir.base.is_some();
         let found = state.tree.child(parent, name).map(|node| node.id);
-        let ask = || Job::Name(Place::new(parent, name.clone()));
-        if !on_share || name.is_reserved() || (found.is_none() && Side::named(&state.tree, parent, name).is_some()) {
+        let place = || Place::new(parent, name.clone());
+        let ask = || Job::Name(place());
+        let is_side = found.is_none() && Side::named(&state.tree, parent, name).is_some();
+        if !on_share || name.is_reserved() || is_side {
             return Ok(found);
         }
-        if found.is_none()
-            && !listed
-            && name.len() <= NAME_LIMIT
-            && state.tree.owner(&Place::new(parent, name.clone())).is_none()
-        {
+        let is_unknown = found.is_none() && !listed && name.len() <= NAME_LIMIT;
+        if is_unknown && state.tree.owner(&place()).is_none() {
             if !turn.has_waited(&ask()) {
                 // One name does not wait for a huge directory.
                 let halt = self.need(ask());
@@ -211,7 +214,7 @@ impl Overlay {
     }
 
     /// Makes sure that every entry of a directory is known, and as fresh as the grace allows.
-    pub(in crate::overlay) fn list(&self, state: &mut State, turn: &Turn, dir: Id) -> Op<()> {
+    pub fn list(&self, state: &mut State, turn: &Turn, dir: Id) -> Op<()> {
         let node = directory(state, dir)?;
         if node.listed || node.base.is_none() {
             self.revalidate(state, dir, turn)
@@ -244,9 +247,10 @@ impl Overlay {
         }
         let node = node_of(&state, dir)?;
         let dots = [(".", 1, node), ("..", 2, node_of(&state, node.parent())?)];
-        if !dots.into_iter().all(|(name, at, node)| at <= offset || add(name.as_bytes(), at, &self.entry(&state, node)))
-        {
-            return Ok(());
+        for (name, at, node) in dots {
+            if at > offset && !add(name.as_bytes(), at, &self.entry(&state, node)) {
+                return Ok(());
+            }
         }
         let mut lent = Vec::new();
         'entries: for (cookie, node) in state.tree.children_from(dir, Tree::cookie_at(offset)) {
@@ -264,7 +268,9 @@ impl Overlay {
                 lent.push(node.ino);
             }
         }
-        lent.into_iter().for_each(|ino| state.inodes.hold(ino));
+        for ino in lent {
+            state.inodes.hold(ino);
+        }
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! Operations that make, remove and rename names.
 
+use std::time::Duration;
+
 use nix::errno::Errno;
 
 use super::files::Opened;
@@ -8,6 +10,7 @@ use super::wait::{Halt, Op, Turn};
 use crate::cache::{Attrs, Cached, Node, Place, Process};
 use crate::overlay::Overlay;
 use crate::overlay::fetch::jobs::{Job, Priority};
+use crate::overlay::views::past::is_past;
 use crate::overlay::views::sides::Side;
 use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Id, Kind};
@@ -69,7 +72,12 @@ fn touches_share(state: &mut State, id: Id) -> Op<bool> {
     if state.tree.get(id).is_some_and(|node| node.base.is_some() || node.intent.is_some()) {
         return Ok(true);
     }
-    state.tree.child_ids(id).into_iter().try_fold(false, |any, child| Ok(any || touches_share(state, child)?))
+    for child in state.tree.child_ids(id) {
+        if touches_share(state, child)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 impl Overlay {
@@ -79,14 +87,20 @@ impl Overlay {
         if kind == Kind::Dir && state.tree.is_too_deep(place.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        let (parent, now) = (state.node(place.parent)?.attrs, self.clock.now());
+        let parent = state.node(place.parent)?.attrs;
+        let now = self.clock.now();
         let inherits = parent.mode & libc::S_ISGID != 0;
-        let mode = maker.mode & !maker.umask & 0o7777 | if inherits && kind == Kind::Dir { libc::S_ISGID } else { 0 };
+        let mut mode = maker.mode & !maker.umask & 0o7777;
+        if inherits && kind == Kind::Dir {
+            mode |= libc::S_ISGID;
+        }
         let gid = if inherits { parent.gid } else { maker.gid };
         let size = if kind == Kind::Dir { 4096 } else { 0 };
         let attrs = Attrs { mode, uid: maker.uid, gid, size, atime: now, mtime: now, ctime: now, ..Attrs::default() };
         let mut node = Node::new(state.new_id(), kind, place.clone(), attrs);
-        node.local |= state.is_local(place, kind == Kind::Dir);
+        if state.is_local(place, kind == Kind::Dir) {
+            node.local = true;
+        }
         // On the share it would otherwise belong to whoever runs the mount.
         node.touched.owner = maker.uid != self.user;
         node.withheld = (maker.mode & maker.umask & 0o777) as u16;
@@ -95,7 +109,8 @@ impl Overlay {
     }
 
     fn add(&self, state: &mut State, node: Node, mut items: Vec<Item>) -> Op<Entry> {
-        let (id, place) = (node.id, node.place.clone().ok_or(Errno::EIO)?);
+        let id = node.id;
+        let place = node.place.clone().ok_or(Errno::EIO)?;
         items.extend([Item::Touch(place.parent), node.into()]);
         state.commit(By::Program, items)?;
         state.fold(&place)?;
@@ -113,7 +128,7 @@ impl Overlay {
         let state = &mut *self.state();
         let mut node = match self.new_node(state, place, Kind::File, maker) {
             // It came from the share since the kernel looked. This makes the kernel look again, and open it.
-            Err(super::wait::Halt::Error(Errno::EEXIST)) if flags & libc::O_EXCL == 0 => {
+            Err(Halt::Error(Errno::EEXIST)) if flags & libc::O_EXCL == 0 => {
                 return Err(Errno::ESTALE.into());
             }
             node => node?,
@@ -121,7 +136,8 @@ impl Overlay {
         state.before_replacing(place, &mut node, process)?;
         let body = self.bodies.of(state.disk.create(&state.tree, place, &node.attrs)?)?;
         let seal = body.stamp()?;
-        (node.cached, node.attrs.mtime) = (Some(Cached { seal, hash: None, writing: true, mapped: false }), seal.mtime);
+        node.cached = Some(Cached { seal, hash: None, writing: true, mapped: false });
+        node.attrs.mtime = seal.mtime;
         let entry = self.add(state, node.clone(), Vec::new())?;
         body.mark();
         // Whatever it was opened for, its first close ends the spell of writing that its creation began.
@@ -155,7 +171,8 @@ impl Overlay {
         let state = &mut *self.state();
         let mut node = self.new_node(state, place, Kind::Symlink, Maker { mode: 0o777, umask: 0, ..maker })?;
         state.disk.symlink(&state.tree, place, target)?;
-        (node.attrs.size, node.target) = (target.len() as u64, Some(target.clone()));
+        node.attrs.size = target.len() as u64;
+        node.target = Some(target.clone());
         self.add(state, node, Vec::new())
     }
 
@@ -163,13 +180,8 @@ impl Overlay {
         let process = self.process(turn);
         let state = &mut *self.state();
         check_free(state, place)?;
-        let mut source = state.tree.first_name(ino).cloned().ok_or(
-            if Side::of(ino).is_some() || crate::overlay::views::past::is_past(ino) {
-                Errno::EPERM
-            } else {
-                Errno::ENOENT
-            },
-        )?;
+        let missing = if Side::of(ino).is_some() || is_past(ino) { Errno::EPERM } else { Errno::ENOENT };
+        let mut source = state.tree.first_name(ino).cloned().ok_or(missing)?;
         if state.tree.link_count(ino) >= LINK_LIMIT {
             return Err(Errno::EMLINK.into());
         }
@@ -192,8 +204,10 @@ impl Overlay {
             version,
             ..Node::new(state.new_id(), source.kind, place.clone(), source.attrs)
         };
-        node.local |= state.is_local(place, false);
-        node.problem = source.problem.clone().filter(|problem| problem.doubt);
+        if state.is_local(place, false) {
+            node.local = true;
+        }
+        node.problem = source.problem.clone().filter(|problem| problem.is_doubt());
         state.before_replacing(place, &mut node, process)?;
         self.add(state, node, vec![source.into()])
     }
@@ -214,39 +228,36 @@ impl Overlay {
 
     /// The node, if it is of the right kind and holds nothing.
     fn removable(&self, state: &mut State, turn: &Turn, id: Id, is_dir: bool) -> Op<Node> {
-        match (state.node(id)?, is_dir) {
-            (node, true) if !node.is_dir() => Err(Errno::ENOTDIR.into()),
-            (node, false) if node.is_dir() => Err(Errno::EISDIR.into()),
-            (node, false) => {
-                // Once the share has removed it, a reader could fetch no more. A failed fetch does not stop the call.
-                let unread = node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
-                if unread
-                    && node.attrs.size <= FETCHED_FOR_READER
-                    && self.is_online()
-                    && !turn.has_waited(&Job::Whole(id))
-                {
-                    return Err(Halt::Wait(
-                        self.want(Job::Whole(id), Priority::Program),
-                        Some(std::time::Duration::MAX),
-                    ));
-                }
-                Ok(node)
-            }
-            (node, true) => {
-                state.load(id)?;
-                if state.tree.is_empty(id) && !node.listed {
-                    self.list(state, turn, id)?;
-                }
-                if state.tree.is_empty(id) { Ok(state.node(id)?) } else { Err(Errno::ENOTEMPTY.into()) }
-            }
+        let node = state.node(id)?;
+        if node.is_dir() != is_dir {
+            return Err(if is_dir { Errno::ENOTDIR } else { Errno::EISDIR }.into());
         }
+        if !is_dir {
+            self.fetch_for_readers(state, turn, &node)?;
+            return Ok(node);
+        }
+        state.load(id)?;
+        if state.tree.is_empty(id) && !node.listed {
+            self.list(state, turn, id)?;
+        }
+        if state.tree.is_empty(id) { Ok(state.node(id)?) } else { Err(Errno::ENOTEMPTY.into()) }
+    }
+
+    /// Once the share has removed a file, a reader could fetch no more. A failed fetch does not stop the call.
+    fn fetch_for_readers(&self, state: &State, turn: &Turn, node: &Node) -> Op<()> {
+        let job = Job::Whole(node.id);
+        let is_needed = node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
+        if is_needed && node.attrs.size <= FETCHED_FOR_READER && self.is_online() && !turn.has_waited(&job) {
+            return Err(Halt::Wait(self.want(job, Priority::Program), Some(Duration::MAX)));
+        }
+        Ok(())
     }
 
     fn links_lose_one(&self, state: &State, lost: &Node) -> Vec<Item> {
-        let others = state.tree.names(lost.ino).filter(|other| other.id != lost.id).take(1);
-        others
-            .map(|other| Node { attrs: Attrs { ctime: self.clock.now(), ..other.attrs }, ..other.clone() }.into())
-            .collect()
+        let Some(other) = state.tree.names(lost.ino).find(|other| other.id != lost.id) else { return Vec::new() };
+        let mut other = other.clone();
+        other.attrs.ctime = self.clock.now();
+        vec![other.into()]
     }
 
     pub(in crate::overlay) fn rename(&self, turn: &Turn, from: &Place, to: &Place, how: Renaming) -> Op<()> {

@@ -3,6 +3,7 @@
 //! All opens of an inode share one mode, so the first one chooses. It is chosen only for files that are whole, and
 //! never for reading and writing at once, because writes through a mapping cannot be seen.
 
+use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -40,6 +41,10 @@ impl Way {
         matches!(self, Self::Writing { .. } | Self::Direct { maps: true })
     }
 
+    fn may_map(self) -> bool {
+        self == Self::Direct { maps: true }
+    }
+
     fn overwrites(self) -> bool {
         self.bypasses() && self != Self::Writing { appends: true }
     }
@@ -49,22 +54,21 @@ impl Overlay {
     /// Chooses the way for a file that has just been opened, and counts it in.
     pub(super) fn choose_way(&self, state: &mut State, inode: &Inode, flags: i32, is_new: bool) -> Way {
         let node = state.tree.first_name(inode.ino);
-        let (Some(body), true) = (inode.body(), self.can_pass.load(Ordering::Relaxed)) else {
-            return self.count_in(state, inode, Way::Cached);
+        let body = match inode.body() {
+            Some(body) if self.can_pass.load(Ordering::Relaxed) => body,
+            _ => return self.count_in(state, inode, Way::Cached),
         };
         let Some(held) = state.inodes.get(inode.ino) else { return Way::Cached };
         let joins = held.bypass.passed > 0 || held.bypass.lingering;
         let waits = self.settings.write_through || self.settings.sync_writes || flags & libc::O_DSYNC != 0;
         let plain = |node: &Node| node.attrs.mode & 0o6000 == 0 && !waits;
         let appends = flags & libc::O_APPEND != 0;
+        let is_large = node.is_some_and(|node| node.attrs.size >= LARGE);
+        let overwrites_nothing = || appends || (is_new && !body.has_views());
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,
-            libc::O_RDONLY if joins || held.bypass.cold || node.is_some_and(|node| node.attrs.size >= LARGE) => {
-                Way::Reading
-            }
-            libc::O_WRONLY if node.is_some_and(plain) && (appends || (is_new && !body.has_views())) => {
-                Way::Writing { appends }
-            }
+            libc::O_RDONLY if joins || held.bypass.cold || is_large => Way::Reading,
+            libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => Way::Writing { appends },
             access if joins => Way::Direct { maps: access != libc::O_WRONLY },
             _ => Way::Cached,
         };
@@ -73,10 +77,20 @@ impl Overlay {
 
     fn count_in(&self, state: &mut State, inode: &Inode, way: Way) -> Way {
         if let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) {
-            *(if way == Way::Cached { &mut bypass.cached } else { &mut bypass.passed }) += 1;
-            bypass.writers += u32::from(way.bypasses());
-            bypass.overwriters += u32::from(way.overwrites());
-            bypass.maps |= way == Way::Direct { maps: true };
+            if way == Way::Cached {
+                bypass.cached += 1;
+            } else {
+                bypass.passed += 1;
+            }
+            if way.bypasses() {
+                bypass.writers += 1;
+            }
+            if way.overwrites() {
+                bypass.overwriters += 1;
+            }
+            if way.may_map() {
+                bypass.maps = true;
+            }
             bypass.cold = way.bypasses();
         }
         way
@@ -96,16 +110,25 @@ impl Overlay {
             let _ = self.notice_writes(state, inode.ino, true);
         }
         let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) else { return false };
-        *(if way == Way::Cached { &mut bypass.cached } else { &mut bypass.passed }) -= 1;
+        if way == Way::Cached {
+            bypass.cached -= 1;
+        } else {
+            bypass.passed -= 1;
+        }
         if bypass.passed == 0 {
             inode.backing.lock().take();
         }
-        if way == (Way::Direct { maps: true }) && !std::mem::replace(&mut bypass.lingering, true) {
+        if way.may_map() && !bypass.lingering {
+            bypass.lingering = true;
             state.watch_writes(inode.ino);
             return true;
         }
-        bypass.writers -= u32::from(way.bypasses());
-        bypass.overwriters -= u32::from(way.overwrites());
+        if way.bypasses() {
+            bypass.writers -= 1;
+        }
+        if way.overwrites() {
+            bypass.overwriters -= 1;
+        }
         if bypass.writers == 0 {
             state.watched.remove(&inode.ino);
         }
@@ -120,15 +143,20 @@ impl Overlay {
     pub(in crate::overlay) fn drop_second_copy(&self, state: &State, ino: Id) {
         let is_large = state.tree.first_name(ino).is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
         let is_unused = state.inodes.get(ino).is_some_and(|held| held.bypass.cached == 0);
-        if is_large && is_unused && self.can_pass.load(Ordering::Relaxed) {
-            state.observer.iter().for_each(|kernel| kernel.inode(ino, true));
+        if is_large
+            && is_unused
+            && self.can_pass.load(Ordering::Relaxed)
+            && let Some(kernel) = &state.observer
+        {
+            kernel.inode(ino, true);
         }
     }
 
     /// Marks a file as being written again, if it has changed since it was sealed or if it `may_have`.
     pub(super) fn notice_writes(&self, state: &mut State, ino: Id, may_have: bool) -> Op<()> {
         let Some(node) = state.tree.first_name(ino).filter(|node| !node.is_writing()).cloned() else { return Ok(()) };
-        let (Some(cached), body) = (node.cached, state.body(&node)?) else { return Ok(()) };
+        let body = state.body(&node)?;
+        let Some(cached) = node.cached else { return Ok(()) };
         if may_have || body.stamp()? != cached.seal {
             // The version that it was has been stored already: nothing could have kept it now.
             self.log_writing(state, node, cached, false)?;
@@ -139,7 +167,7 @@ impl Overlay {
 
     /// Looks at every file that was sealed while writes could bypass us. A mapping can write and leave the mtime alone,
     /// so with `thoroughly` those count as changed.
-    pub(in crate::overlay) fn look_for_writes(&self, thoroughly: bool) -> bool {
+    pub fn look_for_writes(&self, thoroughly: bool) -> bool {
         let state = &mut *self.state();
         for ino in state.watched.clone() {
             let Some(bypass) = state.inodes.get(ino).map(|held| held.bypass).filter(|bypass| bypass.writers > 0) else {
@@ -148,9 +176,11 @@ impl Overlay {
             };
             let unmapped = bypass.lingering && self.is_unmapped(state, ino);
             let _ = self.notice_writes(state, ino, unmapped || (thoroughly && bypass.maps));
-            if let Some(bypass) = state.inodes.get_mut(ino).map(|held| &mut held.bypass).filter(|_| unmapped) {
-                (bypass.lingering, bypass.maps) = (false, false);
-                (bypass.writers, bypass.overwriters) = (bypass.writers - 1, bypass.overwriters - 1);
+            if unmapped && let Some(held) = state.inodes.get_mut(ino) {
+                held.bypass.lingering = false;
+                held.bypass.maps = false;
+                held.bypass.writers -= 1;
+                held.bypass.overwriters -= 1;
                 let _ = self.close(state, ino, true);
             }
         }
@@ -159,24 +189,18 @@ impl Overlay {
 
     /// A read lease is refused while anybody has the file open for writing, as a mapping does. So ours must be closed.
     fn is_unmapped(&self, state: &mut State, ino: Id) -> bool {
-        const F_SETSIG: libc::c_int = 10;
         let Some(inode) = state.inodes.get(ino).filter(|held| held.opens == 1).and_then(|held| held.inode.clone())
         else {
             return false;
         };
         let Some(node) = state.tree.first_name(ino).cloned() else { return true };
-        let reader = inode.body().map(|body| std::fs::File::open(crate::cache::fd_path(&body.file)));
+        let reader = inode.body().map(|body| File::open(crate::cache::fd_path(&body.file)));
         inode.clear_body();
-        let leased = reader.is_some_and(|reader| {
-            // SAFETY: the descriptor is open, and these commands take plain numbers. The lease ends with it. Should it
-            // be broken meanwhile, SIGURG is ignored where SIGIO would end the process.
-            reader.is_ok_and(|reader| unsafe {
-                libc::fcntl(reader.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
-                    && libc::fcntl(reader.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
-            })
-        });
+        let leased = reader.and_then(Result::ok).is_some_and(can_lease);
         if let Ok(body) = state.body(&node) {
-            node.is_writing().then(|| body.mark());
+            if node.is_writing() {
+                body.mark();
+            }
             inode.set_body(body);
         }
         leased
@@ -188,5 +212,16 @@ impl Overlay {
             let any = self.look_for_writes(false);
             self.watching.wait(any.then_some(WATCH_EVERY));
         }
+    }
+}
+
+/// Tries for a read lease, which ends at once, with the file.
+fn can_lease(reader: File) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    // SAFETY: the descriptor is open, and these commands take plain numbers. Should the lease be broken meanwhile,
+    // SIGURG is ignored where SIGIO would end the process.
+    unsafe {
+        libc::fcntl(reader.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
+            && libc::fcntl(reader.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
     }
 }

@@ -14,17 +14,16 @@ impl Overlay {
     /// Sends what programs have just changed, apart from files that are still being written, and `closing`.
     /// Only a close can tell of a refusal: any other call has had its effect here, and returns success.
     pub(in crate::overlay) fn write_through(&self, closing: Option<Id>, caller: Option<u32>) -> Result<(), Errno> {
-        let (ids, closed) = {
-            let mut state = self.state();
-            let closed: Vec<Id> = closing.iter().flat_map(|ino| state.tree.names(*ino)).map(|node| node.id).collect();
-            (state.expedite_recent(&closed), closed)
-        };
+        let mut state = self.state();
+        let closed: Vec<Id> = closing.iter().flat_map(|ino| state.tree.names(*ino)).map(|node| node.id).collect();
+        let ids = state.expedite_recent(&closed);
+        drop(state);
         for round in 0.. {
             if self.pool.get().is_none() {
                 self.run_ready();
             }
-            let owed = self.state().is_urgent(&ids);
-            if !owed || !self.is_online() || self.pool.get().is_none() {
+            let is_unsent = self.state().is_urgent(&ids);
+            if !is_unsent || !self.is_online() || self.pool.get().is_none() {
                 break;
             }
             if round % 50 == 49 && caller.is_some_and(is_being_ended) {

@@ -111,7 +111,8 @@ impl Overlay {
         if turn.has_waited(&job) || !self.is_online() {
             return Ok(());
         }
-        let (ticket, now) = (self.want(job, Priority::Program), self.clock.elapsed());
+        let ticket = self.want(job, Priority::Program);
+        let now = self.clock.elapsed();
         if self.settings.fresh.is_zero() {
             return Err(Halt::Wait(ticket, Some(Duration::MAX)));
         }
@@ -135,7 +136,7 @@ impl Overlay {
     }
 
     /// Runs an operation to its end in this thread.
-    pub(in crate::overlay) fn block<T>(&self, op: impl FnMut(&Self, &Turn) -> Op<T>) -> Result<T, Errno> {
+    pub fn block<T>(&self, op: impl FnMut(&Self, &Turn) -> Op<T>) -> Result<T, Errno> {
         self.resume(Turn::default(), None, op)
     }
 
@@ -147,7 +148,11 @@ impl Overlay {
         mut op: impl FnMut(&Self, &Turn) -> Op<T>,
     ) -> Result<T, Errno> {
         for _ in 0..ROUNDS {
-            match halt.take().map_or_else(|| op(self, &turn), Err) {
+            let result = match halt.take() {
+                Some(halt) => Err(halt),
+                None => op(self, &turn),
+            };
+            match result {
                 Ok(done) => return Ok(done),
                 Err(Halt::Error(errno)) => return Err(errno),
                 Err(Halt::Wait(ticket, limit)) => {
@@ -194,5 +199,7 @@ pub fn is_being_ended(thread: u32) -> bool {
     };
     let ending =
         [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM].map(|signal| 1 << (signal - 1));
-    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") & ending.iter().sum::<u64>() != 0
+    let pending = mask("SigPnd:") | mask("ShdPnd:");
+    let deliverable = pending & !mask("SigBlk:");
+    deliverable & ending.iter().sum::<u64>() != 0
 }

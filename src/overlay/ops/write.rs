@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
+use rustix::fs::copy_file_range;
 
 use super::attributes::without_privilege;
 use super::wait::Op;
@@ -34,16 +35,22 @@ impl Overlay {
         })?;
         if end != expected {
             let mut state = self.state();
-            state.inodes.get_mut(inode.ino).into_iter().for_each(|held| held.pages = Pages::Stale);
-            state.observer.iter().for_each(|kernel| kernel.inode(inode.ino, true));
+            if let Some(held) = state.inodes.get_mut(inode.ino) {
+                held.pages = Pages::Stale;
+            }
+            if let Some(kernel) = &state.observer {
+                kernel.inode(inode.ino, true);
+            }
         }
         Ok(written)
     }
 
     pub(in crate::overlay) fn fallocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Op<()> {
         let zeroes = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        let flags = FallocateFlags::from_bits(mode).filter(|_| mode & !(zeroes | libc::FALLOC_FL_KEEP_SIZE) == 0);
-        let flags = flags.ok_or(Errno::EOPNOTSUPP)?;
+        if mode & !(zeroes | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        let flags = FallocateFlags::from_bits(mode).ok_or(Errno::EOPNOTSUPP)?;
         let range = if mode & zeroes == 0 { u64::MAX..u64::MAX } else { offset..offset.saturating_add(length) };
         let change = |file: &File| Ok(fallocate(file, flags, offset.cast_signed(), length.cast_signed())?);
         self.modify(&*self.handles.inode(handle)?, range, false, change)
@@ -91,14 +98,22 @@ impl Overlay {
         node.cached = Some(Cached { hash: None, writing: true, ..cached });
         node.ranges = Default::default();
         // What stays local makes no versions, and a past view must not show its last one in their place.
-        node.version.take_if(|_| node.local);
-        node.problem.take_if(|problem| !problem.doubt);
+        if node.local {
+            node.version = None;
+        }
+        node.problem.take_if(|problem| !problem.is_doubt());
         node.attrs.ctime = self.clock.now();
         // Whoever writes to a file of theirs that is read-only had it open before it became so.
-        node.touched.mode |= node.attrs.mode & 0o200 == 0 && node.base.as_ref().is_some_and(|base| base.own);
-        let (ino, lowered) = (node.ino, unprivileged && without_privilege(&mut node));
+        let is_read_only = node.attrs.mode & 0o200 == 0;
+        if is_read_only && node.base.as_ref().is_some_and(|base| base.own) {
+            node.touched.mode = true;
+        }
+        let ino = node.ino;
+        let mode_changed = if unprivileged { without_privilege(&mut node) } else { false };
         state.commit(By::Program, state.with_links(node))?;
-        state.observer.iter().filter(|_| lowered).for_each(|kernel| kernel.inode(ino, false));
+        if mode_changed && let Some(kernel) = &state.observer {
+            kernel.inode(ino, false);
+        }
         Ok(())
     }
 
@@ -120,13 +135,7 @@ impl Overlay {
                     }
                     node = saved;
                 }
-                let length = inode.body().map_or(Ok(node.attrs.size), |body| body.stamp().map(|stamp| stamp.size))?;
-                // Other names, and the kernel where it passes through, would keep the old file.
-                let is_bound = state.tree.is_linked(node.ino)
-                    || state.inodes.bypass(node.ino).passed > 0
-                    || state.inodes.bypass(node.ino).lingering;
-                let mostly_goes = size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !is_bound;
-                if node.cached.map_or(size == 0, |_| mostly_goes) {
+                if is_cut_by_swapping(state, inode, &node, size)? {
                     return Ok(self.swap_for_head(state, inode, node, size, unprivileged)?);
                 }
                 // Nothing is left of what was in doubt.
@@ -147,28 +156,28 @@ impl Overlay {
         self.modify(inode, u64::MAX..u64::MAX, unprivileged, |_| Ok(()))?;
         let body = inode.body().ok_or(Errno::EIO)?;
         let length = if start < u64::MAX && body.has_views() { body.stamp()?.size } else { 0 };
-        let save = |from| self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()));
-        (start..length).step_by(SAVED_AT_ONCE as usize).try_for_each(save)
+        for from in (start..length).step_by(SAVED_AT_ONCE as usize) {
+            self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()))?;
+        }
+        Ok(())
     }
 
-    /// Copies between two whole files without the data leaving the kernel. Anything else is left to the caller's kernel.
+    /// Copies between two whole files inside the kernel. Anything else is left to the caller's kernel.
     pub(in crate::overlay) fn copy_range(&self, from: (u64, u64), to: (u64, u64), length: u64) -> Op<usize> {
-        let source = self.handles.inode(from.0).ok().and_then(|inode| inode.body()).ok_or(Errno::EOPNOTSUPP)?;
-        let length = length.min(SAVED_AT_ONCE * 4).min(source.stamp()?.size.saturating_sub(from.1));
-        let copy = |file: &File| {
-            Ok(rustix::fs::copy_file_range(
-                &source.file,
-                Some(&mut { from.1 }),
-                file,
-                Some(&mut { to.1 }),
-                length as usize,
-            )?)
-        };
+        let (source_handle, source_offset) = from;
+        let (target_handle, target_offset) = to;
+        let source = self.handles.inode(source_handle).ok().and_then(|inode| inode.body()).ok_or(Errno::EOPNOTSUPP)?;
+        let length = length.min(SAVED_AT_ONCE * 4).min(source.stamp()?.size.saturating_sub(source_offset));
         if length == 0 {
-            Ok(0)
-        } else {
-            self.modify(&*self.handles.inode(to.0)?, to.1..to.1.saturating_add(length), true, copy)
+            return Ok(0);
         }
+        let copy = |file: &File| {
+            let mut read_at = source_offset;
+            let mut write_at = target_offset;
+            Ok(copy_file_range(&source.file, Some(&mut read_at), file, Some(&mut write_at), length as usize)?)
+        };
+        let range = target_offset..target_offset.saturating_add(length);
+        self.modify(&*self.handles.inode(target_handle)?, range, true, copy)
     }
 
     /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole and uncopied.
@@ -186,22 +195,40 @@ impl Overlay {
         if node.cached.is_some() {
             state.keep_live(&node)?;
             // Views of the old file learn that it is not current, and writers come back for the new one.
-            let (old, mut bytes) = (state.body(&node)?, vec![0; size as usize]);
+            let old = state.body(&node)?;
             old.mark();
             old.unmark()?;
-            old.file.read_exact_at(&mut bytes, 0).and_then(|()| head.file.write_all_at(&bytes, 0))?;
+            let mut bytes = vec![0; size as usize];
+            old.file.read_exact_at(&mut bytes, 0)?;
+            head.file.write_all_at(&bytes, 0)?;
         }
         let seal = state.disk.finish(&head, &crate::cache::Attrs { mtime: self.clock.now(), ..node.attrs })?;
         let cached = node.cached.unwrap_or(Cached { seal, hash: None, writing: true, mapped: false });
-        let problem = node.problem.clone().filter(|_| size > 0);
+        let problem = if size > 0 { node.problem.clone() } else { None };
         let dir = state.disk.dir(&state.tree, place.parent)?;
         self.log_writing(state, Node { problem, ..node.clone() }, cached, unprivileged)?;
         if let Err(error) = head.rename(dir, place.name.as_path()) {
-            return state.put(By::Us, Node { ranges: Default::default(), ..node }).and(Err(error));
+            state.put(By::Us, Node { ranges: Default::default(), ..node })?;
+            return Err(error);
         }
         state.needs_sync(place.parent);
         body.mark();
         inode.set_body(body);
         Ok(())
     }
+}
+
+/// Whether a new file takes the old one's place: an uncached file is emptied, or a large one is cut short.
+fn is_cut_by_swapping(state: &State, inode: &Inode, node: &Node, size: u64) -> io::Result<bool> {
+    let length = match inode.body() {
+        Some(body) => body.stamp()?.size,
+        None => node.attrs.size,
+    };
+    if node.cached.is_none() {
+        return Ok(size == 0);
+    }
+    // Other names, and the kernel where it passes through, would keep the old file.
+    let bypass = state.inodes.bypass(node.ino);
+    let is_bound = state.tree.is_linked(node.ino) || bypass.passed > 0 || bypass.lingering;
+    Ok(size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !is_bound)
 }

@@ -9,11 +9,12 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use crate::cache::{Node, Place, Process};
+use crate::commands::{Commands, Synced};
 use crate::devices::Devices;
 use crate::overlay::ops::attributes::SetAttrs;
 use crate::overlay::ops::names::{Maker, Renaming};
 use crate::overlay::ops::wait::{Op, Turn};
-use crate::overlay::{Error, Overlay, Settings, Synced};
+use crate::overlay::{Error, Overlay, Settings};
 use crate::remote::fake::{Entry, FakeShare, Profile};
 use crate::types::{Clock, Id, Kind, ManualClock, Time};
 
@@ -100,8 +101,9 @@ impl Device {
         self
     }
 
-    pub fn fs(&self) -> Arc<Overlay> {
-        self.overlay.lock().clone().unwrap()
+    pub fn fs(&self) -> Arc<Commands> {
+        let overlay = self.overlay.lock().clone().unwrap();
+        Arc::new(Commands::new(overlay, self.devices()))
     }
 
     pub fn devices(&self) -> Arc<Devices> {
@@ -193,7 +195,7 @@ impl Device {
     /// The content of every kept version of a file.
     pub fn history(&self, path: &str) -> Vec<String> {
         let (fs, path) = (self.fs(), Path::new(path));
-        let content = |row: crate::overlay::Logged| {
+        let content = |row: crate::commands::Logged| {
             let mut bytes = Vec::new();
             fs.cat(path, &row.version, &mut bytes).unwrap();
             String::from_utf8(bytes).unwrap()

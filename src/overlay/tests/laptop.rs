@@ -26,7 +26,7 @@ fn pin(device: &Device, path: &str, recent: Option<Duration>) -> Result<Pinned, 
 
 fn states(device: &Device, dir: &str) -> Vec<String> {
     let row =
-        |row: crate::overlay::Listed| format!("{} {}{}", row.path, row.state, if row.pinned { " pinned" } else { "" });
+        |row: crate::commands::Listed| format!("{} {}{}", row.path, row.state, if row.pinned { " pinned" } else { "" });
     device.fs().ls(Path::new(dir)).unwrap().into_iter().map(row).collect()
 }
 

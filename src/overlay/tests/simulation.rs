@@ -537,7 +537,7 @@ impl World {
             let fs = device.fs();
             if fs.reconnect(None, &mut |_| true).is_err() && fs.status().link == crate::remote::Link::Held {
                 trace(|| "held".into());
-                let _ = fs.reconnect(Some(crate::overlay::EndHold::Accept), &mut |_| true);
+                let _ = fs.reconnect(Some(crate::commands::EndHold::Accept), &mut |_| true);
             }
             trace(|| format!("round {round}: {:?} {:?} {:?}", device.conflicts(), fs.problems(), fs.pending()));
             if fs.status().pending == 0 && round > 0 {

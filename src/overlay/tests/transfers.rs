@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use nix::errno::Errno;
 
 use super::device::Device;
-use crate::overlay::{EndHold, Settings};
+use crate::commands::EndHold;
+use crate::overlay::Settings;
 use crate::remote::Link;
 use crate::remote::fake::{Call, FakeShare, Fault, Op, Profile};
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use nix::errno::Errno;
 
-use crate::cache::{Frozen, Node, UndoStore};
+use crate::cache::{Frozen, UndoStore};
 use crate::overlay::Overlay;
 use crate::types::{Hash, Id};
 
@@ -16,7 +16,9 @@ pub enum Content {
 impl Overlay {
     /// `ENODATA` for a gap. `likely` is the node most likely to hold it still.
     pub fn content(&self, hash: &Hash, likely: Option<Id>) -> io::Result<Content> {
-        if let Some(cached) = likely.map(|id| self.cached_view(id, hash)).transpose()?.flatten() {
+        if let Some(id) = likely
+            && let Some(cached) = self.cached_view(id, hash)?
+        {
             return Ok(Content::Cached(cached));
         }
         let stored = || self.holds(hash).then_some(Content::Stored(*hash));
@@ -28,16 +30,23 @@ impl Overlay {
     }
 
     pub fn cached_content(&self, hash: &Hash) -> io::Result<Option<Frozen>> {
-        self.history.holders(hash)?.into_iter().find_map(|id| self.cached_view(id, hash).transpose()).transpose()
+        for id in self.history.holders(hash)? {
+            if let Some(view) = self.cached_view(id, hash)? {
+                return Ok(Some(view));
+            }
+        }
+        Ok(None)
     }
 
     fn cached_view(&self, id: Id, hash: &Hash) -> io::Result<Option<Frozen>> {
         self.recall(id)?;
         let mut state = self.state();
-        let holds =
-            |node: &Node| node.cached.is_some() && node.hash() == Some(*hash) && !state.watched.contains(&node.ino);
-        let node = state.node(id).ok().filter(holds);
-        node.map(|node| state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))).transpose()
+        let Ok(node) = state.node(id) else { return Ok(None) };
+        let has_content = node.cached.is_some() && node.hash() == Some(*hash);
+        if !has_content || state.watched.contains(&node.ino) {
+            return Ok(None);
+        }
+        state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch())).map(Some)
     }
 
     pub(in crate::overlay) fn read_content(

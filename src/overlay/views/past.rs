@@ -13,11 +13,11 @@ use crate::history::{self, Look, Version};
 use crate::overlay::Overlay;
 use crate::overlay::ops::files::{Handle, Opened};
 use crate::overlay::ops::lookup::{Entry, Lookup};
-use crate::overlay::ops::wait::Op;
-use crate::types::{Bytes, Id, Kind, Name, Time, VersionId};
+use crate::overlay::ops::wait::{Halt, Op};
+use crate::types::{Bytes, Hash, Id, Kind, Name, Time, VersionId};
 
 const FIRST_INO: u64 = 4 * ID_LIMIT;
-const SETTLED: Duration = Duration::from_secs(3600);
+const UNCHANGING: Duration = Duration::from_secs(3600);
 /// How long a name such as `2h ago` keeps its meaning, so that a program can walk below it.
 const RELATIVE: Duration = Duration::from_secs(60);
 
@@ -54,10 +54,17 @@ pub struct Views(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    /// With the kernel's count of lookups, and a listing that is being read.
-    by_ino: FxHashMap<Id, (View, u64, Option<Listing>)>,
+    by_ino: FxHashMap<Id, Lent>,
     by_key: BTreeMap<Key, Id>,
     given: u64,
+}
+
+/// A view that the kernel knows.
+struct Lent {
+    view: View,
+    lookups: u64,
+    /// Kept while a program is partway through it.
+    listing: Option<Listing>,
 }
 
 pub fn is_past(ino: Id) -> bool {
@@ -84,13 +91,13 @@ impl View {
     }
 }
 
-fn failed(error: history::Error) -> crate::overlay::ops::wait::Halt {
+fn failed(error: history::Error) -> Halt {
     std::io::Error::from(error).into()
 }
 
 impl Overlay {
     fn past_view(&self, ino: Id) -> Result<View, Errno> {
-        self.views.0.lock().by_ino.get(&ino).map(|(view, ..)| view.clone()).ok_or(Errno::ESTALE)
+        self.views.0.lock().by_ino.get(&ino).map(|lent| lent.view.clone()).ok_or(Errno::ESTALE)
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.
@@ -101,17 +108,18 @@ impl Overlay {
             Id(FIRST_INO + table.given)
         });
         let entry = self.view_entry(ino, &view);
-        let (known, lookups, _) = table.by_ino.entry(ino).or_insert((view.clone(), 0, None));
-        (*known, *lookups) = (view, *lookups + 1);
+        let lent = table.by_ino.entry(ino).or_insert(Lent { view: view.clone(), lookups: 0, listing: None });
+        lent.view = view;
+        lent.lookups += 1;
         entry
     }
 
     pub(in crate::overlay) fn forget_view(&self, ino: Id, count: u64) {
         let table = &mut *self.views.0.lock();
-        if let Some((view, lookups, _)) = table.by_ino.get_mut(&ino) {
-            *lookups = lookups.saturating_sub(count);
-            if *lookups == 0 {
-                table.by_key.remove(&view.key);
+        if let Some(lent) = table.by_ino.get_mut(&ino) {
+            lent.lookups = lent.lookups.saturating_sub(count);
+            if lent.lookups == 0 {
+                table.by_key.remove(&lent.view.key);
                 table.by_ino.remove(&ino);
             }
         }
@@ -120,22 +128,27 @@ impl Overlay {
     fn view_entry(&self, ino: Id, view: &View) -> Entry {
         let Some(look) = &view.look else {
             // Its mode keeps everybody but the owner and root out, and its time makes the kernel list it afresh.
-            let (now, gid) = (self.clock.now(), nix::unistd::getegid().as_raw());
+            let now = self.clock.now();
+            let gid = nix::unistd::getegid().as_raw();
             let attrs =
                 Attrs { mode: 0o500, uid: self.user, gid, atime: now, mtime: now, ctime: now, ..Attrs::default() };
-            return Entry { ino, kind: Kind::Dir, attrs, links: 1, attrs_for: Duration::ZERO, name_for: SETTLED };
+            return Entry { ino, kind: Kind::Dir, attrs, links: 1, attrs_for: Duration::ZERO, name_for: UNCHANGING };
         };
         let mtime = view.version.as_ref().map_or(view.since, |version| version.mtime);
-        let size =
-            view.version.as_ref().map_or(look.target.as_ref().map_or(0, |target| target.len() as u64), |it| it.size);
-        let (uid, gid) = (self.settings.uid.unwrap_or(look.uid), self.settings.gid.unwrap_or(look.gid));
+        let size = match (&view.version, &look.target) {
+            (Some(version), _) => version.size,
+            (None, Some(target)) => target.len() as u64,
+            (None, None) => 0,
+        };
+        let uid = self.settings.uid.unwrap_or(look.uid);
+        let gid = self.settings.gid.unwrap_or(look.gid);
         let attrs =
             Attrs { mode: look.mode, uid, gid, size, atime: mtime, mtime, ctime: view.since, ..Attrs::default() };
         // A save counts from its close, but only once it has stood.
         let young =
             |time: Time| time.distance(self.clock.now()) < self.settings.delay.min(RELATIVE) + Duration::from_secs(2);
         let lasts =
-            if matches!(view.key, Key::Then { time, .. } if young(time)) { Duration::from_secs(1) } else { SETTLED };
+            if matches!(view.key, Key::Then { time, .. } if young(time)) { Duration::from_secs(1) } else { UNCHANGING };
         Entry { ino, kind: look.kind, attrs, links: 1, attrs_for: lasts, name_for: lasts }
     }
 
@@ -145,40 +158,45 @@ impl Overlay {
 
     pub(in crate::overlay) fn past_lookup(&self, parent: Id, name: &Name) -> Op<Lookup> {
         let above = self.past_view(parent)?;
-        let (found, name_for) = match &above.key {
+        let found = self.past_child(&above, name)?.ok_or(above.absence())?;
+        let entry = self.lend_view(found);
+        let name_for = match above.key {
+            Key::Times(_) => RELATIVE,
+            Key::Then { .. } => entry.name_for,
+            _ => Duration::ZERO,
+        };
+        Ok(Lookup::Found(Entry { name_for, ..entry }))
+    }
+
+    fn past_child(&self, above: &View, name: &Name) -> Op<Option<View>> {
+        match &above.key {
             Key::Then { door, time, node, .. } => {
                 let found = self.history.child(*node, name, *time).map_err(failed)?;
-                (found.map(|found| View::then(door, *time, found)), SETTLED)
+                Ok(found.map(|found| View::then(door, *time, found)))
             }
             Key::Times(dir) => {
                 let path = self.state().tree.path(*dir);
-                let time =
-                    str::from_utf8(name).ok().and_then(|when| self.moment(&path, when).ok()).map(|moment| moment.time);
-                (time.map(|time| self.directory_at(*dir, name, time)).transpose()?.flatten(), RELATIVE)
+                let Ok(when) = str::from_utf8(name) else { return Ok(None) };
+                let Ok(moment) = self.moment(&path, when) else { return Ok(None) };
+                self.directory_at(*dir, name, moment.time)
             }
             Key::Files(dir) => {
                 let view = View::plain(Key::Versions(*dir, name.clone()));
-                (
-                    Some(view.clone()).filter(|_| self.past_listing(&view).is_ok_and(|versions| !versions.is_empty())),
-                    Duration::ZERO,
-                )
+                let has_versions = self.past_listing(&view).is_ok_and(|versions| !versions.is_empty());
+                Ok(has_versions.then_some(view))
             }
-            _ => (
-                self.past_listing(&above)?.into_iter().find(|(known, _)| known == name).map(|(_, view)| view),
-                Duration::ZERO,
-            ),
-        };
-        let entry = self.lend_view(found.ok_or(above.absence())?);
-        let name_for = if matches!(above.key, Key::Times(_)) { name_for } else { entry.name_for.min(name_for) };
-        Ok(Lookup::Found(Entry { name_for, ..entry }))
+            _ => Ok(self.past_listing(above)?.into_iter().find(|(known, _)| known == name).map(|(_, view)| view)),
+        }
     }
 
     /// A directory as it was, under whatever name; or else the one that had its path.
     fn directory_at(&self, dir: Id, name: &Name, time: Time) -> Op<Option<View>> {
         self.flush_notes()?;
         let path = self.state().tree.path(dir);
-        let itself = self.history.node_at(dir, time).map_err(failed)?;
-        let entry = itself.map_or_else(|| self.history.at(&path, time), |entry| Ok(Some(entry))).map_err(failed)?;
+        let entry = match self.history.node_at(dir, time).map_err(failed)? {
+            Some(itself) => Some(itself),
+            None => self.history.at(&path, time).map_err(failed)?,
+        };
         Ok(entry
             .filter(|entry| entry.look.kind == Kind::Dir)
             .map(|entry| View::then(&(dir, name.clone()), time, (entry, None))))
@@ -195,10 +213,9 @@ impl Overlay {
             Key::Snapshots(dir) => {
                 for snapshot in self.history.snapshots().map_err(failed)? {
                     let door = Name::from(format!("/{}", snapshot.name).as_str());
-                    found.extend(
-                        self.directory_at(*dir, &door, snapshot.time)?
-                            .map(|view| (snapshot.name.as_str().into(), view)),
-                    );
+                    if let Some(view) = self.directory_at(*dir, &door, snapshot.time)? {
+                        found.push((snapshot.name.as_str().into(), view));
+                    }
                 }
             }
             Key::Files(dir) => {
@@ -209,31 +226,7 @@ impl Overlay {
             Key::Versions(dir, name) => {
                 let path = self.state().tree.path(*dir).join(name.as_path());
                 for (_, version) in self.versions(&path)?.into_iter().filter(|(of, _)| *of == path) {
-                    // Their side of a merge was never shown, and has no mode of its own.
-                    let look = self.history.last_look(&version.id).map_err(failed)?.unwrap_or_else(|| {
-                        let (parent, name, version) = (*dir, name.clone(), Some(version.id));
-                        Look {
-                            parent,
-                            name,
-                            kind: Kind::File,
-                            mode: 0o400,
-                            uid: self.user,
-                            gid: 0,
-                            version,
-                            target: None,
-                            listed: false,
-                        }
-                    });
-                    let shown = version_name(&version, name);
-                    found.push((
-                        shown,
-                        View {
-                            key: Key::Old(*dir, version.id),
-                            look: Some(look),
-                            since: version.time,
-                            version: Some(version),
-                        },
-                    ));
+                    found.push((version_name(&version, name), self.version_view(*dir, name, version)?));
                 }
             }
             Key::Then { .. } if view.absence() == Errno::ENODATA => return Err(Errno::ENODATA.into()),
@@ -248,6 +241,22 @@ impl Overlay {
         Ok(found)
     }
 
+    fn version_view(&self, dir: Id, name: &Name, version: Version) -> Op<View> {
+        // Their side of a merge was never shown, and has no mode of its own.
+        let look = self.history.last_look(&version.id).map_err(failed)?.unwrap_or_else(|| Look {
+            parent: dir,
+            name: name.clone(),
+            kind: Kind::File,
+            mode: 0o400,
+            uid: self.user,
+            gid: 0,
+            version: Some(version.id),
+            target: None,
+            listed: false,
+        });
+        Ok(View { key: Key::Old(dir, version.id), look: Some(look), since: version.time, version: Some(version) })
+    }
+
     pub(in crate::overlay) fn past_readdir(
         &self,
         dir: Id,
@@ -255,12 +264,16 @@ impl Overlay {
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
         let view = self.past_view(dir)?;
-        let begun =
-            self.views.0.lock().by_ino.get_mut(&dir).and_then(|(.., listing)| listing.take()).filter(|_| offset > 0);
-        let listing = begun.map_or_else(|| self.past_listing(&view).map(Arc::new), Ok)?;
+        let begun = self.views.0.lock().by_ino.get_mut(&dir).and_then(|lent| lent.listing.take());
+        let listing = match begun {
+            Some(listing) if offset > 0 => listing,
+            _ => Arc::new(self.past_listing(&view)?),
+        };
         let itself = self.view_entry(dir, &view);
-        if ![(".", 1), ("..", 2)].into_iter().all(|(name, at)| at <= offset || add(name.as_bytes(), at, &itself)) {
-            return Ok(());
+        for (name, at) in [(".", 1), ("..", 2)] {
+            if at > offset && !add(name.as_bytes(), at, &itself) {
+                return Ok(());
+            }
         }
         let rest = listing
             .iter()
@@ -277,8 +290,8 @@ impl Overlay {
                 break;
             }
         }
-        if let Some((.., kept)) = self.views.0.lock().by_ino.get_mut(&dir).filter(|_| more) {
-            *kept = Some(listing);
+        if more && let Some(lent) = self.views.0.lock().by_ino.get_mut(&dir) {
+            lent.listing = Some(listing);
         }
         Ok(())
     }
@@ -288,28 +301,31 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn past_open(&self, ino: Id, writer: bool) -> Op<Opened> {
-        let view = if writer { return Err(Errno::EROFS.into()) } else { self.past_view(ino)? };
-        let hash = view.version.and_then(|version| version.hash);
-        // It may have been fetched since the kernel looked it up.
-        let (node, refreshed) = match &view.key {
-            Key::Then { door, time, node, version } if hash.is_none() => {
-                let look = view.look.as_ref().ok_or(Errno::ENODATA)?;
-                self.flush_notes()?;
-                let now = self
-                    .history
-                    .child(look.parent, &look.name, *time)
-                    .map_err(failed)?
-                    .map(|it| View::then(door, *time, it));
-                (
-                    Some(*node),
-                    now.and_then(|view| view.version).filter(|now| Some(now.id) == *version).and_then(|it| it.hash),
-                )
-            }
-            Key::Then { node, .. } => (Some(*node), hash),
-            _ => (None, hash),
+        if writer {
+            return Err(Errno::EROFS.into());
+        }
+        let view = self.past_view(ino)?;
+        let node = match view.key {
+            Key::Then { node, .. } => Some(node),
+            _ => None,
         };
-        let content = self.content(&refreshed.ok_or(Errno::ENODATA)?, node)?;
+        let hash = match view.version.as_ref().and_then(|version| version.hash) {
+            Some(hash) => hash,
+            None => self.hash_learned_since(&view)?.ok_or(Errno::ENODATA)?,
+        };
+        let content = self.content(&hash, node)?;
         Ok(self.handles.add(Handle::Version(content), true))
+    }
+
+    /// The file may have been fetched since the kernel looked it up.
+    fn hash_learned_since(&self, view: &View) -> Op<Option<Hash>> {
+        let Key::Then { time, version, .. } = view.key else { return Ok(None) };
+        let Some(look) = &view.look else { return Ok(None) };
+        self.flush_notes()?;
+        match self.history.child(look.parent, &look.name, time).map_err(failed)? {
+            Some((_, Some(now))) if Some(now.id) == version => Ok(now.hash),
+            _ => Ok(None),
+        }
     }
 }
 

@@ -29,7 +29,7 @@ impl Side {
 
     /// The sides of a node's conflict, with their names. A real file of such a name comes first.
     pub fn beside<'a>(tree: &'a Tree, node: &'a Node) -> impl Iterator<Item = (Self, Name)> + 'a {
-        let place = node.place.as_ref().filter(|_| node.conflict.is_some());
+        let place = if node.conflict.is_some() { node.place.as_ref() } else { None };
         place.into_iter().flat_map(move |place| {
             let sides = [false, true].map(|is_theirs| Self { node: node.id, is_theirs });
             let name =
@@ -52,13 +52,10 @@ impl Side {
         let conflict = node.conflict.as_ref().ok_or(Errno::ESTALE)?;
         let shown = if self.is_theirs {
             Some(conflict.theirs.clone())
+        } else if node.kind == Kind::File && !conflict.base_hidden {
+            node.conflict_base().map(|base| Theirs { kind: Kind::File, target: None, base: base.clone() })
         } else {
-            let has_base = node.kind == Kind::File && !conflict.base_hidden;
-            node.conflict_base().cloned().filter(|_| has_base).map(|base| Theirs {
-                kind: Kind::File,
-                target: None,
-                base,
-            })
+            None
         };
         shown.filter(|shown| shown.base.hash.is_some()).ok_or(Errno::ESTALE)
     }
@@ -72,7 +69,8 @@ impl Overlay {
         // Both sides are open to whom the share's file is, and its owner decides who may remove them from a sticky
         // directory. A mount that only one user can enter has fetched them as that user.
         let on_share = &node.conflict.as_ref().ok_or(Errno::ESTALE)?.theirs.base;
-        let (mut mode, mut uid) = (on_share.mode & 0o444, self.settings.uid.unwrap_or(on_share.uid));
+        let mut mode = on_share.mode & 0o444;
+        let mut uid = self.settings.uid.unwrap_or(on_share.uid);
         if !self.settings.allow_other && on_share.mode & 0o004 == 0 {
             mode |= 0o400;
             uid = self.settings.uid.unwrap_or(self.user);
@@ -82,24 +80,33 @@ impl Overlay {
         Ok(Entry { ino, kind: theirs.kind, links: 1, attrs_for: Duration::ZERO, name_for: Duration::ZERO, ..entry })
     }
 
-    /// Removing theirs settles the conflict for the file as it stands.
     pub(in crate::overlay) fn remove_side(&self, side: Side) -> Op<()> {
-        if side.is_theirs {
-            let refused =
-                |error: std::io::Error| if error.raw_os_error().is_some() { errno_of(&error) } else { Errno::EBUSY };
-            let theirs = side.theirs(&self.state().tree)?.base.place;
-            self.engine.resolve(side.node, &Choice::Mine, None).map_err(refused)?;
-            let mut state = self.state();
-            let Some(mut owner) = state.tree.owner(&theirs).filter(|owner| owner.intent.is_none()).cloned() else {
-                return Ok(());
-            };
-            owner.base.iter_mut().for_each(|base| base.contested = base.hash != owner.cached.and_then(|it| it.hash));
-            // Made as a program's change, it rests: the rest of an `rm -r` comes first.
-            return Ok(state.put(By::Program, owner)?);
-        }
+        if side.is_theirs { self.remove_theirs(side) } else { self.hide_base(side.node) }
+    }
+
+    /// Resolves the conflict for the file as it stands.
+    fn remove_theirs(&self, side: Side) -> Op<()> {
+        let refused =
+            |error: std::io::Error| if error.raw_os_error().is_some() { errno_of(&error) } else { Errno::EBUSY };
+        let theirs = side.theirs(&self.state().tree)?.base.place;
+        self.engine.resolve(side.node, &Choice::Mine, None).map_err(refused)?;
         let mut state = self.state();
-        let mut node = state.node(side.node)?;
-        node.conflict.iter_mut().for_each(|conflict| conflict.base_hidden = true);
+        let Some(mut owner) = state.tree.owner(&theirs).filter(|owner| owner.intent.is_none()).cloned() else {
+            return Ok(());
+        };
+        if let Some(base) = &mut owner.base {
+            base.contested = base.hash != owner.cached.and_then(|cached| cached.hash);
+        }
+        // Made as a program's change, it rests: the rest of an `rm -r` comes first.
+        Ok(state.put(By::Program, owner)?)
+    }
+
+    fn hide_base(&self, id: Id) -> Op<()> {
+        let mut state = self.state();
+        let mut node = state.node(id)?;
+        if let Some(conflict) = node.conflict.as_mut() {
+            conflict.base_hidden = true;
+        }
         Ok(state.put(By::Us, node)?)
     }
 }

@@ -1,4 +1,4 @@
-//! The server's side of the twin. It passes by the caches, the hook, the capacity and the link's state.
+//! The server's side of the fake share. It passes by the caches, the hook, the capacity and the link's state.
 //!
 //! A change that cannot be made changes nothing and returns `false`, so that random operations need no checks.
 
@@ -18,11 +18,14 @@ pub struct OpenFile(usize);
 impl FakeShare {
     /// Overwrites a file in place, or makes it and its parents.
     pub fn put(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> bool {
-        let (tree, path) = (&mut self.server().tree, path.as_ref());
-        let (entry, now) = (Entry::File(content.as_ref().into()), tree.rounded(tree.now));
+        let tree = &mut self.server().tree;
+        let path = path.as_ref();
+        let entry = Entry::File(content.as_ref().into());
+        let now = tree.rounded(tree.now);
         match tree.get_mut(path) {
             Ok(inode) if matches!(inode.entry, Entry::File(_)) => {
-                (inode.entry, inode.mtime) = (entry, now);
+                inode.entry = entry;
+                inode.mtime = now;
                 true
             }
             _ => make(tree, path, entry, 0o644).is_ok(),
@@ -97,10 +100,13 @@ impl FakeShare {
     /// Everything below the root, temporary names included.
     pub fn tree(&self) -> BTreeMap<PathBuf, Entry> {
         let tree = &self.server().tree;
-        let (mut found, mut dirs) = (BTreeMap::new(), vec![PathBuf::new()]);
+        let mut found = BTreeMap::new();
+        let mut dirs = vec![PathBuf::new()];
         while let Some(dir) = dirs.pop() {
             for path in tree.children(&dir).iter().map(|name| dir.join(name.as_path())) {
-                found.extend(tree.get(&path).map(|inode| (path.clone(), inode.entry.clone())));
+                if let Ok(inode) = tree.get(&path) {
+                    found.insert(path.clone(), inode.entry.clone());
+                }
                 dirs.push(path);
             }
         }
@@ -113,7 +119,9 @@ fn make(tree: &mut Tree, path: &Path, entry: Entry, mode: u32) -> Result<(), Err
     if Bytes::from(path).iter().any(|byte| refused.contains(byte)) {
         return Err(errno);
     }
-    if let Some(parent) = path.parent().filter(|parent| tree.get(parent).is_err()) {
+    if let Some(parent) = path.parent()
+        && tree.get(parent).is_err()
+    {
         make(tree, parent, Entry::Dir, 0o755)?;
     }
     tree.create(path, entry, mode)

@@ -1,4 +1,4 @@
-//! A guarded change on the twin: the real protocol, with the hook and its faults before each of its calls.
+//! A guarded change on the fake share: the real protocol, with the hook and its faults before each of its calls.
 
 use std::cell::RefCell;
 use std::io::Write;
@@ -12,7 +12,7 @@ use crate::remote::{Meta, Open, Stat};
 use crate::types::{Hash, Kind};
 
 pub struct Calls<'a> {
-    pub twin: &'a FakeShare,
+    pub share: &'a FakeShare,
     pub session: u64,
     pub mount: Mount,
     /// The change that the calls are part of.
@@ -23,7 +23,7 @@ pub struct Calls<'a> {
 
 impl Calls<'_> {
     pub fn call(&self, request: &Request, stream: &mut Stream) -> Result<Reply, Stop> {
-        self.unless_ended(|| self.twin.single_call(self.session, self.mount, request, self.whole, stream))
+        self.unless_ended(|| self.share.single_call(self.session, self.mount, request, self.whole, stream))
     }
 
     fn unless_ended<T>(&self, call: impl FnOnce() -> Result<T, Failure>) -> Result<T, Stop> {
@@ -57,8 +57,9 @@ impl Names for Calls<'_> {
     }
 
     fn hash(&self, path: &Path, length: u64) -> Result<Option<(Stat, Hash)>, Stop> {
-        self.twin.server().refresh_names(path.parent().unwrap());
-        let (request, mut content) = (Request::Read { path: path.into(), range: 0..length }, Vec::new());
+        self.share.server().refresh_names(path.parent().unwrap());
+        let request = Request::Read { path: path.into(), range: 0..length };
+        let mut content = Vec::new();
         match self.call(&request, &mut Stream::Sink(&mut |piece| content.write_all(piece)))? {
             Reply::Fetched(fetched) => Ok(Some((fetched.stat, Hash::of(&content)))),
             _ => Ok(None),
@@ -66,16 +67,19 @@ impl Names for Calls<'_> {
     }
 
     fn create(&self, path: &Path, content: &[u8]) -> Result<(), Stop> {
-        let (size, meta) = (content.len() as u64, Meta::default());
+        let size = content.len() as u64;
+        let meta = Meta::default();
         let request = Request::Write { path: path.into(), open: Open::New, size, meta, like: None, guard: None };
         let fill = &mut |_, buffer: &mut [u8]| {
             buffer.copy_from_slice(content);
             Ok(())
         };
-        let existed = self.twin.stat(path).is_some();
+        let existed = self.share.stat(path).is_some();
         match self.call(&request, &mut Stream::Source { fill, synced: &mut drop }) {
             // On a full share it stays empty.
-            Err(Stop::Errno(errno)) if errno != libc::EEXIST && !existed && self.twin.get(path) == Some(Vec::new()) => {
+            Err(Stop::Errno(errno))
+                if errno != libc::EEXIST && !existed && self.share.get(path) == Some(Vec::new()) =>
+            {
                 Ok(())
             }
             outcome => outcome.map(drop),
@@ -101,10 +105,10 @@ impl Names for Calls<'_> {
     fn exchange(&self, one: &Path, other: &Path) -> Result<(), Stop> {
         self.unless_ended(|| {
             let fault =
-                self.twin.admit(self.session, &Call { op: Op::Rename, path: one.into(), to: Some(other.into()) })?;
+                self.share.admit(self.session, &Call { op: Op::Rename, path: one.into(), to: Some(other.into()) })?;
             // A disk answers at once or never.
             if !matches!(fault, Fault::Partial | Fault::Late) {
-                let mut server = self.twin.server();
+                let mut server = self.share.server();
                 server.forget_path(other);
                 server.tree.exchange(one, other).map_err(Failure::Errno)?;
             }

@@ -19,10 +19,13 @@ use self::guarded::Calls;
 pub use self::profile::Profile;
 use self::server::Server;
 use self::tree::Tree;
-use super::backend::{Backend, Failure, Mount, Reply, Request, Sighting, Stream};
+use super::backend::{Backend, Failure, Mount, Probed, Reply, Request, Stream};
 use super::identity::{Identity, Source};
 use super::{Listener, Open};
 use crate::types::{Bytes, CLAIM, Clock, Time};
+
+/// A write that fails half way leaves a whole number of these.
+const BLOCK: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
@@ -119,7 +122,7 @@ fn is_ours(path: &Path) -> bool {
 }
 
 fn lost() -> Failure {
-    Failure::Lost("the twin does not answer".into())
+    Failure::Lost("the fake share does not answer".into())
 }
 
 impl FakeShare {
@@ -180,7 +183,7 @@ impl FakeShare {
     /// Mounts another file system with the same content at the share's path, or the first one again.
     pub fn swap_identity(&self) {
         let mut state = self.state();
-        state.swapped ^= true;
+        state.swapped = !state.swapped;
         state.mountings += 1;
         state.server.listings.clear();
     }
@@ -229,6 +232,17 @@ impl FakeShare {
         }
     }
 
+    fn check_may_begin(&self, mount: Mount, whole: &Request) -> Result<(), Failure> {
+        let state = self.state();
+        if mount != state.mount() {
+            return Err(Failure::Moved);
+        }
+        if state.late.iter().any(|late| late.client == self.client && whole.waits_for(&late.affected)) {
+            return Err(Failure::Blocked);
+        }
+        Ok(())
+    }
+
     /// `whole` is the change that `request` is a part of, or itself.
     fn single_call(
         &self,
@@ -238,46 +252,40 @@ impl FakeShare {
         whole: &Request,
         stream: &mut Stream,
     ) -> Result<Reply, Failure> {
-        let fault = self.admit(session, &describe(request))?;
-        let state = self.state();
-
-        if mount != state.mount() {
-            return Err(Failure::Moved);
-        } else if state.late.iter().any(|late| late.client == self.client && whole.waits_for(&late.affected)) {
-            return Err(Failure::Blocked);
-        }
-        drop(state);
-
-        let (mut content, mut entries, mut start) = (Vec::new(), Vec::new(), 0);
-        if let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, &mut *stream) {
-            start = if let Open::Resume(offset) | Open::Append(offset) = *open { offset } else { 0 };
-            size.checked_sub(start).ok_or(Failure::Errno(Errno::ESPIPE))?;
-            for (from, to) in if let Open::Patch(ranges) = open { ranges.clone() } else { vec![(start, *size)] } {
-                let at = content.len();
-                content.resize(at + (to - from) as usize, 0);
-                if from < to {
-                    fill(from, &mut content[at..]).map_err(Failure::Local)?;
-                }
-            }
+        let call = describe(request);
+        let fault = self.admit(session, &call)?;
+        self.check_may_begin(mount, whole)?;
+        let (start, mut content) = take_upload(request, stream)?;
+        if fault == Fault::Partial {
             // A write is cut short at a block.
-            content.truncate(if fault == Fault::Partial { content.len() / 1024 * 512 } else { content.len() });
+            let half_in_blocks = content.len() / 2 / BLOCK;
+            content.truncate(half_in_blocks * BLOCK);
         }
 
         let mut state = self.state();
-        let is_content = describe(request).op != Op::Claim && describe(request).op != Op::Aside;
-        state.sent += if is_content { content.len() as u64 } else { 0 };
+        let is_content = !matches!(call.op, Op::Claim | Op::Aside);
+        if is_content {
+            state.sent += content.len() as u64;
+        }
+        let mut entries = Vec::new();
         let outcome = match fault {
             Fault::Late => {
-                let late = Late { client: self.client, request: request.clone(), content, affected: whole.affected() };
-                state.late.extend(request.mutates().then_some(late));
+                if request.mutates() {
+                    let affected = whole.affected();
+                    state.late.push(Late { client: self.client, request: request.clone(), content, affected });
+                }
                 return Err(lost());
             }
             Fault::Partial if request.mutates() => state.server.apply_part(request, &content).map(|()| Reply::Done),
             _ => state.server.apply(request, &mut content, &mut entries),
         };
         if !request.mutates() {
-            content.truncate(if fault == Fault::Partial { content.len() / 2 } else { content.len() });
-            state.received += if is_content { content.len() as u64 } else { 0 };
+            if fault == Fault::Partial {
+                content.truncate(content.len() / 2);
+            }
+            if is_content {
+                state.received += content.len() as u64;
+            }
         }
         drop(state);
 
@@ -291,6 +299,33 @@ impl FakeShare {
     }
 }
 
+/// The offset at which a write starts, and all the bytes that it sends. Other calls send none.
+fn take_upload(request: &Request, stream: &mut Stream) -> Result<(u64, Vec<u8>), Failure> {
+    let (Request::Write { open, size, .. }, Stream::Source { fill, .. }) = (request, stream) else {
+        return Ok((0, Vec::new()));
+    };
+    let start = match *open {
+        Open::Resume(offset) | Open::Append(offset) => offset,
+        _ => 0,
+    };
+    if *size < start {
+        return Err(Failure::Errno(Errno::ESPIPE));
+    }
+    let ranges = match open {
+        Open::Patch(ranges) => ranges.clone(),
+        _ => vec![(start, *size)],
+    };
+    let mut content = Vec::new();
+    for (from, to) in ranges {
+        let at = content.len();
+        content.resize(at + (to - from) as usize, 0);
+        if from < to {
+            fill(from, &mut content[at..]).map_err(Failure::Local)?;
+        }
+    }
+    Ok((start, content))
+}
+
 impl Backend for FakeShare {
     fn session(&self) -> u64 {
         self.state.lock().sessions[self.client]
@@ -302,15 +337,16 @@ impl Backend for FakeShare {
 
     fn await_abandoned(&self, _: Duration) {}
 
-    fn probe(&self, session: u64) -> Result<Sighting, Failure> {
+    fn probe(&self, session: u64) -> Result<Probed, Failure> {
         if self.admit(session, &Call { op: Op::Probe, path: PathBuf::new(), to: None })? != Fault::None {
             return Err(lost());
         }
         let state = self.state();
-        let (server, path) = (&state.server, Bytes::from("/twin"));
+        let server = &state.server;
+        let path = Bytes::from("/twin");
         let source = Source::Name(if state.swapped { "another" } else { "twin" }.into());
         let fs_type = server.tree.profile.name.into();
-        Ok(Sighting {
+        Ok(Probed {
             identity: Identity { mount_point: path.clone(), fs_type, source, root: "/".into() },
             mount: state.mount(),
             path,
@@ -322,7 +358,7 @@ impl Backend for FakeShare {
     }
 
     fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
-        let calls = Calls { twin: self, session, mount, whole: request, failure: RefCell::default() };
+        let calls = Calls { share: self, session, mount, whole: request, failure: RefCell::default() };
         let outcome = match request {
             Request::Guarded { path, guard, act } => guard.act(&calls, path.as_path(), act).map(|()| Reply::Done),
             Request::Write { path, guard: Some(guard), .. } => {
@@ -337,7 +373,7 @@ impl Backend for FakeShare {
         Duration::ZERO
     }
 
-    /// Like a network share, the twin reports no changes.
+    /// Like a network share, the fake share reports no changes.
     fn listen(&self, _: Weak<dyn Listener>) {}
 
     fn watch(&self, _: Mount, _: &Path) {}

@@ -1,4 +1,4 @@
-//! What the twin does with a call that gets through.
+//! What the fake share does with a call that gets through.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
-use super::Entry;
 use super::tree::{Tree, last_name};
+use super::{BLOCK, Entry};
 use crate::remote::backend::{Reply, Request, is_listed, is_shown};
 use crate::remote::{Applied, Birth, Fetched, Likeness, Meta, Open, Stat};
 use crate::types::{Kind, Name, Xattrs};
@@ -51,8 +51,8 @@ impl Server {
             Request::Volume { .. } => Ok(Reply::Done),
             Request::Guarded { .. } => unreachable!("it is made of the other calls"),
             Request::Write { path, open, meta, like, size, .. } => {
-                let (path, like) = (path.as_path(), like.as_ref().map(|like| like.as_path()));
-                let meta = self.inherit(meta, like);
+                let path = path.as_path();
+                let meta = self.inherit(meta, like.as_ref().map(|like| like.as_path()));
                 self.write(path, open, content)?;
                 if let Entry::File(file) = &mut self.tree.get_mut(path)?.entry
                     && !matches!(open, Open::Append(_))
@@ -110,15 +110,17 @@ impl Server {
     }
 
     pub fn forget_path(&mut self, path: &Path) {
-        let (us, key) = (self.client, self.tree.key(path));
-        self.listings
-            .retain(|(client, dir), _| *client != us || !dir.starts_with(&key) && Some(dir.as_path()) != key.parent());
+        let us = self.client;
+        let key = self.tree.key(path);
+        let is_affected = |dir: &Path| dir.starts_with(&key) || Some(dir) == key.parent();
+        self.listings.retain(|(client, dir), _| *client != us || !is_affected(dir));
         self.names.retain(|(client, name), _| *client != us || !name.starts_with(&key));
     }
 
     /// The inode that the client takes the name for.
     fn look_up(&mut self, path: &Path) -> Result<usize, Errno> {
-        let (profile, key) = (self.tree.profile, (self.client, self.tree.key(path)));
+        let profile = self.tree.profile;
+        let key = (self.client, self.tree.key(path));
         match self.names.get(&key) {
             Some((at, number)) if profile.family.caches_names() && self.elapsed < *at + profile.cache => *number,
             _ => {
@@ -131,7 +133,8 @@ impl Server {
 
     /// Has the client ask the server again about the names in a directory.
     pub fn refresh_names(&mut self, dir: &Path) {
-        let (us, dir) = (self.client, self.tree.key(dir));
+        let us = self.client;
+        let dir = self.tree.key(dir);
         self.names.retain(|(client, name), _| *client != us || name.parent() != Some(&dir));
     }
 
@@ -158,8 +161,11 @@ impl Server {
 
     fn list(&mut self, dir: &Path) -> Result<Listing, Errno> {
         self.refresh_names(dir);
-        let (tree, key) = (&self.tree, (self.client, self.tree.key(dir)));
-        if let Some((_, listing)) = self.listings.get(&key).filter(|(at, _)| self.elapsed < *at + tree.profile.cache) {
+        let tree = &self.tree;
+        let key = (self.client, tree.key(dir));
+        if let Some((at, listing)) = self.listings.get(&key)
+            && self.elapsed < *at + tree.profile.cache
+        {
             return Ok(listing.clone());
         }
         if tree.get(dir)?.entry != Entry::Dir {
@@ -172,8 +178,13 @@ impl Server {
     }
 
     fn stat(&mut self, path: &Path) -> Result<Stat, Errno> {
-        path.ancestors().skip(1).for_each(|dir| self.refresh_names(dir));
-        let Some(dir) = path.parent().filter(|_| self.tree.profile.stale_stat) else { return self.tree.stat(path) };
+        for dir in path.ancestors().skip(1) {
+            self.refresh_names(dir);
+        }
+        if !self.tree.profile.stale_stat {
+            return self.tree.stat(path);
+        }
+        let Some(dir) = path.parent() else { return self.tree.stat(path) };
         let wanted = self.tree.key(last_name(path).as_path());
         let found = self.list(dir)?.into_iter().find(|(name, _)| self.tree.key(name.as_path()) == wanted);
         found.map(|(_, stat)| stat).ok_or(Errno::ENOENT)
@@ -186,7 +197,9 @@ impl Server {
             self.may_write(path)?;
         }
         let tree = &mut self.tree;
-        let (used, now, full) = (tree.used(), tree.rounded(tree.now), tree.profile.full);
+        let used = tree.used();
+        let now = tree.rounded(tree.now);
+        let full = tree.profile.full;
         let inode = tree.get_mut(path)?;
         let file = match &mut inode.entry {
             Entry::File(file) => file,
@@ -208,7 +221,7 @@ impl Server {
         };
         let cut = file.len().checked_sub(start).ok_or(Errno::ESPIPE)?;
         let room = self.capacity.saturating_sub(used - cut as u64) as usize;
-        let room = if room < content.len() { room / 512 * 512 } else { content.len() };
+        let room = if room < content.len() { room / BLOCK * BLOCK } else { content.len() };
         file.truncate(start);
         file.extend(&content[..room]);
         inode.mtime = now;
@@ -217,8 +230,9 @@ impl Server {
 
     fn inherit(&self, meta: &Meta, like: Option<&Path>) -> Meta {
         let mut meta = meta.clone();
-        if let Some(old) =
-            like.and_then(|like| self.tree.get(like).ok()).filter(|old| matches!(old.entry, Entry::File(_)))
+        if let Some(like) = like
+            && let Ok(old) = self.tree.get(like)
+            && matches!(old.entry, Entry::File(_))
         {
             let carried = old.xattrs.clone().into_iter().filter(|(name, _)| !meta.unset_xattrs.contains(name));
             meta.xattrs = Some(carried.chain(meta.xattrs.take().into_iter().flatten()).collect());
@@ -231,20 +245,24 @@ impl Server {
     }
 
     fn set_meta(&mut self, path: &Path, meta: &Meta) -> Result<Reply, Errno> {
-        let (profile, before) = (self.tree.profile, self.tree.stat(path)?);
+        let profile = self.tree.profile;
+        let before = self.tree.stat(path)?;
         let mtime = self.tree.rounded(meta.mtime.unwrap_or(before.stamp.mtime));
         let wanted_owner = (meta.uid.unwrap_or(before.uid), meta.gid.unwrap_or(before.gid));
         let owner = if self.checks_owners { (before.uid, wanted_owner.1) } else { wanted_owner };
         let has_mode = before.kind != Kind::Symlink;
-        let mode = meta.safe_mode(&Stat { uid: owner.0, gid: owner.1, ..before }).filter(|_| has_mode);
+        let mode = meta.safe_mode(&Stat { uid: owner.0, gid: owner.1, ..before });
         let inode = self.tree.get_mut(path)?;
         inode.mtime = mtime;
         if profile.chmod {
-            (inode.owner, inode.mode) = (owner, mode.unwrap_or(inode.mode));
+            inode.owner = owner;
+            if has_mode && let Some(mode) = mode {
+                inode.mode = mode;
+            }
         }
         if profile.xattrs {
             inode.xattrs.retain(|name, _| !meta.unset_xattrs.contains(name));
-            inode.xattrs.extend(meta.xattrs.clone().into_iter().flatten());
+            inode.xattrs.extend(meta.xattrs.clone().unwrap_or_default());
         }
         let refusals = [
             ("mode", has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != inode.mode)),

@@ -1,4 +1,4 @@
-//! The twin's files, as the server has them.
+//! The fake share's files, as the server has them.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -62,7 +62,8 @@ impl Tree {
 
     /// `ESTALE` once its last name has gone.
     pub fn inode(&mut self, number: usize) -> Result<&mut Inode, Errno> {
-        Some(&mut self.inodes[number]).filter(|inode| inode.links > 0).ok_or(Errno::ESTALE)
+        let inode = &mut self.inodes[number];
+        if inode.links > 0 { Ok(inode) } else { Err(Errno::ESTALE) }
     }
 
     pub fn stat(&self, path: &Path) -> Result<Stat, Errno> {
@@ -76,7 +77,8 @@ impl Tree {
             Entry::Dir => (Kind::Dir, 0, None),
             Entry::Symlink(target) => (Kind::Symlink, target.len(), Some(target.clone())),
         };
-        let (stamp, (uid, gid)) = (Stamp { size: size as u64, mtime: inode.mtime }, inode.owner);
+        let stamp = Stamp { size: size as u64, mtime: inode.mtime };
+        let (uid, gid) = inode.owner;
         let links = if self.profile.counts_links { inode.links } else { 1 };
         Stat { kind, stamp, mode: inode.mode, uid, gid, links, target, granted: 0, unreadable: false }
     }
@@ -158,7 +160,8 @@ impl Tree {
 
     pub fn rename(&mut self, from: &Path, to: &Path, replace: bool) -> Result<(), Errno> {
         self.clear_target(from, to, replace)?;
-        let (old, new) = (self.key(from), self.key(to));
+        let old = self.key(from);
+        let new = self.key(to);
         // Renaming one of a file's names onto another does nothing.
         if old != new && self.names.contains_key(&new) {
             return Ok(());
@@ -186,13 +189,18 @@ impl Tree {
 
     fn check_free(&self, path: &Path) -> Result<(), Errno> {
         self.check_parent(path)?;
-        let (name, (refused, errno)) = (last_name(path), self.profile.refused_names);
-        match () {
-            () if name.len() > 255 => Err(Errno::ENAMETOOLONG),
-            () if name.iter().any(|byte| refused.contains(byte)) => Err(errno),
-            () if self.names.contains_key(&self.key(path)) => Err(Errno::EEXIST),
-            () => Ok(()),
+        let name = last_name(path);
+        let (refused, errno) = self.profile.refused_names;
+        if name.len() > 255 {
+            return Err(Errno::ENAMETOOLONG);
         }
+        if name.iter().any(|byte| refused.contains(byte)) {
+            return Err(errno);
+        }
+        if self.names.contains_key(&self.key(path)) {
+            return Err(Errno::EEXIST);
+        }
+        Ok(())
     }
 
     fn add(&mut self, path: &Path, entry: Entry, mode: u32) {

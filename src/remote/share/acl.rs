@@ -10,10 +10,10 @@ use super::handle::Handle;
 use super::meta::{MAX_XATTRS, allowed, unless_refused};
 use crate::remote::backend::Family;
 
-const POSIX: &str = "system.posix_acl_access";
+pub const POSIX: &str = "system.posix_acl_access";
 const NFS4: &str = "system.nfs4_acl";
 /// It reads as the owner, the group and the ACL, and sets only the ACL.
-const SMB: &str = "system.cifs_acl";
+pub const SMB: &str = "system.cifs_acl";
 /// It sets all three.
 const SMB_WITH_OWNER: &str = "system.cifs_ntsd";
 
@@ -40,7 +40,8 @@ impl Visit<'_> {
         if !matches!(self.family, Family::Sshfs | Family::Gvfs) {
             return Ok(false);
         }
-        let group_only = mode & !(mode << 3);
+        let others_as_group = (mode & libc::S_IRWXO) << 3;
+        let group_only = mode & !others_as_group;
         if group_only & libc::S_IRGRP != 0 {
             return Ok(true);
         }

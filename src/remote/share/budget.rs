@@ -97,20 +97,25 @@ impl Budget {
     pub fn take(&self, wanted: u64, still_queued: impl Fn() -> Result<(), Stop>) -> Result<Grant<'_>, Stop> {
         let mut state = self.state.lock();
         if state.grants.is_empty() && state.last_use.elapsed() > FORGET_AFTER {
-            (state.window, state.quickest) = (FIRST_WINDOW, self.target);
+            state.window = FIRST_WINDOW;
+            state.quickest = self.target;
         }
         let ticket = state.next_ticket;
         state.next_ticket += 1;
         state.queue.push_back(ticket);
-        let (mut outcome, mut reported) = (Ok(()), Instant::now());
+        let mut outcome = Ok(());
+        let mut reported = Instant::now();
         while outcome.is_ok() && (state.queue.front() != Some(&ticket) || state.room() == 0) {
             self.freed.wait_for(&mut state, self.target);
             if reported.elapsed() >= self.target {
-                (outcome, reported) = (MutexGuard::unlocked(&mut state, &still_queued), Instant::now());
+                outcome = MutexGuard::unlocked(&mut state, &still_queued);
+                reported = Instant::now();
             }
         }
         // An eighth stays free, so that a small file need not wait for a large one.
-        let fair = state.window / 8 * 7 / (state.queue.len() + state.grants.len()) as u64;
+        let usable = state.window / 8 * 7;
+        let transfers = (state.queue.len() + state.grants.len()) as u64;
+        let fair = usable / transfers;
         let wanted = if state.quiet > 0 { wanted.min(QUIET_GRANT) } else { wanted };
         let size = wanted.min(fair.min(state.room()).max(SMALLEST_GRANT));
         state.queue.retain(|&queued| queued != ticket);
@@ -135,7 +140,8 @@ impl Budget {
         let deadline = Instant::now() + self.target * 2;
         let mut state = self.state.lock();
         let later = state.queue.front().copied().unwrap_or(state.next_ticket);
-        self.freed.wait_while_until(&mut state, |state| state.grants.iter().any(|grant| grant.0 < later), deadline);
+        let is_busy = |state: &mut State| state.grants.iter().any(|(ticket, _)| *ticket < later);
+        self.freed.wait_while_until(&mut state, is_busy, deadline);
     }
 }
 

@@ -19,36 +19,56 @@ const MAX_REMEMBERED: usize = 1024;
 
 #[derive(Default)]
 pub struct Closes {
-    /// Oldest first. No time means still open.
-    files: Mutex<Vec<(PathBuf, Option<Instant>)>>,
+    /// Oldest first.
+    files: Mutex<Vec<Use>>,
     closed: Condvar,
 }
 
+struct Use {
+    path: PathBuf,
+    /// `None` while it is open.
+    closed: Option<Instant>,
+}
+
+impl Use {
+    fn has_open(&self, path: &Path) -> bool {
+        self.closed.is_none() && self.path == path
+    }
+}
+
 /// Must outlive the open file that it stands for.
-pub struct Opened<'a>(&'a Closes, &'a Path);
+pub struct Opened<'a> {
+    closes: &'a Closes,
+    path: &'a Path,
+}
 
 impl Drop for Opened<'_> {
     fn drop(&mut self) {
-        let mut files = self.0.files.lock();
-        if let Some(file) = files.iter_mut().rfind(|(path, closed)| closed.is_none() && path == self.1) {
-            file.1 = Some(Instant::now());
+        let mut files = self.closes.files.lock();
+        if let Some(file) = files.iter_mut().rfind(|file| file.has_open(self.path)) {
+            file.closed = Some(Instant::now());
         }
         let mut surplus = files.len().saturating_sub(MAX_REMEMBERED);
-        files.retain(|(_, closed)| {
-            let keep = closed.is_none_or(|at| surplus == 0 && at.elapsed() < RECENT);
-            surplus = surplus.saturating_sub(usize::from(!keep));
-            keep
+        files.retain(|file| {
+            let Some(closed) = file.closed else { return true };
+            if surplus > 0 {
+                surplus -= 1;
+                return false;
+            }
+            closed.elapsed() < RECENT
         });
-        self.0.closed.notify_all();
+        self.closes.closed.notify_all();
     }
 }
 
 impl Visit<'_> {
     pub(super) fn note_open<'a>(&'a self, path: &'a Path) -> Option<Opened<'a>> {
-        self.family.is_fuse().then(|| {
-            self.share.closes.files.lock().push((path.into(), None));
-            Opened(&self.share.closes, path)
-        })
+        if !self.family.is_fuse() {
+            return None;
+        }
+        let closes = &self.share.closes;
+        closes.files.lock().push(Use { path: path.into(), closed: None });
+        Some(Opened { closes, path })
     }
 
     /// Lets our closes of `path` reach the file system before the name is removed or replaced.
@@ -56,15 +76,13 @@ impl Visit<'_> {
         let closes = &self.share.closes;
         let mut files = closes.files.lock();
         // A long download is not waited for: libfuse removes the hidden file when that ends.
-        closes.closed.wait_while_for(
-            &mut files,
-            |files| files.iter().any(|file| file.1.is_none() && file.0 == path),
-            RECENT,
-        );
-        let last = files.iter().filter(|file| file.0 == path).filter_map(|file| file.1).max();
-        files.retain(|file| file.0 != path || file.1.is_none());
+        closes.closed.wait_while_for(&mut files, |files| files.iter().any(|file| file.has_open(path)), RECENT);
+        let last = files.iter().filter(|file| file.path == path).filter_map(|file| file.closed).max();
+        files.retain(|file| file.path != path || file.closed.is_none());
         drop(files);
-        if let Some(closed) = last.filter(|at| at.elapsed() < RECENT) {
+        if let Some(closed) = last
+            && closed.elapsed() < RECENT
+        {
             // The kernel queues a close behind read-ahead. After that, any answered request has followed it.
             self.share.downloads.drain();
             let _ = rustix::fs::fstatvfs(&self.root);

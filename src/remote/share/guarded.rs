@@ -29,8 +29,14 @@ pub struct Directories<'a> {
 
 impl<'a> Directories<'a> {
     pub fn open(visit: &'a Visit, path: &'a Path, source: Option<&'a Path>, caller: &'a Caller) -> Result<Self, Stop> {
+        let mut paths = vec![path];
+        if let Some(source) = source
+            && source.parent() != path.parent()
+        {
+            paths.push(source);
+        }
         let mut open = Vec::new();
-        for path in [path].into_iter().chain(source.filter(|source| source.parent() != path.parent())) {
+        for path in paths {
             let parent = path.parent().ok_or(Errno::INVAL)?;
             open.push((path, visit.walk(parent, OFlags::DIRECTORY, Trust::Nothing, &mut 0)?));
         }
@@ -76,12 +82,13 @@ impl<'a> Directories<'a> {
     }
 
     fn rename_with(&self, from: &Path, to: &Path, flags: RenameFlags) -> Result<(), Stop> {
-        let (source, target) = (self.locate(from)?, self.locate(to)?);
+        let (from_dir, from_name) = self.locate(from)?;
+        let (to_dir, to_name) = self.locate(to)?;
         let _turn = self.visit.share.queues.enter(&[from, to]);
         if flags.is_empty() {
-            Ok(fs::renameat(source.0, source.1, target.0, target.1)?)
+            Ok(fs::renameat(from_dir, from_name, to_dir, to_name)?)
         } else {
-            Ok(fs::renameat_with(source.0, source.1, target.0, target.1, flags)?)
+            Ok(fs::renameat_with(from_dir, from_name, to_dir, to_name, flags)?)
         }
     }
 }
@@ -118,10 +125,11 @@ impl Names for Directories<'_> {
     }
 
     fn link(&self, from: &Path, to: &Path) -> Result<(), Stop> {
-        let (source, target) = (self.locate(from)?, self.locate(to)?);
+        let (from_dir, from_name) = self.locate(from)?;
+        let (to_dir, to_name) = self.locate(to)?;
         let _turn = self.visit.share.queues.enter(&[to]);
-        let linked = fs::linkat(source.0, source.1, target.0, target.1, AtFlags::empty());
-        Ok(linked.map_err(|errno| explain(errno, target.0, target.1))?)
+        let linked = fs::linkat(from_dir, from_name, to_dir, to_name, AtFlags::empty());
+        Ok(linked.map_err(|errno| explain(errno, to_dir, to_name))?)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<(), Stop> {
@@ -161,7 +169,8 @@ impl Names for Directories<'_> {
     fn without_pause<T>(&self, path: &Path, calls: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
         let share = self.visit.share;
         self.visit.await_close(path);
-        let _quiet = (!self.visit.family.is_attached()).then(|| [share.uploads.quiet(), share.downloads.quiet()]);
+        let _quiet =
+            if self.visit.family.is_attached() { None } else { Some([share.uploads.quiet(), share.downloads.quiet()]) };
         let paths: Vec<&Path> = self.open.iter().map(|(path, _)| *path).collect();
         let turn = share.queues.enter(&paths);
         let outcome = calls();

@@ -10,7 +10,7 @@ use rustix::io::{Errno, Result};
 
 use crate::remote::Stat;
 use crate::remote::backend::{Family, Mount};
-use crate::types::{Kind, Stamp, Time};
+use crate::types::{Bytes, Kind, Stamp, Time};
 
 /// An `O_PATH` descriptor. Making one neither blocks on a FIFO nor wakes a device.
 pub struct Handle(OwnedFd);
@@ -56,13 +56,7 @@ impl Handle {
     pub fn stat(&self, freshness: AtFlags) -> Result<Stat> {
         let found = fs::statx(self, "", AtFlags::EMPTY_PATH | freshness, StatxFlags::BASIC_STATS)?;
         let kind = Kind::of_mode(found.stx_mode.into());
-        let target = match (kind == Kind::Symlink).then(|| fs::readlinkat(self, "", Vec::new())) {
-            // It has been replaced since the lookup, which says nothing about the name being absent or refused.
-            Some(Err(Errno::INVAL)) => return Err(Errno::STALE),
-            // Since 3.7.3, sshfs hides targets that are absolute or hold `..`.
-            Some(Err(Errno::PERM)) => None,
-            target => target.transpose()?.map(|target| target.into_bytes().into()),
-        };
+        let target = if kind == Kind::Symlink { self.link_target()? } else { None };
         Ok(Stat {
             kind,
             stamp: Stamp {
@@ -77,6 +71,17 @@ impl Handle {
             granted: 0,
             unreadable: false,
         })
+    }
+
+    fn link_target(&self) -> Result<Option<Bytes>> {
+        match fs::readlinkat(self, "", Vec::new()) {
+            Ok(target) => Ok(Some(target.into_bytes().into())),
+            // It has been replaced since the lookup, which says nothing about the name being absent or refused.
+            Err(Errno::INVAL) => Err(Errno::STALE),
+            // Since 3.7.3, sshfs hides targets that are absolute or hold `..`.
+            Err(Errno::PERM) => Ok(None),
+            Err(errno) => Err(errno),
+        }
     }
 
     /// Since Linux 6.8 the id is never used twice. Older kernels give the plain one instead.

@@ -33,19 +33,25 @@ pub fn names(dir: &Handle, wanted: fn(&Name) -> bool) -> Result<impl Iterator<It
     Ok(entries.filter(move |entry| entry.as_ref().map_or(true, |(name, _)| wanted(name))))
 }
 
+fn all_names(dir: &Handle, caller: &Caller) -> Result<Vec<Entry>, Stop> {
+    let mut all = Vec::new();
+    for name in names(dir, is_listed)? {
+        all.push(name?);
+        if all.len() > MAX_ENTRIES {
+            return Err(Errno::FBIG.into());
+        }
+        if all.len() % MAX_BATCH == 0 {
+            // The watchdog needs a sign of life.
+            caller.report(&Report::Entries(Vec::new()))?;
+        }
+    }
+    Ok(all)
+}
+
 impl Visit<'_> {
     pub(super) fn list(&self, path: &Path, dir: &Handle, caller: &Caller) -> Result<Option<Reply>, Stop> {
         self.refresh_names(dir)?;
-        let mut all = Vec::new();
-        for name in names(dir, is_listed)? {
-            all.push(name?);
-            if all.len() > MAX_ENTRIES {
-                return Err(Errno::FBIG.into());
-            }
-            if all.len() % MAX_BATCH == 0 {
-                caller.report(&Report::Entries(Vec::new()))?;
-            }
-        }
+        let all = all_names(dir, caller)?;
         let next = AtomicUsize::new(0);
         let take = || all.get(next.fetch_add(1, Ordering::Relaxed));
         let begun = Instant::now();
@@ -69,7 +75,8 @@ impl Visit<'_> {
         caller: &Caller,
         take: impl Fn() -> Option<&'n Entry>,
     ) -> Result<(), Stop> {
-        let (mut batch, mut reported) = (Vec::new(), Instant::now());
+        let mut batch = Vec::new();
+        let mut reported = Instant::now();
         while let Some((name, kind)) = take() {
             let look = || {
                 let entry = dir.child(name.as_path().as_os_str(), OFlags::empty())?;

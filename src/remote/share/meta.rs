@@ -46,28 +46,61 @@ impl Wanted {
         }
     }
 
+    /// How the program made the file, unless a mode has been set since.
+    fn program_birth(&self) -> Option<Birth> {
+        if self.meta.mode.is_some() { None } else { self.meta.birth }
+    }
+
     /// How to create the file: as it will stay if that is safe, which saves a round trip.
     pub fn birth(&self) -> Birth {
-        let birth = self.meta.birth.filter(|_| self.meta.mode.is_none());
+        let birth = self.program_birth();
         let Birth { mode, umask } = birth.unwrap_or(Birth::exactly(self.meta.mode.unwrap_or(0)));
+        let group_rights = (mode & libc::S_IRWXG) >> 3;
+        let other_rights = mode & libc::S_IRWXO;
+        let favours_group = group_rights & !other_rights != 0;
         // Until its group is set, the group's bits would let the wrong people in.
-        let favours_group = birth.is_none() && self.meta.gid.is_some() && mode >> 3 & !mode & 0o7 != 0;
-        if self.acl.is_some() || favours_group {
+        let awaits_group = birth.is_none() && self.meta.gid.is_some();
+        if self.acl.is_some() || (awaits_group && favours_group) {
             return Birth::exactly(PRIVATE);
         }
         // Resuming, and setting extended attributes, need leave to write.
-        Birth { mode: mode & 0o777 | PRIVATE, umask: umask & !PRIVATE }
+        Birth { mode: (mode & 0o777) | PRIVATE, umask: umask & !PRIVATE }
     }
 
     /// The mode that a file which now shows `stat` should have, unless it can stay as it is.
     fn mode(&self, stat: &Stat) -> Option<u32> {
-        let Some(birth) = self.meta.birth.filter(|_| self.meta.mode.is_none()) else {
-            return self.meta.safe_mode(stat);
-        };
+        let Some(birth) = self.program_birth() else { return self.meta.safe_mode(stat) };
         let lent = PRIVATE & !birth.masked();
-        let is_made_up = stat.mode & !(birth.mode | PRIVATE) != 0;
-        (lent != 0).then(|| if is_made_up { birth.masked() & 0o777 } else { stat.mode & !lent })
+        if lent == 0 {
+            return None;
+        }
+        let asked_for = birth.mode | PRIVATE;
+        let is_made_up = stat.mode & !asked_for != 0;
+        if is_made_up { Some(birth.masked() & 0o777) } else { Some(stat.mode & !lent) }
     }
+}
+
+/// What an upload has taken on of the file that it replaces.
+#[derive(Clone, Copy, Debug)]
+struct Carried {
+    acl: bool,
+    owner: bool,
+    /// False if the mount makes modes up, or does not set them.
+    mode: bool,
+}
+
+/// `acl` is that of the replaced file, and `None` if no file is replaced.
+fn likeness(acl: Option<&Acl>, family: Family, carried: Carried) -> Likeness {
+    let Some(acl) = acl else { return Likeness::Same };
+    if acl.is_complete() {
+        return if carried.acl { Likeness::Same } else { Likeness::Differs };
+    }
+    if !carried.mode {
+        // Behind these there are no modes but the ones that they show.
+        let hides_nothing = family.is_attached() || family == Family::Rclone;
+        return if hides_nothing { Likeness::Same } else { Likeness::ModesHidden };
+    }
+    if carried.owner && carried.acl { Likeness::Same } else { Likeness::Differs }
 }
 
 impl Visit<'_> {
@@ -82,7 +115,7 @@ impl Visit<'_> {
         let old = entry.stat(self.just_seen())?;
         let mut carried = self.xattrs(&entry, |name| name.starts_with("user."))?;
         carried.retain(|name, _| !meta.unset_xattrs.contains(name));
-        carried.extend(meta.xattrs.take().into_iter().flatten());
+        carried.extend(meta.xattrs.take().unwrap_or_default());
         meta.xattrs = Some(carried);
         // As with a write in place, new content does not inherit set-id bits.
         meta.mode.get_or_insert(old.mode & 0o777);
@@ -102,7 +135,9 @@ impl Visit<'_> {
 
     /// SMB ignores the mode that a file is created with, so it has to be closed to others before it is filled.
     pub(super) fn shield(&self, entry: &Handle, wanted: &Wanted) -> Result<()> {
-        if let Some(acl) = wanted.acl.as_ref().filter(|acl| acl.is_complete()) {
+        if let Some(acl) = &wanted.acl
+            && acl.is_complete()
+        {
             self.set_acl(entry, acl)?;
         }
         Ok(())
@@ -119,33 +154,29 @@ impl Visit<'_> {
         }
         let mut stat = self.set_owner(entry, meta, found.clone())?;
         let xattrs_set = self.set_xattrs(entry, meta)?;
-        let acl_set = wanted.acl.as_ref().map_or(Ok(true), |acl| self.set_acl(entry, acl))?;
+        let acl_set = match &wanted.acl {
+            Some(acl) => self.set_acl(entry, acl)?,
+            None => true,
+        };
         if matches!(wanted.acl, Some(Acl::Stored(..))) {
             stat = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         }
         let has_mode = stat.kind != Kind::Symlink;
-        if let Some(mode) = wanted.mode(&stat).filter(|&mode| has_mode && mode != stat.mode) {
+        if let Some(mode) = wanted.mode(&stat)
+            && has_mode
+            && mode != stat.mode
+        {
             allowed(fs::chmod(entry.path(), Mode::from_raw_mode(mode)))?;
         }
         let stat = self.set_mtime(entry, meta.mtime)?;
 
         let mode_set = !has_mode || meta.mode.is_none_or(|mode| mode & 0o7777 == stat.mode);
-        let owner_set = other_id(meta.uid, stat.uid).or(other_id(meta.gid, stat.gid)).is_none();
+        let owner_set = other_id(meta.uid, stat.uid).is_none() && other_id(meta.gid, stat.gid).is_none();
         // It was created private, so any other mode is made up.
         let has_real_modes = found.mode == PRIVATE && meta.mode.is_none_or(|mode| mode & 0o777 == stat.mode & 0o777);
         let owner_kept = owner_set && !self.share.hides_owners.load(Ordering::Relaxed);
-        let likeness = match &wanted.acl {
-            None => Likeness::Same,
-            Some(acl) if acl.is_complete() && acl_set => Likeness::Same,
-            Some(acl) if acl.is_complete() => Likeness::Differs,
-            // Behind these there are no modes but the ones that they show.
-            Some(_) if !has_real_modes && (self.family.is_attached() || self.family == Family::Rclone) => {
-                Likeness::Same
-            }
-            Some(_) if !has_real_modes => Likeness::ModesHidden,
-            Some(_) if owner_kept && acl_set => Likeness::Same,
-            Some(_) => Likeness::Differs,
-        };
+        let carried = Carried { acl: acl_set, owner: owner_kept, mode: has_real_modes };
+        let likeness = likeness(wanted.acl.as_ref(), self.family, carried);
         let refusals = [
             ("mode", !mode_set),
             ("owner", !owner_set),
@@ -171,17 +202,24 @@ impl Visit<'_> {
 
     /// Says whether the share took them all.
     fn set_xattrs(&self, entry: &Handle, meta: &Meta) -> Result<bool> {
-        let (path, mut all_set) = (entry.path(), true);
+        let path = entry.path();
+        let mut all_set = true;
         for name in &meta.unset_xattrs {
-            match self.unsupported(fs::removexattr(&path, name)) {
-                Err(Errno::NODATA | Errno::NOTSUP) => {}
-                outcome => all_set &= allowed(outcome)?,
+            let is_gone = match self.unsupported(fs::removexattr(&path, name)) {
+                Err(Errno::NODATA | Errno::NOTSUP) => true,
+                outcome => allowed(outcome)?,
+            };
+            if !is_gone {
+                all_set = false;
             }
         }
         for (name, value) in meta.xattrs.iter().flatten() {
             // A file capability is a privilege, like a set-id bit with no owner to check it against.
-            all_set &= name != "security.capability"
+            let is_set = name != "security.capability"
                 && allowed(self.unsupported(fs::setxattr(&path, name, value, XattrFlags::empty())))?;
+            if !is_set {
+                all_set = false;
+            }
         }
         Ok(all_set)
     }
@@ -200,7 +238,9 @@ impl Visit<'_> {
 
     /// The attributes that `wanted` picks, as far as they can be read and fit in the limit.
     pub(super) fn xattrs(&self, entry: &Handle, wanted: impl Fn(&str) -> bool) -> Result<Xattrs> {
-        let (path, mut found, mut room) = (entry.path(), Xattrs::new(), MAX_XATTRS);
+        let path = entry.path();
+        let mut found = Xattrs::new();
+        let mut room = MAX_XATTRS;
         let mut names = vec![0; MAX_XATTRS];
         let length = unless_refused(self.unsupported(fs::listxattr(&path, &mut names[..])))?.unwrap_or(0);
         let names = names[..length].split(|&byte| byte == 0).filter_map(|name| str::from_utf8(name).ok());
@@ -248,5 +288,36 @@ pub fn unless_refused<T>(outcome: Result<T>) -> Result<Option<T>> {
         Err(E::NODATA | E::RANGE | E::TOOBIG | E::NOSPC | E::DQUOT) => Ok(None),
         Err(errno) if Stop::from(errno) == Stop::Errno(libc::EOPNOTSUPP) => Ok(None),
         outcome => outcome.map(Some),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::acl::{POSIX, SMB};
+    use super::*;
+
+    #[test]
+    fn an_upload_is_alike_only_if_all_that_grants_access_was_carried_over() {
+        use Family::{FuseDisk, Local, Nfs, Rclone, Smb, Sshfs};
+        use Likeness::{Differs, ModesHidden, Same};
+        let posix = Acl::Stored(POSIX, vec![1]);
+        let complete = Acl::Stored(SMB, vec![1]);
+        let all = Carried { acl: true, owner: true, mode: true };
+        let nothing = Carried { acl: false, owner: false, mode: false };
+        let cases = [
+            ("no file is replaced", None, Nfs, nothing, Same),
+            ("everything is carried over", Some(&posix), Nfs, all, Same),
+            ("the owner is another", Some(&Acl::None), Local, Carried { owner: false, ..all }, Differs),
+            ("the ACL is refused", Some(&posix), Nfs, Carried { acl: false, ..all }, Differs),
+            ("the ACL cannot be read", Some(&Acl::Unreadable), Sshfs, Carried { acl: false, ..all }, Differs),
+            ("a complete ACL is enough", Some(&complete), Smb, Carried { acl: true, ..nothing }, Same),
+            ("a complete ACL is needed", Some(&complete), Smb, Carried { acl: false, ..all }, Differs),
+            ("a server's modes are hidden", Some(&Acl::None), Smb, Carried { mode: false, ..all }, ModesHidden),
+            ("a disk has no modes", Some(&Acl::None), FuseDisk, nothing, Same),
+            ("rclone has no modes", Some(&Acl::None), Rclone, nothing, Same),
+        ];
+        for (case, acl, family, carried, expected) in cases {
+            assert_eq!(likeness(acl, family, carried), expected, "{case}");
+        }
     }
 }

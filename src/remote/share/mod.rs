@@ -35,7 +35,7 @@ use self::queues::Queues;
 use self::rights::Rights;
 use super::Stat;
 use super::backend::{Family, Mount, Reply, Request, is_shown};
-use super::wire::{Caller, Order, Stop};
+use super::wire::{Caller, Instruction, Stop};
 use crate::types::{Kind, Name};
 
 pub struct Share {
@@ -79,12 +79,12 @@ impl Share {
         }
     }
 
-    pub fn obey(&self, order: Order, caller: &Caller) -> Result<Reply, Stop> {
-        match order {
-            Order::Probe => Ok(Reply::Sighting(Box::new(self.probe()?))),
-            Order::Ping => Ok(rustix::fs::statvfs(&self.path).map(|_| Reply::Done)?),
-            Order::Call(mount, request) => self.visit(mount)?.answer(*request, caller),
-            Order::Content | Order::Cancel => Err(Stop::Cancelled),
+    pub fn obey(&self, instruction: Instruction, caller: &Caller) -> Result<Reply, Stop> {
+        match instruction {
+            Instruction::Probe => Ok(Reply::Probed(Box::new(self.probe()?))),
+            Instruction::Ping => Ok(rustix::fs::statvfs(&self.path).map(|_| Reply::Done)?),
+            Instruction::Call(mount, request) => self.visit(mount)?.answer(*request, caller),
+            Instruction::Content | Instruction::Cancel => Err(Stop::Cancelled),
         }
     }
 

@@ -97,9 +97,13 @@ impl Visit<'_> {
 
     /// A server has committed a change of names when it answers. A disk that can be pulled out has not.
     pub(super) fn persist(&self, dir: &Handle) -> Result<()> {
-        match self.family.is_attached().then(|| dir.open(OFlags::RDONLY)) {
-            None | Some(Err(Errno::ACCESS)) => Ok(()),
-            Some(dir) => handle::sync(&dir?),
+        if !self.family.is_attached() {
+            return Ok(());
+        }
+        match dir.open(OFlags::RDONLY) {
+            Ok(dir) => handle::sync(&dir),
+            Err(Errno::ACCESS) => Ok(()),
+            Err(errno) => Err(errno),
         }
     }
 }

@@ -10,14 +10,14 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::handle::Handle;
-use super::{Share, Visit};
-use crate::remote::backend::{Family, Sighting};
+use super::{Share, Visit, list};
+use crate::remote::backend::{Family, Probed, is_shown};
 use crate::remote::identity::{Identity, Source};
 use crate::remote::mounts::{self, Mounted};
 use crate::remote::wire::Stop;
 
 impl Share {
-    pub(super) fn probe(&self) -> Result<Sighting, Stop> {
+    pub(super) fn probe(&self) -> Result<Probed, Stop> {
         let root = Handle::root(&self.path)?;
         let id = root.mount_table_id();
         // An automount point that is still in sight has failed to mount.
@@ -48,7 +48,7 @@ impl Share {
         let volumes = table.iter().filter_map(|other| other.point.strip_prefix(&path).ok());
         let volumes = volumes.filter(|below| !below.as_os_str().is_empty()).map(Into::into).collect();
         let awaited = mounts::awaited(&fs::read("/etc/fstab").unwrap_or_default(), &mounted.point, &path);
-        Ok(Sighting {
+        Ok(Probed {
             identity,
             mount: visit.root.mount(visit.family)?,
             path: path.as_path().into(),
@@ -66,8 +66,8 @@ impl Visit<'_> {
         if witness.is_some_and(|name| self.root.child(name.as_path().as_os_str(), OFlags::empty()).is_ok()) {
             return Ok(false);
         }
-        let witness =
-            super::list::names(&self.root, crate::remote::backend::is_shown)?.next().transpose()?.map(|(name, _)| name);
+        let first = list::names(&self.root, is_shown)?.next().transpose()?;
+        let witness = first.map(|(name, _)| name);
         let empty = witness.is_none();
         *self.share.witness.lock() = witness;
         Ok(empty)
@@ -124,8 +124,13 @@ fn uuid_from_udev(device: &Path) -> Option<String> {
 fn fat_serial(device: &Path) -> Option<String> {
     let mut sector = [0; 512];
     File::open(device).ok()?.read_exact_at(&mut sector, 0).ok()?;
-    let layouts = [(3, b"EXFAT   ", 100), (82, b"FAT32   ", 67)];
-    let (.., at) = layouts.into_iter().find(|(at, mark, _)| sector[*at..].starts_with(*mark))?;
+    let at = if sector[3..].starts_with(b"EXFAT   ") {
+        100
+    } else if sector[82..].starts_with(b"FAT32   ") {
+        67
+    } else {
+        return None;
+    };
     let serial = u32::from_le_bytes(*sector[at..].first_chunk()?);
     Some(format!("{:04x}-{:04x}", serial >> 16, serial & 0xffff))
 }

@@ -78,7 +78,8 @@ impl Visit<'_> {
             io::copy(&mut (&file).take(range.start), &mut io::sink())?;
         }
         let end = range.end.min(before.stamp.size);
-        let (mut offset, mut buffer) = (range.start, Vec::new());
+        let mut offset = range.start;
+        let mut buffer = Vec::new();
         while offset < end {
             let grant =
                 self.share.downloads.take((end - offset).min(LARGEST_READ), || caller.report(&Report::Queued))?;
@@ -123,7 +124,8 @@ impl Visit<'_> {
             // The kernel's own read-ahead would go past the budget. Advice may fail without harm.
             let _ = fadvise(&file, 0, None, Advice::Random);
         }
-        let (mut offset, mut buffer) = (range.start, Vec::new());
+        let mut offset = range.start;
+        let mut buffer = Vec::new();
         while offset < end {
             let wanted = (end - offset).min(if paced { LARGEST_READ } else { MAX_PIECE as u64 });
             let grant = self.share.downloads.take(wanted, || caller.report(&Report::Queued))?;
@@ -138,7 +140,7 @@ impl Visit<'_> {
             offset += length;
         }
         // sshfs would repeat the attributes that it saw at the first open.
-        let _again = (self.family == Family::Sshfs).then(|| entry.open(OFlags::RDONLY)).transpose()?;
+        let _again = if self.family == Family::Sshfs { Some(entry.open(OFlags::RDONLY)?) } else { None };
         let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         if after.stamp == before.stamp { Ok(after) } else { Err(Stop::Changed) }
     }

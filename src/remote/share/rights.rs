@@ -22,8 +22,19 @@ const SEARCH: u32 = 1;
 const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 const MAX_REMEMBERED: usize = 4096;
 
-/// Owner, group, mode, whether it is a directory, and the right that was asked about.
-type Question = (u32, u32, u32, bool, u32);
+/// Whether a file that looks like this gives a right.
+#[derive(PartialEq, Eq, Hash)]
+struct Question {
+    uid: u32,
+    gid: u32,
+    mode: u32,
+    is_dir: bool,
+    right: u32,
+}
+
+fn group_rights(mode: u32) -> u32 {
+    (mode & libc::S_IRWXG) >> 3
+}
 
 pub struct Rights {
     user: u32,
@@ -66,7 +77,8 @@ impl Visit<'_> {
             Kind::Dir => &[READ, WRITE, SEARCH],
             _ => &[],
         };
-        let by_mode = if rights.groups.contains(&stat.gid) { stat.mode >> 3 & 7 } else { stat.mode & 7 };
+        let by_mode =
+            if rights.groups.contains(&stat.gid) { group_rights(stat.mode) } else { stat.mode & libc::S_IRWXO };
         let mut granted = by_mode;
         for right in relevant {
             if by_mode & right == 0 && self.grants(path, entry, &stat, *right) {
@@ -86,14 +98,16 @@ impl Visit<'_> {
             Err(_) => None,
         };
         // The group's bits are the most that a POSIX ACL can give, so only then do files that look alike differ.
-        let may_have_acl = stat.mode >> 3 & right != 0;
+        let may_have_acl = group_rights(stat.mode) & right != 0;
         if self.family == Family::Sshfs && may_have_acl {
             // Opening each file would make listings slow. The share decides when the file is used.
             true
         } else if self.family.is_attached() || may_have_acl {
             ask() == Some(true)
         } else {
-            self.share.rights.remembering((stat.uid, stat.gid, stat.mode, stat.kind == Kind::Dir, right), ask)
+            let is_dir = stat.kind == Kind::Dir;
+            let question = Question { uid: stat.uid, gid: stat.gid, mode: stat.mode, is_dir, right };
+            self.share.rights.remembering(question, ask)
         }
     }
 

@@ -11,7 +11,7 @@ use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Wa
 use rustix::fs::OFlags;
 
 use super::{Share, Trust};
-use crate::remote::backend::is_shown;
+use crate::remote::backend::{Mount, is_shown};
 use crate::remote::wire::{MAX_HINT, Watch};
 use crate::types::Bytes;
 
@@ -23,18 +23,19 @@ const COALESCE: Duration = Duration::from_millis(50);
 impl Share {
     /// Failures are ignored throughout: a hint only shortens the wait for the next revalidation.
     pub fn serve_watches(&self, daemon: UnixDatagram) {
-        let (mut watcher, mut watched) = (None, VecDeque::<PathBuf>::new());
+        let mut watcher = None;
+        let mut watched = VecDeque::<PathBuf>::new();
         let mut datagram = vec![0; MAX_HINT];
         while let Ok(length @ 1..) = daemon.recv(&mut datagram) {
             let Ok(Watch { mount, dir }) = serde_json::from_slice(&datagram[..length]) else { continue };
-            let is_dir = dir.as_path().iter().all(|name| is_shown(&name.into()))
-                && self
-                    .visit(mount)
-                    .is_ok_and(|visit| visit.walk(dir.as_path(), OFlags::DIRECTORY, Trust::Cache, &mut 0).is_ok());
+            let is_dir = self.is_shown_dir(mount, dir.as_path());
             if watcher.is_none() {
                 watcher = self.watcher(&daemon);
             }
-            let Some(watcher) = watcher.as_mut().filter(|_| is_dir) else { continue };
+            if !is_dir {
+                continue;
+            }
+            let Some(watcher) = &mut watcher else { continue };
             let path: PathBuf = self.path.iter().chain(dir.as_path()).collect();
             watched.retain(|known| *known != path);
             if watched.len() == MAX_WATCHES
@@ -48,11 +49,24 @@ impl Share {
         }
     }
 
+    fn is_shown_dir(&self, mount: Mount, dir: &Path) -> bool {
+        if !dir.iter().all(|name| is_shown(&name.into())) {
+            return false;
+        }
+        let Ok(visit) = self.visit(mount) else { return false };
+        visit.walk(dir, OFlags::DIRECTORY, Trust::Cache, &mut 0).is_ok()
+    }
+
     fn watcher(&self, daemon: &UnixDatagram) -> Option<RecommendedWatcher> {
         let (sender, receiver) = mpsc::sync_channel(MAX_QUEUED);
-        let (root, daemon) = (self.path.clone(), daemon.try_clone().ok()?);
+        let root = self.path.clone();
+        let daemon = daemon.try_clone().ok()?;
         let handler = move |event: notify::Result<Event>| {
-            for path in event.iter().filter(|event| !event.kind.is_access()).flat_map(|event| &event.paths) {
+            let Ok(event) = event else { return };
+            if event.kind.is_access() {
+                return;
+            }
+            for path in &event.paths {
                 if let Some(dir) = changed_dir(&root, path) {
                     let _ = sender.try_send(Bytes::from(dir));
                 }
@@ -66,7 +80,7 @@ impl Share {
 
 fn changed_dir<'a>(root: &Path, path: &'a Path) -> Option<&'a Path> {
     let path = path.strip_prefix(root).ok()?;
-    is_shown(&path.file_name()?.into()).then(|| path.parent())?
+    if is_shown(&path.file_name()?.into()) { path.parent() } else { None }
 }
 
 fn forward(changes: &Receiver<Bytes>, daemon: &UnixDatagram) {

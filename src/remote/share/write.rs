@@ -45,7 +45,9 @@ impl Visit<'_> {
         let Some(guard) = guard else { return self.write_file(writing, &report) };
         let renewed = Cell::new(Instant::now());
         let renew_and_report = |offset| {
-            if let Some(claim) = guard.claim.as_ref().filter(|_| renewed.get().elapsed() > RENEW_CLAIM) {
+            if let Some(claim) = &guard.claim
+                && renewed.get().elapsed() > RENEW_CLAIM
+            {
                 renewed.set(Instant::now());
                 self.touch(&writing.path.with_file_name(claim.as_path()));
             }
@@ -143,11 +145,14 @@ impl Visit<'_> {
         let split = |&(from, to): &(u64, u64)| {
             (from..to).step_by(4 * BLOCK).map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
         };
-        let (mut pieces, mut piece) = (ranges.iter().flat_map(split).peekable(), Vec::new());
+        let mut pieces = ranges.iter().flat_map(split).peekable();
+        let mut piece = Vec::new();
         while pieces.peek().is_some() {
             let grant = self.share.uploads.take(*size, || caller.report(&Report::Queued))?;
             let mut sent = 0;
-            while let Some((offset, length)) = pieces.next_if(|_| sent < grant.size) {
+            while sent < grant.size
+                && let Some((offset, length)) = pieces.next()
+            {
                 piece.resize(length as usize, 0);
                 caller.fetch(offset, &mut piece)?;
                 file.write_all_at(&piece, offset)?;
@@ -189,7 +194,7 @@ impl Visit<'_> {
 
     /// Writes and syncs one grant after another.
     fn fill(&self, file: &File, mut offset: u64, writing: &Writing, synced: Synced) -> Result<(), Stop> {
-        let (size, caller) = (writing.size, writing.caller);
+        let Writing { size, caller, .. } = *writing;
         // rclone and its like may take only sequential writes.
         let sparse = !self.family.is_gateway();
         let largest = if self.is_direct() { LARGEST_DIRECT } else { MAX_PIECE as u64 };
@@ -197,7 +202,8 @@ impl Visit<'_> {
         loop {
             let grant = self.share.uploads.take(size - offset, || caller.report(&Report::Queued))?;
             let end = size.min(offset.saturating_add(LONGEST_STRETCH));
-            let (mut sent, mut file_end) = (0, offset);
+            let mut sent = 0;
+            let mut file_end = offset;
             while offset < end && sent < grant.size {
                 let length = (grant.size - sent).min(largest).next_multiple_of(BLOCK as u64);
                 piece.resize(length.min(end - offset) as usize, 0);
@@ -234,7 +240,10 @@ fn write_on(mut file: &File, piece: &[u8], offset: u64) -> io::Result<()> {
 fn runs(piece: &[u8], sparse: bool) -> Vec<std::ops::Range<usize>> {
     static ZEROS: [u8; BLOCK] = [0; BLOCK];
     let mut runs: Vec<std::ops::Range<usize>> = Vec::new();
-    for (index, block) in piece.chunks(BLOCK).enumerate().filter(|(_, block)| !sparse || **block != ZEROS) {
+    for (index, block) in piece.chunks(BLOCK).enumerate() {
+        if sparse && *block == ZEROS {
+            continue;
+        }
         let start = index * BLOCK;
         match runs.last_mut() {
             Some(run) if run.end == start => run.end += block.len(),

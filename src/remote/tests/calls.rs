@@ -7,17 +7,17 @@ use tempfile::TempDir;
 
 use super::*;
 
-fn rig() -> (TempDir, Arc<Remote>, Arc<Ear>) {
+fn rig() -> (TempDir, Arc<Remote>, Arc<Recorder>) {
     let dir = tempfile::tempdir().unwrap();
-    let (remote, ear) = connect(worker(dir.path(), SETTINGS.timeout), Memory::default());
-    (dir, remote, ear)
+    let (remote, recorder) = connect(worker(dir.path(), SETTINGS.timeout), Memory::default());
+    (dir, remote, recorder)
 }
 
 #[test]
 fn a_plain_directory_is_a_share() {
-    let (dir, remote, _ear) = rig();
+    let (dir, remote, _recorder) = rig();
     exercise(&remote);
-    assert_eq!(remote.hard_link(at("big"), at("twin")).unwrap().links, 2);
+    assert_eq!(remote.hard_link(at("big"), at("second")).unwrap().links, 2);
     assert_eq!(remote.silent_for(), Duration::ZERO);
     fs::remove_dir_all(dir.path()).unwrap();
     assert!(unreachable(remote.stat(at("big"))) && remote.link() == Link::Offline);
@@ -25,7 +25,8 @@ fn a_plain_directory_is_a_share() {
 
 #[test]
 fn symbolic_links_and_fifos_are_shown_but_not_opened() {
-    let ((dir, remote, _ear), outside) = (rig(), tempfile::tempdir().unwrap());
+    let (dir, remote, _recorder) = rig();
+    let outside = tempfile::tempdir().unwrap();
     let file = outside.path().join("file");
     fs::write(&file, "outside").unwrap();
     let before = fs::metadata(&file).unwrap();
@@ -45,21 +46,24 @@ fn symbolic_links_and_fifos_are_shown_but_not_opened() {
 
 #[test]
 fn a_large_listing_is_whole_and_hides_leftovers() {
-    let (dir, remote, _ear) = rig();
+    let (dir, remote, _recorder) = rig();
     let hidden = [".stashfs-status", ".__smb00aF", ".fuse_hidden0000000200000001"].map(String::from);
     let shown: Vec<_> = (0..1000).map(|index| format!(".nfs{index:04}")).collect();
-    hidden.iter().chain(&shown).for_each(|name| fs::write(dir.path().join(name), "").unwrap());
+    for name in hidden.iter().chain(&shown) {
+        fs::write(dir.path().join(name), "").unwrap();
+    }
     assert_eq!(names(&remote, ""), shown);
 }
 
 #[test]
 fn metadata_is_carried_over_and_zeros_become_holes() {
-    let (dir, remote, _ear) = rig();
+    let (dir, remote, _recorder) = rig();
     let xattrs = |names: &[&str]| names.iter().map(|&name| (format!("user.{name}"), name.into())).collect();
     let meta = Meta { mode: Some(0o440), xattrs: Some(xattrs(&["kept", "unset"])), ..Meta::default() };
     assert!(upload(&remote, "old", Open::New, b"", meta).unwrap().refused.is_empty());
     let meta = Meta { xattrs: Some(xattrs(&["new"])), unset_xattrs: vec!["user.unset".into()], ..Meta::default() };
-    let (size, mut last) = (8 << 20, 0);
+    let size = 8 << 20;
+    let mut last = 0;
     let source = &mut |_, buffer: &mut [u8]| {
         buffer.fill(0);
         Ok(())
@@ -84,7 +88,7 @@ fn metadata_is_carried_over_and_zeros_become_holes() {
 
 #[test]
 fn a_set_id_bit_needs_its_owner() {
-    let (_dir, remote, _ear) = rig();
+    let (_dir, remote, _recorder) = rig();
     let file = Stat { uid: 0, gid: 7, ..put(&remote, "a", b"").unwrap().stat };
     let mode = |uid, gid| Meta { mode: Some(0o6755), uid, gid, ..Meta::default() }.safe_mode(&file);
     assert_eq!([mode(Some(0), Some(7)), mode(None, None), mode(Some(5), Some(5))], [0o6755, 0o2755, 0o755].map(Some));
@@ -92,24 +96,25 @@ fn a_set_id_bit_needs_its_owner() {
 
 #[test]
 fn local_errors_and_moving_files_leave_the_link_online() {
-    let (dir, remote, ear) = rig();
+    let (dir, remote, recorder) = rig();
     let file = dir.path().join("a");
     fs::write(&file, noise(8 << 20)).unwrap();
     let full = || Err(std::io::ErrorKind::StorageFull.into());
     assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| full()), Err(Error::Local(_))));
     assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| fs::write(&file, "short")), Err(Error::Changed)));
-    let (meta, source) = (Meta::default(), &mut |_, _: &mut [u8]| full());
+    let meta = Meta::default();
+    let source = &mut |_, _: &mut [u8]| full();
     let upload =
         Upload { path: at("b"), open: Open::New, size: 9, meta, like: None, guard: None, source, synced: &mut drop };
     assert!(matches!(remote.write(upload), Err(Error::Local(_))));
-    assert!(get(&remote, "a").is_ok() && ear.links.lock().is_empty());
+    assert!(get(&remote, "a").is_ok() && recorder.links.lock().is_empty());
 }
 
 #[test]
 fn a_watched_directory_reports_changes() {
-    let (dir, remote, ear) = rig();
+    let (dir, remote, recorder) = rig();
     remote.mkdir(at("d"), Birth::exactly(0o755)).unwrap();
     remote.watch(at("d"));
-    until(|| fs::write(dir.path().join("d/a"), "1").is_ok() && !ear.dirs.lock().is_empty());
-    assert_eq!(ear.dirs.lock()[0], at("d"));
+    until(|| fs::write(dir.path().join("d/a"), "1").is_ok() && !recorder.dirs.lock().is_empty());
+    assert_eq!(recorder.dirs.lock()[0], at("d"));
 }

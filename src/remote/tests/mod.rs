@@ -14,14 +14,14 @@ use super::*;
 use crate::types::{Kind, SystemClock, Time};
 
 #[derive(Default)]
-struct Ear {
+struct Recorder {
     memory: Mutex<Memory>,
     links: Mutex<Vec<Link>>,
     known: AtomicU64,
     dirs: Mutex<Vec<std::path::PathBuf>>,
 }
 
-impl Listener for Ear {
+impl Listener for Recorder {
     fn remember(&self, memory: Memory) {
         *self.memory.lock() = memory;
     }
@@ -41,11 +41,11 @@ impl Listener for Ear {
 
 const SETTINGS: Settings = Settings { timeout: Duration::from_secs(20), auto_reconnect: true, read_only: false };
 
-fn connect(backend: Arc<dyn Backend>, memory: Memory) -> (Arc<Remote>, Arc<Ear>) {
+fn connect(backend: Arc<dyn Backend>, memory: Memory) -> (Arc<Remote>, Arc<Recorder>) {
     let remote = Remote::new(backend, SETTINGS, memory.clone(), Arc::new(SystemClock::default()));
-    let ear = Arc::new(Ear { memory: Mutex::new(memory), ..Ear::default() });
-    remote.listen(Arc::<Ear>::downgrade(&ear));
-    (remote, ear)
+    let recorder = Arc::new(Recorder { memory: Mutex::new(memory), ..Recorder::default() });
+    remote.listen(Arc::<Recorder>::downgrade(&recorder));
+    (remote, recorder)
 }
 
 fn at(path: &str) -> &Path {

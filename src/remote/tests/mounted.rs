@@ -24,17 +24,20 @@ struct Sshfs {
 
 impl Sshfs {
     fn mount(root: &Path) -> Self {
-        let (exported, point) = (root.join("server"), root.join("share"));
-        [&exported, &point].into_iter().for_each(|dir| fs::create_dir_all(dir).unwrap());
+        let exported = root.join("server");
+        let point = root.join("share");
+        fs::create_dir_all(&exported).unwrap();
+        fs::create_dir_all(&point).unwrap();
         let spawn = |command: &mut Command, socket: UnixStream| {
-            let (input, output) = (OwnedFd::from(socket.try_clone().unwrap()), OwnedFd::from(socket));
+            let input = OwnedFd::from(socket.try_clone().unwrap());
+            let output = OwnedFd::from(socket);
             command.stdin(input).stdout(output).stderr(Stdio::null()).spawn().expect("install sshfs")
         };
         let (near, far) = UnixStream::pair().unwrap();
         let program = SERVERS.into_iter().find(|path| at(path).exists()).expect("install an SFTP server");
         let server = spawn(&mut Command::new(program), far);
-        let (options, source) =
-            ("passive,dir_cache=no,attr_timeout=0,entry_timeout=0", format!(":{}", exported.display()));
+        let options = "passive,dir_cache=no,attr_timeout=0,entry_timeout=0";
+        let source = format!(":{}", exported.display());
         let client = spawn(Command::new("sshfs").args(["-f", "-o", options, &source]).arg(&point), near);
         let mount = Self { server, client, point };
         until(|| mounts::table().unwrap().iter().any(|mounted| mounted.point == mount.point));
@@ -63,7 +66,7 @@ impl Drop for Sshfs {
 fn sshfs_is_a_share_that_can_be_unmounted_and_mounted_again() {
     let root = tempfile::tempdir().unwrap();
     let mount = Sshfs::mount(root.path());
-    let (remote, _ear) = connect(worker(&mount.point, SETTINGS.timeout), Memory::default());
+    let (remote, _recorder) = connect(worker(&mount.point, SETTINGS.timeout), Memory::default());
     exercise(&remote);
     assert_eq!(fs::read_dir(root.path().join("server")).unwrap().count(), 1);
     until(|| mount.unmount("-uq"));
@@ -79,7 +82,7 @@ fn sshfs_is_a_share_that_can_be_unmounted_and_mounted_again() {
 fn a_hang_ends_by_watchdog_or_by_command_and_a_new_mount_is_always_tried() {
     let root = tempfile::tempdir().unwrap();
     let mount = Sshfs::mount(root.path());
-    let (remote, _ear) = connect(worker(&mount.point, Duration::from_secs(1)), Memory::default());
+    let (remote, _recorder) = connect(worker(&mount.point, Duration::from_secs(1)), Memory::default());
     until(|| remote.check().is_ok());
     mount.signal(Signal::SIGSTOP);
     assert!(unreachable(put(&remote, "a", b"1")));
@@ -102,11 +105,12 @@ fn a_hang_ends_by_watchdog_or_by_command_and_a_new_mount_is_always_tried() {
 
 #[test]
 fn a_share_that_refuses_chmod_still_gets_content_and_mtime() {
-    let (server, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let server = tempfile::tempdir().unwrap();
+    let point = tempfile::tempdir().unwrap();
     let mounted =
         Command::new("bindfs").args(["--chmod-deny", "--no-allow-other"]).args([server.path(), point.path()]).status();
     assert!(mounted.expect("install bindfs").success());
-    let (remote, _ear) = connect(worker(point.path(), SETTINGS.timeout), Memory::default());
+    let (remote, _recorder) = connect(worker(point.path(), SETTINGS.timeout), Memory::default());
     let meta = Meta { mode: Some(0o400), mtime: Some(Time::new(1_600_000_000, 0)), ..Meta::default() };
     let outcome = upload(&remote, "a", Open::New, b"1", meta.clone());
     Command::new("fusermount3").arg("-uz").arg(point.path()).status().unwrap();

@@ -19,12 +19,8 @@ const POLL: Duration = Duration::from_millis(50);
 fn trigger(paths: &[&Path]) -> Option<PathBuf> {
     let table = mounts::table().ok()?;
     paths.iter().find_map(|path| {
-        // Of several mounts on one point, the last is on top.
-        let top = table
-            .iter()
-            .filter(|mount| path.starts_with(&mount.point))
-            .max_by_key(|mount| mount.point.as_os_str().len())?;
-        (top.fs_type == "autofs").then(|| top.point.clone())
+        let top = mounts::covering(&table, path)?;
+        if top.fs_type == "autofs" { Some(top.point.clone()) } else { None }
     })
 }
 

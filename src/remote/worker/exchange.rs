@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::process::Process;
 use crate::remote::backend::{Failure, Reply, Stream};
-use crate::remote::wire::{self, MAX_PIECE, Order, Report, Stop};
+use crate::remote::wire::{self, Instruction, MAX_PIECE, Report, Stop};
 
 /// Reads from the worker, and runs the watchdog while nothing comes.
 struct Watched<'a> {
@@ -28,10 +28,10 @@ impl Read for Watched<'_> {
 }
 
 impl Process {
-    pub fn exchange(self: &Arc<Self>, order: &Order, stream: &mut Stream) -> Result<Reply, Failure> {
+    pub fn exchange(self: &Arc<Self>, instruction: &Instruction, stream: &mut Stream) -> Result<Reply, Failure> {
         // After a broken conversation nobody knows what the worker is doing, so it must not go on.
-        let socket = self.begin(order).map_err(|_| self.kill(None))?;
-        let outcome = self.converse(&socket, order, stream).unwrap_or_else(|_| Err(self.kill(None)));
+        let socket = self.begin(instruction).map_err(|_| self.kill(None))?;
+        let outcome = self.converse(&socket, instruction, stream).unwrap_or_else(|_| Err(self.kill(None)));
         self.end(socket, !matches!(outcome, Err(Failure::Local(_))));
         outcome
     }
@@ -39,10 +39,10 @@ impl Process {
     fn converse(
         self: &Arc<Self>,
         mut socket: &UnixStream,
-        order: &Order,
+        instruction: &Instruction,
         stream: &mut Stream,
     ) -> io::Result<Result<Reply, Failure>> {
-        wire::send(socket, order)?;
+        wire::send(socket, instruction)?;
         let mut piece = Vec::new();
         let mut source_error = None;
         loop {
@@ -65,9 +65,9 @@ impl Process {
                     source_error = fill(offset, &mut piece).err();
                     if source_error.is_some() {
                         // The call goes on until the worker has closed the file, so that no write lands later.
-                        wire::send(socket, &Order::Cancel)?;
+                        wire::send(socket, &Instruction::Cancel)?;
                     } else {
-                        wire::send(socket, &Order::Content)?;
+                        wire::send(socket, &Instruction::Content)?;
                         socket.write_all(&piece)?;
                     }
                 }

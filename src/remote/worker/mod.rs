@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 
 use self::process::Process;
 pub use self::serve::worker_main;
-use super::backend::{Backend, Failure, Family, Mount, Reply, Request, Sighting, Stream};
-use super::wire::{Order, Watch};
+use super::backend::{Backend, Failure, Family, Mount, Probed, Reply, Request, Stream};
+use super::wire::{Instruction, Watch};
 use super::{Listener, mounts};
 use crate::types::shown;
 
@@ -37,12 +37,12 @@ const DYING: Duration = Duration::from_millis(500);
 /// Neither this nor the backend touches the share from the calling process. The worker starts with the first call.
 pub fn worker(share: &Path, timeout: Duration) -> Arc<dyn Backend> {
     let share = std::path::absolute(share).unwrap_or_else(|_| share.into());
-    let pool = ThreadPool { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
+    let workers = Workers { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
     Arc::new(Supervisor {
         share,
         timeout,
         session: AtomicU64::new(0),
-        pool: Mutex::new(pool),
+        workers: Mutex::new(workers),
         current: Mutex::default(),
     })
 }
@@ -52,11 +52,11 @@ struct Supervisor {
     timeout: Duration,
     session: AtomicU64,
     /// Held while a worker starts, and taken before `current`.
-    pool: Mutex<ThreadPool>,
+    workers: Mutex<Workers>,
     current: Mutex<Option<Arc<Process>>>,
 }
 
-struct ThreadPool {
+struct Workers {
     /// Where the share's path led at the last probe.
     resolved: PathBuf,
     patience: u32,
@@ -68,13 +68,15 @@ struct ThreadPool {
 impl Supervisor {
     /// The running worker, or a new one.
     fn process(&self, session: u64) -> Result<Arc<Process>, Failure> {
-        let mut pool = self.pool.lock();
+        let mut workers = self.workers.lock();
         let ended = {
             let mut current = self.current.lock();
             if session != self.session() {
                 return Err(Failure::Interrupted);
             }
-            if let Some(process) = current.as_ref().filter(|process| process.is_usable()) {
+            if let Some(process) = current.as_ref()
+                && process.is_usable()
+            {
                 return Ok(Arc::clone(process));
             }
             current.take()
@@ -82,19 +84,19 @@ impl Supervisor {
         if let Some(process) = ended {
             process.kill(None);
             if process.ran_out_of_patience() {
-                pool.patience = (pool.patience * 2).min(*PATIENCE.end());
+                workers.patience = (workers.patience * 2).min(*PATIENCE.end());
             }
-            pool.killed.push(process);
+            workers.killed.push(process);
         }
-        pool.killed.retain(|process| !process.is_gone());
-        let place = self.place(&pool);
-        if pool.killed.iter().filter(|process| *process.place.lock() == place).count() >= MAX_STUCK {
+        workers.killed.retain(|process| !process.is_gone());
+        let mount_ids = self.mount_ids(&workers);
+        if workers.killed.iter().filter(|process| *process.mount_ids.lock() == mount_ids).count() >= MAX_STUCK {
             let share = shown(&self.share);
             return Err(Failure::Lost(format!("calls on {share} are stuck; if it stays so, mount it again")));
         }
-        let process = Process::spawn(&self.share, self.timeout, pool.patience, pool.listener.clone())
+        let process = Process::spawn(&self.share, self.timeout, workers.patience, workers.listener.clone())
             .map_err(|error| Failure::Lost(format!("cannot start the worker process: {error}")))?;
-        *process.place.lock() = place;
+        *process.mount_ids.lock() = mount_ids;
         let mut current = self.current.lock();
         *current = Some(Arc::clone(&process));
         if session != self.session() {
@@ -104,21 +106,21 @@ impl Supervisor {
     }
 
     /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from being used again.
-    fn place(&self, pool: &ThreadPool) -> Vec<u64> {
-        let on_the_way = |point: &Path| self.share.starts_with(point) || pool.resolved.starts_with(point);
+    fn mount_ids(&self, workers: &Workers) -> Vec<u64> {
+        let on_the_way = |point: &Path| self.share.starts_with(point) || workers.resolved.starts_with(point);
         mounts::table().into_iter().flatten().filter(|mount| on_the_way(&mount.point)).map(|mount| mount.id).collect()
     }
 
     /// Whether a killed worker is still in a call on the mount that this one has probed.
     fn is_stuck_in(&self, process: &Process) -> bool {
-        let place = process.place.lock().clone();
-        self.pool.lock().killed.iter().any(|killed| *killed.place.lock() == place && !killed.is_gone())
+        let mount_ids = process.mount_ids.lock().clone();
+        self.workers.lock().killed.iter().any(|killed| *killed.mount_ids.lock() == mount_ids && !killed.is_gone())
     }
 
     fn is_blocked(&self, mount: Mount, request: &Request) -> bool {
-        let mut pool = self.pool.lock();
-        pool.killed.retain(|process| !process.is_gone());
-        pool.killed.iter().any(|process| process.may_disturb(mount, request))
+        let mut workers = self.workers.lock();
+        workers.killed.retain(|process| !process.is_gone());
+        workers.killed.iter().any(|process| process.may_disturb(mount, request))
     }
 }
 
@@ -138,26 +140,26 @@ impl Backend for Supervisor {
     fn await_abandoned(&self, limit: Duration) {
         let begun = Instant::now();
         let is_any_left = || {
-            let pool = self.pool.lock();
-            pool.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
+            let workers = self.workers.lock();
+            workers.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
         };
         while is_any_left() && begun.elapsed() < limit {
             thread::sleep(DYING / 50);
         }
     }
 
-    fn probe(&self, session: u64) -> Result<Sighting, Failure> {
-        let resolved = self.pool.lock().resolved.clone();
+    fn probe(&self, session: u64) -> Result<Probed, Failure> {
+        let resolved = self.workers.lock().resolved.clone();
         automount::await_turn(&[&self.share, &resolved], &|| session != self.session());
         let process = self.process(session)?;
-        *process.place.lock() = self.place(&self.pool.lock());
-        match process.exchange(&Order::Probe, &mut Stream::None) {
+        *process.mount_ids.lock() = self.mount_ids(&self.workers.lock());
+        match process.exchange(&Instruction::Probe, &mut Stream::None) {
             // rclone answers a probe by itself. Only the end of the call that it left unanswered says more.
-            Ok(Reply::Sighting(seen)) if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) => {
+            Ok(Reply::Probed(seen)) if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) => {
                 Err(Failure::Lost("rclone is still waiting for its server".into()))
             }
-            Ok(Reply::Sighting(seen)) => {
-                self.pool.lock().resolved = seen.path.as_path().into();
+            Ok(Reply::Probed(seen)) => {
+                self.workers.lock().resolved = seen.path.as_path().into();
                 Ok(*seen)
             }
             Ok(_) => Err(Failure::Interrupted),
@@ -175,7 +177,7 @@ impl Backend for Supervisor {
             }
             thread::sleep(DYING / 50);
         }
-        process.exchange(&Order::Call(mount, Box::new(request.clone())), stream)
+        process.exchange(&Instruction::Call(mount, Box::new(request.clone())), stream)
     }
 
     fn silent_for(&self) -> Duration {
@@ -183,12 +185,14 @@ impl Backend for Supervisor {
     }
 
     fn listen(&self, listener: Weak<dyn Listener>) {
-        self.pool.lock().listener = Some(listener);
+        self.workers.lock().listener = Some(listener);
     }
 
     fn watch(&self, mount: Mount, dir: &Path) {
         // inotify sees no other client's changes on a network mount.
-        if let Some(process) = self.current.lock().as_ref().filter(|_| mount.family.is_attached()) {
+        if let Some(process) = self.current.lock().as_ref()
+            && mount.family.is_attached()
+        {
             process.watch(&Watch { mount, dir: dir.into() });
         }
     }

@@ -1,4 +1,4 @@
-//! One worker process, and the book of its calls in flight.
+//! One worker process, and its calls in flight.
 
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
@@ -20,7 +20,7 @@ use rustc_hash::FxHashMap;
 use super::WORKER_ARG;
 use crate::remote::Listener;
 use crate::remote::backend::{Failure, Family, Mount, Request, Stream};
-use crate::remote::wire::{MAX_HINT, Order, Watch};
+use crate::remote::wire::{Instruction, MAX_HINT, Watch};
 use crate::types::Bytes;
 
 /// Each idle socket keeps a thread in the worker.
@@ -33,13 +33,13 @@ pub struct Process {
     hints: UnixDatagram,
     timeout: Duration,
     patience: u32,
-    book: Mutex<Book>,
+    calls: Mutex<Calls>,
     /// The mounts on the way to the share when this worker last probed it.
-    pub place: Mutex<Vec<u64>>,
+    pub mount_ids: Mutex<Vec<u64>>,
 }
 
 #[derive(Default)]
-struct Book {
+struct Calls {
     /// By the number of the socket.
     flights: FxHashMap<i32, Flight>,
     idle: Vec<Arc<UnixStream>>,
@@ -63,7 +63,7 @@ struct Flight {
     trusts_pings: bool,
 }
 
-impl Book {
+impl Calls {
     fn silence(&self, since: Instant) -> Duration {
         self.last_life.map_or(since, |life| life.max(since)).elapsed()
     }
@@ -92,8 +92,15 @@ impl Process {
             .stderr(Stdio::null())
             .spawn()?;
         let pid = Pid::from_raw(child.id() as i32);
-        let (child, book, place) = (Mutex::new(child), Mutex::default(), Mutex::default());
-        let process = Arc::new(Self { child, control, hints, timeout, patience, book, place });
+        let process = Arc::new(Self {
+            child: Mutex::new(child),
+            control,
+            hints,
+            timeout,
+            patience,
+            calls: Mutex::default(),
+            mount_ids: Mutex::default(),
+        });
         let minded = Arc::clone(&process);
         thread::Builder::new().name("worker".into()).spawn(move || minded.mind(pid, listener))?;
         Ok(process)
@@ -107,8 +114,9 @@ impl Process {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Ok(0) | Err(_) => break,
                 Ok(length) => {
-                    let dir = serde_json::from_slice::<Bytes>(&datagram[..length]);
-                    if let (Ok(dir), Some(listener)) = (dir, listener.as_ref().and_then(Weak::upgrade)) {
+                    if let Ok(dir) = serde_json::from_slice::<Bytes>(&datagram[..length])
+                        && let Some(listener) = listener.as_ref().and_then(Weak::upgrade)
+                    {
                         listener.changed(dir.as_path());
                     }
                 }
@@ -125,64 +133,75 @@ impl Process {
     }
 
     pub fn is_usable(&self) -> bool {
-        !self.book.lock().killed && !self.is_gone()
+        !self.calls.lock().killed && !self.is_gone()
     }
 
     pub fn ran_out_of_patience(&self) -> bool {
-        self.book.lock().impatient
+        self.calls.lock().impatient
     }
 
     pub fn may_disturb(&self, mount: Mount, request: &Request) -> bool {
-        self.book.lock().abandoned.iter().any(|(theirs, paths)| *theirs == mount && request.waits_for(paths))
+        self.calls.lock().abandoned.iter().any(|(theirs, paths)| *theirs == mount && request.waits_for(paths))
     }
 
     pub fn silent_for(&self) -> Duration {
-        let book = self.book.lock();
-        let oldest = book.flights.values().filter_map(|flight| flight.waiting_since).min();
-        oldest.map_or(Duration::ZERO, |since| book.silence(since))
+        let calls = self.calls.lock();
+        let oldest = calls.flights.values().filter_map(|flight| flight.waiting_since).min();
+        oldest.map_or(Duration::ZERO, |since| calls.silence(since))
     }
 
     /// Ends all calls. Returns the failure that they report.
     pub fn kill(&self, verdict: Option<String>) -> Failure {
-        let mut book = self.book.lock();
-        if !std::mem::replace(&mut book.killed, true) {
+        let mut calls = self.calls.lock();
+        if !calls.killed {
+            calls.killed = true;
             // These fail only for what has ended already.
             let _ = self.child.lock().kill();
             let _ = self.hints.shutdown(Shutdown::Both);
             let _ = self.control.shutdown(Shutdown::Both);
-            book.verdict = verdict;
-            book.idle.clear();
-            for flight in std::mem::take(&mut book.flights).into_values() {
+            calls.verdict = verdict;
+            calls.idle.clear();
+            for flight in std::mem::take(&mut calls.flights).into_values() {
                 // A stuck worker keeps its end open, so the caller must be woken from this one.
                 let _ = flight.socket.shutdown(Shutdown::Both);
-                book.abandoned.extend(flight.changes);
+                if let Some(changes) = flight.changes {
+                    calls.abandoned.push(changes);
+                }
             }
         }
-        book.verdict.clone().map_or(Failure::Interrupted, Failure::Lost)
+        calls.verdict.clone().map_or(Failure::Interrupted, Failure::Lost)
     }
 
     pub fn watch(&self, watch: &Watch) {
-        if let Some(datagram) = serde_json::to_vec(watch).ok().filter(|datagram| datagram.len() <= MAX_HINT) {
+        if let Ok(datagram) = serde_json::to_vec(watch)
+            && datagram.len() <= MAX_HINT
+        {
             // A watch that finds the socket full is dropped: it would only have shortened a wait.
             let _ = socket::send(self.hints.as_raw_fd(), &datagram, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
         }
     }
 
-    /// Enters a call in the book and gives it a socket.
-    pub(super) fn begin(&self, order: &Order) -> io::Result<Arc<UnixStream>> {
-        let idle = self.book.lock().idle.pop();
-        let socket = idle.map_or_else(|| self.connect().map(Arc::new), Ok)?;
-        let changes = match order {
-            Order::Call(mount, request) if request.mutates() => Some((*mount, request.affected())),
+    /// Registers a call and gives it a socket.
+    pub(super) fn begin(&self, instruction: &Instruction) -> io::Result<Arc<UnixStream>> {
+        let idle = self.calls.lock().idle.pop();
+        let socket = match idle {
+            Some(socket) => socket,
+            None => Arc::new(self.connect()?),
+        };
+        let changes = match instruction {
+            Instruction::Call(mount, request) if request.mutates() => Some((*mount, request.affected())),
             _ => None,
         };
-        let trusts_pings = matches!(order, Order::Call(mount, request) if mount.family != Family::Rclone || request.mutates())
-            || matches!(order, Order::Probe);
-        let mut book = self.book.lock();
-        if book.killed {
+        let trusts_pings = match instruction {
+            Instruction::Call(mount, request) => mount.family != Family::Rclone || request.mutates(),
+            Instruction::Probe => true,
+            Instruction::Ping | Instruction::Content | Instruction::Cancel => false,
+        };
+        let mut calls = self.calls.lock();
+        if calls.killed {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        book.flights.insert(
+        calls.flights.insert(
             socket.as_raw_fd(),
             Flight { socket: Arc::clone(&socket), waiting_since: None, changes, trusts_pings },
         );
@@ -190,10 +209,10 @@ impl Process {
     }
 
     pub(super) fn end(&self, socket: Arc<UnixStream>, reusable: bool) {
-        let mut book = self.book.lock();
-        book.flights.remove(&socket.as_raw_fd());
-        if reusable && !book.killed && book.idle.len() < MAX_IDLE {
-            book.idle.push(socket);
+        let mut calls = self.calls.lock();
+        calls.flights.remove(&socket.as_raw_fd());
+        if reusable && !calls.killed && calls.idle.len() < MAX_IDLE {
+            calls.idle.push(socket);
         }
     }
 
@@ -208,39 +227,40 @@ impl Process {
 
     /// Notes whether the call now waits for the worker, and whether the share has just shown life.
     pub(super) fn note(&self, socket: &UnixStream, waiting_since: Option<Instant>, life: bool) {
-        let mut book = self.book.lock();
-        if let Some(flight) = book.flights.get_mut(&socket.as_raw_fd()) {
+        let mut calls = self.calls.lock();
+        if let Some(flight) = calls.flights.get_mut(&socket.as_raw_fd()) {
             flight.waiting_since = waiting_since;
         }
         if life {
-            book.last_life = Some(Instant::now());
+            calls.last_life = Some(Instant::now());
         }
     }
 
     /// The watchdog, which each waiting caller runs for itself. It ends a call by killing the worker.
     pub(super) fn watch_over(self: &Arc<Self>, since: Instant) {
-        let mut book = self.book.lock();
-        let silence = book.silence(since);
+        let mut calls = self.calls.lock();
+        let silence = calls.silence(since);
         let limit = self.timeout.saturating_mul(self.patience);
         let verdict = if silence >= self.timeout {
             format!("the share has not answered for {:?}", self.timeout)
         } else if since.elapsed() >= limit {
-            book.impatient = true;
+            calls.impatient = true;
             format!("a call on the share has been stuck for {limit:?}")
         } else {
-            if silence >= self.timeout / 4 && !book.pinging && book.flights.values().any(|flight| flight.trusts_pings) {
+            let ping_would_tell = calls.flights.values().any(|flight| flight.trusts_pings);
+            if silence >= self.timeout / 4 && !calls.pinging && ping_would_tell {
                 let process = Arc::clone(self);
-                book.pinging = thread::Builder::new().name("ping".into()).spawn(move || process.ping()).is_ok();
+                calls.pinging = thread::Builder::new().name("ping".into()).spawn(move || process.ping()).is_ok();
             }
             return;
         };
-        drop(book);
+        drop(calls);
         self.kill(Some(verdict));
     }
 
     /// Tells a slow call from a dead share: an answer counts as a sign of life like any other.
     fn ping(self: &Arc<Self>) {
-        let _ = self.exchange(&Order::Ping, &mut Stream::None);
-        self.book.lock().pinging = false;
+        let _ = self.exchange(&Instruction::Ping, &mut Stream::None);
+        self.calls.lock().pinging = false;
     }
 }

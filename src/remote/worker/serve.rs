@@ -30,8 +30,8 @@ pub fn worker_main() -> ExitCode {
 
 fn serve() -> io::Result<()> {
     let mut arguments = env::args_os().skip(2);
-    let (path, millis) = (arguments.next(), arguments.next().and_then(|text| text.to_str()?.parse().ok()));
-    let (path, millis) = path.zip(millis).ok_or(io::ErrorKind::InvalidInput)?;
+    let path = arguments.next().ok_or(io::ErrorKind::InvalidInput)?;
+    let millis = arguments.next().and_then(|text| text.to_str()?.parse().ok()).ok_or(io::ErrorKind::InvalidInput)?;
     close_inherited()?;
     umask(Mode::empty());
     // Otherwise process lists show "exe".
@@ -41,12 +41,20 @@ fn serve() -> io::Result<()> {
     let watched = Arc::clone(&share);
     thread::Builder::new().spawn(move || watched.serve_watches(hints))?;
     while let Some(socket) = next_socket()? {
-        let (share, caller) = (Arc::clone(&share), Caller::new(socket));
-        thread::Builder::new().spawn(move || {
-            while caller.order().and_then(|order| caller.report(&Report::End(share.obey(order, &caller)))).is_ok() {}
-        })?;
+        let share = Arc::clone(&share);
+        let caller = Caller::new(socket);
+        thread::Builder::new().spawn(move || serve_caller(&share, &caller))?;
     }
     Ok(())
+}
+
+fn serve_caller(share: &Share, caller: &Caller) {
+    while let Ok(instruction) = caller.instruction() {
+        let outcome = share.obey(instruction, caller);
+        if caller.report(&Report::End(outcome)).is_err() {
+            return;
+        }
+    }
 }
 
 /// Not all of the daemon's descriptors close on exec: `fusermount3` and the daemon's own parent hand over some.
@@ -61,7 +69,8 @@ fn close_inherited() -> io::Result<()> {
 }
 
 fn next_socket() -> io::Result<Option<UnixStream>> {
-    let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
+    let mut byte = [0];
+    let mut space = nix::cmsg_space!(RawFd);
     let mut buffers = [IoSliceMut::new(&mut byte)];
     loop {
         let message = match recvmsg::<()>(libc::STDIN_FILENO, &mut buffers, Some(&mut space), MsgFlags::empty()) {

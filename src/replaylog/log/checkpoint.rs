@@ -17,7 +17,8 @@ const TRIM_ABOVE: usize = 20_000;
 
 impl State {
     pub(in crate::replaylog) fn checkpoint_is_due(&self, idle: bool) -> bool {
-        let (size, floor) = (self.log.size(), self.backlog.floor);
+        let size = self.log.size();
+        let floor = self.backlog.floor;
         let behind = !self.backlog.outdated.is_empty() || !self.backlog.saving.is_empty();
         if idle && !self.backlog.used.is_empty() && floor < GROWTH {
             return true;
@@ -30,14 +31,20 @@ impl State {
         let needed = self.tree.pending().chain(self.tree.linked()).map(|node| node.id);
         let needed: Vec<Id> = [Id::ROOT].into_iter().chain(needed).collect();
         self.backlog.logged = Default::default();
-        let (time, totals, mut metadata) =
-            (self.shared.clock.now(), self.totals, Some(Item::MountMetadata(self.metadata.clone())));
+        let time = self.shared.clock.now();
+        let totals = self.totals;
+        let mut metadata = Some(Item::MountMetadata(self.metadata.clone()));
         // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
         let records = needed.chunks(BATCH).map(|ids| {
-            let (context, items) = (self.backlog.context(&self.tree, ids.into()), Vec::from_iter(metadata.take()));
+            let context = self.backlog.context(&self.tree, ids.into());
+            // Only the first record carries it.
+            let items = Vec::from_iter(metadata.take());
             Record { number: 0, time, totals, context, outdates: Vec::new(), items }
         });
-        self.log.rotate(records).inspect_err(|_| self.backlog.logged.clear())?;
+        if let Err(error) = self.log.rotate(records) {
+            self.backlog.logged.clear();
+            return Err(error);
+        }
         self.backlog.floor = self.log.size();
         self.backlog.saving.append(&mut self.backlog.outdated);
         self.backlog.saving.append(&mut self.backlog.used);
@@ -98,7 +105,11 @@ impl Engine {
         state.load(id)?;
         // Made under the lock, or it could appear in a directory that is being removed.
         let file = status::stage(state.disk.dir(&state.tree, id)?)?;
-        status::write(&file, id, state.tree.children(id).collect()).inspect_err(|_| drop(file.set_len(0)))?;
+        if let Err(error) = status::write(&file, id, state.tree.children(id).collect()) {
+            // On a full disk, half a status file would only hold space.
+            let _ = file.set_len(0);
+            return Err(error);
+        }
         Ok(true)
     }
 

@@ -30,11 +30,15 @@ impl Shared {
 /// Leaves the log in `state` as a loss of power would: whole up to record `synced`, then `extra` more records.
 pub fn cut_log(state: &Path, synced: u64, extra: u64) {
     for generation in log::generations(state).unwrap() {
-        let (path, mut kept, mut frame) = (log::path(state, generation), Vec::new(), Vec::new());
+        let path = log::path(state, generation);
+        let mut kept = Vec::new();
+        let mut frame = Vec::new();
         record::scan(&fs::read(&path).unwrap(), |mut record| {
             for item in &mut record.items {
-                if let record::Item::MountMetadata(metadata) = item {
-                    metadata.session.iter_mut().for_each(|session| session.insert_str(0, "before the loss of power: "));
+                if let record::Item::MountMetadata(metadata) = item
+                    && let Some(session) = &mut metadata.session
+                {
+                    session.insert_str(0, "before the loss of power: ");
                 }
             }
             record::encode(&record, &mut frame).unwrap();

@@ -22,10 +22,12 @@ pub fn apply(tree: &mut Tree, metadata: &mut MountMetadata, record: Record, befo
     for item in record.items {
         match item {
             Item::Put(node) => {
-                let (id, look) = (node.id, look_of(&node));
+                let id = node.id;
+                let look = look_of(&node);
                 let time = node.version.and_then(|version| saved_at.get(&version)).copied().unwrap_or(record.time);
                 let old = tree.put(*node);
-                if old.as_deref().map_or(look.is_some(), |old| look_of(old) != look) || is_gone(tree, id, &old) {
+                let looks_different = old.as_deref().and_then(look_of) != look;
+                if looks_different || is_gone(tree, id, &old) {
                     notes.push(Note::Look { node: id, time, look });
                 }
                 before.push((id, old));
@@ -39,7 +41,9 @@ pub fn apply(tree: &mut Tree, metadata: &mut MountMetadata, record: Record, befo
             }
             Item::Touch(id) => {
                 if let Some(mut dir) = tree.get(id).cloned() {
-                    (dir.attrs.mtime, dir.attrs.ctime, dir.touched.mtime) = (record.time, record.time, false);
+                    dir.attrs.mtime = record.time;
+                    dir.attrs.ctime = record.time;
+                    dir.touched.mtime = false;
                     tree.put(dir);
                 }
             }
@@ -62,7 +66,10 @@ fn is_gone(tree: &Tree, id: Id, old: &Option<Box<Node>>) -> bool {
 
 /// A file enters the timeline with its first version, so that short-lived ones cost history nothing.
 fn look_of(node: &Node) -> Option<Look> {
-    let place = node.place.as_ref().filter(|_| node.kind != Kind::File || node.version.is_some())?;
+    if node.kind == Kind::File && node.version.is_none() {
+        return None;
+    }
+    let place = node.place.as_ref()?;
     Some(Look {
         parent: place.parent,
         name: place.name.clone(),
@@ -107,18 +114,25 @@ impl Image {
         let mut image = Self { generation: 1, ..Self::default() };
         let mut gap_after = None;
         for generation in log::generations(dir)? {
-            let (bytes, first) = (fs::read(log::path(dir, generation))?, image.number + 1);
+            let bytes = fs::read(log::path(dir, generation))?;
+            let follows_records = image.number > 0;
             let mut skipped = false;
             let scanned = record::scan(&bytes, |record| {
-                skipped |= first > 1 && record.number > image.number + 1;
+                if follows_records && record.number > image.number + 1 {
+                    skipped = true;
+                }
                 image.take(record);
             })?;
             if scanned.damaged || skipped {
-                image.damaged.extend(gap_after.into_iter().chain([generation]));
+                if let Some(earlier) = gap_after {
+                    image.damaged.push(earlier);
+                }
+                image.damaged.push(generation);
             }
             // A file that a kill left without its first record was never in use.
             if scanned.end > 0 || image.number == 0 {
-                (image.generation, image.end) = (generation, scanned.end as u64);
+                image.generation = generation;
+                image.end = scanned.end as u64;
             }
             gap_after = (scanned.end < bytes.len()).then_some(generation);
         }
@@ -127,18 +141,25 @@ impl Image {
     }
 
     pub fn take(&mut self, mut record: Record) {
-        (self.number, self.time, self.totals) = (record.number, record.time, record.totals);
+        self.number = record.number;
+        self.time = record.time;
+        self.totals = record.totals;
         for node in std::mem::take(&mut record.context) {
             self.logged.insert(node.id);
             self.tree.put(node);
         }
         self.outdated.extend(&record.outdates);
         self.rename = record.items.iter().find(|item| item.moves_a_file()).cloned();
-        self.begun
-            .extend(record.items.iter().filter_map(|item| if let Item::Begun(id) = item { Some(*id) } else { None }));
+        for item in &record.items {
+            if let Item::Begun(id) = item {
+                self.begun.insert(*id);
+            }
+        }
         let mut before = Vec::new();
         let notes = apply(&mut self.tree, &mut self.metadata, record, &mut before);
-        self.notes.extend(Some((self.number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
+        if !notes.is_empty() {
+            self.notes.push((self.number, notes.into()));
+        }
         self.logged.extend(before.iter().map(|(id, _)| *id));
         self.changed.extend(before.iter().map(|(id, _)| *id));
     }
@@ -147,33 +168,37 @@ impl Image {
     /// The files of the nodes dropped here are still in DIR, and are taken up from there.
     pub fn drop_strays(&mut self) {
         loop {
-            let tree = &self.tree;
-            let hangs = |place: &Place| {
-                let rooted = |top: Option<&Node>| top.is_none_or(|top| top.parent() == Id::ROOT);
-                let shared = tree.share_lineage(place.parent).last();
-                tree.get(place.parent).is_some_and(Node::is_dir)
-                    && rooted(tree.lineage(place.parent).last())
-                    && shared.is_none_or(|top| top.base_place().is_none_or(|place| place.parent == Id::ROOT))
-            };
-            let shown = |node: &Node, place: &Place| {
-                let parent_lives = tree.get(place.parent).is_some_and(|dir| dir.place.is_some());
-                parent_lives && tree.at(place).is_some_and(|first| first.id == node.id)
-            };
-            let owns = |node: &Node, place: &Place| tree.owner(place).is_some_and(|first| first.id == node.id);
-            let fits = |node: &Node| {
-                node.places().all(hangs)
-                    && node.place.as_ref().is_none_or(|place| shown(node, place))
-                    && node.base_place().is_none_or(|place| owns(node, place))
-            };
-            let strays: Vec<_> =
-                tree.nodes().filter(|node| node.id != Id::ROOT && !fits(node)).map(|it| it.id).collect();
+            let strays = self.tree.nodes().filter(|node| node.id != Id::ROOT && !fits(&self.tree, node));
+            let strays: Vec<Id> = strays.map(|node| node.id).collect();
             if strays.is_empty() {
                 return;
             }
             if self.damaged.is_empty() {
                 self.damaged.push(self.generation);
             }
-            strays.into_iter().for_each(|id| drop(self.tree.remove(id)));
+            for id in strays {
+                self.tree.remove(id);
+            }
         }
     }
+}
+
+/// Whether the node hangs from the root, and is the only one with its name, both here and on the share.
+fn fits(tree: &Tree, node: &Node) -> bool {
+    let is_shown_at = |place: &Place| {
+        let parent_lives = tree.get(place.parent).is_some_and(|dir| dir.place.is_some());
+        parent_lives && tree.at(place).is_some_and(|first| first.id == node.id)
+    };
+    let owns = |place: &Place| tree.owner(place).is_some_and(|first| first.id == node.id);
+    node.places().all(|place| hangs_from_root(tree, place.parent))
+        && node.place.as_ref().is_none_or(is_shown_at)
+        && node.base_place().is_none_or(owns)
+}
+
+fn hangs_from_root(tree: &Tree, dir: Id) -> bool {
+    let is_dir = tree.get(dir).is_some_and(Node::is_dir);
+    let rooted_here = tree.lineage(dir).last().is_none_or(|top| top.parent() == Id::ROOT);
+    let top_on_share = tree.share_lineage(dir).last().and_then(Node::base_place);
+    let rooted_on_share = top_on_share.is_none_or(|place| place.parent == Id::ROOT);
+    is_dir && rooted_here && rooted_on_share
 }

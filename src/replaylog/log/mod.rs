@@ -27,7 +27,11 @@ const HEADROOM: u64 = 128 << 10;
 pub fn generations(dir: &Path) -> io::Result<Vec<u64>> {
     let mut found = Vec::new();
     for entry in fs::read_dir(dir)? {
-        found.extend(entry?.file_name().to_str().and_then(|name| name.strip_prefix("log.")?.parse::<u64>().ok()));
+        let name = entry?.file_name();
+        let number = name.to_str().and_then(|name| name.strip_prefix("log."));
+        if let Some(Ok(generation)) = number.map(str::parse::<u64>) {
+            found.push(generation);
+        }
     }
     found.sort_unstable();
     Ok(found)
@@ -44,6 +48,7 @@ pub struct Durable {
     files: Mutex<Vec<Arc<File>>>,
     written: AtomicU64,
     synced: AtomicU64,
+    /// Held for the length of a sync, and taken before `files`.
     syncing: Mutex<()>,
     failed: AtomicBool,
 }
@@ -58,8 +63,13 @@ impl Durable {
         }
         let reached = self.written.load(Ordering::Acquire);
         let files = self.files.lock().clone();
-        // After a failed sync the kernel may have dropped the pages, and a second sync would report success.
-        files.iter().try_for_each(|file| file.sync_data()).inspect_err(|_| self.fail())?;
+        for file in &files {
+            if let Err(error) = file.sync_data() {
+                // After a failed sync the kernel may have dropped the pages, and a second sync would report success.
+                self.fail();
+                return Err(error);
+            }
+        }
         self.files.lock().drain(..files.len().saturating_sub(1));
         self.synced.store(reached, Ordering::Release);
         Ok(())
@@ -150,14 +160,22 @@ impl Log {
     /// Whether the reserve is in place, after an attempt to put it back. Until then, nothing new should be stored.
     pub fn reclaim_reserve(&mut self) -> bool {
         if !self.reserved {
-            let path = self.dir.join("reserve");
-            let whole = fs::metadata(&path).is_ok_and(|about| about.blocks() * 512 >= self.reserve);
-            let free =
-                nix::sys::statvfs::fstatvfs(&self.file).map_or(0, |it| it.blocks_available() * it.fragment_size());
-            let make = || create(&path).and_then(|file| preallocate(&file, 0, self.reserve, FallocateFlags::empty()));
-            self.reserved = self.reserve == 0 || whole || (free > self.reserve + 8 * HEADROOM && make().is_ok());
+            self.reserved = self.make_reserve();
         }
         self.reserved
+    }
+
+    fn make_reserve(&self) -> bool {
+        let path = self.dir.join("reserve");
+        let is_whole = fs::metadata(&path).is_ok_and(|about| about.blocks() * 512 >= self.reserve);
+        if self.reserve == 0 || is_whole {
+            return true;
+        }
+        let free = nix::sys::statvfs::fstatvfs(&self.file).map_or(0, |it| it.blocks_available() * it.fragment_size());
+        if free <= self.reserve + 8 * HEADROOM {
+            return false;
+        }
+        create(&path).and_then(|file| preallocate(&file, 0, self.reserve, FallocateFlags::empty())).is_ok()
     }
 
     pub fn append(&mut self, record: &mut Record) -> io::Result<()> {
@@ -180,9 +198,13 @@ impl Log {
     /// Begins the next file with these records. If that fails, the current file stays in use.
     pub fn rotate(&mut self, records: impl Iterator<Item = Record>) -> io::Result<()> {
         self.durable.check()?;
-        let (path, mut end, mut number) = (path(&self.dir, self.generation + 1), 0, self.number);
+        let path = path(&self.dir, self.generation + 1);
+        let mut end = 0;
+        let mut number = self.number;
         let begin = || {
-            let (dir, file, mut bytes) = (File::open(&self.dir)?, create(&path)?, Vec::new());
+            let dir = File::open(&self.dir)?;
+            let file = create(&path)?;
+            let mut bytes = Vec::new();
             for record in records {
                 number += 1;
                 record::encode(&Record { number, ..record }, &mut bytes)?;
@@ -201,7 +223,9 @@ impl Log {
         };
         let (dir, file) = begin().inspect_err(take_back)?;
         self.durable.files.lock().extend([dir, file.clone()]);
-        (self.file, self.end, self.number) = (file, end, number);
+        self.file = file;
+        self.end = end;
+        self.number = number;
         self.allocated = self.end + 2 * HEADROOM;
         self.generation += 1;
         self.durable.written.store(self.number, Ordering::Release);

@@ -140,7 +140,8 @@ pub struct Scanned {
 
 /// Hands over every good record of a log file.
 pub fn scan(bytes: &[u8], mut each: impl FnMut(Record)) -> io::Result<Scanned> {
-    let (mut scanned, mut at) = (Scanned::default(), 0);
+    let mut scanned = Scanned::default();
+    let mut at = 0;
     // Damage could otherwise make every mark claim, and checksum, the whole rest of the file.
     let mut allowance = 8 * bytes.len();
     while at < bytes.len() {
@@ -151,7 +152,9 @@ pub fn scan(bytes: &[u8], mut each: impl FnMut(Record)) -> io::Result<Scanned> {
         if format > FORMAT {
             return Err(newer_format("its log", format));
         }
-        scanned.damaged |= at != scanned.end;
+        if at != scanned.end {
+            scanned.damaged = true;
+        }
         at += HEADER + json.len();
         scanned.end = at;
         match serde_json::from_slice::<Record>(json) {
@@ -165,11 +168,17 @@ pub fn scan(bytes: &[u8], mut each: impl FnMut(Record)) -> io::Result<Scanned> {
 fn frame<'a>(bytes: &'a [u8], allowance: &mut usize) -> Option<(u32, &'a [u8])> {
     let header = bytes.get(..HEADER).filter(|header| header[..2] == MARK)?;
     let word = |at: usize| u32::from_le_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
-    let length = Some(word(8) as usize).filter(|length| *length <= SIZE_LIMIT)?;
+    let length = word(8) as usize;
+    if length > SIZE_LIMIT {
+        return None;
+    }
     let covered = bytes.get(6..HEADER + length)?;
     *allowance = allowance.checked_sub(length)?;
     let format = u16::from_le_bytes([header[6], header[7]]);
-    (crc32fast::hash(covered) == word(2)).then(|| (format.into(), &covered[HEADER - 6..]))
+    if crc32fast::hash(covered) != word(2) {
+        return None;
+    }
+    Some((format.into(), &covered[HEADER - 6..]))
 }
 
 fn is_sound(record: &Record) -> bool {

@@ -6,13 +6,15 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::Log;
 use super::image::Image;
 use super::record::{Boot, Item, MountMetadata};
 use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
 use crate::replaylog::engine::Shared;
 use crate::replaylog::replay::scheduler::Scheduler;
-use crate::replaylog::store::load::{BATCH, TORN};
+use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::state::{Backlog, By, State};
 use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
 
@@ -20,7 +22,8 @@ use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
 const ID_GAP: u64 = 1 << 24;
 
 pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64) -> io::Result<State> {
-    let (dir, session) = (shared.home.path(), shared.home.session()?);
+    let dir = shared.home.path();
+    let session = shared.home.session()?;
     let log_lost = image.number < applied || (image.number == 0 && image.generation > 1);
     let damaged = log_lost || !image.damaged.is_empty();
     let power_lost = damaged || image.metadata.session.as_ref().is_some_and(|last| *last != session);
@@ -32,7 +35,10 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         // Status files hold ids that nothing else remembers.
         image.totals.next_id = (shared.clock.now().0 / 1000).unsigned_abs();
     }
-    image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1) + if power_lost { ID_GAP } else { 0 };
+    image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1);
+    if power_lost {
+        image.totals.next_id += ID_GAP;
+    }
     sweep_partial(&shared, power_lost)?;
     let number = image.number.max(applied);
     let log = Log::open(dir, image.generation, image.end, number, shared.settings.reserve)?;
@@ -66,70 +72,39 @@ pub fn recover(shared: Arc<Shared>, mut image: Image, rules: Rules, applied: u64
         tracing::warn!("cannot finish an interrupted rename in the cache: {error}");
     }
     state.shared.home.clear_scratch()?;
-    // File times come from the kernel's clock, whatever ours is.
-    let doubt_before = if power_lost { Some(std::time::SystemTime::now().into()) } else { state.metadata.doubt_before };
-    let doubt_since = state.metadata.doubt_since.or(power_lost.then_some(time));
-    let mark = if state.metadata.mark.is_empty() {
-        format!("{:.12}", VersionId(state.unique()))
-    } else {
-        state.metadata.mark.clone()
-    };
     // If this start is cut short, the next one has to do the checks.
-    let checking = Some(if power_lost { "unchecked".into() } else { session.clone() });
-    let mut items = vec![Item::MountMetadata(MountMetadata {
-        session: checking,
-        mark,
-        doubt_before,
-        doubt_since,
-        boot: this_boot(&state.metadata, state.shared.clock.now())?,
-        ..state.metadata.clone()
-    })];
-    if state.tree.get(Id::ROOT).is_none_or(|root| !root.is_dir() || root.place.is_none() || root.base.is_none()) {
-        items.push(root(&state)?.into());
-    }
-    if damaged {
-        let detail = "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
-        items.push(state.event("damage", "".as_ref(), detail));
-        let moves = state.tree.pending().filter(|node| node.is_displaced() && !node.is_in_doubt());
-        let why = "the log was damaged, so this change may have been undone since";
-        items.extend(moves.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()));
-    }
-    state.commit(By::Us, items)?;
-
-    let clean = |id: &&Id| state.tree.get(**id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
-    let were_clean: BTreeSet<Id> = changed.iter().filter(|_| power_lost).filter(clean).copied().collect();
-    let edited = state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited());
-    let were_edited: Vec<_> = edited.map(|node| node.id).collect();
-    // Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
-    let parents = state.tree.nodes().flat_map(Node::places).map(|place| place.parent);
-    let dirs = parents.chain(state.backlog.saving.iter().copied()).collect::<BTreeSet<_>>();
-    let mut dirs: Vec<_> = dirs.into_iter().map(|id| (state.tree.lineage(id).count(), id)).collect();
-    dirs.sort_unstable();
-    dirs.into_iter().try_for_each(|(_, id)| state.load_without(id, &logged))?;
+    let logged_session = if power_lost { "unchecked".into() } else { session.clone() };
+    let metadata = state.metadata_at_start(logged_session, power_lost, time)?;
+    state.log_start(metadata, damaged)?;
     if power_lost {
-        let mut changed: Vec<_> = changed.into_iter().collect();
-        changed.sort_unstable();
-        changed.iter().try_for_each(|id| state.verify(*id, were_clean.contains(id)))?;
-        // A file may have been deleted because it had been copied, and the copy has not survived.
-        let whole = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
-        if !were_edited.iter().all(whole) || state.tree.pending().any(Node::is_in_doubt) {
-            let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
-            let deleted = changed
-                .iter()
-                .filter_map(|id| state.tree.get(*id))
-                .filter(|node| node.place.is_none() && !node.is_dir());
-            let held = deleted.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
-            state.commit(By::Us, held)?;
-        }
-        state.distrust_bases()?;
+        // Loading takes up what is on disk, after which the nodes no longer say what the log did.
+        let before = BeforePowerLoss::of(&state, changed);
+        state.load_known_dirs(&logged)?;
+        state.check_after_power_loss(&before)?;
         state.set_metadata(|metadata| metadata.session = Some(session))?;
+    } else {
+        state.load_known_dirs(&logged)?;
     }
-    let now = state.shared.clock.elapsed();
-    for node in state.tree.pending() {
-        state.scheduler.changed(node.id, Some(node), By::Us, now);
-        state.scheduler.recheck(node.id);
-    }
+    state.schedule_pending();
     Ok(state)
+}
+
+/// What the log says of the files that a loss of power may have torn.
+struct BeforePowerLoss {
+    /// Since the last checkpoint began.
+    changed: BTreeSet<Id>,
+    /// Those of them that were cached copies of their base.
+    clean: BTreeSet<Id>,
+    edited: Vec<Id>,
+}
+
+impl BeforePowerLoss {
+    fn of(state: &State, changed: FxHashSet<Id>) -> Self {
+        let is_clean = |id: &Id| state.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_edited());
+        let clean = changed.iter().copied().filter(is_clean).collect();
+        let edited = state.tree.pending().filter(|node| node.cached.is_some() && node.is_edited());
+        Self { changed: changed.into_iter().collect(), clean, edited: edited.map(|node| node.id).collect() }
+    }
 }
 
 /// `last` is what the previous daemon left.
@@ -162,14 +137,85 @@ fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
 
 fn root(state: &State) -> io::Result<Node> {
     let about = state.shared.home.root.metadata()?;
-    let (place, stamp) = (Place::new(Id::ROOT, Name::default()), stamp_of(&about));
-    let (mode, uid, gid) = (about.mode() & 0o7777, about.uid(), about.gid());
-    let base = Base::bare(place.clone(), stamp, (mode, uid, gid));
+    let place = Place::new(Id::ROOT, Name::default());
+    let stamp = stamp_of(&about);
+    let access = (about.mode() & 0o7777, about.uid(), about.gid());
+    let base = Base::bare(place.clone(), stamp, access);
     let attrs = Attrs { ctime: Time::new(about.ctime(), about.ctime_nsec()), ..base.attrs() };
     Ok(Node { base: Some(base), ..Node::new(Id::ROOT, Kind::Dir, place, attrs) })
 }
 
 impl State {
+    /// `last_record` is the time of the last record that survived.
+    fn metadata_at_start(&mut self, session: String, power_lost: bool, last_record: Time) -> io::Result<MountMetadata> {
+        let mut metadata = self.metadata.clone();
+        metadata.session = Some(session);
+        if power_lost {
+            // File times come from the kernel's clock, whatever ours is.
+            metadata.doubt_before = Some(std::time::SystemTime::now().into());
+            metadata.doubt_since.get_or_insert(last_record);
+        }
+        if metadata.mark.is_empty() {
+            metadata.mark = format!("{:.12}", VersionId(self.unique()));
+        }
+        metadata.boot = this_boot(&self.metadata, self.shared.clock.now())?;
+        Ok(metadata)
+    }
+
+    fn log_start(&mut self, metadata: MountMetadata, log_is_damaged: bool) -> io::Result<()> {
+        let mut items = vec![Item::MountMetadata(metadata)];
+        let has_root =
+            self.tree.get(Id::ROOT).is_some_and(|root| root.is_dir() && root.place.is_some() && root.base.is_some());
+        if !has_root {
+            items.push(root(self)?.into());
+        }
+        if log_is_damaged {
+            let detail =
+                "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
+            items.push(self.event("damage", "".as_ref(), detail));
+            let moves = self.tree.pending().filter(|node| node.is_displaced() && !node.is_in_doubt());
+            let why = "the log was damaged, so this change may have been undone since";
+            items.extend(moves.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()));
+        }
+        self.commit(By::Us, items)
+    }
+
+    /// Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
+    fn load_known_dirs(&mut self, logged: &FxHashSet<Id>) -> io::Result<()> {
+        let parents = self.tree.nodes().flat_map(Node::places).map(|place| place.parent);
+        let dirs: BTreeSet<Id> = parents.chain(self.backlog.saving.iter().copied()).collect();
+        let mut by_depth: Vec<_> = dirs.into_iter().map(|id| (self.tree.lineage(id).count(), id)).collect();
+        by_depth.sort_unstable();
+        for (_, id) in by_depth {
+            self.load_without(id, logged)?;
+        }
+        Ok(())
+    }
+
+    fn check_after_power_loss(&mut self, before: &BeforePowerLoss) -> io::Result<()> {
+        for id in &before.changed {
+            self.verify(*id, before.clean.contains(id))?;
+        }
+        // A file may have been deleted because it had been copied, and the copy has not survived.
+        let is_whole = |id: &Id| self.tree.get(*id).is_some_and(|node| node.cached.is_some() && !node.is_in_doubt());
+        if !before.edited.iter().all(is_whole) || self.tree.pending().any(Node::is_in_doubt) {
+            let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
+            let changed = before.changed.iter().filter_map(|id| self.tree.get(*id));
+            let deleted = changed.filter(|node| node.place.is_none() && !node.is_dir());
+            let doubted = deleted.map(|node| Node { problem: Problem::doubt(why), ..node.clone() }.into()).collect();
+            self.commit(By::Us, doubted)?;
+        }
+        self.distrust_bases()
+    }
+
+    fn schedule_pending(&mut self) {
+        let now = self.shared.clock.elapsed();
+        for node in self.tree.pending() {
+            self.scheduler.changed(node.id, Some(node), By::Us, now);
+            self.scheduler.recheck(node.id);
+        }
+    }
+
     /// Our copy of what a change replaces, or the backup that a program made of it, may be torn. So the share's is
     /// read before it goes, whatever its size.
     fn distrust_bases(&mut self) -> io::Result<()> {
@@ -177,8 +223,15 @@ impl State {
         let replacing =
             self.tree.pending().filter(|node| node.kind == Kind::File && (node.is_edited() || node.is_displaced()));
         let mut nodes: Vec<Node> = replacing.filter(is_trusted).cloned().collect();
-        nodes.iter_mut().flat_map(|node| &mut node.base).for_each(|base| base.unsettled = true);
-        nodes.chunks(BATCH).try_for_each(|nodes| self.commit(By::Us, nodes.iter().cloned().map(Item::from).collect()))
+        for node in &mut nodes {
+            if let Some(base) = &mut node.base {
+                base.unsettled = true;
+            }
+        }
+        for batch in nodes.chunks(BATCH) {
+            self.commit(By::Us, batch.iter().cloned().map(Item::from).collect())?;
+        }
+        Ok(())
     }
 
     fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
@@ -232,7 +285,7 @@ impl State {
             return self.evict(node, true);
         } else {
             node.seal(cached.seal, None);
-            node.problem = Problem::doubt(TORN);
+            node.problem = Some(Problem::torn());
         }
         self.put(By::Us, node)
     }

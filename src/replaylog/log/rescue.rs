@@ -26,10 +26,11 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
     }
     Home::check_format(&state)?;
     let mut rescued = Rescued::default();
-    let mut image = Image::read(&state).or_else(|error| match error.kind() {
-        io::ErrorKind::Unsupported => Err(error),
-        _ => Ok(Image { damaged: vec![0], ..Image::default() }),
-    })?;
+    let mut image = match Image::read(&state) {
+        Ok(image) => image,
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => return Err(error),
+        Err(_) => Image { damaged: vec![0], ..Image::default() },
+    };
     if !image.damaged.is_empty() {
         rescued.warnings.push("the log is damaged, so more may be copied than was unsent".into());
     }
@@ -82,11 +83,11 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
 fn read_status(image: &mut Image, id: Option<Id>, path: &Path) -> Option<Id> {
     let Ok(Loaded::Whole(status)) = File::open(path).and_then(status::read) else { return id };
     if Some(status.dir) == id {
-        status
-            .entries
-            .into_iter()
-            .filter(|node| !image.logged.contains(&node.id))
-            .for_each(|node| drop(image.tree.put(node)));
+        for node in status.entries {
+            if !image.logged.contains(&node.id) {
+                image.tree.put(node);
+            }
+        }
     }
     id
 }
@@ -111,14 +112,18 @@ fn copy(entry: &DirEntry, to: &Path) -> io::Result<bool> {
     if !entry.file_type().is_file() && !entry.file_type().is_symlink() {
         return Ok(false);
     }
-    to.parent().map_or(Ok(()), fs::create_dir_all)?;
+    if let Some(parent) = to.parent() {
+        fs::create_dir_all(parent)?;
+    }
     if entry.file_type().is_symlink() {
-        return symlink(fs::read_link(entry.path())?, to).map(|()| true);
+        symlink(fs::read_link(entry.path())?, to)?;
+        return Ok(true);
     }
     let mut source = File::open(entry.path())?;
     let about = source.metadata()?;
     let mut copy = File::options().write(true).create_new(true).mode(about.permissions().mode() & 0o777).open(to)?;
     io::copy(&mut source, &mut copy)?;
     copy.set_modified(about.modified()?)?;
-    copy.sync_all().map(|()| true)
+    copy.sync_all()?;
+    Ok(true)
 }

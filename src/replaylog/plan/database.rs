@@ -38,8 +38,9 @@ pub fn member<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
 pub fn group<'a>(tree: &'a Tree, place: &Place) -> Vec<&'a Node> {
     let main = stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
     let mut found: Vec<&Node> = journals(&main).filter_map(|at| tree.at(&at)).collect();
-    if !found.is_empty() || main != *place {
-        found.extend(tree.at(&main));
+    let has_journal = !found.is_empty() || main != *place;
+    if has_journal && let Some(database) = tree.at(&main) {
+        found.push(database);
     }
     found.retain(|node| node.kind == Kind::File);
     found

@@ -12,10 +12,11 @@ use crate::types::{Id, Kind, Safeguard};
 
 /// Directories whose files only their own program can merge.
 pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     /// Find out what became of an intent.
-    Settle,
+    Recover,
     /// Make a version of the content. It needs no share.
     Hash,
     Mkdir,
@@ -63,7 +64,8 @@ pub struct Hints {
 }
 
 pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
-    if !node.is_pending() || node.is_blocked() || (node.has_peer_conflict() && node.intent.is_none()) {
+    let awaits_decision = node.is_blocked() || (node.has_peer_conflict() && node.intent.is_none());
+    if !node.is_pending() || awaits_decision {
         return Next::Idle;
     }
     // While a directory's rename has no known outcome, nothing below it has a known path.
@@ -72,7 +74,7 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
         return Next::Needs(dir.id);
     }
     if node.intent.is_some() {
-        return Next::Do(Step::Settle);
+        return Next::Do(Step::Recover);
     }
     let Some(place) = &node.place else { return removal(tree, node, hints) };
     if let Some(replaced) = replaced_by(tree, node) {
@@ -82,13 +84,17 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
         return Next::Inherit { replacement: replacement.id, replaced: node.id };
     }
     let stranded = |child: &&Node| !child.is_pending() && !child.local;
-    if let Some(child) = node.removed_on_share.then(|| tree.children(node.id).find(stranded)).flatten() {
+    if node.removed_on_share
+        && let Some(child) = tree.children(node.id).find(stranded)
+    {
         return Next::Lose(child.id);
     }
     if node.removed_on_share && tree.is_empty(node.id) && tree.claims_in(node.id).next().is_none() {
         return Next::Forget;
     }
-    if (node.removed_on_share && !hints.needed) || (node.conflict.is_some() && !hints.recheck) {
+    let is_unneeded = node.removed_on_share && !hints.needed;
+    let conflict_stands = node.conflict.is_some() && !hints.recheck;
+    if is_unneeded || conflict_stands {
         return Next::Idle;
     }
     if node.base_place() != Some(place) {
@@ -104,13 +110,13 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
 
 /// The node whose base a new node takes, because one replaced the other: a save, not a deletion and a creation.
 pub fn replaced_by<'a>(tree: &'a Tree, replacement: &Node) -> Option<&'a Node> {
-    let place = replacement
-        .place
-        .as_ref()
-        .filter(|_| replacement.base.is_none() && replacement.intent.is_none() && !replacement.local)?;
+    if replacement.base.is_some() || replacement.intent.is_some() || replacement.local {
+        return None;
+    }
+    let place = replacement.place.as_ref()?;
     let replaced = tree.owner(place).filter(|replaced| replaced.kind == replacement.kind)?;
     let at_rest = tree.claims_on(place).chain(tree.claims_in(replaced.id)).all(|node| node.intent.is_none());
-    // What still has its base in a directory that the share lost must not be looked for in the donor's.
+    // What still has its base in a directory that the share lost must not be looked for in the replaced one's.
     let mut inside = tree.claims_in(replacement.id).chain(tree.children(replacement.id));
     let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != replacement.id));
     (at_rest && is_new && gives_way(replaced, replacement)).then_some(replaced)
@@ -202,17 +208,20 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     let copy = node.copied_to.as_ref().and_then(|id| tree.get(**id));
     let unsent_copy = copy.filter(|copy| copy.base.is_none() && copy.is_pending()).map(|copy| copy.id);
     let first = unsent_copy.or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
-    let first = first.filter(|_| !hints.needed);
-    first.map_or(Next::Do(Step::Remove), Next::After)
+    match first {
+        Some(first) if !hints.needed => Next::After(first),
+        _ => Next::Do(Step::Remove),
+    }
 }
 
 /// A directory's time, and a mode that would lock us out, wait for what goes into it.
 fn directory_attributes(tree: &Tree, node: &Node) -> Next {
     let touched = &node.touched;
-    let harmless = node.attrs.mode & 0o300 == 0o300 && (touched.mode || touched.owner || !touched.xattrs.is_empty());
+    let stays_writable = node.attrs.mode & 0o300 == 0o300;
+    let has_more_than_time = touched.mode || touched.owner || !touched.xattrs.is_empty();
     match tree.pending_in(node.id).rev().find(|child| child.id != node.id && !child.removed_on_share) {
         None => Next::Do(Step::Attributes { mtime: true }),
-        Some(_) if harmless => Next::Do(Step::Attributes { mtime: false }),
+        Some(_) if stays_writable && has_more_than_time => Next::Do(Step::Attributes { mtime: false }),
         Some(child) => Next::After(child.id),
     }
 }
@@ -220,11 +229,11 @@ fn directory_attributes(tree: &Tree, node: &Node) -> Next {
 /// A journal goes after its database, and stays while that is in conflict.
 fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
     let main = database::of_journal(tree, node.place.as_ref().or(node.base_place())?)?;
-    let held = main
-        .conflict
-        .as_ref()
-        .map_or(main.is_pending(), |conflict| conflict.journals.is_some() || conflict.peer.is_some());
-    held.then_some(main.id)
+    let is_awaited = match &main.conflict {
+        Some(conflict) => conflict.journals.is_some() || conflict.peer.is_some(),
+        None => main.is_pending(),
+    };
+    is_awaited.then_some(main.id)
 }
 
 /// In `.git`, new objects land before anything that could name them, and before anything is removed. Loose refs are
@@ -247,7 +256,10 @@ fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
 
 /// A temporary name that takes a renamed node out of everybody's way, unless it is there already.
 pub fn parking(tree: &Tree, node: &Node, mark: &str) -> Option<Place> {
-    let base = node.base_place().filter(|_| node.is_displaced() && node.place.is_some() && node.intent.is_none())?;
+    if !node.is_displaced() || node.place.is_none() || node.intent.is_some() {
+        return None;
+    }
+    let base = node.base_place()?;
     let doomed = tree.share_lineage(base.parent).filter(|dir| dir.place.is_none()).last();
     let name = temporary::parked_name(mark, node.id, &node.place.as_ref()?.name);
     let place = Place::new(doomed.map_or(base.parent, Node::parent), name);

@@ -8,19 +8,27 @@ fn tree(rows: &str) -> Tree {
     let mut tree = Tree::default();
     for row in rows.split(';').chain(["1 dir 1/ 1/"]) {
         let words: Vec<_> = row.split_whitespace().collect();
-        let (kind, flag) = (if words[1] == "dir" { Kind::Dir } else { Kind::File }, |flag| words[4..].contains(&flag));
+        let kind = if words[1] == "dir" { Kind::Dir } else { Kind::File };
+        let flag = |flag| words[4..].contains(&flag);
         let attrs = Attrs { mode: if flag("locked") { 0o555 } else { 0o755 }, ..Attrs::default() };
         let mut node = Node::new(Id(words[0].parse().unwrap()), kind, Place::new(Id::ROOT, "x"), attrs);
-        let (stamp, hash) = (Stamp::default(), Some(Hash::of(b"base")).filter(|_| kind == Kind::File));
+        let stamp = Stamp::default();
+        let hash = (kind == Kind::File).then(|| Hash::of(b"base"));
         let base = |place| Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) };
-        (node.place, node.base, node.removed_on_share) = (place(words[2]), place(words[3]).map(base), flag("ghost"));
+        node.place = place(words[2]);
+        node.base = place(words[3]).map(base);
+        node.removed_on_share = flag("ghost");
         if kind == Kind::File && node.place.is_some() {
-            node.cached =
-                Some(Cached { seal: stamp, hash: hash.filter(|_| !flag("edited")), writing: false, mapped: false });
+            let hash = if flag("edited") { None } else { hash };
+            node.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
         }
         node.touched.mode = flag("chmod") || flag("locked");
-        node.problem = Problem::doubt("").filter(|_| flag("refused"));
-        node.intent = node.place.clone().filter(|_| flag("moving")).map(|to| Box::new(Intent::Move { to }));
+        if flag("refused") {
+            node.problem = Problem::doubt("");
+        }
+        if flag("moving") {
+            node.intent = node.place.clone().map(|to| Box::new(Intent::Move { to }));
+        }
         tree.put(node);
     }
     tree
@@ -61,7 +69,7 @@ fn each_kind_of_change_gets_its_step() {
         ("a backup has any name", "2 file 1/a -; 3 file 1/plan.bak 1/a".into(), inherit(2, 3)),
         ("a lost directory takes no other's base", "2 dir 1/d -; 3 dir - 1/d; 4 file - 2/a".into(), Needs(Id(3))),
         ("refused", "2 file 1/a - refused".into(), Idle),
-        ("unknown outcome", "2 file 1/b 1/a moving".into(), Do(Step::Settle)),
+        ("unknown outcome", "2 file 1/b 1/a moving".into(), Do(Step::Recover)),
         ("below an unknown outcome", "2 file 3/a 3/a edited; 3 dir 1/e 1/d moving".into(), Needs(Id(3))),
         ("an empty ghost", "2 dir 1/d - ghost".into(), Forget),
         ("a ghost that nothing needs yet", "2 dir 1/d - ghost; 3 file 2/a 2/a edited".into(), Idle),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use unicode_normalization::UnicodeNormalization;
 
-use crate::cache::{Base, Content, Node, Theirs};
+use crate::cache::{Base, Content, Node, Place, Theirs};
 use crate::types::{Hash, Kind, Name, Stamp};
 
 /// Below this size, content is compared even when the stamp has not moved.
@@ -44,6 +44,101 @@ pub fn compare(kind: Kind, base: Option<&Base>, mine: Option<Hash>, theirs: Opti
     }
 }
 
+/// What becomes of an edited or new file when the share has something under its name.
+#[derive(Debug, PartialEq)]
+pub enum Upload {
+    /// Only this side has changed it.
+    Replace,
+    /// Both sides made the same change.
+    AlreadyThere,
+    /// Both sides have changed or created it: a merge, or else a conflict.
+    BothChanged,
+    /// Something of another kind has taken the base's name.
+    BaseMissing,
+    /// Another device has sent a version that ours descends from. That is the new base.
+    Superseded(Box<Base>),
+    /// See [`may_be_reverted`].
+    MaybeReverted,
+}
+
+/// `mine` is the hash of what is to be sent.
+pub fn for_upload(node: &Node, mine: Hash, theirs: &Theirs) -> Upload {
+    match compare(node.kind, node.base.as_ref(), Some(mine), Some(theirs)) {
+        Shown::Base if may_be_reverted(node, theirs) => Upload::MaybeReverted,
+        Shown::Base => Upload::Replace,
+        Shown::Mine => Upload::AlreadyThere,
+        Shown::Theirs => match superseded(node, theirs) {
+            Some(base) => Upload::Superseded(Box::new(base)),
+            None => Upload::BothChanged,
+        },
+        Shown::OtherKind if node.base.is_none() => Upload::BothChanged,
+        Shown::OtherKind | Shown::Nothing => Upload::BaseMissing,
+    }
+}
+
+/// What becomes of a deletion.
+#[derive(Debug, PartialEq)]
+pub enum Removal {
+    AlreadyGone,
+    Remove,
+    /// It goes only to make way for something else. See [`Base::contested`].
+    OnlyIfReplaced,
+    /// It has somebody else's work in it.
+    Cancel,
+}
+
+/// `sent` is the hash of what this device has put there through another hard link.
+pub fn for_removal(node: &Node, sent: Option<Hash>, theirs: Option<&Theirs>) -> Removal {
+    let Some(theirs) = theirs else { return Removal::AlreadyGone };
+    if superseded(node, theirs).is_some() {
+        return Removal::Remove;
+    }
+    let base = node.base.as_ref();
+    match compare(node.kind, base, sent, Some(theirs)) {
+        Shown::Nothing => Removal::AlreadyGone,
+        // A colleague may have made the same file, an empty one above all. Its time tells them apart.
+        Shown::Base if may_be_reverted(node, theirs) => Removal::Cancel,
+        Shown::Base if base.is_some_and(|base| base.contested) => Removal::OnlyIfReplaced,
+        Shown::Base | Shown::Mine => Removal::Remove,
+        Shown::Theirs | Shown::OtherKind => Removal::Cancel,
+    }
+}
+
+/// What becomes of a rename when the share has something under the new name.
+#[derive(Debug, PartialEq)]
+pub enum Rename {
+    /// It is what was replaced here.
+    Replace,
+    /// It has the renamed file's content already.
+    SameContent,
+    /// It is somebody else's work.
+    Taken,
+}
+
+/// `source` is the stamp under the old name, and `over` is the tombstone of what the rename replaced here.
+pub fn for_rename(node: &Node, source: Stamp, over: Option<&Node>, theirs: &Theirs) -> Rename {
+    let base = node.base.as_ref();
+    let known = known_at_target(node, &theirs.base.place, over);
+    let is_expected = over.is_some_and(|over| compare(over.kind, known, None, Some(theirs)) == Shown::Base);
+    let our_hashes = [base.and_then(|base| base.hash), node.hash()];
+    let is_same = theirs.kind == node.kind && theirs.base.hash.is_some() && our_hashes.contains(&theirs.base.hash);
+    let is_source_unchanged = base.is_some_and(|base| base.stamp == source);
+    match (is_expected, is_same) {
+        // The two names may be links of one file, and a rename between those would leave both.
+        (true, true) if is_source_unchanged => Rename::SameContent,
+        (true, _) => Rename::Replace,
+        (false, true) => Rename::SameContent,
+        (false, false) => Rename::Taken,
+    }
+}
+
+/// What the share was last seen to have under the name that `node` is renamed to.
+pub fn known_at_target<'a>(node: &'a Node, to: &Place, over: Option<&'a Node>) -> Option<&'a Base> {
+    let replaced = over.and_then(|over| over.base.as_ref());
+    let in_conflict = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
+    replaced.or(in_conflict)
+}
+
 /// What the share shows, as a base, if another device has put it there and the node supersedes it. The same content under
 /// another time is somebody's own work.
 pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
@@ -58,7 +153,10 @@ pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
 /// Whether the base's content is on the share under a new time. Another device may then have sent this very change, and
 /// somebody have taken it back.
 pub fn may_be_reverted(node: &Node, theirs: &Theirs) -> bool {
-    let Some(base) = node.base.as_ref().filter(|_| node.travelled && node.kind == Kind::File) else { return false };
+    let Some(base) = &node.base else { return false };
+    if !node.travelled || node.kind != Kind::File {
+        return false;
+    }
     base.stamp.mtime.distance(theirs.base.stamp.mtime) >= TIME_SLACK && superseded(node, theirs).is_none()
 }
 
@@ -84,11 +182,12 @@ pub fn folded_path(path: &std::path::Path) -> Vec<Name> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::Place;
+    use crate::cache::{Attrs, Cached};
     use crate::types::{Id, Time};
 
     fn base(content: Option<&str>, size: u64, mtime: i64) -> Base {
-        let (place, stamp) = (Place::new(Id::ROOT, "a"), Stamp { size, mtime: Time(mtime) });
+        let place = Place::new(Id::ROOT, "a");
+        let stamp = Stamp { size, mtime: Time(mtime) };
         let hash = content.map(|text| Hash::of(text.as_bytes()));
         Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) }
     }
@@ -96,7 +195,8 @@ mod tests {
     #[test]
     fn content_decides_and_a_stamp_only_stands_in_for_it() {
         let file = |base| Some(Theirs { kind: Kind::File, target: None, base });
-        let (fetched, unfetched) = (Some(base(Some("base"), 4, 1)), Some(base(None, 4, 1)));
+        let fetched = Some(base(Some("base"), 4, 1));
+        let unfetched = Some(base(None, 4, 1));
         let cases = [
             ("deleted there", &fetched, None, Shown::Nothing),
             ("touched only", &fetched, file(base(Some("base"), 4, 9)), Shown::Base),
@@ -117,9 +217,93 @@ mod tests {
         }
     }
 
+    const LATER: i64 = 60_000_000_000;
+
+    fn file(content: &str, mtime: i64) -> Theirs {
+        Theirs { kind: Kind::File, target: None, base: base(Some(content), 4, mtime) }
+    }
+
+    fn directory() -> Theirs {
+        Theirs { kind: Kind::Dir, target: None, base: base(None, 4, 1) }
+    }
+
+    /// A file whose base is "base", and which holds "mine".
+    fn edited() -> Node {
+        let mut node = Node::new(Id(2), Kind::File, Place::new(Id::ROOT, "a"), Attrs::default());
+        node.base = Some(base(Some("base"), 4, 1));
+        node.cached =
+            Some(Cached { seal: Stamp::default(), hash: Some(Hash::of(b"mine")), writing: false, mapped: false });
+        node
+    }
+
+    /// As `edited`, where another device has "earlier" and may send it.
+    fn travelled() -> Node {
+        let mut node = edited();
+        node.travelled = true;
+        node.superseded.push(file("earlier", 1).base.content());
+        node
+    }
+
+    #[test]
+    fn an_upload_replaces_only_its_base() {
+        let new = Node { base: None, ..edited() };
+        let superseded = Upload::Superseded(Box::new(file("earlier", 1).base));
+        let cases = [
+            ("unchanged there", edited(), file("base", 1), Upload::Replace),
+            ("touched there", edited(), file("base", LATER), Upload::Replace),
+            ("edited there", edited(), file("edit", 1), Upload::BothChanged),
+            ("the same edit", edited(), file("mine", LATER), Upload::AlreadyThere),
+            ("a directory now", edited(), directory(), Upload::BaseMissing),
+            ("created on both sides", new.clone(), file("base", 1), Upload::BothChanged),
+            ("created there as a directory", new, directory(), Upload::BothChanged),
+            ("sent by another device", travelled(), file("earlier", 1), superseded),
+            ("that content, but somebody's own", travelled(), file("earlier", LATER), Upload::BothChanged),
+            ("perhaps sent and taken back", travelled(), file("base", LATER), Upload::MaybeReverted),
+        ];
+        for (case, node, theirs, wanted) in cases {
+            assert_eq!(for_upload(&node, Hash::of(b"mine"), &theirs), wanted, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_removal_spares_what_somebody_else_has_changed() {
+        let contested = Node { base: Some(Base { contested: true, ..base(Some("base"), 4, 1) }), ..edited() };
+        let cases = [
+            ("deleted there too", edited(), None, Removal::AlreadyGone),
+            ("unchanged there", edited(), Some(file("base", 1)), Removal::Remove),
+            ("written through another link", edited(), Some(file("linked", LATER)), Removal::Remove),
+            ("edited there", edited(), Some(file("edit", 1)), Removal::Cancel),
+            ("a directory now", edited(), Some(directory()), Removal::Cancel),
+            ("their side of a conflict", contested, Some(file("base", 1)), Removal::OnlyIfReplaced),
+            ("sent by another device", travelled(), Some(file("earlier", 1)), Removal::Remove),
+            ("perhaps deleted and made again", travelled(), Some(file("base", LATER)), Removal::Cancel),
+        ];
+        for (case, node, theirs, wanted) in cases {
+            assert_eq!(for_removal(&node, Some(Hash::of(b"linked")), theirs.as_ref()), wanted, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_rename_replaces_only_what_it_replaced_here() {
+        let over = |content| Some(file(content, 1).node(Id(3)));
+        let cases = [
+            ("unchanged there", 1, over("old"), file("old", 1), Rename::Replace),
+            ("edited there", 1, over("old"), file("edit", 1), Rename::Taken),
+            ("created there", 1, None, file("old", 1), Rename::Taken),
+            ("copied there", 1, None, file("base", 1), Rename::SameContent),
+            ("perhaps a hard link", 1, over("base"), file("base", 1), Rename::SameContent),
+            ("alike, until the source changed", LATER, over("base"), file("base", 1), Rename::Replace),
+        ];
+        for (case, source_mtime, over, theirs, wanted) in cases {
+            let source = Stamp { size: 4, mtime: Time(source_mtime) };
+            assert_eq!(for_rename(&edited(), source, over.as_ref(), &theirs), wanted, "{case}");
+        }
+    }
+
     #[test]
     fn only_a_large_settled_file_is_trusted_by_its_stamp() {
-        let (small, large) = (base(Some("x"), 10, 1), base(Some("x"), ALWAYS_COMPARED, 1));
+        let small = base(Some("x"), 10, 1);
+        let large = base(Some("x"), ALWAYS_COMPARED, 1);
         assert!(stamp_suffices(&large, large.stamp, false));
         assert!(!stamp_suffices(&large, large.stamp, true));
         assert!(!stamp_suffices(&Base { unsettled: true, ..large.clone() }, large.stamp, false));

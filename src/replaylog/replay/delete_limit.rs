@@ -4,12 +4,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::time::Duration;
 
-use crate::cache::{Node, Problem, Theirs};
+use crate::cache::{Node, Problem, ProblemKind, Theirs};
 use crate::replaylog::log::record::Item;
 use crate::replaylog::store::state::{By, State};
 use crate::types::Id;
 
-const BRAKED: &str = "more files were deleted at once than max-deletes allows";
+const OVER_LIMIT: &str = "more files were deleted at once than max-deletes allows";
 /// Deletions this close together are one batch, however fast the first ones were sent.
 const BATCH_GAP: Duration = Duration::from_secs(60);
 
@@ -22,13 +22,16 @@ pub struct DeleteLimit {
 }
 
 pub fn is_over_delete_limit(node: &Node) -> bool {
-    node.problem.as_ref().is_some_and(|problem| problem.error == BRAKED)
+    node.has_problem(ProblemKind::OverDeleteLimit)
 }
 
 impl State {
     /// Says whether a removal may start, and makes it a problem if not.
     pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
-        let Some(most) = self.shared.settings.max_deletes.filter(|_| !node.is_dir()) else { return Ok(true) };
+        let Some(most) = self.shared.settings.max_deletes else { return Ok(true) };
+        if node.is_dir() {
+            return Ok(true);
+        }
         let DeleteLimit { sent, approved, .. } = &mut self.delete_limit;
         if approved.contains(&node.id) {
             return Ok(true);
@@ -46,11 +49,14 @@ impl State {
             self.delete_limit.told = false;
             return Ok(true);
         }
-        let mut items = vec![Node { problem: Problem::doubt(BRAKED), ..node.clone() }.into()];
-        if !std::mem::replace(&mut self.delete_limit.told, true) {
-            items.push(self.event_on("problem", node.id, BRAKED));
+        let problem = Problem { kind: ProblemKind::OverDeleteLimit, error: OVER_LIMIT.into() };
+        let mut items = vec![Node { problem: Some(Box::new(problem)), ..node.clone() }.into()];
+        if !self.delete_limit.told {
+            self.delete_limit.told = true;
+            items.push(self.event_on("problem", node.id, OVER_LIMIT));
         }
-        self.commit(By::Us, items).map(|()| false)
+        self.commit(By::Us, items)?;
+        Ok(false)
     }
 
     /// Lets every deletion made so far go ahead.
@@ -64,7 +70,9 @@ impl State {
             .collect();
         self.delete_limit = DeleteLimit { approved, ..DeleteLimit::default() };
         self.commit(By::Us, freed)?;
-        ids.into_iter().for_each(|id| self.scheduler.expedite(Some(id)));
+        for id in ids {
+            self.scheduler.expedite(Some(id));
+        }
         Ok(())
     }
 
@@ -76,7 +84,9 @@ impl State {
         ids.sort_unstable_by(|one, other| other.cmp(one));
         for (_, id) in ids {
             let node = self.node(id)?;
-            if let Some(base) = node.base.clone().filter(|_| self.tree.claims_in(id).next().is_none()) {
+            if let Some(base) = node.base.clone()
+                && self.tree.claims_in(id).next().is_none()
+            {
                 let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
                 self.reappear(node, theirs, Vec::new())?;
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::scheduler::{Entry, Stage, UrgentWork};
 use super::steps::{Fault, Outcome};
-use crate::cache::{Node, Place, Problem};
+use crate::cache::{Node, Place, Problem, ProblemKind};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::retry::{self, Retry, Streak};
 use crate::replaylog::plan::{self, Next, Step};
@@ -29,6 +29,28 @@ pub struct Job {
     pub first: bool,
 }
 
+impl Job {
+    /// Leaves in the node's entry what its next step has to know of this one.
+    fn pass_on_result(&self, result: &Result<Outcome, Fault>, is_at_place: bool, entry: &mut Entry) {
+        let is_still_unchecked = self.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
+        if is_still_unchecked || matches!(result, Ok(Outcome::Unsettled)) {
+            entry.hints.recheck = true;
+        }
+        if matches!(result, Err(Fault::Park)) {
+            entry.park = true;
+        } else if result.is_ok() && self.step != Step::Hash {
+            entry.park = false;
+        }
+        if self.step == Step::Upload && matches!(result, Ok(Outcome::Sent)) {
+            entry.hints.sent = true;
+            // Whatever was written after the upload began is later than the sync that waits for it.
+            if is_at_place && entry.urgent.is_some_and(|sync| sync <= self.sync) {
+                entry.urgent = None;
+            }
+        }
+    }
+}
+
 /// What a running step must have to itself.
 pub struct Locks {
     /// Folded, so that names which some share takes for one are never worked on at once.
@@ -44,12 +66,12 @@ pub struct Locks {
 impl Locks {
     fn new(state: &State, node: &Node, step: &Step, entry: &Entry) -> Self {
         let fold = |place: &Place| place.sibling(verdict::folded(database::stem(&place.name).unwrap_or(&place.name)));
-        let places = || node.places().filter(|_| *step != Step::Hash);
+        let places: Vec<&Place> = if *step == Step::Hash { Vec::new() } else { node.places().collect() };
         Self {
-            names: places().map(fold).collect(),
+            names: places.iter().copied().map(fold).collect(),
             ino: node.ino,
-            above: places().flat_map(|place| state.tree.share_lineage(place.parent)).map(|dir| dir.id).collect(),
-            moves_dir: node.is_dir() && matches!(step, Step::Move { .. } | Step::Settle | Step::Attributes { .. }),
+            above: places.iter().flat_map(|place| state.tree.share_lineage(place.parent)).map(|dir| dir.id).collect(),
+            moves_dir: node.is_dir() && matches!(step, Step::Move { .. } | Step::Recover | Step::Attributes { .. }),
             adds: node.place.as_ref().map(|_| entry.changed),
         }
     }
@@ -76,7 +98,7 @@ impl State {
                 Ok(job) => return job,
                 Err(error) => {
                     tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
-                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), false);
+                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), ProblemKind::Refused);
                     self.scheduler.set(id, Stage::Idle);
                 }
             }
@@ -93,17 +115,20 @@ impl State {
             self.scheduler.remove(id);
             return Ok(None);
         };
-        let parking =
-            plan::parking(&self.tree, &node, &self.metadata.mark).filter(|_| entry.park && !node.is_blocked());
-        let mut next = parking
-            .map_or_else(|| plan::next(&self.tree, &node, entry.hints), |to| Next::Do(Step::Move { to, over: None }));
-        let online = online && !(self.metadata.paused && entry.urgent.is_none());
+        let may_park = entry.park && !node.is_blocked();
+        let mut next = match plan::parking(&self.tree, &node, &self.metadata.mark) {
+            Some(to) if may_park => Next::Do(Step::Move { to, over: None }),
+            _ => plan::next(&self.tree, &node, entry.hints),
+        };
+        let is_paused = self.metadata.paused && entry.urgent.is_none();
+        let online = online && !is_paused;
         let can_send = online && !self.shared.settings.read_only;
         if node.is_unhashed() && !node.is_blocked() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
             let written = self.last_write(node.ino, now).max(entry.changed);
             let open = self.inodes.has_writers(node.ino) && now < written + STILL;
-            if open && entry.urgent.is_none() && (uploads || !can_send || !matches!(next, Next::Do(_))) {
+            let has_other_step = can_send && !uploads && matches!(next, Next::Do(_));
+            if open && entry.urgent.is_none() && !has_other_step {
                 self.scheduler.set(id, Stage::Resting(written + STILL));
                 return Ok(None);
             }
@@ -152,15 +177,23 @@ impl State {
         }
         let first = self.scheduler.last_finished.is_none_or(|last| now > last + Duration::from_secs(1));
         self.scheduler.running.insert(id, locks);
-        self.scheduler.update(id, |entry| (entry.stage, entry.hints.recheck) = (Stage::Running, false));
+        self.scheduler.update(id, |entry| {
+            entry.stage = Stage::Running;
+            entry.hints.recheck = false;
+        });
         Ok(Some(Job { step, node, entry, sync: self.scheduler.syncs, first }))
     }
 
     fn last_write(&self, ino: Id, now: Duration) -> Duration {
         let Some(body) = self.inodes.body(ino) else { return Duration::ZERO };
+        // Writes that bypass the mount show only in the file's time.
         let age = || body.file.metadata().ok()?.modified().ok()?.elapsed().ok();
-        let unseen = (self.inodes.bypass(ino).writers > 0).then(age).flatten();
-        unseen.map_or(body.written(), |age| body.written().max(now.saturating_sub(age)))
+        if self.inodes.bypass(ino).writers > 0
+            && let Some(age) = age()
+        {
+            return body.written().max(now.saturating_sub(age));
+        }
+        body.written()
     }
 
     /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
@@ -178,15 +211,16 @@ impl State {
         match cycle.iter().find(can_park) {
             Some(mover) => self.scheduler.poke(*mover, |entry| entry.park = true),
             None => {
-                self.set_problem(id, "it waits for a change that waits for it; give it another name".into(), false)?
+                let error = "it waits for a change that waits for it; give it another name";
+                self.set_problem(id, error.into(), ProblemKind::Refused)?;
             }
         }
         Ok(())
     }
 
-    fn set_problem(&mut self, id: Id, error: String, passing: bool) -> io::Result<()> {
+    fn set_problem(&mut self, id: Id, error: String, kind: ProblemKind) -> io::Result<()> {
         let Ok(node) = self.node(id) else { return Ok(()) };
-        let problem = Some(Box::new(Problem { error: error.clone(), doubt: false, passing }));
+        let problem = Some(Box::new(Problem { kind, error: error.clone() }));
         if node.is_blocked() || node.problem == problem || !node.is_pending() {
             return Ok(());
         }
@@ -208,12 +242,14 @@ impl State {
     fn judge(&mut self, job: &Job, result: &Result<Outcome, Fault>, now: Duration) -> Option<Stage> {
         let id = job.node.id;
         let is_failure = matches!(result, Err(_) | Ok(Outcome::Unsettled));
-        let is_progress = !is_failure && (job.step != Step::Settle || matches!(result, Ok(Outcome::Sent)));
+        let is_progress = !is_failure && (job.step != Step::Recover || matches!(result, Ok(Outcome::Sent)));
         self.scheduler.update(id, |entry| {
             if is_progress {
                 entry.failures = 0;
             } else if is_failure && !matches!(result, Err(Fault::Later(_) | Fault::Unreachable)) {
-                entry.failing_since = if entry.failures == 0 { now } else { entry.failing_since };
+                if entry.failures == 0 {
+                    entry.failing_since = now;
+                }
                 entry.failures += 1;
             }
         });
@@ -229,59 +265,57 @@ impl State {
         let failing_for = now.saturating_sub(entry.failing_since);
         let streak = Streak { failures: entry.failures, failing_for, is_urgent: entry.urgent.is_some() };
         let again = match retry::after(fault, streak) {
-            Retry::After(pause) => return (!pause.is_zero()).then_some(Stage::Resting(now + pause)),
+            Retry::After(pause) if pause.is_zero() => return None,
+            Retry::After(pause) => return Some(Stage::Resting(now + pause)),
             // A change of its name may have mended it already.
             _ if self.tree.get(id).is_none_or(|node| node.place != job.node.place) => return None,
             Retry::ReportAndAfter(pause) => Some(Stage::Deferred(now + pause)),
             Retry::Report => None,
         };
-        match self.set_problem(id, fault.describe(&job.step), again.is_some()) {
+        let kind = if again.is_some() { ProblemKind::Passing } else { ProblemKind::Refused };
+        match self.set_problem(id, fault.describe(&job.step), kind) {
             Ok(()) => again,
             Err(_) => Some(Stage::Deferred(now + STILL)),
         }
     }
 
     fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
-        let (id, now) = (job.node.id, self.shared.clock.elapsed());
+        let id = job.node.id;
+        let now = self.shared.clock.elapsed();
         let online = online && !self.is_held_back(id);
-        let on_share = job.step != Step::Hash;
-        let sent = matches!(result, Ok(Outcome::Sent));
-        self.tally.sent += u64::from(sent);
-        let at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
+        let is_unreachable = matches!(result, Err(Fault::Unreachable));
+        if matches!(result, Ok(Outcome::Sent)) {
+            self.tally.sent += 1;
+        }
+        let is_at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
         let waiting = self.judge(&job, &result, now);
+
         self.scheduler.running.remove(&id);
-        let blocked = online && matches!(result, Err(Fault::Unreachable));
-        self.scheduler.urgent_work.blocked = self.scheduler.urgent_work.blocked.or(Some(now)).filter(|_| blocked);
-        self.scheduler.last_finished =
-            Some(now).filter(|_| on_share && result.is_ok()).or(self.scheduler.last_finished);
+        if online && is_unreachable {
+            self.scheduler.urgent_work.blocked.get_or_insert(now);
+        } else {
+            self.scheduler.urgent_work.blocked = None;
+        }
+        if job.step != Step::Hash && result.is_ok() {
+            self.scheduler.last_finished = Some(now);
+        }
         self.scheduler.wake_waiters(id);
         self.scheduler.release_removals(self.removal_limit());
         if self.tree.get(id).is_none_or(|node| !node.is_pending()) {
             return self.scheduler.remove(id);
         }
+
+        let waiting = if is_unreachable && !online { Some(Stage::Offline) } else { waiting };
         self.scheduler.update(id, |entry| {
-            entry.hints.recheck |= job.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
-            entry.hints.recheck |= matches!(result, Ok(Outcome::Unsettled));
-            entry.hints.sent |= sent && job.step == Step::Upload;
-            entry.park = matches!(result, Err(Fault::Park)) || (entry.park && (result.is_err() || !on_share));
-            // Whatever was written after the upload began is later than the sync that waits for it.
-            if sent && job.step == Step::Upload && at_place && entry.urgent.is_some_and(|sync| sync <= job.sync) {
-                entry.urgent = None;
-            }
-            entry.stage = match waiting {
-                _ if !online && matches!(result, Err(Fault::Unreachable)) => Stage::Offline,
-                Some(stage) => stage,
-                None => entry.resumed(now),
-            };
+            job.pass_on_result(&result, is_at_place, entry);
+            entry.stage = waiting.unwrap_or_else(|| entry.resumed(now));
             if matches!(entry.stage, Stage::Deferred(_)) {
                 entry.urgent = None;
             }
         });
+        let may_make_way = |other: &Node| other.is_displaced() || other.intent.is_some() || other.replaced;
         if let Err(Fault::Wait(other)) = result
-            && self
-                .tree
-                .get(other)
-                .is_some_and(|other| other.is_displaced() || other.intent.is_some() || other.replaced)
+            && self.tree.get(other).is_some_and(may_make_way)
         {
             let _ = self.wait(id, other, true);
         }
@@ -296,17 +330,19 @@ impl State {
         self.metadata.paused && self.scheduler.get(id).is_none_or(|entry| entry.urgent.is_none())
     }
 
-    /// Urges `also`, and what programs have changed since the last call unless it is still open for writing.
+    /// Expedites `also`, and what programs have changed since the last call unless it is still open for writing.
     pub fn expedite_recent(&mut self, also: &[Id]) -> Vec<Id> {
         let is_closed = |id: &Id| self.tree.get(*id).is_none_or(|node| !self.inodes.has_writers(node.ino));
         let ids: Vec<Id> = self.recent.iter().copied().filter(is_closed).chain(also.iter().copied()).collect();
-        ids.iter().for_each(|id| self.scheduler.expedite(Some(*id)));
+        for id in &ids {
+            self.scheduler.expedite(Some(*id));
+        }
         // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
         self.recent.retain(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()));
         ids
     }
 
-    /// Whether any of these was urged, and can still get to the share without a decision.
+    /// Whether any of these was expedited, and can still get to the share without a decision.
     pub fn is_urgent(&self, ids: &[Id]) -> bool {
         let moving = self.scheduler.urgent_work.active > 0 && self.scheduler.urgent_work.blocked.is_none();
         moving && ids.iter().any(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()))
@@ -374,7 +410,9 @@ impl Engine {
     pub fn await_due(&self) -> bool {
         let now = self.clock.elapsed();
         let due = self.state().scheduler.next_due(now);
-        due.inspect(|due| self.clock.sleep(due.saturating_sub(now))).is_some()
+        let Some(due) = due else { return false };
+        self.clock.sleep(due.saturating_sub(now));
+        true
     }
 
     /// Without threads: runs steps in the caller until none can start.

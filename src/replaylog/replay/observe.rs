@@ -13,7 +13,7 @@ use crate::history::Origin;
 use crate::remote::Stat;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
-use crate::replaylog::plan::verdict;
+use crate::replaylog::plan::{database, verdict};
 use crate::replaylog::store::listings::ListingEpoch;
 use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::state::{By, State};
@@ -70,7 +70,8 @@ impl Engine {
         if !self.is_online() {
             return Err(Fault::Unreachable);
         }
-        if verified.is_none_or(|at| at + Duration::from_secs(lately.into()) <= asked) {
+        let good_for = if lately { Duration::from_secs(1) } else { Duration::ZERO };
+        if verified.is_none_or(|at| at + good_for <= asked) {
             let began = self.clock.elapsed();
             self.remote.check()?;
             *verified = Some(began);
@@ -81,53 +82,59 @@ impl Engine {
     /// Lists a directory on the share, and brings its entries up to date.
     pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
         let began = self.clock.elapsed();
-        let Some(route) = self.lease_path(dir)? else {
+        let Some(lease) = self.lease_path(dir)? else {
             self.state().mark_checked(dir);
             return Ok(());
         };
-        self.remote.watch(&route.path);
-        let listing = self.list_and_sweep(&route.path)?;
+        self.remote.watch(&lease.path);
+        let listing = self.list_and_sweep(&lease.path)?;
         let Some(mut entries) = listing else {
             self.verify_share(false)?;
             let mut state = self.state();
             return match dir {
                 Id::ROOT => Err(Fault::Unreachable),
-                _ if route.holds(&state) => Ok(state.on_removed(dir)?),
+                _ if lease.holds(&state) => Ok(state.on_removed(dir)?),
                 _ => Err(Fault::Replan),
             };
         };
-        self.confirm_absences(&route, &mut entries)?;
-        if !route.holds(&self.state()) {
+        self.confirm_absences(&lease, &mut entries)?;
+        if !lease.holds(&self.state()) {
             return Err(Fault::Replan);
         }
-        self.apply_listing(dir, &entries, route.epoch, true)?;
+        self.apply_listing(dir, &entries, lease.epoch, true)?;
         let mut state = self.state();
         state.mark_checked(dir);
         // A huge directory is not listed again sooner than its listing is worth.
-        if let Some(dir) = state.listings.dir_mut(dir).filter(|_| entries.len() > 10 * BATCH) {
+        if let Some(dir) = state.listings.dir_mut(dir)
+            && entries.len() > 10 * BATCH
+        {
             dir.fresh_until += 4 * self.clock.elapsed().saturating_sub(began);
         }
         Ok(())
     }
 
-    /// Adds the entries that a listing lacks although the share has them, and vouches for the rest.
-    fn confirm_absences(&self, route: &PathLease, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
+    /// Adds the entries that a listing lacks although the share has them. The rest count as gone only once the share
+    /// has been verified.
+    fn confirm_absences(&self, lease: &PathLease, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
         let absent: Vec<Name> = {
             let mut state = self.state();
-            state.load(route.node.id)?;
+            state.load(lease.node.id)?;
             let listed: rustc_hash::FxHashSet<&Name> = entries.iter().map(|(name, _)| name).collect();
             let known =
-                state.tree.children(route.node.id).filter(|node| !node.is_displaced()).filter_map(Node::base_place);
+                state.tree.children(lease.node.id).filter(|node| !node.is_displaced()).filter_map(Node::base_place);
             known.filter(|place| !listed.contains(&place.name)).map(|place| place.name.clone()).collect()
         };
         if absent.is_empty() {
             return Ok(());
         }
-        for name in absent.iter().filter(|_| absent.len() <= DOUBTED) {
+        if absent.len() > DOUBTED {
+            return self.verify_share(false);
+        }
+        for name in &absent {
             // On a share that folds names, the old spelling of a renamed file still answers.
             let folded = verdict::folded(name);
             if !entries.iter().any(|(other, _)| verdict::folded(other) == folded) {
-                let Some(stat) = self.remote.stat(&route.path.join(name.as_path()))? else { continue };
+                let Some(stat) = self.remote.stat(&lease.path.join(name.as_path()))? else { continue };
                 entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, name));
                 entries.push((name.clone(), stat));
             }
@@ -145,7 +152,9 @@ impl Engine {
     ) -> Result<(), Fault> {
         let entries: BTreeMap<&Name, &Stat> =
             entries.iter().filter(|(_, it)| !it.kind.is_special()).map(|(n, s)| (n, s)).collect();
-        let (mut state, mut items, now) = (self.state(), Vec::new(), self.clock.now());
+        let mut state = self.state();
+        let mut items = Vec::new();
+        let now = self.clock.now();
         let is_live = |state: &mut State| {
             state.load(dir)?;
             io::Result::Ok(state.tree.get(dir).is_some_and(|dir| dir.place.is_some() && dir.base.is_some()))
@@ -164,14 +173,17 @@ impl Engine {
         if !is_live(&mut state)? {
             return Ok(());
         }
-        let unlisted =
-            state.tree.children(dir).filter_map(|node| node.place.clone()).filter(|at| !entries.contains_key(&at.name));
-        for place in unlisted.filter(|_| absences).collect::<Vec<_>>() {
-            state.observe(place, None, epoch, now, &mut items)?;
+        if absences {
+            let places = state.tree.children(dir).filter_map(|node| node.place.clone());
+            let unlisted: Vec<Place> = places.filter(|at| !entries.contains_key(&at.name)).collect();
+            for place in unlisted {
+                state.observe(place, None, epoch, now, &mut items)?;
+            }
         }
         state.note_shadowed(dir, entries.keys().copied());
         let mut node = state.node(dir)?;
-        if !std::mem::replace(&mut node.listed, true) {
+        if !node.listed {
+            node.listed = true;
             items.extend([Item::Begun(dir), node.into()]);
         }
         Ok(state.commit(By::Us, items)?)
@@ -179,18 +191,19 @@ impl Engine {
 
     /// Asks the share about one name.
     pub fn refresh_name(&self, place: &Place) -> Result<(), Fault> {
-        let Some(route) = self.lease_path(place.parent)? else { return Ok(()) };
-        let stat = self.remote.stat(&route.path.join(place.name.as_path()))?.filter(|stat| !stat.kind.is_special());
+        let Some(lease) = self.lease_path(place.parent)? else { return Ok(()) };
+        let stat = self.remote.stat(&lease.path.join(place.name.as_path()))?.filter(|stat| !stat.kind.is_special());
         if stat.is_none() && self.state().tree.owner(place).is_some() {
             self.verify_share(false)?;
         }
-        let (mut state, mut items) = (self.state(), Vec::new());
+        let mut state = self.state();
+        let mut items = Vec::new();
         state.load(place.parent)?;
-        if !route.holds(&state) {
+        if !lease.holds(&state) {
             return Err(Fault::Replan);
         }
         if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {
-            state.observe(place.clone(), stat.as_ref(), route.epoch, route.began, &mut items)?;
+            state.observe(place.clone(), stat.as_ref(), lease.epoch, lease.began, &mut items)?;
         }
         Ok(state.commit(By::Us, items)?)
     }
@@ -237,25 +250,14 @@ impl State {
         }
         self.recheck_conflicts(&place, stat);
         if let Some(owner) = self.tree.owner(&place) {
-            let busy = owner.intent.is_some() || owner.conflict.is_some() || self.is_running(owner.id);
-            // Another device may have sent its rename, and what has the old name now would then be another file.
-            let busy = busy || (owner.travelled && owner.is_displaced() && owner.cached.is_some());
-            if busy || owner.place.is_none() || owner.is_edited() || self.inodes.has_writers(owner.ino) {
+            if !self.may_follow_share(owner) {
                 return Ok(());
             }
             match stat.filter(|stat| stat.kind == owner.kind) {
                 Some(stat) if is_current(owner, stat) => return Ok(()),
                 Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), epoch, items),
                 None if owner.is_displaced() => return Ok(()),
-                None => {
-                    let (id, size, is_file) = (owner.id, owner.attrs.size, owner.kind == Kind::File);
-                    self.commit(By::Us, std::mem::take(items))?;
-                    if !is_file || self.metadata.refilling || self.admit_database_change(&place, size)? {
-                        let event = self.event_on("removed", id, "on the share");
-                        self.on_removed(id)?;
-                        items.extend(self.tree.get(id).is_none_or(|node| node.removed_on_share).then_some(event));
-                    }
-                }
+                None => self.observe_removal(owner.id, &place, items)?,
             }
         }
         let Some(stat) = stat else { return Ok(()) };
@@ -265,11 +267,37 @@ impl State {
             }
             return Ok(());
         }
+        self.observe_addition(place, stat, now, items)
+    }
+
+    /// Whether the node can take on what the share has without losing or confusing anything of ours.
+    fn may_follow_share(&self, node: &Node) -> bool {
+        let is_busy = node.intent.is_some() || node.conflict.is_some() || self.is_running(node.id);
+        // Another device may have sent its rename, and what has the old name now would then be another file.
+        let may_be_renamed = node.travelled && node.is_displaced() && node.cached.is_some();
+        let is_changed_here = node.place.is_none() || node.is_edited() || self.inodes.has_writers(node.ino);
+        !is_busy && !may_be_renamed && !is_changed_here
+    }
+
+    /// The share no longer has the node at `place`.
+    fn observe_removal(&mut self, id: Id, place: &Place, items: &mut Vec<Item>) -> io::Result<()> {
+        let Node { kind, attrs, .. } = self.node(id)?;
+        self.commit(By::Us, std::mem::take(items))?;
+        if kind == Kind::File && !self.metadata.refilling && !self.admit_database_change(place, attrs.size)? {
+            return Ok(());
+        }
+        let event = self.event_on("removed", id, "on the share");
+        self.on_removed(id)?;
+        if self.tree.get(id).is_none_or(|node| node.removed_on_share) {
+            items.push(event);
+        }
+        Ok(())
+    }
+
+    /// The share has something under a name that is free here.
+    fn observe_addition(&mut self, place: Place, stat: &Stat, now: Time, items: &mut Vec<Item>) -> io::Result<()> {
         let listed = self.tree.get(place.parent).is_some_and(|dir| dir.listed);
-        if listed
-            && stat.kind == Kind::File
-            && crate::replaylog::plan::database::of_journal(&self.tree, &place).is_some()
-        {
+        if listed && stat.kind == Kind::File && database::of_journal(&self.tree, &place).is_some() {
             self.commit(By::Us, std::mem::take(items))?;
             if !self.admit_database_change(&place, stat.stamp.size)? {
                 return Ok(());
@@ -306,14 +334,10 @@ impl State {
     }
 
     fn recheck_conflicts(&mut self, place: &Place, stat: Option<&Stat>) {
-        let nodes = [
-            self.tree.at(place),
-            self.tree.owner(place),
-            crate::replaylog::plan::database::of_journal(&self.tree, place),
-        ];
+        let nodes = [self.tree.at(place), self.tree.owner(place), database::of_journal(&self.tree, place)];
         for node in nodes.into_iter().flatten() {
             let Some(conflict) = &node.conflict else { continue };
-            let mut seen = conflict.journals.iter().flatten().chain([&conflict.theirs]);
+            let mut seen = conflict.all_theirs();
             let then = seen.find(|theirs| theirs.base.place == *place).map(|theirs| (theirs.kind, theirs.base.stamp));
             let moved = match (then, stat) {
                 (Some((Kind::Dir, _)), Some(stat)) => stat.kind != Kind::Dir,
@@ -328,7 +352,8 @@ impl State {
 
     /// A clean node differs from what the share has.
     fn update(&mut self, mut node: Node, theirs: Theirs, epoch: ListingEpoch, items: &mut Vec<Item>) -> io::Result<()> {
-        let (Some(old), mut new) = (node.base.clone(), theirs.base) else { return Ok(()) };
+        let Some(old) = node.base.clone() else { return Ok(()) };
+        let mut new = theirs.base;
         let moved = old.stamp != new.stamp;
         if node.cached.is_some() && (moved || old.unsettled) {
             // The old copy stays until the new one is whole.
@@ -349,7 +374,8 @@ impl State {
             // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
             let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
             if moved && !self.listings.take_echo(epoch, node.id, acting) && !node.touched.mtime {
-                (node.attrs.size, node.attrs.mtime) = (new.stamp.size, new.stamp.mtime);
+                node.attrs.size = new.stamp.size;
+                node.attrs.mtime = new.stamp.mtime;
             }
             // The share hides the link's target. The one known here holds while the stamp does.
             if node.target.is_some() && theirs.target.is_none() {
@@ -361,7 +387,10 @@ impl State {
                     new.hash = old.hash;
                 }
             }
-            if let (Some(target), Some(place)) = (theirs.target.filter(|_| old.hash != new.hash), node.place.clone()) {
+            if old.hash != new.hash
+                && let Some(target) = theirs.target
+                && let Some(place) = node.place.clone()
+            {
                 self.disk.symlink(&self.tree, &place, &target)?;
                 node.target = Some(target);
                 self.part_from_content(&mut node);
@@ -371,7 +400,9 @@ impl State {
         if node.attrs != before.attrs {
             node.attrs.ctime = self.shared.clock.now();
         }
-        items.extend((node != before).then(|| node.into()));
+        if node != before {
+            items.push(node.into());
+        }
         Ok(())
     }
 
@@ -383,7 +414,8 @@ impl State {
         self.part_from_content(&mut node);
         node.rebase(base);
         node.uncache();
-        (node.attrs.ctime, node.touched.mtime) = (self.shared.clock.now(), false);
+        node.attrs.ctime = self.shared.clock.now();
+        node.touched.mtime = false;
         let event = self.event_on("updated", node.id, "on the share");
         self.commit(By::Us, vec![Item::Version(node.id, version), event, node.into()])
     }
@@ -397,10 +429,8 @@ fn is_mangled(listed: &[u8], name: &[u8]) -> bool {
 }
 
 fn is_current(node: &Node, stat: &Stat) -> bool {
-    node.base.as_ref().is_some_and(|base| {
-        (base.stamp, base.mode, base.uid, base.gid, base.unsettled)
-            == (stat.stamp, stat.mode, stat.uid, stat.gid, false)
-            && base.granted == stat.granted
-            && node.target == stat.target
-    })
+    let Some(base) = &node.base else { return false };
+    let same_content = base.stamp == stat.stamp && !base.unsettled && node.target == stat.target;
+    let same_access = base.access() == (stat.mode, stat.uid, stat.gid) && base.granted == stat.granted;
+    same_content && same_access
 }

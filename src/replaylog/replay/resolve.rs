@@ -1,11 +1,11 @@
-//! The user's decisions: settling a conflict, and giving a change up.
+//! The user's decisions: resolving a conflict, and giving a change up.
 
 use std::io;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, Scratch, Theirs};
+use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, ProblemKind, Scratch, Theirs};
 use crate::history::Origin;
 use crate::replaylog::Policy;
 use crate::replaylog::engine::Engine;
@@ -28,7 +28,7 @@ pub struct Seen(pub Hash);
 
 impl Seen {
     pub fn of(node: &Node) -> Self {
-        let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
+        let theirs = node.conflict.iter().flat_map(|conflict| conflict.all_theirs());
         let theirs: Vec<_> = theirs.map(|theirs| (theirs.kind, theirs.base.hash)).collect();
         let mine = (node.id, node.cached.map(|cached| cached.seal), &node.target);
         Self(Hash::of(&serde_json::to_vec(&(mine, theirs)).unwrap_or_default()))
@@ -56,105 +56,93 @@ impl Engine {
         };
         match conflict.peer {
             Some(_) => self.resolve_with_peer(&node, &conflict, choice, seen),
-            None => self.resolve_with_share(&node, (&conflict, place), choice, seen),
+            None => self.resolve_with_share(&node, &conflict, &place, choice, seen),
         }
     }
 
     fn resolve_with_share(
         &self,
-        node: &Node,
-        (conflict, place): (&Conflict, Place),
+        planned: &Node,
+        conflict: &Conflict,
+        place: &Place,
         choice: &Choice,
         seen: Option<Seen>,
     ) -> io::Result<Option<PathBuf>> {
-        let id = node.id;
-        let parts = self.parts(conflict, &place, matches!(choice, Choice::Theirs | Choice::Both))?;
+        let keeps_theirs = matches!(choice, Choice::Theirs | Choice::Both);
+        let parts = self.parts(conflict, place, keeps_theirs)?;
         if matches!(choice, Choice::Theirs | Choice::Edited(_)) {
-            parts.iter().try_for_each(|part| self.secure_below(&part.place))?;
+            for part in &parts {
+                self.secure_below(&part.place)?;
+            }
         }
-        let edited = if let Choice::Edited(bytes) = choice { Some(self.scratch_of(&bytes[..])?) } else { None };
-        edited.iter().try_for_each(|(content, _)| content.sync())?;
+        let mut edited = None;
+        if let Choice::Edited(bytes) = choice {
+            let (content, hash) = self.scratch_of(&bytes[..])?;
+            content.sync()?;
+            edited = Some((content, hash));
+        }
 
         let mut state = self.state();
-        let now = state.node(id)?;
-        let unchanged = now.place == node.place && now.conflict.as_deref() == Some(conflict);
-        if !unchanged || seen.is_some_and(|seen| seen != Seen::of(&now)) {
+        let node = state.node(planned.id)?;
+        let unchanged = node.place == planned.place && node.conflict.as_deref() == Some(conflict);
+        if !unchanged || seen.is_some_and(|seen| seen != Seen::of(&node)) {
             return Err(refusal("it has changed since it was shown; look at it again"));
         }
-        if parts
-            .iter()
-            .filter_map(|part| database::member(&state.tree, &part.place))
-            .chain([&now])
-            .any(|it| it.intent.is_some())
-        {
-            return Err(refusal("a change to it is on its way to the share; try again after `stashfs sync`"));
-        }
-        if state.tree.owner(&conflict.theirs.base.place).is_some_and(|owner| owner.id != id && owner.place.is_some()) {
-            return Err(refusal("their file has turned out to be one that was renamed here; run `stashfs sync` first"));
-        }
-        if now.is_displaced() && conflict.journals.is_some() {
-            return Err(refusal("the database was renamed since; run `stashfs sync` first"));
-        }
-        let is_gap = |part: &Part| {
-            let file = part.theirs.as_ref().filter(|theirs| theirs.kind == Kind::File);
-            part.content.is_none() && file.is_some_and(|file| state.tree.share_path(file.base.place.parent).is_none())
-        };
-        if matches!(choice, Choice::Theirs | Choice::Both) && parts.iter().any(is_gap) {
+        state.check_resolvable(&node, conflict, &parts)?;
+        if keeps_theirs && parts.iter().any(|part| state.is_lost(part)) {
             return Err(refusal("their version is gone from the share, and cannot be read from history; use --mine"));
         }
-        let (mut copy, mut detail) = (None, "settled for this device's version".to_owned());
-        match choice {
-            Choice::Mine | Choice::Edited(_) if conflict.theirs.kind == Kind::Dir => {
-                return Err(refusal(
-                    "the share has a directory of this name, which may hold anything; use --both or --theirs",
-                ));
+        if !keeps_theirs && conflict.theirs.kind == Kind::Dir {
+            return Err(refusal(
+                "the share has a directory of this name, which may hold anything; use --both or --theirs",
+            ));
+        }
+        let mut copy = None;
+        let detail = match choice {
+            Choice::Mine => {
+                state.keep_mine(parts)?;
+                "settled for this device's version".to_owned()
             }
-            Choice::Mine => parts.into_iter().try_for_each(|part| state.take_mine(part))?,
             Choice::Edited(_) => {
-                state.check_replaceable(id)?;
-                let (content, hash) =
-                    edited.filter(|_| now.cached.is_some()).ok_or_else(|| refusal("it is not a file to edit"))?;
-                state.take_edited(now, conflict.theirs.base.version, content, hash)?;
-                parts.into_iter().try_for_each(|part| state.take_mine(part))?;
-                detail = "settled by an edit".into();
+                state.check_replaceable(node.id)?;
+                let (Some((content, hash)), Some(_)) = (edited, node.cached) else {
+                    return Err(refusal("it is not a file to edit"));
+                };
+                state.take_edited(node, conflict.theirs.base.version, content, hash)?;
+                state.keep_mine(parts)?;
+                "settled by an edit".to_owned()
             }
             Choice::Theirs => {
-                let shown: Vec<Id> = parts.iter().filter_map(|part| Some(state.tree.at(&part.place)?.id)).collect();
-                shown.into_iter().try_for_each(|id| state.check_replaceable(id))?;
-                parts.into_iter().try_for_each(|part| state.take_theirs(part, None))?;
-                detail = "settled for the share's version; this device's is in history".into();
+                state.keep_theirs(parts)?;
+                "settled for the share's version; this device's is in history".to_owned()
             }
             Choice::Both => {
-                if now.kind == Kind::File && now.cached.is_none() && conflict.kind == ConflictKind::Edit {
+                if node.kind == Kind::File && node.cached.is_none() && conflict.kind == ConflictKind::Edit {
                     return Err(refusal("this device holds no version of it; use --theirs"));
                 }
-                let to = state.copy_name(&place, now.is_dir(), &self.settings.device);
-                for part in parts {
-                    let aside = to.sibling([&*to.name, &part.place.name[place.name.len()..]].concat());
-                    state.take_theirs(part, Some(aside))?;
-                }
-                let path = state.tree.path_of(&to);
-                detail = format!("both are kept; this device's version is {}", shown(&path));
-                copy = Some(path);
+                let to = state.copy_name(place, node.is_dir(), &self.settings.device);
+                state.keep_both(parts, place, &to)?;
+                let path = copy.insert(state.tree.path_of(&to));
+                format!("both are kept; this device's version is {}", shown(path))
             }
-        }
-        let event = state.event("resolved", &state.tree.path_of(&place), detail);
+        };
+        let event = state.event("resolved", &state.tree.path_of(place), detail);
         state.commit(By::Us, vec![event])?;
         state.expire(place.parent);
         Ok(copy)
     }
 
-    /// Settles a new conflict as `conflict=` says. Returns whether it did.
+    /// Resolves a new conflict as `conflict=` says. Returns whether it did.
     pub fn apply_policy(&self, id: Id) -> bool {
         let choices: &[Choice] = match self.settings.conflict {
-            Policy::Ask => &[],
+            Policy::Ask => return false,
             Policy::Both => &[Choice::Both],
             // Where one side cannot win outright, nothing is lost by keeping both.
             Policy::Mine => &[Choice::Mine, Choice::Both],
             Policy::Theirs => &[Choice::Theirs, Choice::Both],
         };
         let mut state = self.state();
-        let Some(ours) = state.node(id).ok().filter(|_| !choices.is_empty()) else { return false };
+        let Ok(ours) = state.node(id) else { return false };
         let stale = state.stale_after_losing(&ours);
         drop(state);
         if !choices.iter().any(|choice| self.resolve(id, choice, None).is_ok()) {
@@ -169,7 +157,7 @@ impl Engine {
         true
     }
 
-    /// The journals come first, so that the conflict stands until the last of its parts is settled.
+    /// The journals come first, so that the conflict stands until the last of its parts is resolved.
     fn parts(&self, conflict: &Conflict, place: &Place, with_content: bool) -> io::Result<Vec<Part>> {
         let mut sides = Vec::new();
         if let Some(journals) = &conflict.journals {
@@ -178,10 +166,15 @@ impl Engine {
         }
         sides.push((Some(conflict.theirs.clone()), place.clone()));
         let content = |theirs: &Theirs| {
-            let hash = theirs.base.hash.filter(|_| with_content && theirs.kind == Kind::File)?;
+            if !with_content || theirs.kind != Kind::File {
+                return None;
+            }
+            let hash = theirs.base.hash?;
             // Without it, the file is fetched when it is next read.
             let mut scratch = self.scratch().ok()?;
-            self.copy_version(&hash, &mut scratch.file).and_then(|()| scratch.sync()).ok().map(|()| scratch)
+            self.copy_version(&hash, &mut scratch.file).ok()?;
+            scratch.sync().ok()?;
+            Some(scratch)
         };
         Ok(sides
             .into_iter()
@@ -228,61 +221,130 @@ impl Engine {
         if node.problem.is_none() || state.is_running(id) {
             return Err(refusal("it is not a problem; `stashfs problems` lists what is"));
         }
-        let torn = node.problem.as_ref().is_some_and(|problem| problem.error == crate::replaylog::store::load::TORN);
-        (node.problem, node.conflict, node.stale) = (None, None, None);
+        let torn = node.has_problem(ProblemKind::TornByPowerLoss);
+        node.problem = None;
+        node.conflict = None;
+        node.stale = None;
         // Should the change have landed after all, the next listing shows it. A torn file's rename still stands.
-        node.intent.take_if(|intent| !torn || matches!(**intent, Intent::Write { .. }));
+        if !torn || matches!(node.intent.as_deref(), Some(Intent::Write { .. })) {
+            node.intent = None;
+        }
         let event = state.event_on("skipped", id, "the change was given up");
-        let outcome = match node.base.clone() {
-            Some(base) if node.place.is_none() => {
-                let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
-                state.reappear(node, theirs, Vec::new())?;
-                "it stays on the share, and shows here again"
-            }
-            Some(base) if node.is_displaced() && !torn => {
-                state.move_back(node, base.place)?;
-                "it has its old name again"
-            }
-            Some(_) if node.is_edited() && node.target.is_none() => {
-                state.check_replaceable(id)?;
-                state.evict(node, true)?;
-                "the share's version shows again; this device's is in `stashfs log`"
-            }
-            Some(base) if node.is_edited() => {
-                state.remove(By::Us, Node { base: None, ..node }, Vec::new())?;
-                state.expire(base.place.parent);
-                "the share's link shows again"
-            }
-            Some(base) => {
-                (node.attrs.mode, node.attrs.uid, node.attrs.gid) = (base.mode, base.uid, base.gid);
-                state.put(By::Us, Node { touched: Default::default(), ..node })?;
-                "its attributes are the share's again"
-            }
-            None if torn => {
-                state.check_replaceable(id)?;
-                state.expire(node.parent());
-                state.remove(By::Us, node, Vec::new())?;
-                "it is removed here; what was left of it is in `stashfs log`"
-            }
-            None => {
-                state.return_moved_in(id)?;
-                state.set_local(node, true)?;
-                "it stays on this device only, until it is renamed"
-            }
-        };
-        state.commit(By::Us, vec![event]).map(|()| outcome)
+        let outcome = state.give_up_change(node, torn)?;
+        state.commit(By::Us, vec![event])?;
+        Ok(outcome)
     }
 }
 
 impl State {
+    /// Fails where replay has to go on before anybody can decide.
+    fn check_resolvable(&self, node: &Node, conflict: &Conflict, parts: &[Part]) -> io::Result<()> {
+        let mut members = parts.iter().filter_map(|part| database::member(&self.tree, &part.place));
+        if node.intent.is_some() || members.any(|member| member.intent.is_some()) {
+            return Err(refusal("a change to it is on its way to the share; try again after `stashfs sync`"));
+        }
+        let owner = self.tree.owner(&conflict.theirs.base.place);
+        if owner.is_some_and(|owner| owner.id != node.id && owner.place.is_some()) {
+            return Err(refusal("their file has turned out to be one that was renamed here; run `stashfs sync` first"));
+        }
+        if node.is_displaced() && conflict.journals.is_some() {
+            return Err(refusal("the database was renamed since; run `stashfs sync` first"));
+        }
+        Ok(())
+    }
+
+    /// Whether their file can be had neither from history nor from the share.
+    fn is_lost(&self, part: &Part) -> bool {
+        let Some(theirs) = &part.theirs else { return false };
+        theirs.kind == Kind::File && part.content.is_none() && self.tree.share_path(theirs.base.place.parent).is_none()
+    }
+
+    fn keep_mine(&mut self, parts: Vec<Part>) -> io::Result<()> {
+        for part in parts {
+            self.take_mine(part)?;
+        }
+        Ok(())
+    }
+
+    fn keep_theirs(&mut self, parts: Vec<Part>) -> io::Result<()> {
+        let ours: Vec<Id> = parts.iter().filter_map(|part| Some(self.tree.at(&part.place)?.id)).collect();
+        for id in ours {
+            self.check_replaceable(id)?;
+        }
+        for part in parts {
+            self.take_theirs(part, None)?;
+        }
+        Ok(())
+    }
+
+    /// Ours moves from `place` to `to`, and each journal keeps its suffix.
+    fn keep_both(&mut self, parts: Vec<Part>, place: &Place, to: &Place) -> io::Result<()> {
+        for part in parts {
+            let suffix = &part.place.name[place.name.len()..];
+            let aside = to.sibling([&*to.name, suffix].concat());
+            self.take_theirs(part, Some(aside))?;
+        }
+        Ok(())
+    }
+
+    /// Says what became of the file.
+    fn give_up_change(&mut self, mut node: Node, torn: bool) -> io::Result<&'static str> {
+        let id = node.id;
+        let outcome = match node.base.clone() {
+            Some(base) if node.place.is_none() => {
+                let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
+                self.reappear(node, theirs, Vec::new())?;
+                "it stays on the share, and shows here again"
+            }
+            Some(base) if node.is_displaced() && !torn => {
+                self.move_back(node, base.place)?;
+                "it has its old name again"
+            }
+            Some(_) if node.is_edited() && node.target.is_none() => {
+                self.check_replaceable(id)?;
+                self.evict(node, true)?;
+                "the share's version shows again; this device's is in `stashfs log`"
+            }
+            Some(base) if node.is_edited() => {
+                self.remove(By::Us, Node { base: None, ..node }, Vec::new())?;
+                self.expire(base.place.parent);
+                "the share's link shows again"
+            }
+            Some(base) => {
+                node.attrs.mode = base.mode;
+                node.attrs.uid = base.uid;
+                node.attrs.gid = base.gid;
+                self.put(By::Us, Node { touched: Default::default(), ..node })?;
+                "its attributes are the share's again"
+            }
+            None if torn => {
+                self.check_replaceable(id)?;
+                self.expire(node.parent());
+                self.remove(By::Us, node, Vec::new())?;
+                "it is removed here; what was left of it is in `stashfs log`"
+            }
+            None => {
+                self.return_moved_in(id)?;
+                self.set_local(node, true)?;
+                "it stays on this device only, until it is renamed"
+            }
+        };
+        Ok(outcome)
+    }
+
     /// Fails unless all at or below the node is a version, and stays one.
     pub(super) fn check_replaceable(&mut self, id: Id) -> io::Result<()> {
         let node = self.node(id)?;
-        if self.inodes.has_writers(node.ino) || node.is_unhashed() || node.intent.is_some() && node.problem.is_none() {
+        let is_being_sent = node.intent.is_some() && node.problem.is_none();
+        if self.inodes.has_writers(node.ino) || node.is_unhashed() || is_being_sent {
             return Err(refusal(format!("{} is being written; close it first", shown(&self.tree.path(id)))));
         }
-        let inside = if node.base.is_none() { self.tree.child_ids(id) } else { Vec::new() };
-        inside.into_iter().try_for_each(|child| self.check_replaceable(child))
+        if node.base.is_none() {
+            for child in self.tree.child_ids(id) {
+                self.check_replaceable(child)?;
+            }
+        }
+        Ok(())
     }
 
     fn move_back(&mut self, node: Node, to: Place) -> io::Result<()> {
@@ -290,7 +352,8 @@ impl State {
         let parent_lives = self.tree.get(to.parent).is_some_and(|dir| dir.place.is_some());
         let inside_itself = self.tree.lineage(to.parent).any(|dir| dir.id == node.id);
         if !parent_lives || inside_itself || to.name.is_reserved() || self.tree.at(&to).is_some() {
-            let (now, old) = (shown(&self.tree.path(node.id)), shown(&self.tree.path_of(&to)));
+            let now = shown(&self.tree.path(node.id));
+            let old = shown(&self.tree.path_of(&to));
             return Err(refusal(format!("{now} cannot go back to {old}; give it another name instead")));
         }
         self.rename(By::Us, node, to, Vec::new())
@@ -310,11 +373,11 @@ impl State {
     }
 
     /// What they were seen to have becomes the base, so that exactly that is replaced.
-    fn take_mine(&mut self, Part { place, theirs, .. }: Part) -> io::Result<()> {
+    fn take_mine(&mut self, Part { place, mut theirs, .. }: Part) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
         let shown = self.tree.at(&place).cloned();
         let conflict = shown.as_ref().and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
-        let (mut theirs, keeps_base) = (theirs, conflict == Some(ConflictKind::Rename));
+        let keeps_base = conflict == Some(ConflictKind::Rename);
         if let Some(mut node) = shown {
             if !keeps_base {
                 let held = node.cached.is_some() || node.target.is_some();
@@ -356,47 +419,67 @@ impl State {
 
     /// Puts their side at its place. Ours moves `aside`, or else goes into history.
     fn take_theirs(&mut self, Part { place, mut theirs, content }: Part, aside: Option<Place>) -> io::Result<()> {
-        let (mut items, pin) = (self.drop_tombstone_at(&place), self.tree.at(&place).and_then(|node| node.pin));
-        if let Some(mut node) = self.tree.at(&place).cloned() {
-            let own_base = node.conflict.take().is_some_and(|conflict| conflict.kind == ConflictKind::Rename);
-            if let Some((theirs, old)) = theirs.as_mut().zip(node.base_place()).filter(|_| !own_base) {
-                // It may have been renamed here since, and that rename still stands.
-                theirs.base.place = old.clone();
-            }
-            match (aside, node.base_place().cloned().filter(|_| own_base)) {
-                (Some(aside), Some(_)) => self.rename(By::Us, node, aside, Vec::new())?,
-                (None, Some(old)) => self.move_back(node, old)?,
-                (Some(aside), None) if node.kind != Kind::File || node.cached.is_some() => {
-                    node.copy_of = self.tree.share_path(node.id).map(|path| Box::new(path.as_path().into()));
-                    node.take_base();
-                    self.rename(By::Us, node, aside, Vec::new())?;
-                }
-                (_, None) => {
-                    self.return_moved_in(node.id)?;
-                    self.discard(node.id)?;
-                }
-            }
+        let mut items = self.drop_tombstone_at(&place);
+        let pin = self.tree.at(&place).and_then(|node| node.pin);
+        if let Some(ours) = self.tree.at(&place).cloned() {
+            self.make_way(ours, theirs.as_mut(), aside)?;
         }
         let Some(mut theirs) = theirs.filter(|theirs| !theirs.kind.is_special()) else {
             return self.commit(By::Us, items);
         };
-        let (id, hash, base_place) =
-            (self.new_id(), theirs.base.hash, std::mem::replace(&mut theirs.base.place, place));
+        let id = self.new_id();
+        let hash = theirs.base.hash;
+        let base_place = std::mem::replace(&mut theirs.base.place, place);
         let mut node = Node { pin, ..self.node_for(id, theirs, None, &mut items) };
-        node.base.iter_mut().for_each(|base| base.place = base_place.clone());
-        // The share has lost its directory since, so the version that was chosen has to be sent.
-        if node.base.take_if(|_| self.tree.share_path(base_place.parent).is_none()).is_some() && node.is_dir() {
-            return self.commit(By::Us, items);
+        if self.tree.share_path(base_place.parent).is_none() {
+            // The share has lost its directory since, so the version that was chosen has to be sent.
+            node.base = None;
+            if node.is_dir() {
+                return self.commit(By::Us, items);
+            }
+        } else if let Some(base) = &mut node.base {
+            base.place = base_place;
         }
-        match content.zip(hash) {
-            Some((content, hash)) => self.replace(node, content, hash, items),
-            None => self.commit(By::Us, items.into_iter().chain([node.into()]).collect()),
+        if let (Some(content), Some(hash)) = (content, hash) {
+            return self.replace(node, content, hash, items);
+        }
+        items.push(node.into());
+        self.commit(By::Us, items)
+    }
+
+    /// Frees our node's name for theirs.
+    fn make_way(&mut self, mut node: Node, theirs: Option<&mut Theirs>, aside: Option<Place>) -> io::Result<()> {
+        let conflict = node.conflict.take();
+        // Only after a rename onto their name is our base another file than theirs.
+        let has_own_base = conflict.is_some_and(|conflict| conflict.kind == ConflictKind::Rename);
+        if !has_own_base
+            && let Some(theirs) = theirs
+            && let Some(old) = node.base_place()
+        {
+            // It may have been renamed here since, and that rename still stands.
+            theirs.base.place = old.clone();
+        }
+        let old_place = if has_own_base { node.base_place().cloned() } else { None };
+        match (aside, old_place) {
+            (Some(aside), Some(_)) => self.rename(By::Us, node, aside, Vec::new()),
+            (None, Some(old)) => self.move_back(node, old),
+            (Some(aside), None) if node.kind != Kind::File || node.cached.is_some() => {
+                node.copy_of = self.tree.share_path(node.id).map(|path| Box::new(path.as_path().into()));
+                node.take_base();
+                self.rename(By::Us, node, aside, Vec::new())
+            }
+            (_, None) => {
+                self.return_moved_in(node.id)?;
+                self.discard(node.id)
+            }
         }
     }
 
     /// Removes a node and all below it from this device alone, keeping its content in history.
     fn discard(&mut self, id: Id) -> io::Result<()> {
-        self.tree.child_ids(id).into_iter().try_for_each(|child| self.discard(child))?;
+        for child in self.tree.child_ids(id) {
+            self.discard(child)?;
+        }
         let node = self.node(id)?;
         self.remove(By::Us, Node { base: None, ..node }, Vec::new())
     }

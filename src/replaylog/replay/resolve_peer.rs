@@ -1,15 +1,22 @@
-//! Settling a conflict with another device. The result descends from both sides, so it settles theirs too.
+//! Resolving a conflict with another device. The result descends from both sides, so it resolves theirs too.
 
 use std::io;
 use std::path::PathBuf;
 
 use super::resolve::{Choice, Seen, refusal};
-use crate::cache::{Conflict, Node, Place, Scratch};
+use crate::cache::{Base, Conflict, Node, Place, Scratch};
 use crate::history::Origin;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::store::state::{By, State};
-use crate::types::{Hash, Kind, Stamp, shown};
+use crate::types::{Hash, Kind, Stamp, Time, shown};
+
+/// What takes the place of this device's content.
+struct Chosen {
+    content: Scratch,
+    hash: Hash,
+    mtime: Time,
+}
 
 impl Engine {
     pub(super) fn resolve_with_peer(
@@ -19,36 +26,34 @@ impl Engine {
         choice: &Choice,
         seen: Option<Seen>,
     ) -> io::Result<Option<PathBuf>> {
-        let (mine, theirs) = (self.freeze(planned.id)?, &conflict.theirs.base);
-        let new = match (choice, theirs.hash) {
-            (Choice::Mine, _) | (_, None) => None,
-            (Choice::Edited(bytes), _) => Some((self.scratch_of(&bytes[..])?, self.clock.now())),
-            (_, Some(hash)) => {
-                let mut content = self.scratch()?;
-                let lost =
-                    |_| refusal("their version cannot be read from history; use --mine, or `stashfs check --repair`");
-                self.copy_version(&hash, &mut content.file).map_err(lost)?;
-                Some(((content, hash), theirs.stamp.mtime))
-            }
-        };
-        let copy = (*choice == Choice::Both).then(|| self.scratch_of(mine.frozen.reader())).transpose()?;
-        new.iter().map(|(it, _)| it).chain(&copy).try_for_each(|(content, _)| content.sync())?;
+        let mine = self.freeze(planned.id)?;
+        let theirs = &conflict.theirs.base;
+        let new = self.chosen_content(choice, theirs)?;
+        let copy = if *choice == Choice::Both { Some(self.scratch_of(mine.frozen.reader())?) } else { None };
+        if let Some(new) = &new {
+            new.content.sync()?;
+        }
+        if let Some((content, _)) = &copy {
+            content.sync()?;
+        }
 
         let state = &mut *self.state();
         let mut node = state.node(planned.id)?;
         let is_same = node.conflict.as_deref() == Some(conflict) && node.version == mine.node.version;
-        let Some(place) = node.place.clone().filter(|_| is_same && seen.is_none_or(|seen| seen == Seen::of(&node)))
-        else {
-            return Err(refusal("it has changed since it was shown; look at it again"));
+        let is_as_seen = seen.is_none_or(|seen| seen == Seen::of(&node));
+        let place = match &node.place {
+            Some(place) if is_same && is_as_seen => place.clone(),
+            _ => return Err(refusal("it has changed since it was shown; look at it again")),
         };
         if new.is_some() {
             state.check_replaceable(node.id)?;
         }
-        let aside = copy.as_ref().map(|_| state.copy_name(&place, false, &self.settings.device));
-        if let Some((copy, aside)) = copy.zip(aside.clone()) {
-            state.copy_aside(&node, aside, copy)?;
+        let mut aside = None;
+        if let Some(copy) = copy {
+            let at = state.copy_name(&place, false, &self.settings.device);
+            state.copy_aside(&node, at.clone(), copy)?;
+            aside = Some(state.tree.path_of(&at));
         }
-        let aside = aside.map(|aside| state.tree.path_of(&aside));
         let detail = match (choice, &aside) {
             (_, Some(path)) => format!("both are kept; this device's version is {}", shown(path)),
             (Choice::Mine, _) => "settled for this device's version".into(),
@@ -56,16 +61,17 @@ impl Engine {
             _ => "settled by an edit".into(),
         };
         let (hash, stamp) = match &new {
-            Some(((content, hash), mtime)) => (*hash, Stamp { size: content.file.metadata()?.len(), mtime: *mtime }),
+            Some(new) => (new.hash, Stamp { size: new.content.file.metadata()?.len(), mtime: new.mtime }),
             None => (mine.hash, Stamp { size: mine.frozen.size, mtime: mine.node.attrs.mtime }),
         };
         let version = state.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs.version]);
-        (node.version, node.conflict) = (Some(version.id), None);
+        node.version = Some(version.id);
+        node.conflict = None;
         // Their device may send its side before it learns of this.
         node.superseded.push(theirs.content());
         node.travelled = true;
         let mut items = vec![Item::Version(node.id, version), state.event_on("resolved", node.id, detail)];
-        if let Some(((content, hash), mtime)) = new {
+        if let Some(Chosen { content, hash, mtime }) = new {
             node.attrs.mtime = mtime;
             state.replace(node, content, hash, items)?;
         } else {
@@ -73,6 +79,25 @@ impl Engine {
             state.commit(By::Us, items)?;
         }
         Ok(aside)
+    }
+
+    /// `None` if this device's content stays.
+    fn chosen_content(&self, choice: &Choice, theirs: &Base) -> io::Result<Option<Chosen>> {
+        let Some(their_hash) = theirs.hash else { return Ok(None) };
+        match choice {
+            Choice::Mine => Ok(None),
+            Choice::Edited(bytes) => {
+                let (content, hash) = self.scratch_of(&bytes[..])?;
+                Ok(Some(Chosen { content, hash, mtime: self.clock.now() }))
+            }
+            Choice::Theirs | Choice::Both => {
+                let mut content = self.scratch()?;
+                let lost =
+                    |_| refusal("their version cannot be read from history; use --mine, or `stashfs check --repair`");
+                self.copy_version(&their_hash, &mut content.file).map_err(lost)?;
+                Ok(Some(Chosen { content, hash: their_hash, mtime: theirs.stamp.mtime }))
+            }
+        }
     }
 }
 

@@ -85,7 +85,8 @@ pub struct Scheduler {
     held: bool,
     pub running: BTreeMap<Id, super::executor::Locks>,
     /// When the current tenth of a second began, and the changes that programs have made in it.
-    pulse: (Duration, u32),
+    pulse_began: Duration,
+    pulse_changes: u32,
     burst_until: Duration,
     pub last_finished: Option<Duration>,
 }
@@ -104,7 +105,8 @@ impl Scheduler {
             halted: false,
             held: false,
             running: BTreeMap::new(),
-            pulse: Default::default(),
+            pulse_began: Duration::ZERO,
+            pulse_changes: 0,
             burst_until: Duration::ZERO,
             last_finished: None,
         }
@@ -124,25 +126,10 @@ impl Scheduler {
     }
 
     fn index(&mut self, id: Id, new: &Entry, old: &Entry) {
-        let (first_due, was_active) = (self.resting.first().map(|(due, _)| *due), self.urgent_work.active > 0);
-        for (entry, add) in [(old, false), (new, true)] {
-            fn set<T: Ord>(set: &mut BTreeSet<T>, key: T, add: bool) {
-                _ = if add { set.insert(key) } else { set.remove(&key) };
-            }
-            match entry.stage {
-                Stage::Resting(due) | Stage::Deferred(due) => set(&mut self.resting, (due, id), add),
-                Stage::Ready => set(&mut self.ready, (entry.rank, id), add),
-                Stage::Waiting(other) => set(&mut self.waiting, (other, id), add),
-                Stage::Behind => set(&mut self.behind, (entry.changed, id), add),
-                Stage::Offline | Stage::Running | Stage::Idle => {}
-            }
-            if entry.urgent.is_some() && !entry.stage.is_set_aside() {
-                let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
-                shift(&mut self.urgent_work.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
-                shift(&mut self.urgent_work.files, 1);
-                shift(&mut self.urgent_work.bytes, entry.bytes);
-            }
-        }
+        let first_due = self.resting.first().map(|(due, _)| *due);
+        let was_active = self.urgent_work.active > 0;
+        self.set_indexed(id, old, false);
+        self.set_indexed(id, new, true);
         match new.stage {
             Stage::Ready if old.stage != Stage::Ready => self.shared.work.notify(),
             Stage::Resting(due) | Stage::Deferred(due) if first_due.is_none_or(|first| due < first) => {
@@ -155,10 +142,36 @@ impl Scheduler {
         }
     }
 
+    /// Adds an entry to the index of its stage and to the totals of a `sync`, or takes it out.
+    fn set_indexed(&mut self, id: Id, entry: &Entry, add: bool) {
+        fn set<T: Ord>(set: &mut BTreeSet<T>, key: T, add: bool) {
+            if add {
+                set.insert(key);
+            } else {
+                set.remove(&key);
+            }
+        }
+        match entry.stage {
+            Stage::Resting(due) | Stage::Deferred(due) => set(&mut self.resting, (due, id), add),
+            Stage::Ready => set(&mut self.ready, (entry.rank, id), add),
+            Stage::Waiting(other) => set(&mut self.waiting, (other, id), add),
+            Stage::Behind => set(&mut self.behind, (entry.changed, id), add),
+            Stage::Offline | Stage::Running | Stage::Idle => {}
+        }
+        if entry.urgent.is_some() && !entry.stage.is_set_aside() {
+            let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
+            shift(&mut self.urgent_work.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
+            shift(&mut self.urgent_work.files, 1);
+            shift(&mut self.urgent_work.bytes, entry.bytes);
+        }
+    }
+
     pub fn set(&mut self, id: Id, stage: Stage) {
         self.update(id, |entry| {
             entry.stage = stage;
-            entry.urgent = entry.urgent.filter(|_| !stage.is_set_aside());
+            if stage.is_set_aside() {
+                entry.urgent = None;
+            }
         });
     }
 
@@ -166,8 +179,7 @@ impl Scheduler {
     pub fn changed(&mut self, id: Id, pending: Option<&Node>, by: By, now: Duration) {
         self.wake_waiters(id);
         if by == By::Program {
-            self.pulse = if now < self.pulse.0 + PULSE { (self.pulse.0, self.pulse.1 + 1) } else { (now, 1) };
-            self.burst_until = if self.pulse.1 > BURST { now + PULSE } else { self.burst_until };
+            self.count_change(now);
         }
         let running = self.running.contains_key(&id);
         let Some(node) = pending else {
@@ -177,33 +189,35 @@ impl Scheduler {
             return;
         };
         let bytes = if node.is_edited() { node.attrs.size } else { 0 };
-        let (stage, hints) = (Stage::Idle, Hints::default());
-        let new = Entry {
-            stage,
-            hints,
-            rank: 0,
-            bytes: 0,
-            since: now,
-            changed: now,
-            due: now,
-            urgent: None,
-            failures: 0,
-            failing_since: now,
-            park: false,
-        };
-        self.entries.entry(id).or_insert(new);
-        let (delay, sync) = (self.shared.settings.delay, (self.urgent_work.active > 0).then_some(self.syncs));
+        self.entries.entry(id).or_insert(Entry::new(now));
+        let delay = self.shared.settings.delay;
+        let sync = (self.urgent_work.active > 0).then_some(self.syncs);
         self.update(id, |entry| {
-            (entry.rank, entry.bytes) = (if node.place.is_none() { u64::MAX } else { bytes }, bytes);
+            entry.rank = if node.place.is_none() { u64::MAX } else { bytes };
+            entry.bytes = bytes;
             if by == By::Program {
-                (entry.changed, entry.due, entry.failures) = (now, now + delay, 0);
-                entry.hints = Hints { recheck: true, sent: false, ..entry.hints };
+                entry.changed = now;
+                entry.due = now + delay;
+                entry.failures = 0;
+                entry.hints.recheck = true;
+                entry.hints.sent = false;
             } else if entry.stage == Stage::Idle {
                 // What a sync's own steps bring about is part of that sync.
                 entry.urgent = entry.urgent.or(sync);
             }
             entry.stage = if running { Stage::Running } else { entry.resumed(now) };
         });
+    }
+
+    fn count_change(&mut self, now: Duration) {
+        if now >= self.pulse_began + PULSE {
+            self.pulse_began = now;
+            self.pulse_changes = 0;
+        }
+        self.pulse_changes += 1;
+        if self.pulse_changes > BURST {
+            self.burst_until = now + PULSE;
+        }
     }
 
     pub fn remove(&mut self, id: Id) {
@@ -225,7 +239,8 @@ impl Scheduler {
     pub fn poke(&mut self, id: Id, change: impl FnOnce(&mut Entry)) {
         self.update(id, |entry| {
             change(entry);
-            if entry.stage != Stage::Running && (entry.urgent.is_some() || !matches!(entry.stage, Stage::Resting(_))) {
+            let may_rest = entry.urgent.is_none() && matches!(entry.stage, Stage::Resting(_));
+            if entry.stage != Stage::Running && !may_rest {
                 entry.stage = Stage::Ready;
             }
         });
@@ -246,10 +261,17 @@ impl Scheduler {
         if hastened || (needs && !blocker.hints.needed) {
             self.poke(other, |blocker| {
                 blocker.urgent = blocker.urgent.or(entry.urgent);
-                blocker.hints.needed |= needs;
+                if needs {
+                    blocker.hints.needed = true;
+                }
             });
         }
         self.set(id, Stage::Waiting(other));
+        self.cycle_through(id)
+    }
+
+    fn cycle_through(&self, id: Id) -> Option<Vec<Id>> {
+        // Most nodes have nobody waiting for them, and then no walk is needed.
         self.waiters(id).next()?;
         let mut cycle = vec![id];
         while let Stage::Waiting(next) = self.get(*cycle.last()?)?.stage {
@@ -266,10 +288,19 @@ impl Scheduler {
 
     /// Begins a `sync`: nothing that is pending now rests, and every conflict is looked at again.
     pub fn expedite(&mut self, only: Option<Id>) {
-        (self.syncs, self.urgent_work.blocked) = (self.syncs + 1, None);
-        let sync = Some(self.syncs);
-        for id in only.map_or_else(|| self.entries.keys().copied().collect(), |id| vec![id]) {
-            self.poke(id, |entry| (entry.urgent, entry.hints.recheck, entry.failures) = (sync, true, 0));
+        self.syncs += 1;
+        self.urgent_work.blocked = None;
+        let sync = self.syncs;
+        let ids = match only {
+            Some(id) => vec![id],
+            None => self.entries.keys().copied().collect(),
+        };
+        for id in ids {
+            self.poke(id, |entry| {
+                entry.urgent = Some(sync);
+                entry.hints.recheck = true;
+                entry.failures = 0;
+            });
         }
     }
 
@@ -294,8 +325,8 @@ impl Scheduler {
 
     /// Lets the removals go that are older than `limit`.
     pub fn release_removals(&mut self, limit: Option<Duration>) {
-        while let Some((_, id)) =
-            self.behind.first().copied().filter(|(changed, _)| limit.is_none_or(|it| *changed < it))
+        while let Some(&(changed, id)) = self.behind.first()
+            && limit.is_none_or(|limit| changed < limit)
         {
             self.set(id, Stage::Ready);
         }
@@ -317,10 +348,15 @@ impl Scheduler {
 
     /// The next node to plan.
     pub fn first_ready(&mut self, now: Duration) -> Option<Id> {
-        while let Some((_, id)) = self.resting.first().copied().filter(|(due, _)| *due <= now) {
+        while let Some(&(due, id)) = self.resting.first()
+            && due <= now
+        {
             self.set(id, Stage::Ready);
         }
-        self.ready.first().filter(|_| !self.halted && !self.held && !self.shared.is_stopped()).map(|(_, id)| *id)
+        if self.halted || self.held || self.shared.is_stopped() {
+            return None;
+        }
+        self.ready.first().map(|(_, id)| *id)
     }
 
     /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
@@ -334,6 +370,22 @@ impl Scheduler {
 }
 
 impl Entry {
+    fn new(now: Duration) -> Self {
+        Self {
+            stage: Stage::Idle,
+            hints: Hints::default(),
+            rank: 0,
+            bytes: 0,
+            since: now,
+            changed: now,
+            due: now,
+            urgent: None,
+            failures: 0,
+            failing_since: now,
+            park: false,
+        }
+    }
+
     /// Its stage when nothing holds it up but its rest.
     pub fn resumed(&self, now: Duration) -> Stage {
         if self.urgent.is_none() && self.due > now { Stage::Resting(self.due) } else { Stage::Ready }

@@ -99,7 +99,10 @@ impl Engine {
                 continue;
             }
             let state = self.state();
-            let Some(rest) = state.own_temporary(&name).filter(|_| !state.uses_temporary(&name)) else { continue };
+            let Some(rest) = state.own_temporary(&name) else { continue };
+            if state.uses_temporary(&name) {
+                continue;
+            }
             drop(state);
             if hidden_file(rest).is_none() {
                 let _ = self.remote.remove(&path, stat.kind);

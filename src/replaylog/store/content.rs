@@ -3,8 +3,9 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
+use super::inodes::Bypass;
 use super::state::{By, State};
-use crate::cache::{Body, Cached, Fate, Frozen, Node, Scratch, UndoStore};
+use crate::cache::{Body, Fate, Frozen, Node, Scratch, UndoStore};
 use crate::history::{self, Origin};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
@@ -25,7 +26,7 @@ impl State {
         if let Some(body) = self.inodes.body(node.ino) {
             return Ok(body);
         }
-        let place = node.place.as_ref().filter(|_| node.cached.is_some()).ok_or(nix::Error::ESTALE)?;
+        let (Some(place), Some(_)) = (&node.place, &node.cached) else { return Err(nix::Error::ESTALE.into()) };
         self.shared.bodies.of(self.disk.open(&self.tree, place)?)
     }
 
@@ -58,7 +59,8 @@ impl State {
     /// Prepares a node for other content: whoever has the old one open, or under another name, keeps it.
     pub fn part_from_content(&mut self, node: &mut Node) {
         let has_content = self.tree.get(node.id).is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
-        if (has_content && self.inodes.is_open(node.ino)) || self.tree.is_linked(node.ino) || node.target.is_some() {
+        let old_content_is_open = has_content && self.inodes.is_open(node.ino);
+        if old_content_is_open || self.tree.is_linked(node.ino) || node.target.is_some() {
             node.ino = self.new_id();
         } else if let Some(held) = self.inodes.get_mut(node.ino) {
             held.pages = crate::replaylog::Pages::Stale;
@@ -73,15 +75,19 @@ impl State {
         self.keep_going(&old)?;
         let file = content.file.try_clone()?;
         node.attrs.holes = crate::cache::holes_of(&file.metadata()?);
-        let (mtime, seal) = (node.attrs.mtime, self.disk.finish(&content, &node.attrs)?);
+        let mtime = node.attrs.mtime;
+        let seal = self.disk.finish(&content, &node.attrs)?;
         if old.cached.is_some() || old.version != node.version {
             self.part_from_content(&mut node);
             node.attrs.ctime = self.shared.clock.now();
         }
         node.seal(seal, Some(hash));
         node.attrs.mtime = mtime;
-        let (ino, body) = (node.ino, self.shared.bodies.of(file)?);
-        self.backlog.unsynced.extend(node.is_edited().then_some(place.parent));
+        let ino = node.ino;
+        let body = self.shared.bodies.of(file)?;
+        if node.is_edited() {
+            self.backlog.unsynced.insert(place.parent);
+        }
         items.extend([
             node.into(),
             Item::Install { file: content.name(), to: place, over: old.cached.map(|it| it.seal) },
@@ -92,7 +98,11 @@ impl State {
             content.keep();
         }
         installed?;
-        self.inodes.get(ino).and_then(|held| held.inode.as_ref()).inspect(|inode| inode.set_body(body));
+        if let Some(held) = self.inodes.get(ino)
+            && let Some(inode) = &held.inode
+        {
+            inode.set_body(body);
+        }
         Ok(())
     }
 
@@ -104,9 +114,12 @@ impl State {
         }
         self.disk.remove(&self.tree, &node)?;
         self.part_from_content(&mut node);
-        let mtime = Some(node.attrs.mtime).filter(|_| !node.is_edited());
+        let mtime = node.attrs.mtime;
+        let was_edited = node.is_edited();
         node.uncache();
-        node.attrs.mtime = mtime.unwrap_or(node.attrs.mtime);
+        if !was_edited {
+            node.attrs.mtime = mtime;
+        }
         self.put(By::Us, node)
     }
 
@@ -120,14 +133,17 @@ impl State {
             return Ok(false);
         }
         node.seal_written(&about);
-        self.commit(By::Us, self.with_links(node)).map(|()| true)
+        self.commit(By::Us, self.with_links(node))?;
+        Ok(true)
     }
 
     /// Ends a file's spell of writing in the log. Its next write begins another.
     pub fn seal(&mut self, by: By, mut node: Node) -> io::Result<Node> {
         if node.is_writing() {
             node.seal_written(&self.body(&node)?.unmark()?);
-            node.cached.iter_mut().for_each(|cached| cached.mapped = self.inodes.bypass(node.ino).maps);
+            if let Some(cached) = &mut node.cached {
+                cached.mapped = self.inodes.bypass(node.ino).maps;
+            }
             self.commit(by, self.with_links(node.clone()))?;
         }
         Ok(node)
@@ -137,66 +153,91 @@ impl State {
 impl Engine {
     /// The file as it is now, made a version if it is not one yet.
     pub fn freeze(&self, id: Id) -> io::Result<Mine> {
-        let mut tries = 0;
-        let (mut node, frozen, bypassed) = loop {
-            let (node, frozen, bypass) = {
-                let mut state = self.state();
-                state.was_written_unseen(id)?;
-                let node = state.node(id)?;
-                let (node, bypass) = (state.seal(By::Us, node.clone())?, state.inodes.bypass(node.ino));
-                if bypass.writers > 0 {
-                    state.watch_writes(node.ino);
-                }
-                let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
-                (node, frozen, bypass)
-            };
-            if bypass.overwriters > 0 {
-                frozen.detach()?;
-            }
-            // A file that never holds still is copied as `cp` would, and again when it is next looked at.
-            let still = bypass.writers == 0 || node.cached.map(|it| it.seal) == Some(frozen.stamp()?);
-            tries += 1;
-            if still || bypass.overwriters == 0 || tries == 3 {
-                // Its hash, if it has one, may be of content that has changed since.
-                let cached = node.cached.map(|it| Cached { hash: it.hash.filter(|_| bypass.writers == 0), ..it });
-                break (Node { cached, ..node }, frozen, bypass.writers > 0);
-            }
-        };
+        let (mut node, frozen, bypassed) = self.still_view(id)?;
         if let Some(hash) = node.hash() {
             return Ok(Mine { node, hash, frozen });
         }
         let hash = frozen.hash()?;
-        let mut state = self.state();
-        let mut now = state.node(id)?;
-        let current = frozen.is_current() && now.ino == node.ino && now.is_unhashed();
-        let mut items = Vec::new();
-        let is_base = node.base.as_ref().is_some_and(|base| (base.hash, base.version) == (Some(hash), node.version));
-        if !is_base && now.version == node.version {
-            let stamp = Stamp { size: frozen.size, mtime: node.attrs.mtime };
-            let mut version = state.version(Some(hash), stamp, Origin::Local, &[node.version]);
-            version.time = version.time.min(node.attrs.ctime);
-            now.version = Some(version.id);
-            items.push(Item::Version(id, version));
-        }
-        node.version = now.version;
-        node.cached.iter_mut().chain(now.cached.iter_mut().filter(|_| current)).for_each(|it| it.hash = Some(hash));
-        now.withdraw(self.clock.now());
-        let kept = !bypassed && (current || now.hash() == Some(hash));
-        items.extend(state.with_links(now));
-        state.commit(By::Us, items)?;
-        drop(state);
-        if !kept {
-            // It was overwritten before it had a hash to be kept under, or may be without our knowing.
-            if self.history.store(&mut frozen.reader())? != hash {
+        let is_still_in_file = self.record_hash(&mut node, &frozen, hash)?;
+        // It was overwritten before it had a hash to be kept under, or may be without our knowing.
+        if bypassed || !is_still_in_file {
+            let stored = self.history.store(&mut frozen.reader())?;
+            if stored != hash {
                 return Err(nix::Error::ESTALE.into());
             }
         }
         Ok(Mine { node, hash, frozen })
     }
 
+    /// A view of the file, its node as of then, and whether writes can bypass us.
+    fn still_view(&self, id: Id) -> io::Result<(Node, Frozen, bool)> {
+        let mut tries = 0;
+        loop {
+            let (mut node, frozen, bypass) = self.sealed_view(id)?;
+            if bypass.overwriters > 0 {
+                frozen.detach()?;
+            }
+            let bypassed = bypass.writers > 0;
+            // A file that never holds still is copied as `cp` would, and again when it is next looked at.
+            let still = !bypassed || node.cached.map(|it| it.seal) == Some(frozen.stamp()?);
+            tries += 1;
+            if still || bypass.overwriters == 0 || tries == 3 {
+                if bypassed && let Some(cached) = &mut node.cached {
+                    // It may be of content that has changed since.
+                    cached.hash = None;
+                }
+                return Ok((node, frozen, bypassed));
+            }
+        }
+    }
+
+    fn sealed_view(&self, id: Id) -> io::Result<(Node, Frozen, Bypass)> {
+        let mut state = self.state();
+        state.was_written_unseen(id)?;
+        let node = state.node(id)?;
+        let node = state.seal(By::Us, node)?;
+        let bypass = state.inodes.bypass(node.ino);
+        if bypass.writers > 0 {
+            state.watch_writes(node.ino);
+        }
+        let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
+        Ok((node, frozen, bypass))
+    }
+
+    /// Makes a version of `frozen`, whose node was `node`. Returns whether the file still has that content.
+    fn record_hash(&self, node: &mut Node, frozen: &Frozen, hash: Hash) -> io::Result<bool> {
+        let mut state = self.state();
+        let mut now = state.node(node.id)?;
+        let current = frozen.is_current() && now.ino == node.ino && now.is_unhashed();
+        let mut items = Vec::new();
+        let is_base = node.base.as_ref().is_some_and(|base| base.hash == Some(hash) && base.version == node.version);
+        if !is_base && now.version == node.version {
+            let stamp = Stamp { size: frozen.size, mtime: node.attrs.mtime };
+            let mut version = state.version(Some(hash), stamp, Origin::Local, &[node.version]);
+            version.time = version.time.min(node.attrs.ctime);
+            now.version = Some(version.id);
+            items.push(Item::Version(node.id, version));
+        }
+        node.version = now.version;
+        if let Some(cached) = &mut node.cached {
+            cached.hash = Some(hash);
+        }
+        if current && let Some(cached) = &mut now.cached {
+            cached.hash = Some(hash);
+        }
+        now.withdraw(self.clock.now());
+        let is_still_in_file = current || now.hash() == Some(hash);
+        items.extend(state.with_links(now));
+        state.commit(By::Us, items)?;
+        Ok(is_still_in_file)
+    }
+
     /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it has returned.
     pub fn await_close(&self, ino: Id) {
-        for _ in 0..if self.pool.get().is_some() { 20 } else { 0 } {
+        if self.pool.get().is_none() {
+            return;
+        }
+        for _ in 0..20 {
             if !self.state().inodes.has_writers(ino) {
                 return;
             }

@@ -11,14 +11,24 @@ use crate::types::{Id, Kind};
 impl State {
     /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
     pub fn tombstone_of(&self, mut node: Node) -> Item {
-        // Not even the deletion of something local is sent.
-        node.base.take_if(|_| node.local && node.intent.is_none());
+        if node.local && node.intent.is_none() {
+            // Not even the deletion of something local is sent.
+            node.base = None;
+        }
         let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
         if node.base.is_none() && node.intent.is_none() && !claimed {
             return Item::Drop(node.id);
         }
-        let (conflict, problem, touched) = (None, None, Default::default());
-        Node { place: None, cached: None, removed_on_share: false, conflict, problem, touched, ..node }.into()
+        Node {
+            place: None,
+            cached: None,
+            removed_on_share: false,
+            conflict: None,
+            problem: None,
+            touched: Default::default(),
+            ..node
+        }
+        .into()
     }
 
     /// Removes a file, or an empty directory.
@@ -30,7 +40,10 @@ impl State {
         self.uncover(&shown);
         items.extend([Item::Touch(shown.parent()), self.tombstone_of(node)]);
         self.commit(by, items)?;
-        shown.base_place().map_or(Ok(()), |place| self.fold(place))
+        if let Some(place) = shown.base_place() {
+            self.fold(place)?;
+        }
+        Ok(())
     }
 
     /// Gives a node another name. What is there, a file or an empty directory, is replaced.
@@ -42,40 +55,63 @@ impl State {
         let urgent = target.as_ref().and_then(|target| self.scheduler.get(target.id)?.urgent);
         let freed = target.as_ref().and_then(|target| target.base_place().cloned());
         if let Some(target) = target {
-            self.keep_going(&target)?;
-            if target.is_dir() {
-                self.disk.remove(&self.tree, &target)?;
-            } else if inode.is_none() {
-                let covered = self.disk.inode(&self.tree, &to)?;
-                items.extend(covered.map(|inode| Item::Unlink { at: to.clone(), inode }));
-            }
             node.pin = node.pin.or(target.pin);
-            items.push(self.tombstone_of(Node { replaced: target.replaced || target.is_displaced(), ..target }));
+            self.clear_target(target, &to, inode.is_some(), &mut items)?;
         }
         self.uncover(&node);
-        if node.base.is_some()
-            && node.intent.is_none()
-            && (node.local || self.is_local(&to, node.is_dir()))
-            && !node.is_dir()
-        {
-            // The share's file and this one part ways here.
-            let left = Node {
-                base: node.base.take(),
-                local: node.local,
-                version: node.version,
-                ..Node::new(self.new_id(), node.kind, from.clone(), node.attrs)
-            };
-            self.keep_live(&node)?;
-            items.extend(Some(self.tombstone_of(left)).filter(|item| matches!(item, Item::Put(_))));
-            node.conflict = None;
+        let is_idle_share_file = !node.is_dir() && node.base.is_some() && node.intent.is_none();
+        if is_idle_share_file && (node.local || self.is_local(&to, false)) {
+            self.part_from_share(&mut node, &from, &mut items)?;
         }
-        items.extend(inode.map(|inode| Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false }));
+        if let Some(inode) = inode {
+            items.push(Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false });
+        }
         let id = node.id;
         items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
         self.commit_rename(by, items)?;
         self.scheduler.hand_on(id, urgent);
         self.settle_locality(id)?;
-        [&to].into_iter().chain(&freed).try_for_each(|place| self.fold(place))
+        self.fold(&to)?;
+        if let Some(freed) = &freed {
+            self.fold(freed)?;
+        }
+        Ok(())
+    }
+
+    /// Makes way for a rename onto `target`. If what is renamed is on disk, the rename itself removes a file there.
+    fn clear_target(
+        &mut self,
+        target: Node,
+        at: &Place,
+        source_is_on_disk: bool,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
+        self.keep_going(&target)?;
+        if target.is_dir() {
+            self.disk.remove(&self.tree, &target)?;
+        } else if !source_is_on_disk && let Some(inode) = self.disk.inode(&self.tree, at)? {
+            items.push(Item::Unlink { at: at.clone(), inode });
+        }
+        let replaced = target.replaced || target.is_displaced();
+        items.push(self.tombstone_of(Node { replaced, ..target }));
+        Ok(())
+    }
+
+    /// A file that is local after its rename leaves its base behind at `from`.
+    fn part_from_share(&mut self, node: &mut Node, from: &Place, items: &mut Vec<Item>) -> io::Result<()> {
+        let base = node.base.take();
+        let left = Node {
+            base,
+            local: node.local,
+            version: node.version,
+            ..Node::new(self.new_id(), node.kind, from.clone(), node.attrs)
+        };
+        self.keep_live(node)?;
+        if let tombstone @ Item::Put(_) = self.tombstone_of(left) {
+            items.push(tombstone);
+        }
+        node.conflict = None;
+        Ok(())
     }
 
     pub fn exchange(&mut self, one: Node, other: Node) -> io::Result<()> {
@@ -83,9 +119,14 @@ impl State {
         let (Some(here), Some(there)) = (one.place.clone(), other.place.clone()) else {
             return Err(nix::Error::ENOENT.into());
         };
-        let rename = match (self.disk.inode(&self.tree, &here)?, self.disk.inode(&self.tree, &there)?) {
-            (Some(inode), other) => Some((here.clone(), there.clone(), inode, other.is_some())),
-            (None, other) => other.map(|inode| (there.clone(), here.clone(), inode, false)),
+        let inode_here = self.disk.inode(&self.tree, &here)?;
+        let inode_there = self.disk.inode(&self.tree, &there)?;
+        let rename = match (inode_here, inode_there) {
+            (Some(inode), _) => {
+                Some(Item::Rename { from: here.clone(), to: there.clone(), inode, exchange: inode_there.is_some() })
+            }
+            (None, Some(inode)) => Some(Item::Rename { from: there.clone(), to: here.clone(), inode, exchange: false }),
+            (None, None) => None,
         };
         let ids = [one.id, other.id];
         let mut items = vec![Item::Touch(here.parent), Item::Touch(there.parent)];
@@ -93,14 +134,19 @@ impl State {
             items.extend(self.guesses(id, true)?);
         }
         items.extend([self.moved(one, there).into(), self.moved(other, here).into()]);
-        items.extend(rename.map(|(from, to, inode, exchange)| Item::Rename { from, to, inode, exchange }));
+        if let Some(rename) = rename {
+            items.push(rename);
+        }
         self.commit_rename(By::Program, items)?;
-        ids.into_iter().try_for_each(|id| self.settle_locality(id))
+        for id in ids {
+            self.settle_locality(id)?;
+        }
+        Ok(())
     }
 
     fn moved(&self, mut node: Node, to: Place) -> Node {
         node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
-        node.problem.take_if(|problem| !problem.doubt);
+        node.problem.take_if(|problem| !problem.is_doubt());
         node.attrs.ctime = self.shared.clock.now();
         if node.withheld != 0 && node.parent() != to.parent {
             // A default ACL overrides the umask only in the directory where something is made.
@@ -132,16 +178,17 @@ impl State {
         self.commit(by, items)?;
         #[cfg(test)]
         self.shared.crash_point()?;
-        self.rename_on_disk(rename).inspect_err(|_| {
-            if self.commit(By::Us, undo).is_err() {
-                self.log.durable.fail();
-            }
-        })
+        let renamed = self.rename_on_disk(rename);
+        if renamed.is_err() && self.commit(By::Us, undo).is_err() {
+            self.log.durable.fail();
+        }
+        renamed
     }
 
     pub(in crate::replaylog) fn rename_on_disk(&mut self, item: &Item) -> io::Result<()> {
         if let Item::Install { file, to, .. } = item {
-            let (from, dir) = (std::fs::File::open(self.shared.home.scratch())?, self.disk.dir(&self.tree, to.parent)?);
+            let from = std::fs::File::open(self.shared.home.scratch())?;
+            let dir = self.disk.dir(&self.tree, to.parent)?;
             return Disk::rename((&from, file), (&dir, &to.name), false);
         }
         if let Item::Unlink { at, inode } = item
@@ -153,17 +200,17 @@ impl State {
         if self.disk.inode(&self.tree, from)? != Some(*inode) {
             return Ok(());
         }
-        let (source, target) = (self.disk.dir(&self.tree, from.parent)?, self.disk.dir(&self.tree, to.parent)?);
+        let source = self.disk.dir(&self.tree, from.parent)?;
+        let target = self.disk.dir(&self.tree, to.parent)?;
         Disk::rename((&source, &from.name), (&target, &to.name), *exchange)
     }
 
     /// A node is leaving its name. If it hid something of the share's, the directory must be looked at again.
     fn uncover(&mut self, node: &Node) {
         let Some(place) = &node.place else { return };
-        if node.conflict.is_some()
-            || (node.local && node.base.is_some())
-            || self.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name))
-        {
+        let hides_its_base = node.local && node.base.is_some();
+        let shadows_a_name = self.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name));
+        if node.conflict.is_some() || hides_its_base || shadows_a_name {
             self.expire(place.parent);
         }
     }
@@ -171,7 +218,8 @@ impl State {
     /// Stops trusting the directory's last listing.
     pub fn expire(&mut self, id: Id) {
         if let Some(dir) = self.listings.dir_mut(id) {
-            (dir.made, dir.fresh_until) = (None, std::time::Duration::ZERO);
+            dir.made = None;
+            dir.fresh_until = std::time::Duration::ZERO;
         }
         if let Some(observer) = &self.observer {
             observer.inode(id, false);
@@ -180,34 +228,45 @@ impl State {
 
     /// Folds "the old one went and a new one came" at this name into one change.
     pub fn fold(&mut self, place: &Place) -> io::Result<()> {
-        let pair = self
-            .tree
-            .at(place)
-            .and_then(|replacement| Some((replacement.id, plan::replaced_by(&self.tree, replacement)?.id)));
-        pair.map_or(Ok(()), |(replacement, replaced)| self.inherit(replacement, replaced))
+        let Some(replacement) = self.tree.at(place) else { return Ok(()) };
+        let Some(replaced) = plan::replaced_by(&self.tree, replacement) else { return Ok(()) };
+        self.inherit(replacement.id, replaced.id)
     }
 
     /// Moves a base to the node that now has its name.
-    pub(in crate::replaylog) fn inherit(&mut self, replacement: Id, replaced: Id) -> io::Result<()> {
-        let (id, urgent) = (replacement, self.scheduler.get(replaced).and_then(|entry| entry.urgent));
-        let (mut replacement, mut replaced) = (self.node(replacement)?, self.node(replaced)?);
+    pub(in crate::replaylog) fn inherit(&mut self, replacement_id: Id, replaced_id: Id) -> io::Result<()> {
+        let urgent = self.scheduler.get(replaced_id).and_then(|entry| entry.urgent);
+        let replacement = self.node(replacement_id)?;
+        let replaced = self.node(replaced_id)?;
         if replaced.is_guess() {
-            // The heir meets on the share whatever was guessed to be there.
-            let mut items = self.rehomed(self.tree.claims_in(replaced.id), replaced.id, id);
-            replacement.version = replacement.version.or(replaced.version);
-            items.extend([
-                Item::Drop(replaced.id),
-                Node { travelled: true, superseded: replaced.superseded, ..replacement }.into(),
-            ]);
-            return self.commit(By::Us, items).map(|()| self.scheduler.hand_on(id, urgent));
+            self.inherit_guess(replacement, replaced)?;
+        } else {
+            self.inherit_base(replacement, replaced)?;
         }
+        self.scheduler.hand_on(replacement_id, urgent);
+        Ok(())
+    }
+
+    /// The replacement meets on the share whatever was guessed to be there.
+    fn inherit_guess(&mut self, mut replacement: Node, guess: Node) -> io::Result<()> {
+        let mut items = self.rehomed(self.tree.claims_in(guess.id), guess.id, replacement.id);
+        replacement.version = replacement.version.or(guess.version);
+        replacement.travelled = true;
+        replacement.superseded = guess.superseded;
+        items.extend([Item::Drop(guess.id), replacement.into()]);
+        self.commit(By::Us, items)
+    }
+
+    fn inherit_base(&mut self, mut replacement: Node, mut replaced: Node) -> io::Result<()> {
         replacement.touched.mode = must_send_mode(&replacement, &replaced);
         if replacement.attrs.mode == replaced.attrs.mode {
             replacement.withheld = 0;
         }
         let old_path = self.tree.share_path(replaced.id);
         replacement.base = replaced.take_base();
-        replacement.travelled |= replaced.travelled;
+        if replaced.travelled {
+            replacement.travelled = true;
+        }
         replacement.superseded.extend(replaced.superseded.iter());
         replaced.forget_travel();
         replacement.rewind();
@@ -215,25 +274,25 @@ impl State {
         replacement.copied_to =
             if replaced.place.is_some() { Some(Box::new(replaced.id)) } else { replaced.copied_to.take() };
         replacement.stale = replacement.stale.or(replaced.stale.take());
-        (replacement.version, replacement.pin) =
-            (replacement.version.or(replaced.version), replacement.pin.or(replaced.pin.take()));
-        (replacement.replaced, replacement.removed_on_share, replacement.conflict) = (true, false, None);
+        replacement.version = replacement.version.or(replaced.version);
+        replacement.pin = replacement.pin.or(replaced.pin.take());
+        replacement.replaced = true;
+        replacement.removed_on_share = false;
+        replacement.conflict = None;
         replacement.withdraw(self.shared.clock.now());
-        replacement.problem.take_if(|problem| !problem.doubt);
+        replacement.problem.take_if(|problem| !problem.is_doubt());
         let mut items = self.rehomed(self.tree.claims_in(replaced.id), replaced.id, replacement.id);
         if replaced.place.is_some() {
-            // A backup is now a new file. Its content is the heir's base, wherever the backup goes from here.
+            // A backup is now a new file. Its content is the replacement's base, wherever the backup goes from here.
             self.keep_live(&replaced)?;
             replaced.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
-            replaced.problem.take_if(|problem| !problem.doubt);
+            replaced.problem.take_if(|problem| !problem.is_doubt());
             items.push(Node { conflict: None, ..replaced }.into());
         } else {
             items.push(Item::Drop(replaced.id));
         }
         items.push(replacement.into());
-        self.commit(By::Program, items)?;
-        self.scheduler.hand_on(id, urgent);
-        Ok(())
+        self.commit(By::Program, items)
     }
 
     /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the share.
@@ -255,27 +314,34 @@ impl State {
 
     /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
-        let original = self.tree.share_path(node.id).filter(|_| node.kind == Kind::File);
+        let original = if node.kind == Kind::File { self.tree.share_path(node.id) } else { None };
         // A new file under its old name may have to be merged from this content.
         self.keep_live(&node)?;
-        let vacated = node.base_place().filter(|_| node.is_displaced()).cloned();
+        let vacated = if node.is_displaced() { node.base_place().cloned() } else { None };
         let mut items = self.leave_base(&mut node);
         node.copy_of = original.map(|path| Box::new(path.as_path().into()));
         node.touched.mode = node.kind != Kind::Symlink;
         node.conflict = None;
         items.push(node.into());
         self.commit(By::Us, items)?;
-        vacated.map_or(Ok(()), |place| self.fold(&place))
+        if let Some(place) = vacated {
+            self.fold(&place)?;
+        }
+        Ok(())
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.
     pub(super) fn rehomed<'a>(&self, nodes: impl Iterator<Item = &'a Node>, from: Id, to: Id) -> Vec<Item> {
-        let rehome = |node: &Node| {
-            let mut node = node.clone();
-            node.base.as_mut().filter(|base| base.place.parent == from)?.place.parent = to;
-            Some(node.into())
-        };
-        nodes.filter_map(rehome).collect()
+        let mut items = Vec::new();
+        for mut node in nodes.cloned() {
+            if let Some(base) = &mut node.base
+                && base.place.parent == from
+            {
+                base.place.parent = to;
+                items.push(node.into());
+            }
+        }
+        items
     }
 }
 

@@ -14,7 +14,7 @@ use crate::types::{Hash, Id, Kind, Stamp};
 pub fn guess(id: Id, kind: Kind, place: Place, attrs: Attrs, hash: Option<Hash>) -> Node {
     let stamp = Stamp { size: attrs.size, mtime: attrs.mtime };
     let bare = Base::bare(place.clone(), stamp, (attrs.mode, attrs.uid, attrs.gid));
-    let hash = (kind != Kind::Dir).then(|| hash.unwrap_or(Hash([0; 32])));
+    let hash = if kind == Kind::Dir { None } else { Some(hash.unwrap_or(Hash([0; 32]))) };
     let base = Base { hash, unsettled: true, guessed: true, ..bare };
     Node { place: None, base: Some(base), travelled: true, ..Node::new(id, kind, place, attrs) }
 }
@@ -28,11 +28,17 @@ impl State {
             let is_calm = node.intent.is_none() && (node.conflict.is_none() || node.has_peer_conflict());
             node.travelled && is_unsent(node) && is_calm && !node.local && !node.removed_on_share
         };
-        let top = self.tree.get(id).filter(counts).and_then(|node| node.place.clone());
-        let top = top.filter(|place| self.tree.claims_on(place).next().is_none());
-        let (mut items, mut waiting) = (Vec::new(), Vec::from_iter(top.map(|place| (id, place))));
+        let mut items = Vec::new();
+        let mut waiting = Vec::new();
+        if let Some(top) = self.tree.get(id).filter(counts)
+            && let Some(place) = &top.place
+            && self.tree.claims_on(place).next().is_none()
+        {
+            waiting.push((id, place.clone()));
+        }
         while let Some((next, place)) = waiting.pop() {
-            let (node, left) = (self.node(next)?, self.new_id());
+            let node = self.node(next)?;
+            let left = self.new_id();
             let guess = guess(left, node.kind, place, node.attrs, node.hash());
             let is_moved_file = lives_on && !node.is_dir();
             let guess = Node {
@@ -45,13 +51,18 @@ impl State {
             items.push(guess.into());
             if node.is_dir() {
                 self.load(next)?;
-                let inside = self.tree.children(next).filter(counts).filter_map(|it| Some((it.id, it.place.as_ref()?)));
-                let free = inside.filter(|(_, at)| self.tree.claims_on(at).next().is_none());
-                waiting.extend(free.map(|(id, at)| (id, Place::new(left, at.name.clone()))));
+                for child in self.tree.children(next).filter(counts) {
+                    if let Some(at) = &child.place
+                        && self.tree.claims_on(at).next().is_none()
+                    {
+                        waiting.push((child.id, Place::new(left, at.name.clone())));
+                    }
+                }
                 items.extend(self.rehomed(self.tree.claims_in(next).filter(|it| it.is_guess()), next, left));
             }
-            items
-                .extend((next != id).then(|| Node { travelled: false, superseded: Default::default(), ..node }.into()));
+            if next != id {
+                items.push(Node { travelled: false, superseded: Default::default(), ..node }.into());
+            }
         }
         Ok(items)
     }

@@ -162,8 +162,11 @@ impl Inodes {
     }
 
     pub(super) fn orphan(&mut self, node: Box<Node>, by: By) {
-        if let Some(held) = self.0.get_mut(&node.ino).filter(|held| by == By::Program || held.opens > 0) {
-            (held.orphan, held.superseded) = (Some(node), by == By::Us);
+        if let Some(held) = self.0.get_mut(&node.ino)
+            && (by == By::Program || held.opens > 0)
+        {
+            held.orphan = Some(node);
+            held.superseded = by == By::Us;
         }
     }
 
@@ -196,8 +199,10 @@ impl Inodes {
                 if renamed {
                     kernel.entry(place);
                 }
-                for suffix in SIDE_SUFFIXES.iter().filter(|_| conflicted(old) || conflicted(new)) {
-                    kernel.entry(&place.sibling([&*place.name, suffix.as_bytes()].concat()));
+                if conflicted(old) || conflicted(new) {
+                    for suffix in SIDE_SUFFIXES {
+                        kernel.entry(&place.sibling([&*place.name, suffix.as_bytes()].concat()));
+                    }
                 }
             }
         }

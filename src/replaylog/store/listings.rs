@@ -70,7 +70,9 @@ impl ListingCache {
     }
 
     pub fn outdate(&mut self, id: Id) {
-        self.newly_outdated.extend(self.outdated.insert(id).then_some(id));
+        if self.outdated.insert(id) {
+            self.newly_outdated.push(id);
+        }
     }
 
     /// The outdated files for which no fetch has been asked yet.
@@ -112,7 +114,11 @@ impl ListingCache {
     /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
     pub fn take_echo(&mut self, epoch: ListingEpoch, dir: Id, still_acting: bool) -> bool {
         let Some(dir) = self.dirs.get_mut(&dir) else { return false };
-        dir.echo.take_if(|tick| *tick < epoch.0 && !still_acting).or(dir.echo).is_some()
+        let Some(tick) = dir.echo else { return false };
+        if tick < epoch.0 && !still_acting {
+            dir.echo = None;
+        }
+        true
     }
 
     /// The directory may have had another path during the look.
@@ -129,15 +135,18 @@ impl ListingCache {
         }
         for node in old.into_iter().chain(new) {
             for place in node.base_place().into_iter().chain(node.intent.as_deref().and_then(Intent::place)) {
-                if let Some(dir) = self.dirs.get_mut(&place.parent).filter(|_| acting) {
-                    (dir.acted, dir.echo) = (Some(now), Some(self.tick));
+                if acting && let Some(dir) = self.dirs.get_mut(&place.parent) {
+                    dir.acted = Some(now);
+                    dir.echo = Some(self.tick);
                 }
                 if !self.under_way.is_empty() {
                     self.names.insert(place.clone(), self.tick);
                 }
             }
         }
-        if let Some(dir) = old.filter(|old| old.is_dir() && !self.under_way.is_empty())
+        if !self.under_way.is_empty()
+            && let Some(dir) = old
+            && dir.is_dir()
             && (acting || dir.base_place() != new.and_then(Node::base_place))
         {
             self.moves.insert(dir.id, self.tick);

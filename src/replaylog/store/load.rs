@@ -13,8 +13,6 @@ use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, sta
 use crate::replaylog::log::record::Item;
 use crate::types::{Hash, Id, Kind, Stamp, Time};
 
-pub(in crate::replaylog) const TORN: &str =
-    "power was lost while it was being written, so it may be incomplete; read it first";
 /// Nodes in one record, where many change at once.
 pub(in crate::replaylog) const BATCH: usize = 1000;
 
@@ -46,23 +44,38 @@ impl State {
             None => (Loaded::Missing, Vec::new()),
         };
         let mut dir = self.node(id)?;
-        let begun = self.backlog.begun.contains(&id);
-        let damaged = matches!(saved, Loaded::Damaged);
-        let mut items = Vec::new();
-        match saved {
-            Loaded::Whole(status) if status.dir == id => self.take_entries(status.entries, overtaken),
-            _ if begun => {}
-            _ if dir.listed || damaged || !found.is_empty() => {
-                items.extend(damaged.then(|| self.event_on("damage", id, "its status file is rebuilt")));
-                // Without a base, all that the directory held was pending, and so is in the log.
-                dir.listed &= dir.base.is_none();
-                items.extend([Item::Begun(id), dir.clone().into()]);
-            }
-            _ => {}
-        }
+        let items = self.take_status(&mut dir, saved, !found.is_empty(), overtaken);
         self.listings.load(id);
         let taken = self.commit(By::Us, items).and_then(|()| self.take_up(&dir, found));
-        taken.inspect_err(|_| self.listings.unload(id))
+        if taken.is_err() {
+            self.listings.unload(id);
+        }
+        taken
+    }
+
+    /// Takes in a status file's entries. If the directory should have one and has not, returns what begins it anew.
+    fn take_status(&mut self, dir: &mut Node, saved: Loaded, has_files: bool, overtaken: &FxHashSet<Id>) -> Vec<Item> {
+        let damaged = matches!(saved, Loaded::Damaged);
+        if let Loaded::Whole(status) = saved
+            && status.dir == dir.id
+        {
+            self.take_entries(status.entries, overtaken);
+            return Vec::new();
+        }
+        let was_in_use = dir.listed || damaged || has_files;
+        if self.backlog.begun.contains(&dir.id) || !was_in_use {
+            return Vec::new();
+        }
+        let mut items = Vec::new();
+        if damaged {
+            items.push(self.event_on("damage", dir.id, "its status file is rebuilt"));
+        }
+        // Without a base, all that the directory held was pending, and so is in the log.
+        if dir.base.is_some() {
+            dir.listed = false;
+        }
+        items.extend([Item::Begun(dir.id), dir.clone().into()]);
+        items
     }
 
     fn take_entries(&mut self, entries: Vec<Node>, overtaken: &FxHashSet<Id>) {
@@ -85,21 +98,30 @@ impl State {
         let mut items = Vec::new();
         for found in found {
             let known = self.tree.child(dir.id, &found.name).cloned();
-            known.iter().for_each(|node| _ = missing.remove(&node.id));
+            if let Some(node) = &known {
+                missing.remove(&node.id);
+            }
             let changed = match known {
                 Some(node) if node.kind == found.kind => self.compare(node, &found),
                 other => {
-                    other.map_or(Ok(()), |node| self.disown(node.id))?;
+                    if let Some(node) = other {
+                        self.disown(node.id)?;
+                    }
                     Some(self.newcomer(dir, &found))
                 }
             };
-            items.extend(changed.map(Item::from));
+            if let Some(node) = changed {
+                items.push(node.into());
+            }
             if items.len() >= BATCH {
                 self.commit(By::Us, std::mem::take(&mut items))?;
             }
         }
         self.commit(By::Us, items)?;
-        missing.into_iter().try_for_each(|id| self.missing(id))
+        for id in missing {
+            self.missing(id)?;
+        }
+        Ok(())
     }
 
     fn in_doubt(&self, found: &Found) -> bool {
@@ -112,7 +134,10 @@ impl State {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
         let recent = self.in_doubt(found) && self.metadata.doubt_since.is_some_and(|since| changed >= since);
-        let Some((place, hash)) = node.place.as_ref().zip(node.hash()).filter(|_| recent) else { return false };
+        if !recent {
+            return false;
+        }
+        let (Some(place), Some(hash)) = (&node.place, node.hash()) else { return false };
         let read = |file| Ok(Hash::from(blake3::Hasher::new().update_reader(file)?.finalize()));
         self.disk.open(&self.tree, place).and_then(read).is_ok_and(|found| found != hash)
     }
@@ -130,14 +155,16 @@ impl State {
             }
             if old.cached.is_none() {
                 // Whoever put it here had not seen the share's file.
-                (node.base, node.version) = (None, None);
+                node.base = None;
+                node.version = None;
             }
             if differs && self.in_doubt(found) {
-                node.problem = Problem::doubt(TORN);
+                node.problem = Some(Problem::torn());
             }
             let mode = found.about.mode() & 0o777;
             if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode) && !self.in_doubt(found) {
-                (node.attrs.mode, node.touched.mode) = (mode, true);
+                node.attrs.mode = mode;
+                node.touched.mode = true;
             }
             self.join_links(&mut node, found);
         }
@@ -165,9 +192,13 @@ impl State {
     }
 
     fn newcomer(&mut self, dir: &Node, found: &Found) -> Node {
-        let (about, place) = (&found.about, Place::new(dir.id, found.name.clone()));
+        let about = &found.about;
+        let place = Place::new(dir.id, found.name.clone());
         let stamp @ Stamp { size, mtime } = stamp_of(about);
-        let (mode, uid, gid, rdev) = (about.mode() & 0o7777, about.uid(), about.gid(), about.rdev() as u32);
+        let mode = about.mode() & 0o7777;
+        let uid = about.uid();
+        let gid = about.gid();
+        let rdev = about.rdev() as u32;
         let attrs = Attrs {
             mode,
             uid,
@@ -181,11 +212,15 @@ impl State {
         };
         let mut node = Node::new(self.new_id(), found.kind, place.clone(), attrs);
         node.target.clone_from(&found.target);
-        node.local |= self.is_local(&place, node.is_dir());
+        if self.is_local(&place, node.is_dir()) {
+            node.local = true;
+        }
         match found.kind {
             Kind::File => {
                 node.seal(stamp, None);
-                node.problem = Problem::doubt(TORN).filter(|_| self.in_doubt(found) && !node.local);
+                if self.in_doubt(found) && !node.local {
+                    node.problem = Some(Problem::torn());
+                }
                 self.join_links(&mut node, found);
             }
             // Its parent's status file was lost. It came from the share, which may hold more than is here.
@@ -218,7 +253,8 @@ impl State {
             return self.disown(id);
         }
         node.uncache();
-        (node.conflict, node.problem) = (None, None);
+        node.conflict = None;
+        node.problem = None;
         node.intent.take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
         if self.tree.is_linked(node.ino) {
             node.ino = self.new_id();
@@ -228,7 +264,9 @@ impl State {
 
     /// Forgets a node and all below it, with no effect on the share or on DIR.
     fn disown(&mut self, id: Id) -> io::Result<()> {
-        self.tree.child_ids(id).into_iter().try_for_each(|child| self.disown(child))?;
+        for child in self.tree.child_ids(id) {
+            self.disown(child)?;
+        }
         let item = self.tombstone_of(Node { base: None, intent: None, ..self.node(id)? });
         self.commit(By::Us, vec![item])
     }
@@ -251,7 +289,9 @@ impl State {
                     || (node.is_dir() && self.tree.claims_in(node.id).next().is_some())
             };
             if !behind && self.tree.claims_in(dir).next().is_none() && !self.tree.children(dir).any(in_use) {
-                self.tree.child_ids(dir).into_iter().for_each(|id| drop(self.tree.remove(id)));
+                for id in self.tree.child_ids(dir) {
+                    self.tree.remove(id);
+                }
                 self.listings.unload(dir);
             }
         }

@@ -31,14 +31,17 @@ impl State {
 
     pub(in crate::replaylog) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {
         let id = node.id;
-        let problem = node.problem.clone().filter(|problem| problem.doubt);
+        let problem = node.problem.clone().filter(|problem| problem.is_doubt());
         self.put(By::Program, Node { local, conflict: None, problem, ..node })?;
         self.settle_locality_below(id)
     }
 
     fn settle_locality_below(&mut self, dir: Id) -> io::Result<()> {
         self.load(dir)?;
-        self.tree.child_ids(dir).into_iter().try_for_each(|child| self.settle_locality(child))
+        for child in self.tree.child_ids(dir) {
+            self.settle_locality(child)?;
+        }
+        Ok(())
     }
 }
 
@@ -49,7 +52,8 @@ impl Engine {
             let mut state = self.state();
             state.load(dir)?;
             for id in state.tree.child_ids(dir) {
-                let (path, is_dir) = (state.tree.path(id), state.node(id)?.is_dir());
+                let path = state.tree.path(id);
+                let is_dir = state.node(id)?.is_dir();
                 if old.is_local(&path, is_dir) != state.rules.is_local(&path, is_dir) {
                     state.settle_locality(id)?;
                 }

@@ -48,17 +48,21 @@ impl State {
         }
         node.take_base();
         node.conflict = None;
-        node.problem.take_if(|problem| !problem.doubt);
+        node.problem.take_if(|problem| !problem.is_doubt());
         if node.place.is_none() {
             let item = self.tombstone_of(node);
             self.commit(By::Us, vec![item])
         } else if kept || inhabited {
-            (node.removed_on_share, node.listed) = (node.is_dir() && !keep_cached, node.is_dir());
+            node.removed_on_share = node.is_dir() && !keep_cached;
+            node.listed = node.is_dir();
             let mut items = if node.is_dir() { vec![Item::Begun(id)] } else { Vec::new() };
             let place = node.place.clone();
             items.push(node.into());
             self.commit(By::Us, items)?;
-            place.map_or(Ok(()), |place| self.fold(&place))
+            if let Some(place) = place {
+                self.fold(&place)?;
+            }
+            Ok(())
         } else {
             self.remove(By::Us, node, Vec::new())
         }
@@ -86,7 +90,8 @@ impl State {
         self.load(place.parent)?;
         let free = self.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) && self.tree.at(&place).is_none();
         // It comes back as a new node: the kernel may still hold the inode that it unlinked, and never revives one.
-        let (id, claimed) = (self.new_id(), self.tree.claims_in(tombstone.id).next().is_some());
+        let id = self.new_id();
+        let claimed = self.tree.claims_in(tombstone.id).next().is_some();
         if free && !claimed && !theirs.base.guessed && !theirs.kind.is_special() {
             let node = self.node_for(id, theirs, tombstone.version, &mut items);
             items.push(node.into());

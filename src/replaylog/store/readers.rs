@@ -46,8 +46,12 @@ impl Readers {
             self.places.retain(|process, _| is_running(process));
         }
         let places = self.places.entry(process).or_default();
-        self.added += if places.is_empty() { PROCESS_WEIGHT } else { 0 };
-        self.added += usize::from(places.insert(FxBuildHasher.hash_one(place)));
+        if places.is_empty() {
+            self.added += PROCESS_WEIGHT;
+        }
+        if places.insert(FxBuildHasher.hash_one(place)) {
+            self.added += 1;
+        }
     }
 
     pub fn has(&self, process: Option<Process>, place: &Place) -> bool {
@@ -63,7 +67,10 @@ impl Readers {
 
 /// What a program that reads the node now gets.
 fn buffer_of(node: &Node) -> Option<Buffer> {
-    let base = node.base.as_ref().filter(|_| node.kind == Kind::File)?.content();
+    if node.kind != Kind::File {
+        return None;
+    }
+    let base = node.base.as_ref()?.content();
     if !node.is_edited() {
         return Some(Buffer { content: base, unsent_on: None });
     }
@@ -116,16 +123,23 @@ impl State {
     /// Who is stale for a file that is new on the share: whoever was when a file of this name left it, or else whoever
     /// had another file under the name. That one has nothing in common with theirs.
     pub(in crate::replaylog) fn stale_for_new(&mut self, place: &Place) -> Option<Box<Stale>> {
-        self.readers.vanished.remove(place).or_else(|| {
-            let unrelated = Buffer { content: Content::default(), unsent_on: None };
-            let processes: Vec<_> = self.readers.of(place).map(|process| (process, unrelated)).collect();
-            (!processes.is_empty()).then(|| Box::new(Stale { boot: self.metadata.boot.time, processes, anybody: None }))
-        })
+        if let Some(stale) = self.readers.vanished.remove(place) {
+            return Some(stale);
+        }
+        let unrelated = Buffer { content: Content::default(), unsent_on: None };
+        let processes: Vec<_> = self.readers.of(place).map(|process| (process, unrelated)).collect();
+        if processes.is_empty() {
+            return None;
+        }
+        Some(Box::new(Stale { boot: self.metadata.boot.time, processes, anybody: None }))
     }
 
     /// What a save by this process would be made from, unless that is the current version.
     fn stale_buffer(&self, node: &Node, place: &Place, process: Option<Process>) -> Option<Buffer> {
-        let stale = self.stale(node).filter(|_| Safeguard::SeenBase.is_on())?;
+        if !Safeguard::SeenBase.is_on() {
+            return None;
+        }
+        let stale = self.stale(node)?;
         match stale.of(process) {
             None if !self.readers.has(process, place) => stale.anybody,
             own => own,
@@ -168,7 +182,7 @@ impl State {
 
     /// The process is about to put the file `new` at `place`, over a file or where one has just been.
     pub fn before_replacing(&mut self, place: &Place, new: &mut Node, process: Option<Process>) -> io::Result<()> {
-        let vacated = || self.tree.owner(place).filter(|_| new.base.is_none());
+        let vacated = || if new.base.is_none() { self.tree.owner(place) } else { None };
         let Some(old) = self.tree.at(place).or_else(vacated).filter(|old| old.kind == Kind::File).cloned() else {
             self.readers.add(process, place);
             return Ok(());

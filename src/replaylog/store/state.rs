@@ -14,7 +14,7 @@ use crate::cache::{Disk, Node, Place, Rules, Tree};
 use crate::history::{Event, Note, Notes, Origin, Version};
 use crate::replaylog::engine::Shared;
 use crate::replaylog::log::Log;
-use crate::replaylog::log::image::{self, Before};
+use crate::replaylog::log::image;
 use crate::replaylog::log::record::{Item, MountMetadata, Record, Totals};
 use crate::replaylog::replay::scheduler::Scheduler;
 use crate::types::{Hash, Id, Kind, Stamp, VersionId};
@@ -189,9 +189,9 @@ impl State {
         let boot = self.metadata.boot.time;
         let now = self.shared.clock.now().max(boot);
         let period = |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
-        if self.tree.set_used(node.id, now).is_some_and(|before| before < boot || period(before) != period(now))
-            && self.backlog.used.insert(node.parent())
-        {
+        let Some(before) = self.tree.set_used(node.id, now) else { return };
+        let is_worth_saving = before < boot || period(before) != period(now);
+        if is_worth_saving && self.backlog.used.insert(node.parent()) {
             self.shared.logged.notify();
         }
     }
@@ -248,28 +248,40 @@ impl State {
         if let Err(error) = self.log.append(&mut record) {
             // The next record must bring its own context again.
             self.backlog.logged.clear();
-            record.outdates.iter().for_each(|dir| _ = self.backlog.outdated.remove(dir));
+            for dir in &record.outdates {
+                self.backlog.outdated.remove(dir);
+            }
             return Err(error);
         }
         if record.totals.cached_bytes > self.totals.cached_bytes {
             self.shared.growing.notify();
         }
-        (self.totals, self.logged_next_id) = (record.totals, record.totals.next_id);
+        self.totals = record.totals;
+        self.logged_next_id = record.totals.next_id;
         for item in &record.items {
             match item {
-                Item::Begun(dir) => _ = self.backlog.begun.insert(*dir),
-                Item::Touch(dir) => _ = self.backlog.unsynced.insert(*dir),
+                Item::Begun(dir) => {
+                    self.backlog.begun.insert(*dir);
+                }
+                Item::Touch(dir) => {
+                    self.backlog.unsynced.insert(*dir);
+                }
                 _ => {}
             }
         }
-        let (number, mut before) = (record.number, Vec::new());
+        let number = record.number;
+        let mut before = Vec::new();
         let notes = image::apply(&mut self.tree, &mut self.metadata, record, &mut before);
         if notes.iter().any(|note| matches!(note, Note::Event(_))) {
             self.shared.events.raise();
         }
         self.new_notes += notes.len();
-        self.notes.extend(Some((number, notes.into())).filter(|(_, notes): &Notes| !notes.is_empty()));
-        before.into_iter().for_each(|before| self.follow_up(by, before));
+        if !notes.is_empty() {
+            self.notes.push((number, notes.into()));
+        }
+        for (id, old) in before {
+            self.follow_up(by, id, old);
+        }
         self.shared.logged.notify();
         Ok(())
     }
@@ -288,20 +300,26 @@ impl State {
     }
 
     fn record(&mut self, items: Vec<Item>) -> Record {
-        let (mut totals, mut outdates, mut needed) = (self.totals, Vec::new(), Vec::new());
+        let mut totals = self.totals;
+        let mut outdates = Vec::new();
+        let mut needed = Vec::new();
         let Backlog { logged, outdated, .. } = &mut self.backlog;
-        let mut outdate = |dir| outdates.extend(outdated.insert(dir).then_some(dir));
+        let mut outdate = |dir| {
+            if outdated.insert(dir) {
+                outdates.push(dir);
+            }
+        };
         for item in &items {
             let (old, new) = match item {
                 Item::Put(node) => (self.tree.get(node.id), Some(&**node)),
                 Item::Drop(id) => (self.tree.get(*id), None),
                 Item::Touch(id) => {
                     needed.push(*id);
-                    self.tree
-                        .get(*id)
-                        .filter(|dir| dir.id != Id::ROOT)
-                        .into_iter()
-                        .for_each(|dir| outdate(dir.parent()));
+                    if *id != Id::ROOT
+                        && let Some(dir) = self.tree.get(*id)
+                    {
+                        outdate(dir.parent());
+                    }
                     continue;
                 }
                 Item::Begun(id) => {
@@ -314,7 +332,11 @@ impl State {
             for node in old.into_iter().chain(new) {
                 logged.insert(node.id);
                 needed.extend(node.places().map(|place| place.parent));
-                node.place.iter().filter(|_| node.id != Id::ROOT).for_each(|place| outdate(place.parent));
+                if node.id != Id::ROOT
+                    && let Some(place) = &node.place
+                {
+                    outdate(place.parent);
+                }
             }
             let files = |node: &Node| u64::from(!node.is_dir() && node.base.is_some() && node.place.is_some());
             let shift = |total: u64, of: &dyn Fn(&Node) -> u64| {
@@ -327,8 +349,10 @@ impl State {
         Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items }
     }
 
-    fn follow_up(&mut self, by: By, (id, old): Before) {
-        let (new, now) = (self.tree.get(id), self.shared.clock.elapsed());
+    /// Brings all that is not logged in line with a node's change.
+    fn follow_up(&mut self, by: By, id: Id, old: Option<Box<Node>>) {
+        let new = self.tree.get(id);
+        let now = self.shared.clock.elapsed();
         self.listings.changed(old.as_deref(), new, now);
         self.scheduler.changed(id, new.filter(|node| node.is_pending()), by, now);
         if by == By::Us
@@ -339,44 +363,67 @@ impl State {
         if by == By::Program && self.shared.settings.write_through {
             self.recent.insert(id);
         }
-        if let Some(new) = new.filter(|new| new.place.is_some() && (new.kind == Kind::File || new.is_dir())) {
-            let lacking = |node: &Node| node.cached.is_none() && !node.listed;
-            let arrived = old.as_ref().is_none_or(|old| old.place != new.place);
-            if ((lacking(new) && (arrived || old.as_deref().is_some_and(|old| !lacking(old))))
-                || (arrived && new.is_dir() && new.base.is_some()))
-                && self.tree.is_pinned(id)
-                && self.listings.pins_behind.insert(id)
-            {
-                self.shared.pinning.notify();
-            }
-            if old.as_ref().is_some_and(|old| old.is_pending() && !new.is_pending()) {
-                self.shared.growing.notify();
-            }
-        }
+        self.wake_pinning_and_eviction(id, old.as_deref());
         let Some(old) = old else { return };
-        // A fetch that has not logged its first range yet has the file open too, and learns of this by its removal.
-        let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
-        let superseded = new.is_none_or(|new| new.cached.is_some() || stamp(new) != stamp(&old));
-        let emptied = !old.ranges.is_empty() && new.is_none_or(|new| new.ranges.is_empty());
-        if emptied || (superseded && old.cached.is_none() && old.attrs.size > 1 << 20) {
-            let _ = std::fs::remove_file(self.shared.partial(id));
-        }
-        if new
-            .is_none_or(|new| new.place != old.place || new.base != old.base || (old.is_pending() && !new.is_pending()))
-        {
-            // A ghost may have lost its last entry, and a database its last journal.
-            let removed_on_share = self.tree.get(old.parent()).filter(|dir| dir.removed_on_share);
-            let database =
-                old.place.as_ref().and_then(|place| crate::replaylog::plan::database::of_journal(&self.tree, place));
-            for other in removed_on_share.into_iter().chain(database.filter(|main| main.conflict.is_some())) {
-                self.scheduler.recheck(other.id);
-            }
-        }
-        if old.kind == Kind::Dir && new.is_none() {
+        self.remove_outdated_partial(&old);
+        self.recheck_dependents(&old);
+        if old.kind == Kind::Dir && self.tree.get(id).is_none() {
             self.listings.unload(id);
         }
         if old.place.is_some() && self.tree.first_name(old.ino).is_none() {
             self.inodes.orphan(old, by);
+        }
+    }
+
+    fn wake_pinning_and_eviction(&mut self, id: Id, old: Option<&Node>) {
+        let Some(new) = self.tree.get(id) else { return };
+        if new.place.is_none() || !matches!(new.kind, Kind::File | Kind::Dir) {
+            return;
+        }
+        let lacks_content = |node: &Node| node.cached.is_none() && !node.listed;
+        let arrived = old.is_none_or(|old| old.place != new.place);
+        let had_content = old.is_some_and(|old| !lacks_content(old));
+        let newly_lacks_content = lacks_content(new) && (arrived || had_content);
+        let share_dir_arrived = arrived && new.is_dir() && new.base.is_some();
+        let stopped_pending = old.is_some_and(Node::is_pending) && !new.is_pending();
+        if newly_lacks_content || share_dir_arrived {
+            self.pin_is_behind(id);
+        }
+        if stopped_pending {
+            self.shared.growing.notify();
+        }
+    }
+
+    fn remove_outdated_partial(&self, old: &Node) {
+        let new = self.tree.get(old.id);
+        let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
+        let superseded = new.is_none_or(|new| new.cached.is_some() || stamp(new) != stamp(old));
+        let emptied = !old.ranges.is_empty() && new.is_none_or(|new| new.ranges.is_empty());
+        // A fetch that has not logged its first range yet has the file open too, and learns of this by its removal.
+        let may_be_fetching = old.cached.is_none() && old.attrs.size > 1 << 20;
+        if emptied || (superseded && may_be_fetching) {
+            let _ = std::fs::remove_file(self.shared.partial(old.id));
+        }
+    }
+
+    /// A directory that was removed on the share may have lost its last entry, and a database its last journal.
+    fn recheck_dependents(&mut self, old: &Node) {
+        if let Some(new) = self.tree.get(old.id) {
+            let stopped_pending = old.is_pending() && !new.is_pending();
+            if new.place == old.place && new.base == old.base && !stopped_pending {
+                return;
+            }
+        }
+        if let Some(dir) = self.tree.get(old.parent())
+            && dir.removed_on_share
+        {
+            self.scheduler.recheck(dir.id);
+        }
+        if let Some(place) = &old.place
+            && let Some(database) = crate::replaylog::plan::database::of_journal(&self.tree, place)
+            && database.conflict.is_some()
+        {
+            self.scheduler.recheck(database.id);
         }
     }
 }

@@ -20,14 +20,17 @@ const NOTES_BACKLOG: usize = 8192;
 impl Engine {
     pub fn start(self: &Arc<Self>) {
         let pool = self.pool.get_or_init(|| Arc::new(ThreadPool::default()));
-        let tasks: [fn(&Arc<Self>); 4] = [Self::tend_log, Self::tend_kept, Self::dispatch, |engine| {
-            engine.report("cannot search the cache directory for changes", engine.scan());
-        }];
-        // The log's sync has a deadline. All else can wait for the processor.
-        for (task, pool) in tasks.into_iter().zip([pool].into_iter().chain(std::iter::repeat(&self.background))) {
+        let run = |pool: &Arc<ThreadPool>, task: fn(&Arc<Self>)| {
             let engine = self.clone();
             pool.run(move || task(&engine));
-        }
+        };
+        // The log's sync has a deadline. All else can wait for the processor.
+        run(pool, Self::tend_log);
+        run(&self.background, Self::tend_kept);
+        run(&self.background, Self::dispatch);
+        run(&self.background, |engine| {
+            engine.report("cannot search the cache directory for changes", engine.scan());
+        });
         self.remote.start();
     }
 
@@ -38,7 +41,9 @@ impl Engine {
                 tracing::warn!("{what}: {error}");
                 *warning = Some(format!("{what}: {error}"));
             }
-            _ => drop(warning.take_if(|warning| warning.starts_with(what))),
+            _ => {
+                warning.take_if(|warning| warning.starts_with(what));
+            }
         }
         result.is_ok()
     }
@@ -54,11 +59,15 @@ impl Engine {
                 std::thread::sleep(SYNC_AFTER);
                 self.report("cannot sync the log", self.durable.sync());
             }
-            let (engine, next_chores) = (self.clone(), next_chores.clone());
+            let engine = self.clone();
+            let next_chores = next_chores.clone();
             self.background.run(move || {
-                if let Some(mut next) = next_chores.try_lock().filter(|next| engine.clock.elapsed() >= **next)
-                    && !engine.chores(!busy)
-                {
+                let Some(mut next) = next_chores.try_lock() else { return };
+                if engine.clock.elapsed() < *next {
+                    return;
+                }
+                let succeeded = engine.chores(!busy);
+                if !succeeded {
                     *next = engine.clock.elapsed() + AFTER_FAILURE;
                 }
             });
@@ -71,7 +80,10 @@ impl Engine {
             self.state().trim_if_large();
         }
         let due = self.state().checkpoint_is_due(idle);
-        noted && (!due || self.report("cannot write status files", self.checkpoint()))
+        if noted && due {
+            return self.report("cannot write status files", self.checkpoint());
+        }
+        noted
     }
 
     /// Bulk work that outruns history helps to feed it, so that notes do not pile up in memory.
@@ -93,10 +105,20 @@ impl Engine {
             return Ok(());
         }
         // History must never be ahead of the log that survives a loss of power.
-        let applied = self.durable.sync().and_then(|()| match self.history.apply(&notes) {
+        let applied = self.durable.sync().and_then(|()| self.apply_notes(&notes));
+        if applied.is_err() {
+            let mut state = self.state();
+            notes.append(&mut state.notes);
+            state.notes = notes;
+        }
+        applied
+    }
+
+    fn apply_notes(&self, notes: &[history::Notes]) -> io::Result<()> {
+        match self.history.apply(notes) {
             Err(history::Error::Full) => {
                 self.state().log.release_reserve();
-                Ok(self.history.apply(&notes)?)
+                Ok(self.history.apply(notes)?)
             }
             Err(error @ history::Error::Damaged { .. }) => {
                 // They would pile up for ever, and hold back every checkpoint.
@@ -104,12 +126,7 @@ impl Engine {
                 Ok(())
             }
             other => Ok(other?),
-        });
-        applied.inspect_err(|_| {
-            let mut state = self.state();
-            notes.append(&mut state.notes);
-            state.notes = notes;
-        })
+        }
     }
 
     fn tend_kept(self: &Arc<Self>) {
@@ -142,7 +159,9 @@ impl Engine {
                 }
             }
             self.history.sync()?;
-            done.iter().try_for_each(|hash| self.kept.release(hash))?;
+            for hash in &done {
+                self.kept.release(hash)?;
+            }
             self.growing.notify();
             if let Some(error) = failure {
                 if error.raw_os_error() == Some(libc::ENOSPC) {
@@ -159,7 +178,9 @@ impl Engine {
             match self.history.store(&mut kept.reader()) {
                 // Cut short by a loss of power, or by an edit while unmounted: it is not that version any more.
                 Err(history::Error::Io(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
-                stored => drop(stored?),
+                stored => {
+                    stored?;
+                }
             }
         }
         Ok(())
@@ -168,8 +189,16 @@ impl Engine {
     /// Removes these contents from history, and from what is on its way there.
     pub fn erase(&self, hashes: &BTreeSet<Hash>) -> io::Result<()> {
         let _alone = self.storing.lock();
-        hashes.iter().try_for_each(|hash| self.kept.release(hash))?;
-        Ok(self.history.forget(hashes)?)
+        for hash in hashes {
+            self.kept.release(hash)?;
+        }
+        match self.history.forget(hashes) {
+            // The log takes its reserve back out of whatever is freed.
+            Err(history::Error::TracesRemain { to_free }) => {
+                Err(history::Error::TracesRemain { to_free: to_free + self.settings.reserve }.into())
+            }
+            forgotten => Ok(forgotten?),
+        }
     }
 
     /// Content that a pending change or a conflict cannot do without. With `deleted`, also the bases of unsent
@@ -180,14 +209,13 @@ impl Engine {
         let pending = state.tree.pending().filter(|node| deleted || node.place.is_some() || node.intent.is_some());
         for node in pending.chain(state.watched.iter().filter_map(|ino| state.tree.first_name(*ino))) {
             let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
-            needed.extend(
-                theirs
-                    .map(|theirs| &theirs.base)
-                    .chain(&node.base)
-                    .chain(node.conflict_base())
-                    .filter_map(|base| base.hash),
-            );
-            needed.extend(node.base.as_ref().and_then(|base| base.unconfirmed.as_deref()));
+            let bases = theirs.map(|theirs| &theirs.base).chain(&node.base).chain(node.conflict_base());
+            needed.extend(bases.filter_map(|base| base.hash));
+            if let Some(base) = &node.base
+                && let Some(unconfirmed) = base.unconfirmed.as_deref()
+            {
+                needed.insert(*unconfirmed);
+            }
             if let Some(crate::cache::Intent::Write { hash, .. }) = node.intent.as_deref() {
                 needed.insert(*hash);
             }
@@ -197,12 +225,15 @@ impl Engine {
 
     /// On a full disk, deleting a file has to free its space.
     fn drop_unneeded_kept(&self) -> io::Result<()> {
-        let (mut spare, needed) = (self.kept.some(usize::MAX), self.needed_content(false));
+        let mut spare = self.kept.some(usize::MAX);
+        let needed = self.needed_content(false);
         spare.retain(|hash| !needed.contains(hash) && !self.history.is_held(hash).unwrap_or(true));
         if spare.is_empty() {
             return Ok(());
         }
-        spare.iter().try_for_each(|hash| self.kept.release(hash))?;
+        for hash in &spare {
+            self.kept.release(hash)?;
+        }
         let mut state = self.state();
         let event =
             state.event("space", "".as_ref(), format!("the disk is full: {} old versions were not kept", spare.len()));
@@ -214,7 +245,10 @@ impl Engine {
         let mut scanned = self.scanned.lock();
         if !*scanned {
             self.walk(Id::ROOT, 1, &|_| Ok(true))?;
-            self.state().set_metadata(|metadata| (metadata.doubt_before, metadata.doubt_since) = (None, None))?;
+            self.state().set_metadata(|metadata| {
+                metadata.doubt_before = None;
+                metadata.doubt_since = None;
+            })?;
             *scanned = true;
         }
         Ok(())
@@ -222,10 +256,13 @@ impl Engine {
 
     /// Makes a file, its base and the log survive a loss of power. The caller has synced the file's data.
     pub fn make_durable(&self, base: Option<Hash>) -> io::Result<()> {
-        // A second caller must not take what the first is still syncing for done.
         let _in_turn = self.fsyncing.lock();
         let ids = std::mem::take(&mut self.state().backlog.unsynced);
-        self.sync_dirs(&ids, base).inspect_err(|_| self.state().backlog.unsynced.extend(ids))
+        let synced = self.sync_dirs(&ids, base);
+        if synced.is_err() {
+            self.state().backlog.unsynced.extend(ids);
+        }
+        synced
     }
 
     fn sync_dirs(&self, ids: &BTreeSet<Id>, base: Option<Hash>) -> io::Result<()> {
@@ -237,7 +274,9 @@ impl Engine {
                 let state = &mut *self.state();
                 state.disk.existing(&state.tree, *id)?
             };
-            dir.map_or(Ok(()), |dir| dir.sync_all())?;
+            if let Some(dir) = dir {
+                dir.sync_all()?;
+            }
         }
         self.kept.sync(base)?;
         self.durable.sync()

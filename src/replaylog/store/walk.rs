@@ -34,7 +34,8 @@ struct Walker<'a> {
 impl Engine {
     /// Brings a node into memory, if it still exists. History knows the way to it.
     pub fn recall(&self, id: Id) -> io::Result<()> {
-        let (mut above, mut next) = (Vec::new(), id);
+        let mut above = Vec::new();
+        let mut next = id;
         while self.state().tree.get(next).is_none() {
             match self.history.node_at(next, Time(i64::MAX - 1))?.map(|entry| entry.look.parent) {
                 Some(parent) if !above.contains(&parent) => next = parent,
@@ -42,7 +43,10 @@ impl Engine {
             }
             above.push(next);
         }
-        above.into_iter().rev().try_for_each(|dir| self.state().load(dir))
+        for dir in above.into_iter().rev() {
+            self.state().load(dir)?;
+        }
+        Ok(())
     }
 
     /// Visits `top` and the directories below it. A failure ends only its own branch, and the first is returned.
@@ -51,7 +55,9 @@ impl Engine {
     }
 
     pub fn walk_all(&self, tops: &[Id], width: usize, visit: Visit) -> io::Result<()> {
-        tops.iter().for_each(|top| self.state().inodes.hold(*top));
+        for top in tops {
+            self.state().inodes.hold(*top);
+        }
         let walk = Mutex::new(Walk { waiting: tops.to_vec(), threads: 1, ..Walk::default() });
         let width = if self.pool.get().is_some() { width } else { 1 };
         let walker = Walker { engine: self, visit, width, walk, changed: Condvar::new() };
@@ -73,14 +79,19 @@ impl Walker<'_> {
             };
             walk.visiting += 1;
             walk.visited += 1;
-            if !walk.waiting.is_empty() && walk.visiting == walk.threads && walk.threads < self.width {
-                walk.threads +=
-                    usize::from(std::thread::Builder::new().spawn_scoped(scope, || self.work(scope)).is_ok());
+            let all_are_busy = walk.visiting == walk.threads;
+            if !walk.waiting.is_empty() && all_are_busy && walk.threads < self.width {
+                let spawned = std::thread::Builder::new().spawn_scoped(scope, || self.work(scope));
+                if spawned.is_ok() {
+                    walk.threads += 1;
+                }
             }
             let trim = walk.visited.is_multiple_of(TRIM_EVERY);
             match parking_lot::MutexGuard::unlocked(&mut walk, || self.step(dir, trim)) {
                 Ok(below) => walk.waiting.extend(below),
-                Err(error) => drop(walk.failure.get_or_insert(error)),
+                Err(error) => {
+                    walk.failure.get_or_insert(error);
+                }
             }
             walk.visiting -= 1;
             self.changed.notify_all();
@@ -91,20 +102,26 @@ impl Walker<'_> {
         let entered = {
             let mut state = self.engine.state();
             let loaded = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { state.load(dir) };
-            state.listings.dir_mut(dir).into_iter().for_each(|dir| dir.visitors += 1);
+            if let Some(dir) = state.listings.dir_mut(dir) {
+                dir.visitors += 1;
+            }
             loaded
         };
         let deeper = entered.and_then(|()| (self.visit)(dir));
         self.engine.keep_history_abreast();
         let mut state = self.engine.state();
-        state.listings.dir_mut(dir).into_iter().for_each(|dir| dir.visitors = dir.visitors.saturating_sub(1));
+        if let Some(dir) = state.listings.dir_mut(dir) {
+            dir.visitors = dir.visitors.saturating_sub(1);
+        }
         state.inodes.forget(dir, 1);
         if !deeper? {
             return Ok(Vec::new());
         }
         state.load(dir)?;
         let below: Vec<Id> = state.tree.children(dir).filter(|node| node.is_dir()).map(|node| node.id).collect();
-        below.iter().for_each(|id| state.inodes.hold(*id));
+        for id in &below {
+            state.inodes.hold(*id);
+        }
         if trim {
             state.trim_if_large();
         }

@@ -19,20 +19,23 @@ pub fn meta_of(node: &Node, mtime: bool) -> Meta {
     let sent = |name: &String| node.base.is_none() || touched.xattrs.contains(name);
     let set: crate::types::Xattrs =
         node.xattrs.iter().filter(|(name, _)| sent(name)).map(|(k, v)| (k.clone(), v.clone())).collect();
+    let sends_mode = touched.mode && node.kind != Kind::Symlink;
+    let sends_mtime = touched.mtime && mtime;
     Meta {
-        mode: Some(attrs.mode).filter(|_| touched.mode && node.kind != Kind::Symlink),
+        mode: sends_mode.then_some(attrs.mode),
         birth: None,
         uid: sends_owner(node).then_some(attrs.uid),
         gid: sends_owner(node).then_some(attrs.gid),
-        mtime: Some(attrs.mtime).filter(|_| touched.mtime && mtime),
+        mtime: sends_mtime.then_some(attrs.mtime),
         unset_xattrs: touched.xattrs.iter().filter(|name| !set.contains_key(*name)).cloned().collect(),
-        xattrs: Some(set).filter(|set| !set.is_empty()),
+        xattrs: if set.is_empty() { None } else { Some(set) },
     }
 }
 
 /// Clears what was sent as `sent` and has not been set again since. What the share refused becomes an event.
 pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Applied, mtime: bool) -> Vec<Item> {
-    let (now, then) = (node.attrs, sent.attrs);
+    let now = node.attrs;
+    let then = sent.attrs;
     let mut xattrs = node.touched.xattrs.to_vec();
     xattrs.retain(|name| node.xattrs.get(name) != sent.xattrs.get(name));
     node.touched = Touched {
@@ -48,16 +51,16 @@ pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Appli
         _ => true,
     };
     let refused: Vec<&str> = applied.refused.iter().map(String::as_str).filter(asked).collect();
-    let event = || state.event_on("metadata", node.id, format!("the share did not take its {}", refused.join(", ")));
-    (!refused.is_empty()).then(event).into_iter().collect()
+    if refused.is_empty() {
+        return Vec::new();
+    }
+    vec![state.event_on("metadata", node.id, format!("the share did not take its {}", refused.join(", ")))]
 }
 
 impl Engine {
     pub(super) fn send_attributes(&self, node: &Node, mtime: bool) -> Done {
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
-        let path = self.path_of(&base.place);
-        let stat = path.as_ref().map(|path| self.remote.stat(path)).transpose()?.flatten();
-        let (Some(path), Some(stat)) = (path, stat.filter(|stat| stat.kind == node.kind)) else {
+        let Some((path, stat)) = self.stat_of_kind(&base.place, node.kind)? else {
             return self.on_base_missing(node);
         };
         // Our time on their edit would hide that edit from everybody who goes by stamps.
@@ -68,7 +71,8 @@ impl Engine {
         let restamped = meta.mtime.is_some() && applied.stat.stamp.size == stat.stamp.size;
         self.log_result(node.id, |state, now| {
             let Some(old) = now.base.clone().filter(|old| old == base) else { return Vec::new() };
-            let (stat, stamp) = (&applied.stat, if restamped { applied.stat.stamp } else { old.stamp });
+            let stat = &applied.stat;
+            let stamp = if restamped { stat.stamp } else { old.stamp };
             now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, granted: stat.granted, stamp, ..old });
             if stamp != base.stamp && !now.ranges.is_empty() {
                 state.part_from_content(now);

@@ -70,7 +70,7 @@ impl Claims {
     pub fn needed_for(&self, path: &Path) -> Option<Name> {
         let claim = claim_on(path);
         let is_stuck = self.0.lock().get(&claim).is_some_and(|known| known.is_stuck);
-        claim.file_name().filter(|_| !is_stuck).map(Name::from)
+        if is_stuck { None } else { claim.file_name().map(Name::from) }
     }
 }
 
@@ -153,8 +153,8 @@ impl Engine {
         let hash = (!claim.holder.is_empty()).then(|| Hash::of(&claim.holder));
         let expected = Expected { kind: Kind::File, stamp: claim.stamp, hash, access: None };
         let mut state = self.state();
-        let (holder, aside) = (state.temporary_name(), state.temporary_name());
-
+        let holder = state.temporary_name();
+        let aside = state.temporary_name();
         drop(state);
         let claim = if is_ours { None } else { self.claims.needed_for(path) };
         let guard = Guard { expected: Some(expected), claim, holder, aside };

@@ -1,6 +1,6 @@
 //! Merging with the command that a rule names.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::{File, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
@@ -31,7 +31,9 @@ pub fn merge(
     // Not under DIR: the command could reach that only through the mount.
     let dir = tempfile::Builder::new().prefix("stashfs-merge-").permissions(Permissions::from_mode(0o700)).tempdir()?;
     let file = |side: &str| dir.path().join(side).with_extension(path.extension().unwrap_or_default());
-    let (base_file, result, their_file) = (file("base"), file("mine"), file("theirs"));
+    let base_file = file("base");
+    let result = file("mine");
+    let their_file = file("theirs");
     engine.copy_version(base, &mut File::create(&base_file)?)?;
     engine.copy_version(theirs, &mut File::create(&their_file)?)?;
     io::copy(&mut mine.frozen.reader(), &mut File::create(&result)?)?;
@@ -52,12 +54,20 @@ pub fn merge(
 
 /// One pass, so that a `%` in a value stays as it is.
 fn expand(word: &str, values: &[(char, PathBuf)]) -> OsString {
-    let (mut expanded, mut rest) = (OsString::new(), word);
+    let mut expanded = OsString::new();
+    let mut rest = word;
     while let Some((before, after)) = rest.split_once('%') {
         expanded.push(before);
-        let value = values.iter().find(|(letter, _)| after.starts_with(*letter));
-        expanded.push(value.map_or(OsStr::new("%"), |(_, value)| value.as_os_str()));
-        rest = &after[usize::from(value.is_some())..];
+        match values.iter().find(|(letter, _)| after.starts_with(*letter)) {
+            Some((_, value)) => {
+                expanded.push(value);
+                rest = &after[1..];
+            }
+            None => {
+                expanded.push("%");
+                rest = after;
+            }
+        }
     }
     expanded.push(rest);
     expanded

@@ -6,7 +6,7 @@ use super::look::Sighting;
 use super::stillness::{MOMENT, Motion, PATIENCE};
 use super::upload::Sending;
 use super::{Done, Fault, Outcome};
-use crate::cache::{Conflict, ConflictKind, Node, Scratch, Theirs};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Scratch, Theirs};
 use crate::history::Origin;
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
@@ -23,7 +23,8 @@ impl Engine {
     pub(super) fn diverge(&self, sending: &Sending, there: Sighting) -> Done {
         let node = sending.node;
         let Some(base) = &node.base else { return self.conflict_over_name(node, there, None) };
-        let (place, stamp) = (&sending.at, Some(there.theirs.base.stamp));
+        let place = &sending.at;
+        let stamp = Some(there.theirs.base.stamp);
         if sending.file.is_some() && self.await_stillness(place, stamp, MOMENT)? == Motion::Restless {
             return self.conflict_while_written(node, there.theirs);
         }
@@ -38,27 +39,29 @@ impl Engine {
             if is_decided {
                 return self.conflict(node, conflict, items);
             }
-            return self.store_conflict(node, conflict, items).map(|()| Outcome::Unsettled);
+            self.store_conflict(node, conflict, items)?;
+            return Ok(Outcome::Unsettled);
         }
         if self.ends_early(base, &theirs.base).unwrap_or(false) {
             self.await_stillness(place, stamp, PATIENCE)?;
         }
-        let merged = match sending.file {
-            Some(_) if node.is_withdrawn() => {
-                Err("a change was taken back here, and the share's may build on it".into())
-            }
+        self.merge_or_conflict(sending, base, theirs, items)
+    }
+
+    fn merge_or_conflict(&self, sending: &Sending, base: &Base, theirs: Theirs, items: Vec<Item>) -> Done {
+        let node = sending.node;
+        let reason = match sending.file {
+            None => "both sides changed where the link points".into(),
+            Some(_) if node.is_withdrawn() => "a change was taken back here, and the share's may build on it".into(),
             Some(mine) => {
-                let unconfirmed =
-                    node.base.as_ref().and_then(|base| base.unconfirmed.as_deref()).filter(|it| **it != mine.hash);
-                let merged = self.merge(mine, node.base.as_ref(), unconfirmed.copied().as_slice(), &theirs.base)?;
-                merged.map(|merged| (mine, merged))
+                let unconfirmed = base.unconfirmed.as_deref().copied().filter(|hash| *hash != mine.hash);
+                match self.merge(mine, Some(base), unconfirmed.as_slice(), &theirs.base)? {
+                    Ok((content, hash)) => return self.take_merged(mine, theirs, content, hash, items),
+                    Err(reason) => reason,
+                }
             }
-            None => Err("both sides changed where the link points".into()),
         };
-        match merged {
-            Ok((mine, (content, hash))) => self.take_merged(mine, theirs, content, hash, items),
-            Err(reason) => self.conflict(node, new_conflict(ConflictKind::Edit, reason, theirs), items),
-        }
+        self.conflict(node, new_conflict(ConflictKind::Edit, reason, theirs), items)
     }
 
     /// Their version will not hold still, so there is nothing to store or to merge yet.
@@ -106,7 +109,8 @@ impl Engine {
         if there.theirs.kind != Kind::File {
             return Ok(there.theirs);
         }
-        if there.theirs.base.hash.is_none_or(|hash| !self.history.has(&hash).unwrap_or(false)) {
+        let is_stored = there.theirs.base.hash.is_some_and(|hash| self.history.has(&hash).unwrap_or(false));
+        if !is_stored {
             if there.copy.is_none() {
                 let seen = there.theirs.base;
                 let path = self.path_of(&seen.place).ok_or(Fault::Replan)?;
@@ -116,7 +120,7 @@ impl Engine {
             self.history.store(&mut copy).and_then(|_| self.history.sync()).map_err(io::Error::from)?;
         }
         let mut theirs = there.theirs;
-        let earlier = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
+        let earlier = node.conflict.iter().flat_map(|conflict| conflict.all_theirs());
         let same = earlier.map(|it| &it.base).find(|it| it.hash == theirs.base.hash).and_then(|it| it.version);
         theirs.base.version = theirs.base.version.or(same);
         if theirs.base.version.is_none() {
@@ -139,7 +143,9 @@ impl Engine {
             // A program's later writes would go to the file that the merge replaced.
             if state.inodes.has_writers(node.ino) {
                 drop(state);
-                return self.conflict(&mine.node, new_conflict(ConflictKind::Edit, OPEN.into(), theirs), items);
+                // It will merge by itself, so `conflict=` does not get to decide it.
+                self.store_conflict(&mine.node, new_conflict(ConflictKind::Edit, OPEN.into(), theirs), items)?;
+                return Ok(Outcome::Conflict);
             }
             if !mine.frozen.is_current() || node.hash() != Some(mine.hash) {
                 return Err(Fault::Replan);
@@ -148,7 +154,8 @@ impl Engine {
             node.attrs.mtime = self.clock.now();
             let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
             let version = state.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs.base.version]);
-            (node.version, node.touched.mtime) = (Some(version.id), false);
+            node.version = Some(version.id);
+            node.touched.mtime = false;
             items.push(Item::Version(node.id, version));
         }
         // It has their content now, so it is open to whom the share's file is.
@@ -174,17 +181,19 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
+    /// Stores a conflict, and resolves it at once if `conflict=` says how.
     pub(super) fn conflict(&self, planned: &Node, conflict: Conflict, items: Vec<Item>) -> Done {
-        let is_open = conflict.reason == OPEN;
         self.store_conflict(planned, conflict, items)?;
-        Ok(if !is_open && self.apply_policy(planned.id) { Outcome::Learned } else { Outcome::Conflict })
+        Ok(if self.apply_policy(planned.id) { Outcome::Learned } else { Outcome::Conflict })
     }
 
     fn store_conflict(&self, planned: &Node, mut conflict: Conflict, mut items: Vec<Item>) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
         let old = node.conflict.as_deref();
         conflict.base_hidden = old.is_some_and(|old| old.base_hidden);
-        if old.is_none_or(|old| (old.theirs.base.hash, old.kind) != (conflict.theirs.base.hash, conflict.kind)) {
+        let is_known =
+            old.is_some_and(|old| old.kind == conflict.kind && old.theirs.base.hash == conflict.theirs.base.hash);
+        if !is_known {
             items.push(state.event_on("conflict", node.id, &conflict.reason));
         }
         if conflict.kind == ConflictKind::Rename {

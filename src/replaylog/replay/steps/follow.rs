@@ -13,6 +13,8 @@ use crate::types::{Id, Kind, Safeguard};
 
 /// New directories that one search looks into, in case they are renamed ones.
 const NEW_DIRS: usize = 256;
+/// Files of the right size that one search reads, of those with the same name and again of the rest.
+const CANDIDATES: usize = 64;
 
 /// Whether a name is another with something added, as a backup's is.
 fn is_named_after(new: &Place, old: &Place) -> bool {
@@ -26,7 +28,8 @@ impl Engine {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         self.verify_share(false)?;
         self.notice_missing_parent(&base.place)?;
-        if planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced() && self.follow(planned, base)? {
+        let may_follow = planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced();
+        if may_follow && self.follow(planned, base)? {
             return Ok(Outcome::Learned);
         }
         let (mut state, node) = self.confirm(planned)?;
@@ -39,7 +42,9 @@ impl Engine {
         let event = state.event_on(if survives { "revived" } else { "gone" }, node.id, detail);
         let mut items = vec![event];
         // What it was renamed over is not deleted for nothing: somebody may have made the same rename already.
-        if let Some(place) = node.place.as_ref().filter(|_| node.kind == Kind::File && node.cached.is_none())
+        if node.kind == Kind::File
+            && node.cached.is_none()
+            && let Some(place) = &node.place
             && state.tree.owner(place).is_some_and(|over| over.kind == Kind::File && over.intent.is_none())
         {
             items.extend(state.drop_tombstone_at(place));
@@ -106,11 +111,18 @@ impl Engine {
         let (named, others): (Vec<_>, Vec<_>) = alike.into_iter().partition(same_name);
         let mut found = Vec::new();
         for group in [named, others] {
-            for node in group.into_iter().take(if found.is_empty() { 64 } else { 0 }) {
+            for node in group.into_iter().take(CANDIDATES) {
                 let Some(place) = node.base_place() else { continue };
                 let known = Base { unsettled: true, ..base.clone() };
                 let there = self.look(place, Some(&known), Depth::Verdict)?.map(|there| there.theirs.base);
-                found.extend(there.filter(|there| there.hash == base.hash).map(|there| (node, there)));
+                if let Some(there) = there
+                    && there.hash == base.hash
+                {
+                    found.push((node, there));
+                }
+            }
+            if !found.is_empty() {
+                break;
             }
         }
         Ok(found)
@@ -122,7 +134,8 @@ impl Engine {
         if !untouched || state.inodes.has_writers(theirs.ino) {
             return Ok(false);
         }
-        let (to, path) = (there.place.clone(), state.tree.path(node.id));
+        let to = there.place.clone();
+        let path = state.tree.path(node.id);
         let event = state.event(
             "followed",
             &state.tree.path_of(&to),
@@ -131,7 +144,10 @@ impl Engine {
         let theirs = state.node(theirs.id)?;
         state.detach(theirs, false)?;
         if let Some(conflict) = &mut node.conflict {
-            node.base.iter_mut().chain([&mut conflict.theirs.base]).for_each(|base| base.place = to.clone());
+            conflict.theirs.base.place = to.clone();
+            if let Some(base) = &mut node.base {
+                base.place = to.clone();
+            }
         } else {
             node.rebase(there);
         }
@@ -158,8 +174,11 @@ impl Engine {
             }
             self.refresh(dir)?;
             if arrived {
-                let (mut state, now) = (self.state(), self.clock.elapsed());
-                state.tree.child_ids(dir).into_iter().for_each(|child| state.listings.arrived(child, now));
+                let mut state = self.state();
+                let now = self.clock.elapsed();
+                for child in state.tree.child_ids(dir) {
+                    state.listings.arrived(child, now);
+                }
             }
             Ok(true)
         });

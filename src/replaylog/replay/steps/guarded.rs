@@ -16,7 +16,8 @@ use crate::types::{Hash, Kind, Name};
 
 /// A small file is compared by content in the last look itself. A large one would hold the claim for too long.
 pub fn expected(kind: Kind, base: &Base) -> Expected {
-    let hash = base.hash.filter(|_| kind != Kind::File || base.stamp.size < ALWAYS_COMPARED);
+    let is_large_file = kind == Kind::File && base.stamp.size >= ALWAYS_COMPARED;
+    let hash = if is_large_file { None } else { base.hash };
     Expected { kind, stamp: base.stamp, hash, access: None }
 }
 
@@ -37,7 +38,10 @@ impl Engine {
         match outcome {
             Ok(done) => Ok(Some(done)),
             Err(remote::Error::Unexpected) => Ok(None),
-            Err(remote::Error::Claimed) => self.meet_claim(path).and(Err(Fault::Claimed)),
+            Err(remote::Error::Claimed) => {
+                self.meet_claim(path)?;
+                Err(Fault::Claimed)
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -49,7 +53,8 @@ impl Engine {
             Intent::Remove => node.base_place(),
             Intent::Move { to: at } | Intent::Write { at, .. } => Some(at),
         };
-        let Some((place, path)) = place.and_then(|place| Some((place, self.path_of(place)?))) else { return Ok(()) };
+        let Some(place) = place else { return Ok(()) };
+        let Some(path) = self.path_of(place) else { return Ok(()) };
         self.clear_aside(node, intent, place, &path)?;
         self.clear_own_claim(&path)
     }
@@ -70,15 +75,17 @@ impl Engine {
         let Some(found) = self.look_at(&aside, place, known.as_ref(), Depth::Close)? else { return Ok(()) };
         let shown = verdict::compare(node.kind, known.as_ref(), ours, Some(&found.theirs));
         let in_place = self.look_at(path, place, Some(&found.theirs.base), Depth::Verdict)?.map(|there| there.theirs);
-        let is_spare = match verdict::compare(node.kind, Some(&found.theirs.base), None, in_place.as_ref()) {
+        let is_known = matches!(shown, Shown::Base | Shown::Mine);
+        let is_spare = match (verdict::compare(node.kind, Some(&found.theirs.base), None, in_place.as_ref()), source) {
             // The act never came, and this is a second name.
-            Shown::Base => true,
+            (Shown::Base, _) => true,
             // SMB may remove a rename's target and then refuse the rename.
-            Shown::Nothing if source.map(|source| self.remote.stat(&source)).transpose()?.flatten().is_some() => false,
-            _ => matches!(shown, Shown::Base | Shown::Mine),
+            (Shown::Nothing, Some(source)) if self.remote.stat(&source)?.is_some() => false,
+            _ => is_known,
         };
         if is_spare {
-            return self.remove_temporary(&aside).map(drop);
+            self.remove_temporary(&aside)?;
+            return Ok(());
         }
         match self.remote.rename(&aside, path, false) {
             Err(remote::Error::Refused(Errno::EEXIST)) => self.report_displaced(node, place, &aside),

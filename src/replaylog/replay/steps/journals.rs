@@ -1,87 +1,116 @@
 //! Checking a database and its journals on the share as one thing.
 
 use super::diverge::new_conflict;
-use super::look::Depth;
-use super::{Fault, Outcome};
+use super::look::{Depth, Sighting};
+use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Conflict, ConflictKind, Node, Place};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::database;
 use crate::replaylog::plan::verdict::{self, Shown};
 use crate::types::Kind;
 
+/// Where a database or one of its journals is, and the node that stands for it there, if any.
+type Part = (Place, Option<Node>);
+
+struct PartOnShare {
+    file: Option<Sighting>,
+    has_changed: bool,
+}
+
 impl Engine {
     /// Before a database or a journal changes on the share: if any of them changed there, they are one conflict.
     pub(super) fn check_database(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
-        let (main, members) = {
-            let tree = &self.state().tree;
-            let Some(place) = node.place.as_ref().or(node.base_place()).filter(|_| node.kind == Kind::File) else {
-                return Ok(None);
-            };
-            let main = database::of_journal(tree, place).unwrap_or(node).clone();
-            let Some(place) = main.place.as_ref().filter(|_| !main.is_displaced() && !main.local) else {
-                return Ok(None);
-            };
-            let members: Vec<(Place, _)> =
-                database::journals(place).map(|at| (at.clone(), database::member(tree, &at).cloned())).collect();
-            (main, members)
-        };
-        let has_journal = members.iter().any(|(_, member)| member.is_some());
-        let ours_changed = main.is_edited() || members.iter().filter_map(|(_, it)| it.as_ref()).any(Node::is_pending);
+        let Some((main, members)) = self.database_of(node) else { return Ok(None) };
+        let journals_here: Vec<&Node> = members.iter().filter_map(|(_, member)| member.as_ref()).collect();
+        let has_journal = !journals_here.is_empty();
+        let ours_changed = main.is_edited() || journals_here.iter().any(|journal| journal.is_pending());
         if !ours_changed || !self.is_database(&main, has_journal) {
             return Ok(None);
         }
-        let (mut diverged, mut journals) = (false, Vec::new());
-        let mut look = |place: &Place, member: Option<&Node>| {
-            let base = member.and_then(|member| member.base.as_ref()).filter(|base| base.place == *place);
-            let there = self.look(place, base, Depth::Close)?;
-            let size = there.as_ref().map(|it| &it.theirs.base).or(base).map_or(0, |base| base.stamp.size);
-            diverged |= (Some(place) == main.place.as_ref() || database::matters(place, size))
-                && match verdict::compare(
-                    Kind::File,
-                    base,
-                    member.and_then(Node::hash),
-                    there.as_ref().map(|it| &it.theirs),
-                ) {
-                    Shown::Nothing => base.is_some() && member.is_some_and(|member| member.place.is_some()),
-                    Shown::Theirs => match member.zip(there.as_ref()) {
-                        Some((member, there)) => verdict::superseded(member, &there.theirs).is_none(),
-                        None => true,
-                    },
-                    shown => shown == Shown::OtherKind,
-                };
-            Ok::<_, Fault>(there.filter(|there| there.theirs.kind == Kind::File))
-        };
+        let mut theirs_changed = false;
+        let mut journals_there = Vec::new();
         for (place, member) in &members {
-            journals.extend(look(place, member.as_ref())?);
+            let look = self.look_at_part(&main, place, member.as_ref())?;
+            if look.has_changed {
+                theirs_changed = true;
+            }
+            if let Some(file) = look.file {
+                journals_there.push(file);
+            }
         }
         // With no journal on either side, it is one file like any other.
-        if !has_journal && journals.is_empty() {
+        if !has_journal && journals_there.is_empty() {
             return Ok(None);
         }
-        let there = look(main.place.as_ref().ok_or(Fault::Replan)?, Some(&main))?;
-        if !diverged || (there.is_none() && main.base.is_none()) {
+        let look = self.look_at_part(&main, main.place.as_ref().ok_or(Fault::Replan)?, Some(&main))?;
+        let is_new = look.file.is_none() && main.base.is_none();
+        if is_new || !(theirs_changed || look.has_changed) {
             return Ok(None);
         }
         self.abandon(node)?;
-        let Some(there) = there else {
-            self.verify_share(false)?;
-            let mut state = self.confirm(&main)?.0;
-            for id in members.iter().filter_map(|(_, member)| Some(member.as_ref()?.id)).chain([main.id]) {
-                let member = state.node(id)?;
-                state.detach(member, true)?;
-            }
-            return Ok(Some(Outcome::Learned));
+        let outcome = match look.file {
+            Some(there) => self.conflict_over_database(&main, there, journals_there)?,
+            None => self.on_database_missing(&main, &journals_here)?,
         };
+        Ok(Some(outcome))
+    }
+
+    /// The file that would be the database, which is the node itself unless that is a journal, and its journals.
+    fn database_of(&self, node: &Node) -> Option<(Node, Vec<Part>)> {
+        if node.kind != Kind::File {
+            return None;
+        }
+        let tree = &self.state().tree;
+        let place = node.place.as_ref().or(node.base_place())?;
+        let main = database::of_journal(tree, place).unwrap_or(node);
+        if main.is_displaced() || main.local {
+            return None;
+        }
+        let journals = database::journals(main.place.as_ref()?);
+        let members = journals.map(|at| (at.clone(), database::member(tree, &at).cloned())).collect();
+        Some((main.clone(), members))
+    }
+
+    fn look_at_part(&self, main: &Node, place: &Place, member: Option<&Node>) -> Result<PartOnShare, Fault> {
+        let base = member.and_then(|member| member.base.as_ref()).filter(|base| base.place == *place);
+        let there = self.look(place, base, Depth::Close)?;
+        let theirs = there.as_ref().map(|there| &there.theirs);
+        let differs = match verdict::compare(Kind::File, base, member.and_then(Node::hash), theirs) {
+            Shown::Base | Shown::Mine => false,
+            Shown::OtherKind => true,
+            Shown::Nothing => base.is_some() && member.is_some_and(|member| member.place.is_some()),
+            Shown::Theirs => {
+                member.zip(theirs).is_none_or(|(member, theirs)| verdict::superseded(member, theirs).is_none())
+            }
+        };
+        let size = theirs.map(|theirs| &theirs.base).or(base).map_or(0, |base| base.stamp.size);
+        let matters = main.place.as_ref() == Some(place) || database::matters(place, size);
+        let file = there.filter(|there| there.theirs.kind == Kind::File);
+        Ok(PartOnShare { file, has_changed: differs && matters })
+    }
+
+    /// All of it is sent again as new.
+    fn on_database_missing(&self, main: &Node, journals: &[&Node]) -> Done {
+        self.verify_share(false)?;
+        let (mut state, _) = self.confirm(main)?;
+        for id in journals.iter().map(|journal| journal.id).chain([main.id]) {
+            let member = state.node(id)?;
+            state.detach(member, true)?;
+        }
+        Ok(Outcome::Learned)
+    }
+
+    fn conflict_over_database(&self, main: &Node, there: Sighting, journals: Vec<Sighting>) -> Done {
         let mut items = Vec::new();
-        let journals =
-            journals.into_iter().map(|it| self.store_theirs(&main, it, &mut items)).collect::<Result<_, _>>()?;
+        let mut stored = Vec::new();
+        for journal in journals {
+            stored.push(self.store_theirs(main, journal, &mut items)?);
+        }
+        let theirs = self.store_theirs(main, there, &mut items)?;
         let kind = if main.base.is_some() { ConflictKind::Edit } else { ConflictKind::Create };
         let reason = "both sides changed this database or its journal".into();
-        let conflict = Conflict {
-            journals: Some(journals),
-            ..new_conflict(kind, reason, self.store_theirs(&main, there, &mut items)?)
-        };
-        self.conflict(&main, conflict, items).map(Some)
+        let conflict = Conflict { journals: Some(stored), ..new_conflict(kind, reason, theirs) };
+        self.conflict(main, conflict, items)
     }
 
     /// By its header or extension. A file with a journal beside it is one too, unless it is plain text.
@@ -93,14 +122,15 @@ impl Engine {
         let body = self.state().body(main);
         match body.and_then(|body| std::os::unix::fs::FileExt::read_at(&body.file, &mut head, 0)) {
             Ok(length) => {
-                head.starts_with(b"SQLite format 3\0") || (has_journal && (length == 0 || head[..length].contains(&0)))
+                let is_binary = length == 0 || head[..length].contains(&0);
+                head.starts_with(b"SQLite format 3\0") || (has_journal && is_binary)
             }
             Err(_) => has_journal,
         }
     }
 
     /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it is no database.
-    fn parts_on_share(&self, place: &Place) -> Vec<(Place, Option<Node>)> {
+    fn parts_on_share(&self, place: &Place) -> Vec<Part> {
         let tree = &self.state().tree;
         let main = database::stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
         let parts: Vec<_> = [main.clone()]
@@ -115,28 +145,43 @@ impl Engine {
 
     /// A database that somebody else has been writing to is not deleted, and neither are its journals.
     pub(super) fn spare_database(&self, base: &Base) -> Result<bool, Fault> {
-        let (mut changed, mut found) = (false, Vec::new());
+        let mut changed = false;
+        let mut tombstones = Vec::new();
         for (index, (place, node)) in self.parts_on_share(&base.place).into_iter().enumerate() {
             let known = node.as_ref().and_then(|node| node.base.as_ref());
             let Some(there) = self.look(&place, known, Depth::Verdict)? else { continue };
             let counts = index == 0 || database::matters(&place, there.theirs.base.stamp.size);
-            changed |= counts && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base;
-            found.extend(node.filter(|node| node.place.is_none() && node.intent.is_none()).map(|node| (node, there)));
+            if counts && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base {
+                changed = true;
+            }
+            if let Some(node) = node
+                && node.place.is_none()
+                && node.intent.is_none()
+            {
+                tombstones.push((node, there));
+            }
         }
-        let spared = changed && found.iter().any(|(node, _)| node.base.as_ref() == Some(base));
-        for (node, there) in found.into_iter().filter(|_| spared) {
+        let is_among_them = tombstones.iter().any(|(node, _)| node.base.as_ref() == Some(base));
+        if !changed || !is_among_them {
+            return Ok(false);
+        }
+        for (node, there) in tombstones {
             self.cancel_delete(&node, Some(there))?;
         }
-        Ok(spared)
+        Ok(true)
     }
 
     /// A database is not renamed away from a journal of somebody else's.
     pub(super) fn check_journals_move_too(&self, node: &Node, base: &Base) -> Result<(), Fault> {
         let is_main = node.kind == Kind::File && database::stem(&base.place.name).is_none();
-        for (place, journal) in self.parts_on_share(&base.place).into_iter().skip(1).filter(|_| is_main) {
+        if !is_main {
+            return Ok(());
+        }
+        for (place, journal) in self.parts_on_share(&base.place).into_iter().skip(1) {
             let known = journal.as_ref().and_then(|journal| journal.base.as_ref());
             let moves = journal.as_ref().is_some_and(|journal| journal.is_displaced() && journal.place.is_some());
-            if let Some(there) = self.look(&place, known, Depth::Verdict)?.filter(|_| !moves)
+            if let Some(there) = self.look(&place, known, Depth::Verdict)?
+                && !moves
                 && database::matters(&place, there.theirs.base.stamp.size)
                 && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base
             {

@@ -31,7 +31,8 @@ pub struct Sighting {
 impl Engine {
     /// What the share has at `place`. `known` is what it is expected to have.
     pub(super) fn look(&self, place: &Place, known: Option<&Base>, depth: Depth) -> Result<Option<Sighting>, Fault> {
-        self.path_of(place).map_or(Ok(None), |path| self.look_at(&path, place, known, depth))
+        let Some(path) = self.path_of(place) else { return Ok(None) };
+        self.look_at(&path, place, known, depth)
     }
 
     pub(super) fn look_at(
@@ -58,12 +59,16 @@ impl Engine {
         let differs = known.is_none_or(|known| known.hash.is_none() || known.stamp.size != stat.stamp.size);
         let is_read = depth == Depth::Close || (depth == Depth::Verdict && !differs);
         if stat.kind == Kind::File && believed.is_none() && is_read {
-            return self.read_theirs(path, place, known, depth != Depth::Verdict)?.ok_or(Fault::Replan).map(Some);
+            let read = self.read_theirs(path, place, known, depth != Depth::Verdict)?.ok_or(Fault::Replan)?;
+            return Ok(Some(read));
         }
         let mut theirs = Theirs::new(place.clone(), &stat, began);
-        if let Some(known) = believed.filter(|_| stat.kind == Kind::File) {
-            (theirs.base.hash, theirs.base.version, theirs.base.unsettled) =
-                (known.hash, known.version, known.unsettled);
+        if stat.kind == Kind::File
+            && let Some(known) = believed
+        {
+            theirs.base.hash = known.hash;
+            theirs.base.version = known.version;
+            theirs.base.unsettled = known.unsettled;
         }
         Ok(Some(Sighting { theirs, links: stat.links, copy: None }))
     }
@@ -75,25 +80,30 @@ impl Engine {
         known: Option<&Base>,
         keep: bool,
     ) -> Result<Option<Sighting>, Fault> {
-        let (began, mut hasher) = (self.clock.now(), blake3::Hasher::new());
+        let began = self.clock.now();
+        let mut hasher = blake3::Hasher::new();
         let mut copy = keep.then(|| tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.home.scratch()));
         let fetched = self.remote.read(path, 0..u64::MAX, &mut |bytes| {
             self.throttle.take(bytes.len() as u64, &|| false);
             hasher.update(bytes);
             // A full disk must not stop the check: most often the file has not changed, and no copy is needed.
-            copy.take_if(|copy| copy.write_all(bytes).is_err());
+            if let Some(file) = &mut copy
+                && file.write_all(bytes).is_err()
+            {
+                copy = None;
+            }
             Ok(())
         })?;
-        Ok(fetched.map(|fetched| {
-            let mut theirs = Theirs::new(place.clone(), &fetched.stat, began);
-            theirs.base.hash = Some(hasher.finalize().into());
-            theirs.base.version = known.filter(|known| known.hash == theirs.base.hash).and_then(|known| known.version);
-            Sighting {
-                theirs,
-                links: fetched.stat.links,
-                copy: copy.and_then(|mut copy| copy.rewind().ok().map(|()| copy)),
-            }
-        }))
+        let Some(fetched) = fetched else { return Ok(None) };
+        let mut theirs = Theirs::new(place.clone(), &fetched.stat, began);
+        theirs.base.hash = Some(hasher.finalize().into());
+        theirs.base.version = known.filter(|known| known.hash == theirs.base.hash).and_then(|known| known.version);
+        if let Some(file) = &mut copy
+            && file.rewind().is_err()
+        {
+            copy = None;
+        }
+        Ok(Some(Sighting { theirs, links: fetched.stat.links, copy }))
     }
 
     /// Whether our own copy of a version is gone or torn.
@@ -125,9 +135,11 @@ impl Engine {
             self.list_and_sweep(&dir)?.ok_or(Fault::Replan)?.into_iter().map(|(name, _)| name).collect();
         let mut state = self.state();
         state.note_shadowed(place.parent, names.iter());
+        if names.contains(&place.name) {
+            return Ok(());
+        }
         let folded = verdict::folded(&place.name);
-        let other = names.iter().find(|name| verdict::folded(name) == folded).filter(|_| !names.contains(&place.name));
-        let Some(other) = other else { return Ok(()) };
+        let Some(other) = names.iter().find(|name| verdict::folded(name) == folded) else { return Ok(()) };
         let is_free_to_move =
             |it: &Node| it.is_displaced() && it.place.is_some() && it.conflict.is_none() && it.problem.is_none();
         match state.tree.owner(&place.sibling(other.clone())) {

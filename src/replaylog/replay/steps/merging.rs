@@ -11,13 +11,13 @@ use crate::replaylog::store::content::Mine;
 use crate::types::Hash;
 
 impl Engine {
-    /// The merged content, or the reason why there is none. Any of `rivals` may be the true base, so the merge must come
-    /// out the same from each.
+    /// The merged content, or the reason why there is none. Any of the `unconfirmed` uploads may be the true base, so
+    /// the merge must come out the same from each.
     pub fn merge(
         &self,
         mine: &Mine,
         base: Option<&Base>,
-        rivals: &[Hash],
+        unconfirmed: &[Hash],
         theirs: &Base,
     ) -> io::Result<Result<(Scratch, Hash), String>> {
         let (path, rule) = {
@@ -41,23 +41,33 @@ impl Engine {
             None if base_size.max(mine.frozen.size).max(theirs.stamp.size) > merge::SIZE_LIMIT => {
                 Unmerged::TooLarge.to_string()
             }
-            None => {
-                // One at a time: a large merge takes several times its size in memory.
-                let _alone = self.merging.lock();
-                let Ok(base) = self.version_bytes(&base) else {
-                    return Ok(Err("both sides changed it, and the version that they started from is damaged".into()));
-                };
-                let (mine, theirs) = (mine.bytes()?, self.version_bytes(&their_hash)?);
-                let from = |unconfirmed| merge::merge(&self.version_bytes(unconfirmed).ok()?, &mine, &theirs).ok();
-                match merge::merge(&base, &mine, &theirs) {
-                    Ok(merged) if rivals.iter().any(|unconfirmed| from(unconfirmed).as_ref() != Some(&merged)) => {
-                        "both sides changed it, and it is not clear which version they started from".into()
-                    }
-                    Ok(merged) => return self.scratch_of(&merged[..]).map(Ok),
-                    Err(unmerged) => unmerged.to_string(),
-                }
-            }
+            None => return self.merge_in_memory(mine, &base, unconfirmed, &their_hash),
         };
         Ok(Err(reason))
+    }
+
+    fn merge_in_memory(
+        &self,
+        mine: &Mine,
+        base: &Hash,
+        unconfirmed: &[Hash],
+        theirs: &Hash,
+    ) -> io::Result<Result<(Scratch, Hash), String>> {
+        // One at a time: a large merge takes several times its size in memory.
+        let _alone = self.merging.lock();
+        let Ok(base) = self.version_bytes(base) else {
+            return Ok(Err("both sides changed it, and the version that they started from is damaged".into()));
+        };
+        let mine = mine.bytes()?;
+        let theirs = self.version_bytes(theirs)?;
+        let merged = match merge::merge(&base, &mine, &theirs) {
+            Ok(merged) => merged,
+            Err(unmerged) => return Ok(Err(unmerged.to_string())),
+        };
+        let merge_from = |other_base| merge::merge(&self.version_bytes(other_base).ok()?, &mine, &theirs).ok();
+        if unconfirmed.iter().any(|other_base| merge_from(other_base).as_ref() != Some(&merged)) {
+            return Ok(Err("both sides changed it, and it is not clear which version they started from".into()));
+        }
+        self.scratch_of(&merged[..]).map(Ok)
     }
 }

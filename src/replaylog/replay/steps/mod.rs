@@ -11,8 +11,8 @@ mod look;
 mod merging;
 mod names;
 mod patch;
+mod recover;
 mod send;
-mod settle;
 mod spelling;
 mod split;
 mod stillness;
@@ -31,13 +31,13 @@ use parking_lot::MutexGuard;
 
 use super::executor::Job;
 use crate::cache::{Intent, Node, Place};
-use crate::remote;
+use crate::remote::{self, Stat};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::Step;
 use crate::replaylog::plan::retry;
 use crate::replaylog::store::state::{By, State};
-use crate::types::Id;
+use crate::types::{Id, Kind};
 
 pub enum Outcome {
     /// The share has changed.
@@ -105,7 +105,7 @@ impl From<Fault> for io::Error {
 impl Fault {
     pub(super) fn describe(&self, step: &Step) -> String {
         let doing = match step {
-            Step::Settle | Step::Hash => "show what became of it",
+            Step::Recover | Step::Hash => "show what became of it",
             Step::Mkdir => "create it",
             Step::Upload => "take it",
             Step::Move { .. } => "rename it",
@@ -138,10 +138,13 @@ impl Engine {
             self.verify_share(true)?;
         }
         let done = match &job.step {
-            Step::Hash => return Ok(self.freeze(node.id).map(|_| Outcome::Learned)?),
-            Step::Settle => self.settle(node, true),
+            Step::Hash => {
+                self.freeze(node.id)?;
+                return Ok(Outcome::Learned);
+            }
+            Step::Recover => self.recover(node, true),
             Step::Mkdir => self.mkdir(node),
-            Step::Upload => self.rename_original(node).transpose().unwrap_or_else(|| self.upload(node, None)),
+            Step::Upload => self.rename_or_upload(node),
             Step::Move { to, over } => self.move_to(node, to, *over),
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),
@@ -155,22 +158,30 @@ impl Engine {
         }
     }
 
+    fn rename_or_upload(&self, node: &Node) -> Done {
+        match self.rename_original(node)? {
+            Some(outcome) => Ok(outcome),
+            None => self.upload(node, None),
+        }
+    }
+
     /// A refusal is a problem only if the change did not land after all, and its directory is still there.
     fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
         let node = self.state().node(planned.id)?;
         let may_go_on = matches!(fault, Fault::Refused(errno) if retry::may_pass(errno) && !retry::is_full(errno));
-        if may_go_on && matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(_), synced: 1.., .. })) {
+        let is_partly_sent =
+            matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(_), synced: 1.., .. }));
+        if may_go_on && is_partly_sent {
             // What has been sent is kept for the next try.
             return Err(fault);
         }
         if node.intent.is_some()
-            && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.settle(&node, false)
+            && let done @ (Ok(Outcome::Sent) | Err(Fault::Unreachable)) = self.recover(&node, false)
         {
             return done;
         }
-        if matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC))
-            && self.state().log.release_reserve()
-        {
+        let is_cache_full = matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC));
+        if is_cache_full && self.state().log.release_reserve() {
             return Err(Fault::Replan);
         }
         if let Fault::Refused(_) = fault {
@@ -187,16 +198,19 @@ impl Engine {
     fn confirm(&self, planned: &Node) -> Result<(MutexGuard<'_, State>, Node), Fault> {
         let state = self.state();
         let node = state.node(planned.id)?;
-        let same = (&node.place, &node.base, node.local) == (&planned.place, &planned.base, planned.local);
+        let same = node.place == planned.place && node.base == planned.base && node.local == planned.local;
         if same { Ok((state, node)) } else { Err(Fault::Replan) }
     }
 
     /// Makes an intent durable, and with it all that led to it.
     fn log_intent(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
-        let (mut state, node) = self.confirm(planned)?;
+        let (mut state, mut node) = self.confirm(planned)?;
         // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
-        let saved_from = node.saved_from.clone().filter(|_| node.intent.is_some());
-        state.put(By::Us, Node { intent: Some(Box::new(intent)), saved_from, ..node })?;
+        if node.intent.is_none() {
+            node.saved_from = None;
+        }
+        node.intent = Some(Box::new(intent));
+        state.put(By::Us, node)?;
         drop(state);
         Ok(self.durable.sync()?)
     }
@@ -204,7 +218,9 @@ impl Engine {
     /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
     fn log_result(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
         let intent = self.state().node(id)?.intent;
-        intent.as_deref().and_then(Intent::place).inspect(|place| self.spellings.lock().forget(place.parent));
+        if let Some(place) = intent.as_deref().and_then(Intent::place) {
+            self.spellings.lock().forget(place.parent);
+        }
         let mut state = self.state();
         let mut node = Node { intent: None, ..state.node(id)? };
         let mut items = result(&mut state, &mut node);
@@ -213,7 +229,24 @@ impl Engine {
         let gone = node.place.is_none() && node.base.is_none() && state.tree.claims_in(id).next().is_none();
         items.push(if gone { Item::Drop(id) } else { node.into() });
         state.commit(By::Us, items)?;
-        Ok(places.iter().try_for_each(|place| state.fold(place))?)
+        for place in &places {
+            state.fold(place)?;
+        }
+        Ok(())
+    }
+
+    /// Ends an intent that has changed nothing.
+    fn clear_intent(&self, id: Id) -> Result<(), Fault> {
+        self.log_result(id, |_, _| Vec::new())
+    }
+
+    /// Where a place is on the share and what is there, if that is of this kind.
+    fn stat_of_kind(&self, place: &Place, kind: Kind) -> Result<Option<(PathBuf, Stat)>, Fault> {
+        let Some(path) = self.path_of(place) else { return Ok(None) };
+        match self.remote.stat(&path)? {
+            Some(stat) if stat.kind == kind => Ok(Some((path, stat))),
+            _ => Ok(None),
+        }
     }
 
     /// Where a place is on the share, unless its directory is known not to be there.

@@ -12,9 +12,22 @@ use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
 use crate::remote::{Act, Birth, Stat};
 use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
-use crate::replaylog::plan::verdict::{self, Shown, folded_path};
+use crate::replaylog::plan::verdict::{self, Removal, Rename, folded_path};
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind};
+
+/// One rename on the share.
+struct Move<'a> {
+    node: &'a Node,
+    base: &'a Base,
+    from: &'a Path,
+    /// What is under the old name.
+    source: &'a Stat,
+    to: &'a Place,
+    path: &'a Path,
+    /// It goes into a trash folder or becomes a backup, where nobody would look for their work.
+    is_set_aside: bool,
+}
 
 impl Engine {
     pub(super) fn mkdir(&self, node: &Node) -> Done {
@@ -26,30 +39,40 @@ impl Engine {
         let birth = Birth { mode: birth.mode | 0o700, umask: birth.umask & !0o700 };
         let began = self.clock.elapsed();
         let stat = match self.remote.mkdir(&path, birth).map_err(Fault::from) {
-            Err(Fault::Refused(errno)) => {
-                let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
-                let there = self.look_at(&path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
-                self.log_result(node.id, |_, _| Vec::new())?;
-                self.check_name(node, at)?;
-                return match there.theirs.kind {
-                    Kind::Dir => self.unite(node, there.theirs),
-                    _ => self.conflict_over_name(node, there, None),
-                };
-            }
+            Err(Fault::Refused(errno)) => return self.on_mkdir_refused(node, at, &path, errno),
             made => made?,
         };
         self.log_result(node.id, |state, now| {
             now.adopt_mode(stat.mode);
             now.rebase(Base::new(at.clone(), &stat, self.clock.now()));
             let is_locked = now.attrs.mode & 0o700 != 0o700;
-            now.touched.mode = now.place.is_some() && (now.touched.mode || is_locked) && now.attrs.mode != stat.mode;
-            now.touched.owner |= now.place.is_some() && stat.uid == 0 && now.attrs.uid != 0 && geteuid().is_root();
+            let is_shown = now.place.is_some();
+            let wants_own_mode = now.touched.mode || is_locked;
+            now.touched.mode = is_shown && wants_own_mode && now.attrs.mode != stat.mode;
+            let was_made_as_root = stat.uid == 0 && now.attrs.uid != 0 && geteuid().is_root();
+            if is_shown && was_made_as_root {
+                now.touched.owner = true;
+            }
             now.conflict = None;
             state.mark_checked(node.id);
-            state.listings.dir_mut(node.id).into_iter().for_each(|dir| dir.made = Some(began));
+            if let Some(dir) = state.listings.dir_mut(node.id) {
+                dir.made = Some(began);
+            }
             Vec::new()
         })?;
         Ok(Outcome::Sent)
+    }
+
+    /// Shares differ in how they say that a name is taken, so any refusal is followed by a look.
+    fn on_mkdir_refused(&self, node: &Node, at: &Place, path: &Path, errno: Errno) -> Done {
+        let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
+        let there = self.look_at(path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
+        self.clear_intent(node.id)?;
+        self.check_name(node, at)?;
+        match there.theirs.kind {
+            Kind::Dir => self.unite(node, there.theirs),
+            _ => self.conflict_over_name(node, there, None),
+        }
     }
 
     /// Both sides have a directory of this name, and the two become one.
@@ -77,7 +100,8 @@ impl Engine {
         drop(state);
         let applied = self.apply_listing(planned.id, &entries, epoch, false);
         self.state().listings.end(epoch);
-        applied.map(|()| Outcome::Learned)
+        applied?;
+        Ok(Outcome::Learned)
     }
 
     pub(super) fn move_to(&self, node: &Node, to: &Place, over: Option<Id>) -> Done {
@@ -85,23 +109,12 @@ impl Engine {
             return self.move_by_copy(node);
         }
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
-        let from = self.path_of(&base.place);
-        let source = from.as_ref().map(|from| self.remote.stat(from)).transpose()?.flatten();
-        let (Some(from), Some(source)) = (from, source.filter(|stat| stat.kind == node.kind)) else {
+        let Some((from, source)) = self.stat_of_kind(&base.place, node.kind)? else {
             return self.on_base_missing(node);
         };
         let path = self.path_of(to).ok_or(Fault::Replan)?;
-        // On a share that folds names, a directory that somebody respelled answers to its old name too.
-        if node.is_dir() && path.parent().is_some_and(|dir| folded_path(dir).starts_with(&folded_path(&from))) {
-            let beside = self.list_and_sweep(from.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)?;
-            let is_listed = |name: &[u8]| beside.iter().any(|(listed, _)| **listed == *name);
-            if !is_listed(&base.place.name) {
-                return self.on_base_missing(node);
-            }
-            // If it is the other that has gone, this one would be moved into itself.
-            if path.iter().nth(from.iter().count() - 1).is_some_and(|other| !is_listed(other.as_encoded_bytes())) {
-                return Err(Fault::Park);
-            }
+        if node.is_dir() && !self.is_source_listed(&base.place, &from, &path)? {
+            return self.on_base_missing(node);
         }
         if self.holds_up_a_save(node, &source) {
             return self.move_by_copy(node);
@@ -111,46 +124,78 @@ impl Engine {
         if is_set_aside && let Some(done) = self.spare_their_work(node, &from)? {
             return Ok(done);
         }
+        self.look_and_move(&Move { node, base, from: &from, source: &source, to, path: &path, is_set_aside }, over)
+    }
+
+    /// On a share that folds names, a directory that somebody respelled answers to its old name too. That is checked
+    /// only where it seems to move into itself.
+    fn is_source_listed(&self, source: &Place, from: &Path, to: &Path) -> Result<bool, Fault> {
+        let seems_inside = to.parent().is_some_and(|dir| folded_path(dir).starts_with(&folded_path(from)));
+        if !seems_inside {
+            return Ok(true);
+        }
+        let parent = from.parent().ok_or(Fault::Replan)?;
+        let beside = self.list_and_sweep(parent)?.ok_or(Fault::Replan)?;
+        let is_listed = |name: &[u8]| beside.iter().any(|(listed, _)| **listed == *name);
+        if !is_listed(&source.name) {
+            return Ok(false);
+        }
+        // If it is the other spelling that has gone, this one would be moved into itself.
+        let other = to.iter().nth(from.iter().count() - 1);
+        if other.is_some_and(|other| !is_listed(other.as_encoded_bytes())) {
+            return Err(Fault::Park);
+        }
+        Ok(true)
+    }
+
+    fn look_and_move(&self, moving: &Move, over: Option<Id>) -> Done {
+        let &Move { node, from, source, to, path, .. } = moving;
         let over = over.map(|id| self.state().node(id)).transpose()?;
-        over.iter().try_for_each(|over| self.secure_successor(over))?;
-        let seen = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
-        let known = over.as_ref().and_then(|over| over.base.as_ref()).or(seen);
+        if let Some(over) = &over {
+            self.secure_successor(over)?;
+        }
         self.log_intent(node, Intent::Move { to: to.clone() })?;
-        let there = self.look_at(&path, to, known, Depth::Close)?;
+        let known = verdict::known_at_target(node, to, over.as_ref());
+        let Some(there) = self.look_at(path, to, known, Depth::Close)? else {
+            return self.rename_on_share(moving, None);
+        };
         // The two paths may be one file. Once it has a third name, the share shows whether there is another.
-        if there.is_some() && folded_path(&from) == folded_path(&path) {
-            return self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Park));
+        if folded_path(from) == folded_path(path) {
+            self.clear_intent(node.id)?;
+            return Err(Fault::Park);
         }
-        let theirs = there.as_ref().map(|there| &there.theirs);
-        let same = theirs.is_some_and(|it| {
-            it.kind == node.kind && it.base.hash.is_some_and(|hash| [base.hash, node.hash()].contains(&Some(hash)))
-        });
-        let is_expected =
-            over.as_ref().is_some_and(|over| verdict::compare(over.kind, known, None, theirs) == Shown::Base);
-        // A rename between two links of one file would leave both, so the same content is never renamed over.
-        let replaced = theirs.map(|theirs| expected(theirs.kind, &theirs.base));
-        if let Some(there) = there.filter(|_| !is_expected || (same && source.stamp == base.stamp)) {
-            self.log_result(node.id, |_, _| Vec::new())?;
-            return self.meet(node, there, over, same);
-        }
-        let guard = self.guard(node, &path, replaced, None);
-        match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Move { from: from.as_path().into() })) {
-            Ok(Some(())) if is_set_aside && node.kind == Kind::File && self.has_changed(node.kind, &path, base)? => {
-                // They saved it just as it went.
-                self.remote.rename(&path, &from, false)?;
+        match verdict::for_rename(node, source.stamp, over.as_ref(), &there.theirs) {
+            Rename::Replace => self.rename_on_share(moving, Some(&there.theirs)),
+            found @ (Rename::SameContent | Rename::Taken) => {
+                self.clear_intent(node.id)?;
+                self.meet(node, there, over, found == Rename::SameContent)
             }
-            Ok(Some(())) => return self.moved(node.id, to, &source),
+        }
+    }
+
+    fn rename_on_share(&self, moving: &Move, replaced: Option<&Theirs>) -> Done {
+        let &Move { node, base, from, source, to, path, is_set_aside } = moving;
+        let replaced = replaced.map(|theirs| expected(theirs.kind, &theirs.base));
+        let guard = self.guard(node, path, replaced, None);
+        let renamed = self.remote.guarded(path, guard, Act::Move { from: from.into() });
+        match self.if_expected(path, renamed) {
+            Ok(Some(())) if is_set_aside && node.kind == Kind::File && self.has_changed(node.kind, path, base)? => {
+                // They saved it just as it went.
+                self.remote.rename(path, from, false)?;
+            }
+            Ok(Some(())) => return self.moved(node.id, to, source),
             Ok(None) | Err(Fault::Refused(Errno::EEXIST)) => {}
             // Somebody else has moved it first.
-            Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(&from)?.is_none() => return Err(Fault::Replan),
+            Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(from)?.is_none() => return Err(Fault::Replan),
             Err(Fault::Refused(Errno::EXDEV)) => {
                 self.clear_up(node, &Intent::Move { to: to.clone() })?;
-                self.log_result(node.id, |_, _| Vec::new())?;
+                self.clear_intent(node.id)?;
                 return self.move_by_copy(node);
             }
             Err(fault) => return Err(fault),
         }
-        self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Replan))
+        self.clear_intent(node.id)?;
+        Err(Fault::Replan)
     }
 
     /// Something else has the name that a node was renamed to.
@@ -171,13 +216,14 @@ impl Engine {
         // A file of our own making, renamed over another, is a save whose temporary name was sent in between.
         let own = planned.cached.is_some() && planned.base.as_ref().is_some_and(|base| base.own);
         let saved = over.as_ref().filter(|over| own && over.kind == planned.kind && there.theirs.kind == planned.kind);
-        let base = match saved.and_then(|over| over.base.clone()) {
-            _ if same && planned.hash() == there.theirs.base.hash => {
-                Base { version: planned.version, ..there.theirs.base }
-            }
-            _ if same => Base { version: planned.base.as_ref().and_then(|base| base.version), ..there.theirs.base },
-            Some(base) => base,
-            None => return self.conflict_over_name(planned, there, over.map(|over| over.id)),
+        let base = if same && planned.hash() == there.theirs.base.hash {
+            Base { version: planned.version, ..there.theirs.base }
+        } else if same {
+            Base { version: planned.base.as_ref().and_then(|base| base.version), ..there.theirs.base }
+        } else if let Some(base) = saved.and_then(|over| over.base.clone()) {
+            base
+        } else {
+            return self.conflict_over_name(planned, there, over.map(|over| over.id));
         };
         let (mut state, node) = self.confirm(planned)?;
         let mut items = state.drop_tombstone_at(&base.place);
@@ -194,8 +240,12 @@ impl Engine {
                 Vec::new()
             };
             node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit);
-            let theirs = node.conflict.iter_mut().map(|conflict| &mut conflict.theirs.base);
-            theirs.chain(&mut node.base).for_each(|base| base.place = to.clone());
+            if let Some(conflict) = &mut node.conflict {
+                conflict.theirs.base.place = to.clone();
+            }
+            if let Some(base) = &mut node.base {
+                base.place = to.clone();
+            }
             if node.kind == Kind::File && node.base.as_ref().is_some_and(|base| base.stamp != stat.stamp) {
                 state.expire(to.parent);
             }
@@ -224,32 +274,31 @@ impl Engine {
         let depth = if mine.is_some() || node.travelled { Depth::Close } else { Depth::Verdict };
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
-        let shown = match (verdict::compare(node.kind, Some(base), mine, theirs), theirs) {
-            (_, Some(theirs)) if verdict::superseded(node, theirs).is_some() => Shown::Mine,
-            // A colleague may have made the same file, an empty one above all. Its time tells them apart.
-            (Shown::Base, Some(theirs)) if verdict::may_be_reverted(node, theirs) => Shown::Theirs,
-            (shown, _) => shown,
-        };
-        match shown {
-            Shown::Nothing => self.removed(node.id, Outcome::Learned),
-            Shown::Base if base.contested && self.state().tree.at(&base.place).is_none() => {
-                self.cancel_delete(node, there)
-            }
-            Shown::Base | Shown::Mine if node.is_dir() => {
-                match self.remote.remove(&path, node.kind).map_err(Fault::from) {
-                    Err(Fault::Refused(errno)) if self.is_inhabited(&path, errno)? => self.cancel_delete(node, there),
-                    done => done.and_then(|()| self.removed(node.id, Outcome::Sent)),
-                }
-            }
-            Shown::Base | Shown::Mine => {
-                let guard = self.guard(node, &path, theirs.map(|theirs| expected(node.kind, &theirs.base)), None);
-                match self.if_expected(&path, self.remote.guarded(&path, guard, Act::Remove))? {
-                    Some(()) => self.removed(node.id, Outcome::Sent),
-                    None => self.log_result(node.id, |_, _| Vec::new()).and(Err(Fault::Replan)),
-                }
-            }
-            _ => self.cancel_delete(node, there),
+        match verdict::for_removal(node, mine, theirs) {
+            Removal::AlreadyGone => self.removed(node.id, Outcome::Learned),
+            Removal::Cancel => self.cancel_delete(node, there),
+            Removal::OnlyIfReplaced if self.state().tree.at(&base.place).is_none() => self.cancel_delete(node, there),
+            Removal::Remove | Removal::OnlyIfReplaced if node.is_dir() => self.remove_dir(node, &path, there),
+            Removal::Remove | Removal::OnlyIfReplaced => self.remove_file(node, &path, theirs),
         }
+    }
+
+    fn remove_dir(&self, node: &Node, path: &Path, there: Option<Sighting>) -> Done {
+        match self.remote.remove(path, node.kind).map_err(Fault::from) {
+            Ok(()) => self.removed(node.id, Outcome::Sent),
+            Err(Fault::Refused(errno)) if self.is_inhabited(path, errno)? => self.cancel_delete(node, there),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    fn remove_file(&self, node: &Node, path: &Path, theirs: Option<&Theirs>) -> Done {
+        let guard = self.guard(node, path, theirs.map(|theirs| expected(node.kind, &theirs.base)), None);
+        let removed = self.remote.guarded(path, guard, Act::Remove);
+        if self.if_expected(path, removed)?.is_none() {
+            self.clear_intent(node.id)?;
+            return Err(Fault::Replan);
+        }
+        self.removed(node.id, Outcome::Sent)
     }
 
     /// A file that was renamed and then saved anew leaves the share only once the save would survive a loss of power.
@@ -278,12 +327,15 @@ impl Engine {
         let node = state.node(planned.id)?;
         if node.is_guess() {
             // It is not what was deleted here.
-            return Ok(state.reappear(node, theirs, Vec::new()).map(|()| Outcome::Learned)?);
+            state.reappear(node, theirs, Vec::new())?;
+            return Ok(Outcome::Learned);
         }
         let why = if node.is_dir() { "somebody put something in it" } else { "somebody changed it" };
         let event = state.event_on("restored", node.id, format!("it was not deleted: {why} on the share"));
-        state.tally.brought_back +=
-            u64::from(!node.is_dir() || state.tree.get(node.parent()).is_some_and(|dir| dir.place.is_some()));
+        let is_parent_shown = state.tree.get(node.parent()).is_some_and(|dir| dir.place.is_some());
+        if !node.is_dir() || is_parent_shown {
+            state.tally.brought_back += 1;
+        }
         state.reappear(node, theirs, vec![event])?;
         Ok(Outcome::Learned)
     }
@@ -300,7 +352,9 @@ impl State {
 
     /// Gives up deleting what the share has at `place`.
     pub(in crate::replaylog) fn drop_tombstone_at(&self, place: &Place) -> Vec<Item> {
-        let tombstone = self.tree.owner(place).filter(|owner| owner.place.is_none());
-        tombstone.map(|owner| self.tombstone_of(Node { base: None, ..owner.clone() })).into_iter().collect()
+        match self.tree.owner(place) {
+            Some(owner) if owner.place.is_none() => vec![self.tombstone_of(Node { base: None, ..owner.clone() })],
+            _ => Vec::new(),
+        }
     }
 }

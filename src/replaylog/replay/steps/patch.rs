@@ -14,16 +14,25 @@ const PIECE: usize = 16 * BLOCK;
 /// Beyond this many, the last range takes in all that follow.
 const MOST_RANGES: usize = 8192;
 
+fn add_range(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
+    let is_full = ranges.len() == MOST_RANGES;
+    match ranges.last_mut() {
+        Some((_, end)) if *end == from || is_full => *end = to,
+        _ => ranges.push((from, to)),
+    }
+}
+
 impl Engine {
     /// The ranges in which our file differs from the share's, if it is to be patched.
     pub(super) fn changed_ranges(&self, sending: &Sending, old: &Base) -> io::Result<Option<Vec<(u64, u64)>>> {
         let wanted = self.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
-        let (Some(mine), Some(base)) =
-            (sending.file.filter(|_| wanted), old.hash.filter(|hash| wanted && self.holds(hash)))
-        else {
+        let (Some(mine), Some(base)) = (sending.file, old.hash) else { return Ok(None) };
+        if !wanted || !self.holds(&base) {
             return Ok(None);
-        };
-        let (mut ranges, mut ours, mut read) = (Vec::<(u64, u64)>::new(), Vec::new(), blake3::Hasher::new());
+        }
+        let mut ranges = Vec::new();
+        let mut ours = Vec::new();
+        let mut read = blake3::Hasher::new();
         for offset in (0..mine.frozen.size.max(old.stamp.size)).step_by(PIECE) {
             ours.resize(mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize, 0);
             mine.frozen.read_exact_at(&mut ours, offset)?;
@@ -31,12 +40,8 @@ impl Engine {
             read.update(&theirs);
             for (at, block) in (0..).step_by(BLOCK).zip(ours.chunks(BLOCK)) {
                 if theirs.get(at..at + block.len()) != Some(block) {
-                    let (from, to, full) =
-                        (offset + at as u64, offset + (at + block.len()) as u64, ranges.len() == MOST_RANGES);
-                    match ranges.last_mut().filter(|last| last.1 == from || full) {
-                        Some(last) => last.1 = to,
-                        None => ranges.push((from, to)),
-                    }
+                    let from = offset + at as u64;
+                    add_range(&mut ranges, from, from + block.len() as u64);
                 }
             }
         }
@@ -71,7 +76,7 @@ impl Engine {
         patched: bool,
     ) -> io::Result<bool> {
         let current = self.freeze(node.id).ok().filter(|mine| mine.hash == *writing);
-        let base = node.base.as_ref().and_then(|base| base.hash).filter(|_| patched);
+        let base = if patched { node.base.as_ref().and_then(|base| base.hash) } else { None };
         let mut size = 0;
         for offset in (0..).step_by(PIECE) {
             let mut piece = Vec::new();
@@ -82,11 +87,15 @@ impl Engine {
             let new = match &current {
                 Some(mine) => {
                     let mut new = vec![0; mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize];
-                    mine.frozen.read_exact_at(&mut new, offset).map(|()| new)?
+                    mine.frozen.read_exact_at(&mut new, offset)?;
+                    new
                 }
                 None => self.read_version(writing, offset, PIECE)?,
             };
-            let old = base.map(|base| self.read_version(&base, offset, PIECE)).transpose()?.unwrap_or_default();
+            let old = match &base {
+                Some(base) => self.read_version(base, offset, PIECE)?,
+                None => Vec::new(),
+            };
             // Zeros stand where a write had not arrived yet, and a later one had.
             let explained = |(at, byte): (usize, &u8)| {
                 new.get(at) == Some(byte) || old.get(at).map_or(*byte == 0 && at < new.len(), |old| old == byte)
@@ -96,6 +105,8 @@ impl Engine {
             }
         }
         // A write is cut short at a block. A person who drops the end of a file is not so exact.
-        Ok(size.is_multiple_of(512) || (patched && node.base.as_ref().is_some_and(|base| size >= base.stamp.size)))
+        let ends_at_a_block = size.is_multiple_of(512);
+        let is_patched_whole = patched && node.base.as_ref().is_some_and(|base| size >= base.stamp.size);
+        Ok(ends_at_a_block || is_patched_whole)
     }
 }

@@ -39,7 +39,8 @@ impl Engine {
         let (Some(old), Some(mine)) = (&old, sending.file) else {
             return self.send_by_rename(sending, &path, old.as_ref().map(|old| &old.theirs.base), resume);
         };
-        let (links, old) = (old.links, &old.theirs.base);
+        let links = old.links;
+        let old = &old.theirs.base;
         // A write in place, or a share that deletes before it renames, can leave ours as the only copy.
         mine.frozen.sync()?;
         // Likewise a program's backup of what is replaced.
@@ -57,7 +58,7 @@ impl Engine {
         if self.is_append(sending, old)? {
             match self.send_in_place(sending, &path, old, Open::Append(old.stamp.size)) {
                 // WebDAV cannot append, and says so when the file is opened.
-                Err(Fault::Refused(Errno::EOPNOTSUPP)) => self.log_result(node.id, |_, _| Vec::new())?,
+                Err(Fault::Refused(Errno::EOPNOTSUPP)) => self.clear_intent(node.id)?,
                 done => return done,
             }
         }
@@ -91,7 +92,7 @@ impl Engine {
         let temporary = path.with_file_name(name.as_path());
         self.log_intent(node, intent(sending, Some(name.clone()), synced, false))?;
         // Only a file can be written in place.
-        let old_file = old.filter(|_| sending.file.is_some());
+        let old_file = if sending.file.is_some() { old } else { None };
         let staged = match (self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced), old_file) {
             // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy the old file.
             (Err(Fault::Refused(Errno::EACCES)), Some(old)) => {
@@ -105,7 +106,9 @@ impl Engine {
         {
             return self.send_in_place(sending, path, old, Open::Truncate);
         }
-        if !old.map_or(Ok(true), |old| self.is_still_there(sending, path, old))? {
+        if let Some(base) = old
+            && !self.is_still_there(sending, path, base)?
+        {
             return self.look_again(sending, old);
         }
         let access = old_file.map(Base::access);
@@ -128,7 +131,7 @@ impl Engine {
     /// Reads the old file where the guard's own look would not do: its stamp is not enough and it is large, or our copy
     /// of it is gone and it has to go into history.
     fn is_still_there(&self, sending: &Sending, path: &Path, old: &Base) -> Result<bool, Fault> {
-        let Some(hash) = old.hash.filter(|_| sending.file.is_some()) else { return Ok(true) };
+        let (Some(_), Some(hash)) = (sending.file, old.hash) else { return Ok(true) };
         if verdict::stamp_suffices(old, old.stamp, self.settings.verify_always) {
             return Ok(true);
         }
@@ -177,7 +180,7 @@ impl Engine {
         let written = self.write(sending, Write { path, open, meta, like: None, guard });
         // After any other failure, the file may be half written.
         if matches!(written, Err(remote::Error::Unexpected | remote::Error::Claimed)) {
-            self.log_result(node.id, |_, _| Vec::new())?;
+            self.clear_intent(node.id)?;
         }
         match self.if_expected(path, written)? {
             Some(applied) => self.sent(sending, &applied),
@@ -201,13 +204,13 @@ impl Engine {
         let mut meta = meta_of(node, true);
         meta.mtime = Some(distinct_mtime(sending, old.map(|(_, old)| old)));
         // A program that saves by rename and sets no mode makes a new file, on the bare share too.
-        let like = match old.filter(|_| node.withheld == 0) {
-            Some((old_path, old)) => {
+        let like = match old {
+            Some((old_path, old)) if node.withheld == 0 => {
                 // A mode that changed only there stays.
                 meta.mode.get_or_insert(old.mode);
                 Some(old_path)
             }
-            None => {
+            _ => {
                 meta.birth = Some(node.birth());
                 node.copy_of.as_ref().map(|original| original.as_path())
             }
@@ -215,7 +218,9 @@ impl Engine {
         let write = |open| Ok(self.write(sending, Write { path, open, meta: meta.clone(), like, guard: None })?);
         if synced > 0 {
             match write(Open::Resume(synced)) {
-                Err(Fault::Refused(errno)) if !retry::may_pass(errno) => _ = self.remove_temporary(path)?,
+                Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
+                    self.remove_temporary(path)?;
+                }
                 done => return done,
             }
         } else if let Some(linked) = self.link_to_hard_link(sending, path)? {
@@ -226,24 +231,29 @@ impl Engine {
 
     /// Links to another name of the same file, where the share has links and that name has this content.
     fn link_to_hard_link(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
-        let twin = {
+        let link = {
             let tree = &self.state().tree;
             let has_it = |node: &&Node| node.base.as_ref().is_some_and(|base| base.hash == Some(sending.hash));
             tree.names(sending.node.ino)
                 .find(has_it)
-                .and_then(|twin| Some((tree.share_path(twin.id)?, twin.base.clone())))
+                .and_then(|link| Some((tree.share_path(link.id)?, link.base.clone())))
         };
-        let Some((twin, base)) = twin else { return Ok(None) };
-        let stat = match self.remote.hard_link(&twin, path).map_err(Fault::from) {
+        let Some((link, base)) = link else { return Ok(None) };
+        let stat = match self.remote.hard_link(&link, path).map_err(Fault::from) {
             Err(Fault::Refused(_)) => None,
             linked => Some(linked?),
         };
         let there = self.look_at(path, &sending.at, base.as_ref(), Depth::Verdict)?;
-        let stat = stat.filter(|_| there.as_ref().is_some_and(|there| there.theirs.base.hash == Some(sending.hash)));
-        if stat.is_none() && there.is_some() {
-            self.remove_temporary(path)?;
+        let Some(there) = there else { return Ok(None) };
+        match stat {
+            Some(stat) if there.theirs.base.hash == Some(sending.hash) => {
+                Ok(Some(Applied { stat, refused: Vec::new(), likeness: Likeness::Same }))
+            }
+            _ => {
+                self.remove_temporary(path)?;
+                Ok(None)
+            }
         }
-        Ok(stat.map(|stat| Applied { stat, refused: Vec::new(), likeness: Likeness::Same }))
     }
 
     fn write(
@@ -268,8 +278,16 @@ impl Engine {
                 self.log_progress(sending.node.id, reached);
             }
         };
-        let (size, source, synced) = (frozen.size, &mut source, &mut synced);
-        self.remote.write(Upload { path, open, size, meta, like, guard, source, synced })
+        self.remote.write(Upload {
+            path,
+            open,
+            size: frozen.size,
+            meta,
+            like,
+            guard,
+            source: &mut source,
+            synced: &mut synced,
+        })
     }
 
     fn log_progress(&self, id: Id, reached: u64) {
@@ -291,7 +309,10 @@ impl Engine {
         // The time is ours, so another edit can share it only if it is still that time. A large file is not worth
         // reading back for that.
         let is_now = base.stamp.size < ALWAYS_COMPARED && base.stamp.mtime.distance(now) < base.least_step();
-        base.unsettled &= is_now || applied.refused.iter().any(|what| what == "mtime");
+        let is_time_refused = applied.refused.iter().any(|what| what == "mtime");
+        if !is_now && !is_time_refused {
+            base.unsettled = false;
+        }
         if let Some(mine) = sending.file.filter(|mine| mine.frozen.size != base.stamp.size) {
             // Somebody has appended to it at the same time.
             base.stamp.size = mine.frozen.size;

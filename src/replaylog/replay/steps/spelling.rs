@@ -72,7 +72,8 @@ impl Engine {
     }
 
     fn has_other_spelling(&self, path: &Path, place: &Place) -> Result<bool, Fault> {
-        let (other, began) = (other_case(&place.name), self.clock.elapsed());
+        let other = other_case(&place.name);
+        let began = self.clock.elapsed();
         if other.is_none() && place.name.is_ascii() {
             return Ok(false);
         }
@@ -87,8 +88,9 @@ impl Engine {
             && !answers(&path.with_file_name(other.as_path()))?
         {
             // The name itself may have gone since it answered, and then says nothing about the share.
-            let are_distinct = answers(path)?;
-            self.spellings.lock().are_distinct |= are_distinct;
+            if answers(path)? {
+                self.spellings.lock().are_distinct = true;
+            }
             return Ok(false);
         }
         let number = {
@@ -101,9 +103,11 @@ impl Engine {
         for (name, _) in self.remote.list(path.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)? {
             names.entry(folded(&name)).or_default().push(name);
         }
-        let (answer, now) = (is_other(&names, place), self.clock.elapsed());
+        let answer = is_other(&names, place);
+        let now = self.clock.elapsed();
         if let Some(listed) = self.spellings.lock().listed.get_mut(&place.parent).filter(|it| it.number == number) {
-            (listed.until, listed.names) = (now + 10 * (now - began), Some(names));
+            listed.until = now + 10 * (now - began);
+            listed.names = Some(names);
         }
         Ok(answer)
     }

@@ -106,12 +106,12 @@ impl Engine {
         Safeguard::VacatedName.is_on() && self.state().tree.is_being_set_aside(node)
     }
 
-    /// Before something is set aside: if they have changed what moves, it becomes a deletion, which their work outlives.
+    /// Before something is set aside: if they have changed what moves, it becomes a deletion, which their work cancels.
     pub(super) fn spare_their_work(&self, node: &Node, from: &Path) -> Result<Option<Outcome>, Fault> {
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
         let has_their_work =
             if node.is_dir() { self.has_changed_below(node.id)? } else { self.has_changed(node.kind, from, base)? };
-        has_their_work.then(|| self.split(node)).transpose()
+        if has_their_work { Ok(Some(self.split(node)?)) } else { Ok(None) }
     }
 
     pub(super) fn has_changed(&self, kind: Kind, path: &Path, base: &Base) -> Result<bool, Fault> {
@@ -121,7 +121,8 @@ impl Engine {
 
     /// As far as it has been listed here. Of the rest nothing was seen, so nothing can have changed since.
     fn has_changed_below(&self, top: Id) -> Result<bool, Fault> {
-        let (mut dirs, mut close_looks) = (vec![top], CLOSE_LOOKS);
+        let mut dirs = vec![top];
+        let mut close_looks = CLOSE_LOOKS;
         while let Some(dir) = dirs.pop() {
             let listed_at = {
                 let tree = &self.state().tree;
@@ -154,8 +155,10 @@ impl Engine {
 impl State {
     /// The tombstone of the file that a travelled copy was made from, if the copy still has its content.
     fn original_of(&self, copy: &Node) -> Option<Node> {
-        let path =
-            copy.copy_of.as_ref().filter(|_| copy.travelled && copy.base.is_none() && copy.conflict.is_none())?;
+        if !copy.travelled || copy.base.is_some() || copy.conflict.is_some() {
+            return None;
+        }
+        let path = copy.copy_of.as_ref()?;
         let mut names = path.as_path().iter();
         let root = self.tree.get(Id::ROOT)?;
         let original = names.try_fold(root, |dir, name| self.tree.owner(&Place::new(dir.id, name)))?;

@@ -68,7 +68,8 @@ impl Stillness {
         let is_long_ago = now > watch.last_look + PATIENCE;
         watch.last_look = now;
         // A name that was absent at an earlier save says nothing about this one.
-        if watch.stamp != stamp || (stamp.is_none() && is_long_ago && watch.restless_since.is_none()) {
+        let is_old_absence = stamp.is_none() && is_long_ago && watch.restless_since.is_none();
+        if watch.stamp != stamp || is_old_absence {
             watch.stamp = stamp;
             watch.since = now;
         }
@@ -77,7 +78,7 @@ impl Stillness {
             watch.restless_since = None;
             return Ok(Motion::Still);
         }
-        let restless_since = watch.restless_since.filter(|_| !is_long_ago).unwrap_or(now);
+        let restless_since = if is_long_ago { now } else { watch.restless_since.unwrap_or(now) };
         if now >= restless_since + PATIENCE {
             watch.restless_since = None;
             return Ok(Motion::Restless);
@@ -110,8 +111,12 @@ impl Engine {
             return Ok(false);
         }
         let ends_a_line = |hash, size: u64| io::Result::Ok(self.read_version(hash, size - 1, 1)? == b"\n");
-        if size == 0 || (size.is_multiple_of(BLOCK) && ends_a_line(&old, base.stamp.size)? && !ends_a_line(&new, size)?)
-        {
+        if size == 0 {
+            return Ok(true);
+        }
+        let is_broken_off =
+            size.is_multiple_of(BLOCK) && ends_a_line(&old, base.stamp.size)? && !ends_a_line(&new, size)?;
+        if is_broken_off {
             return Ok(true);
         }
         self.begins_with(&old, theirs)
@@ -148,7 +153,8 @@ mod tests {
 
     #[test]
     fn a_file_is_still_after_a_moment_unchanged_and_reported_if_it_never_is() {
-        let (stillness, place) = (Stillness::default(), Place::new(Id::ROOT, "a"));
+        let stillness = Stillness::default();
+        let place = Place::new(Id::ROOT, "a");
         let look = |size, seconds| {
             stillness.judge(&place, Some(Stamp { size, mtime: Time(0) }), MOMENT, Duration::from_secs(seconds))
         };
@@ -164,7 +170,8 @@ mod tests {
 
     #[test]
     fn a_free_name_is_still_however_long_the_second_look_takes_and_is_awaited_again_later() {
-        let (stillness, place) = (Stillness::default(), Place::new(Id::ROOT, "a"));
+        let stillness = Stillness::default();
+        let place = Place::new(Id::ROOT, "a");
         let look = |seconds| stillness.judge(&place, None, MOMENT, Duration::from_secs(seconds));
         assert_eq!([look(0), look(60), look(120)], [Err(MOMENT), Ok(Motion::Still), Err(MOMENT)]);
     }

@@ -1,0 +1,51 @@
+//! What each command does, one file for each family. The console parses a command, and shows what it returns.
+
+mod cleaning;
+mod diff;
+mod log;
+mod pins;
+mod report;
+mod resolve;
+mod restore;
+mod settings;
+mod snapshots;
+mod status;
+mod sync;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use self::report::*;
+use self::settings::RuleFile;
+use crate::devices::Devices;
+use crate::overlay::Overlay;
+
+pub struct Commands {
+    overlay: Arc<Overlay>,
+    devices: Arc<Devices>,
+    /// Locked before the tree, and until the new rules are applied, so that two `rule` commands lose no change.
+    rule_file: Mutex<RuleFile>,
+}
+
+impl Commands {
+    pub fn new(overlay: Arc<Overlay>, devices: Arc<Devices>) -> Self {
+        let rule_file = Mutex::new(RuleFile::of(&overlay));
+        Self { overlay, devices, rule_file }
+    }
+
+    /// `push`, `pull`, `graft` and `devices` are its methods.
+    pub fn devices(&self) -> &Arc<Devices> {
+        &self.devices
+    }
+}
+
+/// A test plays both the user and the kernel, through one handle.
+#[cfg(test)]
+impl std::ops::Deref for Commands {
+    type Target = Overlay;
+
+    fn deref(&self) -> &Overlay {
+        &self.overlay
+    }
+}

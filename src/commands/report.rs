@@ -1,0 +1,129 @@
+//! The rows that commands answer with.
+
+use serde::{Deserialize, Serialize};
+
+use crate::overlay::Seen;
+use crate::remote::Link;
+use crate::types::{Bytes, Kind, Time};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub link: Link,
+    pub why: String,
+    pub pending: u64,
+    pub pending_bytes: u64,
+    pub conflicts: u64,
+    pub problems: u64,
+    pub paused: bool,
+    /// Pinned files that are not here yet.
+    pub unfetched: u64,
+    pub unfetched_bytes: u64,
+    pub cached_bytes: u64,
+    pub history_bytes: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub path: Bytes,
+    pub kind: Kind,
+    pub size: u64,
+    pub state: String,
+    pub pinned: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pending {
+    pub path: Bytes,
+    pub change: String,
+    pub from: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Synced {
+    pub sent: u64,
+    pub merged: u64,
+    pub brought_back: u64,
+    pub conflicts: u64,
+    pub problems: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum EndHold {
+    Accept,
+    Refill,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ConflictRow {
+    pub path: Bytes,
+    pub kind: String,
+    pub reason: String,
+    pub mine: Side,
+    pub theirs: Side,
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Side {
+    pub kind: Kind,
+    pub size: u64,
+    pub mtime: Time,
+    pub uid: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sides {
+    pub base: Vec<u8>,
+    pub mine: Vec<u8>,
+    pub theirs: Vec<u8>,
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Logged {
+    pub path: Bytes,
+    pub version: String,
+    pub time: Time,
+    pub size: u64,
+    pub origin: String,
+    pub device: String,
+    pub kept: bool,
+    pub landmark: bool,
+}
+
+/// What can be changed on a running mount.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Limits {
+    pub bwlimit: Option<u64>,
+    pub transfers: usize,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Restored {
+    pub restored: u64,
+    pub removed: u64,
+    /// Entries that were not there then, and were left.
+    pub newer: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Forgotten {
+    pub contents: u64,
+    /// Other files that have or had the same content.
+    pub others: Vec<Bytes>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Checked {
+    pub contents: u64,
+    pub bytes: u64,
+    pub damaged: Vec<Damaged>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Damaged {
+    pub path: Bytes,
+    pub version: String,
+    pub repaired: bool,
+}

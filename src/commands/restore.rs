@@ -1,0 +1,318 @@
+//! `restore`: bringing back a file or a tree as a new change. What it replaces stays in history.
+
+use std::io;
+use std::path::Path;
+
+use nix::errno::Errno;
+
+use super::{Commands, Listed, Restored};
+use crate::cache::{Node, Place, Scratch};
+use crate::history::{Entry, Look, Origin, Version};
+use crate::overlay::{Error, Halt, Maker, Overlay, unreadable};
+use crate::replaylog::{By, Item, State};
+use crate::types::{Hash, Id, Kind, Stamp, Time, shown};
+
+struct Restoring<'a> {
+    commands: &'a Commands,
+    overlay: &'a Overlay,
+    time: Time,
+    /// What was not there then is removed.
+    exact: bool,
+    done: Restored,
+    failures: Vec<Error>,
+}
+
+/// A copy of an old version, ready to take a file's place.
+struct OldContent<'a> {
+    copy: Scratch,
+    hash: Hash,
+    version: &'a Version,
+}
+
+impl Commands {
+    pub fn restore(&self, path: &Path, when: &str, exact: bool) -> Result<Restored, Error> {
+        let overlay = &*self.overlay;
+        if overlay.settings.read_only {
+            return Err(Error::at(path, Errno::EROFS));
+        }
+        let moment = overlay.moment(path, when)?;
+        overlay.make_versions().map_err(unreadable)?;
+        let _no_eviction = overlay.space.hold();
+        let unknown =
+            || Error::Failed(format!("{}: it is not known at {when:?}; `stashfs log` lists its versions", shown(path)));
+        let (entry, version) = match moment.version {
+            Some(version) => (self.entry_of(path, &version)?, Some(version)),
+            None => self.entry_at(path, moment.time)?.ok_or_else(unknown)?,
+        };
+        let mut restoring = Restoring {
+            commands: self,
+            overlay,
+            time: moment.time,
+            exact,
+            done: Restored::default(),
+            failures: Vec::new(),
+        };
+        restoring.make_parents(path, &entry.look)?;
+        restoring.bring_back(path, entry, version);
+        overlay.flush_notes().map_err(unreadable)?;
+        overlay.decided(path)?;
+        restoring.outcome()
+    }
+
+    /// How a file looked with this version, or else how it looks now.
+    fn entry_of(&self, path: &Path, version: &Version) -> Result<Entry, Error> {
+        let look = self.overlay.history.last_look(&version.id).map_err(unreadable)?;
+        let look = look.unwrap_or_else(|| self.present_look(path));
+        Ok(Entry { node: Id::ROOT, look, since: version.time })
+    }
+
+    fn present_look(&self, path: &Path) -> Look {
+        let attrs = self.overlay.resolve_path(path).ok().map(|node| node.attrs);
+        Look {
+            parent: Id::ROOT,
+            name: Default::default(),
+            kind: Kind::File,
+            mode: attrs.map_or(0o600, |attrs| attrs.mode),
+            uid: attrs.map_or(self.overlay.user, |attrs| attrs.uid),
+            gid: attrs.map_or(0, |attrs| attrs.gid),
+            version: None,
+            target: None,
+            listed: false,
+        }
+    }
+}
+
+impl Restoring<'_> {
+    fn outcome(self) -> Result<Restored, Error> {
+        let failed = self.failures.len();
+        let restored = self.done.restored;
+        match self.failures.into_iter().next() {
+            None => Ok(self.done),
+            Some(only) if failed == 1 && restored == 0 => Err(only),
+            Some(first) => {
+                Err(Error::Failed(format!("{first}. In all, {failed} could not be restored, and {restored} were")))
+            }
+        }
+    }
+
+    /// A missing directory that history does not know gets the owner of `inner`, which is being restored into it.
+    fn make_parents(&mut self, path: &Path, inner: &Look) -> Result<(), Error> {
+        let parents: Vec<_> = path.ancestors().skip(1).collect();
+        for parent in parents.into_iter().rev() {
+            if self.overlay.resolve_path(parent).err() != Some(Errno::ENOENT) {
+                continue;
+            }
+            let look = match self.commands.entry_at(parent, self.time)? {
+                Some((entry, _)) if entry.look.kind == Kind::Dir => entry.look,
+                _ => Look { kind: Kind::Dir, mode: 0o755, ..inner.clone() },
+            };
+            self.make(parent, &look, None).map_err(|error| Error::at(parent, error))?;
+        }
+        Ok(())
+    }
+
+    /// One that fails does not stop the others.
+    fn bring_back(&mut self, path: &Path, entry: Entry, version: Option<Version>) {
+        let mut result = self.make(path, &entry.look, version.as_ref());
+        if result.is_ok() && entry.look.kind == Kind::Dir {
+            result = self.fill(path, &entry);
+        }
+        if let Err(error) = result {
+            self.failures.push(Error::at(path, error));
+        }
+    }
+
+    fn fill(&mut self, path: &Path, dir: &Entry) -> io::Result<()> {
+        let then = self.overlay.history.children(dir.node, self.time)?;
+        if dir.look.listed {
+            self.deal_with_newer(path, &then)?;
+        }
+        for (entry, version) in then {
+            self.bring_back(&path.join(entry.look.name.as_path()), entry, version);
+        }
+        if !dir.look.listed {
+            return Err(io::Error::other("it had not been listed then, so what it held is not known"));
+        }
+        Ok(())
+    }
+
+    /// Removes or counts what a directory holds now and did not hold `then`.
+    fn deal_with_newer(&mut self, dir: &Path, then: &[(Entry, Option<Version>)]) -> io::Result<()> {
+        let was_there = |name: &[u8]| then.binary_search_by(|(entry, _)| (*entry.look.name).cmp(name)).is_ok();
+        for row in self.list(dir)? {
+            let path = row.path.as_path();
+            if row.state == "local" || path.file_name().is_some_and(|name| was_there(name.as_encoded_bytes())) {
+                continue;
+            }
+            if !self.exact {
+                self.done.newer += 1;
+            } else if let Err(error) = self.remove(path) {
+                self.failures.push(Error::at(path, error));
+            }
+        }
+        Ok(())
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<Listed>> {
+        self.commands.ls(dir).map_err(|error| io::Error::other(error.to_string()))
+    }
+
+    /// The node at `path`, with its content safe to replace.
+    fn replaceable(&self, path: &Path) -> io::Result<Node> {
+        let node = self.overlay.resolve_path(path)?;
+        if node.kind == Kind::File { self.commands.current_version(path) } else { Ok(node) }
+    }
+
+    fn remove(&mut self, path: &Path) -> io::Result<()> {
+        let node = self.replaceable(path)?;
+        if node.is_dir() {
+            for row in self.list(path)? {
+                self.remove(row.path.as_path())?;
+            }
+        }
+        let mut state = self.overlay.state();
+        let node = unchanged(&state, &node)?;
+        if !state.tree.is_empty(node.id) {
+            return Err(Errno::ENOTEMPTY.into());
+        }
+        self.done.removed += 1;
+        let items = state.guesses(node.id, false)?;
+        state.remove(By::Us, node, items)
+    }
+
+    /// Gives one name its old kind, mode and content.
+    fn make(&mut self, path: &Path, look: &Look, version: Option<&Version>) -> io::Result<()> {
+        let overlay = self.overlay;
+        let present = match overlay.resolve_path(path) {
+            Err(Errno::ENOENT) => None,
+            node => Some(node?),
+        };
+        if let Some(node) = &present
+            && has_same_content(node, look, version)
+        {
+            return self.set_mode(node.id, look.mode);
+        }
+        // The old content comes first: nothing is touched for a gap.
+        let content = if look.kind == Kind::File { Some(self.copy_out(version)?) } else { None };
+        let overwritten = match present {
+            Some(node) => self.make_way(path, node.kind, look.kind)?,
+            None => None,
+        };
+        let parent = overlay.resolve_path(path.parent().unwrap_or(path))?;
+        let place = Place::new(parent.id, path.file_name().unwrap_or_default());
+
+        let state = &mut *overlay.state();
+        let mut node = match overwritten {
+            Some(node) => unchanged(state, &node)?,
+            None => overlay.new_node(state, &place, look.kind, self.maker(look)).map_err(Halt::errno)?,
+        };
+        if node.attrs.mode != look.mode {
+            node.attrs.mode = look.mode;
+            node.touched.mode = true;
+        }
+        node.attrs.mtime = overlay.clock.now();
+        node.used = overlay.clock.now();
+        node.problem = None;
+        node.stale = None;
+        match content {
+            Some(content) => self.commit_file(state, node, &place, content)?,
+            None => commit_other(state, node, &place, look)?,
+        }
+        if look.kind != Kind::Dir {
+            self.done.restored += 1;
+        }
+        state.fold(&place)
+    }
+
+    fn copy_out<'v>(&self, version: Option<&'v Version>) -> io::Result<OldContent<'v>> {
+        let version = version.ok_or(Errno::ENODATA)?;
+        let hash = version.hash.ok_or(Errno::ENODATA)?;
+        let mut copy = self.overlay.scratch()?;
+        self.overlay.copy_content(&hash, &mut copy.file)?;
+        Ok(OldContent { copy, hash, version })
+    }
+
+    /// A file is written over by a file, and is returned for that. Anything else is removed.
+    fn make_way(&mut self, path: &Path, present: Kind, wanted: Kind) -> io::Result<Option<Node>> {
+        if present == Kind::File && wanted == Kind::File {
+            return self.replaceable(path).map(Some);
+        }
+        if self.overlay.resolve_path(path)?.is_dir() && !self.exact {
+            return Err(io::Error::other("a directory has this name now; move it away, or use --exact"));
+        }
+        self.remove(path)?;
+        Ok(None)
+    }
+
+    /// Only root can give it back to its old owner.
+    fn maker(&self, look: &Look) -> Maker {
+        let uid = if self.overlay.user == 0 { look.uid } else { self.overlay.user };
+        Maker { uid, gid: look.gid, mode: look.mode, umask: 0 }
+    }
+
+    fn commit_file(&self, state: &mut State, mut node: Node, place: &Place, old: OldContent) -> io::Result<()> {
+        let id = node.id;
+        let stamp = Stamp { size: old.copy.file.metadata()?.len(), mtime: node.attrs.mtime };
+        let version = state.version(Some(old.hash), stamp, Origin::Local, &[node.version, Some(old.version.id)]);
+        node.version = Some(version.id);
+        node.replaced = true;
+        state.replace(node, old.copy, old.hash, vec![Item::Touch(place.parent), Item::Version(id, version)])?;
+        let mut node = state.node(id)?;
+        if node.travelled {
+            node.withdraw(self.overlay.clock.now());
+            state.put(By::Us, node)?;
+        }
+        Ok(())
+    }
+
+    fn set_mode(&mut self, id: Id, mode: u32) -> io::Result<()> {
+        let mut state = self.overlay.state();
+        let mut node = state.node(id)?;
+        if node.attrs.mode == mode || node.kind == Kind::Symlink {
+            return Ok(());
+        }
+        node.attrs.mode = mode;
+        node.attrs.ctime = self.overlay.clock.now();
+        node.touched.mode = true;
+        self.done.restored += 1;
+        let items = state.with_links(node);
+        state.commit(By::Us, items)
+    }
+}
+
+/// Makes a symbolic link, a directory or a special file.
+fn commit_other(state: &mut State, mut node: Node, place: &Place, look: &Look) -> io::Result<()> {
+    let mut items = vec![Item::Touch(place.parent)];
+    if let Some(target) = &look.target {
+        state.disk.symlink(&state.tree, place, target)?;
+        node.attrs.size = target.len() as u64;
+        node.target = Some(target.clone());
+    } else if node.is_dir() {
+        state.disk.mkdir(&state.tree, node.id, place, &node.attrs)?;
+        node.listed = true;
+        items.push(Item::Begun(node.id));
+    }
+    items.push(node.into());
+    state.commit(By::Us, items)
+}
+
+fn has_same_content(node: &Node, look: &Look, version: Option<&Version>) -> bool {
+    if node.kind != look.kind {
+        return false;
+    }
+    if look.kind != Kind::File {
+        return node.target == look.target;
+    }
+    let same_version = node.version == version.map(|version| version.id);
+    let same_hash = version.and_then(|version| version.hash).is_some_and(|hash| node.hash() == Some(hash));
+    !node.is_unhashed() && (same_version || same_hash)
+}
+
+/// The node as it is now, unless a program is writing to it.
+fn unchanged(state: &State, node: &Node) -> io::Result<Node> {
+    let now = state.node(node.id)?;
+    if now.place != node.place || now.is_unhashed() || state.inodes.has_writers(now.ino) {
+        return Err(io::Error::other("a program is writing to it; close it first"));
+    }
+    Ok(now)
+}
