@@ -49,7 +49,10 @@ impl Commands {
         if let Some(top) = top {
             self.evict_below(top).map_err(failed)?;
         }
-        overlay.erase(&hashes).map_err(unreadable)?;
+        overlay.erase(&hashes).map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull => Error::Failed(format!("{}: {error}", shown(path))),
+            _ => unreadable(error),
+        })?;
         let others = others.iter().map(|path| path.as_path().into()).collect();
         Ok(Forgotten { contents: hashes.len() as u64, others })
     }
