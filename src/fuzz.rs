@@ -23,12 +23,28 @@ use crate::types::Id;
 /// Reads the input as a log file, and again with each line in a valid frame, since no fuzzer guesses a checksum.
 pub fn log(input: &[u8]) {
     recover(input);
-    recover(&input.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()).flat_map(frame).collect::<Vec<_>>());
+    recover(
+        &input
+            .split(|byte| *byte == b'\n')
+            .filter(|line| !line.is_empty())
+            .flat_map(frame)
+            .collect::<Vec<_>>(),
+    );
 }
 
 fn frame(json: &[u8]) -> Vec<u8> {
-    let covered = [&(FORMAT as u16).to_le_bytes()[..], &(json.len() as u32).to_le_bytes(), json].concat();
-    [&[0xf5, 0xfa][..], &crc32fast::hash(&covered).to_le_bytes(), &covered].concat()
+    let covered = [
+        &(FORMAT as u16).to_le_bytes()[..],
+        &(json.len() as u32).to_le_bytes(),
+        json,
+    ]
+    .concat();
+    [
+        &[0xf5, 0xfa][..],
+        &crc32fast::hash(&covered).to_le_bytes(),
+        &covered,
+    ]
+    .concat()
 }
 
 fn recover(file: &[u8]) {
@@ -41,12 +57,24 @@ fn recover(file: &[u8]) {
     let rewritten: Vec<_> = records.iter().flat_map(encoded).collect();
     let mut again = Vec::new();
     let scanned = scan(&rewritten, |record| again.extend(encoded(&record))).unwrap();
-    assert_eq!(scanned, Scanned { end: rewritten.len(), damaged: false });
+    assert_eq!(
+        scanned,
+        Scanned {
+            end: rewritten.len(),
+            damaged: false
+        }
+    );
     assert!(again == rewritten, "records changed in a round trip");
 
     if let Some(last) = records.last() {
         let torn = scan(&rewritten[..rewritten.len() - 1], drop).unwrap();
-        assert_eq!(torn, Scanned { end: rewritten.len() - encoded(last).len(), damaged: false });
+        assert_eq!(
+            torn,
+            Scanned {
+                end: rewritten.len() - encoded(last).len(),
+                damaged: false
+            }
+        );
     }
 
     let mut image = Image::default();
@@ -55,7 +83,11 @@ fn recover(file: &[u8]) {
     }
     let before = image.tree.len();
     image.drop_strays();
-    assert_eq!(image.tree.len() == before, image.damaged.is_empty(), "lost nodes must count as damage");
+    assert_eq!(
+        image.tree.len() == before,
+        image.damaged.is_empty(),
+        "lost nodes must count as damage"
+    );
     check_tree(&image);
 }
 
@@ -70,17 +102,36 @@ fn check_tree(Image { tree, .. }: &Image) {
     let mut here = BTreeSet::new();
     let mut there = BTreeSet::new();
     for node in tree.nodes().filter(|node| node.id != Id::ROOT) {
-        assert!(node.places().all(|place| tree.get(place.parent).is_some_and(Node::is_dir)), "orphan: {node:?}");
-        assert_eq!(tree.lineage(node.id).last().map(Node::parent), Some(Id::ROOT), "cycle: {node:?}");
-        assert!(node.place.as_ref().is_none_or(|place| here.insert(place)), "name taken here: {node:?}");
-        assert!(node.base_place().is_none_or(|place| there.insert(place)), "name taken on the share: {node:?}");
+        assert!(
+            node.places()
+                .all(|place| tree.get(place.parent).is_some_and(Node::is_dir)),
+            "orphan: {node:?}"
+        );
+        assert_eq!(
+            tree.lineage(node.id).last().map(Node::parent),
+            Some(Id::ROOT),
+            "cycle: {node:?}"
+        );
+        assert!(
+            node.place.as_ref().is_none_or(|place| here.insert(place)),
+            "name taken here: {node:?}"
+        );
+        assert!(
+            node.base_place().is_none_or(|place| there.insert(place)),
+            "name taken on the share: {node:?}"
+        );
         assert!(stays_below(&tree.path(node.id)), "{node:?}");
-        assert!(tree.share_path(node.id).is_none_or(|path| stays_below(&path)), "{node:?}");
+        assert!(
+            tree.share_path(node.id)
+                .is_none_or(|path| stays_below(&path)),
+            "{node:?}"
+        );
     }
 }
 
 fn stays_below(path: &Path) -> bool {
-    path.components().all(|part| matches!(part, Component::Normal(name) if !name.as_bytes().contains(&0)))
+    path.components()
+        .all(|part| matches!(part, Component::Normal(name) if !name.as_bytes().contains(&0)))
 }
 
 /// Reads the input as a status file.
@@ -94,14 +145,22 @@ pub fn status(input: &[u8]) {
     for node in &read.entries {
         assert_eq!(node.parent(), read.dir);
         for name in node.places().map(|place| place.name.as_path()) {
-            assert!(stays_below(name) && name.file_name() == Some(name.as_os_str()), "{node:?}");
+            assert!(
+                stays_below(name) && name.file_name() == Some(name.as_os_str()),
+                "{node:?}"
+            );
         }
     }
     let mut written = Vec::new();
     status::write(&mut written, read.dir, read.entries.iter().collect()).unwrap();
-    let Ok(Loaded::Whole(again)) = status::parse(&written) else { panic!("what was written cannot be read") };
+    let Ok(Loaded::Whole(again)) = status::parse(&written) else {
+        panic!("what was written cannot be read")
+    };
     assert_eq!((again.dir, again.entries), (read.dir, read.entries));
-    assert!(matches!(status::parse(&written[..written.len() - 1]), Ok(Loaded::Damaged)));
+    assert!(matches!(
+        status::parse(&written[..written.len() - 1]),
+        Ok(Loaded::Damaged)
+    ));
 }
 
 /// Reads the input as a stream of frames, and as the payload of one.
@@ -116,7 +175,10 @@ pub fn socket(input: &[u8]) {
             message(&payload, rest);
         }
     }
-    assert!(input.starts_with(&rewritten), "frames changed in a round trip");
+    assert!(
+        input.starts_with(&rewritten),
+        "frames changed in a round trip"
+    );
 }
 
 fn message(payload: &[u8], mut following: &[u8]) {
@@ -129,7 +191,15 @@ fn message(payload: &[u8], mut following: &[u8]) {
     };
     check_round_trip(&request);
     assert!(request.body <= wire::BODY_LIMIT);
-    assert!(request.command.paths_mut().iter().all(|path| stays_below(path.as_path())), "{:?}", request.command);
+    assert!(
+        request
+            .command
+            .paths_mut()
+            .iter()
+            .all(|path| stays_below(path.as_path())),
+        "{:?}",
+        request.command
+    );
     if let Ok(body) = wire::read_body(&mut following, request.body) {
         assert_eq!(body.len() as u64, request.body);
     }
@@ -137,7 +207,10 @@ fn message(payload: &[u8], mut following: &[u8]) {
 
 fn check_round_trip<T: Serialize + DeserializeOwned>(message: &T) {
     let json = serde_json::to_string(message).unwrap();
-    assert_eq!(serde_json::to_string(&serde_json::from_str::<T>(&json).unwrap()).unwrap(), json);
+    assert_eq!(
+        serde_json::to_string(&serde_json::from_str::<T>(&json).unwrap()).unwrap(),
+        json
+    );
 }
 
 fn check_refusal(failure: &Failure) {
@@ -148,11 +221,17 @@ fn check_refusal(failure: &Failure) {
 /// Reads the input as a carrier's pack, and again as the index of one, since no fuzzer guesses a signature.
 pub fn carrier(input: &[u8]) {
     let signed = Trailer::parse(input).ok().and_then(|trailer| {
-        let (chunks, stored) = input.split_at(input.len().checked_sub(TRAILER + trailer.stored as usize)?);
-        trailer.open(&stored[..trailer.stored as usize], chunks.len() as u64).ok()
+        let (chunks, stored) =
+            input.split_at(input.len().checked_sub(TRAILER + trailer.stored as usize)?);
+        trailer
+            .open(&stored[..trailer.stored as usize], chunks.len() as u64)
+            .ok()
     });
     for index in signed.into_iter().chain(Index::parse(input)) {
-        assert_eq!(Index::parse(&serde_json::to_vec(&index).unwrap()).as_ref(), Some(&index));
+        assert_eq!(
+            Index::parse(&serde_json::to_vec(&index).unwrap()).as_ref(),
+            Some(&index)
+        );
         let mut manifest = Manifest::default();
         for record in index.records {
             manifest.take(record);
@@ -167,8 +246,14 @@ pub fn carrier(input: &[u8]) {
             let mut paths = known.revision.moved_to.iter().chain([&known.revision.path]);
             assert!(paths.all(|path| stays_below(path.as_path())), "{known:?}");
         }
-        let mut paths = manifest.replicas.keys().chain(manifest.shots.iter().map(|shot| &shot.path));
-        assert!(paths.all(|path| stays_below(path.as_path())), "{manifest:?}");
+        let mut paths = manifest
+            .replicas
+            .keys()
+            .chain(manifest.shots.iter().map(|shot| &shot.path));
+        assert!(
+            paths.all(|path| stays_below(path.as_path())),
+            "{manifest:?}"
+        );
     }
 }
 
@@ -176,18 +261,44 @@ pub fn carrier(input: &[u8]) {
 pub fn options(input: &[u8]) {
     let parse = |times, sloppy| {
         let parsed = Options::parse(&vec![OsStr::from_bytes(input).to_owned(); times], sloppy);
-        let Options { settings, remote, user, contexts, console_group, flags } =
-            parsed.inspect_err(check_refusal).inspect_err(|failure| assert_eq!(failure.exit, Exit::Usage)).ok()?;
+        let Options {
+            settings,
+            remote,
+            user,
+            contexts,
+            console_group,
+            flags,
+        } = parsed
+            .inspect_err(check_refusal)
+            .inspect_err(|failure| assert_eq!(failure.exit, Exit::Usage))
+            .ok()?;
         assert!(!settings.timeout.is_zero() && settings.transfers > 0);
-        assert!(!settings.device.contains(['/', '\0']), "the device's name must fit in a file name");
+        assert!(
+            !settings.device.contains(['/', '\0']),
+            "the device's name must fit in a file name"
+        );
         let user = user.map(|account| account.uid);
         // Labels are passed on as they come, so a repeated one is listed twice.
         let contexts = BTreeSet::from_iter(contexts);
-        Some((format!("{settings:?}"), remote, user, contexts, console_group, flags))
+        Some((
+            format!("{settings:?}"),
+            remote,
+            user,
+            contexts,
+            console_group,
+            flags,
+        ))
     };
     let sloppy = parse(1, true);
-    assert_eq!(parse(2, true), sloppy, "saying it twice changed the meaning");
-    assert!(parse(1, false).is_none_or(|strict| Some(strict) == sloppy), "sloppiness changed the meaning");
+    assert_eq!(
+        parse(2, true),
+        sloppy,
+        "saying it twice changed the meaning"
+    );
+    assert!(
+        parse(1, false).is_none_or(|strict| Some(strict) == sloppy),
+        "sloppiness changed the meaning"
+    );
 }
 
 /// Reads the input as base, mine and theirs, with form feeds between them.
@@ -199,16 +310,29 @@ pub fn merge(input: &[u8]) {
     }
 
     let merged = merge::merge(base, mine, theirs);
-    assert_eq!(merged.as_ref().ok(), merge::merge(base, theirs, mine).as_ref().ok(), "the order of sides matters");
+    assert_eq!(
+        merged.as_ref().ok(),
+        merge::merge(base, theirs, mine).as_ref().ok(),
+        "the order of sides matters"
+    );
     match (merged, merge::with_markers(base, mine, theirs)) {
         (Ok(merged), marked) => {
             check_nothing_invented([base, mine, theirs], &merged);
             assert_eq!(marked, Ok(merged));
         }
         // With equal text, the sides differ only in their encodings and there is nothing to choose.
-        (Err(_), Ok(marked)) => assert!(merge::has_markers(&marked) || marked == mine, "a conflict has no markers"),
+        (Err(_), Ok(marked)) => assert!(
+            merge::has_markers(&marked) || marked == mine,
+            "a conflict has no markers"
+        ),
         (Err(_), Err(cause)) => {
-            assert!(matches!(cause, Unmerged::Binary | Unmerged::BrokenUtf16 | Unmerged::MixedEncodings), "{cause}");
+            assert!(
+                matches!(
+                    cause,
+                    Unmerged::Binary | Unmerged::BrokenUtf16 | Unmerged::MixedEncodings
+                ),
+                "{cause}"
+            );
         }
     }
     if let Ok(diff) = merge::unified_diff(base, mine) {
@@ -219,7 +343,9 @@ pub fn merge(input: &[u8]) {
 /// In ASCII, where no encoding changes the bytes: each line comes from a side, and each new line arrives.
 fn check_nothing_invented(sides: [&[u8]; 3], merged: &[u8]) {
     fn lines(text: &[u8]) -> BTreeSet<&[u8]> {
-        text.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_empty()).collect()
+        text.split(|byte| matches!(byte, b'\n' | b'\r'))
+            .filter(|line| !line.is_empty())
+            .collect()
     }
 
     if sides.iter().all(|side| side.is_ascii()) {

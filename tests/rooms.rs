@@ -17,7 +17,10 @@ const ROOMS: [&[&str]; 9] = [
 ];
 
 fn floor_of(room: &str) -> usize {
-    ROOMS.iter().position(|row| row.contains(&room)).unwrap_or_else(|| panic!("src/{room} is not in the table"))
+    ROOMS
+        .iter()
+        .position(|row| row.contains(&room))
+        .unwrap_or_else(|| panic!("src/{room} is not in the table"))
 }
 
 /// Each file of the program, with its room and its text. Tests may use any room, and are left out.
@@ -27,8 +30,14 @@ fn sources() -> Vec<(String, PathBuf, String)> {
     for entry in walkdir::WalkDir::new(&src).min_depth(2) {
         let path = entry.unwrap().into_path();
         let inside = path.strip_prefix(&src).unwrap().to_owned();
-        let is_test = inside.iter().any(|name| name == "tests" || name == "tests.rs");
-        if inside.extension().is_some_and(|extension| extension == "rs") && !is_test {
+        let is_test = inside
+            .iter()
+            .any(|name| name == "tests" || name == "tests.rs");
+        if inside
+            .extension()
+            .is_some_and(|extension| extension == "rs")
+            && !is_test
+        {
             let room = inside.iter().next().unwrap().to_str().unwrap().to_owned();
             sources.push((room, inside, fs::read_to_string(path).unwrap()));
         }
@@ -42,7 +51,11 @@ fn imports_point_down() {
     for (room, path, text) in sources() {
         for rest in text.split("crate::").skip(1) {
             let used: String = rest.chars().take_while(char::is_ascii_lowercase).collect();
-            assert!(used == room || floor_of(&used) > floor_of(&room), "{} uses {used}", path.display());
+            assert!(
+                used == room || floor_of(&used) > floor_of(&room),
+                "{} uses {used}",
+                path.display()
+            );
         }
     }
 }
@@ -51,6 +64,10 @@ fn imports_point_down() {
 fn nothing_below_devices_names_a_revision() {
     for (room, path, text) in sources() {
         let is_below = floor_of(&room) > floor_of("devices");
-        assert!(!is_below || !text.to_lowercase().contains("revision"), "{} does", path.display());
+        assert!(
+            !is_below || !text.to_lowercase().contains("revision"),
+            "{} does",
+            path.display()
+        );
     }
 }

@@ -48,7 +48,11 @@ pub struct Base {
 impl Base {
     pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
         // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
-        let step = if stat.stamp.mtime.nanos() == 0 { Duration::from_secs(2) } else { Duration::from_millis(10) };
+        let step = if stat.stamp.mtime.nanos() == 0 {
+            Duration::from_secs(2)
+        } else {
+            Duration::from_millis(10)
+        };
         Self {
             granted: stat.granted,
             hash: stat.target.as_deref().map(Hash::of),
@@ -69,7 +73,11 @@ impl Base {
 
     /// The finest step that the share's times are likely to have.
     pub fn least_step(&self) -> Duration {
-        if self.stamp.mtime.nanos() == 0 { Duration::from_secs(1) } else { Duration::from_millis(10) }
+        if self.stamp.mtime.nanos() == 0 {
+            Duration::from_secs(1)
+        } else {
+            Duration::from_millis(10)
+        }
     }
 
     /// With nothing known of the content.

@@ -65,7 +65,12 @@ impl Body {
 
     /// Whether a write could destroy something that a frozen view needs.
     pub fn has_views(&self) -> bool {
-        self.gate.lock().views.iter().filter_map(Weak::upgrade).any(|undo| undo.lock().size > 0)
+        self.gate
+            .lock()
+            .views
+            .iter()
+            .filter_map(Weak::upgrade)
+            .any(|undo| undo.lock().size > 0)
     }
 
     pub fn is_marked(&self) -> bool {
@@ -93,7 +98,12 @@ impl Body {
         let size = undo.size;
         let undo = Arc::new(Mutex::new(undo));
         gate.views.push(Arc::downgrade(&undo));
-        Ok(Frozen { body: self.clone(), undo, marks: gate.marks, size })
+        Ok(Frozen {
+            body: self.clone(),
+            undo,
+            marks: gate.marks,
+            size,
+        })
     }
 }
 
@@ -119,7 +129,10 @@ impl Bodies {
             open.retain(|_, body| body.strong_count() > 0);
             *sweep_at = 2 * open.len() + 64;
         }
-        let body = Arc::new(Body { file, gate: Mutex::default() });
+        let body = Arc::new(Body {
+            file,
+            gate: Mutex::default(),
+        });
         open.insert(inode, Arc::downgrade(&body));
         Ok(body)
     }
@@ -142,14 +155,20 @@ struct Undo {
 
 impl Undo {
     fn open(store: UndoStore, size: u64) -> io::Result<Self> {
-        let mut undo = Self { store, file: None, size, blocks: BTreeMap::new() };
+        let mut undo = Self {
+            store,
+            file: None,
+            size,
+            blocks: BTreeMap::new(),
+        };
         if let UndoStore::Named(path) = &undo.store
             && let Ok(file) = File::options().read(true).write(true).open(path)
             && let Some(length) = file.metadata()?.len().checked_sub(WORD)
         {
             let word = |at| {
                 let mut bytes = [0; WORD as usize];
-                file.read_exact_at(&mut bytes, at).map(|()| u64::from_le_bytes(bytes))
+                file.read_exact_at(&mut bytes, at)
+                    .map(|()| u64::from_le_bytes(bytes))
             };
             undo.size = word(0)?;
             for at in (0..length / (WORD + BLOCK)).map(|index| WORD + index * (WORD + BLOCK)) {
@@ -170,9 +189,13 @@ impl Undo {
             none => {
                 let file = match &self.store {
                     UndoStore::Unnamed(dir) => tempfile::tempfile_in(dir)?,
-                    UndoStore::Named(path) => {
-                        File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)?
-                    }
+                    UndoStore::Named(path) => File::options()
+                        .read(true)
+                        .write(true)
+                        .create(true)
+                        .truncate(true)
+                        .mode(0o600)
+                        .open(path)?,
                 };
                 file.write_all_at(&self.size.to_le_bytes(), 0)?;
                 none.insert(file)
@@ -186,7 +209,10 @@ impl Undo {
                 let mut record = vec![0; (WORD + BLOCK) as usize];
                 let (number, bytes) = record.split_at_mut(WORD as usize);
                 number.copy_from_slice(&block.to_le_bytes());
-                live.read_exact_at(&mut bytes[..BLOCK.min(self.size - block * BLOCK) as usize], block * BLOCK)?;
+                live.read_exact_at(
+                    &mut bytes[..BLOCK.min(self.size - block * BLOCK) as usize],
+                    block * BLOCK,
+                )?;
                 let at = WORD + self.blocks.len() as u64 * (WORD + BLOCK);
                 file.write_all_at(&record, at)?;
                 self.blocks.insert(block, at + WORD);
@@ -214,7 +240,9 @@ impl Frozen {
     /// Copies the whole file aside, for when it can be written without our knowing.
     pub fn detach(&self) -> io::Result<()> {
         for from in (0..self.size).step_by(64 * BLOCK as usize) {
-            self.undo.lock().save(&self.body.file, &(from..from + 64 * BLOCK))?;
+            self.undo
+                .lock()
+                .save(&self.body.file, &(from..from + 64 * BLOCK))?;
         }
         Ok(())
     }
@@ -231,7 +259,8 @@ impl Frozen {
             _ => return self.body.file.read_exact_at(buffer, offset),
         };
         while !buffer.is_empty() {
-            let (part, rest) = buffer.split_at_mut(buffer.len().min((BLOCK - offset % BLOCK) as usize));
+            let (part, rest) =
+                buffer.split_at_mut(buffer.len().min((BLOCK - offset % BLOCK) as usize));
             match undo.blocks.get(&(offset / BLOCK)) {
                 Some(at) => saved.read_exact_at(part, at + offset % BLOCK)?,
                 None => self.body.file.read_exact_at(part, offset)?,
@@ -243,15 +272,27 @@ impl Frozen {
     }
 
     pub fn reader(&self) -> impl Read + use<> {
-        Reader { frozen: self.clone(), offset: 0 }
+        Reader {
+            frozen: self.clone(),
+            offset: 0,
+        }
     }
 
     pub fn hash(&self) -> io::Result<Hash> {
-        Ok(blake3::Hasher::new().update_reader(self.reader())?.finalize().into())
+        Ok(blake3::Hasher::new()
+            .update_reader(self.reader())?
+            .finalize()
+            .into())
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        let saved = self.undo.lock().file.as_ref().map(File::try_clone).transpose()?;
+        let saved = self
+            .undo
+            .lock()
+            .file
+            .as_ref()
+            .map(File::try_clone)
+            .transpose()?;
         if let Some(saved) = &saved {
             super::sync_content(saved)?;
         }
@@ -267,7 +308,8 @@ struct Reader {
 impl Read for Reader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = (self.frozen.size - self.offset).min(buffer.len() as u64);
-        self.frozen.read_exact_at(&mut buffer[..length as usize], self.offset)?;
+        self.frozen
+            .read_exact_at(&mut buffer[..length as usize], self.offset)?;
         self.offset += length;
         Ok(length as usize)
     }
@@ -282,15 +324,25 @@ mod tests {
         let dir = tempfile::tempdir()?;
         let path = dir.path().join("file");
         let undo = dir.path().join("undo");
-        let old: Vec<u8> = (0..5 * BLOCK + 7).map(|index| (index % 251) as u8).collect();
+        let old: Vec<u8> = (0..5 * BLOCK + 7)
+            .map(|index| (index % 251) as u8)
+            .collect();
         std::fs::write(&path, &old)?;
         for (at, cut) in [(6 * BLOCK, 7 * BLOCK), (BLOCK - 1, 4 * BLOCK + 1), (0, 3)] {
-            let body = Bodies::default().of(File::options().read(true).write(true).open(&path)?)?;
+            let body =
+                Bodies::default().of(File::options().read(true).write(true).open(&path)?)?;
             let frozen = body.freeze(UndoStore::Named(undo.clone()))?;
-            assert!(body.modify(0..1, Duration::ZERO, |_| Ok(())).is_none(), "an unmarked file takes no write");
+            assert!(
+                body.modify(0..1, Duration::ZERO, |_| Ok(())).is_none(),
+                "an unmarked file takes no write"
+            );
             body.mark();
-            body.modify(at..at + 3, Duration::ZERO, |file| file.write_all_at(b"new", at)).unwrap()?;
-            body.modify(cut..u64::MAX, Duration::ZERO, |file| file.set_len(cut)).unwrap()?;
+            body.modify(at..at + 3, Duration::ZERO, |file| {
+                file.write_all_at(b"new", at)
+            })
+            .unwrap()?;
+            body.modify(cut..u64::MAX, Duration::ZERO, |file| file.set_len(cut))
+                .unwrap()?;
             assert_eq!(frozen.hash()?, Hash::of(&old));
         }
         assert_eq!(std::fs::read(&path)?, b"new");

@@ -60,13 +60,22 @@ impl Conflict {
 
 impl Theirs {
     pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
-        Self { kind: stat.kind, target: stat.target.clone(), base: Base::new(place, stat, now) }
+        Self {
+            kind: stat.kind,
+            target: stat.target.clone(),
+            base: Base::new(place, stat, now),
+        }
     }
 
     /// A clean node for it, with nothing cached.
     pub fn node(self, id: Id) -> Node {
         let node = Node::new(id, self.kind, self.base.place.clone(), self.base.attrs());
-        Node { target: self.target, version: self.base.version, base: Some(self.base), ..node }
+        Node {
+            target: self.target,
+            version: self.base.version,
+            base: Some(self.base),
+            ..node
+        }
     }
 }
 
@@ -95,19 +104,28 @@ pub struct Problem {
 
 impl Problem {
     pub fn doubt(error: &str) -> Option<Box<Self>> {
-        Some(Box::new(Self { kind: ProblemKind::InDoubt, error: error.into() }))
+        Some(Box::new(Self {
+            kind: ProblemKind::InDoubt,
+            error: error.into(),
+        }))
     }
 
     pub fn torn() -> Box<Self> {
-        let error = "power was lost while it was being written, so it may be incomplete; read it first";
-        Box::new(Self { kind: ProblemKind::TornByPowerLoss, error: error.into() })
+        let error =
+            "power was lost while it was being written, so it may be incomplete; read it first";
+        Box::new(Self {
+            kind: ProblemKind::TornByPowerLoss,
+            error: error.into(),
+        })
     }
 
     /// The change itself is in doubt, so only `retry` sends it; `sync` does not.
     pub fn is_doubt(&self) -> bool {
         match self.kind {
             ProblemKind::Refused | ProblemKind::Passing => false,
-            ProblemKind::TornByPowerLoss | ProblemKind::OverDeleteLimit | ProblemKind::InDoubt => true,
+            ProblemKind::TornByPowerLoss | ProblemKind::OverDeleteLimit | ProblemKind::InDoubt => {
+                true
+            }
         }
     }
 }
@@ -127,7 +145,8 @@ struct SavedProblem {
 impl SavedProblem {
     /// For state that was saved without a kind. These are the texts of that time, whatever is said today.
     fn kind_by_text(&self) -> ProblemKind {
-        const TORN: &str = "power was lost while it was being written, so it may be incomplete; read it first";
+        const TORN: &str =
+            "power was lost while it was being written, so it may be incomplete; read it first";
         const OVER_DELETE_LIMIT: &str = "more files were deleted at once than max-deletes allows";
         match self.error.as_str() {
             TORN => ProblemKind::TornByPowerLoss,
@@ -142,7 +161,10 @@ impl SavedProblem {
 impl From<SavedProblem> for Problem {
     fn from(saved: SavedProblem) -> Self {
         let kind = saved.kind.unwrap_or_else(|| saved.kind_by_text());
-        Self { kind, error: saved.error }
+        Self {
+            kind,
+            error: saved.error,
+        }
     }
 }
 
@@ -165,14 +187,35 @@ mod tests {
 
     #[test]
     fn a_problem_saved_without_a_kind_gets_one_and_keeps_its_old_fields() {
-        let torn = "power was lost while it was being written, so it may be incomplete; read it first";
+        let torn =
+            "power was lost while it was being written, so it may be incomplete; read it first";
         let over_limit = "more files were deleted at once than max-deletes allows";
         let cases = [
-            (json!({"error": "the share refused"}), ProblemKind::Refused, "refused"),
-            (json!({"error": "the share is full", "passing": true}), ProblemKind::Passing, "passing"),
-            (json!({"error": torn, "doubt": true}), ProblemKind::TornByPowerLoss, "torn_by_power_loss"),
-            (json!({"error": over_limit, "doubt": true}), ProblemKind::OverDeleteLimit, "over_delete_limit"),
-            (json!({"error": "the log was damaged", "doubt": true}), ProblemKind::InDoubt, "in_doubt"),
+            (
+                json!({"error": "the share refused"}),
+                ProblemKind::Refused,
+                "refused",
+            ),
+            (
+                json!({"error": "the share is full", "passing": true}),
+                ProblemKind::Passing,
+                "passing",
+            ),
+            (
+                json!({"error": torn, "doubt": true}),
+                ProblemKind::TornByPowerLoss,
+                "torn_by_power_loss",
+            ),
+            (
+                json!({"error": over_limit, "doubt": true}),
+                ProblemKind::OverDeleteLimit,
+                "over_delete_limit",
+            ),
+            (
+                json!({"error": "the log was damaged", "doubt": true}),
+                ProblemKind::InDoubt,
+                "in_doubt",
+            ),
         ];
         for (mut saved, kind, name) in cases {
             let problem: Problem = serde_json::from_value(saved.clone()).unwrap();

@@ -23,12 +23,19 @@ pub fn fd_path(fd: impl AsFd) -> PathBuf {
 }
 
 pub fn stamp_of(about: &Metadata) -> Stamp {
-    Stamp { size: about.len(), mtime: Time::new(about.mtime(), about.mtime_nsec()) }
+    Stamp {
+        size: about.len(),
+        mtime: Time::new(about.mtime(), about.mtime_nsec()),
+    }
 }
 
 /// Small files are left out: some file systems keep them in the inode, or compress them.
 pub fn holes_of(about: &Metadata) -> u64 {
-    if about.len() > 64 << 10 { about.len().saturating_sub(about.blocks() * 512) } else { 0 }
+    if about.len() > 64 << 10 {
+        about.len().saturating_sub(about.blocks() * 512)
+    } else {
+        0
+    }
 }
 
 /// An entry as it is on disk.
@@ -47,20 +54,38 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn create(dir: &Path) -> io::Result<Self> {
-        let (file, path) = tempfile::Builder::new().disable_cleanup(true).tempfile_in(dir)?.into_parts();
-        Ok(Self { file, path: Some(path.to_path_buf()) })
+        let (file, path) = tempfile::Builder::new()
+            .disable_cleanup(true)
+            .tempfile_in(dir)?
+            .into_parts();
+        Ok(Self {
+            file,
+            path: Some(path.to_path_buf()),
+        })
     }
 
     /// Another name, in `dir`, for a file that is already filled.
     pub fn link(source: &Path, dir: &Path) -> io::Result<Self> {
-        let link =
-            |path: &Path| fs::hard_link(source, path).and_then(|()| File::options().read(true).write(true).open(path));
-        let (file, path) = tempfile::Builder::new().disable_cleanup(true).make_in(dir, link)?.into_parts();
-        Ok(Self { file, path: Some(path.to_path_buf()) })
+        let link = |path: &Path| {
+            fs::hard_link(source, path)
+                .and_then(|()| File::options().read(true).write(true).open(path))
+        };
+        let (file, path) = tempfile::Builder::new()
+            .disable_cleanup(true)
+            .make_in(dir, link)?
+            .into_parts();
+        Ok(Self {
+            file,
+            path: Some(path.to_path_buf()),
+        })
     }
 
     pub fn name(&self) -> Name {
-        self.path.as_deref().and_then(Path::file_name).map(Name::from).unwrap_or_default()
+        self.path
+            .as_deref()
+            .and_then(Path::file_name)
+            .map(Name::from)
+            .unwrap_or_default()
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -72,7 +97,12 @@ impl Scratch {
     }
 
     pub fn rename(mut self, dir: impl AsFd, name: &Path) -> io::Result<()> {
-        renameat(nix::fcntl::AT_FDCWD, self.path.as_deref().ok_or(io::ErrorKind::NotFound)?, dir, name)?;
+        renameat(
+            nix::fcntl::AT_FDCWD,
+            self.path.as_deref().ok_or(io::ErrorKind::NotFound)?,
+            dir,
+            name,
+        )?;
         self.path = None;
         Ok(())
     }
@@ -94,7 +124,11 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(root: Arc<File>) -> Self {
-        Self { root, dirs: FxHashMap::default(), is_root: geteuid().is_root() }
+        Self {
+            root,
+            dirs: FxHashMap::default(),
+            is_root: geteuid().is_root(),
+        }
     }
 
     /// The mode that a node has on disk: we can always use it, and it grants no privilege.
@@ -123,13 +157,21 @@ impl Disk {
     }
 
     fn reach(&mut self, tree: &Tree, id: Id, make: bool) -> io::Result<Arc<File>> {
-        let below: Vec<_> = tree.lineage(id).take_while(|node| !self.dirs.contains_key(&node.id)).collect();
+        let below: Vec<_> = tree
+            .lineage(id)
+            .take_while(|node| !self.dirs.contains_key(&node.id))
+            .collect();
         let mut dir = match below.last().map_or(id, |top| top.parent()) {
             Id::ROOT => self.root.clone(),
             above => self.dirs.get(&above).ok_or(nix::Error::ENOENT)?.clone(),
         };
         for node in below.into_iter().rev() {
-            let name = node.place.as_ref().ok_or(nix::Error::ENOENT)?.name.as_path();
+            let name = node
+                .place
+                .as_ref()
+                .ok_or(nix::Error::ENOENT)?
+                .name
+                .as_path();
             dir = Arc::new(match open_dir(&dir, name) {
                 Err(error) if make && error.kind() == io::ErrorKind::NotFound => {
                     self.make_dir(&dir, name, &node.attrs)?
@@ -185,7 +227,12 @@ impl Disk {
     pub fn create(&mut self, tree: &Tree, place: &Place, attrs: &Attrs) -> io::Result<File> {
         let flags = SAFE | OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
         let mode = Mode::from_bits_truncate(Self::mode(Kind::File, attrs.mode));
-        let file = File::from(openat(self.dir(tree, place.parent)?, place.name.as_path(), flags, mode)?);
+        let file = File::from(openat(
+            self.dir(tree, place.parent)?,
+            place.name.as_path(),
+            flags,
+            mode,
+        )?);
         if self.is_root && (attrs.uid, attrs.gid) != (0, 0) {
             self.dress(&file, Kind::File, attrs)?;
         }
@@ -216,18 +263,30 @@ impl Disk {
 
     pub fn symlink(&mut self, tree: &Tree, place: &Place, target: &Bytes) -> io::Result<()> {
         self.unlink(tree, place)?;
-        Ok(symlinkat(target.as_path(), self.dir(tree, place.parent)?, place.name.as_path())?)
+        Ok(symlinkat(
+            target.as_path(),
+            self.dir(tree, place.parent)?,
+            place.name.as_path(),
+        )?)
     }
 
     pub fn link(&mut self, tree: &Tree, from: &Place, to: &Place) -> io::Result<()> {
         let source = self.dir(tree, from.parent)?;
         let target = self.dir(tree, to.parent)?;
-        Ok(linkat(source, from.name.as_path(), target, to.name.as_path(), AtFlags::empty())?)
+        Ok(linkat(
+            source,
+            from.name.as_path(),
+            target,
+            to.name.as_path(),
+            AtFlags::empty(),
+        )?)
     }
 
     /// The inode number on disk of what is at `place`.
     pub fn inode(&mut self, tree: &Tree, place: &Place) -> io::Result<Option<u64>> {
-        let Some(dir) = self.existing(tree, place.parent)? else { return Ok(None) };
+        let Some(dir) = self.existing(tree, place.parent)? else {
+            return Ok(None);
+        };
         match fstatat(dir, place.name.as_path(), AtFlags::AT_SYMLINK_NOFOLLOW) {
             Err(nix::Error::ENOENT | nix::Error::ENAMETOOLONG) => Ok(None),
             about => Ok(Some(about?.st_ino)),
@@ -235,7 +294,9 @@ impl Disk {
     }
 
     pub fn unlink(&mut self, tree: &Tree, place: &Place) -> io::Result<()> {
-        let Some(dir) = self.existing(tree, place.parent)? else { return Ok(()) };
+        let Some(dir) = self.existing(tree, place.parent)? else {
+            return Ok(());
+        };
         match unlinkat(dir, place.name.as_path(), UnlinkatFlags::NoRemoveDir) {
             Err(nix::Error::ENOENT | nix::Error::ENAMETOOLONG) => Ok(()),
             done => Ok(done?),
@@ -244,21 +305,37 @@ impl Disk {
 
     /// Removes whatever the node has on disk. A directory must hold no entries.
     pub fn remove(&mut self, tree: &Tree, node: &Node) -> io::Result<()> {
-        let Some(place) = &node.place else { return Ok(()) };
+        let Some(place) = &node.place else {
+            return Ok(());
+        };
         if !node.is_dir() {
             return self.unlink(tree, place);
         }
         if let Some(dir) = self.existing(tree, node.id)? {
             status::remove(dir);
-            unlinkat(self.dir(tree, place.parent)?, place.name.as_path(), UnlinkatFlags::RemoveDir)?;
+            unlinkat(
+                self.dir(tree, place.parent)?,
+                place.name.as_path(),
+                UnlinkatFlags::RemoveDir,
+            )?;
         }
         self.dirs.remove(&node.id);
         Ok(())
     }
 
     pub fn rename(from: (&File, &Name), to: (&File, &Name), exchange: bool) -> io::Result<()> {
-        let flags = if exchange { RenameFlags::RENAME_EXCHANGE } else { RenameFlags::empty() };
-        Ok(renameat2(from.0, from.1.as_path(), to.0, to.1.as_path(), flags)?)
+        let flags = if exchange {
+            RenameFlags::RENAME_EXCHANGE
+        } else {
+            RenameFlags::empty()
+        };
+        Ok(renameat2(
+            from.0,
+            from.1.as_path(),
+            to.0,
+            to.1.as_path(),
+            flags,
+        )?)
     }
 
     /// The entries of a directory, without ours.
@@ -270,8 +347,17 @@ impl Disk {
             if !name.is_reserved() {
                 let about = entry.metadata()?;
                 let kind = Kind::of_mode(about.mode());
-                let target = if kind == Kind::Symlink { Some(fs::read_link(entry.path())?) } else { None };
-                found.push(Found { name, kind, about, target: target.as_deref().map(Bytes::from) });
+                let target = if kind == Kind::Symlink {
+                    Some(fs::read_link(entry.path())?)
+                } else {
+                    None
+                };
+                found.push(Found {
+                    name,
+                    kind,
+                    about,
+                    target: target.as_deref().map(Bytes::from),
+                });
             }
         }
         found.sort_unstable_by(|one, other| one.name.cmp(&other.name));
@@ -280,5 +366,11 @@ impl Disk {
 }
 
 fn open_dir(parent: &File, name: &Path) -> io::Result<File> {
-    Ok(openat(parent, name, SAFE | OFlag::O_RDONLY | OFlag::O_DIRECTORY, Mode::empty())?.into())
+    Ok(openat(
+        parent,
+        name,
+        SAFE | OFlag::O_RDONLY | OFlag::O_DIRECTORY,
+        Mode::empty(),
+    )?
+    .into())
 }

@@ -23,10 +23,16 @@ pub struct Home {
 impl Home {
     /// Opens the state in `dir`, or begins one. State that is newer, or another user's, is left untouched.
     pub fn open(dir: &Path) -> io::Result<Self> {
-        let root = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(dir)?;
+        let root = File::options()
+            .read(true)
+            .custom_flags(libc::O_DIRECTORY)
+            .open(dir)?;
         let path = fd_path(&root).join(RESERVED);
         make_private(&path)?;
-        let dir = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(&path)?;
+        let dir = File::options()
+            .read(true)
+            .custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW)
+            .open(&path)?;
         let owner = dir.metadata()?.uid();
         if owner != nix::unistd::geteuid().as_raw() {
             return Err(io::Error::other(format!(
@@ -34,7 +40,11 @@ impl Home {
             )));
         }
         let has_format = Self::check_format(&fd_path(&dir))?;
-        let home = Self { root: Arc::new(root), _lock: lock(&fd_path(&dir).join("lock"))?, dir };
+        let home = Self {
+            root: Arc::new(root),
+            _lock: lock(&fd_path(&dir).join("lock"))?,
+            dir,
+        };
         for path in [home.scratch(), home.kept(), home.partial()] {
             make_private(&path)?;
         }
@@ -63,7 +73,8 @@ impl Home {
         {
             return Err(newer_format("its state", format));
         }
-        History::check_format(state).map_err(|error| io::Error::new(ErrorKind::Unsupported, error.to_string()))?;
+        History::check_format(state)
+            .map_err(|error| io::Error::new(ErrorKind::Unsupported, error.to_string()))?;
         Ok(format == Some(FORMAT))
     }
 
@@ -99,7 +110,13 @@ impl Home {
         let mount = unsafe {
             let mut about: libc::statx = std::mem::zeroed();
             let fd = std::os::fd::AsRawFd::as_raw_fd(&self.dir);
-            libc::statx(fd, c"".as_ptr(), libc::AT_EMPTY_PATH, libc::STATX_MNT_ID | MNT_ID_UNIQUE, &raw mut about);
+            libc::statx(
+                fd,
+                c"".as_ptr(),
+                libc::AT_EMPTY_PATH,
+                libc::STATX_MNT_ID | MNT_ID_UNIQUE,
+                &raw mut about,
+            );
             about.stx_mnt_id
         };
         Ok(format!("{boot} {} {mount}", self.dir.metadata()?.dev()))
@@ -107,7 +124,9 @@ impl Home {
 }
 
 pub fn boot_id() -> io::Result<String> {
-    Ok(fs::read_to_string("/proc/sys/kernel/random/boot_id")?.trim().into())
+    Ok(fs::read_to_string("/proc/sys/kernel/random/boot_id")?
+        .trim()
+        .into())
 }
 
 fn make_private(path: &Path) -> io::Result<()> {
@@ -118,14 +137,23 @@ fn make_private(path: &Path) -> io::Result<()> {
 }
 
 fn lock(path: &Path) -> io::Result<File> {
-    let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let file = File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)?;
     let began = Instant::now();
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(fs::TryLockError::Error(error)) => return Err(error),
             Err(_) if began.elapsed() < LOCK_WAIT => std::thread::sleep(Duration::from_millis(10)),
-            Err(_) => return Err(io::Error::other("another stashfs is using it; unmount that one first")),
+            Err(_) => {
+                return Err(io::Error::other(
+                    "another stashfs is using it; unmount that one first",
+                ));
+            }
         }
     }
 }

@@ -40,11 +40,25 @@ pub struct Kept {
 
 impl Kept {
     pub fn open(dir: &Path, scratch: PathBuf, bodies: Arc<Bodies>) -> io::Result<Self> {
-        let kept = Self { dir: File::open(dir)?, scratch, bodies, files: Mutex::default(), unsynced: Mutex::default() };
+        let kept = Self {
+            dir: File::open(dir)?,
+            scratch,
+            bodies,
+            files: Mutex::default(),
+            unsynced: Mutex::default(),
+        };
         for entry in fs::read_dir(dir)? {
             let entry = entry?;
-            if let Some(hash) = entry.file_name().to_str().and_then(|name| name.parse().ok()) {
-                let view = if entry.metadata()?.nlink() > 1 { Some(kept.view(&hash)?) } else { None };
+            if let Some(hash) = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| name.parse().ok())
+            {
+                let view = if entry.metadata()?.nlink() > 1 {
+                    Some(kept.view(&hash)?)
+                } else {
+                    None
+                };
                 kept.files.lock().insert(hash, view);
             } else if !entry.path().with_extension("").exists() {
                 fs::remove_file(entry.path())?;
@@ -63,8 +77,14 @@ impl Kept {
 
     fn view(&self, hash: &Hash) -> io::Result<Frozen> {
         let path = self.path(hash);
-        let file = File::options().read(true).write(true).open(&path).or_else(|_| File::open(&path))?;
-        self.bodies.of(file)?.freeze(UndoStore::Named(self.undo(hash)))
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .open(&path)
+            .or_else(|_| File::open(&path))?;
+        self.bodies
+            .of(file)?
+            .freeze(UndoStore::Named(self.undo(hash)))
     }
 
     /// Keeps the cache file `name` in `dir`, whose content has this hash.
@@ -82,7 +102,10 @@ impl Kept {
             }
             _ => {
                 let mut copy = Scratch::create(&self.scratch)?;
-                io::copy(&mut File::open(fd_path(dir).join(name.as_path()))?, &mut copy.file)?;
+                io::copy(
+                    &mut File::open(fd_path(dir).join(name.as_path()))?,
+                    &mut copy.file,
+                )?;
                 copy.file.flush()?;
                 copy.rename(&self.dir, &own_name)?;
                 None

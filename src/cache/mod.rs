@@ -33,6 +33,8 @@ pub const FORMAT: u32 = 3;
 
 /// The error for state that a later release wrote.
 pub fn newer_format(what: &str, format: u32) -> std::io::Error {
-    let text = format!("{what} has format {format}, and this stashfs reads up to {FORMAT}; upgrade stashfs");
+    let text = format!(
+        "{what} has format {format}, and this stashfs reads up to {FORMAT}; upgrade stashfs"
+    );
     std::io::Error::new(std::io::ErrorKind::Unsupported, text)
 }

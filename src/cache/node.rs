@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Base, Buffer, Conflict, ConflictKind, Content, Problem, ProblemKind, Stale};
 use crate::remote::Birth;
-use crate::types::{Bytes, Hash, Id, Kind, LazyBox, Name, Stamp, Time, VersionId, Xattrs, is_default};
+use crate::types::{
+    Bytes, Hash, Id, Kind, LazyBox, Name, Stamp, Time, VersionId, Xattrs, is_default,
+};
 
 /// Inode numbers from here up belong to files that the mount makes up.
 pub const ID_LIMIT: u64 = 1 << 60;
@@ -18,7 +20,10 @@ pub struct Place {
 
 impl Place {
     pub fn new(parent: Id, name: impl Into<Name>) -> Self {
-        Self { parent, name: name.into() }
+        Self {
+            parent,
+            name: name.into(),
+        }
     }
 
     pub fn sibling(&self, name: impl Into<Name>) -> Self {
@@ -216,7 +221,10 @@ impl Node {
 
     /// The directory that holds it here, or that holds a tombstone on the share.
     pub fn parent(&self) -> Id {
-        self.place.as_ref().or(self.base_place()).map_or(Id::ROOT, |place| place.parent)
+        self.place
+            .as_ref()
+            .or(self.base_place())
+            .map_or(Id::ROOT, |place| place.parent)
     }
 
     /// It is on the share, and was renamed or deleted here.
@@ -226,7 +234,10 @@ impl Node {
 
     /// The hash of what this device holds, where that is known.
     pub fn hash(&self) -> Option<Hash> {
-        self.target.as_deref().map(Hash::of).or(self.cached.and_then(|cached| cached.hash))
+        self.target
+            .as_deref()
+            .map(Hash::of)
+            .or(self.cached.and_then(|cached| cached.hash))
     }
 
     /// Its content is not known to be the base's.
@@ -261,22 +272,32 @@ impl Node {
             Some(Intent::Write { temporary, .. }) => temporary.as_ref(),
             _ => None,
         };
-        let theirs = self.conflict.iter().flat_map(|conflict| conflict.all_theirs());
+        let theirs = self
+            .conflict
+            .iter()
+            .flat_map(|conflict| conflict.all_theirs());
         let mut places = self.places().chain(theirs.map(|theirs| &theirs.base.place));
         let has_sound_ids = self.id.0 < ID_LIMIT && self.ino.0 < ID_LIMIT;
         let has_sound_names = self.id == Id::ROOT || places.all(|place| place.name.is_component());
-        let has_sound_temporary = temporary.is_none_or(|name| name.is_component() && name.is_reserved());
+        let has_sound_temporary =
+            temporary.is_none_or(|name| name.is_component() && name.is_reserved());
         has_sound_ids && has_sound_names && has_sound_temporary
     }
 
     /// Every place that the node refers to, here and on the share.
     pub fn places(&self) -> impl Iterator<Item = &Place> {
-        self.place.iter().chain(self.base_place()).chain(self.intent.as_ref().and_then(|intent| intent.place()))
+        self.place
+            .iter()
+            .chain(self.base_place())
+            .chain(self.intent.as_ref().and_then(|intent| intent.place()))
     }
 
     /// What both sides of its conflict started from.
     pub fn conflict_base(&self) -> Option<&Base> {
-        let conflict = self.conflict.as_ref().filter(|conflict| conflict.kind == ConflictKind::Edit)?;
+        let conflict = self
+            .conflict
+            .as_ref()
+            .filter(|conflict| conflict.kind == ConflictKind::Edit)?;
         match &conflict.peer {
             Some(peer) => peer.base.as_ref(),
             None => self.base.as_ref(),
@@ -288,33 +309,50 @@ impl Node {
     }
 
     pub fn has_peer_conflict(&self) -> bool {
-        self.conflict.as_ref().is_some_and(|conflict| conflict.peer.is_some())
+        self.conflict
+            .as_ref()
+            .is_some_and(|conflict| conflict.peer.is_some())
     }
 
     /// It has a problem that only a change or a command can end.
     pub fn is_blocked(&self) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.kind != ProblemKind::Passing)
+        self.problem
+            .as_ref()
+            .is_some_and(|problem| problem.kind != ProblemKind::Passing)
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.is_doubt())
+        self.problem
+            .as_ref()
+            .is_some_and(|problem| problem.is_doubt())
     }
 
     pub fn has_problem(&self, kind: ProblemKind) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.kind == kind)
+        self.problem
+            .as_ref()
+            .is_some_and(|problem| problem.kind == kind)
     }
 
     /// Bytes of content on this device.
     pub fn cached_bytes(&self) -> u64 {
         match self.cached {
             Some(cached) => cached.seal.size.saturating_sub(self.attrs.holes),
-            None => self.ranges.iter().map(|(from, to)| to.saturating_sub(*from)).sum(),
+            None => self
+                .ranges
+                .iter()
+                .map(|(from, to)| to.saturating_sub(*from))
+                .sum(),
         }
     }
 
     /// Records that the cache file is at rest with this stamp.
     pub fn seal(&mut self, stamp: Stamp, hash: Option<Hash>) {
-        self.cached = Some(Cached { seal: stamp, hash, writing: false, mapped: false });
+        self.cached = Some(Cached {
+            seal: stamp,
+            hash,
+            writing: false,
+            mapped: false,
+        });
         self.ranges = LazyBox::default();
         self.attrs.size = stamp.size;
         self.attrs.mtime = stamp.mtime;
@@ -340,7 +378,8 @@ impl Node {
     /// Where it is as its base again, after a change that another device may send, it stays an edit until the share has
     /// been looked at. The share then gets a new time for it, so that the other device asks first.
     pub fn withdraw(&mut self, now: Time) {
-        let is_back = self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
+        let is_back =
+            self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
         if is_back && let Some(base) = &mut self.base {
             base.unconfirmed = base.hash.map(Box::new);
             self.touched.mtime = true;
@@ -351,9 +390,9 @@ impl Node {
     }
 
     pub fn is_withdrawn(&self) -> bool {
-        self.base
-            .as_ref()
-            .is_some_and(|base| base.hash == self.hash() && base.unconfirmed.as_deref() == base.hash.as_ref())
+        self.base.as_ref().is_some_and(|base| {
+            base.hash == self.hash() && base.unconfirmed.as_deref() == base.hash.as_ref()
+        })
     }
 
     /// Stops holding content, and shows the base's size and time.
@@ -377,7 +416,11 @@ impl Node {
     pub fn rebase(&mut self, new: Base) {
         if let Some(old) = &self.base {
             if old.mode != new.mode {
-                let changed_here = if self.touched.mode { self.attrs.mode ^ old.mode } else { 0 };
+                let changed_here = if self.touched.mode {
+                    self.attrs.mode ^ old.mode
+                } else {
+                    0
+                };
                 self.attrs.mode = (self.attrs.mode & changed_here) | (new.mode & !changed_here);
             }
             if (old.uid, old.gid) != (new.uid, new.gid) && !self.touched.owner {
@@ -411,14 +454,33 @@ impl Node {
             return;
         }
         let Some(base) = &mut self.base else { return };
-        let Some(buffer) = self.saved_from.take() else { return };
+        let Some(buffer) = self.saved_from.take() else {
+            return;
+        };
         // What came from another device may be just what the program has not seen.
-        self.superseded.retain(|content| content.hash == buffer.content.hash);
+        self.superseded
+            .retain(|content| content.hash == buffer.content.hash);
         // An upload that may have landed had the buffer's content in it.
         let may_have_landed = base.unconfirmed.is_some() && buffer.unsent_on.is_some();
-        let unconfirmed = if may_have_landed { buffer.content.hash.map(Box::new) } else { None };
-        let Content { stamp, hash, version } = buffer.common_ancestor();
-        *base = Base { stamp, hash, version, unsettled: true, own: false, unconfirmed, ..base.clone() };
+        let unconfirmed = if may_have_landed {
+            buffer.content.hash.map(Box::new)
+        } else {
+            None
+        };
+        let Content {
+            stamp,
+            hash,
+            version,
+        } = buffer.common_ancestor();
+        *base = Base {
+            stamp,
+            hash,
+            version,
+            unsettled: true,
+            own: false,
+            unconfirmed,
+            ..base.clone()
+        };
     }
 
     /// The share has its content.
@@ -447,7 +509,10 @@ impl Node {
     /// What a program asked for when it made it.
     pub fn birth(&self) -> Birth {
         let umask = self.withheld.into();
-        Birth { mode: self.attrs.mode | umask, umask }
+        Birth {
+            mode: self.attrs.mode | umask,
+            umask,
+        }
     }
 
     /// It has been made on the share, where a default ACL or the server's umask may have had the last word.

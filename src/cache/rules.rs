@@ -42,19 +42,35 @@ impl Rules {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
             file => file?.take(SIZE_LIMIT).read_to_end(&mut bytes)?,
         };
-        let damaged = |why: String| io::Error::other(format!(".stashfs/{FILE} is damaged ({why}); mend or remove it"));
-        let saved: Saved = serde_json::from_slice(&bytes).map_err(|error| damaged(error.to_string()))?;
+        let damaged = |why: String| {
+            io::Error::other(format!(
+                ".stashfs/{FILE} is damaged ({why}); mend or remove it"
+            ))
+        };
+        let saved: Saved =
+            serde_json::from_slice(&bytes).map_err(|error| damaged(error.to_string()))?;
         if saved.format > FORMAT {
             return Err(newer_format(".stashfs/rules", saved.format));
         }
-        let compiled = saved.rules.into_iter().map(|rule| matcher(&rule.glob).map(|matcher| (rule, matcher)));
-        compiled.collect::<Result<_, _>>().map(Self).map_err(damaged)
+        let compiled = saved
+            .rules
+            .into_iter()
+            .map(|rule| matcher(&rule.glob).map(|matcher| (rule, matcher)));
+        compiled
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(damaged)
     }
 
     pub fn save(&self, state: &Path, scratch: &Path) -> io::Result<()> {
-        let bytes = serde_json::to_vec_pretty(&Saved { format: FORMAT, rules: self.list() })?;
+        let bytes = serde_json::to_vec_pretty(&Saved {
+            format: FORMAT,
+            rules: self.list(),
+        })?;
         if bytes.len() as u64 > SIZE_LIMIT {
-            return Err(io::Error::other("the rules would be larger than 1 MiB; remove some first"));
+            return Err(io::Error::other(
+                "the rules would be larger than 1 MiB; remove some first",
+            ));
         }
         let mut new = Scratch::create(scratch)?;
         let dir = std::fs::File::open(state)?;
@@ -78,16 +94,27 @@ impl Rules {
                     value.parse::<Keep>()?;
                 }
                 "sync" if value == "no" => {}
-                "sync" => return Err(format!("sync={value:?} is not known; use sync=no, or sync= to remove it")),
+                "sync" => {
+                    return Err(format!(
+                        "sync={value:?} is not known; use sync=no, or sync= to remove it"
+                    ));
+                }
                 "merge" => {
                     merge_rule(value)?;
                 }
-                _ => return Err(format!("{key:?} is not a rule's key; use sync, merge or keep")),
+                _ => {
+                    return Err(format!(
+                        "{key:?} is not a rule's key; use sync, merge or keep"
+                    ));
+                }
             }
         }
         let mut rule = match self.0.iter().position(|(rule, _)| rule.glob == glob) {
             Some(index) => self.0.remove(index).0,
-            None => Rule { glob: glob.into(), settings: BTreeMap::new() },
+            None => Rule {
+                glob: glob.into(),
+                settings: BTreeMap::new(),
+            },
         };
         rule.settings.extend(settings.iter().cloned());
         rule.settings.retain(|_, value| !value.is_empty());
@@ -101,22 +128,32 @@ impl Rules {
         self.0.iter().rev().find_map(|(rule, matcher)| {
             let value = rule.settings.get(key)?;
             let skipped = usize::from(rule.glob.ends_with('/') && !is_dir);
-            let mut paths = path.ancestors().skip(skipped).filter(|path| !path.as_os_str().is_empty());
-            paths.any(|path| matcher.is_match(path)).then_some(value.as_str())
+            let mut paths = path
+                .ancestors()
+                .skip(skipped)
+                .filter(|path| !path.as_os_str().is_empty());
+            paths
+                .any(|path| matcher.is_match(path))
+                .then_some(value.as_str())
         })
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.0.iter().any(|(rule, _)| rule.settings.contains_key(key))
+        self.0
+            .iter()
+            .any(|(rule, _)| rule.settings.contains_key(key))
     }
 
     /// Whether renaming a directory can change what a rule with this key says of the things inside.
     pub fn has_anchored(&self, key: &str) -> bool {
-        self.0.iter().any(|(rule, _)| rule.settings.contains_key(key) && rule.glob.trim_end_matches('/').contains('/'))
+        self.0.iter().any(|(rule, _)| {
+            rule.settings.contains_key(key) && rule.glob.trim_end_matches('/').contains('/')
+        })
     }
 
     pub fn keep(&self, path: &Path) -> Option<Keep> {
-        self.value("keep", path, false).map(|value| value.parse().unwrap_or(Keep::All))
+        self.value("keep", path, false)
+            .map(|value| value.parse().unwrap_or(Keep::All))
     }
 
     pub fn is_local(&self, path: &Path, is_dir: bool) -> bool {
@@ -124,28 +161,43 @@ impl Rules {
     }
 
     pub fn merge(&self, path: &Path) -> Option<MergeRule> {
-        self.value("merge", path, false).map(|value| merge_rule(value).unwrap_or(MergeRule::Never))
+        self.value("merge", path, false)
+            .map(|value| merge_rule(value).unwrap_or(MergeRule::Never))
     }
 }
 
 fn merge_rule(value: &str) -> Result<MergeRule, String> {
     match shlex::split(value) {
         _ if value == "no" => Ok(MergeRule::Never),
-        Some(words) if words.iter().any(|word| word.contains("%A")) => Ok(MergeRule::Command(words)),
-        Some(_) => Err(format!("merge={value:?} names no result; use no, or a command with %O, %A and %B")),
+        Some(words) if words.iter().any(|word| word.contains("%A")) => {
+            Ok(MergeRule::Command(words))
+        }
+        Some(_) => Err(format!(
+            "merge={value:?} names no result; use no, or a command with %O, %A and %B"
+        )),
         None => Err(format!("merge={value:?} has an unclosed quote; close it")),
     }
 }
 
 fn matcher(glob: &str) -> Result<GlobMatcher, String> {
-    let pattern = glob.strip_prefix("./").map_or_else(|| glob.to_owned(), |rest| format!("/{rest}"));
+    let pattern = glob
+        .strip_prefix("./")
+        .map_or_else(|| glob.to_owned(), |rest| format!("/{rest}"));
     let pattern = pattern.trim_end_matches('/');
     if pattern.is_empty() || pattern.starts_with('!') {
-        return Err(format!("{glob:?} is not a pattern; write one such as '*.csv' or 'build/', without '!'"));
+        return Err(format!(
+            "{glob:?} is not a pattern; write one such as '*.csv' or 'build/', without '!'"
+        ));
     }
-    let anchored = if pattern.contains('/') { pattern.trim_start_matches('/').into() } else { format!("**/{pattern}") };
+    let anchored = if pattern.contains('/') {
+        pattern.trim_start_matches('/').into()
+    } else {
+        format!("**/{pattern}")
+    };
     let built = GlobBuilder::new(&anchored).literal_separator(true).build();
-    built.map(|glob| glob.compile_matcher()).map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind()))
+    built
+        .map(|glob| glob.compile_matcher())
+        .map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind()))
 }
 
 #[cfg(test)]
@@ -169,7 +221,11 @@ mod tests {
         for (glob, path, matches) in cases {
             let mut rules = Rules::default();
             rules.set(glob, &merge("no"))?;
-            assert_eq!(rules.merge(Path::new(path)).is_some(), matches, "{glob} on {path}");
+            assert_eq!(
+                rules.merge(Path::new(path)).is_some(),
+                matches,
+                "{glob} on {path}"
+            );
         }
         Ok(())
     }
@@ -179,9 +235,15 @@ mod tests {
         let mut rules = Rules::default();
         rules.set("*", &merge("no"))?;
         rules.set("*.set", &merge("tool 'a b' %A"))?;
-        assert!(rules.set("*.set", &merge("tool 'open %A")).is_err() && rules.set("[", &merge("no")).is_err());
+        assert!(
+            rules.set("*.set", &merge("tool 'open %A")).is_err()
+                && rules.set("[", &merge("no")).is_err()
+        );
         let words = ["tool", "a b", "%A"].map(String::from).to_vec();
-        assert_eq!(rules.merge(Path::new("x.set")), Some(MergeRule::Command(words)));
+        assert_eq!(
+            rules.merge(Path::new("x.set")),
+            Some(MergeRule::Command(words))
+        );
         rules.set("*.set", &merge(""))?;
         assert_eq!(rules.merge(Path::new("x.set")), Some(MergeRule::Never));
         Ok(())

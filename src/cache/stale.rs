@@ -52,12 +52,20 @@ impl Buffer {
 
 impl Stale {
     pub fn of(&self, process: Option<Process>) -> Option<Buffer> {
-        self.processes.iter().find(|(other, _)| Some(*other) == process).map(|(_, buffer)| *buffer)
+        self.processes
+            .iter()
+            .find(|(other, _)| Some(*other) == process)
+            .map(|(_, buffer)| *buffer)
     }
 
     /// Something that descends from every buffer has reached the share.
     pub fn mark_sent(&mut self) {
-        for buffer in self.processes.iter_mut().map(|(_, buffer)| buffer).chain(&mut self.anybody) {
+        for buffer in self
+            .processes
+            .iter_mut()
+            .map(|(_, buffer)| buffer)
+            .chain(&mut self.anybody)
+        {
             buffer.unsent_on = None;
         }
     }
@@ -69,6 +77,10 @@ impl Stale {
 
 impl Base {
     pub fn content(&self) -> Content {
-        Content { stamp: self.stamp, hash: self.hash, version: self.version }
+        Content {
+            stamp: self.stamp,
+            hash: self.hash,
+            version: self.version,
+        }
     }
 }

@@ -50,7 +50,8 @@ pub fn read(dir: impl AsFd) -> io::Result<Loaded> {
 
 /// Whether the checksum at the end is wrong. Formats 1 and 2 have none.
 fn is_corrupt(bytes: &[u8]) -> bool {
-    let Some((covered, end)) = bytes.split_at_checked(bytes.len().saturating_sub(ending(0).len())) else {
+    let Some((covered, end)) = bytes.split_at_checked(bytes.len().saturating_sub(ending(0).len()))
+    else {
         return false;
     };
     end.starts_with(CHECKSUM_KEY.as_bytes()) && end != ending(crc32fast::hash(covered)).as_bytes()
@@ -73,13 +74,23 @@ pub fn parse(bytes: &[u8]) -> io::Result<Loaded> {
     let format = parsed.as_ref().map(|status| status.format);
     match format.or_else(|_| serde_json::from_slice::<Head>(bytes).map(|head| head.format)) {
         Ok(format) if format > FORMAT => Err(newer_format(NAME, format)),
-        _ => Ok(parsed.ok().filter(is_sound).map_or(Loaded::Damaged, Loaded::Whole)),
+        _ => Ok(parsed
+            .ok()
+            .filter(is_sound)
+            .map_or(Loaded::Damaged, Loaded::Whole)),
     }
 }
 
 fn is_sound(status: &Status<Node>) -> bool {
-    let placed = |node: &Node| node.place.as_ref().is_some_and(|place| place.parent == status.dir);
-    status.entries.iter().all(|node| node.id != Id::ROOT && node.id != status.dir && placed(node) && node.is_sound())
+    let placed = |node: &Node| {
+        node.place
+            .as_ref()
+            .is_some_and(|place| place.parent == status.dir)
+    };
+    status
+        .entries
+        .iter()
+        .all(|node| node.id != Id::ROOT && node.id != status.dir && placed(node) && node.is_sound())
 }
 
 /// Adds up all that is written through it.
@@ -98,10 +109,17 @@ impl<W: Write> Write for Summing<W> {
 }
 
 pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
-    let mut buffered = io::BufWriter::with_capacity(256 << 10, Summing(out, crc32fast::Hasher::new()));
-    write!(buffered, r#"{{"format":{FORMAT},"dir":{},"entries":"#, dir.0)?;
+    let mut buffered =
+        io::BufWriter::with_capacity(256 << 10, Summing(out, crc32fast::Hasher::new()));
+    write!(
+        buffered,
+        r#"{{"format":{FORMAT},"dir":{},"entries":"#,
+        dir.0
+    )?;
     serde_json::to_writer(&mut buffered, &entries)?;
-    let Summing(mut out, checksum) = buffered.into_inner().map_err(io::IntoInnerError::into_error)?;
+    let Summing(mut out, checksum) = buffered
+        .into_inner()
+        .map_err(io::IntoInnerError::into_error)?;
     out.write_all(ending(checksum.finalize()).as_bytes())
 }
 

@@ -67,7 +67,9 @@ impl Tree {
             && let Some(place) = &node.place
         {
             let entries = self.dirs.entry(place.parent).or_default();
-            entries.children.insert((Self::cookie(&place.name), node.id));
+            entries
+                .children
+                .insert((Self::cookie(&place.name), node.id));
             entries.subdirs += u32::from(node.is_dir());
             if node.ino != node.id {
                 self.aliases.entry(node.ino).or_default().push(node.id);
@@ -114,8 +116,14 @@ impl Tree {
 
     pub fn child(&self, dir: Id, name: &[u8]) -> Option<&Node> {
         let cookie = Self::cookie(name);
-        let alike = self.dirs.get(&dir)?.children.range((cookie, Id(0))..=(cookie, LAST));
-        alike.filter_map(|(_, id)| self.get(*id)).find(|node| node.place.as_ref().is_some_and(|at| *at.name == *name))
+        let alike = self
+            .dirs
+            .get(&dir)?
+            .children
+            .range((cookie, Id(0))..=(cookie, LAST));
+        alike
+            .filter_map(|(_, id)| self.get(*id))
+            .find(|node| node.place.as_ref().is_some_and(|at| *at.name == *name))
     }
 
     pub fn at(&self, place: &Place) -> Option<&Node> {
@@ -131,7 +139,11 @@ impl Tree {
     }
 
     pub fn children_from(&self, dir: Id, cookie: u64) -> impl Iterator<Item = (u64, &Node)> {
-        let entries = self.dirs.get(&dir).into_iter().flat_map(move |dir| dir.children.range((cookie, Id(0))..));
+        let entries = self
+            .dirs
+            .get(&dir)
+            .into_iter()
+            .flat_map(move |dir| dir.children.range((cookie, Id(0))..));
         entries.filter_map(|(cookie, id)| Some((*cookie, self.get(*id)?)))
     }
 
@@ -145,8 +157,16 @@ impl Tree {
 
     /// The live nodes of one inode: more than one for hard links.
     pub fn names(&self, ino: Id) -> impl Iterator<Item = &Node> {
-        let first = self.get(ino).filter(|node| node.ino == ino && node.place.is_some());
-        first.into_iter().chain(self.aliases.get(&ino).into_iter().flatten().filter_map(|id| self.get(*id)))
+        let first = self
+            .get(ino)
+            .filter(|node| node.ino == ino && node.place.is_some());
+        first.into_iter().chain(
+            self.aliases
+                .get(&ino)
+                .into_iter()
+                .flatten()
+                .filter_map(|id| self.get(*id)),
+        )
     }
 
     /// A live node of the inode, if it still has a name.
@@ -155,7 +175,9 @@ impl Tree {
     }
 
     pub fn link_count(&self, ino: Id) -> u32 {
-        let own = self.get(ino).is_some_and(|node| node.ino == ino && node.place.is_some());
+        let own = self
+            .get(ino)
+            .is_some_and(|node| node.ino == ino && node.place.is_some());
         u32::from(own) + self.aliases.get(&ino).map_or(0, |ids| ids.len() as u32)
     }
 
@@ -165,7 +187,10 @@ impl Tree {
 
     /// Every node that is one of several hard links.
     pub fn linked(&self) -> impl Iterator<Item = &Node> {
-        self.aliases.keys().filter(|ino| self.is_linked(**ino)).flat_map(|ino| self.names(*ino))
+        self.aliases
+            .keys()
+            .filter(|ino| self.is_linked(**ino))
+            .flat_map(|ino| self.names(*ino))
     }
 
     pub fn pins(&self) -> impl Iterator<Item = &Node> {
@@ -173,7 +198,12 @@ impl Tree {
     }
 
     pub fn is_pinned(&self, id: Id) -> bool {
-        !self.pins.is_empty() && self.lineage(id).chain(self.get(Id::ROOT)).find_map(|node| node.pin) == Some(true)
+        !self.pins.is_empty()
+            && self
+                .lineage(id)
+                .chain(self.get(Id::ROOT))
+                .find_map(|node| node.pin)
+                == Some(true)
     }
 
     /// How many files are deleted here and still on the share.
@@ -191,21 +221,30 @@ impl Tree {
     }
 
     pub fn pending_in(&self, dir: Id) -> impl DoubleEndedIterator<Item = &Node> {
-        self.pending.range((dir, Id(0))..=(dir, LAST)).filter_map(|(_, id)| self.get(*id))
+        self.pending
+            .range((dir, Id(0))..=(dir, LAST))
+            .filter_map(|(_, id)| self.get(*id))
     }
 
     pub fn claims_on(&self, place: &Place) -> impl Iterator<Item = &Node> {
-        self.claims.range((place.clone(), Id(0))..=(place.clone(), LAST)).filter_map(|(_, id)| self.get(*id))
+        self.claims
+            .range((place.clone(), Id(0))..=(place.clone(), LAST))
+            .filter_map(|(_, id)| self.get(*id))
     }
 
     pub fn claims_in(&self, dir: Id) -> impl DoubleEndedIterator<Item = &Node> {
         let bound = |dir| (Place::new(dir, Name::default()), Id(0));
-        self.claims.range(bound(dir)..bound(Id(dir.0.saturating_add(1)))).filter_map(|(_, id)| self.get(*id))
+        self.claims
+            .range(bound(dir)..bound(Id(dir.0.saturating_add(1))))
+            .filter_map(|(_, id)| self.get(*id))
     }
 
     /// The node whose base is this name on the share.
     pub fn owner(&self, place: &Place) -> Option<&Node> {
-        self.at(place).into_iter().chain(self.claims_on(place)).find(|node| node.base_place() == Some(place))
+        self.at(place)
+            .into_iter()
+            .chain(self.claims_on(place))
+            .find(|node| node.base_place() == Some(place))
     }
 
     /// A node and the directories above it in the mount, without the root. A tombstone stands where its base is.
@@ -229,8 +268,15 @@ impl Tree {
 
     /// The path in the mount, for people and for rules.
     pub fn path(&self, id: Id) -> PathBuf {
-        let places: Vec<_> = self.lineage(id).filter_map(|node| node.place.as_ref().or(node.base_place())).collect();
-        places.iter().rev().map(|place| place.name.as_path()).collect()
+        let places: Vec<_> = self
+            .lineage(id)
+            .filter_map(|node| node.place.as_ref().or(node.base_place()))
+            .collect();
+        places
+            .iter()
+            .rev()
+            .map(|place| place.name.as_path())
+            .collect()
     }
 
     pub fn path_of(&self, place: &Place) -> PathBuf {
@@ -239,9 +285,18 @@ impl Tree {
 
     /// The path on the share, unless the node or a directory above it is not there.
     pub fn share_path(&self, id: Id) -> Option<PathBuf> {
-        let places = self.share_lineage(id).map(Node::base_place).collect::<Option<Vec<_>>>()?;
+        let places = self
+            .share_lineage(id)
+            .map(Node::base_place)
+            .collect::<Option<Vec<_>>>()?;
         let rooted = places.last().map_or(id, |top| top.parent) == Id::ROOT;
-        rooted.then(|| places.iter().rev().map(|place| place.name.as_path()).collect())
+        rooted.then(|| {
+            places
+                .iter()
+                .rev()
+                .map(|place| place.name.as_path())
+                .collect()
+        })
     }
 
     pub fn share_path_of(&self, place: &Place) -> Option<PathBuf> {
@@ -250,9 +305,15 @@ impl Tree {
 }
 
 fn claims_of(node: &Node) -> impl Iterator<Item = (Place, Id)> {
-    let left = if node.is_displaced() { node.base_place() } else { None };
+    let left = if node.is_displaced() {
+        node.base_place()
+    } else {
+        None
+    };
     let taking = node.intent.as_ref().and_then(|intent| intent.place());
-    left.into_iter().chain(taking).map(|place| (place.clone(), node.id))
+    left.into_iter()
+        .chain(taking)
+        .map(|place| (place.clone(), node.id))
 }
 
 fn is_deleted_file(node: &Node) -> bool {

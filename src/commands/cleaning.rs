@@ -27,12 +27,15 @@ impl Commands {
     pub fn forget_content(&self, path: &Path) -> Result<Forgotten, Error> {
         let overlay = &self.overlay;
         let failed = |error: io::Error| Error::at(path, error);
-        let refuse = |path: &Path, why: &str| Error::Failed(format!("{}: {why}, so nothing is forgotten", shown(path)));
+        let refuse = |path: &Path, why: &str| {
+            Error::Failed(format!("{}: {why}, so nothing is forgotten", shown(path)))
+        };
         if overlay.may_be_only_copy() {
             return Err(overlay.unreachable());
         }
         overlay.make_versions().map_err(failed)?;
-        let history::Forgotten { hashes, others } = overlay.history.to_forget(path).map_err(unreadable)?;
+        let history::Forgotten { hashes, others } =
+            overlay.history.to_forget(path).map_err(unreadable)?;
         let top = overlay.state().find(path).map_err(failed)?;
         if top.is_none() && overlay.versions(path).map_err(failed)?.is_empty() {
             return Err(Error::at(path, Errno::ENOENT));
@@ -43,7 +46,8 @@ impl Commands {
             return Err(refuse(&file, why));
         }
         if !overlay.needed_content(false).is_disjoint(&hashes) {
-            let why = "a pending change or a conflict needs one of its versions; sync or resolve first";
+            let why =
+                "a pending change or a conflict needs one of its versions; sync or resolve first";
             return Err(refuse(path, why));
         }
         if let Some(top) = top {
@@ -54,7 +58,10 @@ impl Commands {
             _ => unreadable(error),
         })?;
         let others = others.iter().map(|path| path.as_path().into()).collect();
-        Ok(Forgotten { contents: hashes.len() as u64, others })
+        Ok(Forgotten {
+            contents: hashes.len() as u64,
+            others,
+        })
     }
 
     /// A file at or below `top` whose content may not leave the cache, and why.
@@ -78,7 +85,9 @@ impl Commands {
                 return Ok(());
             }
             if state.was_written_unseen(node.id)? {
-                return Err(io::Error::other("a program is writing to it; close it first"));
+                return Err(io::Error::other(
+                    "a program is writing to it; close it first",
+                ));
             }
             state.evict(node, false)
         })
@@ -89,8 +98,15 @@ impl Commands {
         let overlay = &self.overlay;
         overlay.flush_notes().map_err(unreadable)?;
         overlay.store_kept().map_err(unreadable)?;
-        let stored = overlay.history.check(&|| overlay.is_stopped()).map_err(unreadable)?;
-        let mut checked = Checked { contents: stored.contents, bytes: stored.bytes, damaged: Vec::new() };
+        let stored = overlay
+            .history
+            .check(&|| overlay.is_stopped())
+            .map_err(unreadable)?;
+        let mut checked = Checked {
+            contents: stored.contents,
+            bytes: stored.bytes,
+            damaged: Vec::new(),
+        };
         for (path, hash) in self.hashed_files().map_err(unreadable)? {
             self.check_cached(&path, hash, repair, &mut checked)?;
         }
@@ -98,7 +114,11 @@ impl Commands {
             let repaired = repair && self.repair_stored(&hash).unwrap_or(false);
             for (path, version) in versions {
                 let version = format!("{:.12}", version.id);
-                checked.damaged.push(Damaged { path: path.as_path().into(), version, repaired });
+                checked.damaged.push(Damaged {
+                    path: path.as_path().into(),
+                    version,
+                    repaired,
+                });
             }
         }
         Ok(checked)
@@ -115,8 +135,16 @@ impl Commands {
         Ok(files.into_inner())
     }
 
-    fn check_cached(&self, path: &Path, hash: Hash, repair: bool, checked: &mut Checked) -> Result<(), Error> {
-        let Some((node, view)) = self.view_of(path).map_err(|error| Error::at(path, error))? else { return Ok(()) };
+    fn check_cached(
+        &self,
+        path: &Path,
+        hash: Hash,
+        repair: bool,
+        checked: &mut Checked,
+    ) -> Result<(), Error> {
+        let Some((node, view)) = self.view_of(path).map_err(|error| Error::at(path, error))? else {
+            return Ok(());
+        };
         if node.hash() != Some(hash) {
             return Ok(());
         }
@@ -129,9 +157,16 @@ impl Commands {
         if may_be_written {
             return Ok(());
         }
-        let version = node.version.map(|id| format!("{id:.12}")).unwrap_or_default();
+        let version = node
+            .version
+            .map(|id| format!("{id:.12}"))
+            .unwrap_or_default();
         let repaired = repair && self.repair_cached(path, hash).is_ok();
-        checked.damaged.push(Damaged { path: path.into(), version, repaired });
+        checked.damaged.push(Damaged {
+            path: path.into(),
+            version,
+            repaired,
+        });
         Ok(())
     }
 
@@ -144,7 +179,10 @@ impl Commands {
             Err(_) => overlay.nearby().and_then(|nearby| nearby.content(&hash)),
         };
         let mut state = overlay.state();
-        let node = state.find(path)?.and_then(|id| state.node(id).ok()).ok_or(Errno::EBUSY)?;
+        let node = state
+            .find(path)?
+            .and_then(|id| state.node(id).ok())
+            .ok_or(Errno::EBUSY)?;
         if node.hash() != Some(hash) || state.inodes.has_writers(node.ino) {
             return Err(Errno::EBUSY.into());
         }
@@ -165,7 +203,8 @@ impl Commands {
     fn repair_stored(&self, hash: &Hash) -> io::Result<bool> {
         let overlay = &self.overlay;
         if let Some(mut content) = overlay.nearby().and_then(|nearby| nearby.content(hash)) {
-            return Ok(overlay.history.store(&mut content.file)? == *hash && overlay.history.sync().is_ok());
+            return Ok(overlay.history.store(&mut content.file)? == *hash
+                && overlay.history.sync().is_ok());
         }
         for id in overlay.history.holders(hash)? {
             overlay.recall(id)?;
@@ -173,14 +212,23 @@ impl Commands {
                 self.current_version(&path)?;
             }
         }
-        let Some(view) = overlay.cached_content(hash)? else { return Ok(false) };
+        let Some(view) = overlay.cached_content(hash)? else {
+            return Ok(false);
+        };
         Ok(overlay.history.store(&mut view.reader())? == *hash && overlay.history.sync().is_ok())
     }
 
     fn path_if_only_on_share(&self, id: Id, hash: &Hash) -> Option<PathBuf> {
         let tree = &self.overlay.state().tree;
         let node = tree.get(id)?;
-        let is_on_share = node.base.as_ref().is_some_and(|base| base.hash == Some(*hash));
-        if is_on_share && node.cached.is_none() { Some(tree.path(id)) } else { None }
+        let is_on_share = node
+            .base
+            .as_ref()
+            .is_some_and(|base| base.hash == Some(*hash));
+        if is_on_share && node.cached.is_none() {
+            Some(tree.path(id))
+        } else {
+            None
+        }
     }
 }

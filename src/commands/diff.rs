@@ -25,13 +25,21 @@ struct Old {
 
 impl Old {
     fn of(node: &Node) -> Self {
-        let label = if node.conflict.is_some() { "theirs" } else { "base" };
+        let label = if node.conflict.is_some() {
+            "theirs"
+        } else {
+            "base"
+        };
         let base = match &node.conflict {
             Some(conflict) if conflict.theirs.kind == Kind::File => Some(&conflict.theirs.base),
             Some(_) => None,
             None => node.base.as_ref(),
         };
-        Self { label: label.into(), content: base.map(|base| (base.hash, base.stamp.size)), version: None }
+        Self {
+            label: label.into(),
+            content: base.map(|base| (base.hash, base.stamp.size)),
+            version: None,
+        }
     }
 }
 
@@ -48,14 +56,25 @@ impl Past<'_> {
     fn add_file(&mut self, path: PathBuf, version: Option<Version>) {
         let content = version.as_ref().map(|version| (version.hash, version.size));
         let version = version.map(|version| version.id);
-        self.files.insert(path, Old { label: self.when.into(), content, version });
+        self.files.insert(
+            path,
+            Old {
+                label: self.when.into(),
+                content,
+                version,
+            },
+        );
     }
 
     fn add_dir(&mut self, overlay: &Overlay, path: &Path, dir: &Entry) -> Result<(), Error> {
         if !dir.look.listed {
             self.unlisted.push(path.to_owned());
         }
-        for (entry, version) in overlay.history.children(dir.node, self.time).map_err(unreadable)? {
+        for (entry, version) in overlay
+            .history
+            .children(dir.node, self.time)
+            .map_err(unreadable)?
+        {
             let path = path.join(entry.look.name.as_path());
             if entry.look.kind == Kind::Dir {
                 self.add_dir(overlay, &path, &entry)?;
@@ -72,7 +91,9 @@ impl Past<'_> {
             Some(old) if old.version == node.version && !node.is_unhashed() => {
                 self.files.remove(&path);
             }
-            None if !node.local && !self.unlisted.iter().any(|dir| path.starts_with(dir)) => self.add_file(path, None),
+            None if !node.local && !self.unlisted.iter().any(|dir| path.starts_with(dir)) => {
+                self.add_file(path, None)
+            }
             _ => {}
         }
     }
@@ -85,10 +106,13 @@ impl Commands {
             None => self.changed_here(path),
         };
         if changed.is_empty() {
-            self.overlay.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+            self.overlay
+                .resolve_path(path)
+                .map_err(|errno| Error::at(path, errno))?;
         }
         for (path, old) in changed {
-            self.diff_file(&path, &old, out).map_err(|error| Error::at(&path, error))?;
+            self.diff_file(&path, &old, out)
+                .map_err(|error| Error::at(&path, error))?;
         }
         Ok(())
     }
@@ -96,17 +120,31 @@ impl Commands {
     /// The files at or below `path` whose content the share does not have.
     fn changed_here(&self, path: &Path) -> BTreeMap<PathBuf, Old> {
         let tree = &self.overlay.state().tree;
-        let differs = |node: &&Node| node.is_edited() || node.place.is_none() || node.conflict.is_some();
-        let files = tree.pending().filter(|node| node.kind == Kind::File).filter(differs);
-        files.map(|node| (tree.path(node.id), Old::of(node))).filter(|(found, _)| found.starts_with(path)).collect()
+        let differs =
+            |node: &&Node| node.is_edited() || node.place.is_none() || node.conflict.is_some();
+        let files = tree
+            .pending()
+            .filter(|node| node.kind == Kind::File)
+            .filter(differs);
+        files
+            .map(|node| (tree.path(node.id), Old::of(node)))
+            .filter(|(found, _)| found.starts_with(path))
+            .collect()
     }
 
     /// The files at or below `path` that may differ from what they were.
     fn changed_since(&self, path: &Path, when: &str) -> Result<BTreeMap<PathBuf, Old>, Error> {
         let moment = self.overlay.moment(path, when)?;
-        let mut past = Past { when, time: moment.time, files: BTreeMap::new(), unlisted: Vec::new() };
+        let mut past = Past {
+            when,
+            time: moment.time,
+            files: BTreeMap::new(),
+            unlisted: Vec::new(),
+        };
         match (moment.version, self.entry_at(path, moment.time)?) {
-            (Some(version), _) | (None, Some((_, Some(version)))) => past.add_file(path.into(), Some(version)),
+            (Some(version), _) | (None, Some((_, Some(version)))) => {
+                past.add_file(path.into(), Some(version))
+            }
             (None, Some((dir, None))) => past.add_dir(&self.overlay, path, &dir)?,
             (None, None) => {}
         }
@@ -124,7 +162,11 @@ impl Commands {
 
     fn diff_file(&self, path: &Path, old: &Old, out: &mut dyn Write) -> io::Result<()> {
         let name = shown(path);
-        let present = self.overlay.resolve_path(path).ok().filter(|node| node.kind == Kind::File);
+        let present = self
+            .overlay
+            .resolve_path(path)
+            .ok()
+            .filter(|node| node.kind == Kind::File);
         let old_size = old.content.map_or(0, |(_, size)| size);
         let new_size = present.as_ref().map_or(0, |node| node.attrs.size);
         if old_size.max(new_size) > SIZE_LIMIT {
@@ -144,24 +186,40 @@ impl Commands {
         let new = self.view_of(path)?;
         let mut new_bytes = Vec::new();
         if let Some((_, view)) = &new {
-            view.reader().take(SIZE_LIMIT + 1).read_to_end(&mut new_bytes)?;
+            view.reader()
+                .take(SIZE_LIMIT + 1)
+                .read_to_end(&mut new_bytes)?;
         }
         if old_bytes == new_bytes {
             return Ok(());
         }
         let label = &old.label;
         let Ok(hunks) = merge::unified_diff(&old_bytes, &new_bytes) else {
-            let sizes = format!("{label}: {} bytes, mine: {} bytes", old_bytes.len(), new_bytes.len());
+            let sizes = format!(
+                "{label}: {} bytes, mine: {} bytes",
+                old_bytes.len(),
+                new_bytes.len()
+            );
             return writeln!(out, "Binary file {name} differs ({sizes})");
         };
-        let old_name = if old.content.is_some() { format!("a/{name}") } else { "/dev/null".into() };
-        let new_name = if new.is_some() { format!("b/{name}") } else { "/dev/null".into() };
+        let old_name = if old.content.is_some() {
+            format!("a/{name}")
+        } else {
+            "/dev/null".into()
+        };
+        let new_name = if new.is_some() {
+            format!("b/{name}")
+        } else {
+            "/dev/null".into()
+        };
         writeln!(out, "--- {old_name}\t{label}\n+++ {new_name}\tmine")?;
         out.write_all(&hunks)
     }
 
     fn read_old(&self, old: &Old, out: &mut Vec<u8>) -> io::Result<()> {
-        let Some((hash, _)) = old.content else { return Ok(()) };
+        let Some((hash, _)) = old.content else {
+            return Ok(());
+        };
         self.overlay.copy_content(&hash.ok_or(Errno::ENODATA)?, out)
     }
 }

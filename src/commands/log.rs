@@ -14,12 +14,18 @@ use crate::types::{Kind, Time, shown};
 impl Commands {
     pub fn log(&self, path: &Path) -> Result<Vec<Logged>, Error> {
         let overlay = &self.overlay;
-        let versions = overlay.versions(path).map_err(|error| Error::at(path, error))?;
+        let versions = overlay
+            .versions(path)
+            .map_err(|error| Error::at(path, error))?;
         if versions.is_empty() {
-            overlay.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+            overlay
+                .resolve_path(path)
+                .map_err(|errno| Error::at(path, errno))?;
         }
         let row = |(path, version): (PathBuf, Version)| Logged {
-            kept: version.hash.is_some_and(|hash| overlay.content(&hash, None).is_ok()),
+            kept: version
+                .hash
+                .is_some_and(|hash| overlay.content(&hash, None).is_ok()),
             landmark: overlay.history.is_marked(&version.id).unwrap_or(false),
             path: path.as_path().into(),
             version: format!("{:.12}", version.id),
@@ -32,15 +38,29 @@ impl Commands {
     }
 
     pub fn cat(&self, path: &Path, when: &str, out: &mut dyn Write) -> Result<(), Error> {
-        let hash = self.version_at(path, when)?.hash.ok_or_else(|| Error::at(path, Errno::ENODATA))?;
-        self.overlay.copy_content(&hash, out).map_err(|error| Error::at(path, error))
+        let hash = self
+            .version_at(path, when)?
+            .hash
+            .ok_or_else(|| Error::at(path, Errno::ENODATA))?;
+        self.overlay
+            .copy_content(&hash, out)
+            .map_err(|error| Error::at(path, error))
     }
 
     /// What was at `path`, with its version if it was a file.
-    pub(super) fn entry_at(&self, path: &Path, time: Time) -> Result<Option<(Entry, Option<Version>)>, Error> {
+    pub(super) fn entry_at(
+        &self,
+        path: &Path,
+        time: Time,
+    ) -> Result<Option<(Entry, Option<Version>)>, Error> {
         let history = &self.overlay.history;
-        let Some(entry) = history.at(path, time).map_err(unreadable)? else { return Ok(None) };
-        match history.child(entry.look.parent, &entry.look.name, time).map_err(unreadable)? {
+        let Some(entry) = history.at(path, time).map_err(unreadable)? else {
+            return Ok(None);
+        };
+        match history
+            .child(entry.look.parent, &entry.look.name, time)
+            .map_err(unreadable)?
+        {
             Some(with_version) if entry.look.kind == Kind::File => Ok(Some(with_version)),
             _ => Ok(Some((entry, None))),
         }
@@ -64,12 +84,18 @@ impl Commands {
     pub(super) fn current_version(&self, path: &Path) -> io::Result<Node> {
         let node = self.overlay.resolve_path(path)?;
         if node.kind != Kind::File {
-            return Err(io::Error::other("it is not a file; `stashfs snapshot` protects a tree"));
+            return Err(io::Error::other(
+                "it is not a file; `stashfs snapshot` protects a tree",
+            ));
         }
         self.overlay.await_close(node.ino);
         self.overlay.block(|overlay, _| {
             let node = overlay.state().node(node.id)?;
-            if node.cached.is_some() { Ok(()) } else { Err(overlay.need_whole(&node)) }
+            if node.cached.is_some() {
+                Ok(())
+            } else {
+                Err(overlay.need_whole(&node))
+            }
         })?;
         Ok(self.overlay.freeze(node.id)?.node)
     }
@@ -77,11 +103,15 @@ impl Commands {
     /// The cached file at `path`, as it is now, without making a version of it.
     pub(super) fn view_of(&self, path: &Path) -> io::Result<Option<(Node, Frozen)>> {
         let mut state = self.overlay.state();
-        let Some(node) = state.find(path)?.and_then(|id| state.node(id).ok()) else { return Ok(None) };
+        let Some(node) = state.find(path)?.and_then(|id| state.node(id).ok()) else {
+            return Ok(None);
+        };
         if node.cached.is_none() {
             return Ok(None);
         }
-        let view = state.body(&node)?.freeze(UndoStore::Unnamed(self.overlay.home.scratch()))?;
+        let view = state
+            .body(&node)?
+            .freeze(UndoStore::Unnamed(self.overlay.home.scratch()))?;
         Ok(Some((node, view)))
     }
 }

@@ -31,7 +31,11 @@ pub struct Commands {
 impl Commands {
     pub fn new(overlay: Arc<Overlay>, devices: Arc<Devices>) -> Self {
         let rule_file = Mutex::new(RuleFile::of(&overlay));
-        Self { overlay, devices, rule_file }
+        Self {
+            overlay,
+            devices,
+            rule_file,
+        }
     }
 
     /// `push`, `pull`, `graft` and `devices` are its methods.

@@ -9,7 +9,12 @@ use crate::types::Bytes;
 
 impl Commands {
     /// With no paths, it pins the whole mount.
-    pub fn pin(&self, mut paths: Vec<PathBuf>, recent: Option<Duration>, watch: Watch) -> Result<Pinned, Error> {
+    pub fn pin(
+        &self,
+        mut paths: Vec<PathBuf>,
+        recent: Option<Duration>,
+        watch: Watch,
+    ) -> Result<Pinned, Error> {
         if paths.is_empty() {
             paths.push(PathBuf::new());
         }
@@ -25,7 +30,10 @@ impl Commands {
 
     /// One that has to stay does not keep the others.
     pub fn uncache_each(&self, paths: &[Bytes]) -> Result<Vec<Uncached>, Error> {
-        let results: Vec<_> = paths.iter().map(|path| self.overlay.uncache(path.as_path())).collect();
+        let results: Vec<_> = paths
+            .iter()
+            .map(|path| self.overlay.uncache(path.as_path()))
+            .collect();
         results.into_iter().collect()
     }
 }

@@ -15,35 +15,63 @@ impl Commands {
     /// The three contents of a conflict between two files.
     pub fn sides(&self, path: &Path) -> Result<Sides, Error> {
         let node = self.find_conflict(path)?;
-        self.read_sides(&node).map_err(|error| Error::at(path, error))
+        self.read_sides(&node)
+            .map_err(|error| Error::at(path, error))
     }
 
     fn read_sides(&self, node: &Node) -> io::Result<Sides> {
-        let not_files = || io::Error::other("the conflict is not between two files; use --mine, --theirs or --both");
-        let theirs_is_file = node.conflict.as_ref().is_some_and(|conflict| conflict.theirs.kind == Kind::File);
+        let not_files = || {
+            io::Error::other(
+                "the conflict is not between two files; use --mine, --theirs or --both",
+            )
+        };
+        let theirs_is_file = node
+            .conflict
+            .as_ref()
+            .is_some_and(|conflict| conflict.theirs.kind == Kind::File);
         if !theirs_is_file || node.cached.is_none() {
             return Err(not_files());
         }
         let mine = self.overlay.freeze(node.id)?;
-        let theirs = &mine.node.conflict.as_ref().ok_or_else(not_files)?.theirs.base;
+        let theirs = &mine
+            .node
+            .conflict
+            .as_ref()
+            .ok_or_else(not_files)?
+            .theirs
+            .base;
         let base = mine.node.conflict_base();
         let base_size = base.map_or(0, |base| base.stamp.size);
         if base_size.max(mine.frozen.size).max(theirs.stamp.size) > SIZE_LIMIT {
             let limit = SIZE_LIMIT >> 20;
-            return Err(io::Error::other(format!("it is larger than {limit} MiB; use --mine, --theirs or --both")));
+            return Err(io::Error::other(format!(
+                "it is larger than {limit} MiB; use --mine, --theirs or --both"
+            )));
         }
         Ok(Sides {
-            base: base.and_then(|base| self.overlay.version_bytes(&base.hash?).ok()).unwrap_or_default(),
+            base: base
+                .and_then(|base| self.overlay.version_bytes(&base.hash?).ok())
+                .unwrap_or_default(),
             mine: mine.bytes()?,
-            theirs: self.overlay.version_bytes(&theirs.hash.ok_or_else(not_files)?)?,
+            theirs: self
+                .overlay
+                .version_bytes(&theirs.hash.ok_or_else(not_files)?)?,
             seen: Seen::of(&mine.node),
         })
     }
 
     /// Returns the path of the copy that `Both` makes.
-    pub fn resolve(&self, path: &Path, choice: Choice, seen: Option<Seen>) -> Result<Option<Bytes>, Error> {
+    pub fn resolve(
+        &self,
+        path: &Path,
+        choice: Choice,
+        seen: Option<Seen>,
+    ) -> Result<Option<Bytes>, Error> {
         let id = self.find_conflict(path)?.id;
-        let copy = self.overlay.resolve(id, &choice, seen).map_err(|error| Error::at(path, error))?;
+        let copy = self
+            .overlay
+            .resolve(id, &choice, seen)
+            .map_err(|error| Error::at(path, error))?;
         self.overlay.decided(path)?;
         Ok(copy.as_deref().map(Bytes::from))
     }
@@ -51,28 +79,46 @@ impl Commands {
     pub fn retry(&self, path: &Path) -> Result<(), Error> {
         let overlay = &self.overlay;
         if self.names_deferred_deletions(path) {
-            overlay.state().release_delete_limit().map_err(|error| Error::at(path, error))?;
+            overlay
+                .state()
+                .release_delete_limit()
+                .map_err(|error| Error::at(path, error))?;
             return drain(overlay, &Control::default());
         }
         let id = self.find_problem(path)?;
-        overlay.state().expedite(Some(id)).map_err(|error| Error::at(path, error))?;
+        overlay
+            .state()
+            .expedite(Some(id))
+            .map_err(|error| Error::at(path, error))?;
         overlay.remote.check().map_err(|_| overlay.unreachable())?;
         drain(overlay, &Control::default())?;
-        match overlay.state().tree.get(id).and_then(|node| node.problem.as_ref()) {
-            Some(problem) => {
-                Err(Error::Failed(format!("{}: {}; mend that, or `stashfs skip` it", shown(path), problem.error)))
-            }
+        match overlay
+            .state()
+            .tree
+            .get(id)
+            .and_then(|node| node.problem.as_ref())
+        {
+            Some(problem) => Err(Error::Failed(format!(
+                "{}: {}; mend that, or `stashfs skip` it",
+                shown(path),
+                problem.error
+            ))),
             None => Ok(()),
         }
     }
 
     pub fn skip(&self, path: &Path) -> Result<String, Error> {
         let outcome = if self.names_deferred_deletions(path) {
-            self.overlay.state().undo_deletions().map_err(|error| Error::at(path, error))?;
+            self.overlay
+                .state()
+                .undo_deletions()
+                .map_err(|error| Error::at(path, error))?;
             "nothing is deleted on the share, and the files show here again"
         } else {
             let id = self.find_problem(path)?;
-            self.overlay.skip(id).map_err(|error| Error::at(path, error))?
+            self.overlay
+                .skip(id)
+                .map_err(|error| Error::at(path, error))?
         };
         self.overlay.decided(path)?;
         Ok(outcome.into())
@@ -81,7 +127,8 @@ impl Commands {
     /// Whether the path names one of the deletions that are over the delete limit, or a directory above one.
     fn names_deferred_deletions(&self, path: &Path) -> bool {
         let tree = &self.overlay.state().tree;
-        tree.pending().any(|node| is_over_delete_limit(node) && tree.path(node.id).starts_with(path))
+        tree.pending()
+            .any(|node| is_over_delete_limit(node) && tree.path(node.id).starts_with(path))
     }
 
     fn find_conflict(&self, path: &Path) -> Result<Node, Error> {
@@ -98,11 +145,25 @@ impl Commands {
     }
 
     /// The pending node at a path, deleted or not, for which `wanted` holds.
-    fn find_pending(&self, path: &Path, wanted: fn(&Node) -> bool, otherwise: &str) -> Result<Node, Error> {
+    fn find_pending(
+        &self,
+        path: &Path,
+        wanted: fn(&Node) -> bool,
+        otherwise: &str,
+    ) -> Result<Node, Error> {
         let state = &mut *self.overlay.state();
-        let shown_there = state.find(path).map_err(|error| Error::at(path, error))?.and_then(|id| state.tree.get(id));
-        let deleted = || state.tree.pending().find(|node| wanted(node) && state.tree.path(node.id) == path);
+        let shown_there = state
+            .find(path)
+            .map_err(|error| Error::at(path, error))?
+            .and_then(|id| state.tree.get(id));
+        let deleted = || {
+            state
+                .tree
+                .pending()
+                .find(|node| wanted(node) && state.tree.path(node.id) == path)
+        };
         let node = shown_there.filter(|node| wanted(node)).or_else(deleted);
-        node.cloned().ok_or_else(|| Error::Failed(format!("{}: {otherwise}", shown(path))))
+        node.cloned()
+            .ok_or_else(|| Error::Failed(format!("{}: {otherwise}", shown(path))))
     }
 }

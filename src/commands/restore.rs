@@ -38,8 +38,12 @@ impl Commands {
         let moment = overlay.moment(path, when)?;
         overlay.make_versions().map_err(unreadable)?;
         let _no_eviction = overlay.space.hold();
-        let unknown =
-            || Error::Failed(format!("{}: it is not known at {when:?}; `stashfs log` lists its versions", shown(path)));
+        let unknown = || {
+            Error::Failed(format!(
+                "{}: it is not known at {when:?}; `stashfs log` lists its versions",
+                shown(path)
+            ))
+        };
         let (entry, version) = match moment.version {
             Some(version) => (self.entry_of(path, &version)?, Some(version)),
             None => self.entry_at(path, moment.time)?.ok_or_else(unknown)?,
@@ -61,9 +65,17 @@ impl Commands {
 
     /// How a file looked with this version, or else how it looks now.
     fn entry_of(&self, path: &Path, version: &Version) -> Result<Entry, Error> {
-        let look = self.overlay.history.last_look(&version.id).map_err(unreadable)?;
+        let look = self
+            .overlay
+            .history
+            .last_look(&version.id)
+            .map_err(unreadable)?;
         let look = look.unwrap_or_else(|| self.present_look(path));
-        Ok(Entry { node: Id::ROOT, look, since: version.time })
+        Ok(Entry {
+            node: Id::ROOT,
+            look,
+            since: version.time,
+        })
     }
 
     fn present_look(&self, path: &Path) -> Look {
@@ -89,9 +101,9 @@ impl Restoring<'_> {
         match self.failures.into_iter().next() {
             None => Ok(self.done),
             Some(only) if failed == 1 && restored == 0 => Err(only),
-            Some(first) => {
-                Err(Error::Failed(format!("{first}. In all, {failed} could not be restored, and {restored} were")))
-            }
+            Some(first) => Err(Error::Failed(format!(
+                "{first}. In all, {failed} could not be restored, and {restored} were"
+            ))),
         }
     }
 
@@ -104,9 +116,14 @@ impl Restoring<'_> {
             }
             let look = match self.commands.entry_at(parent, self.time)? {
                 Some((entry, _)) if entry.look.kind == Kind::Dir => entry.look,
-                _ => Look { kind: Kind::Dir, mode: 0o755, ..inner.clone() },
+                _ => Look {
+                    kind: Kind::Dir,
+                    mode: 0o755,
+                    ..inner.clone()
+                },
             };
-            self.make(parent, &look, None).map_err(|error| Error::at(parent, error))?;
+            self.make(parent, &look, None)
+                .map_err(|error| Error::at(parent, error))?;
         }
         Ok(())
     }
@@ -131,17 +148,26 @@ impl Restoring<'_> {
             self.bring_back(&path.join(entry.look.name.as_path()), entry, version);
         }
         if !dir.look.listed {
-            return Err(io::Error::other("it had not been listed then, so what it held is not known"));
+            return Err(io::Error::other(
+                "it had not been listed then, so what it held is not known",
+            ));
         }
         Ok(())
     }
 
     /// Removes or counts what a directory holds now and did not hold `then`.
     fn deal_with_newer(&mut self, dir: &Path, then: &[(Entry, Option<Version>)]) -> io::Result<()> {
-        let was_there = |name: &[u8]| then.binary_search_by(|(entry, _)| (*entry.look.name).cmp(name)).is_ok();
+        let was_there = |name: &[u8]| {
+            then.binary_search_by(|(entry, _)| (*entry.look.name).cmp(name))
+                .is_ok()
+        };
         for row in self.list(dir)? {
             let path = row.path.as_path();
-            if row.state == "local" || path.file_name().is_some_and(|name| was_there(name.as_encoded_bytes())) {
+            if row.state == "local"
+                || path
+                    .file_name()
+                    .is_some_and(|name| was_there(name.as_encoded_bytes()))
+            {
                 continue;
             }
             if !self.exact {
@@ -154,13 +180,19 @@ impl Restoring<'_> {
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<Listed>> {
-        self.commands.ls(dir).map_err(|error| io::Error::other(error.to_string()))
+        self.commands
+            .ls(dir)
+            .map_err(|error| io::Error::other(error.to_string()))
     }
 
     /// The node at `path`, with its content safe to replace.
     fn replaceable(&self, path: &Path) -> io::Result<Node> {
         let node = self.overlay.resolve_path(path)?;
-        if node.kind == Kind::File { self.commands.current_version(path) } else { Ok(node) }
+        if node.kind == Kind::File {
+            self.commands.current_version(path)
+        } else {
+            Ok(node)
+        }
     }
 
     fn remove(&mut self, path: &Path) -> io::Result<()> {
@@ -193,7 +225,11 @@ impl Restoring<'_> {
             return self.set_mode(node.id, look.mode);
         }
         // The old content comes first: nothing is touched for a gap.
-        let content = if look.kind == Kind::File { Some(self.copy_out(version)?) } else { None };
+        let content = if look.kind == Kind::File {
+            Some(self.copy_out(version)?)
+        } else {
+            None
+        };
         let overwritten = match present {
             Some(node) => self.make_way(path, node.kind, look.kind)?,
             None => None,
@@ -204,7 +240,9 @@ impl Restoring<'_> {
         let state = &mut *overlay.state();
         let mut node = match overwritten {
             Some(node) => unchanged(state, &node)?,
-            None => overlay.new_node(state, &place, look.kind, self.maker(look)).map_err(Halt::errno)?,
+            None => overlay
+                .new_node(state, &place, look.kind, self.maker(look))
+                .map_err(Halt::errno)?,
         };
         if node.attrs.mode != look.mode {
             node.attrs.mode = look.mode;
@@ -229,7 +267,11 @@ impl Restoring<'_> {
         let hash = version.hash.ok_or(Errno::ENODATA)?;
         let mut copy = self.overlay.scratch()?;
         self.overlay.copy_content(&hash, &mut copy.file)?;
-        Ok(OldContent { copy, hash, version })
+        Ok(OldContent {
+            copy,
+            hash,
+            version,
+        })
     }
 
     /// A file is written over by a file, and is returned for that. Anything else is removed.
@@ -238,7 +280,9 @@ impl Restoring<'_> {
             return self.replaceable(path).map(Some);
         }
         if self.overlay.resolve_path(path)?.is_dir() && !self.exact {
-            return Err(io::Error::other("a directory has this name now; move it away, or use --exact"));
+            return Err(io::Error::other(
+                "a directory has this name now; move it away, or use --exact",
+            ));
         }
         self.remove(path)?;
         Ok(None)
@@ -246,17 +290,45 @@ impl Restoring<'_> {
 
     /// Only root can give it back to its old owner.
     fn maker(&self, look: &Look) -> Maker {
-        let uid = if self.overlay.user == 0 { look.uid } else { self.overlay.user };
-        Maker { uid, gid: look.gid, mode: look.mode, umask: 0 }
+        let uid = if self.overlay.user == 0 {
+            look.uid
+        } else {
+            self.overlay.user
+        };
+        Maker {
+            uid,
+            gid: look.gid,
+            mode: look.mode,
+            umask: 0,
+        }
     }
 
-    fn commit_file(&self, state: &mut State, mut node: Node, place: &Place, old: OldContent) -> io::Result<()> {
+    fn commit_file(
+        &self,
+        state: &mut State,
+        mut node: Node,
+        place: &Place,
+        old: OldContent,
+    ) -> io::Result<()> {
         let id = node.id;
-        let stamp = Stamp { size: old.copy.file.metadata()?.len(), mtime: node.attrs.mtime };
-        let version = state.version(Some(old.hash), stamp, Origin::Local, &[node.version, Some(old.version.id)]);
+        let stamp = Stamp {
+            size: old.copy.file.metadata()?.len(),
+            mtime: node.attrs.mtime,
+        };
+        let version = state.version(
+            Some(old.hash),
+            stamp,
+            Origin::Local,
+            &[node.version, Some(old.version.id)],
+        );
         node.version = Some(version.id);
         node.replaced = true;
-        state.replace(node, old.copy, old.hash, vec![Item::Touch(place.parent), Item::Version(id, version)])?;
+        state.replace(
+            node,
+            old.copy,
+            old.hash,
+            vec![Item::Touch(place.parent), Item::Version(id, version)],
+        )?;
         let mut node = state.node(id)?;
         if node.travelled {
             node.withdraw(self.overlay.clock.now());
@@ -304,7 +376,9 @@ fn has_same_content(node: &Node, look: &Look, version: Option<&Version>) -> bool
         return node.target == look.target;
     }
     let same_version = node.version == version.map(|version| version.id);
-    let same_hash = version.and_then(|version| version.hash).is_some_and(|hash| node.hash() == Some(hash));
+    let same_hash = version
+        .and_then(|version| version.hash)
+        .is_some_and(|hash| node.hash() == Some(hash));
     !node.is_unhashed() && (same_version || same_hash)
 }
 
@@ -312,7 +386,9 @@ fn has_same_content(node: &Node, look: &Look, version: Option<&Version>) -> bool
 fn unchanged(state: &State, node: &Node) -> io::Result<Node> {
     let now = state.node(node.id)?;
     if now.place != node.place || now.is_unhashed() || state.inodes.has_writers(now.ino) {
-        return Err(io::Error::other("a program is writing to it; close it first"));
+        return Err(io::Error::other(
+            "a program is writing to it; close it first",
+        ));
     }
     Ok(now)
 }

@@ -15,7 +15,10 @@ pub struct RuleFile {
 
 impl RuleFile {
     pub fn of(overlay: &Overlay) -> Self {
-        Self { dir: overlay.home.path(), scratch: overlay.home.scratch() }
+        Self {
+            dir: overlay.home.path(),
+            scratch: overlay.home.scratch(),
+        }
     }
 
     fn save(&mut self, rules: &Rules) -> io::Result<()> {
@@ -52,11 +55,16 @@ impl Commands {
         if let Some(transfers) = transfers {
             self.overlay.set_transfers(transfers.clamp(1, 256));
         }
-        Limits { bwlimit: throttle.limit(), transfers: throttle.transfers() }
+        Limits {
+            bwlimit: throttle.limit(),
+            transfers: throttle.transfers(),
+        }
     }
 
     pub fn pause(&self, paused: bool) -> Result<(), Error> {
-        self.overlay.set_paused(paused).map_err(|error| Error::Failed(format!("cannot record it: {error}")))?;
+        self.overlay
+            .set_paused(paused)
+            .map_err(|error| Error::Failed(format!("cannot record it: {error}")))?;
         if !paused {
             self.overlay.fetch_outdated_in_background();
         }

@@ -25,7 +25,10 @@ impl Commands {
                 overlay.fetch_below(Id::ROOT, true, control)?;
             }
             overlay.make_versions().map_err(unreadable)?;
-            let made = overlay.history.snapshot(&name, overlay.clock.now()).map_err(unreadable)?;
+            let made = overlay
+                .history
+                .snapshot(&name, overlay.clock.now())
+                .map_err(unreadable)?;
             made.ok_or_else(|| name_taken(&name))
         })
     }
@@ -37,7 +40,9 @@ impl Commands {
     pub fn purge(&self, name: &str) -> Result<(), Error> {
         let purged = self.overlay.history.purge(name).map_err(unreadable)?;
         if !purged {
-            return Err(Error::Failed(format!("there is no snapshot {name:?}; `stashfs snapshots` lists them")));
+            return Err(Error::Failed(format!(
+                "there is no snapshot {name:?}; `stashfs snapshots` lists them"
+            )));
         }
         Ok(())
     }
@@ -46,10 +51,17 @@ impl Commands {
     pub fn past_path(&self, path: &Path, when: &str) -> Result<PathBuf, Error> {
         let moment = self.overlay.moment(path, when)?;
         if self.entry_at(path, moment.time)?.is_none() {
-            return Err(Error::Failed(format!("{}: it is not known at {when:?}; see `stashfs log`", shown(path))));
+            return Err(Error::Failed(format!(
+                "{}: it is not known at {when:?}; see `stashfs log`",
+                shown(path)
+            )));
         }
         let exact = jiff::Timestamp::from_nanosecond(moment.time.0.into()).unwrap_or_default();
-        let view = if moment.is_snapshot { format!("snapshots/{when}") } else { format!("at/{exact:.9}") };
+        let view = if moment.is_snapshot {
+            format!("snapshots/{when}")
+        } else {
+            format!("at/{exact:.9}")
+        };
         Ok(Path::new(RESERVED).join(view).iter().chain(path).collect())
     }
 
@@ -59,8 +71,11 @@ impl Commands {
         let id = match when {
             Some(when) => self.version_to_mark(path, when, marked)?,
             None => {
-                let node = self.current_version(path).map_err(|error| Error::at(path, error))?;
-                node.version.ok_or_else(|| Error::at(path, Errno::ENODATA))?
+                let node = self
+                    .current_version(path)
+                    .map_err(|error| Error::at(path, error))?;
+                node.version
+                    .ok_or_else(|| Error::at(path, Errno::ENODATA))?
             }
         };
         self.overlay.flush_notes().map_err(unreadable)?;
@@ -83,7 +98,8 @@ impl Commands {
 }
 
 fn check_snapshot_name(name: &str, now: Time) -> Result<(), Error> {
-    let is_file_name = Bytes::from(name).is_component() && name.len() <= 255 && !name.contains(char::is_control);
+    let is_file_name =
+        Bytes::from(name).is_component() && name.len() <= 255 && !name.contains(char::is_control);
     let is_time = time_of(name, now).is_ok();
     if !is_file_name || is_time {
         return Err(Error::Usage(format!(
@@ -94,5 +110,7 @@ fn check_snapshot_name(name: &str, now: Time) -> Result<(), Error> {
 }
 
 fn name_taken(name: &str) -> Error {
-    Error::Failed(format!("there is a snapshot {name:?} already; choose another name, or `stashfs purge` it"))
+    Error::Failed(format!(
+        "there is a snapshot {name:?} already; choose another name, or `stashfs purge` it"
+    ))
 }

@@ -10,8 +10,7 @@ use crate::overlay::{Error, Overlay, Problem, Seen, Undecided, changes, state_of
 use crate::replaylog::{State, is_over_delete_limit};
 use crate::types::{Bytes, Id};
 
-const HISTORY_OVER: &str =
-    "history is over history-size, and all of it is protected; see `stashfs snapshots` and `stashfs purge`";
+const HISTORY_OVER: &str = "history is over history-size, and all of it is protected; see `stashfs snapshots` and `stashfs purge`";
 
 impl Commands {
     pub fn status(&self) -> Status {
@@ -33,7 +32,11 @@ impl Commands {
                 return Ok(vec![listed_row(overlay, &state, &top)]);
             }
             overlay.list(&mut state, turn, top.id)?;
-            Ok(state.tree.children(top.id).map(|node| listed_row(overlay, &state, node)).collect())
+            Ok(state
+                .tree
+                .children(top.id)
+                .map(|node| listed_row(overlay, &state, node))
+                .collect())
         });
         Ok(sorted(rows.map_err(failed)?, |row| &row.path))
     }
@@ -48,7 +51,9 @@ impl Commands {
     pub fn events(&self, after: u64, wait: Duration) -> Result<Vec<(u64, Event)>, Error> {
         let overlay = &self.overlay;
         let read = || {
-            let events = overlay.flush_notes().and_then(|()| Ok(overlay.history.events(after)?));
+            let events = overlay
+                .flush_notes()
+                .and_then(|()| Ok(overlay.history.events(after)?));
             events.map_err(|error| Error::Failed(format!("cannot read the events: {error}")))
         };
         let seen = overlay.events.get();
@@ -57,12 +62,20 @@ impl Commands {
             return Ok(events);
         }
         overlay.events.wait_past(seen, wait);
-        if overlay.events.get() == seen { Ok(events) } else { read() }
+        if overlay.events.get() == seen {
+            Ok(events)
+        } else {
+            read()
+        }
     }
 
     pub fn conflicts(&self) -> Vec<ConflictRow> {
         let state = self.overlay.state();
-        let rows = state.tree.pending().filter_map(|node| conflict_row(&self.overlay, &state, node)).collect();
+        let rows = state
+            .tree
+            .pending()
+            .filter_map(|node| conflict_row(&self.overlay, &state, node))
+            .collect();
         sorted(rows, |row| &row.path)
     }
 
@@ -72,17 +85,27 @@ impl Commands {
         let mut rows = Vec::new();
         let mut deletions = Vec::new();
         for node in tree.pending() {
-            let Some(problem) = &node.problem else { continue };
-            let row = Problem { path: tree.path(node.id).as_path().into(), error: problem.error.clone() };
+            let Some(problem) = &node.problem else {
+                continue;
+            };
+            let row = Problem {
+                path: tree.path(node.id).as_path().into(),
+                error: problem.error.clone(),
+            };
             if is_over_delete_limit(node) {
                 deletions.push(row);
             } else {
                 rows.push(row);
             }
         }
-        if let Some(Problem { path, error }) = deletions.into_iter().min_by(|one, other| one.path.cmp(&other.path)) {
+        if let Some(Problem { path, error }) = deletions
+            .into_iter()
+            .min_by(|one, other| one.path.cmp(&other.path))
+        {
             let count = tree.deleted_files();
-            let error = format!("{error}: {count} wait; `retry` deletes them all, and `skip` brings them back");
+            let error = format!(
+                "{error}: {count} wait; `retry` deletes them all, and `skip` brings them back"
+            );
             rows.push(Problem { path, error });
         }
         sorted(rows, |row| &row.path)
@@ -102,7 +125,9 @@ pub(super) fn status_of(overlay: &Overlay) -> Status {
         link,
         why,
         pending: changes(&state.tree).count() as u64,
-        pending_bytes: edited.map(|node| overlay.entry(&state, node).attrs.size).sum(),
+        pending_bytes: edited
+            .map(|node| overlay.entry(&state, node).attrs.size)
+            .sum(),
         conflicts: undecided.conflicts,
         problems: undecided.problems,
         paused: state.metadata.paused,
@@ -146,13 +171,21 @@ fn pending_row(tree: &Tree, node: &Node) -> Pending {
         _ if node.is_edited() || node.conflict.is_some() => "edit",
         _ => "attributes",
     };
-    let from = if change == "rename" { tree.share_path(node.id) } else { None };
+    let from = if change == "rename" {
+        tree.share_path(node.id)
+    } else {
+        None
+    };
     // What was deleted while it was first being sent has only the name that it was sent to.
     let path = match node.places().next() {
         Some(place) if node.id != Id::ROOT => tree.path_of(place),
         _ => Default::default(),
     };
-    Pending { path: path.as_path().into(), change: change.into(), from: from.as_deref().map(Bytes::from) }
+    Pending {
+        path: path.as_path().into(),
+        change: change.into(),
+        from: from.as_deref().map(Bytes::from),
+    }
 }
 
 fn conflict_row(overlay: &Overlay, state: &State, node: &Node) -> Option<ConflictRow> {
@@ -169,7 +202,12 @@ fn conflict_row(overlay: &Overlay, state: &State, node: &Node) -> Option<Conflic
         path: state.tree.path(node.id).as_path().into(),
         kind: kind.into(),
         reason: conflict.reason.clone(),
-        mine: Side { kind: node.kind, size: mine.size, mtime: mine.mtime, uid: mine.uid },
+        mine: Side {
+            kind: node.kind,
+            size: mine.size,
+            mtime: mine.mtime,
+            uid: mine.uid,
+        },
         theirs: Side {
             kind: conflict.theirs.kind,
             size: theirs.stamp.size,

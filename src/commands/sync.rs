@@ -21,7 +21,10 @@ impl Commands {
         self.overlay.watched(watch, move |overlay, control| {
             let was_refilling = overlay.state().metadata.refilling;
             // Set first: once the share is accepted, any listing would take what it lacks as deleted.
-            set_refilling(overlay, hold.map_or(was_refilling, |hold| hold == EndHold::Refill))?;
+            set_refilling(
+                overlay,
+                hold.map_or(was_refilling, |hold| hold == EndHold::Refill),
+            )?;
             if overlay.remote.reconnect(hold.is_some()).is_err() {
                 set_refilling(overlay, was_refilling)?;
                 return Err(overlay.unreachable());
@@ -32,7 +35,10 @@ impl Commands {
 }
 
 fn set_refilling(overlay: &Overlay, refilling: bool) -> Result<(), Error> {
-    overlay.state().set_metadata(|metadata| metadata.refilling = refilling).map_err(Error::of_cache)
+    overlay
+        .state()
+        .set_metadata(|metadata| metadata.refilling = refilling)
+        .map_err(Error::of_cache)
 }
 
 fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
@@ -49,7 +55,11 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
     overlay.refresh_all(began, control)?;
     set_refilling(overlay, false)?;
     overlay.await_kernel();
-    scanned.map_err(|error| Error::Failed(format!("cannot search the cache directory for changes: {error}")))?;
+    scanned.map_err(|error| {
+        Error::Failed(format!(
+            "cannot search the cache directory for changes: {error}"
+        ))
+    })?;
 
     let status = status_of(overlay);
     let after = overlay.state().tally;
@@ -80,9 +90,11 @@ pub(super) fn drain(overlay: &Overlay, control: &Control) -> Result<(), Error> {
         if !overlay.is_online() || overlay.is_stopped() {
             return Err(overlay.unreachable());
         }
-        if backlog.blocked.is_some_and(|since| overlay.clock.elapsed() > since + 2 * overlay.settings.timeout) {
-            let why =
-                "an earlier call is still stuck on the share, and may yet land; nothing is lost, so try again later";
+        if backlog
+            .blocked
+            .is_some_and(|since| overlay.clock.elapsed() > since + 2 * overlay.settings.timeout)
+        {
+            let why = "an earlier call is still stuck on the share, and may yet land; nothing is lost, so try again later";
             return Err(Error::Unreachable(why.into()));
         }
         if control.is_given_up() {

@@ -319,7 +319,9 @@ impl Command {
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
             | Self::Step(Subrequest::GraftOut { path, .. } | Subrequest::GraftIn { path, .. })
-            | Self::Step(Subrequest::Sides(path) | Subrequest::Settle { path, .. }) => std::slice::from_mut(path),
+            | Self::Step(Subrequest::Sides(path) | Subrequest::Settle { path, .. }) => {
+                std::slice::from_mut(path)
+            }
             Self::Resolve(resolve) => &mut resolve.paths,
             Self::Pin { paths, .. } | Self::Unpin { paths } | Self::Uncache { paths } => paths,
             Self::Status
@@ -350,23 +352,32 @@ impl Command {
     /// Whether this would lend the owner's rights beyond the mount, by naming a program or an outside path.
     pub fn is_for_owner_only(&self) -> bool {
         match self {
-            Self::Rule { settings, .. } => {
-                settings.iter().any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no"))
-            }
+            Self::Rule { settings, .. } => settings
+                .iter()
+                .any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no")),
             Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
-            Self::Step(Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. }) => true,
+            Self::Step(
+                Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. },
+            ) => true,
             _ => false,
         }
     }
 }
 
 fn path() -> impl TypedValueParser<Value = Bytes> {
-    OsStringValueParser::new()
-        .try_map(|text| if text.is_empty() { Err("a path cannot be empty") } else { Ok(text.as_os_str().into()) })
+    OsStringValueParser::new().try_map(|text| {
+        if text.is_empty() {
+            Err("a path cannot be empty")
+        } else {
+            Ok(text.as_os_str().into())
+        }
+    })
 }
 
 fn setting(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, as in merge=no")?;
+    let (key, value) = text
+        .split_once('=')
+        .ok_or("expected KEY=VALUE, as in merge=no")?;
     Ok((key.into(), value.into()))
 }
 

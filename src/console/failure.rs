@@ -38,11 +38,17 @@ pub struct Failure {
 
 impl Failure {
     pub fn failed(message: impl Into<String>) -> Self {
-        Self { exit: Exit::Failed, message: message.into() }
+        Self {
+            exit: Exit::Failed,
+            message: message.into(),
+        }
     }
 
     pub fn usage(message: impl Into<String>) -> Self {
-        Self { exit: Exit::Usage, message: message.into() }
+        Self {
+            exit: Exit::Usage,
+            message: message.into(),
+        }
     }
 
     pub fn at(path: &Path, cause: impl Display) -> Self {
@@ -50,7 +56,10 @@ impl Failure {
     }
 
     pub fn silent(exit: Exit) -> Self {
-        Self { exit, message: String::new() }
+        Self {
+            exit,
+            message: String::new(),
+        }
     }
 
     pub fn report(self) -> Exit {
@@ -69,7 +78,10 @@ impl From<overlay::Error> for Failure {
             overlay::Error::Usage(_) => Exit::Usage,
             overlay::Error::Failed(_) => Exit::Failed,
         };
-        Self { exit, message: error.to_string() }
+        Self {
+            exit,
+            message: error.to_string(),
+        }
     }
 }
 

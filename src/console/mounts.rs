@@ -49,7 +49,12 @@ impl Mount {
         if entry.fs_type != "fuse.stashfs" {
             return None;
         }
-        let number = |key| entry.options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
+        let number = |key| {
+            entry
+                .options
+                .split(',')
+                .find_map(|option| option.strip_prefix(key)?.parse().ok())
+        };
         Some(Self {
             point: entry.point.clone(),
             root: entry.root.strip_prefix("/").ok()?.into(),
@@ -64,7 +69,9 @@ pub struct MountTable(Vec<Mounted>);
 
 impl MountTable {
     pub fn read() -> Result<Self, Failure> {
-        mounts::table().map(Self).map_err(|error| Failure::at(MOUNTINFO.as_ref(), format!("{error}; mount /proc")))
+        mounts::table()
+            .map(Self)
+            .map_err(|error| Failure::at(MOUNTINFO.as_ref(), format!("{error}; mount /proc")))
     }
 
     #[cfg(test)]
@@ -87,13 +94,17 @@ impl MountTable {
 
     /// Whether a call on `path` depends on a server or a daemon.
     pub fn may_hang(&self, path: &Path) -> bool {
-        const SERVED: [&str; 10] = ["fuse", "nfs", "cifs", "smb", "autofs", "9p", "ceph", "afs", "coda", "lustre"];
-        self.covering(path).is_some_and(|entry| SERVED.iter().any(|kind| entry.fs_type.starts_with(kind)))
+        const SERVED: [&str; 10] = [
+            "fuse", "nfs", "cifs", "smb", "autofs", "9p", "ceph", "afs", "coda", "lustre",
+        ];
+        self.covering(path)
+            .is_some_and(|entry| SERVED.iter().any(|kind| entry.fs_type.starts_with(kind)))
     }
 
     /// What is mounted on exactly this path is an automount that has not been triggered.
     pub fn is_automount(&self, path: &Path) -> bool {
-        self.covering(path).is_some_and(|entry| entry.fs_type == "autofs" && entry.point == path)
+        self.covering(path)
+            .is_some_and(|entry| entry.fs_type == "autofs" && entry.point == path)
     }
 
     pub fn is_mount_point(&self, path: &Path) -> bool {
@@ -104,13 +115,20 @@ impl MountTable {
     pub fn is_within(&self, inner: &Path, outer: &Path) -> bool {
         let on_device = |path: &Path| {
             let entry = self.covering(path)?;
-            Some((&entry.device, entry.root.join(path.strip_prefix(&entry.point).ok()?)))
+            Some((
+                &entry.device,
+                entry.root.join(path.strip_prefix(&entry.point).ok()?),
+            ))
         };
         if inner.starts_with(outer) {
             return true;
         }
-        let Some((inner_device, inner_path)) = on_device(inner) else { return false };
-        let Some((outer_device, outer_path)) = on_device(outer) else { return false };
+        let Some((inner_device, inner_path)) = on_device(inner) else {
+            return false;
+        };
+        let Some((outer_device, outer_path)) = on_device(outer) else {
+            return false;
+        };
         inner_device == outer_device && inner_path.starts_with(outer_path)
     }
 }
@@ -131,16 +149,26 @@ torn line";
     fn a_path_leads_to_its_daemon() {
         let table = MountTable::parse(SAMPLE);
         let mount = table.stashfs_around("/home/my work/a".as_ref()).unwrap();
-        assert_eq!((mount.owner.as_raw(), mount.token), (1000, Token(1073741831)));
-        assert_eq!(table.stashfs_around("/docs".as_ref()).unwrap().root, Path::new("docs"));
+        assert_eq!(
+            (mount.owner.as_raw(), mount.token),
+            (1000, Token(1073741831))
+        );
+        assert_eq!(
+            table.stashfs_around("/docs".as_ref()).unwrap().root,
+            Path::new("docs")
+        );
         assert!(table.stashfs_around("/home/my workshop".as_ref()).is_none());
         assert!(table.may_hang("/mnt/nas/a".as_ref()) && !table.may_hang("/mnt".as_ref()));
     }
 
     #[test]
     fn nesting_shows_through_a_bind_mount() {
-        let within = |inner: &str, outer: &str| MountTable::parse(SAMPLE).is_within(inner.as_ref(), outer.as_ref());
-        assert!(within("/srv/data/a", "/data") && within("/data", "/srv") && within("/mnt/nas", "/mnt"));
+        let within = |inner: &str, outer: &str| {
+            MountTable::parse(SAMPLE).is_within(inner.as_ref(), outer.as_ref())
+        };
+        assert!(
+            within("/srv/data/a", "/data") && within("/data", "/srv") && within("/mnt/nas", "/mnt")
+        );
         assert!(!within("/srv/other", "/data") && !within("/srv", "/mnt/nas"));
     }
 }

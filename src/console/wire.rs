@@ -47,13 +47,17 @@ fn invalid(message: String) -> io::Error {
 
 fn within_limit(length: usize) -> io::Result<usize> {
     if length > FRAME_LIMIT {
-        return Err(invalid(format!("a message of {length} bytes is over the limit of {FRAME_LIMIT}")));
+        return Err(invalid(format!(
+            "a message of {length} bytes is over the limit of {FRAME_LIMIT}"
+        )));
     }
     Ok(length)
 }
 
 pub fn parse_header([tag, length @ ..]: [u8; HEADER]) -> io::Result<(Tag, usize)> {
-    let tag = [Tag::Json, Tag::Data].into_iter().find(|known| *known as u8 == tag);
+    let tag = [Tag::Json, Tag::Data]
+        .into_iter()
+        .find(|known| *known as u8 == tag);
     let tag = tag.ok_or_else(|| invalid("not a stashfs message".into()))?;
     Ok((tag, within_limit(u32::from_le_bytes(length) as usize)?))
 }
@@ -79,14 +83,17 @@ pub fn write_json(out: &mut impl Write, message: &impl Serialize) -> io::Result<
 }
 
 pub fn write_data(out: &mut impl Write, data: &[u8]) -> io::Result<()> {
-    data.chunks(FRAME_LIMIT).try_for_each(|chunk| write_frame(out, Tag::Data, chunk))
+    data.chunks(FRAME_LIMIT)
+        .try_for_each(|chunk| write_frame(out, Tag::Data, chunk))
 }
 
 pub fn read_body(input: &mut impl Read, length: u64) -> io::Result<Vec<u8>> {
     let mut body = Vec::new();
     while (body.len() as u64) < length {
         match read_frame(input)? {
-            (Tag::Data, data) if !data.is_empty() && (body.len() + data.len()) as u64 <= length => body.extend(data),
+            (Tag::Data, data) if !data.is_empty() && (body.len() + data.len()) as u64 <= length => {
+                body.extend(data)
+            }
             _ => return Err(invalid("the body is not as long as was announced".into())),
         }
     }
@@ -95,17 +102,24 @@ pub fn read_body(input: &mut impl Read, length: u64) -> io::Result<Vec<u8>> {
 
 /// Trusts nothing in `payload`: the overlay is given only paths that stay below its root.
 pub fn parse_request(payload: &[u8]) -> Result<Request, Failure> {
-    let request = serde_json::from_slice::<Request>(payload).ok().filter(|request| request.protocol == PROTOCOL);
+    let request = serde_json::from_slice::<Request>(payload)
+        .ok()
+        .filter(|request| request.protocol == PROTOCOL);
     let mut request = request.ok_or_else(|| {
         Failure::failed("the daemon does not know this request; after an upgrade, `umount` DIR and mount it again")
     })?;
     if request.body > BODY_LIMIT {
-        return Err(Failure::failed(format!("{} bytes of content are over the limit of {BODY_LIMIT}", request.body)));
+        return Err(Failure::failed(format!(
+            "{} bytes of content are over the limit of {BODY_LIMIT}",
+            request.body
+        )));
     }
     for path in request.command.paths_mut() {
         let plain = |name: &[u8]| Bytes::from(name).is_component();
         if !path.is_empty() && !path.split(|byte| *byte == b'/').all(plain) {
-            return Err(Failure::usage(format!("{path}: not a plain path below the mount's root")));
+            return Err(Failure::usage(format!(
+                "{path}: not a plain path below the mount's root"
+            )));
         }
     }
     Ok(request)
@@ -116,7 +130,11 @@ mod tests {
     use super::*;
 
     fn request(protocol: u32, path: &str, body: u64) -> Result<Request, Failure> {
-        let request = Request { protocol, command: Command::Ls { path: path.into() }, body };
+        let request = Request {
+            protocol,
+            command: Command::Ls { path: path.into() },
+            body,
+        };
         parse_request(&serde_json::to_vec(&request).unwrap())
     }
 
@@ -132,9 +150,17 @@ mod tests {
 
     #[test]
     fn a_long_or_foreign_frame_is_refused_by_its_header() {
-        assert!(parse_header(*b"j\x01\x00\x10\x00").unwrap_err().to_string().contains("over the limit"));
+        assert!(
+            parse_header(*b"j\x01\x00\x10\x00")
+                .unwrap_err()
+                .to_string()
+                .contains("over the limit")
+        );
         assert!(parse_header(*b"hello").is_err());
-        assert_eq!(parse_header(*b"d\x00\x00\x10\x00").unwrap(), (Tag::Data, FRAME_LIMIT));
+        assert_eq!(
+            parse_header(*b"d\x00\x00\x10\x00").unwrap(),
+            (Tag::Data, FRAME_LIMIT)
+        );
     }
 
     #[test]
@@ -143,7 +169,10 @@ mod tests {
         for path in ["/etc", "..", "a/../..", "a//b", "./a", "a\0"] {
             assert!(request(PROTOCOL, path, 0).is_err(), "{path}");
         }
-        assert!(request(PROTOCOL + 1, "a", 0).is_err() && request(PROTOCOL, "a", BODY_LIMIT + 1).is_err());
+        assert!(
+            request(PROTOCOL + 1, "a", 0).is_err()
+                && request(PROTOCOL, "a", BODY_LIMIT + 1).is_err()
+        );
         assert!(parse_request(&[b'['; 100_000]).is_err());
     }
 }

@@ -34,9 +34,12 @@ pub fn detach(start: impl FnOnce() -> Result<Daemon, Failure>) -> Result<(), Fai
 }
 
 fn await_mount(reader: PipeReader) -> Result<(), Failure> {
-    let died = || Failure::failed("the daemon ended while starting; see the system log, or mount with -f");
+    let died =
+        || Failure::failed("the daemon ended while starting; see the system log, or mount with -f");
     let mut line = String::new();
-    BufReader::new(reader).read_line(&mut line).map_err(cannot_start)?;
+    BufReader::new(reader)
+        .read_line(&mut line)
+        .map_err(cannot_start)?;
     let (dir, warning) = serde_json::from_str::<Report>(&line).map_err(|_| died())??;
     // The kernel holds this call back until the daemon has answered its first request.
     if fuse::is_dead(dir.as_path()) {
@@ -48,11 +51,18 @@ fn await_mount(reader: PipeReader) -> Result<(), Failure> {
     Ok(())
 }
 
-fn live(start: impl FnOnce() -> Result<Daemon, Failure>, mut writer: PipeWriter) -> Result<(), Failure> {
+fn live(
+    start: impl FnOnce() -> Result<Daemon, Failure>,
+    mut writer: PipeWriter,
+) -> Result<(), Failure> {
     logging::to_syslog();
-    let daemon = leave_terminal().map_err(cannot_start).and_then(|()| start());
-    let report: Report =
-        daemon.as_ref().map(|daemon| (daemon.dir.as_path().into(), daemon.warning.clone())).map_err(Failure::clone);
+    let daemon = leave_terminal()
+        .map_err(cannot_start)
+        .and_then(|()| start());
+    let report: Report = daemon
+        .as_ref()
+        .map(|daemon| (daemon.dir.as_path().into(), daemon.warning.clone()))
+        .map_err(Failure::clone);
     // If the command has been interrupted meanwhile, the mount is still good.
     if let Ok(line) = serde_json::to_string(&report) {
         let _ = writeln!(writer, "{line}");
@@ -65,7 +75,9 @@ fn live(start: impl FnOnce() -> Result<Daemon, Failure>, mut writer: PipeWriter)
 fn leave_terminal() -> io::Result<()> {
     setsid()?;
     let null = File::options().read(true).write(true).open("/dev/null")?;
-    Ok(dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?)
+    Ok(dup2_stdin(&null)
+        .and(dup2_stdout(&null))
+        .and(dup2_stderr(&null))?)
 }
 
 fn cannot_start(error: io::Error) -> Failure {

@@ -99,11 +99,16 @@ pub struct Helper {
 impl Helper {
     /// Either by the program's name, or by the exact form in which `mount.fuse3` calls it.
     pub fn is_meant(arguments: &[OsString]) -> bool {
-        let name = arguments.first().and_then(|program| Path::new(program).file_name()).unwrap_or_default();
+        let name = arguments
+            .first()
+            .and_then(|program| Path::new(program).file_name())
+            .unwrap_or_default();
         if name.as_encoded_bytes().starts_with(b"mount.") {
             return true;
         }
-        let [_program, source, _dir, flag, _options] = arguments else { return false };
+        let [_program, source, _dir, flag, _options] = arguments else {
+            return false;
+        };
         flag == "-o" && source != "mount" && !source.as_encoded_bytes().starts_with(b"-")
     }
 }
@@ -122,8 +127,13 @@ mod tests {
 
     #[test]
     fn a_label_may_be_a_commands_name() {
-        let meant = |line: &str| Helper::is_meant(&line.split(' ').map(OsString::from).collect::<Vec<_>>());
+        let meant =
+            |line: &str| Helper::is_meant(&line.split(' ').map(OsString::from).collect::<Vec<_>>());
         assert!(meant("/sbin/mount.stashfs work /w") && meant("stashfs log /w -o rw"));
-        assert!(!meant("stashfs mount /s -o ro") && !meant("stashfs mount /s /w -o ro") && !meant("stashfs log /w"));
+        assert!(
+            !meant("stashfs mount /s -o ro")
+                && !meant("stashfs mount /s /w -o ro")
+                && !meant("stashfs log /w")
+        );
     }
 }

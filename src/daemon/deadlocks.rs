@@ -15,5 +15,8 @@ pub fn watch() -> io::Result<()> {
             }
         }
     };
-    thread::Builder::new().name("deadlocks".into()).spawn(watch).map(drop)
+    thread::Builder::new()
+        .name("deadlocks".into())
+        .spawn(watch)
+        .map(drop)
 }

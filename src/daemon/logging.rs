@@ -9,22 +9,40 @@ use tracing_subscriber::fmt::{self, MakeWriter};
 use tracing_subscriber::prelude::*;
 
 fn filter() -> Targets {
-    let chosen = std::env::var("STASHFS_LOG").ok().and_then(|text| text.parse().ok());
-    chosen.unwrap_or_else(|| Targets::new().with_default(Level::ERROR).with_target("stashfs", Level::INFO))
+    let chosen = std::env::var("STASHFS_LOG")
+        .ok()
+        .and_then(|text| text.parse().ok());
+    chosen.unwrap_or_else(|| {
+        Targets::new()
+            .with_default(Level::ERROR)
+            .with_target("stashfs", Level::INFO)
+    })
 }
 
 pub fn to_stderr() {
-    let layer = fmt::layer().with_writer(io::stderr).with_ansi(false).with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(layer).with(filter()).init();
+    let layer = fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(false)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter())
+        .init();
 }
 
 /// The journal listens there too: `journalctl -t stashfs`.
 pub fn to_syslog() {
     // SAFETY: the C library keeps the pointer, which is to a static string.
     unsafe { libc::openlog(c"stashfs".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON) };
-    let layer = fmt::layer().with_writer(Syslog(libc::LOG_INFO)).with_ansi(false);
+    let layer = fmt::layer()
+        .with_writer(Syslog(libc::LOG_INFO))
+        .with_ansi(false);
     let layer = layer.with_target(false).with_level(false).without_time();
-    tracing_subscriber::registry().with(layer).with(filter()).init();
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter())
+        .init();
     std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
 }
 

@@ -22,13 +22,17 @@ const COMPLETIONS: [(Shell, &str, &str); 3] = [
 
 /// Fills `dir` as Debian lays out `/usr/share`.
 pub fn write(dir: &Path) -> Result<Exit, Failure> {
-    write_all(dir).map(|()| Exit::Done).map_err(|error| Failure::at(dir, error))
+    write_all(dir)
+        .map(|()| Exit::Done)
+        .map_err(|error| Failure::at(dir, error))
 }
 
 fn write_all(dir: &Path) -> io::Result<()> {
     let made = |below: &str| fs::create_dir_all(dir.join(below)).map(|()| dir.join(below));
     clap_mangen::generate_to(Cli::command(), made("man/man1")?)?;
-    Man::new(Helper::command()).section("8").generate_to(made("man/man8")?)?;
+    Man::new(Helper::command())
+        .section("8")
+        .generate_to(made("man/man8")?)?;
     for (shell, below, name) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Cli::command(), "stashfs", &mut script);
@@ -46,9 +50,16 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         write_all(dir.path()).unwrap();
         let read = |name: String| fs::read_to_string(dir.path().join(name)).unwrap();
-        for name in Cli::command().get_subcommands().map(clap::Command::get_name) {
+        for name in Cli::command()
+            .get_subcommands()
+            .map(clap::Command::get_name)
+        {
             assert!(read(format!("man/man1/stashfs-{name}.1")).contains(".SH SYNOPSIS"));
-            assert!(COMPLETIONS.iter().all(|(_, below, file)| read(format!("{below}/{file}")).contains(name)));
+            assert!(
+                COMPLETIONS
+                    .iter()
+                    .all(|(_, below, file)| read(format!("{below}/{file}")).contains(name))
+            );
         }
         assert!(read("man/man8/mount.stashfs.8".into()).contains("bwlimit"));
     }

@@ -39,7 +39,11 @@ Mount options:
 
 /// Options that the kernel applies: the word that sets each, and the word that clears it.
 pub const FLAGS: [(&str, &str, MsFlags); 6] = [
-    ("nosymfollow", "symfollow", MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW)),
+    (
+        "nosymfollow",
+        "symfollow",
+        MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW),
+    ),
     ("ro", "rw", MsFlags::MS_RDONLY),
     ("noexec", "exec", MsFlags::MS_NOEXEC),
     ("noatime", "atime", MsFlags::MS_NOATIME),
@@ -82,24 +86,39 @@ impl Options {
                 let mut halves = option.splitn(2, |byte| *byte == b'=');
                 let key = String::from_utf8_lossy(halves.next().unwrap_or_default());
                 let value = halves.next();
-                let is_known =
-                    options.set(&key, value).map_err(|cause| Failure::usage(format!("option {option}: {cause}")))?;
+                let is_known = options
+                    .set(&key, value)
+                    .map_err(|cause| Failure::usage(format!("option {option}: {cause}")))?;
                 if !is_known && !sloppy {
-                    return Err(Failure::usage(format!("unknown option {option}; `stashfs mount --help` lists them")));
+                    return Err(Failure::usage(format!(
+                        "unknown option {option}; `stashfs mount --help` lists them"
+                    )));
                 }
             }
         }
         options.settings.read_only = options.flags.contains(MsFlags::MS_RDONLY);
         options.settings.sync_writes = options.flags.contains(MsFlags::MS_SYNCHRONOUS);
-        options.settings.sync_names = options.flags.intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC);
+        options.settings.sync_names = options
+            .flags
+            .intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC);
         Ok(options)
     }
 
     /// Returns whether `key` is known.
     fn set(&mut self, key: &str, value: Option<&[u8]>) -> Result<bool, String> {
-        let bytes = || value.filter(|value| !value.is_empty()).ok_or("needs a value");
+        let bytes = || {
+            value
+                .filter(|value| !value.is_empty())
+                .ok_or("needs a value")
+        };
         let text = || str::from_utf8(bytes()?).map_err(|_| "the value is not UTF-8");
-        let bare = || if value.is_none() { Ok(()) } else { Err("takes no value") };
+        let bare = || {
+            if value.is_none() {
+                Ok(())
+            } else {
+                Err("takes no value")
+            }
+        };
         let settings = &mut self.settings;
         match key {
             "remote" => self.remote = Some(OsStr::from_bytes(bytes()?).into()),
@@ -110,27 +129,48 @@ impl Options {
                 }
                 settings.timeout = timeout;
             }
-            "reconnect" => settings.auto_reconnect = one_of(text()?, [("auto", true), ("manual", false)])?,
+            "reconnect" => {
+                settings.auto_reconnect = one_of(text()?, [("auto", true), ("manual", false)])?
+            }
             "fresh" => settings.fresh = duration(text()?)?,
             "delay" => settings.delay = duration(text()?)?,
             "conflict" => {
-                let policies =
-                    [("ask", Policy::Ask), ("both", Policy::Both), ("mine", Policy::Mine), ("theirs", Policy::Theirs)];
+                let policies = [
+                    ("ask", Policy::Ask),
+                    ("both", Policy::Both),
+                    ("mine", Policy::Mine),
+                    ("theirs", Policy::Theirs),
+                ];
                 settings.conflict = one_of(text()?, policies)?;
             }
-            "verify" => settings.verify_always = one_of(text()?, [("auto", false), ("always", true)])?,
-            "write" => settings.write_through = one_of(text()?, [("behind", false), ("through", true)])?,
+            "verify" => {
+                settings.verify_always = one_of(text()?, [("auto", false), ("always", true)])?
+            }
+            "write" => {
+                settings.write_through = one_of(text()?, [("behind", false), ("through", true)])?
+            }
             "upload" => settings.patch = one_of(text()?, [("replace", false), ("patch", true)])?,
-            "passthrough" => settings.passthrough = one_of(text()?, [("auto", true), ("off", false)])?,
+            "passthrough" => {
+                settings.passthrough = one_of(text()?, [("auto", true), ("off", false)])?
+            }
             "transfers" => settings.transfers = console::transfers(text()?)?,
             "bwlimit" => settings.bwlimit = Some(console::rate(text()?)?),
             "cache-size" => settings.cache_size = Some(console::bytes(text()?)?),
             "min-free" => settings.min_free = Some(console::bytes(text()?)?),
             "history-size" => settings.history_size = Some(console::bytes(text()?)?),
-            "max-deletes" => settings.max_deletes = Some(text()?.parse().map_err(|_| "expected a number of files")?),
+            "max-deletes" => {
+                settings.max_deletes =
+                    Some(text()?.parse().map_err(|_| "expected a number of files")?)
+            }
             "device" => settings.device = device(text()?)?,
             "peer" => settings.peer = Some(OsStr::from_bytes(bytes()?).into()),
-            "uid" => settings.uid = Some(text()?.parse().or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?),
+            "uid" => {
+                settings.uid = Some(
+                    text()?
+                        .parse()
+                        .or_else(|_| user(text()?).map(|user| user.uid.as_raw()))?,
+                )
+            }
             "gid" => settings.gid = Some(group(text()?)?.as_raw()),
             "setuid" => self.user = Some(account(text()?)?),
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
@@ -168,42 +208,81 @@ fn split(list: &[u8]) -> Result<Vec<Bytes>, Failure> {
         }
         *byte == b',' && !quoted
     });
-    let unquoted = |piece: &[u8]| piece.iter().copied().filter(|byte| *byte != b'"').collect::<Vec<_>>().into();
-    let options = pieces.filter(|piece| !piece.is_empty()).map(unquoted).collect();
+    let unquoted = |piece: &[u8]| {
+        piece
+            .iter()
+            .copied()
+            .filter(|byte| *byte != b'"')
+            .collect::<Vec<_>>()
+            .into()
+    };
+    let options = pieces
+        .filter(|piece| !piece.is_empty())
+        .map(unquoted)
+        .collect();
     if quoted {
-        return Err(Failure::usage(format!("options {}: a quote is not closed", Bytes::from(list))));
+        return Err(Failure::usage(format!(
+            "options {}: a quote is not closed",
+            Bytes::from(list)
+        )));
     }
     Ok(options)
 }
 
 fn one_of<T, const N: usize>(text: &str, choices: [(&str, T); N]) -> Result<T, String> {
-    let expected = format!("expected one of {}", choices.each_ref().map(|(name, _)| *name).join(", "));
-    choices.into_iter().find(|(name, _)| *name == text).map(|(_, choice)| choice).ok_or(expected)
+    let expected = format!(
+        "expected one of {}",
+        choices.each_ref().map(|(name, _)| *name).join(", ")
+    );
+    choices
+        .into_iter()
+        .find(|(name, _)| *name == text)
+        .map(|(_, choice)| choice)
+        .ok_or(expected)
 }
 
 fn device(name: &str) -> Result<String, String> {
-    if name.len() > LONGEST_DEVICE || name.contains(|letter: char| letter == '/' || letter.is_control()) {
-        return Err(format!("expected up to {LONGEST_DEVICE} bytes, with no slash or control character"));
+    if name.len() > LONGEST_DEVICE
+        || name.contains(|letter: char| letter == '/' || letter.is_control())
+    {
+        return Err(format!(
+            "expected up to {LONGEST_DEVICE} bytes, with no slash or control character"
+        ));
     }
     Ok(name.into())
 }
 
 fn user(name: &str) -> Result<User, String> {
-    let found = name.parse().map_or_else(|_| User::from_name(name), |number| User::from_uid(Uid::from_raw(number)));
+    let found = name.parse().map_or_else(
+        |_| User::from_name(name),
+        |number| User::from_uid(Uid::from_raw(number)),
+    );
     found.ok().flatten().ok_or("there is no such user".into())
 }
 
 /// A number needs no entry in the user database, which at boot may not answer yet.
 fn account(name: &str) -> Result<Account, String> {
     match (user(name), name.parse()) {
-        (Ok(user), _) => Ok(Account { uid: user.uid, known: Some(user) }),
-        (Err(_), Ok(number)) if number != u32::MAX => Ok(Account { uid: Uid::from_raw(number), known: None }),
-        (Err(cause), _) => Err(format!("{cause}; one from a directory service is known at boot only by number")),
+        (Ok(user), _) => Ok(Account {
+            uid: user.uid,
+            known: Some(user),
+        }),
+        (Err(_), Ok(number)) if number != u32::MAX => Ok(Account {
+            uid: Uid::from_raw(number),
+            known: None,
+        }),
+        (Err(cause), _) => Err(format!(
+            "{cause}; one from a directory service is known at boot only by number"
+        )),
     }
 }
 
 fn group(name: &str) -> Result<Gid, String> {
-    let found = name.parse().ok().map(Gid::from_raw).or_else(|| Some(Group::from_name(name).ok()??.gid));
+    let found = name
+        .parse()
+        .ok()
+        .map(Gid::from_raw)
+        .or_else(|| Some(Group::from_name(name).ok()??.gid));
     found.ok_or("there is no such group".into())
 }
 
@@ -222,11 +301,18 @@ mod tests {
 
     #[test]
     fn an_fstab_line_is_understood() {
-        let list =
-            r#"rw,nosuid,_netdev,x-systemd.automount,,remote="/mnt/a,b=c",delay=0,fresh=500ms,ro,uid=root,gid=7"#;
-        let Options { settings, remote, flags, .. } = parse(list).unwrap();
+        let list = r#"rw,nosuid,_netdev,x-systemd.automount,,remote="/mnt/a,b=c",delay=0,fresh=500ms,ro,uid=root,gid=7"#;
+        let Options {
+            settings,
+            remote,
+            flags,
+            ..
+        } = parse(list).unwrap();
         assert_eq!(remote, Some("/mnt/a,b=c".into()));
-        assert_eq!((settings.delay, settings.fresh), (Duration::ZERO, Duration::from_millis(500)));
+        assert_eq!(
+            (settings.delay, settings.fresh),
+            (Duration::ZERO, Duration::from_millis(500))
+        );
         assert_eq!(
             (settings.uid, settings.gid, settings.read_only, flags),
             (Some(0), Some(7), true, MsFlags::MS_RDONLY)
@@ -240,7 +326,10 @@ mod tests {
                    setuid=no-such-user console-group=no-such-group remote= remount remote=\"a";
         for option in bad.split(' ') {
             let failure = parse(&format!("rw,{option}")).err().unwrap();
-            assert!(failure.exit == Exit::Usage && failure.message.contains(option), "{failure:?}");
+            assert!(
+                failure.exit == Exit::Usage && failure.message.contains(option),
+                "{failure:?}"
+            );
         }
     }
 
@@ -254,7 +343,11 @@ mod tests {
     fn any_list_is_taken_or_refused_harmlessly() {
         let lists = r#"((delay|fresh|transfers|device|remote|ro|\x1b)=?[0-9a-z.é"\x00-\x1f -]{0,12},?){0,4}"#;
         let outcome = TestRunner::deterministic().run(&lists, |list| {
-            assert!(parse(&list).err().is_none_or(|failure| !failure.message.contains(char::is_control)));
+            assert!(
+                parse(&list)
+                    .err()
+                    .is_none_or(|failure| !failure.message.contains(char::is_control))
+            );
             Ok(())
         });
         outcome.unwrap();

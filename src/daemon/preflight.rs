@@ -43,7 +43,10 @@ pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
         _ => Failure::at(typed, error),
     })?;
     if !dir.is_dir() {
-        return Err(Failure::at(typed, "not a directory; stashfs mounts over a directory and keeps its cache there"));
+        return Err(Failure::at(
+            typed,
+            "not a directory; stashfs mounts over a directory and keeps its cache there",
+        ));
     }
     clear(&MountTable::read()?, &dir)?;
     refuse_nesting(&share, &dir)?;
@@ -58,11 +61,17 @@ pub fn check(share: &Path, typed: &Path) -> Result<Paths, Failure> {
 /// What the user should know about keeping a cache in `dir`, which is not mounted over yet.
 pub fn warning(dir: &Path) -> Option<String> {
     const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
-    let in_memory = matches!(statfs(dir).ok()?.filesystem_type(), TMPFS_MAGIC | RAMFS_MAGIC);
+    let in_memory = matches!(
+        statfs(dir).ok()?.filesystem_type(),
+        TMPFS_MAGIC | RAMFS_MAGIC
+    );
     if !in_memory {
         return None;
     }
-    Some(format!("{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first", shown(dir)))
+    Some(format!(
+        "{}: the cache is in memory, so unsent work ends with a reboot; run `stashfs sync` first",
+        shown(dir)
+    ))
 }
 
 /// A warning if the share looks like a mount point on which nothing is mounted.
@@ -80,16 +89,27 @@ pub fn bare_share(share: &Path) -> Option<String> {
 }
 
 fn clear(table: &MountTable, dir: &Path) -> Result<(), Failure> {
-    let Some(mount) = table.stashfs_around(dir) else { return Ok(()) };
+    let Some(mount) = table.stashfs_around(dir) else {
+        return Ok(());
+    };
     let point = shown(&mount.point);
     if mount.point != dir {
-        Err(Failure::at(dir, format!("is inside the stashfs mount on {point}; choose a directory on a local disk")))
+        Err(Failure::at(
+            dir,
+            format!("is inside the stashfs mount on {point}; choose a directory on a local disk"),
+        ))
     } else if Client(&mount).has_daemon() {
-        Err(Failure::at(dir, format!("is already mounted; `stashfs unmount {point}` ends that mount")))
+        Err(Failure::at(
+            dir,
+            format!("is already mounted; `stashfs unmount {point}` ends that mount"),
+        ))
     } else if fuse::is_dead(dir) {
         fuse::unmount(dir, fuse::Busy::Detach)
     } else {
-        Err(Failure::at(dir, format!("is mounted, but no daemon answers; `stashfs unmount {point}` clears it")))
+        Err(Failure::at(
+            dir,
+            format!("is mounted, but no daemon answers; `stashfs unmount {point}` clears it"),
+        ))
     }
 }
 
@@ -109,16 +129,30 @@ fn refuse_nesting(share: &Path, dir: &Path) -> Result<(), Failure> {
 fn resolve_at_arms_length(path: &Path) -> Option<PathBuf> {
     let mut command = Command::new("/proc/self/exe");
     command.arg(RESOLVE_ARG).arg(path).current_dir("/");
-    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().ok()?;
+    let mut child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .ok()?;
     let mut output = child.stdout.take()?;
     let mut answer = Vec::new();
-    let answered = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], RESOLVE_MILLISECONDS) == Ok(1);
+    let answered = poll(
+        &mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)],
+        RESOLVE_MILLISECONDS,
+    ) == Ok(1);
     if answered && output.read_to_end(&mut answer).is_ok() {
         let status = child.wait().ok()?;
-        return if status.success() { Some(OsString::from_vec(answer).into()) } else { None };
+        return if status.success() {
+            Some(OsString::from_vec(answer).into())
+        } else {
+            None
+        };
     }
     let _ = child.kill();
-    let _ = std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait());
+    let _ = std::thread::Builder::new()
+        .name("reaper".into())
+        .spawn(move || child.wait());
     None
 }
 

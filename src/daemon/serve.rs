@@ -31,16 +31,32 @@ pub struct Daemon {
 impl Daemon {
     /// Returns with the mount in place and being served.
     pub fn start(source: &Path, dir: &Path, mut options: Options) -> Result<Self, Failure> {
-        let Paths { share, dir } = preflight::check(options.remote.as_deref().unwrap_or(source), dir)?;
-        options.settings.peer =
-            options.settings.peer.map(|peer| crate::console::carrier_path(&peer, &dir)).transpose()?;
+        let Paths { share, dir } =
+            preflight::check(options.remote.as_deref().unwrap_or(source), dir)?;
+        options.settings.peer = options
+            .settings
+            .peer
+            .map(|peer| crate::console::carrier_path(&peer, &dir))
+            .transpose()?;
         let mounter = Mounter::prepare(&options)?;
-        let cannot_start = |error: io::Error| Failure::at(&dir, format!("cannot start the daemon: {error}"));
+        let cannot_start =
+            |error: io::Error| Failure::at(&dir, format!("cannot start the daemon: {error}"));
         prepare_process().map_err(cannot_start)?;
         let identity = Identity::assume(options.user.as_ref(), &dir)?;
         let owner = (identity.uid, identity.gid);
-        access(&dir, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
-            Failure::at(&dir, format!("{}; user {} must be able to keep the cache there", errno.desc(), owner.0))
+        access(
+            &dir,
+            AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK,
+        )
+        .map_err(|errno| {
+            Failure::at(
+                &dir,
+                format!(
+                    "{}; user {} must be able to keep the cache there",
+                    errno.desc(),
+                    owner.0
+                ),
+            )
         })?;
         #[cfg(feature = "deadlock-detection")]
         super::deadlocks::watch().map_err(cannot_start)?;
@@ -48,7 +64,12 @@ impl Daemon {
         let token = server.token;
 
         let backend = remote::worker(&share, options.settings.timeout);
-        let overlay = Overlay::open(&dir, backend, options.settings, Arc::new(SystemClock::default()))?;
+        let overlay = Overlay::open(
+            &dir,
+            backend,
+            options.settings,
+            Arc::new(SystemClock::default()),
+        )?;
         let devices = Devices::new(overlay.clone());
         let commands = Arc::new(Commands::new(overlay.clone(), devices.clone()));
         let mut warning = preflight::warning(&dir);
@@ -59,16 +80,29 @@ impl Daemon {
             warning = Some(bare);
         }
         let (stop, stops) = mpsc::channel();
-        let daemon =
-            Self { dir: dir.clone(), warning, overlay: overlay.clone(), commands: commands.clone(), token, stops };
-        let serving = identity.drop_privileges_after(|| mounter.mount(source, &dir, owner, token)).and_then(|device| {
-            overlay.start();
-            devices.start();
-            super::sleep::follow_logind(overlay.clone());
-            server.spawn(commands, options.console_group, stop.clone()).map_err(cannot_start)?;
-            let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
-            thread::Builder::new().name("fuse".into()).spawn(session).map_err(cannot_start)
-        });
+        let daemon = Self {
+            dir: dir.clone(),
+            warning,
+            overlay: overlay.clone(),
+            commands: commands.clone(),
+            token,
+            stops,
+        };
+        let serving = identity
+            .drop_privileges_after(|| mounter.mount(source, &dir, owner, token))
+            .and_then(|device| {
+                overlay.start();
+                devices.start();
+                super::sleep::follow_logind(overlay.clone());
+                server
+                    .spawn(commands, options.console_group, stop.clone())
+                    .map_err(cannot_start)?;
+                let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
+                thread::Builder::new()
+                    .name("fuse".into())
+                    .spawn(session)
+                    .map_err(cannot_start)
+            });
         if let Err(failure) = serving {
             daemon.detach();
             daemon.overlay.stop()?;
@@ -105,7 +139,11 @@ impl Daemon {
         }
         let last = self.commands.status();
         let saved = self.overlay.stop().map_err(Failure::from);
-        tracing::info!("{}: unmounted; changes not yet on the share: {}", shown(&self.dir), last.pending);
+        tracing::info!(
+            "{}: unmounted; changes not yet on the share: {}",
+            shown(&self.dir),
+            last.pending
+        );
         for stop in self.stops.try_iter() {
             if let Stop::Asked(asker) = stop {
                 askers.push(asker);
@@ -123,9 +161,20 @@ impl Daemon {
     fn unmount(&self, busy: Busy) -> Result<(), Failure> {
         loop {
             let table = MountTable::read()?;
-            let Some(mount) = table.stashfs_mounts().rfind(|mount| mount.token == self.token) else { return Ok(()) };
-            if table.stashfs_around(&mount.point).is_none_or(|top| top.token != self.token) {
-                return Err(Failure::at(&mount.point, "something else is mounted on top; unmount that first"));
+            let Some(mount) = table
+                .stashfs_mounts()
+                .rfind(|mount| mount.token == self.token)
+            else {
+                return Ok(());
+            };
+            if table
+                .stashfs_around(&mount.point)
+                .is_none_or(|top| top.token != self.token)
+            {
+                return Err(Failure::at(
+                    &mount.point,
+                    "something else is mounted on top; unmount that first",
+                ));
             }
             fuse::unmount(&mount.point, busy)?;
         }

@@ -36,21 +36,30 @@ pub fn follow_logind(overlay: Arc<Overlay>) {
         }
     };
     if let Err(error) = thread::Builder::new().name("logind".into()).spawn(follow) {
-        tracing::warn!("cannot follow logind, so a hung share may keep the machine from sleeping: {error}");
+        tracing::warn!(
+            "cannot follow logind, so a hung share may keep the machine from sleeping: {error}"
+        );
     }
 }
 
 /// Returns when the bus goes away.
 fn listen(overlay: &Overlay) -> zbus::Result<()> {
     let bus = Connection::system()?;
-    let rule = MatchRule::builder().msg_type(Type::Signal).sender(LOGIND)?.interface(MANAGER)?.path(OBJECT)?.build();
+    let rule = MatchRule::builder()
+        .msg_type(Type::Signal)
+        .sender(LOGIND)?
+        .interface(MANAGER)?
+        .path(OBJECT)?
+        .build();
     let signals = MessageIterator::for_match_rule(rule, &bus, None)?;
     let mut lock = delay_lock(&bus);
     for signal in signals {
         let signal = signal?;
         let header = signal.header();
         // Anybody may send a signal to one connection, but the bus checks who broadcasts under logind's name.
-        let is_ours = header.member().is_some_and(|name| name == "PrepareForSleep" || name == "PrepareForShutdown");
+        let is_ours = header
+            .member()
+            .is_some_and(|name| name == "PrepareForSleep" || name == "PrepareForShutdown");
         if !is_ours || header.destination().is_some() {
             continue;
         }
@@ -67,7 +76,14 @@ fn listen(overlay: &Overlay) -> zbus::Result<()> {
 
 /// Where it is refused, the announcement still comes, only without a wait.
 fn delay_lock(bus: &Connection) -> Option<OwnedFd> {
-    let arguments = ("sleep:shutdown", "stashfs", "Ending calls on the share", "delay");
-    let reply = bus.call_method(Some(LOGIND), OBJECT, Some(MANAGER), "Inhibit", &arguments).ok()?;
+    let arguments = (
+        "sleep:shutdown",
+        "stashfs",
+        "Ending calls on the share",
+        "delay",
+    );
+    let reply = bus
+        .call_method(Some(LOGIND), OBJECT, Some(MANAGER), "Inhibit", &arguments)
+        .ok()?;
     reply.body().deserialize().ok()
 }

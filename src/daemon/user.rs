@@ -28,12 +28,21 @@ pub struct Identity {
 
 impl Identity {
     pub fn assume(account: Option<&Account>, dir: &Path) -> Result<Self, Failure> {
-        let Some(Account { uid, known }) = account.filter(|account| account.uid != geteuid()) else {
-            return Ok(Self { uid: geteuid(), gid: getegid(), was_root: false });
+        let Some(Account { uid, known }) = account.filter(|account| account.uid != geteuid())
+        else {
+            return Ok(Self {
+                uid: geteuid(),
+                gid: getegid(),
+                was_root: false,
+            });
         };
         if !geteuid().is_root() {
-            let name = known.as_ref().map_or_else(|| uid.to_string(), |user| user.name.clone());
-            return Err(Failure::failed(format!("option setuid={name}: only root can mount for another user")));
+            let name = known
+                .as_ref()
+                .map_or_else(|| uid.to_string(), |user| user.name.clone());
+            return Err(Failure::failed(format!(
+                "option setuid={name}: only root can mount for another user"
+            )));
         }
         let gid = match known {
             Some(user) => {
@@ -49,11 +58,18 @@ impl Identity {
         };
         setresgid(gid, gid, gid).map_err(refused)?;
         setresuid(*uid, *uid, ROOT).map_err(refused)?;
-        Ok(Self { uid: *uid, gid, was_root: true })
+        Ok(Self {
+            uid: *uid,
+            gid,
+            was_root: true,
+        })
     }
 
     /// Runs `last` with the rights that the process started with, and gives those up for good.
-    pub fn drop_privileges_after<T>(self, last: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
+    pub fn drop_privileges_after<T>(
+        self,
+        last: impl FnOnce() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
         if !self.was_root {
             return last();
         }
@@ -66,7 +82,11 @@ impl Identity {
 
 /// The group of a user who is known only by number.
 fn group_of(dir: &Path) -> Result<Gid, Failure> {
-    match dir.metadata().map_err(|error| Failure::at(dir, error))?.gid() {
+    match dir
+        .metadata()
+        .map_err(|error| Failure::at(dir, error))?
+        .gid()
+    {
         0 => Err(Failure::at(
             dir,
             "has root's group, which setuid= would take for the user's; give it theirs with chgrp",
@@ -76,5 +96,8 @@ fn group_of(dir: &Path) -> Result<Gid, Failure> {
 }
 
 fn refused(errno: Errno) -> Failure {
-    Failure::failed(format!("option setuid: cannot change user: {}", errno.desc()))
+    Failure::failed(format!(
+        "option setuid: cannot change user: {}",
+        errno.desc()
+    ))
 }

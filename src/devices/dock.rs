@@ -23,7 +23,9 @@ pub struct Dock {
 impl Dock {
     /// Whatever is at the path now is the carrier: one stick may follow another.
     pub(super) fn scan(&self, earlier: Option<&Arc<Carrier>>) -> Result<Arc<Carrier>, Error> {
-        self.remote.reconnect(true).map_err(|error| self.failed(error))?;
+        self.remote
+            .reconnect(true)
+            .map_err(|error| self.failed(error))?;
         // A link may lead there, and each pack would then be work for the next one.
         if self.remote.fs_type().is_some_and(|it| it == "fuse.stashfs") {
             let path = shown(&self.path);
@@ -35,25 +37,34 @@ impl Dock {
     }
 
     pub(super) fn failed(&self, error: impl Into<carrier::Error>) -> Error {
-        let (path, why) = (shown(&self.path), self.remote.why().replace("the share", "it"));
-        let is_wrong =
-            [Errno::ENOENT, Errno::ENOTDIR, Errno::EACCES].into_iter().find(|errno| why.ends_with(errno.desc()));
+        let (path, why) = (
+            shown(&self.path),
+            self.remote.why().replace("the share", "it"),
+        );
+        let is_wrong = [Errno::ENOENT, Errno::ENOTDIR, Errno::EACCES]
+            .into_iter()
+            .find(|errno| why.ends_with(errno.desc()));
         let (cause, next) = match (error.into(), is_wrong) {
-            (carrier::Error::Remote(remote::Error::Unreachable), Some(errno)) => {
-                (errno.desc().into(), "name a directory that both devices can reach")
-            }
+            (carrier::Error::Remote(remote::Error::Unreachable), Some(errno)) => (
+                errno.desc().into(),
+                "name a directory that both devices can reach",
+            ),
             (carrier::Error::Remote(remote::Error::Unreachable), None) => {
                 return Error::Unreachable(format!(
                     "{path}: the carrier is out of reach: {why}; nothing is lost, so try again"
                 ));
             }
-            (carrier::Error::Remote(remote::Error::Refused(errno)), _) => {
-                (format!("the carrier refused: {}", errno.desc()), "nothing is lost; check its space and permissions")
-            }
+            (carrier::Error::Remote(remote::Error::Refused(errno)), _) => (
+                format!("the carrier refused: {}", errno.desc()),
+                "nothing is lost; check its space and permissions",
+            ),
             (carrier::Error::Remote(remote::Error::Changed), _) => {
                 ("another device changed it meanwhile".into(), "try again")
             }
-            (carrier::Error::Io(error) | carrier::Error::Remote(remote::Error::Local(error)), _) => {
+            (
+                carrier::Error::Io(error) | carrier::Error::Remote(remote::Error::Local(error)),
+                _,
+            ) => {
                 return Error::at(&self.path, error);
             }
             (error, _) => return Error::Failed(format!("{path}: {error}")),
@@ -69,11 +80,19 @@ impl Devices {
 
     pub fn dock_on(&self, path: &Path, backend: Arc<dyn Backend>) -> Dock {
         let remote = self.reach(backend, self.fs.settings.timeout);
-        Dock { path: path.into(), quick: remote.clone(), remote }
+        Dock {
+            path: path.into(),
+            quick: remote.clone(),
+            remote,
+        }
     }
 
     pub(super) fn reach(&self, backend: Arc<dyn Backend>, timeout: Duration) -> Arc<Remote> {
-        let settings = remote::Settings { timeout, auto_reconnect: false, read_only: false };
+        let settings = remote::Settings {
+            timeout,
+            auto_reconnect: false,
+            read_only: false,
+        };
         Remote::new(backend, settings, Memory::default(), self.fs.clock.clone())
     }
 }

@@ -32,34 +32,67 @@ fn replica_of(top: &Node) -> Replica {
         version: None,
         unsettled: false,
     };
-    Replica { kind: top.kind, base, target: None, listed: true }
+    Replica {
+        kind: top.kind,
+        base,
+        target: None,
+        listed: true,
+    }
 }
 
 impl Devices {
     /// Writes a file or a tree, with every version that is kept of it.
-    pub fn graft_out(self: &Arc<Self>, path: PathBuf, dock: Dock, watch: Watch) -> Result<(), Error> {
+    pub fn graft_out(
+        self: &Arc<Self>,
+        path: PathBuf,
+        dock: Dock,
+        watch: Watch,
+    ) -> Result<(), Error> {
         let devices = self.clone();
-        self.fs.watched(watch, move |_, control| devices.write_graft(&path, &dock, control))
+        self.fs.watched(watch, move |_, control| {
+            devices.write_graft(&path, &dock, control)
+        })
     }
 
     /// Makes `path` a copy of what `graft_out` wrote, or merges that into it.
-    pub fn graft_in(self: &Arc<Self>, path: PathBuf, dock: Dock, watch: Watch) -> Result<Pulled, Error> {
+    pub fn graft_in(
+        self: &Arc<Self>,
+        path: PathBuf,
+        dock: Dock,
+        watch: Watch,
+    ) -> Result<Pulled, Error> {
         let devices = self.clone();
-        self.fs.watched(watch, move |_, control| devices.read_graft(&path, &dock, control))
+        self.fs.watched(watch, move |_, control| {
+            devices.read_graft(&path, &dock, control)
+        })
     }
 
     fn write_graft(&self, path: &Path, dock: &Dock, control: &Control) -> Result<(), Error> {
         let fs = &self.fs;
-        let top = fs.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+        let top = fs
+            .resolve_path(path)
+            .map_err(|errno| Error::at(path, errno))?;
         if top.local {
-            return Err(Error::Failed(format!("{}: it never leaves this device; copy it with `cp`", shown(path))));
+            return Err(Error::Failed(format!(
+                "{}: it never leaves this device; copy it with `cp`",
+                shown(path)
+            )));
         }
         let _no_eviction = fs.space.hold();
         fs.fetch_below(top.id, false, control)?;
         fs.make_versions().map_err(unreadable)?;
-        let mut cargo = self.exchange(scope_of(&top)).and_then(|exchange| self.cargo(&exchange)).map_err(unreadable)?;
-        cargo.manifest.replicas.insert(Bytes::default(), replica_of(&top));
-        self.load(dock, &*dock.scan(None)?, cargo, (false, true), &|| control.is_given_up()).map(drop)
+        let mut cargo = self
+            .exchange(scope_of(&top))
+            .and_then(|exchange| self.cargo(&exchange))
+            .map_err(unreadable)?;
+        cargo
+            .manifest
+            .replicas
+            .insert(Bytes::default(), replica_of(&top));
+        self.load(dock, &*dock.scan(None)?, cargo, (false, true), &|| {
+            control.is_given_up()
+        })
+        .map(drop)
     }
 
     fn read_graft(&self, path: &Path, dock: &Dock, control: &Control) -> Result<Pulled, Error> {
@@ -69,9 +102,15 @@ impl Devices {
             return Err(failed(Errno::EROFS.into()));
         }
         let carrier = dock.scan(None)?;
-        let found = carrier.authors.first().and_then(|it| Some((it, it.manifest.replicas.get(&Bytes::default())?)));
-        let (author, top) = found.ok_or_else(|| dock.failed(io::Error::other("it holds no graft")))?;
-        let spool = Spool::fill(fs, &carrier, &[author], &Default::default(), &|| control.is_given_up());
+        let found = carrier
+            .authors
+            .first()
+            .and_then(|it| Some((it, it.manifest.replicas.get(&Bytes::default())?)));
+        let (author, top) =
+            found.ok_or_else(|| dock.failed(io::Error::other("it holds no graft")))?;
+        let spool = Spool::fill(fs, &carrier, &[author], &Default::default(), &|| {
+            control.is_given_up()
+        });
         let spool = spool.map_err(|error| dock.failed(error))?;
         let _no_eviction = fs.space.hold();
         let scope = match fs.resolve_path(path) {
@@ -81,7 +120,9 @@ impl Devices {
                 let why = "it is another kind of thing, or never leaves this device; name the copy itself";
                 return Err(failed(io::Error::other(why)));
             }
-            Ok(node) => fs.fetch_below(node.id, false, control).map(|()| scope_of(&node))?,
+            Ok(node) => fs
+                .fetch_below(node.id, false, control)
+                .map(|()| scope_of(&node))?,
         };
         fs.make_versions().map_err(unreadable)?;
         self.take_in(scope, &[author], &spool)
@@ -94,10 +135,19 @@ impl Devices {
         let place = Place::new(dir.id, path.file_name().ok_or(Errno::ENOENT)?);
         let mut state = fs.state();
         let uid = if fs.user == 0 { dir.attrs.uid } else { fs.user };
-        let maker = Maker { uid, gid: dir.attrs.gid, mode: plain_mode(top.kind, top.base.mode), umask: 0 };
-        let node = fs.new_node(&mut state, &place, top.kind, maker).map_err(Halt::errno)?;
+        let maker = Maker {
+            uid,
+            gid: dir.attrs.gid,
+            mode: plain_mode(top.kind, top.base.mode),
+            umask: 0,
+        };
+        let node = fs
+            .new_node(&mut state, &place, top.kind, maker)
+            .map_err(Halt::errno)?;
         if node.local {
-            return Err(io::Error::other("a rule keeps it on this device; copy it with `cp`"));
+            return Err(io::Error::other(
+                "a rule keeps it on this device; copy it with `cp`",
+            ));
         }
         let scope = scope_of(&node);
         if top.kind == Kind::Dir {

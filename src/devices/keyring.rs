@@ -56,9 +56,19 @@ impl Keyring {
             Err(error) if error.kind() == ErrorKind::NotFound => return Self::create(dir, now),
             file => file?.take(SIZE_LIMIT).read_to_end(&mut bytes)?,
         };
-        let why = match (serde_json::from_slice::<Head>(&bytes), serde_json::from_slice::<Self>(&bytes)) {
-            (Ok(Head { format }), _) if format > FORMAT => format!("has format {format}; upgrade stashfs"),
-            (_, Ok(keyring)) => return Ok(Self { dir: dir.into(), ..keyring }),
+        let why = match (
+            serde_json::from_slice::<Head>(&bytes),
+            serde_json::from_slice::<Self>(&bytes),
+        ) {
+            (Ok(Head { format }), _) if format > FORMAT => {
+                format!("has format {format}; upgrade stashfs")
+            }
+            (_, Ok(keyring)) => {
+                return Ok(Self {
+                    dir: dir.into(),
+                    ..keyring
+                });
+            }
             _ => "is damaged; unmount, remove it, and trust the other devices again".into(),
         };
         Err(io::Error::other(format!(".stashfs/{FILE} {why}")))
@@ -67,7 +77,14 @@ impl Keyring {
     fn create(dir: &Path, time: Time) -> io::Result<Self> {
         let mut secret = Hash([0; 32]);
         getrandom::fill(&mut secret.0).map_err(|error| io::Error::other(error.to_string()))?;
-        let keyring = Self { format: FORMAT, secret, time, known: Vec::new(), shares: Vec::new(), dir: dir.into() };
+        let keyring = Self {
+            format: FORMAT,
+            secret,
+            time,
+            known: Vec::new(),
+            shares: Vec::new(),
+            dir: dir.into(),
+        };
         keyring.save().map(|()| keyring)
     }
 

@@ -101,21 +101,32 @@ impl Entry {
 
 impl Ledger {
     pub fn open(home: &Path, scope: &Scope) -> io::Result<Self> {
-        let mut ledger = Self { entries: BTreeMap::new(), mishap: 0, file: scope.file(home), saved: None };
+        let mut ledger = Self {
+            entries: BTreeMap::new(),
+            mishap: 0,
+            file: scope.file(home),
+            saved: None,
+        };
         let packed = match fs::read(&ledger.file) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(ledger),
             packed => packed?,
         };
         let json = zstd::decode_all(&packed[..]).unwrap_or_default();
         if serde_json::from_slice::<Header>(&json).is_ok_and(|header| header.format > FORMAT) {
-            return Err(io::Error::other(format!("{} is of a newer format; upgrade stashfs", shown(&ledger.file))));
+            return Err(io::Error::other(format!(
+                "{} is of a newer format; upgrade stashfs",
+                shown(&ledger.file)
+            )));
         }
         match serde_json::from_slice::<Saved<(Bytes, Entry)>>(&json) {
             Ok(saved) => {
                 ledger.mishap = saved.mishap;
                 ledger.entries.extend(saved.entries);
             }
-            Err(error) => tracing::warn!("{} is damaged, and begins again: {error}", shown(&ledger.file)),
+            Err(error) => tracing::warn!(
+                "{} is damaged, and begins again: {error}",
+                shown(&ledger.file)
+            ),
         }
         for entry in ledger.entries.values_mut() {
             entry.tidy();
@@ -148,7 +159,11 @@ impl Ledger {
     /// Writes it if it has changed. `before` must make the tree that it describes durable.
     pub fn save(&mut self, before: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let entries = self.entries.iter().collect();
-        let json = serde_json::to_vec(&Saved { format: FORMAT, mishap: self.mishap, entries })?;
+        let json = serde_json::to_vec(&Saved {
+            format: FORMAT,
+            mishap: self.mishap,
+            entries,
+        })?;
         let hash = Some(Hash::of(&json));
         if hash == self.saved {
             return Ok(());

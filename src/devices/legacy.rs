@@ -65,7 +65,9 @@ impl Change {
         let mut names = vec![self.name.as_path()];
         let mut parent = self.parent;
         while parent != TOP {
-            let dir = changes.get(&parent).filter(|dir| dir.kind == Kind::Dir && names.len() < DEEPEST)?;
+            let dir = changes
+                .get(&parent)
+                .filter(|dir| dir.kind == Kind::Dir && names.len() < DEEPEST)?;
             names.push(dir.name.as_path());
             parent = dir.parent;
         }
@@ -73,28 +75,52 @@ impl Change {
     }
 
     fn plain_mode(&self) -> Mode {
-        Mode { bits: plain_mode(self.kind, self.mode), is_set: self.chmodded != (0, 0) || self.base.is_none() }
+        Mode {
+            bits: plain_mode(self.kind, self.mode),
+            is_set: self.chmodded != (0, 0) || self.base.is_none(),
+        }
     }
 
     /// What it is, or was before its deletion.
     fn value(&self, versions: Versions) -> Option<Value> {
         Some(match self.kind {
-            Kind::Dir => Value::Dir { mode: self.plain_mode() },
-            Kind::Symlink => Value::Symlink { target: self.target.clone()? },
-            _ => Value::File(File { mode: self.plain_mode(), ..file_of(&versions(self.version?)?) }),
+            Kind::Dir => Value::Dir {
+                mode: self.plain_mode(),
+            },
+            Kind::Symlink => Value::Symlink {
+                target: self.target.clone()?,
+            },
+            _ => Value::File(File {
+                mode: self.plain_mode(),
+                ..file_of(&versions(self.version?)?)
+            }),
         })
     }
 
     /// What the share had of it.
     fn root(&self, now: Time) -> Option<Known> {
         let base = self.base.as_ref().filter(|base| !base.path.is_empty())?;
-        let mode = Mode { bits: plain_mode(self.kind, base.mode), is_set: false };
+        let mode = Mode {
+            bits: plain_mode(self.kind, base.mode),
+            is_set: false,
+        };
         let value = match self.kind {
             Kind::Dir => Value::Dir { mode },
-            Kind::Symlink => Value::Symlink { target: self.target.clone()? },
-            _ => Value::File(File { hash: base.hash, size: base.stamp.size, mtime: base.stamp.mtime, mode }),
+            Kind::Symlink => Value::Symlink {
+                target: self.target.clone()?,
+            },
+            _ => Value::File(File {
+                hash: base.hash,
+                size: base.stamp.size,
+                mtime: base.stamp.mtime,
+                mode,
+            }),
         };
-        Some(Known { revision: Revision::root(base.path.clone(), value), version: base.version, sent: Some(now) })
+        Some(Known {
+            revision: Revision::root(base.path.clone(), value),
+            version: base.version,
+            sent: Some(now),
+        })
     }
 
     /// The saves that led up to its version, one from the other, oldest first.
@@ -113,34 +139,68 @@ impl Change {
     }
 }
 
-fn add(graph: &mut Graph, path: &Bytes, value: Value, version: Option<VersionId>, parent: RevisionId) -> RevisionId {
-    graph.insert(Known { version, ..Revision::automatic(path.clone(), value, [parent]).into() })
+fn add(
+    graph: &mut Graph,
+    path: &Bytes,
+    value: Value,
+    version: Option<VersionId>,
+    parent: RevisionId,
+) -> RevisionId {
+    graph.insert(Known {
+        version,
+        ..Revision::automatic(path.clone(), value, [parent]).into()
+    })
 }
 
 /// The revisions for unsent changes. A renamed file is among them if `is_at_hand` says so of its content.
-fn unsent_revisions(changes: &Changes, versions: Versions, is_at_hand: &dyn Fn(&Hash) -> bool, now: Time) -> Graphs {
-    let roots: BTreeMap<Bytes, Known> =
-        changes.values().filter_map(|change| change.root(now)).map(|root| (root.revision.path.clone(), root)).collect();
+fn unsent_revisions(
+    changes: &Changes,
+    versions: Versions,
+    is_at_hand: &dyn Fn(&Hash) -> bool,
+    now: Time,
+) -> Graphs {
+    let roots: BTreeMap<Bytes, Known> = changes
+        .values()
+        .filter_map(|change| change.root(now))
+        .map(|root| (root.revision.path.clone(), root))
+        .collect();
     let start = |graphs: &mut Graphs, path: &Bytes| {
-        let nothing = || Known { sent: Some(now), ..Revision::root(path.clone(), Value::Absent).into() };
-        graphs.entry(path.clone()).or_default().insert(roots.get(path).cloned().unwrap_or_else(nothing))
+        let nothing = || Known {
+            sent: Some(now),
+            ..Revision::root(path.clone(), Value::Absent).into()
+        };
+        graphs
+            .entry(path.clone())
+            .or_default()
+            .insert(roots.get(path).cloned().unwrap_or_else(nothing))
     };
     let mut graphs = Graphs::new();
     // The paths that were vacated, each with where its file went or with the unsent value that was deleted.
     let mut vacated = Vec::new();
     for change in changes.values() {
-        let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else { continue };
+        let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else {
+            continue;
+        };
         let old_path = change.base.as_ref().map(|base| base.path.clone());
         let is_renamed = old_path.as_ref().is_some_and(|old| *old != path);
-        let is_sent = change.root(now).is_some_and(|root| !value.changes(root.value()));
+        let is_sent = change
+            .root(now)
+            .is_some_and(|root| !value.changes(root.value()));
         if !change.is_alive() {
             if old_path.is_some() || !change.shared {
-                vacated.push((old_path.unwrap_or(path), None, Some(value).filter(|_| !is_sent)));
+                vacated.push((
+                    old_path.unwrap_or(path),
+                    None,
+                    Some(value).filter(|_| !is_sent),
+                ));
             }
             continue;
         }
         if if is_renamed {
-            !value.file().and_then(|file| file.hash).is_some_and(|hash| is_at_hand(&hash))
+            !value
+                .file()
+                .and_then(|file| file.hash)
+                .is_some_and(|hash| is_at_hand(&hash))
         } else {
             is_sent
         } {
@@ -148,12 +208,23 @@ fn unsent_revisions(changes: &Changes, versions: Versions, is_at_hand: &dyn Fn(&
         }
         let mut parent = start(&mut graphs, &path);
         let graph = graphs.entry(path.clone()).or_default();
-        for save in change.earlier_saves(versions).iter().filter(|_| !is_renamed) {
-            let file = File { mode: change.plain_mode(), ..file_of(save) };
+        for save in change
+            .earlier_saves(versions)
+            .iter()
+            .filter(|_| !is_renamed)
+        {
+            let file = File {
+                mode: change.plain_mode(),
+                ..file_of(save)
+            };
             parent = add(graph, &path, Value::File(file), Some(save.id), parent);
         }
         add(graph, &path, value, change.version, parent);
-        vacated.extend(old_path.filter(|_| is_renamed).map(|old| (old, Some(path), None)));
+        vacated.extend(
+            old_path
+                .filter(|_| is_renamed)
+                .map(|old| (old, Some(path), None)),
+        );
     }
     for (path, moved_to, deleted) in vacated {
         if !graphs.contains_key(&path) && !path.is_empty() {
@@ -162,39 +233,75 @@ fn unsent_revisions(changes: &Changes, versions: Versions, is_at_hand: &dyn Fn(&
             if let Some(value) = deleted {
                 parent = add(graph, &path, value, None, parent);
             }
-            graph.insert(Revision { moved_to, ..Revision::automatic(path, Value::Absent, [parent]) }.into());
+            graph.insert(
+                Revision {
+                    moved_to,
+                    ..Revision::automatic(path, Value::Absent, [parent])
+                }
+                .into(),
+            );
         }
     }
     graphs
 }
 
 /// The revisions that a device pushed in format 1. A rename whose content is not at hand is made here as it was there.
-pub fn take_over_push(fs: &Overlay, manifest: &Manifest, is_at_hand: &dyn Fn(&Hash) -> bool) -> io::Result<Graphs> {
+pub fn take_over_push(
+    fs: &Overlay,
+    manifest: &Manifest,
+    is_at_hand: &dyn Fn(&Hash) -> bool,
+) -> io::Result<Graphs> {
     let changes = &manifest.changes;
     let versions = |id| manifest.versions.get(&id).cloned();
-    let mut renames: Vec<(Bytes, &Change)> = changes.values().filter_map(|it| Some((it.path(changes)?, it))).collect();
+    let mut renames: Vec<(Bytes, &Change)> = changes
+        .values()
+        .filter_map(|it| Some((it.path(changes)?, it)))
+        .collect();
     renames.sort_by(|one, other| one.0.cmp(&other.0));
     for (path, change) in renames {
-        let hash = change.version.and_then(versions).and_then(|version| version.hash);
+        let hash = change
+            .version
+            .and_then(versions)
+            .and_then(|version| version.hash);
         if change.is_alive() && !hash.is_some_and(|hash| is_at_hand(&hash)) {
             repeat_rename(fs, change, path.as_path())?;
         }
     }
-    Ok(unsent_revisions(changes, &versions, is_at_hand, fs.clock.now()))
+    Ok(unsent_revisions(
+        changes,
+        &versions,
+        is_at_hand,
+        fs.clock.now(),
+    ))
 }
 
 fn repeat_rename(fs: &Overlay, change: &Change, path: &Path) -> io::Result<()> {
-    let Some(base) = change.base.as_ref().filter(|base| base.path.as_path() != path) else { return Ok(()) };
-    let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else { return Ok(()) };
+    let Some(base) = change
+        .base
+        .as_ref()
+        .filter(|base| base.path.as_path() != path)
+    else {
+        return Ok(());
+    };
+    let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else {
+        return Ok(());
+    };
     let state = &mut *fs.state();
-    let (Some(id), Some(dir)) = (state.find(base.path.as_path())?, state.find(dir)?) else { return Ok(()) };
+    let (Some(id), Some(dir)) = (state.find(base.path.as_path())?, state.find(dir)?) else {
+        return Ok(());
+    };
     let node = state.node(id)?;
     let to = Place::new(dir, name);
     state.load(dir)?;
-    let is_it = node.base.as_ref().is_some_and(|ours| node.is_dir() || ours.stamp.rounds_to(base.stamp));
-    let is_idle = !node.is_displaced() && node.intent.is_none() && node.conflict.is_none() && !node.local;
-    let is_free =
-        state.node(dir)?.is_dir() && state.tree.at(&to).is_none() && state.tree.lineage(dir).all(|it| it.id != id);
+    let is_it = node
+        .base
+        .as_ref()
+        .is_some_and(|ours| node.is_dir() || ours.stamp.rounds_to(base.stamp));
+    let is_idle =
+        !node.is_displaced() && node.intent.is_none() && node.conflict.is_none() && !node.local;
+    let is_free = state.node(dir)?.is_dir()
+        && state.tree.at(&to).is_none()
+        && state.tree.lineage(dir).all(|it| it.id != id);
     if node.kind == change.kind && is_it && is_idle && is_free {
         state.rename(By::Us, node, to, Vec::new())?;
     }
@@ -217,12 +324,21 @@ pub fn fill_ledger(fs: &Overlay, scope: &Scope, ledger: &mut Ledger) -> io::Resu
         Scope::File(dir, name) => [format!("{}/", dir.0).as_bytes(), name].concat(),
     };
     fs.flush_notes()?;
-    let Some((mishap, rows)) = fs.history.read_if_table("books", |db| read_book(db, &name))?.flatten() else {
+    let Some((mishap, rows)) = fs
+        .history
+        .read_if_table("books", |db| read_book(db, &name))?
+        .flatten()
+    else {
         return Ok(());
     };
     ledger.mishap = mishap;
-    let rows = rows.iter().filter_map(|json| serde_json::from_str::<Row>(json).ok());
-    let changes: Changes = rows.filter(|row| !row.closed).map(|row| (row.change.key, row.change)).collect();
+    let rows = rows
+        .iter()
+        .filter_map(|json| serde_json::from_str::<Row>(json).ok());
+    let changes: Changes = rows
+        .filter(|row| !row.closed)
+        .map(|row| (row.change.key, row.change))
+        .collect();
     let versions = |id| fs.history.version(id).ok().flatten();
     let graphs = match scope {
         // The tree itself has the renames.
@@ -238,11 +354,22 @@ pub fn fill_ledger(fs: &Overlay, scope: &Scope, ledger: &mut Ledger) -> io::Resu
     Ok(())
 }
 
-fn read_book(db: &rusqlite::Connection, name: &[u8]) -> rusqlite::Result<Option<(u64, Vec<String>)>> {
+fn read_book(
+    db: &rusqlite::Connection,
+    name: &[u8],
+) -> rusqlite::Result<Option<(u64, Vec<String>)>> {
     let mut book = db.prepare("SELECT mishap FROM books WHERE name = ?")?;
-    let Some(mishap) = book.query_map([name], |row| row.get::<_, i64>(0))?.next().transpose()? else { return Ok(None) };
+    let Some(mishap) = book
+        .query_map([name], |row| row.get::<_, i64>(0))?
+        .next()
+        .transpose()?
+    else {
+        return Ok(None);
+    };
     let mut rows = db.prepare("SELECT json FROM exchanged WHERE book = ?")?;
-    let rows = rows.query_map([name], |row| row.get(0))?.collect::<Result<_, _>>()?;
+    let rows = rows
+        .query_map([name], |row| row.get(0))?
+        .collect::<Result<_, _>>()?;
     Ok(Some((mishap.cast_unsigned(), rows)))
 }
 
@@ -250,12 +377,22 @@ fn read_book(db: &rusqlite::Connection, name: &[u8]) -> rusqlite::Result<Option<
 fn grafted_revisions(changes: &Changes, versions: Versions, scope: &Scope) -> Graphs {
     let mut graphs = Graphs::new();
     // What lives at a path has the last word on it.
-    let (living, deleted): (Vec<&Change>, Vec<&Change>) = changes.values().partition(|change| change.is_alive());
+    let (living, deleted): (Vec<&Change>, Vec<&Change>) =
+        changes.values().partition(|change| change.is_alive());
     for change in deleted.into_iter().chain(living) {
-        let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else { continue };
-        let path = if matches!(scope, Scope::File(..)) { GRAFTED_FILE.into() } else { path };
+        let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else {
+            continue;
+        };
+        let path = if matches!(scope, Scope::File(..)) {
+            GRAFTED_FILE.into()
+        } else {
+            path
+        };
         let mut graph = Graph::default();
-        let last = graph.insert(Known { version: change.version, ..Revision::root(path.clone(), value).into() });
+        let last = graph.insert(Known {
+            version: change.version,
+            ..Revision::root(path.clone(), value).into()
+        });
         if !change.is_alive() {
             add(&mut graph, &path, Value::Absent, None, last);
         }

@@ -71,7 +71,9 @@ impl Devices {
             && !Ledger::exists(&self.fs.home.path(), &Scope::Share)
             && let Err(error) = self.exchange(Scope::Share)
         {
-            tracing::warn!("cannot take over an exchange that was under way, which may cause conflicts: {error}");
+            tracing::warn!(
+                "cannot take over an exchange that was under way, which may cause conflicts: {error}"
+            );
         }
     }
 }

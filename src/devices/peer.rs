@@ -71,14 +71,21 @@ impl Devices {
     }
 
     fn tend_peer(&self) {
-        let Some(dock) = self.fs.settings.peer.as_ref().map(|path| self.dock(path)) else { return };
-        let dock = Dock { quick: self.reach(remote::worker(&dock.path, PATIENCE), PATIENCE), ..dock };
+        let Some(dock) = self.fs.settings.peer.as_ref().map(|path| self.dock(path)) else {
+            return;
+        };
+        let dock = Dock {
+            quick: self.reach(remote::worker(&dock.path, PATIENCE), PATIENCE),
+            ..dock
+        };
         let mut round = Round::default();
         let _ = self.fs.scan();
         while !self.fs.is_stopped() {
             let began = self.fs.clock.elapsed();
             self.meet_peer(&dock, &mut round);
-            self.peer.bell.wait(Some(LOOK_EVERY.max((self.fs.clock.elapsed() - began) * PAUSE_AFTER_COST)));
+            self.peer.bell.wait(Some(
+                LOOK_EVERY.max((self.fs.clock.elapsed() - began) * PAUSE_AFTER_COST),
+            ));
         }
     }
 
@@ -89,37 +96,60 @@ impl Devices {
             Ok(carrier) => carrier,
             Err(error) => {
                 (*peer.nearby.lock(), round.carrier) = (None, None);
-                return self.warn_of_peer(Some(error).filter(|_| dock.remote.link() == Link::Online));
+                return self
+                    .warn_of_peer(Some(error).filter(|_| dock.remote.link() == Link::Online));
             }
         };
         if dock.quick.link() != Link::Online {
             let _ = dock.quick.reconnect(true);
         }
-        let is_due = round.retry_at.is_some_and(|at| self.fs.clock.elapsed() >= at)
+        let is_due = round
+            .retry_at
+            .is_some_and(|at| self.fs.clock.elapsed() >= at)
             | peer.is_stale.swap(false, Ordering::Relaxed);
-        let is_new = is_due || round.carrier.replace(carrier.clone()).is_none_or(|last| !Arc::ptr_eq(&last, &carrier));
+        let is_new = is_due
+            || round
+                .carrier
+                .replace(carrier.clone())
+                .is_none_or(|last| !Arc::ptr_eq(&last, &carrier));
         if is_new {
             *peer.nearby.lock() = self.nearby_in(dock, &carrier).ok().map(Arc::new);
         }
-        let (record, is_paused) =
-            Some(self.fs.state()).map_or((0, true), |state| (state.record_number(), state.metadata.paused));
+        let (record, is_paused) = Some(self.fs.state()).map_or((0, true), |state| {
+            (state.record_number(), state.metadata.paused)
+        });
         if is_paused || (!is_new && record == round.record) {
             return;
         }
         round.record = record;
-        let pull = || self.pull_from(dock, &carrier, Default::default(), Some(&mut round.verified), &|| false);
+        let pull = || {
+            self.pull_from(
+                dock,
+                &carrier,
+                Default::default(),
+                Some(&mut round.verified),
+                &|| false,
+            )
+        };
         let pulled = (!self.fs.settings.read_only).then(pull).transpose();
         let pushed = self.push_to(dock, Some(&carrier), Default::default(), &|| false);
         let failure = pushed.err().or_else(|| match pulled {
-            Ok(pulled) => pulled?.held.first().map(|it| Error::Failed(format!("{} waits: {}", it.path, it.error))),
+            Ok(pulled) => pulled?
+                .held
+                .first()
+                .map(|it| Error::Failed(format!("{} waits: {}", it.path, it.error))),
             Err(error) => Some(error),
         });
-        round.retry_at = failure.as_ref().map(|_| self.fs.clock.elapsed() + AFTER_FAILURE);
+        round.retry_at = failure
+            .as_ref()
+            .map(|_| self.fs.clock.elapsed() + AFTER_FAILURE);
         self.warn_of_peer(failure);
     }
 
     fn warn_of_peer(&self, error: Option<Error>) {
-        let text = error.filter(|_| !self.fs.is_stopped()).map(|error| error.to_string());
+        let text = error
+            .filter(|_| !self.fs.is_stopped())
+            .map(|error| error.to_string());
         let old = std::mem::replace(&mut *self.peer.warning.lock(), text.clone());
         if let Some(text) = text.filter(|text| Some(text) != old.as_ref()) {
             let mut state = self.fs.state();
@@ -130,32 +160,56 @@ impl Devices {
 
     fn nearby_in(&self, dock: &Dock, carrier: &Arc<Carrier>) -> Result<Nearby, Error> {
         let (keyring, mut files) = (self.keyring()?, FxHashMap::<_, Vec<_>>::default());
-        let authors: Vec<_> =
-            carrier.authors.iter().filter(|it| it.id == keyring.id() || keyring.trusts(it.id)).collect();
+        let authors: Vec<_> = carrier
+            .authors
+            .iter()
+            .filter(|it| it.id == keyring.id() || keyring.trusts(it.id))
+            .collect();
         self.check_shares(dock, &authors, false)?;
         for manifest in authors.iter().map(|author| &author.manifest) {
-            let replicas = manifest.replicas.values().filter(|it| it.kind == Kind::File && !it.base.unsettled);
+            let replicas = manifest
+                .replicas
+                .values()
+                .filter(|it| it.kind == Kind::File && !it.base.unsettled);
             let replicas = replicas.map(|it| (&it.base.path, it.base.stamp, it.base.hash));
             let sent = manifest.revisions.values().filter(|known| known.is_sent());
-            let sent =
-                sent.filter_map(|known| known.value().file().map(|it| (&known.revision.path, it.stamp(), it.hash)));
+            let sent = sent.filter_map(|known| {
+                known
+                    .value()
+                    .file()
+                    .map(|it| (&known.revision.path, it.stamp(), it.hash))
+            });
             for (path, stamp, hash) in replicas.chain(sent) {
-                let is_whole = |hash: &Hash| carrier.content(hash).is_some_and(|it| carrier.size_of(it) == stamp.size);
+                let is_whole = |hash: &Hash| {
+                    carrier
+                        .content(hash)
+                        .is_some_and(|it| carrier.size_of(it) == stamp.size)
+                };
                 if let Some(hash) = hash.filter(is_whole) {
                     files.entry(path.clone()).or_default().push((stamp, hash));
                 }
             }
         }
-        Ok(Nearby { carrier: carrier.clone(), quick: dock.quick.clone(), files })
+        Ok(Nearby {
+            carrier: carrier.clone(),
+            quick: dock.quick.clone(),
+            files,
+        })
     }
 }
 
 impl Nearby {
     /// The share's file with this stamp, unless devices disagree on what that is.
     fn hash_of(&self, path: &Path, stamp: Stamp, known: Option<Hash>) -> Option<Hash> {
-        let versions = self.files.get(&path.into())?.iter().filter(|(other, _)| other.rounds_to(stamp));
+        let versions = self
+            .files
+            .get(&path.into())?
+            .iter()
+            .filter(|(other, _)| other.rounds_to(stamp));
         let mut hashes = versions.map(|(_, hash)| *hash).chain(known);
-        hashes.next().filter(|first| hashes.all(|other| other == *first))
+        hashes
+            .next()
+            .filter(|first| hashes.all(|other| other == *first))
     }
 
     fn reader(&self) -> Reader<'_> {
@@ -165,31 +219,63 @@ impl Nearby {
 
 impl NearbySource for Devices {
     fn has(&self, path: &Path) -> bool {
-        self.peer.nearby.lock().as_ref().is_some_and(|nearby| nearby.files.contains_key(&path.into()))
+        self.peer
+            .nearby
+            .lock()
+            .as_ref()
+            .is_some_and(|nearby| nearby.files.contains_key(&path.into()))
     }
 
-    fn copy(&self, path: &Path, stamp: Stamp, known: Option<Hash>, out: &mut dyn Write) -> Option<Hash> {
+    fn copy(
+        &self,
+        path: &Path,
+        stamp: Stamp,
+        known: Option<Hash>,
+        out: &mut dyn Write,
+    ) -> Option<Hash> {
         let nearby = self.peer.nearby.lock().clone()?;
         let hash = nearby.hash_of(path, stamp, known)?;
-        nearby.reader().copy(&hash, nearby.carrier.content(&hash)?, out).ok().map(|()| hash)
+        nearby
+            .reader()
+            .copy(&hash, nearby.carrier.content(&hash)?, out)
+            .ok()
+            .map(|()| hash)
     }
 
-    fn range(&self, path: &Path, stamp: Stamp, known: Option<Hash>, range: Range<u64>) -> Option<Vec<u8>> {
+    fn range(
+        &self,
+        path: &Path,
+        stamp: Stamp,
+        known: Option<Hash>,
+        range: Range<u64>,
+    ) -> Option<Vec<u8>> {
         let nearby = self.peer.nearby.lock().clone()?;
         let hash = nearby.hash_of(path, stamp, known)?;
-        nearby.reader().range(nearby.carrier.content(&hash)?, range).ok()
+        nearby
+            .reader()
+            .range(nearby.carrier.content(&hash)?, range)
+            .ok()
     }
 
     fn content(&self, hash: &Hash) -> Option<Scratch> {
-        let last_seen = self.peer.nearby.lock().as_ref().map(|nearby| nearby.carrier.clone());
+        let last_seen = self
+            .peer
+            .nearby
+            .lock()
+            .as_ref()
+            .map(|nearby| nearby.carrier.clone());
         let copy = |carrier: Arc<Carrier>| -> io::Result<Scratch> {
             let mut content = self.fs.scratch()?;
             let chunks = carrier.content(hash).ok_or(nix::Error::ENODATA)?;
-            Reader::new(&carrier).copy(hash, chunks, &mut content.file).map_err(io::Error::other)?;
+            Reader::new(&carrier)
+                .copy(hash, chunks, &mut content.file)
+                .map_err(io::Error::other)?;
             content.file.rewind().map(|()| content)
         };
         let afresh = || self.dock(self.fs.settings.peer.as_ref()?).scan(None).ok();
-        last_seen.and_then(|carrier| copy(carrier).ok()).or_else(|| copy(afresh()?).ok())
+        last_seen
+            .and_then(|carrier| copy(carrier).ok())
+            .or_else(|| copy(afresh()?).ok())
     }
 
     fn warning(&self) -> Option<String> {

@@ -17,8 +17,7 @@ use crate::types::{Hash, Id, Kind, shown};
 
 /// How many earlier unsent versions of a file go with it.
 const EARLIER: usize = 32;
-const HELD_RENAME: &str =
-    "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
+const HELD_RENAME: &str = "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
 
 #[derive(Clone, Copy, Default)]
 pub struct PushFlags {
@@ -37,7 +36,12 @@ pub struct Cargo {
 }
 
 impl Devices {
-    pub fn push(self: &Arc<Self>, dock: Dock, flags: PushFlags, watch: Watch) -> Result<Pushed, Error> {
+    pub fn push(
+        self: &Arc<Self>,
+        dock: Dock,
+        flags: PushFlags,
+        watch: Watch,
+    ) -> Result<Pushed, Error> {
         let devices = self.clone();
         self.fs.watched(watch, move |fs, control| {
             fs.make_versions().map_err(unreadable)?;
@@ -53,15 +57,27 @@ impl Devices {
         flags: PushFlags,
         stop: &dyn Fn() -> bool,
     ) -> Result<Pushed, Error> {
-        let turn = self.pushing.lock().entry(dock.path.clone()).or_default().clone();
+        let turn = self
+            .pushing
+            .lock()
+            .entry(dock.path.clone())
+            .or_default()
+            .clone();
         let _turn = turn.lock();
         let (carrier, id) = (dock.scan(earlier)?, self.keyring()?.id());
-        let others: Vec<_> = carrier.authors.iter().filter(|author| author.id != id).collect();
+        let others: Vec<_> = carrier
+            .authors
+            .iter()
+            .filter(|author| author.id != id)
+            .collect();
         self.check_shares(dock, &others, flags.any_share)?;
         let _no_eviction = flags.full.then(|| self.fs.space.hold());
         let exchange = self.exchange(Scope::Share).map_err(unreadable)?;
         let mut cargo = self.cargo(&exchange).map_err(unreadable)?;
-        let held_back = |path: &PathBuf| Problem { path: path.as_path().into(), error: HELD_RENAME.into() };
+        let held_back = |path: &PathBuf| Problem {
+            path: path.as_path().into(),
+            error: HELD_RENAME.into(),
+        };
         let held = exchange.held.targets.iter().map(held_back).collect();
         drop(exchange);
         if flags.full {
@@ -70,32 +86,76 @@ impl Devices {
             (cargo.manifest.replicas, cargo.manifest.shots) =
                 (own.manifest.replicas.clone(), own.manifest.shots.clone());
         }
-        let Manifest { replicas, shots, .. } = &cargo.manifest;
-        let files =
-            replicas.values().filter(|replica| replica.kind == Kind::File).filter_map(|replica| replica.base.hash);
+        let Manifest {
+            replicas, shots, ..
+        } = &cargo.manifest;
+        let files = replicas
+            .values()
+            .filter(|replica| replica.kind == Kind::File)
+            .filter_map(|replica| replica.base.hash);
         let copies = files.chain(shots.iter().map(|shot| shot.hash));
-        cargo.contents.extend(copies.filter(|hash| flags.full || carrier.content(hash).is_some()));
-        let written = self.load(dock, &carrier, cargo, (flags.compact, earlier.is_none()), stop)?;
-        Ok(Pushed { changes: written.changes, bytes: written.bytes, fingerprint: id.fingerprint(), held })
+        cargo
+            .contents
+            .extend(copies.filter(|hash| flags.full || carrier.content(hash).is_some()));
+        let written = self.load(
+            dock,
+            &carrier,
+            cargo,
+            (flags.compact, earlier.is_none()),
+            stop,
+        )?;
+        Ok(Pushed {
+            changes: written.changes,
+            bytes: written.bytes,
+            fingerprint: id.fingerprint(),
+            held,
+        })
     }
 
     pub(super) fn load(
         &self,
         dock: &Dock,
         carrier: &Carrier,
-        Cargo { manifest, contents, vital }: Cargo,
+        Cargo {
+            manifest,
+            contents,
+            vital,
+        }: Cargo,
         (compact, announce): (bool, bool),
         stop: &dyn Fn() -> bool,
     ) -> Result<Written, Error> {
-        let (share, device) = (self.fs.state().metadata.share.label(), &self.fs.settings.device);
+        let (share, device) = (
+            self.fs.state().metadata.share.label(),
+            &self.fs.settings.device,
+        );
         let (keyring, scratch) = (&self.keyring()?, &self.fs.home.scratch());
-        let source: carrier::Source = &|hash, take| self.hand_over(hash, vital.get(hash).copied(), take);
+        let source: carrier::Source =
+            &|hash, take| self.hand_over(hash, vital.get(hash).copied(), take);
         let stop = &|| stop() || self.fs.is_stopped();
-        let load = Load { keyring, device, share, manifest, contents, source, compact, announce, scratch, stop };
+        let load = Load {
+            keyring,
+            device,
+            share,
+            manifest,
+            contents,
+            source,
+            compact,
+            announce,
+            scratch,
+            stop,
+        };
         let written = carrier.push(load).map_err(|error| dock.failed(error))?;
-        let Some((_, id)) = vital.iter().find(|(hash, _)| written.lacking.contains(*hash)) else { return Ok(written) };
+        let Some((_, id)) = vital
+            .iter()
+            .find(|(hash, _)| written.lacking.contains(*hash))
+        else {
+            return Ok(written);
+        };
         let path: PathBuf = self.fs.state().tree.path(*id);
-        Err(Error::Failed(format!("{}: it cannot be read, and all else is written; see `stashfs check`", shown(&path))))
+        Err(Error::Failed(format!(
+            "{}: it cannot be read, and all else is written; see `stashfs check`",
+            shown(&path)
+        )))
     }
 
     fn hand_over(
@@ -124,30 +184,53 @@ impl Devices {
         let mut cargo = Cargo::default();
         for entry in exchange.ledger.entries.values() {
             let graph = &entry.graph;
-            if !graph.iter().all(|(_, known)| is_sound_revision(&known.revision)) {
+            if !graph
+                .iter()
+                .all(|(_, known)| is_sound_revision(&known.revision))
+            {
                 continue;
             }
-            cargo.manifest.revisions.extend(graph.iter().map(|(id, known)| (id, known.clone())));
+            cargo
+                .manifest
+                .revisions
+                .extend(graph.iter().map(|(id, known)| (id, known.clone())));
             for head in graph.heads() {
                 let versions = self.fs.history.ancestry(graph[head].version)?;
                 let needed = match exchange.scope {
                     Scope::Share => needed_contents(graph, head, &versions),
-                    _ => {
-                        graph[head].value().hash().into_iter().chain(versions.iter().filter_map(|it| it.hash)).collect()
-                    }
+                    _ => graph[head]
+                        .value()
+                        .hash()
+                        .into_iter()
+                        .chain(versions.iter().filter_map(|it| it.hash))
+                        .collect(),
                 };
                 if entry.current == Some(head)
                     && !graph[head].is_sent()
                     && let (Some(node), Some(file)) = (entry.node, graph[head].value().file())
                 {
-                    cargo.vital.extend(file.hash.filter(|hash| needed.contains(hash)).map(|hash| (hash, node)));
+                    cargo.vital.extend(
+                        file.hash
+                            .filter(|hash| needed.contains(hash))
+                            .map(|hash| (hash, node)),
+                    );
                 }
                 cargo.contents.extend(needed);
-                for start in graph.last_sent(head).into_iter().filter(|start| *start != head) {
+                for start in graph
+                    .last_sent(head)
+                    .into_iter()
+                    .filter(|start| *start != head)
+                {
                     let versions = self.fs.history.ancestry(graph[start].version)?;
-                    cargo.manifest.versions.extend(versions.into_iter().map(|version| (version.id, version)));
+                    cargo
+                        .manifest
+                        .versions
+                        .extend(versions.into_iter().map(|version| (version.id, version)));
                 }
-                cargo.manifest.versions.extend(versions.into_iter().map(|version| (version.id, version)));
+                cargo
+                    .manifest
+                    .versions
+                    .extend(versions.into_iter().map(|version| (version.id, version)));
             }
         }
         Ok(cargo)
@@ -159,17 +242,37 @@ fn needed_contents(graph: &Graph, head: RevisionId, versions: &[Version]) -> Vec
     let known = &graph[head];
     let own = known.value().file().and_then(|file| file.hash);
     if known.is_sent() {
-        return own.filter(|_| !known.revision.parents.is_empty()).into_iter().collect();
+        return own
+            .filter(|_| !known.revision.parents.is_empty())
+            .into_iter()
+            .collect();
     }
-    let bases: Vec<File> = graph.last_sent(head).iter().filter_map(|id| graph[*id].value().file()).collect();
-    let ancestors = graph.ancestry(head).into_iter().filter(|id| !graph[*id].is_sent());
-    let mut earlier: Vec<File> = ancestors.filter_map(|id| graph[id].value().file()).take(EARLIER).collect();
+    let bases: Vec<File> = graph
+        .last_sent(head)
+        .iter()
+        .filter_map(|id| graph[*id].value().file())
+        .collect();
+    let ancestors = graph
+        .ancestry(head)
+        .into_iter()
+        .filter(|id| !graph[*id].is_sent());
+    let mut earlier: Vec<File> = ancestors
+        .filter_map(|id| graph[id].value().file())
+        .take(EARLIER)
+        .collect();
     let is_base = |hash| bases.iter().any(|base| base.hash == hash);
     if own.is_none() || (is_base(own) && earlier.iter().all(|file| file.hash == own)) {
         return Vec::new();
     }
-    let unsent = versions.iter().take_while(|version| version.origin != Origin::Share && !is_base(version.hash));
+    let unsent = versions
+        .iter()
+        .take_while(|version| version.origin != Origin::Share && !is_base(version.hash));
     earlier.extend(unsent.take(1 + EARLIER).map(file_of));
     earlier.extend(&bases);
-    earlier.iter().filter(|file| file.size <= SIZE_LIMIT).filter_map(|file| file.hash).chain(own).collect()
+    earlier
+        .iter()
+        .filter(|file| file.size <= SIZE_LIMIT)
+        .filter_map(|file| file.hash)
+        .chain(own)
+        .collect()
 }

@@ -17,8 +17,22 @@ use crate::types::{Id, Kind, Xattrs};
 
 /// A base, as other devices can use it.
 fn agreed(state: &State, id: Id) -> Option<Agreed> {
-    let Base { stamp, mode, hash, version, unsettled, .. } = *state.tree.get(id)?.base.as_ref()?;
-    Some(Agreed { path: state.tree.share_path(id)?.as_path().into(), stamp, mode, hash, version, unsettled })
+    let Base {
+        stamp,
+        mode,
+        hash,
+        version,
+        unsettled,
+        ..
+    } = *state.tree.get(id)?.base.as_ref()?;
+    Some(Agreed {
+        path: state.tree.share_path(id)?.as_path().into(),
+        stamp,
+        mode,
+        hash,
+        version,
+        unsettled,
+    })
 }
 
 impl Devices {
@@ -27,22 +41,46 @@ impl Devices {
         self.fs.walk(Id::ROOT, 1, &|dir| {
             let mut state = self.fs.state();
             state.load(dir)?;
-            for node in state.tree.children(dir).chain(state.tree.get(dir).filter(|root| root.id == Id::ROOT)) {
-                let Some(mut base) = agreed(&state, node.id) else { continue };
+            for node in state
+                .tree
+                .children(dir)
+                .chain(state.tree.get(dir).filter(|root| root.id == Id::ROOT))
+            {
+                let Some(mut base) = agreed(&state, node.id) else {
+                    continue;
+                };
                 // Content is vouched for only where the stamp is enough to know it by.
-                let is_held =
-                    node.hash() == base.hash && !base.unsettled && !state.listings.outdated.contains(&node.id);
+                let is_held = node.hash() == base.hash
+                    && !base.unsettled
+                    && !state.listings.outdated.contains(&node.id);
                 (base.hash, base.version) = (base.hash.filter(|_| is_held), None);
                 let target = node.target.clone().filter(|_| is_held);
-                let replica = Replica { kind: node.kind, base, target, listed: node.listed };
-                replicas.lock().extend(replica.is_sound().then(|| (replica.base.path.clone(), replica)));
+                let replica = Replica {
+                    kind: node.kind,
+                    base,
+                    target,
+                    listed: node.listed,
+                };
+                replicas.lock().extend(
+                    replica
+                        .is_sound()
+                        .then(|| (replica.base.path.clone(), replica)),
+                );
             }
             Ok(true)
         })?;
-        self.fs.history.snapshots()?.iter().try_for_each(|snapshot| self.add_shots(snapshot, manifest))
+        self.fs
+            .history
+            .snapshots()?
+            .iter()
+            .try_for_each(|snapshot| self.add_shots(snapshot, manifest))
     }
 
-    fn add_shots(&self, Snapshot { name, time }: &Snapshot, manifest: &mut Manifest) -> io::Result<()> {
+    fn add_shots(
+        &self,
+        Snapshot { name, time }: &Snapshot,
+        manifest: &mut Manifest,
+    ) -> io::Result<()> {
         let mut dirs = vec![(Id::ROOT, PathBuf::new())];
         while let Some((dir, above)) = dirs.pop() {
             for (entry, version) in self.fs.history.children(dir, *time)? {
@@ -53,7 +91,9 @@ impl Devices {
                     path: path.as_path().into(),
                     hash,
                 });
-                manifest.shots.extend(shot.filter(|shot| is_plain_path(&shot.path)));
+                manifest
+                    .shots
+                    .extend(shot.filter(|shot| is_plain_path(&shot.path)));
                 dirs.extend((entry.look.kind == Kind::Dir).then_some((entry.node, path)));
             }
         }
@@ -67,9 +107,16 @@ impl Devices {
         manifest: &Manifest,
         stop: &dyn Fn() -> bool,
     ) -> Result<(), carrier::Error> {
-        let hashes = manifest.replicas.values().filter(|it| it.kind == Kind::File).filter_map(|it| it.base.hash);
-        let found =
-            hashes.filter_map(|hash| carrier.content(&hash).map(|chunks| ((carrier.position(chunks), hash), chunks)));
+        let hashes = manifest
+            .replicas
+            .values()
+            .filter(|it| it.kind == Kind::File)
+            .filter_map(|it| it.base.hash);
+        let found = hashes.filter_map(|hash| {
+            carrier
+                .content(&hash)
+                .map(|chunks| ((carrier.position(chunks), hash), chunks))
+        });
         let mut reader = Reader::new(carrier);
         for ((_, hash), chunks) in BTreeMap::from_iter(found) {
             if !stop() && self.fs.content(&hash, None).is_err() {
@@ -97,35 +144,69 @@ impl Devices {
             if is_online && content.is_none() {
                 continue;
             }
-            let source = if is_online { Source::Share } else { Source::Hearsay(replica) };
+            let source = if is_online {
+                Source::Share
+            } else {
+                Source::Hearsay(replica)
+            };
             if locate(&self.fs, path.as_path(), source)?.is_some() {
-                files.extend(content.map(|(hash, chunks)| (carrier.position(chunks), hash, chunks, replica)));
+                files.extend(
+                    content.map(|(hash, chunks)| (carrier.position(chunks), hash, chunks, replica)),
+                );
                 listed.extend(replica.listed.then(|| path.as_path()));
             }
         }
         for path in listed {
-            locate(&self.fs, path, Source::Nothing)?.map_or(Ok(()), |dir| believe_listed(&mut self.fs.state(), dir))?;
+            locate(&self.fs, path, Source::Nothing)?
+                .map_or(Ok(()), |dir| believe_listed(&mut self.fs.state(), dir))?;
         }
         files.sort_unstable_by_key(|file| file.0);
         let (mut reader, mut cached) = (Reader::new(carrier), 0);
         for (_, hash, chunks, replica) in files {
             let size = carrier.size_of(chunks);
-            let fits =
-                self.fs.settings.cache_size.is_none_or(|limit| self.fs.state().totals.cached_bytes + size <= limit);
+            let fits = self
+                .fs
+                .settings
+                .cache_size
+                .is_none_or(|limit| self.fs.state().totals.cached_bytes + size <= limit);
             if stop() || !fits || size > self.fs.disk_room()? || size != replica.base.stamp.size {
                 continue;
             }
-            let route = locate(&self.fs, Path::new(replica.base.path.as_path()), Source::Nothing)?
-                .map(|id| self.fs.lease_path(id));
-            let Some(Ok(Some(route))) = route else { continue };
-            let lacks = route.node.kind == Kind::File && route.node.cached.is_none() && route.node.place.is_some();
-            let base = route.node.base.clone().filter(|base| lacks && base.stamp.rounds_to(replica.base.stamp));
-            let Some(base) = base.filter(|base| base.hash.is_none_or(|known| known == hash)) else { continue };
+            let route = locate(
+                &self.fs,
+                Path::new(replica.base.path.as_path()),
+                Source::Nothing,
+            )?
+            .map(|id| self.fs.lease_path(id));
+            let Some(Ok(Some(route))) = route else {
+                continue;
+            };
+            let lacks = route.node.kind == Kind::File
+                && route.node.cached.is_none()
+                && route.node.place.is_some();
+            let base = route
+                .node
+                .base
+                .clone()
+                .filter(|base| lacks && base.stamp.rounds_to(replica.base.stamp));
+            let Some(base) = base.filter(|base| base.hash.is_none_or(|known| known == hash)) else {
+                continue;
+            };
             let mut content = self.fs.scratch()?;
             reader.copy(&hash, chunks, &mut content.file)?;
-            match self.fs.take_in(&route, Arrived { content, hash, base, xattrs: Xattrs::new() }) {
+            match self.fs.take_in(
+                &route,
+                Arrived {
+                    content,
+                    hash,
+                    base,
+                    xattrs: Xattrs::new(),
+                },
+            ) {
                 Ok(()) => cached += 1,
-                Err(Fault::Local(error)) if error.raw_os_error().is_some() => return Err(error.into()),
+                Err(Fault::Local(error)) if error.raw_os_error().is_some() => {
+                    return Err(error.into());
+                }
                 Err(_) => {}
             }
         }

@@ -49,6 +49,11 @@ pub struct DeviceRow {
 
 impl DeviceRow {
     pub(super) fn of(known: &Trusted, this: bool) -> Self {
-        Self { name: known.name.clone(), fingerprint: known.key.fingerprint(), time: known.time, this }
+        Self {
+            name: known.name.clone(),
+            fingerprint: known.key.fingerprint(),
+            time: known.time,
+            this,
+        }
     }
 }

@@ -36,19 +36,32 @@ impl<'a> Spool<'a> {
             author.check()?;
             let manifest = &author.manifest;
             for version in manifest.versions.values() {
-                let is_offered = |hash: &Hash| manifest.contents.contains_key(hash) && !skipped.contains(hash);
-                let Some(hash) = version.hash.filter(is_offered) else { continue };
-                if fs.history.version(version.id).map_err(io::Error::from)?.is_some() {
+                let is_offered =
+                    |hash: &Hash| manifest.contents.contains_key(hash) && !skipped.contains(hash);
+                let Some(hash) = version.hash.filter(is_offered) else {
+                    continue;
+                };
+                if fs
+                    .history
+                    .version(version.id)
+                    .map_err(io::Error::from)?
+                    .is_some()
+                {
                     continue;
                 }
                 match carrier.content(&hash) {
                     Some(chunks) => _ = wanted.insert((carrier.position(chunks), hash), chunks),
-                    None if manifest.versions.values().any(|later| later.parents.contains(&version.id)) => {}
+                    None if manifest
+                        .versions
+                        .values()
+                        .any(|later| later.parents.contains(&version.id)) => {}
                     None => return Err(carrier::Error::Incomplete(author.shown())),
                 }
             }
         }
-        let size = wanted.values().fold(0, |sum: u64, chunks| sum.saturating_add(carrier.size_of(chunks)));
+        let size = wanted.values().fold(0, |sum: u64, chunks| {
+            sum.saturating_add(carrier.size_of(chunks))
+        });
         if size > fs.disk_free()? / 2 {
             return Err(io::Error::from(Errno::ENOSPC).into());
         }
@@ -62,7 +75,12 @@ impl<'a> Spool<'a> {
             contents.insert(hash, (file.stream_position()?, carrier.size_of(chunks)));
             reader.copy(&hash, chunks, &mut file)?;
         }
-        Ok(Self { fs, carrier, file: file.into(), contents })
+        Ok(Self {
+            fs,
+            carrier,
+            file: file.into(),
+            contents,
+        })
     }
 
     pub fn verified(&self) -> impl Iterator<Item = &Hash> {
@@ -75,7 +93,9 @@ impl<'a> Spool<'a> {
 
     /// Whether it is on the carrier or on this device.
     pub fn has(&self, hash: &Hash) -> bool {
-        self.has_verified(hash) || self.carrier.content(hash).is_some() || self.fs.content(hash, None).is_ok()
+        self.has_verified(hash)
+            || self.carrier.content(hash).is_some()
+            || self.fs.content(hash, None).is_ok()
     }
 
     /// Fails if the content is not what its hash says.
@@ -94,7 +114,9 @@ impl<'a> Spool<'a> {
         self.fs.copy_content(hash, &mut copy)?;
         copy.rewind()?;
         if Hash::from(blake3::Hasher::new().update_reader(&mut copy)?.finalize()) != *hash {
-            return Err(io::Error::other("this device's copy of its content is damaged; see `stashfs check`"));
+            return Err(io::Error::other(
+                "this device's copy of its content is damaged; see `stashfs check`",
+            ));
         }
         copy.rewind()?;
         io::copy(&mut copy, out).map(drop)

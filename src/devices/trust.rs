@@ -13,7 +13,10 @@ const LEAST_PREFIX: usize = 8;
 
 impl Devices {
     /// The keyring after `change`, which says whether it is to be saved.
-    pub(super) fn keyring_with(&self, change: impl FnOnce(&mut Keyring) -> bool) -> Result<Keyring, Error> {
+    pub(super) fn keyring_with(
+        &self,
+        change: impl FnOnce(&mut Keyring) -> bool,
+    ) -> Result<Keyring, Error> {
         let _alone = self.keyring.lock();
         let open = || {
             let mut keyring = Keyring::open(&self.fs.home.path(), self.fs.clock.now())?;
@@ -33,8 +36,16 @@ impl Devices {
     /// This device, and then those that it trusts.
     pub fn known_devices(&self) -> Result<Vec<DeviceRow>, Error> {
         let keyring = self.keyring()?;
-        let own = Trusted { key: keyring.id(), name: self.fs.settings.device.clone(), time: keyring.time };
-        Ok([&own].into_iter().chain(&keyring.known).map(|known| DeviceRow::of(known, known.key == own.key)).collect())
+        let own = Trusted {
+            key: keyring.id(),
+            name: self.fs.settings.device.clone(),
+            time: keyring.time,
+        };
+        Ok([&own]
+            .into_iter()
+            .chain(&keyring.known)
+            .map(|known| DeviceRow::of(known, known.key == own.key))
+            .collect())
     }
 
     /// Returns those that were not trusted before.
@@ -43,7 +54,11 @@ impl Devices {
         self.keyring_with(|keyring| {
             for author in authors {
                 if !keyring.trusts(author.id) {
-                    let device = Trusted { key: author.id, name: author.name.clone(), time: self.fs.clock.now() };
+                    let device = Trusted {
+                        key: author.id,
+                        name: author.name.clone(),
+                        time: self.fs.clock.now(),
+                    };
                     rows.push(DeviceRow::of(&device, false));
                     keyring.known.push(device);
                 }
@@ -55,8 +70,10 @@ impl Devices {
 
     /// Stops trusting the device of this name or fingerprint. What came from it stays.
     pub fn drop_device(&self, which: &str) -> Result<DeviceRow, Error> {
-        let is_it =
-            |it: &Trusted| it.name == which || (which.len() >= LEAST_PREFIX && it.key.fingerprint().starts_with(which));
+        let is_it = |it: &Trusted| {
+            it.name == which
+                || (which.len() >= LEAST_PREFIX && it.key.fingerprint().starts_with(which))
+        };
         let mut found = Vec::new();
         self.keyring_with(|keyring| {
             found.extend(keyring.known.extract_if(.., |known| is_it(known)));
@@ -64,20 +81,31 @@ impl Devices {
         })?;
         match (&found[..], Bytes::from(which)) {
             ([only], _) => Ok(DeviceRow::of(only, false)),
-            ([], which) => {
-                Err(Error::Failed(format!("{which}: no trusted device has this name; see `stashfs devices`")))
-            }
-            (_, which) => Err(Error::Usage(format!("{which}: several devices have this name; give the fingerprint"))),
+            ([], which) => Err(Error::Failed(format!(
+                "{which}: no trusted device has this name; see `stashfs devices`"
+            ))),
+            (_, which) => Err(Error::Usage(format!(
+                "{which}: several devices have this name; give the fingerprint"
+            ))),
         }
     }
 
     /// Fails if any of these devices seems to work on another share. With `accept`, it is taken for ours from now on.
-    pub(super) fn check_shares(&self, dock: &Dock, authors: &[&Author], accept: bool) -> Result<(), Error> {
+    pub(super) fn check_shares(
+        &self,
+        dock: &Dock,
+        authors: &[&Author],
+        accept: bool,
+    ) -> Result<(), Error> {
         if self.fs.state().metadata.share.label().is_none() && self.fs.is_online() {
             let _ = self.fs.remote.check();
         }
-        let Some(ours) = self.fs.state().metadata.share.label() else { return Ok(()) };
-        let labels = authors.iter().filter_map(|author| Some((author, author.share.as_ref()?)));
+        let Some(ours) = self.fs.state().metadata.share.label() else {
+            return Ok(());
+        };
+        let labels = authors
+            .iter()
+            .filter_map(|author| Some((author, author.share.as_ref()?)));
         for (author, theirs) in labels.filter(|(_, theirs)| !ours.resembles(theirs)) {
             let keyring = self.keyring_with(|keyring| {
                 let is_new = accept && !keyring.shares.contains(theirs);

@@ -29,41 +29,65 @@ fn entry(row: &Row) -> rusqlite::Result<Entry> {
 
 fn entry_and_version(row: &Row) -> rusqlite::Result<(Entry, Option<Version>)> {
     let id: Option<[u8; 16]> = row.get(11)?;
-    Ok((entry(row)?, id.map(|_| versions::of_row(row, 11)).transpose()?))
+    Ok((
+        entry(row)?,
+        id.map(|_| versions::of_row(row, 11)).transpose()?,
+    ))
 }
 
 impl History {
     /// What was at `path` at `time`. A change counts from its own moment on.
     pub fn at(&self, path: &Path, time: Time) -> Result<Option<Entry>, Error> {
         let names = timeline::names(path)?;
-        let Some((last, parents)) = names.split_last() else { return self.node_at(Id::ROOT, time) };
+        let Some((last, parents)) = names.split_last() else {
+            return self.node_at(Id::ROOT, time);
+        };
         let mut dir = Id::ROOT;
         for name in parents {
-            let Some((entry, _)) = self.child(dir, name, time)? else { return Ok(None) };
+            let Some((entry, _)) = self.child(dir, name, time)? else {
+                return Ok(None);
+            };
             dir = entry.node;
         }
         Ok(self.child(dir, last, time)?.map(|(entry, _)| entry))
     }
 
-    pub fn child(&self, dir: Id, name: &[u8], time: Time) -> Result<Option<(Entry, Option<Version>)>, Error> {
+    pub fn child(
+        &self,
+        dir: Id,
+        name: &[u8],
+        time: Time,
+    ) -> Result<Option<(Entry, Option<Version>)>, Error> {
         let sql = select_entries!(
             "p.id = (SELECT id FROM places WHERE parent = ?2 AND name = ?3 AND since <= ?1
                      ORDER BY since DESC, id DESC LIMIT 1)"
         );
         let key = params![time.0, dir.0.cast_signed(), name];
-        self.database.read(|db| db.prepare_cached(sql)?.query_row(key, entry_and_version).optional())
+        self.database.read(|db| {
+            db.prepare_cached(sql)?
+                .query_row(key, entry_and_version)
+                .optional()
+        })
     }
 
     /// Sorted by name.
     pub fn children(&self, dir: Id, time: Time) -> Result<Vec<(Entry, Option<Version>)>, Error> {
         let sql = select_entries!("parent = ?2 AND p.node != parent ORDER BY name");
         let key = [time.0, dir.0.cast_signed()];
-        self.database.read(|db| db.prepare_cached(sql)?.query_map(key, entry_and_version)?.collect())
+        self.database.read(|db| {
+            db.prepare_cached(sql)?
+                .query_map(key, entry_and_version)?
+                .collect()
+        })
     }
 
     pub fn node_at(&self, node: Id, time: Time) -> Result<Option<Entry>, Error> {
         let sql = select_entries!("p.node = ?2 ORDER BY p.id DESC LIMIT 1");
-        self.database.read(|db| db.prepare_cached(sql)?.query_row([time.0, node.0.cast_signed()], entry).optional())
+        self.database.read(|db| {
+            db.prepare_cached(sql)?
+                .query_row([time.0, node.0.cast_signed()], entry)
+                .optional()
+        })
     }
 
     /// The names of the files that are or were in a directory, sorted, each once.
@@ -73,7 +97,9 @@ impl History {
                 "SELECT DISTINCT name FROM places WHERE parent = ?
                  AND EXISTS (SELECT 1 FROM looks WHERE place = id AND kind = ?) ORDER BY name",
             )?
-            .query_map(params![dir.0.cast_signed(), libc::S_IFREG], |row| Ok(row.get::<_, Vec<u8>>(0)?.into()))?
+            .query_map(params![dir.0.cast_signed(), libc::S_IFREG], |row| {
+                Ok(row.get::<_, Vec<u8>>(0)?.into())
+            })?
             .collect()
         })
     }

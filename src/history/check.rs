@@ -32,7 +32,9 @@ impl History {
             match self.hash_again(&hash, stop) {
                 Ok(None) | Err(Error::Missing) => continue,
                 Ok(Some(found)) if found == hash => {}
-                Ok(Some(_)) | Err(Error::Damaged { .. }) => checked.damaged.push(self.damage(hash)?),
+                Ok(Some(_)) | Err(Error::Damaged { .. }) => {
+                    checked.damaged.push(self.damage(hash)?)
+                }
                 Err(error) => return Err(error),
             }
             checked.contents += 1;

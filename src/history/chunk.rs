@@ -34,26 +34,48 @@ pub struct Cutter<'a> {
 
 impl<'a> Cutter<'a> {
     pub fn new(source: &'a mut dyn Read) -> Self {
-        Self { source, window: Vec::with_capacity(LARGEST), ended: false, scale: 1, repeat: None }
+        Self {
+            source,
+            window: Vec::with_capacity(LARGEST),
+            ended: false,
+            scale: 1,
+            repeat: None,
+        }
     }
 
     /// A carrier lists every chunk in memory, so there a very large file gets larger ones.
     pub fn for_carrier(source: &'a mut dyn Read, size: u64) -> Self {
-        Self { scale: if size < 64 << 20 { 1 } else { LIMIT as usize / LARGEST }, ..Self::new(source) }
+        Self {
+            scale: if size < 64 << 20 {
+                1
+            } else {
+                LIMIT as usize / LARGEST
+            },
+            ..Self::new(source)
+        }
     }
 
     pub fn cut(&mut self) -> io::Result<Option<(Hash, Vec<u8>)>> {
-        let [smallest, average, largest] = [SMALLEST, AVERAGE, LARGEST].map(|bound| bound * self.scale);
+        let [smallest, average, largest] =
+            [SMALLEST, AVERAGE, LARGEST].map(|bound| bound * self.scale);
         let room = largest - self.window.len();
         if !self.ended {
-            let read = (&mut self.source).take(room as u64).read_to_end(&mut self.window)?;
+            let read = (&mut self.source)
+                .take(room as u64)
+                .read_to_end(&mut self.window)?;
             self.ended = read < room;
         }
-        if self.repeat.as_ref().is_some_and(|(_, plain)| *plain == self.window) {
+        if self
+            .repeat
+            .as_ref()
+            .is_some_and(|(_, plain)| *plain == self.window)
+        {
             self.window.clear();
             return Ok(self.repeat.clone());
         }
-        let Some(chunk) = FastCDC::new(&self.window, smallest, average, largest).next() else { return Ok(None) };
+        let Some(chunk) = FastCDC::new(&self.window, smallest, average, largest).next() else {
+            return Ok(None);
+        };
         let plain = self.window[..chunk.length].to_vec();
         self.window.drain(..chunk.length);
         let hash = Hash::of(&plain);
@@ -74,12 +96,26 @@ pub struct Packed {
 impl Packed {
     /// `data` is compressed if it is shorter than `size`.
     pub fn of(hash: Hash, size: u32, data: Vec<u8>) -> Self {
-        Self { hash, size, codec: if data.len() < size as usize { ZSTD } else { RAW }, data }
+        Self {
+            hash,
+            size,
+            codec: if data.len() < size as usize {
+                ZSTD
+            } else {
+                RAW
+            },
+            data,
+        }
     }
 
     /// Reads a row that begins with `hash, size, codec, data`.
     pub fn of_row(row: &Row) -> rusqlite::Result<Self> {
-        Ok(Self { hash: Hash(row.get(0)?), size: row.get(1)?, codec: row.get(2)?, data: row.get(3)? })
+        Ok(Self {
+            hash: Hash(row.get(0)?),
+            size: row.get(1)?,
+            codec: row.get(2)?,
+            data: row.get(3)?,
+        })
     }
 }
 
@@ -101,7 +137,12 @@ impl Packer {
             Ok(data) if data.len() < plain.len() => (ZSTD, data),
             _ => (RAW, plain.to_vec()),
         };
-        Packed { hash, size: plain.len() as u32, codec, data }
+        Packed {
+            hash,
+            size: plain.len() as u32,
+            codec,
+            data,
+        }
     }
 
     fn compress(&mut self, plain: &[u8]) -> io::Result<Vec<u8>> {
@@ -111,10 +152,22 @@ impl Packer {
         }
     }
 
-    pub fn unpack(&mut self, Packed { hash, size, codec, data }: Packed) -> Result<Vec<u8>, Error> {
+    pub fn unpack(
+        &mut self,
+        Packed {
+            hash,
+            size,
+            codec,
+            data,
+        }: Packed,
+    ) -> Result<Vec<u8>, Error> {
         let plain = match codec {
             RAW => Some(data),
-            ZSTD if size <= LIMIT => self.decompressor.get_or_insert_default().decompress(&data, size as usize).ok(),
+            ZSTD if size <= LIMIT => self
+                .decompressor
+                .get_or_insert_default()
+                .decompress(&data, size as usize)
+                .ok(),
             _ => None,
         };
         plain

@@ -72,7 +72,12 @@ impl Uses {
             "SELECT count(*), coalesce(sum((SELECT count(*) FROM looks WHERE version = v.id)), 0)
              FROM versions v WHERE hash = ?",
         )?
-        .query_row([hash.0], |row| Ok(Self { versions: row.get(0)?, looks: row.get(1)? }))
+        .query_row([hash.0], |row| {
+            Ok(Self {
+                versions: row.get(0)?,
+                looks: row.get(1)?,
+            })
+        })
     }
 }
 
@@ -93,8 +98,9 @@ impl History {
         self.sweep();
         self.try_to_extend();
         let mut cleaned = Cleaned::default();
-        let result =
-            self.candidates(policy).and_then(|found| self.free_in_order(&found, policy, started, &mut cleaned));
+        let result = self
+            .candidates(policy)
+            .and_then(|found| self.free_in_order(&found, policy, started, &mut cleaned));
         self.database.checkpoint();
         self.database.keep_reserve();
         cleaned.bytes = before.saturating_sub(self.bytes());
@@ -125,13 +131,23 @@ impl History {
             let life = self.database.read(|db| Life::of(db, &version))?;
             end = end.max(life.end.unwrap_or(END_OF_TIME));
             if !is_kept {
-                let path = if policy.has_rules { self.last_path(node)? } else { None };
+                let path = if policy.has_rules {
+                    self.last_path(node)?
+                } else {
+                    None
+                };
                 let rule = path.map_or(Keep::Landmarks, |path| (policy.keep)(&path));
                 is_kept = rule.keeps(&life, policy.now);
             }
             Ok(())
         })?;
-        Ok(Candidate { hash, size, uses, is_kept, end })
+        Ok(Candidate {
+            hash,
+            size,
+            uses,
+            is_kept,
+            end,
+        })
     }
 
     fn free_in_order(
@@ -157,14 +173,23 @@ impl History {
     }
 
     /// Gives the number of versions that became gaps.
-    fn unlink_unprotected(&self, batch: &[Candidate], needed: &BTreeSet<Hash>, started: Instant) -> Result<u64, Error> {
+    fn unlink_unprotected(
+        &self,
+        batch: &[Candidate],
+        needed: &BTreeSet<Hash>,
+        started: Instant,
+    ) -> Result<u64, Error> {
         let _alone = self.sweeping.lock();
         let drafts = self.database.write_with_reserve(|db, _| {
             let mut drafts = Vec::new();
-            for Candidate { hash, uses, .. } in batch.iter().filter(|candidate| !needed.contains(&candidate.hash)) {
+            for Candidate { hash, uses, .. } in batch
+                .iter()
+                .filter(|candidate| !needed.contains(&candidate.hash))
+            {
                 let stored = self.arrivals.lock().times.get(hash).copied();
-                let awaits_note =
-                    stored.is_some_and(|time| time >= started || (uses.versions == 0 && time.elapsed() < GRACE));
+                let awaits_note = stored.is_some_and(|time| {
+                    time >= started || (uses.versions == 0 && time.elapsed() < GRACE)
+                });
                 if !awaits_note
                     && Uses::of(db, hash)? == *uses
                     && !self.holds(db, hash)?
@@ -175,7 +200,9 @@ impl History {
             }
             Ok(drafts)
         })?;
-        self.abandoned.lock().extend(drafts.iter().map(|(draft, _)| draft));
+        self.abandoned
+            .lock()
+            .extend(drafts.iter().map(|(draft, _)| draft));
         Ok(drafts.iter().map(|(_, versions)| versions).sum())
     }
 }

@@ -30,7 +30,8 @@ const SET_ASIDE: &str = "history.damaged-";
 const RESERVE: u64 = 1 << 20;
 
 /// Exclusive locking needs no `-shm` file, and with `temp_store` no file is made outside the directory.
-const SETTINGS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA synchronous = NORMAL;
+const SETTINGS: &str =
+    "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA synchronous = NORMAL;
     PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON; PRAGMA wal_autocheckpoint = 0;";
 
 pub struct Database {
@@ -56,10 +57,17 @@ impl Database {
             return Err(Error::damaged("the file is empty"));
         }
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let connection = Connection::open_with_flags_and_vfs(within(&dir, FILE), flags, vfs::name()?)
-            .map_err(|error| Error::of_sqlite(error, 0))?;
+        let connection =
+            Connection::open_with_flags_and_vfs(within(&dir, FILE), flags, vfs::name()?)
+                .map_err(|error| Error::of_sqlite(error, 0))?;
         connection.set_prepared_statement_cache_capacity(64);
-        let database = Self { connection: connection.into(), main, wal, reserve: None.into(), dir };
+        let database = Self {
+            connection: connection.into(),
+            main,
+            wal,
+            reserve: None.into(),
+            dir,
+        };
         let label = database.read(|db| {
             // Closing must not write to a damaged or newer file, nor remove the WAL: a full disk may refuse a new one.
             db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
@@ -75,7 +83,10 @@ impl Database {
     }
 
     /// Runs `work` with no transaction around it. Every other caller waits meanwhile, so keep it short.
-    pub fn read<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
+    pub fn read<T>(
+        &self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T, Error> {
         let db = self.connection.lock();
         let result = work(&db).map_err(|error| self.explain(&db, error));
         // A caller that works in pieces would otherwise take the lock straight back.
@@ -84,7 +95,10 @@ impl Database {
     }
 
     /// Runs `work` as one transaction.
-    pub fn write<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
+    pub fn write<T>(
+        &self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T, Error> {
         let result = self.read(|db| {
             let transaction = db.unchecked_transaction()?;
             let value = work(db)?;
@@ -100,7 +114,10 @@ impl Database {
 
     /// For a transaction that leads to free space. On a full disk it is run again, with the reserve given up, and is
     /// told that room is tight.
-    pub fn write_with_reserve<T>(&self, work: impl Fn(&Connection, bool) -> rusqlite::Result<T>) -> Result<T, Error> {
+    pub fn write_with_reserve<T>(
+        &self,
+        work: impl Fn(&Connection, bool) -> rusqlite::Result<T>,
+    ) -> Result<T, Error> {
         match self.write(|db| work(db, false)) {
             Err(Error::Full) => {
                 *self.reserve.lock() = None;
@@ -132,7 +149,11 @@ impl Database {
     pub fn erase_remains(&self) -> Result<(), Error> {
         for entry in fs::read_dir(within(&self.dir, ""))? {
             let entry = entry?;
-            if entry.file_name().as_bytes().starts_with(SET_ASIDE.as_bytes()) {
+            if entry
+                .file_name()
+                .as_bytes()
+                .starts_with(SET_ASIDE.as_bytes())
+            {
                 fs::remove_file(entry.path())?;
             }
         }
@@ -161,7 +182,8 @@ impl Database {
 
     /// What `bytes` will be after a checkpoint.
     pub fn settled_bytes(&self) -> Result<u64, Error> {
-        let pages: u32 = self.read(|db| db.pragma_query_value(None, "page_count", |row| row.get(0)))?;
+        let pages: u32 =
+            self.read(|db| db.pragma_query_value(None, "page_count", |row| row.get(0)))?;
         Ok(u64::from(pages) * format::PAGE as u64)
     }
 
@@ -184,13 +206,22 @@ impl Database {
         if disk.blocks() == 0 {
             return None;
         }
-        let blocks = if geteuid().is_root() { disk.blocks_free() } else { disk.blocks_available() };
+        let blocks = if geteuid().is_root() {
+            disk.blocks_free()
+        } else {
+            disk.blocks_available()
+        };
         Some(blocks.saturating_mul(disk.fragment_size()))
     }
 
     fn empty_wal(&self) -> Result<(), Error> {
-        let is_busy: bool = self.read(|db| db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0)))?;
-        if is_busy { Err(Error::Io(nix::Error::EBUSY.into())) } else { Ok(()) }
+        let is_busy: bool =
+            self.read(|db| db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0)))?;
+        if is_busy {
+            Err(Error::Io(nix::Error::EBUSY.into()))
+        } else {
+            Ok(())
+        }
     }
 
     /// Empties the WAL into the main file. A failure loses nothing, and the next write tries again.
@@ -232,12 +263,14 @@ fn vacuum(db: &Connection, dir: &Path) -> rusqlite::Result<()> {
         "PRAGMA temp_store_directory = '{}'; PRAGMA temp_store = FILE; VACUUM;",
         dir.display()
     ));
-    let restored = db.execute_batch("PRAGMA temp_store = MEMORY; PRAGMA temp_store_directory = '';");
+    let restored =
+        db.execute_batch("PRAGMA temp_store = MEMORY; PRAGMA temp_store_directory = '';");
     vacuumed.and(restored)
 }
 
 pub fn has_table(db: &Connection, name: &str) -> rusqlite::Result<bool> {
-    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = ?")?.exists([name])
+    db.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = ?")?
+        .exists([name])
 }
 
 /// Renames the database to a free name, which it returns. The mark makes the next start finish an interrupted call.

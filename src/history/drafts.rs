@@ -30,7 +30,9 @@ impl History {
     pub(super) fn sweep_some(&self) -> Result<bool, Error> {
         let _alone = self.sweeping.lock();
         let drafts = Vec::from_iter(self.abandoned.lock().iter().take(BATCH).copied());
-        let step = |db: &Connection, is_tight| discard_some(db, &drafts, if is_tight { TIGHT_BATCH } else { BATCH });
+        let step = |db: &Connection, is_tight| {
+            discard_some(db, &drafts, if is_tight { TIGHT_BATCH } else { BATCH })
+        };
         let gone = self.database.write_with_reserve(step)?;
         let mut abandoned = self.abandoned.lock();
         abandoned.drain(..gone);
@@ -41,8 +43,11 @@ impl History {
 /// Makes a stored content a draft.
 pub fn unlink(db: &Connection, hash: &Hash) -> rusqlite::Result<Option<i64>> {
     let mut select = db.prepare_cached("SELECT id FROM contents WHERE hash = ?")?;
-    let Some(content) = select.query_row([hash.0], |row| row.get(0)).optional()? else { return Ok(None) };
-    db.prepare_cached("UPDATE contents SET hash = NULL WHERE id = ?")?.execute([content])?;
+    let Some(content) = select.query_row([hash.0], |row| row.get(0)).optional()? else {
+        return Ok(None);
+    };
+    db.prepare_cached("UPDATE contents SET hash = NULL WHERE id = ?")?
+        .execute([content])?;
     Ok(Some(content))
 }
 
@@ -51,11 +56,14 @@ pub fn discard_some(db: &Connection, drafts: &[i64], mut budget: usize) -> rusql
     let mut gone = 0;
     let mut freed = 0;
     for &content in drafts {
-        let mut select = db.prepare_cached("SELECT start, chunk FROM pieces WHERE content = ? ORDER BY start DESC")?;
+        let mut select = db.prepare_cached(
+            "SELECT start, chunk FROM pieces WHERE content = ? ORDER BY start DESC",
+        )?;
         let rows = select.query_map([content], |row| Ok((row.get(0)?, row.get(1)?)))?;
         let pieces: Vec<(i64, i64)> = rows.take(budget).collect::<Result<_, _>>()?;
         for &(start, chunk) in &pieces {
-            db.prepare_cached("DELETE FROM pieces WHERE content = ? AND start = ?")?.execute([content, start])?;
+            db.prepare_cached("DELETE FROM pieces WHERE content = ? AND start = ?")?
+                .execute([content, start])?;
             let sql = "DELETE FROM chunks WHERE id = ?1 AND NOT EXISTS (SELECT 1 FROM pieces WHERE chunk = ?1)";
             freed += db.prepare_cached(sql)?.execute([chunk])?;
         }
@@ -63,7 +71,9 @@ pub fn discard_some(db: &Connection, drafts: &[i64], mut budget: usize) -> rusql
         if budget == 0 {
             break;
         }
-        freed += db.prepare_cached("DELETE FROM contents WHERE id = ?")?.execute([content])?;
+        freed += db
+            .prepare_cached("DELETE FROM contents WHERE id = ?")?
+            .execute([content])?;
         gone += 1;
     }
     if freed > 0 {
@@ -75,5 +85,7 @@ pub fn discard_some(db: &Connection, drafts: &[i64], mut budget: usize) -> rusql
 
 /// Right after opening, all of them are abandoned.
 pub fn all(db: &Connection) -> rusqlite::Result<Vec<i64>> {
-    db.prepare("SELECT id FROM contents WHERE hash IS NULL")?.query_map([], |row| row.get(0))?.collect()
+    db.prepare("SELECT id FROM contents WHERE hash IS NULL")?
+        .query_map([], |row| row.get(0))?
+        .collect()
 }

@@ -6,7 +6,9 @@ use rusqlite::ErrorCode;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("history.db has format {found}, and this stashfs reads up to {supported}: use a newer stashfs")]
+    #[error(
+        "history.db has format {found}, and this stashfs reads up to {supported}: use a newer stashfs"
+    )]
     Newer { found: u32, supported: u32 },
     #[error("history.db is damaged: {cause}")]
     Damaged { cause: String },
@@ -26,7 +28,9 @@ pub enum Error {
 
 impl Error {
     pub(super) fn damaged(cause: impl ToString) -> Self {
-        Self::Damaged { cause: cause.to_string() }
+        Self::Damaged {
+            cause: cause.to_string(),
+        }
     }
 
     /// `errno` is that of SQLite's last failed system call.
@@ -41,7 +45,9 @@ impl Error {
             // Our statements are fixed, so it is the file that has the wrong tables, rows or values.
             (_, Some(ErrorCode::Unknown | ErrorCode::ConstraintViolation))
             | (SqlInputError { .. } | QueryReturnedNoRows | InvalidColumnType(..), _)
-            | (FromSqlConversionFailure(..) | IntegralValueOutOfRange(..) | Utf8Error(..), _) => Self::damaged(error),
+            | (FromSqlConversionFailure(..) | IntegralValueOutOfRange(..) | Utf8Error(..), _) => {
+                Self::damaged(error)
+            }
             _ => Self::Io(io::Error::other(error)),
         }
     }
@@ -49,7 +55,10 @@ impl Error {
 
 /// Whether the file's structure is broken, and not only a value in it.
 pub(super) fn is_corruption(error: &rusqlite::Error) -> bool {
-    matches!(error.sqlite_error_code(), Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+    matches!(
+        error.sqlite_error_code(),
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
+    )
 }
 
 impl From<io::Error> for Error {

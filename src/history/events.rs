@@ -8,19 +8,32 @@ use crate::types::Time;
 const KEPT: i64 = 10_000;
 
 pub fn record(db: &Connection, event: &Event) -> rusqlite::Result<()> {
-    let mut insert = db.prepare_cached("INSERT INTO events (time, kind, path, detail) VALUES (?, ?, ?, ?)")?;
-    let number = insert.insert(params![event.time.0, event.kind, &*event.path, event.detail])?;
+    let mut insert =
+        db.prepare_cached("INSERT INTO events (time, kind, path, detail) VALUES (?, ?, ?, ?)")?;
+    let number = insert.insert(params![
+        event.time.0,
+        event.kind,
+        &*event.path,
+        event.detail
+    ])?;
     if event.is_mishap() {
-        db.prepare_cached("INSERT OR REPLACE INTO state VALUES ('mishap', ?)")?.execute([number])?;
+        db.prepare_cached("INSERT OR REPLACE INTO state VALUES ('mishap', ?)")?
+            .execute([number])?;
     }
-    db.prepare_cached("DELETE FROM events WHERE number <= ?")?.execute([number.saturating_sub(KEPT)]).map(drop)
+    db.prepare_cached("DELETE FROM events WHERE number <= ?")?
+        .execute([number.saturating_sub(KEPT)])
+        .map(drop)
 }
 
 impl History {
     /// The number of the last event that was a mishap, or 0.
     pub fn last_mishap(&self) -> Result<u64, Error> {
         let sql = "SELECT value FROM state WHERE key = 'mishap'";
-        let last = self.database.read(|db| db.prepare_cached(sql)?.query_row([], |row| row.get(0)).optional())?;
+        let last = self.database.read(|db| {
+            db.prepare_cached(sql)?
+                .query_row([], |row| row.get(0))
+                .optional()
+        })?;
         Ok(last.map_or(0, i64::cast_unsigned))
     }
 

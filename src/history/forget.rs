@@ -27,7 +27,8 @@ impl History {
         for hash in &hashes {
             self.each_version_of(hash, |node, version| {
                 // An editor's backup that has gone is not another file.
-                let is_another_file = !own.contains(&version.id) || self.node_at(node, END_OF_TIME)?.is_some();
+                let is_another_file =
+                    !own.contains(&version.id) || self.node_at(node, END_OF_TIME)?.is_some();
                 if is_another_file
                     && let Some(other) = self.last_path(node)?
                     && !other.starts_with(&top)
@@ -37,7 +38,10 @@ impl History {
                 Ok(())
             })?;
         }
-        Ok(Forgotten { hashes, others: others.into_iter().collect() })
+        Ok(Forgotten {
+            hashes,
+            others: others.into_iter().collect(),
+        })
     }
 
     /// Frees these contents whatever holds them. Their bytes stay only in chunks that other contents use.
@@ -46,13 +50,18 @@ impl History {
     pub fn forget(&self, hashes: &BTreeSet<Hash>) -> Result<(), Error> {
         for batch in Vec::from_iter(hashes).chunks(BATCH) {
             let _alone = self.sweeping.lock();
-            let drafts: Vec<_> = self
-                .database
-                .write_with_reserve(|db, _| batch.iter().map(|hash| drafts::unlink(db, hash)).collect())?;
+            let drafts: Vec<_> = self.database.write_with_reserve(|db, _| {
+                batch.iter().map(|hash| drafts::unlink(db, hash)).collect()
+            })?;
             self.abandoned.lock().extend(drafts.into_iter().flatten());
         }
-        match self.sweep_all().and_then(|()| self.database.erase_remains()) {
-            Err(Error::Full) => Err(Error::TracesRemain { to_free: self.database.space_to_free_for_vacuum() }),
+        match self
+            .sweep_all()
+            .and_then(|()| self.database.erase_remains())
+        {
+            Err(Error::Full) => Err(Error::TracesRemain {
+                to_free: self.database.space_to_free_for_vacuum(),
+            }),
             other => other,
         }
     }

@@ -21,17 +21,27 @@ pub struct Label {
 }
 
 impl Label {
-    pub const BLANK: Self = Self { application: 0, format: 0 };
+    pub const BLANK: Self = Self {
+        application: 0,
+        format: 0,
+    };
 
     pub fn read(db: &Connection) -> rusqlite::Result<Self> {
-        let field = |name| db.pragma_query_value(None, name, |row| row.get(0).map(i32::cast_unsigned));
-        Ok(Self { application: field("application_id")?, format: field("user_version")? })
+        let field =
+            |name| db.pragma_query_value(None, name, |row| row.get(0).map(i32::cast_unsigned));
+        Ok(Self {
+            application: field("application_id")?,
+            format: field("user_version")?,
+        })
     }
 
     pub fn check(self) -> Result<(), Error> {
         match (self.application, self.format) {
             (APPLICATION, FORMAT) => Ok(()),
-            (APPLICATION, found) if found > FORMAT => Err(Error::Newer { found, supported: FORMAT }),
+            (APPLICATION, found) if found > FORMAT => Err(Error::Newer {
+                found,
+                supported: FORMAT,
+            }),
             _ => Err(Error::damaged("it is not a stashfs history")),
         }
     }
@@ -40,11 +50,19 @@ impl Label {
 /// Refuses a newer format. Reads the bytes itself, because SQLite may create or recover files on opening.
 pub fn check_header(path: &Path) -> Result<(), Error> {
     let mut header = [0; 72];
-    if File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_err() {
+    if File::open(path)
+        .and_then(|mut file| file.read_exact(&mut header))
+        .is_err()
+    {
         return Ok(());
     }
     let field = |at: usize| u32::from_be_bytes(std::array::from_fn(|byte| header[at + byte]));
-    match (Label { application: field(68), format: field(60) }).check() {
+    match (Label {
+        application: field(68),
+        format: field(60),
+    })
+    .check()
+    {
         Err(newer @ Error::Newer { .. }) => Err(newer),
         _ => Ok(()),
     }

@@ -33,11 +33,21 @@ impl History {
     }
 
     /// A database that a full disk kept from being extended has no holds.
-    fn read_holds<T: Default>(&self, work: impl FnOnce() -> rusqlite::Result<T>) -> rusqlite::Result<T> {
-        if self.is_extended() { work() } else { Ok(T::default()) }
+    fn read_holds<T: Default>(
+        &self,
+        work: impl FnOnce() -> rusqlite::Result<T>,
+    ) -> rusqlite::Result<T> {
+        if self.is_extended() {
+            work()
+        } else {
+            Ok(T::default())
+        }
     }
 
-    fn write_holds<T>(&self, work: impl Fn(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
+    fn write_holds<T>(
+        &self,
+        work: impl Fn(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T, Error> {
         self.extend()?;
         let value = self.database.write_with_reserve(|db, _| work(db))?;
         self.sync().map(|()| value)
@@ -46,17 +56,27 @@ impl History {
     /// The earliest time that a note may have: snapshots never change.
     pub(super) fn first_open_moment(&self, db: &Connection) -> rusqlite::Result<Time> {
         let sql = "SELECT max(time) FROM snapshots";
-        let last: Option<i64> = self.read_holds(|| db.prepare_cached(sql)?.query_row([], |row| row.get(0)))?;
+        let last: Option<i64> =
+            self.read_holds(|| db.prepare_cached(sql)?.query_row([], |row| row.get(0)))?;
         Ok(Time(last.map_or(i64::MIN, |last| last.saturating_add(1))))
     }
 
     /// Names a moment that follows every applied note and precedes every later one. `None` if the name is taken.
     pub fn snapshot(&self, name: &str, now: Time) -> Result<Option<Snapshot>, Error> {
         self.write_holds(|db| {
-            let latest = db.query_row("SELECT value FROM state WHERE key = 'latest'", [], |row| row.get(0))?;
+            let latest =
+                db.query_row("SELECT value FROM state WHERE key = 'latest'", [], |row| {
+                    row.get(0)
+                })?;
             let time = now.max(Time(latest)).max(self.first_open_moment(db)?);
-            let added = db.execute("INSERT OR IGNORE INTO snapshots VALUES (?, ?)", params![name, time.0])?;
-            Ok((added == 1).then(|| Snapshot { name: name.into(), time }))
+            let added = db.execute(
+                "INSERT OR IGNORE INTO snapshots VALUES (?, ?)",
+                params![name, time.0],
+            )?;
+            Ok((added == 1).then(|| Snapshot {
+                name: name.into(),
+                time,
+            }))
         })
     }
 
@@ -65,7 +85,12 @@ impl History {
         self.database.read(|db| {
             self.read_holds(|| {
                 db.prepare_cached("SELECT name, time FROM snapshots ORDER BY time")?
-                    .query_map([], |row| Ok(Snapshot { name: row.get(0)?, time: Time(row.get(1)?) }))?
+                    .query_map([], |row| {
+                        Ok(Snapshot {
+                            name: row.get(0)?,
+                            time: Time(row.get(1)?),
+                        })
+                    })?
                     .collect()
             })
         })
@@ -87,7 +112,8 @@ impl History {
 
     pub fn is_marked(&self, version: &VersionId) -> Result<bool, Error> {
         let sql = "SELECT 1 FROM landmarks WHERE version = ?";
-        self.database.read(|db| self.read_holds(|| db.prepare_cached(sql)?.exists([version.0])))
+        self.database
+            .read(|db| self.read_holds(|| db.prepare_cached(sql)?.exists([version.0])))
     }
 
     /// Whether a landmark, or a version that a snapshot shows, has this content.
@@ -96,14 +122,18 @@ impl History {
     }
 
     pub(super) fn holds(&self, db: &Connection, hash: &Hash) -> rusqlite::Result<bool> {
-        const MARKED: &str = "SELECT 1 FROM versions v CROSS JOIN landmarks ON version = v.id WHERE hash = ?";
+        const MARKED: &str =
+            "SELECT 1 FROM versions v CROSS JOIN landmarks ON version = v.id WHERE hash = ?";
         const SHOWN: &str = "SELECT 1 FROM versions v CROSS JOIN looks l ON l.version = v.id
              CROSS JOIN places p ON p.id = l.place
              WHERE hash = ? AND (SELECT min(time) FROM snapshots WHERE time >= l.since) < coalesce(
                  (SELECT min(since) FROM looks WHERE place = l.place AND since > l.since), until, 1e19)";
         let any = |table, holding| -> rusqlite::Result<bool> {
-            Ok(db.prepare_cached(table)?.exists([])? && db.prepare_cached(holding)?.exists([hash.0])?)
+            Ok(db.prepare_cached(table)?.exists([])?
+                && db.prepare_cached(holding)?.exists([hash.0])?)
         };
-        self.read_holds(|| Ok(any("SELECT 1 FROM landmarks", MARKED)? || any("SELECT 1 FROM snapshots", SHOWN)?))
+        self.read_holds(|| {
+            Ok(any("SELECT 1 FROM landmarks", MARKED)? || any("SELECT 1 FROM snapshots", SHOWN)?)
+        })
     }
 }

@@ -58,13 +58,23 @@ impl History {
             self.of_all(limit)?
         } else {
             let named = self.named(&names)?;
-            let mut found = self.merge(named.keys().copied(), true, limit, |_| Ok(Some(path.into())))?;
-            found.extend(self.merge(self.below(named)?.into_keys(), false, limit, |node| self.last_path(node))?);
+            let mut found = self.merge(named.keys().copied(), true, limit, |_| {
+                Ok(Some(path.into()))
+            })?;
+            found.extend(
+                self.merge(self.below(named)?.into_keys(), false, limit, |node| {
+                    self.last_path(node)
+                })?,
+            );
             found
         };
         found.sort_by_key(|(rank, ..)| Reverse(*rank));
         found.dedup_by_key(|(rank, ..)| *rank);
-        Ok(found.into_iter().take(limit).map(|(_, path, version)| (path, version)).collect())
+        Ok(found
+            .into_iter()
+            .take(limit)
+            .map(|(_, path, version)| (path, version))
+            .collect())
     }
 
     fn of_all(&self, limit: usize) -> Result<Found, Error> {
@@ -75,7 +85,11 @@ impl History {
             && rank < last
         {
             if let Some(path) = self.last_path(node)? {
-                found.push((rank, path, self.database.read(|db| versions::load(db, rank))?));
+                found.push((
+                    rank,
+                    path,
+                    self.database.read(|db| versions::load(db, rank))?,
+                ));
             }
             last = rank;
         }
@@ -92,8 +106,13 @@ impl History {
     ) -> Result<Found, Error> {
         // The flag tells a node's own version, which leads on to its next older one, from an ancestor.
         let next_of = |node, rank| {
-            let next = self.database.read(|db| versions::held_before(db, node, rank))?;
-            Ok::<_, Error>(next.filter(|next| *next < rank).map(|next| (next, node, true)))
+            let next = self
+                .database
+                .read(|db| versions::held_before(db, node, rank))?;
+            Ok::<_, Error>(
+                next.filter(|next| *next < rank)
+                    .map(|next| (next, node, true)),
+            )
         };
         let mut queue = BinaryHeap::new();
         for node in nodes {
@@ -132,7 +151,10 @@ impl History {
         let mut reach = Reach::from_iter([(Id::ROOT, END_OF_TIME)]);
         for name in names {
             for (parent, until) in std::mem::take(&mut reach) {
-                for place in self.database.read(|db| Place::all_named(db, parent, name, until))? {
+                for place in self
+                    .database
+                    .read(|db| Place::all_named(db, parent, name, until))?
+                {
                     widen(&mut reach, &place, until);
                 }
             }
@@ -160,14 +182,18 @@ impl History {
             let mut names = Vec::new();
             let mut seen = FxHashSet::default();
             while node != Id::ROOT {
-                let Some(place) = Place::last_of(db, node)? else { return Ok(None) };
+                let Some(place) = Place::last_of(db, node)? else {
+                    return Ok(None);
+                };
                 if !seen.insert(node) {
                     return Ok(None);
                 }
                 node = place.parent;
                 names.push(place.name);
             }
-            Ok(Some(names.iter().rev().map(|name| name.as_path()).collect()))
+            Ok(Some(
+                names.iter().rev().map(|name| name.as_path()).collect(),
+            ))
         })
     }
 }

@@ -70,7 +70,9 @@ impl History {
         match Self::load(dir, false) {
             Err(Error::Damaged { cause }) => {
                 let name = database::set_aside(dir)?;
-                tracing::warn!("history is damaged ({cause}): it is kept as {name}, and a new one begins");
+                tracing::warn!(
+                    "history is damaged ({cause}): it is kept as {name}, and a new one begins"
+                );
                 Self::load(dir, true)
             }
             other => other,
@@ -80,7 +82,10 @@ impl History {
     fn load(dir: &Path, rebuilt: bool) -> Result<Self, Error> {
         let database = Database::open(dir)?;
         let (applied, abandoned) = database.read(|db| {
-            let applied: i64 = db.query_row("SELECT value FROM state WHERE key = 'applied'", [], |row| row.get(0))?;
+            let applied: i64 =
+                db.query_row("SELECT value FROM state WHERE key = 'applied'", [], |row| {
+                    row.get(0)
+                })?;
             Ok((applied.cast_unsigned(), drafts::all(db)?))
         })?;
         let history = Self {
@@ -117,7 +122,9 @@ impl History {
         let applied = self.database.write(|db| {
             // The field trails the commit, so only the table can keep two callers from applying one record twice.
             let mut stored = db.prepare_cached("SELECT value FROM state WHERE key = 'applied'")?;
-            let mut applied = stored.query_row([], |row| row.get::<_, i64>(0))?.cast_unsigned();
+            let mut applied = stored
+                .query_row([], |row| row.get::<_, i64>(0))?
+                .cast_unsigned();
             let first = self.first_open_moment(db)?;
             let mut latest = i64::MIN;
             let mut admit = |time: Time| {
@@ -131,14 +138,20 @@ impl History {
                 applied = *record;
                 for note in notes {
                     match note {
-                        Note::Version { node, version } => versions::record(db, *node, version, admit(version.time))?,
-                        Note::Look { node, time, look } => timeline::record(db, *node, admit(*time), look.as_ref())?,
+                        Note::Version { node, version } => {
+                            versions::record(db, *node, version, admit(version.time))?
+                        }
+                        Note::Look { node, time, look } => {
+                            timeline::record(db, *node, admit(*time), look.as_ref())?
+                        }
                         Note::Event(event) => events::record(db, event)?,
                     }
                 }
             }
-            db.prepare_cached("UPDATE state SET value = ? WHERE key = 'applied'")?.execute([applied.cast_signed()])?;
-            db.prepare_cached("UPDATE state SET value = ?1 WHERE key = 'latest' AND value < ?1")?.execute([latest])?;
+            db.prepare_cached("UPDATE state SET value = ? WHERE key = 'applied'")?
+                .execute([applied.cast_signed()])?;
+            db.prepare_cached("UPDATE state SET value = ?1 WHERE key = 'latest' AND value < ?1")?
+                .execute([latest])?;
             Ok(applied)
         })?;
         self.applied.fetch_max(applied, Ordering::Release);
@@ -151,7 +164,13 @@ impl History {
         table: &str,
         read: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<T>,
     ) -> Result<Option<T>, Error> {
-        self.database.read(|db| if database::has_table(db, table)? { read(db).map(Some) } else { Ok(None) })
+        self.database.read(|db| {
+            if database::has_table(db, table)? {
+                read(db).map(Some)
+            } else {
+                Ok(None)
+            }
+        })
     }
 
     /// The highest record number applied, or 0.

@@ -27,7 +27,9 @@ impl Origin {
     }
 
     pub(super) fn of_word(word: &str) -> Option<Self> {
-        [Self::Local, Self::Share, Self::Merge, Self::Peer].into_iter().find(|origin| origin.word() == word)
+        [Self::Local, Self::Share, Self::Merge, Self::Peer]
+            .into_iter()
+            .find(|origin| origin.word() == word)
     }
 }
 

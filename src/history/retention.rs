@@ -41,7 +41,9 @@ impl FromStr for Keep {
                 .ok()
                 .and_then(|span| Duration::try_from(span).ok())
                 .map(Self::For)
-                .ok_or_else(|| "expected one, all, landmarks, or a duration such as 2h, 30d or 8 weeks".into()),
+                .ok_or_else(|| {
+                    "expected one, all, landmarks, or a duration such as 2h, 30d or 8 weeks".into()
+                }),
         }
     }
 }
@@ -54,7 +56,9 @@ impl Keep {
             Self::One => false,
             Self::All => true,
             Self::For(span) => age < span,
-            Self::Landmarks => age < WEEK || !life.was_edited || end.distance(life.start) >= age / THINNING,
+            Self::Landmarks => {
+                age < WEEK || !life.was_edited || end.distance(life.start) >= age / THINNING
+            }
         }
     }
 }
@@ -71,7 +75,11 @@ pub struct Life {
 
 impl Life {
     pub fn of(db: &Connection, version: &Version) -> rusqlite::Result<Self> {
-        let mut life = Self { start: version.time, end: Some(version.time), was_edited: false };
+        let mut life = Self {
+            start: version.time,
+            end: Some(version.time),
+            was_edited: false,
+        };
         let mut select = db.prepare_cached(
             "SELECT place, parent, until, (SELECT min(since) FROM looks WHERE place = l.place AND since > l.since)
              FROM looks l CROSS JOIN places ON id = place WHERE version = ?",
@@ -81,8 +89,10 @@ impl Life {
             let end = match look.get::<_, Option<i64>>(3)?.or(look.get(2)?) {
                 Some(end) => {
                     if let Some((since, next)) = next_version(db, look.get(0)?, end)? {
-                        let follows = next.parents.contains(&version.id) || (next.parents.is_empty() && since == end);
-                        let same_author = next.origin == version.origin && next.device == version.device;
+                        let follows = next.parents.contains(&version.id)
+                            || (next.parents.is_empty() && since == end);
+                        let same_author =
+                            next.origin == version.origin && next.device == version.device;
                         if follows && same_author && next.id != version.id {
                             life.was_edited = true;
                         }
@@ -98,7 +108,11 @@ impl Life {
 }
 
 /// The first version from `time` on under a place's name, which a save by temporary name gives to another node.
-fn next_version(db: &Connection, place: i64, time: i64) -> rusqlite::Result<Option<(i64, Version)>> {
+fn next_version(
+    db: &Connection,
+    place: i64,
+    time: i64,
+) -> rusqlite::Result<Option<(i64, Version)>> {
     db.prepare_cached(
         "SELECT since, v.id, hash, size, mtime, time, origin, device, parents
          FROM looks CROSS JOIN versions v ON v.id = version

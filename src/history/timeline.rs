@@ -22,7 +22,10 @@ pub struct Place {
 
 macro_rules! select_places {
     ($rest:literal) => {
-        concat!("SELECT id, node, parent, name, until FROM places WHERE ", $rest)
+        concat!(
+            "SELECT id, node, parent, name, until FROM places WHERE ",
+            $rest
+        )
     };
 }
 
@@ -39,25 +42,48 @@ impl Place {
 
     pub fn last_of(db: &Connection, node: Id) -> rusqlite::Result<Option<Self>> {
         let mut select = db.prepare_cached(select_places!("node = ? ORDER BY id DESC LIMIT 1"))?;
-        select.query_row([node.0.cast_signed()], Self::of_row).optional()
+        select
+            .query_row([node.0.cast_signed()], Self::of_row)
+            .optional()
     }
 
     /// The last stay under a name that had begun by `time`.
-    fn last_named(db: &Connection, parent: Id, name: &[u8], time: Time) -> rusqlite::Result<Option<Self>> {
-        let sql = select_places!("parent = ? AND name = ? AND since <= ? ORDER BY since DESC, id DESC LIMIT 1");
-        db.prepare_cached(sql)?.query_row(params![parent.0.cast_signed(), name, time.0], Self::of_row).optional()
+    fn last_named(
+        db: &Connection,
+        parent: Id,
+        name: &[u8],
+        time: Time,
+    ) -> rusqlite::Result<Option<Self>> {
+        let sql = select_places!(
+            "parent = ? AND name = ? AND since <= ? ORDER BY since DESC, id DESC LIMIT 1"
+        );
+        db.prepare_cached(sql)?
+            .query_row(params![parent.0.cast_signed(), name, time.0], Self::of_row)
+            .optional()
     }
 
     /// Every stay under a name that had begun by `time`.
-    pub fn all_named(db: &Connection, parent: Id, name: &[u8], time: Time) -> rusqlite::Result<Vec<Self>> {
-        let mut select = db.prepare_cached(select_places!("parent = ? AND name = ? AND since <= ?"))?;
-        select.query_map(params![parent.0.cast_signed(), name, time.0], Self::of_row)?.collect()
+    pub fn all_named(
+        db: &Connection,
+        parent: Id,
+        name: &[u8],
+        time: Time,
+    ) -> rusqlite::Result<Vec<Self>> {
+        let mut select =
+            db.prepare_cached(select_places!("parent = ? AND name = ? AND since <= ?"))?;
+        select
+            .query_map(params![parent.0.cast_signed(), name, time.0], Self::of_row)?
+            .collect()
     }
 
     /// Every stay in a directory that had begun by `time`.
     pub fn all_in(db: &Connection, parent: Id, time: Time) -> rusqlite::Result<Vec<Self>> {
-        let mut select = db.prepare_cached(select_places!("parent = ? AND since <= ? AND node != parent"))?;
-        select.query_map([parent.0.cast_signed(), time.0], Self::of_row)?.collect()
+        let mut select = db.prepare_cached(select_places!(
+            "parent = ? AND since <= ? AND node != parent"
+        ))?;
+        select
+            .query_map([parent.0.cast_signed(), time.0], Self::of_row)?
+            .collect()
     }
 
     fn entry_at(&self, db: &Connection, time: Time) -> rusqlite::Result<Entry> {
@@ -65,11 +91,14 @@ impl Place {
             "SELECT since, kind, mode, uid, gid, version, target, listed FROM looks
              WHERE place = ? AND since <= ? ORDER BY since DESC LIMIT 1",
         )?
-        .query_row([self.id, time.0], |row| entry_of_row(row, self.node, self.parent, self.name.clone()))
+        .query_row([self.id, time.0], |row| {
+            entry_of_row(row, self.node, self.parent, self.name.clone())
+        })
     }
 
     fn end(&self, db: &Connection, time: Time) -> rusqlite::Result<()> {
-        let mut update = db.prepare_cached("UPDATE places SET until = ? WHERE id = ? AND until IS NULL")?;
+        let mut update =
+            db.prepare_cached("UPDATE places SET until = ? WHERE id = ? AND until IS NULL")?;
         update.execute([time.0, self.id]).map(drop)
     }
 }
@@ -87,13 +116,22 @@ pub fn entry_of_row(row: &Row, node: Id, parent: Id, name: Name) -> rusqlite::Re
         target: row.get::<_, Option<Vec<u8>>>(6)?.map(Into::into),
         listed: row.get(7)?,
     };
-    Ok(Entry { node, look, since: Time(row.get(0)?) })
+    Ok(Entry {
+        node,
+        look,
+        since: Time(row.get(0)?),
+    })
 }
 
 pub const END_OF_TIME: Time = Time(i64::MAX);
 
 /// A time that would break the order of a node's or a name's timeline is moved up to the last one there.
-pub fn record(db: &Connection, node: Id, mut time: Time, look: Option<&Look>) -> rusqlite::Result<()> {
+pub fn record(
+    db: &Connection,
+    node: Id,
+    mut time: Time,
+    look: Option<&Look>,
+) -> rusqlite::Result<()> {
     if let Some(place) = Place::last_of(db, node)? {
         if let Some(until) = place.until {
             time = time.max(until);
@@ -117,12 +155,24 @@ pub fn record(db: &Connection, node: Id, mut time: Time, look: Option<&Look>) ->
         });
         before.end(db, time)?;
     }
-    let mut insert = db.prepare_cached("INSERT INTO places (node, parent, name, since) VALUES (?, ?, ?, ?)")?;
-    let place = insert.insert(params![node.0.cast_signed(), look.parent.0.cast_signed(), &*look.name, time.0])?;
+    let mut insert =
+        db.prepare_cached("INSERT INTO places (node, parent, name, since) VALUES (?, ?, ?, ?)")?;
+    let place = insert.insert(params![
+        node.0.cast_signed(),
+        look.parent.0.cast_signed(),
+        &*look.name,
+        time.0
+    ])?;
     add_look(db, node, place, time, look)
 }
 
-fn add_look(db: &Connection, node: Id, place: i64, time: Time, look: &Look) -> rusqlite::Result<()> {
+fn add_look(
+    db: &Connection,
+    node: Id,
+    place: i64,
+    time: Time,
+    look: &Look,
+) -> rusqlite::Result<()> {
     let kind = match look.kind {
         Kind::File => libc::S_IFREG,
         Kind::Dir => libc::S_IFDIR,
@@ -134,17 +184,18 @@ fn add_look(db: &Connection, node: Id, place: i64, time: Time, look: &Look) -> r
     };
     let version = look.version.map(|id| id.0);
     let target = look.target.as_deref();
-    db.prepare_cached("INSERT OR REPLACE INTO looks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
-        place,
-        time.0,
-        kind,
-        look.mode,
-        look.uid,
-        look.gid,
-        version,
-        target,
-        look.listed
-    ])?;
+    db.prepare_cached("INSERT OR REPLACE INTO looks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?
+        .execute(params![
+            place,
+            time.0,
+            kind,
+            look.mode,
+            look.uid,
+            look.gid,
+            version,
+            target,
+            look.listed
+        ])?;
     if let Some(version) = look.version {
         versions::hold(db, node, version)?;
     }
@@ -157,8 +208,14 @@ pub fn names(path: &Path) -> Result<Vec<&[u8]>, Error> {
         Component::Normal(name) => Some(Ok(name.as_bytes())),
         Component::CurDir => None,
         _ => {
-            let message = format!("{}: give a path from the mount's root, without `..`", shown(path));
-            Some(Err(Error::Io(io::Error::new(io::ErrorKind::InvalidInput, message))))
+            let message = format!(
+                "{}: give a path from the mount's root, without `..`",
+                shown(path)
+            );
+            Some(Err(Error::Io(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                message,
+            ))))
         }
     });
     names.collect()

@@ -14,10 +14,16 @@ pub struct Rank {
 }
 
 impl Rank {
-    pub const TOP: Self = Self { time: i64::MAX, number: i64::MAX };
+    pub const TOP: Self = Self {
+        time: i64::MAX,
+        number: i64::MAX,
+    };
 
     fn of_row(row: &Row) -> rusqlite::Result<Self> {
-        Ok(Self { time: row.get(0)?, number: row.get(1)? })
+        Ok(Self {
+            time: row.get(0)?,
+            number: row.get(1)?,
+        })
     }
 }
 
@@ -46,16 +52,25 @@ pub fn record(db: &Connection, node: Id, version: &Version, time: Time) -> rusql
 
 /// Counts a known version among the node's.
 pub fn hold(db: &Connection, node: Id, id: VersionId) -> rusqlite::Result<()> {
-    let Some(Rank { time, number }) = rank(db, id)? else { return Ok(()) };
+    let Some(Rank { time, number }) = rank(db, id)? else {
+        return Ok(());
+    };
     let node = node.0.cast_signed();
-    if db.prepare_cached("INSERT OR IGNORE INTO holders VALUES (?, ?, ?)")?.execute([node, time, number])? == 1 {
-        db.prepare_cached("UPDATE versions SET node = ?1 WHERE number = ?2 AND node != ?1")?.execute([node, number])?;
+    if db
+        .prepare_cached("INSERT OR IGNORE INTO holders VALUES (?, ?, ?)")?
+        .execute([node, time, number])?
+        == 1
+    {
+        db.prepare_cached("UPDATE versions SET node = ?1 WHERE number = ?2 AND node != ?1")?
+            .execute([node, number])?;
     }
     Ok(())
 }
 
 pub fn rank(db: &Connection, id: VersionId) -> rusqlite::Result<Option<Rank>> {
-    db.prepare_cached("SELECT time, number FROM versions WHERE id = ?")?.query_row([id.0], Rank::of_row).optional()
+    db.prepare_cached("SELECT time, number FROM versions WHERE id = ?")?
+        .query_row([id.0], Rank::of_row)
+        .optional()
 }
 
 /// The newest version below `rank` that the node has held.
@@ -75,8 +90,17 @@ pub fn any_before(db: &Connection, rank: Rank) -> rusqlite::Result<Option<(Rank,
         "SELECT time, number, node FROM versions WHERE time = ?1 AND number < ?2 ORDER BY number DESC LIMIT 1",
         "SELECT time, number, node, ?2 FROM versions WHERE time < ?1 ORDER BY time DESC, number DESC LIMIT 1",
     ] {
-        let of_row = |row: &Row| Ok((Rank::of_row(row)?, Id(row.get::<_, i64>(2)?.cast_unsigned())));
-        if let Some(found) = db.prepare_cached(sql)?.query_row([rank.time, rank.number], of_row).optional()? {
+        let of_row = |row: &Row| {
+            Ok((
+                Rank::of_row(row)?,
+                Id(row.get::<_, i64>(2)?.cast_unsigned()),
+            ))
+        };
+        if let Some(found) = db
+            .prepare_cached(sql)?
+            .query_row([rank.time, rank.number], of_row)
+            .optional()?
+        {
             return Ok(Some(found));
         }
     }
@@ -97,9 +121,16 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
         size: row.get::<_, i64>(first + 2)?.cast_unsigned(),
         mtime: Time(row.get(first + 3)?),
         time: Time(row.get(first + 4)?),
-        origin: Origin::of_word(&row.get::<_, String>(first + 5)?).ok_or(FromSqlError::InvalidType)?,
+        origin: Origin::of_word(&row.get::<_, String>(first + 5)?)
+            .ok_or(FromSqlError::InvalidType)?,
         device: row.get(first + 6)?,
-        parents: parents.as_chunks().0.iter().copied().map(VersionId).collect(),
+        parents: parents
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(VersionId)
+            .collect(),
     })
 }
 
@@ -112,11 +143,19 @@ impl History {
     ) -> Result<(), Error> {
         const NEXT: &str = "SELECT number, node, id, hash, size, mtime, time, origin, device, parents FROM versions
              WHERE hash = ? AND number > ? ORDER BY number LIMIT 1";
-        let found = |row: &Row| Ok((row.get(0)?, Id(row.get::<_, i64>(1)?.cast_unsigned()), of_row(row, 2)?));
+        let found = |row: &Row| {
+            Ok((
+                row.get(0)?,
+                Id(row.get::<_, i64>(1)?.cast_unsigned()),
+                of_row(row, 2)?,
+            ))
+        };
         let mut last = 0_i64;
-        while let Some((number, node, version)) =
-            self.database.read(|db| db.prepare_cached(NEXT)?.query_row(params![hash.0, last], found).optional())?
-        {
+        while let Some((number, node, version)) = self.database.read(|db| {
+            db.prepare_cached(NEXT)?
+                .query_row(params![hash.0, last], found)
+                .optional()
+        })? {
             last = number;
             visit(node, version)?;
         }

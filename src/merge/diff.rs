@@ -49,19 +49,39 @@ pub fn changes(before: &[Token], after: &[Token], distinct: u32) -> Changes {
     let mut diff = Diff::default();
     diff.compute_with(Algorithm::Myers, before, after, distinct);
     if search == Search::Rough || !sliding_is_linear(&diff, before.len(), after.len()) {
-        return coarse(before, after, anchors(before, after, distinct, |line| !diff.is_removed(line as u32)));
+        return coarse(
+            before,
+            after,
+            anchors(before, after, distinct, |line| {
+                !diff.is_removed(line as u32)
+            }),
+        );
     }
     // Git's merges slide hunks as far down as they go, without the indent heuristic of its diffs.
     diff.postprocess_with(before, after, NoSliderHeuristic);
     let widen = |range: Range<u32>| range.start as usize..range.end as usize;
-    let hunks = diff.hunks().map(|hunk| Hunk { before: widen(hunk.before), after: widen(hunk.after) }).collect();
-    Changes { hunks, coarse: false }
+    let hunks = diff
+        .hunks()
+        .map(|hunk| Hunk {
+            before: widen(hunk.before),
+            after: widen(hunk.after),
+        })
+        .collect();
+    Changes {
+        hunks,
+        coarse: false,
+    }
 }
 
 /// The numbers of lines that two texts share at their start, and then at their end.
 pub fn common_ends(a: &[Token], b: &[Token]) -> (usize, usize) {
     let start = common_start(a, b);
-    let end = a[start..].iter().rev().zip(b[start..].iter().rev()).take_while(|(a, b)| a == b).count();
+    let end = a[start..]
+        .iter()
+        .rev()
+        .zip(b[start..].iter().rev())
+        .take_while(|(a, b)| a == b)
+        .count();
     (start, end)
 }
 
@@ -82,7 +102,11 @@ fn foresee_search(before: &[Token], after: &[Token], distinct: u32) -> Search {
     // A line that the other text lacks costs the search nothing: it is set aside beforehand.
     let also_in = |lines: &[Token], other: &[Token]| -> Vec<Token> {
         let counts = occurrences(other, distinct);
-        lines.iter().copied().filter(|line| counts[line.0 as usize] > 0).collect()
+        lines
+            .iter()
+            .copied()
+            .filter(|line| counts[line.0 as usize] > 0)
+            .collect()
     };
     let old = also_in(old, after);
     let new = also_in(new, before);
@@ -112,7 +136,10 @@ fn edit_distance(old: &[Token], new: &[Token]) -> Option<usize> {
             let by_deleting = deletions.checked_sub(1).map_or(0, |fewer| reach[fewer] + 1);
             let x = reach[deletions].max(by_deleting);
             let y = x - deletions + (edits - deletions);
-            let run = common_start(old.get(x..).unwrap_or_default(), new.get(y..).unwrap_or_default());
+            let run = common_start(
+                old.get(x..).unwrap_or_default(),
+                new.get(y..).unwrap_or_default(),
+            );
             if x + run >= old.len() && y + run >= new.len() {
                 return Some(edits);
             }
@@ -155,22 +182,38 @@ fn coarse(before: &[Token], after: &[Token], anchors: Vec<(usize, usize)>) -> Ch
     let mut from = (0, 0);
     for to in anchors.into_iter().chain([(before.len(), after.len())]) {
         if before[from.0..to.0] != after[from.1..to.1] {
-            hunks.push(Hunk { before: from.0..to.0, after: from.1..to.1 });
+            hunks.push(Hunk {
+                before: from.0..to.0,
+                after: from.1..to.1,
+            });
         }
         from = (to.0 + 1, to.1 + 1);
     }
-    Changes { hunks, coarse: true }
+    Changes {
+        hunks,
+        coarse: true,
+    }
 }
 
 /// The positions of the lines that occur once in each text and have changed places with no other such line.
 /// Only those lines of `before` count that `may_stay`.
-fn anchors(before: &[Token], after: &[Token], distinct: u32, may_stay: impl Fn(usize) -> bool) -> Vec<(usize, usize)> {
+fn anchors(
+    before: &[Token],
+    after: &[Token],
+    distinct: u32,
+    may_stay: impl Fn(usize) -> bool,
+) -> Vec<(usize, usize)> {
     let mut counts = [occurrences(before, distinct), occurrences(after, distinct)];
     for (_, moved) in before.iter().enumerate().filter(|&(x, _)| !may_stay(x)) {
         counts[0][moved.0 as usize] = 0;
     }
-    let is_unique = |(_, line): &(usize, &Token)| counts.iter().all(|count| count[line.0 as usize] == 1);
-    let pairs = before.iter().enumerate().filter(is_unique).zip(after.iter().enumerate().filter(is_unique));
+    let is_unique =
+        |(_, line): &(usize, &Token)| counts.iter().all(|count| count[line.0 as usize] == 1);
+    let pairs = before
+        .iter()
+        .enumerate()
+        .filter(is_unique)
+        .zip(after.iter().enumerate().filter(is_unique));
 
     // Lines that only one text has shown so far. While there are any, the current line has been jumped over.
     let mut seen = vec![false; distinct as usize];
@@ -182,7 +225,11 @@ fn anchors(before: &[Token], after: &[Token], distinct: u32, may_stay: impl Fn(u
         }
         for line in [old, new] {
             let completes_a_pair = std::mem::replace(&mut seen[line.0 as usize], true);
-            unpaired = if completes_a_pair { unpaired - 1 } else { unpaired + 1 };
+            unpaired = if completes_a_pair {
+                unpaired - 1
+            } else {
+                unpaired + 1
+            };
         }
     }
     anchors

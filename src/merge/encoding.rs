@@ -58,7 +58,11 @@ impl Encoding {
 
     /// The whole 16-bit units of UTF-16 text in this byte order.
     pub fn units(self, bytes: &[u8]) -> impl Iterator<Item = u16> {
-        let unit = if self == Self::Utf16Be { u16::from_be_bytes } else { u16::from_le_bytes };
+        let unit = if self == Self::Utf16Be {
+            u16::from_be_bytes
+        } else {
+            u16::from_le_bytes
+        };
         bytes.as_chunks().0.iter().map(move |&pair| unit(pair))
     }
 
@@ -69,8 +73,17 @@ impl Encoding {
             return Ok(body);
         }
         let text = str::from_utf8(&body).map_err(|_| Unmerged::MixedEncodings)?;
-        let bytes = if self == Self::Utf16Be { u16::to_be_bytes } else { u16::to_le_bytes };
-        Ok(self.mark().iter().copied().chain(text.encode_utf16().flat_map(bytes)).collect())
+        let bytes = if self == Self::Utf16Be {
+            u16::to_be_bytes
+        } else {
+            u16::to_le_bytes
+        };
+        Ok(self
+            .mark()
+            .iter()
+            .copied()
+            .chain(text.encode_utf16().flat_map(bytes))
+            .collect())
     }
 
     fn mark(self) -> &'static [u8] {
@@ -93,24 +106,39 @@ impl<'a> Text<'a> {
     pub fn decode(content: &'a [u8]) -> Result<Self, Unmerged> {
         let (encoding, rest) = Encoding::detect(content);
         if !encoding.is_utf16() {
-            if rest.contains(&0) || BINARY_SIGNATURES.iter().any(|signature| content.starts_with(signature)) {
+            if rest.contains(&0)
+                || BINARY_SIGNATURES
+                    .iter()
+                    .any(|signature| content.starts_with(signature))
+            {
                 return Err(Unmerged::Binary);
             }
-            return Ok(Self { encoding, body: Cow::Borrowed(rest) });
+            return Ok(Self {
+                encoding,
+                body: Cow::Borrowed(rest),
+            });
         }
         // This also catches UTF-32, whose little-endian mark begins like UTF-16's.
         if encoding.units(rest).any(|unit| unit == 0) {
             return Err(Unmerged::Binary);
         }
         match char::decode_utf16(encoding.units(rest)).collect::<Result<String, _>>() {
-            Ok(text) if rest.len().is_multiple_of(2) => Ok(Self { encoding, body: Cow::Owned(text.into_bytes()) }),
+            Ok(text) if rest.len().is_multiple_of(2) => Ok(Self {
+                encoding,
+                body: Cow::Owned(text.into_bytes()),
+            }),
             _ => Err(Unmerged::BrokenUtf16),
         }
     }
 }
 
 /// Refuses a merged body in which one side's code page would meet the other side's Unicode, or its mark.
-pub fn check_unmixed(mine: &Text, theirs: &Text, encoding: Encoding, merged: &[u8]) -> Result<(), Unmerged> {
+pub fn check_unmixed(
+    mine: &Text,
+    theirs: &Text,
+    encoding: Encoding,
+    merged: &[u8],
+) -> Result<(), Unmerged> {
     if is_utf8(merged) {
         return Ok(());
     }
@@ -119,7 +147,11 @@ pub fn check_unmixed(mine: &Text, theirs: &Text, encoding: Encoding, merged: &[u
         (_, true) => mine,
         (false, false) => return Ok(()),
     };
-    let beyond_ascii = |text| lines::split(text).filter(|line| !line.is_ascii()).map(<[u8]>::trim_ascii_end);
+    let beyond_ascii = |text| {
+        lines::split(text)
+            .filter(|line| !line.is_ascii())
+            .map(<[u8]>::trim_ascii_end)
+    };
     let own_lines: HashSet<_> = beyond_ascii(&code_page.body).collect();
     let mark_fits = encoding == code_page.encoding || encoding == Encoding::Unmarked;
     if mark_fits && beyond_ascii(merged).all(|line| own_lines.contains(line)) {

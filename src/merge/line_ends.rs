@@ -42,8 +42,13 @@ impl LineEnd {
 
 /// Whether the three texts together use both kinds of line end.
 pub fn differ(texts: Sides<&[u8]>) -> bool {
-    let mut ends = texts.all().into_iter().flat_map(ended_lines).map(|(_, end)| end);
-    ends.next().is_some_and(|first| ends.any(|end| end != first))
+    let mut ends = texts
+        .all()
+        .into_iter()
+        .flat_map(ended_lines)
+        .map(|(_, end)| end);
+    ends.next()
+        .is_some_and(|first| ends.any(|end| end != first))
 }
 
 /// Whether `text` is saved as on classic Mac OS, which makes it one long line.
@@ -53,7 +58,10 @@ pub fn are_bare_returns(text: &[u8]) -> bool {
 
 /// The line end to which one side, or both, converted the whole file.
 pub fn conversion(texts: Sides<&[u8]>) -> Option<LineEnd> {
-    match (converted_to(texts.base, texts.mine), converted_to(texts.base, texts.theirs)) {
+    match (
+        converted_to(texts.base, texts.mine),
+        converted_to(texts.base, texts.theirs),
+    ) {
         (Some(mine), Some(theirs)) if mine != theirs => None,
         (mine, theirs) => mine.or(theirs),
     }
@@ -65,9 +73,16 @@ fn converted_to(base: &[u8], side: &[u8]) -> Option<LineEnd> {
         return None;
     }
     // Deleting the few odd lines of a mixed file also leaves one kind of line end, but converts nothing.
-    let odd: HashSet<_> = ended_lines(base).filter(|&(_, end)| end != target).map(|(content, _)| content).collect();
+    let odd: HashSet<_> = ended_lines(base)
+        .filter(|&(_, end)| end != target)
+        .map(|(content, _)| content)
+        .collect();
     let keeps_an_odd_line = ended_lines(side).any(|(content, _)| odd.contains(content));
-    if keeps_an_odd_line { Some(target) } else { None }
+    if keeps_an_odd_line {
+        Some(target)
+    } else {
+        None
+    }
 }
 
 fn ended_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], LineEnd)> {
@@ -75,5 +90,7 @@ fn ended_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], LineEnd)> {
 }
 
 fn split_end(line: &[u8]) -> Option<(&[u8], LineEnd)> {
-    [LineEnd::CrLf, LineEnd::Lf].into_iter().find_map(|end| Some((line.strip_suffix(end.bytes())?, end)))
+    [LineEnd::CrLf, LineEnd::Lf]
+        .into_iter()
+        .find_map(|end| Some((line.strip_suffix(end.bytes())?, end)))
 }

@@ -19,14 +19,25 @@ pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, 
         return done;
     }
     let texts = Sides { base, mine, theirs }.try_map(Text::decode)?;
-    let encoding = texts.as_ref().map(|text| text.encoding).only_change().unwrap_or(texts.mine.encoding);
+    let encoding = texts
+        .as_ref()
+        .map(|text| text.encoding)
+        .only_change()
+        .unwrap_or(texts.mine.encoding);
     let bodies = texts.as_ref().map(|text| &*text.body);
     let converted = line_ends::conversion(bodies).map(|end| bodies.map(|body| end.apply(body)));
-    let bodies = converted.as_ref().map_or(bodies, |converted| converted.as_ref().map(Vec::as_slice));
+    let bodies = converted
+        .as_ref()
+        .map_or(bodies, |converted| converted.as_ref().map(Vec::as_slice));
 
-    let end = [bodies.mine, bodies.theirs, bodies.base].into_iter().find_map(LineEnd::first_in).unwrap_or(LineEnd::Lf);
+    let end = [bodies.mine, bodies.theirs, bodies.base]
+        .into_iter()
+        .find_map(LineEnd::first_in)
+        .unwrap_or(LineEnd::Lf);
     let alignment = Alignment::new(bodies);
-    let overlaps = alignment.regions().any(|region| region.only_change().is_none());
+    let overlaps = alignment
+        .regions()
+        .any(|region| region.only_change().is_none());
     if overlaps {
         let marked = mark(&alignment, end, Mark::Overlaps);
         if check_unmixed(&texts.mine, &texts.theirs, encoding, &marked).is_ok() {
@@ -50,7 +61,12 @@ fn mark(alignment: &Alignment, end: LineEnd, what: Mark) -> Vec<u8> {
             alignment.table.write(lines, &mut out);
             continue;
         }
-        for (marker, lines) in [(MINE, region.mine), (BASE, region.base), (DIVIDER, region.theirs), (THEIRS, &[])] {
+        for (marker, lines) in [
+            (MINE, region.mine),
+            (BASE, region.base),
+            (DIVIDER, region.theirs),
+            (THEIRS, &[]),
+        ] {
             out.extend_from_slice(marker);
             out.extend_from_slice(end.bytes());
             alignment.table.write(lines, &mut out);
@@ -68,22 +84,28 @@ fn mark(alignment: &Alignment, end: LineEnd, what: Mark) -> Vec<u8> {
 pub fn has_markers(content: &[u8]) -> bool {
     match Encoding::detect(content) {
         // Lossy, because damage elsewhere in the file must not hide a marker.
-        (encoding, rest) if encoding.is_utf16() => {
-            is_marked(String::from_utf16_lossy(&encoding.units(rest).collect::<Vec<_>>()).as_bytes())
-        }
+        (encoding, rest) if encoding.is_utf16() => is_marked(
+            String::from_utf16_lossy(&encoding.units(rest).collect::<Vec<_>>()).as_bytes(),
+        ),
         (_, rest) => is_marked(rest),
     }
 }
 
 fn is_marked(text: &[u8]) -> bool {
-    let lines = || text.split(|&byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii_end);
+    let lines = || {
+        text.split(|&byte| matches!(byte, b'\n' | b'\r'))
+            .map(<[u8]>::trim_ascii_end)
+    };
     let is_like = |line: &[u8], marker: &[u8]| {
-        line.strip_prefix(&marker[..DIVIDER.len()]).is_some_and(|label| label.is_empty() || label.starts_with(b" "))
+        line.strip_prefix(&marker[..DIVIDER.len()])
+            .is_some_and(|label| label.is_empty() || label.starts_with(b" "))
     };
     if lines().any(|line| [MINE, BASE, THEIRS].contains(&line.trim_ascii_start())) {
         return true;
     }
     // One pass serves all three, so that they count only in this order.
     let mut rest = lines();
-    [MINE, DIVIDER, THEIRS].into_iter().all(|marker| rest.any(|line| is_like(line, marker)))
+    [MINE, DIVIDER, THEIRS]
+        .into_iter()
+        .all(|marker| rest.any(|line| is_like(line, marker)))
 }

@@ -64,8 +64,8 @@ pub fn merge(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerge
     let encoding = encodings.only_change().ok_or(Unmerged::MixedEncodings)?;
 
     // To git, a UTF-8 mark is part of the first line. That can change how lines pair up, so its view goes first.
-    let git_sees_a_mark =
-        encodings.all().contains(&Encoding::MarkedUtf8) && !encodings.all().into_iter().any(Encoding::is_utf16);
+    let git_sees_a_mark = encodings.all().contains(&Encoding::MarkedUtf8)
+        && !encodings.all().into_iter().any(Encoding::is_utf16);
     let body = if git_sees_a_mark && let Ok(merged) = Alignment::new(saved).merge() {
         Text::decode(&merged)?.body.into_owned()
     } else {
@@ -93,9 +93,20 @@ fn merge_bodies(bodies: Sides<&[u8]>) -> Result<Vec<u8>, Unmerged> {
     let converted = bodies.map(|body| conversion.unwrap_or(LineEnd::Lf).apply(body));
     let merged = Alignment::new(converted.as_ref().map(Vec::as_slice)).merge()?;
     // Unless a side converted the whole file, this result has line ends that nobody chose. It only shows the cause.
-    if conversion.is_some() { Ok(merged) } else { Err(Unmerged::LineEnds) }
+    if conversion.is_some() {
+        Ok(merged)
+    } else {
+        Err(Unmerged::LineEnds)
+    }
 }
 
 fn check_sizes(contents: &[&[u8]]) -> Result<(), Unmerged> {
-    if contents.iter().any(|content| content.len() as u64 > SIZE_LIMIT) { Err(Unmerged::TooLarge) } else { Ok(()) }
+    if contents
+        .iter()
+        .any(|content| content.len() as u64 > SIZE_LIMIT)
+    {
+        Err(Unmerged::TooLarge)
+    } else {
+        Ok(())
+    }
 }

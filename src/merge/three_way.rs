@@ -20,15 +20,27 @@ impl<T> Sides<T> {
     }
 
     pub fn as_ref(&self) -> Sides<&T> {
-        Sides { base: &self.base, mine: &self.mine, theirs: &self.theirs }
+        Sides {
+            base: &self.base,
+            mine: &self.mine,
+            theirs: &self.theirs,
+        }
     }
 
     pub fn map<U>(self, mut f: impl FnMut(T) -> U) -> Sides<U> {
-        Sides { base: f(self.base), mine: f(self.mine), theirs: f(self.theirs) }
+        Sides {
+            base: f(self.base),
+            mine: f(self.mine),
+            theirs: f(self.theirs),
+        }
     }
 
     pub fn try_map<U, E>(self, f: impl Fn(T) -> Result<U, E>) -> Result<Sides<U>, E> {
-        Ok(Sides { base: f(self.base)?, mine: f(self.mine)?, theirs: f(self.theirs)? })
+        Ok(Sides {
+            base: f(self.base)?,
+            mine: f(self.mine)?,
+            theirs: f(self.theirs)?,
+        })
     }
 }
 
@@ -62,12 +74,21 @@ impl<'a> Alignment<'a> {
         let theirs = diff::changes(&lines.base, &lines.theirs, table.distinct());
         let mut cuts = cuts(&mine.hunks, &theirs.hunks);
         cuts.push(lines.as_ref().map(Vec::len));
-        Self { table, lines, cuts, coarse: mine.coarse || theirs.coarse }
+        Self {
+            table,
+            lines,
+            cuts,
+            coarse: mine.coarse || theirs.coarse,
+        }
     }
 
     /// Each region's lines on each side, in order.
     pub fn regions(&self) -> impl Iterator<Item = Sides<&[Token]>> {
-        let mut start = Sides { base: 0, mine: 0, theirs: 0 };
+        let mut start = Sides {
+            base: 0,
+            mine: 0,
+            theirs: 0,
+        };
         self.cuts.iter().map(move |&end| {
             let start = std::mem::replace(&mut start, end);
             Sides {
@@ -79,10 +100,17 @@ impl<'a> Alignment<'a> {
     }
 
     pub fn merge(&self) -> Result<Vec<u8>, Unmerged> {
-        let cause = if self.coarse { Unmerged::TooManyChanges } else { Unmerged::Overlap };
+        let cause = if self.coarse {
+            Unmerged::TooManyChanges
+        } else {
+            Unmerged::Overlap
+        };
         let mut merged = Vec::new();
         for region in self.regions() {
-            self.table.write(region.only_change().ok_or_else(|| cause.clone())?, &mut merged);
+            self.table.write(
+                region.only_change().ok_or_else(|| cause.clone())?,
+                &mut merged,
+            );
         }
         Ok(merged)
     }
@@ -93,13 +121,26 @@ fn cuts(mine: &[Hunk], theirs: &[Hunk]) -> Vec<Sides<usize>> {
     let mut mine = Cursor::new(mine);
     let mut theirs = Cursor::new(theirs);
     let mut cuts = Vec::new();
-    while let Some(start) = mine.next_start().into_iter().chain(theirs.next_start()).min() {
-        cuts.push(Sides { base: start, mine: mine.position(start), theirs: theirs.position(start) });
+    while let Some(start) = mine
+        .next_start()
+        .into_iter()
+        .chain(theirs.next_start())
+        .min()
+    {
+        cuts.push(Sides {
+            base: start,
+            mine: mine.position(start),
+            theirs: theirs.position(start),
+        });
         let mut end = start;
         while let Some(hunk_end) = mine.pass_hunk_at(end).or_else(|| theirs.pass_hunk_at(end)) {
             end = end.max(hunk_end);
         }
-        cuts.push(Sides { base: end, mine: mine.position(end), theirs: theirs.position(end) });
+        cuts.push(Sides {
+            base: end,
+            mine: mine.position(end),
+            theirs: theirs.position(end),
+        });
     }
     cuts
 }
@@ -112,7 +153,10 @@ struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     fn new(hunks: &'a [Hunk]) -> Self {
-        Self { ahead: hunks, passed: None }
+        Self {
+            ahead: hunks,
+            passed: None,
+        }
     }
 
     fn next_start(&self) -> Option<usize> {
@@ -132,6 +176,7 @@ impl<'a> Cursor<'a> {
 
     /// Where a position in the base, between the hunk passed and the next, lies in this side.
     fn position(&self, base: usize) -> usize {
-        self.passed.map_or(base, |hunk| hunk.after.end + (base - hunk.before.end))
+        self.passed
+            .map_or(base, |hunk| hunk.after.end + (base - hunk.before.end))
     }
 }

@@ -37,8 +37,16 @@ pub fn unified_diff(old: &[u8], new: &[u8]) -> Result<Vec<u8>, Unmerged> {
     let old = table.read(old);
     let new = table.read(new);
     let hunks = diff::changes(&old, &new, table.distinct()).hunks;
-    let hunks: Vec<_> = hunks.into_iter().map(|hunk| trim(hunk, &old, &new)).collect();
-    let mut printer = Printer { table, old, new, out: Vec::new() };
+    let hunks: Vec<_> = hunks
+        .into_iter()
+        .map(|hunk| trim(hunk, &old, &new))
+        .collect();
+    let mut printer = Printer {
+        table,
+        old,
+        new,
+        out: Vec::new(),
+    };
     for group in hunks.chunk_by(|a, b| b.before.start - a.before.end <= 2 * CONTEXT) {
         printer.group(group);
     }
@@ -48,7 +56,10 @@ pub fn unified_diff(old: &[u8], new: &[u8]) -> Result<Vec<u8>, Unmerged> {
 /// Drops the unchanged lines at either end of a coarse hunk.
 fn trim(Hunk { before, after }: Hunk, old: &[Token], new: &[Token]) -> Hunk {
     let (start, end) = diff::common_ends(&old[before.clone()], &new[after.clone()]);
-    Hunk { before: before.start + start..before.end - end, after: after.start + start..after.end - end }
+    Hunk {
+        before: before.start + start..before.end - end,
+        after: after.start + start..after.end - end,
+    }
 }
 
 struct Printer<'a> {
@@ -61,12 +72,15 @@ struct Printer<'a> {
 impl Printer<'_> {
     /// Prints hunks that are close enough to share their context under one header.
     fn group(&mut self, hunks: &[Hunk]) {
-        let (Some(first), Some(last)) = (hunks.first(), hunks.last()) else { return };
+        let (Some(first), Some(last)) = (hunks.first(), hunks.last()) else {
+            return;
+        };
         let lead = first.before.start.min(CONTEXT);
         let trail = (self.old.len() - last.before.end).min(CONTEXT);
         let old = first.before.start - lead..last.before.end + trail;
         let new = first.after.start - lead..last.after.end + trail;
-        self.out.extend_from_slice(format!("@@ -{} +{} @@\n", span(&old), span(&new)).as_bytes());
+        self.out
+            .extend_from_slice(format!("@@ -{} +{} @@\n", span(&old), span(&new)).as_bytes());
 
         let mut printed = old.start;
         for hunk in hunks {
@@ -84,7 +98,8 @@ impl Printer<'_> {
             self.out.push(sign);
             self.out.extend_from_slice(self.table.line(token));
             if !self.out.ends_with(b"\n") {
-                self.out.extend_from_slice(b"\n\\ No newline at end of file\n");
+                self.out
+                    .extend_from_slice(b"\n\\ No newline at end of file\n");
             }
         }
     }

@@ -22,7 +22,13 @@ impl Overlay {
     pub fn make_versions(&self) -> io::Result<()> {
         self.scan()?;
         self.collect_writes();
-        let ids: Vec<Id> = self.state().tree.pending().filter(|node| node.is_unhashed()).map(|node| node.id).collect();
+        let ids: Vec<Id> = self
+            .state()
+            .tree
+            .pending()
+            .filter(|node| node.is_unhashed())
+            .map(|node| node.id)
+            .collect();
         for id in ids {
             match self.freeze(id) {
                 Err(error) if error.raw_os_error() != Some(libc::ESTALE) => return Err(error),
@@ -35,7 +41,8 @@ impl Overlay {
     /// Makes a decision durable, and visible in the mount.
     pub fn decided(&self, path: &Path) -> Result<(), Error> {
         self.await_kernel();
-        self.make_durable(None).map_err(|error| Error::at(path, error))
+        self.make_durable(None)
+            .map_err(|error| Error::at(path, error))
     }
 
     /// Waits until the mount shows every change so far.

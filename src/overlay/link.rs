@@ -24,7 +24,8 @@ impl Overlay {
         let why = self.remote.why();
         Error::Unreachable(match self.remote.link() {
             Link::Disconnected => {
-                "the share is disconnected; nothing is lost, and `stashfs reconnect` goes online".into()
+                "the share is disconnected; nothing is lost, and `stashfs reconnect` goes online"
+                    .into()
             }
             Link::Held => format!(
                 "the share is held: {why}; mount the right one, or use `stashfs reconnect --accept` or `--refill`"

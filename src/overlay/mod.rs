@@ -68,7 +68,8 @@ impl Overlay {
         settings: Settings,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, Error> {
-        let engine = Engine::open(dir, backend, settings, clock).map_err(|error| Error::at(dir, error))?;
+        let engine =
+            Engine::open(dir, backend, settings, clock).map_err(|error| Error::at(dir, error))?;
         Ok(Arc::new_cyclic(|this| Self {
             engine,
             this: this.clone(),
@@ -95,9 +96,13 @@ impl Overlay {
     }
 
     pub fn stop(&self) -> Result<(), Error> {
-        let failed = |error| format!("cannot save the state: {error}; the next mount recovers what the log holds");
+        let failed = |error| {
+            format!("cannot save the state: {error}; the next mount recovers what the log holds")
+        };
         self.look_for_writes(true);
-        self.engine.stop().map_err(|error| Error::Failed(failed(error)))
+        self.engine
+            .stop()
+            .map_err(|error| Error::Failed(failed(error)))
     }
 
     /// Runs a task on a thread of its own, or at once where there are no threads.
@@ -111,5 +116,6 @@ impl Overlay {
 
 /// Copies unsent work out of a cache that is not mounted.
 pub fn rescue(dir: &Path, out: &Path) -> Result<Rescued, Error> {
-    replaylog::rescue(dir, out).map_err(|error| Error::Failed(format!("cannot rescue from {}: {error}", shown(dir))))
+    replaylog::rescue(dir, out)
+        .map_err(|error| Error::Failed(format!("cannot rescue from {}: {error}", shown(dir))))
 }

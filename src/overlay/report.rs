@@ -32,23 +32,32 @@ impl Error {
             Some(nix::Error::ENODATA) => Self::Failed(format!(
                 "{path}: that version's content is not on this device; `stashfs log` shows which are kept"
             )),
-            Some(nix::Error::ENOSPC) => Self::Failed(format!("{path}: the cache's disk is full; free some space")),
+            Some(nix::Error::ENOSPC) => {
+                Self::Failed(format!("{path}: the cache's disk is full; free some space"))
+            }
             Some(errno) => Self::Failed(format!("{path}: {}", errno.desc())),
             None => Self::Failed(format!("{path}: {error}")),
         }
     }
 
     pub fn gave_up() -> Self {
-        Self::Unreachable("the time ran out; nothing is lost, and sending goes on in the background".into())
+        Self::Unreachable(
+            "the time ran out; nothing is lost, and sending goes on in the background".into(),
+        )
     }
 
     pub fn of_cache(error: io::Error) -> Self {
-        Self::Failed(format!("the cache cannot be used: {error}; see `stashfs status`"))
+        Self::Failed(format!(
+            "the cache cannot be used: {error}; see `stashfs status`"
+        ))
     }
 }
 
 pub fn unreadable(error: impl Into<io::Error>) -> Error {
-    Error::Failed(format!("history cannot be used: {}; see `stashfs check`", error.into()))
+    Error::Failed(format!(
+        "history cannot be used: {}; see `stashfs check`",
+        error.into()
+    ))
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -18,7 +18,10 @@ impl Undecided {
         if refused().any(is_over_delete_limit) {
             problems += 1;
         }
-        Self { conflicts, problems }
+        Self {
+            conflicts,
+            problems,
+        }
     }
 }
 

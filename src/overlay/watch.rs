@@ -40,7 +40,10 @@ struct Traffic {
 
 impl Traffic {
     fn since(&self, before: &Self) -> Self {
-        Self { fetched: self.fetched.less(before.fetched), sent: self.sent.less(before.sent) }
+        Self {
+            fetched: self.fetched.less(before.fetched),
+            sent: self.sent.less(before.sent),
+        }
     }
 }
 
@@ -92,6 +95,9 @@ impl Overlay {
         };
         let bytes = self.bytes_sent.load(Ordering::Relaxed);
         let files = self.state().tally.sent;
-        Traffic { fetched, sent: Tally { files, bytes } }
+        Traffic {
+            fetched,
+            sent: Tally { files, bytes },
+        }
     }
 }

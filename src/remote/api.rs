@@ -31,7 +31,17 @@ pub struct Stat {
 impl Stat {
     pub(super) fn unreadable(kind: Kind) -> Self {
         let stamp = Stamp::default();
-        Self { kind, stamp, mode: 0, uid: 0, gid: 0, links: 1, target: None, granted: 0, unreadable: true }
+        Self {
+            kind,
+            stamp,
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            links: 1,
+            target: None,
+            granted: 0,
+            unreadable: true,
+        }
     }
 }
 
@@ -70,7 +80,10 @@ impl Meta {
     /// than the owner asked for, or as root without anybody asking.
     pub(super) fn safe_mode(&self, file: &Stat) -> Option<u32> {
         let mut mode = self.mode? & 0o7777;
-        for (bit, wanted, actual) in [(libc::S_ISUID, self.uid, file.uid), (libc::S_ISGID, self.gid, file.gid)] {
+        for (bit, wanted, actual) in [
+            (libc::S_ISUID, self.uid, file.uid),
+            (libc::S_ISGID, self.gid, file.gid),
+        ] {
             let runs_as_another = match wanted {
                 Some(wanted) => wanted != actual,
                 None => actual == 0,
@@ -104,8 +117,16 @@ pub enum Likeness {
 
 impl Applied {
     pub(super) fn new<const N: usize>(stat: Stat, refusals: [(&str, bool); N]) -> Self {
-        let refused = refusals.into_iter().filter(|(_, refused)| *refused).map(|(what, _)| what.into()).collect();
-        Self { stat, refused, likeness: Likeness::Same }
+        let refused = refusals
+            .into_iter()
+            .filter(|(_, refused)| *refused)
+            .map(|(what, _)| what.into())
+            .collect();
+        Self {
+            stat,
+            refused,
+            likeness: Likeness::Same,
+        }
     }
 }
 

@@ -23,7 +23,13 @@ pub trait Backend: Send + Sync {
     fn await_abandoned(&self, limit: Duration);
     /// Looks at whatever is at the share's path.
     fn probe(&self, session: u64) -> Result<Probed, Failure>;
-    fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure>;
+    fn call(
+        &self,
+        session: u64,
+        mount: Mount,
+        request: &Request,
+        stream: &mut Stream,
+    ) -> Result<Reply, Failure>;
     fn silent_for(&self) -> Duration;
     fn listen(&self, listener: Weak<dyn Listener>);
     fn watch(&self, mount: Mount, dir: &Path);
@@ -58,8 +64,9 @@ pub enum Family {
 impl Family {
     pub fn of(fs_type: &str) -> Self {
         match fs_type {
-            "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "bcachefs" | "f2fs" | "zfs" | "tmpfs" | "ramfs"
-            | "overlay" | "vfat" | "exfat" | "ntfs3" | "hfsplus" | "udf" | "iso9660" | "squashfs" => Self::Local,
+            "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "bcachefs" | "f2fs" | "zfs" | "tmpfs"
+            | "ramfs" | "overlay" | "vfat" | "exfat" | "ntfs3" | "hfsplus" | "udf" | "iso9660"
+            | "squashfs" => Self::Local,
             "fuse.sshfs" => Self::Sshfs,
             "fuse.rclone" => Self::Rclone,
             "fuse.gvfsd-fuse" => Self::Gvfs,
@@ -176,8 +183,12 @@ pub enum Request {
 impl Request {
     pub fn paths(&self) -> Vec<&Path> {
         match self {
-            Self::HardLink { from, to } | Self::Rename { from, to, .. } => vec![from.as_path(), to.as_path()],
-            Self::Guarded { path, act, .. } => act.source().into_iter().chain([path.as_path()]).collect(),
+            Self::HardLink { from, to } | Self::Rename { from, to, .. } => {
+                vec![from.as_path(), to.as_path()]
+            }
+            Self::Guarded { path, act, .. } => {
+                act.source().into_iter().chain([path.as_path()]).collect()
+            }
             Self::Stat { path }
             | Self::List { path }
             | Self::Read { path, .. }
@@ -194,7 +205,13 @@ impl Request {
     /// What a change may still do to the share after it has been abandoned.
     pub fn affected(&self) -> Vec<PathBuf> {
         let mut paths: Vec<PathBuf> = self.paths().into_iter().map(PathBuf::from).collect();
-        if let Self::Guarded { path, guard, .. } | Self::Write { path, guard: Some(guard), .. } = self {
+        if let Self::Guarded { path, guard, .. }
+        | Self::Write {
+            path,
+            guard: Some(guard),
+            ..
+        } = self
+        {
             let names = guard.claim.iter().chain([&guard.aside]);
             paths.extend(names.map(|name| path.as_path().with_file_name(name.as_path())));
         }
@@ -202,13 +219,24 @@ impl Request {
     }
 
     pub fn removes(&self) -> bool {
-        matches!(self, Self::Remove { .. } | Self::Guarded { act: Act::Remove, .. })
+        matches!(
+            self,
+            Self::Remove { .. }
+                | Self::Guarded {
+                    act: Act::Remove,
+                    ..
+                }
+        )
     }
 
     pub fn mutates(&self) -> bool {
         !matches!(
             self,
-            Self::Stat { .. } | Self::List { .. } | Self::Read { .. } | Self::MayWrite { .. } | Self::Volume { .. }
+            Self::Stat { .. }
+                | Self::List { .. }
+                | Self::Read { .. }
+                | Self::MayWrite { .. }
+                | Self::Volume { .. }
         )
     }
 
@@ -218,7 +246,9 @@ impl Request {
             let changes_an_ancestor = self.mutates() && theirs.starts_with(ours);
             ours.starts_with(theirs) || changes_an_ancestor
         };
-        self.paths().iter().any(|ours| paths.iter().any(|theirs| meet(ours, theirs)))
+        self.paths()
+            .iter()
+            .any(|ours| paths.iter().any(|theirs| meet(ours, theirs)))
     }
 }
 
@@ -227,7 +257,10 @@ pub enum Stream<'a> {
     None,
     Entries(&'a mut Vec<(Name, Stat)>),
     Sink(&'a mut dyn FnMut(&[u8]) -> io::Result<()>),
-    Source { fill: &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>, synced: &'a mut dyn FnMut(u64) },
+    Source {
+        fill: &'a mut dyn FnMut(u64, &mut [u8]) -> io::Result<()>,
+        synced: &'a mut dyn FnMut(u64),
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -288,5 +321,7 @@ pub fn is_shown(name: &Name) -> bool {
     name.is_component()
         && !name.is_reserved()
         && !name.starts_with(b".__smbfile_")
-        && ![(".nfs", 24), (".__smb", 4), (".fuse_hidden", 16)].into_iter().any(leftover)
+        && ![(".nfs", 24), (".__smb", 4), (".fuse_hidden", 16)]
+            .into_iter()
+            .any(leftover)
 }

@@ -27,7 +27,10 @@ impl Remote {
     /// The whole directory, sorted by name. `None` if it is absent or not a directory.
     pub fn list(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Error> {
         let mut entries = Vec::new();
-        if let Reply::Absent { .. } = self.call(Request::List { path: dir.into() }, Stream::Entries(&mut entries))? {
+        if let Reply::Absent { .. } = self.call(
+            Request::List { path: dir.into() },
+            Stream::Entries(&mut entries),
+        )? {
             return Ok(None);
         }
         // A directory that changes while it is read can show a name twice.
@@ -43,7 +46,13 @@ impl Remote {
         range: Range<u64>,
         sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
     ) -> Result<Option<Fetched>, Error> {
-        match self.call(Request::Read { path: path.into(), range }, Stream::Sink(sink))? {
+        match self.call(
+            Request::Read {
+                path: path.into(),
+                range,
+            },
+            Stream::Sink(sink),
+        )? {
             Reply::Absent { .. } => Ok(None),
             Reply::Fetched(fetched) => Ok(Some(fetched)),
             _ => Err(Error::Unreachable),
@@ -52,50 +61,127 @@ impl Remote {
 
     /// Writes, syncs and closes the file, then sets its metadata. A failure leaves what was written.
     pub fn write(&self, upload: Upload) -> Result<Applied, Error> {
-        let Upload { path, open, size, meta, like, guard, source, synced } = upload;
-        let request = Request::Write { path: path.into(), open, size, meta, like: like.map(Bytes::from), guard };
-        self.call(request, Stream::Source { fill: source, synced })?.applied()
+        let Upload {
+            path,
+            open,
+            size,
+            meta,
+            like,
+            guard,
+            source,
+            synced,
+        } = upload;
+        let request = Request::Write {
+            path: path.into(),
+            open,
+            size,
+            meta,
+            like: like.map(Bytes::from),
+            guard,
+        };
+        self.call(
+            request,
+            Stream::Source {
+                fill: source,
+                synced,
+            },
+        )?
+        .applied()
     }
 
     pub fn set_meta(&self, path: &Path, meta: &Meta) -> Result<Applied, Error> {
-        self.call(Request::SetMeta { path: path.into(), meta: meta.clone() }, Stream::None)?.applied()
+        self.call(
+            Request::SetMeta {
+                path: path.into(),
+                meta: meta.clone(),
+            },
+            Stream::None,
+        )?
+        .applied()
     }
 
     /// Fails as opening the file to write would, and changes nothing.
     pub fn may_write(&self, path: &Path) -> Result<(), Error> {
-        self.call(Request::MayWrite { path: path.into() }, Stream::None).map(drop)
+        self.call(Request::MayWrite { path: path.into() }, Stream::None)
+            .map(drop)
     }
 
     pub fn mkdir(&self, path: &Path, birth: Birth) -> Result<Stat, Error> {
-        self.call(Request::Mkdir { path: path.into(), birth }, Stream::None)?.stat()
+        self.call(
+            Request::Mkdir {
+                path: path.into(),
+                birth,
+            },
+            Stream::None,
+        )?
+        .stat()
     }
 
     pub fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat, Error> {
-        self.call(Request::Symlink { path: path.into(), target: target.clone() }, Stream::None)?.stat()
+        self.call(
+            Request::Symlink {
+                path: path.into(),
+                target: target.clone(),
+            },
+            Stream::None,
+        )?
+        .stat()
     }
 
     pub fn hard_link(&self, from: &Path, to: &Path) -> Result<Stat, Error> {
-        self.call(Request::HardLink { from: from.into(), to: to.into() }, Stream::None)?.stat()
+        self.call(
+            Request::HardLink {
+                from: from.into(),
+                to: to.into(),
+            },
+            Stream::None,
+        )?
+        .stat()
     }
 
     /// Without `replace`, `EEXIST` if `to` is taken, which on a share that folds case it may be by `from` itself.
     pub fn rename(&self, from: &Path, to: &Path, replace: bool) -> Result<(), Error> {
-        self.call(Request::Rename { from: from.into(), to: to.into(), replace }, Stream::None).map(drop)
+        self.call(
+            Request::Rename {
+                from: from.into(),
+                to: to.into(),
+                replace,
+            },
+            Stream::None,
+        )
+        .map(drop)
     }
 
     pub fn remove(&self, path: &Path, kind: Kind) -> Result<(), Error> {
-        self.call(Request::Remove { path: path.into(), kind }, Stream::None).map(drop)
+        self.call(
+            Request::Remove {
+                path: path.into(),
+                kind,
+            },
+            Stream::None,
+        )
+        .map(drop)
     }
 
     /// Changes a name that others may be using. Any failure but `Unexpected` and `Claimed` may leave the guard's names.
     pub fn guarded(&self, path: &Path, guard: Guard, act: Act) -> Result<(), Error> {
-        self.call(Request::Guarded { path: path.into(), guard, act }, Stream::None).map(drop)
+        self.call(
+            Request::Guarded {
+                path: path.into(),
+                guard,
+                act,
+            },
+            Stream::None,
+        )
+        .map(drop)
     }
 
     fn call(&self, request: Request, stream: Stream) -> Result<Reply, Error> {
         // A volume that is not mounted shows as an empty directory, which is not what it holds.
         for path in self.volumes_holding(&request) {
-            if let Reply::Absent { .. } = self.call_once(Request::Volume { path: path.clone() }, Stream::None)? {
+            if let Reply::Absent { .. } =
+                self.call_once(Request::Volume { path: path.clone() }, Stream::None)?
+            {
                 self.forget_volume(&path);
             }
         }
@@ -108,14 +194,20 @@ impl Remote {
         }
         validate(&request).map_err(Error::Refused)?;
         let mut pass = self.admit()?;
-        let mut outcome = self.backend.call(pass.session, pass.mount, &request, &mut stream);
+        let mut outcome = self
+            .backend
+            .call(pass.session, pass.mount, &request, &mut stream);
         if let Err(Failure::Moved) = outcome {
             self.check()?;
             pass = self.admit()?;
-            outcome = self.backend.call(pass.session, pass.mount, &request, &mut stream);
+            outcome = self
+                .backend
+                .call(pass.session, pass.mount, &request, &mut stream);
         }
         match outcome {
-            Ok(reply) => self.believe(pass, &request, &stream, &reply).map(|()| reply),
+            Ok(reply) => self
+                .believe(pass, &request, &stream, &reply)
+                .map(|()| reply),
             Err(Failure::Errno(errno)) if is_plain_refusal(errno) => Err(Error::Refused(errno)),
             Err(Failure::Errno(errno)) => self.confirm(pass).and(Err(Error::Refused(errno))),
             Err(Failure::Interrupted) => self.confirm(pass).and(Err(Error::Unreachable)),
@@ -132,8 +224,18 @@ impl Remote {
     }
 
     /// Keeps an emptied share from passing for one deletion after another.
-    fn believe(&self, pass: Pass, request: &Request, stream: &Stream, reply: &Reply) -> Result<(), Error> {
-        let top = request.paths().last().and_then(|path| path.iter().next()).map(Name::from);
+    fn believe(
+        &self,
+        pass: Pass,
+        request: &Request,
+        stream: &Stream,
+        reply: &Reply,
+    ) -> Result<(), Error> {
+        let top = request
+            .paths()
+            .last()
+            .and_then(|path| path.iter().next())
+            .map(Name::from);
         let root_empty = match (reply, stream, top) {
             (Reply::Absent { root_empty }, ..) => *root_empty,
             (_, Stream::Entries(entries), None) => !entries.iter().any(|(name, _)| is_shown(name)),
@@ -160,19 +262,41 @@ impl Remote {
 
 impl Reply {
     fn stat(self) -> Result<Stat, Error> {
-        if let Self::Stat(stat) = self { Ok(stat) } else { Err(Error::Unreachable) }
+        if let Self::Stat(stat) = self {
+            Ok(stat)
+        } else {
+            Err(Error::Unreachable)
+        }
     }
 
     fn applied(self) -> Result<Applied, Error> {
-        if let Self::Applied(applied) = self { Ok(applied) } else { Err(Error::Unreachable) }
+        if let Self::Applied(applied) = self {
+            Ok(applied)
+        } else {
+            Err(Error::Unreachable)
+        }
     }
 }
 
 /// No share reports a dead link with one of these. Any other errno might, even `ENOENT`, `EACCES` and `EROFS`.
 fn is_plain_refusal(errno: Errno) -> bool {
     use Errno::*;
-    [EEXIST, ENOTEMPTY, ENOTDIR, EISDIR, ENAMETOOLONG, EINVAL, ENOSPC, EDQUOT, EFBIG, EMLINK, EXDEV, ESPIPE, EOPNOTSUPP]
-        .contains(&errno)
+    [
+        EEXIST,
+        ENOTEMPTY,
+        ENOTDIR,
+        EISDIR,
+        ENAMETOOLONG,
+        EINVAL,
+        ENOSPC,
+        EDQUOT,
+        EFBIG,
+        EMLINK,
+        EXDEV,
+        ESPIPE,
+        EOPNOTSUPP,
+    ]
+    .contains(&errno)
 }
 
 fn validate(request: &Request) -> Result<(), Errno> {
@@ -181,11 +305,24 @@ fn validate(request: &Request) -> Result<(), Errno> {
     if !may_name_root && paths.contains(&Path::new("")) {
         return Err(Errno::EINVAL);
     }
-    if let Request::Write { like: Some(like), .. } = request {
+    if let Request::Write {
+        like: Some(like), ..
+    } = request
+    {
         paths.push(like.as_path());
     }
-    if let Request::Guarded { guard, .. } | Request::Write { guard: Some(guard), .. } = request {
-        paths.extend(guard.claim.iter().chain([&guard.holder, &guard.aside]).map(Name::as_path));
+    if let Request::Guarded { guard, .. }
+    | Request::Write {
+        guard: Some(guard), ..
+    } = request
+    {
+        paths.extend(
+            guard
+                .claim
+                .iter()
+                .chain([&guard.holder, &guard.aside])
+                .map(Name::as_path),
+        );
     }
     for path in paths {
         if path.as_os_str().len() > MAX_PATH {
@@ -198,9 +335,17 @@ fn validate(request: &Request) -> Result<(), Errno> {
     match request {
         Request::Symlink { target, .. } if target.len() > MAX_PATH => Err(Errno::ENAMETOOLONG),
         Request::Write { meta, .. } | Request::SetMeta { meta, .. } => {
-            let set = meta.xattrs.iter().flatten().map(|(name, value)| name.len() + value.len());
+            let set = meta
+                .xattrs
+                .iter()
+                .flatten()
+                .map(|(name, value)| name.len() + value.len());
             let size: usize = set.chain(meta.unset_xattrs.iter().map(String::len)).sum();
-            if size > MAX_XATTRS { Err(Errno::E2BIG) } else { Ok(()) }
+            if size > MAX_XATTRS {
+                Err(Errno::E2BIG)
+            } else {
+                Ok(())
+            }
         }
         _ => Ok(()),
     }

@@ -56,7 +56,9 @@ pub enum Act {
 impl Act {
     pub fn source(&self) -> Option<&Path> {
         match self {
-            Self::Install { upload: source, .. } | Self::Move { from: source } => Some(source.as_path()),
+            Self::Install { upload: source, .. } | Self::Move { from: source } => {
+                Some(source.as_path())
+            }
             Self::Remove => None,
         }
     }
@@ -78,7 +80,11 @@ pub trait Names {
     fn exchange(&self, one: &Path, other: &Path) -> Result<(), Stop>;
     fn unlink(&self, path: &Path) -> Result<(), Stop>;
     /// Runs calls on `path` with none of our other work queued between them.
-    fn without_pause<T>(&self, path: &Path, calls: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop>;
+    fn without_pause<T>(
+        &self,
+        path: &Path,
+        calls: impl FnOnce() -> Result<T, Stop>,
+    ) -> Result<T, Stop>;
 }
 
 impl Expected {
@@ -88,7 +94,9 @@ impl Expected {
             (Some(_), None) if self.kind == Kind::File => self.stamp.size == stat.stamp.size,
             _ => self.stamp == stat.stamp,
         };
-        let same_access = self.access.is_none_or(|access| access == (stat.mode, stat.uid, stat.gid));
+        let same_access = self
+            .access
+            .is_none_or(|access| access == (stat.mode, stat.uid, stat.gid));
         self.kind == stat.kind && same_content && same_access
     }
 
@@ -110,7 +118,14 @@ impl Guard {
     /// Does `act` to the name at `path`.
     pub fn act(&self, names: &impl Names, path: &Path, act: &Act) -> Result<(), Stop> {
         self.claiming(names, path, || match (&self.expected, act.source()) {
-            (Some(expected), _) => Change { names, path, act, expected, aside: beside(path, &self.aside) }.make(),
+            (Some(expected), _) => Change {
+                names,
+                path,
+                act,
+                expected,
+                aside: beside(path, &self.aside),
+            }
+            .make(),
             (None, Some(source)) if link_to_free(names, path, act)? => names.unlink(source),
             (None, Some(source)) => names.rename_to_free(source, path),
             (None, None) => Err(Stop::Unexpected),
@@ -133,8 +148,15 @@ impl Guard {
         })
     }
 
-    fn claiming<T>(&self, names: &impl Names, path: &Path, work: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
-        let Some(claim) = self.take_claim(names, path)? else { return work() };
+    fn claiming<T>(
+        &self,
+        names: &impl Names,
+        path: &Path,
+        work: impl FnOnce() -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
+        let Some(claim) = self.take_claim(names, path)? else {
+            return work();
+        };
         let outcome = work();
         match names.unlink(&claim) {
             // It is gone already if another device has given up waiting for us.
@@ -150,7 +172,9 @@ impl Guard {
         if !is_useful {
             return Ok(None);
         }
-        let Some(claim) = &self.claim else { return Ok(None) };
+        let Some(claim) = &self.claim else {
+            return Ok(None);
+        };
         let claim = beside(path, claim);
         match unless_refused(names.create(&claim, &self.holder)) {
             Ok(true) => return Ok(Some(claim)),
@@ -164,14 +188,20 @@ impl Guard {
             names.unlink(&trial)?;
             return Err(Stop::Claimed);
         }
-        if names.look(&claim)?.is_some() { Err(Stop::Claimed) } else { Ok(None) }
+        if names.look(&claim)?.is_some() {
+            Err(Stop::Claimed)
+        } else {
+            Ok(None)
+        }
     }
 }
 
 /// A link is refused by the server itself if the name is taken. Cut short, this leaves both names, which is harmless
 /// only for an upload. Says whether it was made.
 fn link_to_free(names: &impl Names, path: &Path, act: &Act) -> Result<bool, Stop> {
-    let Act::Install { upload, content } = act else { return Ok(false) };
+    let Act::Install { upload, content } = act else {
+        return Ok(false);
+    };
     let family = names.family();
     let mode = content.access.map_or(0, |(mode, ..)| mode);
     if family.is_attached() || family.is_gateway() || !can_link(family, content.kind, mode) {
@@ -209,13 +239,21 @@ impl<N: Names> Change<'_, N> {
         if !Safeguard::LastLook.is_on() {
             return self.act_plainly();
         }
-        let seen = self.expected.find(self.names, self.path)?.ok_or(Stop::Unexpected)?;
-        let is_aside = self.names.without_pause(self.path, || self.displace(&seen))?;
+        let seen = self
+            .expected
+            .find(self.names, self.path)?
+            .ok_or(Stop::Unexpected)?;
+        let is_aside = self
+            .names
+            .without_pause(self.path, || self.displace(&seen))?;
         if !is_aside {
             return Ok(());
         }
         // A `chmod` in the meantime has destroyed no content.
-        let content = Expected { access: None, ..self.expected.clone() };
+        let content = Expected {
+            access: None,
+            ..self.expected.clone()
+        };
         if content.find(self.names, &self.aside)?.is_some() {
             return self.names.unlink(&self.aside);
         }
@@ -234,7 +272,8 @@ impl<N: Names> Change<'_, N> {
         // A link by name is itself a look. NFS links the file that it last knew under the name.
         if !is_linked || self.names.family().caches_names() {
             let now = self.names.look(self.path)?;
-            let is_unchanged = now.is_some_and(|now| now.stamp == seen.stamp && self.expected.fits(&now));
+            let is_unchanged =
+                now.is_some_and(|now| now.stamp == seen.stamp && self.expected.fits(&now));
             if !is_unchanged {
                 self.drop_link(is_linked)?;
                 return Err(Stop::Unexpected);
@@ -249,7 +288,9 @@ impl<N: Names> Change<'_, N> {
         let family = self.names.family();
         match self.act {
             // A recycle bin on the server must see a file go under its own name.
-            Act::Remove if !family.may_recycle() => unless_refused(self.names.rename(self.path, &self.aside)),
+            Act::Remove if !family.may_recycle() => {
+                unless_refused(self.names.rename(self.path, &self.aside))
+            }
             Act::Install { upload, .. } if family == Family::Local => {
                 self.names.rename(upload.as_path(), &self.aside)?;
                 let is_exchanged = unless_refused(self.names.exchange(&self.aside, self.path))?;
@@ -270,7 +311,11 @@ impl<N: Names> Change<'_, N> {
     }
 
     fn drop_link(&self, is_linked: bool) -> Result<(), Stop> {
-        if is_linked { self.names.unlink(&self.aside) } else { Ok(()) }
+        if is_linked {
+            self.names.unlink(&self.aside)
+        } else {
+            Ok(())
+        }
     }
 
     /// Undoes the act. If somebody has used the name since, their displaced file stays aside and this fails.
@@ -296,8 +341,9 @@ fn beside(path: &Path, name: &Name) -> PathBuf {
 /// Says whether the call was done. False means that the share plainly did not do it; other failures leave that open.
 pub fn unless_refused(outcome: Result<(), Stop>) -> Result<bool, Stop> {
     use Errno::*;
-    const REFUSALS: [Errno; 11] =
-        [EPERM, EACCES, EROFS, ENOENT, ENOSPC, EDQUOT, EOPNOTSUPP, ENOSYS, EINVAL, EMLINK, EXDEV];
+    const REFUSALS: [Errno; 11] = [
+        EPERM, EACCES, EROFS, ENOENT, ENOSPC, EDQUOT, EOPNOTSUPP, ENOSYS, EINVAL, EMLINK, EXDEV,
+    ];
     match outcome {
         Ok(()) => Ok(true),
         Err(Stop::Errno(errno)) if REFUSALS.contains(&Errno::from_raw(errno)) => Ok(false),

@@ -49,7 +49,12 @@ impl Identity {
     fn matches(&self, seen: &Self) -> bool {
         let same_source = match (&self.source, &seen.source) {
             // The UUID decides even if another driver has mounted the disk.
-            (Source::Disk { uuid: Some(known), .. }, Source::Disk { uuid, .. }) => uuid.as_ref() == Some(known),
+            (
+                Source::Disk {
+                    uuid: Some(known), ..
+                },
+                Source::Disk { uuid, .. },
+            ) => uuid.as_ref() == Some(known),
             (Source::Disk { size: known, .. }, Source::Disk { size, .. }) => {
                 known == size && self.fs_type == seen.fs_type
             }
@@ -69,13 +74,17 @@ impl Identity {
     fn is_uncovered(&self, seen: &Probed) -> bool {
         let then = &self.mount_point;
         let now = &seen.identity.mount_point;
-        then != now && then.as_path().starts_with(now.as_path()) && seen.path.as_path().starts_with(then.as_path())
+        then != now
+            && then.as_path().starts_with(now.as_path())
+            && seen.path.as_path().starts_with(then.as_path())
     }
 
     fn describe(&self) -> String {
         let source = match &self.source {
             Source::Name(name) => name.to_string(),
-            Source::Disk { uuid: Some(uuid), .. } => format!("UUID={uuid}"),
+            Source::Disk {
+                uuid: Some(uuid), ..
+            } => format!("UUID={uuid}"),
             Source::Disk { uuid: None, size } => format!("a disk of {size} bytes"),
         };
         format!("{} of {source} ({})", self.root, self.fs_type)
@@ -91,17 +100,23 @@ pub enum Verdict {
 impl Memory {
     /// Whether the share is mounted over what `earlier` took for it. What was sent there has then never arrived.
     pub fn covers(&self, earlier: &Self) -> bool {
-        self.identity.as_ref().zip(earlier.identity.as_ref()).is_some_and(|(now, then)| now.covers(then))
+        self.identity
+            .as_ref()
+            .zip(earlier.identity.as_ref())
+            .is_some_and(|(now, then)| now.covers(then))
     }
 
     /// Judges what a probe found and learns from it. `expect_files` says that an empty root would be a surprise.
     pub(super) fn judge(&mut self, seen: &Probed, expect_files: bool, accept: bool) -> Verdict {
         let path = &seen.path;
         let known = self.identity.as_ref();
-        let is_awaited_share = self.provisional && known.is_some_and(|known| seen.identity.covers(known));
+        let is_awaited_share =
+            self.provisional && known.is_some_and(|known| seen.identity.covers(known));
         let accept = accept || is_awaited_share;
         if !known.is_some_and(|known| known.matches(&seen.identity)) {
-            let uncovered = known.filter(|known| known.is_uncovered(seen)).map(|known| &known.mount_point);
+            let uncovered = known
+                .filter(|known| known.is_uncovered(seen))
+                .map(|known| &known.mount_point);
             if let Some(point) = uncovered.or(seen.awaited.as_ref()) {
                 return Verdict::Offline(format!("nothing is mounted on {point}"));
             }
@@ -123,7 +138,8 @@ impl Memory {
     fn approve(&mut self, seen: &Probed, accept: bool) {
         self.empty_accepted = seen.empty && (accept || self.empty_accepted);
         if self.identity.is_none() {
-            self.provisional = seen.empty && !seen.is_mount_point && seen.mount.family == Family::Local;
+            self.provisional =
+                seen.empty && !seen.is_mount_point && seen.mount.family == Family::Local;
         }
         if accept {
             self.provisional = false;

@@ -27,7 +27,9 @@ impl Memory {
 impl Label {
     fn of(identity: &Identity) -> Self {
         let (host, export) = match &identity.source {
-            Source::Disk { uuid: Some(uuid), .. } => (format!("UUID={uuid}"), String::new()),
+            Source::Disk {
+                uuid: Some(uuid), ..
+            } => (format!("UUID={uuid}"), String::new()),
             Source::Disk { size, .. } => (format!("a disk of {size} bytes"), String::new()),
             Source::Name(name) => {
                 let name = String::from_utf8_lossy(name);
@@ -37,17 +39,31 @@ impl Label {
                 };
                 let (host, export) = parts.unwrap_or((&name, "/"));
                 let without_login = host.rsplit('@').next().unwrap_or(host);
-                (without_login.trim_start_matches('[').to_lowercase(), export.into())
+                (
+                    without_login.trim_start_matches('[').to_lowercase(),
+                    export.into(),
+                )
             }
         };
-        let below = identity.root.as_path().strip_prefix("/").unwrap_or(identity.root.as_path());
+        let below = identity
+            .root
+            .as_path()
+            .strip_prefix("/")
+            .unwrap_or(identity.root.as_path());
         let path: PathBuf = Path::new(&export).join(below).components().collect();
-        Self { host, path: path.as_path().into(), fs_type: identity.fs_type.clone() }
+        Self {
+            host,
+            path: path.as_path().into(),
+            fs_type: identity.fs_type.clone(),
+        }
     }
 
     /// A path from a home directory, or by another protocol, shows only how the other one ends.
     pub fn resembles(&self, other: &Self) -> bool {
-        let is_short_for = |short: &str, long: &str| long.strip_prefix(short).is_some_and(|rest| rest.starts_with('.'));
+        let is_short_for = |short: &str, long: &str| {
+            long.strip_prefix(short)
+                .is_some_and(|rest| rest.starts_with('.'))
+        };
         let ends = |whole: &Self, end: &Self| {
             let mut tail = end.path.as_path();
             if whole.fs_type != end.fs_type {
@@ -55,8 +71,9 @@ impl Label {
             }
             !tail.as_os_str().is_empty() && whole.path.as_path().ends_with(tail)
         };
-        let same_host =
-            self.host == other.host || is_short_for(&self.host, &other.host) || is_short_for(&other.host, &self.host);
+        let same_host = self.host == other.host
+            || is_short_for(&self.host, &other.host)
+            || is_short_for(&other.host, &self.host);
         let same_path = self.path == other.path || ends(self, other) || ends(other, self);
         same_host && same_path
     }
@@ -79,18 +96,31 @@ mod tests {
     use super::*;
 
     fn label(text: &str) -> Label {
-        let [fs_type, source, root] = text.split(' ').collect::<Vec<_>>()[..] else { panic!("{text}") };
+        let [fs_type, source, root] = text.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{text}")
+        };
         let source = Source::Name(source.into());
-        Label::of(&Identity { mount_point: "/mnt".into(), fs_type: fs_type.into(), source, root: root.into() })
+        Label::of(&Identity {
+            mount_point: "/mnt".into(),
+            fs_type: fs_type.into(),
+            source,
+            root: root.into(),
+        })
     }
 
     #[test]
     fn one_share_is_known_under_other_logins_paths_and_protocols() {
         let ours = label("sshfs ann@nas:/srv/work /");
-        for same in
-            ["sshfs bob@NAS.example.org:/srv /work", "sshfs nas:work /", "nfs4 nas:/srv/work/ /", "cifs //nas/work /"]
-        {
-            assert!(ours.resembles(&label(same)) && label(same).resembles(&ours), "{same}");
+        for same in [
+            "sshfs bob@NAS.example.org:/srv /work",
+            "sshfs nas:work /",
+            "nfs4 nas:/srv/work/ /",
+            "cifs //nas/work /",
+        ] {
+            assert!(
+                ours.resembles(&label(same)) && label(same).resembles(&ours),
+                "{same}"
+            );
         }
         for other in [
             "sshfs nas2:/srv/work /",
@@ -99,7 +129,10 @@ mod tests {
             "sshfs nas:/srv/work /a",
             "cifs //nas/play /",
         ] {
-            assert!(!ours.resembles(&label(other)) && !label(other).resembles(&ours), "{other}");
+            assert!(
+                !ours.resembles(&label(other)) && !label(other).resembles(&ours),
+                "{other}"
+            );
         }
     }
 }

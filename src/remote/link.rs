@@ -66,7 +66,12 @@ pub(super) struct Pass {
 type Guard<'a> = MutexGuard<'a, State>;
 
 impl Remote {
-    pub fn new(backend: Arc<dyn Backend>, settings: Settings, memory: Memory, clock: Arc<dyn Clock>) -> Arc<Self> {
+    pub fn new(
+        backend: Arc<dyn Backend>,
+        settings: Settings,
+        memory: Memory,
+        clock: Arc<dyn Clock>,
+    ) -> Arc<Self> {
         let (link, why) = match &memory.held {
             _ if memory.disconnected => (Link::Disconnected, BY_COMMAND.into()),
             Some(why) => (Link::Held, why.clone()),
@@ -89,7 +94,13 @@ impl Remote {
             notices: VecDeque::new(),
             teller: None,
         };
-        Arc::new(Self { backend, settings, clock, state: Mutex::new(state), changed: Condvar::new() })
+        Arc::new(Self {
+            backend,
+            settings,
+            clock,
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+        })
     }
 
     pub fn listen(&self, listener: Weak<dyn Listener>) {
@@ -116,12 +127,20 @@ impl Remote {
 
     /// As the mount table had it when the directory was last reached.
     pub fn fs_type(&self) -> Option<String> {
-        self.state.lock().memory.identity.as_ref().map(|identity| identity.fs_type.clone())
+        self.state
+            .lock()
+            .memory
+            .identity
+            .as_ref()
+            .map(|identity| identity.fs_type.clone())
     }
 
     /// rclone can only write a file from its beginning.
     pub fn writes_only_whole_files(&self) -> bool {
-        self.state.lock().mount.is_some_and(|mount| mount.family == Family::Rclone)
+        self.state
+            .lock()
+            .mount
+            .is_some_and(|mount| mount.family == Family::Rclone)
     }
 
     /// Whether the share may be no more than the empty directory on which it should have been mounted.
@@ -132,10 +151,19 @@ impl Remote {
     /// The volumes below the share whose contents the request is about.
     pub(super) fn volumes_holding(&self, request: &Request) -> Vec<Bytes> {
         let is_listing = matches!(request, Request::List { .. });
-        let holds = |volume: &Path, path: &Path| path.starts_with(volume) && (is_listing || path != volume);
+        let holds =
+            |volume: &Path, path: &Path| path.starts_with(volume) && (is_listing || path != volume);
         let state = self.state.lock();
         let volumes = state.memory.volumes.iter();
-        volumes.filter(|volume| request.paths().iter().any(|path| holds(volume.as_path(), path))).cloned().collect()
+        volumes
+            .filter(|volume| {
+                request
+                    .paths()
+                    .iter()
+                    .any(|path| holds(volume.as_path(), path))
+            })
+            .cloned()
+            .collect()
     }
 
     pub(super) fn forget_volume(&self, path: &Bytes) {
@@ -218,10 +246,20 @@ impl Remote {
         let begun = Instant::now();
         let mut state = self.state.lock();
         while state.link == Link::Online && !state.stopped {
-            let unstored = state.notices.iter().any(|notice| matches!(notice, Notice::Memory(_)));
+            let unstored = state
+                .notices
+                .iter()
+                .any(|notice| matches!(notice, Notice::Memory(_)));
             match state.mount {
-                Some(_) if unstored && state.teller != Some(thread::current().id()) => self.changed.wait(&mut state),
-                Some(mount) => return Ok(Pass { session: self.backend.session(), mount }),
+                Some(_) if unstored && state.teller != Some(thread::current().id()) => {
+                    self.changed.wait(&mut state)
+                }
+                Some(mount) => {
+                    return Ok(Pass {
+                        session: self.backend.session(),
+                        mount,
+                    });
+                }
                 None if state.probes_begun == state.probes_ended => self.look(&mut state, false),
                 None => {
                     let left = self.settings.timeout.saturating_sub(begun.elapsed());
@@ -260,7 +298,9 @@ impl Remote {
         }
         let listener = state.listener.clone();
         drop(state);
-        listener.and_then(|weak| weak.upgrade()).is_some_and(|listener| listener.known_files() >= MANY_FILES)
+        listener
+            .and_then(|weak| weak.upgrade())
+            .is_some_and(|listener| listener.known_files() >= MANY_FILES)
     }
 
     /// Probes run one at a time. A caller may share one that began after it came, never an earlier one.
@@ -281,7 +321,11 @@ impl Remote {
             }
             self.changed.wait(&mut state);
         }
-        if state.link == Link::Online && !state.stopped { Ok(()) } else { Err(Error::Unreachable) }
+        if state.link == Link::Online && !state.stopped {
+            Ok(())
+        } else {
+            Err(Error::Unreachable)
+        }
     }
 
     fn look(&self, state: &mut Guard, accept: bool) {
@@ -301,7 +345,13 @@ impl Remote {
         self.tell(state);
     }
 
-    fn apply_probe(&self, state: &mut State, seen: Result<Probed, Failure>, expect_files: bool, accept: bool) {
+    fn apply_probe(
+        &self,
+        state: &mut State,
+        seen: Result<Probed, Failure>,
+        expect_files: bool,
+        accept: bool,
+    ) {
         let why = match seen {
             Ok(seen) => match state.memory.judge(&seen, expect_files, accept) {
                 Verdict::Approved => {
@@ -367,10 +417,14 @@ impl Remote {
                 None => {
                     state.teller = Some(me);
                     let listener = state.listener.clone();
-                    MutexGuard::unlocked(state, || match (listener.and_then(|weak| weak.upgrade()), notice) {
-                        (Some(listener), Notice::Memory(memory)) => listener.remember(memory),
-                        (Some(listener), Notice::Link(link, why)) => listener.link_changed(link, &why),
-                        (None, _) => {}
+                    MutexGuard::unlocked(state, || {
+                        match (listener.and_then(|weak| weak.upgrade()), notice) {
+                            (Some(listener), Notice::Memory(memory)) => listener.remember(memory),
+                            (Some(listener), Notice::Link(link, why)) => {
+                                listener.link_changed(link, &why)
+                            }
+                            (None, _) => {}
+                        }
                     });
                     state.notices.pop_front();
                     state.teller = None;

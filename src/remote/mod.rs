@@ -20,7 +20,9 @@ mod tests;
 mod wire;
 mod worker;
 
-pub use api::{Applied, Birth, Error, Fetched, Likeness, Link, Listener, Meta, Open, Settings, Stat, Upload};
+pub use api::{
+    Applied, Birth, Error, Fetched, Likeness, Link, Listener, Meta, Open, Settings, Stat, Upload,
+};
 pub use backend::Backend;
 pub use guard::{Act, Expected, Guard};
 pub use identity::Memory;

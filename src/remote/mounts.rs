@@ -27,15 +27,21 @@ pub fn table() -> io::Result<Vec<Mounted>> {
 
 /// Leaves out the lines that cannot be read.
 pub fn parse_table(text: &[u8]) -> Vec<Mounted> {
-    text.split(|&byte| byte == b'\n').filter_map(parse).collect()
+    text.split(|&byte| byte == b'\n')
+        .filter_map(parse)
+        .collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mounted> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [id, _parent, device, root, point, _mount_options, rest @ ..] = &fields[..] else { return None };
+    let [id, _parent, device, root, point, _mount_options, rest @ ..] = &fields[..] else {
+        return None;
+    };
     // A dash ends the optional fields, of which there may be any number.
     let dash = rest.iter().position(|&field| field == b"-")?;
-    let [fs_type, source, options, ..] = &rest[dash + 1..] else { return None };
+    let [fs_type, source, options, ..] = &rest[dash + 1..] else {
+        return None;
+    };
     let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
     Some(Mounted {
         id: text(id).parse().ok()?,
@@ -59,7 +65,11 @@ pub fn awaited(fstab: &[u8], mounted: &Path, path: &Path) -> Option<PathBuf> {
     fstab
         .split(|&byte| byte == b'\n')
         .filter(|line| !line.trim_ascii_start().starts_with(b"#"))
-        .filter_map(|line| line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).nth(1))
+        .filter_map(|line| {
+            line.split(u8::is_ascii_whitespace)
+                .filter(|field| !field.is_empty())
+                .nth(1)
+        })
         .map(unescape)
         .find(|point| path.starts_with(point) && !mounted.starts_with(point))
 }
@@ -69,7 +79,13 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         field = match field {
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', rest @ ..] => {
+            [
+                b'\\',
+                high @ b'0'..=b'3',
+                middle @ b'0'..=b'7',
+                low @ b'0'..=b'7',
+                rest @ ..,
+            ] => {
                 let digit = |letter: &u8| letter - b'0';
                 bytes.push(digit(high) * 64 + digit(middle) * 8 + digit(low));
                 rest

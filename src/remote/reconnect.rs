@@ -33,9 +33,20 @@ impl Backoff {
     }
 
     pub fn went_down(&mut self, now: Duration) {
-        let flapped = self.up_since.is_some_and(|since| now.saturating_sub(since) < STEADY);
-        let flaps = if flapped { self.flaps.saturating_add(1) } else { 0 };
-        *self = Self { flaps, failures: 0, up_since: None, last_try: now };
+        let flapped = self
+            .up_since
+            .is_some_and(|since| now.saturating_sub(since) < STEADY);
+        let flaps = if flapped {
+            self.flaps.saturating_add(1)
+        } else {
+            0
+        };
+        *self = Self {
+            flaps,
+            failures: 0,
+            up_since: None,
+            last_try: now,
+        };
     }
 
     pub fn failed(&mut self, now: Duration) {
@@ -59,7 +70,10 @@ pub struct Alarm {
 impl Alarm {
     fn new() -> io::Result<Self> {
         let notifier = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { notifier, mounts: File::open(MOUNTINFO)? })
+        Ok(Self {
+            notifier,
+            mounts: File::open(MOUNTINFO)?,
+        })
     }
 
     pub fn notify(&self) {
@@ -73,7 +87,8 @@ impl Alarm {
             PollFd::new(self.mounts.as_fd(), PollFlags::POLLPRI),
             PollFd::new(self.notifier.as_fd(), PollFlags::POLLIN),
         ];
-        let timeout = PollTimeout::try_from(span + Duration::from_millis(1)).unwrap_or(PollTimeout::MAX);
+        let timeout =
+            PollTimeout::try_from(span + Duration::from_millis(1)).unwrap_or(PollTimeout::MAX);
         let woken = poll(&mut sources, timeout).is_ok();
         let _ = self.notifier.read();
         woken && sources[0].any() == Some(true)
@@ -86,10 +101,14 @@ impl Remote {
         let remote = Arc::clone(self);
         let started = Alarm::new().map(Arc::new).and_then(|alarm| {
             self.state.lock().alarm = Some(Arc::clone(&alarm));
-            thread::Builder::new().name("link".into()).spawn(move || remote.keep_link(&alarm))
+            thread::Builder::new()
+                .name("link".into())
+                .spawn(move || remote.keep_link(&alarm))
         });
         if let Err(error) = started {
-            tracing::error!("cannot reconnect automatically: {error}; run `stashfs reconnect` after an outage");
+            tracing::error!(
+                "cannot reconnect automatically: {error}; run `stashfs reconnect` after an outage"
+            );
         }
     }
 

@@ -106,7 +106,9 @@ pub fn receive<T: DeserializeOwned>(mut socket: impl Read) -> io::Result<T> {
 
 pub fn within(length: usize, limit: usize) -> io::Result<usize> {
     if length > limit {
-        return Err(io::Error::other(format!("a message of {length} bytes is past the limit of {limit}")));
+        return Err(io::Error::other(format!(
+            "a message of {length} bytes is past the limit of {limit}"
+        )));
     }
     Ok(length)
 }
@@ -136,9 +138,17 @@ impl Caller {
 
     pub fn fetch(&self, mut offset: u64, buffer: &mut [u8]) -> Result<(), Stop> {
         for piece in buffer.chunks_mut(MAX_PIECE) {
-            self.report(&Report::Want { offset, length: piece.len() })?;
-            let Instruction::Content = self.instruction()? else { return Err(Stop::Cancelled) };
-            self.0.lock().read_exact(piece).map_err(|_| Stop::Cancelled)?;
+            self.report(&Report::Want {
+                offset,
+                length: piece.len(),
+            })?;
+            let Instruction::Content = self.instruction()? else {
+                return Err(Stop::Cancelled);
+            };
+            self.0
+                .lock()
+                .read_exact(piece)
+                .map_err(|_| Stop::Cancelled)?;
             offset += piece.len() as u64;
         }
         Ok(())

@@ -165,7 +165,11 @@ impl Engine {
         });
         let mut state = recover(shared.clone(), image, rules, history.applied())?;
         if history.was_rebuilt() {
-            let event = state.event("damage", Path::new(""), "history was damaged; it is set aside, and begins again");
+            let event = state.event(
+                "damage",
+                Path::new(""),
+                "history was damaged; it is set aside, and begins again",
+            );
             state.commit(By::Us, vec![event])?;
         }
         // Until this is durable, a loss of power would look like the clean stop before it.
@@ -218,9 +222,18 @@ impl Engine {
         }
         let _no_checkpoint = self.checkpointing.lock();
         let mut state = self.state();
-        let stopped = self.sync_disk().and_then(|()| state.set_metadata(|metadata| metadata.session = None));
+        let stopped = self
+            .sync_disk()
+            .and_then(|()| state.set_metadata(|metadata| metadata.session = None));
         self.stopped.store(true, Ordering::Release);
-        for notifier in [&self.logged, &self.keeping, &self.work, &self.pinning, &self.growing, &self.watching] {
+        for notifier in [
+            &self.logged,
+            &self.keeping,
+            &self.work,
+            &self.pinning,
+            &self.growing,
+            &self.watching,
+        ] {
             notifier.notify();
         }
         stopped.and(self.durable.sync())
@@ -231,8 +244,14 @@ impl Engine {
         let mut state = self.state();
         if state.metadata.paused != paused {
             let kind = if paused { "paused" } else { "resumed" };
-            let metadata = super::log::record::MountMetadata { paused, ..state.metadata.clone() };
-            let items = vec![super::Item::MountMetadata(metadata), state.event(kind, Path::new(""), "")];
+            let metadata = super::log::record::MountMetadata {
+                paused,
+                ..state.metadata.clone()
+            };
+            let items = vec![
+                super::Item::MountMetadata(metadata),
+                state.event(kind, Path::new(""), ""),
+            ];
             state.commit(By::Us, items)?;
         }
         state.scheduler.resume(self.clock.elapsed());
@@ -248,7 +267,8 @@ impl Engine {
 
     /// What the user should know about the cache itself.
     pub fn warnings(&self) -> Vec<String> {
-        let failed = "the log cannot be written, so changes are refused; check the disk, then mount again";
+        let failed =
+            "the log cannot be written, so changes are refused; check the disk, then mount again";
         let full = "the cache's disk is full, so new data is refused; free some space";
         let is_full = !self.state().log.reclaim_reserve();
         let bare = "the share was an empty directory with nothing mounted on it; mount the share there, and your work is \
@@ -273,7 +293,11 @@ impl Engine {
 impl Listener for Engine {
     fn remember(&self, memory: Memory) {
         let mut state = self.state();
-        let restarted = if memory.covers(&state.metadata.share) { state.start_over() } else { Ok(()) };
+        let restarted = if memory.covers(&state.metadata.share) {
+            state.start_over()
+        } else {
+            Ok(())
+        };
         let saved = restarted.and_then(|()| state.set_metadata(|metadata| metadata.share = memory));
         drop(state);
         if let Err(error) = saved.and_then(|()| self.durable.sync()) {
@@ -299,21 +323,38 @@ impl Listener for Engine {
 
     fn known_files(&self) -> u64 {
         let state = self.state();
-        if state.metadata.refilling { 0 } else { state.totals.files }
+        if state.metadata.refilling {
+            0
+        } else {
+            state.totals.files
+        }
     }
 
     fn changed(&self, path: &Path) {
         let mut state = self.state();
         let now = self.clock.elapsed();
-        let step = |dir, name: &std::ffi::OsStr| state.tree.owner(&crate::cache::Place::new(dir, name)).map(|it| it.id);
-        let Some(id) = path.iter().try_fold(Id::ROOT, step) else { return };
+        let step = |dir, name: &std::ffi::OsStr| {
+            state
+                .tree
+                .owner(&crate::cache::Place::new(dir, name))
+                .map(|it| it.id)
+        };
+        let Some(id) = path.iter().try_fold(Id::ROOT, step) else {
+            return;
+        };
         // Our own uploads are reported too, and must not make a busy directory be listed without end.
-        let ours =
-            |dir: &super::store::listings::Loaded| dir.acted.is_some_and(|at| now < at + Duration::from_millis(300));
+        let ours = |dir: &super::store::listings::Loaded| {
+            dir.acted
+                .is_some_and(|at| now < at + Duration::from_millis(300))
+        };
         if state.listings.dir(id).is_some_and(ours) {
             return;
         }
-        if state.listings.dir(id).is_some_and(|dir| dir.fresh_until > now) {
+        if state
+            .listings
+            .dir(id)
+            .is_some_and(|dir| dir.fresh_until > now)
+        {
             state.expire(id);
         }
         state.pin_is_behind(id);

@@ -67,7 +67,8 @@ impl Default for Settings {
             min_free: None,
             history_size: None,
             max_deletes: None,
-            device: nix::unistd::gethostname().map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
+            device: nix::unistd::gethostname()
+                .map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
             peer: None,
             read_only: false,
             allow_other: false,

@@ -46,7 +46,8 @@ impl Counter {
     }
 
     pub fn wait_past(&self, seen: u64, limit: Duration) {
-        self.1.wait_while_for(&mut self.0.lock(), |count| *count == seen, limit);
+        self.1
+            .wait_while_for(&mut self.0.lock(), |count| *count == seen, limit);
     }
 }
 
@@ -71,7 +72,10 @@ impl ThreadPool {
     const IDLE: Duration = Duration::from_secs(5);
 
     pub fn background() -> Self {
-        Self { is_background: true, ..Self::default() }
+        Self {
+            is_background: true,
+            ..Self::default()
+        }
     }
 
     pub fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
@@ -83,7 +87,10 @@ impl ThreadPool {
         }
         drop(queue);
         let pool = self.clone();
-        if let Err(error) = std::thread::Builder::new().name("stashfs-task".into()).spawn(move || pool.serve()) {
+        if let Err(error) = std::thread::Builder::new()
+            .name("stashfs-task".into())
+            .spawn(move || pool.serve())
+        {
             tracing::warn!("cannot start a thread, so a task waits for the next free one: {error}");
         }
     }

@@ -53,7 +53,11 @@ impl Throttle {
             limit: limit.unwrap_or(0).into(),
             transfers: transfers.into(),
             turn: Mutex::default(),
-            state: Mutex::new(Paid { until: now, urgent_until: now, awaited: 0 }),
+            state: Mutex::new(Paid {
+                until: now,
+                urgent_until: now,
+                awaited: 0,
+            }),
             served: Condvar::new(),
         }
     }

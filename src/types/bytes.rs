@@ -85,7 +85,9 @@ impl std::hash::Hash for Bytes {
 impl From<&[u8]> for Bytes {
     fn from(bytes: &[u8]) -> Self {
         let mut short = [0; SHORT];
-        let Some(used) = short.get_mut(..bytes.len()) else { return Self(Store::Long(bytes.into())) };
+        let Some(used) = short.get_mut(..bytes.len()) else {
+            return Self(Store::Long(bytes.into()));
+        };
         used.copy_from_slice(bytes);
         Self(Store::Short(bytes.len() as u8, short))
     }
@@ -93,7 +95,11 @@ impl From<&[u8]> for Bytes {
 
 impl From<Vec<u8>> for Bytes {
     fn from(bytes: Vec<u8>) -> Self {
-        if bytes.len() > SHORT { Self(Store::Long(bytes.into())) } else { bytes[..].into() }
+        if bytes.len() > SHORT {
+            Self(Store::Long(bytes.into()))
+        } else {
+            bytes[..].into()
+        }
     }
 }
 
@@ -117,7 +123,11 @@ impl From<&Path> for Bytes {
 
 /// A path as text for a message. The empty path is the mount's root.
 pub fn shown(path: &Path) -> String {
-    if path.as_os_str().is_empty() { ".".into() } else { Bytes::from(path).to_string() }
+    if path.as_os_str().is_empty() {
+        ".".into()
+    } else {
+        Bytes::from(path).to_string()
+    }
 }
 
 /// Escapes what a terminal would act on or reorder, and what is not UTF-8.
@@ -125,7 +135,8 @@ impl fmt::Display for Bytes {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         for chunk in self.utf8_chunks() {
             for letter in chunk.valid().chars() {
-                let sets_direction = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+                let sets_direction =
+                    matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
                 if letter.is_control() || letter == '\\' || sets_direction {
                     write!(out, "{}", letter.escape_default())?;
                 } else {
@@ -190,7 +201,10 @@ mod tests {
     #[test]
     fn any_name_survives_json_and_is_shown_harmlessly() -> serde_json::Result<()> {
         let name = Bytes::from(&b"a\xff\n\x1b[2J"[..]);
-        assert_eq!(serde_json::from_str::<Bytes>(&serde_json::to_string(&name)?)?, name);
+        assert_eq!(
+            serde_json::from_str::<Bytes>(&serde_json::to_string(&name)?)?,
+            name
+        );
         assert_eq!(name.to_string(), r"a\xff\n\u{1b}[2J");
         assert_eq!(serde_json::to_string(&Bytes::from("café"))?, "\"café\"");
         Ok(())

@@ -22,7 +22,11 @@ impl Blank for super::Xattrs {
 
 impl<T: Blank> From<T> for LazyBox<T> {
     fn from(value: T) -> Self {
-        if value == *T::BLANK { Self(None) } else { Self(Some(Box::new(value))) }
+        if value == *T::BLANK {
+            Self(None)
+        } else {
+            Self(Some(Box::new(value)))
+        }
     }
 }
 

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 const NANOS: i64 = 1_000_000_000;
 
 /// Nanoseconds since 1970. Times outside the years 1678 to 2262 are clamped.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Time(pub i64);
 
 impl Time {
@@ -37,7 +39,10 @@ impl Time {
     fn step(self) -> i64 {
         match self.nanos() {
             0 if self.seconds() % 2 == 0 => 2 * NANOS,
-            nanos => [NANOS, 10_000_000, 1_000_000, 1000, 100].into_iter().find(|step| nanos % step == 0).unwrap_or(1),
+            nanos => [NANOS, 10_000_000, 1_000_000, 1000, 100]
+                .into_iter()
+                .find(|step| nanos % step == 0)
+                .unwrap_or(1),
         }
     }
 
@@ -49,14 +54,21 @@ impl Time {
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
         let clamped = |span: Duration| i64::try_from(span.as_nanos()).unwrap_or(i64::MAX);
-        Self(time.duration_since(UNIX_EPOCH).map_or_else(|before| -clamped(before.duration()), clamped))
+        Self(
+            time.duration_since(UNIX_EPOCH)
+                .map_or_else(|before| -clamped(before.duration()), clamped),
+        )
     }
 }
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> Self {
         let span = time.distance(Time(0));
-        if time.0 < 0 { UNIX_EPOCH - span } else { UNIX_EPOCH + span }
+        if time.0 < 0 {
+            UNIX_EPOCH - span
+        } else {
+            UNIX_EPOCH + span
+        }
     }
 }
 
@@ -112,7 +124,8 @@ impl ManualClock {
     }
 
     pub fn advance(&self, span: Duration) {
-        self.0.fetch_add(span.as_nanos() as u64, std::sync::atomic::Ordering::Relaxed);
+        self.0
+            .fetch_add(span.as_nanos() as u64, std::sync::atomic::Ordering::Relaxed);
     }
 }
 
@@ -123,7 +136,10 @@ impl Clock for ManualClock {
     }
 
     fn elapsed(&self) -> Duration {
-        Duration::from_nanos(self.0.fetch_add(READING.get(), std::sync::atomic::Ordering::Relaxed))
+        Duration::from_nanos(
+            self.0
+                .fetch_add(READING.get(), std::sync::atomic::Ordering::Relaxed),
+        )
     }
 
     fn sleep(&self, span: Duration) {

@@ -15,7 +15,9 @@ const QUESTION: &str = "[q]uit? ";
 /// A disconnected mount, where both sides have changed the same line of each of `names`.
 fn diverged(scratch: &Scratch, names: &[&str]) -> (std::path::PathBuf, Mount) {
     let share = scratch.dir("share");
-    names.iter().for_each(|name| put(share.join(name), lines(&[])));
+    names
+        .iter()
+        .for_each(|name| put(share.join(name), lines(&[])));
     let mount = Mount::new(scratch, &share, "device=lap");
     assert_eq!(tree(&mount.path), tree(&share));
     mount.run(&["disconnect"]);
@@ -28,7 +30,9 @@ fn diverged(scratch: &Scratch, names: &[&str]) -> (std::path::PathBuf, Mount) {
 
 fn plain_terminal(mount: &Mount, words: &[&str]) -> Terminal {
     let mut command = mount.command(words);
-    command.env("NO_COLOR", "1").env("EDITOR", "sed -i '/^[<=>|]\\{7\\}/d'");
+    command
+        .env("NO_COLOR", "1")
+        .env("EDITOR", "sed -i '/^[<=>|]\\{7\\}/d'");
     Terminal::run(command)
 }
 
@@ -36,13 +40,28 @@ fn plain_terminal(mount: &Mount, words: &[&str]) -> Terminal {
 fn status_opens_with_whether_the_share_has_everything() {
     let scratch = Scratch::new();
     let (_, mount) = diverged(&scratch, &[]);
-    assert!(mount.run(&["status"]).starts_with("Everything is on the share.\n"));
+    assert!(
+        mount
+            .run(&["status"])
+            .starts_with("Everything is on the share.\n")
+    );
     put(mount.join("a"), "12345");
-    assert!(mount.run(&["status"]).starts_with("Not on the share yet: 1 change (5 B).\n"));
+    assert!(
+        mount
+            .run(&["status"])
+            .starts_with("Not on the share yet: 1 change (5 B).\n")
+    );
     let status = mount.json(&["status"]);
-    assert_eq!((&status["link"], &status["pending"]), (&json!("disconnected"), &json!(1)));
+    assert_eq!(
+        (&status["link"], &status["pending"]),
+        (&json!("disconnected"), &json!(1))
+    );
     mount.command(&["sync"]).exits(3);
-    assert!(mount.run(&["reconnect"]).contains("Everything is on the share."));
+    assert!(
+        mount
+            .run(&["reconnect"])
+            .contains("Everything is on the share.")
+    );
 }
 
 #[test]
@@ -50,12 +69,20 @@ fn the_mount_and_the_path_are_found_from_anywhere() {
     let scratch = Scratch::new();
     let (_, mount) = diverged(&scratch, &["d/a"]);
     std::os::unix::fs::symlink(mount.join("d"), scratch.path("link")).unwrap();
-    let ls = |from, words: &[&str]| command(STASHFS).current_dir(scratch.path(from)).args(words).exits(0).out;
+    let ls = |from, words: &[&str]| {
+        command(STASHFS)
+            .current_dir(scratch.path(from))
+            .args(words)
+            .exits(0)
+            .out
+    };
     assert!(ls("work/d", &["ls"]).ends_with("  a\n"));
     assert!(ls("work/d", &["--json", "ls", "../d"]).contains(r#""path":"d/a""#));
     assert!(ls("", &["ls", "link"]).ends_with("/work/d/a\n"));
     assert!(ls("", &["-C", "link", "pending"]).ends_with("  a\n"));
-    mount.command(&["ls", ".."]).refuses(1, "not inside the mount");
+    mount
+        .command(&["ls", ".."])
+        .refuses(1, "not inside the mount");
     mount.command(&["resolve", "d/a"]).exits(2);
 }
 
@@ -67,7 +94,10 @@ fn any_name_is_shown_harmlessly_and_carried_whole() {
     put(mount.join(OsStr::from_bytes(name)), "1");
     assert!(mount.run(&["pending"]).ends_with("a\\xff\\n\\u{1b}\n"));
     let row = &mount.json(&["pending"])[0];
-    assert_eq!((&row["path"], &row["path_bytes"]), (&json!("a\u{fffd}\n\x1b"), &json!(name)));
+    assert_eq!(
+        (&row["path"], &row["path_bytes"]),
+        (&json!("a\u{fffd}\n\x1b"), &json!(name))
+    );
 }
 
 #[test]
@@ -75,9 +105,13 @@ fn a_closed_pipe_ends_a_command_quietly() {
     let scratch = Scratch::new();
     let mount = Mount::new(&scratch, &scratch.dir("share"), "");
     let mut status = mount.command(&["status"]);
-    status.stdout(std::io::pipe().unwrap().1).stderr(std::fs::File::create(scratch.path("errors")).unwrap());
+    status
+        .stdout(std::io::pipe().unwrap().1)
+        .stderr(std::fs::File::create(scratch.path("errors")).unwrap());
     // Another test's child can hold the pipe's other end for a moment between its fork and its exec.
-    until("the pipe is seen to be closed", || status.start().wait() == Some(141));
+    until("the pipe is seen to be closed", || {
+        status.start().wait() == Some(141)
+    });
     assert_eq!(read(scratch.path("errors")), "");
 }
 
@@ -86,13 +120,22 @@ fn an_oversized_or_senseless_request_is_refused_and_harms_nothing() {
     let scratch = Scratch::new();
     let mount = Mount::new(&scratch, &scratch.dir("share"), "");
     let line = mount_line(&mount.path).unwrap();
-    let address =
-        SocketAddr::from_abstract_name(format!("stashfs/{}", line.split_once("max_read=").unwrap().1)).unwrap();
+    let address = SocketAddr::from_abstract_name(format!(
+        "stashfs/{}",
+        line.split_once("max_read=").unwrap().1
+    ))
+    .unwrap();
     let _silent = UnixStream::connect_addr(&address).unwrap();
-    for (request, answer) in [(&b"j\xff\xff\xff\xff"[..], "over the limit"), (b"j\x01\0\0\0{", "does not know")] {
+    for (request, answer) in [
+        (&b"j\xff\xff\xff\xff"[..], "over the limit"),
+        (b"j\x01\0\0\0{", "does not know"),
+    ] {
         let (mut socket, mut reply) = (UnixStream::connect_addr(&address).unwrap(), Vec::new());
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.write_all(request).and_then(|()| socket.read_to_end(&mut reply)).unwrap();
+        socket
+            .write_all(request)
+            .and_then(|()| socket.read_to_end(&mut reply))
+            .unwrap();
         assert!(String::from_utf8_lossy(&reply).contains(answer));
     }
     mount.run(&["status"]);
@@ -102,15 +145,33 @@ fn an_oversized_or_senseless_request_is_refused_and_harms_nothing() {
 fn without_a_terminal_nothing_is_asked_and_a_script_can_decide() {
     let scratch = Scratch::new();
     let (share, mount) = diverged(&scratch, &["my file"]);
-    assert!(!mount.command(&["reconnect"]).exits(4).out.contains(['?', '\x1b']));
+    assert!(
+        !mount
+            .command(&["reconnect"])
+            .exits(4)
+            .out
+            .contains(['?', '\x1b'])
+    );
     let event: serde_json::Value =
         serde_json::from_str(mount.run(&["events", "--json"]).lines().last().unwrap()).unwrap();
-    event["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+    event["time"]
+        .as_str()
+        .unwrap()
+        .parse::<jiff::Timestamp>()
+        .unwrap();
 
-    let output = mount.command(&["console"]).fed("# a comment\n\nconflicts\nresolve 'my file' --mine\nsync\n");
-    assert!(output.code == Some(0) && output.out.contains("my file: kept mine"), "{output:?}");
+    let output = mount
+        .command(&["console"])
+        .fed("# a comment\n\nconflicts\nresolve 'my file' --mine\nsync\n");
+    assert!(
+        output.code == Some(0) && output.out.contains("my file: kept mine"),
+        "{output:?}"
+    );
     assert_eq!(read(share.join("my file")), lines(&[(3, "mine")]));
-    assert_eq!(mount.command(&["console"]).fed("nonsense\nstatus\n").code, Some(2));
+    assert_eq!(
+        mount.command(&["console"]).fed("nonsense\nstatus\n").code,
+        Some(2)
+    );
 }
 
 #[test]
@@ -119,10 +180,17 @@ fn an_edit_that_does_not_resolve_is_kept() {
     let (share, mount) = diverged(&scratch, &["a"]);
     mount.command(&["reconnect"]).exits(4);
     let edit = |editor: &str| {
-        mount.command(&["resolve", "a", "--edit"]).env("TMPDIR", scratch.dir("tmp")).env("EDITOR", editor).fed("")
+        mount
+            .command(&["resolve", "a", "--edit"])
+            .env("TMPDIR", scratch.dir("tmp"))
+            .env("EDITOR", editor)
+            .fed("")
     };
     let kept = |said: String| read(said.split_once("is kept in ").expect(&said).1.trim());
-    assert!(edit("true").err.contains("markers are left") && edit("false").err.contains("editor failed"));
+    assert!(
+        edit("true").err.contains("markers are left")
+            && edit("false").err.contains("editor failed")
+    );
     assert!(tree(&scratch.path("tmp")).is_empty());
     assert!(kept(edit("sed -i s/mine/half/").err).contains("half"));
     let changed_meanwhile = format!("echo more >> {}; echo late >", mount.join("a").display());
@@ -142,14 +210,26 @@ fn the_dialogue_settles_each_conflict_with_one_key() {
     for (name, key) in [("a", "m"), ("b", "t"), ("c", "b"), ("d", "e"), ("e", "l")] {
         terminal.expect(&format!("of 5\r\n{name}: "));
         let shown = terminal.expect(QUESTION);
-        assert!(shown.contains("+mine") && shown.contains(r"-theirs \u{1b}[2J") && !shown.contains('\x1b'), "{shown}");
+        assert!(
+            shown.contains("+mine")
+                && shown.contains(r"-theirs \u{1b}[2J")
+                && !shown.contains('\x1b'),
+            "{shown}"
+        );
         terminal.press(key);
     }
     assert_eq!(terminal.exit_code(), Some(4));
 
     let has = |name: &str| ["mine", "theirs"].map(|side| read(share.join(name)).contains(side));
-    assert_eq!(["a", "b", "c", "d"].map(has), [[true, false], [false, true], [false, true], [true, true]]);
-    assert!(tree(&share).keys().any(|name| name.to_string_lossy().starts_with("c (lap ")));
+    assert_eq!(
+        ["a", "b", "c", "d"].map(has),
+        [[true, false], [false, true], [false, true], [true, true]]
+    );
+    assert!(
+        tree(&share)
+            .keys()
+            .any(|name| name.to_string_lossy().starts_with("c (lap "))
+    );
     assert_eq!(mount.json(&["conflicts"])[0]["path"], "e");
 }
 
@@ -179,7 +259,11 @@ fn the_dialogue_asks_again_about_a_problem_that_persists() {
     put(mount.join("big"), vec![1; 1 << 20]);
     let mut terminal = plain_terminal(&mount, &["reconnect"]);
     for key in ["r", "s"] {
-        assert!(terminal.expect(QUESTION).contains("Problem 1 of 1\r\nbig: "));
+        assert!(
+            terminal
+                .expect(QUESTION)
+                .contains("Problem 1 of 1\r\nbig: ")
+        );
         terminal.press(key);
     }
     assert_eq!(terminal.exit_code(), Some(0));

@@ -10,9 +10,15 @@ use crate::rig::*;
 fn script(scratch: &Scratch, name: &str, program: &str, stand_in: &str) -> Command {
     let bin = scratch.dir("bin");
     // Written by another process: a fork of this one could hold the file open, and it would be too busy to run.
-    let install = format!("echo '#!/bin/sh' >{program}; cat >>{program}; chmod +x {program}; ln -sf {STASHFS} .");
+    let install = format!(
+        "echo '#!/bin/sh' >{program}; cat >>{program}; chmod +x {program}; ln -sf {STASHFS} ."
+    );
     assert_eq!(shell(&bin, &install).fed(stand_in).code, Some(0));
-    let mut script = command(Path::new(env!("CARGO_MANIFEST_DIR")).join("contrib").join(name));
+    let mut script = command(
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("contrib")
+            .join(name),
+    );
     script.env("PATH", format!("{}:/usr/bin:/bin", bin.display()));
     script
 }
@@ -45,13 +51,23 @@ fn notices_tell_only_of_what_is_new_and_matters_and_names_stay_text() {
     until("the conflict shows", || read(&shown).contains("conflict"));
     clash(&["1", "2", "3", "4"]);
     mount.command(&["events"]).exits(0);
-    until("the last notice shows", || read(&shown).lines().any(|line| line.contains("you|") && !line.ends_with('|')));
+    until("the last notice shows", || {
+        read(&shown)
+            .lines()
+            .any(|line| line.contains("you|") && !line.ends_with('|'))
+    });
     mount.stop();
     notices.wait();
     let shown = read(&shown);
-    assert!(shown.contains(r"|--|A conflict waits for you|-u &lt;b&gt;&amp;$(exit)`exit`\\n  : "), "{shown}");
+    assert!(
+        shown.contains(r"|--|A conflict waits for you|-u &lt;b&gt;&amp;$(exit)`exit`\\n  : "),
+        "{shown}"
+    );
     assert!(shown.matches("conflict waits").count() == 3, "{shown}");
-    assert!(!shown.contains("|old") && !shown.contains("routine"), "{shown}");
+    assert!(
+        !shown.contains("|old") && !shown.contains("routine"),
+        "{shown}"
+    );
 }
 
 #[test]
@@ -59,14 +75,34 @@ fn the_hook_probes_and_pauses_and_leaves_the_users_choices_alone() {
     let scratch = Scratch::new();
     let share = DiskShare::new(&scratch);
     put(share.server.join("there"), "1");
-    let mount = Mount::by(0, &scratch, &share.path, "my 1st work", "reconnect=manual,delay=0");
+    let mount = Mount::by(
+        0,
+        &scratch,
+        &share.path,
+        "my 1st work",
+        "reconnect=manual,delay=0",
+    );
     mount.cache_all();
     let hook = |action: &str, metered: &str| {
-        let mut hook =
-            script(&scratch, "networkmanager/90-stashfs", "nmcli", &format!("echo unknown; echo '{metered}'"));
-        hook.env("STASHFS_HOOK_STATE", scratch.path("notes")).args(["wlan0", action]).exits(0);
+        let mut hook = script(
+            &scratch,
+            "networkmanager/90-stashfs",
+            "nmcli",
+            &format!("echo unknown; echo '{metered}'"),
+        );
+        hook.env("STASHFS_HOOK_STATE", scratch.path("notes"))
+            .args(["wlan0", action])
+            .exits(0);
         let status = mount.json(&["status"]);
-        format!("{}{}", status["link"].as_str().unwrap(), if status["paused"] == true { " paused" } else { "" })
+        format!(
+            "{}{}",
+            status["link"].as_str().unwrap(),
+            if status["paused"] == true {
+                " paused"
+            } else {
+                ""
+            }
+        )
     };
     share.unplug();
     mount.command(&["probe"]).exits(3);
@@ -78,7 +114,9 @@ fn the_hook_probes_and_pauses_and_leaves_the_users_choices_alone() {
     std::thread::sleep(std::time::Duration::from_millis(300));
     assert!(!share.server.join("new").exists());
     assert_eq!(hook("down", "no"), "online");
-    until("the change is sent", || fs::read(share.server.join("new")).is_ok_and(|content| content == b"2"));
+    until("the change is sent", || {
+        fs::read(share.server.join("new")).is_ok_and(|content| content == b"2")
+    });
 
     mount.run(&["pause"]);
     mount.run(&["disconnect"]);

@@ -20,27 +20,54 @@ fn works_on(kind: &str, size: &str) {
     let mut mount = Mount::by(0, &scratch, &share, "disk/work", "");
     mount.cache_all();
     mount.run(&["disconnect"]);
-    File::options().write(true).open(mount.join("large")).unwrap().write_all_at(b"mine", 5 << 20).unwrap();
+    File::options()
+        .write(true)
+        .open(mount.join("large"))
+        .unwrap()
+        .write_all_at(b"mine", 5 << 20)
+        .unwrap();
     put(mount.join("d/text"), lines(&[(1, "mine")]));
     sh(&mount.path, "mv d e; ln early linked; sync large");
     put(share.join("d/text"), lines(&[(30, "theirs")]));
     mount.kill();
     mount.start();
     mount.run(&["reconnect"]);
-    assert_eq!(read(share.join("e/text")), lines(&[(1, "mine"), (30, "theirs")]));
-    let oldest = mount.json(&["log", "large"]).as_array().unwrap().last().unwrap()["version"].clone();
+    assert_eq!(
+        read(share.join("e/text")),
+        lines(&[(1, "mine"), (30, "theirs")])
+    );
+    let oldest = mount
+        .json(&["log", "large"])
+        .as_array()
+        .unwrap()
+        .last()
+        .unwrap()["version"]
+        .clone();
     let mut cat = mount.command(&["cat", "large", "--at", oldest.as_str().unwrap()]);
-    assert_eq!(cat.stdout(File::create(scratch.path("old")).unwrap()).start().wait(), Some(0));
+    assert_eq!(
+        cat.stdout(File::create(scratch.path("old")).unwrap())
+            .start()
+            .wait(),
+        Some(0)
+    );
     assert!(fs::read(scratch.path("old")).unwrap() == large);
     large[5 << 20..][..4].copy_from_slice(b"mine");
     assert!(fs::read(share.join("large")).unwrap() == large);
     assert_same(&mount.path, &share);
     mount.stop();
 
-    let said = command(STASHFS).arg("mount").args([&share, &mount.path]).exits(0).err;
+    let said = command(STASHFS)
+        .arg("mount")
+        .args([&share, &mount.path])
+        .exits(0)
+        .err;
     command(STASHFS).arg("unmount").arg(&mount.path).exits(0);
     for said in [said, read(scratch.path("disk-work.log"))] {
-        assert_eq!(said.contains("unsent work ends with a reboot"), kind == "tmpfs", "{said}");
+        assert_eq!(
+            said.contains("unsent work ends with a reboot"),
+            kind == "tmpfs",
+            "{said}"
+        );
     }
 }
 
@@ -67,7 +94,9 @@ fn dir_works_on_tmpfs_with_a_warning() {
 /// Writes until the disk is full, and returns how much was taken.
 fn fill(path: &Path) -> u64 {
     let mut file = File::create(path).unwrap();
-    let refusal = (0..).map(|seed| file.write_all(&noise(seed, 64 << 10))).find(Result::is_err);
+    let refusal = (0..)
+        .map(|seed| file.write_all(&noise(seed, 64 << 10)))
+        .find(Result::is_err);
     assert_eq!(errno(refusal.unwrap()), Error::ENOSPC);
     file.metadata().unwrap().len()
 }
@@ -93,14 +122,21 @@ fn a_full_cache_disk_refuses_writes_and_still_stops_starts_and_sends() {
         mount.start();
         mount.run(&["reconnect"]);
         assert_eq!(share.join("filler").metadata().unwrap().len(), taken);
-        assert_eq!(read(share.join("text")), lines(&[(1, "mine"), (2, "again"), (30, "theirs")]));
+        assert_eq!(
+            read(share.join("text")),
+            lines(&[(1, "mine"), (2, "again"), (30, "theirs")])
+        );
         assert!(fs::read(mount.join("uncached")).is_err());
     }
 }
 
 #[test]
 fn deleting_on_a_full_cache_disk_frees_space() {
-    for (kind, before) in [("ext4", &["reconnect"][..]), ("tmpfs", &["reconnect", "disconnect"]), ("ext4", &[])] {
+    for (kind, before) in [
+        ("ext4", &["reconnect"][..]),
+        ("tmpfs", &["reconnect", "disconnect"]),
+        ("ext4", &[]),
+    ] {
         let scratch = Scratch::new();
         let share = scratch.dir("share");
         scratch.disk("disk", kind, "24M");
@@ -108,10 +144,14 @@ fn deleting_on_a_full_cache_disk_frees_space() {
         mount.cache_all();
         mount.run(&["disconnect"]);
         let taken = fill(&mount.join("filler"));
-        before.iter().for_each(|command| drop(mount.run(&[command])));
+        before
+            .iter()
+            .for_each(|command| drop(mount.run(&[command])));
         fs::remove_file(mount.join("filler")).unwrap();
         let next = noise(1 << 40, taken as usize / 2);
-        until(&format!("there is room on {kind} after {before:?}"), || fs::write(mount.join("next"), &next).is_ok());
+        until(&format!("there is room on {kind} after {before:?}"), || {
+            fs::write(mount.join("next"), &next).is_ok()
+        });
         mount.run(&["reconnect"]);
         assert!(names(&share) == ["next"] && fs::read(share.join("next")).unwrap() == next);
     }
@@ -133,7 +173,10 @@ fn a_full_share_keeps_the_old_file_and_holds_up_nothing_else() {
             mount.command(&["sync"]).exits(4);
             mount.paths("problems") == ["a"]
         });
-        assert_eq!((sh(&server, "ls -A; cat a"), mount.link()), ("a\nballast\nsmall\nold".into(), "online".into()));
+        assert_eq!(
+            (sh(&server, "ls -A; cat a"), mount.link()),
+            ("a\nballast\nsmall\nold".into(), "online".into())
+        );
         fs::remove_file(server.join("ballast")).unwrap();
         mount.run(&["sync"]);
         assert!(fs::read(server.join("a")).unwrap() == noise(2, 3 << 19));

@@ -5,7 +5,10 @@ use crate::rig::*;
 /// Twelve cached files, of which `1` has an unsent edit, and a share that `swap` has changed meanwhile.
 fn held(scratch: &Scratch, swap: impl FnOnce(&DiskShare)) -> (DiskShare, Mount) {
     let share = DiskShare::new(scratch);
-    sh(&share.server, "mkdir d; for n in $(seq 6); do echo $n | tee $n d/$n; done");
+    sh(
+        &share.server,
+        "mkdir d; for n in $(seq 6); do echo $n | tee $n d/$n; done",
+    );
     let mut mount = Mount::new(scratch, &share.path, "");
     mount.cache_all();
     mount.run(&["disconnect"]);
@@ -17,7 +20,10 @@ fn held(scratch: &Scratch, swap: impl FnOnce(&DiskShare)) -> (DiskShare, Mount) 
     mount.stop();
     mount.start();
     mount.command(&["sync"]).exits(3);
-    assert_eq!((mount.link(), tree(&mount.path), tree(&share.path)), ("held".into(), mine, theirs));
+    assert_eq!(
+        (mount.link(), tree(&mount.path), tree(&share.path)),
+        ("held".into(), mine, theirs)
+    );
     (share, mount)
 }
 
@@ -27,7 +33,10 @@ fn empty(share: &DiskShare) {
 
 fn swap(share: &DiskShare) {
     share.unplug();
-    command("mount").args(["-n", "-t", "tmpfs", "another"]).arg(&share.path).exits(0);
+    command("mount")
+        .args(["-n", "-t", "tmpfs", "another"])
+        .arg(&share.path)
+        .exits(0);
     put(share.path.join("stranger"), "1");
 }
 
@@ -38,7 +47,10 @@ fn a_hold_ends_when_the_right_share_is_back() {
     share.unplug();
     share.plug();
     mount.run(&["sync"]);
-    assert_eq!((read(share.server.join("1")), tree(&share.server).len()), ("mine".into(), 13));
+    assert_eq!(
+        (read(share.server.join("1")), tree(&share.server).len()),
+        ("mine".into(), 13)
+    );
 }
 
 #[test]
@@ -47,7 +59,10 @@ fn accept_believes_the_share_and_keeps_unsent_work() {
         let scratch = Scratch::new();
         let (share, mount) = held(&scratch, change);
         mount.run(&["reconnect", "--accept"]);
-        assert_eq!((names(&share.path).join(" "), read(share.path.join("1"))), (left.into(), "mine".into()));
+        assert_eq!(
+            (names(&share.path).join(" "), read(share.path.join("1"))),
+            (left.into(), "mine".into())
+        );
         assert_same(&mount.path, &share.path);
     }
 }
@@ -58,7 +73,10 @@ fn refill_sends_every_cached_file() {
         let scratch = Scratch::new();
         let (share, mount) = held(&scratch, change);
         mount.run(&["reconnect", "--refill"]);
-        assert_eq!((tree(&share.path).len(), sh(&share.path, "cat 1 d/6")), (count, "mine6\n".into()));
+        assert_eq!(
+            (tree(&share.path).len(), sh(&share.path, "cat 1 d/6")),
+            (count, "mine6\n".into())
+        );
         assert_same(&mount.path, &share.path);
     }
 }

@@ -24,12 +24,22 @@ fn state(path: &Path) -> String {
 
 fn bytes_at(path: &Path, offset: u64) -> [u8; 4] {
     let mut bytes = [0; 4];
-    File::open(path).unwrap().read_exact_at(&mut bytes, offset).unwrap();
+    File::open(path)
+        .unwrap()
+        .read_exact_at(&mut bytes, offset)
+        .unwrap();
     bytes
 }
 
 fn write_at(path: &Path, offset: u64, bytes: &[u8]) {
-    File::options().write(true).create(true).truncate(false).open(path).unwrap().write_all_at(bytes, offset).unwrap();
+    File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(path)
+        .unwrap()
+        .write_all_at(bytes, offset)
+        .unwrap();
 }
 
 #[test]
@@ -39,13 +49,18 @@ fn a_pinned_tree_is_kept_current_without_a_sync() {
     put(share.server.join("p/a"), "1");
     put(share.server.join("other"), "2");
     let mut mount = Mount::new(&scratch, &share.path, "fresh=100ms");
-    assert_eq!(mount.json(&["pin", "p"]), json!({"files": 1, "bytes": 1, "fetched": 1}));
+    assert_eq!(
+        mount.json(&["pin", "p"]),
+        json!({"files": 1, "bytes": 1, "fetched": 1})
+    );
     mount.stop();
     mount.start();
     put(share.server.join("p/a"), "edited");
     put(share.server.join("p/d/new"), "added");
     // Only `status` is asked, since a look at the files would fetch them.
-    until("both are fetched", || mount.json(&["status"])["cached_bytes"] == 11);
+    until("both are fetched", || {
+        mount.json(&["status"])["cached_bytes"] == 11
+    });
     mount.run(&["disconnect"]);
     assert_same(&mount.join("p"), &share.server.join("p"));
     assert_eq!(errno(fs::read(mount.join("other"))), Error::EHOSTDOWN);
@@ -55,7 +70,9 @@ fn a_pinned_tree_is_kept_current_without_a_sync() {
 fn recent_pins_what_programs_have_read() {
     let scratch = Scratch::new();
     let share = scratch.dir("share");
-    ["used", "unused"].iter().for_each(|name| put(share.join("d").join(name), name));
+    ["used", "unused"]
+        .iter()
+        .for_each(|name| put(share.join("d").join(name), name));
     let mount = Mount::new(&scratch, &share, "");
     read(mount.join("d/used"));
     assert_eq!(mount.json(&["pin", "--recent", "1h"])["files"], 1);
@@ -81,22 +98,41 @@ fn the_state_attribute_tells_pins_and_uncaches() {
     assert_eq!(state(&file), "remote");
     put(&file, "mine");
     assert!(set("remote").is_err());
-    assert_eq!((state(&file), read(&file)), ("pending".into(), "mine".into()));
+    assert_eq!(
+        (state(&file), read(&file)),
+        ("pending".into(), "mine".into())
+    );
 }
 
 #[test]
 fn min_free_evicts_from_a_small_disk_and_refuses_a_pin_that_will_not_fit() {
     let scratch = Scratch::new();
     let (share, disk) = (scratch.dir("share"), scratch.disk("disk", "ext4", "128M"));
-    (0..60).for_each(|number| put(share.join(format!("all/{number}")), noise(number, MIB as usize)));
+    (0..60).for_each(|number| {
+        put(
+            share.join(format!("all/{number}")),
+            noise(number, MIB as usize),
+        )
+    });
     let mount = Mount::by(0, &scratch, &share, "disk/work", "min-free=80M");
     mount.command(&["pin", "all"]).refuses(1, "will not fit");
     mount.run(&["pin", "all/0"]);
     for number in 0..60 {
-        assert!(fs::read(mount.join(format!("all/{number}"))).unwrap() == noise(number, MIB as usize));
+        assert!(
+            fs::read(mount.join(format!("all/{number}"))).unwrap() == noise(number, MIB as usize)
+        );
     }
-    until("there is room", || nix::sys::statvfs::statvfs(&disk).unwrap().blocks_available() * 4096 >= 80 * MIB);
-    assert_eq!(["all/0", "all/1", "all/59"].map(|name| state(&mount.join(name))), ["cached", "remote", "cached"]);
+    until("there is room", || {
+        nix::sys::statvfs::statvfs(&disk)
+            .unwrap()
+            .blocks_available()
+            * 4096
+            >= 80 * MIB
+    });
+    assert_eq!(
+        ["all/0", "all/1", "all/59"].map(|name| state(&mount.join(name))),
+        ["cached", "remote", "cached"]
+    );
 }
 
 #[test]
@@ -127,7 +163,10 @@ fn set_lifts_the_limit_of_a_transfer_that_shows_its_progress() {
     put(share.join("p/large"), noise(1, 16 * MIB as usize));
     sh(&share, "touch -d yesterday p/*");
     let mount = Mount::new(&scratch, &share, "bwlimit=1k,delay=1h");
-    assert_eq!(mount.json(&["set", "transfers=2"]), json!({"bwlimit": 1024, "transfers": 2}));
+    assert_eq!(
+        mount.json(&["set", "transfers=2"]),
+        json!({"bwlimit": 1024, "transfers": 2})
+    );
     mount.command(&["set", "delay=1s"]).exits(2);
     let watch = |words: &[&str]| {
         mount.run(&["set", "bwlimit=256k"]);
@@ -140,13 +179,19 @@ fn set_lifts_the_limit_of_a_transfer_that_shows_its_progress() {
     watch(&["pin", "p"]);
     for (seed, command) in [(2, "sync"), (3, "reconnect")] {
         put(mount.join(format!("small-{seed}")), command);
-        put(mount.join(format!("large-{seed}")), noise(seed, 16 * MIB as usize));
+        put(
+            mount.join(format!("large-{seed}")),
+            noise(seed, 16 * MIB as usize),
+        );
         watch(&[command]);
     }
     put(mount.join("more"), "1");
     for words in [&["sync"][..], &["reconnect"], &["pin", "."]] {
         let output = mount.command(words).exits(0);
-        assert!(output.err.is_empty() && output.out.lines().count() == 1, "{output:?}");
+        assert!(
+            output.err.is_empty() && output.out.lines().count() == 1,
+            "{output:?}"
+        );
     }
 }
 
@@ -156,9 +201,16 @@ fn ctrl_c_ends_a_program_that_waits_for_a_fetch() {
     let share = scratch.dir("share");
     put(share.join("slow"), noise(1, MIB as usize));
     let mount = Mount::new(&scratch, &share, "bwlimit=1k");
-    let mut cat = command("env").args(["--default-signal=INT", "cat"]).arg(mount.join("slow")).start();
+    let mut cat = command("env")
+        .args(["--default-signal=INT", "cat"])
+        .arg(mount.join("slow"))
+        .start();
     std::thread::sleep(Duration::from_millis(500));
-    nix::sys::signal::kill(nix::unistd::Pid::from_raw(cat.0.id() as i32), nix::sys::signal::SIGINT).unwrap();
+    nix::sys::signal::kill(
+        nix::unistd::Pid::from_raw(cat.0.id() as i32),
+        nix::sys::signal::SIGINT,
+    )
+    .unwrap();
     cat.wait();
     assert_eq!(cat.0.wait().unwrap().signal(), Some(libc::SIGINT));
 }
@@ -174,7 +226,9 @@ fn the_brake_holds_a_batch_of_deletions_until_it_is_decided() {
         sh(&mount.path, &format!("rm -r d; echo >{decision}"));
         mount.command(&["sync"]).exits(4);
         assert!(names(share.join("d")).len() == 20 && share.join(decision).exists());
-        let [batch] = &mount.paths("problems")[..] else { panic!("a batch is one problem") };
+        let [batch] = &mount.paths("problems")[..] else {
+            panic!("a batch is one problem")
+        };
         mount.run(&[decision, batch]);
         mount.run(&["sync"]);
         assert_eq!(tree(&share).len(), left);
@@ -188,13 +242,24 @@ fn with_write_through_each_call_returns_once_the_share_has_it() {
     let share = SshShare::new(&scratch);
     let mount = Mount::new(&scratch, &share.path, "write=through,delay=1h");
     mount.run(&["sync"]);
-    for call in ["mkdir d", "echo 1 >d/f", "echo 2 >>d/f", "mv d/f g", "ln -s g l", "truncate -s1 g", "rm l", "rmdir d"]
-    {
+    for call in [
+        "mkdir d",
+        "echo 1 >d/f",
+        "echo 2 >>d/f",
+        "mv d/f g",
+        "ln -s g l",
+        "truncate -s1 g",
+        "rm l",
+        "rmdir d",
+    ] {
         sh(&mount.path, call);
         assert_eq!(tree(&share.server), tree(&mount.path), "{call}");
     }
     sh(&mount.path, "chmod 600 g");
-    assert_eq!(fs::metadata(share.server.join("g")).unwrap().mode() & 0o777, 0o600);
+    assert_eq!(
+        fs::metadata(share.server.join("g")).unwrap().mode() & 0o777,
+        0o600
+    );
     mount.run(&["disconnect"]);
     put(mount.join("offline"), "1");
     assert_eq!(mount.paths("pending"), ["offline"]);
@@ -206,7 +271,10 @@ fn with_write_through_a_refusal_fails_the_close_and_loses_nothing() {
     let share = scratch.disk("share", "tmpfs", "1M");
     let mount = Mount::new(&scratch, &share, "write=through");
     mount.run(&["sync"]);
-    let (mut file, content) = (File::create(mount.join("f")).unwrap(), noise(1, 2 * MIB as usize));
+    let (mut file, content) = (
+        File::create(mount.join("f")).unwrap(),
+        noise(1, 2 * MIB as usize),
+    );
     file.write_all(&content).unwrap();
     assert_eq!(nix::unistd::close(file), Err(Error::EIO));
     assert!(mount.paths("problems") == ["f"] && fs::read(mount.join("f")).unwrap() == content);
@@ -233,13 +301,24 @@ fn a_patch_writes_only_changed_blocks_into_the_shares_own_file() {
     put(&theirs, noise(1, 8 * MIB as usize));
     // The time of a file that was written just now proves nothing, so all of it would be compared first.
     sh(&share.server, "touch -d yesterday vm");
-    let (inode, mount) = (fs::metadata(&theirs).unwrap().ino(), Mount::new(&scratch, &share.path, "upload=patch"));
+    let (inode, mount) = (
+        fs::metadata(&theirs).unwrap().ino(),
+        Mount::new(&scratch, &share.path, "upload=patch"),
+    );
     mount.run(&["pin", "vm"]);
     // The whole file would outlast the test's patience.
     mount.run(&["set", "bwlimit=128k"]);
-    [3 * MIB, 8 * MIB].iter().for_each(|offset| write_at(&mount.join("vm"), *offset, b"mine"));
+    [3 * MIB, 8 * MIB]
+        .iter()
+        .for_each(|offset| write_at(&mount.join("vm"), *offset, b"mine"));
     mount.run(&["sync"]);
-    assert_eq!((fs::metadata(&theirs).unwrap().ino(), bytes_at(&theirs, 3 * MIB)), (inode, *b"mine"));
+    assert_eq!(
+        (
+            fs::metadata(&theirs).unwrap().ino(),
+            bytes_at(&theirs, 3 * MIB)
+        ),
+        (inode, *b"mine")
+    );
     assert_same(&mount.path, &share.server);
 }
 
@@ -249,7 +328,12 @@ fn sparse_files_stay_sparse_in_both_directions() {
     let share = scratch.dir("share");
     let make = |path: &Path| {
         write_at(path, 20 * MIB, b"data");
-        File::options().write(true).open(path).unwrap().set_len(64 * MIB).unwrap();
+        File::options()
+            .write(true)
+            .open(path)
+            .unwrap()
+            .set_len(64 * MIB)
+            .unwrap();
     };
     make(&share.join("down"));
     let mut mount = Mount::new(&scratch, &share, "");
@@ -259,7 +343,14 @@ fn sparse_files_stay_sparse_in_both_directions() {
     mount.stop();
     for path in [mount.join("down"), share.join("up")] {
         let about = fs::metadata(&path).unwrap();
-        assert_eq!((about.len(), bytes_at(&path, 20 * MIB)), (64 * MIB, *b"data"));
-        assert!(about.blocks() * 512 <= 4 * MIB, "{path:?} takes {} blocks", about.blocks());
+        assert_eq!(
+            (about.len(), bytes_at(&path, 20 * MIB)),
+            (64 * MIB, *b"data")
+        );
+        assert!(
+            about.blocks() * 512 <= 4 * MIB,
+            "{path:?} takes {} blocks",
+            about.blocks()
+        );
     }
 }

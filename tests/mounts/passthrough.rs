@@ -9,7 +9,9 @@ use crate::rig::*;
 
 /// Text of over 1 MiB, which is passed through when it is read.
 fn large() -> String {
-    (0..120_000).map(|number| format!("line {number}\n")).collect()
+    (0..120_000)
+        .map(|number| format!("line {number}\n"))
+        .collect()
 }
 
 #[test]
@@ -21,7 +23,10 @@ fn a_file_held_open_is_sent_at_each_sync_and_survives_a_kill() {
     for text in ["one", "two"] {
         file.write_all_at(text.as_bytes(), 0).unwrap();
         mount.run(&["sync"]);
-        assert_eq!((read(share.join("a")), mount.paths("pending").len()), (text.into(), 0));
+        assert_eq!(
+            (read(share.join("a")), mount.paths("pending").len()),
+            (text.into(), 0)
+        );
     }
     file.write_all_at(b"three", 0).unwrap();
     mount.kill();
@@ -29,8 +34,16 @@ fn a_file_held_open_is_sent_at_each_sync_and_survives_a_kill() {
     mount.start();
     mount.run(&["sync"]);
     assert_eq!(read(share.join("a")), "three");
-    let kept = tree(&mount.join(".stashfs/versions/a")).into_values().flatten().collect::<Vec<_>>();
-    assert!(["one", "two", "three"].iter().all(|text| kept.contains(&text.as_bytes().to_vec())), "{kept:?}");
+    let kept = tree(&mount.join(".stashfs/versions/a"))
+        .into_values()
+        .flatten()
+        .collect::<Vec<_>>();
+    assert!(
+        ["one", "two", "three"]
+            .iter()
+            .all(|text| kept.contains(&text.as_bytes().to_vec())),
+        "{kept:?}"
+    );
 }
 
 #[test]
@@ -42,13 +55,34 @@ fn every_kind_of_writer_can_join_a_reader_and_the_base_still_merges() {
     assert!(read(mount.join("a")) == large());
     mount.run(&["disconnect"]);
     let reader = File::open(mount.join("a")).unwrap();
-    File::options().append(true).open(mount.join("a")).unwrap().write_all(b"appended\n").unwrap();
-    File::options().write(true).open(mount.join("a")).unwrap().write_all_at(b"L", 0).unwrap();
-    let mapped = File::options().read(true).write(true).open(mount.join("a")).unwrap();
+    File::options()
+        .append(true)
+        .open(mount.join("a"))
+        .unwrap()
+        .write_all(b"appended\n")
+        .unwrap();
+    File::options()
+        .write(true)
+        .open(mount.join("a"))
+        .unwrap()
+        .write_all_at(b"L", 0)
+        .unwrap();
+    let mapped = File::options()
+        .read(true)
+        .write(true)
+        .open(mount.join("a"))
+        .unwrap();
     // SAFETY: the mapping lies within the file, and is used only within its length and before it is removed.
     unsafe {
         let access = libc::PROT_READ | libc::PROT_WRITE;
-        let map = libc::mmap(std::ptr::null_mut(), 4096, access, libc::MAP_SHARED, mapped.as_raw_fd(), 0);
+        let map = libc::mmap(
+            std::ptr::null_mut(),
+            4096,
+            access,
+            libc::MAP_SHARED,
+            mapped.as_raw_fd(),
+            0,
+        );
         assert_ne!(map, libc::MAP_FAILED);
         drop(mapped);
         map.cast::<u8>().add(1).write_volatile(b'I');
@@ -61,9 +95,15 @@ fn every_kind_of_writer_can_join_a_reader_and_the_base_still_merges() {
     assert_eq!(&start, b"LINe");
     drop(reader);
     put(share.join("a"), large().replace("line 500\n", "theirs\n"));
-    until("it merges", || mount.command(&["reconnect"]).fed("").code == Some(0));
+    until("it merges", || {
+        mount.command(&["reconnect"]).fed("").code == Some(0)
+    });
     assert!(
-        read(share.join("a")) == large().replace("line 500\n", "theirs\n").replacen("lin", "LIN", 1) + "appended\n"
+        read(share.join("a"))
+            == large()
+                .replace("line 500\n", "theirs\n")
+                .replacen("lin", "LIN", 1)
+                + "appended\n"
     );
     assert!(read(mount.join(".stashfs/snapshots/between/a")).starts_with("LIne"));
 }
@@ -102,7 +142,10 @@ fn a_walk_is_fetched_ahead_of_and_one_file_brings_no_neighbours() {
     (0..600).for_each(|number| put(share.join(format!("d/{number}")), "1"));
     let mount = Mount::new(&scratch, &share, "");
     let cached = || mount.json(&["status"])["cached_bytes"].as_u64().unwrap();
-    let names: Vec<_> = fs::read_dir(mount.join("d")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let names: Vec<_> = fs::read_dir(mount.join("d"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     read(&names[0]);
     mount.run(&["sync"]);
     assert_eq!(cached(), 1);
@@ -118,16 +161,24 @@ fn guesses_far_along_a_walk_do_not_crowd_out_the_next_ones() {
     let share = scratch.dir("share");
     (0..20).for_each(|dir| (0..20).for_each(|file| put(share.join(format!("{dir}/{file}")), "1")));
     let mount = Mount::new(&scratch, &share, "");
-    let entries =
-        |dir: &std::path::Path| -> Vec<_> { fs::read_dir(dir).unwrap().map(|it| it.unwrap().path()).collect() };
+    let entries = |dir: &std::path::Path| -> Vec<_> {
+        fs::read_dir(dir)
+            .unwrap()
+            .map(|it| it.unwrap().path())
+            .collect()
+    };
     let first = entries(&mount.path).remove(0);
     let on_share = share.join(first.file_name().unwrap());
     fs::remove_dir_all(&on_share).unwrap();
     for dir in ["x", "y"] {
         (0..10).for_each(|file| put(on_share.join(format!("{dir}/{file}")), "1".repeat(1000)));
     }
-    entries(&entries(&first)[0]).iter().for_each(|file| drop(read(file)));
-    until("the next directory is fetched", || mount.json(&["status"])["cached_bytes"].as_u64().unwrap() >= 20_000);
+    entries(&entries(&first)[0])
+        .iter()
+        .for_each(|file| drop(read(file)));
+    until("the next directory is fetched", || {
+        mount.json(&["status"])["cached_bytes"].as_u64().unwrap() >= 20_000
+    });
 }
 
 #[test]

@@ -8,14 +8,26 @@ use crate::rig::*;
 fn a_volume_that_is_not_mounted_keeps_its_pinned_files_and_gets_its_changes_later() {
     let scratch = Scratch::new();
     let share = scratch.dir("share");
-    sh(&scratch.path(""), "mkdir -p share/volume disk/d; echo 1 > disk/d/a; mount -n --bind disk share/volume");
+    sh(
+        &scratch.path(""),
+        "mkdir -p share/volume disk/d; echo 1 > disk/d/a; mount -n --bind disk share/volume",
+    );
     let mount = Mount::new(&scratch, &share, "");
     mount.run(&["pin", "volume"]);
     sh(&share, "umount -n volume");
     put(mount.join("volume/new"), "2\n");
     mount.command(&["sync"]).exits(4);
-    assert_eq!((sh(&mount.path, "cat volume/d/a"), names(share.join("volume"))), ("1\n".into(), Vec::new()));
-    scratch.prop(&["--bind", scratch.path("disk").to_str().unwrap()], &share.join("volume"));
+    assert_eq!(
+        (
+            sh(&mount.path, "cat volume/d/a"),
+            names(share.join("volume"))
+        ),
+        ("1\n".into(), Vec::new())
+    );
+    scratch.prop(
+        &["--bind", scratch.path("disk").to_str().unwrap()],
+        &share.join("volume"),
+    );
     mount.run(&["sync"]);
     assert_eq!(read(scratch.path("disk/new")), "2\n");
 }
@@ -48,8 +60,15 @@ fn an_entry_that_cannot_be_looked_up_spoils_only_itself() {
     bindfs.0.kill().unwrap();
     bindfs.wait();
     let mount = Mount::new(&scratch, &share, "");
-    assert_eq!((names(&mount.path), read(mount.join("good"))), (vec!["bad".into(), "good".into()], "1\n".into()));
-    assert!(fs::read_dir(mount.join("bad")).and_then(Iterator::collect::<Result<Vec<_>, _>>).is_err());
+    assert_eq!(
+        (names(&mount.path), read(mount.join("good"))),
+        (vec!["bad".into(), "good".into()], "1\n".into())
+    );
+    assert!(
+        fs::read_dir(mount.join("bad"))
+            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+            .is_err()
+    );
     sh(&share, "umount -n -l -c $PWD/bad");
 }
 
@@ -65,8 +84,14 @@ fn work_that_went_to_a_bare_mount_point_is_sent_again() {
     assert!(mount.run(&["status"]).contains("nothing mounted on it"));
     share.plug();
     mount.command(&["sync"]).exits(4);
-    assert_eq!((mount.paths("conflicts"), read(mount.join("both"))), (vec!["both".into()], "mine\n".into()));
-    assert_eq!(sh(&share.server, "cat d/report both kept"), "mine\ntheirs\ntheirs\n");
+    assert_eq!(
+        (mount.paths("conflicts"), read(mount.join("both"))),
+        (vec!["both".into()], "mine\n".into())
+    );
+    assert_eq!(
+        sh(&share.server, "cat d/report both kept"),
+        "mine\ntheirs\ntheirs\n"
+    );
     assert!(!mount.run(&["status"]).contains("nothing mounted on it"));
 }
 
@@ -78,7 +103,10 @@ fn a_flipped_bit_in_a_status_file_is_damage() {
     let mut mount = Mount::new(&scratch, &share, "");
     mount.cache_all();
     mount.stop();
-    sh(&mount.path, r#"sed -i 's/"name":"clean"/"name":"claan"/' .stashfs-status"#);
+    sh(
+        &mount.path,
+        r#"sed -i 's/"name":"clean"/"name":"claan"/' .stashfs-status"#,
+    );
     mount.start();
     mount.run(&["sync"]);
     assert!(mount.run(&["events"]).contains("damage"));

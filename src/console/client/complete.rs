@@ -21,8 +21,16 @@ impl Completion<'_> {
         let path = self.0.location.inside(directory.as_ref());
         let rows = path.and_then(|path| self.0.client().rows::<Listed>(Command::Ls { path }));
         let typed = |row: &Listed| {
-            let name = row.path.as_path().file_name()?.to_str().filter(|name| !name.contains(char::is_control))?;
-            Some(format!("{directory}{name}{}", if row.kind == Kind::Dir { "/" } else { "" }))
+            let name = row
+                .path
+                .as_path()
+                .file_name()?
+                .to_str()
+                .filter(|name| !name.contains(char::is_control))?;
+            Some(format!(
+                "{directory}{name}{}",
+                if row.kind == Kind::Dir { "/" } else { "" }
+            ))
         };
         rows.unwrap_or_default().iter().filter_map(typed).collect()
     }
@@ -31,26 +39,51 @@ impl Completion<'_> {
 impl Completer for Completion<'_> {
     type Candidate = Pair;
 
-    fn complete(&self, line: &str, cursor: usize, _: &Context) -> rustyline::Result<(usize, Vec<Pair>)> {
+    fn complete(
+        &self,
+        line: &str,
+        cursor: usize,
+        _: &Context,
+    ) -> rustyline::Result<(usize, Vec<Pair>)> {
         let (start, word) = last_word(&line[..cursor]);
         let mut grammar = Line::command();
         grammar.build();
-        let command = line[..start].split_whitespace().find_map(|word| grammar.find_subcommand(word));
+        let command = line[..start]
+            .split_whitespace()
+            .find_map(|word| grammar.find_subcommand(word));
         let candidates = match command.filter(|command| command.get_name() != "help") {
-            None => grammar.get_subcommands().map(|command| command.get_name().into()).collect(),
-            Some(command) if word.starts_with('-') => {
-                command.get_arguments().filter_map(|flag| Some(format!("--{}", flag.get_long()?))).collect()
-            }
-            Some(command) if command.get_positionals().any(|value| value.get_id().as_str().starts_with("path")) => {
+            None => grammar
+                .get_subcommands()
+                .map(|command| command.get_name().into())
+                .collect(),
+            Some(command) if word.starts_with('-') => command
+                .get_arguments()
+                .filter_map(|flag| Some(format!("--{}", flag.get_long()?)))
+                .collect(),
+            Some(command)
+                if command
+                    .get_positionals()
+                    .any(|value| value.get_id().as_str().starts_with("path")) =>
+            {
                 self.paths(&word)
             }
             Some(_) => Vec::new(),
         };
         let pair = |text: String| {
             let end = if text.ends_with('/') { "" } else { " " };
-            Pair { replacement: escape(&text) + end, display: text }
+            Pair {
+                replacement: escape(&text) + end,
+                display: text,
+            }
         };
-        Ok((start, candidates.into_iter().filter(|text| text.starts_with(&word)).map(pair).collect()))
+        Ok((
+            start,
+            candidates
+                .into_iter()
+                .filter(|text| text.starts_with(&word))
+                .map(pair)
+                .collect(),
+        ))
     }
 }
 

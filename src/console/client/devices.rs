@@ -24,10 +24,18 @@ impl Session<'_> {
         let pushed: Pushed = self.client().row(command)?;
         let mut text = match pushed.bytes {
             0 => "The carrier has everything already.".into(),
-            bytes => format!("{} pushed, {} written.", count(pushed.changes, "change"), size(bytes)),
+            bytes => format!(
+                "{} pushed, {} written.",
+                count(pushed.changes, "change"),
+                size(bytes)
+            ),
         };
         for row in &pushed.held {
-            text += &format!("\n{}: held back: {}", self.location.show(&row.path), row.error);
+            text += &format!(
+                "\n{}: held back: {}",
+                self.location.show(&row.path),
+                row.error
+            );
         }
         self.answer(&pushed, text)
     }
@@ -35,8 +43,11 @@ impl Session<'_> {
     /// Also the second half of a graft.
     pub(in crate::console) fn pull(self, command: Command) -> Result<Exit, Failure> {
         let pulled: Pulled = self.client().row(command)?;
-        let mut lines: Vec<_> =
-            pulled.trusted.iter().map(|it| format!("Trusted from now on: {}", it.text(self.location))).collect();
+        let mut lines: Vec<_> = pulled
+            .trusted
+            .iter()
+            .map(|it| format!("Trusted from now on: {}", it.text(self.location)))
+            .collect();
         let counts = [
             (pulled.changes, "change", "taken in"),
             (pulled.merged, "file", "merged"),
@@ -55,22 +66,39 @@ impl Session<'_> {
             lines.push("There is nothing new.".into());
         }
         for row in &pulled.renamed {
-            lines.push(format!("{}: it has this name because its own is taken here", self.location.show(&row.path)));
+            lines.push(format!(
+                "{}: it has this name because its own is taken here",
+                self.location.show(&row.path)
+            ));
         }
         for row in &pulled.held {
-            lines.push(format!("{}: not taken in: {}", self.location.show(&row.path), harmless(row.error.as_bytes())));
+            lines.push(format!(
+                "{}: not taken in: {}",
+                self.location.show(&row.path),
+                harmless(row.error.as_bytes())
+            ));
         }
         for (number, noun) in [(pulled.conflicts, "conflict"), (pulled.problems, "problem")] {
             if number > 0 {
-                lines.push(format!("Waiting for a decision: {}; see `stashfs {noun}s`.", count(number, noun)));
+                lines.push(format!(
+                    "Waiting for a decision: {}; see `stashfs {noun}s`.",
+                    count(number, noun)
+                ));
             }
         }
         self.answer(&pulled, lines.join("\n"))?;
-        Ok(if waiting == 0 { Exit::Done } else { Exit::Undecided })
+        Ok(if waiting == 0 {
+            Exit::Done
+        } else {
+            Exit::Undecided
+        })
     }
 
     pub(in crate::console) fn drop_device(self, command: Command) -> Result<(), Failure> {
         let dropped: DeviceRow = self.client().row(command)?;
-        self.answer(&dropped, format!("No longer trusted: {}", dropped.text(self.location)))
+        self.answer(
+            &dropped,
+            format!("No longer trusted: {}", dropped.text(self.location)),
+        )
     }
 }

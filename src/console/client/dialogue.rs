@@ -82,9 +82,19 @@ impl Session<'_> {
     }
 
     fn walk(self) -> Result<Vec<Answer>, Failure> {
-        let mut answers = self.each("Conflict", Command::Conflicts, |row: &ConflictRow| &row.path, Self::conflict)?;
+        let mut answers = self.each(
+            "Conflict",
+            Command::Conflicts,
+            |row: &ConflictRow| &row.path,
+            Self::conflict,
+        )?;
         if !answers.contains(&Answer::Quit) {
-            answers.extend(self.each("Problem", Command::Problems, |row: &Problem| &row.path, Self::problem)?);
+            answers.extend(self.each(
+                "Problem",
+                Command::Problems,
+                |row: &Problem| &row.path,
+                Self::problem,
+            )?);
         }
         Ok(answers)
     }
@@ -101,15 +111,23 @@ impl Session<'_> {
         let rows: Vec<T> = self.client().rows(list.clone())?;
         let mut answers = Vec::new();
         for (index, first) in rows.iter().enumerate() {
-            while let Some(row) = self.client().rows::<T>(list.clone())?.iter().find(|row| path(row) == path(first)) {
-                let heading = Style::Yellow.paint(format!("{title} {} of {}", index + 1, rows.len()));
+            while let Some(row) = self
+                .client()
+                .rows::<T>(list.clone())?
+                .iter()
+                .find(|row| path(row) == path(first))
+            {
+                let heading =
+                    Style::Yellow.paint(format!("{title} {} of {}", index + 1, rows.len()));
                 say(format!("\n{heading}\n{}", row.text(self.location)))?;
                 match ask(self, row) {
                     Ok(answer) => {
                         answers.push(answer);
                         break;
                     }
-                    Err(failure) if matches!(failure.exit, Exit::Interrupted | Exit::PipeClosed) => {
+                    Err(failure)
+                        if matches!(failure.exit, Exit::Interrupted | Exit::PipeClosed) =>
+                    {
                         return Err(failure);
                     }
                     Err(failure) => {
@@ -152,14 +170,23 @@ impl Session<'_> {
     /// Returns whether there is more. A conflict that has no diff can still be decided.
     fn show_diff(self, row: &ConflictRow, most_lines: Option<usize>) -> Result<bool, Failure> {
         let mut screen = Screen::new(io::stdout(), true, most_lines);
-        let copied = self.client().copy(Command::Diff { path: row.path.clone(), at: None }, &mut screen);
+        let copied = self.client().copy(
+            Command::Diff {
+                path: row.path.clone(),
+                at: None,
+            },
+            &mut screen,
+        );
         screen.flush()?;
         match copied {
             Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
             Err(failure) => {
                 failure.report();
             }
-            Ok(()) if screen.hidden > 0 => say(format!("({}; d shows all)", count(screen.hidden, "more line")))?,
+            Ok(()) if screen.hidden > 0 => say(format!(
+                "({}; d shows all)",
+                count(screen.hidden, "more line")
+            ))?,
             Ok(()) => {}
         }
         Ok(screen.hidden > 0)
@@ -172,7 +199,11 @@ impl Session<'_> {
                 self.client().rows::<()>(Command::Retry { path })?;
                 say(format!("{}: sent", self.location.show(&row.path)))?;
             }
-            Some('s') => say(harmless(self.client().row::<String>(Command::Skip { path })?.as_bytes()))?,
+            Some('s') => say(harmless(
+                self.client()
+                    .row::<String>(Command::Skip { path })?
+                    .as_bytes(),
+            ))?,
             Some('l') => return Ok(Answer::Later),
             _ => return Ok(Answer::Quit),
         }
@@ -182,8 +213,15 @@ impl Session<'_> {
 
 /// Each choice is made by its first letter. A terminal that fails counts as quitting.
 fn choose(lead: &str, choices: &[&str]) -> Option<char> {
-    let choices = choices.iter().chain(&["later", "quit"]).map(|choice| choice.split_at(1));
+    let choices = choices
+        .iter()
+        .chain(&["later", "quit"])
+        .map(|choice| choice.split_at(1));
     let keys: String = choices.clone().map(|(key, _)| key).collect();
-    let labels: Vec<_> = choices.map(|(key, rest)| format!("[{}]{rest}", Style::Bold.paint(key))).collect();
-    terminal::ask(&format!("{lead} {}?", labels.join(", ")), &keys).ok().flatten()
+    let labels: Vec<_> = choices
+        .map(|(key, rest)| format!("[{}]{rest}", Style::Bold.paint(key)))
+        .collect();
+    terminal::ask(&format!("{lead} {}?", labels.join(", ")), &keys)
+        .ok()
+        .flatten()
 }

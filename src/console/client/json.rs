@@ -34,7 +34,11 @@ fn publish(value: &mut Value) {
                 }
             }
             for key in ["path", "from", "copy"] {
-                if let Some(Ok(bytes)) = fields.get(key).cloned().map(serde_json::from_value::<Vec<u8>>) {
+                if let Some(Ok(bytes)) = fields
+                    .get(key)
+                    .cloned()
+                    .map(serde_json::from_value::<Vec<u8>>)
+                {
                     fields.insert(key.into(), String::from_utf8_lossy(&bytes).into());
                     fields.insert(format!("{key}_bytes"), bytes.into());
                 }
@@ -56,8 +60,7 @@ mod tests {
 
     #[test]
     fn a_path_is_always_a_string_and_never_loses_a_byte() {
-        let row =
-            json!({"path": Bytes::from(&b"a\xff"[..]), "from": Bytes::from("é"), "mine": {"mtime": Time::new(1, 0)}});
+        let row = json!({"path": Bytes::from(&b"a\xff"[..]), "from": Bytes::from("é"), "mine": {"mtime": Time::new(1, 0)}});
         let wanted = json!({"path": "a\u{fffd}", "path_bytes": [97, 255], "from": "é", "mine": {"mtime": "1970-01-01T00:00:01Z"}});
         assert_eq!(convert(&[row]).unwrap(), json!([wanted]));
     }

@@ -47,9 +47,18 @@ pub struct Client<'a>(pub &'a Mount);
 impl Client<'_> {
     /// Once a daemon has been killed anybody can listen under its name, hence the look at who does.
     fn connect(&self) -> Option<UnixStream> {
-        let name = self.0.token.socket_name().to_ns_name::<GenericNamespaced>().ok()?;
+        let name = self
+            .0
+            .token
+            .socket_name()
+            .to_ns_name::<GenericNamespaced>()
+            .ok()?;
         let stream = UnixStream::from(OwnedFd::from(Stream::connect(name).ok()?));
-        if access::role(&stream, self.0.owner, None) == Role::Owner { Some(stream) } else { None }
+        if access::role(&stream, self.0.owner, None) == Role::Owner {
+            Some(stream)
+        } else {
+            None
+        }
     }
 
     pub fn has_daemon(&self) -> bool {
@@ -66,7 +75,9 @@ impl Client<'_> {
             Ok(())
         })?;
         // State is safe by now, so a process that is slow to go is no failure.
-        let _ = stream.set_read_timeout(Some(Duration::from_secs(1))).and_then(|()| (&stream).read(&mut [0]));
+        let _ = stream
+            .set_read_timeout(Some(Duration::from_secs(1)))
+            .and_then(|()| (&stream).read(&mut [0]));
         last.ok_or_else(|| self.garbled())
     }
 
@@ -83,7 +94,11 @@ impl Client<'_> {
         self.rows_with(command, &[])
     }
 
-    pub(super) fn rows_with<T: DeserializeOwned>(&self, command: Command, body: &[u8]) -> Result<Vec<T>, Failure> {
+    pub(super) fn rows_with<T: DeserializeOwned>(
+        &self,
+        command: Command,
+        body: &[u8],
+    ) -> Result<Vec<T>, Failure> {
         let mut rows = Vec::new();
         self.call(command, body, |part| {
             if let Part::Row(row) = part {
@@ -113,26 +128,43 @@ impl Client<'_> {
     ) -> Result<UnixStream, Failure> {
         let point = shown(&self.0.point);
         let stream = self.connect().ok_or_else(|| {
-            self.failure(&format!("no daemon answers for this mount; run `stashfs unmount {point}` and mount it again"))
+            self.failure(&format!(
+                "no daemon answers for this mount; run `stashfs unmount {point}` and mount it again"
+            ))
         })?;
         let mut request = Vec::new();
-        wire::write_json(&mut request, &Request { protocol: wire::PROTOCOL, command, body: body.len() as u64 })
-            .map_err(|error| Failure::usage(format!("the command is too long: {error}")))?;
-        let wait = |limit| stream.set_read_timeout(limit).and(stream.set_write_timeout(limit));
+        wire::write_json(
+            &mut request,
+            &Request {
+                protocol: wire::PROTOCOL,
+                command,
+                body: body.len() as u64,
+            },
+        )
+        .map_err(|error| Failure::usage(format!("the command is too long: {error}")))?;
+        let wait = |limit| {
+            stream
+                .set_read_timeout(limit)
+                .and(stream.set_write_timeout(limit))
+        };
         wait(Some(PATIENCE)).map_err(|error| self.lost(error))?;
         // A daemon that refuses hangs up early, and its reason is still there to be read.
-        let _ = (&stream).write_all(&request).and_then(|()| wire::write_data(&mut &stream, body));
+        let _ = (&stream)
+            .write_all(&request)
+            .and_then(|()| wire::write_data(&mut &stream, body));
         let mut input = BufReader::new(Interruptible(&stream));
         let mut frame = wire::read_frame(&mut input).map_err(|error| self.lost(error))?;
         wait(None).map_err(|error| self.lost(error))?;
         loop {
             match frame {
                 (Tag::Data, data) => take(Part::Data(data))?,
-                (Tag::Json, text) => match serde_json::from_slice(&text).map_err(|_| self.garbled())? {
-                    Reply::Row(row) => take(Part::Row(row))?,
-                    Reply::Progress(progress) => take(Part::Progress(progress))?,
-                    Reply::Done(outcome) => break outcome?,
-                },
+                (Tag::Json, text) => {
+                    match serde_json::from_slice(&text).map_err(|_| self.garbled())? {
+                        Reply::Row(row) => take(Part::Row(row))?,
+                        Reply::Progress(progress) => take(Part::Progress(progress))?,
+                        Reply::Done(outcome) => break outcome?,
+                    }
+                }
             }
             frame = wire::read_frame(&mut input).map_err(|error| self.lost(error))?;
         }
@@ -144,15 +176,21 @@ impl Client<'_> {
     }
 
     pub(super) fn garbled(&self) -> Failure {
-        self.failure("the daemon's answer makes no sense; after an upgrade, `umount` it and mount it again")
+        self.failure(
+            "the daemon's answer makes no sense; after an upgrade, `umount` it and mount it again",
+        )
     }
 
     fn lost(&self, error: io::Error) -> Failure {
         match error.kind() {
             _ if terminal::take_interrupt() => Failure::silent(Exit::Interrupted),
             io::ErrorKind::InvalidData => self.garbled(),
-            io::ErrorKind::WouldBlock => self.failure("the daemon does not answer; see whether it has been suspended"),
-            _ => self.failure("the daemon ended before the command did; unsent work is kept for the next mount"),
+            io::ErrorKind::WouldBlock => {
+                self.failure("the daemon does not answer; see whether it has been suspended")
+            }
+            _ => self.failure(
+                "the daemon ended before the command did; unsent work is kept for the next mount",
+            ),
         }
     }
 }

@@ -21,9 +21,19 @@ pub struct Bar {
 
 impl Bar {
     pub fn new(wanted: bool) -> Self {
-        let bar = if wanted { ProgressBar::no_length() } else { ProgressBar::hidden() };
-        let style = ProgressStyle::with_template("[{bar:16}] {wide_msg}").unwrap_or(ProgressStyle::default_bar());
-        Self { bar: bar.with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear), begun: None }
+        let bar = if wanted {
+            ProgressBar::no_length()
+        } else {
+            ProgressBar::hidden()
+        };
+        let style = ProgressStyle::with_template("[{bar:16}] {wide_msg}")
+            .unwrap_or(ProgressStyle::default_bar());
+        Self {
+            bar: bar
+                .with_style(style.progress_chars("=> "))
+                .with_finish(ProgressFinish::AndClear),
+            begun: None,
+        }
     }
 
     pub fn show(&mut self, progress: &Progress) {
@@ -33,14 +43,20 @@ impl Bar {
         }
         self.bar.set_length(done.saturating_add(left).max(1));
         self.bar.set_position(done);
-        self.bar.set_message(describe(progress, self.begun.map_or(Duration::ZERO, |begun| begun.elapsed())));
+        self.bar.set_message(describe(
+            progress,
+            self.begun.map_or(Duration::ZERO, |begun| begun.elapsed()),
+        ));
     }
 }
 
 /// The work that is done, and that is left.
 fn weights(progress: &Progress) -> (u64, u64) {
     let weigh = |files: u64, bytes: u64| files.saturating_mul(FILE_WEIGHT).saturating_add(bytes);
-    (weigh(progress.files_done, progress.bytes_done), weigh(progress.files_left, progress.bytes_left))
+    (
+        weigh(progress.files_done, progress.bytes_done),
+        weigh(progress.files_left, progress.bytes_left),
+    )
 }
 
 fn describe(progress: &Progress, elapsed: Duration) -> String {
@@ -48,10 +64,19 @@ fn describe(progress: &Progress, elapsed: Duration) -> String {
     if left == 0 {
         return "looking at the share".into();
     }
-    let Progress { files_done, files_left, bytes_done, bytes_left } = *progress;
+    let Progress {
+        files_done,
+        files_left,
+        bytes_done,
+        bytes_left,
+    } = *progress;
     let bytes = size(bytes_done.saturating_add(bytes_left));
     let files = files_done.saturating_add(files_left);
-    let amounts = format!("{} of {bytes}, {files_done} of {}", size(bytes_done), count(files, "file"));
+    let amounts = format!(
+        "{} of {bytes}, {files_done} of {}",
+        size(bytes_done),
+        count(files, "file")
+    );
     if done == 0 || elapsed < WARM_UP {
         return amounts;
     }
@@ -68,11 +93,24 @@ mod tests {
 
     #[test]
     fn the_time_left_follows_from_the_pace_so_far() {
-        let quarter = Progress { files_done: 1, files_left: 3, bytes_done: 1 << 20, bytes_left: 3 << 20 };
-        for (seconds, end) in [(0, ""), (2, ", 6s left"), (25, ", 1m 15s left"), (1500, ", 1h 15m left")] {
+        let quarter = Progress {
+            files_done: 1,
+            files_left: 3,
+            bytes_done: 1 << 20,
+            bytes_left: 3 << 20,
+        };
+        for (seconds, end) in [
+            (0, ""),
+            (2, ", 6s left"),
+            (25, ", 1m 15s left"),
+            (1500, ", 1h 15m left"),
+        ] {
             let wanted = format!("1.0 MiB of 4.0 MiB, 1 of 4 files{end}");
             assert_eq!(describe(&quarter, Duration::from_secs(seconds)), wanted);
         }
-        assert_eq!(describe(&Progress::default(), WARM_UP), "looking at the share");
+        assert_eq!(
+            describe(&Progress::default(), WARM_UP),
+            "looking at the share"
+        );
     }
 }

@@ -38,29 +38,55 @@ enum Action {
 }
 
 pub fn prompt(session: Session) -> Result<Exit, Failure> {
-    if terminal::is_attended() { converse(session) } else { follow_script(session) }
+    if terminal::is_attended() {
+        converse(session)
+    } else {
+        follow_script(session)
+    }
 }
 
 /// `None` asks to leave.
 fn run_line(session: Session, line: &[u8]) -> Option<Exit> {
     let Some(mut words) = shlex::bytes::split(line) else {
-        return Some(Failure::usage("a quote is not closed, or the line ends in a backslash").report());
+        return Some(
+            Failure::usage("a quote is not closed, or the line ends in a backslash").report(),
+        );
     };
     // Hints spell commands out for a shell, and people type them as they stand.
     if words.first().is_some_and(|word| word == b"stashfs") {
         words.remove(0);
     }
     match Line::try_parse_from(words.into_iter().map(OsString::from_vec)) {
-        Ok(Line { action: Action::Quit, .. }) => None,
-        Ok(Line { action: Action::Run(command), json }) => {
-            Some(Session { json: json || session.json, ..session }.run(command).unwrap_or_else(Failure::report))
-        }
-        Ok(Line { action: Action::Graft(graft), json }) => {
-            Some(graft.run(Some(session.location.base()), json || session.json).unwrap_or_else(Failure::report))
-        }
+        Ok(Line {
+            action: Action::Quit,
+            ..
+        }) => None,
+        Ok(Line {
+            action: Action::Run(command),
+            json,
+        }) => Some(
+            Session {
+                json: json || session.json,
+                ..session
+            }
+            .run(command)
+            .unwrap_or_else(Failure::report),
+        ),
+        Ok(Line {
+            action: Action::Graft(graft),
+            json,
+        }) => Some(
+            graft
+                .run(Some(session.location.base()), json || session.json)
+                .unwrap_or_else(Failure::report),
+        ),
         Err(error) => {
             let _ = error.print();
-            Some(if error.use_stderr() { Exit::Usage } else { Exit::Done })
+            Some(if error.use_stderr() {
+                Exit::Usage
+            } else {
+                Exit::Done
+            })
         }
     }
 }
@@ -74,10 +100,15 @@ fn follow_script(session: Session) -> Result<Exit, Failure> {
     let mut outcome = Exit::Done;
     loop {
         let mut line = Vec::new();
-        let read = io::stdin().lock().take(wire::FRAME_LIMIT as u64).read_until(b'\n', &mut line);
+        let read = io::stdin()
+            .lock()
+            .take(wire::FRAME_LIMIT as u64)
+            .read_until(b'\n', &mut line);
         match read.map_err(|error| Failure::failed(format!("cannot read commands: {error}")))? {
             0 => return Ok(outcome),
-            wire::FRAME_LIMIT => return Err(Failure::usage("a line of input is over the limit of 1 MiB")),
+            wire::FRAME_LIMIT => {
+                return Err(Failure::usage("a line of input is over the limit of 1 MiB"));
+            }
             _ if is_blank(&line) => continue,
             _ => {}
         }
@@ -91,8 +122,12 @@ fn follow_script(session: Session) -> Result<Exit, Failure> {
 }
 
 fn converse(session: Session) -> Result<Exit, Failure> {
-    let broken = |error: ReadlineError| Failure::failed(format!("cannot use the terminal: {error}"));
-    let config = Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
+    let broken =
+        |error: ReadlineError| Failure::failed(format!("cannot use the terminal: {error}"));
+    let config = Config::builder()
+        .completion_type(CompletionType::List)
+        .auto_add_history(true)
+        .build();
     let mut editor = Editor::<_, FileHistory>::with_config(config).map_err(broken)?;
     editor.set_helper(Some(Completion(session)));
     // The console works as well without a history that outlives it.
@@ -104,7 +139,10 @@ fn converse(session: Session) -> Result<Exit, Failure> {
     session.run(Command::Status)?;
     say("Type `help` for the commands. Tab completes, and Ctrl-D leaves.")?;
     let point = &session.location.mount.point;
-    let label = format!("{}> ", shown(point.file_name().map_or(point, |name| name.as_ref())));
+    let label = format!(
+        "{}> ",
+        shown(point.file_name().map_or(point, |name| name.as_ref()))
+    );
     terminal::catch_interrupts();
     loop {
         let line = match editor.readline(&label) {
@@ -127,8 +165,14 @@ fn converse(session: Session) -> Result<Exit, Failure> {
 }
 
 fn history_file() -> Option<PathBuf> {
-    let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")))?.join("stashfs");
+    let variable = |name| {
+        env::var_os(name)
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+    };
+    let state = variable("XDG_STATE_HOME")
+        .or_else(|| Some(variable("HOME")?.join(".local/state")))?
+        .join("stashfs");
     fs::create_dir_all(&state).ok()?;
     Some(state.join("console-history"))
 }

@@ -29,7 +29,11 @@ pub struct Resolved {
 impl Session<'_> {
     /// One conflict that cannot be resolved does not stop the others.
     pub(in crate::console) fn resolve(self, resolve: &Resolve) -> Result<Exit, Failure> {
-        let mut conflicts: Vec<_> = resolve.paths.iter().map(|path| (path.clone(), None)).collect();
+        let mut conflicts: Vec<_> = resolve
+            .paths
+            .iter()
+            .map(|path| (path.clone(), None))
+            .collect();
         if resolve.all {
             let rows = self.client().rows::<ConflictRow>(Command::Conflicts)?;
             conflicts.extend(rows.into_iter().map(|row| (row.path, Some(row.seen))));
@@ -53,12 +57,25 @@ impl Session<'_> {
         Ok(exit)
     }
 
-    pub(super) fn resolve_one(self, path: Bytes, keep: Keep, seen: Option<Seen>) -> Result<Resolved, Failure> {
+    pub(super) fn resolve_one(
+        self,
+        path: Bytes,
+        keep: Keep,
+        seen: Option<Seen>,
+    ) -> Result<Resolved, Failure> {
         let copy = match keep {
             Keep::Edited => self.edit(&path).map(|()| None)?,
-            _ => self.client().row(Command::Step(Subrequest::Settle { path: path.clone(), keep, seen }))?,
+            _ => self.client().row(Command::Step(Subrequest::Settle {
+                path: path.clone(),
+                keep,
+                seen,
+            }))?,
         };
-        Ok(Resolved { path, kept: keep, copy })
+        Ok(Resolved {
+            path,
+            kept: keep,
+            copy,
+        })
     }
 
     pub(super) fn describe(self, resolved: &Resolved) -> String {
@@ -76,21 +93,27 @@ impl Session<'_> {
     fn marked(self, path: &Bytes) -> Result<(Vec<u8>, Seen), Failure> {
         let mut head: Option<(Seen, [usize; 3])> = None;
         let mut data = Vec::new();
-        self.client().call(Command::Step(Subrequest::Sides(path.clone())), &[], |part| {
-            match part {
-                Part::Row(row) => head = Some(row),
-                Part::Data(more) => data.extend(more),
-                Part::Progress(_) => {}
-            }
-            Ok(())
-        })?;
+        self.client().call(
+            Command::Step(Subrequest::Sides(path.clone())),
+            &[],
+            |part| {
+                match part {
+                    Part::Row(row) => head = Some(row),
+                    Part::Data(more) => data.extend(more),
+                    Part::Progress(_) => {}
+                }
+                Ok(())
+            },
+        )?;
         let garbled = || self.client().garbled();
         let (seen, [base_length, mine_length, _]) = head.ok_or_else(garbled)?;
         let (base, rest) = data.split_at_checked(base_length).ok_or_else(garbled)?;
         let (mine, theirs) = rest.split_at_checked(mine_length).ok_or_else(garbled)?;
         let marked = merge::with_markers(base, mine, theirs).map_err(|cause| {
             let path = self.location.show(path);
-            Failure::failed(format!("{path}: cannot be edited as text ({cause}); keep mine, theirs or both"))
+            Failure::failed(format!(
+                "{path}: cannot be edited as text ({cause}); keep mine, theirs or both"
+            ))
         })?;
         Ok((marked, seen))
     }
@@ -99,18 +122,35 @@ impl Session<'_> {
         let editor = editor()?;
         let (marked, seen) = self.marked(path)?;
         let private = fs::Permissions::from_mode(0o700);
-        let scratch = tempfile::Builder::new().prefix("stashfs-edit-").permissions(private).tempdir();
+        let scratch = tempfile::Builder::new()
+            .prefix("stashfs-edit-")
+            .permissions(private)
+            .tempdir();
         let scratch = scratch.map_err(|error| Failure::at(&env::temp_dir(), error))?;
         // The same name, so that the editor knows the kind of file.
-        let file = scratch.path().join(path.as_path().file_name().unwrap_or("conflict".as_ref()));
+        let file = scratch
+            .path()
+            .join(path.as_path().file_name().unwrap_or("conflict".as_ref()));
         fs::write(&file, &marked).map_err(|error| Failure::at(&file, error))?;
 
-        let unresolved =
-            |cause: String| Failure::failed(format!("{}: not resolved: {cause}", self.location.show(path)));
-        let outcome =
-            run_editor(editor, &file).and_then(|()| read_edited(&file)).map_err(unresolved).and_then(|edited| {
-                let step = Subrequest::Settle { path: path.clone(), keep: Keep::Edited, seen: Some(seen) };
-                self.client().rows_with::<Option<Bytes>>(Command::Step(step), &edited).map(drop)
+        let unresolved = |cause: String| {
+            Failure::failed(format!(
+                "{}: not resolved: {cause}",
+                self.location.show(path)
+            ))
+        };
+        let outcome = run_editor(editor, &file)
+            .and_then(|()| read_edited(&file))
+            .map_err(unresolved)
+            .and_then(|edited| {
+                let step = Subrequest::Settle {
+                    path: path.clone(),
+                    keep: Keep::Edited,
+                    seen: Some(seen),
+                };
+                self.client()
+                    .rows_with::<Option<Bytes>>(Command::Step(step), &edited)
+                    .map(drop)
             });
         outcome.map_err(|mut failure| {
             if fs::read(&file).is_ok_and(|edited| edited != marked) {
@@ -123,11 +163,16 @@ impl Session<'_> {
 }
 
 fn editor() -> Result<OsString, Failure> {
-    let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(env::var_os).find(|editor| !editor.is_empty());
+    let chosen = ["VISUAL", "EDITOR"]
+        .into_iter()
+        .filter_map(env::var_os)
+        .find(|editor| !editor.is_empty());
     match chosen {
         Some(editor) => Ok(editor),
         None if terminal::is_attended() => Ok("vi".into()),
-        None => Err(Failure::usage("--edit needs a terminal, or a command in VISUAL or EDITOR")),
+        None => Err(Failure::usage(
+            "--edit needs a terminal, or a command in VISUAL or EDITOR",
+        )),
     }
 }
 
@@ -136,11 +181,18 @@ fn run_editor(mut editor: OsString, file: &Path) -> Result<(), String> {
     editor.push(r#" "$@""#);
     // Ctrl-C belongs to the editor while that runs.
     terminal::catch_interrupts();
-    let status = process::Command::new("/bin/sh").arg("-c").arg(editor).arg("editor").arg(file).status();
+    let status = process::Command::new("/bin/sh")
+        .arg("-c")
+        .arg(editor)
+        .arg("editor")
+        .arg(file)
+        .status();
     terminal::take_interrupt();
     match status {
         Ok(status) if status.success() => Ok(()),
-        Ok(status) => Err(format!("the editor failed ({status}); check VISUAL and EDITOR")),
+        Ok(status) => Err(format!(
+            "the editor failed ({status}); check VISUAL and EDITOR"
+        )),
         Err(error) => Err(format!("cannot start the editor: {error}")),
     }
 }
@@ -148,7 +200,10 @@ fn run_editor(mut editor: OsString, file: &Path) -> Result<(), String> {
 fn read_edited(file: &Path) -> Result<Vec<u8>, String> {
     let edited = fs::read(file).map_err(|error| format!("cannot read {}: {error}", shown(file)))?;
     if edited.len() as u64 > wire::BODY_LIMIT {
-        return Err(format!("the edited file is over the limit of {} bytes", wire::BODY_LIMIT));
+        return Err(format!(
+            "the edited file is over the limit of {} bytes",
+            wire::BODY_LIMIT
+        ));
     }
     if merge::has_markers(&edited) {
         return Err("conflict markers are left in the file".into());

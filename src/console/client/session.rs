@@ -50,16 +50,22 @@ impl Session<'_> {
             Command::Status => self.status()?,
             Command::Probe => return self.probe(),
             Command::Pin { .. } => self.pin(command)?,
-            Command::Unpin { .. } => {
-                self.tell(command, json!({"pinned": false}), "Unpinned. It stays cached until the space is needed.")?
-            }
+            Command::Unpin { .. } => self.tell(
+                command,
+                json!({"pinned": false}),
+                "Unpinned. It stays cached until the space is needed.",
+            )?,
             Command::Uncache { .. } => self.uncache(command)?,
             Command::Pause => self.tell(
                 command,
                 json!({"paused": true}),
                 "Paused. Changes wait for `stashfs sync` or `stashfs resume`.",
             )?,
-            Command::Resume => self.tell(command, json!({"paused": false}), "Background transfers go on.")?,
+            Command::Resume => self.tell(
+                command,
+                json!({"paused": false}),
+                "Background transfers go on.",
+            )?,
             Command::Set { .. } => self.set(command)?,
             Command::Ls { .. } => self.list::<Listed>(command)?,
             Command::Pending => self.list::<Pending>(command)?,
@@ -67,28 +73,44 @@ impl Session<'_> {
             Command::Problems => self.list::<Problem>(command)?,
             Command::Rule { .. } => self.list::<Rule>(command)?,
             Command::Log { .. } => self.list::<Logged>(command)?,
-            Command::Events { .. } => self.client().call::<Event>(command, &[], |part| match part {
-                Part::Row(event) => self.answer(&event, event.text(self.location)),
-                _ => Ok(()),
-            })?,
+            Command::Events { .. } => {
+                self.client()
+                    .call::<Event>(command, &[], |part| match part {
+                        Part::Row(event) => self.answer(&event, event.text(self.location)),
+                        _ => Ok(()),
+                    })?
+            }
             Command::Disconnect => {
-                let text = "Disconnected. Changes are kept on this device until `stashfs reconnect`.";
+                let text =
+                    "Disconnected. Changes are kept on this device until `stashfs reconnect`.";
                 self.tell(command, json!({"link": "disconnected"}), text)?;
             }
             Command::Retry { path } => {
                 self.client().rows::<()>(command.clone())?;
-                self.answer(&json!({"path": path}), format!("{}: sent", self.location.show(path)))?;
+                self.answer(
+                    &json!({"path": path}),
+                    format!("{}: sent", self.location.show(path)),
+                )?;
             }
             Command::Skip { path } => {
                 let outcome: String = self.client().row(command.clone())?;
-                self.answer(&json!({"path": path, "outcome": outcome}), harmless(outcome.as_bytes()))?;
+                self.answer(
+                    &json!({"path": path, "outcome": outcome}),
+                    harmless(outcome.as_bytes()),
+                )?;
             }
             Command::Snapshots => self.list::<crate::history::Snapshot>(command)?,
-            Command::Purge { name } => self.tell(command.clone(), json!({"name": name}), "The snapshot is dropped.")?,
+            Command::Purge { name } => self.tell(
+                command.clone(),
+                json!({"name": name}),
+                "The snapshot is dropped.",
+            )?,
             Command::Restore { .. } => self.restore(command)?,
             Command::Snapshot { .. } => self.snapshot(command)?,
             Command::At { .. } => self.at(command)?,
-            Command::Landmark { path, remove, .. } => self.landmark(command.clone(), path, *remove)?,
+            Command::Landmark { path, remove, .. } => {
+                self.landmark(command.clone(), path, *remove)?
+            }
             Command::Forget { .. } => self.forget(command)?,
             Command::Gc => self.gc(command)?,
             Command::Check { repair } => self.check(command.clone(), *repair)?,
@@ -106,37 +128,64 @@ impl Session<'_> {
 
     fn probe(self) -> Result<Exit, Failure> {
         let status: Status = self.client().row(Command::Probe)?;
-        self.answer(&json!({"link": status.link, "why": status.why}), text::link(&status))?;
-        Ok(if status.link == Link::Online { Exit::Done } else { Exit::Unreachable })
+        self.answer(
+            &json!({"link": status.link, "why": status.why}),
+            text::link(&status),
+        )?;
+        Ok(if status.link == Link::Online {
+            Exit::Done
+        } else {
+            Exit::Unreachable
+        })
     }
 
     fn pin(self, command: Command) -> Result<(), Failure> {
         let pinned: Pinned = self.with_progress(command)?;
         let files = units::count(pinned.files, "file");
         let size = units::size(pinned.bytes);
-        self.answer(&pinned, format!("{files} ({size}) pinned, and here for offline use."))
+        self.answer(
+            &pinned,
+            format!("{files} ({size}) pinned, and here for offline use."),
+        )
     }
 
     fn uncache(self, command: Command) -> Result<(), Failure> {
         let rows: Vec<Uncached> = self.client().rows(command)?;
         let files = rows.iter().map(|row| row.files).sum();
         let bytes = rows.iter().map(|row| row.bytes).sum();
-        let text = format!("{} ({}) freed.", units::count(files, "file"), units::size(bytes));
+        let text = format!(
+            "{} ({}) freed.",
+            units::count(files, "file"),
+            units::size(bytes)
+        );
         self.answer(&Uncached { files, bytes }, text)
     }
 
     fn set(self, command: Command) -> Result<(), Failure> {
         let limits: Limits = self.client().row(command)?;
-        let rate = limits.bwlimit.map_or("none".into(), |rate| units::size(rate) + "/s");
-        self.answer(&limits, format!("bwlimit    {rate}\ntransfers  {}", limits.transfers))
+        let rate = limits
+            .bwlimit
+            .map_or("none".into(), |rate| units::size(rate) + "/s");
+        self.answer(
+            &limits,
+            format!("bwlimit    {rate}\ntransfers  {}", limits.transfers),
+        )
     }
 
     pub(in crate::console) fn client(&self) -> Client<'_> {
         Client(&self.location.mount)
     }
 
-    pub(in crate::console) fn answer(self, value: &impl Serialize, text: impl Display) -> Result<(), Failure> {
-        Ok(if self.json { json::print(value) } else { say(text) }?)
+    pub(in crate::console) fn answer(
+        self,
+        value: &impl Serialize,
+        text: impl Display,
+    ) -> Result<(), Failure> {
+        Ok(if self.json {
+            json::print(value)
+        } else {
+            say(text)
+        }?)
     }
 
     /// Runs a command whose only answer is that it is done.
@@ -169,19 +218,35 @@ impl Session<'_> {
 }
 
 pub fn show_unmounted(last: &Status, point: &Path, json: bool) -> io::Result<()> {
-    if json { json::print(last) } else { text::unmounted(last, point).map_or(Ok(()), say) }
+    if json {
+        json::print(last)
+    } else {
+        text::unmounted(last, point).map_or(Ok(()), say)
+    }
 }
 
 pub fn show_rescued(rescued: &Rescued, out: &Path, json: bool) -> io::Result<()> {
     if json {
-        let files: Vec<_> = rescued.files.iter().map(|path| json!({"path": path})).collect();
+        let files: Vec<_> = rescued
+            .files
+            .iter()
+            .map(|path| json!({"path": path}))
+            .collect();
         return json::print(&json!({"files": files, "warnings": rescued.warnings}));
     }
     for file in &rescued.files {
         say(file)?;
     }
     for warning in &rescued.warnings {
-        writeln!(io::stderr(), "stashfs: warning: {}", harmless(warning.as_bytes()))?;
+        writeln!(
+            io::stderr(),
+            "stashfs: warning: {}",
+            harmless(warning.as_bytes())
+        )?;
     }
-    say(format!("{} copied to {}.", units::count(rescued.files.len() as u64, "unsent file"), shown(out)))
+    say(format!(
+        "{} copied to {}.",
+        units::count(rescued.files.len() as u64, "unsent file"),
+        shown(out)
+    ))
 }

@@ -29,9 +29,15 @@ impl Style {
     pub fn paint(self, text: impl Display) -> String {
         static WANTED: LazyLock<bool> = LazyLock::new(|| {
             let variable = |name| std::env::var_os(name).unwrap_or_default();
-            io::stdout().is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb"
+            io::stdout().is_terminal()
+                && variable("NO_COLOR").is_empty()
+                && variable("TERM") != "dumb"
         });
-        if *WANTED { format!("\x1b[{}m{text}\x1b[0m", self as u8) } else { text.to_string() }
+        if *WANTED {
+            format!("\x1b[{}m{text}\x1b[0m", self as u8)
+        } else {
+            text.to_string()
+        }
     }
 }
 
@@ -56,7 +62,11 @@ pub struct Interruptible<R>(pub R);
 impl<R: Read> Read for Interruptible<R> {
     /// The signal fails the read with `EINTR`, the caller tries again, and that try finds the flag.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if INTERRUPTED.load(Ordering::Relaxed) { Err(io::Error::other("interrupted")) } else { self.0.read(buffer) }
+        if INTERRUPTED.load(Ordering::Relaxed) {
+            Err(io::Error::other("interrupted"))
+        } else {
+            self.0.read(buffer)
+        }
     }
 }
 
@@ -66,7 +76,8 @@ pub fn ask(question: &str, keys: &str) -> io::Result<Option<char>> {
     let cooked = termios::tcgetattr(&stdin)?;
     let mut raw = cooked.clone();
     // Ctrl-C comes as a key, so that the terminal is always put back.
-    raw.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG);
+    raw.local_flags
+        .remove(LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG);
     raw.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
     raw.control_chars[SpecialCharacterIndices::VTIME as usize] = 0;
     termios::tcsetattr(&stdin, SetArg::TCSANOW, &raw)?;
@@ -102,7 +113,9 @@ pub fn harmless(text: &[u8]) -> String {
     let mut safe = String::new();
     for piece in text.split_inclusive(|byte| matches!(byte, b'\t' | b'\\')) {
         match piece.split_last() {
-            Some((kept @ (b'\t' | b'\\'), rest)) => safe += &format!("{}{}", Bytes::from(rest), char::from(*kept)),
+            Some((kept @ (b'\t' | b'\\'), rest)) => {
+                safe += &format!("{}{}", Bytes::from(rest), char::from(*kept))
+            }
             _ => safe += &Bytes::from(piece).to_string(),
         }
     }
@@ -124,7 +137,13 @@ impl<W: Write> Screen<W> {
     const LONGEST_LINE: usize = 4096;
 
     pub fn new(out: W, is_diff: bool, most_lines: Option<usize>) -> Self {
-        Self { out, is_diff, line: Vec::new(), lines_left: most_lines.unwrap_or(usize::MAX), hidden: 0 }
+        Self {
+            out,
+            is_diff,
+            line: Vec::new(),
+            lines_left: most_lines.unwrap_or(usize::MAX),
+            hidden: 0,
+        }
     }
 
     fn end_line(&mut self) -> io::Result<()> {
@@ -143,7 +162,11 @@ impl<W: Write> Screen<W> {
             _ => None,
         };
         let text = harmless(&line);
-        writeln!(self.out, "{}", style.map_or_else(|| text.clone(), |style| style.paint(&text)))
+        writeln!(
+            self.out,
+            "{}",
+            style.map_or_else(|| text.clone(), |style| style.paint(&text))
+        )
     }
 }
 
@@ -152,7 +175,11 @@ impl<W: Write> Write for Screen<W> {
         for &byte in data {
             // A letter of UTF-8 has up to three bytes after its first, and is not broken.
             let continues_letter = byte & 0xc0 == 0x80;
-            let longest = if continues_letter { Self::LONGEST_LINE + 3 } else { Self::LONGEST_LINE };
+            let longest = if continues_letter {
+                Self::LONGEST_LINE + 3
+            } else {
+                Self::LONGEST_LINE
+            };
             if byte == b'\n' || self.line.len() >= longest {
                 self.end_line()?;
             }
@@ -183,7 +210,10 @@ mod tests {
             screen.write_all(&[byte]).unwrap();
         }
         screen.flush().unwrap();
-        assert_eq!(str::from_utf8(&screen.out).unwrap(), "a\t\\é\\u{1b}[2J\\r\n\\u{9b}\n");
+        assert_eq!(
+            str::from_utf8(&screen.out).unwrap(),
+            "a\t\\é\\u{1b}[2J\\r\n\\u{9b}\n"
+        );
         assert_eq!(screen.hidden, 2);
     }
 }

@@ -29,9 +29,17 @@ impl Row for Listed {
     const NONE: &str = "The directory is empty.";
 
     fn text(&self, location: &Location) -> String {
-        let (bytes, slash) = if self.kind == Kind::Dir { (String::new(), "/") } else { (size(self.size), "") };
+        let (bytes, slash) = if self.kind == Kind::Dir {
+            (String::new(), "/")
+        } else {
+            (size(self.size), "")
+        };
         let pinned = if self.pinned { "  (pinned)" } else { "" };
-        format!("{:8}  {bytes:>10}  {}{slash}{pinned}", self.state, location.show(&self.path))
+        format!(
+            "{:8}  {bytes:>10}  {}{slash}{pinned}",
+            self.state,
+            location.show(&self.path)
+        )
     }
 }
 
@@ -39,7 +47,11 @@ impl Row for Pending {
     const NONE: &str = "Nothing waits to be sent.";
 
     fn text(&self, location: &Location) -> String {
-        let from = self.from.as_ref().map(|from| format!("{} -> ", location.show(from))).unwrap_or_default();
+        let from = self
+            .from
+            .as_ref()
+            .map(|from| format!("{} -> ", location.show(from)))
+            .unwrap_or_default();
         format!("{:10}  {from}{}", self.change, location.show(&self.path))
     }
 }
@@ -48,9 +60,23 @@ impl Row for Event {
     const NONE: &str = "Nothing has happened yet.";
 
     fn text(&self, location: &Location) -> String {
-        let path = if self.path.is_empty() { String::new() } else { location.show(&self.path) };
-        let about: Vec<_> = [path, safe(&self.detail)].into_iter().filter(|part| !part.is_empty()).collect();
-        format!("{}  {:12}  {}", local_time(self.time), safe(&self.kind), about.join(": ")).trim_end().into()
+        let path = if self.path.is_empty() {
+            String::new()
+        } else {
+            location.show(&self.path)
+        };
+        let about: Vec<_> = [path, safe(&self.detail)]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect();
+        format!(
+            "{}  {:12}  {}",
+            local_time(self.time),
+            safe(&self.kind),
+            about.join(": ")
+        )
+        .trim_end()
+        .into()
     }
 }
 
@@ -60,7 +86,11 @@ impl Row for ConflictRow {
     fn text(&self, location: &Location) -> String {
         let path = Style::Bold.paint(location.show(&self.path));
         let reason = safe(&self.reason);
-        format!("{path}: {reason}\n  mine    {}\n  theirs  {}", side(&self.mine), side(&self.theirs))
+        format!(
+            "{path}: {reason}\n  mine    {}\n  theirs  {}",
+            side(&self.mine),
+            side(&self.theirs)
+        )
     }
 }
 
@@ -80,7 +110,11 @@ impl Row for Problem {
     const NONE: &str = "There are no problems.";
 
     fn text(&self, location: &Location) -> String {
-        format!("{}: {}", Style::Bold.paint(location.show(&self.path)), safe(&self.error))
+        format!(
+            "{}: {}",
+            Style::Bold.paint(location.show(&self.path)),
+            safe(&self.error)
+        )
     }
 }
 
@@ -90,7 +124,10 @@ impl Row for Rule {
     /// Quoted so that it can be typed back.
     fn text(&self, _: &Location) -> String {
         let quoted = |word: &str| safe(&shlex::try_quote(word).unwrap_or(word.into()));
-        let settings = self.settings.iter().map(|(key, value)| format!("  {}={}", safe(key), quoted(value)));
+        let settings = self
+            .settings
+            .iter()
+            .map(|(key, value)| format!("  {}={}", safe(key), quoted(value)));
         quoted(&self.glob) + &settings.collect::<String>()
     }
 }
@@ -107,7 +144,11 @@ impl Row for Logged {
             (true, true) => "  (landmark)",
             (true, false) => "",
         };
-        format!("{version}  {time}  {:>10}  {:5}  {path}{gap}", size(self.size), self.origin)
+        format!(
+            "{version}  {time}  {:>10}  {:5}  {path}{gap}",
+            size(self.size),
+            self.origin
+        )
     }
 }
 
@@ -117,7 +158,11 @@ fn unsent(status: &Status) -> Option<String> {
     if status.pending == 0 {
         return undecided;
     }
-    let changes = format!("{} ({})", count(status.pending, "change"), size(status.pending_bytes));
+    let changes = format!(
+        "{} ({})",
+        count(status.pending, "change"),
+        size(status.pending_bytes)
+    );
     match undecided {
         Some(undecided) => Some(format!("{changes}, with {undecided}")),
         None => Some(changes),
@@ -125,8 +170,12 @@ fn unsent(status: &Status) -> Option<String> {
 }
 
 fn undecided(conflicts: u64, problems: u64) -> Option<String> {
-    let parts = [(conflicts, "conflict"), (problems, "problem")].into_iter().filter(|(number, _)| *number > 0);
-    parts.map(|(number, noun)| count(number, noun)).reduce(|left, right| format!("{left} and {right}"))
+    let parts = [(conflicts, "conflict"), (problems, "problem")]
+        .into_iter()
+        .filter(|(number, _)| *number > 0);
+    parts
+        .map(|(number, noun)| count(number, noun))
+        .reduce(|left, right| format!("{left} and {right}"))
 }
 
 fn decisions(conflicts: u64, problems: u64) -> Vec<&'static str> {
@@ -141,8 +190,16 @@ fn decisions(conflicts: u64, problems: u64) -> Vec<&'static str> {
 }
 
 pub fn link(status: &Status) -> String {
-    let why = if status.why.is_empty() { String::new() } else { format!(": {}", safe(&status.why)) };
-    format!("{}{}{why}", status.link, if status.paused { ", paused" } else { "" })
+    let why = if status.why.is_empty() {
+        String::new()
+    } else {
+        format!(": {}", safe(&status.why))
+    };
+    format!(
+        "{}{}{why}",
+        status.link,
+        if status.paused { ", paused" } else { "" }
+    )
 }
 
 /// The first line says whether the share has everything.
@@ -151,7 +208,11 @@ pub fn status(status: &Status, location: &Location) -> String {
         headline(status),
         format!("  mount    {}", shown(&location.mount.point)),
         format!("  link     {}", link(status)),
-        format!("  space    {} cached, {} of history", size(status.cached_bytes), size(status.history_bytes)),
+        format!(
+            "  space    {} cached, {} of history",
+            size(status.cached_bytes),
+            size(status.history_bytes)
+        ),
     ];
     if status.unfetched > 0 && status.pending > 0 {
         lines.push(format!(
@@ -160,11 +221,20 @@ pub fn status(status: &Status, location: &Location) -> String {
             size(status.unfetched_bytes)
         ));
     }
-    lines.extend(status.warnings.iter().map(|warning| format!("  {}  {}", Style::Red.paint("warning"), safe(warning))));
+    lines.extend(
+        status
+            .warnings
+            .iter()
+            .map(|warning| format!("  {}  {}", Style::Red.paint("warning"), safe(warning))),
+    );
     if let Some(advice) = advice(status) {
         lines.push(advice.into());
     }
-    lines.extend(decisions(status.conflicts, status.problems).into_iter().map(String::from));
+    lines.extend(
+        decisions(status.conflicts, status.problems)
+            .into_iter()
+            .map(String::from),
+    );
     lines.join("\n")
 }
 
@@ -182,12 +252,16 @@ fn headline(status: &Status) -> String {
 
 fn advice(status: &Status) -> Option<&'static str> {
     match status.link {
-        Link::Online if status.paused => Some("`stashfs sync` sends changes now, and `stashfs resume` ends the pause."),
+        Link::Online if status.paused => {
+            Some("`stashfs sync` sends changes now, and `stashfs resume` ends the pause.")
+        }
         Link::Online if status.pending > status.conflicts + status.problems => {
             Some("`stashfs sync` returns when it is sent. Until then it is kept on this device.")
         }
         Link::Online => None,
-        Link::Offline => Some("Changes are kept on this device. `stashfs reconnect` tries the share now."),
+        Link::Offline => {
+            Some("Changes are kept on this device. `stashfs reconnect` tries the share now.")
+        }
         Link::Disconnected => Some("Changes are kept on this device until `stashfs reconnect`."),
         Link::Held => Some(
             "Bring the right share back, or end the hold: `stashfs reconnect --accept`\n\
@@ -204,7 +278,10 @@ pub fn synced(synced: &Synced) -> String {
     ];
     let done = done.into_iter().filter(|(number, ..)| *number > 0);
     let done = done.map(|(number, noun, verb)| format!("{} {verb}", count(number, noun)));
-    match (done.reduce(|left, right| format!("{left}, {right}")), undecided(synced.conflicts, synced.problems)) {
+    match (
+        done.reduce(|left, right| format!("{left}, {right}")),
+        undecided(synced.conflicts, synced.problems),
+    ) {
         (None, None) => "Everything is on the share.".into(),
         (Some(done), None) => format!("{done}. Everything is on the share."),
         (None, Some(left)) => format!("Waiting for a decision: {left}."),
@@ -218,5 +295,7 @@ pub fn how_to_decide(synced: &Synced) -> String {
 
 pub fn unmounted(last: &Status, point: &Path) -> Option<String> {
     let point = shown(point);
-    unsent(last).map(|unsent| format!("Not on the share yet: {unsent}.\nIt is kept in {point} for the next mount."))
+    unsent(last).map(|unsent| {
+        format!("Not on the share yet: {unsent}.\nIt is kept in {point} for the next mount.")
+    })
 }

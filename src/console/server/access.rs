@@ -19,8 +19,11 @@ pub enum Role {
 
 /// The role of whoever is at the other end of `socket`, by their credentials when the connection was made.
 pub fn role(socket: &impl AsFd, owner: Uid, guests: Option<Gid>) -> Role {
-    let Ok(peer) = getsockopt(socket, PeerCredentials) else { return Role::Denied };
-    let is_member = |group: Gid| peer.gid() == group.as_raw() || peer_groups(socket).contains(&group.as_raw());
+    let Ok(peer) = getsockopt(socket, PeerCredentials) else {
+        return Role::Denied;
+    };
+    let is_member =
+        |group: Gid| peer.gid() == group.as_raw() || peer_groups(socket).contains(&group.as_raw());
     if peer.uid() == 0 || peer.uid() == owner.as_raw() {
         Role::Owner
     } else if guests.is_some_and(is_member) {
@@ -35,8 +38,15 @@ fn peer_groups(socket: &impl AsFd) -> Vec<libc::gid_t> {
     let mut bytes = size_of_val(&groups[..]) as libc::socklen_t;
     let fd = socket.as_fd().as_raw_fd();
     // SAFETY: `groups` has room for `bytes` bytes, and the kernel writes no more than that.
-    let result =
-        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, groups.as_mut_ptr().cast(), &mut bytes) };
+    let result = unsafe {
+        libc::getsockopt(
+            fd,
+            libc::SOL_SOCKET,
+            libc::SO_PEERGROUPS,
+            groups.as_mut_ptr().cast(),
+            &mut bytes,
+        )
+    };
     if result != 0 {
         return Vec::new();
     }

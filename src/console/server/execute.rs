@@ -14,7 +14,12 @@ use crate::types::Bytes;
 /// How long it may take to notice that whoever followed the events has gone.
 const FOLLOWER_CHECK: Duration = Duration::from_secs(60);
 
-pub fn execute(commands: &Commands, command: Command, body: Vec<u8>, out: &mut Responder) -> Result<(), Failure> {
+pub fn execute(
+    commands: &Commands,
+    command: Command,
+    body: Vec<u8>,
+    out: &mut Responder,
+) -> Result<(), Failure> {
     let devices = commands.devices();
     match command {
         Command::Status => out.rows([commands.status()])?,
@@ -24,7 +29,8 @@ pub fn execute(commands: &Commands, command: Command, body: Vec<u8>, out: &mut R
         Command::Sync { timeout } => {
             let begun = Instant::now();
             let in_time = || timeout.is_none_or(|timeout| begun.elapsed() < timeout);
-            let synced = commands.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
+            let synced =
+                commands.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
             out.rows([synced])?;
         }
         Command::Probe => out.rows([commands.probe()])?,
@@ -35,12 +41,15 @@ pub fn execute(commands: &Commands, command: Command, body: Vec<u8>, out: &mut R
                 (false, true) => Some(EndHold::Refill),
                 (false, false) => None,
             };
-            let synced = commands.reconnect(hold, &mut |progress| out.progress(progress).is_ok())?;
+            let synced =
+                commands.reconnect(hold, &mut |progress| out.progress(progress).is_ok())?;
             out.rows([synced])?;
         }
         Command::Pin { recent, paths } => {
             let paths = paths.iter().map(|path| path.as_path().into()).collect();
-            let pinned = commands.pin(paths, recent, &mut |progress| out.progress(progress).is_ok())?;
+            let pinned = commands.pin(paths, recent, &mut |progress| {
+                out.progress(progress).is_ok()
+            })?;
             out.rows([pinned])?;
         }
         Command::Unpin { paths } => commands.unpin_each(&paths)?,
@@ -58,32 +67,55 @@ pub fn execute(commands: &Commands, command: Command, body: Vec<u8>, out: &mut R
             {
                 commands.set_rule(glob, &settings)?;
             }
-            out.rows(commands.rules().iter().filter(|rule| glob.as_ref().is_none_or(|glob| *glob == rule.glob)))?;
+            out.rows(
+                commands
+                    .rules()
+                    .iter()
+                    .filter(|rule| glob.as_ref().is_none_or(|glob| *glob == rule.glob)),
+            )?;
         }
         Command::Log { path } => out.rows(commands.log(path.as_path())?)?,
         Command::Cat { path, at } => commands.cat(path.as_path(), &at, out)?,
         Command::Diff { path, at } => commands.diff(path.as_path(), at.as_deref(), out)?,
-        Command::Restore { path, at, exact } => out.rows([commands.restore(path.as_path(), &at, exact)?])?,
+        Command::Restore { path, at, exact } => {
+            out.rows([commands.restore(path.as_path(), &at, exact)?])?
+        }
         Command::Snapshot { name, full } => {
-            let snapshot = commands.snapshot(name, full, &mut |progress| out.progress(progress).is_ok())?;
+            let snapshot =
+                commands.snapshot(name, full, &mut |progress| out.progress(progress).is_ok())?;
             out.rows([snapshot])?;
         }
         Command::Snapshots => out.rows(commands.snapshots()?)?,
         Command::Purge { name } => commands.purge(&name)?,
-        Command::At { when, path } => out.rows([Bytes::from(&*commands.past_path(path.as_path(), &when)?)])?,
+        Command::At { when, path } => {
+            out.rows([Bytes::from(&*commands.past_path(path.as_path(), &when)?)])?
+        }
         Command::Landmark { path, at, remove } => {
             out.rows([commands.landmark(path.as_path(), at.as_deref(), !remove)?])?
         }
         Command::Forget { path } => out.rows([commands.forget_content(path.as_path())?])?,
         Command::Gc => out.rows([commands.gc()?])?,
         Command::Check { repair } => out.rows([commands.check(repair)?])?,
-        Command::Push { carrier, full, compact, any_share } => {
+        Command::Push {
+            carrier,
+            full,
+            compact,
+            any_share,
+        } => {
             let dock = devices.dock(carrier.as_path());
-            let flags = PushFlags { full, compact, any_share };
+            let flags = PushFlags {
+                full,
+                compact,
+                any_share,
+            };
             let pushed = devices.push(dock, flags, &mut |_| out.ping().is_ok())?;
             out.rows([pushed])?;
         }
-        Command::Pull { carrier, trust, any_share } => {
+        Command::Pull {
+            carrier,
+            trust,
+            any_share,
+        } => {
             let dock = devices.dock(carrier.as_path());
             let flags = PullFlags { trust, any_share };
             let pulled = devices.pull(dock, flags, &mut |_| out.ping().is_ok())?;
@@ -106,11 +138,16 @@ fn execute_subrequest(
     let devices = commands.devices();
     match request {
         Subrequest::GraftOut { path, carrier } => {
-            devices.graft_out(path.as_path().into(), devices.dock(carrier.as_path()), &mut |_| out.ping().is_ok())?;
+            devices.graft_out(
+                path.as_path().into(),
+                devices.dock(carrier.as_path()),
+                &mut |_| out.ping().is_ok(),
+            )?;
         }
         Subrequest::GraftIn { path, carrier } => {
             let dock = devices.dock(carrier.as_path());
-            let pulled = devices.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
+            let pulled =
+                devices.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
             out.rows([pulled])?;
         }
         Subrequest::Sides(path) => {
@@ -152,10 +189,29 @@ fn set_limits(commands: &Commands, limits: &[Limit]) -> Limits {
     commands.set_limits(bwlimit, transfers)
 }
 
-fn events(commands: &Commands, follow: bool, new: bool, out: &mut Responder) -> Result<(), Failure> {
-    let mut after = if new { commands.events(0, Duration::ZERO)?.last().map_or(0, |(number, _)| *number) } else { 0 };
+fn events(
+    commands: &Commands,
+    follow: bool,
+    new: bool,
+    out: &mut Responder,
+) -> Result<(), Failure> {
+    let mut after = if new {
+        commands
+            .events(0, Duration::ZERO)?
+            .last()
+            .map_or(0, |(number, _)| *number)
+    } else {
+        0
+    };
     loop {
-        let events = commands.events(after, if follow { FOLLOWER_CHECK } else { Duration::ZERO })?;
+        let events = commands.events(
+            after,
+            if follow {
+                FOLLOWER_CHECK
+            } else {
+                Duration::ZERO
+            },
+        )?;
         match events.last() {
             Some((number, _)) => after = *number,
             None if follow => {}

@@ -51,9 +51,14 @@ pub struct Server {
 impl Server {
     /// From here on, connections and the signals that stop a daemon queue up. Starts no thread.
     pub fn bind() -> io::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let _context = runtime.enter();
-        let mut signals = vec![signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        let mut signals = vec![
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ];
         if !ignores_hangup() {
             signals.push(signal(SignalKind::hangup())?);
         }
@@ -62,14 +67,31 @@ impl Server {
             let name = token.socket_name().to_ns_name::<GenericNamespaced>()?;
             match ListenerOptions::new().name(name).create_tokio_as() {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
-                listener => return Ok(Self { token, listener: listener?, runtime, signals }),
+                listener => {
+                    return Ok(Self {
+                        token,
+                        listener: listener?,
+                        runtime,
+                        signals,
+                    });
+                }
             }
         }
     }
 
     /// Serves until the process ends.
-    pub fn spawn(self, commands: Arc<Commands>, guests: Option<Gid>, stops: mpsc::Sender<Stop>) -> io::Result<()> {
-        let Self { runtime, listener, signals, .. } = self;
+    pub fn spawn(
+        self,
+        commands: Arc<Commands>,
+        guests: Option<Gid>,
+        stops: mpsc::Sender<Stop>,
+    ) -> io::Result<()> {
+        let Self {
+            runtime,
+            listener,
+            signals,
+            ..
+        } = self;
         for mut signal in signals {
             let stops = stops.clone();
             runtime.spawn(async move {
@@ -78,7 +100,12 @@ impl Server {
                 }
             });
         }
-        let service = Arc::new(Service { commands, guests, stops, places: Arc::new(Semaphore::new(MOST_COMMANDS)) });
+        let service = Arc::new(Service {
+            commands,
+            guests,
+            stops,
+            places: Arc::new(Semaphore::new(MOST_COMMANDS)),
+        });
         let serve = async move {
             loop {
                 match listener.accept().await {
@@ -93,7 +120,10 @@ impl Server {
                 }
             }
         };
-        thread::Builder::new().name("console".into()).spawn(move || runtime.block_on(serve)).map(drop)
+        thread::Builder::new()
+            .name("console".into())
+            .spawn(move || runtime.block_on(serve))
+            .map(drop)
     }
 }
 
@@ -102,7 +132,8 @@ fn ignores_hangup() -> bool {
     // SAFETY: all zeroes are a valid `sigaction`, and with no new action the call only fills in the present one.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+        libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
     }
 }
 
@@ -123,7 +154,10 @@ impl Service {
                     let _place = place;
                     self.answer(request, stream)
                 };
-                thread::Builder::new().name("command".into()).spawn(work).map(drop)
+                thread::Builder::new()
+                    .name("command".into())
+                    .spawn(work)
+                    .map(drop)
             }
             Err(failure) => {
                 let mut frame = Vec::new();
@@ -134,16 +168,28 @@ impl Service {
     }
 
     /// The permit is the command's place among the `MOST_COMMANDS`.
-    async fn take_request(&self, stream: &mut Stream) -> Result<(OwnedSemaphorePermit, Request), Failure> {
+    async fn take_request(
+        &self,
+        stream: &mut Stream,
+    ) -> Result<(OwnedSemaphorePermit, Request), Failure> {
         let role = access::role(stream.inner(), geteuid(), self.guests);
         if role == Role::Denied {
-            return Err(Failure::failed("this mount takes commands only from its owner, root and its console-group"));
+            return Err(Failure::failed(
+                "this mount takes commands only from its owner, root and its console-group",
+            ));
         }
         let place = self.places.clone().try_acquire_owned().map_err(|_| {
-            Failure::failed(format!("{MOST_COMMANDS} commands are running on this mount; wait for one to end"))
+            Failure::failed(format!(
+                "{MOST_COMMANDS} commands are running on this mount; wait for one to end"
+            ))
         })?;
         let payload = tokio::time::timeout(PATIENCE, receive(stream)).await;
-        let request = wire::parse_request(&payload.map_err(io::Error::from).flatten().map_err(bad_request)?)?;
+        let request = wire::parse_request(
+            &payload
+                .map_err(io::Error::from)
+                .flatten()
+                .map_err(bad_request)?,
+        )?;
         if role == Role::Guest && request.command.is_for_owner_only() {
             return Err(Failure::failed(
                 "only the mount's owner and root may unmount it, name a program, or deal with other devices",
@@ -159,9 +205,13 @@ impl Service {
         let mut out = Responder(BufWriter::new(stream));
         out.ping()?;
         if matches!(request.command, Command::Step(Subrequest::Unmount)) {
-            return self.stops.send(Stop::Asked(out)).map_err(|_| io::ErrorKind::BrokenPipe.into());
+            return self
+                .stops
+                .send(Stop::Asked(out))
+                .map_err(|_| io::ErrorKind::BrokenPipe.into());
         }
-        let outcome = body.and_then(|body| execute(&self.commands, request.command, body, &mut out));
+        let outcome =
+            body.and_then(|body| execute(&self.commands, request.command, body, &mut out));
         out.done(outcome)
     }
 }
@@ -182,7 +232,10 @@ fn bad_request(error: io::Error) -> Failure {
 pub struct Responder(BufWriter<UnixStream>);
 
 impl Responder {
-    pub(super) fn rows<T: Serialize>(&mut self, rows: impl IntoIterator<Item = T>) -> io::Result<()> {
+    pub(super) fn rows<T: Serialize>(
+        &mut self,
+        rows: impl IntoIterator<Item = T>,
+    ) -> io::Result<()> {
         for row in rows {
             wire::write_json(&mut self.0, &Reply::Row(row))?;
         }

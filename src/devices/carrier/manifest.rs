@@ -30,7 +30,9 @@ impl Manifest {
             Record::NoChange(key) => drop(self.changes.remove(&key)),
             Record::Version(version) => drop(self.versions.insert(version.id, version)),
             Record::Content(hash, chunks) => drop(self.contents.insert(hash, chunks)),
-            Record::Replica(replica) => drop(self.replicas.insert(replica.base.path.clone(), replica)),
+            Record::Replica(replica) => {
+                drop(self.replicas.insert(replica.base.path.clone(), replica))
+            }
             Record::NoReplica(path) => drop(self.replicas.remove(&path)),
             Record::Shot(shot) => _ = self.shots.insert(shot),
             Record::NoShot(shot) => _ = self.shots.remove(&shot),
@@ -40,7 +42,10 @@ impl Manifest {
     /// How many paths have a change that `old` lacks.
     pub fn changes_since(&self, old: Option<&Self>) -> u64 {
         let is_new = |id: &RevisionId| old.is_none_or(|old| !old.revisions.contains_key(id));
-        let changes = self.revisions.iter().filter(|(id, known)| is_new(id) && !known.revision.parents.is_empty());
+        let changes = self
+            .revisions
+            .iter()
+            .filter(|(id, known)| is_new(id) && !known.revision.parents.is_empty());
         BTreeSet::from_iter(changes.map(|(_, known)| &known.revision.path)).len() as u64
     }
 
@@ -49,14 +54,31 @@ impl Manifest {
         altered(&self.revisions, &old.revisions)
             .map(|(_, known)| Record::Revision(known.clone().into()))
             .chain(dropped(&self.revisions, &old.revisions).map(Record::NoRevision))
-            .chain(altered(&self.changes, &old.changes).map(|(_, change)| Record::Change(change.clone().into())))
+            .chain(
+                altered(&self.changes, &old.changes)
+                    .map(|(_, change)| Record::Change(change.clone().into())),
+            )
             .chain(dropped(&self.changes, &old.changes).map(Record::NoChange))
-            .chain(altered(&self.versions, &old.versions).map(|(_, version)| Record::Version(version.clone())))
-            .chain(altered(&self.contents, &old.contents).map(|(hash, chunks)| Record::Content(*hash, chunks.clone())))
-            .chain(altered(&self.replicas, &old.replicas).map(|(_, replica)| Record::Replica(replica.clone())))
+            .chain(
+                altered(&self.versions, &old.versions)
+                    .map(|(_, version)| Record::Version(version.clone())),
+            )
+            .chain(
+                altered(&self.contents, &old.contents)
+                    .map(|(hash, chunks)| Record::Content(*hash, chunks.clone())),
+            )
+            .chain(
+                altered(&self.replicas, &old.replicas)
+                    .map(|(_, replica)| Record::Replica(replica.clone())),
+            )
             .chain(dropped(&self.replicas, &old.replicas).map(Record::NoReplica))
             .chain(self.shots.difference(&old.shots).cloned().map(Record::Shot))
-            .chain(old.shots.difference(&self.shots).cloned().map(Record::NoShot))
+            .chain(
+                old.shots
+                    .difference(&self.shots)
+                    .cloned()
+                    .map(Record::NoShot),
+            )
     }
 }
 
@@ -64,9 +86,13 @@ fn altered<'a, K: Ord, V: PartialEq>(
     new: &'a BTreeMap<K, V>,
     old: &'a BTreeMap<K, V>,
 ) -> impl Iterator<Item = (&'a K, &'a V)> {
-    new.iter().filter(|(key, value)| old.get(key) != Some(value))
+    new.iter()
+        .filter(|(key, value)| old.get(key) != Some(value))
 }
 
-fn dropped<'a, K: Ord + Clone, V>(new: &'a BTreeMap<K, V>, old: &'a BTreeMap<K, V>) -> impl Iterator<Item = K> + 'a {
+fn dropped<'a, K: Ord + Clone, V>(
+    new: &'a BTreeMap<K, V>,
+    old: &'a BTreeMap<K, V>,
+) -> impl Iterator<Item = K> + 'a {
     old.keys().filter(|key| !new.contains_key(key)).cloned()
 }

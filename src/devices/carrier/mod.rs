@@ -37,13 +37,20 @@ const END: u64 = 16 << 10;
 pub enum Error {
     #[error(transparent)]
     Remote(#[from] remote::Error),
-    #[error("{DIR}/{file} is damaged or forged: {cause}; delete that file, and push again from each device")]
+    #[error(
+        "{DIR}/{file} is damaged or forged: {cause}; delete that file, and push again from each device"
+    )]
     Damaged { file: Name, cause: &'static str },
-    #[error("{DIR}/{file} has format {format}, and this stashfs reads up to {}; upgrade stashfs", pack::FORMAT)]
+    #[error(
+        "{DIR}/{file} has format {format}, and this stashfs reads up to {}; upgrade stashfs",
+        pack::FORMAT
+    )]
     Newer { file: Name, format: u32 },
     #[error("part of what {0} pushed is missing; push again from that device")]
     Incomplete(Bytes),
-    #[error("it is over the limit of {0}; run `stashfs push --compact` on each device, or use a new directory")]
+    #[error(
+        "it is over the limit of {0}; run `stashfs push --compact` on each device, or use a new directory"
+    )]
     TooLarge(&'static str),
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -90,15 +97,27 @@ pub struct Carrier {
 type Listing = Vec<(Name, Stamp)>;
 
 fn pack_name(device: DeviceId, sequence: u64, ending: &str) -> Name {
-    format!("{}-{sequence:08}.{ending}", device.fingerprint()).as_str().into()
+    format!("{}-{sequence:08}.{ending}", device.fingerprint())
+        .as_str()
+        .into()
 }
 
 /// The fingerprint, sequence number and ending in a name that `pack_name` could have made.
 fn parse_name(name: &Name) -> Option<(&str, u64, &str)> {
     let (fingerprint, rest) = str::from_utf8(name).ok()?.split_once('-')?;
-    let (sequence, ending) = rest.split_once('.').filter(|(_, ending)| matches!(*ending, "pack" | "part"))?;
-    let is_hex = fingerprint.len() == 32 && fingerprint.bytes().all(|byte| byte.is_ascii_hexdigit());
-    Some((fingerprint, sequence.parse().ok().filter(|sequence| is_hex && *sequence < 1 << 61)?, ending))
+    let (sequence, ending) = rest
+        .split_once('.')
+        .filter(|(_, ending)| matches!(*ending, "pack" | "part"))?;
+    let is_hex =
+        fingerprint.len() == 32 && fingerprint.bytes().all(|byte| byte.is_ascii_hexdigit());
+    Some((
+        fingerprint,
+        sequence
+            .parse()
+            .ok()
+            .filter(|sequence| is_hex && *sequence < 1 << 61)?,
+        ending,
+    ))
 }
 
 fn path_of(name: &Name) -> PathBuf {
@@ -106,15 +125,25 @@ fn path_of(name: &Name) -> PathBuf {
 }
 
 fn list(remote: &Remote) -> Result<Option<Listing>, Error> {
-    let Some(entries) = remote.list(DIR.as_ref())? else { return Ok(None) };
-    let ours = entries.into_iter().filter(|(name, stat)| stat.kind == Kind::File && parse_name(name).is_some());
+    let Some(entries) = remote.list(DIR.as_ref())? else {
+        return Ok(None);
+    };
+    let ours = entries
+        .into_iter()
+        .filter(|(name, stat)| stat.kind == Kind::File && parse_name(name).is_some());
     let listing: Listing = ours.map(|(name, stat)| (name, stat.stamp)).collect();
-    if listing.len() > MOST_PACKS { Err(Error::TooLarge("65,536 packs")) } else { Ok(Some(listing)) }
+    if listing.len() > MOST_PACKS {
+        Err(Error::TooLarge("65,536 packs"))
+    } else {
+        Ok(Some(listing))
+    }
 }
 
 fn read_range(remote: &Remote, name: &Name, range: Range<u64>) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
-    remote.read(&path_of(name), range, &mut |piece| bytes.write_all(piece))?.ok_or(remote::Error::Changed)?;
+    remote
+        .read(&path_of(name), range, &mut |piece| bytes.write_all(piece))?
+        .ok_or(remote::Error::Changed)?;
     Ok(bytes)
 }
 
@@ -122,16 +151,26 @@ impl Pack {
     /// `room` is how long its index may be.
     fn read(remote: &Remote, name: &Name, stamp: Stamp, room: u64) -> Result<Self, Error> {
         let flawed = |flaw| match flaw {
-            Flaw::Newer(format) => Error::Newer { file: name.clone(), format },
-            Flaw::Damaged(cause) => Error::Damaged { file: name.clone(), cause },
+            Flaw::Newer(format) => Error::Newer {
+                file: name.clone(),
+                format,
+            },
+            Flaw::Damaged(cause) => Error::Damaged {
+                file: name.clone(),
+                cause,
+            },
         };
         let end = read_range(remote, name, stamp.size.saturating_sub(END)..stamp.size)?;
         let trailer = Trailer::parse(&end).map_err(flawed)?;
         if u64::from(trailer.plain) > room {
             return Err(Error::TooLarge("2 GiB of indexes"));
         }
-        let before = stamp.size.checked_sub(TRAILER as u64 + u64::from(trailer.stored));
-        let before = before.ok_or(Flaw::Damaged("it is cut short")).map_err(flawed)?;
+        let before = stamp
+            .size
+            .checked_sub(TRAILER as u64 + u64::from(trailer.stored));
+        let before = before
+            .ok_or(Flaw::Damaged("it is cut short"))
+            .map_err(flawed)?;
         let stored = match end.len().checked_sub(TRAILER + trailer.stored as usize) {
             Some(start) => end[start..end.len() - TRAILER].to_vec(),
             None => read_range(remote, name, before..before + u64::from(trailer.stored))?,
@@ -140,13 +179,22 @@ impl Pack {
         if *name != pack_name(trailer.device, index.sequence, "pack") {
             return Err(flawed(Flaw::Damaged("it was not signed under this name")));
         }
-        Ok(Self { name: name.clone(), stamp, device: trailer.device, plain: trailer.plain, index })
+        Ok(Self {
+            name: name.clone(),
+            stamp,
+            device: trailer.device,
+            plain: trailer.plain,
+            index,
+        })
     }
 }
 
 fn fold(chain: &[Arc<Pack>]) -> Manifest {
     let mut manifest = Manifest::default();
-    chain.iter().flat_map(|pack| &pack.index.records).for_each(|record| manifest.take(record.clone()));
+    chain
+        .iter()
+        .flat_map(|pack| &pack.index.records)
+        .for_each(|record| manifest.take(record.clone()));
     manifest
 }
 
@@ -154,13 +202,21 @@ impl Author {
     fn of(id: DeviceId, packs: &BTreeMap<u64, &Arc<Pack>>) -> Option<Self> {
         let newest = *packs.values().rfind(|pack| pack.index.last)?;
         let earlier = |pack: &&Arc<Pack>| packs.get(&pack.index.previous?).copied();
-        let mut chain: Vec<_> = std::iter::successors(Some(newest), earlier).cloned().collect();
+        let mut chain: Vec<_> = std::iter::successors(Some(newest), earlier)
+            .cloned()
+            .collect();
         chain.reverse();
         if chain[0].index.previous.is_some() {
             chain.clear();
         }
         let (name, share) = (newest.index.device.clone(), newest.index.share.clone());
-        Some(Self { id, name, share, manifest: fold(&chain), chain })
+        Some(Self {
+            id,
+            name,
+            share,
+            manifest: fold(&chain),
+            chain,
+        })
     }
 
     /// For a message.
@@ -169,7 +225,11 @@ impl Author {
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        if self.chain.is_empty() { Err(Error::Incomplete(self.shown())) } else { Ok(()) }
+        if self.chain.is_empty() {
+            Err(Error::Incomplete(self.shown()))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -187,11 +247,26 @@ impl Carrier {
         }
     }
 
-    fn read(remote: &Arc<Remote>, listing: Option<Listing>, earlier: Option<&Arc<Self>>) -> Result<Self, Error> {
-        let known: FxHashMap<_, _> = earlier.iter().flat_map(|it| &it.packs).map(|pack| (&pack.name, pack)).collect();
+    fn read(
+        remote: &Arc<Remote>,
+        listing: Option<Listing>,
+        earlier: Option<&Arc<Self>>,
+    ) -> Result<Self, Error> {
+        let known: FxHashMap<_, _> = earlier
+            .iter()
+            .flat_map(|it| &it.packs)
+            .map(|pack| (&pack.name, pack))
+            .collect();
         let (mut packs, mut damaged, mut room) = (Vec::new(), Vec::new(), INDEXES_LIMIT);
-        for (name, stamp) in listing.iter().flatten().filter(|(name, _)| name.ends_with(b".pack")) {
-            let known = known.get(name).filter(|pack| pack.stamp == *stamp).map(|pack| Arc::clone(pack));
+        for (name, stamp) in listing
+            .iter()
+            .flatten()
+            .filter(|(name, _)| name.ends_with(b".pack"))
+        {
+            let known = known
+                .get(name)
+                .filter(|pack| pack.stamp == *stamp)
+                .map(|pack| Arc::clone(pack));
             match known.map_or_else(|| Pack::read(remote, name, *stamp, room).map(Arc::new), Ok) {
                 Ok(pack) => {
                     room = room.saturating_sub(pack.plain.into());
@@ -201,23 +276,50 @@ impl Carrier {
                 Err(error) => return Err(error),
             }
         }
-        let (mut chunks, mut devices) = (FxHashMap::default(), BTreeMap::<_, BTreeMap<_, _>>::new());
+        let (mut chunks, mut devices) =
+            (FxHashMap::default(), BTreeMap::<_, BTreeMap<_, _>>::new());
         for (number, pack) in (0..).zip(&packs) {
-            devices.entry(pack.device).or_default().insert(pack.index.sequence, pack);
+            devices
+                .entry(pack.device)
+                .or_default()
+                .insert(pack.index.sequence, pack);
             let mut offset = 0;
             for (hash, length, stored) in pack.index.chunks.iter().copied() {
-                chunks.insert(hash, Spot { pack: number, offset, length, stored });
+                chunks.insert(
+                    hash,
+                    Spot {
+                        pack: number,
+                        offset,
+                        length,
+                        stored,
+                    },
+                );
                 offset += u64::from(stored);
             }
         }
-        let mut authors: Vec<_> = devices.iter().filter_map(|(id, packs)| Author::of(*id, packs)).collect();
+        let mut authors: Vec<_> = devices
+            .iter()
+            .filter_map(|(id, packs)| Author::of(*id, packs))
+            .collect();
         authors.sort_by(|one, other| one.name.cmp(&other.name));
-        Ok(Self { remote: remote.clone(), authors, packs, chunks, damaged, listing })
+        Ok(Self {
+            remote: remote.clone(),
+            authors,
+            packs,
+            chunks,
+            damaged,
+            listing,
+        })
     }
 
     /// Fails if the index of any pack could not be verified.
     pub fn check(&self) -> Result<(), Error> {
-        self.damaged.first().map_or(Ok(()), |(file, cause)| Err(Error::Damaged { file: file.clone(), cause }))
+        self.damaged.first().map_or(Ok(()), |(file, cause)| {
+            Err(Error::Damaged {
+                file: file.clone(),
+                cause,
+            })
+        })
     }
 
     pub fn author(&self, id: DeviceId) -> Option<&Author> {
@@ -226,7 +328,10 @@ impl Carrier {
 
     /// The chunks of a content that is here whole, whoever pushed it.
     pub fn content(&self, hash: &Hash) -> Option<&[Hash]> {
-        let mut lists = self.authors.iter().filter_map(|author| author.manifest.contents.get(hash));
+        let mut lists = self
+            .authors
+            .iter()
+            .filter_map(|author| author.manifest.contents.get(hash));
         lists.find(|chunks| self.has_all(chunks)).map(Vec::as_slice)
     }
 
@@ -235,11 +340,17 @@ impl Carrier {
     }
 
     pub fn size_of(&self, chunks: &[Hash]) -> u64 {
-        chunks.iter().filter_map(|chunk| self.chunks.get(chunk)).map(|spot| u64::from(spot.length)).sum()
+        chunks
+            .iter()
+            .filter_map(|chunk| self.chunks.get(chunk))
+            .map(|spot| u64::from(spot.length))
+            .sum()
     }
 
     /// Contents that are read in this order take the fewest calls.
     pub fn position(&self, chunks: &[Hash]) -> Option<(u32, u64)> {
-        self.chunks.get(chunks.first()?).map(|spot| (spot.pack, spot.offset))
+        self.chunks
+            .get(chunks.first()?)
+            .map(|spot| (spot.pack, spot.offset))
     }
 }

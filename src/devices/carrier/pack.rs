@@ -76,14 +76,23 @@ pub struct Trailer {
 }
 
 fn signed_text(format: u32, plain: u32, stored: &[u8]) -> Vec<u8> {
-    [&MAGIC[..], &format.to_le_bytes(), &plain.to_le_bytes(), &Hash::of(stored).0].concat()
+    [
+        &MAGIC[..],
+        &format.to_le_bytes(),
+        &plain.to_le_bytes(),
+        &Hash::of(stored).0,
+    ]
+    .concat()
 }
 
 impl Trailer {
     /// Reads the end of a pack.
     pub fn parse(end: &[u8]) -> Result<Self, Flaw> {
         const CUT: Flaw = Flaw::Damaged("it is cut short, or is not a pack");
-        let (rest, format) = end.strip_suffix(MAGIC).and_then(<[u8]>::split_last_chunk).ok_or(CUT)?;
+        let (rest, format) = end
+            .strip_suffix(MAGIC)
+            .and_then(<[u8]>::split_last_chunk)
+            .ok_or(CUT)?;
         let format = u32::from_le_bytes(*format);
         match format {
             1..=FORMAT => {}
@@ -98,34 +107,67 @@ impl Trailer {
             return Err(Flaw::Damaged("its index is over the limit of 256 MiB"));
         }
         let device = DeviceId(Hash(*rest.last_chunk().ok_or(CUT)?));
-        Ok(Self { device, signature: Signature::from_bytes(signature), stored, plain, format })
+        Ok(Self {
+            device,
+            signature: Signature::from_bytes(signature),
+            stored,
+            plain,
+            format,
+        })
     }
 
     /// Checks the signature, and only then unpacks the index. `before` is the number of bytes in front of it.
     pub fn open(&self, stored: &[u8], before: u64) -> Result<Index, Flaw> {
         let key = VerifyingKey::from_bytes(&self.device.0.0);
         if key
-            .and_then(|key| key.verify_strict(&signed_text(self.format, self.plain, stored), &self.signature))
+            .and_then(|key| {
+                key.verify_strict(
+                    &signed_text(self.format, self.plain, stored),
+                    &self.signature,
+                )
+            })
             .is_err()
         {
             return Err(Flaw::Damaged("its signature does not match"));
         }
         let mut plain = Vec::new();
-        let unpacked = zstd::Decoder::new(stored).and_then(|it| it.take(self.plain.into()).read_to_end(&mut plain));
+        let unpacked = zstd::Decoder::new(stored)
+            .and_then(|it| it.take(self.plain.into()).read_to_end(&mut plain));
         let index = unpacked.ok().and_then(|_| Index::parse(&plain));
-        let fits = |index: &Index| index.chunks.iter().map(|chunk| u64::from(chunk.2)).sum::<u64>() == before;
-        index.filter(fits).ok_or(Flaw::Damaged("its index is malformed, or names a path that is not allowed"))
+        let fits = |index: &Index| {
+            index
+                .chunks
+                .iter()
+                .map(|chunk| u64::from(chunk.2))
+                .sum::<u64>()
+                == before
+        };
+        index.filter(fits).ok_or(Flaw::Damaged(
+            "its index is malformed, or names a path that is not allowed",
+        ))
     }
 }
 
 /// What follows a pack's chunks, given its index as JSON.
 pub fn seal(json: &[u8], keyring: &Keyring) -> io::Result<Vec<u8>> {
     let signer = keyring.signer();
-    let plain = u32::try_from(json.len()).ok().filter(|length| *length <= INDEX_LIMIT).ok_or(nix::Error::EFBIG)?;
+    let plain = u32::try_from(json.len())
+        .ok()
+        .filter(|length| *length <= INDEX_LIMIT)
+        .ok_or(nix::Error::EFBIG)?;
     let stored = zstd::bulk::compress(json, 3)?;
     let signature = signer.sign(&signed_text(FORMAT, plain, &stored)).to_bytes();
-    let numbers = [stored.len() as u32, plain, FORMAT].map(u32::to_le_bytes).concat();
-    Ok([&stored[..], signer.verifying_key().as_bytes(), &signature, &numbers, MAGIC].concat())
+    let numbers = [stored.len() as u32, plain, FORMAT]
+        .map(u32::to_le_bytes)
+        .concat();
+    Ok([
+        &stored[..],
+        signer.verifying_key().as_bytes(),
+        &signature,
+        &numbers,
+        MAGIC,
+    ]
+    .concat())
 }
 
 impl Index {
@@ -137,7 +179,9 @@ impl Index {
         let is_sound = |record: &Record| match record {
             Record::Revision(known) => is_sound_revision(&known.revision),
             Record::Change(change) => change.is_sound(),
-            Record::Version(it) => is_text(&it.device) && it.parents.len() <= MOST_PARENTS && it.size < SIZE_LIMIT,
+            Record::Version(it) => {
+                is_text(&it.device) && it.parents.len() <= MOST_PARENTS && it.size < SIZE_LIMIT
+            }
             Record::Replica(replica) => replica.is_sound(),
             Record::Shot(shot) => is_text(&shot.snapshot) && is_plain_path(&shot.path),
             Record::NoRevision(_)
@@ -148,8 +192,12 @@ impl Index {
         };
         is_text(&self.device)
             && self.sequence < 1 << 62
-            && self.previous.is_none_or(|previous| previous < self.sequence)
-            && self.chunks.iter().all(|(_, length, stored)| (1..=*length).contains(stored) && *length <= chunk::LIMIT)
+            && self
+                .previous
+                .is_none_or(|previous| previous < self.sequence)
+            && self.chunks.iter().all(|(_, length, stored)| {
+                (1..=*length).contains(stored) && *length <= chunk::LIMIT
+            })
             && self.records.iter().all(is_sound)
     }
 }

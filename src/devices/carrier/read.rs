@@ -26,26 +26,56 @@ impl<'a> Reader<'a> {
 
     /// `remote` is another way to the same carrier.
     pub fn through(carrier: &'a Carrier, remote: &'a Remote) -> Self {
-        Self { carrier, remote, packer: Packer::default(), window: (u32::MAX, 0, Vec::new()) }
+        Self {
+            carrier,
+            remote,
+            packer: Packer::default(),
+            window: (u32::MAX, 0, Vec::new()),
+        }
     }
 
     fn spot(&self, hash: &Hash) -> Result<Spot, Error> {
-        self.carrier.chunks.get(hash).copied().ok_or_else(|| Error::Incomplete("another device".into()))
+        self.carrier
+            .chunks
+            .get(hash)
+            .copied()
+            .ok_or_else(|| Error::Incomplete("another device".into()))
     }
 
     pub(super) fn chunk(&mut self, hash: &Hash) -> Result<Vec<u8>, Error> {
         let spot = self.spot(hash)?;
-        let (file, end) = (&self.carrier.packs[spot.pack as usize].name, spot.offset + u64::from(spot.stored));
+        let (file, end) = (
+            &self.carrier.packs[spot.pack as usize].name,
+            spot.offset + u64::from(spot.stored),
+        );
         let (pack, start, held) = (self.window.0, self.window.1, self.window.2.len() as u64);
         if pack != spot.pack || spot.offset < start || end > start + held {
             // Reading on where the last read ended takes more each time.
             let goes_on = pack == spot.pack && (start..=start + held).contains(&spot.offset);
-            let ahead = if goes_on { (4 * held).min(MOST_AHEAD) } else { LEAST_AHEAD };
-            self.window = (spot.pack, spot.offset, read_range(self.remote, file, spot.offset..end + ahead)?);
+            let ahead = if goes_on {
+                (4 * held).min(MOST_AHEAD)
+            } else {
+                LEAST_AHEAD
+            };
+            self.window = (
+                spot.pack,
+                spot.offset,
+                read_range(self.remote, file, spot.offset..end + ahead)?,
+            );
         }
-        let data = self.window.2.get((spot.offset - self.window.1) as usize..(end - self.window.1) as usize);
-        let plain = data.and_then(|data| self.packer.unpack(Packed::of(*hash, spot.length, data.into())).ok());
-        plain.ok_or_else(|| Error::Damaged { file: file.clone(), cause: "a chunk does not match its hash" })
+        let data = self
+            .window
+            .2
+            .get((spot.offset - self.window.1) as usize..(end - self.window.1) as usize);
+        let plain = data.and_then(|data| {
+            self.packer
+                .unpack(Packed::of(*hash, spot.length, data.into()))
+                .ok()
+        });
+        plain.ok_or_else(|| Error::Damaged {
+            file: file.clone(),
+            cause: "a chunk does not match its hash",
+        })
     }
 
     /// Writes out a whole content, and fails if it is not what its hash says.
@@ -57,7 +87,10 @@ impl<'a> Reader<'a> {
             out.write_all(&plain)?;
         }
         if Hash::from(hasher.finalize()) != *hash {
-            return Err(io::Error::other("a file in it does not match its hash; use a new directory").into());
+            return Err(io::Error::other(
+                "a file in it does not match its hash; use a new directory",
+            )
+            .into());
         }
         Ok(())
     }
@@ -69,7 +102,8 @@ impl<'a> Reader<'a> {
             if start >= range.end {
                 break;
             } else if end > range.start {
-                let wanted = range.start.saturating_sub(start) as usize..(range.end.min(end) - start) as usize;
+                let wanted = range.start.saturating_sub(start) as usize
+                    ..(range.end.min(end) - start) as usize;
                 bytes.extend_from_slice(&self.chunk(chunk)?[wanted]);
             }
             start = end;

@@ -24,7 +24,8 @@ const PACK_ITEMS: usize = 100_000;
 const MOST_SMALL: usize = 32;
 const SMALL: u64 = 1 << 20;
 
-pub type Source<'a> = &'a dyn Fn(&Hash, &mut dyn FnMut(u64, &mut dyn Read) -> io::Result<()>) -> io::Result<()>;
+pub type Source<'a> =
+    &'a dyn Fn(&Hash, &mut dyn FnMut(u64, &mut dyn Read) -> io::Result<()>) -> io::Result<()>;
 
 /// What a device wants the carrier to hold.
 pub struct Load<'a> {
@@ -69,23 +70,43 @@ impl Carrier {
     pub fn push(&self, mut load: Load) -> Result<Written, Error> {
         let (id, mut manifest) = (load.keyring.id(), std::mem::take(&mut load.manifest));
         let fingerprint = id.fingerprint();
-        let own = |name: &Name| parse_name(name).filter(|it| it.0 == fingerprint).map(|it| it.1);
-        let names: Vec<&Name> =
-            self.listing.iter().flatten().map(|(name, _)| name).filter(|it| own(it).is_some()).collect();
+        let own = |name: &Name| {
+            parse_name(name)
+                .filter(|it| it.0 == fingerprint)
+                .map(|it| it.1)
+        };
+        let names: Vec<&Name> = self
+            .listing
+            .iter()
+            .flatten()
+            .map(|(name, _)| name)
+            .filter(|it| own(it).is_some())
+            .collect();
         let chain = self.author(id).map_or(&[][..], |author| &author.chain);
         let is_broken = self.damaged.iter().any(|(name, _)| own(name).is_some());
         let anew = load.compact || is_broken || (chain.is_empty() && self.author(id).is_some());
         let (kept, tail) = chain.split_at(if anew { 0 } else { worth_keeping(chain) });
-        let (parts, packs): (Vec<&Name>, Vec<&Name>) = names.iter().partition(|name| name.ends_with(b".part"));
-        let doomed: BTreeSet<&Name> =
-            if anew { packs.into_iter().collect() } else { tail.iter().map(|it| &it.name).collect() };
+        let (parts, packs): (Vec<&Name>, Vec<&Name>) =
+            names.iter().partition(|name| name.ends_with(b".part"));
+        let doomed: BTreeSet<&Name> = if anew {
+            packs.into_iter().collect()
+        } else {
+            tail.iter().map(|it| &it.name).collect()
+        };
         parts.into_iter().try_for_each(|name| self.remove(name))?;
 
-        let staying = self.packs.iter().filter(|pack| !doomed.contains(&pack.name));
+        let staying = self
+            .packs
+            .iter()
+            .filter(|pack| !doomed.contains(&pack.name));
         let index = Index {
             device: load.device.into(),
             share: load.share.clone(),
-            sequence: names.into_iter().filter_map(own).max().map_or(1, |last| last + 1),
+            sequence: names
+                .into_iter()
+                .filter_map(own)
+                .max()
+                .map_or(1, |last| last + 1),
             previous: kept.last().map(|pack| pack.index.sequence),
             ..Index::default()
         };
@@ -94,7 +115,10 @@ impl Carrier {
             load: &load,
             reader: Reader::new(self),
             packer: Packer::default(),
-            present: staying.flat_map(|pack| &pack.index.chunks).map(|chunk| chunk.0).collect(),
+            present: staying
+                .flat_map(|pack| &pack.index.chunks)
+                .map(|chunk| chunk.0)
+                .collect(),
             file: tempfile::tempfile_in(load.scratch)?,
             index,
             items: 0,
@@ -107,20 +131,29 @@ impl Carrier {
             }
         }
         // Other devices left out the chunks that were in our packs.
-        let others = self.authors.iter().filter(|author| author.id != id && !doomed.is_empty());
+        let others = self
+            .authors
+            .iter()
+            .filter(|author| author.id != id && !doomed.is_empty());
         for chunks in others.flat_map(|author| author.manifest.contents.values()) {
             writer.carry_over(chunks)?;
         }
-        manifest.since(&fold(kept)).try_for_each(|record| writer.add_record(record))?;
-        let renamed =
-            kept.last().is_some_and(|last| (&*last.index.device, &last.index.share) != (load.device, &load.share));
+        manifest
+            .since(&fold(kept))
+            .try_for_each(|record| writer.add_record(record))?;
+        let renamed = kept.last().is_some_and(|last| {
+            (&*last.index.device, &last.index.share) != (load.device, &load.share)
+        });
         let is_news = writer.items > 0 || writer.written.bytes > 0 || renamed || !doomed.is_empty();
         if is_news || (load.announce && kept.is_empty()) {
             writer.finish_pack(true)?;
         }
         doomed.into_iter().try_for_each(|name| self.remove(name))?;
         let changes = manifest.changes_since(self.author(id).map(|author| &author.manifest));
-        Ok(Written { changes, ..writer.written })
+        Ok(Written {
+            changes,
+            ..writer.written
+        })
     }
 
     fn remove(&self, name: &Name) -> Result<(), Error> {
@@ -134,8 +167,18 @@ impl Carrier {
 /// How many of a chain's packs stay as they are.
 fn worth_keeping(chain: &[Arc<Pack>]) -> usize {
     let large = chain.iter().rposition(|pack| pack.stamp.size >= SMALL);
-    let kept = large.map_or(0, |at| at + 1 + chain[at..].iter().take_while(|pack| !pack.index.last).count());
-    if chain.len() >= kept + MOST_SMALL { kept } else { chain.len() }
+    let kept = large.map_or(0, |at| {
+        at + 1
+            + chain[at..]
+                .iter()
+                .take_while(|pack| !pack.index.last)
+                .count()
+    });
+    if chain.len() >= kept + MOST_SMALL {
+        kept
+    } else {
+        chain.len()
+    }
 }
 
 impl Writer<'_> {
@@ -180,13 +223,19 @@ impl Writer<'_> {
             self.make_room(1)?;
             let packed = self.packer.pack(hash, plain);
             self.file.write_all(&packed.data)?;
-            self.index.chunks.push((hash, packed.size, packed.data.len() as u32));
+            self.index
+                .chunks
+                .push((hash, packed.size, packed.data.len() as u32));
         }
         Ok(())
     }
 
     fn add_record(&mut self, record: Record) -> Result<(), Error> {
-        self.make_room(if let Record::Content(_, chunks) = &record { 1 + chunks.len() } else { 1 })?;
+        self.make_room(if let Record::Content(_, chunks) = &record {
+            1 + chunks.len()
+        } else {
+            1
+        })?;
         self.index.records.push(record);
         Ok(())
     }
@@ -202,25 +251,50 @@ impl Writer<'_> {
     fn finish_pack(&mut self, last: bool) -> Result<(), Error> {
         self.index.last = last;
         let json = serde_json::to_vec(&self.index).map_err(io::Error::from)?;
-        self.file.write_all(&pack::seal(&json, self.load.keyring)?)?;
+        self.file
+            .write_all(&pack::seal(&json, self.load.keyring)?)?;
         let (remote, size) = (&self.carrier.remote, self.file.stream_position()?);
         // Whoever can reach the directory that the user chose can use it.
-        let mode = remote.stat("".as_ref())?.map_or(0o700, |stat| stat.mode & 0o3777 | 0o700);
-        if self.carrier.listing.is_none() && remote.mkdir(DIR.as_ref(), Birth::exactly(mode)).is_ok() {
-            let _ = remote.set_meta(DIR.as_ref(), &Meta { mode: Some(mode), ..Meta::default() });
+        let mode = remote
+            .stat("".as_ref())?
+            .map_or(0o700, |stat| stat.mode & 0o3777 | 0o700);
+        if self.carrier.listing.is_none()
+            && remote.mkdir(DIR.as_ref(), Birth::exactly(mode)).is_ok()
+        {
+            let _ = remote.set_meta(
+                DIR.as_ref(),
+                &Meta {
+                    mode: Some(mode),
+                    ..Meta::default()
+                },
+            );
         }
-        let [part, pack] =
-            ["part", "pack"].map(|it| path_of(&pack_name(self.load.keyring.id(), self.index.sequence, it)));
-        let meta = Meta { mode: Some(mode & 0o644), ..Meta::default() };
+        let [part, pack] = ["part", "pack"]
+            .map(|it| path_of(&pack_name(self.load.keyring.id(), self.index.sequence, it)));
+        let meta = Meta {
+            mode: Some(mode & 0o644),
+            ..Meta::default()
+        };
         let source = &mut |offset, buffer: &mut [u8]| self.file.read_exact_at(buffer, offset);
-        let upload =
-            Upload { path: &part, open: Open::New, size, meta, like: None, guard: None, source, synced: &mut drop };
-        remote.write(upload).inspect_err(|_| drop(remote.remove(&part, Kind::File)))?;
+        let upload = Upload {
+            path: &part,
+            open: Open::New,
+            size,
+            meta,
+            like: None,
+            guard: None,
+            source,
+            synced: &mut drop,
+        };
+        remote
+            .write(upload)
+            .inspect_err(|_| drop(remote.remove(&part, Kind::File)))?;
         remote.rename(&part, &pack, false)?;
         self.written.bytes += size;
         self.file.set_len(0).and_then(|()| self.file.rewind())?;
         (self.index.chunks, self.index.records, self.items) = (Vec::new(), Vec::new(), 0);
-        (self.index.previous, self.index.sequence) = (Some(self.index.sequence), self.index.sequence + 1);
+        (self.index.previous, self.index.sequence) =
+            (Some(self.index.sequence), self.index.sequence + 1);
         Ok(())
     }
 }

@@ -17,8 +17,16 @@ use crate::types::{Bytes, Kind, Stamp};
 const MOST_SUPERSEDED: usize = 64;
 
 fn content_of(known: &Known) -> Content {
-    let stamp = known.value().file().map(|file| file.stamp()).unwrap_or_default();
-    Content { stamp, hash: known.value().hash(), version: known.version }
+    let stamp = known
+        .value()
+        .file()
+        .map(|file| file.stamp())
+        .unwrap_or_default();
+    Content {
+        stamp,
+        hash: known.value().hash(),
+        version: known.version,
+    }
 }
 
 /// What another device may yet put on the share, and `current` replaces. That includes `current` itself, for when it is
@@ -27,7 +35,11 @@ fn superseded(graph: &Graph, current: RevisionId) -> Vec<&Known> {
     let ancestors = graph.ancestry(current).into_iter().map(|id| &graph[id]);
     let sent = graph.last_sent(current);
     // A change of mode alone has the share's own content.
-    let is_new = |known: &&Known| !sent.iter().any(|id| graph[*id].value().is_same(known.value()));
+    let is_new = |known: &&Known| {
+        !sent
+            .iter()
+            .any(|id| graph[*id].value().is_same(known.value()))
+    };
     let unsent = ancestors.filter(|known| !known.is_sent() && *known.value() != Value::Absent);
     unsent.filter(is_new).take(MOST_SUPERSEDED).collect()
 }
@@ -39,19 +51,33 @@ impl Exchange<'_> {
         let found = self.find(state, path)?;
         let is_for_share = self.is_for_share();
         let entry = self.ledger.entry(path);
-        entry.node = found.node.as_ref().map(|node| node.id).filter(|_| entry.current.is_some());
+        entry.node = found
+            .node
+            .as_ref()
+            .map(|node| node.id)
+            .filter(|_| entry.current.is_some());
         entry.was_pending = found.is_unsent();
-        let Some(current) = entry.current.filter(|current| is_for_share && !entry.graph[*current].is_sent()) else {
+        let Some(current) = entry
+            .current
+            .filter(|current| is_for_share && !entry.graph[*current].is_sent())
+        else {
             return Ok(());
         };
         let superseded = superseded(&entry.graph, current);
         for old in found.node.iter().chain(found.tombstone()) {
-            let of_its_kind = superseded.iter().filter(|known| known.value().kind() == Some(old.kind));
-            let contents: Vec<Content> =
-                of_its_kind.map(|known| content_of(known)).filter(|it| it.hash.is_some()).collect();
+            let of_its_kind = superseded
+                .iter()
+                .filter(|known| known.value().kind() == Some(old.kind));
+            let contents: Vec<Content> = of_its_kind
+                .map(|known| content_of(known))
+                .filter(|it| it.hash.is_some())
+                .collect();
             let is_taken_back = contents.iter().any(|content| content.hash != old.hash());
-            let mut node =
-                Node { superseded: contents.into(), travelled: found.is_unsent() || is_taken_back, ..old.clone() };
+            let mut node = Node {
+                superseded: contents.into(),
+                travelled: found.is_unsent() || is_taken_back,
+                ..old.clone()
+            };
             if is_taken_back {
                 node.withdraw(self.fs.clock.now());
             }
@@ -67,31 +93,66 @@ impl Exchange<'_> {
     pub(super) fn leave_tombstone(&self, path: &Bytes) -> io::Result<()> {
         let state = &mut *self.fs.state();
         let found = self.find(state, path)?;
-        let Some(entry) = self.ledger.entries.get(path) else { return Ok(()) };
-        let Some(current) = entry.current.filter(|current| !entry.graph[*current].is_sent()) else { return Ok(()) };
+        let Some(entry) = self.ledger.entries.get(path) else {
+            return Ok(());
+        };
+        let Some(current) = entry
+            .current
+            .filter(|current| !entry.graph[*current].is_sent())
+        else {
+            return Ok(());
+        };
         let moved_to = entry.graph[current].revision.moved_to.as_ref();
-        let copy = moved_to.map(|to| self.find(state, to)).transpose()?.and_then(|found| found.node);
+        let copy = moved_to
+            .map(|to| self.find(state, to))
+            .transpose()?
+            .and_then(|found| found.node);
         let newest = superseded(&entry.graph, current).into_iter().next();
         let tombstone = match (found.tombstone(), &found.share_place, newest) {
             (Some(tombstone), ..) => tombstone.clone(),
             (None, Some(place), Some(newest)) if found.node.is_none() && found.owner.is_none() => {
                 let node = new_node(state, place.clone(), newest.value())?;
-                guess(node.id, node.kind, place.clone(), node.attrs, newest.value().hash())
+                guess(
+                    node.id,
+                    node.kind,
+                    place.clone(),
+                    node.attrs,
+                    newest.value().hash(),
+                )
             }
             _ => return Ok(()),
         };
         let mut items = Vec::new();
         let copied_to = copy.as_ref().map(|copy| Box::new(copy.id));
         if let Some(copy) = copy.filter(|copy| copy.base.is_none() && !tombstone.is_guess()) {
-            items.push(Node { copy_of: Some(Box::new(path.clone())), ..copy }.into());
+            items.push(
+                Node {
+                    copy_of: Some(Box::new(path.clone())),
+                    ..copy
+                }
+                .into(),
+            );
         }
-        items.push(Node { copied_to, ..tombstone }.into());
+        items.push(
+            Node {
+                copied_to,
+                ..tombstone
+            }
+            .into(),
+        );
         state.commit(By::Us, items)
     }
 
     /// Moves the base on to the last value that the share is known to have had of the current revision's ancestry.
     pub(super) fn advance_base(&self, path: &Bytes) -> io::Result<()> {
-        let Some(Entry { graph, current: Some(current), .. }) = self.ledger.entries.get(path) else { return Ok(()) };
+        let Some(Entry {
+            graph,
+            current: Some(current),
+            ..
+        }) = self.ledger.entries.get(path)
+        else {
+            return Ok(());
+        };
         let found = self.find(&mut self.fs.state(), path)?;
         if !shows(&found, graph[*current].value()) {
             return Ok(());
@@ -116,11 +177,25 @@ impl Exchange<'_> {
     }
 
     /// The first of `candidates` that is `base` or descends from it, in the graph or in history.
-    fn position_of_later(&self, graph: &Graph, candidates: &[RevisionId], base: &Value) -> io::Result<Option<usize>> {
+    fn position_of_later(
+        &self,
+        graph: &Graph,
+        candidates: &[RevisionId],
+        base: &Value,
+    ) -> io::Result<Option<usize>> {
         for (at, id) in candidates.iter().enumerate() {
-            let in_graph = graph.ancestry(*id).into_iter().map(|ancestor| graph[ancestor].value().clone());
-            let in_history = self.lineage(graph[*id].version)?.into_iter().map(Value::File);
-            if in_graph.chain(in_history).any(|value| value.may_be_same(base)) {
+            let in_graph = graph
+                .ancestry(*id)
+                .into_iter()
+                .map(|ancestor| graph[ancestor].value().clone());
+            let in_history = self
+                .lineage(graph[*id].version)?
+                .into_iter()
+                .map(Value::File);
+            if in_graph
+                .chain(in_history)
+                .any(|value| value.may_be_same(base))
+            {
                 return Ok(Some(at));
             }
         }
@@ -130,7 +205,9 @@ impl Exchange<'_> {
 
 /// Has replay take it that the share has this value.
 fn set_base(state: &mut State, found: Found, known: &Known) -> io::Result<()> {
-    let Some(place) = found.share_place.clone() else { return Ok(()) };
+    let Some(place) = found.share_place.clone() else {
+        return Ok(());
+    };
     let value = known.value();
     let mut items = Vec::new();
     if let Some(tombstone) = found.tombstone() {
@@ -157,7 +234,15 @@ fn set_base(state: &mut State, found: Found, known: &Known) -> io::Result<()> {
     if *value != Value::Absent {
         let node = new_node(state, place.clone(), value)?;
         let base = base_of(&node, place, known);
-        items.push(Node { place: None, base: Some(base), version: known.version, ..node }.into());
+        items.push(
+            Node {
+                place: None,
+                base: Some(base),
+                version: known.version,
+                ..node
+            }
+            .into(),
+        );
     }
     state.commit(By::Us, items)
 }
@@ -169,8 +254,9 @@ fn rebased(state: &mut State, mut node: Node, place: Place, known: &Known) -> No
         return node;
     }
     // A mode that the node has, and the share has not, is still to be sent.
-    node.touched.mode =
-        (node.touched.mode || node.base.is_none()) && node.attrs.mode != base.mode && node.target.is_none();
+    node.touched.mode = (node.touched.mode || node.base.is_none())
+        && node.attrs.mode != base.mode
+        && node.target.is_none();
     node.touched.mtime &= !node.attrs.mtime.rounds_to(base.stamp.mtime);
     node.base = None;
     node.rebase(base);
@@ -186,11 +272,31 @@ fn rebased(state: &mut State, mut node: Node, place: Place, known: &Known) -> No
 }
 
 pub fn base_of(node: &Node, place: Place, known: &Known) -> Base {
-    let Content { stamp, hash, version } = content_of(known);
-    let stamp = if node.kind == Kind::File { stamp } else { Stamp { size: node.attrs.size, mtime: node.attrs.mtime } };
+    let Content {
+        stamp,
+        hash,
+        version,
+    } = content_of(known);
+    let stamp = if node.kind == Kind::File {
+        stamp
+    } else {
+        Stamp {
+            size: node.attrs.size,
+            mtime: node.attrs.mtime,
+        }
+    };
     let shown_mode = node.base.as_ref().map_or(node.attrs.mode, |base| base.mode);
-    let mode = known.value().mode().filter(|mode| mode.is_set).map_or(shown_mode, |mode| mode.bits);
+    let mode = known
+        .value()
+        .mode()
+        .filter(|mode| mode.is_set)
+        .map_or(shown_mode, |mode| mode.bits);
     // This device has not seen the stamp itself.
     let unsettled = node.kind == Kind::File;
-    Base { hash, version, unsettled, ..Base::bare(place, stamp, (mode, node.attrs.uid, node.attrs.gid)) }
+    Base {
+        hash,
+        version,
+        unsettled,
+        ..Base::bare(place, stamp, (mode, node.attrs.uid, node.attrs.gid))
+    }
 }

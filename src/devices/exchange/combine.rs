@@ -5,7 +5,9 @@ use std::io;
 use super::install::Arrival;
 use super::intake::{Hold, Intake};
 use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Scratch, Theirs};
-use crate::devices::model::{File, Known, Revision, RevisionId, Value, merge_without_reading, merged_file};
+use crate::devices::model::{
+    File, Known, Revision, RevisionId, Value, merge_without_reading, merged_file,
+};
 use crate::history::Origin;
 use crate::replaylog::{By, Choice, Engine, Item, Policy};
 use crate::types::{Bytes, Kind};
@@ -39,10 +41,16 @@ impl Intake<'_, '_> {
         let our_side = self.known(path, ours);
         let mut revision = Revision::automatic(path.clone(), value.clone(), [ours, theirs]);
         if value == Value::Absent {
-            revision.moved_to = our_side.revision.moved_to.max(their_side.revision.moved_to.clone());
+            revision.moved_to = our_side
+                .revision
+                .moved_to
+                .max(their_side.revision.moved_to.clone());
         }
         let joined = Known::from(revision);
-        let arrival = value.file().map(|file| self.joint_arrival(path, &their_side, file, content)).transpose()?;
+        let arrival = value
+            .file()
+            .map(|file| self.joint_arrival(path, &their_side, file, content))
+            .transpose()?;
         if !self.show(path, &joined, arrival)? && value != Value::Absent {
             return self.clash(path, theirs);
         }
@@ -61,22 +69,36 @@ impl Intake<'_, '_> {
         let is_ours = found.value().hash() == file.hash;
         if theirs.value().file().is_none() {
             let version = found.version().filter(|_| is_ours).ok_or(Hold::NoContent)?;
-            return Ok(Arrival { content: None, version, items: Vec::new() });
+            return Ok(Arrival {
+                content: None,
+                version,
+                items: Vec::new(),
+            });
         }
         let mut arrival = if content.is_some() || is_ours {
             if let Some(hash) = theirs.value().hash() {
                 self.keep(&hash)?;
             }
             let (version, items) = self.import(crate::types::Id::ROOT, found.version(), theirs)?;
-            Arrival { content, version, items }
+            Arrival {
+                content,
+                version,
+                items,
+            }
         } else {
             self.check_content(theirs)?;
             self.arrival(&found, theirs)?
         };
-        let version =
-            self.fs.state().version(file.hash, file.stamp(), Origin::Merge, &[found.version(), Some(arrival.version)]);
+        let version = self.fs.state().version(
+            file.hash,
+            file.stamp(),
+            Origin::Merge,
+            &[found.version(), Some(arrival.version)],
+        );
         arrival.version = version.id;
-        arrival.items.push(Item::Version(crate::types::Id::ROOT, version));
+        arrival
+            .items
+            .push(Item::Version(crate::types::Id::ROOT, version));
         Ok(arrival)
     }
 
@@ -84,9 +106,15 @@ impl Intake<'_, '_> {
     fn check_other_conflict(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
         let node = self.exchange.find(&mut self.fs.state(), path)?.node;
         let entry = self.exchange.ledger.entry(path);
-        let is_dealt_with = entry.rival.is_some_and(|rival| entry.graph.ancestry(theirs).contains(&rival));
+        let is_dealt_with = entry
+            .rival
+            .is_some_and(|rival| entry.graph.ancestry(theirs).contains(&rival));
         let is_waiting = node.is_some_and(|node| node.has_peer_conflict()) && entry.rival.is_some();
-        if is_waiting && !is_dealt_with { Err(Hold::InConflict) } else { Ok(()) }
+        if is_waiting && !is_dealt_with {
+            Err(Hold::InConflict)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn merge(
@@ -97,7 +125,10 @@ impl Intake<'_, '_> {
         bases: &[File],
     ) -> Result<(), Hold> {
         self.check_other_conflict(path, theirs)?;
-        let node = self.check_idle(&mut self.fs.state(), path)?.node.ok_or(Hold::Busy)?;
+        let node = self
+            .check_idle(&mut self.fs.state(), path)?
+            .node
+            .ok_or(Hold::Busy)?;
         if node.has_peer_conflict() && self.exchange.ledger.entry(path).rival == Some(theirs) {
             return Ok(());
         }
@@ -113,19 +144,31 @@ impl Intake<'_, '_> {
         }
     }
 
-    fn merge_contents(&self, node: &Node, [ours, theirs]: [File; 2], bases: &[File]) -> Result<Merged, Hold> {
+    fn merge_contents(
+        &self,
+        node: &Node,
+        [ours, theirs]: [File; 2],
+        bases: &[File],
+    ) -> Result<Merged, Hold> {
         if !self.keep(&theirs.hash.ok_or(Hold::NoContent)?)? {
             return Err(Hold::NoContent);
         }
         let Some((base, others)) = bases.split_first() else {
-            return Ok(Err("both sides changed it, and no version is known that both started from".into()));
+            return Ok(Err(
+                "both sides changed it, and no version is known that both started from".into(),
+            ));
         };
         for hash in bases.iter().filter_map(|base| base.hash) {
             self.keep(&hash)?;
         }
         let mine = self.fs.freeze(node.id)?;
         let others: Vec<_> = others.iter().filter_map(|base| base.hash).collect();
-        match self.fs.merge(&mine, Some(&side(node, *base)?), &others, &side(node, theirs)?)? {
+        match self.fs.merge(
+            &mine,
+            Some(&side(node, *base)?),
+            &others,
+            &side(node, theirs)?,
+        )? {
             Ok((content, hash)) => {
                 content.sync()?;
                 let size = content.file.metadata()?.len();
@@ -145,31 +188,62 @@ impl Intake<'_, '_> {
         let ours = self.current(path)?;
         let mut known = self.known(path, theirs);
         let file = known.value().file().ok_or(Hold::NoContent)?;
-        let planned = self.check_idle(&mut self.fs.state(), path)?.node.ok_or(Hold::Busy)?;
+        let planned = self
+            .check_idle(&mut self.fs.state(), path)?
+            .node
+            .ok_or(Hold::Busy)?;
         let (version, mut items) = self.import(planned.id, planned.version, &known)?;
         self.fs.history.sync().map_err(io::Error::from)?;
-        let device = known.revision.author.as_deref().map_or("another device".into(), Bytes::from);
-        let their_side = Base { version: Some(version), ..side(&planned, file)? };
+        let device = known
+            .revision
+            .author
+            .as_deref()
+            .map_or("another device".into(), Bytes::from);
+        let their_side = Base {
+            version: Some(version),
+            ..side(&planned, file)?
+        };
         let conflict = Conflict {
-            kind: if base.is_some() { ConflictKind::Edit } else { ConflictKind::Create },
+            kind: if base.is_some() {
+                ConflictKind::Edit
+            } else {
+                ConflictKind::Create
+            },
             reason: format!("{reason} (theirs is from {device})"),
-            theirs: Theirs { kind: Kind::File, target: None, base: their_side },
+            theirs: Theirs {
+                kind: Kind::File,
+                target: None,
+                base: their_side,
+            },
             journals: None,
             base_hidden: false,
-            peer: Some(Peer { base: base.map(|base| side(&planned, base)).transpose()? }),
+            peer: Some(Peer {
+                base: base.map(|base| side(&planned, base)).transpose()?,
+            }),
         };
         let mut state = self.fs.state();
         let node = self.check_idle(&mut state, path)?.node.ok_or(Hold::Busy)?;
         items.push(state.event_on("conflict", node.id, &conflict.reason));
-        items.push(Node { conflict: Some(Box::new(conflict)), ..node }.into());
+        items.push(
+            Node {
+                conflict: Some(Box::new(conflict)),
+                ..node
+            }
+            .into(),
+        );
         state.commit(By::Us, items)?;
         drop(state);
         let entry = self.exchange.ledger.entry(path);
         known.version = Some(version);
         entry.rival = Some(entry.graph.insert(known));
-        if entry.graph.are_rival_decisions(ours, theirs) && self.fs.settings.conflict != Policy::Ask {
+        if entry.graph.are_rival_decisions(ours, theirs) && self.fs.settings.conflict != Policy::Ask
+        {
             // Two policies that settle one conflict in opposite ways would go on for ever, so both take one side.
-            let choice = if ours < theirs { Choice::Mine } else { Choice::Theirs };
+            let choice = if ours < theirs {
+                Choice::Mine
+            } else {
+                Choice::Theirs
+            };
             Engine::resolve(self.fs, planned.id, &choice, None)?;
         } else {
             self.fs.apply_policy(planned.id);
@@ -193,14 +267,28 @@ impl Intake<'_, '_> {
             }
             _ => false,
         };
-        self.join(path, theirs, if has_followed { Value::Absent } else { Value::File(edit) }, None)
+        self.join(
+            path,
+            theirs,
+            if has_followed {
+                Value::Absent
+            } else {
+                Value::File(edit)
+            },
+            None,
+        )
     }
 
     /// The file that a chain of renames ends in.
     fn destination(&self, first: &Bytes) -> Option<(Bytes, File)> {
         let mut path = first;
         for _ in 0..MOST_RENAMES {
-            let entry = self.exchange.ledger.entries.get(path).filter(|entry| entry.graph.is_linear())?;
+            let entry = self
+                .exchange
+                .ledger
+                .entries
+                .get(path)
+                .filter(|entry| entry.graph.is_linear())?;
             let revision = &entry.shown()?.revision;
             match revision.value.file() {
                 Some(file) => return Some((path.clone(), file)),
@@ -210,9 +298,18 @@ impl Intake<'_, '_> {
         None
     }
 
-    fn carry_edit(&mut self, to: &Bytes, moved: File, edit: File, base: File) -> Result<bool, Hold> {
+    fn carry_edit(
+        &mut self,
+        to: &Bytes,
+        moved: File,
+        edit: File,
+        base: File,
+    ) -> Result<bool, Hold> {
         let node = self.check_idle(&mut self.fs.state(), to)?.node;
-        let Some(node) = node.filter(|node| node.cached.is_some() && node.conflict.is_none()) else { return Ok(false) };
+        let Some(node) = node.filter(|node| node.cached.is_some() && node.conflict.is_none())
+        else {
+            return Ok(false);
+        };
         let (file, content) = match merge_without_reading(moved, edit, &[base]) {
             Some(file) => (file, None),
             None => match self.merge_contents(&node, [moved, edit], &[base])? {
@@ -222,14 +319,21 @@ impl Intake<'_, '_> {
         };
         let parent = self.current(to)?;
         let mut known = Known::from(Revision::automatic(to.clone(), Value::File(file), [parent]));
-        let version = self.fs.state().version(file.hash, file.stamp(), Origin::Merge, &[node.version]);
+        let version =
+            self.fs
+                .state()
+                .version(file.hash, file.stamp(), Origin::Merge, &[node.version]);
         known.version = Some(version.id);
         let found = self.exchange.find(&mut self.fs.state(), to)?;
         let content = match content {
             None => self.arrival(&found, &known)?.content,
             merged => merged,
         };
-        let arrival = Arrival { content, version: version.id, items: vec![Item::Version(node.id, version)] };
+        let arrival = Arrival {
+            content,
+            version: version.id,
+            items: vec![Item::Version(node.id, version)],
+        };
         self.show(to, &known, Some(arrival))?;
         self.exchange.note_shown(to)?;
         Ok(true)
@@ -239,7 +343,14 @@ impl Intake<'_, '_> {
     pub(super) fn clash(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
         let known = self.known(path, theirs);
         let ours = self.check_idle(&mut self.fs.state(), path)?.value();
-        let parents = Vec::from_iter(self.exchange.ledger.entry(path).current.into_iter().chain([theirs]));
+        let parents = Vec::from_iter(
+            self.exchange
+                .ledger
+                .entry(path)
+                .current
+                .into_iter()
+                .chain([theirs]),
+        );
         if ours < *known.value() {
             self.check_content(&known)?;
             self.move_aside(path)?;
@@ -252,18 +363,38 @@ impl Intake<'_, '_> {
         }
         let mut state = self.fs.state();
         let place = self.place_of(&mut state, path)?;
-        let aside = state.copy_name(&place, false, known.revision.author.as_deref().unwrap_or("another device"));
+        let aside = state.copy_name(
+            &place,
+            false,
+            known.revision.author.as_deref().unwrap_or("another device"),
+        );
         drop(state);
-        let aside = Bytes::from(path.as_path().with_file_name(aside.name.as_path()).as_path());
-        let copy = self.exchange.own_revision(&aside, known.value().clone(), []);
-        self.show(&aside, &Known { revision: copy, version: known.version, sent: None }, None)?;
+        let aside = Bytes::from(
+            path.as_path()
+                .with_file_name(aside.name.as_path())
+                .as_path(),
+        );
+        let copy = self
+            .exchange
+            .own_revision(&aside, known.value().clone(), []);
+        self.show(
+            &aside,
+            &Known {
+                revision: copy,
+                version: known.version,
+                sent: None,
+            },
+            None,
+        )?;
         // Taking stock finds it as a new file.
         self.exchange.ledger.entries.remove(&aside);
         self.taken.aside.push(self.exchange.mount_path(&aside));
         let entry = self.exchange.ledger.entry(path);
         let version = entry.shown().and_then(|ours| ours.version);
-        entry.current =
-            Some(entry.graph.insert(Known { version, ..Revision::automatic(path.clone(), ours, parents).into() }));
+        entry.current = Some(entry.graph.insert(Known {
+            version,
+            ..Revision::automatic(path.clone(), ours, parents).into()
+        }));
         Ok(())
     }
 
@@ -271,7 +402,10 @@ impl Intake<'_, '_> {
     pub(super) fn move_aside(&mut self, path: &Bytes) -> Result<(), Hold> {
         let state = &mut *self.fs.state();
         let found = self.check_idle(state, path)?;
-        let node = found.node.filter(|node| node.hash().is_some()).ok_or(Hold::NoContent)?;
+        let node = found
+            .node
+            .filter(|node| node.hash().is_some())
+            .ok_or(Hold::NoContent)?;
         let place = node.place.clone().ok_or(Hold::Busy)?;
         let aside = state.copy_name(&place, false, &self.fs.settings.device);
         self.taken.aside.push(state.tree.path_of(&aside));
@@ -286,5 +420,8 @@ impl Intake<'_, '_> {
 fn side(node: &Node, file: File) -> Result<Base, Hold> {
     let place = node.place.clone().ok_or(Hold::Busy)?;
     let access = (node.attrs.mode & 0o777, node.attrs.uid, node.attrs.gid);
-    Ok(Base { hash: file.hash, ..Base::bare(place, file.stamp(), access) })
+    Ok(Base {
+        hash: file.hash,
+        ..Base::bare(place, file.stamp(), access)
+    })
 }

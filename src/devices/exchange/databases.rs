@@ -13,7 +13,10 @@ use crate::types::{Bytes, Kind};
 pub fn torn(exchange: &Exchange, offered: &Graphs) -> io::Result<BTreeSet<Bytes>> {
     let mut groups: BTreeMap<Bytes, Vec<&Bytes>> = BTreeMap::new();
     for path in offered.keys() {
-        groups.entry(database::stem(path).unwrap_or(path).into()).or_default().push(path);
+        groups
+            .entry(database::stem(path).unwrap_or(path).into())
+            .or_default()
+            .push(path);
     }
     let mut torn = BTreeSet::new();
     for (main, mut paths) in groups {
@@ -28,16 +31,25 @@ pub fn torn(exchange: &Exchange, offered: &Graphs) -> io::Result<BTreeSet<Bytes>
 /// Whether the offer has unsent work on the path that this device lacks.
 fn has_news(exchange: &Exchange, offered: &Graphs, path: &Bytes) -> bool {
     let entry = exchange.ledger.entries.get(path);
-    let ours = entry.and_then(|entry| Some(entry.graph.ancestry(entry.current?))).unwrap_or_default();
+    let ours = entry
+        .and_then(|entry| Some(entry.graph.ancestry(entry.current?)))
+        .unwrap_or_default();
     let graph = &offered[path];
-    graph.heads().into_iter().any(|head| !graph[head].is_sent() && !ours.contains(&head))
+    graph
+        .heads()
+        .into_iter()
+        .any(|head| !graph[head].is_sent() && !ours.contains(&head))
 }
 
 /// It would if it is open here, or has a part that the other device never had.
 fn would_tear(exchange: &Exchange, offered: &Graphs, main: &Bytes) -> io::Result<bool> {
     let fs = exchange.fs;
     let mut state = fs.state();
-    let Some(node) = exchange.find(&mut state, main)?.node.filter(|node| node.kind == Kind::File) else {
+    let Some(node) = exchange
+        .find(&mut state, main)?
+        .node
+        .filter(|node| node.kind == Kind::File)
+    else {
         return Ok(false);
     };
     let mut parts: Vec<(Bytes, Node)> = vec![(main.clone(), node.clone())];
@@ -46,15 +58,25 @@ fn would_tear(exchange: &Exchange, offered: &Graphs, main: &Bytes) -> io::Result
         let path = Bytes::from([&**main, suffix.as_bytes()].concat());
         let journal = exchange.find(&mut state, &path)?.node;
         has_journal |= journal.is_some() || offered.contains_key(&path);
-        let matters =
-            |journal: &Node| journal.place.as_ref().is_some_and(|at| database::matters(at, journal.attrs.size));
+        let matters = |journal: &Node| {
+            journal
+                .place
+                .as_ref()
+                .is_some_and(|at| database::matters(at, journal.attrs.size))
+        };
         parts.extend(journal.filter(matters).map(|journal| (path, journal)));
     }
-    let is_open = parts.iter().any(|(_, part)| part.is_unhashed() || state.inodes.has_writers(part.ino));
+    let is_open = parts
+        .iter()
+        .any(|(_, part)| part.is_unhashed() || state.inodes.has_writers(part.ino));
     drop(state);
     let was_theirs = |(path, part): &(Bytes, Node)| {
         let value = value_of(part);
-        offered.get(path).is_some_and(|graph| graph.iter().any(|(_, known)| known.value().may_be_same(&value)))
+        offered.get(path).is_some_and(|graph| {
+            graph
+                .iter()
+                .any(|(_, known)| known.value().may_be_same(&value))
+        })
     };
     Ok(has_journal && fs.is_database(&node, true) && (is_open || !parts.iter().all(was_theirs)))
 }

@@ -27,16 +27,29 @@ pub fn plain_mode(kind: Kind, mode: u32) -> u32 {
 }
 
 pub fn value_of(node: &Node) -> Value {
-    let mode = Mode { bits: plain_mode(node.kind, node.attrs.mode), is_set: node.touched.mode || node.base.is_none() };
+    let mode = Mode {
+        bits: plain_mode(node.kind, node.attrs.mode),
+        is_set: node.touched.mode || node.base.is_none(),
+    };
     match (&node.target, node.kind) {
-        (Some(target), _) => Value::Symlink { target: target.clone() },
+        (Some(target), _) => Value::Symlink {
+            target: target.clone(),
+        },
         (None, Kind::Dir) => Value::Dir { mode },
         (None, _) => {
             let hash = node.hash().or_else(|| node.base.as_ref()?.hash);
             // A save that changed nothing is not sent, so its time is not the file's.
-            let unchanged = node.base.as_ref().filter(|_| !node.is_edited() && !node.touched.mtime);
+            let unchanged = node
+                .base
+                .as_ref()
+                .filter(|_| !node.is_edited() && !node.touched.mtime);
             let mtime = unchanged.map_or(node.attrs.mtime, |base| base.stamp.mtime);
-            Value::File(File { hash, size: node.attrs.size, mtime, mode })
+            Value::File(File {
+                hash,
+                size: node.attrs.size,
+                mtime,
+                mode,
+            })
         }
     }
 }
@@ -50,18 +63,31 @@ impl Found {
         for name in path {
             if let Some(dir) = shown {
                 state.load(dir)?;
-                let is_open = state.tree.get(dir).is_some_and(|dir| dir.is_dir() && !dir.listed);
+                let is_open = state
+                    .tree
+                    .get(dir)
+                    .is_some_and(|dir| dir.is_dir() && !dir.listed);
                 shown = state.tree.at(&Place::new(dir, name)).map(|node| node.id);
                 is_known = shown.is_some() || !is_open;
             }
             let dir = on_share.filter(|dir| state.tree.get(*dir).is_some_and(Node::is_dir));
             share_place = dir.map(|dir| Place::new(dir, name));
-            let holder = share_place.as_ref().and_then(|place| state.tree.owner(place).or(state.tree.at(place)));
+            let holder = share_place
+                .as_ref()
+                .and_then(|place| state.tree.owner(place).or(state.tree.at(place)));
             on_share = holder.map(|node| node.id);
         }
         let node = shown.and_then(|id| state.tree.get(id)).cloned();
-        let owner = share_place.as_ref().and_then(|place| state.tree.owner(place)).cloned();
-        Ok(Self { is_known: is_known || owner.is_some(), node, owner, share_place })
+        let owner = share_place
+            .as_ref()
+            .and_then(|place| state.tree.owner(place))
+            .cloned();
+        Ok(Self {
+            is_known: is_known || owner.is_some(),
+            node,
+            owner,
+            share_place,
+        })
     }
 
     pub fn value(&self) -> Value {
@@ -74,16 +100,30 @@ impl Found {
 
     /// What the share is known to have.
     pub fn base_value(&self) -> Value {
-        let Some((owner, base)) = self.owner.as_ref().and_then(|owner| Some((owner, owner.base.as_ref()?))) else {
+        let Some((owner, base)) = self
+            .owner
+            .as_ref()
+            .and_then(|owner| Some((owner, owner.base.as_ref()?)))
+        else {
             return Value::Absent;
         };
-        let mode = Mode { bits: plain_mode(owner.kind, base.mode), is_set: false };
+        let mode = Mode {
+            bits: plain_mode(owner.kind, base.mode),
+            is_set: false,
+        };
         match owner.kind {
             _ if base.guessed => Value::Absent,
             Kind::Dir => Value::Dir { mode },
-            Kind::File => Value::File(File { hash: base.hash, size: base.stamp.size, mtime: base.stamp.mtime, mode }),
+            Kind::File => Value::File(File {
+                hash: base.hash,
+                size: base.stamp.size,
+                mtime: base.stamp.mtime,
+                mode,
+            }),
             _ => match &owner.target {
-                Some(target) if owner.hash() == base.hash => Value::Symlink { target: target.clone() },
+                Some(target) if owner.hash() == base.hash => Value::Symlink {
+                    target: target.clone(),
+                },
                 // A base has only the hash of a link's target.
                 _ => Value::Absent,
             },
@@ -100,7 +140,10 @@ impl Found {
 
     /// The node or tombstone that holds a change which has travelled and is not yet sent.
     pub fn travelled(&self) -> Option<&Node> {
-        self.node.iter().chain(&self.owner).find(|node| node.travelled)
+        self.node
+            .iter()
+            .chain(&self.owner)
+            .find(|node| node.travelled)
     }
 
     /// Whether the share has yet to get something that a value can say.
@@ -115,13 +158,17 @@ impl Found {
     /// Whether it is something that never travels.
     pub fn is_private(&self) -> bool {
         let is_hidden_link = |node: &Node| node.kind == Kind::Symlink && node.target.is_none();
-        self.node.as_ref().is_some_and(|node| node.local || node.kind.is_special() || is_hidden_link(node))
+        self.node
+            .as_ref()
+            .is_some_and(|node| node.local || node.kind.is_special() || is_hidden_link(node))
     }
 
     /// Whether its content, or that of a database that it belongs to, is not a version yet or may be torn.
     pub fn is_unsettled(&self, state: &State) -> bool {
         let place = self.node.as_ref().and_then(|node| node.place.as_ref());
-        let group = place.map(|place| database::group(&state.tree, place)).unwrap_or_default();
+        let group = place
+            .map(|place| database::group(&state.tree, place))
+            .unwrap_or_default();
         let mut nodes = self.node.iter().chain(&self.owner).chain(group);
         nodes.any(|node| node.is_unhashed() || node.is_in_doubt())
     }
@@ -129,7 +176,10 @@ impl Found {
     /// Whether a program or a step of replay is at work on it.
     pub fn is_busy(&self, state: &State) -> bool {
         let is_busy = |node: &Node| node.intent.is_some() || state.is_running(node.id);
-        let is_written = self.node.as_ref().is_some_and(|node| state.inodes.has_writers(node.ino));
+        let is_written = self
+            .node
+            .as_ref()
+            .is_some_and(|node| state.inodes.has_writers(node.ino));
         is_written || self.is_unsettled(state) || self.node.iter().chain(&self.owner).any(is_busy)
     }
 }

@@ -34,7 +34,9 @@ pub fn locate(fs: &Overlay, path: &Path, source: Source) -> io::Result<Option<Id
             Source::Hearsay(_) if names.peek().is_some() => believe_dir(&mut state, place.clone())?,
             Source::Hearsay(replica) => believe_replica(&mut state, place.clone(), replica)?,
         }
-        let Some(found) = state.tree.owner(&place) else { return Ok(None) };
+        let Some(found) = state.tree.owner(&place) else {
+            return Ok(None);
+        };
         id = found.id;
     }
     Ok(Some(id))
@@ -42,20 +44,34 @@ pub fn locate(fs: &Overlay, path: &Path, source: Source) -> io::Result<Option<Id
 
 /// Whether the share may have something there that no listing has shown.
 fn is_unknown(state: &State, place: &Place) -> bool {
-    let is_unlisted = |dir: &Node| dir.is_dir() && !dir.listed && dir.place.is_some() && dir.base.is_some();
+    let is_unlisted =
+        |dir: &Node| dir.is_dir() && !dir.listed && dir.place.is_some() && dir.base.is_some();
     let is_free = state.tree.at(place).is_none() && state.tree.claims_on(place).next().is_none();
-    is_free && state.tree.get(place.parent).is_some_and(is_unlisted) && !state.tree.is_too_deep(place.parent)
+    is_free
+        && state.tree.get(place.parent).is_some_and(is_unlisted)
+        && !state.tree.is_too_deep(place.parent)
 }
 
 /// With the owner and mode of its directory.
 fn bare_base(state: &State, place: Place) -> io::Result<Base> {
     let parent = state.node(place.parent)?.attrs;
-    Ok(Base::bare(place, Stamp::default(), (parent.mode, parent.uid, parent.gid)))
+    Ok(Base::bare(
+        place,
+        Stamp::default(),
+        (parent.mode, parent.uid, parent.gid),
+    ))
 }
 
 pub fn believe_dir(state: &mut State, place: Place) -> io::Result<()> {
     let base = bare_base(state, place)?;
-    believe(state, Theirs { kind: Kind::Dir, target: None, base })
+    believe(
+        state,
+        Theirs {
+            kind: Kind::Dir,
+            target: None,
+            base,
+        },
+    )
 }
 
 fn believe_replica(state: &mut State, place: Place, replica: &Replica) -> io::Result<()> {
@@ -66,7 +82,14 @@ fn believe_replica(state: &mut State, place: Place, replica: &Replica) -> io::Re
         unsettled: replica.base.unsettled,
         ..bare_base(state, place)?
     };
-    believe(state, Theirs { kind: replica.kind, target: replica.target.clone(), base })
+    believe(
+        state,
+        Theirs {
+            kind: replica.kind,
+            target: replica.target.clone(),
+            base,
+        },
+    )
 }
 
 fn believe(state: &mut State, theirs: Theirs) -> io::Result<()> {
@@ -84,5 +107,15 @@ pub fn believe_listed(state: &mut State, dir: Id) -> io::Result<()> {
     if node.listed || !node.is_dir() || node.place.is_none() {
         return Ok(());
     }
-    state.commit(By::Us, vec![Item::Begun(dir), Node { listed: true, ..node }.into()])
+    state.commit(
+        By::Us,
+        vec![
+            Item::Begun(dir),
+            Node {
+                listed: true,
+                ..node
+            }
+            .into(),
+        ],
+    )
 }

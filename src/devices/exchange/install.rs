@@ -27,8 +27,14 @@ pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<No
     let user = nix::unistd::geteuid();
     let now = state.shared.clock.now();
     let mut attrs = Attrs {
-        mode: value.mode().map_or(0o777, |mode| plain_mode(kind, mode.bits)),
-        uid: if user.is_root() { parent.uid } else { user.as_raw() },
+        mode: value
+            .mode()
+            .map_or(0o777, |mode| plain_mode(kind, mode.bits)),
+        uid: if user.is_root() {
+            parent.uid
+        } else {
+            user.as_raw()
+        },
         gid: parent.gid,
         size: 4096,
         atime: now,
@@ -48,21 +54,40 @@ pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<No
         }
         _ => {}
     }
-    Ok(Node { used: now, target, ..Node::new(state.new_id(), kind, place, attrs) })
+    Ok(Node {
+        used: now,
+        target,
+        ..Node::new(state.new_id(), kind, place, attrs)
+    })
 }
 
 pub fn make_dir(state: &mut State, node: Node, mut items: Vec<Item>) -> io::Result<()> {
     let place = node.place.clone().ok_or(io::ErrorKind::NotFound)?;
-    state.disk.mkdir(&state.tree, node.id, &place, &node.attrs)?;
+    state
+        .disk
+        .mkdir(&state.tree, node.id, &place, &node.attrs)?;
     state.listings.load(node.id);
-    items.extend([Item::Touch(place.parent), Item::Begun(node.id), Node { listed: true, ..node }.into()]);
+    items.extend([
+        Item::Touch(place.parent),
+        Item::Begun(node.id),
+        Node {
+            listed: true,
+            ..node
+        }
+        .into(),
+    ]);
     state.commit(By::Us, items)?;
     state.fold(&place)
 }
 
 impl Intake<'_, '_> {
     /// Makes `known` the path's current revision. False if a directory is in the way that still holds something.
-    pub(super) fn show(&mut self, path: &Bytes, known: &Known, arrival: Option<Arrival>) -> Result<bool, Hold> {
+    pub(super) fn show(
+        &mut self,
+        path: &Bytes,
+        known: &Known,
+        arrival: Option<Arrival>,
+    ) -> Result<bool, Hold> {
         let found = self.exchange.find(&mut self.fs.state(), path)?;
         let mut known = known.clone();
         let is_shown = shows(&found, known.value()) && !known.value().changes(&found.value());
@@ -100,38 +125,66 @@ impl Intake<'_, '_> {
 
     /// The old name of a renamed file goes only once the new one is here.
     fn check_moved(&self, deletion: &Known) -> Result<(), Hold> {
-        let new_name = deletion.revision.moved_to.as_ref().map(|to| self.exchange.mount_path(to));
-        if new_name.is_some_and(|path| self.taken.held.contains_key(&path)) { Err(Hold::Waiting) } else { Ok(()) }
+        let new_name = deletion
+            .revision
+            .moved_to
+            .as_ref()
+            .map(|to| self.exchange.mount_path(to));
+        if new_name.is_some_and(|path| self.taken.held.contains_key(&path)) {
+            Err(Hold::Waiting)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn check_content(&self, known: &Known) -> Result<(), Hold> {
-        let is_at_hand = known.value().file().is_none_or(|file| file.hash.is_some_and(|hash| self.spool.has(&hash)));
-        if is_at_hand { Ok(()) } else { Err(Hold::NoContent) }
+        let is_at_hand = known
+            .value()
+            .file()
+            .is_none_or(|file| file.hash.is_some_and(|hash| self.spool.has(&hash)));
+        if is_at_hand {
+            Ok(())
+        } else {
+            Err(Hold::NoContent)
+        }
     }
 
     pub(super) fn arrival(&self, found: &Found, known: &Known) -> io::Result<Arrival> {
         let file = found.node.as_ref().filter(|node| node.kind == Kind::File);
         let hash = known.value().hash();
         let mut content = None;
-        if let Some(hash) = hash.filter(|hash| file.and_then(Node::hash) != Some(*hash) && self.spool.has(hash)) {
+        if let Some(hash) =
+            hash.filter(|hash| file.and_then(Node::hash) != Some(*hash) && self.spool.has(hash))
+        {
             let scratch = content.insert(self.fs.scratch()?);
             self.spool.copy(&hash, &mut scratch.file)?;
             // What it replaces may be the only other copy of somebody's work.
             scratch.sync()?;
         }
         let (version, items) = self.import(Id::ROOT, found.version(), known)?;
-        Ok(Arrival { content, version, items })
+        Ok(Arrival {
+            content,
+            version,
+            items,
+        })
     }
 
     /// What is at the path, unless it has changed since stock was taken or cannot be changed now.
     pub(super) fn check_idle(&self, state: &mut State, path: &Bytes) -> Result<Found, Hold> {
         let found = self.exchange.find(state, path)?;
-        let current = self.exchange.ledger.entries.get(path).and_then(|entry| entry.shown());
+        let current = self
+            .exchange
+            .ledger
+            .entries
+            .get(path)
+            .and_then(|entry| entry.shown());
         if found.is_busy(state) || current.is_some_and(|current| !shows(&found, current.value())) {
             return Err(Hold::Busy);
         }
         match &found.node {
-            Some(node) if node.conflict.is_some() && !node.has_peer_conflict() => Err(Hold::InConflict),
+            Some(node) if node.conflict.is_some() && !node.has_peer_conflict() => {
+                Err(Hold::InConflict)
+            }
             _ => Ok(found),
         }
     }
@@ -140,17 +193,31 @@ impl Intake<'_, '_> {
         let state = &mut *self.fs.state();
         let found = self.check_idle(state, path)?;
         let value = known.value();
-        let earlier = self.exchange.ledger.entries.get(path).and_then(|entry| entry.shown()).map(Known::value);
+        let earlier = self
+            .exchange
+            .ledger
+            .entries
+            .get(path)
+            .and_then(|entry| entry.shown())
+            .map(Known::value);
         let sets_mode = value.changes_mode_of(earlier.unwrap_or(&Value::Absent));
         let mut event = Vec::new();
         if value.changes(&found.value()) {
-            let author = known.revision.author.as_deref().map_or("another device".into(), Bytes::from);
-            let path = state.tree.path(self.exchange.scope.anchor()).join(self.exchange.local_path(path));
+            let author = known
+                .revision
+                .author
+                .as_deref()
+                .map_or("another device".into(), Bytes::from);
+            let path = state
+                .tree
+                .path(self.exchange.scope.anchor())
+                .join(self.exchange.local_path(path));
             event.push(state.event("pulled", &path, format!("from {author}")));
         }
         let mut kept = found.node;
-        let must_go =
-            |node: &mut Node| Some(node.kind) != value.kind() || node.target.is_some() && node.hash() != value.hash();
+        let must_go = |node: &mut Node| {
+            Some(node.kind) != value.kind() || node.target.is_some() && node.hash() != value.hash()
+        };
         if let Some(old) = kept.take_if(must_go) {
             state.load(old.id)?;
             if !state.tree.is_empty(old.id) {
@@ -196,8 +263,16 @@ impl Intake<'_, '_> {
     /// Where something at this path is shown.
     pub(super) fn place_of(&self, state: &mut State, path: &Bytes) -> Result<Place, Hold> {
         let path = self.exchange.local_path(path);
-        let dir = Found::at(state, self.exchange.scope.anchor(), path.parent().unwrap_or(Path::new("")))?.node;
-        let (dir, name) = dir.filter(Node::is_dir).zip(path.file_name()).ok_or(Hold::Busy)?;
+        let dir = Found::at(
+            state,
+            self.exchange.scope.anchor(),
+            path.parent().unwrap_or(Path::new("")),
+        )?
+        .node;
+        let (dir, name) = dir
+            .filter(Node::is_dir)
+            .zip(path.file_name())
+            .ok_or(Hold::Busy)?;
         if state.tree.is_too_deep(dir.id) {
             return Err(io::Error::from(nix::Error::ENAMETOOLONG).into());
         }
@@ -206,15 +281,24 @@ impl Intake<'_, '_> {
 
     /// Makes sure of the directories above a path. Only with `revive` does one come back that was deleted or replaced here.
     pub(super) fn make_parents(&mut self, path: &Bytes, revive: bool) -> Result<(), Hold> {
-        let mut dirs: Vec<&Path> =
-            path.as_path().ancestors().skip(1).filter(|dir| !dir.as_os_str().is_empty()).collect();
+        let mut dirs: Vec<&Path> = path
+            .as_path()
+            .ancestors()
+            .skip(1)
+            .filter(|dir| !dir.as_os_str().is_empty())
+            .collect();
         dirs.reverse();
         for dir in dirs.into_iter().map(Bytes::from) {
             let found = self.exchange.find(&mut self.fs.state(), &dir)?;
             if found.node.as_ref().is_some_and(Node::is_dir) {
                 continue;
             }
-            let is_in_ledger = self.exchange.ledger.entries.get(&dir).is_some_and(|entry| entry.current.is_some());
+            let is_in_ledger = self
+                .exchange
+                .ledger
+                .entries
+                .get(&dir)
+                .is_some_and(|entry| entry.current.is_some());
             let was_here = found.node.is_some() || found.owner.is_some() || is_in_ledger;
             if was_here && !revive {
                 return Ok(());
@@ -226,8 +310,19 @@ impl Intake<'_, '_> {
             let place = self.place_of(state, &dir)?;
             let parent = state.node(place.parent)?;
             if was_here || parent.base.is_none() || !self.exchange.is_for_share() {
-                let bits = found.owner.filter(Node::is_dir).unwrap_or(parent).attrs.mode;
-                let node = new_node(state, place, &Value::Dir { mode: Mode { bits, is_set: true } })?;
+                let bits = found
+                    .owner
+                    .filter(Node::is_dir)
+                    .unwrap_or(parent)
+                    .attrs
+                    .mode;
+                let node = new_node(
+                    state,
+                    place,
+                    &Value::Dir {
+                        mode: Mode { bits, is_set: true },
+                    },
+                )?;
                 make_dir(state, node, Vec::new())?;
             } else {
                 believe_dir(state, place)?;
@@ -250,7 +345,9 @@ fn install_file(
     arrival: Arrival,
     mut items: Vec<Item>,
 ) -> Result<(), Hold> {
-    let (Some(file), Some(place)) = (known.value().file(), node.place.clone()) else { return Err(Hold::Busy) };
+    let (Some(file), Some(place)) = (known.value().file(), node.place.clone()) else {
+        return Err(Hold::Busy);
+    };
     let is_new = state.tree.get(node.id).is_none();
     items.extend(arrival.items.into_iter().map(|item| match item {
         Item::Version(_, version) => Item::Version(node.id, version),

@@ -44,7 +44,9 @@ pub enum Hold {
     NoContent,
     #[error("it was renamed here, and is not wholly cached; run `stashfs sync`, and pull again")]
     Renamed,
-    #[error("both devices changed this database or its journal, or it is open here; the share settles that")]
+    #[error(
+        "both devices changed this database or its journal, or it is open here; the share settles that"
+    )]
     Database,
     #[error("it waits for another change that is held back")]
     Waiting,
@@ -68,11 +70,22 @@ pub struct Intake<'a, 'x> {
 
 impl Exchange<'_> {
     pub fn take_in(&mut self, offer: &Offer, spool: &Spool) -> io::Result<Taken> {
-        let before: Vec<Standing> = offer.graphs.keys().map(|path| self.standing(path)).collect();
+        let before: Vec<Standing> = offer
+            .graphs
+            .keys()
+            .map(|path| self.standing(path))
+            .collect();
         for (path, graph) in &offer.graphs {
             self.ledger.entry(path).graph.absorb(graph);
         }
-        let taken = Intake { fs: self.fs, exchange: self, offer, spool, taken: Taken::default() }.run()?;
+        let taken = Intake {
+            fs: self.fs,
+            exchange: self,
+            offer,
+            spool,
+            taken: Taken::default(),
+        }
+        .run()?;
         self.fs.flush_notes()?;
         for (path, before) in offer.graphs.keys().zip(before) {
             if self.is_for_share() && self.standing(path) != before {
@@ -86,7 +99,9 @@ impl Exchange<'_> {
 
     fn standing(&self, path: &Bytes) -> Standing {
         let entry = self.ledger.entries.get(path)?;
-        entry.current.map(|current| (current, entry.graph.last_sent(current)))
+        entry
+            .current
+            .map(|current| (current, entry.graph.last_sent(current)))
     }
 }
 
@@ -97,9 +112,15 @@ impl<'a> Intake<'a, '_> {
     fn run(mut self) -> io::Result<Taken> {
         let torn = super::databases::torn(self.exchange, &self.offer.graphs)?;
         for path in self.order()? {
-            match if torn.contains(path) { Err(Hold::Database) } else { self.take_path(path) } {
+            match if torn.contains(path) {
+                Err(Hold::Database)
+            } else {
+                self.take_path(path)
+            } {
                 Ok(()) => {}
-                Err(Hold::Failed(cause)) if self.fs.is_stopped() => return Err(io::Error::other(cause)),
+                Err(Hold::Failed(cause)) if self.fs.is_stopped() => {
+                    return Err(io::Error::other(cause));
+                }
                 Err(hold) => _ = self.taken.held.insert(self.exchange.mount_path(path), hold),
             }
         }
@@ -111,13 +132,20 @@ impl<'a> Intake<'a, '_> {
         let mut arrivals = Vec::new();
         let mut removals = Vec::new();
         for (path, graph) in &self.offer.graphs {
-            let is_dir = self.exchange.find(&mut self.fs.state(), path)?.node.is_some_and(|node| node.is_dir());
+            let is_dir = self
+                .exchange
+                .find(&mut self.fs.state(), path)?
+                .node
+                .is_some_and(|node| node.is_dir());
             let removes = |head: RevisionId| match graph[head].value() {
                 Value::Absent => true,
                 Value::Dir { .. } => false,
                 _ => is_dir,
             };
-            let has_dir = graph.heads().into_iter().any(|head| matches!(graph[head].value(), Value::Dir { .. }));
+            let has_dir = graph
+                .heads()
+                .into_iter()
+                .any(|head| matches!(graph[head].value(), Value::Dir { .. }));
             if graph.heads().into_iter().any(removes) && !has_dir {
                 removals.push(path);
             } else {
@@ -134,8 +162,14 @@ impl<'a> Intake<'a, '_> {
         let mut heads = entry.graph.heads();
         heads.retain(|head| offered.contains(*head) && Some(*head) != entry.current);
         // What descends from ours may end a conflict that the others would raise.
-        heads.sort_by_key(|head| !entry.current.is_some_and(|ours| entry.graph.ancestry(*head).contains(&ours)));
-        heads.into_iter().try_for_each(|head| self.take_head(path, head))
+        heads.sort_by_key(|head| {
+            !entry
+                .current
+                .is_some_and(|ours| entry.graph.ancestry(*head).contains(&ours))
+        });
+        heads
+            .into_iter()
+            .try_for_each(|head| self.take_head(path, head))
     }
 
     fn take_head(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
@@ -146,28 +180,41 @@ impl<'a> Intake<'a, '_> {
             return Ok(());
         }
         if self.exchange.held.cover(path.as_path()) {
-            return if known.is_sent() { Ok(()) } else { Err(Hold::Renamed) };
+            return if known.is_sent() {
+                Ok(())
+            } else {
+                Err(Hold::Renamed)
+            };
         }
         let is_clean = self.exchange.is_for_share() && !found.is_unsent();
         let ours = match self.exchange.ledger.entry(path).current {
             Some(ours) => ours,
             None if is_clean && found.is_known => {
-                self.exchange.add_root(path, found.base_value(), found.base_version())
+                self.exchange
+                    .add_root(path, found.base_value(), found.base_version())
             }
             None if is_clean && known.is_sent() => return Ok(()),
             None if is_clean => return self.adopt(path, theirs),
-            None if found.node.is_none() && found.owner.is_none() => return self.take(path, theirs),
+            None if found.node.is_none() && found.owner.is_none() => {
+                return self.take(path, theirs);
+            }
             // Stock could not be taken of it.
             None => return Err(Hold::Busy),
         };
         if is_clean
             && !known.is_sent()
-            && let Some(file) = known.value().file().filter(|file| !found.value().is_same(&Value::File(*file)))
+            && let Some(file) = known
+                .value()
+                .file()
+                .filter(|file| !found.value().is_same(&Value::File(*file)))
             && self.was_seen_on_share(path, file)?
         {
             return Ok(());
         }
-        let is_cached = found.node.as_ref().is_some_and(|node| node.cached.is_some());
+        let is_cached = found
+            .node
+            .as_ref()
+            .is_some_and(|node| node.cached.is_some());
         let is_unfetched = is_clean && found.value().file().is_some_and(|file| file.hash.is_none());
         self.exchange.ledger.entry(path).current = Some(ours);
         let graph = &self.exchange.ledger.entries[path].graph;
@@ -181,7 +228,11 @@ impl<'a> Intake<'a, '_> {
             Decision::Adopt => self.adopt(path, theirs),
             Decision::Merge { .. } if !is_cached => self.adopt(path, theirs),
             Decision::Join(value) => self.join(path, theirs, value, None),
-            Decision::Merge { ours, theirs: their_file, bases } => self.merge(path, theirs, [ours, their_file], &bases),
+            Decision::Merge {
+                ours,
+                theirs: their_file,
+                bases,
+            } => self.merge(path, theirs, [ours, their_file], &bases),
             Decision::Follow { to, edit, base } => self.follow(path, theirs, &to, edit, base),
             Decision::Clash => self.clash(path, theirs),
         }
@@ -190,8 +241,12 @@ impl<'a> Intake<'a, '_> {
     fn is_local(&self, path: &Bytes, value: &Value) -> bool {
         let path = self.exchange.mount_path(path);
         let rules = &self.fs.state().rules;
-        let mut above = path.ancestors().skip(1).filter(|dir| !dir.as_os_str().is_empty());
-        rules.is_local(&path, matches!(value, Value::Dir { .. })) || above.any(|dir| rules.is_local(dir, true))
+        let mut above = path
+            .ancestors()
+            .skip(1)
+            .filter(|dir| !dir.as_os_str().is_empty());
+        rules.is_local(&path, matches!(value, Value::Dir { .. }))
+            || above.any(|dir| rules.is_local(dir, true))
     }
 
     fn take(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
@@ -242,7 +297,9 @@ impl<'a> Intake<'a, '_> {
         if is_shown || found.node.as_ref().is_some_and(Node::is_dir) {
             return Ok(is_shown);
         }
-        let Ok(place) = self.place_of(state, path) else { return Ok(false) };
+        let Ok(place) = self.place_of(state, path) else {
+            return Ok(false);
+        };
         let stale = found.node.as_ref().and_then(|old| state.stale_after(old));
         let pin = found.node.as_ref().and_then(|old| old.pin);
         if let Some(old) = found.node {
@@ -251,7 +308,11 @@ impl<'a> Intake<'a, '_> {
         }
         if *base.value() != Value::Absent {
             let shown = new_node(state, place.clone(), base.value())?;
-            let theirs = Theirs { kind: shown.kind, base: base_of(&shown, place, base), target: shown.target };
+            let theirs = Theirs {
+                kind: shown.kind,
+                base: base_of(&shown, place, base),
+                target: shown.target,
+            };
             let mut items = Vec::new();
             let node = state.node_for(shown.id, theirs, None, &mut items);
             items.push(Node { stale, pin, ..node }.into());

@@ -56,7 +56,14 @@ impl Devices {
             legacy::fill_ledger(fs, &scope, &mut ledger)?;
         }
         let held = HeldRenames::default();
-        let mut exchange = Exchange { fs, scope, ledger, held, _pause: fs.pause_replay(), _turn: turn };
+        let mut exchange = Exchange {
+            fs,
+            scope,
+            ledger,
+            held,
+            _pause: fs.pause_replay(),
+            _turn: turn,
+        };
         exchange.take_stock()?;
         Ok(exchange)
     }
@@ -77,17 +84,30 @@ impl Exchange<'_> {
 
     /// Where one of the ledger's paths is in the mount.
     pub fn mount_path(&self, path: &Bytes) -> PathBuf {
-        self.fs.state().tree.path(self.scope.anchor()).join(self.local_path(path))
+        self.fs
+            .state()
+            .tree
+            .path(self.scope.anchor())
+            .join(self.local_path(path))
     }
 
     /// Adds what the share was seen to have at a path.
     fn add_root(&mut self, path: &Bytes, value: Value, version: Option<VersionId>) -> RevisionId {
-        let known = Known { revision: Revision::root(path.clone(), value), version, sent: Some(self.fs.clock.now()) };
+        let known = Known {
+            revision: Revision::root(path.clone(), value),
+            version,
+            sent: Some(self.fs.clock.now()),
+        };
         self.ledger.entry(path).graph.insert(known)
     }
 
     /// A change that this device has made.
-    fn own_revision(&self, path: &Bytes, value: Value, parents: impl IntoIterator<Item = RevisionId>) -> Revision {
+    fn own_revision(
+        &self,
+        path: &Bytes,
+        value: Value,
+        parents: impl IntoIterator<Item = RevisionId>,
+    ) -> Revision {
         Revision {
             author: Some(self.fs.settings.device.clone()),
             counter: self.fs.state().new_id().0,

@@ -24,7 +24,10 @@ impl HeldRenames {
     }
 
     pub fn lie_below(&self, dir: &Path) -> bool {
-        self.ends.range(dir.to_owned()..).next().is_some_and(|end| end.starts_with(dir))
+        self.ends
+            .range(dir.to_owned()..)
+            .next()
+            .is_some_and(|end| end.starts_with(dir))
     }
 }
 
@@ -40,10 +43,21 @@ fn is_whole(state: &mut State, top: Id) -> io::Result<bool> {
         let node = state.node(id)?;
         let is_here = match node.kind {
             _ if node.local => true,
-            Kind::Dir => node.listed && state.tree.claims_in(id).all(|inside| inside.intent.is_none()),
+            Kind::Dir => {
+                node.listed
+                    && state
+                        .tree
+                        .claims_in(id)
+                        .all(|inside| inside.intent.is_none())
+            }
             _ => node.cached.is_some() || node.target.is_some(),
         };
-        if !is_here || node.intent.is_some() || node.conflict.is_some() || node.is_in_doubt() || state.is_running(id) {
+        if !is_here
+            || node.intent.is_some()
+            || node.conflict.is_some()
+            || node.is_in_doubt()
+            || state.is_running(id)
+        {
             return Ok(false);
         }
         waiting.extend(state.tree.child_ids(id));
@@ -54,7 +68,13 @@ fn is_whole(state: &mut State, top: Id) -> io::Result<bool> {
 impl Exchange<'_> {
     pub(super) fn split_renames(&mut self) -> io::Result<()> {
         let renamed = || -> Vec<Id> {
-            self.fs.state().tree.pending().filter(|node| is_renamed(node)).map(|node| node.id).collect()
+            self.fs
+                .state()
+                .tree
+                .pending()
+                .filter(|node| is_renamed(node))
+                .map(|node| node.id)
+                .collect()
         };
         let mut waiting = renamed();
         while let Some(id) = waiting.pop() {
@@ -69,9 +89,13 @@ impl Exchange<'_> {
         self.held = HeldRenames::default();
         for id in renamed() {
             let state = self.fs.state();
-            let Some(old) = state.tree.get(id).and_then(Node::base_place) else { continue };
+            let Some(old) = state.tree.get(id).and_then(Node::base_place) else {
+                continue;
+            };
             let target = state.tree.path(id);
-            self.held.ends.extend([target.clone(), state.tree.path_of(old)]);
+            self.held
+                .ends
+                .extend([target.clone(), state.tree.path_of(old)]);
             self.held.ends.extend(state.tree.share_path(id));
             self.held.targets.push(target);
         }

@@ -44,9 +44,19 @@ impl Exchange<'_> {
         match self.scope {
             Scope::Share => {
                 let tree = &self.fs.state().tree;
-                for node in tree.pending().filter(|node| node.id != Id::ROOT && !node.local) {
-                    let group = node.place.iter().flat_map(|place| database::group(tree, place));
-                    paths.extend(group.chain([node]).map(|node| Bytes::from(tree.path(node.id).as_path())));
+                for node in tree
+                    .pending()
+                    .filter(|node| node.id != Id::ROOT && !node.local)
+                {
+                    let group = node
+                        .place
+                        .iter()
+                        .flat_map(|place| database::group(tree, place));
+                    paths.extend(
+                        group
+                            .chain([node])
+                            .map(|node| Bytes::from(tree.path(node.id).as_path())),
+                    );
                 }
             }
             Scope::Tree(top) => dirs.push((top, Bytes::default())),
@@ -72,18 +82,22 @@ impl Exchange<'_> {
         let mut state = self.fs.state();
         let found = self.find(&mut state, path)?;
         let is_unsettled = found.is_unsettled(&state);
-        let is_in_database = found.node.as_ref().is_some_and(|node| is_in_database(&state, node));
+        let is_in_database = found
+            .node
+            .as_ref()
+            .is_some_and(|node| is_in_database(&state, node));
         drop(state);
         let value = found.value();
-        let is_held =
-            self.held.cover(path.as_path()) || (value == Value::Absent && self.held.lie_below(path.as_path()));
+        let is_held = self.held.cover(path.as_path())
+            || (value == Value::Absent && self.held.lie_below(path.as_path()));
         let is_for_share = self.is_for_share();
         let is_unsent = !is_for_share || found.is_unsent();
         let is_decided = self.is_decided(path, &found)?;
         let entry = self.ledger.entry(path);
         let last = entry.shown().map(|known| known.value().clone());
         let is_unchanged = last.as_ref().is_some_and(|last| shows(&found, last)) && !is_decided;
-        let is_lost = !found.is_known || (after_mishap && !is_unchanged && !self.carries_on(&found, last.as_ref())?);
+        let is_lost = !found.is_known
+            || (after_mishap && !is_unchanged && !self.carries_on(&found, last.as_ref())?);
         if found.is_private() || (is_lost && last.is_some()) {
             self.ledger.entries.remove(path);
             return Ok(());
@@ -109,7 +123,8 @@ impl Exchange<'_> {
                 Some(self.add_revision(path, found, is_decided)?)
             } else {
                 // The other device has to know which database a journal belongs to.
-                is_in_database.then(|| self.add_root(path, found.base_value(), found.base_version()))
+                is_in_database
+                    .then(|| self.add_root(path, found.base_value(), found.base_version()))
             };
             self.ledger.entry(path).current = current;
         }
@@ -122,27 +137,52 @@ impl Exchange<'_> {
 
     /// Whether somebody has settled the path's conflict with another device.
     fn is_decided(&self, path: &Bytes, found: &Found) -> io::Result<bool> {
-        let Some(Entry { graph, rival: Some(rival), .. }) = self.ledger.entries.get(path) else { return Ok(false) };
+        let Some(Entry {
+            graph,
+            rival: Some(rival),
+            ..
+        }) = self.ledger.entries.get(path)
+        else {
+            return Ok(false);
+        };
         let ancestry = self.fs.history.ancestry(found.version())?;
-        Ok(ancestry.iter().any(|version| Some(version.id) == graph[*rival].version))
+        Ok(ancestry
+            .iter()
+            .any(|version| Some(version.id) == graph[*rival].version))
     }
 
     /// Whether what is there now was plainly made from `last`.
     fn carries_on(&self, found: &Found, last: Option<&Value>) -> io::Result<bool> {
-        let Some(last) = last.and_then(Value::file) else { return Ok(found.node.is_some() || found.owner.is_some()) };
-        Ok(found.is_unsent() && self.lineage(found.version())?.iter().any(|file| file.is_same(&last)))
+        let Some(last) = last.and_then(Value::file) else {
+            return Ok(found.node.is_some() || found.owner.is_some());
+        };
+        Ok(found.is_unsent()
+            && self
+                .lineage(found.version())?
+                .iter()
+                .any(|file| file.is_same(&last)))
     }
 
-    fn add_revision(&mut self, path: &Bytes, mut found: Found, is_decided: bool) -> io::Result<RevisionId> {
+    fn add_revision(
+        &mut self,
+        path: &Bytes,
+        mut found: Found,
+        is_decided: bool,
+    ) -> io::Result<RevisionId> {
         let replaced = self.replaced_revision(path, &found);
         let entry = self.ledger.entry(path);
         let mut parents = Vec::from_iter(replaced);
         parents.extend(entry.rival.take_if(|_| is_decided));
-        let ancestry = parents.iter().flat_map(|parent| entry.graph.ancestry(*parent));
+        let ancestry = parents
+            .iter()
+            .flat_map(|parent| entry.graph.ancestry(*parent));
         let mut earlier: Vec<Value> = ancestry.map(|id| entry.graph[id].value().clone()).collect();
         let moved_from = entry.node;
         let base = found.base_value();
-        if self.is_for_share() && found.is_unsent() && !earlier.iter().any(|value| value.may_be_same(&base)) {
+        if self.is_for_share()
+            && found.is_unsent()
+            && !earlier.iter().any(|value| value.may_be_same(&base))
+        {
             let root = self.add_root(path, base.clone(), found.base_version());
             if parents.is_empty() && !found.value().changes(&base) && found.tombstone().is_none() {
                 return Ok(root);
@@ -159,12 +199,18 @@ impl Exchange<'_> {
         }
         let mut revision = self.own_revision(path, found.value(), parents);
         if revision.value == Value::Absent {
-            let copy = found.tombstone().and_then(|tombstone| tombstone.copied_to.as_deref().copied());
+            let copy = found
+                .tombstone()
+                .and_then(|tombstone| tombstone.copied_to.as_deref().copied());
             revision.moved_to = copy.or(moved_from).and_then(|id| self.path_of_file(id));
         }
         let version = found.node.and_then(|node| node.version);
         let graph = &mut self.ledger.entry(path).graph;
-        let id = graph.insert(Known { revision, version, sent: None });
+        let id = graph.insert(Known {
+            revision,
+            version,
+            sent: None,
+        });
         tracing::debug!("{path}: {id} is new, in {graph}");
         Ok(id)
     }
@@ -179,30 +225,49 @@ impl Exchange<'_> {
         if found.is_unsent() && graph[current].is_sent() {
             return is_base(current).then_some(current);
         }
-        if found.is_unsent() && base == Value::Absent && graph.last_sent(current).into_iter().any(|id| !is_base(id)) {
+        if found.is_unsent()
+            && base == Value::Absent
+            && graph.last_sent(current).into_iter().any(|id| !is_base(id))
+        {
             // It has lost its base, and so replaces nothing on the share.
             return None;
         }
-        let Some(node) = found.travelled().filter(|node| node.kind == Kind::File) else { return Some(current) };
+        let Some(node) = found.travelled().filter(|node| node.kind == Kind::File) else {
+            return Some(current);
+        };
         let is_replaced = |known: &Known| match known.value().file().and_then(|file| file.hash) {
-            Some(hash) => base.hash() == Some(hash) || node.superseded.iter().any(|content| content.hash == Some(hash)),
+            Some(hash) => {
+                base.hash() == Some(hash)
+                    || node
+                        .superseded
+                        .iter()
+                        .any(|content| content.hash == Some(hash))
+            }
             None => true,
         };
-        graph.ancestry(current).into_iter().find(|id| is_replaced(&graph[*id]) || graph[*id].is_sent())
+        graph
+            .ancestry(current)
+            .into_iter()
+            .find(|id| is_replaced(&graph[*id]) || graph[*id].is_sent())
     }
 
     /// Gives a file that was put back a new time. Under its old one, a device that knows only of its replacement would
     /// replace it again.
     fn redate(&self, found: &mut Found) -> io::Result<()> {
         let mut state = self.fs.state();
-        let Some(node) =
-            found.node.as_mut().filter(|node| node.cached.is_some() && state.tree.get(node.id) == Some(node))
+        let Some(node) = found
+            .node
+            .as_mut()
+            .filter(|node| node.cached.is_some() && state.tree.get(node.id) == Some(node))
         else {
             return Ok(());
         };
         node.attrs.mtime = self.fs.clock.now();
         node.touched.mtime = true;
-        let stamp = Stamp { size: node.attrs.size, mtime: node.attrs.mtime };
+        let stamp = Stamp {
+            size: node.attrs.size,
+            mtime: node.attrs.mtime,
+        };
         let version = state.version(node.hash(), stamp, Origin::Local, &[node.version]);
         node.version = Some(version.id);
         let mut items = vec![Item::Version(node.id, version)];
@@ -213,20 +278,32 @@ impl Exchange<'_> {
     /// The ledger's path for a file that the mount shows.
     fn path_of_file(&self, id: Id) -> Option<Bytes> {
         let tree = &self.fs.state().tree;
-        tree.get(id).filter(|node| node.place.is_some() && !node.is_dir() && !matches!(self.scope, Scope::File(..)))?;
-        Some(tree.path(id).strip_prefix(tree.path(self.scope.anchor())).ok()?.into())
+        tree.get(id).filter(|node| {
+            node.place.is_some() && !node.is_dir() && !matches!(self.scope, Scope::File(..))
+        })?;
+        Some(
+            tree.path(id)
+                .strip_prefix(tree.path(self.scope.anchor()))
+                .ok()?
+                .into(),
+        )
     }
 }
 
 /// Whether a revision that was pending reached the share before the path was changed again.
 fn has_left_since(graph: &Graph, last: RevisionId, found: &Found) -> bool {
     let base = found.base_value();
-    let has_new_base = !graph.last_sent(last).iter().any(|id| graph[*id].value().may_be_same(&base));
+    let has_new_base = !graph
+        .last_sent(last)
+        .iter()
+        .any(|id| graph[*id].value().may_be_same(&base));
     has_new_base && found.travelled().is_none()
 }
 
 fn is_in_database(state: &State, node: &Node) -> bool {
-    node.place.as_ref().is_some_and(|place| !database::group(&state.tree, place).is_empty())
+    node.place
+        .as_ref()
+        .is_some_and(|place| !database::group(&state.tree, place).is_empty())
 }
 
 /// Whether the tree still has this value.

@@ -11,7 +11,12 @@ use crate::replaylog::Item;
 use crate::types::{Bytes, Hash, Id, VersionId};
 
 pub fn file_of(version: &Version) -> File {
-    File { hash: version.hash, size: version.size, mtime: version.mtime, mode: Mode::default() }
+    File {
+        hash: version.hash,
+        size: version.size,
+        mtime: version.mtime,
+        mode: Mode::default(),
+    }
 }
 
 /// As `History::ancestry`, among the versions on a carrier.
@@ -30,14 +35,32 @@ fn ancestry(versions: &BTreeMap<VersionId, Version>, head: Option<VersionId>) ->
 
 impl Exchange<'_> {
     pub(super) fn lineage(&self, version: Option<VersionId>) -> io::Result<Vec<File>> {
-        Ok(self.fs.history.ancestry(version)?.iter().map(file_of).collect())
+        Ok(self
+            .fs
+            .history
+            .ancestry(version)?
+            .iter()
+            .map(file_of)
+            .collect())
     }
 }
 
 impl Intake<'_, '_> {
-    pub(super) fn lineages(&self, graph: &Graph, ours: RevisionId, theirs: RevisionId) -> io::Result<Lineages> {
+    pub(super) fn lineages(
+        &self,
+        graph: &Graph,
+        ours: RevisionId,
+        theirs: RevisionId,
+    ) -> io::Result<Lineages> {
         // A graft has no share, and starts with the file as it was first grafted.
-        let start = |side| graph.last_sent(side).first().copied().or(graph.ancestry(side).pop()).map(|id| &graph[id]);
+        let start = |side| {
+            graph
+                .last_sent(side)
+                .first()
+                .copied()
+                .or(graph.ancestry(side).pop())
+                .map(|id| &graph[id])
+        };
         let mut lineages = Lineages::default();
         for (side, lineage) in [(ours, &mut lineages.ours), (theirs, &mut lineages.theirs)] {
             if let Some(known) = start(side)
@@ -45,7 +68,11 @@ impl Intake<'_, '_> {
             {
                 lineage.push(file);
                 lineage.extend(self.exchange.lineage(known.version)?);
-                lineage.extend(ancestry(&self.offer.versions, known.version).into_iter().map(file_of));
+                lineage.extend(
+                    ancestry(&self.offer.versions, known.version)
+                        .into_iter()
+                        .map(file_of),
+                );
             }
         }
         Ok(lineages)
@@ -54,7 +81,9 @@ impl Intake<'_, '_> {
     /// Whether this device has seen the file on the share at this path, so that it needs no sending.
     pub(super) fn was_seen_on_share(&self, path: &Bytes, file: File) -> io::Result<bool> {
         let versions = self.fs.history.versions(path.as_path(), MOST_ANCESTORS)?;
-        Ok(versions.iter().any(|(_, version)| version.origin == Origin::Share && file_of(version).is_same(&file)))
+        Ok(versions
+            .iter()
+            .any(|(_, version)| version.origin == Origin::Share && file_of(version).is_same(&file)))
     }
 
     /// Brings a revision's version and its ancestors into history, as the node's. Returns its id, and the items that record it.
@@ -73,8 +102,16 @@ impl Intake<'_, '_> {
         // Each device gives its own id to what it sees on the share.
         let our_line = history.ancestry(ours)?;
         let our_id = |id: VersionId| {
-            let seen = self.offer.versions.get(&id).filter(|version| version.origin == Origin::Share);
-            let same = seen.and_then(|seen| our_line.iter().find(|ours| file_of(ours).is_same(&file_of(seen))));
+            let seen = self
+                .offer
+                .versions
+                .get(&id)
+                .filter(|version| version.origin == Origin::Share);
+            let same = seen.and_then(|seen| {
+                our_line
+                    .iter()
+                    .find(|ours| file_of(ours).is_same(&file_of(seen)))
+            });
             same.map_or(id, |ours| ours.id)
         };
         let mut items = Vec::new();
@@ -83,17 +120,38 @@ impl Intake<'_, '_> {
             if is_ours || history.version(version.id)?.is_some() {
                 continue;
             }
-            if let Some(hash) = version.hash.filter(|hash| distance > 0 && self.spool.has_verified(hash)) {
+            if let Some(hash) = version
+                .hash
+                .filter(|hash| distance > 0 && self.spool.has_verified(hash))
+            {
                 self.keep(&hash)?;
             }
-            let origin = if version.origin == Origin::Share { Origin::Share } else { Origin::Peer };
-            let parents = version.parents.iter().map(|parent| our_id(*parent)).collect();
-            items.push(Item::Version(node, Version { origin, parents, ..(*version).clone() }));
+            let origin = if version.origin == Origin::Share {
+                Origin::Share
+            } else {
+                Origin::Peer
+            };
+            let parents = version
+                .parents
+                .iter()
+                .map(|parent| our_id(*parent))
+                .collect();
+            items.push(Item::Version(
+                node,
+                Version {
+                    origin,
+                    parents,
+                    ..(*version).clone()
+                },
+            ));
         }
         if let Some(head) = line.first() {
             return Ok((head.id, items));
         }
-        let mut version = self.fs.state().version(file.hash, file.stamp(), Origin::Peer, &[]);
+        let mut version = self
+            .fs
+            .state()
+            .version(file.hash, file.stamp(), Origin::Peer, &[]);
         version.device = theirs.revision.author.clone().unwrap_or_default();
         Ok((version.id, vec![Item::Version(node, version)]))
     }

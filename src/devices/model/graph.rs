@@ -36,7 +36,11 @@ impl Known {
 
 impl From<Revision> for Known {
     fn from(revision: Revision) -> Self {
-        Self { revision, version: None, sent: None }
+        Self {
+            revision,
+            version: None,
+            sent: None,
+        }
     }
 }
 
@@ -53,9 +57,19 @@ impl Index<RevisionId> for Graph {
 impl fmt::Display for Graph {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         for (id, known) in self.iter() {
-            let parents: Vec<String> = known.revision.parents.iter().map(RevisionId::to_string).collect();
+            let parents: Vec<String> = known
+                .revision
+                .parents
+                .iter()
+                .map(RevisionId::to_string)
+                .collect();
             let receipt = if known.is_sent() { ", sent" } else { "" };
-            write!(out, "\n  {id} [{}] {}{receipt}", parents.join(" "), known.value())?;
+            write!(
+                out,
+                "\n  {id} [{}] {}{receipt}",
+                parents.join(" "),
+                known.value()
+            )?;
         }
         Ok(())
     }
@@ -126,7 +140,9 @@ impl Graph {
 
     /// Those of `ids` that none of the others descends from.
     pub fn newest(&self, mut ids: Vec<RevisionId>) -> Vec<RevisionId> {
-        let parents = ids.iter().flat_map(|id| self[*id].revision.parents.iter().copied());
+        let parents = ids
+            .iter()
+            .flat_map(|id| self[*id].revision.parents.iter().copied());
         let replaced = BTreeSet::from_iter(self.reachable_from(parents));
         ids.retain(|id| !replaced.contains(id));
         ids
@@ -152,13 +168,23 @@ impl Graph {
     /// made the edit may have put something there too, which it means to keep.
     pub fn is_linear(&self) -> bool {
         let mut parents = BTreeSet::new();
-        let changes = self.0.values().filter(|known| !known.revision.parents.is_empty());
-        let starts = changes.clone().filter(|known| known.revision.parents.iter().all(|id| self.is_root(*id)));
-        starts.count() <= 1 && changes.flat_map(|known| &known.revision.parents).all(|id| parents.insert(id))
+        let changes = self
+            .0
+            .values()
+            .filter(|known| !known.revision.parents.is_empty());
+        let starts = changes
+            .clone()
+            .filter(|known| known.revision.parents.iter().all(|id| self.is_root(*id)));
+        starts.count() <= 1
+            && changes
+                .flat_map(|known| &known.revision.parents)
+                .all(|id| parents.insert(id))
     }
 
     fn is_root(&self, id: RevisionId) -> bool {
-        self.0.get(&id).is_none_or(|known| known.revision.parents.is_empty())
+        self.0
+            .get(&id)
+            .is_none_or(|known| known.revision.parents.is_empty())
     }
 
     /// Whether both settle one conflict.
@@ -170,7 +196,11 @@ impl Graph {
     /// Forgets what was sent before `cutoff`, unless unsent work starts from it.
     pub fn expire(&mut self, cutoff: Time) {
         let unsent = self.0.values().filter(|known| !known.is_sent());
-        let needed: BTreeSet<RevisionId> = unsent.flat_map(|known| known.revision.parents.iter().copied()).collect();
-        self.0.retain(|id, known| known.sent.is_none_or(|sent| sent >= cutoff) || needed.contains(id));
+        let needed: BTreeSet<RevisionId> = unsent
+            .flat_map(|known| known.revision.parents.iter().copied())
+            .collect();
+        self.0.retain(|id, known| {
+            known.sent.is_none_or(|sent| sent >= cutoff) || needed.contains(id)
+        });
     }
 }

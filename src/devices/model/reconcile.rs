@@ -21,7 +21,11 @@ pub enum Decision {
     /// Both changed it, and this replaces both.
     Join(Value),
     /// Both changed a file's content. It merges if the result is the same from each of `bases`, and else is a conflict.
-    Merge { ours: File, theirs: File, bases: Vec<File> },
+    Merge {
+        ours: File,
+        theirs: File,
+        bases: Vec<File>,
+    },
     /// One side moved the file that the other edited.
     Follow { to: Bytes, edit: File, base: File },
     /// Two things that cannot be merged want the name. The lesser value gets another.
@@ -45,12 +49,22 @@ struct Base {
 
 impl Base {
     fn file(&self) -> Option<File> {
-        let fetched = self.theirs.file().into_iter().chain(self.ours.file()).find(|file| file.hash.is_some());
+        let fetched = self
+            .theirs
+            .file()
+            .into_iter()
+            .chain(self.ours.file())
+            .find(|file| file.hash.is_some());
         fetched.or(self.theirs.file())
     }
 }
 
-pub fn decide(graph: &Graph, ours: RevisionId, theirs: RevisionId, lineages: &Lineages) -> Decision {
+pub fn decide(
+    graph: &Graph,
+    ours: RevisionId,
+    theirs: RevisionId,
+    lineages: &Lineages,
+) -> Decision {
     if graph.ancestry(ours).contains(&theirs) {
         return Decision::Nothing;
     }
@@ -76,7 +90,9 @@ pub fn decide(graph: &Graph, ours: RevisionId, theirs: RevisionId, lineages: &Li
         Decision::Join(value) if !value.changes(graph[ours].value()) => Decision::Nothing,
         _ if bases.is_empty() && is_deletion => Decision::Nothing,
         _ if bases.is_empty() => Decision::Adopt,
-        Decision::Join(value) if value.is_same(graph[theirs].value()) && !value.is_same(graph[ours].value()) => {
+        Decision::Join(value)
+            if value.is_same(graph[theirs].value()) && !value.is_same(graph[ours].value()) =>
+        {
             Decision::Adopt
         }
         Decision::Clash => Decision::Nothing,
@@ -89,15 +105,27 @@ fn is_put_back(graph: &Graph, id: RevisionId, other: RevisionId) -> bool {
     let value = graph[id].value();
     let has_value = |ancestor: RevisionId| graph[ancestor].value().is_same(value);
     let own_line = graph.ancestry(id);
-    value.hash().is_some() && graph.ancestry(other).into_iter().any(|it| own_line.contains(&it) && has_value(it))
+    value.hash().is_some()
+        && graph
+            .ancestry(other)
+            .into_iter()
+            .any(|it| own_line.contains(&it) && has_value(it))
 }
 
 /// Where a deletion's file went, if `edit` was made from that file. What the share showed under the name in between may
 /// have been another.
 fn destination(graph: &Graph, deletion: RevisionId, edit: RevisionId) -> Option<&Bytes> {
     let deleted = graph.ancestry(deletion);
-    let was_deleted = |seen: &RevisionId| deleted.iter().any(|id| graph[*id].value().may_be_same(graph[*seen].value()));
-    graph[deletion].revision.moved_to.as_ref().filter(|_| graph.last_sent(edit).iter().all(was_deleted))
+    let was_deleted = |seen: &RevisionId| {
+        deleted
+            .iter()
+            .any(|id| graph[*id].value().may_be_same(graph[*seen].value()))
+    };
+    graph[deletion]
+        .revision
+        .moved_to
+        .as_ref()
+        .filter(|_| graph.last_sent(edit).iter().all(was_deleted))
 }
 
 /// The three-way comparison of two revisions, neither of which descends from the other.
@@ -108,14 +136,24 @@ fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Base]) 
     let base_mode = bases.first().and_then(|base| base.theirs.mode());
     match (ours, theirs) {
         (Value::File(ours), Value::File(theirs)) => {
-            let bases: Vec<File> = bases.iter().map(Base::file).collect::<Option<_>>().unwrap_or_default();
+            let bases: Vec<File> = bases
+                .iter()
+                .map(Base::file)
+                .collect::<Option<_>>()
+                .unwrap_or_default();
             return match merge_without_reading(*ours, *theirs, &bases) {
                 Some(file) => Decision::Join(Value::File(file)),
-                None => Decision::Merge { ours: *ours, theirs: *theirs, bases },
+                None => Decision::Merge {
+                    ours: *ours,
+                    theirs: *theirs,
+                    bases,
+                },
             };
         }
         (Value::Dir { mode: ours }, Value::Dir { mode: theirs }) => {
-            return Decision::Join(Value::Dir { mode: merged_mode(*ours, *theirs, base_mode) });
+            return Decision::Join(Value::Dir {
+                mode: merged_mode(*ours, *theirs, base_mode),
+            });
         }
         _ => {}
     }
@@ -127,19 +165,28 @@ fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Base]) 
     if they_changed && !we_changed {
         return Decision::Join(theirs.clone());
     }
-    let ((Value::Absent, survivor) | (survivor, Value::Absent)) = (ours, theirs) else { return Decision::Clash };
+    let ((Value::Absent, survivor) | (survivor, Value::Absent)) = (ours, theirs) else {
+        return Decision::Clash;
+    };
     match (moved_to, survivor.file(), bases) {
-        (Some(to), Some(edit), [base]) if let Some(base) = base.file() => {
-            Decision::Follow { to: to.clone(), edit, base }
-        }
+        (Some(to), Some(edit), [base]) if let Some(base) = base.file() => Decision::Follow {
+            to: to.clone(),
+            edit,
+            base,
+        },
         _ => Decision::Join(survivor.clone()),
     }
 }
 
 /// The merge of two files, if they have one content or at most one side has changed it.
 pub fn merge_without_reading(ours: File, theirs: File, bases: &[File]) -> Option<File> {
-    let has_content_of =
-        |side: File, base: &File| if side.hash.is_some() { base.hash == side.hash } else { base.may_be_same(&side) };
+    let has_content_of = |side: File, base: &File| {
+        if side.hash.is_some() {
+            base.hash == side.hash
+        } else {
+            base.may_be_same(&side)
+        }
+    };
     let is_changed = |side: File| !bases.iter().any(|base| has_content_of(side, base));
     let winner = match (is_changed(ours), is_changed(theirs)) {
         _ if has_content_of(ours, &theirs) && has_content_of(theirs, &ours) => ours.max(theirs),
@@ -178,11 +225,22 @@ fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<
     let our_line = graph.ancestry(ours);
     let their_line = graph.ancestry(theirs);
     let in_theirs = BTreeSet::from_iter(&their_line);
-    let shared: BTreeSet<RevisionId> = our_line.iter().filter(|id| in_theirs.contains(id)).copied().collect();
-    let only_theirs: Vec<RevisionId> = their_line.iter().filter(|id| !shared.contains(id)).copied().collect();
+    let shared: BTreeSet<RevisionId> = our_line
+        .iter()
+        .filter(|id| in_theirs.contains(id))
+        .copied()
+        .collect();
+    let only_theirs: Vec<RevisionId> = their_line
+        .iter()
+        .filter(|id| !shared.contains(id))
+        .copied()
+        .collect();
     let mut matches: HashMap<RevisionId, RevisionId> = shared.iter().map(|id| (*id, *id)).collect();
     for id in our_line.iter().filter(|id| !shared.contains(id)) {
-        if let Some(other) = only_theirs.iter().find(|other| are_one_version(graph, *id, **other)) {
+        if let Some(other) = only_theirs
+            .iter()
+            .find(|other| are_one_version(graph, *id, **other))
+        {
             matches.insert(*id, *other);
         }
     }
@@ -191,7 +249,11 @@ fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<
     let as_base = |id: RevisionId| {
         let ours = &graph[id];
         let theirs = &graph[matches[&id]];
-        Base { ours: ours.value().clone(), theirs: theirs.value().clone(), is_sent: ours.is_sent() || theirs.is_sent() }
+        Base {
+            ours: ours.value().clone(),
+            theirs: theirs.value().clone(),
+            is_sent: ours.is_sent() || theirs.is_sent(),
+        }
     };
     graph.newest(candidates).into_iter().map(as_base).collect()
 }
@@ -203,18 +265,26 @@ fn are_one_version(graph: &Graph, one: RevisionId, other: RevisionId) -> bool {
         return one.value().may_be_same(other.value());
     }
     // A directory, or nothing, can be at a path many times over. And two devices can each move one file there.
-    (one.is_sent() || other.is_sent()) && one.value().hash().is_some() && one.value().is_same(other.value())
+    (one.is_sent() || other.is_sent())
+        && one.value().hash().is_some()
+        && one.value().is_same(other.value())
 }
 
 /// Where the sides left the share with different versions of a file, the older of the two.
 fn older_start(lineages: &Lineages) -> Option<Base> {
     let ours = lineages.ours.first()?;
     let theirs = lineages.theirs.first()?;
-    let is_in = |start: &File, lineage: &[File]| start.hash.is_some() && lineage.iter().any(|it| it.is_same(start));
+    let is_in = |start: &File, lineage: &[File]| {
+        start.hash.is_some() && lineage.iter().any(|it| it.is_same(start))
+    };
     let older = match (is_in(ours, &lineages.theirs), is_in(theirs, &lineages.ours)) {
         (true, false) => ours,
         (false, true) => theirs,
         _ => return None,
     };
-    Some(Base { ours: Value::File(*older), theirs: Value::File(*older), is_sent: true })
+    Some(Base {
+        ours: Value::File(*older),
+        theirs: Value::File(*older),
+        is_sent: true,
+    })
 }

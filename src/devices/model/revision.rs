@@ -11,7 +11,9 @@ use crate::types::{Bytes, Hash, Kind, Stamp, Time, is_default};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RevisionId(Hash);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Mode {
     pub bits: u32,
     /// A device has chosen these bits. Otherwise they are only what its mount showed, and another mount may show others.
@@ -69,8 +71,14 @@ impl fmt::Display for Value {
         match self {
             Self::Absent => write!(out, "absent"),
             Self::Symlink { target } => write!(out, "link to {target}"),
-            Self::File(File { hash: Some(hash), mtime, .. }) => write!(out, "file {hash:.6} of {}", mtime.0),
-            Self::File(File { hash: None, mtime, .. }) => write!(out, "unfetched file of {}", mtime.0),
+            Self::File(File {
+                hash: Some(hash),
+                mtime,
+                ..
+            }) => write!(out, "file {hash:.6} of {}", mtime.0),
+            Self::File(File {
+                hash: None, mtime, ..
+            }) => write!(out, "unfetched file of {}", mtime.0),
             Self::Dir { .. } => write!(out, "directory"),
         }
     }
@@ -78,7 +86,10 @@ impl fmt::Display for Value {
 
 impl File {
     pub fn stamp(&self) -> Stamp {
-        Stamp { size: self.size, mtime: self.mtime }
+        Stamp {
+            size: self.size,
+            mtime: self.mtime,
+        }
     }
 
     /// Whether both are one save, whatever their modes. A share may have rounded the time of either.
@@ -146,7 +157,8 @@ impl Value {
     /// Whether it has a mode that a device chose, and that `earlier` did not have.
     pub fn changes_mode_of(&self, earlier: &Self) -> bool {
         let earlier_bits = earlier.mode().map(|mode| mode.bits);
-        self.mode().is_some_and(|mode| mode.is_set && Some(mode.bits) != earlier_bits)
+        self.mode()
+            .is_some_and(|mode| mode.is_set && Some(mode.bits) != earlier_bits)
     }
 
     pub fn changes(&self, earlier: &Self) -> bool {
@@ -160,13 +172,25 @@ impl Revision {
         Self::automatic(path, value, [])
     }
 
-    pub fn automatic(path: Bytes, value: Value, parents: impl IntoIterator<Item = RevisionId>) -> Self {
-        Self { path, value, parents: parents.into_iter().collect(), author: None, counter: 0, moved_to: None }
+    pub fn automatic(
+        path: Bytes,
+        value: Value,
+        parents: impl IntoIterator<Item = RevisionId>,
+    ) -> Self {
+        Self {
+            path,
+            value,
+            parents: parents.into_iter().collect(),
+            author: None,
+            counter: 0,
+            moved_to: None,
+        }
     }
 
     /// The hash of its JSON form.
     pub fn id(&self) -> RevisionId {
-        let json = serde_json::to_vec(self).expect("a revision holds no map with keys that JSON lacks");
+        let json =
+            serde_json::to_vec(self).expect("a revision holds no map with keys that JSON lacks");
         RevisionId(Hash::of(&json))
     }
 }

@@ -41,19 +41,32 @@ struct World {
 fn file(tokens: Tokens, mtime: i64) -> File {
     let mut hash = [0; 32];
     hash[..8].copy_from_slice(&tokens.to_le_bytes());
-    File { hash: Some(Hash(hash)), size: 1, mtime: Time::new(4 * mtime, 1), mode: Mode::default() }
+    File {
+        hash: Some(Hash(hash)),
+        size: 1,
+        mtime: Time::new(4 * mtime, 1),
+        mode: Mode::default(),
+    }
 }
 
 fn tokens(value: &Value) -> Tokens {
-    value.hash().map_or(0, |hash| Tokens::from_le_bytes(hash.0[..8].try_into().unwrap()))
+    value.hash().map_or(0, |hash| {
+        Tokens::from_le_bytes(hash.0[..8].try_into().unwrap())
+    })
 }
 
 /// As lines merge. Without a base, or with bases that disagree, a person keeps both sides.
 fn merge(ours: File, theirs: File, bases: &[File]) -> File {
     let [our_tokens, their_tokens] = [ours, theirs].map(|side| tokens(&Value::File(side)));
-    let from = |base: &File| (our_tokens & their_tokens) | ((our_tokens | their_tokens) & !tokens(&Value::File(*base)));
+    let from = |base: &File| {
+        (our_tokens & their_tokens) | ((our_tokens | their_tokens) & !tokens(&Value::File(*base)))
+    };
     let results = BTreeSet::from_iter(bases.iter().map(from));
-    let merged = results.first().filter(|_| results.len() == 1).copied().unwrap_or(our_tokens | their_tokens);
+    let merged = results
+        .first()
+        .filter(|_| results.len() == 1)
+        .copied()
+        .unwrap_or(our_tokens | their_tokens);
     merged_file(ours, theirs, ours, file(merged, 0).hash.unwrap(), 1)
 }
 
@@ -70,21 +83,35 @@ impl Device {
     fn change(&mut self, name: usize, path: usize, mut value: Value, moved_to: Option<Bytes>) {
         self.counter += 1;
         let graph = &self.graphs[path];
-        let is_put_back = graph.ancestry(self.current[path]).iter().any(|id| graph[*id].value().is_same(&value));
+        let is_put_back = graph
+            .ancestry(self.current[path])
+            .iter()
+            .any(|id| graph[*id].value().is_same(&value));
         if let Value::File(put_back) = &mut value
             && is_put_back
         {
             put_back.mtime = file(0, 100 * (1 + name as i64) + self.counter as i64).mtime;
         }
         let revision = Revision::automatic(PATHS[path].into(), value, [self.current[path]]);
-        self.show(path, Revision { author: Some(name.to_string()), counter: self.counter, moved_to, ..revision });
+        self.show(
+            path,
+            Revision {
+                author: Some(name.to_string()),
+                counter: self.counter,
+                moved_to,
+                ..revision
+            },
+        );
     }
 
     /// Says whether anything changed.
     fn pull(&mut self, other: &Self) -> bool {
         let before = self.current;
         let is_removal = |path: &usize| {
-            other.graphs[*path].heads().iter().any(|id| *other.graphs[*path][*id].value() == Value::Absent)
+            other.graphs[*path]
+                .heads()
+                .iter()
+                .any(|id| *other.graphs[*path][*id].value() == Value::Absent)
         };
         let mut paths = [0, 1];
         paths.sort_by_key(is_removal);
@@ -102,7 +129,11 @@ impl Device {
     fn meet(&mut self, path: usize, theirs: RevisionId) {
         let ours = self.current[path];
         let graph = &self.graphs[path];
-        let moved_to = graph[ours].revision.moved_to.clone().max(graph[theirs].revision.moved_to.clone());
+        let moved_to = graph[ours]
+            .revision
+            .moved_to
+            .clone()
+            .max(graph[theirs].revision.moved_to.clone());
         let value = match decide(graph, ours, theirs, &Lineages::default()) {
             Decision::Nothing => return,
             Decision::Take | Decision::Adopt => {
@@ -110,23 +141,41 @@ impl Device {
                 return;
             }
             Decision::Join(value) => value,
-            Decision::Merge { ours, theirs, bases } => Value::File(merge(ours, theirs, &bases)),
+            Decision::Merge {
+                ours,
+                theirs,
+                bases,
+            } => Value::File(merge(ours, theirs, &bases)),
             Decision::Follow { edit, base, .. } => self.follow(1 - path, edit, base),
             Decision::Clash => unreachable!("there are only files"),
         };
         let moved_to = moved_to.filter(|_| value == Value::Absent);
-        self.show(path, Revision { moved_to, ..Revision::automatic(PATHS[path].into(), value, [ours, theirs]) });
+        self.show(
+            path,
+            Revision {
+                moved_to,
+                ..Revision::automatic(PATHS[path].into(), value, [ours, theirs])
+            },
+        );
     }
 
     /// Returns what stays under the old name.
     fn follow(&mut self, to: usize, edit: File, base: File) -> Value {
-        let is_the_file = |moved: &File| tokens(&Value::File(*moved)) & tokens(&Value::File(base)) != 0;
-        let Some(moved) = self.value(to).file().filter(|moved| is_the_file(moved) && self.graphs[to].is_linear())
+        let is_the_file =
+            |moved: &File| tokens(&Value::File(*moved)) & tokens(&Value::File(base)) != 0;
+        let Some(moved) = self
+            .value(to)
+            .file()
+            .filter(|moved| is_the_file(moved) && self.graphs[to].is_linear())
         else {
             return Value::File(edit);
         };
-        let merged = merge_without_reading(moved, edit, &[base]).unwrap_or_else(|| merge(moved, edit, &[base]));
-        self.show(to, Revision::automatic(PATHS[to].into(), Value::File(merged), [self.current[to]]));
+        let merged = merge_without_reading(moved, edit, &[base])
+            .unwrap_or_else(|| merge(moved, edit, &[base]));
+        self.show(
+            to,
+            Revision::automatic(PATHS[to].into(), Value::File(merged), [self.current[to]]),
+        );
         Value::Absent
     }
 }
@@ -135,12 +184,25 @@ impl World {
     /// Every device has seen the share with a file at the first path, and nothing at the second.
     fn new() -> Self {
         let mut graphs = [Graph::default(), Graph::default()];
-        let current = [Value::File(file(1, 0)), Value::Absent].into_iter().enumerate().map(|(path, value)| {
-            graphs[path].insert(Known { sent: Some(Time(0)), ..Revision::root(PATHS[path].into(), value).into() })
-        });
+        let current = [Value::File(file(1, 0)), Value::Absent]
+            .into_iter()
+            .enumerate()
+            .map(|(path, value)| {
+                graphs[path].insert(Known {
+                    sent: Some(Time(0)),
+                    ..Revision::root(PATHS[path].into(), value).into()
+                })
+            });
         let current = current.collect::<Vec<_>>().try_into().unwrap();
-        let device = Device { graphs, current, counter: 0 };
-        Self { devices: [device.clone(), device.clone(), device], live: 1 }
+        let device = Device {
+            graphs,
+            current,
+            counter: 0,
+        };
+        Self {
+            devices: [device.clone(), device.clone(), device],
+            live: 1,
+        }
     }
 
     /// `None` if the operation cannot be done, or changes nothing.
@@ -178,7 +240,11 @@ impl World {
             let mut is_at_rest = true;
             for (turn, name) in order.into_iter().enumerate() {
                 let previous = self.devices[order[(turn + DEVICES - 1) % DEVICES]].clone();
-                for source in if at_once { &pushed[..] } else { std::slice::from_ref(&previous) } {
+                for source in if at_once {
+                    &pushed[..]
+                } else {
+                    std::slice::from_ref(&previous)
+                } {
                     is_at_rest &= !self.devices[name].pull(source);
                 }
             }
@@ -191,11 +257,20 @@ impl World {
             }
         }
         let shown = |device: &Device| [0, 1].map(|path| device.value(path).hash());
-        if self.devices.iter().any(|device| shown(device) != shown(&self.devices[0])) {
+        if self
+            .devices
+            .iter()
+            .any(|device| shown(device) != shown(&self.devices[0]))
+        {
             return Err("the devices disagree".into());
         }
-        let lost = self.live & !(tokens(self.devices[0].value(0)) | tokens(self.devices[0].value(1)));
-        if lost == 0 { Ok(()) } else { Err(format!("tokens {lost:#b} are lost")) }
+        let lost =
+            self.live & !(tokens(self.devices[0].value(0)) | tokens(self.devices[0].value(1)));
+        if lost == 0 {
+            Ok(())
+        } else {
+            Err(format!("tokens {lost:#b} are lost"))
+        }
     }
 }
 
@@ -210,23 +285,36 @@ struct Search {
 
 impl Search {
     fn visit(&mut self, world: &World, operations_left: usize) {
-        if !self.seen.insert((self.hasher.hash_one(world), operations_left)) {
+        if !self
+            .seen
+            .insert((self.hasher.hash_one(world), operations_left))
+        {
             return;
         }
         for (order, at_once) in [([0, 1, 2], false), ([2, 1, 0], false), ([1, 2, 0], true)] {
             if let Err(failure) = world.clone().check_meeting(order, at_once) {
                 let failure = format!("{failure} in order {order:?} after {:?}", self.history);
-                return self.failures.entry(self.history.len()).or_default().push(failure);
+                return self
+                    .failures
+                    .entry(self.history.len())
+                    .or_default()
+                    .push(failure);
             }
         }
         if operations_left == 0 {
             return;
         }
         // The devices are alike, so they may as well first act in the order of their names.
-        let acted = self.history.iter().map(|(name, _)| name + 1).max().unwrap_or(0);
+        let acted = self
+            .history
+            .iter()
+            .map(|(name, _)| name + 1)
+            .max()
+            .unwrap_or(0);
         for name in 0..DEVICES.min(acted + 1) {
-            let on_paths =
-                [Operation::Save, Operation::Delete, Operation::Rename].into_iter().flat_map(|it| [it(0), it(1)]);
+            let on_paths = [Operation::Save, Operation::Delete, Operation::Rename]
+                .into_iter()
+                .flat_map(|it| [it(0), it(1)]);
             for operation in on_paths.chain((0..DEVICES).map(Operation::PullFrom)) {
                 if let Some(next) = world.after(name, operation) {
                     self.history.push((name, operation));
@@ -244,9 +332,16 @@ fn every_short_history_comes_to_rest_agrees_and_loses_nothing() {
     let depth = std::env::var("STASHFS_DEPTH").map_or(4, |depth| depth.parse().unwrap());
     let mut search = Search::default();
     search.visit(&World::new(), depth);
-    println!("{} histories of up to {depth} operations", search.seen.len());
+    println!(
+        "{} histories of up to {depth} operations",
+        search.seen.len()
+    );
     let shortest: Vec<&String> = search.failures.values().flatten().take(5).collect();
-    assert!(shortest.is_empty(), "{} fail, among them {shortest:#?}", search.failures.values().flatten().count());
+    assert!(
+        shortest.is_empty(),
+        "{} fail, among them {shortest:#?}",
+        search.failures.values().flatten().count()
+    );
 }
 
 #[test]

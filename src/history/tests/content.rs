@@ -18,7 +18,13 @@ fn any_range_reads_back() -> Outcome {
     let (_dir, history) = fresh()?;
     let mut random = fastrand::Rng::with_seed(1);
     // The zeros make exactly one batch of equal chunks.
-    for bytes in [vec![], vec![7], vec![0; 4 << 20], noise(1, 3 << 20), b"some text\n".repeat(30_000)] {
+    for bytes in [
+        vec![],
+        vec![7],
+        vec![0; 4 << 20],
+        noise(1, 3 << 20),
+        b"some text\n".repeat(30_000),
+    ] {
         let hash = Hash::of(&bytes);
         assert!(!history.has(&hash)?);
         assert!(matches!(history.read_at(&hash, 0, 0), Err(Error::Missing)));
@@ -30,11 +36,17 @@ fn any_range_reads_back() -> Outcome {
             let offset = random.usize(..bytes.len() + 2);
             let len = random.usize(..100_000);
             let expected = &bytes[offset.min(bytes.len())..(offset + len).min(bytes.len())];
-            assert!(history.read_at(&hash, offset as u64, len)? == expected, "{offset}+{len}");
+            assert!(
+                history.read_at(&hash, offset as u64, len)? == expected,
+                "{offset}+{len}"
+            );
         }
         let rows = (count(&history, "pieces")?, count(&history, "contents")?);
         assert_eq!(store(&history, &bytes)?, hash);
-        assert_eq!((count(&history, "pieces")?, count(&history, "contents")?), rows);
+        assert_eq!(
+            (count(&history, "pieces")?, count(&history, "contents")?),
+            rows
+        );
     }
     Ok(())
 }
@@ -56,7 +68,9 @@ fn ten_versions_with_insertions_share_their_chunks() -> Outcome {
 #[test]
 fn a_one_line_edit_adds_few_bytes() -> Outcome {
     let (_dir, history) = fresh()?;
-    let text: String = (0..20_000_u32).map(|line| format!("{line}: {:.40}\n", Hash::of(&line.to_le_bytes()))).collect();
+    let text: String = (0..20_000_u32)
+        .map(|line| format!("{line}: {:.40}\n", Hash::of(&line.to_le_bytes())))
+        .collect();
     store(&history, text.as_bytes())?;
     history.database.checkpoint();
     let before = history.bytes();
@@ -79,7 +93,10 @@ fn a_kill_midway_leaves_nothing_whole_and_the_space_comes_back() -> Outcome {
     let history = History::open(killed.path())?;
     assert!(history.bytes() > 2 << 20 && !history.has(&hash)?);
     store(&history, b"next")?;
-    assert_eq!((count(&history, "chunks")?, count(&history, "contents")?), (1, 1));
+    assert_eq!(
+        (count(&history, "chunks")?, count(&history, "contents")?),
+        (1, 1)
+    );
     assert!(history.bytes() < 256 << 10);
     Ok(())
 }
@@ -98,9 +115,16 @@ fn a_failed_store_leaves_no_trace_and_spares_shared_chunks() -> Outcome {
     let result = history.store(&mut shared.as_slice().chain(secret.as_slice()).chain(fail));
     assert!(matches!(result, Err(Error::Io(error)) if error.raw_os_error() == Some(libc::EBADF)));
     assert!(history.read_at(&hash.ok_or("not stored")?, 0, usize::MAX)? == shared);
-    let samples: std::collections::BTreeSet<_> = secret[64 << 10..].chunks(256).map(|part| &part[..16]).collect();
+    let samples: std::collections::BTreeSet<_> = secret[64 << 10..]
+        .chunks(256)
+        .map(|part| &part[..16])
+        .collect();
     for name in ["history.db", "history.db-wal"] {
-        assert!(!std::fs::read(dir.path().join(name))?.windows(16).any(|window| samples.contains(window)));
+        assert!(
+            !std::fs::read(dir.path().join(name))?
+                .windows(16)
+                .any(|window| samples.contains(window))
+        );
     }
     Ok(())
 }
@@ -110,9 +134,20 @@ fn a_damaged_chunk_is_reported_and_mended_by_storing_again() -> Outcome {
     let (dir, history) = fresh()?;
     let bytes = noise(6, 200_000);
     let hash = store(&history, &bytes)?;
-    for damage in ["data = zeroblob(size)", "codec = 1", "codec = 1, size = 4000000000", "data = 5"] {
-        sql(&history, &format!("UPDATE chunks SET {damage} WHERE id = 1"))?;
-        assert!(matches!(history.read_at(&hash, 0, 10), Err(Error::Damaged { .. })), "{damage}");
+    for damage in [
+        "data = zeroblob(size)",
+        "codec = 1",
+        "codec = 1, size = 4000000000",
+        "data = 5",
+    ] {
+        sql(
+            &history,
+            &format!("UPDATE chunks SET {damage} WHERE id = 1"),
+        )?;
+        assert!(
+            matches!(history.read_at(&hash, 0, 10), Err(Error::Damaged { .. })),
+            "{damage}"
+        );
         assert_eq!(history.read_at(&hash, 199_990, 99)?, bytes[199_990..]);
         store(&history, &bytes)?;
         assert!(history.read_at(&hash, 0, usize::MAX)? == bytes);
@@ -134,7 +169,13 @@ fn a_damaged_list_of_chunks_never_gives_other_content() -> Outcome {
         let (_dir, history) = fresh()?;
         let hash = store(&history, &noise(7, 200_000))?;
         sql(&history, damage)?;
-        assert!(matches!(history.read_at(&hash, 0, usize::MAX), Err(Error::Damaged { .. })), "{damage}");
+        assert!(
+            matches!(
+                history.read_at(&hash, 0, usize::MAX),
+                Err(Error::Damaged { .. })
+            ),
+            "{damage}"
+        );
         assert_eq!(history.check(&|| false)?.damaged[0].hash, hash);
         store(&history, &noise(7, 200_000))?;
         assert!(history.check(&|| false)?.damaged.is_empty(), "{damage}");

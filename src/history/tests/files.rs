@@ -10,12 +10,20 @@ use std::process::{Command, Stdio};
 use super::*;
 
 fn files(dir: &Path) -> Outcome<BTreeMap<String, Vec<u8>>> {
-    let read = |entry: fs::DirEntry| Ok((entry.file_name().to_string_lossy().into(), fs::read(entry.path())?));
+    let read = |entry: fs::DirEntry| {
+        Ok((
+            entry.file_name().to_string_lossy().into(),
+            fs::read(entry.path())?,
+        ))
+    };
     fs::read_dir(dir)?.map(|entry| read(entry?)).collect()
 }
 
 fn overwrite(dir: &Path, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
-    File::options().write(true).open(dir.join("history.db"))?.write_all_at(bytes, offset)
+    File::options()
+        .write(true)
+        .open(dir.join("history.db"))?
+        .write_all_at(bytes, offset)
 }
 
 #[test]
@@ -26,7 +34,9 @@ fn the_directory_is_reached_only_through_its_descriptor() -> Outcome {
     fs::create_dir(&old)?;
     let held = File::open(&old)?;
     let history = History::open(Path::new(&format!("/proc/self/fd/{}", held.as_raw_fd())))?;
-    let path = history.database.read(|db| Ok(db.path().map(String::from)))?;
+    let path = history
+        .database
+        .read(|db| Ok(db.path().map(String::from)))?;
     assert!(path.is_some_and(|path| path.starts_with("/proc/self/fd/")));
     drop(held);
     fs::rename(&old, &new)?;
@@ -34,7 +44,10 @@ fn the_directory_is_reached_only_through_its_descriptor() -> Outcome {
     let hash = store(&history, &noise(1, 2 << 20))?;
     history.sync()?;
     assert!(files(&old)?.is_empty());
-    assert_eq!(Vec::from_iter(files(&new)?.into_keys()), ["history.db", "history.db-wal"]);
+    assert_eq!(
+        Vec::from_iter(files(&new)?.into_keys()),
+        ["history.db", "history.db-wal"]
+    );
     for entry in fs::read_dir(&new)? {
         assert_eq!(entry?.metadata()?.mode() & 0o777, 0o600);
     }
@@ -50,7 +63,13 @@ fn the_wal_that_is_synced_and_counted_is_the_one_in_use() -> Outcome {
         note(&history, [Note::Event(event(number))])?;
         assert!(history.bytes() < 512 << 10);
     }
-    assert_eq!(history.bytes(), files(dir.path())?.values().map(|bytes| bytes.len() as u64).sum::<u64>());
+    assert_eq!(
+        history.bytes(),
+        files(dir.path())?
+            .values()
+            .map(|bytes| bytes.len() as u64)
+            .sum::<u64>()
+    );
     assert_eq!(History::open(copy_of(dir.path())?.path())?.applied(), 300);
     Ok(())
 }
@@ -62,13 +81,25 @@ fn a_newer_format_is_refused_untouched() -> Outcome {
     assert!(files(dir.path())?.is_empty());
     sql(&History::open(dir.path())?, "PRAGMA user_version = 2")?;
     let before = files(dir.path())?;
-    assert!(matches!(History::open(dir.path()), Err(Error::Newer { found: 2, .. })), "known only to the WAL");
+    assert!(
+        matches!(
+            History::open(dir.path()),
+            Err(Error::Newer { found: 2, .. })
+        ),
+        "known only to the WAL"
+    );
     assert!(files(dir.path())? == before);
 
     overwrite(dir.path(), 60, &2_u32.to_be_bytes())?;
     let before = files(dir.path())?;
-    assert!(matches!(History::check_format(dir.path()), Err(Error::Newer { found: 2, .. })));
-    assert!(matches!(History::open(dir.path()), Err(Error::Newer { .. })));
+    assert!(matches!(
+        History::check_format(dir.path()),
+        Err(Error::Newer { found: 2, .. })
+    ));
+    assert!(matches!(
+        History::open(dir.path()),
+        Err(Error::Newer { .. })
+    ));
     assert!(files(dir.path())? == before);
     Ok(())
 }
@@ -95,7 +126,9 @@ fn what_cannot_be_opened_is_set_aside_whole() -> Outcome {
 fn damage_met_later_is_set_aside_at_the_next_start() -> Outcome {
     let (dir, history) = fresh()?;
     let sql = "SELECT rootpage FROM sqlite_schema WHERE name = 'events'";
-    let page: u32 = history.database.read(|db| db.query_row(sql, [], |row| row.get(0)))?;
+    let page: u32 = history
+        .database
+        .read(|db| db.query_row(sql, [], |row| row.get(0)))?;
     drop(history);
     overwrite(dir.path(), u64::from(page - 1) * 4096, &[0xff; 4096])?;
     let history = History::open(dir.path())?;
@@ -114,8 +147,14 @@ fn running_out_of_room_changes_nothing_and_passes() -> Outcome {
     let bytes = noise(2, 4 << 20);
     assert!(matches!(store(&history, &bytes), Err(Error::Full)));
     assert_eq!(count(&history, "chunks")?, 0);
-    let huge = Event { detail: "x".repeat(4 << 20), ..event(2) };
-    assert!(matches!(note(&history, [Note::Event(event(1)), Note::Event(huge)]), Err(Error::Full)));
+    let huge = Event {
+        detail: "x".repeat(4 << 20),
+        ..event(2)
+    };
+    assert!(matches!(
+        note(&history, [Note::Event(event(1)), Note::Event(huge)]),
+        Err(Error::Full)
+    ));
     assert_eq!((history.applied(), history.events(0)?), (0, vec![]));
     sql(&history, "PRAGMA max_page_count = 100000")?;
     assert!(history.has(&store(&history, &bytes)?)?);
@@ -125,12 +164,22 @@ fn running_out_of_room_changes_nothing_and_passes() -> Outcome {
 /// A disk of 12 MiB, and the child in whose mount namespace it lives until the child's input is closed.
 fn small_disk(point: &Path) -> Outcome<(std::process::Child, std::path::PathBuf)> {
     let mut child = Command::new("unshare")
-        .args(["-rm", "sh", "-c", r#"mount -t tmpfs -o size=12m small "$0" && echo && cat"#])
+        .args([
+            "-rm",
+            "sh",
+            "-c",
+            r#"mount -t tmpfs -o size=12m small "$0" && echo && cat"#,
+        ])
         .arg(point)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()?;
-    child.stdout.take().ok_or("no pipe")?.read_exact(&mut [0]).map_err(|_| "this test needs `unshare -rm` to work")?;
+    child
+        .stdout
+        .take()
+        .ok_or("no pipe")?
+        .read_exact(&mut [0])
+        .map_err(|_| "this test needs `unshare -rm` to work")?;
     let dir = format!("/proc/{}/root{}", child.id(), point.display());
     Ok((child, dir.into()))
 }
@@ -155,7 +204,11 @@ fn forgetting_on_a_full_disk_says_what_to_free_and_then_finishes() -> Outcome {
     filler.set_len(filler.metadata()?.len() - to_free.next_multiple_of(1 << 20))?;
     history.forget(&[hash].into())?;
     for name in ["history.db", "history.db-wal"] {
-        assert!(!fs::read(dir.join(name))?.windows(16).any(|window| window == &secret[..16]));
+        assert!(
+            !fs::read(dir.join(name))?
+                .windows(16)
+                .any(|window| window == &secret[..16])
+        );
     }
     assert_eq!(history.read_at(&other, 0, 2 << 20)?, noise(2, 2 << 20));
     child.wait()?;
@@ -170,15 +223,24 @@ fn a_disk_that_fills_is_given_back_and_a_full_one_still_opens() -> Outcome {
 
     let history = History::open(dir)?;
     let hash = store(&history, b"kept")?;
-    assert!(matches!(store(&history, &noise(1, 20 << 20)), Err(Error::Full)));
+    assert!(matches!(
+        store(&history, &noise(1, 20 << 20)),
+        Err(Error::Full)
+    ));
     assert!(history.bytes() < 256 << 10);
     note(&history, [Note::Event(event(1))])?;
     drop(history);
 
     assert!(fs::write(dir.join("filler"), vec![1; 20 << 20]).is_err());
     let history = History::open(dir)?;
-    assert_eq!((history.read_at(&hash, 0, 9)?, history.applied()), (b"kept".to_vec(), 1));
-    assert!(matches!(note(&history, [Note::Event(event(2))]), Err(Error::Full)));
+    assert_eq!(
+        (history.read_at(&hash, 0, 9)?, history.applied()),
+        (b"kept".to_vec(), 1)
+    );
+    assert!(matches!(
+        note(&history, [Note::Event(event(2))]),
+        Err(Error::Full)
+    ));
     history.sync()?;
     fs::remove_file(dir.join("filler"))?;
     note(&history, [Note::Event(event(2))])?;

@@ -18,18 +18,51 @@ pub fn save(node: u64, name: &str, number: u8, seconds: i64, hash: Hash) -> [Not
     let parents = vec![];
     let origin = Origin::Local;
     let device = String::new();
-    let version = Version { id: id(number), hash: Some(hash), size: 1, mtime: time, time, origin, device, parents };
+    let version = Version {
+        id: id(number),
+        hash: Some(hash),
+        size: 1,
+        mtime: time,
+        time,
+        origin,
+        device,
+        parents,
+    };
     let parent = Id::ROOT;
     let name = name.into();
     let kind = Kind::File;
     let shown = Some(version.id);
-    let look = Look { parent, name, kind, mode: 0o600, uid: 1, gid: 2, version: shown, target: None, listed: false };
-    [Note::Version { node, version }, Note::Look { node, time, look: Some(look) }]
+    let look = Look {
+        parent,
+        name,
+        kind,
+        mode: 0o600,
+        uid: 1,
+        gid: 2,
+        version: shown,
+        target: None,
+        listed: false,
+    };
+    [
+        Note::Version { node, version },
+        Note::Look {
+            node,
+            time,
+            look: Some(look),
+        },
+    ]
 }
 
 pub fn clean(history: &History, now: i64, keep: Keep, limit: u64) -> Result<Cleaned, Error> {
     let now = Time::new(now, 0);
-    history.clean(&Policy { now, limit, keep: &|_| keep, has_rules: true, needed: &BTreeSet::new, stop: &|| false })
+    history.clean(&Policy {
+        now,
+        limit,
+        keep: &|_| keep,
+        has_rules: true,
+        needed: &BTreeSet::new,
+        stop: &|| false,
+    })
 }
 
 /// Saves `f` at these times, as versions 1, 2 and so on.
@@ -43,7 +76,10 @@ fn edits(history: &History, times: &[i64]) -> Outcome<Vec<Hash>> {
 }
 
 fn kept(history: &History, hashes: &[Hash]) -> Outcome<String> {
-    hashes.iter().map(|hash| Ok(if history.has(hash)? { 'k' } else { '-' })).collect()
+    hashes
+        .iter()
+        .map(|hash| Ok(if history.has(hash)? { 'k' } else { '-' }))
+        .collect()
 }
 
 #[test]
@@ -63,8 +99,15 @@ fn each_rule_keeps_what_it_says() -> Outcome {
         assert_eq!(cleaned.versions, expected.matches('-').count() as u64);
         assert_eq!(history.versions(Path::new("f"), 9)?.len(), 5);
     }
-    assert_eq!("30 days".parse(), Ok(Keep::For(Duration::from_secs(30 * 86_400))));
-    assert!(["", "5", "-1d", "some"].iter().all(|text| text.parse::<Keep>().is_err()));
+    assert_eq!(
+        "30 days".parse(),
+        Ok(Keep::For(Duration::from_secs(30 * 86_400)))
+    );
+    assert!(
+        ["", "5", "-1d", "some"]
+            .iter()
+            .all(|text| text.parse::<Keep>().is_err())
+    );
     Ok(())
 }
 
@@ -74,18 +117,34 @@ fn a_run_spans_temporary_names_and_ends_at_a_colleague_or_a_deletion() -> Outcom
     let mut hashes = Vec::new();
     for number in 1..=4 {
         hashes.push(store(&history, &[number])?);
-        let mut notes = save(u64::from(number) + 1, "f", number, number.into(), Hash::of(&[number]));
+        let mut notes = save(
+            u64::from(number) + 1,
+            "f",
+            number,
+            number.into(),
+            Hash::of(&[number]),
+        );
         if let (3.., Note::Version { version, .. }) = (number, &mut notes[0]) {
             version.origin = Origin::Share;
         }
         note(&history, notes)?;
     }
-    note(&history, [Note::Look { node: Id(5), time: Time::new(5, 0), look: None }])?;
+    note(
+        &history,
+        [Note::Look {
+            node: Id(5),
+            time: Time::new(5, 0),
+            look: None,
+        }],
+    )?;
     clean(&history, 90 * DAY, Keep::Landmarks, u64::MAX)?;
     assert_eq!(kept(&history, &hashes)?, "-k-k");
     assert_eq!(history.names_ever(Id::ROOT)?, ["f".into()]);
     assert_eq!(history.holders(&hashes[1])?, [Id(3)]);
-    assert_eq!(history.last_look(&id(2))?.map(|look| look.mode), Some(0o600));
+    assert_eq!(
+        history.last_look(&id(2))?.map(|look| look.mode),
+        Some(0o600)
+    );
     Ok(())
 }
 
@@ -99,9 +158,21 @@ fn the_limit_frees_the_oldest_and_spares_what_is_protected() -> Outcome {
     assert!(!clean(&history, 9, Keep::All, limit)?.over_limit && history.bytes() <= limit);
     assert_eq!(kept(&history, &hashes)?, "k-kkkkk");
     // The snapshot comes after the cleaner has judged.
-    let needed = || history.snapshot("late", Time(0)).map(|_| [hashes[2]].into()).unwrap_or_default();
+    let needed = || {
+        history
+            .snapshot("late", Time(0))
+            .map(|_| [hashes[2]].into())
+            .unwrap_or_default()
+    };
     let keep = &|_: &Path| Keep::One;
-    let policy = Policy { now: Time(9), limit: 0, keep, has_rules: true, needed: &needed, stop: &|| false };
+    let policy = Policy {
+        now: Time(9),
+        limit: 0,
+        keep,
+        has_rules: true,
+        needed: &needed,
+        stop: &|| false,
+    };
     assert!(history.clean(&policy)?.over_limit);
     assert_eq!(kept(&history, &hashes)?, "k-k--kk");
     history.mark(&id(1), false)?;
@@ -116,19 +187,35 @@ fn the_limit_frees_the_oldest_and_spares_what_is_protected() -> Outcome {
 fn a_snapshot_of_an_older_database_stands_when_the_clock_steps_back() -> Outcome {
     let (dir, history) = fresh()?;
     let hashes = edits(&history, &[10, 20])?;
-    sql(&history, "DROP TABLE snapshots; DROP TABLE landmarks; DROP INDEX looks_by_version")?;
+    sql(
+        &history,
+        "DROP TABLE snapshots; DROP TABLE landmarks; DROP INDEX looks_by_version",
+    )?;
     sql(&history, "DELETE FROM state WHERE key = 'latest'")?;
     drop(history);
     let history = History::open(dir.path())?;
     let first = history.snapshot("first", Time(5))?.ok_or("taken")?;
     assert_eq!(history.snapshot("first", Time(6))?, None);
     note(&history, save(2, "f", 3, 1, Hash::of(b"later")))?;
-    assert!(!history.is_held(&hashes[0])? && history.is_held(&hashes[1])? && !history.is_held(&Hash::of(b"later"))?);
+    assert!(
+        !history.is_held(&hashes[0])?
+            && history.is_held(&hashes[1])?
+            && !history.is_held(&Hash::of(b"later"))?
+    );
     let second = history.snapshot("second", Time(5))?.ok_or("taken")?;
     for (snapshot, number) in [(&first, 2), (&second, 3)] {
-        assert_eq!(history.child(Id::ROOT, b"f", snapshot.time)?.and_then(|it| it.1).map(|it| it.id), Some(id(number)));
+        assert_eq!(
+            history
+                .child(Id::ROOT, b"f", snapshot.time)?
+                .and_then(|it| it.1)
+                .map(|it| it.id),
+            Some(id(number))
+        );
     }
-    assert_eq!(History::open(copy_of(dir.path())?.path())?.snapshots()?, [first, second]);
+    assert_eq!(
+        History::open(copy_of(dir.path())?.path())?.snapshots()?,
+        [first, second]
+    );
     Ok(())
 }
 
@@ -138,15 +225,34 @@ fn forgotten_bytes_are_in_no_file() -> Outcome {
     let mut random = fastrand::Rng::with_seed(1);
     let mut samples = rustc_hash::FxHashSet::default();
     for number in 1..=250_u8 {
-        let bytes = noise(number.into(), if number % 49 == 0 { 200_000 } else { random.usize(32..900) });
+        let bytes = noise(
+            number.into(),
+            if number % 49 == 0 {
+                200_000
+            } else {
+                random.usize(32..900)
+            },
+        );
         let node = 2 + number % 3;
         let name = ["secret", "cleaned", "other"][usize::from(node - 2)];
-        note(&history, save(node.into(), name, number, number.into(), store(&history, &bytes)?))?;
+        note(
+            &history,
+            save(
+                node.into(),
+                name,
+                number,
+                number.into(),
+                store(&history, &bytes)?,
+            ),
+        )?;
         if node == 2 {
             samples.extend(bytes.as_chunks::<16>().0.iter().copied());
         }
     }
-    note(&history, save(9, "copy", 255, 300, Hash::of(&noise(147, 200_000))))?;
+    note(
+        &history,
+        save(9, "copy", 255, 300, Hash::of(&noise(147, 200_000))),
+    )?;
     history.snapshot("holds", Time(0))?;
     std::fs::write(dir.path().join("history.damaged-1.db"), noise(147, 200_000))?;
     for name in ["cleaned", "secret"] {
@@ -156,11 +262,17 @@ fn forgotten_bytes_are_in_no_file() -> Outcome {
     }
     store(&history, b"a write must not bring old pages back")?;
     for entry in std::fs::read_dir(dir.path())? {
-        assert!(!std::fs::read(entry?.path())?.windows(16).any(|window| samples.contains(window)));
+        assert!(
+            !std::fs::read(entry?.path())?
+                .windows(16)
+                .any(|window| samples.contains(window))
+        );
     }
     let checked = history.check(&|| false)?;
     assert_eq!((checked.contents, checked.damaged.len()), (84, 0));
-    let verdict: String = history.database.read(|db| db.query_row("PRAGMA integrity_check", [], |row| row.get(0)))?;
+    let verdict: String = history
+        .database
+        .read(|db| db.query_row("PRAGMA integrity_check", [], |row| row.get(0)))?;
     assert_eq!(verdict, "ok");
     Ok(())
 }
@@ -178,9 +290,16 @@ fn a_long_run_of_zeros_takes_one_chunk() -> Outcome {
 fn a_check_names_the_versions_that_damage_affects() -> Outcome {
     let (_dir, history) = fresh()?;
     edits(&history, &[1, 2])?;
-    sql(&history, "UPDATE chunks SET data = zeroblob(size) WHERE id = 1")?;
+    sql(
+        &history,
+        "UPDATE chunks SET data = zeroblob(size) WHERE id = 1",
+    )?;
     let checked = history.check(&|| false)?;
-    let named = checked.damaged.iter().flat_map(|damage| &damage.versions).map(|(path, it)| (path.as_path(), it.id));
+    let named = checked
+        .damaged
+        .iter()
+        .flat_map(|damage| &damage.versions)
+        .map(|(path, it)| (path.as_path(), it.id));
     assert_eq!(Vec::from_iter(named), [(Path::new("f"), id(1))]);
     assert_eq!((checked.contents, checked.bytes), (2, 200_000));
     Ok(())
@@ -189,9 +308,17 @@ fn a_check_names_the_versions_that_damage_affects() -> Outcome {
 #[test]
 fn the_first_format_gains_snapshots() -> Outcome {
     let dir = tempfile::tempdir()?;
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
+    let fixture = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/fixtures/format-1.tar.gz"
+    );
     let mut tar = std::process::Command::new("tar");
-    assert!(tar.args(["-xzf", fixture, "--no-same-owner", "-C"]).arg(dir.path()).status()?.success());
+    assert!(
+        tar.args(["-xzf", fixture, "--no-same-owner", "-C"])
+            .arg(dir.path())
+            .status()?
+            .success()
+    );
     let history = History::open(&dir.path().join(".stashfs"))?;
     let snapshot = history.snapshot("first", Time(0))?.ok_or("taken")?;
     assert!(!history.was_rebuilt() && !history.children(Id::ROOT, snapshot.time)?.is_empty());

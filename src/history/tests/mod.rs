@@ -23,7 +23,10 @@ fn fresh() -> Outcome<(TempDir, History)> {
 
 fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    blake3::Hasher::new()
+        .update(&seed.to_le_bytes())
+        .finalize_xof()
+        .fill(&mut bytes);
     bytes
 }
 
@@ -36,7 +39,12 @@ fn note(history: &History, notes: impl IntoIterator<Item = Note>) -> Result<(), 
 }
 
 fn event(number: i64) -> Event {
-    Event { time: Time(number), kind: "merge".into(), path: b"caf\xe9"[..].into(), detail: number.to_string() }
+    Event {
+        time: Time(number),
+        kind: "merge".into(),
+        path: b"caf\xe9"[..].into(),
+        detail: number.to_string(),
+    }
 }
 
 fn sql(history: &History, sql: &str) -> Result<(), Error> {
@@ -44,7 +52,11 @@ fn sql(history: &History, sql: &str) -> Result<(), Error> {
 }
 
 fn count(history: &History, table: &str) -> Result<i64, Error> {
-    history.database.read(|db| db.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)))
+    history.database.read(|db| {
+        db.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| {
+            row.get(0)
+        })
+    })
 }
 
 /// What a kill at this moment would leave.
@@ -66,7 +78,10 @@ fn repeated_records_are_skipped_after_a_restart_too() -> Outcome {
     let history = History::open(dir.path())?;
     assert_eq!(history.applied(), 5);
     history.apply(&[record(3), record(5), record(6), record(6)])?;
-    assert_eq!(history.events(0)?, [(1, event(3)), (2, event(5)), (3, event(6))]);
+    assert_eq!(
+        history.events(0)?,
+        [(1, event(3)), (2, event(5)), (3, event(6))]
+    );
     assert_eq!(history.events(2)?, [(3, event(6))]);
     assert_eq!(history.events(u64::MAX)?, []);
     Ok(())
@@ -75,7 +90,10 @@ fn repeated_records_are_skipped_after_a_restart_too() -> Outcome {
 #[test]
 fn only_the_newest_events_are_kept() -> Outcome {
     let (_dir, history) = fresh()?;
-    note(&history, (1..=10_005).map(|number| Note::Event(event(number))))?;
+    note(
+        &history,
+        (1..=10_005).map(|number| Note::Event(event(number))),
+    )?;
     let events = history.events(0)?;
     assert_eq!((events.len(), &events[0]), (10_000, &(6, event(6))));
     Ok(())

@@ -45,8 +45,16 @@ fn repeated_lines() {
 fn heavily_edited_files() {
     let all = corpus().concat();
     compare("heavy", cases() / 20, 98, |rng| {
-        let base = if rng.bool() { repetitive(rng, 6000) } else { all.iter().cycle().take(6000).cloned().collect() };
-        [edit(rng, &base, 200..=400, 4), edit(rng, &base, 1..=1, 1), base]
+        let base = if rng.bool() {
+            repetitive(rng, 6000)
+        } else {
+            all.iter().cycle().take(6000).cloned().collect()
+        };
+        [
+            edit(rng, &base, 200..=400, 4),
+            edit(rng, &base, 1..=1, 1),
+            base,
+        ]
     });
 }
 
@@ -54,8 +62,11 @@ fn heavily_edited_files() {
 fn long_files() {
     let all = corpus().concat();
     compare("long", cases() / 100, 98, |rng| {
-        let base =
-            if rng.bool() { repetitive(rng, 50_000) } else { all.iter().cycle().take(50_000).cloned().collect() };
+        let base = if rng.bool() {
+            repetitive(rng, 50_000)
+        } else {
+            all.iter().cycle().take(50_000).cloned().collect()
+        };
         diverge(rng, base, 1..=30, 6)
     });
 }
@@ -64,10 +75,26 @@ fn long_files() {
 #[test]
 fn long_and_heavily_edited_files() {
     let all = corpus().concat();
-    let number = |(n, line): (usize, &String)| if line.len() > 12 { format!("{n} {line}") } else { line.clone() };
-    let base: Lines = all.iter().cycle().take(50_000).enumerate().map(number).collect();
+    let number = |(n, line): (usize, &String)| {
+        if line.len() > 12 {
+            format!("{n} {line}")
+        } else {
+            line.clone()
+        }
+    };
+    let base: Lines = all
+        .iter()
+        .cycle()
+        .take(50_000)
+        .enumerate()
+        .map(number)
+        .collect();
     compare("long and heavy", cases() / 50, 80, |rng| {
-        [edit(rng, &base, 400..=800, 4), edit(rng, &base, 1..=1, 2), base.clone()]
+        [
+            edit(rng, &base, 400..=800, 4),
+            edit(rng, &base, 1..=1, 2),
+            base.clone(),
+        ]
     });
 }
 
@@ -76,13 +103,20 @@ fn cases() -> u64 {
 }
 
 fn corpus() -> Vec<Lines> {
-    let root = env::var("STASHFS_MERGE_CORPUS").unwrap_or(concat!(env!("CARGO_MANIFEST_DIR"), "/src").to_owned());
+    let root = env::var("STASHFS_MERGE_CORPUS")
+        .unwrap_or(concat!(env!("CARGO_MANIFEST_DIR"), "/src").to_owned());
     walkdir::WalkDir::new(root)
         .sort_by_file_name()
         .into_iter()
         .map(|entry| entry.unwrap().into_path())
         .filter(|path| path.extension().is_some_and(|extension| extension == "rs"))
-        .map(|path| fs::read_to_string(path).unwrap().lines().map(|line| format!("{line}\n")).collect::<Lines>())
+        .map(|path| {
+            fs::read_to_string(path)
+                .unwrap()
+                .lines()
+                .map(|line| format!("{line}\n"))
+                .collect::<Lines>()
+        })
         .filter(|lines| lines.len() > 30)
         .collect()
 }
@@ -91,13 +125,32 @@ fn corpus() -> Vec<Lines> {
 fn repetitive(rng: &mut Rng, length: usize) -> Lines {
     let kinds = rng.usize(1..=6);
     let cyclic = rng.bool();
-    (0..length).map(|n| format!("row {}\n", if cyclic { n % kinds } else { rng.usize(..kinds) })).collect()
+    (0..length)
+        .map(|n| {
+            format!(
+                "row {}\n",
+                if cyclic {
+                    n % kinds
+                } else {
+                    rng.usize(..kinds)
+                }
+            )
+        })
+        .collect()
 }
 
 /// Mine, theirs and the base. At times both sides share an edit, or the final newline is missing.
 fn diverge(rng: &mut Rng, base: Lines, edits: RangeInclusive<usize>, longest: usize) -> [Lines; 3] {
-    let shared = if rng.u8(..5) == 0 { edit(rng, &base, 1..=1, longest) } else { base.clone() };
-    let mut sides = [edit(rng, &shared, edits.clone(), longest), edit(rng, &shared, edits, longest), base];
+    let shared = if rng.u8(..5) == 0 {
+        edit(rng, &base, 1..=1, longest)
+    } else {
+        base.clone()
+    };
+    let mut sides = [
+        edit(rng, &shared, edits.clone(), longest),
+        edit(rng, &shared, edits, longest),
+        base,
+    ];
     if rng.u8(..8) == 0 {
         for side in &mut sides {
             if rng.u8(..4) > 0
@@ -116,14 +169,23 @@ fn edit(rng: &mut Rng, base: &Lines, edits: RangeInclusive<usize>, longest: usiz
         let start = rng.usize(..=lines.len());
         let block = start..lines.len().min(start + rng.usize(1..=longest));
         let fresh: Lines = (0..rng.usize(1..=longest))
-            .map(|_| if rng.u8(..4) == 0 { "\n".to_owned() } else { format!("new {}\n", rng.u32(..)) })
+            .map(|_| {
+                if rng.u8(..4) == 0 {
+                    "\n".to_owned()
+                } else {
+                    format!("new {}\n", rng.u32(..))
+                }
+            })
             .collect();
         let old = lines[block.clone()].to_vec();
         let (replaced, new) = match rng.u8(..7) {
             0 => (start..start, fresh),
             1 => (block, fresh),
             2 => (block, Vec::new()),
-            3 => (block, old.iter().map(|line| format!("    {line}")).collect()),
+            3 => (
+                block,
+                old.iter().map(|line| format!("    {line}")).collect(),
+            ),
             4 => (start..start, old),
             copy_or_move => {
                 if copy_or_move == 6 {
@@ -145,7 +207,8 @@ fn compare(kind: &str, cases: u64, percent: u64, generate: impl Fn(&mut Rng) -> 
     let mut other_bytes = Vec::new();
     let mut only_we_merge = Vec::new();
     for seed in 0..cases {
-        let [mine, theirs, base] = generate(&mut Rng::with_seed(seed)).map(|lines| lines.concat().into_bytes());
+        let [mine, theirs, base] =
+            generate(&mut Rng::with_seed(seed)).map(|lines| lines.concat().into_bytes());
         let by_git = git_merge(&base, &mine, &theirs);
         clean_in_git += u64::from(by_git.is_some());
         match (merge(&base, &mine, &theirs), by_git) {
@@ -157,11 +220,25 @@ fn compare(kind: &str, cases: u64, percent: u64, generate: impl Fn(&mut Rng) -> 
     }
     let other = other_bytes.len();
     let only = only_we_merge.len();
-    println!("{kind}: {cases} cases, {clean_in_git} clean in git, {same} same, {other} other, {only} clean only here");
-    assert!(other_bytes.is_empty(), "other bytes than git's with seeds {other_bytes:?}");
-    assert!(only_we_merge.is_empty(), "merged where git conflicts with seeds {only_we_merge:?}");
-    assert!(same >= clean_in_git * percent / 100, "only {same} of git's {clean_in_git} clean merges");
-    assert!(cases < 100 || (1..cases).contains(&clean_in_git), "the cases must include merges and conflicts");
+    println!(
+        "{kind}: {cases} cases, {clean_in_git} clean in git, {same} same, {other} other, {only} clean only here"
+    );
+    assert!(
+        other_bytes.is_empty(),
+        "other bytes than git's with seeds {other_bytes:?}"
+    );
+    assert!(
+        only_we_merge.is_empty(),
+        "merged where git conflicts with seeds {only_we_merge:?}"
+    );
+    assert!(
+        same >= clean_in_git * percent / 100,
+        "only {same} of git's {clean_in_git} clean merges"
+    );
+    assert!(
+        cases < 100 || (1..cases).contains(&clean_in_git),
+        "the cases must include merges and conflicts"
+    );
 }
 
 /// What git makes of the three versions, or `None` for a conflict.
@@ -172,7 +249,10 @@ fn git_merge(base: &[u8], mine: &[u8], theirs: &[u8]) -> Option<Vec<u8>> {
     }
     let output = Command::new("git")
         .args(["merge-file", "--stdout", "mine", "base", "theirs"])
-        .envs([("GIT_CONFIG_GLOBAL", "/dev/null"), ("GIT_CONFIG_SYSTEM", "/dev/null")])
+        .envs([
+            ("GIT_CONFIG_GLOBAL", "/dev/null"),
+            ("GIT_CONFIG_SYSTEM", "/dev/null"),
+        ])
         .current_dir(&dir)
         .output()
         .expect("this test needs git on the PATH");

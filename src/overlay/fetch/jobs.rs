@@ -52,7 +52,8 @@ pub struct Slot {
 impl Slot {
     pub fn wait(&self, limit: Duration) -> Option<Result<(), Errno>> {
         let mut result = self.result.lock();
-        self.done.wait_while_for(&mut result, |result| result.is_none(), limit);
+        self.done
+            .wait_while_for(&mut result, |result| result.is_none(), limit);
         *result
     }
 
@@ -128,14 +129,28 @@ impl Overlay {
     }
 
     fn most_threads(&self, priority: Priority) -> usize {
-        self.throttle.transfers() + if priority == Priority::Program { SPARE } else { 0 }
+        self.throttle.transfers()
+            + if priority == Priority::Program {
+                SPARE
+            } else {
+                0
+            }
     }
 
     /// The ranges of a file that are being fetched.
     pub(super) fn ranges_wanted(&self, id: Id) -> Vec<(u64, u64)> {
         let queue = self.jobs.queue.lock();
-        let jobs = queue.open.range(Job::Range(id, 0, 0)..=Job::Range(id, u64::MAX, u64::MAX));
-        jobs.filter_map(|(job, _)| if let Job::Range(_, from, to) = job { Some((*from, *to)) } else { None }).collect()
+        let jobs = queue
+            .open
+            .range(Job::Range(id, 0, 0)..=Job::Range(id, u64::MAX, u64::MAX));
+        jobs.filter_map(|(job, _)| {
+            if let Job::Range(_, from, to) = job {
+                Some((*from, *to))
+            } else {
+                None
+            }
+        })
+        .collect()
     }
 
     pub(in crate::overlay) fn run_jobs_if_threadless(&self) {

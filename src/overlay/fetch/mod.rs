@@ -58,7 +58,11 @@ impl Overlay {
             self.prefetch(&mut state);
         }
         for id in state.listings.take_newly_outdated() {
-            self.want_sized(Job::Whole(id), Priority::Background, state.tree.get(id).map_or(0, |node| node.attrs.size));
+            self.want_sized(
+                Job::Whole(id),
+                Priority::Background,
+                state.tree.get(id).map_or(0, |node| node.attrs.size),
+            );
         }
         match result {
             // It was held back just as somebody came to want it, and their next try finds it gone from the queue.
@@ -71,8 +75,14 @@ impl Overlay {
     /// Has every cached file fetched that is known to have changed on the share.
     pub(super) fn want_outdated(&self, priority: Priority) -> Vec<Ticket> {
         let state = self.state();
-        let nodes = state.listings.outdated.iter().filter_map(|id| state.tree.get(*id));
-        nodes.map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size)).collect()
+        let nodes = state
+            .listings
+            .outdated
+            .iter()
+            .filter_map(|id| state.tree.get(*id));
+        nodes
+            .map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size))
+            .collect()
     }
 
     /// Waits until a job may take this many bytes from the link. Background work stands back while the result lives.
@@ -80,18 +90,28 @@ impl Overlay {
         if slot.priority() == Priority::Background && self.state().metadata.paused {
             return Err(Fault::Unreachable);
         }
-        let awaited = if slot.priority() == Priority::Program { Some(self.throttle.awaited()) } else { None };
-        self.throttle.take(bytes, &|| slot.priority() <= Priority::Ahead);
+        let awaited = if slot.priority() == Priority::Program {
+            Some(self.throttle.awaited())
+        } else {
+            None
+        };
+        self.throttle
+            .take(bytes, &|| slot.priority() <= Priority::Ahead);
         Ok(awaited)
     }
 
     /// How much of a large file is fetched at a time: that much is lost when the link breaks.
     pub(super) fn piece(&self) -> u64 {
-        self.throttle.limit().unwrap_or(u64::MAX).clamp(256 << 10, 8 << 20)
+        self.throttle
+            .limit()
+            .unwrap_or(u64::MAX)
+            .clamp(256 << 10, 8 << 20)
     }
 
     pub(super) fn count_fetched(&self, bytes: u64) {
-        self.jobs.bytes_fetched.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
+        self.jobs
+            .bytes_fetched
+            .fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// Tries again while a rename of ours, or a writer on the share, gets in the way.
@@ -99,7 +119,9 @@ impl Overlay {
         let mut paused = Duration::ZERO;
         loop {
             match attempt() {
-                Err(Fault::Replan) if paused < self.settings.timeout && self.pool.get().is_some() => {
+                Err(Fault::Replan)
+                    if paused < self.settings.timeout && self.pool.get().is_some() =>
+                {
                     let pause = RETRY_PAUSE.max(paused / 2);
                     std::thread::sleep(pause);
                     paused += pause;
@@ -110,14 +132,19 @@ impl Overlay {
     }
 
     fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
-        let Some(lease) = self.lease_path(id)? else { return self.is_missing(id) };
-        let Some(base) = &lease.node.base else { return Ok(()) };
+        let Some(lease) = self.lease_path(id)? else {
+            return self.is_missing(id);
+        };
+        let Some(base) = &lease.node.base else {
+            return Ok(());
+        };
         if lease.node.place.is_none() {
             return Ok(());
         }
         {
             let mut state = self.state();
-            let needs_renewal = state.listings.outdated.contains(&id) && may_replace(&state, &lease.node);
+            let needs_renewal =
+                state.listings.outdated.contains(&id) && may_replace(&state, &lease.node);
             if lease.node.cached.is_some() && !needs_renewal {
                 return Ok(());
             }
@@ -130,7 +157,10 @@ impl Overlay {
             return self.complete(slot, &lease);
         }
         if base.stamp.size > WHOLE_LIMIT
-            && let Some(stat) = self.remote.stat(&lease.path)?.filter(|stat| stat.kind == Kind::File)
+            && let Some(stat) = self
+                .remote
+                .stat(&lease.path)?
+                .filter(|stat| stat.kind == Kind::File)
         {
             return self.renew(slot, &lease, base, &stat);
         }
@@ -147,22 +177,40 @@ impl Overlay {
             self.count_fetched(bytes.len() as u64);
             Ok(())
         })?;
-        let Some(fetched) = fetched else { return self.is_missing(lease.node.id) };
+        let Some(fetched) = fetched else {
+            return self.is_missing(lease.node.id);
+        };
         if content.file.metadata()?.len() != hasher.count() {
             content.file.set_len(hasher.count())?;
         }
         let base = Base::new(base.place.clone(), &fetched.stat, lease.began);
-        self.take_in(lease, Arrived { content, hash: hasher.finalize().into(), base, xattrs: fetched.xattrs })
+        self.take_in(
+            lease,
+            Arrived {
+                content,
+                hash: hasher.finalize().into(),
+                base,
+                xattrs: fetched.xattrs,
+            },
+        )
     }
 
     /// The version that the share shows, from the `peer=` carrier.
     fn fetch_near(&self, lease: &PathLease, old: &Base) -> Result<Option<Arrived>, Fault> {
-        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&lease.path)) else { return Ok(None) };
+        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&lease.path)) else {
+            return Ok(None);
+        };
         // A large file that is partly here is completed range by range.
         if !lease.node.ranges.is_empty() {
             return Ok(None);
         }
-        let Some(stat) = self.remote.stat(&lease.path)?.filter(|stat| stat.kind == Kind::File) else { return Ok(None) };
+        let Some(stat) = self
+            .remote
+            .stat(&lease.path)?
+            .filter(|stat| stat.kind == Kind::File)
+        else {
+            return Ok(None);
+        };
         let base = Base::new(old.place.clone(), &stat, lease.began);
         // One that is fetched because its stamp proves nothing has to come from the share.
         let is_doubted = old.stamp == base.stamp && (old.unsettled || lease.node.cached.is_some());
@@ -170,37 +218,70 @@ impl Overlay {
             return Ok(None);
         }
         let mut content = self.scratch()?;
-        let known = if old.stamp == base.stamp { old.hash } else { None };
+        let known = if old.stamp == base.stamp {
+            old.hash
+        } else {
+            None
+        };
         let hash = nearby.copy(&lease.path, base.stamp, known, &mut content.file);
-        Ok(hash.map(|hash| Arrived { content, hash, base, xattrs: Xattrs::new() }))
+        Ok(hash.map(|hash| Arrived {
+            content,
+            hash,
+            base,
+            xattrs: Xattrs::new(),
+        }))
     }
 
     /// The share has no such file. If the node stays all the same, there is still nothing to read.
     pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
-        let place = self.state().tree.get(id).and_then(|node| node.base_place().cloned());
+        let place = self
+            .state()
+            .tree
+            .get(id)
+            .and_then(|node| node.base_place().cloned());
         if let Some(place) = place {
             self.refresh_name(&place)?;
         }
-        let unread = self.state().tree.get(id).is_some_and(|node| node.cached.is_none());
-        if unread { Err(Fault::Refused(Errno::ENOENT)) } else { Ok(()) }
+        let unread = self
+            .state()
+            .tree
+            .get(id)
+            .is_some_and(|node| node.cached.is_none());
+        if unread {
+            Err(Fault::Refused(Errno::ENOENT))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn take_in(
         &self,
         lease: &PathLease,
-        Arrived { content, hash, mut base, xattrs }: Arrived,
+        Arrived {
+            content,
+            hash,
+            mut base,
+            xattrs,
+        }: Arrived,
     ) -> Result<(), Fault> {
         let mut state = self.state();
         // If the old file cannot even be looked at, it is only fit to be replaced.
         let _ = state.was_written_unseen(lease.node.id);
         let id = lease.node.id;
-        let Some(node) = state.tree.get(id) else { return Ok(()) };
+        let Some(node) = state.tree.get(id) else {
+            return Ok(());
+        };
         if node.place.is_none() || !may_replace(&state, node) {
             return Ok(());
         }
-        let Some(old) = node.base.clone() else { return Err(Fault::Replan) };
-        let is_as_leased =
-            lease.node.base.as_ref().is_some_and(|leased| leased.stamp == old.stamp && leased.hash == old.hash);
+        let Some(old) = node.base.clone() else {
+            return Err(Fault::Replan);
+        };
+        let is_as_leased = lease
+            .node
+            .base
+            .as_ref()
+            .is_some_and(|leased| leased.stamp == old.stamp && leased.hash == old.hash);
         if !lease.holds(&state) || !is_as_leased {
             return Err(Fault::Replan);
         }
@@ -210,7 +291,11 @@ impl Overlay {
         };
         if !same && !state.admit_database_change(&old.place, base.stamp.size)? {
             let why = "its database has unsent changes here, and has changed on the share";
-            return if lease.node.cached.is_some() { Ok(()) } else { Err(Fault::Local(io::Error::other(why))) };
+            return if lease.node.cached.is_some() {
+                Ok(())
+            } else {
+                Err(Fault::Local(io::Error::other(why)))
+            };
         }
 
         let mut node = state.node(id)?;
@@ -254,8 +339,10 @@ impl Overlay {
 
 /// Whether the share's content may take the place of what the node holds.
 fn may_replace(state: &State, node: &Node) -> bool {
-    let busy =
-        node.is_edited() || node.conflict.is_some() || node.intent.is_some() || state.inodes.has_writers(node.ino);
+    let busy = node.is_edited()
+        || node.conflict.is_some()
+        || node.intent.is_some()
+        || state.inodes.has_writers(node.ino);
     node.cached.is_none() || !busy
 }
 

@@ -14,8 +14,20 @@ pub trait NearbySource: Send + Sync {
     /// Whether it has any version of the file.
     fn has(&self, path: &Path) -> bool;
     /// Writes out the whole file, verified, and returns its hash.
-    fn copy(&self, path: &Path, stamp: Stamp, known: Option<Hash>, out: &mut dyn Write) -> Option<Hash>;
-    fn range(&self, path: &Path, stamp: Stamp, known: Option<Hash>, range: Range<u64>) -> Option<Vec<u8>>;
+    fn copy(
+        &self,
+        path: &Path,
+        stamp: Stamp,
+        known: Option<Hash>,
+        out: &mut dyn Write,
+    ) -> Option<Hash>;
+    fn range(
+        &self,
+        path: &Path,
+        stamp: Stamp,
+        known: Option<Hash>,
+        range: Range<u64>,
+    ) -> Option<Vec<u8>>;
     /// Any content that it has, verified.
     fn content(&self, hash: &Hash) -> Option<Scratch>;
     /// What the user should know about it.

@@ -41,7 +41,10 @@ impl Tally {
     }
 
     pub fn less(self, other: Self) -> Self {
-        Self { files: self.files.saturating_sub(other.files), bytes: self.bytes.saturating_sub(other.bytes) }
+        Self {
+            files: self.files.saturating_sub(other.files),
+            bytes: self.bytes.saturating_sub(other.bytes),
+        }
     }
 }
 
@@ -68,19 +71,30 @@ impl Overlay {
 
     /// Keeps these offline, and returns when they are here. With `recent`, only their files that were used lately.
     /// `paths` is not empty.
-    pub fn pin(&self, paths: Vec<PathBuf>, recent: Option<Duration>, watch: Watch) -> Result<Pinned, Error> {
+    pub fn pin(
+        &self,
+        paths: Vec<PathBuf>,
+        recent: Option<Duration>,
+        watch: Watch,
+    ) -> Result<Pinned, Error> {
         self.watched(watch, move |overlay, control| {
             overlay.pins.waiting.fetch_add(1, Ordering::Relaxed);
             let _alone = overlay.pins.busy.lock();
             overlay.pins.waiting.fetch_sub(1, Ordering::Relaxed);
             let mut tops = Vec::new();
-            let found = paths.iter().try_for_each(|path| overlay.find_to_pin(path, recent, &mut tops));
+            let found = paths
+                .iter()
+                .try_for_each(|path| overlay.find_to_pin(path, recent, &mut tops));
             let pinned = found.and_then(|()| overlay.pin_held(&tops, &paths[0], control));
             for (_, ino) in &tops {
                 overlay.forget(*ino, 1);
             }
             // If it was cut short, the background pass carries on.
-            let behind = if pinned.is_err() { tops.iter().map(|(id, _)| *id).collect() } else { Default::default() };
+            let behind = if pinned.is_err() {
+                tops.iter().map(|(id, _)| *id).collect()
+            } else {
+                Default::default()
+            };
             overlay.state().listings.pins_behind = behind;
             overlay.pinning.notify();
             pinned
@@ -88,8 +102,15 @@ impl Overlay {
     }
 
     /// Adds nodes to `tops`, with the inodes by which they are held in memory.
-    fn find_to_pin(&self, path: &Path, recent: Option<Duration>, tops: &mut Vec<(Id, Id)>) -> Result<(), Error> {
-        let top = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+    fn find_to_pin(
+        &self,
+        path: &Path,
+        recent: Option<Duration>,
+        tops: &mut Vec<(Id, Id)>,
+    ) -> Result<(), Error> {
+        let top = self
+            .resolve_path(path)
+            .map_err(|errno| Error::at(path, errno))?;
         let found = Mutex::new(tops);
         let take = |state: &mut State, node: &Node| {
             state.inodes.hold(node.ino);
@@ -99,7 +120,12 @@ impl Overlay {
             take(&mut self.state(), &top);
             return Ok(());
         };
-        let since = Time(self.clock.now().0.saturating_sub(span.as_nanos().try_into().unwrap_or(i64::MAX)));
+        let since = Time(
+            self.clock
+                .now()
+                .0
+                .saturating_sub(span.as_nanos().try_into().unwrap_or(i64::MAX)),
+        );
         let walked = self.each_file(top.id, &|state, node| {
             if node.used > since.max(Time(0)) {
                 take(state, &node);
@@ -112,8 +138,11 @@ impl Overlay {
     fn pin_held(&self, tops: &[(Id, Id)], path: &Path, control: &Control) -> Result<Pinned, Error> {
         let failed = |error: io::Error| Error::at(path, error);
         let ids: Vec<Id> = tops.iter().map(|(id, _)| *id).collect();
-        let before: Vec<_> =
-            ids.iter().map(|id| self.set_pin(*id, Some(true))).collect::<Result<_, _>>().map_err(failed)?;
+        let before: Vec<_> = ids
+            .iter()
+            .map(|id| self.set_pin(*id, Some(true)))
+            .collect::<Result<_, _>>()
+            .map_err(failed)?;
         self.durable.sync().map_err(failed)?;
         for id in &ids {
             self.clear_pins_below(*id, |pin| !pin).map_err(failed)?;
@@ -123,21 +152,32 @@ impl Overlay {
             for (id, pin) in ids.iter().zip(before) {
                 self.set_pin(*id, pin).map_err(failed)?;
             }
-            return Err(Error::Failed(format!("{}: {why}; nothing was pinned, so pin less or make room", shown(path))));
+            return Err(Error::Failed(format!(
+                "{}: {why}; nothing was pinned, so pin less or make room",
+                shown(path)
+            )));
         }
         control.plan(survey.missing);
         *self.pins.missing.lock() = survey.missing;
-        let refused = self.fetch_pinned(&ids, Priority::Command, Some(control)).map_err(failed)?;
+        let refused = self
+            .fetch_pinned(&ids, Priority::Command, Some(control))
+            .map_err(failed)?;
         let left = self.survey(&ids, None).map_err(failed)?;
         *self.pins.missing.lock() = left.missing;
         // The train leaves now, and the lid may close on a battery that is flat.
         self.checkpoint().map_err(failed)?;
         match refused.or(left.unlisted.map(|dir| (dir, nix::Error::EACCES))) {
-            None if left.missing.files == 0 => {
-                Ok(Pinned { files: left.all.files, bytes: left.all.bytes, fetched: survey.missing.files })
-            }
+            None if left.missing.files == 0 => Ok(Pinned {
+                files: left.all.files,
+                bytes: left.all.bytes,
+                fetched: survey.missing.files,
+            }),
             Some((path, errno)) if self.is_online() && !control.is_given_up() => {
-                Err(Error::Failed(format!("{}: cannot be fetched: {}; all else is pinned", shown(&path), errno.desc())))
+                Err(Error::Failed(format!(
+                    "{}: cannot be fetched: {}; all else is pinned",
+                    shown(&path),
+                    errno.desc()
+                )))
             }
             _ => Err(Error::Unreachable(format!(
                 "{}: it is pinned, but not all of it is here yet; the rest is fetched when the share can be reached",
@@ -162,9 +202,15 @@ impl Overlay {
         self.scan()?;
         let below: Vec<Id> = {
             let tree = &self.state().tree;
-            let is_below =
-                |node: &&Node| node.id != top && (top == Id::ROOT || tree.lineage(node.id).any(|dir| dir.id == top));
-            tree.pins().filter(|node| node.pin.is_some_and(which)).filter(is_below).map(|node| node.id).collect()
+            let is_below = |node: &&Node| {
+                node.id != top
+                    && (top == Id::ROOT || tree.lineage(node.id).any(|dir| dir.id == top))
+            };
+            tree.pins()
+                .filter(|node| node.pin.is_some_and(which))
+                .filter(is_below)
+                .map(|node| node.id)
+                .collect()
         };
         for id in below {
             self.set_pin(id, None)?;
@@ -174,10 +220,13 @@ impl Overlay {
 
     /// Stops keeping these, and all below them. Nothing leaves the cache until the space is needed.
     pub fn unpin(&self, path: &Path) -> Result<(), Error> {
-        let node = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+        let node = self
+            .resolve_path(path)
+            .map_err(|errno| Error::at(path, errno))?;
         let inherited = node.id != Id::ROOT && self.state().tree.is_pinned(node.parent());
-        let unpinned =
-            self.set_pin(node.id, inherited.then_some(false)).and_then(|_| self.clear_pins_below(node.id, |_| true));
+        let unpinned = self
+            .set_pin(node.id, inherited.then_some(false))
+            .and_then(|_| self.clear_pins_below(node.id, |_| true));
         *self.pins.missing.lock() = Tally::default();
         self.pinning.notify();
         self.growing.notify();
@@ -185,12 +234,21 @@ impl Overlay {
     }
 
     /// Visits every known file at or below `top`, under the lock.
-    pub fn each_file(&self, top: Id, visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync)) -> io::Result<()> {
+    pub fn each_file(
+        &self,
+        top: Id,
+        visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync),
+    ) -> io::Result<()> {
         self.walk(top, 1, &|dir| {
             let mut state = self.state();
             state.load(dir)?;
             for id in state.tree.child_ids(dir).into_iter().chain([dir]) {
-                if let Some(file) = state.tree.get(id).filter(|node| node.kind == Kind::File).cloned() {
+                if let Some(file) = state
+                    .tree
+                    .get(id)
+                    .filter(|node| node.kind == Kind::File)
+                    .cloned()
+                {
                     visit(&mut state, file)?;
                 }
             }
@@ -199,7 +257,11 @@ impl Overlay {
     }
 
     /// Counts what is pinned at and below `tops`. With `listing`, the share is asked first.
-    pub(in crate::overlay) fn survey(&self, tops: &[Id], listing: Option<&Control>) -> io::Result<Survey> {
+    pub(in crate::overlay) fn survey(
+        &self,
+        tops: &[Id],
+        listing: Option<&Control>,
+    ) -> io::Result<Survey> {
         let survey = Mutex::new(Survey::default());
         self.each_pinned(tops, &|id| {
             let is_dir = self.state().tree.get(id).is_some_and(Node::is_dir);
@@ -216,9 +278,14 @@ impl Overlay {
             for node in pinned_files(&state, id) {
                 survey.all.add(node.attrs.size);
                 // A copy that is fetched again only because its stamp proves nothing is here all the same.
-                let rechecked = node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
+                let rechecked =
+                    node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
                 if lacks_content(&state, node) && !rechecked {
-                    let here = if node.cached.is_some() { 0 } else { node.cached_bytes().min(node.attrs.size) };
+                    let here = if node.cached.is_some() {
+                        0
+                    } else {
+                        node.cached_bytes().min(node.attrs.size)
+                    };
                     survey.missing.add(node.attrs.size - here);
                 }
             }
@@ -228,10 +295,18 @@ impl Overlay {
     }
 
     /// Visits `tops` and the pinned directories below them, in parallel.
-    fn each_pinned(&self, tops: &[Id], visit: &(dyn Fn(Id) -> io::Result<()> + Sync)) -> io::Result<()> {
+    fn each_pinned(
+        &self,
+        tops: &[Id],
+        visit: &(dyn Fn(Id) -> io::Result<()> + Sync),
+    ) -> io::Result<()> {
         self.walk_all(tops, self.throttle.transfers(), &|id| {
             let wanted = self.state().tree.is_pinned(id);
-            if wanted { visit(id).map(|()| true) } else { Ok(false) }
+            if wanted {
+                visit(id).map(|()| true)
+            } else {
+                Ok(false)
+            }
         })
     }
 
@@ -252,10 +327,15 @@ impl Overlay {
             let tickets: Vec<_> = {
                 let mut state = self.state();
                 state.load(id)?;
-                let missing = pinned_files(&state, id).filter(|node| going() && lacks_content(&state, node));
+                let missing =
+                    pinned_files(&state, id).filter(|node| going() && lacks_content(&state, node));
                 missing
                     .map(|node| {
-                        (node.id, node.attrs.size, self.want_sized(Job::Whole(node.id), priority, node.attrs.size))
+                        (
+                            node.id,
+                            node.attrs.size,
+                            self.want_sized(Job::Whole(node.id), priority, node.attrs.size),
+                        )
                     })
                     .collect()
             };
@@ -264,10 +344,15 @@ impl Overlay {
                 match ticket.wait_while(going) {
                     Some(Ok(())) => {
                         let mut missing = self.pins.missing.lock();
-                        *missing = missing.less(Tally { files: 1, bytes: size });
+                        *missing = missing.less(Tally {
+                            files: 1,
+                            bytes: size,
+                        });
                     }
                     Some(Err(errno)) => {
-                        refused.lock().get_or_insert_with(|| (self.state().tree.path(id), errno));
+                        refused
+                            .lock()
+                            .get_or_insert_with(|| (self.state().tree.path(id), errno));
                     }
                     None => break,
                 }
@@ -280,7 +365,9 @@ impl Overlay {
     /// The pinned nodes that are not inside a pinned directory.
     pub(in crate::overlay) fn pin_tops(&self) -> Vec<Id> {
         let tree = &self.state().tree;
-        let is_top = |node: &&Node| node.pin == Some(true) && (node.id == Id::ROOT || !tree.is_pinned(node.parent()));
+        let is_top = |node: &&Node| {
+            node.pin == Some(true) && (node.id == Id::ROOT || !tree.is_pinned(node.parent()))
+        };
         tree.pins().filter(is_top).map(|node| node.id).collect()
     }
 
@@ -301,10 +388,12 @@ impl Overlay {
                 }
                 if due {
                     let now = self.clock.elapsed();
-                    let pause = (self.settings.fresh * PASS_AFTER_FRESH).max((now - began) * PASS_AFTER_COST);
+                    let pause = (self.settings.fresh * PASS_AFTER_FRESH)
+                        .max((now - began) * PASS_AFTER_COST);
                     next_pass = now + pause.max(LEAST_PAUSE);
                 }
-                self.pinning.wait(Some(next_pass.saturating_sub(self.clock.elapsed())));
+                self.pinning
+                    .wait(Some(next_pass.saturating_sub(self.clock.elapsed())));
             }
             std::thread::sleep(TICK);
         }
@@ -313,7 +402,9 @@ impl Overlay {
     /// Lists and fetches everything pinned, or only the directories in which something is known to have changed.
     pub(in crate::overlay) fn pass(&self, tops: &[Id], everything: bool) -> io::Result<()> {
         let _alone = self.pins.busy.lock();
-        let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind).into_iter().collect();
+        let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind)
+            .into_iter()
+            .collect();
         let tops = if everything { tops } else { &changed };
         if everything {
             for id in tops {
@@ -332,7 +423,13 @@ impl Overlay {
 
     /// A file that is pinned by itself is in no listing that a pass asks for.
     fn refresh_if_file(&self, id: Id) {
-        let place = self.state().tree.get(id).filter(|node| !node.is_dir()).and_then(Node::base_place).cloned();
+        let place = self
+            .state()
+            .tree
+            .get(id)
+            .filter(|node| !node.is_dir())
+            .and_then(Node::base_place)
+            .cloned();
         if let Some(place) = place {
             let _ = self.persist(|| self.refresh_name(&place));
         }
@@ -343,7 +440,10 @@ impl Overlay {
         let size = |bytes: u64| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
         let room = self.disk_room()?;
         let cached = self.state().totals.cached_bytes;
-        let fits_cache = self.settings.cache_size.is_none_or(|limit| cached + needed <= limit);
+        let fits_cache = self
+            .settings
+            .cache_size
+            .is_none_or(|limit| cached + needed <= limit);
         if needed == 0 || (needed <= room && fits_cache) {
             return Ok(None);
         }
@@ -355,14 +455,21 @@ impl Overlay {
             Ok(())
         })?;
         let spare = spare.into_inner();
-        let in_cache = self.settings.cache_size.map(|limit| limit.saturating_sub(cached.saturating_sub(spare)));
+        let in_cache = self
+            .settings
+            .cache_size
+            .map(|limit| limit.saturating_sub(cached.saturating_sub(spare)));
         Ok(match in_cache {
-            Some(left) if needed > left => {
-                Some(format!("it will not fit: it needs {}, and cache-size leaves {}", size(needed), size(left)))
-            }
-            _ if needed > room + spare => {
-                Some(format!("it will not fit: it needs {}, and the disk has {}", size(needed), size(room + spare)))
-            }
+            Some(left) if needed > left => Some(format!(
+                "it will not fit: it needs {}, and cache-size leaves {}",
+                size(needed),
+                size(left)
+            )),
+            _ if needed > room + spare => Some(format!(
+                "it will not fit: it needs {}, and the disk has {}",
+                size(needed),
+                size(room + spare)
+            )),
             _ => None,
         })
     }
@@ -370,5 +477,9 @@ impl Overlay {
 
 /// The pinned files in a pinned directory, or the pinned file itself.
 fn pinned_files(state: &State, id: Id) -> impl Iterator<Item = &Node> {
-    state.tree.children(id).chain(state.tree.get(id)).filter(|node| node.kind == Kind::File && node.pin != Some(false))
+    state
+        .tree
+        .children(id)
+        .chain(state.tree.get(id))
+        .filter(|node| node.kind == Kind::File && node.pin != Some(false))
 }

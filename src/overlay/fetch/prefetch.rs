@@ -79,7 +79,10 @@ struct Filling<'a> {
 
 impl<'a> Filling<'a> {
     fn new(window: &'a mut Window) -> Self {
-        Self { window, ahead: BTreeSet::new() }
+        Self {
+            window,
+            ahead: BTreeSet::new(),
+        }
     }
 
     fn is_full(&self) -> bool {
@@ -108,9 +111,17 @@ impl<'a> Filling<'a> {
 impl Trail {
     /// The directories that a walk at this node has yet to finish, each with the cookie to go on from. Innermost last.
     fn rest_of_walk(&self, tree: &Tree, at: &Node) -> Vec<(Id, u64)> {
-        let after = |node: &Node| node.place.as_ref().map(|place| (place.parent, Tree::cookie(&place.name) + 1));
+        let after = |node: &Node| {
+            node.place
+                .as_ref()
+                .map(|place| (place.parent, Tree::cookie(&place.name) + 1))
+        };
         let is_in_walk = |(dir, _): &(Id, u64)| self.listed.contains(dir);
-        let mut rest: Vec<_> = tree.lineage(at.id).filter_map(after).take_while(is_in_walk).collect();
+        let mut rest: Vec<_> = tree
+            .lineage(at.id)
+            .filter_map(after)
+            .take_while(is_in_walk)
+            .collect();
         if !self.walks {
             rest.truncate(1);
         }
@@ -151,7 +162,8 @@ impl Overlay {
         }
         if trail.listed.len() == REMEMBERED_DIRS {
             // The directories above where it is are the last to go.
-            let above = |id: &Id| *id == Id::ROOT || state.tree.lineage(dir.id).any(|up| up.id == *id);
+            let above =
+                |id: &Id| *id == Id::ROOT || state.tree.lineage(dir.id).any(|up| up.id == *id);
             let oldest = trail.listed.iter().position(|id| !above(id)).unwrap_or(0);
             trail.listed.remove(oldest);
         }
@@ -174,8 +186,9 @@ impl Overlay {
         let hit = trail.files.meet(file.id);
         if missed && !hit {
             // Two files of a directory that nobody has listed are two files that somebody asked for by name.
-            let again =
-                trail.missed.is_some_and(|(dir, last)| last != file.id && (trail.walks || dir == file.parent()));
+            let again = trail.missed.is_some_and(|(dir, last)| {
+                last != file.id && (trail.walks || dir == file.parent())
+            });
             if again && trail.listed.contains(&file.parent()) {
                 trail.reads = true;
             }
@@ -199,7 +212,9 @@ impl Overlay {
 
     /// Asks for what comes next, in the order in which a walk would meet it.
     fn look_ahead(&self, state: &State, trail: &mut Trail) {
-        let Some(at) = trail.at.and_then(|id| state.tree.get(id)) else { return };
+        let Some(at) = trail.at.and_then(|id| state.tree.get(id)) else {
+            return;
+        };
         let wants_dirs = trail.walks && trail.dirs.has_room();
         let wants_files = trail.reads && trail.files.has_room();
         if !(wants_dirs || wants_files) || !self.may_prefetch(state) {
@@ -214,7 +229,9 @@ impl Overlay {
                 break;
             }
             let Some((dir, from)) = rest.pop() else { break };
-            let Some((cookie, node)) = state.tree.children_from(dir, from).next() else { continue };
+            let Some((cookie, node)) = state.tree.children_from(dir, from).next() else {
+                continue;
+            };
             rest.push((dir, cookie + 1));
             if trail.walks && node.is_dir() && node.listed && !trail.listed.contains(&node.id) {
                 rest.push((node.id, 0));
@@ -242,7 +259,10 @@ impl Overlay {
     fn may_prefetch(&self, state: &State) -> bool {
         let may_take = WIDEST_WINDOW as u64 * SMALL;
         let cached = state.totals.cached_bytes;
-        let fits_cache = self.settings.cache_size.is_none_or(|limit| cached + may_take.min(limit / 2) <= limit);
+        let fits_cache = self
+            .settings
+            .cache_size
+            .is_none_or(|limit| cached + may_take.min(limit / 2) <= limit);
         if state.metadata.paused || !self.is_online() || !fits_cache {
             return false;
         }

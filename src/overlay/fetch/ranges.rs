@@ -37,7 +37,11 @@ impl Streak {
         }
         self.to = self.to.max(to);
         let length = self.to - self.from;
-        if length > 2 * LEAST_BLOCK { (4 * length).min(MOST_AHEAD) } else { 0 }
+        if length > 2 * LEAST_BLOCK {
+            (4 * length).min(MOST_AHEAD)
+        } else {
+            0
+        }
     }
 }
 
@@ -81,7 +85,12 @@ impl Overlay {
             return Ok(None);
         }
         // It has another inode by now if the share's file changed. Parts of two versions are never mixed.
-        let node = state.tree.get(inode.node).filter(|node| node.ino == inode.ino).ok_or(Errno::ESTALE)?.clone();
+        let node = state
+            .tree
+            .get(inode.node)
+            .filter(|node| node.ino == inode.ino)
+            .ok_or(Errno::ESTALE)?
+            .clone();
         if node.cached.is_some() {
             inode.set_body(state.body(&node)?);
             return Ok(None);
@@ -91,14 +100,20 @@ impl Overlay {
         if from >= to {
             return Ok(Some(Vec::new()));
         }
-        let most_ahead = self.throttle.limit().map_or(u64::MAX, |limit| limit.saturating_mul(4));
+        let most_ahead = self
+            .throttle
+            .limit()
+            .map_or(u64::MAX, |limit| limit.saturating_mul(4));
         let ahead = streak.ahead(from, to).min(most_ahead);
         if self.is_online() {
             self.want_ranges(&node, from, to, 0);
             self.want_ranges(&node, to, to + ahead, ahead / 8);
         }
         if let Some((missing, _)) = gaps(&node.ranges, from, to).first() {
-            let wanted = self.ranges_wanted(node.id).into_iter().find(|(from, to)| (from..to).contains(&missing));
+            let wanted = self
+                .ranges_wanted(node.id)
+                .into_iter()
+                .find(|(from, to)| (from..to).contains(&missing));
             let (from, to) = wanted.unwrap_or((*missing, to));
             return Err(self.need(Job::Range(node.id, from, to)));
         }
@@ -113,20 +128,31 @@ impl Overlay {
     pub fn need_whole(&self, node: &Node) -> Halt {
         let job = Job::Whole(node.id);
         let is_here = *node.ranges == [(0, node.attrs.size)];
-        if is_here { Halt::Wait(self.want(job, Priority::Program), None) } else { self.need(job) }
+        if is_here {
+            Halt::Wait(self.want(job, Priority::Program), None)
+        } else {
+            self.need(job)
+        }
     }
 
     /// Asks for what is neither here nor on its way, in aligned pieces of about `piece` bytes.
     fn want_ranges(&self, node: &Node, from: u64, to: u64, piece: u64) {
         let size = node.attrs.size;
-        let piece = piece.max(LEAST_BLOCK).max(size / MOST_BLOCKS).next_power_of_two();
+        let piece = piece
+            .max(LEAST_BLOCK)
+            .max(size / MOST_BLOCKS)
+            .next_power_of_two();
         if from >= to.min(size) {
             return;
         }
         let mut covered = [node.ranges.to_vec(), self.ranges_wanted(node.id)].concat();
         covered.sort_unstable();
         let block = LEAST_BLOCK.max(size / MOST_BLOCKS).next_power_of_two();
-        for (mut from, to) in gaps(&covered, from / block * block, to.next_multiple_of(piece).min(size)) {
+        for (mut from, to) in gaps(
+            &covered,
+            from / block * block,
+            to.next_multiple_of(piece).min(size),
+        ) {
             while from < to {
                 let end = (from + 1).next_multiple_of(piece).min(to);
                 self.want(Job::Range(node.id, from, end), Priority::Ahead);
@@ -136,33 +162,59 @@ impl Overlay {
     }
 
     pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
-        let Some(lease) = self.lease_path(id)? else { return self.is_missing(id) };
-        let Some(old) = lease.node.base.as_ref() else { return Ok(()) };
+        let Some(lease) = self.lease_path(id)? else {
+            return self.is_missing(id);
+        };
+        let Some(old) = lease.node.base.as_ref() else {
+            return Ok(());
+        };
         let to = to.min(old.stamp.size);
         if lease.node.cached.is_some() || gaps(&lease.node.ranges, from, to).is_empty() {
             return Ok(());
         }
         let near = match self.nearby() {
-            Some(nearby) if !old.unsettled => nearby.range(&lease.path, old.stamp, old.hash, from..to),
+            Some(nearby) if !old.unsettled => {
+                nearby.range(&lease.path, old.stamp, old.hash, from..to)
+            }
             _ => None,
         };
-        let _awaited = if near.is_none() { self.admit(slot, to - from)? } else { None };
+        let _awaited = if near.is_none() {
+            self.admit(slot, to - from)?
+        } else {
+            None
+        };
         let file = {
             let mut state = self.state();
             state.ready_to_grow()?;
-            if state.tree.get(id).is_none_or(|node| node.cached.is_some() || node.base != lease.node.base) {
+            if state
+                .tree
+                .get(id)
+                .is_none_or(|node| node.cached.is_some() || node.base != lease.node.base)
+            {
                 return Err(Fault::Replan);
             }
-            File::options().write(true).create(true).truncate(false).mode(0o600).open(self.partial(id))?
+            File::options()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(0o600)
+                .open(self.partial(id))?
         };
         // Nothing of another version may get among the ranges that readers are being given.
         let (bytes, seen) = match near {
             Some(bytes) => (bytes, old.clone()),
             None => {
                 let mut bytes = Vec::with_capacity((to - from) as usize);
-                let fetched = self.remote.read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
-                let Some(fetched) = fetched else { return self.is_missing(id) };
-                (bytes, Base::new(old.place.clone(), &fetched.stat, lease.began))
+                let fetched = self
+                    .remote
+                    .read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
+                let Some(fetched) = fetched else {
+                    return self.is_missing(id);
+                };
+                (
+                    bytes,
+                    Base::new(old.place.clone(), &fetched.stat, lease.began),
+                )
             }
         };
         let valid = seen.stamp == old.stamp && lease.holds(&self.state());
@@ -188,14 +240,20 @@ impl Overlay {
         if node.cached.is_some() {
             return Ok(());
         }
-        let same = node.base.as_ref().is_some_and(|now| now.stamp == old.stamp) && file.metadata()?.nlink() > 0;
+        let same = node.base.as_ref().is_some_and(|now| now.stamp == old.stamp)
+            && file.metadata()?.nlink() > 0;
         if !same || !lease.holds(&state) {
             return Err(Fault::Replan);
         }
         if seen.stamp != old.stamp {
             // A tombstone's base is what its removal will check against, so it must not move.
-            let admitted = node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
-            return if admitted { Ok(state.outdate(node, seen)?) } else { Err(Fault::Refused(Errno::ESTALE)) };
+            let admitted =
+                node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
+            return if admitted {
+                Ok(state.outdate(node, seen)?)
+            } else {
+                Err(Fault::Refused(Errno::ESTALE))
+            };
         }
         self.count_fetched(range.end - range.start);
         add(&mut node.ranges, range.start, range.end);
@@ -226,10 +284,14 @@ impl Overlay {
             let mut covered = [node.ranges.to_vec(), self.ranges_wanted(id)].concat();
             covered.sort_unstable();
             // What a reader has asked for is left to last, by when it has usually come.
-            let missing =
-                gaps(&covered, 0, base.stamp.size).into_iter().chain(gaps(&node.ranges, 0, base.stamp.size)).next();
+            let missing = gaps(&covered, 0, base.stamp.size)
+                .into_iter()
+                .chain(gaps(&node.ranges, 0, base.stamp.size))
+                .next();
             match missing {
-                Some((from, to)) => self.fetch_range(slot, id, from, to.min(from + self.piece()))?,
+                Some((from, to)) => {
+                    self.fetch_range(slot, id, from, to.min(from + self.piece()))?
+                }
                 None => break base,
             }
         };
@@ -237,8 +299,19 @@ impl Overlay {
         let content = Scratch::link(&self.partial(id), &self.home.scratch())?;
         // Its size was set first, so after a loss of power nothing else would tell that blocks are missing.
         content.sync()?;
-        let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
-        self.take_in(lease, Arrived { content, hash, base, xattrs: Xattrs::new() })
+        let hash = blake3::Hasher::new()
+            .update_reader(&content.file)?
+            .finalize()
+            .into();
+        self.take_in(
+            lease,
+            Arrived {
+                content,
+                hash,
+                base,
+                xattrs: Xattrs::new(),
+            },
+        )
     }
 }
 
@@ -262,7 +335,12 @@ mod tests {
         let mut streak = Streak::default();
         assert_eq!(streak.ahead(50 << 20, (50 << 20) + LEAST_BLOCK), 0);
         assert!(
-            (1..4).map(|n| streak.ahead((50 << 20) + n * LEAST_BLOCK, (50 << 20) + (n + 1) * LEAST_BLOCK)).max()
+            (1..4)
+                .map(|n| streak.ahead(
+                    (50 << 20) + n * LEAST_BLOCK,
+                    (50 << 20) + (n + 1) * LEAST_BLOCK
+                ))
+                .max()
                 > Some(0)
         );
         assert_eq!(streak.ahead(0, 4096), 0);

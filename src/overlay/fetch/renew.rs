@@ -25,13 +25,25 @@ impl Overlay {
         let prefix = format!("{}-", lease.node.id.0);
         let dir = self.home.partial();
         let path = dir.join(format!("{prefix}{}-{}", stamp.size, stamp.mtime.0));
-        for other in fs::read_dir(&dir)?.flatten().filter(|other| other.path() != path) {
-            if other.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()) {
+        for other in fs::read_dir(&dir)?
+            .flatten()
+            .filter(|other| other.path() != path)
+        {
+            if other
+                .file_name()
+                .as_encoded_bytes()
+                .starts_with(prefix.as_bytes())
+            {
                 fs::remove_file(other.path())?;
             }
         }
         let base = Base::new(old.place.clone(), stat, lease.began);
-        let file = File::options().write(true).create(true).truncate(base.unsettled).mode(0o600).open(&path)?;
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(base.unsettled)
+            .mode(0o600)
+            .open(&path)?;
         loop {
             let from = file.metadata()?.len();
             if from >= stamp.size {
@@ -40,8 +52,12 @@ impl Overlay {
             let to = stamp.size.min(from + self.piece());
             let mut bytes = Vec::new();
             let _awaited = self.admit(slot, to - from)?;
-            let fetched = self.remote.read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
-            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp) || !lease.holds(&self.state()) {
+            let fetched = self
+                .remote
+                .read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
+            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp)
+                || !lease.holds(&self.state())
+            {
                 return Err(Fault::Replan);
             }
             write_sparsely(&file, &bytes, from)?;
@@ -51,7 +67,18 @@ impl Overlay {
         let content = Scratch::link(&path, &self.home.scratch())?;
         fs::remove_file(path)?;
         content.sync()?;
-        let hash = blake3::Hasher::new().update_reader(&content.file)?.finalize().into();
-        self.take_in(lease, Arrived { content, hash, base, xattrs: Xattrs::new() })
+        let hash = blake3::Hasher::new()
+            .update_reader(&content.file)?
+            .finalize()
+            .into();
+        self.take_in(
+            lease,
+            Arrived {
+                content,
+                hash,
+                base,
+                xattrs: Xattrs::new(),
+            },
+        )
     }
 }

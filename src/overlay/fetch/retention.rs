@@ -18,7 +18,11 @@ pub struct LastCleaning {
 
 impl LastCleaning {
     fn next_due(self, is_over: bool) -> Duration {
-        let pause = if is_over { WHEN_OVER.max(10 * self.took) } else { CLEAN_EVERY.max(100 * self.took) };
+        let pause = if is_over {
+            WHEN_OVER.max(10 * self.took)
+        } else {
+            CLEAN_EVERY.max(100 * self.took)
+        };
         self.began + pause
     }
 }
@@ -26,12 +30,23 @@ impl LastCleaning {
 impl Overlay {
     /// `history-size`, or less where the disk is short of `min-free` and history can make up for it.
     fn history_limit(&self) -> io::Result<u64> {
-        let limit = self.settings.history_size.unwrap_or((self.disk_size()? / 10).min(20 << 30));
-        let shortage = if self.space.warning().is_some() { self.disk_shortage()? } else { 0 };
+        let limit = self
+            .settings
+            .history_size
+            .unwrap_or((self.disk_size()? / 10).min(20 << 30));
+        let shortage = if self.space.warning().is_some() {
+            self.disk_shortage()?
+        } else {
+            0
+        };
         let bytes = self.history.bytes();
         let helps = shortage > 0 && !self.may_be_only_copy();
         // Somebody else's large download is no reason to give up all of it.
-        Ok(if helps && shortage <= bytes / 2 { limit.min(bytes - shortage) } else { limit })
+        Ok(if helps && shortage <= bytes / 2 {
+            limit.min(bytes - shortage)
+        } else {
+            limit
+        })
     }
 
     pub fn clean(&self) -> io::Result<Cleaned> {
@@ -51,16 +66,25 @@ impl Overlay {
     }
 
     /// Applies retention if it is due. Returns false if history is over its size and another cleaning may help.
-    pub(in crate::overlay) fn clean_if_due(&self, last: &mut Option<LastCleaning>) -> io::Result<bool> {
+    pub(in crate::overlay) fn clean_if_due(
+        &self,
+        last: &mut Option<LastCleaning>,
+    ) -> io::Result<bool> {
         let began = self.clock.elapsed();
         let is_over = self.history.bytes() > self.history_limit()?;
         if last.is_some_and(|last| began < last.next_due(is_over)) {
             return Ok(!is_over || *self.space.history_over.lock());
         }
         // One that fails counts too.
-        *last = Some(LastCleaning { began, took: Duration::ZERO });
+        *last = Some(LastCleaning {
+            began,
+            took: Duration::ZERO,
+        });
         let cleaned = self.clean()?;
-        *last = Some(LastCleaning { began, took: self.clock.elapsed() - began });
+        *last = Some(LastCleaning {
+            began,
+            took: self.clock.elapsed() - began,
+        });
         Ok(cleaned.over_limit || self.history.bytes() <= self.history_limit()?)
     }
 }

@@ -40,7 +40,9 @@ impl Space {
     }
 
     pub fn warning(&self) -> Option<String> {
-        self.stuck.lock().then(|| format!("{STUCK}; unpin something, sync, or make room"))
+        self.stuck
+            .lock()
+            .then(|| format!("{STUCK}; unpin something, sync, or make room"))
     }
 }
 
@@ -61,7 +63,9 @@ pub fn obstacle(state: &State, node: &Node) -> Option<&'static str> {
 impl Overlay {
     /// Frees the space of every file at or below `path` that the share has. It fails if any had to stay.
     pub fn uncache(&self, path: &Path) -> Result<Uncached, Error> {
-        let top = self.resolve_path(path).map_err(|errno| Error::at(path, errno))?;
+        let top = self
+            .resolve_path(path)
+            .map_err(|errno| Error::at(path, errno))?;
         if self.may_be_only_copy() {
             return Err(self.unreachable());
         }
@@ -72,7 +76,9 @@ impl Overlay {
             if let Some(why) = obstacle(state, &node)
                 && (node.cached.is_some() || node.id == top.id)
             {
-                stayed.lock().push(format!("{}: {why}", shown(&state.tree.path(node.id))));
+                stayed
+                    .lock()
+                    .push(format!("{}: {why}", shown(&state.tree.path(node.id))));
             } else if node.cached.is_some() || !node.ranges.is_empty() {
                 let mut freed = freed.lock();
                 freed.files += 1;
@@ -84,10 +90,13 @@ impl Overlay {
         walked.map_err(|error| Error::at(path, error))?;
         match &stayed.into_inner()[..] {
             [] => Ok(freed.into_inner()),
-            [only] => Err(Error::Failed(format!("{only}, so it stays; see `stashfs ls`"))),
-            [first, more @ ..] => {
-                Err(Error::Failed(format!("{first}, so it stays, as do {} more; see `stashfs ls`", more.len())))
-            }
+            [only] => Err(Error::Failed(format!(
+                "{only}, so it stays; see `stashfs ls`"
+            ))),
+            [first, more @ ..] => Err(Error::Failed(format!(
+                "{first}, so it stays, as do {} more; see `stashfs ls`",
+                more.len()
+            ))),
         }
     }
 
@@ -102,13 +111,16 @@ impl Overlay {
             return Ok(());
         }
         let held = state.listings.outdated.remove(&node.id)
-            || node.hash().is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
+            || node
+                .hash()
+                .is_some_and(|hash| self.history.is_held(&hash).unwrap_or(true));
         state.evict(node, held)
     }
 
     /// Bytes of the disk that the cache may still take.
     pub fn disk_room(&self) -> io::Result<u64> {
-        self.disk_space().map(|(free, least)| free.saturating_sub(least))
+        self.disk_space()
+            .map(|(free, least)| free.saturating_sub(least))
     }
 
     pub fn disk_free(&self) -> io::Result<u64> {
@@ -116,11 +128,13 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn disk_size(&self) -> io::Result<u64> {
-        Ok(nix::sys::statvfs::fstatvfs(&self.home.dir).map(|disk| disk.blocks() * disk.fragment_size())?)
+        Ok(nix::sys::statvfs::fstatvfs(&self.home.dir)
+            .map(|disk| disk.blocks() * disk.fragment_size())?)
     }
 
     pub(in crate::overlay) fn disk_shortage(&self) -> io::Result<u64> {
-        self.disk_space().map(|(free, least)| least.saturating_sub(free))
+        self.disk_space()
+            .map(|(free, least)| least.saturating_sub(free))
     }
 
     /// Bytes that are free, and that should be.
@@ -128,7 +142,10 @@ impl Overlay {
         let disk = nix::sys::statvfs::fstatvfs(&self.home.dir)?;
         let free = disk.blocks_available() * disk.fragment_size();
         let total = disk.blocks() * disk.fragment_size();
-        Ok((free, self.settings.min_free.unwrap_or((total / 20).min(2 << 30))))
+        Ok((
+            free,
+            self.settings.min_free.unwrap_or((total / 20).min(2 << 30)),
+        ))
     }
 
     /// Bytes by which the cache is over a limit. With `margin`, over nine tenths of it, so that one search lasts.
@@ -136,7 +153,10 @@ impl Overlay {
         let (free, least) = self.disk_space()?;
         let cached = self.state().totals.cached_bytes;
         let slack = |limit: u64| if margin { limit / 10 } else { 0 };
-        let over = self.settings.cache_size.map_or(0, |limit| cached.saturating_sub(limit - slack(limit)));
+        let over = self
+            .settings
+            .cache_size
+            .map_or(0, |limit| cached.saturating_sub(limit - slack(limit)));
         Ok(over.max(least.saturating_add(slack(least)).saturating_sub(free)))
     }
 
@@ -145,7 +165,11 @@ impl Overlay {
         let mut candidates = self.space.candidates.lock();
         let mut searched = false;
         let mut young = false;
-        let mut wanted = if self.excess(false)? > 0 { self.excess(true)? } else { 0 };
+        let mut wanted = if self.excess(false)? > 0 {
+            self.excess(true)?
+        } else {
+            0
+        };
         while wanted > 0 && !self.may_be_only_copy() {
             let Some((used, path)) = candidates.pop() else {
                 if searched {
@@ -155,9 +179,13 @@ impl Overlay {
                 *candidates = self.oldest()?;
                 continue;
             };
-            let Some(_evicting) = self.space.steady.try_write() else { return Ok(false) };
+            let Some(_evicting) = self.space.steady.try_write() else {
+                return Ok(false);
+            };
             let mut state = self.state();
-            let Some(node) = state.find(&path)?.and_then(|id| state.node(id).ok()) else { continue };
+            let Some(node) = state.find(&path)?.and_then(|id| state.node(id).ok()) else {
+                continue;
+            };
             if used.distance(self.clock.now()) < IN_USE {
                 young = true;
             }
@@ -189,14 +217,17 @@ impl Overlay {
     }
 
     fn may_evict(&self, state: &State, node: &Node) -> bool {
-        node.cached_bytes() > 0 && !state.inodes.is_open(node.ino) && obstacle(state, node).is_none()
+        node.cached_bytes() > 0
+            && !state.inodes.is_open(node.ino)
+            && obstacle(state, node).is_none()
     }
 
     fn oldest(&self) -> io::Result<Vec<(Time, PathBuf)>> {
         let oldest = Mutex::new(BinaryHeap::<(Time, PathBuf)>::new());
         self.each_file(Id::ROOT, &|state, node| {
             let mut oldest = oldest.lock();
-            let is_old = oldest.len() < CANDIDATES || oldest.peek().is_some_and(|(newest, _)| node.used < *newest);
+            let is_old = oldest.len() < CANDIDATES
+                || oldest.peek().is_some_and(|(newest, _)| node.used < *newest);
             if is_old && self.may_evict(state, &node) {
                 oldest.push((node.used, state.tree.path(node.id)));
                 if oldest.len() > CANDIDATES {
@@ -205,7 +236,12 @@ impl Overlay {
             }
             Ok(())
         })?;
-        Ok(oldest.into_inner().into_sorted_vec().into_iter().rev().collect())
+        Ok(oldest
+            .into_inner()
+            .into_sorted_vec()
+            .into_iter()
+            .rev()
+            .collect())
     }
 
     /// Watches the limits for as long as the mount runs. It wakes only when the cache has changed.
@@ -214,15 +250,26 @@ impl Overlay {
         let mut cleaned = None;
         while !self.is_stopped() {
             let began = self.clock.elapsed();
-            let fits =
-                self.make_room().inspect_err(|error| tracing::warn!("cannot make room: {error}")).unwrap_or(false);
-            let clean =
-                self.clean_if_due(&mut cleaned).inspect_err(|error| tracing::warn!("cannot clean history: {error}"));
+            let fits = self
+                .make_room()
+                .inspect_err(|error| tracing::warn!("cannot make room: {error}"))
+                .unwrap_or(false);
+            let clean = self
+                .clean_if_due(&mut cleaned)
+                .inspect_err(|error| tracing::warn!("cannot clean history: {error}"));
             let fits = fits && clean.unwrap_or(true);
             // Searching a large cache in vain must not keep a core busy.
-            std::thread::sleep(if fits { LOOK_EVERY } else { LOOK_EVERY.max(10 * (self.clock.elapsed() - began)) });
+            std::thread::sleep(if fits {
+                LOOK_EVERY
+            } else {
+                LOOK_EVERY.max(10 * (self.clock.elapsed() - began))
+            });
             let notified = self.growing.wait((!fits).then_some(pause));
-            pause = if notified { STUCK_FOR } else { (2 * pause).min(Duration::from_secs(3600)) };
+            pause = if notified {
+                STUCK_FOR
+            } else {
+                (2 * pause).min(Duration::from_secs(3600))
+            };
         }
     }
 }

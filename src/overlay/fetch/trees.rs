@@ -16,7 +16,9 @@ impl Overlay {
     pub fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
         let failure = Mutex::new(None);
         let walked = self.walk(top, self.throttle.transfers(), &|dir| {
-            if let Some((id, error)) = self.fetch_directory(dir, afresh || self.is_online(), control) {
+            if let Some((id, error)) =
+                self.fetch_directory(dir, afresh || self.is_online(), control)
+            {
                 let error = Error::at(&self.state().tree.path(id), error);
                 failure.lock().get_or_insert(error);
             }
@@ -29,16 +31,27 @@ impl Overlay {
     }
 
     /// Fetches a directory's listing and files, or a single file. Returns the first that failed.
-    fn fetch_directory(&self, dir: Id, asks_share: bool, control: &Control) -> Option<(Id, io::Error)> {
+    fn fetch_directory(
+        &self,
+        dir: Id,
+        asks_share: bool,
+        control: &Control,
+    ) -> Option<(Id, io::Error)> {
         let mut failure = None;
-        let needs_listing = self.state().tree.get(dir).is_some_and(|dir| dir.is_dir() && (asks_share || !dir.listed));
+        let needs_listing = self
+            .state()
+            .tree
+            .get(dir)
+            .is_some_and(|dir| dir.is_dir() && (asks_share || !dir.listed));
         if needs_listing && let Err(fault) = self.persist(|| self.refresh(dir)) {
             failure = Some((dir, fault.into()));
         }
         let tickets = self.want_files(dir, asks_share);
         self.run_jobs_if_threadless();
         for (id, ticket) in tickets {
-            let result = ticket.wait_while(|| !control.is_given_up()).unwrap_or(Err(Errno::EINTR));
+            let result = ticket
+                .wait_while(|| !control.is_given_up())
+                .unwrap_or(Err(Errno::EINTR));
             if let Err(errno) = result {
                 failure.get_or_insert((id, errno.into()));
             }
@@ -51,7 +64,10 @@ impl Overlay {
         let mut tickets = Vec::new();
         for node in state.tree.children(dir).chain(state.tree.get(dir)) {
             if lacks_content(&state, node) && (outdated_too || node.cached.is_none()) {
-                tickets.push((node.id, self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size)));
+                tickets.push((
+                    node.id,
+                    self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size),
+                ));
             }
         }
         tickets
@@ -60,14 +76,17 @@ impl Overlay {
     /// Lists every known directory that we have not made since `began`, and fetches the cached files that changed.
     pub fn refresh_all(&self, began: Duration, control: &Control) -> Result<(), Error> {
         let going = || self.is_online() && !control.is_given_up();
-        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| self.refresh_if_known(dir, began, &going));
+        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
+            self.refresh_if_known(dir, began, &going)
+        });
         let tops = self.pin_tops();
         let missing = self.survey(&tops, None).map_err(Error::of_cache)?.missing;
         control.plan(missing);
         *self.pins.missing.lock() = missing;
         let tickets = self.want_outdated(Priority::Command);
         if missing.files > 0 && self.disk_room().map_err(Error::of_cache)? >= missing.bytes {
-            self.fetch_pinned(&tops, Priority::Command, Some(control)).map_err(Error::of_cache)?;
+            self.fetch_pinned(&tops, Priority::Command, Some(control))
+                .map_err(Error::of_cache)?;
         }
         self.run_jobs_if_threadless();
         for ticket in tickets {
@@ -83,12 +102,21 @@ impl Overlay {
     }
 
     /// Returns whether to go on below it.
-    fn refresh_if_known(&self, dir: Id, began: Duration, going: &dyn Fn() -> bool) -> io::Result<bool> {
+    fn refresh_if_known(
+        &self,
+        dir: Id,
+        began: Duration,
+        going: &dyn Fn() -> bool,
+    ) -> io::Result<bool> {
         let mut state = self.state();
         state.load(dir)?;
         let is_listed = state.tree.get(dir).is_some_and(|dir| dir.listed);
-        let is_known = dir == Id::ROOT || is_listed || !state.tree.is_empty(dir) || state.tree.is_pinned(dir);
-        let is_just_made = state.listings.dir(dir).is_some_and(|dir| dir.made.is_some_and(|at| at >= began));
+        let is_known =
+            dir == Id::ROOT || is_listed || !state.tree.is_empty(dir) || state.tree.is_pinned(dir);
+        let is_just_made = state
+            .listings
+            .dir(dir)
+            .is_some_and(|dir| dir.made.is_some_and(|at| at >= began));
         drop(state);
         if !is_known {
             return Ok(false);

@@ -30,21 +30,26 @@ impl Kernel {
     pub fn new(notifier: Notifier) -> io::Result<Self> {
         let (notices, inbox) = mpsc::channel();
         let own = notifier.clone();
-        std::thread::Builder::new().name("stashfs-notify".into()).spawn(move || {
-            for notice in inbox {
-                match notice {
-                    Notice::Entry(place) => {
-                        let _ = own.inval_entry(INodeNo(place.parent.0), OsStr::from_bytes(&place.name));
-                    }
-                    Notice::Pages(ino) => {
-                        let _ = own.inval_inode(INodeNo(ino.0), 0, 0);
-                    }
-                    Notice::Barrier(done) => {
-                        let _ = done.send(());
+        std::thread::Builder::new()
+            .name("stashfs-notify".into())
+            .spawn(move || {
+                for notice in inbox {
+                    match notice {
+                        Notice::Entry(place) => {
+                            let _ = own.inval_entry(
+                                INodeNo(place.parent.0),
+                                OsStr::from_bytes(&place.name),
+                            );
+                        }
+                        Notice::Pages(ino) => {
+                            let _ = own.inval_inode(INodeNo(ino.0), 0, 0);
+                        }
+                        Notice::Barrier(done) => {
+                            let _ = done.send(());
+                        }
                     }
                 }
-            }
-        })?;
+            })?;
         Ok(Self { notifier, notices })
     }
 

@@ -13,9 +13,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BackingId, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, Session, SessionACL, TimeOrNow, WriteFlags,
+    BackingId, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr, Request, Session, SessionACL, TimeOrNow, WriteFlags,
 };
 use nix::errno::Errno;
 
@@ -42,12 +43,26 @@ impl Overlay {
     pub fn serve(self: &Arc<Self>, fuse: OwnedFd) -> io::Result<()> {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
-        let acl = if self.settings.allow_other { SessionACL::All } else { SessionACL::RootAndOwner };
-        let adapter = Adapter { overlay: self.clone(), pace: Pace::new(fuse.try_clone()?) };
+        let acl = if self.settings.allow_other {
+            SessionACL::All
+        } else {
+            SessionACL::RootAndOwner
+        };
+        let adapter = Adapter {
+            overlay: self.clone(),
+            pace: Pace::new(fuse.try_clone()?),
+        };
         let session = Session::from_fd(adapter, fuse, acl, config)?;
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file system. Trying tells.
-        let taken = || self.scratch().and_then(|probe| BackingId::create_raw(&session, &probe.file)).is_ok();
-        self.can_pass.store(self.settings.passthrough && taken(), std::sync::atomic::Ordering::Relaxed);
+        let taken = || {
+            self.scratch()
+                .and_then(|probe| BackingId::create_raw(&session, &probe.file))
+                .is_ok()
+        };
+        self.can_pass.store(
+            self.settings.passthrough && taken(),
+            std::sync::atomic::Ordering::Relaxed,
+        );
         let kernel = Arc::new(Kernel::new(session.notifier())?);
         self.state().observer = Some(self.kernel.get_or_init(|| kernel).clone());
         session.run()
@@ -59,17 +74,29 @@ fn place(parent: INodeNo, name: &OsStr) -> Place {
 }
 
 fn maker(owner: Owner, mode: u32, umask: u32) -> Maker {
-    Maker { uid: owner.uid, gid: owner.gid, mode, umask }
+    Maker {
+        uid: owner.uid,
+        gid: owner.gid,
+        mode,
+        umask,
+    }
 }
 
 impl Adapter {
     /// Runs an operation. If it has to wait, its reply is parked on a thread of its own.
-    fn run<T>(&self, request: &Request, reply: impl Answer<T>, op: impl Fn(&Overlay, &Turn) -> Op<T> + Send + 'static) {
+    fn run<T>(
+        &self,
+        request: &Request,
+        reply: impl Answer<T>,
+        op: impl Fn(&Overlay, &Turn) -> Op<T> + Send + 'static,
+    ) {
         let turn = Turn::of(request.pid());
         match op(&self.overlay, &turn) {
             Ok(value) => reply.give(value),
             Err(Halt::Error(errno)) => reply.answer(Err(errno)),
-            Err(halt) => self.overlay.spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
+            Err(halt) => self
+                .overlay
+                .spawn(move |overlay| reply.answer(overlay.resume(turn, Some(halt), op))),
         }
     }
 
@@ -86,11 +113,12 @@ impl Adapter {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let needed =
-            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_ATOMIC_O_TRUNC | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
-        config
-            .add_capabilities(needed)
-            .map_err(|_| io::Error::other("this kernel's FUSE is too old; Linux 5.1 or later is needed"))?;
+        let needed = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_ATOMIC_O_TRUNC
+            | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        config.add_capabilities(needed).map_err(|_| {
+            io::Error::other("this kernel's FUSE is too old; Linux 5.1 or later is needed")
+        })?;
         for wanted in [
             InitFlags::FUSE_DONT_MASK,
             InitFlags::FUSE_PARALLEL_DIROPS,
@@ -99,7 +127,9 @@ impl Filesystem for Adapter {
         ] {
             let _ = config.add_capabilities(wanted);
         }
-        if self.overlay.settings.passthrough && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
+        if self.overlay.settings.passthrough
+            && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok()
+        {
             let _ = config.set_max_stack_depth(1);
         }
         let _ = config.set_max_write(1 << 20);
@@ -111,7 +141,9 @@ impl Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.pace.turn();
         let name = Name::from(name);
-        self.run(request, reply, move |overlay, turn| overlay.lookup(turn, Id(parent.0), &name));
+        self.run(request, reply, move |overlay, turn| {
+            overlay.lookup(turn, Id(parent.0), &name)
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -120,7 +152,9 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pace.turn();
-        self.run(request, reply, move |overlay, turn| overlay.getattr(turn, Id(ino.0)));
+        self.run(request, reply, move |overlay, turn| {
+            overlay.getattr(turn, Id(ino.0))
+        });
     }
 
     fn setattr(
@@ -144,14 +178,35 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.pace.turn();
         let now = self.overlay.clock.now();
-        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
-        let set = SetAttrs { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), unprivileged };
-        self.run(request, self.change(reply), move |overlay, turn| overlay.setattr(turn, Id(ino.0), set));
+        let time = |time| {
+            if let TimeOrNow::SpecificTime(time) = time {
+                time.into()
+            } else {
+                now
+            }
+        };
+        let set = SetAttrs {
+            mode,
+            uid,
+            gid,
+            size,
+            atime: atime.map(time),
+            mtime: mtime.map(time),
+            unprivileged,
+        };
+        self.run(request, self.change(reply), move |overlay, turn| {
+            overlay.setattr(turn, Id(ino.0), set)
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let _turn = self.pace.turn();
-        Self::now(reply, self.overlay.readlink(Id(ino.0)).map(|target| target.to_vec()));
+        Self::now(
+            reply,
+            self.overlay
+                .readlink(Id(ino.0))
+                .map(|target| target.to_vec()),
+        );
     }
 
     fn mknod(
@@ -168,7 +223,12 @@ impl Filesystem for Adapter {
         let _turn = self.pace.turn();
         Self::now(
             self.change(reply),
-            self.overlay.mknod(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), rdev),
+            self.overlay.mknod(
+                &Turn::of(request.pid()),
+                &place(parent, name),
+                maker(owner, mode, umask),
+                rdev,
+            ),
         );
     }
 
@@ -183,24 +243,44 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.pace.turn();
-        Self::now(self.change(reply), self.overlay.mkdir(&place(parent, name), maker(owner, mode, umask)));
+        Self::now(
+            self.change(reply),
+            self.overlay
+                .mkdir(&place(parent, name), maker(owner, mode, umask)),
+        );
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
         let place = place(parent, name);
-        self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, false));
+        self.run(request, self.change(reply), move |overlay, turn| {
+            overlay.unlink(turn, &place, false)
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
         let place = place(parent, name);
-        self.run(request, self.change(reply), move |overlay, turn| overlay.unlink(turn, &place, true));
+        self.run(request, self.change(reply), move |overlay, turn| {
+            overlay.unlink(turn, &place, true)
+        });
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let _turn = self.pace.turn();
-        Self::now(self.change(reply), self.overlay.symlink(&place(parent, name), &target.into(), maker(owner, 0, 0)));
+        Self::now(
+            self.change(reply),
+            self.overlay
+                .symlink(&place(parent, name), &target.into(), maker(owner, 0, 0)),
+        );
     }
 
     fn rename(
@@ -223,19 +303,39 @@ impl Filesystem for Adapter {
         };
         let from = place(parent, name);
         let to = place(new_parent, new_name);
-        self.run(request, self.change(reply), move |overlay, turn| overlay.rename(turn, &from, &to, how));
+        self.run(request, self.change(reply), move |overlay, turn| {
+            overlay.rename(turn, &from, &to, how)
+        });
     }
 
-    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
         let _turn = self.pace.turn();
         let place = place(parent, name);
-        self.run(request, self.change(reply), move |overlay, turn| overlay.link(turn, Id(ino.0), &place));
+        self.run(request, self.change(reply), move |overlay, turn| {
+            overlay.link(turn, Id(ino.0), &place)
+        });
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+    fn open(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        flags: OpenFlags,
+        unprivileged: bool,
+        reply: ReplyOpen,
+    ) {
         let _turn = self.pace.turn();
         let reply = Opening(reply, self.overlay.clone());
-        self.run(request, reply, move |overlay, turn| overlay.open_file(turn, Id(ino.0), flags.0, unprivileged));
+        self.run(request, reply, move |overlay, turn| {
+            overlay.open_file(turn, Id(ino.0), flags.0, unprivileged)
+        });
     }
 
     fn create(
@@ -251,10 +351,18 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.pace.turn();
-        let made =
-            self.overlay.create(&Turn::of(request.pid()), &place(parent, name), maker(owner, mode, umask), flags);
+        let made = self.overlay.create(
+            &Turn::of(request.pid()),
+            &place(parent, name),
+            maker(owner, mode, umask),
+            flags,
+        );
         // With `write=through`, a new file is sent when it is closed.
-        let waits = self.overlay.settings.sync_names.then(|| self.overlay.clone());
+        let waits = self
+            .overlay
+            .settings
+            .sync_names
+            .then(|| self.overlay.clone());
         Self::now(Change(Opening(reply, self.overlay.clone()), waits), made);
     }
 
@@ -270,7 +378,9 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.pace.turn();
-        self.run(request, reply, move |overlay, _| overlay.read(fh.0, offset, size as usize));
+        self.run(request, reply, move |overlay, _| {
+            overlay.read(fh.0, offset, size as usize)
+        });
     }
 
     fn write(
@@ -288,31 +398,59 @@ impl Filesystem for Adapter {
         let _turn = self.pace.turn();
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         // Pages of a mapping are written where they are, whatever handle they come with.
-        let appends = opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let appends =
+            opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let is_synchronous = opened.0 & libc::O_DSYNC != 0 || self.overlay.settings.sync_writes;
-        let write = if appends { Overlay::append } else { Overlay::write };
+        let write = if appends {
+            Overlay::append
+        } else {
+            Overlay::write
+        };
         match write(&self.overlay, fh.0, offset, data, unprivileged) {
             // The kernel follows a synchronous write with an `fsync` only if it went through its cache.
-            Ok(written) if is_synchronous && self.overlay.handles.get(fh.0).is_ok_and(|it| it.is_direct()) => {
-                self.overlay.spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
+            Ok(written)
+                if is_synchronous
+                    && self
+                        .overlay
+                        .handles
+                        .get(fh.0)
+                        .is_ok_and(|it| it.is_direct()) =>
+            {
+                self.overlay
+                    .spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
             }
             Err(Halt::Wait(..)) => {
                 let data = data.to_vec();
-                self.run(request, reply, move |overlay, _| write(overlay, fh.0, offset, &data, unprivileged));
+                self.run(request, reply, move |overlay, _| {
+                    write(overlay, fh.0, offset, &data, unprivileged)
+                });
             }
             result => Self::now(reply, result),
         }
     }
 
-    fn flush(&self, request: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
         let _turn = self.pace.turn();
         if !self.overlay.settings.write_through
-            || !self.overlay.handles.get(fh.0).is_ok_and(|handle| handle.is_writer())
+            || !self
+                .overlay
+                .handles
+                .get(fh.0)
+                .is_ok_and(|handle| handle.is_writer())
         {
             return reply.ok();
         }
         let caller = request.pid();
-        self.overlay.spawn(move |overlay| reply.answer(overlay.write_through(Some(Id(ino.0)), Some(caller))));
+        self.overlay.spawn(move |overlay| {
+            reply.answer(overlay.write_through(Some(Id(ino.0)), Some(caller)))
+        });
     }
 
     fn release(
@@ -335,7 +473,9 @@ impl Filesystem for Adapter {
         self.overlay.spawn(move |overlay| {
             let mut result = overlay.fsync(fh.0);
             if result.is_ok() && overlay.settings.write_through {
-                result = overlay.write_through(Some(Id(ino.0)), Some(caller)).map_err(Halt::from);
+                result = overlay
+                    .write_through(Some(Id(ino.0)), Some(caller))
+                    .map_err(Halt::from);
             }
             Self::now(reply, result);
         });
@@ -343,7 +483,8 @@ impl Filesystem for Adapter {
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
-        self.overlay.spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
+        self.overlay
+            .spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
     }
 
     /// Declined, so that the kernel opens directories by itself and caches their listings.
@@ -351,13 +492,27 @@ impl Filesystem for Adapter {
         reply.error(fuser::Errno::ENOSYS);
     }
 
-    fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+    fn readdirplus(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
         let _turn = self.pace.turn();
         let fill = move |overlay: &Overlay, turn: &Turn, reply: &mut ReplyDirectoryPlus| {
             overlay.readdir(turn, Id(ino.0), offset, &mut |name, offset, entry| {
                 let name = OsStr::from_bytes(name);
                 let ttl = entry.attrs_for.min(entry.name_for);
-                !reply.add(INodeNo(entry.ino.0), offset, name, &ttl, &attr(entry), GENERATION)
+                !reply.add(
+                    INodeNo(entry.ino.0),
+                    offset,
+                    name,
+                    &ttl,
+                    &attr(entry),
+                    GENERATION,
+                )
             })
         };
         let finish = |reply: ReplyDirectoryPlus, result: Result<(), Errno>| match result {
@@ -368,7 +523,9 @@ impl Filesystem for Adapter {
         match fill(&self.overlay, &turn, &mut reply) {
             Ok(()) => finish(reply, Ok(())),
             Err(halt) => self.overlay.spawn(move |overlay| {
-                let result = overlay.resume(turn, Some(halt), |overlay, turn| fill(overlay, turn, &mut reply));
+                let result = overlay.resume(turn, Some(halt), |overlay, turn| {
+                    fill(overlay, turn, &mut reply)
+                });
                 finish(reply, result);
             }),
         }
@@ -408,24 +565,42 @@ impl Filesystem for Adapter {
         if name == STATE {
             let value = value.to_vec();
             let caller = request.pid();
-            return self.overlay.spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
+            return self
+                .overlay
+                .spawn(move |overlay| reply.answer(overlay.set_state(Id(ino.0), &value, caller)));
         }
-        Self::now(self.change(reply), self.overlay.setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags));
+        Self::now(
+            self.change(reply),
+            self.overlay
+                .setxattr(Id(ino.0), name.as_encoded_bytes(), Some(value), flags),
+        );
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let _turn = self.pace.turn();
-        Self::now(reply, self.overlay.getxattr(Id(ino.0), name.as_encoded_bytes()).map(|value| (value, room)));
+        Self::now(
+            reply,
+            self.overlay
+                .getxattr(Id(ino.0), name.as_encoded_bytes())
+                .map(|value| (value, room)),
+        );
     }
 
     fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.pace.turn();
-        Self::now(reply, self.overlay.listxattr(Id(ino.0)).map(|names| (names, room)));
+        Self::now(
+            reply,
+            self.overlay.listxattr(Id(ino.0)).map(|names| (names, room)),
+        );
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
-        Self::now(self.change(reply), self.overlay.setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0));
+        Self::now(
+            self.change(reply),
+            self.overlay
+                .setxattr(Id(ino.0), name.as_encoded_bytes(), None, 0),
+        );
     }
 
     fn fallocate(
@@ -439,7 +614,9 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.pace.turn();
-        self.run(request, reply, move |overlay, _| overlay.fallocate(fh.0, offset, length, mode));
+        self.run(request, reply, move |overlay, _| {
+            overlay.fallocate(fh.0, offset, length, mode)
+        });
     }
 
     fn copy_file_range(
@@ -461,7 +638,15 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
         let _turn = self.pace.turn();
         Self::now(reply, self.overlay.seek(Id(ino.0), fh.0, offset, whence));
     }

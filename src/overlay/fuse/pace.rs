@@ -32,29 +32,46 @@ pub struct Busy<'a>(&'a Pace);
 impl Pace {
     pub fn new(fuse: OwnedFd) -> Self {
         let wanted = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        Self { fuse, born: Instant::now(), wanted, polling: false.into(), last: 0.into(), run: 0.into() }
+        Self {
+            fuse,
+            born: Instant::now(),
+            wanted,
+            polling: false.into(),
+            last: 0.into(),
+            run: 0.into(),
+        }
     }
 
     fn quiet_for(&self) -> Duration {
-        self.born.elapsed().saturating_sub(Duration::from_micros(self.last.load(Ordering::Relaxed)))
+        self.born
+            .elapsed()
+            .saturating_sub(Duration::from_micros(self.last.load(Ordering::Relaxed)))
     }
 
     pub fn turn(&self) -> Busy<'_> {
-        let run = if self.quiet_for() < GAP { self.run.load(Ordering::Relaxed) + 1 } else { 0 };
+        let run = if self.quiet_for() < GAP {
+            self.run.load(Ordering::Relaxed) + 1
+        } else {
+            0
+        };
         self.run.store(run, Ordering::Relaxed);
         Busy(self)
     }
 
     /// An error counts too: `read` will report it.
     fn is_asked(&self) -> bool {
-        poll(&mut [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
+        poll(
+            &mut [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)],
+            PollTimeout::ZERO,
+        ) != Ok(0)
     }
 }
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
         let pace = self.0;
-        pace.last.store(pace.born.elapsed().as_micros() as u64, Ordering::Relaxed);
+        pace.last
+            .store(pace.born.elapsed().as_micros() as u64, Ordering::Relaxed);
         if !pace.wanted || pace.run.load(Ordering::Relaxed) < BURST {
             return;
         }
@@ -70,7 +87,11 @@ impl Drop for Busy<'_> {
         let mut queued = 0;
         while queued < 2 && pace.quiet_for() < STAND_BACK {
             std::thread::sleep(STAND_BACK);
-            queued = if !pace.polling.load(Ordering::Relaxed) && pace.is_asked() { queued + 1 } else { 0 };
+            queued = if !pace.polling.load(Ordering::Relaxed) && pace.is_asked() {
+                queued + 1
+            } else {
+                0
+            };
         }
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    BackingId, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
+    BackingId, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
 };
 use nix::errno::Errno;
 
@@ -74,14 +74,20 @@ pub struct Change<R>(pub R, pub Option<Arc<Overlay>>);
 
 impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
     fn give(self, value: T) {
-        let Change(reply, Some(overlay)) = self else { return self.0.give(value) };
+        let Change(reply, Some(overlay)) = self else {
+            return self.0.give(value);
+        };
         overlay.spawn(move |overlay| {
             if overlay.settings.sync_names
                 && let Err(error) = overlay.make_durable(None)
             {
                 return reply.answer(Err(errno_of(&error)));
             }
-            let sent = if overlay.settings.write_through { overlay.write_through(None, None) } else { Ok(()) };
+            let sent = if overlay.settings.write_through {
+                overlay.write_through(None, None)
+            } else {
+                Ok(())
+            };
             reply.answer(sent.map(|()| value));
         });
     }
@@ -129,7 +135,9 @@ impl Answer<(Entry, Opened)> for Opening<ReplyCreate> {
         let attr = attr(&entry);
         let flags = open_flags(&opened);
         match backing(&overlay, &opened, |file| reply.open_backing(file)) {
-            Ok(Some(backing)) => reply.created_passthrough(&ttl, &attr, GENERATION, handle, flags, &backing),
+            Ok(Some(backing)) => {
+                reply.created_passthrough(&ttl, &attr, GENERATION, handle, flags, &backing)
+            }
             Ok(None) => reply.created(&ttl, &attr, GENERATION, handle, flags),
             Err(error) => reply.error(error.into()),
         }
@@ -146,13 +154,19 @@ fn backing(
     opened: &Opened,
     register: impl Fn(&File) -> io::Result<BackingId>,
 ) -> io::Result<Option<Arc<BackingId>>> {
-    let Some((inode, _)) = &opened.passed else { return Ok(None) };
+    let Some((inode, _)) = &opened.passed else {
+        return Ok(None);
+    };
     let find = || {
         let mut shared = inode.backing.lock();
         if shared.is_none() {
-            *shared = Some(Box::new(Arc::new(register(&inode.body().ok_or(Errno::EIO)?.file)?)));
+            *shared = Some(Box::new(Arc::new(register(
+                &inode.body().ok_or(Errno::EIO)?.file,
+            )?)));
         }
-        Ok(shared.as_ref().and_then(|backing| backing.downcast_ref().cloned()))
+        Ok(shared
+            .as_ref()
+            .and_then(|backing| backing.downcast_ref().cloned()))
     };
     let found = find();
     if found.is_err() {
@@ -165,12 +179,26 @@ fn backing(
 fn open_flags(opened: &Opened) -> FopenFlags {
     let mut flags = FopenFlags::empty();
     flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.flush);
-    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_pages && opened.passed.is_none());
-    flags.set(FopenFlags::FOPEN_DIRECT_IO, matches!(opened.passed, Some((_, Way::Direct { .. }))));
+    flags.set(
+        FopenFlags::FOPEN_KEEP_CACHE,
+        opened.keep_pages && opened.passed.is_none(),
+    );
+    flags.set(
+        FopenFlags::FOPEN_DIRECT_IO,
+        matches!(opened.passed, Some((_, Way::Direct { .. }))),
+    );
     flags
 }
 
-pub fn attr(Entry { ino, kind, attrs, links, .. }: &Entry) -> FileAttr {
+pub fn attr(
+    Entry {
+        ino,
+        kind,
+        attrs,
+        links,
+        ..
+    }: &Entry,
+) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: attrs.size,

@@ -43,7 +43,11 @@ pub fn state_of(node: &Node) -> &'static str {
 /// Takes away the bits that a change by an ordinary user must not leave, and says whether there were any.
 pub fn without_privilege(node: &mut Node) -> bool {
     let group_runs = node.attrs.mode & libc::S_IXGRP != 0;
-    let privileges = if group_runs { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID };
+    let privileges = if group_runs {
+        libc::S_ISUID | libc::S_ISGID
+    } else {
+        libc::S_ISUID
+    };
     if node.attrs.mode & privileges == 0 {
         return false;
     }
@@ -65,7 +69,9 @@ impl Overlay {
         if Side::of(ino).is_some() {
             return Err(Errno::EPERM.into());
         }
-        let Some(size) = set.size else { return self.set_rest(&mut self.state(), ino, set) };
+        let Some(size) = set.size else {
+            return self.set_rest(&mut self.state(), ino, set);
+        };
         // As a writer, so that no version from the share comes in between.
         let inode = {
             let state = &mut *self.state();
@@ -79,7 +85,8 @@ impl Overlay {
     }
 
     fn set_rest(&self, state: &mut State, ino: Id, set: SetAttrs) -> Op<Entry> {
-        let only_size = set.size.is_some() && (set.mode, set.uid, set.gid, set.atime, set.mtime) == Default::default();
+        let only_size = set.size.is_some()
+            && (set.mode, set.uid, set.gid, set.atime, set.mtime) == Default::default();
         if only_size && state.inodes.get(ino).is_some_and(|held| held.writers > 1) {
             return Ok(self.entry(state, node_of(state, ino)?));
         }
@@ -134,13 +141,21 @@ impl Overlay {
     }
 
     /// Changes an inode's attributes under all its names, or in memory alone if it has none.
-    fn change(&self, state: &mut State, ino: Id, change: impl FnOnce(&mut State, &mut Node) -> Op<()>) -> Op<()> {
+    fn change(
+        &self,
+        state: &mut State,
+        ino: Id,
+        change: impl FnOnce(&mut State, &mut Node) -> Op<()>,
+    ) -> Op<()> {
         state.ready()?;
         if state.watched.contains(&ino) {
             self.notice_writes(state, ino, false)?;
         }
         let mut node = node_of(state, ino)?.clone();
-        if let Some(body) = state.inodes.body(ino).filter(|body| node.is_writing() || body.is_marked())
+        if let Some(body) = state
+            .inodes
+            .body(ino)
+            .filter(|body| node.is_writing() || body.is_marked())
             && state.inodes.bypass(ino).writers == 0
         {
             node.seal_written(&body.unmark()?);
@@ -159,28 +174,49 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn getxattr(&self, ino: Id, name: &[u8]) -> Op<Bytes> {
-        let name =
-            storable(name).map_err(|errno| if name.starts_with(b"security.") { Errno::ENODATA } else { errno })?;
+        let name = storable(name).map_err(|errno| {
+            if name.starts_with(b"security.") {
+                Errno::ENODATA
+            } else {
+                errno
+            }
+        })?;
         if Side::of(ino).is_some() || is_past(ino) {
             return Err(Errno::ENODATA.into());
         }
         if name == STATE {
             return Ok(state_of(node_of(&self.state(), ino)?).into());
         }
-        Ok(node_of(&self.state(), ino)?.xattrs.get(name).cloned().ok_or(Errno::ENODATA)?)
+        Ok(node_of(&self.state(), ino)?
+            .xattrs
+            .get(name)
+            .cloned()
+            .ok_or(Errno::ENODATA)?)
     }
 
     /// A write to `STATE`. A directory is fetched in the background: its caller holds a lock that all inside need.
-    pub(in crate::overlay) fn set_state(&self, ino: Id, value: &[u8], caller: u32) -> Result<(), Errno> {
+    pub(in crate::overlay) fn set_state(
+        &self,
+        ino: Id,
+        value: &[u8],
+        caller: u32,
+    ) -> Result<(), Errno> {
         let (node, path) = {
             let tree = &self.state().tree;
-            tree.first_name(ino).map(|node| (node.clone(), tree.path(node.id))).ok_or(Errno::EPERM)?
+            tree.first_name(ino)
+                .map(|node| (node.clone(), tree.path(node.id)))
+                .ok_or(Errno::EPERM)?
         };
         let began = self.clock.elapsed();
         match value.trim_ascii_end() {
             b"pinned" => {
-                let patient = || !node.is_dir() || self.clock.elapsed() < began + std::time::Duration::from_millis(200);
-                match self.pin(vec![path], None, &mut |_| patient() && !is_being_ended(caller)) {
+                let patient = || {
+                    !node.is_dir()
+                        || self.clock.elapsed() < began + std::time::Duration::from_millis(200)
+                };
+                match self.pin(vec![path], None, &mut |_| {
+                    patient() && !is_being_ended(caller)
+                }) {
                     Ok(_) | Err(Error::Unreachable(_)) => Ok(()),
                     Err(_) => Err(Errno::ENOSPC),
                 }
@@ -202,22 +238,41 @@ impl Overlay {
             return Ok(Bytes::default());
         }
         let state = self.state();
-        Ok(node_of(&state, ino)?.xattrs.keys().flat_map(|name| name.bytes().chain([0])).collect::<Vec<_>>().into())
+        Ok(node_of(&state, ino)?
+            .xattrs
+            .keys()
+            .flat_map(|name| name.bytes().chain([0]))
+            .collect::<Vec<_>>()
+            .into())
     }
 
     /// Without a value, removes it.
-    pub(in crate::overlay) fn setxattr(&self, ino: Id, name: &[u8], value: Option<&[u8]>, flags: i32) -> Op<()> {
+    pub(in crate::overlay) fn setxattr(
+        &self,
+        ino: Id,
+        name: &[u8],
+        value: Option<&[u8]>,
+        flags: i32,
+    ) -> Op<()> {
         let name = storable(name)?;
         let state = &mut *self.state();
         if Side::of(ino).is_some() || name.starts_with("user.stashfs.") {
             return Err(Errno::EPERM.into());
         }
         let xattrs = &node_of(state, ino)?.xattrs;
-        let others: usize = xattrs.iter().filter(|(other, _)| *other != name).map(|(k, v)| k.len() + v.len()).sum();
+        let others: usize = xattrs
+            .iter()
+            .filter(|(other, _)| *other != name)
+            .map(|(k, v)| k.len() + v.len())
+            .sum();
         match (xattrs.contains_key(name), value) {
             (true, Some(_)) if flags & libc::XATTR_CREATE != 0 => return Err(Errno::EEXIST.into()),
-            (false, _) if value.is_none() || flags & libc::XATTR_REPLACE != 0 => return Err(Errno::ENODATA.into()),
-            (_, Some(value)) if others + name.len() + value.len() > XATTR_LIMIT => return Err(Errno::ENOSPC.into()),
+            (false, _) if value.is_none() || flags & libc::XATTR_REPLACE != 0 => {
+                return Err(Errno::ENODATA.into());
+            }
+            (_, Some(value)) if others + name.len() + value.len() > XATTR_LIMIT => {
+                return Err(Errno::ENOSPC.into());
+            }
             _ => {}
         }
         self.change(state, ino, |_, node| {

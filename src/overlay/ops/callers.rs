@@ -39,9 +39,20 @@ fn read_process(thread: u32) -> Option<Process> {
     const START_TIME: usize = 19;
     let read = |path: String| Some(String::from_utf8_lossy(&fs::read(path).ok()?).into_owned());
     let status = read(format!("/proc/{thread}/status"))?;
-    let pid = status.lines().find_map(|line| line.strip_prefix("Tgid:"))?.trim().parse().ok()?;
+    let pid = status
+        .lines()
+        .find_map(|line| line.strip_prefix("Tgid:"))?
+        .trim()
+        .parse()
+        .ok()?;
     let stat = read(format!("/proc/{pid}/task/{pid}/stat"))?;
-    let started = stat.rsplit_once(')')?.1.split_whitespace().nth(START_TIME)?.parse().ok()?;
+    let started = stat
+        .rsplit_once(')')?
+        .1
+        .split_whitespace()
+        .nth(START_TIME)?
+        .parse()
+        .ok()?;
     Some(Process { pid, started })
 }
 
@@ -51,7 +62,11 @@ mod tests {
 
     #[test]
     fn all_threads_of_a_process_are_one_caller() {
-        let own = || Callers::default().process_of(nix::unistd::gettid().as_raw().cast_unsigned()).unwrap();
+        let own = || {
+            Callers::default()
+                .process_of(nix::unistd::gettid().as_raw().cast_unsigned())
+                .unwrap()
+        };
         assert_eq!(own(), std::thread::spawn(own).join().unwrap());
         assert_eq!(own().pid, std::process::id());
         assert_eq!(Callers::default().process_of(0), None);

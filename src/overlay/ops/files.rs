@@ -52,7 +52,13 @@ pub struct Opened {
 
 impl Handle {
     pub fn is_direct(&self) -> bool {
-        matches!(self, Self::File { way: Way::Direct { .. }, .. })
+        matches!(
+            self,
+            Self::File {
+                way: Way::Direct { .. },
+                ..
+            }
+        )
     }
 
     pub fn is_writer(&self) -> bool {
@@ -71,12 +77,16 @@ impl Handles {
     pub fn add(&self, handle: Handle, keep_pages: bool) -> Opened {
         let number = self.last.fetch_add(1, Ordering::Relaxed) + 1;
         self.open.write().insert(number, Arc::new(handle));
-        Opened { handle: number, keep_pages, flush: false, passed: None }
+        Opened {
+            handle: number,
+            keep_pages,
+            flush: false,
+            passed: None,
+        }
     }
 
     fn is_running(&self, ino: Id) -> bool {
-        let runs =
-            |handle: &Arc<Handle>| matches!(&**handle, Handle::File { inode, runs: true, .. } if inode.ino == ino);
+        let runs = |handle: &Arc<Handle>| matches!(&**handle, Handle::File { inode, runs: true, .. } if inode.ino == ino);
         self.open.read().values().any(runs)
     }
 
@@ -94,7 +104,13 @@ impl Handles {
 
 impl Overlay {
     /// `unprivileged` says that a truncation takes away the set-user and set-group bits.
-    pub(in crate::overlay) fn open_file(&self, turn: &Turn, ino: Id, flags: i32, unprivileged: bool) -> Op<Opened> {
+    pub(in crate::overlay) fn open_file(
+        &self,
+        turn: &Turn,
+        ino: Id,
+        flags: i32,
+        unprivileged: bool,
+    ) -> Op<Opened> {
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
         if is_past(ino) {
@@ -107,7 +123,9 @@ impl Overlay {
             return if writer {
                 Err(Errno::EACCES.into())
             } else {
-                Ok(self.handles.add(Handle::Version(Content::Stored(hash)), false))
+                Ok(self
+                    .handles
+                    .add(Handle::Version(Content::Stored(hash)), false))
             };
         }
         // For a read-only open, the kernel would refuse only after we had emptied the running program.
@@ -116,7 +134,9 @@ impl Overlay {
         }
         let inode = self.attach(&mut state, turn, ino, writer, truncates)?;
         if truncates {
-            let cut = MutexGuard::unlocked(&mut state, || self.truncate(&inode, 0, unprivileged, process));
+            let cut = MutexGuard::unlocked(&mut state, || {
+                self.truncate(&inode, 0, unprivileged, process)
+            });
             if let Err(halt) = cut {
                 let _ = self.close(&mut state, ino, writer);
                 return Err(halt);
@@ -136,10 +156,22 @@ impl Overlay {
         Ok(opened)
     }
 
-    fn open_to_read(&self, state: &mut State, ino: Id, opened: &mut Opened, process: Option<Process>) {
-        let Some(node) = state.tree.first_name(ino).cloned() else { return };
+    fn open_to_read(
+        &self,
+        state: &mut State,
+        ino: Id,
+        opened: &mut Opened,
+        process: Option<Process>,
+    ) {
+        let Some(node) = state.tree.first_name(ino).cloned() else {
+            return;
+        };
         if let Ok(handle) = self.handles.get(opened.handle)
-            && let Handle::File { writer: true, unread, .. } = &*handle
+            && let Handle::File {
+                writer: true,
+                unread,
+                ..
+            } = &*handle
             && node.attrs.size > 0
             && state.is_stale_for(&node, process)
         {
@@ -151,7 +183,14 @@ impl Overlay {
         }
     }
 
-    fn attach(&self, state: &mut State, turn: &Turn, ino: Id, writer: bool, truncates: bool) -> Op<Arc<Inode>> {
+    fn attach(
+        &self,
+        state: &mut State,
+        turn: &Turn,
+        ino: Id,
+        writer: bool,
+        truncates: bool,
+    ) -> Op<Arc<Inode>> {
         let node = node_of(state, ino)?.clone();
         if state.tree.first_name(ino).is_some() {
             if writer {
@@ -166,7 +205,9 @@ impl Overlay {
             }
             self.prepare(state, turn, &node, truncates)?;
             state.mark_used(&node);
-        } else if state.inodes.get(ino).is_some_and(|held| held.superseded) || state.inodes.body(ino).is_none() {
+        } else if state.inodes.get(ino).is_some_and(|held| held.superseded)
+            || state.inodes.body(ino).is_none()
+        {
             return Err(Errno::ESTALE.into());
         }
         let inode = state.inodes.open(&node, writer);
@@ -192,17 +233,37 @@ impl Overlay {
         is_new: bool,
     ) -> Opened {
         let way = self.choose_way(state, &inode, flags, is_new);
-        let stale = state.inodes.get_mut(inode.ino).is_some_and(|held| held.pages.drop_if_stale());
-        let passed = if way == Way::Cached { None } else { Some((inode.clone(), way)) };
+        let stale = state
+            .inodes
+            .get_mut(inode.ino)
+            .is_some_and(|held| held.pages.drop_if_stale());
+        let passed = if way == Way::Cached {
+            None
+        } else {
+            Some((inode.clone(), way))
+        };
         let runs = flags & FMODE_EXEC != 0;
-        let handle = Handle::File { inode, writer, runs, way, streak: Mutex::default(), unread: Mutex::default() };
+        let handle = Handle::File {
+            inode,
+            writer,
+            runs,
+            way,
+            streak: Mutex::default(),
+            unread: Mutex::default(),
+        };
         let opened = self.handles.add(handle, !stale);
-        Opened { flush: writer && self.settings.write_through, passed, ..opened }
+        Opened {
+            flush: writer && self.settings.write_through,
+            passed,
+            ..opened
+        }
     }
 
     /// Gets the content that an open should see, as far as it is worth waiting for.
     fn prepare(&self, state: &State, turn: &Turn, node: &Node, truncates: bool) -> Op<()> {
-        let Some(place) = node.base_place() else { return Ok(()) };
+        let Some(place) = node.base_place() else {
+            return Ok(());
+        };
         if node.is_edited() {
             return Ok(());
         }
@@ -230,7 +291,12 @@ impl Overlay {
     pub(in crate::overlay) fn read(&self, handle: u64, offset: u64, length: usize) -> Op<Vec<u8>> {
         match &*self.handles.get(handle)? {
             Handle::Version(content) => Ok(self.read_content(content, offset, length)?),
-            Handle::File { inode, streak, unread, .. } => {
+            Handle::File {
+                inode,
+                streak,
+                unread,
+                ..
+            } => {
                 let first_reader = unread.lock().take();
                 if let Some(process) = first_reader {
                     let mut state = self.state();
@@ -239,18 +305,25 @@ impl Overlay {
                     }
                 }
                 if inode.body().is_none()
-                    && let Some(bytes) = self.read_partial(inode, &mut streak.lock(), offset, length)?
+                    && let Some(bytes) =
+                        self.read_partial(inode, &mut streak.lock(), offset, length)?
                 {
                     return Ok(bytes);
                 }
-                Ok(read_up_to(&inode.body().ok_or(Errno::EIO)?.file, offset, length)?)
+                Ok(read_up_to(
+                    &inode.body().ok_or(Errno::EIO)?.file,
+                    offset,
+                    length,
+                )?)
             }
         }
     }
 
     /// Makes the file, its records and its base durable.
     pub(in crate::overlay) fn fsync(&self, handle: u64) -> Op<()> {
-        let Ok(inode) = self.handles.inode(handle) else { return Ok(()) };
+        let Ok(inode) = self.handles.inode(handle) else {
+            return Ok(());
+        };
         let mut base = None;
         if let Some(body) = inode.body() {
             let stamp = body.stamp()?;
@@ -264,7 +337,11 @@ impl Overlay {
                 if node.is_edited() {
                     base = node.base.as_ref().and_then(|base| base.hash);
                 }
-                if let Some(cached) = node.cached.as_mut().filter(|cached| cached.writing && cached.seal != stamp) {
+                if let Some(cached) = node
+                    .cached
+                    .as_mut()
+                    .filter(|cached| cached.writing && cached.seal != stamp)
+                {
                     cached.seal = stamp;
                     let items = state.with_links(node);
                     state.commit(By::Us, items)?;
@@ -275,10 +352,24 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn release(&self, handle: u64) -> Op<()> {
-        let handle = self.handles.open.write().remove(&handle).ok_or(Errno::EBADF)?;
-        let Handle::File { inode, writer, way, .. } = &*handle else { return Ok(()) };
+        let handle = self
+            .handles
+            .open
+            .write()
+            .remove(&handle)
+            .ok_or(Errno::EBADF)?;
+        let Handle::File {
+            inode, writer, way, ..
+        } = &*handle
+        else {
+            return Ok(());
+        };
         let state = &mut *self.state();
-        if self.count_out(state, inode, *way) { Ok(()) } else { self.close(state, inode.ino, *writer) }
+        if self.count_out(state, inode, *way) {
+            Ok(())
+        } else {
+            self.close(state, inode.ino, *writer)
+        }
     }
 
     pub(in crate::overlay) fn close(&self, state: &mut State, ino: Id, writer: bool) -> Op<()> {
@@ -296,14 +387,28 @@ impl Overlay {
     }
 
     /// The offset of the next data or hole. A file that is not whole is all data.
-    pub(in crate::overlay) fn seek(&self, ino: Id, handle: u64, offset: i64, whence: i32) -> Op<i64> {
+    pub(in crate::overlay) fn seek(
+        &self,
+        ino: Id,
+        handle: u64,
+        offset: i64,
+        whence: i32,
+    ) -> Op<i64> {
         use nix::unistd::{Whence, lseek};
-        let whence = if whence == libc::SEEK_HOLE { Whence::SeekHole } else { Whence::SeekData };
+        let whence = if whence == libc::SEEK_HOLE {
+            Whence::SeekHole
+        } else {
+            Whence::SeekData
+        };
         let inode = self.handles.inode(handle).ok();
         if let Some(body) = inode.as_ref().and_then(|inode| inode.body()) {
             return Ok(lseek(&body.file, offset, whence)?);
         }
-        let size = self.getattr(&Turn::default(), ino)?.attrs.size.cast_signed();
+        let size = self
+            .getattr(&Turn::default(), ino)?
+            .attrs
+            .size
+            .cast_signed();
         match whence {
             _ if !(0..size).contains(&offset) => Err(Errno::ENXIO.into()),
             Whence::SeekHole => Ok(size),

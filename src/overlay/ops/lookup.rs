@@ -43,7 +43,11 @@ pub fn node_of(state: &State, ino: Id) -> Result<&Node, Errno> {
         return Err(Errno::EROFS);
     }
     let orphan = || state.inodes.get(ino)?.orphan.as_deref();
-    state.tree.first_name(ino).or_else(orphan).ok_or(Errno::ESTALE)
+    state
+        .tree
+        .first_name(ino)
+        .or_else(orphan)
+        .ok_or(Errno::ESTALE)
 }
 
 /// A live directory, loaded.
@@ -64,11 +68,18 @@ impl Overlay {
             attrs: node.attrs,
             links: state.tree.link_count(node.ino),
             attrs_for: UNTIL_TOLD,
-            name_for: if self.settings.fresh.is_zero() { Duration::ZERO } else { UNTIL_TOLD },
+            name_for: if self.settings.fresh.is_zero() {
+                Duration::ZERO
+            } else {
+                UNTIL_TOLD
+            },
         };
         if entry.links > 1 {
             // Making and removing links changes the time under the first name only.
-            entry.attrs.ctime = state.tree.first_name(node.ino).map_or(node.attrs.ctime, |first| first.attrs.ctime);
+            entry.attrs.ctime = state
+                .tree
+                .first_name(node.ino)
+                .map_or(node.attrs.ctime, |first| first.attrs.ctime);
         }
         if node.is_dir() {
             // A path walk checks each directory's mode, so this is what brings the kernel back once `fresh` is over.
@@ -94,7 +105,11 @@ impl Overlay {
     /// The kernel goes by modes alone. In a mount that only one user can enter, what the share opens to them by an ACL
     /// or under another id is therefore shown as theirs.
     pub(super) fn shown_owner(&self, node: &Node) -> u32 {
-        let owner = if self.granted(node).is_some() { self.user } else { node.attrs.uid };
+        let owner = if self.granted(node).is_some() {
+            self.user
+        } else {
+            node.attrs.uid
+        };
         self.settings.uid.unwrap_or(owner)
     }
 
@@ -109,7 +124,11 @@ impl Overlay {
     /// Fails for what is shown as the user's own, and is open to them only for reading.
     pub(super) fn check_granted(&self, node: &Node) -> Result<(), Errno> {
         const WRITE: u8 = 2;
-        if self.granted(node).is_some_and(|rights| rights & WRITE == 0) { Err(Errno::EACCES) } else { Ok(()) }
+        if self.granted(node).is_some_and(|rights| rights & WRITE == 0) {
+            Err(Errno::EACCES)
+        } else {
+            Ok(())
+        }
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.
@@ -136,11 +155,22 @@ impl Overlay {
         if name.len() > NAME_LIMIT {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        let listed = state.tree.get(parent).is_some_and(|dir| dir.listed) && !self.settings.fresh.is_zero();
-        Ok(Lookup::Absent(if listed { self.trust(&state, parent) } else { Duration::ZERO }))
+        let listed =
+            state.tree.get(parent).is_some_and(|dir| dir.listed) && !self.settings.fresh.is_zero();
+        Ok(Lookup::Absent(if listed {
+            self.trust(&state, parent)
+        } else {
+            Duration::ZERO
+        }))
     }
 
-    fn find_child(&self, state: &mut State, turn: &Turn, parent: Id, name: &Name) -> Op<Option<Id>> {
+    fn find_child(
+        &self,
+        state: &mut State,
+        turn: &Turn,
+        parent: Id,
+        name: &Name,
+    ) -> Op<Option<Id>> {
         let dir = directory(state, parent)?;
         let listed = dir.listed;
         let on_share = dir.base.is_some();
@@ -157,7 +187,10 @@ impl Overlay {
                 // One name does not wait for a huge directory.
                 let halt = self.need(ask());
                 if self.is_online()
-                    && state.listings.dir(parent).is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
+                    && state
+                        .listings
+                        .dir(parent)
+                        .is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
                 {
                     self.want(Job::List(parent), Priority::Ahead);
                 }
@@ -189,7 +222,11 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn forget(&self, ino: Id, count: u64) {
-        if is_past(ino) { self.forget_view(ino, count) } else { self.state().inodes.forget(ino, count) }
+        if is_past(ino) {
+            self.forget_view(ino, count)
+        } else {
+            self.state().inodes.forget(ino, count)
+        }
     }
 
     pub(in crate::overlay) fn getattr(&self, turn: &Turn, ino: Id) -> Op<Entry> {

@@ -60,16 +60,32 @@ fn check_free(state: &mut State, place: &Place) -> Op<()> {
 
 /// Whether a program moves the temporary file of a save, which has been sent already, to the name that it has vacated.
 fn is_late_save(state: &State, node: &Node, to: &Place, process: Option<Process>) -> bool {
-    let is_its_own = node.base.as_ref().is_some_and(|base| base.own) && !node.is_displaced() && node.intent.is_none();
-    let is_backed_up = state.tree.owner(to).is_some_and(|old| old.is_displaced() && old.cached.is_some());
-    let has_written = node.place.as_ref().is_some_and(|place| state.readers.has(process, place));
-    is_its_own && is_backed_up && has_written && node.cached.is_some() && state.tree.at(to).is_none()
+    let is_its_own = node.base.as_ref().is_some_and(|base| base.own)
+        && !node.is_displaced()
+        && node.intent.is_none();
+    let is_backed_up = state
+        .tree
+        .owner(to)
+        .is_some_and(|old| old.is_displaced() && old.cached.is_some());
+    let has_written = node
+        .place
+        .as_ref()
+        .is_some_and(|place| state.readers.has(process, place));
+    is_its_own
+        && is_backed_up
+        && has_written
+        && node.cached.is_some()
+        && state.tree.at(to).is_none()
 }
 
 /// Whether the share has the node, or something below it.
 fn touches_share(state: &mut State, id: Id) -> Op<bool> {
     state.load(id)?;
-    if state.tree.get(id).is_some_and(|node| node.base.is_some() || node.intent.is_some()) {
+    if state
+        .tree
+        .get(id)
+        .is_some_and(|node| node.base.is_some() || node.intent.is_some())
+    {
         return Ok(true);
     }
     for child in state.tree.child_ids(id) {
@@ -96,7 +112,16 @@ impl Overlay {
         }
         let gid = if inherits { parent.gid } else { maker.gid };
         let size = if kind == Kind::Dir { 4096 } else { 0 };
-        let attrs = Attrs { mode, uid: maker.uid, gid, size, atime: now, mtime: now, ctime: now, ..Attrs::default() };
+        let attrs = Attrs {
+            mode,
+            uid: maker.uid,
+            gid,
+            size,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            ..Attrs::default()
+        };
         let mut node = Node::new(state.new_id(), kind, place.clone(), attrs);
         if state.is_local(place, kind == Kind::Dir) {
             node.local = true;
@@ -134,9 +159,16 @@ impl Overlay {
             node => node?,
         };
         state.before_replacing(place, &mut node, process)?;
-        let body = self.bodies.of(state.disk.create(&state.tree, place, &node.attrs)?)?;
+        let body = self
+            .bodies
+            .of(state.disk.create(&state.tree, place, &node.attrs)?)?;
         let seal = body.stamp()?;
-        node.cached = Some(Cached { seal, hash: None, writing: true, mapped: false });
+        node.cached = Some(Cached {
+            seal,
+            hash: None,
+            writing: true,
+            mapped: false,
+        });
         node.attrs.mtime = seal.mtime;
         let entry = self.add(state, node.clone(), Vec::new())?;
         body.mark();
@@ -146,7 +178,13 @@ impl Overlay {
         Ok((entry, self.hand_out(state, inode, flags, true, true)))
     }
 
-    pub(in crate::overlay) fn mknod(&self, turn: &Turn, place: &Place, maker: Maker, rdev: u32) -> Op<Entry> {
+    pub(in crate::overlay) fn mknod(
+        &self,
+        turn: &Turn,
+        place: &Place,
+        maker: Maker,
+        rdev: u32,
+    ) -> Op<Entry> {
         let kind = Kind::of_mode(maker.mode);
         if kind == Kind::File {
             let (entry, opened) = self.create(turn, place, maker, libc::O_EXCL)?;
@@ -164,12 +202,33 @@ impl Overlay {
         state.disk.mkdir(&state.tree, node.id, place, &node.attrs)?;
         state.listings.load(node.id);
         let begun = Item::Begun(node.id);
-        self.add(state, Node { listed: true, ..node }, vec![begun])
+        self.add(
+            state,
+            Node {
+                listed: true,
+                ..node
+            },
+            vec![begun],
+        )
     }
 
-    pub(in crate::overlay) fn symlink(&self, place: &Place, target: &Bytes, maker: Maker) -> Op<Entry> {
+    pub(in crate::overlay) fn symlink(
+        &self,
+        place: &Place,
+        target: &Bytes,
+        maker: Maker,
+    ) -> Op<Entry> {
         let state = &mut *self.state();
-        let mut node = self.new_node(state, place, Kind::Symlink, Maker { mode: 0o777, umask: 0, ..maker })?;
+        let mut node = self.new_node(
+            state,
+            place,
+            Kind::Symlink,
+            Maker {
+                mode: 0o777,
+                umask: 0,
+                ..maker
+            },
+        )?;
         state.disk.symlink(&state.tree, place, target)?;
         node.attrs.size = target.len() as u64;
         node.target = Some(target.clone());
@@ -180,7 +239,11 @@ impl Overlay {
         let process = self.process(turn);
         let state = &mut *self.state();
         check_free(state, place)?;
-        let missing = if Side::of(ino).is_some() || is_past(ino) { Errno::EPERM } else { Errno::ENOENT };
+        let missing = if Side::of(ino).is_some() || is_past(ino) {
+            Errno::EPERM
+        } else {
+            Errno::ENOENT
+        };
         let mut source = state.tree.first_name(ino).cloned().ok_or(missing)?;
         if state.tree.link_count(ino) >= LINK_LIMIT {
             return Err(Errno::EMLINK.into());
@@ -192,7 +255,15 @@ impl Overlay {
             _ => {}
         }
         source.attrs.ctime = self.clock.now();
-        let Node { target, xattrs, cached, version, touched, withheld, .. } = source.clone();
+        let Node {
+            target,
+            xattrs,
+            cached,
+            version,
+            touched,
+            withheld,
+            ..
+        } = source.clone();
         let mut node = Node {
             ino,
             touched,
@@ -230,7 +301,12 @@ impl Overlay {
     fn removable(&self, state: &mut State, turn: &Turn, id: Id, is_dir: bool) -> Op<Node> {
         let node = state.node(id)?;
         if node.is_dir() != is_dir {
-            return Err(if is_dir { Errno::ENOTDIR } else { Errno::EISDIR }.into());
+            return Err(if is_dir {
+                Errno::ENOTDIR
+            } else {
+                Errno::EISDIR
+            }
+            .into());
         }
         if !is_dir {
             self.fetch_for_readers(state, turn, &node)?;
@@ -240,33 +316,56 @@ impl Overlay {
         if state.tree.is_empty(id) && !node.listed {
             self.list(state, turn, id)?;
         }
-        if state.tree.is_empty(id) { Ok(state.node(id)?) } else { Err(Errno::ENOTEMPTY.into()) }
+        if state.tree.is_empty(id) {
+            Ok(state.node(id)?)
+        } else {
+            Err(Errno::ENOTEMPTY.into())
+        }
     }
 
     /// Once the share has removed a file, a reader could fetch no more. A failed fetch does not stop the call.
     fn fetch_for_readers(&self, state: &State, turn: &Turn, node: &Node) -> Op<()> {
         let job = Job::Whole(node.id);
-        let is_needed = node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
-        if is_needed && node.attrs.size <= FETCHED_FOR_READER && self.is_online() && !turn.has_waited(&job) {
-            return Err(Halt::Wait(self.want(job, Priority::Program), Some(Duration::MAX)));
+        let is_needed =
+            node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
+        if is_needed
+            && node.attrs.size <= FETCHED_FOR_READER
+            && self.is_online()
+            && !turn.has_waited(&job)
+        {
+            return Err(Halt::Wait(
+                self.want(job, Priority::Program),
+                Some(Duration::MAX),
+            ));
         }
         Ok(())
     }
 
     fn links_lose_one(&self, state: &State, lost: &Node) -> Vec<Item> {
-        let Some(other) = state.tree.names(lost.ino).find(|other| other.id != lost.id) else { return Vec::new() };
+        let Some(other) = state.tree.names(lost.ino).find(|other| other.id != lost.id) else {
+            return Vec::new();
+        };
         let mut other = other.clone();
         other.attrs.ctime = self.clock.now();
         vec![other.into()]
     }
 
-    pub(in crate::overlay) fn rename(&self, turn: &Turn, from: &Place, to: &Place, how: Renaming) -> Op<()> {
+    pub(in crate::overlay) fn rename(
+        &self,
+        turn: &Turn,
+        from: &Place,
+        to: &Place,
+        how: Renaming,
+    ) -> Op<()> {
         let process = self.process(turn);
         let state = &mut *self.state();
         directory(state, from.parent)?;
         check_name(state, to)?;
-        let missing =
-            if Side::named(&state.tree, from.parent, &from.name).is_some() { Errno::EPERM } else { Errno::ENOENT };
+        let missing = if Side::named(&state.tree, from.parent, &from.name).is_some() {
+            Errno::EPERM
+        } else {
+            Errno::ENOENT
+        };
         let node = state.tree.at(from).ok_or(missing)?.clone();
         self.check_move(state, &node, to, how == Renaming::Exchange)?;
         let mut items = Vec::new();
@@ -282,7 +381,10 @@ impl Overlay {
                 let other = self.removable(state, turn, other.id, node.is_dir())?;
                 items = self.links_lose_one(state, &other);
                 // Somebody may have looked the old file up just now, and must still be able to open it.
-                if other.cached.is_some() && state.inodes.get(other.ino).is_some() && items.is_empty() {
+                if other.cached.is_some()
+                    && state.inodes.get(other.ino).is_some()
+                    && items.is_empty()
+                {
                     let body = state.body(&other)?;
                     state.inodes.inode(&other).set_body(body);
                 }
@@ -310,7 +412,8 @@ impl Overlay {
         }
         // What stays on this device is like another file system, except for files that are wholly here.
         let crosses = state.is_local(to, node.is_dir()) || (node.local && !node.kind.is_special());
-        let whole = (node.cached.is_some() || node.target.is_some()) && node.intent.is_none() && !exchange;
+        let whole =
+            (node.cached.is_some() || node.target.is_some()) && node.intent.is_none() && !exchange;
         if crosses && !whole && touches_share(state, node.id)? {
             return Err(Errno::EXDEV.into());
         }

@@ -52,15 +52,24 @@ impl Way {
 
 impl Overlay {
     /// Chooses the way for a file that has just been opened, and counts it in.
-    pub(super) fn choose_way(&self, state: &mut State, inode: &Inode, flags: i32, is_new: bool) -> Way {
+    pub(super) fn choose_way(
+        &self,
+        state: &mut State,
+        inode: &Inode,
+        flags: i32,
+        is_new: bool,
+    ) -> Way {
         let node = state.tree.first_name(inode.ino);
         let body = match inode.body() {
             Some(body) if self.can_pass.load(Ordering::Relaxed) => body,
             _ => return self.count_in(state, inode, Way::Cached),
         };
-        let Some(held) = state.inodes.get(inode.ino) else { return Way::Cached };
+        let Some(held) = state.inodes.get(inode.ino) else {
+            return Way::Cached;
+        };
         let joins = held.bypass.passed > 0 || held.bypass.lingering;
-        let waits = self.settings.write_through || self.settings.sync_writes || flags & libc::O_DSYNC != 0;
+        let waits =
+            self.settings.write_through || self.settings.sync_writes || flags & libc::O_DSYNC != 0;
         let plain = |node: &Node| node.attrs.mode & 0o6000 == 0 && !waits;
         let appends = flags & libc::O_APPEND != 0;
         let is_large = node.is_some_and(|node| node.attrs.size >= LARGE);
@@ -68,8 +77,12 @@ impl Overlay {
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,
             libc::O_RDONLY if joins || held.bypass.cold || is_large => Way::Reading,
-            libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => Way::Writing { appends },
-            access if joins => Way::Direct { maps: access != libc::O_WRONLY },
+            libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => {
+                Way::Writing { appends }
+            }
+            access if joins => Way::Direct {
+                maps: access != libc::O_WRONLY,
+            },
             _ => Way::Cached,
         };
         self.count_in(state, inode, way)
@@ -109,7 +122,9 @@ impl Overlay {
         if way.bypasses() {
             let _ = self.notice_writes(state, inode.ino, true);
         }
-        let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) else { return false };
+        let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) else {
+            return false;
+        };
         if way == Way::Cached {
             bypass.cached -= 1;
         } else {
@@ -141,8 +156,14 @@ impl Overlay {
     /// A large file that is whole is passed through from now on. The kernel would free its pages of the mount during
     /// the next open, which for 1 GiB takes longer than reading it.
     pub(in crate::overlay) fn drop_second_copy(&self, state: &State, ino: Id) {
-        let is_large = state.tree.first_name(ino).is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
-        let is_unused = state.inodes.get(ino).is_some_and(|held| held.bypass.cached == 0);
+        let is_large = state
+            .tree
+            .first_name(ino)
+            .is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
+        let is_unused = state
+            .inodes
+            .get(ino)
+            .is_some_and(|held| held.bypass.cached == 0);
         if is_large
             && is_unused
             && self.can_pass.load(Ordering::Relaxed)
@@ -154,9 +175,18 @@ impl Overlay {
 
     /// Marks a file as being written again, if it has changed since it was sealed or if it `may_have`.
     pub(super) fn notice_writes(&self, state: &mut State, ino: Id, may_have: bool) -> Op<()> {
-        let Some(node) = state.tree.first_name(ino).filter(|node| !node.is_writing()).cloned() else { return Ok(()) };
+        let Some(node) = state
+            .tree
+            .first_name(ino)
+            .filter(|node| !node.is_writing())
+            .cloned()
+        else {
+            return Ok(());
+        };
         let body = state.body(&node)?;
-        let Some(cached) = node.cached else { return Ok(()) };
+        let Some(cached) = node.cached else {
+            return Ok(());
+        };
         if may_have || body.stamp()? != cached.seal {
             // The version that it was has been stored already: nothing could have kept it now.
             self.log_writing(state, node, cached, false)?;
@@ -170,7 +200,12 @@ impl Overlay {
     pub fn look_for_writes(&self, thoroughly: bool) -> bool {
         let state = &mut *self.state();
         for ino in state.watched.clone() {
-            let Some(bypass) = state.inodes.get(ino).map(|held| held.bypass).filter(|bypass| bypass.writers > 0) else {
+            let Some(bypass) = state
+                .inodes
+                .get(ino)
+                .map(|held| held.bypass)
+                .filter(|bypass| bypass.writers > 0)
+            else {
                 state.watched.remove(&ino);
                 continue;
             };
@@ -189,12 +224,20 @@ impl Overlay {
 
     /// A read lease is refused while anybody has the file open for writing, as a mapping does. So ours must be closed.
     fn is_unmapped(&self, state: &mut State, ino: Id) -> bool {
-        let Some(inode) = state.inodes.get(ino).filter(|held| held.opens == 1).and_then(|held| held.inode.clone())
+        let Some(inode) = state
+            .inodes
+            .get(ino)
+            .filter(|held| held.opens == 1)
+            .and_then(|held| held.inode.clone())
         else {
             return false;
         };
-        let Some(node) = state.tree.first_name(ino).cloned() else { return true };
-        let reader = inode.body().map(|body| File::open(crate::cache::fd_path(&body.file)));
+        let Some(node) = state.tree.first_name(ino).cloned() else {
+            return true;
+        };
+        let reader = inode
+            .body()
+            .map(|body| File::open(crate::cache::fd_path(&body.file)));
         inode.clear_body();
         let leased = reader.and_then(Result::ok).is_some_and(can_lease);
         if let Ok(body) = state.body(&node) {

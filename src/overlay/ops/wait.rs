@@ -33,7 +33,11 @@ pub enum Halt {
 impl Halt {
     /// Of an operation that never waits for the share.
     pub fn errno(self) -> Errno {
-        if let Self::Error(errno) = self { errno } else { Errno::EIO }
+        if let Self::Error(errno) = self {
+            errno
+        } else {
+            Errno::EIO
+        }
     }
 }
 
@@ -65,12 +69,18 @@ pub struct Turn {
 
 impl Turn {
     pub fn of(caller: u32) -> Self {
-        Self { caller: Some(caller), ..Self::default() }
+        Self {
+            caller: Some(caller),
+            ..Self::default()
+        }
     }
 
     #[cfg(test)]
     pub fn by(process: Option<Process>) -> Self {
-        Self { process, ..Self::default() }
+        Self {
+            process,
+            ..Self::default()
+        }
     }
 
     pub fn has_waited(&self, job: &Job) -> bool {
@@ -90,7 +100,8 @@ impl Patience {
     fn spend(&self, waited: Duration, now: Duration) {
         if waited > FREE {
             let mut whole_at = self.0.lock();
-            *whole_at = ((*whole_at).max(now - waited) + waited * (RECOVERY + 1)).min(now + GRACE * RECOVERY);
+            *whole_at = ((*whole_at).max(now - waited) + waited * (RECOVERY + 1))
+                .min(now + GRACE * RECOVERY);
         }
     }
 }
@@ -98,12 +109,17 @@ impl Patience {
 impl Overlay {
     /// It may read from `/proc`, so it is asked before the tree is locked.
     pub(in crate::overlay) fn process(&self, turn: &Turn) -> Option<Process> {
-        turn.process.or_else(|| self.callers.process_of(turn.caller?))
+        turn.process
+            .or_else(|| self.callers.process_of(turn.caller?))
     }
 
     /// The operation cannot go on without this job.
     pub(in crate::overlay) fn need(&self, job: Job) -> Halt {
-        if self.is_online() { Halt::Wait(self.want(job, Priority::Program), None) } else { Errno::EHOSTDOWN.into() }
+        if self.is_online() {
+            Halt::Wait(self.want(job, Priority::Program), None)
+        } else {
+            Errno::EHOSTDOWN.into()
+        }
     }
 
     /// The operation would like this job done first, if that takes no longer than the grace.
@@ -116,23 +132,38 @@ impl Overlay {
         if self.settings.fresh.is_zero() {
             return Err(Halt::Wait(ticket, Some(Duration::MAX)));
         }
-        let late = self.remote.silent_for().max(now.saturating_sub(ticket.asked));
+        let late = self
+            .remote
+            .silent_for()
+            .max(now.saturating_sub(ticket.asked));
         let limit = self.patience.left(now).min(GRACE.saturating_sub(late));
-        if limit < Duration::from_millis(1) { Ok(()) } else { Err(Halt::Wait(ticket, Some(limit))) }
+        if limit < Duration::from_millis(1) {
+            Ok(())
+        } else {
+            Err(Halt::Wait(ticket, Some(limit)))
+        }
     }
 
     /// How long what is known of a directory is still trusted. Zero if the share should be asked.
     pub(in crate::overlay) fn trust(&self, state: &State, dir: Id) -> Duration {
-        let known =
-            state.tree.get(dir).is_some_and(|dir| dir.base.is_some() && (dir.listed || !state.tree.is_empty(dir.id)));
+        let known = state
+            .tree
+            .get(dir)
+            .is_some_and(|dir| dir.base.is_some() && (dir.listed || !state.tree.is_empty(dir.id)));
         if !known || !self.is_online() {
             return self.settings.fresh.max(Duration::from_millis(100));
         }
-        state.listings.dir(dir).map_or(Duration::ZERO, |dir| dir.fresh_until.saturating_sub(self.clock.elapsed()))
+        state.listings.dir(dir).map_or(Duration::ZERO, |dir| {
+            dir.fresh_until.saturating_sub(self.clock.elapsed())
+        })
     }
 
     pub(super) fn revalidate(&self, state: &State, dir: Id, turn: &Turn) -> Op<()> {
-        if self.trust(state, dir).is_zero() { self.prefer(Job::List(dir), turn) } else { Ok(()) }
+        if self.trust(state, dir).is_zero() {
+            self.prefer(Job::List(dir), turn)
+        } else {
+            Ok(())
+        }
     }
 
     /// Runs an operation to its end in this thread.
@@ -173,7 +204,9 @@ impl Overlay {
         self.run_jobs_if_threadless();
         let began = self.clock.elapsed();
         let result = loop {
-            let left = limit.map_or(Duration::MAX, |limit| limit.saturating_sub(self.clock.elapsed() - began));
+            let left = limit.map_or(Duration::MAX, |limit| {
+                limit.saturating_sub(self.clock.elapsed() - began)
+            });
             match ticket.wait(left.min(SIGNAL_CHECK)) {
                 Some(result) => break result,
                 None if left <= SIGNAL_CHECK => break Ok(()),
@@ -195,10 +228,18 @@ pub fn is_being_ended(thread: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
     let mask = |key: &str| {
         let value = status.lines().find_map(|line| line.strip_prefix(key));
-        value.and_then(|value| u64::from_str_radix(value.trim(), 16).ok()).unwrap_or(0)
+        value
+            .and_then(|value| u64::from_str_radix(value.trim(), 16).ok())
+            .unwrap_or(0)
     };
-    let ending =
-        [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM].map(|signal| 1 << (signal - 1));
+    let ending = [
+        libc::SIGHUP,
+        libc::SIGINT,
+        libc::SIGQUIT,
+        libc::SIGKILL,
+        libc::SIGTERM,
+    ]
+    .map(|signal| 1 << (signal - 1));
     let pending = mask("SigPnd:") | mask("ShdPnd:");
     let deliverable = pending & !mask("SigBlk:");
     deliverable & ending.iter().sum::<u64>() != 0

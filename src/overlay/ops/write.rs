@@ -20,14 +20,28 @@ const SWAP_ABOVE: u64 = 256 << 10;
 const SAVED_AT_ONCE: u64 = 4 << 20;
 
 impl Overlay {
-    pub(in crate::overlay) fn write(&self, handle: u64, offset: u64, bytes: &[u8], unprivileged: bool) -> Op<usize> {
+    pub(in crate::overlay) fn write(
+        &self,
+        handle: u64,
+        offset: u64,
+        bytes: &[u8],
+        unprivileged: bool,
+    ) -> Op<usize> {
         let range = offset..offset.saturating_add(bytes.len() as u64);
-        self.modify(&*self.handles.inode(handle)?, range, unprivileged, |file| file.write_at(bytes, offset))
+        self.modify(&*self.handles.inode(handle)?, range, unprivileged, |file| {
+            file.write_at(bytes, offset)
+        })
     }
 
     /// Writes at the file's real end. The kernel goes by the size that it knew, and the share may have changed that
     /// while the file was being opened.
-    pub(in crate::overlay) fn append(&self, handle: u64, expected: u64, bytes: &[u8], unprivileged: bool) -> Op<usize> {
+    pub(in crate::overlay) fn append(
+        &self,
+        handle: u64,
+        expected: u64,
+        bytes: &[u8],
+        unprivileged: bool,
+    ) -> Op<usize> {
         let inode = self.handles.inode(handle)?;
         let (end, written) = self.modify(&inode, u64::MAX..u64::MAX, unprivileged, |file| {
             let end = file.metadata()?.len();
@@ -45,14 +59,31 @@ impl Overlay {
         Ok(written)
     }
 
-    pub(in crate::overlay) fn fallocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Op<()> {
+    pub(in crate::overlay) fn fallocate(
+        &self,
+        handle: u64,
+        offset: u64,
+        length: u64,
+        mode: i32,
+    ) -> Op<()> {
         let zeroes = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(zeroes | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return Err(Errno::EOPNOTSUPP.into());
         }
         let flags = FallocateFlags::from_bits(mode).ok_or(Errno::EOPNOTSUPP)?;
-        let range = if mode & zeroes == 0 { u64::MAX..u64::MAX } else { offset..offset.saturating_add(length) };
-        let change = |file: &File| Ok(fallocate(file, flags, offset.cast_signed(), length.cast_signed())?);
+        let range = if mode & zeroes == 0 {
+            u64::MAX..u64::MAX
+        } else {
+            offset..offset.saturating_add(length)
+        };
+        let change = |file: &File| {
+            Ok(fallocate(
+                file,
+                flags,
+                offset.cast_signed(),
+                length.cast_signed(),
+            )?)
+        };
         self.modify(&*self.handles.inode(handle)?, range, false, change)
     }
 
@@ -64,7 +95,9 @@ impl Overlay {
         change: impl Fn(&File) -> io::Result<T>,
     ) -> Op<T> {
         loop {
-            if let Some(done) = inode.body().and_then(|body| body.modify(range.clone(), self.clock.elapsed(), &change))
+            if let Some(done) = inode
+                .body()
+                .and_then(|body| body.modify(range.clone(), self.clock.elapsed(), &change))
             {
                 return Ok(done?);
             }
@@ -77,11 +110,17 @@ impl Overlay {
     /// Logs that the file is being written, and lets writes through.
     fn begin_writing(&self, state: &mut State, inode: &Inode, unprivileged: bool) -> Op<()> {
         if let Some(node) = state.tree.first_name(inode.ino).cloned() {
-            let Some(cached) = node.cached else { return Err(self.need_whole(&node)) };
+            let Some(cached) = node.cached else {
+                return Err(self.need_whole(&node));
+            };
             inode.set_body(state.body(&node)?);
             state.keep_live(&node)?;
             self.log_writing(state, node, cached, unprivileged)?;
-        } else if state.inodes.get(inode.ino).is_none_or(|held| held.superseded) {
+        } else if state
+            .inodes
+            .get(inode.ino)
+            .is_none_or(|held| held.superseded)
+        {
             return Err(Errno::ESTALE.into());
         }
         inode.body().ok_or(Errno::ESTALE)?.mark();
@@ -95,7 +134,11 @@ impl Overlay {
         cached: Cached,
         unprivileged: bool,
     ) -> io::Result<()> {
-        node.cached = Some(Cached { hash: None, writing: true, ..cached });
+        node.cached = Some(Cached {
+            hash: None,
+            writing: true,
+            ..cached
+        });
         node.ranges = Default::default();
         // What stays local makes no versions, and a past view must not show its last one in their place.
         if node.local {
@@ -109,7 +152,11 @@ impl Overlay {
             node.touched.mode = true;
         }
         let ino = node.ino;
-        let mode_changed = if unprivileged { without_privilege(&mut node) } else { false };
+        let mode_changed = if unprivileged {
+            without_privilege(&mut node)
+        } else {
+            false
+        };
         state.commit(By::Program, state.with_links(node))?;
         if mode_changed && let Some(kernel) = &state.observer {
             kernel.inode(ino, false);
@@ -129,7 +176,10 @@ impl Overlay {
             state.ready()?;
             if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
                 if node.cached.is_some() || size == 0 {
-                    let saved = Node { truncated: true, ..state.before_overwrite(node.clone(), process) };
+                    let saved = Node {
+                        truncated: true,
+                        ..state.before_overwrite(node.clone(), process)
+                    };
                     if saved != node {
                         state.put(By::Program, saved.clone())?;
                     }
@@ -148,14 +198,20 @@ impl Overlay {
             }
         }
         self.save_from(inode, size, unprivileged)?;
-        self.modify(inode, size..u64::MAX, unprivileged, |file| file.set_len(size))
+        self.modify(inode, size..u64::MAX, unprivileged, |file| {
+            file.set_len(size)
+        })
     }
 
     /// Marks the file, and saves what views need of it from `start` on. Piece by piece, that holds up nobody else.
     pub(super) fn save_from(&self, inode: &Inode, start: u64, unprivileged: bool) -> Op<()> {
         self.modify(inode, u64::MAX..u64::MAX, unprivileged, |_| Ok(()))?;
         let body = inode.body().ok_or(Errno::EIO)?;
-        let length = if start < u64::MAX && body.has_views() { body.stamp()?.size } else { 0 };
+        let length = if start < u64::MAX && body.has_views() {
+            body.stamp()?.size
+        } else {
+            0
+        };
         for from in (start..length).step_by(SAVED_AT_ONCE as usize) {
             self.modify(inode, from..from + SAVED_AT_ONCE, unprivileged, |_| Ok(()))?;
         }
@@ -163,18 +219,36 @@ impl Overlay {
     }
 
     /// Copies between two whole files inside the kernel. Anything else is left to the caller's kernel.
-    pub(in crate::overlay) fn copy_range(&self, from: (u64, u64), to: (u64, u64), length: u64) -> Op<usize> {
+    pub(in crate::overlay) fn copy_range(
+        &self,
+        from: (u64, u64),
+        to: (u64, u64),
+        length: u64,
+    ) -> Op<usize> {
         let (source_handle, source_offset) = from;
         let (target_handle, target_offset) = to;
-        let source = self.handles.inode(source_handle).ok().and_then(|inode| inode.body()).ok_or(Errno::EOPNOTSUPP)?;
-        let length = length.min(SAVED_AT_ONCE * 4).min(source.stamp()?.size.saturating_sub(source_offset));
+        let source = self
+            .handles
+            .inode(source_handle)
+            .ok()
+            .and_then(|inode| inode.body())
+            .ok_or(Errno::EOPNOTSUPP)?;
+        let length = length
+            .min(SAVED_AT_ONCE * 4)
+            .min(source.stamp()?.size.saturating_sub(source_offset));
         if length == 0 {
             return Ok(0);
         }
         let copy = |file: &File| {
             let mut read_at = source_offset;
             let mut write_at = target_offset;
-            Ok(copy_file_range(&source.file, Some(&mut read_at), file, Some(&mut write_at), length as usize)?)
+            Ok(copy_file_range(
+                &source.file,
+                Some(&mut read_at),
+                file,
+                Some(&mut write_at),
+                length as usize,
+            )?)
         };
         let range = target_offset..target_offset.saturating_add(length);
         self.modify(&*self.handles.inode(target_handle)?, range, true, copy)
@@ -202,13 +276,38 @@ impl Overlay {
             old.file.read_exact_at(&mut bytes, 0)?;
             head.file.write_all_at(&bytes, 0)?;
         }
-        let seal = state.disk.finish(&head, &crate::cache::Attrs { mtime: self.clock.now(), ..node.attrs })?;
-        let cached = node.cached.unwrap_or(Cached { seal, hash: None, writing: true, mapped: false });
+        let seal = state.disk.finish(
+            &head,
+            &crate::cache::Attrs {
+                mtime: self.clock.now(),
+                ..node.attrs
+            },
+        )?;
+        let cached = node.cached.unwrap_or(Cached {
+            seal,
+            hash: None,
+            writing: true,
+            mapped: false,
+        });
         let problem = if size > 0 { node.problem.clone() } else { None };
         let dir = state.disk.dir(&state.tree, place.parent)?;
-        self.log_writing(state, Node { problem, ..node.clone() }, cached, unprivileged)?;
+        self.log_writing(
+            state,
+            Node {
+                problem,
+                ..node.clone()
+            },
+            cached,
+            unprivileged,
+        )?;
         if let Err(error) = head.rename(dir, place.name.as_path()) {
-            state.put(By::Us, Node { ranges: Default::default(), ..node })?;
+            state.put(
+                By::Us,
+                Node {
+                    ranges: Default::default(),
+                    ..node
+                },
+            )?;
             return Err(error);
         }
         state.needs_sync(place.parent);

@@ -19,7 +19,11 @@ fn away_from(profile: Profile, files: &[(&str, &str)]) -> Arc<Device> {
 }
 
 fn has_claim(device: &Device) -> bool {
-    device.share.tree().keys().any(|path| path.to_string_lossy().contains(".stashfs-claim-"))
+    device
+        .share
+        .tree()
+        .keys()
+        .any(|path| path.to_string_lossy().contains(".stashfs-claim-"))
 }
 
 #[test]
@@ -27,10 +31,14 @@ fn a_write_between_the_last_look_and_the_act_is_put_back_and_merged() {
     for profile in [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS] {
         let device = away_from(profile, &[("a", &lines(&[])), ("b", "old")]);
         device.put("a", lines(&[MINE]));
-        once(&device, Op::Rename, |share, _| (share.put("a", lines(&[THEIRS])), Fault::None).1);
+        once(&device, Op::Rename, |share, _| {
+            (share.put("a", lines(&[THEIRS])), Fault::None).1
+        });
         device.settles_on(&[("a", &lines(&[MINE, THEIRS])), ("b", "old")]);
         device.remove("b").unwrap();
-        once(&device, Op::Remove, |share, _| (share.put("b", "new"), Fault::None).1);
+        once(&device, Op::Remove, |share, _| {
+            (share.put("b", "new"), Fault::None).1
+        });
         device.settles_on(&[("a", &lines(&[MINE, THEIRS])), ("b", "new")]);
     }
 }
@@ -52,20 +60,28 @@ fn an_upload_that_never_left_its_temporary_name_casts_no_doubt_on_the_base() {
 fn what_was_displaced_just_before_a_kill_is_given_a_name() {
     let device = away_from(Profile::NFS, &[("a", "old")]);
     device.put("a", "mine");
-    once(&device, Op::Rename, |share, _| (share.put("a", "theirs"), Fault::DownAfter).1);
+    once(&device, Op::Rename, |share, _| {
+        (share.put("a", "theirs"), Fault::DownAfter).1
+    });
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
     device.kill();
     device.start();
     device.sync().unwrap();
     let (name, _) = device.agree().pop_last().unwrap();
-    assert_eq!((device.text("a"), device.text(name.to_str().unwrap())), ("mine".into(), "theirs".into()));
+    assert_eq!(
+        (device.text("a"), device.text(name.to_str().unwrap())),
+        ("mine".into(), "theirs".into())
+    );
     assert!(device.events().contains(&"recovered a".into()));
 }
 
 #[test]
 fn a_save_by_rename_is_seen_past_the_cache_of_names() {
-    let changes: [fn(&Device); 3] =
-        [|device| device.put("a", "mine"), |device| device.remove("a").unwrap(), |device| device.rename("b", "a")];
+    let changes: [fn(&Device); 3] = [
+        |device| device.put("a", "mine"),
+        |device| device.remove("a").unwrap(),
+        |device| device.rename("b", "a"),
+    ];
     for change in changes {
         let device = away_from(Profile::NFS, &[("a", "old"), ("b", "another")]);
         change(&device);
@@ -97,12 +113,16 @@ fn a_file_that_never_holds_still_is_reported_and_merged_once_it_does() {
     let device = away_from(Profile::LOCAL, &[("a", &lines(&[]))]);
     device.put("a", lines(&[MINE]));
     let (share, file) = (device.share.clone(), device.share.open("a").unwrap());
-    device.share.set_hook(Box::new(move |_| (share.append(file, b"more\n"), Fault::None).1));
+    device.share.set_hook(Box::new(move |_| {
+        (share.append(file, b"more\n"), Fault::None).1
+    }));
     let began = device.clock.elapsed();
     assert_eq!(device.sync().unwrap().conflicts, 1);
     assert!(device.clock.elapsed() >= began + Duration::from_secs(10));
     device.share.set_hook(Box::new(|_| Fault::None));
-    let merged = String::from_utf8(device.share.get("a").unwrap()).unwrap().replace("line 3\n", "mine\n");
+    let merged = String::from_utf8(device.share.get("a").unwrap())
+        .unwrap()
+        .replace("line 3\n", "mine\n");
     device.settles_on(&[("a", &merged)]);
 }
 
@@ -110,8 +130,14 @@ fn a_file_that_never_holds_still_is_reported_and_merged_once_it_does() {
 fn an_append_reaches_the_file_that_a_colleague_holds_open() {
     let device = away_from(Profile::SSHFS, &[("log", "1\n")]);
     let theirs = device.share.open("log").unwrap();
-    device.with("log", libc::O_WRONLY | libc::O_APPEND, |handle| device.write_at(handle, 2, b"mine\n")).unwrap();
-    once(&device, Op::Write, move |share, _| (share.append(theirs, b"before\n"), Fault::None).1);
+    device
+        .with("log", libc::O_WRONLY | libc::O_APPEND, |handle| {
+            device.write_at(handle, 2, b"mine\n")
+        })
+        .unwrap();
+    once(&device, Op::Write, move |share, _| {
+        (share.append(theirs, b"before\n"), Fault::None).1
+    });
     device.sync().unwrap();
     device.share.append(theirs, b"after\n");
     device.pass(60);
@@ -131,13 +157,23 @@ fn a_backup_of_any_name_gets_the_old_content() {
         device.rename("scene", "old/scene1");
         device.rename("scene@", "scene");
         device.share.put("scene", lines(&[THEIRS]));
-        device.settles_on(&[("scene", &lines(&[MINE, THEIRS])), ("old/scene1", &lines(&[])), ("old/keep", "")]);
+        device.settles_on(&[
+            ("scene", &lines(&[MINE, THEIRS])),
+            ("old/scene1", &lines(&[])),
+            ("old/keep", ""),
+        ]);
     }
 }
 
 #[test]
 fn their_work_stays_out_of_our_trash() {
-    let files = [("a", "old"), ("d/edited", "old"), ("d/plain", "old"), ("whole/x", "old"), (".Trash-1000/keep", "")];
+    let files = [
+        ("a", "old"),
+        ("d/edited", "old"),
+        ("d/plain", "old"),
+        ("whole/x", "old"),
+        (".Trash-1000/keep", ""),
+    ];
     let device = away_from(Profile::SSHFS, &files);
     for name in ["a", "d", "whole"] {
         device.rename(name, &format!(".Trash-1000/{name}"));
@@ -171,7 +207,11 @@ fn our_edit_stays_out_of_their_trash() {
 #[test]
 fn a_claim_is_broken_after_a_minute_and_its_late_rename_fails() {
     let one = away_from(Profile::NFS, &[("a", &lines(&[]))]);
-    let two = Device::on(one.share.another_client(), one.clock.clone(), Settings::default());
+    let two = Device::on(
+        one.share.another_client(),
+        one.clock.clone(),
+        Settings::default(),
+    );
     two.agree();
     one.put("a", lines(&[MINE]));
     once(&one, Op::Rename, |_, _| Fault::Late);
@@ -187,7 +227,11 @@ fn a_claim_is_broken_after_a_minute_and_its_late_rename_fails() {
 
 #[test]
 fn a_device_clears_its_own_claim_without_waiting_for_the_minute() {
-    for (op, fault) in [(Op::Claim, Fault::Partial), (Op::Claim, Fault::DownAfter), (Op::Rename, Fault::DownAfter)] {
+    for (op, fault) in [
+        (Op::Claim, Fault::Partial),
+        (Op::Claim, Fault::DownAfter),
+        (Op::Rename, Fault::DownAfter),
+    ] {
         let device = away_from(Profile::SSHFS, &[("a", "old")]);
         device.put("a", "mine");
         once(&device, op, move |_, _| fault);
@@ -204,14 +248,21 @@ fn a_device_clears_its_own_claim_without_waiting_for_the_minute() {
 fn an_error_that_may_pass_needs_no_command() {
     let device = away_from(Profile::SMB, &[("a", "old")]);
     device.put("a", "mine");
-    device
-        .share
-        .set_hook(Box::new(|call| if call.op == Op::Rename { Fault::Errno(Errno::EBUSY) } else { Fault::None }));
+    device.share.set_hook(Box::new(|call| {
+        if call.op == Op::Rename {
+            Fault::Errno(Errno::EBUSY)
+        } else {
+            Fault::None
+        }
+    }));
     assert_eq!(device.sync().unwrap().problems, 1);
     device.share.set_hook(Box::new(|_| Fault::None));
     device.pass(30);
     device.idle();
-    assert_eq!((device.share.get("a"), device.problems()), (Some("mine".into()), Vec::new()));
+    assert_eq!(
+        (device.share.get("a"), device.problems()),
+        (Some("mine".into()), Vec::new())
+    );
 }
 
 #[test]
@@ -223,8 +274,17 @@ fn a_colleagues_file_stays_theirs_and_one_that_is_read_only_there_is_a_problem()
         device.share.give_away(name, 1234);
     }
     device.sync().unwrap();
-    assert_eq!((device.share.get("shared"), device.share.stat("shared").unwrap().uid), (Some("mine".into()), 1234));
-    assert_eq!((device.share.get("locked"), device.problems()), (Some("old".into()), vec!["locked".into()]));
+    assert_eq!(
+        (
+            device.share.get("shared"),
+            device.share.stat("shared").unwrap().uid
+        ),
+        (Some("mine".into()), 1234)
+    );
+    assert_eq!(
+        (device.share.get("locked"), device.problems()),
+        (Some("old".into()), vec!["locked".into()])
+    );
 }
 
 #[test]
@@ -235,7 +295,15 @@ fn a_kill_in_the_rename_of_an_uncached_file_leaves_the_target_or_the_rename() {
         device.list("").unwrap();
         device.put("target", "unsent");
         device.fs().crash_after(point);
-        assert!(device.rename_as("uncached", "target", crate::overlay::ops::names::Renaming::Replace).is_err());
+        assert!(
+            device
+                .rename_as(
+                    "uncached",
+                    "target",
+                    crate::overlay::ops::names::Renaming::Replace
+                )
+                .is_err()
+        );
         device.kill();
         device.start();
         match point {
@@ -290,10 +358,16 @@ fn a_merge_with_a_growing_file_leaves_it_open() {
 #[test]
 fn an_append_that_landed_unnoticed_is_no_conflict_with_what_follows_it() {
     let device = away_from(Profile::SSHFS, &[("log", "1\n")]);
-    device.with("log", libc::O_WRONLY | libc::O_APPEND, |handle| device.write_at(handle, 2, b"mine\n")).unwrap();
+    device
+        .with("log", libc::O_WRONLY | libc::O_APPEND, |handle| {
+            device.write_at(handle, 2, b"mine\n")
+        })
+        .unwrap();
     once(&device, Op::Write, |_, _| Fault::DownAfter);
     device.fs().reconnect(None, &mut |_| true).unwrap_err();
-    device.share.append(device.share.open("log").unwrap(), b"theirs\n");
+    device
+        .share
+        .append(device.share.open("log").unwrap(), b"theirs\n");
     device.pass(60);
     device.settles_on(&[("log", "1\nmine\ntheirs\n")]);
 }
@@ -312,7 +386,9 @@ fn a_folder_that_is_kept_as_a_backup_buries_no_edit() {
 fn a_file_that_somebody_else_renames_first_is_no_problem() {
     let device = away_from(Profile::LOCAL, &[("a", "1")]);
     device.rename("a", "mine");
-    once(&device, Op::Rename, |share, _| (share.rename("a", "theirs"), Fault::None).1);
+    once(&device, Op::Rename, |share, _| {
+        (share.rename("a", "theirs"), Fault::None).1
+    });
     device.fs().remote.reconnect(false).unwrap();
     device.idle();
     assert_eq!(device.problems(), [""; 0]);

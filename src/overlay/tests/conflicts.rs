@@ -9,8 +9,14 @@ use crate::overlay::{Choice, Policy, Settings};
 use crate::remote::fake::{Fault, Op, Profile};
 
 fn diverged(conflict: Policy) -> Device {
-    let device =
-        Device::new(Profile::LOCAL, Settings { conflict, ..Settings::default() }).leaving_with(&[("a.txt", "base\n")]);
+    let device = Device::new(
+        Profile::LOCAL,
+        Settings {
+            conflict,
+            ..Settings::default()
+        },
+    )
+    .leaving_with(&[("a.txt", "base\n")]);
     device.put("a.txt", "mine\n");
     device.share.put("a.txt", "theirs\n");
     device.sync().unwrap();
@@ -18,7 +24,12 @@ fn diverged(conflict: Policy) -> Device {
 }
 
 fn names(device: &Device) -> Vec<String> {
-    device.list("").unwrap().iter().map(|(path, _)| path.display().to_string()).collect()
+    device
+        .list("")
+        .unwrap()
+        .iter()
+        .map(|(path, _)| path.display().to_string())
+        .collect()
 }
 
 #[test]
@@ -55,7 +66,9 @@ fn each_policy_settles_it_and_the_loser_stays_in_history() {
         let device = diverged(policy);
         device.settles_on(&[("a.txt", winner)]);
         assert!(
-            ["base\n", "mine\n", "theirs\n"].iter().all(|text| device.history("a.txt").contains(&text.to_string()))
+            ["base\n", "mine\n", "theirs\n"]
+                .iter()
+                .all(|text| device.history("a.txt").contains(&text.to_string()))
         );
     }
 }
@@ -75,7 +88,10 @@ fn their_side_is_sent_if_it_is_chosen_after_the_share_lost_its_directory() {
             device.rename("d", dir);
         }
         let path = format!("{dir}/a");
-        device.fs().resolve(Path::new(&path), Choice::Theirs, None).unwrap();
+        device
+            .fs()
+            .resolve(Path::new(&path), Choice::Theirs, None)
+            .unwrap();
         device.settles_on(&[("other", ""), (&path, "theirs\n")]);
     }
 }
@@ -87,8 +103,15 @@ fn copies_are_numbered() {
     device.share.put("a.txt", "theirs 2\n");
     device.sync().unwrap();
     let copies = names(&device);
-    assert!(copies[0].starts_with("a (lap 20") && copies[0].ends_with(" 2).txt"), "{copies:?}");
-    device.settles_on(&[("a.txt", "theirs 2\n"), (&copies[0], "mine 2\n"), (&copies[1], "mine\n")]);
+    assert!(
+        copies[0].starts_with("a (lap 20") && copies[0].ends_with(" 2).txt"),
+        "{copies:?}"
+    );
+    device.settles_on(&[
+        ("a.txt", "theirs 2\n"),
+        (&copies[0], "mine 2\n"),
+        (&copies[1], "mine\n"),
+    ]);
 }
 
 #[test]
@@ -99,7 +122,10 @@ fn a_decision_about_what_has_changed_since_is_refused() {
     device.sync().unwrap();
     assert!(device.fs().resolve(path, Choice::Mine, Some(seen)).is_err());
     let seen = device.fs().sides(path).unwrap().seen;
-    device.fs().resolve(path, Choice::Edited(b"edited\n".into()), Some(seen)).unwrap();
+    device
+        .fs()
+        .resolve(path, Choice::Edited(b"edited\n".into()), Some(seen))
+        .unwrap();
     device.settles_on(&[("a.txt", "edited\n")]);
 }
 
@@ -110,19 +136,39 @@ fn a_file_that_is_open_for_writing_merges_only_once_it_is_closed() {
     device.write_at(handle, 0, b"LINE").unwrap();
     device.share.put("a", lines(&[(30, "theirs")]));
     assert_eq!(device.sync().unwrap().conflicts, 1);
-    assert!(device.fs().resolve(Path::new("a"), Choice::Theirs, None).is_err());
+    assert!(
+        device
+            .fs()
+            .resolve(Path::new("a"), Choice::Theirs, None)
+            .is_err()
+    );
     device.write_at(handle, 7, b"LINE").unwrap();
     device.close(handle).unwrap();
     device.idle();
-    assert_eq!(device.share.get("a"), Some(lines(&[(0, "LINE 0"), (1, "LINE 1"), (30, "theirs")]).into()));
+    assert_eq!(
+        device.share.get("a"),
+        Some(lines(&[(0, "LINE 0"), (1, "LINE 1"), (30, "theirs")]).into())
+    );
 }
 
 #[test]
 fn rules_forbid_a_merge_or_name_its_command() {
     let base = lines(&[]);
-    let device = Device::offline_with(&[("a.no", &base), ("b.fails", &base), (".git/c.cat", &base), (".git/d", &base)]);
-    for (glob, value) in [("*.no", "no"), ("*.fails", "false %A"), ("*.cat", "cp %O %A")] {
-        device.fs().set_rule(glob, &[("merge".into(), value.into())]).unwrap();
+    let device = Device::offline_with(&[
+        ("a.no", &base),
+        ("b.fails", &base),
+        (".git/c.cat", &base),
+        (".git/d", &base),
+    ]);
+    for (glob, value) in [
+        ("*.no", "no"),
+        ("*.fails", "false %A"),
+        ("*.cat", "cp %O %A"),
+    ] {
+        device
+            .fs()
+            .set_rule(glob, &[("merge".into(), value.into())])
+            .unwrap();
     }
     device.stop();
     device.start();
@@ -131,7 +177,10 @@ fn rules_forbid_a_merge_or_name_its_command() {
         device.share.put(name, lines(&[(30, "theirs")]));
     }
     device.sync().unwrap();
-    assert_eq!(device.conflicts(), ["edit .git/d", "edit a.no", "edit b.fails"]);
+    assert_eq!(
+        device.conflicts(),
+        ["edit .git/d", "edit a.no", "edit b.fails"]
+    );
     assert_eq!(device.share.get(".git/c.cat"), Some(base.into()));
 }
 
@@ -142,13 +191,20 @@ fn skip_gives_up_only_the_refused_change() {
     device.rename("renamed", "new");
     device.remove("deleted").unwrap();
     let refuses = |op| matches!(op, Op::Write | Op::Rename | Op::Remove);
-    device
-        .share
-        .set_hook(Box::new(move |call| if refuses(call.op) { Fault::Errno(Errno::EROFS) } else { Fault::None }));
+    device.share.set_hook(Box::new(move |call| {
+        if refuses(call.op) {
+            Fault::Errno(Errno::EROFS)
+        } else {
+            Fault::None
+        }
+    }));
     device.sync().unwrap();
     assert_eq!(device.problems(), ["deleted", "edited", "new"]);
     assert!(device.fs().retry(Path::new("edited")).is_err());
-    device.problems().iter().for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
+    device
+        .problems()
+        .iter()
+        .for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
     device.settles_on(&[("edited", "1"), ("renamed", "2"), ("deleted", "3")]);
     assert!(device.history("edited").contains(&"mine".into()));
 }

@@ -7,7 +7,15 @@ use super::stick::{Stick, devices};
 fn unpack(device: &Device, path: &str, text: &str) {
     device.put(path, text);
     let mtime = Some(crate::types::Time::new(1_600_000_001, 0));
-    device.set(path, crate::overlay::ops::attributes::SetAttrs { mtime, ..Default::default() }).unwrap();
+    device
+        .set(
+            path,
+            crate::overlay::ops::attributes::SetAttrs {
+                mtime,
+                ..Default::default()
+            },
+        )
+        .unwrap();
 }
 
 /// Both have `a` and `b`, with one content and one time, from the share, and both are in the books.

@@ -51,29 +51,50 @@ impl Clock for OwnClock {
 
 /// In memory where possible: every step syncs.
 pub fn scratch_dir() -> tempfile::TempDir {
-    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+    tempfile::tempdir_in("/dev/shm")
+        .or_else(|_| tempfile::tempdir())
+        .unwrap()
 }
 
 /// Numbered lines, some of them replaced.
 pub fn lines(replaced: &[(usize, &str)]) -> String {
-    let line =
-        |n| replaced.iter().find(|(at, _)| *at == n).map_or(format!("line {n}\n"), |(_, text)| format!("{text}\n"));
+    let line = |n| {
+        replaced
+            .iter()
+            .find(|(at, _)| *at == n)
+            .map_or(format!("line {n}\n"), |(_, text)| format!("{text}\n"))
+    };
     (0..40).map(line).collect()
 }
 
 impl Device {
     pub fn new(profile: Profile, settings: Settings) -> Self {
         let clock = Arc::new(ManualClock::default());
-        Self::on(FakeShare::new(profile, clock.clone()), clock, Settings { device: "lap".into(), ..settings })
+        Self::on(
+            FakeShare::new(profile, clock.clone()),
+            clock,
+            Settings {
+                device: "lap".into(),
+                ..settings
+            },
+        )
     }
 
     pub fn on(share: Arc<FakeShare>, clock: Arc<ManualClock>, settings: Settings) -> Self {
         Self::with_wrong_clock(share, clock, 0, settings)
     }
 
-    pub fn with_wrong_clock(share: Arc<FakeShare>, clock: Arc<ManualClock>, seconds: i64, settings: Settings) -> Self {
+    pub fn with_wrong_clock(
+        share: Arc<FakeShare>,
+        clock: Arc<ManualClock>,
+        seconds: i64,
+        settings: Settings,
+    ) -> Self {
         super::trace_decisions();
-        let settings = Settings { reserve: 0, ..settings };
+        let settings = Settings {
+            reserve: 0,
+            ..settings
+        };
         let device = Self {
             overlay: Mutex::default(),
             devices: Mutex::default(),
@@ -94,7 +115,9 @@ impl Device {
     }
 
     pub fn leaving_with(self, files: &[(&str, &str)]) -> Self {
-        files.iter().for_each(|(path, content)| assert!(self.share.put(path, content)));
+        files
+            .iter()
+            .for_each(|(path, content)| assert!(self.share.put(path, content)));
         self.pass(3600);
         self.agree();
         self.fs().disconnect().unwrap();
@@ -111,8 +134,13 @@ impl Device {
     }
 
     pub fn start(&self) {
-        let overlay =
-            Overlay::open(self.dir.path(), self.share.clone(), self.settings.clone(), self.own_clock.clone()).unwrap();
+        let overlay = Overlay::open(
+            self.dir.path(),
+            self.share.clone(),
+            self.settings.clone(),
+            self.own_clock.clone(),
+        )
+        .unwrap();
         let devices = Devices::new(overlay.clone());
         devices.serve_reads();
         *self.devices.lock() = Some(devices);
@@ -145,7 +173,9 @@ impl Device {
     /// Reconnects, giving steps that rest the time that they need.
     pub fn sync(&self) -> Result<Synced, Error> {
         let attempt = || self.fs().reconnect(None, &mut |_| true);
-        (0..60).find_map(|_| attempt().inspect_err(|_| self.pass(1)).ok()).map_or_else(attempt, Ok)
+        (0..60)
+            .find_map(|_| attempt().inspect_err(|_| self.pass(1)).ok())
+            .map_or_else(attempt, Ok)
     }
 
     /// Syncs, and checks that both sides then hold exactly these files.
@@ -160,36 +190,66 @@ impl Device {
         );
         assert_eq!(self.fs().status().pending, 0, "{:?}", self.fs().pending());
         let text = |(path, entry): (PathBuf, Entry)| match entry {
-            Entry::File(bytes) => Some((path.to_str()?.to_owned(), String::from_utf8_lossy(&bytes).into_owned())),
+            Entry::File(bytes) => Some((
+                path.to_str()?.to_owned(),
+                String::from_utf8_lossy(&bytes).into_owned(),
+            )),
             Entry::Symlink(target) => Some((path.to_str()?.to_owned(), format!("-> {target}"))),
             Entry::Dir => None,
         };
-        let wanted: BTreeMap<_, _> =
-            files.iter().map(|(path, content)| (path.to_string(), content.to_string())).collect();
-        assert_eq!(self.agree().into_iter().filter_map(text).collect::<BTreeMap<_, _>>(), wanted);
+        let wanted: BTreeMap<_, _> = files
+            .iter()
+            .map(|(path, content)| (path.to_string(), content.to_string()))
+            .collect();
+        assert_eq!(
+            self.agree()
+                .into_iter()
+                .filter_map(text)
+                .collect::<BTreeMap<_, _>>(),
+            wanted
+        );
     }
 
     pub fn agree(&self) -> Tree {
         let (here, there) = (self.tree().unwrap(), self.share.tree());
         let differ = |one: &Tree, other: &Tree| {
-            let odd = one.iter().filter(|(path, entry)| other.get(*path) != Some(entry));
-            odd.map(|(path, entry)| format!("{path:?}: {:.120}", describe(entry))).collect::<Vec<_>>()
+            let odd = one
+                .iter()
+                .filter(|(path, entry)| other.get(*path) != Some(entry));
+            odd.map(|(path, entry)| format!("{path:?}: {:.120}", describe(entry)))
+                .collect::<Vec<_>>()
         };
-        assert!(here == there, "only here: {:#?}\nonly there: {:#?}", differ(&here, &there), differ(&there, &here));
+        assert!(
+            here == there,
+            "only here: {:#?}\nonly there: {:#?}",
+            differ(&here, &there),
+            differ(&there, &here)
+        );
         here
     }
 
     pub fn events(&self) -> Vec<String> {
         let events = self.fs().events(0, Duration::ZERO).unwrap();
-        events.iter().map(|(_, event)| format!("{} {}", event.kind, event.path)).collect()
+        events
+            .iter()
+            .map(|(_, event)| format!("{} {}", event.kind, event.path))
+            .collect()
     }
 
     pub fn conflicts(&self) -> Vec<String> {
-        self.fs().conflicts().iter().map(|row| format!("{} {}", row.kind, row.path)).collect()
+        self.fs()
+            .conflicts()
+            .iter()
+            .map(|row| format!("{} {}", row.kind, row.path))
+            .collect()
     }
 
     pub fn problems(&self) -> Vec<String> {
-        self.fs().problems().iter().map(|row| row.path.to_string()).collect()
+        self.fs()
+            .problems()
+            .iter()
+            .map(|row| row.path.to_string())
+            .collect()
     }
 
     /// The content of every kept version of a file.
@@ -200,7 +260,12 @@ impl Device {
             fs.cat(path, &row.version, &mut bytes).unwrap();
             String::from_utf8(bytes).unwrap()
         };
-        fs.log(path).unwrap().into_iter().filter(|row| row.kept).map(content).collect()
+        fs.log(path)
+            .unwrap()
+            .into_iter()
+            .filter(|row| row.kept)
+            .map(content)
+            .collect()
     }
 
     pub fn call<T>(&self, op: impl FnMut(&Overlay, &Turn) -> Op<T>) -> Done<T> {
@@ -209,7 +274,10 @@ impl Device {
 
     /// The calls that follow come from this program. Until then they come from one that cannot be told.
     pub fn run_program(&self, number: u64) {
-        *self.program.lock() = Some(Process { pid: std::process::id(), started: number });
+        *self.program.lock() = Some(Process {
+            pid: std::process::id(),
+            started: number,
+        });
     }
 
     pub fn node(&self, path: impl AsRef<Path>) -> Done<Node> {
@@ -227,26 +295,34 @@ impl Device {
     }
 
     fn maker(&self, mode: u32) -> Maker {
-        Maker { uid: self.fs().user, gid: 0, mode, umask: 0 }
+        Maker {
+            uid: self.fs().user,
+            gid: 0,
+            mode,
+            umask: 0,
+        }
     }
 
     pub fn open(&self, path: impl AsRef<Path>, flags: i32) -> Done<u64> {
         match self.place(path.as_ref())? {
             (_, Some(node)) if node.is_dir() => Err(Errno::EISDIR),
             (_, Some(node)) if node.kind != Kind::File => Err(Errno::ELOOP),
-            (_, Some(node)) => {
-                self.call(|fs, turn| fs.open_file(turn, node.ino, flags, false)).map(|opened| opened.handle)
-            }
+            (_, Some(node)) => self
+                .call(|fs, turn| fs.open_file(turn, node.ino, flags, false))
+                .map(|opened| opened.handle),
             (_, None) if flags & libc::O_CREAT == 0 => Err(Errno::ENOENT),
-            (place, None) => {
-                self.call(|fs, turn| fs.create(turn, &place, self.maker(0o644), flags)).map(|(_, opened)| opened.handle)
-            }
+            (place, None) => self
+                .call(|fs, turn| fs.create(turn, &place, self.maker(0o644), flags))
+                .map(|(_, opened)| opened.handle),
         }
     }
 
     /// The file's time comes from the test's clock, so that a seed replays exactly.
     pub fn write_at(&self, handle: u64, offset: u64, bytes: &[u8]) -> Done {
-        assert_eq!(self.call(|fs, _| fs.write(handle, offset, bytes, false))?, bytes.len());
+        assert_eq!(
+            self.call(|fs, _| fs.write(handle, offset, bytes, false))?,
+            bytes.len()
+        );
         let body = self.fs().handles.inode(handle)?.body().unwrap();
         body.file.set_modified(self.own_clock.now().into()).unwrap();
         Ok(())
@@ -256,16 +332,23 @@ impl Device {
         self.call(|fs, _| fs.release(handle))
     }
 
-    pub fn with<T>(&self, path: impl AsRef<Path>, flags: i32, act: impl FnOnce(u64) -> Done<T>) -> Done<T> {
+    pub fn with<T>(
+        &self,
+        path: impl AsRef<Path>,
+        flags: i32,
+        act: impl FnOnce(u64) -> Done<T>,
+    ) -> Done<T> {
         let handle = self.open(path, flags)?;
         let done = act(handle);
         self.close(handle).and(done)
     }
 
     pub fn try_put(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Done {
-        self.with(path, libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC, |handle| {
-            self.write_at(handle, 0, content.as_ref())
-        })
+        self.with(
+            path,
+            libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC,
+            |handle| self.write_at(handle, 0, content.as_ref()),
+        )
     }
 
     pub fn put(&self, path: &str, content: impl AsRef<[u8]>) {
@@ -273,13 +356,18 @@ impl Device {
     }
 
     pub fn read(&self, path: impl AsRef<Path>) -> Done<Vec<u8>> {
-        self.with(path, libc::O_RDONLY, |handle| self.read_at(handle, 0, usize::MAX))
+        self.with(path, libc::O_RDONLY, |handle| {
+            self.read_at(handle, 0, usize::MAX)
+        })
     }
 
     pub fn read_at(&self, handle: u64, offset: u64, length: usize) -> Done<Vec<u8>> {
         let mut bytes = Vec::new();
         loop {
-            let (at, wanted) = (offset + bytes.len() as u64, (length - bytes.len()).min(64 << 10));
+            let (at, wanted) = (
+                offset + bytes.len() as u64,
+                (length - bytes.len()).min(64 << 10),
+            );
             match self.call(|fs, _| fs.read(handle, at, wanted))? {
                 piece if piece.is_empty() => return Ok(bytes),
                 piece => bytes.extend(piece),
@@ -293,12 +381,14 @@ impl Device {
 
     pub fn mkdir(&self, path: impl AsRef<Path>) -> Done {
         let place = self.place(path.as_ref())?.0;
-        self.call(|fs, _| fs.mkdir(&place, self.maker(0o755))).map(drop)
+        self.call(|fs, _| fs.mkdir(&place, self.maker(0o755)))
+            .map(drop)
     }
 
     pub fn symlink(&self, path: impl AsRef<Path>, target: &str) -> Done {
         let place = self.place(path.as_ref())?.0;
-        self.call(|fs, _| fs.symlink(&place, &target.into(), self.maker(0))).map(drop)
+        self.call(|fs, _| fs.symlink(&place, &target.into(), self.maker(0)))
+            .map(drop)
     }
 
     pub fn link(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Done {
@@ -306,7 +396,8 @@ impl Device {
         if source.is_dir() {
             Err(Errno::EPERM)
         } else {
-            self.call(|fs, turn| fs.link(turn, source.ino, &place)).map(drop)
+            self.call(|fs, turn| fs.link(turn, source.ino, &place))
+                .map(drop)
         }
     }
 
@@ -332,7 +423,13 @@ impl Device {
     }
 
     pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) -> Done {
-        self.set(path, SetAttrs { mode: Some(mode), ..SetAttrs::default() })
+        self.set(
+            path,
+            SetAttrs {
+                mode: Some(mode),
+                ..SetAttrs::default()
+            },
+        )
     }
 
     pub fn list(&self, dir: impl AsRef<Path>) -> Done<Vec<(PathBuf, Kind)>> {
@@ -341,13 +438,17 @@ impl Device {
         self.call(|fs, turn| {
             fs.readdir(turn, ino, 0, &mut |name, offset, entry| {
                 if offset > 2 {
-                    found.push((dir.as_ref().join(crate::types::Name::from(name).as_path()), entry.kind));
+                    found.push((
+                        dir.as_ref().join(crate::types::Name::from(name).as_path()),
+                        entry.kind,
+                    ));
                     lent.push(entry.ino);
                 }
                 true
             })
         })?;
-        lent.into_iter().for_each(|ino: Id| self.fs().forget(ino, 1));
+        lent.into_iter()
+            .for_each(|ino: Id| self.fs().forget(ino, 1));
         found.sort_by(|one, other| one.0.cmp(&other.0));
         Ok(found)
     }
@@ -373,7 +474,11 @@ pub fn describe(entry: &Entry) -> String {
     match entry {
         Entry::File(bytes) => format!(
             "{:?}",
-            String::from_utf8_lossy(bytes).lines().filter(|line| !line.starts_with('-')).collect::<Vec<_>>().join(" ")
+            String::from_utf8_lossy(bytes)
+                .lines()
+                .filter(|line| !line.starts_with('-'))
+                .collect::<Vec<_>>()
+                .join(" ")
         ),
         other => format!("{other:?}"),
     }

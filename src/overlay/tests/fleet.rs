@@ -17,20 +17,42 @@ use crate::remote::fake::{Entry, FakeShare, Fault, Profile};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.
-const PROFILES: [Profile; 5] = [Profile::LOCAL, Profile::NFS, Profile::SMB, Profile::SSHFS, Profile::EXFAT];
+const PROFILES: [Profile; 5] = [
+    Profile::LOCAL,
+    Profile::NFS,
+    Profile::SMB,
+    Profile::SSHFS,
+    Profile::EXFAT,
+];
 
 fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
-    let (clock, ledger, mut rng) = (Arc::new(ManualClock::default()), Arc::default(), Rng::with_seed(seed));
+    let (clock, ledger, mut rng) = (
+        Arc::new(ManualClock::default()),
+        Arc::default(),
+        Rng::with_seed(seed),
+    );
     let share = FakeShare::new(profile, clock.clone());
     let worlds = [0, 1, 2].map(|at| {
-        let settings = Settings { device: format!("dev{at}"), ..Settings::default() };
-        let device = Device::with_wrong_clock(share.clone(), clock.clone(), rng.i64(-90_000..90_000), settings);
+        let settings = Settings {
+            device: format!("dev{at}"),
+            ..Settings::default()
+        };
+        let device = Device::with_wrong_clock(
+            share.clone(),
+            clock.clone(),
+            rng.i64(-90_000..90_000),
+            settings,
+        );
         World::new(device, profile, rng.fork(), Arc::clone(&ledger))
     });
     // Keys order the packs, and so the calls that faults hit.
     for (at, world) in worlds.iter().enumerate() {
         let keyring = json!({"format": 1, "secret": Hash([at as u8; 32]), "time": Time(0), "known": [], "shares": []});
-        std::fs::write(world.device.dir.path().join(".stashfs/devices"), keyring.to_string()).unwrap();
+        std::fs::write(
+            world.device.dir.path().join(".stashfs/devices"),
+            keyring.to_string(),
+        )
+        .unwrap();
     }
     for _ in 0..8 {
         worlds[0].colleague();
@@ -41,13 +63,20 @@ fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
 
 /// With `STASHFS_TOKEN`, a trace shows the files that hold that token, on the share and on each device.
 fn follow_token(worlds: &[Arc<World>]) {
-    let Ok(token) = std::env::var("STASHFS_TOKEN").map(|token| token.parse().unwrap()) else { return };
-    let holders = |tree: Tree| -> Vec<_> {
-        let held = tree.into_iter().filter(|it| matches!(&it.1, Entry::File(data) if tokens(data).contains(&token)));
-        let held = held.filter(|(path, _)| !path.starts_with(RESERVED));
-        held.map(|(path, entry)| format!("{}={}", path.display(), describe(&entry))).collect()
+    let Ok(token) = std::env::var("STASHFS_TOKEN").map(|token| token.parse().unwrap()) else {
+        return;
     };
-    let trees = worlds.iter().map(|world| plain_tree(world.device.dir.path()));
+    let holders = |tree: Tree| -> Vec<_> {
+        let held = tree
+            .into_iter()
+            .filter(|it| matches!(&it.1, Entry::File(data) if tokens(data).contains(&token)));
+        let held = held.filter(|(path, _)| !path.starts_with(RESERVED));
+        held.map(|(path, entry)| format!("{}={}", path.display(), describe(&entry)))
+            .collect()
+    };
+    let trees = worlds
+        .iter()
+        .map(|world| plain_tree(world.device.dir.path()));
     let trees = std::iter::once_with(|| worlds[0].device.share.tree()).chain(trees);
     trace(|| format!("held: {:?}", trees.map(holders).collect::<Vec<_>>()));
 }
@@ -56,13 +85,24 @@ fn follow_token(worlds: &[Arc<World>]) {
 fn exchange_until_at_rest(worlds: &[Arc<World>], stick: &Stick) {
     let turn = |world: &Arc<World>| {
         let (fs, pulled) = (world.device.fs(), stick.pull(&world.device));
-        fs.conflicts().into_iter().for_each(|row| drop(fs.resolve(row.path.as_path(), Choice::Both, None)));
+        fs.conflicts()
+            .into_iter()
+            .for_each(|row| drop(fs.resolve(row.path.as_path(), Choice::Both, None)));
         let pushed = stick.push(&world.device);
-        trace(|| format!("{} at rest? {pulled:?} {pushed:?} {:?}", fs.settings.device, fs.pending()));
+        trace(|| {
+            format!(
+                "{} at rest? {pulled:?} {pushed:?} {:?}",
+                fs.settings.device,
+                fs.pending()
+            )
+        });
         follow_token(worlds);
         pulled.changes + pulled.merged + pushed.changes
     };
-    assert!((0..20).any(|_| worlds.iter().map(turn).sum::<u64>() == 0), "the devices never came to rest");
+    assert!(
+        (0..20).any(|_| worlds.iter().map(turn).sum::<u64>() == 0),
+        "the devices never came to rest"
+    );
 }
 
 fn settle_all(worlds: &[Arc<World>]) {
@@ -79,19 +119,40 @@ fn run(seed: u64, thrift: u32) {
     let (worlds, mut rng) = (worlds(seed, profile), Rng::with_seed(!seed));
     for world in &worlds {
         world.thrift.store(thrift, Ordering::Relaxed);
-        let _ = if rng.bool() { world.device.tree().map(drop) } else { world.device.list("").map(drop) };
+        let _ = if rng.bool() {
+            world.device.tree().map(drop)
+        } else {
+            world.device.list("").map(drop)
+        };
         rng.bool().then(|| world.device.fs().disconnect());
     }
-    let (acting, calm) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicBool::new(false)));
+    let (acting, calm) = (
+        Arc::new(AtomicUsize::new(0)),
+        Arc::new(AtomicBool::new(false)),
+    );
     let (hooked, at) = (worlds.each_ref().map(Arc::downgrade), acting.clone());
-    let hook =
-        move |call: &_| hooked[at.load(Ordering::Relaxed)].upgrade().map_or(Fault::None, |world| world.hook(call));
+    let hook = move |call: &_| {
+        hooked[at.load(Ordering::Relaxed)]
+            .upgrade()
+            .map_or(Fault::None, |world| world.hook(call))
+    };
     worlds[0].device.share.set_hook(Box::new(hook));
     let sticks = [(); 2].map(|()| Stick::new(&worlds[0].device));
     for stick in &sticks {
-        let (mut rng, calm, faults) = (rng.fork(), calm.clone(), [Fault::DownBefore, Fault::DownAfter, Fault::Partial]);
-        let mut fault = move || faults.get(rng.usize(..150)).copied().filter(|_| !calm.load(Ordering::Relaxed));
-        stick.0.set_hook(Box::new(move |_| fault().unwrap_or(Fault::None)));
+        let (mut rng, calm, faults) = (
+            rng.fork(),
+            calm.clone(),
+            [Fault::DownBefore, Fault::DownAfter, Fault::Partial],
+        );
+        let mut fault = move || {
+            faults
+                .get(rng.usize(..150))
+                .copied()
+                .filter(|_| !calm.load(Ordering::Relaxed))
+        };
+        stick
+            .0
+            .set_hook(Box::new(move |_| fault().unwrap_or(Fault::None)));
     }
     for _ in 0..rng.u32(30..200) {
         let (at, which, what) = (rng.usize(..3), usize::from(rng.u8(..4) == 0), rng.u8(..20));
@@ -102,13 +163,20 @@ fn run(seed: u64, thrift: u32) {
         trace(|| format!("dev{at}"));
         match what {
             0..3 => {
-                let flags = PushFlags { full: rng.u8(..8) == 0, compact: rng.u8(..8) == 0, any_share: false };
-                let pushed = stick.push_with(&world.device, flags).map(|pushed| pushed.changes);
+                let flags = PushFlags {
+                    full: rng.u8(..8) == 0,
+                    compact: rng.u8(..8) == 0,
+                    any_share: false,
+                };
+                let pushed = stick
+                    .push_with(&world.device, flags)
+                    .map(|pushed| pushed.changes);
                 trace(|| format!("push {which} {pushed:?}"));
             }
             3..6 => {
-                let pulled =
-                    stick.pull_with(&world.device, TRUST).map(|it| (it.changes, it.merged, it.conflicts, it.held));
+                let pulled = stick
+                    .pull_with(&world.device, TRUST)
+                    .map(|it| (it.changes, it.merged, it.conflicts, it.held));
                 trace(|| format!("pull {which} {pulled:?} {:?}", world.device.fs().pending()));
             }
             6 => world.resolve_one(),
@@ -130,15 +198,27 @@ fn run(seed: u64, thrift: u32) {
     }
     settle_all(&worlds);
     // What is left on a carrier does no harm later.
-    worlds.iter().for_each(|world| drop(sticks[1].pull(&world.device)));
+    worlds
+        .iter()
+        .for_each(|world| drop(sticks[1].pull(&world.device)));
     settle_all(&worlds);
 
     worlds.iter().for_each(|world| world.outwait_claims());
     let trees = worlds.each_ref().map(|world| world.device.agree());
     let ledger = worlds[0].ledger.lock();
-    let mut lost: Vec<_> = ledger.live.difference(&tokens_in(&trees[2])).copied().collect();
-    lost.retain(|token| !ledger.backed_up.contains(token) || !worlds.iter().any(|world| world.is_in_history(*token)));
-    assert!(lost.is_empty(), "seed {seed} on {} lost {lost:?}", profile.name);
+    let mut lost: Vec<_> = ledger
+        .live
+        .difference(&tokens_in(&trees[2]))
+        .copied()
+        .collect();
+    lost.retain(|token| {
+        !ledger.backed_up.contains(token) || !worlds.iter().any(|world| world.is_in_history(*token))
+    });
+    assert!(
+        lost.is_empty(),
+        "seed {seed} on {} lost {lost:?}",
+        profile.name
+    );
 }
 
 #[test]
@@ -164,19 +244,38 @@ fn relay(seed: u64) {
     for _ in 0..rng.u32(4..14) {
         let world = &worlds[rng.usize(..3)];
         let (device, pulled) = (&world.device, stick.pull(&world.device));
-        trace(|| format!("{} {pulled:?} {:?}", device.fs().settings.device, device.fs().pending()));
-        assert_eq!((pulled.conflicts, pulled.held.len()), (0, 0), "seed {seed}: {:?}", device.fs().conflicts());
+        trace(|| {
+            format!(
+                "{} {pulled:?} {:?}",
+                device.fs().settings.device,
+                device.fs().pending()
+            )
+        });
+        assert_eq!(
+            (pulled.conflicts, pulled.held.len()),
+            (0, 0),
+            "seed {seed}: {:?}",
+            device.fs().conflicts()
+        );
         assert_eq!(device.tree().unwrap(), tree, "seed {seed}");
         for _ in 0..rng.u32(..8) {
             device.pass(3);
-            if all_know { world.user() } else { _ = world.save(&world.path(&tree)) }
+            if all_know {
+                world.user()
+            } else {
+                _ = world.save(&world.path(&tree))
+            }
         }
         tree = device.tree().unwrap();
         stick.push(device);
         if rng.u8(..4) == 0 {
             let synced = device.sync().unwrap();
             trace(|| format!("{synced:?} {:?}", device.fs().conflicts()));
-            assert_eq!((synced.conflicts + synced.problems, device.share.tree()), (0, tree.clone()), "seed {seed}");
+            assert_eq!(
+                (synced.conflicts + synced.problems, device.share.tree()),
+                (0, tree.clone()),
+                "seed {seed}"
+            );
             device.fs().disconnect().unwrap();
             all_know &= rng.bool().then(|| stick.push(device)).is_some();
         }

@@ -14,8 +14,16 @@ const MIB: usize = 1 << 20;
 
 /// Online, with nothing cached of a share on which each of `names` has 100 bytes.
 fn uncached(names: &[&str], settings: Settings) -> Device {
-    let device = Device::new(Profile::LOCAL, Settings { min_free: Some(0), ..settings });
-    names.iter().for_each(|name| assert!(device.share.put(name, format!("{name:100}"))));
+    let device = Device::new(
+        Profile::LOCAL,
+        Settings {
+            min_free: Some(0),
+            ..settings
+        },
+    );
+    names
+        .iter()
+        .for_each(|name| assert!(device.share.put(name, format!("{name:100}"))));
     device.pass(3600);
     device
 }
@@ -25,40 +33,72 @@ fn pin(device: &Device, path: &str, recent: Option<Duration>) -> Result<Pinned, 
 }
 
 fn states(device: &Device, dir: &str) -> Vec<String> {
-    let row =
-        |row: crate::commands::Listed| format!("{} {}{}", row.path, row.state, if row.pinned { " pinned" } else { "" });
-    device.fs().ls(Path::new(dir)).unwrap().into_iter().map(row).collect()
+    let row = |row: crate::commands::Listed| {
+        format!(
+            "{} {}{}",
+            row.path,
+            row.state,
+            if row.pinned { " pinned" } else { "" }
+        )
+    };
+    device
+        .fs()
+        .ls(Path::new(dir))
+        .unwrap()
+        .into_iter()
+        .map(row)
+        .collect()
 }
 
 fn rule(device: &Device, glob: &str, value: &str) {
-    device.fs().set_rule(glob, &[("sync".into(), value.into())]).unwrap();
+    device
+        .fs()
+        .set_rule(glob, &[("sync".into(), value.into())])
+        .unwrap();
 }
 
 #[test]
 fn a_pin_carries_on_after_a_break_and_takes_in_new_files() {
     let device = uncached(&["p/a", "p/d/b", "other"], Settings::default());
     once(&device, Op::Read, |_, _| Fault::DownBefore);
-    assert!(matches!(pin(&device, "p", None), Err(Error::Unreachable(_))));
+    assert!(matches!(
+        pin(&device, "p", None),
+        Err(Error::Unreachable(_))
+    ));
     device.kill();
     device.start();
     device.share.put("p/new/c", "later");
     device.fs().pass(&device.fs().pin_tops(), true).unwrap();
     device.fs().disconnect().unwrap();
-    assert_eq!((device.text("p/new/c"), device.text("p/d/b").len()), ("later".into(), 100));
-    assert_eq!((device.fs().status().unfetched, device.read("other")), (0, Err(Errno::EHOSTDOWN)));
+    assert_eq!(
+        (device.text("p/new/c"), device.text("p/d/b").len()),
+        ("later".into(), 100)
+    );
+    assert_eq!(
+        (device.fs().status().unfetched, device.read("other")),
+        (0, Err(Errno::EHOSTDOWN))
+    );
 }
 
 #[test]
 fn a_pin_that_will_not_fit_fetches_nothing() {
     let device = uncached(
         &["big/a", "big/b", "big/c", "small/a", "old"],
-        Settings { cache_size: Some(250), ..Settings::default() },
+        Settings {
+            cache_size: Some(250),
+            ..Settings::default()
+        },
     );
     device.text("old");
-    assert!(pin(&device, "big", None).is_err_and(|error| error.to_string().contains("will not fit")));
+    assert!(
+        pin(&device, "big", None).is_err_and(|error| error.to_string().contains("will not fit"))
+    );
     assert_eq!(device.share.received(), 100);
     pin(&device, "small", None).unwrap();
-    assert_eq!(states(&device, ""), ["big cached", "old cached", "small cached pinned"]);
+    assert_eq!(
+        states(&device, ""),
+        ["big cached", "old cached", "small cached pinned"]
+    );
 }
 
 #[test]
@@ -73,7 +113,10 @@ fn recent_pins_what_was_used_lately_also_before_a_remount() {
     pin(&device, "", Some(Duration::from_secs(100_000))).unwrap();
     device.put("d/tmp", "saved");
     device.rename("d/tmp", "d/new");
-    assert_eq!(states(&device, "d"), ["d/never remote", "d/new pending pinned", "d/old cached"]);
+    assert_eq!(
+        states(&device, "d"),
+        ["d/never remote", "d/new pending pinned", "d/old cached"]
+    );
     device.fs().unpin(Path::new("")).unwrap();
     assert_eq!(states(&device, "d")[1], "d/new pending");
 }
@@ -95,7 +138,13 @@ fn part_of_a_pinned_tree_can_be_unpinned_and_uncached() {
 #[test]
 fn the_oldest_files_go_and_never_one_that_is_needed() {
     let names = ["a-pinned", "b-open", "c-edited", "d-old", "e-new"];
-    let device = uncached(&names, Settings { cache_size: Some(490), ..Settings::default() });
+    let device = uncached(
+        &names,
+        Settings {
+            cache_size: Some(490),
+            ..Settings::default()
+        },
+    );
     for name in names {
         device.text(name);
         device.pass(10);
@@ -111,7 +160,10 @@ fn the_oldest_files_go_and_never_one_that_is_needed() {
     device.put("large", [0; 400]);
     device.pass(10);
     assert!(!device.fs().make_room().unwrap());
-    assert_eq!((left(&device), device.fs().status().warnings.len()), ([true, true, true, false, false], 1));
+    assert_eq!(
+        (left(&device), device.fs().status().warnings.len()),
+        ([true, true, true, false, false], 1)
+    );
     assert!(device.events().contains(&"space ".into()));
     device.close(open).unwrap();
 }
@@ -128,12 +180,18 @@ fn a_pause_holds_only_what_nobody_asked_for() {
     device.pass(10);
     device.list("").unwrap();
     device.idle();
-    assert_eq!((device.share.get("new"), device.share.received()), (None, 100));
+    assert_eq!(
+        (device.share.get("new"), device.share.received()),
+        (None, 100)
+    );
     assert_eq!(device.text("uncached").len(), 100);
     device.sync().unwrap();
     device.put("later", "2");
     device.idle();
-    assert_eq!((device.share.get("new").is_some(), device.share.get("later")), (true, None));
+    assert_eq!(
+        (device.share.get("new").is_some(), device.share.get("later")),
+        (true, None)
+    );
     device.fs().pause(false).unwrap();
     device.idle();
     assert!(device.share.get("later").is_some());
@@ -146,14 +204,19 @@ fn small_files_go_before_large_ones() {
     device.put("small", "1");
     once(&device, Op::Rename, |_, _| Fault::DownAfter);
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
-    assert_eq!((device.share.get("small").is_some(), device.share.sent()), (true, 1));
+    assert_eq!(
+        (device.share.get("small").is_some(), device.share.sent()),
+        (true, 1)
+    );
 }
 
 #[test]
 fn what_a_rule_keeps_local_is_neither_sent_nor_deleted() {
     let device = Device::offline_with(&[("target/old", "1"), ("target/gone", "2"), ("a", "base")]);
     device.put("target/early", "x");
-    ["target/", "*~"].iter().for_each(|glob| rule(&device, glob, "no"));
+    ["target/", "*~"]
+        .iter()
+        .for_each(|glob| rule(&device, glob, "no"));
     device.put("target/old", "rebuilt");
     device.remove("target/gone").unwrap();
     device.rename("a", "a~");
@@ -161,29 +224,71 @@ fn what_a_rule_keeps_local_is_neither_sent_nor_deleted() {
     device.put("target/out", "kept");
     device.rename("target/out", "out");
     device.sync().unwrap();
-    let there = ["target/old", "target/gone", "target/early", "a", "a~", "out"]
-        .map(|name| device.share.get(name).map(|it| it.len()));
+    let there = [
+        "target/old",
+        "target/gone",
+        "target/early",
+        "a",
+        "a~",
+        "out",
+    ]
+    .map(|name| device.share.get(name).map(|it| it.len()));
     assert_eq!(there, [Some(1), Some(1), None, Some(5), None, Some(4)]);
-    assert_eq!(states(&device, "target"), ["target/early local", "target/gone remote", "target/old local"]);
+    assert_eq!(
+        states(&device, "target"),
+        [
+            "target/early local",
+            "target/gone remote",
+            "target/old local"
+        ]
+    );
     assert!(device.fs().uncache(Path::new("target")).is_err());
-    ["target/", "*~"].iter().for_each(|glob| rule(&device, glob, ""));
-    let target = [("target/old", "rebuilt"), ("target/gone", "2"), ("target/early", "x")];
-    device.settles_on(&[&target[..], &[("a", "saved"), ("a~", "base"), ("out", "kept")]].concat());
+    ["target/", "*~"]
+        .iter()
+        .for_each(|glob| rule(&device, glob, ""));
+    let target = [
+        ("target/old", "rebuilt"),
+        ("target/gone", "2"),
+        ("target/early", "x"),
+    ];
+    device.settles_on(
+        &[
+            &target[..],
+            &[("a", "saved"), ("a~", "base"), ("out", "kept")],
+        ]
+        .concat(),
+    );
 }
 
 #[test]
 fn the_brake_holds_a_large_batch_of_deletions_and_nothing_else() {
     for retry in [true, false] {
         let files = ["d/1", "d/2", "d/3", "keep"].map(|name| (name, "1"));
-        let device =
-            Device::new(Profile::LOCAL, Settings { max_deletes: Some(2), ..Settings::default() }).leaving_with(&files);
-        ["d/1", "d/2", "d/3", "d"].iter().for_each(|name| device.remove(name).unwrap());
+        let device = Device::new(
+            Profile::LOCAL,
+            Settings {
+                max_deletes: Some(2),
+                ..Settings::default()
+            },
+        )
+        .leaving_with(&files);
+        ["d/1", "d/2", "d/3", "d"]
+            .iter()
+            .for_each(|name| device.remove(name).unwrap());
         device.put("new", "2");
         for _ in 0..2 {
-            assert_eq!((device.sync().unwrap().problems, device.share.tree().len()), (1, 6));
+            assert_eq!(
+                (device.sync().unwrap().problems, device.share.tree().len()),
+                (1, 6)
+            );
         }
         let path = device.problems().remove(0);
-        if retry { device.fs().retry(Path::new(&path)) } else { device.fs().skip(Path::new(&path)).map(drop) }.unwrap();
+        if retry {
+            device.fs().retry(Path::new(&path))
+        } else {
+            device.fs().skip(Path::new(&path)).map(drop)
+        }
+        .unwrap();
         device.settles_on(&[&files[if retry { 3 } else { 0 }..], &[("new", "2")]].concat());
         device.remove("new").unwrap();
         assert_eq!(device.sync().unwrap().problems, 0);
@@ -193,12 +298,24 @@ fn the_brake_holds_a_large_batch_of_deletions_and_nothing_else() {
 #[test]
 fn a_patch_finishes_after_a_crash_unless_somebody_else_wrote_too() {
     for colleague in [false, true] {
-        let (device, mut content) =
-            (Device::new(Profile::LOCAL, Settings { patch: true, ..Settings::default() }), noise(5 * MIB, 1));
+        let (device, mut content) = (
+            Device::new(
+                Profile::LOCAL,
+                Settings {
+                    patch: true,
+                    ..Settings::default()
+                },
+            ),
+            noise(5 * MIB, 1),
+        );
         device.share.put("vm", &content);
         let device = device.leaving_with(&[]);
         for offset in [MIB, 3 * MIB, 5 * MIB] {
-            device.with("vm", libc::O_WRONLY, |handle| device.write_at(handle, offset as u64, &[7; 1000])).unwrap();
+            device
+                .with("vm", libc::O_WRONLY, |handle| {
+                    device.write_at(handle, offset as u64, &[7; 1000])
+                })
+                .unwrap();
             content.splice(offset..content.len().min(offset + 1000), [7; 1000]);
         }
         once(&device, Op::Write, |_, _| Fault::Partial);
@@ -216,7 +333,11 @@ fn a_patch_finishes_after_a_crash_unless_somebody_else_wrote_too() {
 
 #[test]
 fn the_new_version_of_a_large_file_resumes_while_the_old_one_serves() {
-    let (device, old, new) = (Device::new(Profile::LOCAL, Settings::default()), noise(5 * MIB, 1), noise(12 * MIB, 2));
+    let (device, old, new) = (
+        Device::new(Profile::LOCAL, Settings::default()),
+        noise(5 * MIB, 1),
+        noise(12 * MIB, 2),
+    );
     device.share.put("big", &old);
     let device = device.leaving_with(&[]);
     device.share.put("big", &new);
@@ -224,14 +345,20 @@ fn the_new_version_of_a_large_file_resumes_while_the_old_one_serves() {
     let (before, mut reads) = (device.share.received(), 0);
     device.share.set_hook(Box::new(move |call| {
         reads += u32::from(call.op == Op::Read);
-        if call.op == Op::Read && reads == 2 { Fault::DownBefore } else { Fault::None }
+        if call.op == Op::Read && reads == 2 {
+            Fault::DownBefore
+        } else {
+            Fault::None
+        }
     }));
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
     assert!(device.read("big").unwrap() == old);
     device.stop();
     device.start();
     device.sync().unwrap();
-    assert!(device.read("big").unwrap() == new && device.share.received() - before == new.len() as u64);
+    assert!(
+        device.read("big").unwrap() == new && device.share.received() - before == new.len() as u64
+    );
 }
 
 #[test]
@@ -251,7 +378,9 @@ fn the_feed_tells_of_changes_on_the_share() {
 #[test]
 fn eviction_never_takes_a_write_that_bypassed_us_or_a_version_that_they_replaced() {
     let device = uncached(&["written", "replaced"], Settings::default());
-    ["written", "replaced"].iter().for_each(|name| drop(device.text(name)));
+    ["written", "replaced"]
+        .iter()
+        .for_each(|name| drop(device.text(name)));
     device.fs().pause(true).unwrap();
     std::fs::write(device.dir.path().join("written"), "unseen").unwrap();
     device.share.put("replaced", "theirs");
@@ -267,6 +396,9 @@ fn nothing_is_erased_while_the_share_is_held() {
     let device = Device::offline_with(&[("a", "1")]);
     device.share.swap_identity();
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
-    assert!(device.fs().forget_content(Path::new("a")).is_err() && device.fs().uncache(Path::new("a")).is_err());
+    assert!(
+        device.fs().forget_content(Path::new("a")).is_err()
+            && device.fs().uncache(Path::new("a")).is_err()
+    );
     assert_eq!(device.text("a"), "1");
 }

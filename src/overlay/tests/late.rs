@@ -15,7 +15,10 @@ fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after
     one.sync().unwrap();
     second(&two);
     let synced = two.sync().unwrap();
-    assert_eq!((synced.conflicts, synced.problems, synced.brought_back), (0, 0, 0));
+    assert_eq!(
+        (synced.conflicts, synced.problems, synced.brought_back),
+        (0, 0, 0)
+    );
     for device in [two, one] {
         device.pass(60);
         device.agree();
@@ -29,9 +32,29 @@ fn a_deletion_or_a_rename_reaches_what_another_device_has_sent() {
     follow_unawares(&[], make, |it| it.remove("d/n").unwrap(), &[]);
     follow_unawares(&[], make, |it| it.rename("d/n", "m"), &[("m", "new")]);
     follow_unawares(&[], make, |it| it.rename("d", "e"), &[("e/n", "new")]);
-    follow_unawares(&[], make, |it| ["d/n", "d"].into_iter().try_for_each(|path| it.remove(path)).unwrap(), &[]);
-    follow_unawares(&[], make, |it| (it.put("d/n", "newer"), it.rename("d/n", "m")).0, &[("m", "newer")]);
-    follow_unawares(&[("a", "1")], |it| it.rename("a", "b"), |it| it.remove("b").unwrap(), &[]);
+    follow_unawares(
+        &[],
+        make,
+        |it| {
+            ["d/n", "d"]
+                .into_iter()
+                .try_for_each(|path| it.remove(path))
+                .unwrap()
+        },
+        &[],
+    );
+    follow_unawares(
+        &[],
+        make,
+        |it| (it.put("d/n", "newer"), it.rename("d/n", "m")).0,
+        &[("m", "newer")],
+    );
+    follow_unawares(
+        &[("a", "1")],
+        |it| it.rename("a", "b"),
+        |it| it.remove("b").unwrap(),
+        &[],
+    );
 }
 
 #[test]
@@ -50,19 +73,32 @@ fn a_guess_spares_what_a_colleague_has_under_that_name() {
 #[test]
 fn directories_that_another_device_has_swapped_stay_swapped() {
     let swap = |it: &Device| it.rename_as("p", "q", Renaming::Exchange).unwrap();
-    follow_unawares(&[("p/f", "1"), ("q/f", "22")], swap, |_| {}, &[("p/f", "22"), ("q/f", "1")]);
+    follow_unawares(
+        &[("p/f", "1"), ("q/f", "22")],
+        swap,
+        |_| {},
+        &[("p/f", "22"), ("q/f", "1")],
+    );
 }
 
 #[test]
 fn a_directory_that_replaced_another_keeps_what_the_two_had_in_common() {
     for carries_twice in [false, true] {
-        let ([one, two], stick) = devices::<2>(&[("site/logo", "same"), ("new/logo", "same"), ("new/page", "1")]);
-        ["site/logo", "site"].into_iter().for_each(|path| one.remove(path).unwrap());
+        let ([one, two], stick) = devices::<2>(&[
+            ("site/logo", "same"),
+            ("new/logo", "same"),
+            ("new/page", "1"),
+        ]);
+        ["site/logo", "site"]
+            .into_iter()
+            .for_each(|path| one.remove(path).unwrap());
         carries_twice.then(|| stick.carry(&one, &two));
         one.rename("new", "site");
         stick.carry(&one, &two);
         holds(&two, &[("site/logo", "same"), ("site/page", "1")]);
-        [one, two].iter().for_each(|it| it.settles_on(&[("site/logo", "same"), ("site/page", "1")]));
+        [one, two]
+            .iter()
+            .for_each(|it| it.settles_on(&[("site/logo", "same"), ("site/page", "1")]));
     }
 }
 
@@ -78,19 +114,28 @@ fn a_revert_on_the_share_is_not_overwritten() {
         one.sync().unwrap();
         one.pass(60);
         one.share.put("f", reverted);
-        assert_eq!((two.sync().unwrap().conflicts, two.share.get("f").unwrap()), (1, reverted.into()));
+        assert_eq!(
+            (two.sync().unwrap().conflicts, two.share.get("f").unwrap()),
+            (1, reverted.into())
+        );
     }
 }
 
 #[test]
 fn a_change_that_was_taken_back_is_not_sent_by_who_missed_that() {
     let changes: [fn(&Device); 2] = [|it| it.remove("f").unwrap(), |it| it.put("f", "changed")];
-    let returns: [fn(&Device); 2] =
-        [|it| it.put("f", "kept"), |it| _ = it.fs().restore(Path::new("f"), "before", false).unwrap()];
-    let cases = changes.into_iter().flat_map(|change| returns.map(|back| (change, back)));
+    let returns: [fn(&Device); 2] = [
+        |it| it.put("f", "kept"),
+        |it| _ = it.fs().restore(Path::new("f"), "before", false).unwrap(),
+    ];
+    let cases = changes
+        .into_iter()
+        .flat_map(|change| returns.map(|back| (change, back)));
     for ((change, take_back), order) in cases.flat_map(|case| [(case, [0, 1]), (case, [1, 0])]) {
         let ([one, two], stick) = devices::<2>(&[("f", "kept")]);
-        one.fs().snapshot("before".into(), false, &mut |_| true).unwrap();
+        one.fs()
+            .snapshot("before".into(), false, &mut |_| true)
+            .unwrap();
         one.pass(60);
         change(&one);
         stick.carry(&one, &two);
@@ -144,7 +189,11 @@ fn an_old_rename_leaves_alone_what_has_its_old_name_now() {
         late.list("").unwrap();
         (!is_online).then(|| late.fs().disconnect().unwrap());
         stick.pull(&late);
-        late.settles_on(&[("archive/keep", "1"), ("archive/last/a", "old"), ("cur/b", "new")]);
+        late.settles_on(&[
+            ("archive/keep", "1"),
+            ("archive/last/a", "old"),
+            ("cur/b", "new"),
+        ]);
     }
 }
 
@@ -174,7 +223,9 @@ fn an_old_push_does_not_undo_the_return_of_a_backup() {
     two.rename("f~", "f");
     Stick::new(&two).carry(&two, &three);
     old.pull(&three);
-    [three, two].iter().for_each(|it| it.settles_on(&[("f", "first")]));
+    [three, two]
+        .iter()
+        .for_each(|it| it.settles_on(&[("f", "first")]));
 }
 
 #[test]
@@ -189,7 +240,9 @@ fn the_side_that_lost_a_conflict_is_replaced_on_the_share_long_after_a_rename() 
     one.put("a", "one's");
     two.put("a", "two's");
     assert_eq!(stick.carry(&two, &one).conflicts, 1);
-    one.fs().resolve(Path::new("a"), crate::overlay::Choice::Mine, None).unwrap();
+    one.fs()
+        .resolve(Path::new("a"), crate::overlay::Choice::Mine, None)
+        .unwrap();
     two.sync().unwrap();
     one.pass(60);
     one.settles_on(&[("a", "one's")]);

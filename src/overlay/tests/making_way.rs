@@ -22,7 +22,9 @@ fn a_file_that_goes_back_to_its_first_name_stays_there() {
     make_way(&one, "b", "a", "new");
     stick.carry(&one, &two);
     stick.carry(&two, &three);
-    [three, two, one].iter().for_each(|device| device.settles_on(&[("a", "old"), ("b", "new")]));
+    [three, two, one]
+        .iter()
+        .for_each(|device| device.settles_on(&[("a", "old"), ("b", "new")]));
 }
 
 #[test]
@@ -58,7 +60,10 @@ fn a_file_that_has_made_way_can_be_edited_replaced_and_deleted() {
     type Case = (fn(&Device), &'static [(&'static str, &'static str)]);
     let cases: [Case; 4] = [
         (|it| it.put("b", "edited"), &[("a", "new"), ("b", "edited")]),
-        (|it| (it.put("t", "saved"), it.rename("t", "b")).1, &[("a", "new"), ("b", "saved")]),
+        (
+            |it| (it.put("t", "saved"), it.rename("t", "b")).1,
+            &[("a", "new"), ("b", "saved")],
+        ),
         (|it| it.rename("a", "b"), &[("b", "new")]),
         (|it| it.remove("b").unwrap(), &[("a", "new")]),
     ];
@@ -85,7 +90,8 @@ fn an_editors_backups_leave_no_copies_when_two_devices_take_turns() {
         make_way(&both[turn % 2], "f", "f~", &turn.to_string());
         stick.carry(&both[turn % 2], &both[1 - turn % 2]);
     }
-    both.iter().for_each(|device| device.settles_on(&[("f", "5"), ("f~", "4")]));
+    both.iter()
+        .for_each(|device| device.settles_on(&[("f", "5"), ("f~", "4")]));
 }
 
 #[test]
@@ -94,9 +100,17 @@ fn a_conflicts_copy_does_not_give_way_to_the_winner() {
     one.put("a", "mine");
     two.put("a", "theirs");
     stick.carry(&two, &one);
-    one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+    one.fs()
+        .resolve(Path::new("a"), Choice::Both, None)
+        .unwrap();
     stick.carry(&one, &two);
-    let name = one.list("").unwrap().into_iter().map(|(name, _)| name).find(|name| name != Path::new("a")).unwrap();
+    let name = one
+        .list("")
+        .unwrap()
+        .into_iter()
+        .map(|(name, _)| name)
+        .find(|name| name != Path::new("a"))
+        .unwrap();
     one.rename(name.to_str().unwrap(), "b");
     two.rename("a", "b");
     stick.carry(&one, &two);
@@ -121,7 +135,9 @@ fn logs_rotate_without_copies() {
             }
         }
         stick.carry(&one, &two);
-        [two, one].iter().for_each(|device| device.settles_on(&[("l", "8"), ("l.1", "7"), ("l.2", "6")]));
+        [two, one]
+            .iter()
+            .for_each(|device| device.settles_on(&[("l", "8"), ("l.1", "7"), ("l.2", "6")]));
     }
 }
 
@@ -134,7 +150,9 @@ fn a_backup_that_the_other_device_deletes_leaves_no_copy() {
     make_way(&one, "f", "f~", "2");
     stick.carry(&one, &two);
     stick.carry(&two, &one);
-    [two, one].iter().for_each(|device| device.settles_on(&[("f", "2"), ("f~", "1")]));
+    [two, one]
+        .iter()
+        .for_each(|device| device.settles_on(&[("f", "2"), ("f~", "1")]));
 }
 
 #[test]
@@ -142,28 +160,38 @@ fn a_backup_that_a_colleague_put_back_can_be_edited() {
     let ([one, two], stick) = devices::<2>(&[("f", "0")]);
     one.put("f", "1");
     stick.carry(&one, &two);
-    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "1")]));
+    [&one, &two]
+        .iter()
+        .for_each(|device| device.settles_on(&[("f", "1")]));
     one.share.rename("f", "g");
     one.pass(60);
     one.share.put("f", "22");
     one.pass(60);
-    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "22"), ("g", "1")]));
+    [&one, &two]
+        .iter()
+        .for_each(|device| device.settles_on(&[("f", "22"), ("g", "1")]));
     stick.carry(&one, &two);
     stick.carry(&two, &one);
     one.share.rename("g", "f");
     one.pass(60);
-    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "1")]));
+    [&one, &two]
+        .iter()
+        .for_each(|device| device.settles_on(&[("f", "1")]));
     two.fs().disconnect().unwrap();
     two.put("f", "333");
     stick.carry(&two, &one);
-    [&one, &two].iter().for_each(|device| device.settles_on(&[("f", "333")]));
+    [&one, &two]
+        .iter()
+        .for_each(|device| device.settles_on(&[("f", "333")]));
 }
 
 /// The second device only pulls, and still has the first log.
 #[test]
 fn a_log_that_was_rotated_out_leaves_no_copy() {
     let mut wrong = Vec::new();
-    for (every, syncs, turns) in (1..4).flat_map(|a| (1..5).flat_map(move |b| (2..7).map(move |c| (a, b, c)))) {
+    for (every, syncs, turns) in
+        (1..4).flat_map(|a| (1..5).flat_map(move |b| (2..7).map(move |c| (a, b, c))))
+    {
         let ([one, two], stick) = devices::<2>(&[("l", "0"), ("l.1", "-1"), ("l.2", "--2")]);
         for turn in 1..=turns {
             one.rename("l.1", "l.2");
@@ -181,7 +209,9 @@ fn a_log_that_was_rotated_out_leaves_no_copy() {
         let conflicts = two.sync().unwrap().conflicts + one.sync().unwrap().conflicts;
         let names: Vec<_> = one.share.tree().into_keys().collect();
         if names.len() != 3 || conflicts > 0 {
-            wrong.push(format!("carry/{every} sync/{syncs} x{turns}: {early} {conflicts} {names:?}"));
+            wrong.push(format!(
+                "carry/{every} sync/{syncs} x{turns}: {early} {conflicts} {names:?}"
+            ));
         }
     }
     assert!(wrong.is_empty(), "{wrong:#?}");

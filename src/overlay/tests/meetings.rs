@@ -11,10 +11,22 @@ use crate::replaylog::Policy;
 pub type Files<'a> = &'a [(&'a str, &'a str)];
 
 pub fn holds(device: &Device, files: Files) {
-    let found: Vec<_> =
-        device.tree().unwrap().into_keys().filter(|path| !device.node(path).unwrap().is_dir()).collect();
-    assert_eq!(found, files.iter().map(|(path, _)| Path::new(path)).collect::<Vec<_>>());
-    files.iter().for_each(|(path, content)| assert_eq!(device.text(path), *content, "{path}"));
+    let found: Vec<_> = device
+        .tree()
+        .unwrap()
+        .into_keys()
+        .filter(|path| !device.node(path).unwrap().is_dir())
+        .collect();
+    assert_eq!(
+        found,
+        files
+            .iter()
+            .map(|(path, _)| Path::new(path))
+            .collect::<Vec<_>>()
+    );
+    files
+        .iter()
+        .for_each(|(path, content)| assert_eq!(device.text(path), *content, "{path}"));
 }
 
 /// Each device acts, they meet, and they reach the share in either order.
@@ -27,8 +39,19 @@ fn meet(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
         stick.carry(&both[order[1]], &both[order[0]]);
         both.iter().for_each(|device| holds(device, after));
         stick.carry(&both[order[0]], &both[order[1]]);
-        let again = both.each_ref().map(|device| (stick.push(device), stick.push(device).bytes, stick.pull(device)));
-        assert!(again.iter().all(|(_, bytes, pulled)| bytes + pulled.changes + pulled.merged == 0), "{again:?}");
+        let again = both.each_ref().map(|device| {
+            (
+                stick.push(device),
+                stick.push(device).bytes,
+                stick.pull(device),
+            )
+        });
+        assert!(
+            again
+                .iter()
+                .all(|(_, bytes, pulled)| bytes + pulled.changes + pulled.merged == 0),
+            "{again:?}"
+        );
         both[order[0]].settles_on(after);
         let sent = both[0].share.sent();
         both[order[1]].settles_on(after);
@@ -51,16 +74,35 @@ fn edits_merge() {
 #[test]
 fn an_edit_follows_a_rename_of_the_file_or_its_directory() {
     let edit = |two: &Device| two.put("d/a", "new");
-    meet(&[("d/a", "old")], |one| one.rename("d/a", "b"), edit, &[("b", "new")]);
-    meet(&[("d/a", "old"), ("d/b", "b")], |one| one.rename("d", "e"), edit, &[("e/a", "new"), ("e/b", "b")]);
+    meet(
+        &[("d/a", "old")],
+        |one| one.rename("d/a", "b"),
+        edit,
+        &[("b", "new")],
+    );
+    meet(
+        &[("d/a", "old"), ("d/b", "b")],
+        |one| one.rename("d", "e"),
+        edit,
+        &[("e/a", "new"), ("e/b", "b")],
+    );
 }
 
 #[test]
 fn an_edit_or_a_rename_outlives_a_deletion() {
-    let wipe = |one: &Device| ["d/a", "d/b", "d"].into_iter().for_each(|path| one.remove(path).unwrap());
+    let wipe = |one: &Device| {
+        ["d/a", "d/b", "d"]
+            .into_iter()
+            .for_each(|path| one.remove(path).unwrap())
+    };
     let before = [("d/a", "a"), ("d/b", "b")];
     meet(&before, wipe, |_| {}, &[]);
-    meet(&before, wipe, |two| two.put("d/a", "new"), &[("d/a", "new")]);
+    meet(
+        &before,
+        wipe,
+        |two| two.put("d/a", "new"),
+        &[("d/a", "new")],
+    );
     meet(&before, wipe, |two| two.rename("d/a", "c"), &[("c", "a")]);
     meet(&before, wipe, |two| two.put("d/c", "c"), &[("d/c", "c")]);
 }
@@ -68,7 +110,12 @@ fn an_edit_or_a_rename_outlives_a_deletion() {
 #[test]
 fn swaps_and_rotations_are_not_done_twice() {
     let before = [("a", "1"), ("b", "2")];
-    meet(&before, |one| one.rename_as("a", "b", Renaming::Exchange).unwrap(), |_| {}, &[("a", "2"), ("b", "1")]);
+    meet(
+        &before,
+        |one| one.rename_as("a", "b", Renaming::Exchange).unwrap(),
+        |_| {},
+        &[("a", "2"), ("b", "1")],
+    );
     meet(
         &before,
         |one| {
@@ -84,7 +131,12 @@ fn swaps_and_rotations_are_not_done_twice() {
         one.mkdir("d").unwrap();
         one.put("d/a", "new");
     };
-    meet(&[("d/a", "old")], anew, |_| {}, &[("d/a", "new"), ("e/a", "old")]);
+    meet(
+        &[("d/a", "old")],
+        anew,
+        |_| {},
+        &[("d/a", "new"), ("e/a", "old")],
+    );
 }
 
 #[test]
@@ -104,7 +156,10 @@ fn modes_links_and_empty_directories_travel() {
     one.symlink("l", "a").unwrap();
     one.mkdir("d").unwrap();
     stick.carry(&one, &two);
-    assert_eq!((two.node("a").unwrap().attrs.mode, two.tree()), (0o711, one.tree()));
+    assert_eq!(
+        (two.node("a").unwrap().attrs.mode, two.tree()),
+        (0o711, one.tree())
+    );
     two.remove("l").unwrap();
     two.symlink("l", "d").unwrap();
     one.sync().unwrap();
@@ -166,18 +221,35 @@ fn each_way_to_resolve_travels() {
         (Choice::Mine, &[("f", "\0two")][..]),
         (Choice::Theirs, &[("f", "\0one")]),
         (Choice::Edited("\0mix".into()), &[("f", "\0mix")]),
-        (Choice::Both, &[("f", "\0one"), ("f (dev1 2023-11-15)", "\0two")]),
+        (
+            Choice::Both,
+            &[("f", "\0one"), ("f (dev1 2023-11-15)", "\0two")],
+        ),
     ] {
         let ([one, two, three], stick) = devices(&[("f", "\0base")]);
         one.put("f", "\0one");
         two.put("f", "\0two");
         stick.push(&two);
-        assert_eq!((stick.carry(&one, &two).conflicts, stick.pull(&one).conflicts), (1, 1));
+        assert_eq!(
+            (
+                stick.carry(&one, &two).conflicts,
+                stick.pull(&one).conflicts
+            ),
+            (1, 1)
+        );
         let sides = two.fs().sides(Path::new("f")).unwrap();
         assert_eq!([sides.base, sides.theirs], [&b"\0base"[..], b"\0one"]);
         two.fs().resolve(Path::new("f"), choice, None).unwrap();
-        assert_eq!((stick.carry(&two, &three).conflicts, stick.carry(&three, &one).conflicts), (0, 0));
-        [one, two, three].iter().for_each(|device| device.settles_on(wanted));
+        assert_eq!(
+            (
+                stick.carry(&two, &three).conflicts,
+                stick.carry(&three, &one).conflicts
+            ),
+            (0, 0)
+        );
+        [one, two, three]
+            .iter()
+            .for_each(|device| device.settles_on(wanted));
     }
 }
 
@@ -189,7 +261,12 @@ fn a_name_that_is_a_file_here_and_a_directory_there_keeps_both() {
     two.put("x/a", "inside");
     assert_eq!(stick.carry(&one, &two).renamed.len(), 1);
     stick.carry(&two, &one);
-    [one, two].iter().for_each(|device| holds(device, &[("x/a", "inside"), ("x (dev0 2023-11-15)", "file")]));
+    [one, two].iter().for_each(|device| {
+        holds(
+            device,
+            &[("x/a", "inside"), ("x (dev0 2023-11-15)", "file")],
+        )
+    });
 }
 
 #[test]
@@ -208,7 +285,10 @@ fn a_file_that_is_open_for_writing_waits_for_the_next_pull() {
     one.put("a", "new");
     stick.push(&one);
     let handle = two.open("a", libc::O_RDWR).unwrap();
-    assert_eq!((stick.pull(&two).held.len(), two.text("a")), (1, "old".into()));
+    assert_eq!(
+        (stick.pull(&two).held.len(), two.text("a")),
+        (1, "old".into())
+    );
     two.close(handle).unwrap();
     assert_eq!((stick.pull(&two).changes, two.text("a")), (1, "new".into()));
 }
@@ -220,16 +300,25 @@ fn losing_a_pulled_file_to_damage_deletes_it_nowhere_else() {
     one.put("n", "new");
     stick.carry(&one, &two);
     two.stop();
-    ["a", "n"].iter().for_each(|name| std::fs::remove_file(two.dir.path().join(name)).unwrap());
+    ["a", "n"]
+        .iter()
+        .for_each(|name| std::fs::remove_file(two.dir.path().join(name)).unwrap());
     two.start();
     stick.carry(&two, &one);
     stick.carry(&one, &two);
-    [one, two].iter().for_each(|device| holds(device, &[("a", "new"), ("n", "new")]));
+    [one, two]
+        .iter()
+        .for_each(|device| holds(device, &[("a", "new"), ("n", "new")]));
 }
 
 #[test]
 fn work_arrives_in_directories_that_were_never_listed() {
-    let ([one], stick) = devices(&[("d/e/a", "old"), ("d/e/b", "b"), ("d/c", "c"), ("other", "o")]);
+    let ([one], stick) = devices(&[
+        ("d/e/a", "old"),
+        ("d/e/b", "b"),
+        ("d/c", "c"),
+        ("other", "o"),
+    ]);
     one.put("d/e/a", "new");
     one.remove("d/e/b").unwrap();
     one.rename("d/c", "c");
@@ -237,7 +326,9 @@ fn work_arrives_in_directories_that_were_never_listed() {
     two.fs().disconnect().unwrap();
     stick.carry(&one, &two);
     assert_eq!(two.text("d/e/a"), "new");
-    [two, one].iter().for_each(|device| device.settles_on(&[("c", "c"), ("d/e/a", "new"), ("other", "o")]));
+    [two, one]
+        .iter()
+        .for_each(|device| device.settles_on(&[("c", "c"), ("d/e/a", "new"), ("other", "o")]));
 }
 
 #[test]
@@ -253,7 +344,13 @@ fn a_version_is_recognised_after_it_went_through_the_share() {
     two.put("a", two.text("a").replace("line 30", "two"));
     assert_eq!(stick.carry(&one, &two).merged, 1);
     assert_eq!(two.text("a"), lines(&[(3, "second"), (30, "two")]));
-    assert!(two.fs().log(Path::new("a")).unwrap().iter().any(|row| (&*row.origin, &*row.device) == ("peer", "dev0")));
+    assert!(
+        two.fs()
+            .log(Path::new("a"))
+            .unwrap()
+            .iter()
+            .any(|row| (&*row.origin, &*row.device) == ("peer", "dev0"))
+    );
 }
 
 #[test]
@@ -271,17 +368,27 @@ fn policies_that_settle_a_conflict_in_opposite_ways_come_to_rest() {
     for conflict in [Policy::Mine, Policy::Theirs, Policy::Both] {
         let ([first], stick) = devices::<1>(&[("f", "\0base")]);
         let both = [1, 2].map(|number| {
-            let settings = Settings { device: format!("dev{number}"), conflict, ..Settings::default() };
-            let device = Device::on(first.share.clone(), first.clock.clone(), settings).leaving_with(&[]);
+            let settings = Settings {
+                device: format!("dev{number}"),
+                conflict,
+                ..Settings::default()
+            };
+            let device =
+                Device::on(first.share.clone(), first.clock.clone(), settings).leaving_with(&[]);
             device.put("f", format!("\0{number}"));
             device
         });
         let round = || {
             both.iter().for_each(|device| drop(stick.push(device)));
-            both.iter().map(|device| stick.pull(device).changes).sum::<u64>()
+            both.iter()
+                .map(|device| stick.pull(device).changes)
+                .sum::<u64>()
         };
         assert_eq!([(); 5].map(|()| round())[4], 0);
         assert_eq!(both[0].tree(), both[1].tree());
-        assert_eq!(both[0].tree().unwrap().len(), if conflict == Policy::Both { 3 } else { 1 });
+        assert_eq!(
+            both[0].tree().unwrap().len(),
+            if conflict == Policy::Both { 3 } else { 1 }
+        );
     }
 }

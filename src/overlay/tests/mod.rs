@@ -33,7 +33,9 @@ mod vanished;
 
 /// The seeds to run: `STASHFS_SEEDS` is a count, or a range such as `17..18`.
 fn seeds(quick: u64) -> std::ops::Range<u64> {
-    let Ok(wanted) = std::env::var("STASHFS_SEEDS") else { return 0..quick };
+    let Ok(wanted) = std::env::var("STASHFS_SEEDS") else {
+        return 0..quick;
+    };
     let (from, to) = wanted.split_once("..").unwrap_or(("0", &wanted));
     from.parse().unwrap()..to.parse().unwrap()
 }
@@ -41,8 +43,14 @@ fn seeds(quick: u64) -> std::ops::Range<u64> {
 /// Runs each seed, and names every one that fails.
 fn for_seeds(quick: u64, run: fn(u64)) {
     let failed = seeds(quick).filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err());
-    let failed: Vec<_> = failed.inspect(|seed| eprintln!("seed {seed} failed")).take(10).collect();
-    assert!(failed.is_empty(), "seeds {failed:?} failed; STASHFS_SEEDS=N..N+1 STASHFS_TRACE=1 replays one");
+    let failed: Vec<_> = failed
+        .inspect(|seed| eprintln!("seed {seed} failed"))
+        .take(10)
+        .collect();
+    assert!(
+        failed.is_empty(),
+        "seeds {failed:?} failed; STASHFS_SEEDS=N..N+1 STASHFS_TRACE=1 replays one"
+    );
 }
 
 fn trace(line: impl FnOnce() -> String) {
@@ -55,7 +63,10 @@ fn trace(line: impl FnOnce() -> String) {
 /// With `STASHFS_TRACE`, the program's own log is part of the trace.
 fn trace_decisions() {
     if std::env::var_os("STASHFS_TRACE").is_some() {
-        let log = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG).without_time().with_target(false);
+        let log = tracing_subscriber::fmt()
+            .with_max_level(tracing::Level::DEBUG)
+            .without_time()
+            .with_target(false);
         let _ = log.with_ansi(false).with_test_writer().try_init();
     }
 }

@@ -20,61 +20,120 @@ pub fn plain_tree(root: &Path) -> Tree {
         Err(_) if path.is_dir() => Entry::Dir,
         Err(_) => Entry::File(fs::read(path).unwrap()),
     };
-    let found = walkdir::WalkDir::new(root).min_depth(1).into_iter().map(|found| found.unwrap().path().to_owned());
-    found.map(|path| (path.strip_prefix(root).unwrap().into(), entry(&path))).collect()
+    let found = walkdir::WalkDir::new(root)
+        .min_depth(1)
+        .into_iter()
+        .map(|found| found.unwrap().path().to_owned());
+    found
+        .map(|path| (path.strip_prefix(root).unwrap().into(), entry(&path)))
+        .collect()
 }
 
 /// Names come from a tiny alphabet, so that they collide.
 pub fn random_path(rng: &mut Rng, dirs: &[PathBuf]) -> PathBuf {
-    rng.choice(dirs).unwrap().join(rng.choice(["a", "b", "c", "a~"]).unwrap())
+    rng.choice(dirs)
+        .unwrap()
+        .join(rng.choice(["a", "b", "c", "a~"]).unwrap())
 }
 
 pub fn dirs_of(tree: &Tree) -> Vec<PathBuf> {
-    let dirs = tree.iter().filter(|(path, entry)| **entry == Entry::Dir && path.iter().count() < 4);
-    dirs.map(|(path, _)| path.clone()).chain([PathBuf::new()]).collect()
+    let dirs = tree
+        .iter()
+        .filter(|(path, entry)| **entry == Entry::Dir && path.iter().count() < 4);
+    dirs.map(|(path, _)| path.clone())
+        .chain([PathBuf::new()])
+        .collect()
 }
 
 /// Does one random thing to both, and checks that both take it or both refuse it.
 pub fn operate(rng: &mut Rng, device: &Device, model: &Path) {
     let dirs = dirs_of(&plain_tree(model));
-    let (path, other, text) = (random_path(rng, &dirs), random_path(rng, &dirs), format!("{}\n", rng.u32(..)));
+    let (path, other, text) = (
+        random_path(rng, &dirs),
+        random_path(rng, &dirs),
+        format!("{}\n", rng.u32(..)),
+    );
     let (there, other_there) = (model.join(&path), model.join(&other));
     let open = |create| {
-        fs::File::options().write(true).create(create).truncate(create).custom_flags(libc::O_NOFOLLOW).open(&there)
+        fs::File::options()
+            .write(true)
+            .create(create)
+            .truncate(create)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(&there)
     };
     let rename = |flags| renameat2(AT_FDCWD, &there, AT_FDCWD, &other_there, flags).is_ok();
     let (what, offset) = (rng.u8(..20), rng.u64(..16));
     trace(|| format!("operation {what} on {path:?}, {other:?}"));
     let (ours, models) = match what {
-        0..4 => {
-            (device.try_put(&path, &text), open(true).and_then(|file| file.write_all_at(text.as_bytes(), 0)).is_ok())
-        }
+        0..4 => (
+            device.try_put(&path, &text),
+            open(true)
+                .and_then(|file| file.write_all_at(text.as_bytes(), 0))
+                .is_ok(),
+        ),
         4 => (
-            device.with(&path, libc::O_WRONLY, |handle| device.write_at(handle, offset, text.as_bytes())),
-            open(false).and_then(|file| file.write_all_at(text.as_bytes(), offset)).is_ok(),
+            device.with(&path, libc::O_WRONLY, |handle| {
+                device.write_at(handle, offset, text.as_bytes())
+            }),
+            open(false)
+                .and_then(|file| file.write_all_at(text.as_bytes(), offset))
+                .is_ok(),
         ),
         5 if there.symlink_metadata().is_ok_and(|about| about.is_file()) => (
-            device.set(&path, SetAttrs { size: Some(offset), ..SetAttrs::default() }),
+            device.set(
+                &path,
+                SetAttrs {
+                    size: Some(offset),
+                    ..SetAttrs::default()
+                },
+            ),
             open(false).and_then(|file| file.set_len(offset)).is_ok(),
         ),
         6..9 => (device.mkdir(&path), fs::create_dir(&there).is_ok()),
-        9..12 => (device.remove(&path), fs::remove_file(&there).or_else(|_| fs::remove_dir(&there)).is_ok()),
-        12..16 => (device.rename_as(&path, &other, Renaming::Replace), rename(RenameFlags::empty())),
-        16 => (device.rename_as(&path, &other, Renaming::Exchange), rename(RenameFlags::RENAME_EXCHANGE)),
-        17 => (device.symlink(&path, text.trim()), std::os::unix::fs::symlink(text.trim(), &there).is_ok()),
-        18 => (device.link(&path, &other), fs::hard_link(&there, &other_there).is_ok()),
+        9..12 => (
+            device.remove(&path),
+            fs::remove_file(&there)
+                .or_else(|_| fs::remove_dir(&there))
+                .is_ok(),
+        ),
+        12..16 => (
+            device.rename_as(&path, &other, Renaming::Replace),
+            rename(RenameFlags::empty()),
+        ),
+        16 => (
+            device.rename_as(&path, &other, Renaming::Exchange),
+            rename(RenameFlags::RENAME_EXCHANGE),
+        ),
+        17 => (
+            device.symlink(&path, text.trim()),
+            std::os::unix::fs::symlink(text.trim(), &there).is_ok(),
+        ),
+        18 => (
+            device.link(&path, &other),
+            fs::hard_link(&there, &other_there).is_ok(),
+        ),
         _ if !there.is_symlink() => {
             let mode = 0o700 | rng.u32(..0o100);
-            (device.chmod(&path, mode), fs::set_permissions(&there, fs::Permissions::from_mode(mode)).is_ok())
+            (
+                device.chmod(&path, mode),
+                fs::set_permissions(&there, fs::Permissions::from_mode(mode)).is_ok(),
+            )
         }
         _ => return,
     };
-    assert_eq!(ours.is_ok(), models, "operation {what} on {path:?}, {other:?}: {ours:?}");
+    assert_eq!(
+        ours.is_ok(),
+        models,
+        "operation {what} on {path:?}, {other:?}: {ours:?}"
+    );
 }
 
 fn run(seed: u64) {
     let mut rng = Rng::with_seed(seed);
-    let profile = rng.choice([Profile::LOCAL, Profile::NFS, Profile::SSHFS]).unwrap();
+    let profile = rng
+        .choice([Profile::LOCAL, Profile::NFS, Profile::SSHFS])
+        .unwrap();
     let (device, model) = (Device::new(profile, Settings::default()), scratch_dir());
     device.agree();
     let mut faults = rng.fork();
@@ -107,10 +166,22 @@ fn run(seed: u64) {
         device.fs().conflicts(),
         device.fs().problems()
     );
-    assert_eq!(device.fs().status().pending, 0, "{:?}", device.fs().pending());
+    assert_eq!(
+        device.fs().status().pending,
+        0,
+        "{:?}",
+        device.fs().pending()
+    );
     assert_eq!(device.agree(), plain_tree(model.path()));
     for (path, entry) in device.share.tree() {
-        let mode = model.path().join(&path).symlink_metadata().unwrap().permissions().mode() & 0o777;
+        let mode = model
+            .path()
+            .join(&path)
+            .symlink_metadata()
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777;
         // Modes that were never set come from the umask of whoever runs the test.
         if mode & 0o700 == 0o700 && matches!(entry, Entry::File(_)) {
             assert_eq!(device.share.stat(&path).unwrap().mode, mode, "{path:?}");

@@ -24,7 +24,11 @@ pub fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
     }
     let tree = devices[0].share.tree();
     for content in contents {
-        assert!(tree.values().any(|entry| *entry == Entry::File((*content).into())), "{content} is not in {tree:?}");
+        assert!(
+            tree.values()
+                .any(|entry| *entry == Entry::File((*content).into())),
+            "{content} is not in {tree:?}"
+        );
     }
 }
 
@@ -57,7 +61,9 @@ fn a_new_file_under_the_old_name_is_no_version_of_what_was_renamed() {
     two.fs().remote.reconnect(false).unwrap();
     two.tree().unwrap();
     stick.carry(&two, &one);
-    [one, two].iter().for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
+    [one, two]
+        .iter()
+        .for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
 }
 
 #[test]
@@ -76,7 +82,10 @@ fn what_looked_like_an_edit_of_the_old_name_does_not_replace_what_was_renamed() 
         two.put("draft", "another, edited");
         stick.pull(two);
         stick.carry(two, one);
-        all_reach_the_share(&[&pair[first], &pair[1 - first]], &["ours", "another, edited"]);
+        all_reach_the_share(
+            &[&pair[first], &pair[1 - first]],
+            &["ours", "another, edited"],
+        );
     }
 }
 
@@ -118,7 +127,9 @@ fn a_conflict_with_a_backup_that_was_put_back_is_settled_at_once() {
     one.share.rename("f~", "f");
     one.pass(60);
     assert_eq!(one.sync().unwrap().conflicts, 1);
-    one.fs().resolve(Path::new("f"), Choice::Mine, None).unwrap();
+    one.fs()
+        .resolve(Path::new("f"), Choice::Mine, None)
+        .unwrap();
     one.settles_on(&[("f", "third")]);
 }
 
@@ -132,14 +143,18 @@ fn a_colleagues_edit_that_was_renamed_and_edited_again_is_taken_in() {
     two.fs().disconnect().unwrap();
     two.put("g", "fourth");
     stick.carry(&two, &one);
-    assert_eq!((one.conflicts(), one.read("g").unwrap()), (Vec::new(), b"fourth".to_vec()));
+    assert_eq!(
+        (one.conflicts(), one.read("g").unwrap()),
+        (Vec::new(), b"fourth".to_vec())
+    );
 }
 
 #[test]
 fn a_rename_over_a_copy_that_was_made_on_the_share_too_deletes_nothing() {
     let ([one], _) = devices::<1>(&[]);
     assert!(one.share.put("a", "same") && one.share.put("b", "same"));
-    one.share.set_mtime("a", one.share.stat("b").unwrap().stamp.mtime);
+    one.share
+        .set_mtime("a", one.share.stat("b").unwrap().stamp.mtime);
     one.pass(60);
     one.sync().unwrap();
     one.list("").unwrap();
@@ -199,7 +214,11 @@ fn a_backup_that_was_put_back_conflicts_with_an_edit_of_what_it_replaced() {
         one.agree();
         one.fs().disconnect().unwrap();
         one.rename("f~", "f");
-        let pulled = if to_restorer { stick.carry(&two, &one) } else { stick.carry(&one, &two) };
+        let pulled = if to_restorer {
+            stick.carry(&two, &one)
+        } else {
+            stick.carry(&one, &two)
+        };
         assert_eq!(pulled.conflicts, 1);
         all_reach_the_share(&[&one, &two], &["first", "third"]);
     }
@@ -214,7 +233,11 @@ fn a_moved_file_is_no_base_whoever_wrote_or_forwarded_it() {
         two.put("b", "x");
         stick.push(&two);
         two.rename("a", "b");
-        let holder = if forwarded { (Stick::new(&two).carry(&two, &three), &three).1 } else { &two };
+        let holder = if forwarded {
+            (Stick::new(&two).carry(&two, &three), &three).1
+        } else {
+            &two
+        };
         one.put("b", "y");
         stick.push(&one);
         one.put("a", "second");
@@ -246,7 +269,9 @@ fn a_kill_at_any_point_of_a_pull_confuses_no_file_with_its_successor() {
         stick.carry(&two, &one);
         stick.carry(&one, &two);
         stick.carry(&two, &one);
-        [one, two].iter().for_each(|it| it.settles_on(&[("a", "newer"), ("b", "old")]));
+        [one, two]
+            .iter()
+            .for_each(|it| it.settles_on(&[("a", "newer"), ("b", "old")]));
     }
     assert!((2..32).contains(&kills), "{kills} pulls were killed");
 }
@@ -270,7 +295,11 @@ fn epoch(device: &Device) {
 #[test]
 fn a_rename_that_another_device_has_sent_is_not_made_again_with_a_new_file() {
     for cached in [true, false] {
-        let ([one, two], stick) = if cached { devices(&[("a", "first")]) } else { devices_that_listed("a", "first") };
+        let ([one, two], stick) = if cached {
+            devices(&[("a", "first")])
+        } else {
+            devices_that_listed("a", "first")
+        };
         one.rename("a", "b");
         stick.carry(&one, &two);
         one.rename("b", "c");
@@ -293,11 +322,18 @@ fn an_old_name_is_not_removed_by_a_device_that_lacks_its_content() {
     one.share.put("a", "a colleague's");
     one.pass(60);
     one.sync().unwrap();
-    one.fs().resolve(Path::new("a"), Choice::Theirs, None).unwrap();
+    one.fs()
+        .resolve(Path::new("a"), Choice::Theirs, None)
+        .unwrap();
     one.agree();
     one.fs().disconnect().unwrap();
     stick.carry(&two, &one);
-    let (aside, _) = one.list("").unwrap().into_iter().find(|it| it.1 == Kind::File).unwrap();
+    let (aside, _) = one
+        .list("")
+        .unwrap()
+        .into_iter()
+        .find(|it| it.1 == Kind::File)
+        .unwrap();
     one.rename(aside.to_str().unwrap(), "b");
     stick.carry(&one, &two);
     all_reach_the_share(&[&two, &one], &["a colleague's"]);
@@ -365,7 +401,13 @@ fn unsent_work_that_a_colleague_has_edited_follows_a_rename_and_a_deletion() {
         two.rename("draft", "final");
         assert_eq!(stick.carry(&two, &one).conflicts, 0);
         (!edits).then(|| (two.remove("final").unwrap(), stick.carry(&two, &one)));
-        [two, one].iter().for_each(|it| it.settles_on(if edits { &[("final", "edited again")] } else { &[] }));
+        [two, one].iter().for_each(|it| {
+            it.settles_on(if edits {
+                &[("final", "edited again")]
+            } else {
+                &[]
+            })
+        });
     }
 }
 
@@ -403,7 +445,10 @@ fn an_edit_merges_with_an_undo_that_was_renamed() {
     stick.push(&one);
     one.sync().unwrap();
     two.put("f", lines(&[(1, "one"), (9, "two")]));
-    assert_eq!((stick.carry(&two, &one).conflicts, one.text("g")), (0, lines(&[(9, "two")])));
+    assert_eq!(
+        (stick.carry(&two, &one).conflicts, one.text("g")),
+        (0, lines(&[(9, "two")]))
+    );
 }
 
 #[test]
@@ -417,8 +462,15 @@ fn a_copy_under_the_name_that_its_original_was_given_is_not_replaced() {
         one.sync().unwrap();
         three.put("a", "second");
         assert_eq!(Stick::new(&three).carry(&three, &two).conflicts, 1);
-        two.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
-        let (copy, _) = two.list("").unwrap().into_iter().find(|it| it.0 != Path::new("a")).unwrap();
+        two.fs()
+            .resolve(Path::new("a"), Choice::Both, None)
+            .unwrap();
+        let (copy, _) = two
+            .list("")
+            .unwrap()
+            .into_iter()
+            .find(|it| it.0 != Path::new("a"))
+            .unwrap();
         two.rename(copy.to_str().unwrap(), "b");
         stick.push(&two);
         if is_sent {
@@ -428,7 +480,10 @@ fn a_copy_under_the_name_that_its_original_was_given_is_not_replaced() {
         }
         stick.carry(&two, &one);
         two.sync().unwrap();
-        all_reach_the_share(&[&one, &two], &["first", if is_sent { "third" } else { "second" }]);
+        all_reach_the_share(
+            &[&one, &two],
+            &["first", if is_sent { "third" } else { "second" }],
+        );
     }
 }
 
@@ -479,7 +534,9 @@ fn a_conflicts_copy_is_not_replaced_by_the_winner_under_the_same_name() {
         one.share.put("a", "a colleague's");
         one.pass(60);
         one.sync().unwrap();
-        one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
+        one.fs()
+            .resolve(Path::new("a"), Choice::Both, None)
+            .unwrap();
         one.sync().unwrap();
         one.fs().disconnect().unwrap();
         one.put("a", "edited");

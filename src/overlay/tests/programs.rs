@@ -10,7 +10,13 @@ fn a_read_only_open_does_not_empty_a_running_program() {
     let device = Device::offline_with(&[("program", "code")]);
     let truncate = || device.with("program", libc::O_RDONLY | libc::O_TRUNC, |_| Ok(()));
     let running = device.open("program", libc::O_RDONLY | FMODE_EXEC).unwrap();
-    assert_eq!((truncate(), device.text("program")), (Err(Errno::ETXTBSY), "code".into()));
+    assert_eq!(
+        (truncate(), device.text("program")),
+        (Err(Errno::ETXTBSY), "code".into())
+    );
     device.close(running).unwrap();
-    assert_eq!((truncate(), device.text("program")), (Ok(()), String::new()));
+    assert_eq!(
+        (truncate(), device.text("program")),
+        (Ok(()), String::new())
+    );
 }

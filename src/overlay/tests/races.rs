@@ -9,7 +9,10 @@ use crate::overlay::Settings;
 use crate::remote::fake::{Fault, Op, Profile};
 
 fn on_share(device: &Device, path: &str) -> Option<String> {
-    device.share.get(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+    device
+        .share
+        .get(path)
+        .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
 }
 
 #[test]
@@ -28,7 +31,13 @@ fn a_resumed_upload_never_mixes_two_versions() {
     device.sync().unwrap();
     device.sync().unwrap();
     let sent = device.share.get("big").unwrap();
-    assert_eq!((device.fs().status().pending, sent.iter().filter(|byte| **byte == b'1').count()), (0, 0));
+    assert_eq!(
+        (
+            device.fs().status().pending,
+            sent.iter().filter(|byte| **byte == b'1').count()
+        ),
+        (0, 0)
+    );
 }
 
 #[test]
@@ -38,7 +47,11 @@ fn a_database_is_not_removed_from_under_their_journal() {
     device.remove("x.db-wal").unwrap();
     device.share.put("x.db-wal", "old and their commits");
     device.sync().unwrap();
-    assert!(device.share.get("x.db").is_some(), "{:?}", device.share.tree().keys());
+    assert!(
+        device.share.get("x.db").is_some(),
+        "{:?}",
+        device.share.tree().keys()
+    );
 }
 
 #[test]
@@ -53,7 +66,13 @@ fn a_database_is_not_renamed_away_from_their_journal() {
 
 #[test]
 fn a_change_of_case_never_removes_the_file() {
-    let device = Device::new(Profile::SMB, Settings { fresh: Duration::ZERO, ..Settings::default() });
+    let device = Device::new(
+        Profile::SMB,
+        Settings {
+            fresh: Duration::ZERO,
+            ..Settings::default()
+        },
+    );
     device.share.put("readme", "the only copy");
     device.pass(3600);
     device.sync().unwrap();
@@ -92,7 +111,12 @@ fn their_cut_is_not_taken_for_a_write_that_never_began() {
     device.pass(3600);
     device.share.put("a", "1\n");
     let conflicts = device.sync().unwrap().conflicts;
-    assert!(conflicts > 0, "{:?} {:?}", on_share(&device, "a"), device.history("a"));
+    assert!(
+        conflicts > 0,
+        "{:?} {:?}",
+        on_share(&device, "a"),
+        device.history("a")
+    );
 }
 
 #[test]
@@ -103,7 +127,9 @@ fn an_undo_survives_an_upload_of_unknown_outcome() {
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
     device.pass(60);
     device.put("a", lines(&[(10, "mine")]));
-    device.share.put("a", lines(&[(3, "mistake"), (30, "theirs")]));
+    device
+        .share
+        .put("a", lines(&[(3, "mistake"), (30, "theirs")]));
     let conflicts = device.sync().unwrap().conflicts;
     assert!(conflicts > 0 || !on_share(&device, "a").unwrap().contains("mistake"));
 }
@@ -111,7 +137,9 @@ fn an_undo_survives_an_upload_of_unknown_outcome() {
 fn kill_while_fetching(device: &Device, path: &str) {
     let fs = Arc::downgrade(&device.fs());
     device.share.set_hook(Box::new(move |call| {
-        fs.upgrade().filter(|_| call.op == Op::Read).inspect(|fs| fs.crash_after(1));
+        fs.upgrade()
+            .filter(|_| call.op == Op::Read)
+            .inspect(|fs| fs.crash_after(1));
         Fault::None
     }));
     let _ = device.read(path);
@@ -151,7 +179,11 @@ fn an_append_goes_after_what_arrived_while_the_file_was_being_opened() {
     let device = Device::offline_with(&[("log", "1\n")]);
     device.share.put("log", "1\ntheirs\n");
     device.sync().unwrap();
-    device.with("log", libc::O_WRONLY, |handle| device.call(|fs, _| fs.append(handle, 2, b"mine\n", false))).unwrap();
+    device
+        .with("log", libc::O_WRONLY, |handle| {
+            device.call(|fs, _| fs.append(handle, 2, b"mine\n", false))
+        })
+        .unwrap();
     device.settles_on(&[("log", "1\ntheirs\nmine\n")]);
 }
 
@@ -163,7 +195,9 @@ fn removing_a_whole_directory_leaves_their_side_of_a_conflict() {
     device.sync().unwrap();
     let dir = device.node("d").unwrap().id;
     for name in ["a:base", "a:theirs", "a"] {
-        device.call(|fs, turn| fs.unlink(turn, &crate::cache::Place::new(dir, name), false)).unwrap();
+        device
+            .call(|fs, turn| fs.unlink(turn, &crate::cache::Place::new(dir, name), false))
+            .unwrap();
     }
     device.remove("d").unwrap();
     device.settles_on(&[("d/a", "theirs")]);
@@ -188,8 +222,13 @@ fn a_file_that_is_deleted_during_its_first_upload_is_pending_under_its_name() {
     once(&device, Op::Rename, |_, _| Fault::DownAfter);
     assert!(device.fs().reconnect(None, &mut |_| true).is_err());
     device.remove("a").unwrap();
-    let [row] = &device.fs().pending()[..] else { panic!("{:?}", device.fs().pending()) };
-    assert_eq!((row.path.as_path().to_str(), &*row.change), (Some("a"), "delete"));
+    let [row] = &device.fs().pending()[..] else {
+        panic!("{:?}", device.fs().pending())
+    };
+    assert_eq!(
+        (row.path.as_path().to_str(), &*row.change),
+        (Some("a"), "delete")
+    );
     device.settles_on(&[]);
 }
 
@@ -232,8 +271,14 @@ fn a_directory_moves_into_the_one_that_has_its_name_in_another_case() {
 
 #[test]
 fn a_deletion_spares_the_file_that_they_respelled() {
-    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[("a", "1"), ("b", "2"), ("c", "3")]);
-    ["a", "b"].into_iter().for_each(|path| device.remove(path).unwrap());
+    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[
+        ("a", "1"),
+        ("b", "2"),
+        ("c", "3"),
+    ]);
+    ["a", "b"]
+        .into_iter()
+        .for_each(|path| device.remove(path).unwrap());
     assert!(device.share.rename("a", "A"));
     device.pass(400);
     device.settles_on(&[("A", "1"), ("c", "3")]);
@@ -241,9 +286,14 @@ fn a_deletion_spares_the_file_that_they_respelled() {
 
 #[test]
 fn a_deletion_spares_the_directory_that_they_respelled() {
-    let device =
-        Device::new(Profile::SMB, Settings::default()).leaving_with(&[("Straße", "0"), ("d/a", "1"), ("c", "3")]);
-    ["Straße", "d/a", "d"].into_iter().for_each(|path| device.remove(path).unwrap());
+    let device = Device::new(Profile::SMB, Settings::default()).leaving_with(&[
+        ("Straße", "0"),
+        ("d/a", "1"),
+        ("c", "3"),
+    ]);
+    ["Straße", "d/a", "d"]
+        .into_iter()
+        .for_each(|path| device.remove(path).unwrap());
     assert!(device.share.rename("d", "D"));
     device.pass(400);
     device.settles_on(&[("D/a", "1"), ("c", "3")]);
@@ -256,9 +306,14 @@ fn no_open_keeps_stale_pages_until_one_has_surely_dropped_them() {
     fs.state().inodes.hold(ino);
     assert!(device.share.put("a", "new"));
     device.sync().unwrap();
-    let open = || device.call(|fs, turn| fs.open_file(turn, ino, libc::O_RDONLY, false)).unwrap();
+    let open = || {
+        device
+            .call(|fs, turn| fs.open_file(turn, ino, libc::O_RDONLY, false))
+            .unwrap()
+    };
     let both = [open(), open()];
     assert!(both.iter().all(|opened| !opened.keep_pages));
-    both.iter().for_each(|opened| device.close(opened.handle).unwrap());
+    both.iter()
+        .for_each(|opened| device.close(opened.handle).unwrap());
     assert!(open().keep_pages);
 }

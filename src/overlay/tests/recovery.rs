@@ -12,8 +12,12 @@ use crate::remote::fake::{Entry, Fault, Op, Profile};
 use crate::replaylog::cut_log;
 
 fn log_of(device: &Device) -> PathBuf {
-    let logs = fs::read_dir(device.dir.path().join(".stashfs")).unwrap().map(|entry| entry.unwrap().path());
-    logs.filter(|path| path.file_stem().is_some_and(|stem| stem == "log")).max().unwrap()
+    let logs = fs::read_dir(device.dir.path().join(".stashfs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    logs.filter(|path| path.file_stem().is_some_and(|stem| stem == "log"))
+        .max()
+        .unwrap()
 }
 
 pub fn copy_tree(from: &Path, to: &Path) {
@@ -24,7 +28,10 @@ pub fn copy_tree(from: &Path, to: &Path) {
             Entry::Symlink(target) => std::os::unix::fs::symlink(target.as_path(), to).unwrap(),
             Entry::File(_) => {
                 fs::copy(&from, &to).unwrap();
-                fs::File::open(to).unwrap().set_modified(from.metadata().unwrap().modified().unwrap()).unwrap();
+                fs::File::open(to)
+                    .unwrap()
+                    .set_modified(from.metadata().unwrap().modified().unwrap())
+                    .unwrap();
             }
         }
     }
@@ -47,11 +54,18 @@ fn killed_at_work() -> (Device, usize) {
 fn sends_all_content(device: &Device, case: &str) {
     device.start();
     device.sync().unwrap();
-    device.problems().iter().for_each(|path| device.fs().retry(Path::new(path)).unwrap());
+    device
+        .problems()
+        .iter()
+        .for_each(|path| device.fs().retry(Path::new(path)).unwrap());
     device.sync().unwrap();
     let tree = device.agree();
     for (path, content) in [("d/edited", "mine"), ("new", "new"), ("d/moved", "2")] {
-        assert_eq!(tree.get(Path::new(path)), Some(&Entry::File(content.into())), "{case}");
+        assert_eq!(
+            tree.get(Path::new(path)),
+            Some(&Entry::File(content.into())),
+            "{case}"
+        );
     }
 }
 
@@ -78,13 +92,22 @@ fn damage_inside_the_log_is_reported_and_holds_back_deletions() {
     log[start + 30] ^= 1;
     fs::write(log_of(&device), log).unwrap();
     device.start();
-    assert!(device.events().contains(&"damage ".into()) && device.problems().contains(&"deleted".into()));
     assert!(
-        device.dir.path().join(".stashfs").read_dir().unwrap().any(|it| it
+        device.events().contains(&"damage ".into())
+            && device.problems().contains(&"deleted".into())
+    );
+    assert!(
+        device
+            .dir
+            .path()
+            .join(".stashfs")
+            .read_dir()
             .unwrap()
-            .file_name()
-            .to_string_lossy()
-            .starts_with("damaged-log"))
+            .any(|it| it
+                .unwrap()
+                .file_name()
+                .to_string_lossy()
+                .starts_with("damaged-log"))
     );
     device.kill();
     sends_all_content(&device, "damaged");
@@ -97,9 +120,15 @@ fn a_damaged_status_file_is_rebuilt_and_what_differs_is_a_conflict() {
     fs::write(device.dir.path().join("d/.stashfs-status"), "{ torn").unwrap();
     device.share.put("d/differs", "theirs");
     device.start();
-    assert_eq!((device.text("d/sub/deep"), device.list("d").err()), ("3".into(), Some(Errno::EHOSTDOWN)));
+    assert_eq!(
+        (device.text("d/sub/deep"), device.list("d").err()),
+        ("3".into(), Some(Errno::EHOSTDOWN))
+    );
     device.sync().unwrap();
-    assert_eq!((device.conflicts(), device.share.sent()), (vec!["create d/differs".to_owned()], 0));
+    assert_eq!(
+        (device.conflicts(), device.share.sent()),
+        (vec!["create d/differs".to_owned()], 0)
+    );
 }
 
 #[test]
@@ -110,10 +139,15 @@ fn a_torn_file_is_never_sent_unasked() {
     device.fs().durable.sync().unwrap();
     device.kill();
     cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
-    ["torn", "fetched"].iter().for_each(|name| fs::write(device.dir.path().join(name), "").unwrap());
+    ["torn", "fetched"]
+        .iter()
+        .for_each(|name| fs::write(device.dir.path().join(name), "").unwrap());
     device.start();
     device.sync().unwrap();
-    assert_eq!((device.problems(), device.share.get("old")), (vec!["torn".to_owned()], Some(b"1".into())));
+    assert_eq!(
+        (device.problems(), device.share.get("old")),
+        (vec!["torn".to_owned()], Some(b"1".into()))
+    );
     device.fs().skip(Path::new("torn")).unwrap();
     device.settles_on(&[("torn", "1"), ("fetched", "2")]);
 }
@@ -128,17 +162,28 @@ fn a_file_put_over_an_uncached_name_replaces_nothing() {
     fs::write(device.dir.path().join("a"), "by hand").unwrap();
     device.start();
     device.sync().unwrap();
-    assert_eq!((device.conflicts(), device.share.get("a")), (vec!["create a".to_owned()], Some(b"1".into())));
+    assert_eq!(
+        (device.conflicts(), device.share.get("a")),
+        (vec!["create a".to_owned()], Some(b"1".into()))
+    );
 }
 
 #[test]
 fn the_base_of_a_large_file_survives_writes_in_place_and_a_kill() {
-    let base =
-        lines(&[]).repeat(4000).lines().enumerate().map(|(n, line)| format!("{n:7} {line}\n")).collect::<String>();
+    let base = lines(&[])
+        .repeat(4000)
+        .lines()
+        .enumerate()
+        .map(|(n, line)| format!("{n:7} {line}\n"))
+        .collect::<String>();
     let device = Device::offline_with(&[("a", &base)]);
     for offset in [0, 500_000] {
         let offset = base[offset..].find("line").unwrap() + offset;
-        device.with("a", libc::O_WRONLY, |handle| device.write_at(handle, offset as u64, b"MINE")).unwrap();
+        device
+            .with("a", libc::O_WRONLY, |handle| {
+                device.write_at(handle, offset as u64, b"MINE")
+            })
+            .unwrap();
         device.kill();
         device.start();
     }
@@ -149,11 +194,19 @@ fn the_base_of_a_large_file_survives_writes_in_place_and_a_kill() {
 
 #[test]
 fn newer_state_is_refused_untouched() {
-    for (file, content) in [(".stashfs/format", "4\n"), (".stashfs/rules", r#"{"format": 4}"#)] {
+    for (file, content) in [
+        (".stashfs/format", "4\n"),
+        (".stashfs/rules", r#"{"format": 4}"#),
+    ] {
         let (device, _) = killed_at_work();
         fs::write(device.dir.path().join(file), content).unwrap();
         let before = plain_tree(device.dir.path());
-        let opened = Overlay::open(device.dir.path(), device.share.clone(), Settings::default(), device.clock.clone());
+        let opened = Overlay::open(
+            device.dir.path(),
+            device.share.clone(),
+            Settings::default(),
+            device.clock.clone(),
+        );
         assert!(opened.is_err_and(|error| error.to_string().contains("upgrade")));
         assert!(plain_tree(device.dir.path()) == before);
     }
@@ -166,9 +219,19 @@ fn rescue_copies_unsent_content_even_with_no_log() {
         let out = scratch_dir();
         let rescued = rescue(device.dir.path(), out.path()).unwrap();
         let files: Vec<_> = rescued.files.iter().map(ToString::to_string).collect();
-        assert_eq!(files, if with_log { &["d/edited", "new"][..] } else { &["d/edited", "d/moved", "new"] });
+        assert_eq!(
+            files,
+            if with_log {
+                &["d/edited", "new"][..]
+            } else {
+                &["d/edited", "d/moved", "new"]
+            }
+        );
         assert_eq!(fs::read(out.path().join("d/edited")).unwrap(), b"mine");
-        assert!(rescue(device.dir.path(), out.path()).is_err(), "nothing is replaced");
+        assert!(
+            rescue(device.dir.path(), out.path()).is_err(),
+            "nothing is replaced"
+        );
         fs::write(log_of(&device), "").unwrap();
     }
 }
@@ -193,9 +256,16 @@ fn replay_format_1(first: fn(&Device)) {
     device.share.put("conflict", "theirs");
     device.share.put("d/merges", lines(&[(30, "theirs")]));
     // The time that the fixture's share had.
-    device.share.set_mtime("deleted", crate::types::Time(1_700_000_000_000_011_000));
-    fs::remove_dir_all(device.dir.path()).and_then(|()| fs::create_dir(device.dir.path())).unwrap();
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
+    device
+        .share
+        .set_mtime("deleted", crate::types::Time(1_700_000_000_000_011_000));
+    fs::remove_dir_all(device.dir.path())
+        .and_then(|()| fs::create_dir(device.dir.path()))
+        .unwrap();
+    let fixture = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/fixtures/format-1.tar.gz"
+    );
     let tar = std::process::Command::new("tar")
         .args(["--no-same-owner", "-xpzf", fixture, "-C"])
         .arg(device.dir.path())
@@ -203,15 +273,35 @@ fn replay_format_1(first: fn(&Device)) {
     assert!(tar.unwrap().success());
     device.pass(3600);
     device.start();
-    assert_eq!((device.conflicts(), device.problems()), (vec!["edit conflict".to_owned()], Vec::new()));
-    assert_eq!((device.history("d/new"), device.node("pinned").unwrap().pin), (vec!["first".to_owned()], Some(true)));
-    assert_eq!(device.fs().sides(Path::new("conflict")).unwrap().base, base.as_bytes());
+    assert_eq!(
+        (device.conflicts(), device.problems()),
+        (vec!["edit conflict".to_owned()], Vec::new())
+    );
+    assert_eq!(
+        (device.history("d/new"), device.node("pinned").unwrap().pin),
+        (vec!["first".to_owned()], Some(true))
+    );
+    assert_eq!(
+        device.fs().sides(Path::new("conflict")).unwrap().base,
+        base.as_bytes()
+    );
     first(&device);
-    device.fs().resolve(Path::new("conflict"), crate::overlay::Choice::Theirs, None).unwrap();
-    assert_eq!((device.sync().unwrap().merged, device.share.get("a.local")), (1, None));
+    device
+        .fs()
+        .resolve(Path::new("conflict"), crate::overlay::Choice::Theirs, None)
+        .unwrap();
+    assert_eq!(
+        (device.sync().unwrap().merged, device.share.get("a.local")),
+        (1, None)
+    );
     device.remove("a.local").unwrap();
     let merged = lines(&[(3, "mine"), (30, "theirs")]);
-    let sent = [("d/merges", merged.as_str()), ("d/new", "second"), ("d/moved", &base), ("link", "-> d/new")];
+    let sent = [
+        ("d/merges", merged.as_str()),
+        ("d/new", "second"),
+        ("d/moved", &base),
+        ("link", "-> d/new"),
+    ];
     device.settles_on(&[&sent[..], &[("conflict", "theirs"), ("pinned", &base)]].concat());
 }
 
@@ -226,7 +316,10 @@ fn an_original_is_not_deleted_when_its_copy_is_torn() {
     device.start();
     device.sync().unwrap();
     assert_eq!(device.problems(), ["copy", "original"]);
-    device.problems().iter().for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
+    device
+        .problems()
+        .iter()
+        .for_each(|path| drop(device.fs().skip(Path::new(path)).unwrap()));
     device.settles_on(&[("original", "1")]);
 }
 
@@ -240,10 +333,16 @@ fn lose_power(device: &Device, change: impl FnOnce(&Path)) {
 
 #[test]
 fn a_rename_without_its_record_is_noticed_between_files_of_one_stamp() {
-    let device = Device::new(Profile::SSHFS, Settings::default()).leaving_with(&[("a", "1"), ("b", "2")]);
-    assert_eq!(device.node("a").unwrap().cached.unwrap().seal, device.node("b").unwrap().cached.unwrap().seal);
+    let device =
+        Device::new(Profile::SSHFS, Settings::default()).leaving_with(&[("a", "1"), ("b", "2")]);
+    assert_eq!(
+        device.node("a").unwrap().cached.unwrap().seal,
+        device.node("b").unwrap().cached.unwrap().seal
+    );
     device.fs().checkpoint().unwrap();
-    lose_power(&device, |dir| fs::rename(dir.join("a"), dir.join("b")).unwrap());
+    lose_power(&device, |dir| {
+        fs::rename(dir.join("a"), dir.join("b")).unwrap()
+    });
     assert_eq!(device.problems(), ["b"]);
 }
 
@@ -255,7 +354,9 @@ fn a_rename_that_was_taken_back_is_not_made_again_over_another_file() {
     device.idle();
     device.rename("a", "b");
     lose_power(&device, |dir| {
-        [("b", "a"), ("c", "b")].into_iter().for_each(|(from, to)| fs::rename(dir.join(from), dir.join(to)).unwrap())
+        [("b", "a"), ("c", "b")]
+            .into_iter()
+            .for_each(|(from, to)| fs::rename(dir.join(from), dir.join(to)).unwrap())
     });
     assert_eq!([device.text("a"), device.text("b")], ["first", "second"]);
 }
@@ -286,7 +387,11 @@ fn a_file_that_is_given_up_goes_if_the_share_lost_its_directory() {
 
 #[test]
 fn an_original_is_kept_before_it_is_replaced_when_its_backup_is_torn() {
-    for (copies, old) in [(false, "old".to_owned()), (true, "old".into()), (true, "large".repeat(300_000))] {
+    for (copies, old) in [
+        (false, "old".to_owned()),
+        (true, "old".into()),
+        (true, "large".repeat(300_000)),
+    ] {
         let device = Device::offline_with(&[("a", &old)]);
         if copies {
             device.put("a~", &old)
@@ -295,13 +400,19 @@ fn an_original_is_kept_before_it_is_replaced_when_its_backup_is_torn() {
         }
         device.put("a", "new");
         lose_power(&device, |dir| {
-            let kept = fs::read_dir(dir.join(".stashfs/kept")).unwrap().map(|entry| entry.unwrap().path());
-            kept.chain([dir.join("a~")]).for_each(|path| fs::write(path, "").unwrap());
+            let kept = fs::read_dir(dir.join(".stashfs/kept"))
+                .unwrap()
+                .map(|entry| entry.unwrap().path());
+            kept.chain([dir.join("a~")])
+                .for_each(|path| fs::write(path, "").unwrap());
         });
         device.put("saved", "newer");
         device.rename("saved", "a");
         device.sync().unwrap();
-        assert_eq!((device.problems(), device.share.get("a").unwrap()), (vec!["a~".to_owned()], b"newer".into()));
+        assert_eq!(
+            (device.problems(), device.share.get("a").unwrap()),
+            (vec!["a~".to_owned()], b"newer".into())
+        );
         assert!(device.history("a").contains(&old));
     }
 }
@@ -315,7 +426,10 @@ fn checks_after_a_loss_of_power_are_done_again_if_they_are_cut_short() {
     device.kill();
     // A kill, just before the record that holds the deletion back.
     let log = fs::read(log_of(&device)).unwrap();
-    let held = log.windows(19).position(|text| text == b"it was deleted just").unwrap();
+    let held = log
+        .windows(19)
+        .position(|text| text == b"it was deleted just")
+        .unwrap();
     fs::write(log_of(&device), &log[..held]).unwrap();
     device.start();
     assert_eq!(device.problems(), ["copy", "original"]);
@@ -328,13 +442,22 @@ fn what_stands_in_for_a_file_is_durable_before_the_share_loses_that() {
         device.rename("a", aside);
         device.put("temporary", "new");
         device.rename("temporary", saved);
-        let (share, seen) = (device.share.clone(), std::rc::Rc::new(std::cell::Cell::new(false)));
+        let (share, seen) = (
+            device.share.clone(),
+            std::rc::Rc::new(std::cell::Cell::new(false)),
+        );
         let noted = seen.clone();
         crate::cache::watch_syncs(move |synced| {
-            noted.set(noted.get() || (synced.is_dir() && share.get("a").is_some_and(|it| it == b"longer")))
+            noted.set(
+                noted.get()
+                    || (synced.is_dir() && share.get("a").is_some_and(|it| it == b"longer")),
+            )
         });
         device.sync().unwrap();
-        assert!(seen.get() && device.share.get("a").is_none_or(|now| now == b"new"), "{aside}");
+        assert!(
+            seen.get() && device.share.get("a").is_none_or(|now| now == b"new"),
+            "{aside}"
+        );
     }
 }
 
@@ -345,6 +468,9 @@ fn a_write_that_outlived_the_daemon_is_kept_when_theirs_wins() {
     assert!(device.share.put("log", "\0theirs"));
     assert_eq!(device.sync().unwrap().conflicts, 1);
     fs::write(device.dir.path().join("log"), "\0mine, and more").unwrap();
-    device.fs().resolve(Path::new("log"), crate::overlay::Choice::Theirs, None).unwrap();
+    device
+        .fs()
+        .resolve(Path::new("log"), crate::overlay::Choice::Theirs, None)
+        .unwrap();
     assert!(device.history("log").contains(&"\0mine, and more".into()));
 }

@@ -31,7 +31,12 @@ fn open(fixture: &str) -> ([Device; 3], Stick) {
         ("src/b", "b"),
     ];
     for (at, (path, content)) in (0..).zip(files) {
-        assert!(third.share.put(path, content) && third.share.set_mtime(path, Time::new(1_600_000_000 + 10 * at, 1)));
+        assert!(
+            third.share.put(path, content)
+                && third
+                    .share
+                    .set_mtime(path, Time::new(1_600_000_000 + 10 * at, 1))
+        );
     }
     third.pass(100_000);
     third.sync().unwrap();
@@ -39,18 +44,33 @@ fn open(fixture: &str) -> ([Device; 3], Stick) {
     third.fs().disconnect().unwrap();
 
     let unpacked = tempfile::tempdir().unwrap();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture);
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/fixtures")
+        .join(fixture);
     let run = |command: &mut Command| assert!(command.status().unwrap().success());
-    run(Command::new("tar").args(["--no-same-owner", "-xpzf"]).arg(fixture).arg("-C").arg(unpacked.path()));
+    run(Command::new("tar")
+        .args(["--no-same-owner", "-xpzf"])
+        .arg(fixture)
+        .arg("-C")
+        .arg(unpacked.path()));
     stick.0.mkdir(DIR);
-    for pack in fs::read_dir(unpacked.path().join(DIR)).unwrap().map(Result::unwrap) {
-        stick.0.put(Path::new(DIR).join(pack.file_name()), fs::read(pack.path()).unwrap());
+    for pack in fs::read_dir(unpacked.path().join(DIR))
+        .unwrap()
+        .map(Result::unwrap)
+    {
+        stick.0.put(
+            Path::new(DIR).join(pack.file_name()),
+            fs::read(pack.path()).unwrap(),
+        );
     }
     let [ann, bob] = [(1, "ann"), (2, "bob")].map(|(number, name)| {
         let device = named(&third.share, &third.clock, number);
         device.kill();
         fs::remove_dir_all(device.dir.path()).unwrap();
-        run(Command::new("cp").arg("-a").arg(unpacked.path().join(name)).arg(device.dir.path()));
+        run(Command::new("cp")
+            .arg("-a")
+            .arg(unpacked.path().join(name))
+            .arg(device.dir.path()));
         device.start();
         device
     });
@@ -83,7 +103,12 @@ fn an_old_carrier_brings_all_its_work() {
         let ([ann, bob, third], stick) = open(fixture);
         for device in [&third, &bob] {
             let pulled = stick.pull(device);
-            assert_eq!((pulled.conflicts, pulled.held.len()), (0, 0), "{pulled:?} {:?}", device.fs().conflicts());
+            assert_eq!(
+                (pulled.conflicts, pulled.held.len()),
+                (0, 0),
+                "{pulled:?} {:?}",
+                device.fs().conflicts()
+            );
         }
         assert_eq!(third.tree(), ann.tree());
         settles_with(&third, &[]);
@@ -96,7 +121,10 @@ fn an_old_carrier_brings_all_its_work() {
 fn the_exchange_goes_on_in_the_new_format() {
     for fixture in FIXTURES {
         let ([ann, bob, _], stick) = open(fixture);
-        assert_eq!(stick.carry(&bob, &ann).conflicts + stick.carry(&ann, &bob).conflicts, 0);
+        assert_eq!(
+            stick.carry(&bob, &ann).conflicts + stick.carry(&ann, &bob).conflicts,
+            0
+        );
         assert_eq!(ann.tree(), bob.tree());
         settles_with(&bob, &[(30, "bob")]);
         settles_with(&ann, &[(30, "bob")]);
@@ -120,6 +148,9 @@ fn an_old_graft_is_merged_when_it_is_repeated() {
         ann.put("src/a", lines(&[(3, "source")]));
         ann.put("copy/a", lines(&[(30, "copy")]));
         assert_eq!(graft(&ann, "src", &ann, "copy").merged, 1);
-        assert_eq!((ann.text("copy/a"), ann.list("copy").unwrap().len()), (lines(&[(3, "source"), (30, "copy")]), 1));
+        assert_eq!(
+            (ann.text("copy/a"), ann.list("copy").unwrap().len()),
+            (lines(&[(3, "source"), (30, "copy")]), 1)
+        );
     }
 }

@@ -26,18 +26,42 @@ fn every_way_of_giving_up_travels() {
     type Way = (fn(&Device), &'static [(&'static str, &'static str)]);
     let ways: [Way; 7] = [
         (|it| it.put("a", "new"), &[("a", "new")]),
-        (|it| it.with("a", libc::O_RDWR, |file| it.write_at(file, 0, b"U")).unwrap(), &[("a", "Unsent")]),
-        (|it| (it.put("t", "new"), it.rename("t", "a")).1, &[("a", "new")]),
-        (|it| (it.rename("a", "a~"), it.put("a", "new"), it.remove("a~").unwrap()).2, &[("a", "new")]),
+        (
+            |it| {
+                it.with("a", libc::O_RDWR, |file| it.write_at(file, 0, b"U"))
+                    .unwrap()
+            },
+            &[("a", "Unsent")],
+        ),
+        (
+            |it| (it.put("t", "new"), it.rename("t", "a")).1,
+            &[("a", "new")],
+        ),
+        (
+            |it| {
+                (
+                    it.rename("a", "a~"),
+                    it.put("a", "new"),
+                    it.remove("a~").unwrap(),
+                )
+                    .2
+            },
+            &[("a", "new")],
+        ),
         (|it| it.remove("a").unwrap(), &[]),
         (|it| while_unmounted(it, "new"), &[("a", "new")]),
-        (|it| _ = it.fs().restore(Path::new("a"), "before", false).unwrap(), &[("a", "first")]),
+        (
+            |it| _ = it.fs().restore(Path::new("a"), "before", false).unwrap(),
+            &[("a", "first")],
+        ),
     ];
     for (way, wanted) in ways {
         for (is_sent, sender) in [(false, 0), (false, 1), (true, 0), (true, 1)] {
             let (both, stick) = devices::<2>(&[("a", "first")]);
             let [one, two] = &both;
-            one.fs().snapshot("before".into(), false, &mut |_| true).unwrap();
+            one.fs()
+                .snapshot("before".into(), false, &mut |_| true)
+                .unwrap();
             one.pass(60);
             two.put("a", "unsent");
             stick.carry(two, one);
@@ -49,7 +73,9 @@ fn every_way_of_giving_up_travels() {
             one.text("a");
             way(one);
             stick.carry(one, two);
-            [&both[sender], &both[1 - sender]].iter().for_each(|device| device.settles_on(wanted));
+            [&both[sender], &both[1 - sender]]
+                .iter()
+                .for_each(|device| device.settles_on(wanted));
         }
     }
 }
@@ -57,7 +83,9 @@ fn every_way_of_giving_up_travels() {
 #[test]
 fn a_file_that_was_never_fetched_can_be_given_up() {
     let ([one, two], stick) = devices::<2>(&[]);
-    ["a", "b"].iter().for_each(|name| _ = one.share.put(name, name.repeat(3)));
+    ["a", "b"]
+        .iter()
+        .for_each(|name| _ = one.share.put(name, name.repeat(3)));
     one.pass(60);
     one.sync().unwrap();
     assert_eq!(one.list("").unwrap().len(), 2);
@@ -66,21 +94,32 @@ fn a_file_that_was_never_fetched_can_be_given_up() {
     one.put("a", "new");
     one.remove("b").unwrap();
     stick.carry(&one, &two);
-    [two, one].iter().for_each(|device| device.settles_on(&[("a", "new")]));
+    [two, one]
+        .iter()
+        .for_each(|device| device.settles_on(&[("a", "new")]));
 }
 
 #[test]
 fn the_side_that_loses_a_conflict_is_given_up() {
-    for (choice, wanted) in [(Choice::Mine, "\0one"), (Choice::Theirs, "\0two"), (Choice::Edited(b"x".into()), "x")] {
+    for (choice, wanted) in [
+        (Choice::Mine, "\0one"),
+        (Choice::Theirs, "\0two"),
+        (Choice::Edited(b"x".into()), "x"),
+    ] {
         for sender in 0..2 {
             let (both, stick) = devices::<2>(&[("a", "\0")]);
             both[0].put("a", "\0one");
             both[1].put("a", "\0two");
             stick.carry(&both[0], &both[1]);
             stick.carry(&both[1], &both[0]);
-            both[0].fs().resolve(Path::new("a"), choice.clone(), None).unwrap();
+            both[0]
+                .fs()
+                .resolve(Path::new("a"), choice.clone(), None)
+                .unwrap();
             stick.carry(&both[0], &both[1]);
-            [&both[sender], &both[1 - sender]].iter().for_each(|device| device.settles_on(&[("a", wanted)]));
+            [&both[sender], &both[1 - sender]]
+                .iter()
+                .for_each(|device| device.settles_on(&[("a", wanted)]));
         }
     }
 }
@@ -93,15 +132,21 @@ fn a_backup_that_stands_in_for_the_share_is_not_dropped_on_old_news() {
         has_exchanged.then(|| (one.put("other", "1"), stick.push(&one)));
         one.rename("a", "a~");
         one.put("a", "new");
-        one.share.set_hook(Box::new(|call| match call.to.as_deref() {
-            Some(to) if call.op == Op::Rename && to == Path::new("a~") => Fault::Errno(Errno::EIO),
-            _ => Fault::None,
-        }));
+        one.share
+            .set_hook(Box::new(|call| match call.to.as_deref() {
+                Some(to) if call.op == Op::Rename && to == Path::new("a~") => {
+                    Fault::Errno(Errno::EIO)
+                }
+                _ => Fault::None,
+            }));
         one.pass(60);
         one.sync().unwrap();
         one.fs().disconnect().unwrap();
         one.share.set_hook(Box::new(|_| Fault::None));
-        assert_eq!((one.share.get("a"), one.share.get("a~")), (Some(b"new".into()), None));
+        assert_eq!(
+            (one.share.get("a"), one.share.get("a~")),
+            (Some(b"new".into()), None)
+        );
 
         two.sync().unwrap();
         assert_eq!(two.text("a"), "new");
@@ -124,12 +169,16 @@ fn a_file_under_another_spelling_holds_a_content_where_the_share_tells_them_apar
 /// `one` has read all of `files`, and `two` has only listed them.
 fn read_and_listed(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     let ([one, two], stick) = devices::<2>(&[]);
-    files.iter().for_each(|(name, content)| (one.share.put(name, content), one.pass(60)).1);
+    files
+        .iter()
+        .for_each(|(name, content)| (one.share.put(name, content), one.pass(60)).1);
     one.sync().unwrap();
     one.agree();
     two.sync().unwrap();
     two.list("").unwrap();
-    [&one, &two].iter().for_each(|it| it.fs().disconnect().unwrap());
+    [&one, &two]
+        .iter()
+        .for_each(|it| it.fs().disconnect().unwrap());
     ([one, two], stick)
 }
 
@@ -155,7 +204,16 @@ fn a_file_in_doubt_can_be_deleted_or_saved_over() {
         let (mut node, path) = (one.node("a").unwrap(), one.dir.path().join("a"));
         std::fs::write(&path, "torn").unwrap();
         node.seal_written(&path.metadata().unwrap());
-        one.fs().state().put(By::Us, Node { problem: Problem::doubt("torn"), ..node }).unwrap();
+        one.fs()
+            .state()
+            .put(
+                By::Us,
+                Node {
+                    problem: Problem::doubt("torn"),
+                    ..node
+                },
+            )
+            .unwrap();
         if is_saved {
             (one.put("t", "new"), one.rename("t", "a")).1
         } else {
@@ -167,10 +225,21 @@ fn a_file_in_doubt_can_be_deleted_or_saved_over() {
 
 #[test]
 fn ordinary_acts_on_every_share() {
-    type Way = (&'static str, fn(&Device), &'static [(&'static str, &'static str)]);
+    type Way = (
+        &'static str,
+        fn(&Device),
+        &'static [(&'static str, &'static str)],
+    );
     fn date(it: &Device, seconds: i64) {
         let mtime = Some(Time(it.clock.now().0 + seconds * 1_000_000_000));
-        it.set("a", SetAttrs { mtime, ..SetAttrs::default() }).unwrap();
+        it.set(
+            "a",
+            SetAttrs {
+                mtime,
+                ..SetAttrs::default()
+            },
+        )
+        .unwrap();
     }
     fn rest(it: &Device) {
         it.pass(60);
@@ -181,21 +250,72 @@ fn ordinary_acts_on_every_share() {
     let ways: [Way; 12] = [
         ("put", |it| it.put("a", "new"), &[("a", "new")]),
         ("rm", |it| it.remove("a").unwrap(), &[]),
-        ("cut", |it| it.set("a", SetAttrs { size: Some(0), ..SetAttrs::default() }).unwrap(), &[("a", "")]),
-        ("touch, rm", |it| (date(it, 0), it.remove("a").unwrap()).1, &[]),
-        ("touch, sync, rm", |it| (date(it, 0), rest(it), it.remove("a").unwrap()).2, &[]),
-        ("touch, sync, put", |it| (date(it, 0), rest(it), it.put("a", "new")).2, &[("a", "new")]),
-        ("backdate, rm", |it| (date(it, -99999), it.remove("a").unwrap()).1, &[]),
-        ("postdate, sync, put", |it| (date(it, 99999), rest(it), it.put("a", "new")).2, &[("a", "new")]),
-        ("put, sync, rm", |it| (it.put("a", "2"), rest(it), it.remove("a").unwrap()).2, &[]),
-        ("put, sync, put", |it| (it.put("a", "2"), rest(it), it.put("a", "new")).2, &[("a", "new")]),
-        ("mv, put", |it| (it.rename("a", "b"), it.put("b", "new")).1, &[("b", "new")]),
-        ("mv, rm", |it| (it.rename("a", "b"), it.remove("b").unwrap()).1, &[]),
+        (
+            "cut",
+            |it| {
+                it.set(
+                    "a",
+                    SetAttrs {
+                        size: Some(0),
+                        ..SetAttrs::default()
+                    },
+                )
+                .unwrap()
+            },
+            &[("a", "")],
+        ),
+        (
+            "touch, rm",
+            |it| (date(it, 0), it.remove("a").unwrap()).1,
+            &[],
+        ),
+        (
+            "touch, sync, rm",
+            |it| (date(it, 0), rest(it), it.remove("a").unwrap()).2,
+            &[],
+        ),
+        (
+            "touch, sync, put",
+            |it| (date(it, 0), rest(it), it.put("a", "new")).2,
+            &[("a", "new")],
+        ),
+        (
+            "backdate, rm",
+            |it| (date(it, -99999), it.remove("a").unwrap()).1,
+            &[],
+        ),
+        (
+            "postdate, sync, put",
+            |it| (date(it, 99999), rest(it), it.put("a", "new")).2,
+            &[("a", "new")],
+        ),
+        (
+            "put, sync, rm",
+            |it| (it.put("a", "2"), rest(it), it.remove("a").unwrap()).2,
+            &[],
+        ),
+        (
+            "put, sync, put",
+            |it| (it.put("a", "2"), rest(it), it.put("a", "new")).2,
+            &[("a", "new")],
+        ),
+        (
+            "mv, put",
+            |it| (it.rename("a", "b"), it.put("b", "new")).1,
+            &[("b", "new")],
+        ),
+        (
+            "mv, rm",
+            |it| (it.rename("a", "b"), it.remove("b").unwrap()).1,
+            &[],
+        ),
     ];
     let mut failed = Vec::new();
     for (name, way, wanted) in ways {
         for (at, profile) in Profile::ALL.into_iter().enumerate() {
-            for (reads, sender, skew) in (0..16).map(|n| ([n & 1 > 0, n & 2 > 0], n >> 2 & 1, (n as i64 >> 3) * 600)) {
+            for (reads, sender, skew) in
+                (0..16).map(|n| ([n & 1 > 0, n & 2 > 0], n >> 2 & 1, (n as i64 >> 3) * 600))
+            {
                 let run = || {
                     let clock = Arc::new(ManualClock::default());
                     let share = FakeShare::new(profile, clock.clone());
@@ -220,7 +340,9 @@ fn ordinary_acts_on_every_share() {
                     both[sender].settles_on(wanted);
                 };
                 if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
-                    failed.push(format!("{name}: profile {at} reads {reads:?} sender {sender} skew {skew}"));
+                    failed.push(format!(
+                        "{name}: profile {at} reads {reads:?} sender {sender} skew {skew}"
+                    ));
                 }
             }
         }
@@ -230,7 +352,15 @@ fn ordinary_acts_on_every_share() {
 
 fn copy_and_delete(device: &Device, mtime: Option<Time>) {
     device.put("copy", "old");
-    device.set("copy", SetAttrs { mtime, ..SetAttrs::default() }).unwrap();
+    device
+        .set(
+            "copy",
+            SetAttrs {
+                mtime,
+                ..SetAttrs::default()
+            },
+        )
+        .unwrap();
     device.pass(60);
     device.sync().unwrap();
     device.remove("copy").unwrap();
@@ -242,7 +372,15 @@ fn an_original_is_not_given_up_with_its_duplicate_or_by_an_idle_save() {
         |one, _, _| copy_and_delete(one, None),
         |one, _, _| copy_and_delete(one, Some(one.node("a").unwrap().attrs.mtime)),
         |one, _, _| one.put("a", "old"),
-        |one, two, stick| (two.put("copy", "old"), stick.push(two), two.remove("copy"), drop(stick.carry(two, one))).3,
+        |one, two, stick| {
+            (
+                two.put("copy", "old"),
+                stick.push(two),
+                two.remove("copy"),
+                drop(stick.carry(two, one)),
+            )
+                .3
+        },
     ];
     for first in firsts {
         let ([one, two], stick) = devices::<2>(&[("a", "old")]);
@@ -264,8 +402,16 @@ fn a_conflicts_copy_reaches_a_device_that_has_the_loser_once() {
         two.put("a", "winner");
         stick.carry(&two, &one);
         one.pass(60);
-        one.fs().resolve(Path::new("a"), Choice::Both, None).unwrap();
-        let copy = one.list("").unwrap().into_iter().map(|it| it.0).find(|name| name != Path::new("a")).unwrap();
+        one.fs()
+            .resolve(Path::new("a"), Choice::Both, None)
+            .unwrap();
+        let copy = one
+            .list("")
+            .unwrap()
+            .into_iter()
+            .map(|it| it.0)
+            .find(|name| name != Path::new("a"))
+            .unwrap();
         is_edited.then(|| one.try_put(&copy, "edited").unwrap());
         stick.carry(&one, &three);
         assert_eq!(three.tree().unwrap(), one.tree().unwrap());
@@ -274,7 +420,16 @@ fn a_conflicts_copy_reaches_a_device_that_has_the_loser_once() {
 
 #[test]
 fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
-    const ACTS: [&str; 8] = ["new", "same", "revert", "tmp-same", "backup-same", "touch", "sync", "hand"];
+    const ACTS: [&str; 8] = [
+        "new",
+        "same",
+        "revert",
+        "tmp-same",
+        "backup-same",
+        "touch",
+        "sync",
+        "hand",
+    ];
     let mut failed = Vec::new();
     for n in 0..512usize {
         let acts = [n & 7, n >> 3 & 7, n >> 6].map(|at| ACTS[at]);
@@ -290,12 +445,33 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
                 match act {
                     "new" => (now = format!("step {step}"), it.put("a", &now)).1,
                     "same" => it.put("a", &now),
-                    "revert" => (it.put("a", "oops"), stick.push(it), it.pass(60), it.put("a", &now)).0,
-                    "tmp-same" => (it.put("t", &now), it.rename("t", "a")).1,
-                    "backup-same" => (it.rename("a", "a~"), it.put("a", &now), it.remove("a~").unwrap()).0,
-                    "touch" => {
-                        it.set("a", SetAttrs { mtime: Some(Time(it.clock.now().0)), ..SetAttrs::default() }).unwrap()
+                    "revert" => {
+                        (
+                            it.put("a", "oops"),
+                            stick.push(it),
+                            it.pass(60),
+                            it.put("a", &now),
+                        )
+                            .0
                     }
+                    "tmp-same" => (it.put("t", &now), it.rename("t", "a")).1,
+                    "backup-same" => {
+                        (
+                            it.rename("a", "a~"),
+                            it.put("a", &now),
+                            it.remove("a~").unwrap(),
+                        )
+                            .0
+                    }
+                    "touch" => it
+                        .set(
+                            "a",
+                            SetAttrs {
+                                mtime: Some(Time(it.clock.now().0)),
+                                ..SetAttrs::default()
+                            },
+                        )
+                        .unwrap(),
                     "sync" => (it.sync().unwrap(), it.fs().disconnect().unwrap()).1,
                     _ => {
                         stick.carry(it, &both[1 - at]);
@@ -308,7 +484,9 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
             }
             both[at].put("a", "the last");
             stick.carry(&both[at], &both[1 - at]);
-            [1 - at, at].iter().for_each(|at| both[*at].settles_on(&[("a", "the last")]));
+            [1 - at, at]
+                .iter()
+                .for_each(|at| both[*at].settles_on(&[("a", "the last")]));
         };
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
             failed.push(format!("{acts:?}"));

@@ -12,7 +12,10 @@ type Act = fn(&Device);
 const WAYS: [(Act, Act); 3] = [
     (|it| it.remove("a").unwrap(), |it| it.put("a", "first")),
     (|it| it.rename("a", "b"), |it| it.rename("b", "a")),
-    (|it| it.rename("a", "b"), |it| (it.rename("b", "a"), it.put("b", "new")).1),
+    (
+        |it| it.rename("a", "b"),
+        |it| (it.rename("b", "a"), it.put("b", "new")).1,
+    ),
 ];
 
 /// Each way, with and without something.
@@ -87,7 +90,9 @@ fn a_new_file_replaces_the_deleted_one_where_nobody_put_that_back() {
     stick.carry(&one, &two);
     two.put("a", "second");
     assert_eq!(Stick::new(&two).carry(&two, &three).conflicts, 0);
-    [three, two].iter().for_each(|it| it.settles_on(&[("a", "second")]));
+    [three, two]
+        .iter()
+        .for_each(|it| it.settles_on(&[("a", "second")]));
 }
 
 #[test]
@@ -110,21 +115,33 @@ fn a_file_that_was_put_back_can_be_edited_by_a_device_that_has_it() {
         }
         two.put("a", "second");
         assert!(!pulls || clashes(stick.carry(&one, &two)) == 0);
-        assert_eq!((stick.carry(&two, &one).conflicts, one.text("a")), (0, "second".into()));
-        assert_eq!((two.sync().unwrap().conflicts, one.sync().unwrap().conflicts), (0, 0));
+        assert_eq!(
+            (stick.carry(&two, &one).conflicts, one.text("a")),
+            (0, "second".into())
+        );
+        assert_eq!(
+            (two.sync().unwrap().conflicts, one.sync().unwrap().conflicts),
+            (0, 0)
+        );
     }
 }
 
 #[test]
 fn a_graft_does_not_replace_a_file_that_was_put_back() {
     for (go, come) in WAYS {
-        let (left, right) = (Device::offline_with(&[("a", "first"), ("b", "other")]), Device::offline_with(&[]));
+        let (left, right) = (
+            Device::offline_with(&[("a", "first"), ("b", "other")]),
+            Device::offline_with(&[]),
+        );
         graft(&left, "", &right, "copy");
         go(&left);
         graft(&left, "", &right, "copy");
         right.put("copy/a", "second");
         come(&left);
-        assert_eq!((clashes(graft(&right, "copy", &left, "")), left.text("a")), (1, "first".into()));
+        assert_eq!(
+            (clashes(graft(&right, "copy", &left, "")), left.text("a")),
+            (1, "first".into())
+        );
     }
 }
 
@@ -209,8 +226,13 @@ fn edits_of_the_file_that_was_put_back_are_taken_in() {
         two.put("a", "second");
         (syncs > 1).then(|| visit(&two));
         two.put("a", "third");
-        assert_eq!((clashes(stick.carry(&two, &one)), one.text("a")), (0, "third".into()));
-        [one, two].iter().for_each(|it| it.settles_on(&[("a", "third")]));
+        assert_eq!(
+            (clashes(stick.carry(&two, &one)), one.text("a")),
+            (0, "third".into())
+        );
+        [one, two]
+            .iter()
+            .for_each(|it| it.settles_on(&[("a", "third")]));
     }
 }
 

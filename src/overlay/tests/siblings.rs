@@ -10,7 +10,9 @@ use crate::types::Time;
 fn unpacked(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     let (both, stick) = devices::<2>(&[]);
     let (share, mtime) = (&both[0].share, Time(1_600_000_001_000_000_000));
-    files.iter().for_each(|(name, content)| assert!(share.put(name, content) && share.set_mtime(name, mtime)));
+    files.iter().for_each(|(name, content)| {
+        assert!(share.put(name, content) && share.set_mtime(name, mtime))
+    });
     both[0].pass(3600);
     for it in &both {
         it.sync().unwrap();
@@ -29,12 +31,32 @@ fn off(it: &Device) {
 
 #[test]
 fn a_change_is_sent_whatever_becomes_of_a_sibling() {
-    type Case = (&'static str, fn(&Device), &'static [(&'static str, &'static str)]);
+    type Case = (
+        &'static str,
+        fn(&Device),
+        &'static [(&'static str, &'static str)],
+    );
     let cases: [Case; 4] = [
-        ("a", |it| (it.remove("a").unwrap(), it.rename("b", "c")).1, &[("c", "bbb"), ("z", "z")]),
-        ("a", |it| (it.put("a", "newer"), it.rename("b", "c")).1, &[("a", "newer"), ("c", "bbb"), ("z", "z")]),
-        ("b", |it| (it.put("a", "newer"), it.rename("b", "c")).1, &[("a", "newer"), ("c", "bbb"), ("z", "z")]),
-        ("b", |it| (it.remove("a").unwrap(), it.put("b", "bbb")).1, &[("b", "bbb"), ("z", "z")]),
+        (
+            "a",
+            |it| (it.remove("a").unwrap(), it.rename("b", "c")).1,
+            &[("c", "bbb"), ("z", "z")],
+        ),
+        (
+            "a",
+            |it| (it.put("a", "newer"), it.rename("b", "c")).1,
+            &[("a", "newer"), ("c", "bbb"), ("z", "z")],
+        ),
+        (
+            "b",
+            |it| (it.put("a", "newer"), it.rename("b", "c")).1,
+            &[("a", "newer"), ("c", "bbb"), ("z", "z")],
+        ),
+        (
+            "b",
+            |it| (it.remove("a").unwrap(), it.put("b", "bbb")).1,
+            &[("b", "bbb"), ("z", "z")],
+        ),
     ];
     for (read, act, wanted) in cases {
         let ([one, _], _) = unpacked(&[("a", "aaa"), ("b", "bbb")]);
@@ -78,7 +100,14 @@ fn a_file_in_its_successors_way_is_not_given_up_with_a_sibling() {
         |it, stick| (it.put("b", "old"), stick.push(it), it.pass(60)).0,
         |it, _| {
             it.put("c", "old");
-            it.set("c", SetAttrs { mtime: Some(it.node("a").unwrap().attrs.mtime), ..SetAttrs::default() }).unwrap();
+            it.set(
+                "c",
+                SetAttrs {
+                    mtime: Some(it.node("a").unwrap().attrs.mtime),
+                    ..SetAttrs::default()
+                },
+            )
+            .unwrap();
             it.fs().make_versions().unwrap();
             it.remove("c").unwrap();
         },

@@ -42,7 +42,15 @@ fn every_way_of_saving_a_stale_buffer_is_merged() {
         },
         |device, text| {
             let handle = device.open("a", libc::O_RDWR).unwrap();
-            device.set("a", crate::overlay::ops::attributes::SetAttrs { size: Some(0), ..Default::default() }).unwrap();
+            device
+                .set(
+                    "a",
+                    crate::overlay::ops::attributes::SetAttrs {
+                        size: Some(0),
+                        ..Default::default()
+                    },
+                )
+                .unwrap();
             device.write_at(handle, 0, text.as_bytes()).unwrap();
             device.close(handle).unwrap();
         },
@@ -68,7 +76,9 @@ fn another_programs_read_does_not_bring_the_editor_up_to_date() {
 fn a_program_that_has_read_the_new_version_may_take_their_change_out() {
     for flags in [libc::O_RDONLY, libc::O_RDWR] {
         let device = behind();
-        device.with("a", flags, |handle| device.read_at(handle, 0, 10)).unwrap();
+        device
+            .with("a", flags, |handle| device.read_at(handle, 0, 10))
+            .unwrap();
         device.put("a", lines(&[MINE]));
         device.settles_on(&[("a", &lines(&[MINE]))]);
     }
@@ -94,7 +104,10 @@ fn a_program_that_never_read_it_saves_over_what_was_last_read_here_also_after_a_
 fn a_file_that_nobody_has_opened_is_simply_replaced() {
     let device = Device::new(Profile::LOCAL, Settings::default());
     device.share.put("a", "\0one");
-    device.fs().pin(vec!["".into()], None, &mut |_| true).unwrap();
+    device
+        .fs()
+        .pin(vec!["".into()], None, &mut |_| true)
+        .unwrap();
     device.pass(60);
     device.share.put("a", "\0two");
     device.sync().unwrap();
@@ -105,7 +118,11 @@ fn a_file_that_nobody_has_opened_is_simply_replaced() {
 #[test]
 fn a_second_save_keeps_what_was_merged_into_the_first_however_far_that_has_come() {
     let again = [(3, "mine, corrected"), (10, "more")];
-    for fault in [None, Some((Op::Write, Fault::DownBefore)), Some((Op::Rename, Fault::DownAfter))] {
+    for fault in [
+        None,
+        Some((Op::Write, Fault::DownBefore)),
+        Some((Op::Rename, Fault::DownAfter)),
+    ] {
         let device = Arc::new(Device::offline_with(&[("a", &lines(&[]))]));
         device.run_program(EDITOR);
         device.put("a", lines(&[MINE, (20, "kept")]));
@@ -113,7 +130,10 @@ fn a_second_save_keeps_what_was_merged_into_the_first_however_far_that_has_come(
         if let Some((op, fault)) = fault {
             once(&device, op, move |_, _| fault);
         }
-        assert_eq!(device.fs().reconnect(None, &mut |_| true).is_ok(), fault.is_none());
+        assert_eq!(
+            device.fs().reconnect(None, &mut |_| true).is_ok(),
+            fault.is_none()
+        );
         device.put("a", lines(&[again[0], again[1], (20, "kept")]));
         device.settles_on(&[("a", &lines(&[again[0], again[1], (20, "kept"), THEIRS]))]);
     }
@@ -151,7 +171,10 @@ fn a_save_with_a_backup_is_merged_although_the_file_was_evicted() {
         }
         device.rename("a", "backup");
         device.put("a", lines(&[MINE]));
-        device.settles_on(&[("a", &lines(&[MINE, THEIRS])), ("backup", &lines(&[THEIRS]))]);
+        device.settles_on(&[
+            ("a", &lines(&[MINE, THEIRS])),
+            ("backup", &lines(&[THEIRS])),
+        ]);
     }
 }
 
@@ -162,19 +185,31 @@ fn renaming_a_file_over_an_unseen_version_is_a_conflict() {
     device.sync().unwrap();
     device.rename("b", "a");
     device.sync().unwrap();
-    assert_eq!((device.conflicts(), device.share.get("a")), (vec!["rename a".into()], Some("theirs".into())));
+    assert_eq!(
+        (device.conflicts(), device.share.get("a")),
+        (vec!["rename a".into()], Some("theirs".into()))
+    );
 }
 
 #[test]
 fn resolving_counts_as_having_seen_their_version_and_a_policy_does_not() {
     for (conflict, result) in [(Policy::Ask, "again"), (Policy::Theirs, "theirs")] {
-        let device =
-            Device::new(Profile::LOCAL, Settings { conflict, ..Settings::default() }).leaving_with(&[("a", "old")]);
+        let device = Device::new(
+            Profile::LOCAL,
+            Settings {
+                conflict,
+                ..Settings::default()
+            },
+        )
+        .leaving_with(&[("a", "old")]);
         device.run_program(EDITOR);
         device.put("a", "mine");
         device.share.put("a", "theirs");
         if device.sync().unwrap().conflicts > 0 {
-            device.fs().resolve(Path::new("a"), Choice::Theirs, None).unwrap();
+            device
+                .fs()
+                .resolve(Path::new("a"), Choice::Theirs, None)
+                .unwrap();
         }
         device.put("a", "again");
         device.settles_on(&[("a", result)]);

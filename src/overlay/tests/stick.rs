@@ -10,7 +10,10 @@ use crate::overlay::{Error, Settings};
 use crate::remote::fake::{FakeShare, Profile};
 use crate::types::ManualClock;
 
-pub const TRUST: PullFlags = PullFlags { trust: true, any_share: false };
+pub const TRUST: PullFlags = PullFlags {
+    trust: true,
+    any_share: false,
+};
 
 pub struct Stick(pub Arc<FakeShare>);
 
@@ -20,15 +23,21 @@ impl Stick {
     }
 
     pub fn dock(&self, device: &Device) -> Dock {
-        device.devices().dock_on(Path::new("/stick"), self.0.clone())
+        device
+            .devices()
+            .dock_on(Path::new("/stick"), self.0.clone())
     }
 
     pub fn push_with(&self, device: &Device, flags: PushFlags) -> Result<Pushed, Error> {
-        device.devices().push(self.dock(device), flags, &mut |_| true)
+        device
+            .devices()
+            .push(self.dock(device), flags, &mut |_| true)
     }
 
     pub fn pull_with(&self, device: &Device, flags: PullFlags) -> Result<Pulled, Error> {
-        device.devices().pull(self.dock(device), flags, &mut |_| true)
+        device
+            .devices()
+            .pull(self.dock(device), flags, &mut |_| true)
     }
 
     pub fn push(&self, device: &Device) -> Pushed {
@@ -50,15 +59,23 @@ impl Stick {
 }
 
 pub fn named(share: &Arc<FakeShare>, clock: &Arc<ManualClock>, number: usize) -> Device {
-    Device::on(share.clone(), clock.clone(), Settings { device: format!("dev{number}"), ..Settings::default() })
+    Device::on(
+        share.clone(),
+        clock.clone(),
+        Settings {
+            device: format!("dev{number}"),
+            ..Settings::default()
+        },
+    )
 }
 
 /// Disconnected, after each has read a share that has long held `files`.
 pub fn devices<const N: usize>(files: &[(&str, &str)]) -> ([Device; N], Stick) {
     let clock = Arc::new(ManualClock::default());
     let share = FakeShare::new(Profile::LOCAL, clock.clone());
-    let devices: [Device; N] =
-        std::array::from_fn(|at| named(&share, &clock, at).leaving_with(if at == 0 { files } else { &[] }));
+    let devices: [Device; N] = std::array::from_fn(|at| {
+        named(&share, &clock, at).leaving_with(if at == 0 { files } else { &[] })
+    });
     let stick = Stick::new(&devices[0]);
     (devices, stick)
 }

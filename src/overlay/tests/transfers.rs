@@ -22,9 +22,11 @@ pub fn noise(size: usize, seed: u64) -> Vec<u8> {
 /// Acts once, at the first call of this kind.
 pub fn once(device: &Device, op: Op, act: impl Fn(&FakeShare, &Call) -> Fault + Send + 'static) {
     let (share, done) = (Arc::downgrade(&device.share), AtomicBool::new(false));
-    device.share.set_hook(Box::new(move |call| match call.op == op && !done.swap(true, Ordering::Relaxed) {
-        true => act(&share.upgrade().unwrap(), call),
-        false => Fault::None,
+    device.share.set_hook(Box::new(move |call| {
+        match call.op == op && !done.swap(true, Ordering::Relaxed) {
+            true => act(&share.upgrade().unwrap(), call),
+            false => Fault::None,
+        }
     }));
 }
 
@@ -40,7 +42,10 @@ fn changes_rest_and_fold() {
     }
     assert_eq!(device.share.sent(), 0);
     device.idle();
-    assert_eq!((device.share.sent(), device.history("kept")), (6, vec!["save 9".to_owned()]));
+    assert_eq!(
+        (device.share.sent(), device.history("kept")),
+        (6, vec!["save 9".to_owned()])
+    );
 }
 
 #[test]
@@ -61,16 +66,23 @@ fn a_file_held_open_is_sent_once_it_is_still() {
 fn an_edit_made_during_our_upload_is_not_replaced() {
     let device = Device::offline_with(&[("a", "\0base")]);
     device.put("a", "\0mine");
-    once(&device, Op::Write, |share, _| (share.put("a", "\0them"), Fault::None).1);
+    once(&device, Op::Write, |share, _| {
+        (share.put("a", "\0them"), Fault::None).1
+    });
     assert_eq!(device.sync().unwrap().conflicts, 1);
-    assert_eq!((device.share.get("a"), device.share.tree().len()), (Some(b"\0them".into()), 1));
+    assert_eq!(
+        (device.share.get("a"), device.share.tree().len()),
+        (Some(b"\0them".into()), 1)
+    );
 }
 
 #[test]
 fn a_temporary_file_that_a_rename_carried_off_is_cleared_up() {
     let device = Device::offline_with(&[("d/keep", "k")]);
     device.put("d/new", "mine");
-    once(&device, Op::Rename, |share, _| (share.rename("d", "e"), Fault::None).1);
+    once(&device, Op::Rename, |share, _| {
+        (share.rename("d", "e"), Fault::None).1
+    });
     device.sync().unwrap();
     device.tree().unwrap();
     device.settles_on(&[("d/new", "mine"), ("e/keep", "k")]);
@@ -90,21 +102,36 @@ fn a_broken_upload_resumes_after_a_restart() {
 
 #[test]
 fn a_large_file_comes_by_range_and_versions_never_mix() {
-    let (device, old, new) = (Device::new(Profile::LOCAL, Settings::default()), noise(8 * MIB, 1), noise(8 * MIB, 2));
+    let (device, old, new) = (
+        Device::new(Profile::LOCAL, Settings::default()),
+        noise(8 * MIB, 1),
+        noise(8 * MIB, 2),
+    );
     device.share.put("big", &old);
     device.pass(60);
-    let epoch = |offset: usize| device.with("big", libc::O_RDONLY, |handle| device.read_at(handle, offset as u64, 100));
+    let epoch = |offset: usize| {
+        device.with("big", libc::O_RDONLY, |handle| {
+            device.read_at(handle, offset as u64, 100)
+        })
+    };
     assert_eq!(epoch(5 * MIB).unwrap(), old[5 * MIB..][..100]);
     assert!(device.share.received() < MIB as u64);
     device.fs().disconnect().unwrap();
     device.stop();
     device.start();
-    assert_eq!((epoch(5 * MIB).is_ok(), epoch(0)), (true, Err(Errno::EHOSTDOWN)));
+    assert_eq!(
+        (epoch(5 * MIB).is_ok(), epoch(0)),
+        (true, Err(Errno::EHOSTDOWN))
+    );
     device.sync().unwrap();
     let reader = device.open("big", libc::O_RDONLY).unwrap();
     device.share.put("big", &new);
     assert_eq!(device.read_at(reader, 0, 100), Err(Errno::ESTALE));
-    device.with("big", libc::O_RDWR, |handle| device.write_at(handle, 0, b"mine")).unwrap();
+    device
+        .with("big", libc::O_RDWR, |handle| {
+            device.write_at(handle, 0, b"mine")
+        })
+        .unwrap();
     device.sync().unwrap();
     assert!(device.share.get("big") == Some([b"mine", &new[4..]].concat()));
 }
@@ -130,7 +157,13 @@ fn an_edit_within_the_mtime_step_of_a_fetch_is_seen() {
 
 #[test]
 fn verify_always_sees_an_edit_that_keeps_a_large_files_stamp() {
-    let device = Device::new(Profile::LOCAL, Settings { verify_always: true, ..Settings::default() });
+    let device = Device::new(
+        Profile::LOCAL,
+        Settings {
+            verify_always: true,
+            ..Settings::default()
+        },
+    );
     device.share.put("big", noise(2 * MIB, 1));
     let device = device.leaving_with(&[]);
     let stamp = device.share.stat("big").unwrap().stamp;
@@ -151,7 +184,11 @@ fn an_emptied_share_is_held_until_it_is_accepted_or_refilled() {
         device.put("new", "2");
         device.idle();
         assert_eq!(
-            (device.fs().status().link, device.share.tree().len(), device.text("d/3")),
+            (
+                device.fs().status().link,
+                device.share.tree().len(),
+                device.text("d/3")
+            ),
             (Link::Held, 0, "1".into())
         );
         device.fs().reconnect(Some(end), &mut |_| true).unwrap();
@@ -167,7 +204,10 @@ fn hard_links_stay_links_and_a_save_by_rename_parts_them() {
     device.put("b", "22");
     device.settles_on(&[("a", "22"), ("b", "22")]);
     // The first upload only shows that there is room.
-    assert_eq!((device.share.stat("a").unwrap().links, device.share.sent()), (2, 4));
+    assert_eq!(
+        (device.share.stat("a").unwrap().links, device.share.sent()),
+        (2, 4)
+    );
     device.put("tmp", "333");
     device.rename("tmp", "a");
     device.settles_on(&[("a", "333"), ("b", "22")]);

@@ -27,7 +27,10 @@ fn a_rename_that_has_travelled_is_still_sent_as_one_by_either_device() {
         for device in [&both[sender], &both[1 - sender]] {
             device.settles_on(&[("c", "other"), ("e/a", "content")]);
         }
-        assert_eq!((writes.load(Ordering::Relaxed), both[0].share.sent() - sent), (2, 0));
+        assert_eq!(
+            (writes.load(Ordering::Relaxed), both[0].share.sent() - sent),
+            (2, 0)
+        );
     }
 }
 
@@ -37,7 +40,12 @@ fn a_rename_of_what_is_not_cached_stays_with_its_author_and_is_named() {
     one.fs().uncache("d/b".as_ref()).unwrap();
     one.rename("d", "e");
     one.put("new", "new");
-    let held: Vec<String> = stick.push(&one).held.iter().map(|row| row.path.to_string()).collect();
+    let held: Vec<String> = stick
+        .push(&one)
+        .held
+        .iter()
+        .map(|row| row.path.to_string())
+        .collect();
     assert_eq!(held, ["e"]);
     stick.pull(&two);
     holds(&two, &[("d/a", "a"), ("d/b", "b"), ("new", "new")]);

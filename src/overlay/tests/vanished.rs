@@ -59,14 +59,17 @@ static EXCHANGES: [fn(&Device, &Device, &Stick); 4] = [
 #[test]
 fn a_new_file_under_the_name_does_not_replace_it() {
     for (exchange, name) in EXCHANGES.into_iter().zip(["a", "a", "b", "a"]) {
-        for (pushes_between, sends) in [(false, false), (false, true), (true, false), (true, true)] {
+        for (pushes_between, sends) in [(false, false), (false, true), (true, false), (true, true)]
+        {
             let ([one, two, _], stick) = after_it_went(exchange);
             pushes_between.then(|| stick.push(&two));
             two.put(name, "second");
             sends.then(|| visit_share(&two));
             assert_eq!(stick.carry(&two, &one).conflicts, 0);
             one.sync().unwrap();
-            [one, two].iter().for_each(|it| it.settles_on(&[(name, "second"), ("c", "first")]));
+            [one, two]
+                .iter()
+                .for_each(|it| it.settles_on(&[(name, "second"), ("c", "first")]));
         }
     }
 }
@@ -154,7 +157,9 @@ fn keeping_the_shares_side_of_a_conflict_is_no_deletion() {
     stick.carry(&two, &one);
     two.share.put("f", "\0theirs");
     assert_eq!(two.sync().unwrap().conflicts, 1);
-    two.fs().resolve(Path::new("f"), Choice::Theirs, None).unwrap();
+    two.fs()
+        .resolve(Path::new("f"), Choice::Theirs, None)
+        .unwrap();
     stick.carry(&two, &one);
     assert!(one.node("f").is_ok());
     one.settles_on(&[("f", "\0theirs")]);

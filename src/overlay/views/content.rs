@@ -25,7 +25,11 @@ impl Overlay {
         match stored() {
             Some(stored) => Ok(stored),
             // A file that is overwritten meanwhile is kept first.
-            None => self.cached_content(hash)?.map(Content::Cached).or_else(stored).ok_or(Errno::ENODATA.into()),
+            None => self
+                .cached_content(hash)?
+                .map(Content::Cached)
+                .or_else(stored)
+                .ok_or(Errno::ENODATA.into()),
         }
     }
 
@@ -41,12 +45,17 @@ impl Overlay {
     fn cached_view(&self, id: Id, hash: &Hash) -> io::Result<Option<Frozen>> {
         self.recall(id)?;
         let mut state = self.state();
-        let Ok(node) = state.node(id) else { return Ok(None) };
+        let Ok(node) = state.node(id) else {
+            return Ok(None);
+        };
         let has_content = node.cached.is_some() && node.hash() == Some(*hash);
         if !has_content || state.watched.contains(&node.ino) {
             return Ok(None);
         }
-        state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch())).map(Some)
+        state
+            .body(&node)?
+            .freeze(UndoStore::Unnamed(self.home.scratch()))
+            .map(Some)
     }
 
     pub(in crate::overlay) fn read_content(
@@ -58,7 +67,8 @@ impl Overlay {
         match content {
             Content::Stored(hash) => self.read_version(hash, offset, length),
             Content::Cached(view) => {
-                let mut bytes = vec![0; view.size.saturating_sub(offset).min(length as u64) as usize];
+                let mut bytes =
+                    vec![0; view.size.saturating_sub(offset).min(length as u64) as usize];
                 view.read_exact_at(&mut bytes, offset).map(|()| bytes)
             }
         }

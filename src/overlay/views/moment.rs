@@ -32,21 +32,33 @@ impl Overlay {
         self.flush_notes().map_err(unreadable)?;
         let snapshots = self.history.snapshots().map_err(unreadable)?;
         if let Some(snapshot) = snapshots.iter().find(|snapshot| snapshot.name == when) {
-            return Ok(Moment { time: snapshot.time, version: None, is_snapshot: true });
+            return Ok(Moment {
+                time: snapshot.time,
+                version: None,
+                is_snapshot: true,
+            });
         }
         let time = time_of(when, self.clock.now());
         // Twelve digits can be a time as well as a version, and then they were copied from `log`.
         let least_digits = if time.is_ok() { 12 } else { 4 };
-        let could_be_version = when.len() >= least_digits && when.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let could_be_version =
+            when.len() >= least_digits && when.bytes().all(|byte| byte.is_ascii_hexdigit());
         if could_be_version && let Some(moment) = self.moment_of_version(path, when)? {
             return Ok(moment);
         }
         match time {
-            Ok(time) => Ok(Moment { time, version: None, is_snapshot: false }),
-            Err(why) if could_be_version => {
-                Err(Error::Failed(format!("{}: it has no version {when:?}, and {why}; see `stashfs log`", shown(path))))
-            }
-            Err(why) => Err(Error::Usage(format!("{why}; nor is it in `stashfs snapshots`"))),
+            Ok(time) => Ok(Moment {
+                time,
+                version: None,
+                is_snapshot: false,
+            }),
+            Err(why) if could_be_version => Err(Error::Failed(format!(
+                "{}: it has no version {when:?}, and {why}; see `stashfs log`",
+                shown(path)
+            ))),
+            Err(why) => Err(Error::Usage(format!(
+                "{why}; nor is it in `stashfs snapshots`"
+            ))),
         }
     }
 
@@ -54,9 +66,17 @@ impl Overlay {
         let mut versions = self.versions(path).map_err(unreadable)?;
         versions.retain(|(_, version)| version.id.to_string().starts_with(prefix));
         if versions.len() > 1 {
-            return Err(Error::Usage(format!("{prefix:?} is ambiguous: it begins several versions; give more of it")));
+            return Err(Error::Usage(format!(
+                "{prefix:?} is ambiguous: it begins several versions; give more of it"
+            )));
         }
-        let Some((file, version)) = versions.pop() else { return Ok(None) };
-        Ok(Some(Moment { time: version.time, version: (file == path).then_some(version), is_snapshot: false }))
+        let Some((file, version)) = versions.pop() else {
+            return Ok(None);
+        };
+        Ok(Some(Moment {
+            time: version.time,
+            version: (file == path).then_some(version),
+            is_snapshot: false,
+        }))
     }
 }

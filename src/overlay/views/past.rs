@@ -73,21 +73,44 @@ pub fn is_past(ino: Id) -> bool {
 
 impl View {
     fn plain(key: Key) -> Self {
-        Self { key, look: None, version: None, since: Time::default() }
+        Self {
+            key,
+            look: None,
+            version: None,
+            since: Time::default(),
+        }
     }
 
     pub fn door(dir: Id) -> Self {
         Self::plain(Key::Door(dir))
     }
 
-    fn then(door: &(Id, Name), time: Time, (entry, version): (history::Entry, Option<Version>)) -> Self {
-        let key = Key::Then { door: door.clone(), time, node: entry.node, version: entry.look.version };
-        Self { key, look: Some(entry.look), version, since: entry.since }
+    fn then(
+        door: &(Id, Name),
+        time: Time,
+        (entry, version): (history::Entry, Option<Version>),
+    ) -> Self {
+        let key = Key::Then {
+            door: door.clone(),
+            time,
+            node: entry.node,
+            version: entry.look.version,
+        };
+        Self {
+            key,
+            look: Some(entry.look),
+            version,
+            since: entry.since,
+        }
     }
 
     /// What was never listed is a gap, not an empty directory.
     fn absence(&self) -> Errno {
-        if self.look.as_ref().is_some_and(|look| !look.listed) { Errno::ENODATA } else { Errno::ENOENT }
+        if self.look.as_ref().is_some_and(|look| !look.listed) {
+            Errno::ENODATA
+        } else {
+            Errno::ENOENT
+        }
     }
 }
 
@@ -97,7 +120,13 @@ fn failed(error: history::Error) -> Halt {
 
 impl Overlay {
     fn past_view(&self, ino: Id) -> Result<View, Errno> {
-        self.views.0.lock().by_ino.get(&ino).map(|lent| lent.view.clone()).ok_or(Errno::ESTALE)
+        self.views
+            .0
+            .lock()
+            .by_ino
+            .get(&ino)
+            .map(|lent| lent.view.clone())
+            .ok_or(Errno::ESTALE)
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.
@@ -108,7 +137,11 @@ impl Overlay {
             Id(FIRST_INO + table.given)
         });
         let entry = self.view_entry(ino, &view);
-        let lent = table.by_ino.entry(ino).or_insert(Lent { view: view.clone(), lookups: 0, listing: None });
+        let lent = table.by_ino.entry(ino).or_insert(Lent {
+            view: view.clone(),
+            lookups: 0,
+            listing: None,
+        });
         lent.view = view;
         lent.lookups += 1;
         entry
@@ -130,11 +163,28 @@ impl Overlay {
             // Its mode keeps everybody but the owner and root out, and its time makes the kernel list it afresh.
             let now = self.clock.now();
             let gid = nix::unistd::getegid().as_raw();
-            let attrs =
-                Attrs { mode: 0o500, uid: self.user, gid, atime: now, mtime: now, ctime: now, ..Attrs::default() };
-            return Entry { ino, kind: Kind::Dir, attrs, links: 1, attrs_for: Duration::ZERO, name_for: UNCHANGING };
+            let attrs = Attrs {
+                mode: 0o500,
+                uid: self.user,
+                gid,
+                atime: now,
+                mtime: now,
+                ctime: now,
+                ..Attrs::default()
+            };
+            return Entry {
+                ino,
+                kind: Kind::Dir,
+                attrs,
+                links: 1,
+                attrs_for: Duration::ZERO,
+                name_for: UNCHANGING,
+            };
         };
-        let mtime = view.version.as_ref().map_or(view.since, |version| version.mtime);
+        let mtime = view
+            .version
+            .as_ref()
+            .map_or(view.since, |version| version.mtime);
         let size = match (&view.version, &look.target) {
             (Some(version), _) => version.size,
             (None, Some(target)) => target.len() as u64,
@@ -142,14 +192,34 @@ impl Overlay {
         };
         let uid = self.settings.uid.unwrap_or(look.uid);
         let gid = self.settings.gid.unwrap_or(look.gid);
-        let attrs =
-            Attrs { mode: look.mode, uid, gid, size, atime: mtime, mtime, ctime: view.since, ..Attrs::default() };
+        let attrs = Attrs {
+            mode: look.mode,
+            uid,
+            gid,
+            size,
+            atime: mtime,
+            mtime,
+            ctime: view.since,
+            ..Attrs::default()
+        };
         // A save counts from its close, but only once it has stood.
-        let young =
-            |time: Time| time.distance(self.clock.now()) < self.settings.delay.min(RELATIVE) + Duration::from_secs(2);
-        let lasts =
-            if matches!(view.key, Key::Then { time, .. } if young(time)) { Duration::from_secs(1) } else { UNCHANGING };
-        Entry { ino, kind: look.kind, attrs, links: 1, attrs_for: lasts, name_for: lasts }
+        let young = |time: Time| {
+            time.distance(self.clock.now())
+                < self.settings.delay.min(RELATIVE) + Duration::from_secs(2)
+        };
+        let lasts = if matches!(view.key, Key::Then { time, .. } if young(time)) {
+            Duration::from_secs(1)
+        } else {
+            UNCHANGING
+        };
+        Entry {
+            ino,
+            kind: look.kind,
+            attrs,
+            links: 1,
+            attrs_for: lasts,
+            name_for: lasts,
+        }
     }
 
     pub(in crate::overlay) fn past_getattr(&self, ino: Id) -> Op<Entry> {
@@ -170,22 +240,34 @@ impl Overlay {
 
     fn past_child(&self, above: &View, name: &Name) -> Op<Option<View>> {
         match &above.key {
-            Key::Then { door, time, node, .. } => {
+            Key::Then {
+                door, time, node, ..
+            } => {
                 let found = self.history.child(*node, name, *time).map_err(failed)?;
                 Ok(found.map(|found| View::then(door, *time, found)))
             }
             Key::Times(dir) => {
                 let path = self.state().tree.path(*dir);
-                let Ok(when) = str::from_utf8(name) else { return Ok(None) };
-                let Ok(moment) = self.moment(&path, when) else { return Ok(None) };
+                let Ok(when) = str::from_utf8(name) else {
+                    return Ok(None);
+                };
+                let Ok(moment) = self.moment(&path, when) else {
+                    return Ok(None);
+                };
                 self.directory_at(*dir, name, moment.time)
             }
             Key::Files(dir) => {
                 let view = View::plain(Key::Versions(*dir, name.clone()));
-                let has_versions = self.past_listing(&view).is_ok_and(|versions| !versions.is_empty());
+                let has_versions = self
+                    .past_listing(&view)
+                    .is_ok_and(|versions| !versions.is_empty());
                 Ok(has_versions.then_some(view))
             }
-            _ => Ok(self.past_listing(above)?.into_iter().find(|(known, _)| known == name).map(|(_, view)| view)),
+            _ => Ok(self
+                .past_listing(above)?
+                .into_iter()
+                .find(|(known, _)| known == name)
+                .map(|(_, view)| view)),
         }
     }
 
@@ -206,8 +288,11 @@ impl Overlay {
         let mut found = Vec::new();
         match &view.key {
             Key::Door(dir) => {
-                let keys =
-                    [("at", Key::Times(*dir)), ("snapshots", Key::Snapshots(*dir)), ("versions", Key::Files(*dir))];
+                let keys = [
+                    ("at", Key::Times(*dir)),
+                    ("snapshots", Key::Snapshots(*dir)),
+                    ("versions", Key::Files(*dir)),
+                ];
                 found.extend(keys.map(|(name, key)| (name.into(), View::plain(key))));
             }
             Key::Snapshots(dir) => {
@@ -221,19 +306,36 @@ impl Overlay {
             Key::Files(dir) => {
                 self.flush_notes()?;
                 let names = self.history.names_ever(*dir).map_err(failed)?;
-                found.extend(names.into_iter().map(|name| (name.clone(), View::plain(Key::Versions(*dir, name)))));
+                found.extend(
+                    names
+                        .into_iter()
+                        .map(|name| (name.clone(), View::plain(Key::Versions(*dir, name)))),
+                );
             }
             Key::Versions(dir, name) => {
                 let path = self.state().tree.path(*dir).join(name.as_path());
-                for (_, version) in self.versions(&path)?.into_iter().filter(|(of, _)| *of == path) {
-                    found.push((version_name(&version, name), self.version_view(*dir, name, version)?));
+                for (_, version) in self
+                    .versions(&path)?
+                    .into_iter()
+                    .filter(|(of, _)| *of == path)
+                {
+                    found.push((
+                        version_name(&version, name),
+                        self.version_view(*dir, name, version)?,
+                    ));
                 }
             }
-            Key::Then { .. } if view.absence() == Errno::ENODATA => return Err(Errno::ENODATA.into()),
-            Key::Then { door, time, node, .. } => {
+            Key::Then { .. } if view.absence() == Errno::ENODATA => {
+                return Err(Errno::ENODATA.into());
+            }
+            Key::Then {
+                door, time, node, ..
+            } => {
                 let children = self.history.children(*node, *time).map_err(failed)?;
                 found.extend(
-                    children.into_iter().map(|child| (child.0.look.name.clone(), View::then(door, *time, child))),
+                    children
+                        .into_iter()
+                        .map(|child| (child.0.look.name.clone(), View::then(door, *time, child))),
                 );
             }
             Key::Times(_) | Key::Old(..) => {}
@@ -243,18 +345,27 @@ impl Overlay {
 
     fn version_view(&self, dir: Id, name: &Name, version: Version) -> Op<View> {
         // Their side of a merge was never shown, and has no mode of its own.
-        let look = self.history.last_look(&version.id).map_err(failed)?.unwrap_or_else(|| Look {
-            parent: dir,
-            name: name.clone(),
-            kind: Kind::File,
-            mode: 0o400,
-            uid: self.user,
-            gid: 0,
-            version: Some(version.id),
-            target: None,
-            listed: false,
-        });
-        Ok(View { key: Key::Old(dir, version.id), look: Some(look), since: version.time, version: Some(version) })
+        let look = self
+            .history
+            .last_look(&version.id)
+            .map_err(failed)?
+            .unwrap_or_else(|| Look {
+                parent: dir,
+                name: name.clone(),
+                kind: Kind::File,
+                mode: 0o400,
+                uid: self.user,
+                gid: 0,
+                version: Some(version.id),
+                target: None,
+                listed: false,
+            });
+        Ok(View {
+            key: Key::Old(dir, version.id),
+            look: Some(look),
+            since: version.time,
+            version: Some(version),
+        })
     }
 
     pub(in crate::overlay) fn past_readdir(
@@ -264,7 +375,13 @@ impl Overlay {
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
         let view = self.past_view(dir)?;
-        let begun = self.views.0.lock().by_ino.get_mut(&dir).and_then(|lent| lent.listing.take());
+        let begun = self
+            .views
+            .0
+            .lock()
+            .by_ino
+            .get_mut(&dir)
+            .and_then(|lent| lent.listing.take());
         let listing = match begun {
             Some(listing) if offset > 0 => listing,
             _ => Arc::new(self.past_listing(&view)?),
@@ -284,8 +401,19 @@ impl Overlay {
         for ((name, child), at) in rest {
             let entry = self.lend_view(child.clone());
             // A snapshot's name may go, and come back for another moment.
-            let name_for = if matches!(view.key, Key::Then { .. }) { entry.name_for } else { Duration::ZERO };
-            if !add(name, at, &Entry { name_for, ..entry.clone() }) {
+            let name_for = if matches!(view.key, Key::Then { .. }) {
+                entry.name_for
+            } else {
+                Duration::ZERO
+            };
+            if !add(
+                name,
+                at,
+                &Entry {
+                    name_for,
+                    ..entry.clone()
+                },
+            ) {
                 self.forget_view(entry.ino, 1);
                 break;
             }
@@ -297,7 +425,11 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn past_readlink(&self, ino: Id) -> Op<Bytes> {
-        Ok(self.past_view(ino)?.look.and_then(|look| look.target).ok_or(Errno::ENODATA)?)
+        Ok(self
+            .past_view(ino)?
+            .look
+            .and_then(|look| look.target)
+            .ok_or(Errno::ENODATA)?)
     }
 
     pub(in crate::overlay) fn past_open(&self, ino: Id, writer: bool) -> Op<Opened> {
@@ -319,10 +451,18 @@ impl Overlay {
 
     /// The file may have been fetched since the kernel looked it up.
     fn hash_learned_since(&self, view: &View) -> Op<Option<Hash>> {
-        let Key::Then { time, version, .. } = view.key else { return Ok(None) };
-        let Some(look) = &view.look else { return Ok(None) };
+        let Key::Then { time, version, .. } = view.key else {
+            return Ok(None);
+        };
+        let Some(look) = &view.look else {
+            return Ok(None);
+        };
         self.flush_notes()?;
-        match self.history.child(look.parent, &look.name, time).map_err(failed)? {
+        match self
+            .history
+            .child(look.parent, &look.name, time)
+            .map_err(failed)?
+        {
             Some((_, Some(now))) if Some(now.id) == version => Ok(now.hash),
             _ => Ok(None),
         }
@@ -334,6 +474,13 @@ fn version_name(version: &Version, file: &Name) -> Name {
     let time = jiff::Timestamp::from_second(version.time.seconds()).unwrap_or_default();
     let time = time.to_zoned_datetime(jiff::tz::TimeZone::system());
     let name = format!("{}_{:.12}", time.strftime("%Y-%m-%d_%H.%M.%S"), version.id);
-    let extension = file.as_path().extension().filter(|extension| extension.len() <= 16).unwrap_or_default();
-    std::path::Path::new(&format!("{name}.x")).with_extension(extension).as_path().into()
+    let extension = file
+        .as_path()
+        .extension()
+        .filter(|extension| extension.len() <= 16)
+        .unwrap_or_default();
+    std::path::Path::new(&format!("{name}.x"))
+        .with_extension(extension)
+        .as_path()
+        .into()
 }

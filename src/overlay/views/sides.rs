@@ -20,7 +20,10 @@ pub struct Side {
 impl Side {
     pub fn of(ino: Id) -> Option<Self> {
         let class = ino.0 / ID_LIMIT;
-        (class == 1 || class == 2).then_some(Self { node: Id(ino.0 % ID_LIMIT), is_theirs: class == 2 })
+        (class == 1 || class == 2).then_some(Self {
+            node: Id(ino.0 % ID_LIMIT),
+            is_theirs: class == 2,
+        })
     }
 
     pub fn index(self) -> u64 {
@@ -29,21 +32,44 @@ impl Side {
 
     /// The sides of a node's conflict, with their names. A real file of such a name comes first.
     pub fn beside<'a>(tree: &'a Tree, node: &'a Node) -> impl Iterator<Item = (Self, Name)> + 'a {
-        let place = if node.conflict.is_some() { node.place.as_ref() } else { None };
+        let place = if node.conflict.is_some() {
+            node.place.as_ref()
+        } else {
+            None
+        };
         place.into_iter().flat_map(move |place| {
-            let sides = [false, true].map(|is_theirs| Self { node: node.id, is_theirs });
-            let name =
-                |side: Self| Name::from([&*place.name, SIDE_SUFFIXES[side.index() as usize].as_bytes()].concat());
-            let shown = move |(side, name): &(Self, Name)| {
-                side.theirs(tree).is_ok() && name.len() <= NAME_LIMIT && tree.child(place.parent, name).is_none()
+            let sides = [false, true].map(|is_theirs| Self {
+                node: node.id,
+                is_theirs,
+            });
+            let name = |side: Self| {
+                Name::from(
+                    [
+                        &*place.name,
+                        SIDE_SUFFIXES[side.index() as usize].as_bytes(),
+                    ]
+                    .concat(),
+                )
             };
-            sides.map(|side| (side, name(side))).into_iter().filter(shown)
+            let shown = move |(side, name): &(Self, Name)| {
+                side.theirs(tree).is_ok()
+                    && name.len() <= NAME_LIMIT
+                    && tree.child(place.parent, name).is_none()
+            };
+            sides
+                .map(|side| (side, name(side)))
+                .into_iter()
+                .filter(shown)
         })
     }
 
     pub fn named(tree: &Tree, parent: Id, name: &[u8]) -> Option<Self> {
-        let stem = SIDE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes()))?;
-        Self::beside(tree, tree.child(parent, stem)?).find(|(_, shown)| **shown == *name).map(|(side, _)| side)
+        let stem = SIDE_SUFFIXES
+            .iter()
+            .find_map(|suffix| name.strip_suffix(suffix.as_bytes()))?;
+        Self::beside(tree, tree.child(parent, stem)?)
+            .find(|(_, shown)| **shown == *name)
+            .map(|(side, _)| side)
     }
 
     /// What the side shows. A directory of theirs shows nothing: its entries are not known.
@@ -53,11 +79,17 @@ impl Side {
         let shown = if self.is_theirs {
             Some(conflict.theirs.clone())
         } else if node.kind == Kind::File && !conflict.base_hidden {
-            node.conflict_base().map(|base| Theirs { kind: Kind::File, target: None, base: base.clone() })
+            node.conflict_base().map(|base| Theirs {
+                kind: Kind::File,
+                target: None,
+                base: base.clone(),
+            })
         } else {
             None
         };
-        shown.filter(|shown| shown.base.hash.is_some()).ok_or(Errno::ESTALE)
+        shown
+            .filter(|shown| shown.base.hash.is_some())
+            .ok_or(Errno::ESTALE)
     }
 }
 
@@ -75,23 +107,51 @@ impl Overlay {
             mode |= 0o400;
             uid = self.settings.uid.unwrap_or(self.user);
         }
-        entry.attrs = Attrs { mode, uid, gid: self.settings.gid.unwrap_or(on_share.gid), ..theirs.base.attrs() };
+        entry.attrs = Attrs {
+            mode,
+            uid,
+            gid: self.settings.gid.unwrap_or(on_share.gid),
+            ..theirs.base.attrs()
+        };
         let ino = Id(side.node.0 + (1 + side.index()) * ID_LIMIT);
-        Ok(Entry { ino, kind: theirs.kind, links: 1, attrs_for: Duration::ZERO, name_for: Duration::ZERO, ..entry })
+        Ok(Entry {
+            ino,
+            kind: theirs.kind,
+            links: 1,
+            attrs_for: Duration::ZERO,
+            name_for: Duration::ZERO,
+            ..entry
+        })
     }
 
     pub(in crate::overlay) fn remove_side(&self, side: Side) -> Op<()> {
-        if side.is_theirs { self.remove_theirs(side) } else { self.hide_base(side.node) }
+        if side.is_theirs {
+            self.remove_theirs(side)
+        } else {
+            self.hide_base(side.node)
+        }
     }
 
     /// Resolves the conflict for the file as it stands.
     fn remove_theirs(&self, side: Side) -> Op<()> {
-        let refused =
-            |error: std::io::Error| if error.raw_os_error().is_some() { errno_of(&error) } else { Errno::EBUSY };
+        let refused = |error: std::io::Error| {
+            if error.raw_os_error().is_some() {
+                errno_of(&error)
+            } else {
+                Errno::EBUSY
+            }
+        };
         let theirs = side.theirs(&self.state().tree)?.base.place;
-        self.engine.resolve(side.node, &Choice::Mine, None).map_err(refused)?;
+        self.engine
+            .resolve(side.node, &Choice::Mine, None)
+            .map_err(refused)?;
         let mut state = self.state();
-        let Some(mut owner) = state.tree.owner(&theirs).filter(|owner| owner.intent.is_none()).cloned() else {
+        let Some(mut owner) = state
+            .tree
+            .owner(&theirs)
+            .filter(|owner| owner.intent.is_none())
+            .cloned()
+        else {
             return Ok(());
         };
         if let Some(base) = &mut owner.base {

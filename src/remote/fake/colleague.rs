@@ -45,11 +45,15 @@ impl FakeShare {
 
     pub fn symlink(&self, path: impl AsRef<Path>, target: impl Into<Bytes>) -> bool {
         let tree = &mut self.server().tree;
-        tree.profile.symlinks && make(tree, path.as_ref(), Entry::Symlink(target.into()), 0o777).is_ok()
+        tree.profile.symlinks
+            && make(tree, path.as_ref(), Entry::Symlink(target.into()), 0o777).is_ok()
     }
 
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> bool {
-        self.server().tree.rename(from.as_ref(), to.as_ref(), true).is_ok()
+        self.server()
+            .tree
+            .rename(from.as_ref(), to.as_ref(), true)
+            .is_ok()
     }
 
     /// Removes recursively. The empty path empties the share.
@@ -62,14 +66,23 @@ impl FakeShare {
 
     pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) -> bool {
         let tree = &mut self.server().tree;
-        tree.profile.chmod && tree.get_mut(path.as_ref()).map(|inode| inode.mode = mode & 0o7777).is_ok()
+        tree.profile.chmod
+            && tree
+                .get_mut(path.as_ref())
+                .map(|inode| inode.mode = mode & 0o7777)
+                .is_ok()
     }
 
     /// Gives a file to another user. From then on, the server checks what clients may do.
     pub fn give_away(&self, path: impl AsRef<Path>, uid: u32) -> bool {
         let mut server = self.server();
         server.checks_owners = true;
-        server.tree.profile.chmod && server.tree.get_mut(path.as_ref()).map(|inode| inode.owner.0 = uid).is_ok()
+        server.tree.profile.chmod
+            && server
+                .tree
+                .get_mut(path.as_ref())
+                .map(|inode| inode.owner.0 = uid)
+                .is_ok()
     }
 
     /// Opens a file. What is later written through the result goes to that file, whatever has its name by then.
@@ -80,8 +93,12 @@ impl FakeShare {
     pub fn append(&self, file: OpenFile, bytes: &[u8]) -> bool {
         let tree = &mut self.server().tree;
         let now = tree.rounded(tree.now);
-        let Ok(inode) = tree.inode(file.0) else { return false };
-        let Entry::File(content) = &mut inode.entry else { return false };
+        let Ok(inode) = tree.inode(file.0) else {
+            return false;
+        };
+        let Entry::File(content) = &mut inode.entry else {
+            return false;
+        };
         content.extend(bytes);
         inode.mtime = now;
         true
@@ -90,7 +107,9 @@ impl FakeShare {
     pub fn set_mtime(&self, path: impl AsRef<Path>, mtime: Time) -> bool {
         let tree = &mut self.server().tree;
         let mtime = tree.rounded(mtime);
-        tree.get_mut(path.as_ref()).map(|inode| inode.mtime = mtime).is_ok()
+        tree.get_mut(path.as_ref())
+            .map(|inode| inode.mtime = mtime)
+            .is_ok()
     }
 
     pub fn stat(&self, path: impl AsRef<Path>) -> Option<Stat> {
@@ -103,7 +122,11 @@ impl FakeShare {
         let mut found = BTreeMap::new();
         let mut dirs = vec![PathBuf::new()];
         while let Some(dir) = dirs.pop() {
-            for path in tree.children(&dir).iter().map(|name| dir.join(name.as_path())) {
+            for path in tree
+                .children(&dir)
+                .iter()
+                .map(|name| dir.join(name.as_path()))
+            {
                 if let Ok(inode) = tree.get(&path) {
                     found.insert(path.clone(), inode.entry.clone());
                 }

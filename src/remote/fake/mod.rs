@@ -109,7 +109,11 @@ struct Late {
 
 impl State {
     fn mount(&self) -> Mount {
-        Mount { id: self.mountings, device: (0, 0), family: self.server.tree.profile.family }
+        Mount {
+            id: self.mountings,
+            device: (0, 0),
+            family: self.server.tree.profile.family,
+        }
     }
 }
 
@@ -147,7 +151,12 @@ impl FakeShare {
             sent: 0,
             received: 0,
         };
-        Arc::new(Self { clock, client: 0, state: Arc::new(Mutex::new(state)), hook: no_hook() })
+        Arc::new(Self {
+            clock,
+            client: 0,
+            state: Arc::new(Mutex::new(state)),
+            hook: no_hook(),
+        })
     }
 
     /// Another machine's mount of the same share, with caches and a hook of its own.
@@ -155,7 +164,12 @@ impl FakeShare {
         let mut state = self.state();
         state.sessions.push(0);
         let client = state.sessions.len() - 1;
-        Arc::new(Self { clock: self.clock.clone(), client, state: self.state.clone(), hook: no_hook() })
+        Arc::new(Self {
+            clock: self.clock.clone(),
+            client,
+            state: self.state.clone(),
+            hook: no_hook(),
+        })
     }
 
     pub fn profile(&self) -> Profile {
@@ -190,8 +204,16 @@ impl FakeShare {
 
     pub fn land_late(&self) {
         let mut state = self.state();
-        let late: Vec<Late> = state.late.extract_if(.., |late| late.client == self.client).collect();
-        for Late { request, mut content, .. } in late {
+        let late: Vec<Late> = state
+            .late
+            .extract_if(.., |late| late.client == self.client)
+            .collect();
+        for Late {
+            request,
+            mut content,
+            ..
+        } in late
+        {
             // Nobody is left to hear how it went.
             let _ = state.server.apply(&request, &mut content, &mut Vec::new());
         }
@@ -209,7 +231,12 @@ impl FakeShare {
 
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        state.server.tree.now = Time(self.clock.now().0.saturating_add(Time::new(state.clock_shift, 0).0));
+        state.server.tree.now = Time(
+            self.clock
+                .now()
+                .0
+                .saturating_add(Time::new(state.clock_shift, 0).0),
+        );
         state.server.elapsed = self.clock.elapsed();
         state.server.client = self.client;
         state
@@ -221,11 +248,20 @@ impl FakeShare {
 
     /// Runs the hook, and ends the calls that do not reach the server.
     fn admit(&self, session: u64, call: &Call) -> Result<Fault, Failure> {
-        let fault = self.hook.lock().try_borrow_mut().map_or(Fault::None, |mut hook| hook(call));
+        let fault = self
+            .hook
+            .lock()
+            .try_borrow_mut()
+            .map_or(Fault::None, |mut hook| hook(call));
         let state = self.state();
         match fault {
             _ if session != state.sessions[self.client] => Err(Failure::Interrupted),
-            _ if !state.reachable => Err(state.server.tree.profile.down.map_or_else(lost, Failure::Errno)),
+            _ if !state.reachable => Err(state
+                .server
+                .tree
+                .profile
+                .down
+                .map_or_else(lost, Failure::Errno)),
             Fault::DownBefore => Err(lost()),
             Fault::Errno(errno) => Err(Failure::Errno(errno)),
             fault => Ok(fault),
@@ -237,7 +273,11 @@ impl FakeShare {
         if mount != state.mount() {
             return Err(Failure::Moved);
         }
-        if state.late.iter().any(|late| late.client == self.client && whole.waits_for(&late.affected)) {
+        if state
+            .late
+            .iter()
+            .any(|late| late.client == self.client && whole.waits_for(&late.affected))
+        {
             return Err(Failure::Blocked);
         }
         Ok(())
@@ -272,11 +312,19 @@ impl FakeShare {
             Fault::Late => {
                 if request.mutates() {
                     let affected = whole.affected();
-                    state.late.push(Late { client: self.client, request: request.clone(), content, affected });
+                    state.late.push(Late {
+                        client: self.client,
+                        request: request.clone(),
+                        content,
+                        affected,
+                    });
                 }
                 return Err(lost());
             }
-            Fault::Partial if request.mutates() => state.server.apply_part(request, &content).map(|()| Reply::Done),
+            Fault::Partial if request.mutates() => state
+                .server
+                .apply_part(request, &content)
+                .map(|()| Reply::Done),
             _ => state.server.apply(request, &mut content, &mut entries),
         };
         if !request.mutates() {
@@ -292,10 +340,16 @@ impl FakeShare {
         match stream {
             Stream::Entries(found) => **found = entries,
             Stream::Sink(sink) if !content.is_empty() => sink(&content).map_err(Failure::Local)?,
-            Stream::Source { synced, .. } if outcome.is_ok() => synced(start + content.len() as u64),
+            Stream::Source { synced, .. } if outcome.is_ok() => {
+                synced(start + content.len() as u64)
+            }
             _ => {}
         }
-        if fault == Fault::None { outcome.map_err(Failure::Errno) } else { Err(lost()) }
+        if fault == Fault::None {
+            outcome.map_err(Failure::Errno)
+        } else {
+            Err(lost())
+        }
     }
 }
 
@@ -338,7 +392,15 @@ impl Backend for FakeShare {
     fn await_abandoned(&self, _: Duration) {}
 
     fn probe(&self, session: u64) -> Result<Probed, Failure> {
-        if self.admit(session, &Call { op: Op::Probe, path: PathBuf::new(), to: None })? != Fault::None {
+        if self.admit(
+            session,
+            &Call {
+                op: Op::Probe,
+                path: PathBuf::new(),
+                to: None,
+            },
+        )? != Fault::None
+        {
             return Err(lost());
         }
         let state = self.state();
@@ -347,7 +409,12 @@ impl Backend for FakeShare {
         let source = Source::Name(if state.swapped { "another" } else { "twin" }.into());
         let fs_type = server.tree.profile.name.into();
         Ok(Probed {
-            identity: Identity { mount_point: path.clone(), fs_type, source, root: "/".into() },
+            identity: Identity {
+                mount_point: path.clone(),
+                fs_type,
+                source,
+                root: "/".into(),
+            },
             mount: state.mount(),
             path,
             awaited: None,
@@ -357,13 +424,29 @@ impl Backend for FakeShare {
         })
     }
 
-    fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
-        let calls = Calls { share: self, session, mount, whole: request, failure: RefCell::default() };
+    fn call(
+        &self,
+        session: u64,
+        mount: Mount,
+        request: &Request,
+        stream: &mut Stream,
+    ) -> Result<Reply, Failure> {
+        let calls = Calls {
+            share: self,
+            session,
+            mount,
+            whole: request,
+            failure: RefCell::default(),
+        };
         let outcome = match request {
-            Request::Guarded { path, guard, act } => guard.act(&calls, path.as_path(), act).map(|()| Reply::Done),
-            Request::Write { path, guard: Some(guard), .. } => {
-                guard.write(&calls, path.as_path(), || calls.call(request, stream))
+            Request::Guarded { path, guard, act } => {
+                guard.act(&calls, path.as_path(), act).map(|()| Reply::Done)
             }
+            Request::Write {
+                path,
+                guard: Some(guard),
+                ..
+            } => guard.write(&calls, path.as_path(), || calls.call(request, stream)),
             _ => calls.call(request, stream),
         };
         outcome.map_err(|stop| calls.failure.take().unwrap_or(stop.into()))
@@ -380,10 +463,19 @@ impl Backend for FakeShare {
 }
 
 fn describe(request: &Request) -> Call {
-    let is_aside = |path: &Path| is_ours(path) && tree::last_name(path).to_string().contains("-aside-");
+    let is_aside =
+        |path: &Path| is_ours(path) && tree::last_name(path).to_string().contains("-aside-");
     let op = match request {
-        _ if request.paths().iter().any(|path| tree::last_name(path).starts_with(CLAIM.as_bytes())) => Op::Claim,
-        Request::Rename { from, to, .. } if is_aside(to.as_path()) && !is_ours(from.as_path()) => Op::Remove,
+        _ if request
+            .paths()
+            .iter()
+            .any(|path| tree::last_name(path).starts_with(CLAIM.as_bytes())) =>
+        {
+            Op::Claim
+        }
+        Request::Rename { from, to, .. } if is_aside(to.as_path()) && !is_ours(from.as_path()) => {
+            Op::Remove
+        }
         _ if request.paths().into_iter().any(is_aside) => Op::Aside,
         Request::Stat { .. } | Request::MayWrite { .. } | Request::Volume { .. } => Op::Stat,
         Request::Guarded { .. } => unreachable!("it is made of the other calls"),
@@ -400,5 +492,9 @@ fn describe(request: &Request) -> Call {
         Request::Remove { .. } => Op::Remove,
     };
     let mut paths = request.paths().into_iter().map(PathBuf::from);
-    Call { op, path: paths.next().unwrap_or_default(), to: paths.next() }
+    Call {
+        op,
+        path: paths.next().unwrap_or_default(),
+        to: paths.next(),
+    }
 }

@@ -112,5 +112,12 @@ impl Profile {
         rename_deletes_first: true,
         ..Self::LOCAL
     };
-    pub const ALL: [Self; 6] = [Self::LOCAL, Self::NFS, Self::SMB, Self::SSHFS, Self::RCLONE, Self::EXFAT];
+    pub const ALL: [Self; 6] = [
+        Self::LOCAL,
+        Self::NFS,
+        Self::SMB,
+        Self::SSHFS,
+        Self::RCLONE,
+        Self::EXFAT,
+    ];
 }

@@ -35,7 +35,12 @@ impl Server {
     }
 
     /// Takes a write's `content` from its starting offset. Leaves a read's there, and a listing in `entries`.
-    pub fn apply(&mut self, request: &Request, content: &mut Vec<u8>, entries: &mut Listing) -> Result<Reply, Errno> {
+    pub fn apply(
+        &mut self,
+        request: &Request,
+        content: &mut Vec<u8>,
+        entries: &mut Listing,
+    ) -> Result<Reply, Errno> {
         if request.mutates() {
             self.forget(request);
         }
@@ -43,14 +48,24 @@ impl Server {
         let outcome = match request {
             Request::Stat { path } => self.stat(path.as_path()).map(Reply::Stat),
             Request::List { path } => self.list(path.as_path()).map(|listing| {
-                *entries = listing.into_iter().filter(|(name, _)| is_listed(name)).collect();
+                *entries = listing
+                    .into_iter()
+                    .filter(|(name, _)| is_listed(name))
+                    .collect();
                 Reply::Done
             }),
             Request::Read { path, range } => self.read(path.as_path(), range, content),
             Request::MayWrite { path } => self.may_write(path.as_path()).map(|()| Reply::Done),
             Request::Volume { .. } => Ok(Reply::Done),
             Request::Guarded { .. } => unreachable!("it is made of the other calls"),
-            Request::Write { path, open, meta, like, size, .. } => {
+            Request::Write {
+                path,
+                open,
+                meta,
+                like,
+                size,
+                ..
+            } => {
                 let path = path.as_path();
                 let meta = self.inherit(meta, like.as_ref().map(|like| like.as_path()));
                 self.write(path, open, content)?;
@@ -76,15 +91,17 @@ impl Server {
                 self.tree.link(number, to.as_path())?;
                 self.tree.stat(to.as_path()).map(Reply::Stat)
             }
-            Request::Rename { from, to, replace } => {
-                tree.rename(from.as_path(), to.as_path(), *replace).map(|()| Reply::Done)
-            }
-            Request::Remove { path, kind } => tree.remove(path.as_path(), *kind == Kind::Dir).map(|()| Reply::Done),
+            Request::Rename { from, to, replace } => tree
+                .rename(from.as_path(), to.as_path(), *replace)
+                .map(|()| Reply::Done),
+            Request::Remove { path, kind } => tree
+                .remove(path.as_path(), *kind == Kind::Dir)
+                .map(|()| Reply::Done),
         };
         match outcome {
-            Err(Errno::ENOENT | Errno::ENOTDIR) if !request.mutates() => {
-                Ok(Reply::Absent { root_empty: self.root_is_empty() })
-            }
+            Err(Errno::ENOENT | Errno::ENOTDIR) if !request.mutates() => Ok(Reply::Absent {
+                root_empty: self.root_is_empty(),
+            }),
             outcome => outcome,
         }
     }
@@ -94,17 +111,25 @@ impl Server {
         self.forget(request);
         match request {
             Request::Write { path, open, .. } => self.write(path.as_path(), open, content),
-            Request::Rename { from, to, replace } if self.tree.profile.rename_deletes_first => {
-                self.tree.clear_target(from.as_path(), to.as_path(), *replace)
-            }
+            Request::Rename { from, to, replace } if self.tree.profile.rename_deletes_first => self
+                .tree
+                .clear_target(from.as_path(), to.as_path(), *replace),
             _ => Ok(()),
         }
     }
 
     /// A client drops what it has cached around its own changes.
     fn forget(&mut self, request: &Request) {
-        let source = if let Request::HardLink { from, .. } = request { Some(from.as_path()) } else { None };
-        for path in request.paths().into_iter().filter(|path| Some(*path) != source) {
+        let source = if let Request::HardLink { from, .. } = request {
+            Some(from.as_path())
+        } else {
+            None
+        };
+        for path in request
+            .paths()
+            .into_iter()
+            .filter(|path| Some(*path) != source)
+        {
             self.forget_path(path);
         }
     }
@@ -113,8 +138,10 @@ impl Server {
         let us = self.client;
         let key = self.tree.key(path);
         let is_affected = |dir: &Path| dir.starts_with(&key) || Some(dir) == key.parent();
-        self.listings.retain(|(client, dir), _| *client != us || !is_affected(dir));
-        self.names.retain(|(client, name), _| *client != us || !name.starts_with(&key));
+        self.listings
+            .retain(|(client, dir), _| *client != us || !is_affected(dir));
+        self.names
+            .retain(|(client, name), _| *client != us || !name.starts_with(&key));
     }
 
     /// The inode that the client takes the name for.
@@ -122,7 +149,11 @@ impl Server {
         let profile = self.tree.profile;
         let key = (self.client, self.tree.key(path));
         match self.names.get(&key) {
-            Some((at, number)) if profile.family.caches_names() && self.elapsed < *at + profile.cache => *number,
+            Some((at, number))
+                if profile.family.caches_names() && self.elapsed < *at + profile.cache =>
+            {
+                *number
+            }
             _ => {
                 let number = self.tree.number(path);
                 self.names.insert(key, (self.elapsed, number));
@@ -135,28 +166,47 @@ impl Server {
     pub fn refresh_names(&mut self, dir: &Path) {
         let us = self.client;
         let dir = self.tree.key(dir);
-        self.names.retain(|(client, name), _| *client != us || name.parent() != Some(&dir));
+        self.names
+            .retain(|(client, name), _| *client != us || name.parent() != Some(&dir));
     }
 
-    fn read(&mut self, path: &Path, range: &Range<u64>, content: &mut Vec<u8>) -> Result<Reply, Errno> {
+    fn read(
+        &mut self,
+        path: &Path,
+        range: &Range<u64>,
+        content: &mut Vec<u8>,
+    ) -> Result<Reply, Errno> {
         let mut number = self.look_up(path)?;
         if self.tree.inode(number).is_err() {
             self.forget_path(path);
             number = self.look_up(path)?;
         }
         let inode = self.tree.inode(number)?;
-        let Entry::File(whole) = &inode.entry else { return Err(Errno::ENOENT) };
+        let Entry::File(whole) = &inode.entry else {
+            return Err(Errno::ENOENT);
+        };
         let end = range.end.min(whole.len() as u64);
         *content = whole[range.start.min(end) as usize..end as usize].into();
         let mut xattrs = inode.xattrs.clone();
         xattrs.retain(|name, _| range.start == 0 && name.starts_with("user."));
-        Ok(Reply::Fetched(Fetched { stat: self.tree.stat_of(number), xattrs }))
+        Ok(Reply::Fetched(Fetched {
+            stat: self.tree.stat_of(number),
+            xattrs,
+        }))
     }
 
     fn may_write(&self, path: &Path) -> Result<(), Errno> {
         let inode = self.tree.get(path)?;
-        let bit = if inode.owner.0 == nix::unistd::geteuid().as_raw() { 0o200 } else { 0o020 };
-        if self.checks_owners && inode.mode & bit == 0 { Err(Errno::EACCES) } else { Ok(()) }
+        let bit = if inode.owner.0 == nix::unistd::geteuid().as_raw() {
+            0o200
+        } else {
+            0o020
+        };
+        if self.checks_owners && inode.mode & bit == 0 {
+            Err(Errno::EACCES)
+        } else {
+            Ok(())
+        }
     }
 
     fn list(&mut self, dir: &Path) -> Result<Listing, Errno> {
@@ -171,8 +221,15 @@ impl Server {
         if tree.get(dir)?.entry != Entry::Dir {
             return Err(Errno::ENOTDIR);
         }
-        let describe = |name: Name| tree.stat(&dir.join(name.as_path())).map(|stat| (name, stat));
-        let listing = tree.children(dir).into_iter().map(describe).collect::<Result<Listing, _>>()?;
+        let describe = |name: Name| {
+            tree.stat(&dir.join(name.as_path()))
+                .map(|stat| (name, stat))
+        };
+        let listing = tree
+            .children(dir)
+            .into_iter()
+            .map(describe)
+            .collect::<Result<Listing, _>>()?;
         self.listings.insert(key, (self.elapsed, listing.clone()));
         Ok(listing)
     }
@@ -184,9 +241,14 @@ impl Server {
         if !self.tree.profile.stale_stat {
             return self.tree.stat(path);
         }
-        let Some(dir) = path.parent() else { return self.tree.stat(path) };
+        let Some(dir) = path.parent() else {
+            return self.tree.stat(path);
+        };
         let wanted = self.tree.key(last_name(path).as_path());
-        let found = self.list(dir)?.into_iter().find(|(name, _)| self.tree.key(name.as_path()) == wanted);
+        let found = self
+            .list(dir)?
+            .into_iter()
+            .find(|(name, _)| self.tree.key(name.as_path()) == wanted);
         found.map(|(_, stat)| stat).ok_or(Errno::ENOENT)
     }
 
@@ -207,7 +269,11 @@ impl Server {
             Entry::Symlink(_) => return Err(Errno::EINVAL),
         };
         if let Open::Patch(ranges) = open {
-            for (at, byte) in ranges.iter().flat_map(|(from, to)| *from as usize..*to as usize).zip(content) {
+            for (at, byte) in ranges
+                .iter()
+                .flat_map(|(from, to)| *from as usize..*to as usize)
+                .zip(content)
+            {
                 file.resize(file.len().max(at + 1), 0);
                 file[at] = *byte;
             }
@@ -221,11 +287,19 @@ impl Server {
         };
         let cut = file.len().checked_sub(start).ok_or(Errno::ESPIPE)?;
         let room = self.capacity.saturating_sub(used - cut as u64) as usize;
-        let room = if room < content.len() { room / BLOCK * BLOCK } else { content.len() };
+        let room = if room < content.len() {
+            room / BLOCK * BLOCK
+        } else {
+            content.len()
+        };
         file.truncate(start);
         file.extend(&content[..room]);
         inode.mtime = now;
-        if room < content.len() { Err(full) } else { Ok(()) }
+        if room < content.len() {
+            Err(full)
+        } else {
+            Ok(())
+        }
     }
 
     fn inherit(&self, meta: &Meta, like: Option<&Path>) -> Meta {
@@ -234,8 +308,16 @@ impl Server {
             && let Ok(old) = self.tree.get(like)
             && matches!(old.entry, Entry::File(_))
         {
-            let carried = old.xattrs.clone().into_iter().filter(|(name, _)| !meta.unset_xattrs.contains(name));
-            meta.xattrs = Some(carried.chain(meta.xattrs.take().into_iter().flatten()).collect());
+            let carried = old
+                .xattrs
+                .clone()
+                .into_iter()
+                .filter(|(name, _)| !meta.unset_xattrs.contains(name));
+            meta.xattrs = Some(
+                carried
+                    .chain(meta.xattrs.take().into_iter().flatten())
+                    .collect(),
+            );
             meta.mode.get_or_insert(old.mode & 0o777);
             meta.uid.get_or_insert(old.owner.0);
             meta.gid.get_or_insert(old.owner.1);
@@ -248,10 +330,21 @@ impl Server {
         let profile = self.tree.profile;
         let before = self.tree.stat(path)?;
         let mtime = self.tree.rounded(meta.mtime.unwrap_or(before.stamp.mtime));
-        let wanted_owner = (meta.uid.unwrap_or(before.uid), meta.gid.unwrap_or(before.gid));
-        let owner = if self.checks_owners { (before.uid, wanted_owner.1) } else { wanted_owner };
+        let wanted_owner = (
+            meta.uid.unwrap_or(before.uid),
+            meta.gid.unwrap_or(before.gid),
+        );
+        let owner = if self.checks_owners {
+            (before.uid, wanted_owner.1)
+        } else {
+            wanted_owner
+        };
         let has_mode = before.kind != Kind::Symlink;
-        let mode = meta.safe_mode(&Stat { uid: owner.0, gid: owner.1, ..before });
+        let mode = meta.safe_mode(&Stat {
+            uid: owner.0,
+            gid: owner.1,
+            ..before
+        });
         let inode = self.tree.get_mut(path)?;
         inode.mtime = mtime;
         if profile.chmod {
@@ -261,15 +354,30 @@ impl Server {
             }
         }
         if profile.xattrs {
-            inode.xattrs.retain(|name, _| !meta.unset_xattrs.contains(name));
+            inode
+                .xattrs
+                .retain(|name, _| !meta.unset_xattrs.contains(name));
             inode.xattrs.extend(meta.xattrs.clone().unwrap_or_default());
         }
         let refusals = [
-            ("mode", has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != inode.mode)),
+            (
+                "mode",
+                has_mode && meta.mode.is_some_and(|mode| mode & 0o7777 != inode.mode),
+            ),
             ("owner", wanted_owner != inode.owner),
-            ("extended attributes", !profile.xattrs && !meta.xattrs.as_ref().is_none_or(Xattrs::is_empty)),
+            (
+                "extended attributes",
+                !profile.xattrs && !meta.xattrs.as_ref().is_none_or(Xattrs::is_empty),
+            ),
         ];
-        let likeness = if profile.chmod && wanted_owner != inode.owner { Likeness::Differs } else { Likeness::Same };
-        Ok(Reply::Applied(Applied { likeness, ..Applied::new(self.tree.stat(path)?, refusals) }))
+        let likeness = if profile.chmod && wanted_owner != inode.owner {
+            Likeness::Differs
+        } else {
+            Likeness::Same
+        };
+        Ok(Reply::Applied(Applied {
+            likeness,
+            ..Applied::new(self.tree.stat(path)?, refusals)
+        }))
     }
 }

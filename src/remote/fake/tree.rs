@@ -30,7 +30,12 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(profile: Profile, now: Time) -> Self {
-        let mut tree = Self { profile, now, names: BTreeMap::new(), inodes: Vec::new() };
+        let mut tree = Self {
+            profile,
+            now,
+            names: BTreeMap::new(),
+            inodes: Vec::new(),
+        };
         tree.add(Path::new(""), Entry::Dir, 0o755);
         tree
     }
@@ -48,7 +53,10 @@ impl Tree {
 
     pub fn number(&self, path: &Path) -> Result<usize, Errno> {
         self.check_parent(path)?;
-        self.names.get(&self.key(path)).map(|name| name.1).ok_or(Errno::ENOENT)
+        self.names
+            .get(&self.key(path))
+            .map(|name| name.1)
+            .ok_or(Errno::ENOENT)
     }
 
     pub fn get(&self, path: &Path) -> Result<&Inode, Errno> {
@@ -63,7 +71,11 @@ impl Tree {
     /// `ESTALE` once its last name has gone.
     pub fn inode(&mut self, number: usize) -> Result<&mut Inode, Errno> {
         let inode = &mut self.inodes[number];
-        if inode.links > 0 { Ok(inode) } else { Err(Errno::ESTALE) }
+        if inode.links > 0 {
+            Ok(inode)
+        } else {
+            Err(Errno::ESTALE)
+        }
     }
 
     pub fn stat(&self, path: &Path) -> Result<Stat, Errno> {
@@ -77,20 +89,46 @@ impl Tree {
             Entry::Dir => (Kind::Dir, 0, None),
             Entry::Symlink(target) => (Kind::Symlink, target.len(), Some(target.clone())),
         };
-        let stamp = Stamp { size: size as u64, mtime: inode.mtime };
+        let stamp = Stamp {
+            size: size as u64,
+            mtime: inode.mtime,
+        };
         let (uid, gid) = inode.owner;
-        let links = if self.profile.counts_links { inode.links } else { 1 };
-        Stat { kind, stamp, mode: inode.mode, uid, gid, links, target, granted: 0, unreadable: false }
+        let links = if self.profile.counts_links {
+            inode.links
+        } else {
+            1
+        };
+        Stat {
+            kind,
+            stamp,
+            mode: inode.mode,
+            uid,
+            gid,
+            links,
+            target,
+            granted: 0,
+            unreadable: false,
+        }
     }
 
     pub fn children(&self, dir: &Path) -> Vec<Name> {
         let keys = self.subtree(dir);
         let depth = dir.iter().count() + 1;
-        keys.iter().filter(|key| key.iter().count() == depth).map(|key| self.names[key].0.clone()).collect()
+        keys.iter()
+            .filter(|key| key.iter().count() == depth)
+            .map(|key| self.names[key].0.clone())
+            .collect()
     }
 
     pub fn used(&self) -> u64 {
-        let size = |inode: &Inode| if let Entry::File(content) = &inode.entry { content.len() as u64 } else { 0 };
+        let size = |inode: &Inode| {
+            if let Entry::File(content) = &inode.entry {
+                content.len() as u64
+            } else {
+                0
+            }
+        };
         self.inodes.iter().map(size).sum()
     }
 
@@ -102,7 +140,10 @@ impl Tree {
 
     pub fn exchange(&mut self, one: &Path, other: &Path) -> Result<(), Errno> {
         let numbers = [self.number(other)?, self.number(one)?];
-        if numbers.iter().any(|number| self.inodes[*number].entry == Entry::Dir) {
+        if numbers
+            .iter()
+            .any(|number| self.inodes[*number].entry == Entry::Dir)
+        {
             return Err(Errno::EINVAL);
         }
         for (path, number) in [one, other].into_iter().zip(numbers) {
@@ -123,7 +164,11 @@ impl Tree {
 
     /// Removes whatever is at and below `path`. The root itself stays.
     pub fn prune(&mut self, path: &Path) {
-        for key in self.subtree(path).iter().filter(|key| key.parent().is_some()) {
+        for key in self
+            .subtree(path)
+            .iter()
+            .filter(|key| key.parent().is_some())
+        {
             if let Some((_, number)) = self.names.remove(key) {
                 let inode = &mut self.inodes[number];
                 inode.links -= 1;
@@ -150,10 +195,17 @@ impl Tree {
         let number = self.number(from)?;
         match self.check_free(to) {
             Err(Errno::EEXIST) if replace && self.number(to) == Ok(number) => Ok(()),
-            Ok(()) | Err(Errno::EEXIST) if self.key(to).parent().is_some_and(|dir| dir.starts_with(self.key(from))) => {
+            Ok(()) | Err(Errno::EEXIST)
+                if self
+                    .key(to)
+                    .parent()
+                    .is_some_and(|dir| dir.starts_with(self.key(from))) =>
+            {
                 Err(Errno::EINVAL)
             }
-            Err(Errno::EEXIST) if replace => self.remove(to, self.inodes[number].entry == Entry::Dir),
+            Err(Errno::EEXIST) if replace => {
+                self.remove(to, self.inodes[number].entry == Entry::Dir)
+            }
             outcome => outcome,
         }
     }
@@ -168,8 +220,14 @@ impl Tree {
         }
         for key in self.subtree(from) {
             if let Some((name, number)) = self.names.remove(&key) {
-                let moved = new.iter().chain(key.iter().skip(old.iter().count())).collect();
-                self.names.insert(moved, (if key == old { last_name(to) } else { name }, number));
+                let moved = new
+                    .iter()
+                    .chain(key.iter().skip(old.iter().count()))
+                    .collect();
+                self.names.insert(
+                    moved,
+                    (if key == old { last_name(to) } else { name }, number),
+                );
             }
         }
         Ok(())
@@ -177,7 +235,12 @@ impl Tree {
 
     fn subtree(&self, path: &Path) -> Vec<PathBuf> {
         let top = self.key(path);
-        self.names.range(top.clone()..).map(|(key, _)| key).take_while(|key| key.starts_with(&top)).cloned().collect()
+        self.names
+            .range(top.clone()..)
+            .map(|(key, _)| key)
+            .take_while(|key| key.starts_with(&top))
+            .cloned()
+            .collect()
     }
 
     fn check_parent(&self, path: &Path) -> Result<(), Errno> {
@@ -205,8 +268,18 @@ impl Tree {
 
     fn add(&mut self, path: &Path, entry: Entry, mode: u32) {
         let mode = if self.profile.chmod { mode } else { 0o755 };
-        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        self.inodes.push(Inode { entry, mode, owner, mtime: self.rounded(self.now), xattrs: Xattrs::new(), links: 0 });
+        let owner = (
+            nix::unistd::geteuid().as_raw(),
+            nix::unistd::getegid().as_raw(),
+        );
+        self.inodes.push(Inode {
+            entry,
+            mode,
+            owner,
+            mtime: self.rounded(self.now),
+            xattrs: Xattrs::new(),
+            links: 0,
+        });
         self.attach(path, self.inodes.len() - 1);
     }
 

@@ -72,7 +72,9 @@ impl Visit<'_> {
 
     /// Says whether the file has this ACL afterwards. Setting one can change the mode.
     pub(super) fn set_acl(&self, entry: &Handle, wanted: &Acl) -> Result<bool> {
-        let set = |name: &str, value: &[u8]| allowed(fs::setxattr(entry.path(), name, value, XattrFlags::empty()));
+        let set = |name: &str, value: &[u8]| {
+            allowed(fs::setxattr(entry.path(), name, value, XattrFlags::empty()))
+        };
         match (wanted, self.acl(entry)?) {
             (Acl::Unreadable, _) => Ok(false),
             (wanted, found) if *wanted == found => Ok(true),

@@ -60,7 +60,8 @@ pub struct Grant<'a> {
 
 impl State {
     fn room(&self) -> u64 {
-        self.window.saturating_sub(self.grants.iter().map(|(_, size)| size).sum())
+        self.window
+            .saturating_sub(self.grants.iter().map(|(_, size)| size).sum())
     }
 
     /// Adapts to the news that all transfers together delivered `bytes` while one grant took `span`.
@@ -90,11 +91,19 @@ impl Budget {
             last_use: Instant::now(),
             quiet: 0,
         };
-        Self { target, state: Mutex::new(state), freed: Condvar::new() }
+        Self {
+            target,
+            state: Mutex::new(state),
+            freed: Condvar::new(),
+        }
     }
 
     /// Waits for a turn, and calls `still_queued` now and then meanwhile.
-    pub fn take(&self, wanted: u64, still_queued: impl Fn() -> Result<(), Stop>) -> Result<Grant<'_>, Stop> {
+    pub fn take(
+        &self,
+        wanted: u64,
+        still_queued: impl Fn() -> Result<(), Stop>,
+    ) -> Result<Grant<'_>, Stop> {
         let mut state = self.state.lock();
         if state.grants.is_empty() && state.last_use.elapsed() > FORGET_AFTER {
             state.window = FIRST_WINDOW;
@@ -116,13 +125,23 @@ impl Budget {
         let usable = state.window / 8 * 7;
         let transfers = (state.queue.len() + state.grants.len()) as u64;
         let fair = usable / transfers;
-        let wanted = if state.quiet > 0 { wanted.min(QUIET_GRANT) } else { wanted };
+        let wanted = if state.quiet > 0 {
+            wanted.min(QUIET_GRANT)
+        } else {
+            wanted
+        };
         let size = wanted.min(fair.min(state.room()).max(SMALLEST_GRANT));
         state.queue.retain(|&queued| queued != ticket);
         self.freed.notify_all();
         outcome?;
         state.grants.push((ticket, size));
-        Ok(Grant { budget: self, ticket, size, begun: Instant::now(), delivered_before: state.delivered })
+        Ok(Grant {
+            budget: self,
+            ticket,
+            size,
+            begun: Instant::now(),
+            delivered_before: state.delivered,
+        })
     }
 
     /// Waits until the large grants have arrived, or should have.
@@ -170,15 +189,29 @@ mod tests {
 
     #[test]
     fn the_window_settles_at_about_a_second_of_any_link() {
-        for (rate, distance) in [(30e3, 0.2), (100e3, 0.2), (1e6, 0.2), (1e6, 1.2), (30e6, 0.2), (30e6, 0.001)] {
+        for (rate, distance) in [
+            (30e3, 0.2),
+            (100e3, 0.2),
+            (1e6, 0.2),
+            (1e6, 1.2),
+            (30e6, 0.2),
+            (30e6, 0.001),
+        ] {
             let budget = Budget::new(Duration::from_secs(5));
             let mut state = budget.state.lock();
             for _ in 0..20 {
                 let bytes = state.window;
-                state.learn(bytes, Duration::from_secs_f64(distance + bytes as f64 / rate), budget.target);
+                state.learn(
+                    bytes,
+                    Duration::from_secs_f64(distance + bytes as f64 / rate),
+                    budget.target,
+                );
             }
             let seconds = state.window as f64 / rate;
-            assert!((0.7..2.0).contains(&seconds), "{seconds} s of data at {rate} B/s, {distance} s away");
+            assert!(
+                (0.7..2.0).contains(&seconds),
+                "{seconds} s of data at {rate} B/s, {distance} s away"
+            );
         }
     }
 }

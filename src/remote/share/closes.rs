@@ -50,7 +50,9 @@ impl Drop for Opened<'_> {
         }
         let mut surplus = files.len().saturating_sub(MAX_REMEMBERED);
         files.retain(|file| {
-            let Some(closed) = file.closed else { return true };
+            let Some(closed) = file.closed else {
+                return true;
+            };
             if surplus > 0 {
                 surplus -= 1;
                 return false;
@@ -67,7 +69,10 @@ impl Visit<'_> {
             return None;
         }
         let closes = &self.share.closes;
-        closes.files.lock().push(Use { path: path.into(), closed: None });
+        closes.files.lock().push(Use {
+            path: path.into(),
+            closed: None,
+        });
         Some(Opened { closes, path })
     }
 
@@ -76,8 +81,16 @@ impl Visit<'_> {
         let closes = &self.share.closes;
         let mut files = closes.files.lock();
         // A long download is not waited for: libfuse removes the hidden file when that ends.
-        closes.closed.wait_while_for(&mut files, |files| files.iter().any(|file| file.has_open(path)), RECENT);
-        let last = files.iter().filter(|file| file.path == path).filter_map(|file| file.closed).max();
+        closes.closed.wait_while_for(
+            &mut files,
+            |files| files.iter().any(|file| file.has_open(path)),
+            RECENT,
+        );
+        let last = files
+            .iter()
+            .filter(|file| file.path == path)
+            .filter_map(|file| file.closed)
+            .max();
         files.retain(|file| file.path != path || file.closed.is_none());
         drop(files);
         if let Some(closed) = last

@@ -28,7 +28,12 @@ pub struct Directories<'a> {
 }
 
 impl<'a> Directories<'a> {
-    pub fn open(visit: &'a Visit, path: &'a Path, source: Option<&'a Path>, caller: &'a Caller) -> Result<Self, Stop> {
+    pub fn open(
+        visit: &'a Visit,
+        path: &'a Path,
+        source: Option<&'a Path>,
+        caller: &'a Caller,
+    ) -> Result<Self, Stop> {
         let mut paths = vec![path];
         if let Some(source) = source
             && source.parent() != path.parent()
@@ -38,9 +43,16 @@ impl<'a> Directories<'a> {
         let mut open = Vec::new();
         for path in paths {
             let parent = path.parent().ok_or(Errno::INVAL)?;
-            open.push((path, visit.walk(parent, OFlags::DIRECTORY, Trust::Nothing, &mut 0)?));
+            open.push((
+                path,
+                visit.walk(parent, OFlags::DIRECTORY, Trust::Nothing, &mut 0)?,
+            ));
         }
-        Ok(Self { visit, caller, open })
+        Ok(Self {
+            visit,
+            caller,
+            open,
+        })
     }
 
     /// Makes the change last on a disk that can be pulled out.
@@ -57,12 +69,19 @@ impl<'a> Directories<'a> {
                 handle::sync(&file)?;
             }
         }
-        self.open.iter().try_for_each(|(_, dir)| self.visit.persist(dir))
+        self.open
+            .iter()
+            .try_for_each(|(_, dir)| self.visit.persist(dir))
     }
 
     fn locate<'p>(&self, path: &'p Path) -> Result<(&Handle, &'p OsStr), Errno> {
-        let dir = self.open.iter().find(|(other, _)| other.parent() == path.parent());
-        dir.map(|(_, dir)| dir).zip(path.file_name()).ok_or(Errno::INVAL)
+        let dir = self
+            .open
+            .iter()
+            .find(|(other, _)| other.parent() == path.parent());
+        dir.map(|(_, dir)| dir)
+            .zip(path.file_name())
+            .ok_or(Errno::INVAL)
     }
 
     fn entry(&self, path: &Path) -> Result<Handle, Errno> {
@@ -72,13 +91,21 @@ impl<'a> Directories<'a> {
     }
 
     /// Examines what is at `path`, and once more if that is replaced meanwhile.
-    fn examine<T>(&self, path: &Path, examine: impl Fn(&Handle) -> Result<Option<T>, Stop>) -> Result<Option<T>, Stop> {
+    fn examine<T>(
+        &self,
+        path: &Path,
+        examine: impl Fn(&Handle) -> Result<Option<T>, Stop>,
+    ) -> Result<Option<T>, Stop> {
         let attempt = || examine(&self.entry(path)?);
         let outcome = match attempt() {
             Err(Stop::Errno(libc::ESTALE)) => attempt(),
             outcome => outcome,
         };
-        if let Err(Stop::Errno(libc::ENOENT)) = outcome { Ok(None) } else { outcome }
+        if let Err(Stop::Errno(libc::ENOENT)) = outcome {
+            Ok(None)
+        } else {
+            outcome
+        }
     }
 
     fn rename_with(&self, from: &Path, to: &Path, flags: RenameFlags) -> Result<(), Stop> {
@@ -88,7 +115,9 @@ impl<'a> Directories<'a> {
         if flags.is_empty() {
             Ok(fs::renameat(from_dir, from_name, to_dir, to_name)?)
         } else {
-            Ok(fs::renameat_with(from_dir, from_name, to_dir, to_name, flags)?)
+            Ok(fs::renameat_with(
+                from_dir, from_name, to_dir, to_name, flags,
+            )?)
         }
     }
 }
@@ -106,10 +135,12 @@ impl Names for Directories<'_> {
         self.caller.report(&Report::Progress)?;
         self.examine(path, |entry| {
             let mut hasher = blake3::Hasher::new();
-            let stat = self.visit.read(path, entry, 0..length, self.caller, &mut |piece| {
-                hasher.update(piece);
-                Ok(())
-            })?;
+            let stat = self
+                .visit
+                .read(path, entry, 0..length, self.caller, &mut |piece| {
+                    hasher.update(piece);
+                    Ok(())
+                })?;
             Ok(stat.map(|stat| (stat, hasher.finalize().into())))
         })
     }
@@ -166,11 +197,18 @@ impl Names for Directories<'_> {
         Ok(fs::unlinkat(dir, name, AtFlags::empty())?)
     }
 
-    fn without_pause<T>(&self, path: &Path, calls: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
+    fn without_pause<T>(
+        &self,
+        path: &Path,
+        calls: impl FnOnce() -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
         let share = self.visit.share;
         self.visit.await_close(path);
-        let _quiet =
-            if self.visit.family.is_attached() { None } else { Some([share.uploads.quiet(), share.downloads.quiet()]) };
+        let _quiet = if self.visit.family.is_attached() {
+            None
+        } else {
+            Some([share.uploads.quiet(), share.downloads.quiet()])
+        };
         let paths: Vec<&Path> = self.open.iter().map(|(path, _)| *path).collect();
         let turn = share.queues.enter(&paths);
         let outcome = calls();

@@ -32,7 +32,13 @@ impl Handle {
     }
 
     pub fn child(&self, name: &OsStr, flags: OFlags) -> Result<Self> {
-        fs::openat(self, name, flags | OFlags::PATH | OFlags::NOFOLLOW, Mode::empty()).map(Self)
+        fs::openat(
+            self,
+            name,
+            flags | OFlags::PATH | OFlags::NOFOLLOW,
+            Mode::empty(),
+        )
+        .map(Self)
     }
 
     pub fn duplicate(&self) -> Result<Self> {
@@ -49,14 +55,28 @@ impl Handle {
     }
 
     pub fn kind(&self) -> Result<Kind> {
-        let found = fs::statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::TYPE)?;
+        let found = fs::statx(
+            self,
+            "",
+            AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC,
+            StatxFlags::TYPE,
+        )?;
         Ok(Kind::of_mode(found.stx_mode.into()))
     }
 
     pub fn stat(&self, freshness: AtFlags) -> Result<Stat> {
-        let found = fs::statx(self, "", AtFlags::EMPTY_PATH | freshness, StatxFlags::BASIC_STATS)?;
+        let found = fs::statx(
+            self,
+            "",
+            AtFlags::EMPTY_PATH | freshness,
+            StatxFlags::BASIC_STATS,
+        )?;
         let kind = Kind::of_mode(found.stx_mode.into());
-        let target = if kind == Kind::Symlink { self.link_target()? } else { None };
+        let target = if kind == Kind::Symlink {
+            self.link_target()?
+        } else {
+            None
+        };
         Ok(Stat {
             kind,
             stamp: Stamp {
@@ -87,19 +107,35 @@ impl Handle {
     /// Since Linux 6.8 the id is never used twice. Older kernels give the plain one instead.
     pub fn mount(&self, family: Family) -> Result<Mount> {
         let wanted = StatxFlags::MNT_ID | StatxFlags::from_bits_retain(libc::STATX_MNT_ID_UNIQUE);
-        let found = fs::statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, wanted)?;
-        Ok(Mount { id: found.stx_mnt_id, device: (found.stx_dev_major, found.stx_dev_minor), family })
+        let found = fs::statx(
+            self,
+            "",
+            AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC,
+            wanted,
+        )?;
+        Ok(Mount {
+            id: found.stx_mnt_id,
+            device: (found.stx_dev_major, found.stx_dev_minor),
+            family,
+        })
     }
 
     pub fn is_mount_root(&self) -> Result<bool> {
-        let found = fs::statx(self, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+        let found = fs::statx(
+            self,
+            "",
+            AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC,
+            StatxFlags::empty(),
+        )?;
         Ok(found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
     }
 
     /// The id of its mount in the mount table.
     pub fn mount_table_id(&self) -> Option<u64> {
-        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0.as_raw_fd())).ok()?;
-        info.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
+        let info =
+            std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0.as_raw_fd())).ok()?;
+        info.lines()
+            .find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
     }
 }
 

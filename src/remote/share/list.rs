@@ -25,10 +25,17 @@ const REPORT_EVERY: Duration = Duration::from_millis(100);
 /// A name, with its kind as far as the directory itself tells.
 type Entry = (Name, Kind);
 
-pub fn names(dir: &Handle, wanted: fn(&Name) -> bool) -> Result<impl Iterator<Item = Result<Entry, Errno>>, Errno> {
+pub fn names(
+    dir: &Handle,
+    wanted: fn(&Name) -> bool,
+) -> Result<impl Iterator<Item = Result<Entry, Errno>>, Errno> {
     let entries = Dir::new(dir.open(OFlags::RDONLY | OFlags::DIRECTORY)?)?;
-    let describe =
-        |entry: DirEntry| (Name::from(entry.file_name().to_bytes()), Kind::of_mode(entry.file_type().as_raw_mode()));
+    let describe = |entry: DirEntry| {
+        (
+            Name::from(entry.file_name().to_bytes()),
+            Kind::of_mode(entry.file_type().as_raw_mode()),
+        )
+    };
     let entries = entries.map(move |entry| entry.map(describe));
     Ok(entries.filter(move |entry| entry.as_ref().map_or(true, |(name, _)| wanted(name))))
 }
@@ -49,7 +56,12 @@ fn all_names(dir: &Handle, caller: &Caller) -> Result<Vec<Entry>, Stop> {
 }
 
 impl Visit<'_> {
-    pub(super) fn list(&self, path: &Path, dir: &Handle, caller: &Caller) -> Result<Option<Reply>, Stop> {
+    pub(super) fn list(
+        &self,
+        path: &Path,
+        dir: &Handle,
+        caller: &Caller,
+    ) -> Result<Option<Reply>, Stop> {
         self.refresh_names(dir)?;
         let all = all_names(dir, caller)?;
         let next = AtomicUsize::new(0);
@@ -57,12 +69,22 @@ impl Visit<'_> {
         let begun = Instant::now();
         let is_near = || begun.elapsed() < DISTANT * (next.load(Ordering::Relaxed) as u32 + 4);
         self.describe(path, dir, caller, || if is_near() { take() } else { None })?;
-        let lanes = all.len().saturating_sub(next.load(Ordering::Relaxed)).min(LANES);
-        let lane = || self.describe(path, dir, caller, take).inspect_err(|_| next.store(all.len(), Ordering::Relaxed));
+        let lanes = all
+            .len()
+            .saturating_sub(next.load(Ordering::Relaxed))
+            .min(LANES);
+        let lane = || {
+            self.describe(path, dir, caller, take)
+                .inspect_err(|_| next.store(all.len(), Ordering::Relaxed))
+        };
         thread::scope(|scope| {
-            let others: Vec<_> = (1..lanes).flat_map(|_| thread::Builder::new().spawn_scoped(scope, lane)).collect();
+            let others: Vec<_> = (1..lanes)
+                .flat_map(|_| thread::Builder::new().spawn_scoped(scope, lane))
+                .collect();
             lane()?;
-            others.into_iter().try_for_each(|other| other.join().unwrap_or(Err(Stop::Cancelled)))
+            others
+                .into_iter()
+                .try_for_each(|other| other.join().unwrap_or(Err(Stop::Cancelled)))
         })?;
         self.confirm_link()?;
         Ok(Some(Reply::Done))
@@ -80,9 +102,19 @@ impl Visit<'_> {
         while let Some((name, kind)) = take() {
             let look = || {
                 let entry = dir.child(name.as_path().as_os_str(), OFlags::empty())?;
-                Ok(self.with_rights(&path.join(name.as_path()), &entry, entry.stat(self.just_seen())?))
+                Ok(self.with_rights(
+                    &path.join(name.as_path()),
+                    &entry,
+                    entry.stat(self.just_seen())?,
+                ))
             };
-            match look().or_else(|errno| if errno == Errno::STALE { look() } else { Err(errno) }) {
+            match look().or_else(|errno| {
+                if errno == Errno::STALE {
+                    look()
+                } else {
+                    Err(errno)
+                }
+            }) {
                 Ok(stat) => batch.push((name.clone(), stat)),
                 // Removed since the directory was read.
                 Err(Errno::NOENT) => {}
@@ -97,6 +129,10 @@ impl Visit<'_> {
                 reported = Instant::now();
             }
         }
-        if batch.is_empty() { Ok(()) } else { caller.report(&Report::Entries(batch)) }
+        if batch.is_empty() {
+            Ok(())
+        } else {
+            caller.report(&Report::Entries(batch))
+        }
     }
 }

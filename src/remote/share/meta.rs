@@ -48,7 +48,11 @@ impl Wanted {
 
     /// How the program made the file, unless a mode has been set since.
     fn program_birth(&self) -> Option<Birth> {
-        if self.meta.mode.is_some() { None } else { self.meta.birth }
+        if self.meta.mode.is_some() {
+            None
+        } else {
+            self.meta.birth
+        }
     }
 
     /// How to create the file: as it will stay if that is safe, which saves a round trip.
@@ -64,19 +68,28 @@ impl Wanted {
             return Birth::exactly(PRIVATE);
         }
         // Resuming, and setting extended attributes, need leave to write.
-        Birth { mode: (mode & 0o777) | PRIVATE, umask: umask & !PRIVATE }
+        Birth {
+            mode: (mode & 0o777) | PRIVATE,
+            umask: umask & !PRIVATE,
+        }
     }
 
     /// The mode that a file which now shows `stat` should have, unless it can stay as it is.
     fn mode(&self, stat: &Stat) -> Option<u32> {
-        let Some(birth) = self.program_birth() else { return self.meta.safe_mode(stat) };
+        let Some(birth) = self.program_birth() else {
+            return self.meta.safe_mode(stat);
+        };
         let lent = PRIVATE & !birth.masked();
         if lent == 0 {
             return None;
         }
         let asked_for = birth.mode | PRIVATE;
         let is_made_up = stat.mode & !asked_for != 0;
-        if is_made_up { Some(birth.masked() & 0o777) } else { Some(stat.mode & !lent) }
+        if is_made_up {
+            Some(birth.masked() & 0o777)
+        } else {
+            Some(stat.mode & !lent)
+        }
     }
 }
 
@@ -91,22 +104,38 @@ struct Carried {
 
 /// `acl` is that of the replaced file, and `None` if no file is replaced.
 fn likeness(acl: Option<&Acl>, family: Family, carried: Carried) -> Likeness {
-    let Some(acl) = acl else { return Likeness::Same };
+    let Some(acl) = acl else {
+        return Likeness::Same;
+    };
     if acl.is_complete() {
-        return if carried.acl { Likeness::Same } else { Likeness::Differs };
+        return if carried.acl {
+            Likeness::Same
+        } else {
+            Likeness::Differs
+        };
     }
     if !carried.mode {
         // Behind these there are no modes but the ones that they show.
         let hides_nothing = family.is_attached() || family == Family::Rclone;
-        return if hides_nothing { Likeness::Same } else { Likeness::ModesHidden };
+        return if hides_nothing {
+            Likeness::Same
+        } else {
+            Likeness::ModesHidden
+        };
     }
-    if carried.owner && carried.acl { Likeness::Same } else { Likeness::Differs }
+    if carried.owner && carried.acl {
+        Likeness::Same
+    } else {
+        Likeness::Differs
+    }
 }
 
 impl Visit<'_> {
     /// Fills the gaps in `meta` from the file at `like`, if that is a regular file.
     pub(super) fn inherit(&self, mut meta: Meta, like: Option<&Path>) -> Result<Wanted> {
-        let Some(like) = like else { return Ok(meta.into()) };
+        let Some(like) = like else {
+            return Ok(meta.into());
+        };
         let entry = match self.find(like) {
             Ok(entry) if entry.kind()? == Kind::File => entry,
             Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => return Ok(meta.into()),
@@ -121,8 +150,15 @@ impl Visit<'_> {
         meta.mode.get_or_insert(old.mode & 0o777);
         meta.uid.get_or_insert(old.uid);
         meta.gid.get_or_insert(old.gid);
-        let acl = if self.may_hide_acl(like, old.mode)? { Acl::Unreadable } else { self.acl(&entry)? };
-        Ok(Wanted { meta, acl: Some(acl) })
+        let acl = if self.may_hide_acl(like, old.mode)? {
+            Acl::Unreadable
+        } else {
+            self.acl(&entry)?
+        };
+        Ok(Wanted {
+            meta,
+            acl: Some(acl),
+        })
     }
 
     /// An upload that was finished once has its final mode, and must be as it was created for `set_meta` to judge it.
@@ -171,19 +207,34 @@ impl Visit<'_> {
         let stat = self.set_mtime(entry, meta.mtime)?;
 
         let mode_set = !has_mode || meta.mode.is_none_or(|mode| mode & 0o7777 == stat.mode);
-        let owner_set = other_id(meta.uid, stat.uid).is_none() && other_id(meta.gid, stat.gid).is_none();
+        let owner_set =
+            other_id(meta.uid, stat.uid).is_none() && other_id(meta.gid, stat.gid).is_none();
         // It was created private, so any other mode is made up.
-        let has_real_modes = found.mode == PRIVATE && meta.mode.is_none_or(|mode| mode & 0o777 == stat.mode & 0o777);
+        let has_real_modes = found.mode == PRIVATE
+            && meta
+                .mode
+                .is_none_or(|mode| mode & 0o777 == stat.mode & 0o777);
         let owner_kept = owner_set && !self.share.hides_owners.load(Ordering::Relaxed);
-        let carried = Carried { acl: acl_set, owner: owner_kept, mode: has_real_modes };
+        let carried = Carried {
+            acl: acl_set,
+            owner: owner_kept,
+            mode: has_real_modes,
+        };
         let likeness = likeness(wanted.acl.as_ref(), self.family, carried);
         let refusals = [
             ("mode", !mode_set),
             ("owner", !owner_set),
-            ("mtime", meta.mtime.is_some_and(|mtime| mtime.distance(stat.stamp.mtime) > COARSEST_STEP)),
+            (
+                "mtime",
+                meta.mtime
+                    .is_some_and(|mtime| mtime.distance(stat.stamp.mtime) > COARSEST_STEP),
+            ),
             ("extended attributes", !xattrs_set),
         ];
-        Ok(Applied { likeness, ..Applied::new(self.with_rights(path, entry, stat), refusals) })
+        Ok(Applied {
+            likeness,
+            ..Applied::new(self.with_rights(path, entry, stat), refusals)
+        })
     }
 
     fn set_owner(&self, entry: &Handle, meta: &Meta, stat: Stat) -> Result<Stat> {
@@ -216,7 +267,12 @@ impl Visit<'_> {
         for (name, value) in meta.xattrs.iter().flatten() {
             // A file capability is a privilege, like a set-id bit with no owner to check it against.
             let is_set = name != "security.capability"
-                && allowed(self.unsupported(fs::setxattr(&path, name, value, XattrFlags::empty())))?;
+                && allowed(self.unsupported(fs::setxattr(
+                    &path,
+                    name,
+                    value,
+                    XattrFlags::empty(),
+                )))?;
             if !is_set {
                 all_set = false;
             }
@@ -232,8 +288,17 @@ impl Visit<'_> {
         if self.family.is_gateway() && fresh().is_ok_and(|now| now.stamp.mtime == mtime) {
             return fresh();
         }
-        let is_set = allowed(fs::utimensat(fs::CWD, entry.path(), &timestamps(mtime), AtFlags::empty()))?;
-        if is_set && self.family == Family::Sshfs { entry.stat(self.just_seen()) } else { fresh() }
+        let is_set = allowed(fs::utimensat(
+            fs::CWD,
+            entry.path(),
+            &timestamps(mtime),
+            AtFlags::empty(),
+        ))?;
+        if is_set && self.family == Family::Sshfs {
+            entry.stat(self.just_seen())
+        } else {
+            fresh()
+        }
     }
 
     /// The attributes that `wanted` picks, as far as they can be read and fit in the limit.
@@ -242,8 +307,11 @@ impl Visit<'_> {
         let mut found = Xattrs::new();
         let mut room = MAX_XATTRS;
         let mut names = vec![0; MAX_XATTRS];
-        let length = unless_refused(self.unsupported(fs::listxattr(&path, &mut names[..])))?.unwrap_or(0);
-        let names = names[..length].split(|&byte| byte == 0).filter_map(|name| str::from_utf8(name).ok());
+        let length =
+            unless_refused(self.unsupported(fs::listxattr(&path, &mut names[..])))?.unwrap_or(0);
+        let names = names[..length]
+            .split(|&byte| byte == 0)
+            .filter_map(|name| str::from_utf8(name).ok());
         for name in names.filter(|name| wanted(name)) {
             let mut value = vec![0; MAX_XATTRS];
             if let Some(length) = unless_refused(fs::getxattr(&path, name, &mut value[..]))?
@@ -266,8 +334,14 @@ impl Visit<'_> {
 fn timestamps(mtime: Time) -> Timestamps {
     Timestamps {
         // File systems on libfuse 2 silently ignore an mtime that comes alone.
-        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
-        last_modification: Timespec { tv_sec: mtime.seconds(), tv_nsec: mtime.nanos() },
+        last_access: Timespec {
+            tv_sec: 0,
+            tv_nsec: fs::UTIME_NOW,
+        },
+        last_modification: Timespec {
+            tv_sec: mtime.seconds(),
+            tv_nsec: mtime.nanos(),
+        },
     }
 }
 
@@ -302,19 +376,81 @@ mod tests {
         use Likeness::{Differs, ModesHidden, Same};
         let posix = Acl::Stored(POSIX, vec![1]);
         let complete = Acl::Stored(SMB, vec![1]);
-        let all = Carried { acl: true, owner: true, mode: true };
-        let nothing = Carried { acl: false, owner: false, mode: false };
+        let all = Carried {
+            acl: true,
+            owner: true,
+            mode: true,
+        };
+        let nothing = Carried {
+            acl: false,
+            owner: false,
+            mode: false,
+        };
         let cases = [
             ("no file is replaced", None, Nfs, nothing, Same),
             ("everything is carried over", Some(&posix), Nfs, all, Same),
-            ("the owner is another", Some(&Acl::None), Local, Carried { owner: false, ..all }, Differs),
-            ("the ACL is refused", Some(&posix), Nfs, Carried { acl: false, ..all }, Differs),
-            ("the ACL cannot be read", Some(&Acl::Unreadable), Sshfs, Carried { acl: false, ..all }, Differs),
-            ("a complete ACL is enough", Some(&complete), Smb, Carried { acl: true, ..nothing }, Same),
-            ("a complete ACL is needed", Some(&complete), Smb, Carried { acl: false, ..all }, Differs),
-            ("a server's modes are hidden", Some(&Acl::None), Smb, Carried { mode: false, ..all }, ModesHidden),
-            ("a disk has no modes", Some(&Acl::None), FuseDisk, nothing, Same),
-            ("rclone has no modes", Some(&Acl::None), Rclone, nothing, Same),
+            (
+                "the owner is another",
+                Some(&Acl::None),
+                Local,
+                Carried {
+                    owner: false,
+                    ..all
+                },
+                Differs,
+            ),
+            (
+                "the ACL is refused",
+                Some(&posix),
+                Nfs,
+                Carried { acl: false, ..all },
+                Differs,
+            ),
+            (
+                "the ACL cannot be read",
+                Some(&Acl::Unreadable),
+                Sshfs,
+                Carried { acl: false, ..all },
+                Differs,
+            ),
+            (
+                "a complete ACL is enough",
+                Some(&complete),
+                Smb,
+                Carried {
+                    acl: true,
+                    ..nothing
+                },
+                Same,
+            ),
+            (
+                "a complete ACL is needed",
+                Some(&complete),
+                Smb,
+                Carried { acl: false, ..all },
+                Differs,
+            ),
+            (
+                "a server's modes are hidden",
+                Some(&Acl::None),
+                Smb,
+                Carried { mode: false, ..all },
+                ModesHidden,
+            ),
+            (
+                "a disk has no modes",
+                Some(&Acl::None),
+                FuseDisk,
+                nothing,
+                Same,
+            ),
+            (
+                "rclone has no modes",
+                Some(&Acl::None),
+                Rclone,
+                nothing,
+                Same,
+            ),
         ];
         for (case, acl, family, carried, expected) in cases {
             assert_eq!(likeness(acl, family, carried), expected, "{case}");

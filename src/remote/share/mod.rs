@@ -91,7 +91,11 @@ impl Share {
     /// Costs no round trip. The open root then keeps the call on this mount, whatever happens to the path.
     fn visit(&self, mount: Mount) -> Result<Visit<'_>, Stop> {
         match Handle::root(&self.path) {
-            Ok(root) if root.mount(mount.family) == Ok(mount) => Ok(Visit { share: self, root, family: mount.family }),
+            Ok(root) if root.mount(mount.family) == Ok(mount) => Ok(Visit {
+                share: self,
+                root,
+                family: mount.family,
+            }),
             _ => Err(Stop::Moved),
         }
     }
@@ -103,32 +107,59 @@ impl Visit<'_> {
             Request::Stat { path } => self.stat(path.as_path()),
             Request::List { path } => {
                 // A nested export is mounted on demand only for a walk that asks for a directory.
-                self.look(path.as_path(), OFlags::DIRECTORY, Trust::Cache, |dir| self.list(path.as_path(), dir, caller))
+                self.look(path.as_path(), OFlags::DIRECTORY, Trust::Cache, |dir| {
+                    self.list(path.as_path(), dir, caller)
+                })
             }
-            Request::Read { path, range } => self.look(path.as_path(), OFlags::empty(), Trust::Cache, |file| {
-                self.fetch(path.as_path(), file, range, caller)
-            }),
+            Request::Read { path, range } => {
+                self.look(path.as_path(), OFlags::empty(), Trust::Cache, |file| {
+                    self.fetch(path.as_path(), file, range, caller)
+                })
+            }
             Request::MayWrite { path } => {
                 self.check_writable(path.as_path(), &self.find(path.as_path())?)?;
                 Ok(Reply::Done)
             }
             Request::Volume { path } => self.check_volume(path.as_path()),
-            Request::Write { path, open, size, meta, like, guard } => {
+            Request::Write {
+                path,
+                open,
+                size,
+                meta,
+                like,
+                guard,
+            } => {
                 let wanted = self.inherit(meta, like.as_ref().map(|like| like.as_path()))?;
-                let writing = write::Writing { path: path.as_path(), open, size, wanted, caller };
+                let writing = write::Writing {
+                    path: path.as_path(),
+                    open,
+                    size,
+                    wanted,
+                    caller,
+                };
                 self.write(&writing, guard.as_ref()).map(Reply::Applied)
             }
             Request::SetMeta { path, meta } => {
                 let path = path.as_path();
-                Ok(Reply::Applied(self.set_meta(path, &self.find(path)?, &meta.into())?))
+                Ok(Reply::Applied(self.set_meta(
+                    path,
+                    &self.find(path)?,
+                    &meta.into(),
+                )?))
             }
             Request::Mkdir { path, birth } => Ok(Reply::Stat(self.mkdir(path.as_path(), birth)?)),
-            Request::Symlink { path, target } => Ok(Reply::Stat(self.symlink(path.as_path(), &target)?)),
-            Request::HardLink { from, to } => Ok(Reply::Stat(self.hard_link(from.as_path(), to.as_path())?)),
-            Request::Rename { from, to, replace } => {
-                self.rename(from.as_path(), to.as_path(), replace, caller).map(|()| Reply::Done)
+            Request::Symlink { path, target } => {
+                Ok(Reply::Stat(self.symlink(path.as_path(), &target)?))
             }
-            Request::Remove { path, kind } => Ok(self.remove(path.as_path(), kind).map(|()| Reply::Done)?),
+            Request::HardLink { from, to } => {
+                Ok(Reply::Stat(self.hard_link(from.as_path(), to.as_path())?))
+            }
+            Request::Rename { from, to, replace } => self
+                .rename(from.as_path(), to.as_path(), replace, caller)
+                .map(|()| Reply::Done),
+            Request::Remove { path, kind } => {
+                Ok(self.remove(path.as_path(), kind).map(|()| Reply::Done)?)
+            }
             Request::Guarded { path, guard, act } => {
                 let directories = Directories::open(self, path.as_path(), act.source(), caller)?;
                 guard.act(&directories, path.as_path(), &act)?;
@@ -169,14 +200,21 @@ impl Visit<'_> {
             Ok(Some(reply)) => return Ok(reply),
             Ok(None) | Err(Stop::Errno(libc::ENOENT)) => {}
             // Somebody has replaced it since the lookup. The next lookup finds the new one.
-            Err(Stop::Errno(libc::ESTALE)) => return self.confirm_link().map_err(Stop::from).and(Err(Stop::Changed)),
+            Err(Stop::Errno(libc::ESTALE)) => {
+                return self
+                    .confirm_link()
+                    .map_err(Stop::from)
+                    .and(Err(Stop::Changed));
+            }
             Err(stop) => return Err(stop),
         }
         // A parent that was found proves that the root is not empty. The last name may have gone since its lookup.
         let top_shown = path.iter().next().is_some_and(|top| is_shown(&top.into()));
         let root_has_entry = top_shown && found > 0 && path.iter().count() > 1;
         self.confirm_link()?;
-        Ok(Reply::Absent { root_empty: !root_has_entry && self.root_is_empty()? })
+        Ok(Reply::Absent {
+            root_empty: !root_has_entry && self.root_is_empty()?,
+        })
     }
 
     /// SMB and some FUSE file systems say `ENOENT` when the link is down. `statfs` goes to the server.
@@ -193,22 +231,43 @@ impl Visit<'_> {
 
     fn check_volume(&self, path: &Path) -> Result<Reply, Stop> {
         let dir = match self.walk(path, OFlags::DIRECTORY, Trust::Cache, &mut 0) {
-            Err(Errno::NOENT | Errno::NOTDIR) => return Ok(Reply::Absent { root_empty: self.root_is_empty()? }),
+            Err(Errno::NOENT | Errno::NOTDIR) => {
+                return Ok(Reply::Absent {
+                    root_empty: self.root_is_empty()?,
+                });
+            }
             dir => dir?,
         };
         let is_there = dir.is_mount_root()? || list::names(&dir, is_shown)?.next().is_some();
-        if is_there { Ok(Reply::Done) } else { Err(Errno::NODEV.into()) }
+        if is_there {
+            Ok(Reply::Done)
+        } else {
+            Err(Errno::NODEV.into())
+        }
     }
 
     /// Follows no symbolic link: one on the way is `ENOTDIR`. Counts the names found.
-    fn walk(&self, path: &Path, last: OFlags, trust: Trust, found: &mut usize) -> Result<Handle, Errno> {
+    fn walk(
+        &self,
+        path: &Path,
+        last: OFlags,
+        trust: Trust,
+        found: &mut usize,
+    ) -> Result<Handle, Errno> {
         let mut names = path.iter().peekable();
         let mut here = self.root.duplicate()?;
         while let Some(name) = names.next() {
             if trust == Trust::Nothing {
                 self.refresh_names(&here)?;
             }
-            here = here.child(name, if names.peek().is_some() { OFlags::DIRECTORY } else { last })?;
+            here = here.child(
+                name,
+                if names.peek().is_some() {
+                    OFlags::DIRECTORY
+                } else {
+                    last
+                },
+            )?;
             *found += 1;
         }
         Ok(here)
@@ -228,7 +287,10 @@ impl Visit<'_> {
 
     fn parent<'p>(&self, path: &'p Path) -> Result<(Handle, &'p OsStr), Errno> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
-        Ok((self.walk(parent, OFlags::DIRECTORY, Trust::Cache, &mut 0)?, name))
+        Ok((
+            self.walk(parent, OFlags::DIRECTORY, Trust::Cache, &mut 0)?,
+            name,
+        ))
     }
 
     /// Only an `open` gets past the caches of sshfs and NFS.
@@ -254,6 +316,10 @@ impl Visit<'_> {
 
     /// How to get attributes just after a lookup or a change. FUSE has them from that reply, and would ask again.
     fn just_seen(&self) -> AtFlags {
-        if self.family.is_fuse() { AtFlags::STATX_DONT_SYNC } else { AtFlags::empty() }
+        if self.family.is_fuse() {
+            AtFlags::STATX_DONT_SYNC
+        } else {
+            AtFlags::empty()
+        }
     }
 }

@@ -22,7 +22,11 @@ type Result<T, E = Errno> = std::result::Result<T, E>;
 
 /// sshfs reports a taken name as `EPERM`, like most other failures.
 pub fn explain(errno: Errno, dir: &Handle, name: &OsStr) -> Errno {
-    if errno == Errno::PERM && dir.child(name, OFlags::empty()).is_ok() { Errno::EXIST } else { errno }
+    if errno == Errno::PERM && dir.child(name, OFlags::empty()).is_ok() {
+        Errno::EXIST
+    } else {
+        errno
+    }
 }
 
 /// Makes something under the program's own umask, so that the share applies that or a default ACL as it would have.
@@ -49,24 +53,37 @@ impl Visit<'_> {
         let flags = self.write_flags() | OFlags::CREATE | OFlags::EXCL;
         let _turn = self.share.queues.enter(&[path]);
         let created = with_umask(birth, |mode| fs::openat(dir, name, flags, mode));
-        created.map(File::from).map_err(|errno| explain(errno, dir, name))
+        created
+            .map(File::from)
+            .map_err(|errno| explain(errno, dir, name))
     }
 
     pub(super) fn mkdir(&self, path: &Path, birth: Birth) -> Result<Stat> {
-        self.make(path, |dir, name| with_umask(birth, |mode| fs::mkdirat(dir, name, mode)))
+        self.make(path, |dir, name| {
+            with_umask(birth, |mode| fs::mkdirat(dir, name, mode))
+        })
     }
 
     pub(super) fn symlink(&self, path: &Path, target: &Bytes) -> Result<Stat> {
         let made = self.make(path, |dir, name| fs::symlinkat(target.as_path(), dir, name))?;
-        Ok(Stat { target: made.target.or_else(|| Some(target.clone())), ..made })
+        Ok(Stat {
+            target: made.target.or_else(|| Some(target.clone())),
+            ..made
+        })
     }
 
     pub(super) fn hard_link(&self, from: &Path, to: &Path) -> Result<Stat> {
         let (from_dir, from_name) = self.parent(from)?;
-        self.make(to, |dir, name| fs::linkat(&from_dir, from_name, dir, name, AtFlags::empty()))
+        self.make(to, |dir, name| {
+            fs::linkat(&from_dir, from_name, dir, name, AtFlags::empty())
+        })
     }
 
-    fn make(&self, path: &Path, action: impl FnOnce(&Handle, &OsStr) -> Result<()>) -> Result<Stat> {
+    fn make(
+        &self,
+        path: &Path,
+        action: impl FnOnce(&Handle, &OsStr) -> Result<()>,
+    ) -> Result<Stat> {
         let (dir, name) = self.parent(path)?;
         let turn = self.share.queues.enter(&[path]);
         action(&dir, name).map_err(|errno| explain(errno, &dir, name))?;
@@ -80,12 +97,26 @@ impl Visit<'_> {
         let (dir, name) = self.parent(path)?;
         self.await_close(path);
         let turn = self.share.queues.enter(&[path]);
-        fs::unlinkat(&dir, name, if kind == Kind::Dir { AtFlags::REMOVEDIR } else { AtFlags::empty() })?;
+        fs::unlinkat(
+            &dir,
+            name,
+            if kind == Kind::Dir {
+                AtFlags::REMOVEDIR
+            } else {
+                AtFlags::empty()
+            },
+        )?;
         drop(turn);
         self.persist(&dir)
     }
 
-    pub(super) fn rename(&self, from: &Path, to: &Path, replace: bool, caller: &Caller) -> Result<(), Stop> {
+    pub(super) fn rename(
+        &self,
+        from: &Path,
+        to: &Path,
+        replace: bool,
+        caller: &Caller,
+    ) -> Result<(), Stop> {
         let directories = Directories::open(self, to, Some(from), caller)?;
         if replace {
             directories.rename(from, to)?;

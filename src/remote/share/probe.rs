@@ -22,11 +22,19 @@ impl Share {
         let id = root.mount_table_id();
         // An automount point that is still in sight has failed to mount.
         let table = mounts::table()?;
-        let mounted = table.iter().find(|mount| Some(mount.id) == id && mount.fs_type != "autofs");
+        let mounted = table
+            .iter()
+            .find(|mount| Some(mount.id) == id && mount.fs_type != "autofs");
         let mounted = mounted.ok_or(Errno::NODEV)?;
         let path = fs::read_link(root.path())?;
-        let below = path.strip_prefix(&mounted.point).map_err(|_| Errno::NODEV)?;
-        let visit = Visit { share: self, root, family: Family::of(&mounted.fs_type) };
+        let below = path
+            .strip_prefix(&mounted.point)
+            .map_err(|_| Errno::NODEV)?;
+        let visit = Visit {
+            share: self,
+            root,
+            family: Family::of(&mounted.fs_type),
+        };
         let usage = rustix::fs::fstatvfs(&visit.root)?;
         let fs_type = match mounted.fs_type.as_str() {
             "nfs4" => "nfs",
@@ -36,18 +44,38 @@ impl Share {
         let identity = Identity {
             mount_point: mounted.point.as_path().into(),
             fs_type: fs_type.into(),
-            source: source(mounted, &visit.root, usage.f_blocks.saturating_mul(usage.f_frsize)),
-            root: mounted.root.iter().chain(below).collect::<PathBuf>().as_path().into(),
+            source: source(
+                mounted,
+                &visit.root,
+                usage.f_blocks.saturating_mul(usage.f_frsize),
+            ),
+            root: mounted
+                .root
+                .iter()
+                .chain(below)
+                .collect::<PathBuf>()
+                .as_path()
+                .into(),
         };
         if visit.family == Family::Sshfs {
-            self.hides_owners.store(is_given_owners(&mounted.source), Ordering::Relaxed);
+            self.hides_owners
+                .store(is_given_owners(&mounted.source), Ordering::Relaxed);
         }
         if visit.family.is_gateway() {
             visit.confirm_link()?;
         }
-        let volumes = table.iter().filter_map(|other| other.point.strip_prefix(&path).ok());
-        let volumes = volumes.filter(|below| !below.as_os_str().is_empty()).map(Into::into).collect();
-        let awaited = mounts::awaited(&fs::read("/etc/fstab").unwrap_or_default(), &mounted.point, &path);
+        let volumes = table
+            .iter()
+            .filter_map(|other| other.point.strip_prefix(&path).ok());
+        let volumes = volumes
+            .filter(|below| !below.as_os_str().is_empty())
+            .map(Into::into)
+            .collect();
+        let awaited = mounts::awaited(
+            &fs::read("/etc/fstab").unwrap_or_default(),
+            &mounted.point,
+            &path,
+        );
         Ok(Probed {
             identity,
             mount: visit.root.mount(visit.family)?,
@@ -63,7 +91,11 @@ impl Share {
 impl Visit<'_> {
     pub(super) fn root_is_empty(&self) -> Result<bool, Errno> {
         let witness = self.share.witness.lock().clone();
-        if witness.is_some_and(|name| self.root.child(name.as_path().as_os_str(), OFlags::empty()).is_ok()) {
+        if witness.is_some_and(|name| {
+            self.root
+                .child(name.as_path().as_os_str(), OFlags::empty())
+                .is_ok()
+        }) {
             return Ok(false);
         }
         let first = list::names(&self.root, is_shown)?.next().transpose()?;
@@ -77,16 +109,28 @@ impl Visit<'_> {
 /// Whether the sshfs that mounted `source` was given `uid=` or `gid=`. Nothing but its command line tells.
 fn is_given_owners(source: &Path) -> bool {
     let is_sshfs = |process: &PathBuf| {
-        fs::read(process.join("comm"))
-            .is_ok_and(|name| [&b"sshfs\n"[..], b"mount.sshfs\n", b"mount.fuse.sshf\n"].contains(&&name[..]))
+        fs::read(process.join("comm")).is_ok_and(|name| {
+            [&b"sshfs\n"[..], b"mount.sshfs\n", b"mount.fuse.sshf\n"].contains(&&name[..])
+        })
     };
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
-    processes.filter(is_sshfs).flat_map(|process| fs::read(process.join("cmdline"))).any(|line| {
-        let words = || line.split(|byte| *byte == 0);
-        let mut options = words().flat_map(|word| word.strip_prefix(b"-o").unwrap_or(word).split(|byte| *byte == b','));
-        words().any(|word| word == source.as_os_str().as_encoded_bytes())
-            && options.any(|option| option.starts_with(b"uid=") || option.starts_with(b"gid="))
-    })
+    let processes = fs::read_dir("/proc")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    processes
+        .filter(is_sshfs)
+        .flat_map(|process| fs::read(process.join("cmdline")))
+        .any(|line| {
+            let words = || line.split(|byte| *byte == 0);
+            let mut options = words().flat_map(|word| {
+                word.strip_prefix(b"-o")
+                    .unwrap_or(word)
+                    .split(|byte| *byte == b',')
+            });
+            words().any(|word| word == source.as_os_str().as_encoded_bytes())
+                && options.any(|option| option.starts_with(b"uid=") || option.starts_with(b"gid="))
+        })
 }
 
 fn source(mounted: &Mounted, root: &Handle, size: u64) -> Source {
@@ -94,8 +138,13 @@ fn source(mounted: &Mounted, root: &Handle, size: u64) -> Source {
     if !device.starts_with("/dev") || device == Path::new("/dev/fuse") {
         return Source::Name(device.as_path().into());
     }
-    let uuid = uuid_from_kernel(root).or_else(|| uuid_from_udev(device)).or_else(|| fat_serial(device));
-    Source::Disk { uuid: uuid.map(|uuid| uuid.to_ascii_lowercase()), size }
+    let uuid = uuid_from_kernel(root)
+        .or_else(|| uuid_from_udev(device))
+        .or_else(|| fat_serial(device));
+    Source::Disk {
+        uuid: uuid.map(|uuid| uuid.to_ascii_lowercase()),
+        size,
+    }
 }
 
 /// `FS_IOC_GETFSUUID`, since Linux 6.9, gives a length and 16 bytes.
@@ -106,8 +155,20 @@ fn uuid_from_kernel(root: &Handle) -> Option<String> {
     // SAFETY: the descriptor is open, and the buffer has the size that the request's number states.
     unsafe { get_fs_uuid(dir.as_raw_fd(), &mut answer) }.ok()?;
     let [16, uuid @ ..] = answer else { return None };
-    let hex = format!("{:032x}", std::num::NonZero::new(u128::from_be_bytes(uuid))?);
-    Some([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
+    let hex = format!(
+        "{:032x}",
+        std::num::NonZero::new(u128::from_be_bytes(uuid))?
+    );
+    Some(
+        [
+            &hex[..8],
+            &hex[8..12],
+            &hex[12..16],
+            &hex[16..20],
+            &hex[20..],
+        ]
+        .join("-"),
+    )
 }
 
 fn uuid_from_udev(device: &Path) -> Option<String> {
@@ -123,7 +184,10 @@ fn uuid_from_udev(device: &Path) -> Option<String> {
 /// The serial number in an exFAT or FAT32 boot sector, written as udev writes it.
 fn fat_serial(device: &Path) -> Option<String> {
     let mut sector = [0; 512];
-    File::open(device).ok()?.read_exact_at(&mut sector, 0).ok()?;
+    File::open(device)
+        .ok()?
+        .read_exact_at(&mut sector, 0)
+        .ok()?;
     let at = if sector[3..].starts_with(b"EXFAT   ") {
         100
     } else if sector[82..].starts_with(b"FAT32   ") {

@@ -21,7 +21,9 @@ impl Default for Queues {
     fn default() -> Self {
         Self {
             between_directories: ReentrantMutex::default(),
-            directories: std::iter::repeat_with(ReentrantMutex::default).take(STRIPES).collect(),
+            directories: std::iter::repeat_with(ReentrantMutex::default)
+                .take(STRIPES)
+                .collect(),
             hasher: RandomState::new(),
         }
     }
@@ -30,14 +32,20 @@ impl Default for Queues {
 impl Queues {
     /// Waits for the directories that hold these paths. A thread that has them may ask for the same or fewer again.
     pub fn enter(&self, paths: &[&Path]) -> Vec<ReentrantMutexGuard<'_, ()>> {
-        let mut stripes: Vec<usize> =
-            paths.iter().map(|path| self.hasher.hash_one(path.parent()) as usize % STRIPES).collect();
+        let mut stripes: Vec<usize> = paths
+            .iter()
+            .map(|path| self.hasher.hash_one(path.parent()) as usize % STRIPES)
+            .collect();
         stripes.sort_unstable();
         let mut held = Vec::new();
         if paths.iter().any(|path| path.parent() != paths[0].parent()) {
             held.push(self.between_directories.lock());
         }
-        held.extend(stripes.into_iter().map(|stripe| self.directories[stripe].lock()));
+        held.extend(
+            stripes
+                .into_iter()
+                .map(|stripe| self.directories[stripe].lock()),
+        );
         held
     }
 }

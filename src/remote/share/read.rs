@@ -35,11 +35,21 @@ impl Visit<'_> {
         caller: &Caller,
     ) -> Result<Option<Reply>, Stop> {
         let from_start = range.start == 0;
-        let Some(stat) = self.read(path, entry, range, caller, &mut |piece| caller.deliver(piece))? else {
+        let Some(stat) = self.read(path, entry, range, caller, &mut |piece| {
+            caller.deliver(piece)
+        })?
+        else {
             return Ok(None);
         };
-        let xattrs = if from_start { self.xattrs(entry, |name| name.starts_with("user."))? } else { Xattrs::new() };
-        Ok(Some(Reply::Fetched(Fetched { stat: self.with_rights(path, entry, stat), xattrs })))
+        let xattrs = if from_start {
+            self.xattrs(entry, |name| name.starts_with("user."))?
+        } else {
+            Xattrs::new()
+        };
+        Ok(Some(Reply::Fetched(Fetched {
+            stat: self.with_rights(path, entry, stat),
+            xattrs,
+        })))
     }
 
     /// `None` if it is not a regular file.
@@ -71,7 +81,13 @@ impl Visit<'_> {
 
     /// gvfs cannot seek in an FTP stream, so nothing may be read ahead or twice. And while a WebDAV file is open, its
     /// attributes are those of the download.
-    fn read_stream(&self, entry: &Handle, range: &Range<u64>, caller: &Caller, sink: Sink) -> Result<Stat, Stop> {
+    fn read_stream(
+        &self,
+        entry: &Handle,
+        range: &Range<u64>,
+        caller: &Caller,
+        sink: Sink,
+    ) -> Result<Stat, Stop> {
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         let mut file = entry.open(OFlags::RDONLY | OFlags::DIRECT)?;
         if range.start > 0 && file.seek(SeekFrom::Start(range.start)).is_err() {
@@ -81,8 +97,12 @@ impl Visit<'_> {
         let mut offset = range.start;
         let mut buffer = Vec::new();
         while offset < end {
-            let grant =
-                self.share.downloads.take((end - offset).min(LARGEST_READ), || caller.report(&Report::Queued))?;
+            let grant = self
+                .share
+                .downloads
+                .take((end - offset).min(LARGEST_READ), || {
+                    caller.report(&Report::Queued)
+                })?;
             buffer.resize(grant.size as usize, 0);
             changed_if_short(file.read_exact(&mut buffer))?;
             offset += grant.size;
@@ -101,10 +121,23 @@ impl Visit<'_> {
     }
 
     /// Saves round trips by trusting the lookup's attributes, and delivers nothing if they prove stale.
-    fn read_small(&self, entry: &Handle, hint: &Stat, caller: &Caller, sink: Sink) -> Result<Option<Stat>, Stop> {
-        let file = entry.open(if self.family == Family::Sshfs { OFlags::DIRECT } else { OFlags::RDONLY })?;
+    fn read_small(
+        &self,
+        entry: &Handle,
+        hint: &Stat,
+        caller: &Caller,
+        sink: Sink,
+    ) -> Result<Option<Stat>, Stop> {
+        let file = entry.open(if self.family == Family::Sshfs {
+            OFlags::DIRECT
+        } else {
+            OFlags::RDONLY
+        })?;
         let mut content = vec![0; hint.stamp.size as usize + 1];
-        let grant = self.share.downloads.take(hint.stamp.size, || caller.report(&Report::Queued))?;
+        let grant = self
+            .share
+            .downloads
+            .take(hint.stamp.size, || caller.report(&Report::Queued))?;
         let length = file.read_at(&mut content, 0)?;
         grant.delivered(length as u64);
         let stat = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
@@ -115,7 +148,13 @@ impl Visit<'_> {
         Ok(Some(stat))
     }
 
-    fn read_range(&self, entry: &Handle, range: &Range<u64>, caller: &Caller, sink: Sink) -> Result<Stat, Stop> {
+    fn read_range(
+        &self,
+        entry: &Handle,
+        range: &Range<u64>,
+        caller: &Caller,
+        sink: Sink,
+    ) -> Result<Stat, Stop> {
         let file = entry.open(OFlags::RDONLY)?;
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
         let end = range.end.min(before.stamp.size);
@@ -127,8 +166,15 @@ impl Visit<'_> {
         let mut offset = range.start;
         let mut buffer = Vec::new();
         while offset < end {
-            let wanted = (end - offset).min(if paced { LARGEST_READ } else { MAX_PIECE as u64 });
-            let grant = self.share.downloads.take(wanted, || caller.report(&Report::Queued))?;
+            let wanted = (end - offset).min(if paced {
+                LARGEST_READ
+            } else {
+                MAX_PIECE as u64
+            });
+            let grant = self
+                .share
+                .downloads
+                .take(wanted, || caller.report(&Report::Queued))?;
             let length = grant.size;
             if paced {
                 request_all(&file, offset..offset + length);
@@ -140,9 +186,17 @@ impl Visit<'_> {
             offset += length;
         }
         // sshfs would repeat the attributes that it saw at the first open.
-        let _again = if self.family == Family::Sshfs { Some(entry.open(OFlags::RDONLY)?) } else { None };
+        let _again = if self.family == Family::Sshfs {
+            Some(entry.open(OFlags::RDONLY)?)
+        } else {
+            None
+        };
         let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
-        if after.stamp == before.stamp { Ok(after) } else { Err(Stop::Changed) }
+        if after.stamp == before.stamp {
+            Ok(after)
+        } else {
+            Err(Stop::Changed)
+        }
     }
 }
 
@@ -156,6 +210,11 @@ fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
 /// Has the whole range requested at once, where a plain read would wait for one piece after another.
 fn request_all(file: &File, range: Range<u64>) {
     for offset in range.clone().step_by(ADVICE_STEP as usize) {
-        let _ = fadvise(file, offset, NonZero::new(ADVICE_STEP.min(range.end - offset)), Advice::WillNeed);
+        let _ = fadvise(
+            file,
+            offset,
+            NonZero::new(ADVICE_STEP.min(range.end - offset)),
+            Advice::WillNeed,
+        );
     }
 }

@@ -45,8 +45,15 @@ pub struct Rights {
 
 impl Default for Rights {
     fn default() -> Self {
-        let groups = getgroups().unwrap_or_default().into_iter().chain([getegid()]);
-        Self { user: geteuid().as_raw(), groups: groups.map(|gid| gid.as_raw()).collect(), answers: Mutex::default() }
+        let groups = getgroups()
+            .unwrap_or_default()
+            .into_iter()
+            .chain([getegid()]);
+        Self {
+            user: geteuid().as_raw(),
+            groups: groups.map(|gid| gid.as_raw()).collect(),
+            answers: Mutex::default(),
+        }
     }
 }
 
@@ -77,8 +84,11 @@ impl Visit<'_> {
             Kind::Dir => &[READ, WRITE, SEARCH],
             _ => &[],
         };
-        let by_mode =
-            if rights.groups.contains(&stat.gid) { group_rights(stat.mode) } else { stat.mode & libc::S_IRWXO };
+        let by_mode = if rights.groups.contains(&stat.gid) {
+            group_rights(stat.mode)
+        } else {
+            stat.mode & libc::S_IRWXO
+        };
         let mut granted = by_mode;
         for right in relevant {
             if by_mode & right == 0 && self.grants(path, entry, &stat, *right) {
@@ -106,7 +116,13 @@ impl Visit<'_> {
             ask() == Some(true)
         } else {
             let is_dir = stat.kind == Kind::Dir;
-            let question = Question { uid: stat.uid, gid: stat.gid, mode: stat.mode, is_dir, right };
+            let question = Question {
+                uid: stat.uid,
+                gid: stat.gid,
+                mode: stat.mode,
+                is_dir,
+                right,
+            };
             self.share.rights.remembering(question, ask)
         }
     }
@@ -119,7 +135,13 @@ impl Visit<'_> {
         // These clients answer `access` without asking the server.
         if matches!(self.family, Family::Sshfs | Family::Smb) && entry.kind()? == Kind::File {
             let _open = self.note_open(path);
-            return entry.open(if right == WRITE { OFlags::WRONLY } else { OFlags::RDONLY }).map(drop);
+            return entry
+                .open(if right == WRITE {
+                    OFlags::WRONLY
+                } else {
+                    OFlags::RDONLY
+                })
+                .map(drop);
         }
         access(entry.path(), Access::from_bits_retain(right as _))
     }

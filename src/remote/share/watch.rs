@@ -27,7 +27,9 @@ impl Share {
         let mut watched = VecDeque::<PathBuf>::new();
         let mut datagram = vec![0; MAX_HINT];
         while let Ok(length @ 1..) = daemon.recv(&mut datagram) {
-            let Ok(Watch { mount, dir }) = serde_json::from_slice(&datagram[..length]) else { continue };
+            let Ok(Watch { mount, dir }) = serde_json::from_slice(&datagram[..length]) else {
+                continue;
+            };
             let is_dir = self.is_shown_dir(mount, dir.as_path());
             if watcher.is_none() {
                 watcher = self.watcher(&daemon);
@@ -35,7 +37,9 @@ impl Share {
             if !is_dir {
                 continue;
             }
-            let Some(watcher) = &mut watcher else { continue };
+            let Some(watcher) = &mut watcher else {
+                continue;
+            };
             let path: PathBuf = self.path.iter().chain(dir.as_path()).collect();
             watched.retain(|known| *known != path);
             if watched.len() == MAX_WATCHES
@@ -53,8 +57,12 @@ impl Share {
         if !dir.iter().all(|name| is_shown(&name.into())) {
             return false;
         }
-        let Ok(visit) = self.visit(mount) else { return false };
-        visit.walk(dir, OFlags::DIRECTORY, Trust::Cache, &mut 0).is_ok()
+        let Ok(visit) = self.visit(mount) else {
+            return false;
+        };
+        visit
+            .walk(dir, OFlags::DIRECTORY, Trust::Cache, &mut 0)
+            .is_ok()
     }
 
     fn watcher(&self, daemon: &UnixDatagram) -> Option<RecommendedWatcher> {
@@ -72,15 +80,25 @@ impl Share {
                 }
             }
         };
-        let watcher = RecommendedWatcher::new(handler, Config::default().with_event_kinds(EventKindMask::CORE)).ok()?;
-        thread::Builder::new().spawn(move || forward(&receiver, &daemon)).ok()?;
+        let watcher = RecommendedWatcher::new(
+            handler,
+            Config::default().with_event_kinds(EventKindMask::CORE),
+        )
+        .ok()?;
+        thread::Builder::new()
+            .spawn(move || forward(&receiver, &daemon))
+            .ok()?;
         Some(watcher)
     }
 }
 
 fn changed_dir<'a>(root: &Path, path: &'a Path) -> Option<&'a Path> {
     let path = path.strip_prefix(root).ok()?;
-    if is_shown(&path.file_name()?.into()) { path.parent() } else { None }
+    if is_shown(&path.file_name()?.into()) {
+        path.parent()
+    } else {
+        None
+    }
 }
 
 fn forward(changes: &Receiver<Bytes>, daemon: &UnixDatagram) {

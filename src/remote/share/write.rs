@@ -42,7 +42,9 @@ type Synced<'a> = &'a dyn Fn(u64) -> Result<(), Stop>;
 impl Visit<'_> {
     pub(super) fn write(&self, writing: &Writing, guard: Option<&Guard>) -> Result<Applied, Stop> {
         let report = |offset| writing.caller.report(&Report::Synced(offset));
-        let Some(guard) = guard else { return self.write_file(writing, &report) };
+        let Some(guard) = guard else {
+            return self.write_file(writing, &report);
+        };
         let renewed = Cell::new(Instant::now());
         let renew_and_report = |offset| {
             if let Some(claim) = &guard.claim
@@ -54,13 +56,21 @@ impl Visit<'_> {
             report(offset)
         };
         let directories = Directories::open(self, writing.path, None, writing.caller)?;
-        guard.write(&directories, writing.path, || self.write_file(writing, &renew_and_report))
+        guard.write(&directories, writing.path, || {
+            self.write_file(writing, &renew_and_report)
+        })
     }
 
     /// It fails where no claim could be made.
     fn touch(&self, claim: &Path) {
-        let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-        let times = Timestamps { last_access: now, last_modification: now };
+        let now = Timespec {
+            tv_sec: 0,
+            tv_nsec: UTIME_NOW,
+        };
+        let times = Timestamps {
+            last_access: now,
+            last_modification: now,
+        };
         if let Ok(entry) = self.regular(claim) {
             let _ = rustix::fs::utimensat(rustix::fs::CWD, entry.path(), &times, AtFlags::empty());
         }
@@ -69,7 +79,11 @@ impl Visit<'_> {
     /// Dirty pages for a dead NFS or SMB server hold up `sync`, sleep and shutdown. A direct writer leaves none, and
     /// can be killed.
     pub(super) fn write_flags(&self) -> OFlags {
-        if self.is_direct() { OFlags::WRONLY | OFlags::DIRECT } else { OFlags::WRONLY }
+        if self.is_direct() {
+            OFlags::WRONLY | OFlags::DIRECT
+        } else {
+            OFlags::WRONLY
+        }
     }
 
     fn is_direct(&self) -> bool {
@@ -77,7 +91,13 @@ impl Visit<'_> {
     }
 
     fn write_file(&self, writing: &Writing, synced: Synced) -> Result<Applied, Stop> {
-        let Writing { path, open, size, wanted, .. } = writing;
+        let Writing {
+            path,
+            open,
+            size,
+            wanted,
+            ..
+        } = writing;
         let opened = self.note_open(path);
         let file = self.open_to_write(writing)?;
         let entry = Handle::of(&file)?;
@@ -101,7 +121,16 @@ impl Visit<'_> {
         Ok(applied)
     }
 
-    fn open_to_write(&self, Writing { path, open, size, wanted, .. }: &Writing) -> Result<File, Stop> {
+    fn open_to_write(
+        &self,
+        Writing {
+            path,
+            open,
+            size,
+            wanted,
+            ..
+        }: &Writing,
+    ) -> Result<File, Stop> {
         let in_place = match open {
             Open::New => return Ok(self.create(&self.parent(path)?.0, path, wanted.birth())?),
             Open::Resume(offset) => return Ok(self.resume(path, *offset, *size, wanted)?),
@@ -110,7 +139,10 @@ impl Visit<'_> {
             Open::Append(_) if !self.is_direct() => OFlags::APPEND,
             Open::Append(_) | Open::Patch(_) => OFlags::empty(),
         };
-        match self.regular(path).and_then(|entry| entry.open(self.write_flags() | in_place)) {
+        match self
+            .regular(path)
+            .and_then(|entry| entry.open(self.write_flags() | in_place))
+        {
             Err(Errno::NOENT | Errno::STALE) => Err(Stop::Unexpected),
             file => Ok(file?),
         }
@@ -140,15 +172,26 @@ impl Visit<'_> {
     }
 
     /// Writes the ranges, zeros included, with one sync for as many as a grant covers.
-    fn patch(&self, file: &File, ranges: &[(u64, u64)], writing: &Writing, synced: Synced) -> Result<(), Stop> {
+    fn patch(
+        &self,
+        file: &File,
+        ranges: &[(u64, u64)],
+        writing: &Writing,
+        synced: Synced,
+    ) -> Result<(), Stop> {
         let Writing { size, caller, .. } = writing;
         let split = |&(from, to): &(u64, u64)| {
-            (from..to).step_by(4 * BLOCK).map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
+            (from..to)
+                .step_by(4 * BLOCK)
+                .map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
         };
         let mut pieces = ranges.iter().flat_map(split).peekable();
         let mut piece = Vec::new();
         while pieces.peek().is_some() {
-            let grant = self.share.uploads.take(*size, || caller.report(&Report::Queued))?;
+            let grant = self
+                .share
+                .uploads
+                .take(*size, || caller.report(&Report::Queued))?;
             let mut sent = 0;
             while sent < grant.size
                 && let Some((offset, length)) = pieces.next()
@@ -178,11 +221,19 @@ impl Visit<'_> {
         let Writing { size, caller, .. } = writing;
         let mut piece = Vec::new();
         while offset < *size {
-            let grant =
-                self.share.uploads.take((size - offset).min(LARGEST_DIRECT), || caller.report(&Report::Queued))?;
+            let grant = self
+                .share
+                .uploads
+                .take((size - offset).min(LARGEST_DIRECT), || {
+                    caller.report(&Report::Queued)
+                })?;
             piece.resize(grant.size as usize, 0);
             caller.fetch(offset, &mut piece)?;
-            let end = if self.is_direct() { entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp.size } else { offset };
+            let end = if self.is_direct() {
+                entry.stat(AtFlags::STATX_FORCE_SYNC)?.stamp.size
+            } else {
+                offset
+            };
             write_on(file, &piece, end)?;
             handle::sync(file)?;
             offset += grant.size;
@@ -193,19 +244,34 @@ impl Visit<'_> {
     }
 
     /// Writes and syncs one grant after another.
-    fn fill(&self, file: &File, mut offset: u64, writing: &Writing, synced: Synced) -> Result<(), Stop> {
+    fn fill(
+        &self,
+        file: &File,
+        mut offset: u64,
+        writing: &Writing,
+        synced: Synced,
+    ) -> Result<(), Stop> {
         let Writing { size, caller, .. } = *writing;
         // rclone and its like may take only sequential writes.
         let sparse = !self.family.is_gateway();
-        let largest = if self.is_direct() { LARGEST_DIRECT } else { MAX_PIECE as u64 };
+        let largest = if self.is_direct() {
+            LARGEST_DIRECT
+        } else {
+            MAX_PIECE as u64
+        };
         let mut piece = Vec::new();
         loop {
-            let grant = self.share.uploads.take(size - offset, || caller.report(&Report::Queued))?;
+            let grant = self
+                .share
+                .uploads
+                .take(size - offset, || caller.report(&Report::Queued))?;
             let end = size.min(offset.saturating_add(LONGEST_STRETCH));
             let mut sent = 0;
             let mut file_end = offset;
             while offset < end && sent < grant.size {
-                let length = (grant.size - sent).min(largest).next_multiple_of(BLOCK as u64);
+                let length = (grant.size - sent)
+                    .min(largest)
+                    .next_multiple_of(BLOCK as u64);
                 piece.resize(length.min(end - offset) as usize, 0);
                 caller.fetch(offset, &mut piece)?;
                 for run in runs(&piece, sparse) {
@@ -216,7 +282,8 @@ impl Visit<'_> {
                 offset += piece.len() as u64;
             }
             if file_end < offset {
-                file.set_len(offset).or_else(|_| file.write_all_at(&[0], offset - 1))?;
+                file.set_len(offset)
+                    .or_else(|_| file.write_all_at(&[0], offset - 1))?;
             }
             handle::sync(file)?;
             grant.delivered(sent);

@@ -32,22 +32,54 @@ fn symbolic_links_and_fifos_are_shown_but_not_opened() {
     let before = fs::metadata(&file).unwrap();
     symlink(outside.path(), dir.path().join("d")).unwrap();
     nix::unistd::mkfifo(&dir.path().join("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
-    assert_eq!(remote.symlink(at("f"), &file.as_path().into()).unwrap().target, Some(file.as_path().into()));
-    assert_eq!((remote.stat(at("d/file")).unwrap(), remote.list(at("d")).unwrap()), (None, None));
+    assert_eq!(
+        remote
+            .symlink(at("f"), &file.as_path().into())
+            .unwrap()
+            .target,
+        Some(file.as_path().into())
+    );
+    assert_eq!(
+        (
+            remote.stat(at("d/file")).unwrap(),
+            remote.list(at("d")).unwrap()
+        ),
+        (None, None)
+    );
     assert_eq!(refusal(put(&remote, "d/new", b"")), Some(Errno::ENOTDIR));
     for name in ["f", "fifo"] {
         assert_eq!(get(&remote, name).unwrap(), None);
-        assert_eq!(refusal(upload(&remote, name, Open::Truncate, b"", Meta::default())), Some(Errno::EINVAL));
+        assert_eq!(
+            refusal(upload(&remote, name, Open::Truncate, b"", Meta::default())),
+            Some(Errno::EINVAL)
+        );
     }
-    remote.set_meta(at("f"), &Meta { mode: Some(0o700), mtime: Some(Time(0)), ..Meta::default() }).unwrap();
+    remote
+        .set_meta(
+            at("f"),
+            &Meta {
+                mode: Some(0o700),
+                mtime: Some(Time(0)),
+                ..Meta::default()
+            },
+        )
+        .unwrap();
     let after = fs::metadata(&file).unwrap();
-    assert_eq!((after.mode(), after.mtime(), after.len()), (before.mode(), before.mtime(), before.len()));
+    assert_eq!(
+        (after.mode(), after.mtime(), after.len()),
+        (before.mode(), before.mtime(), before.len())
+    );
 }
 
 #[test]
 fn a_large_listing_is_whole_and_hides_leftovers() {
     let (dir, remote, _recorder) = rig();
-    let hidden = [".stashfs-status", ".__smb00aF", ".fuse_hidden0000000200000001"].map(String::from);
+    let hidden = [
+        ".stashfs-status",
+        ".__smb00aF",
+        ".fuse_hidden0000000200000001",
+    ]
+    .map(String::from);
     let shown: Vec<_> = (0..1000).map(|index| format!(".nfs{index:04}")).collect();
     for name in hidden.iter().chain(&shown) {
         fs::write(dir.path().join(name), "").unwrap();
@@ -58,10 +90,28 @@ fn a_large_listing_is_whole_and_hides_leftovers() {
 #[test]
 fn metadata_is_carried_over_and_zeros_become_holes() {
     let (dir, remote, _recorder) = rig();
-    let xattrs = |names: &[&str]| names.iter().map(|&name| (format!("user.{name}"), name.into())).collect();
-    let meta = Meta { mode: Some(0o440), xattrs: Some(xattrs(&["kept", "unset"])), ..Meta::default() };
-    assert!(upload(&remote, "old", Open::New, b"", meta).unwrap().refused.is_empty());
-    let meta = Meta { xattrs: Some(xattrs(&["new"])), unset_xattrs: vec!["user.unset".into()], ..Meta::default() };
+    let xattrs = |names: &[&str]| {
+        names
+            .iter()
+            .map(|&name| (format!("user.{name}"), name.into()))
+            .collect()
+    };
+    let meta = Meta {
+        mode: Some(0o440),
+        xattrs: Some(xattrs(&["kept", "unset"])),
+        ..Meta::default()
+    };
+    assert!(
+        upload(&remote, "old", Open::New, b"", meta)
+            .unwrap()
+            .refused
+            .is_empty()
+    );
+    let meta = Meta {
+        xattrs: Some(xattrs(&["new"])),
+        unset_xattrs: vec!["user.unset".into()],
+        ..Meta::default()
+    };
     let size = 8 << 20;
     let mut last = 0;
     let source = &mut |_, buffer: &mut [u8]| {
@@ -81,17 +131,42 @@ fn metadata_is_carried_over_and_zeros_become_holes() {
             synced,
         })
         .unwrap();
-    let fetched = remote.read(at("new"), 0..0, &mut |_| Ok(())).unwrap().unwrap();
-    assert_eq!((fetched.stat.mode, fetched.xattrs, last), (0o440, xattrs(&["kept", "new"]), size));
+    let fetched = remote
+        .read(at("new"), 0..0, &mut |_| Ok(()))
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        (fetched.stat.mode, fetched.xattrs, last),
+        (0o440, xattrs(&["kept", "new"]), size)
+    );
     assert!(fs::metadata(dir.path().join("new")).unwrap().blocks() < 100);
 }
 
 #[test]
 fn a_set_id_bit_needs_its_owner() {
     let (_dir, remote, _recorder) = rig();
-    let file = Stat { uid: 0, gid: 7, ..put(&remote, "a", b"").unwrap().stat };
-    let mode = |uid, gid| Meta { mode: Some(0o6755), uid, gid, ..Meta::default() }.safe_mode(&file);
-    assert_eq!([mode(Some(0), Some(7)), mode(None, None), mode(Some(5), Some(5))], [0o6755, 0o2755, 0o755].map(Some));
+    let file = Stat {
+        uid: 0,
+        gid: 7,
+        ..put(&remote, "a", b"").unwrap().stat
+    };
+    let mode = |uid, gid| {
+        Meta {
+            mode: Some(0o6755),
+            uid,
+            gid,
+            ..Meta::default()
+        }
+        .safe_mode(&file)
+    };
+    assert_eq!(
+        [
+            mode(Some(0), Some(7)),
+            mode(None, None),
+            mode(Some(5), Some(5))
+        ],
+        [0o6755, 0o2755, 0o755].map(Some)
+    );
 }
 
 #[test]
@@ -100,12 +175,26 @@ fn local_errors_and_moving_files_leave_the_link_online() {
     let file = dir.path().join("a");
     fs::write(&file, noise(8 << 20)).unwrap();
     let full = || Err(std::io::ErrorKind::StorageFull.into());
-    assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| full()), Err(Error::Local(_))));
-    assert!(matches!(remote.read(at("a"), 0..u64::MAX, &mut |_| fs::write(&file, "short")), Err(Error::Changed)));
+    assert!(matches!(
+        remote.read(at("a"), 0..u64::MAX, &mut |_| full()),
+        Err(Error::Local(_))
+    ));
+    assert!(matches!(
+        remote.read(at("a"), 0..u64::MAX, &mut |_| fs::write(&file, "short")),
+        Err(Error::Changed)
+    ));
     let meta = Meta::default();
     let source = &mut |_, _: &mut [u8]| full();
-    let upload =
-        Upload { path: at("b"), open: Open::New, size: 9, meta, like: None, guard: None, source, synced: &mut drop };
+    let upload = Upload {
+        path: at("b"),
+        open: Open::New,
+        size: 9,
+        meta,
+        like: None,
+        guard: None,
+        source,
+        synced: &mut drop,
+    };
     assert!(matches!(remote.write(upload), Err(Error::Local(_))));
     assert!(get(&remote, "a").is_ok() && recorder.links.lock().is_empty());
 }

@@ -12,7 +12,9 @@ fn rig(profile: Profile) -> (Arc<FakeShare>, Arc<Remote>, Arc<Recorder>) {
 
 fn fail_once(share: &FakeShare, op: Op, fault: Fault) {
     let mut fault = Some(fault);
-    share.set_hook(Box::new(move |call| fault.take_if(|_| call.op == op).unwrap_or(Fault::None)));
+    share.set_hook(Box::new(move |call| {
+        fault.take_if(|_| call.op == op).unwrap_or(Fault::None)
+    }));
 }
 
 #[test]
@@ -30,7 +32,10 @@ fn a_dead_link_is_neither_an_absence_nor_a_refusal() {
         share.set_reachable(false);
         assert!(unreachable(remote.stat(at("a"))));
         share.set_reachable(true);
-        assert!(unreachable(remote.stat(at("a"))), "only a probe ends an outage");
+        assert!(
+            unreachable(remote.stat(at("a"))),
+            "only a probe ends an outage"
+        );
         remote.check().unwrap();
         fail_once(&share, Op::Stat, Fault::Errno(Errno::EIO));
         assert_eq!(refusal(remote.stat(at("a"))), Some(Errno::EIO));
@@ -87,7 +92,10 @@ fn a_disconnection_is_remembered_and_touches_nothing() {
 fn the_identity_is_stored_before_the_first_write() {
     let (share, remote, recorder) = rig(Profile::LOCAL);
     share.set_hook(Box::new(move |call| {
-        assert_eq!(recorder.memory.lock().identity.is_some(), call.op != Op::Probe);
+        assert_eq!(
+            recorder.memory.lock().identity.is_some(),
+            call.op != Op::Probe
+        );
         Fault::None
     }));
     put(&remote, "a", b"1").unwrap();
@@ -99,7 +107,10 @@ fn a_stored_memory_still_names_its_share() {
         "disconnected":false,"held":null,"empty_accepted":false}"#;
     let (_share, remote, recorder) = rig(Profile::NFS);
     remote.check().unwrap();
-    assert_eq!(serde_json::from_str::<Memory>(stored).unwrap(), *recorder.memory.lock());
+    assert_eq!(
+        serde_json::from_str::<Memory>(stored).unwrap(),
+        *recorder.memory.lock()
+    );
 }
 
 #[test]
@@ -112,12 +123,19 @@ fn a_late_change_holds_up_only_its_paths() {
     assert!(unreachable(remote.stat(at("b"))));
     put(&remote, "c", b"2").unwrap();
     share.land_late();
-    assert_eq!((get(&remote, "b").unwrap().unwrap(), share.received()), (b"1".into(), 1));
+    assert_eq!(
+        (get(&remote, "b").unwrap().unwrap(), share.received()),
+        (b"1".into(), 1)
+    );
 }
 
 #[test]
 fn faults_land_as_far_as_they_say() {
-    for (fault, landed) in [(Fault::DownBefore, None), (Fault::Partial, Some(512)), (Fault::DownAfter, Some(1200))] {
+    for (fault, landed) in [
+        (Fault::DownBefore, None),
+        (Fault::Partial, Some(512)),
+        (Fault::DownAfter, Some(1200)),
+    ] {
         let (share, remote, _recorder) = rig(Profile::RCLONE);
         fail_once(&share, Op::Write, fault);
         assert!(unreachable(put(&remote, "a", &[7; 1200])));
@@ -127,7 +145,10 @@ fn faults_land_as_far_as_they_say() {
     assert!(share.put("a", "1") && share.put("b", "2"));
     fail_once(&share, Op::Rename, Fault::Partial);
     assert!(unreachable(remote.rename(at("a"), at("b"), true)));
-    assert_eq!(share.tree(), [("a".into(), Entry::File(b"1".into()))].into());
+    assert_eq!(
+        share.tree(),
+        [("a".into(), Entry::File(b"1".into()))].into()
+    );
 }
 
 #[test]
@@ -137,13 +158,26 @@ fn the_fake_share_has_its_profiles_quirks() {
     share.shift_clock(-1_700_000_000);
     assert!(share.put("d/a", "1") && share.chmod("d/a", 0o600) && share.symlink("l", "d"));
     assert!(names(&remote, "d").is_empty() && remote.stat(at("l/a")).unwrap().is_none());
-    assert_eq!(remote.stat(at("d/a")).unwrap().map(|stat| (stat.mode, stat.stamp.mtime)), Some((0o600, Time(0))));
+    assert_eq!(
+        remote
+            .stat(at("d/a"))
+            .unwrap()
+            .map(|stat| (stat.mode, stat.stamp.mtime)),
+        Some((0o600, Time(0)))
+    );
     share.set_capacity(2);
     assert_eq!(refusal(put(&remote, "b", b"12")), Some(Errno::EPERM));
 
     let (share, remote, _recorder) = rig(Profile::EXFAT);
-    assert!(share.put("README", "1") && share.rename("README", "Readme") && share.set_mtime("readme", Time(7)));
-    assert_eq!(share.stat("README").map(|stat| stat.stamp.mtime), Some(Time(0)));
+    assert!(
+        share.put("README", "1")
+            && share.rename("README", "Readme")
+            && share.set_mtime("readme", Time(7))
+    );
+    assert_eq!(
+        share.stat("README").map(|stat| stat.stamp.mtime),
+        Some(Time(0))
+    );
     assert_eq!(refusal(put(&remote, "a:b", b"")), Some(Errno::ENOENT));
     assert_eq!(names(&remote, ""), ["Readme"]);
 }
@@ -165,10 +199,24 @@ fn bad_calls_never_reach_the_share() {
     let (share, remote, _recorder) = rig(Profile::LOCAL);
     share.set_hook(Box::new(|call| panic!("{call:?} got through")));
     for path in ["..", "a/../b", "/a", "a\0b", ""] {
-        assert_eq!(refusal(remote.mkdir(at(path), Birth::exactly(0))), Some(Errno::EINVAL));
+        assert_eq!(
+            refusal(remote.mkdir(at(path), Birth::exactly(0))),
+            Some(Errno::EINVAL)
+        );
     }
-    assert_eq!(refusal(remote.stat(at(&"a/".repeat(40_000)))), Some(Errno::ENAMETOOLONG));
-    let settings = Settings { read_only: true, ..SETTINGS };
-    let remote = Remote::new(share, settings, Memory::default(), Arc::new(ManualClock::default()));
+    assert_eq!(
+        refusal(remote.stat(at(&"a/".repeat(40_000)))),
+        Some(Errno::ENAMETOOLONG)
+    );
+    let settings = Settings {
+        read_only: true,
+        ..SETTINGS
+    };
+    let remote = Remote::new(
+        share,
+        settings,
+        Memory::default(),
+        Arc::new(ManualClock::default()),
+    );
     assert_eq!(refusal(put(&remote, "a", b"")), Some(Errno::EROFS));
 }

@@ -39,11 +39,23 @@ impl Listener for Recorder {
     }
 }
 
-const SETTINGS: Settings = Settings { timeout: Duration::from_secs(20), auto_reconnect: true, read_only: false };
+const SETTINGS: Settings = Settings {
+    timeout: Duration::from_secs(20),
+    auto_reconnect: true,
+    read_only: false,
+};
 
 fn connect(backend: Arc<dyn Backend>, memory: Memory) -> (Arc<Remote>, Arc<Recorder>) {
-    let remote = Remote::new(backend, SETTINGS, memory.clone(), Arc::new(SystemClock::default()));
-    let recorder = Arc::new(Recorder { memory: Mutex::new(memory), ..Recorder::default() });
+    let remote = Remote::new(
+        backend,
+        SETTINGS,
+        memory.clone(),
+        Arc::new(SystemClock::default()),
+    );
+    let recorder = Arc::new(Recorder {
+        memory: Mutex::new(memory),
+        ..Recorder::default()
+    });
     remote.listen(Arc::<Recorder>::downgrade(&recorder));
     (remote, recorder)
 }
@@ -52,7 +64,13 @@ fn at(path: &str) -> &Path {
     Path::new(path)
 }
 
-fn upload(remote: &Remote, path: &str, open: Open, content: &[u8], meta: Meta) -> Result<Applied, Error> {
+fn upload(
+    remote: &Remote,
+    path: &str,
+    open: Open,
+    content: &[u8],
+    meta: Meta,
+) -> Result<Applied, Error> {
     let source = &mut |offset: u64, buffer: &mut [u8]| {
         buffer.copy_from_slice(&content[offset as usize..][..buffer.len()]);
         Ok(())
@@ -75,12 +93,20 @@ fn put(remote: &Remote, path: &str, content: &[u8]) -> Result<Applied, Error> {
 
 fn get(remote: &Remote, path: &str) -> Result<Option<Vec<u8>>, Error> {
     let mut content = Vec::new();
-    let fetched = remote.read(at(path), 0..u64::MAX, &mut |piece| std::io::Write::write_all(&mut content, piece))?;
+    let fetched = remote.read(at(path), 0..u64::MAX, &mut |piece| {
+        std::io::Write::write_all(&mut content, piece)
+    })?;
     Ok(fetched.map(|_| content))
 }
 
 fn names(remote: &Remote, dir: &str) -> Vec<String> {
-    remote.list(at(dir)).unwrap().unwrap().iter().map(|(name, _)| name.to_string()).collect()
+    remote
+        .list(at(dir))
+        .unwrap()
+        .unwrap()
+        .iter()
+        .map(|(name, _)| name.to_string())
+        .collect()
 }
 
 fn noise(size: usize) -> Vec<u8> {
@@ -90,7 +116,11 @@ fn noise(size: usize) -> Vec<u8> {
 }
 
 fn refusal<T>(outcome: Result<T, Error>) -> Option<Errno> {
-    if let Err(Error::Refused(errno)) = outcome { Some(errno) } else { None }
+    if let Err(Error::Refused(errno)) = outcome {
+        Some(errno)
+    } else {
+        None
+    }
 }
 
 fn unreachable<T>(outcome: Result<T, Error>) -> bool {
@@ -101,31 +131,77 @@ fn unreachable<T>(outcome: Result<T, Error>) -> bool {
 fn until(holds: impl Fn() -> bool) {
     let begun = Instant::now();
     while !holds() {
-        assert!(begun.elapsed() < Duration::from_secs(60), "it never came about");
+        assert!(
+            begun.elapsed() < Duration::from_secs(60),
+            "it never came about"
+        );
         std::thread::sleep(Duration::from_millis(10));
     }
 }
 
 /// What every share must do alike, real or not.
 fn exercise(remote: &Remote) {
-    let big = [noise(300_000), vec![0; 100_000], noise(10), vec![0; 200_000]].concat();
-    assert_eq!(remote.mkdir(at("d"), Birth::exactly(0o755)).unwrap().kind, Kind::Dir);
-    assert_eq!(refusal(remote.mkdir(at("d"), Birth::exactly(0o755))), Some(Errno::EEXIST));
-    for (path, content) in [("d/empty", &[][..]), ("d/small", b"small"), ("d/.stashfs-tmp-1", &big)] {
-        assert_eq!(put(remote, path, content).unwrap().stat.stamp.size, content.len() as u64);
+    let big = [
+        noise(300_000),
+        vec![0; 100_000],
+        noise(10),
+        vec![0; 200_000],
+    ]
+    .concat();
+    assert_eq!(
+        remote.mkdir(at("d"), Birth::exactly(0o755)).unwrap().kind,
+        Kind::Dir
+    );
+    assert_eq!(
+        refusal(remote.mkdir(at("d"), Birth::exactly(0o755))),
+        Some(Errno::EEXIST)
+    );
+    for (path, content) in [
+        ("d/empty", &[][..]),
+        ("d/small", b"small"),
+        ("d/.stashfs-tmp-1", &big),
+    ] {
+        assert_eq!(
+            put(remote, path, content).unwrap().stat.stamp.size,
+            content.len() as u64
+        );
         assert!(get(remote, path).unwrap().unwrap() == content);
         assert_eq!(refusal(put(remote, path, b"again")), Some(Errno::EEXIST));
     }
     assert_eq!(names(remote, "d"), [".stashfs-tmp-1", "empty", "small"]);
-    assert_eq!(refusal(remote.rename(at("d/.stashfs-tmp-1"), at("d/small"), false)), Some(Errno::EEXIST));
-    remote.rename(at("d/.stashfs-tmp-1"), at("d/small"), true).unwrap();
+    assert_eq!(
+        refusal(remote.rename(at("d/.stashfs-tmp-1"), at("d/small"), false)),
+        Some(Errno::EEXIST)
+    );
+    remote
+        .rename(at("d/.stashfs-tmp-1"), at("d/small"), true)
+        .unwrap();
     remote.rename(at("d/small"), at("big"), false).unwrap();
     assert!(get(remote, "big").unwrap().unwrap() == big);
 
-    assert_eq!(refusal(upload(remote, "d/empty", Open::Resume(2), b"abcd", Meta::default())), Some(Errno::ESPIPE));
+    assert_eq!(
+        refusal(upload(
+            remote,
+            "d/empty",
+            Open::Resume(2),
+            b"abcd",
+            Meta::default()
+        )),
+        Some(Errno::ESPIPE)
+    );
     upload(remote, "big", Open::Truncate, b"abXYZ", Meta::default()).unwrap();
     let mtime = Some(Time::new(1_600_000_000, 0));
-    let applied = upload(remote, "big", Open::Resume(2), b"--cd", Meta { mtime, ..Meta::default() }).unwrap();
+    let applied = upload(
+        remote,
+        "big",
+        Open::Resume(2),
+        b"--cd",
+        Meta {
+            mtime,
+            ..Meta::default()
+        },
+    )
+    .unwrap();
     assert_eq!(Some(applied.stat.stamp.mtime), mtime);
     assert_eq!(remote.stat(at("big")).unwrap(), Some(applied.stat));
     assert_eq!(get(remote, "big").unwrap().unwrap(), b"abcd");
@@ -133,8 +209,14 @@ fn exercise(remote: &Remote) {
     for absent in ["none", "none/below", "big/below"] {
         assert_eq!(remote.stat(at(absent)).unwrap(), None);
     }
-    assert_eq!((remote.list(at("big")).unwrap(), get(remote, "d").unwrap()), (None, None));
-    assert_eq!(refusal(remote.remove(at("d"), Kind::Dir)), Some(Errno::ENOTEMPTY));
+    assert_eq!(
+        (remote.list(at("big")).unwrap(), get(remote, "d").unwrap()),
+        (None, None)
+    );
+    assert_eq!(
+        refusal(remote.remove(at("d"), Kind::Dir)),
+        Some(Errno::ENOTEMPTY)
+    );
     remote.remove(at("d/empty"), Kind::File).unwrap();
     remote.remove(at("d"), Kind::Dir).unwrap();
     assert_eq!(refusal(put(remote, "d/orphan", b"")), Some(Errno::ENOENT));

@@ -12,8 +12,11 @@ use nix::unistd::Pid;
 
 use super::*;
 
-const SERVERS: [&str; 3] =
-    ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
+const SERVERS: [&str; 3] = [
+    "/usr/lib/openssh/sftp-server",
+    "/usr/libexec/openssh/sftp-server",
+    "/usr/lib/ssh/sftp-server",
+];
 
 /// Unmounted when dropped.
 struct Sshfs {
@@ -31,16 +34,38 @@ impl Sshfs {
         let spawn = |command: &mut Command, socket: UnixStream| {
             let input = OwnedFd::from(socket.try_clone().unwrap());
             let output = OwnedFd::from(socket);
-            command.stdin(input).stdout(output).stderr(Stdio::null()).spawn().expect("install sshfs")
+            command
+                .stdin(input)
+                .stdout(output)
+                .stderr(Stdio::null())
+                .spawn()
+                .expect("install sshfs")
         };
         let (near, far) = UnixStream::pair().unwrap();
-        let program = SERVERS.into_iter().find(|path| at(path).exists()).expect("install an SFTP server");
+        let program = SERVERS
+            .into_iter()
+            .find(|path| at(path).exists())
+            .expect("install an SFTP server");
         let server = spawn(&mut Command::new(program), far);
         let options = "passive,dir_cache=no,attr_timeout=0,entry_timeout=0";
         let source = format!(":{}", exported.display());
-        let client = spawn(Command::new("sshfs").args(["-f", "-o", options, &source]).arg(&point), near);
-        let mount = Self { server, client, point };
-        until(|| mounts::table().unwrap().iter().any(|mounted| mounted.point == mount.point));
+        let client = spawn(
+            Command::new("sshfs")
+                .args(["-f", "-o", options, &source])
+                .arg(&point),
+            near,
+        );
+        let mount = Self {
+            server,
+            client,
+            point,
+        };
+        until(|| {
+            mounts::table()
+                .unwrap()
+                .iter()
+                .any(|mounted| mounted.point == mount.point)
+        });
         mount
     }
 
@@ -49,7 +74,12 @@ impl Sshfs {
     }
 
     fn unmount(&self, flags: &str) -> bool {
-        Command::new("fusermount3").arg(flags).arg(&self.point).status().unwrap().success()
+        Command::new("fusermount3")
+            .arg(flags)
+            .arg(&self.point)
+            .status()
+            .unwrap()
+            .success()
     }
 }
 
@@ -82,7 +112,10 @@ fn sshfs_is_a_share_that_can_be_unmounted_and_mounted_again() {
 fn a_hang_ends_by_watchdog_or_by_command_and_a_new_mount_is_always_tried() {
     let root = tempfile::tempdir().unwrap();
     let mount = Sshfs::mount(root.path());
-    let (remote, _recorder) = connect(worker(&mount.point, Duration::from_secs(1)), Memory::default());
+    let (remote, _recorder) = connect(
+        worker(&mount.point, Duration::from_secs(1)),
+        Memory::default(),
+    );
     until(|| remote.check().is_ok());
     mount.signal(Signal::SIGSTOP);
     assert!(unreachable(put(&remote, "a", b"1")));
@@ -107,13 +140,26 @@ fn a_hang_ends_by_watchdog_or_by_command_and_a_new_mount_is_always_tried() {
 fn a_share_that_refuses_chmod_still_gets_content_and_mtime() {
     let server = tempfile::tempdir().unwrap();
     let point = tempfile::tempdir().unwrap();
-    let mounted =
-        Command::new("bindfs").args(["--chmod-deny", "--no-allow-other"]).args([server.path(), point.path()]).status();
+    let mounted = Command::new("bindfs")
+        .args(["--chmod-deny", "--no-allow-other"])
+        .args([server.path(), point.path()])
+        .status();
     assert!(mounted.expect("install bindfs").success());
     let (remote, _recorder) = connect(worker(point.path(), SETTINGS.timeout), Memory::default());
-    let meta = Meta { mode: Some(0o400), mtime: Some(Time::new(1_600_000_000, 0)), ..Meta::default() };
+    let meta = Meta {
+        mode: Some(0o400),
+        mtime: Some(Time::new(1_600_000_000, 0)),
+        ..Meta::default()
+    };
     let outcome = upload(&remote, "a", Open::New, b"1", meta.clone());
-    Command::new("fusermount3").arg("-uz").arg(point.path()).status().unwrap();
+    Command::new("fusermount3")
+        .arg("-uz")
+        .arg(point.path())
+        .status()
+        .unwrap();
     let applied = outcome.unwrap();
-    assert_eq!((applied.refused, Some(applied.stat.stamp.mtime)), (vec!["mode".into()], meta.mtime));
+    assert_eq!(
+        (applied.refused, Some(applied.stat.stamp.mtime)),
+        (vec!["mode".into()], meta.mtime)
+    );
 }

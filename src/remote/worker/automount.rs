@@ -20,7 +20,11 @@ fn trigger(paths: &[&Path]) -> Option<PathBuf> {
     let table = mounts::table().ok()?;
     paths.iter().find_map(|path| {
         let top = mounts::covering(&table, path)?;
-        if top.fs_type == "autofs" { Some(top.point.clone()) } else { None }
+        if top.fs_type == "autofs" {
+            Some(top.point.clone())
+        } else {
+            None
+        }
     })
 }
 
@@ -28,18 +32,27 @@ fn trigger(paths: &[&Path]) -> Option<PathBuf> {
 pub fn await_turn(paths: &[&Path], is_cancelled: &dyn Fn() -> bool) {
     let begun = Instant::now();
     while let Some(point) = trigger(paths) {
-        let name = format!("stashfs/automount/{:.32}", Hash::of(point.as_os_str().as_encoded_bytes()));
-        match SocketAddr::from_abstract_name(name).and_then(|address| UnixListener::bind_addr(&address)) {
+        let name = format!(
+            "stashfs/automount/{:.32}",
+            Hash::of(point.as_os_str().as_encoded_bytes())
+        );
+        match SocketAddr::from_abstract_name(name)
+            .and_then(|address| UnixListener::bind_addr(&address))
+        {
             Ok(turn) => {
                 // If the thread cannot start, the turn only ends early.
-                let _ = thread::Builder::new().name("automount".into()).spawn(move || {
-                    thread::sleep(SPACING);
-                    drop(turn);
-                });
+                let _ = thread::Builder::new()
+                    .name("automount".into())
+                    .spawn(move || {
+                        thread::sleep(SPACING);
+                        drop(turn);
+                    });
                 return;
             }
             Err(error)
-                if error.kind() == io::ErrorKind::AddrInUse && begun.elapsed() < LONGEST_WAIT && !is_cancelled() =>
+                if error.kind() == io::ErrorKind::AddrInUse
+                    && begun.elapsed() < LONGEST_WAIT
+                    && !is_cancelled() =>
             {
                 thread::sleep(POLL);
             }

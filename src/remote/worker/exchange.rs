@@ -20,7 +20,9 @@ impl Read for Watched<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             match self.socket.read(buffer) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.process.watch_over(self.since),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.process.watch_over(self.since)
+                }
                 outcome => return outcome,
             }
         }
@@ -28,10 +30,16 @@ impl Read for Watched<'_> {
 }
 
 impl Process {
-    pub fn exchange(self: &Arc<Self>, instruction: &Instruction, stream: &mut Stream) -> Result<Reply, Failure> {
+    pub fn exchange(
+        self: &Arc<Self>,
+        instruction: &Instruction,
+        stream: &mut Stream,
+    ) -> Result<Reply, Failure> {
         // After a broken conversation nobody knows what the worker is doing, so it must not go on.
         let socket = self.begin(instruction).map_err(|_| self.kill(None))?;
-        let outcome = self.converse(&socket, instruction, stream).unwrap_or_else(|_| Err(self.kill(None)));
+        let outcome = self
+            .converse(&socket, instruction, stream)
+            .unwrap_or_else(|_| Err(self.kill(None)));
         self.end(socket, !matches!(outcome, Err(Failure::Local(_))));
         outcome
     }
@@ -46,10 +54,18 @@ impl Process {
         let mut piece = Vec::new();
         let mut source_error = None;
         loop {
-            let mut watched = Watched { process: self, socket, since: Instant::now() };
+            let mut watched = Watched {
+                process: self,
+                socket,
+                since: Instant::now(),
+            };
             self.note(socket, Some(watched.since), false);
             let report = wire::receive(&mut watched)?;
-            self.note(socket, None, !matches!(report, Report::Queued | Report::Want { .. }));
+            self.note(
+                socket,
+                None,
+                !matches!(report, Report::Queued | Report::Want { .. }),
+            );
             match (report, &mut *stream) {
                 (Report::Queued | Report::Progress, _) => {}
                 (Report::Entries(batch), Stream::Entries(entries)) => entries.extend(batch),

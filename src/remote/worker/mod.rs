@@ -37,7 +37,12 @@ const DYING: Duration = Duration::from_millis(500);
 /// Neither this nor the backend touches the share from the calling process. The worker starts with the first call.
 pub fn worker(share: &Path, timeout: Duration) -> Arc<dyn Backend> {
     let share = std::path::absolute(share).unwrap_or_else(|_| share.into());
-    let workers = Workers { resolved: share.clone(), patience: *PATIENCE.start(), killed: Vec::new(), listener: None };
+    let workers = Workers {
+        resolved: share.clone(),
+        patience: *PATIENCE.start(),
+        killed: Vec::new(),
+        listener: None,
+    };
     Arc::new(Supervisor {
         share,
         timeout,
@@ -90,12 +95,25 @@ impl Supervisor {
         }
         workers.killed.retain(|process| !process.is_gone());
         let mount_ids = self.mount_ids(&workers);
-        if workers.killed.iter().filter(|process| *process.mount_ids.lock() == mount_ids).count() >= MAX_STUCK {
+        if workers
+            .killed
+            .iter()
+            .filter(|process| *process.mount_ids.lock() == mount_ids)
+            .count()
+            >= MAX_STUCK
+        {
             let share = shown(&self.share);
-            return Err(Failure::Lost(format!("calls on {share} are stuck; if it stays so, mount it again")));
+            return Err(Failure::Lost(format!(
+                "calls on {share} are stuck; if it stays so, mount it again"
+            )));
         }
-        let process = Process::spawn(&self.share, self.timeout, workers.patience, workers.listener.clone())
-            .map_err(|error| Failure::Lost(format!("cannot start the worker process: {error}")))?;
+        let process = Process::spawn(
+            &self.share,
+            self.timeout,
+            workers.patience,
+            workers.listener.clone(),
+        )
+        .map_err(|error| Failure::Lost(format!("cannot start the worker process: {error}")))?;
         *process.mount_ids.lock() = mount_ids;
         let mut current = self.current.lock();
         *current = Some(Arc::clone(&process));
@@ -107,20 +125,33 @@ impl Supervisor {
 
     /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from being used again.
     fn mount_ids(&self, workers: &Workers) -> Vec<u64> {
-        let on_the_way = |point: &Path| self.share.starts_with(point) || workers.resolved.starts_with(point);
-        mounts::table().into_iter().flatten().filter(|mount| on_the_way(&mount.point)).map(|mount| mount.id).collect()
+        let on_the_way =
+            |point: &Path| self.share.starts_with(point) || workers.resolved.starts_with(point);
+        mounts::table()
+            .into_iter()
+            .flatten()
+            .filter(|mount| on_the_way(&mount.point))
+            .map(|mount| mount.id)
+            .collect()
     }
 
     /// Whether a killed worker is still in a call on the mount that this one has probed.
     fn is_stuck_in(&self, process: &Process) -> bool {
         let mount_ids = process.mount_ids.lock().clone();
-        self.workers.lock().killed.iter().any(|killed| *killed.mount_ids.lock() == mount_ids && !killed.is_gone())
+        self.workers
+            .lock()
+            .killed
+            .iter()
+            .any(|killed| *killed.mount_ids.lock() == mount_ids && !killed.is_gone())
     }
 
     fn is_blocked(&self, mount: Mount, request: &Request) -> bool {
         let mut workers = self.workers.lock();
         workers.killed.retain(|process| !process.is_gone());
-        workers.killed.iter().any(|process| process.may_disturb(mount, request))
+        workers
+            .killed
+            .iter()
+            .any(|process| process.may_disturb(mount, request))
     }
 }
 
@@ -141,7 +172,11 @@ impl Backend for Supervisor {
         let begun = Instant::now();
         let is_any_left = || {
             let workers = self.workers.lock();
-            workers.killed.iter().chain(&*self.current.lock()).any(|process| !process.is_gone())
+            workers
+                .killed
+                .iter()
+                .chain(&*self.current.lock())
+                .any(|process| !process.is_gone())
         };
         while is_any_left() && begun.elapsed() < limit {
             thread::sleep(DYING / 50);
@@ -155,20 +190,34 @@ impl Backend for Supervisor {
         *process.mount_ids.lock() = self.mount_ids(&self.workers.lock());
         match process.exchange(&Instruction::Probe, &mut Stream::None) {
             // rclone answers a probe by itself. Only the end of the call that it left unanswered says more.
-            Ok(Reply::Probed(seen)) if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) => {
-                Err(Failure::Lost("rclone is still waiting for its server".into()))
+            Ok(Reply::Probed(seen))
+                if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) =>
+            {
+                Err(Failure::Lost(
+                    "rclone is still waiting for its server".into(),
+                ))
             }
             Ok(Reply::Probed(seen)) => {
                 self.workers.lock().resolved = seen.path.as_path().into();
                 Ok(*seen)
             }
             Ok(_) => Err(Failure::Interrupted),
-            Err(Failure::Errno(errno)) => Err(Failure::Lost(format!("{}: {}", shown(&self.share), errno.desc()))),
+            Err(Failure::Errno(errno)) => Err(Failure::Lost(format!(
+                "{}: {}",
+                shown(&self.share),
+                errno.desc()
+            ))),
             Err(failure) => Err(failure),
         }
     }
 
-    fn call(&self, session: u64, mount: Mount, request: &Request, stream: &mut Stream) -> Result<Reply, Failure> {
+    fn call(
+        &self,
+        session: u64,
+        mount: Mount,
+        request: &Request,
+        stream: &mut Stream,
+    ) -> Result<Reply, Failure> {
         let process = self.process(session)?;
         let begun = Instant::now();
         while self.is_blocked(mount, request) {
@@ -181,7 +230,10 @@ impl Backend for Supervisor {
     }
 
     fn silent_for(&self) -> Duration {
-        self.current.lock().as_ref().map_or(Duration::ZERO, |process| process.silent_for())
+        self.current
+            .lock()
+            .as_ref()
+            .map_or(Duration::ZERO, |process| process.silent_for())
     }
 
     fn listen(&self, listener: Weak<dyn Listener>) {
@@ -193,7 +245,10 @@ impl Backend for Supervisor {
         if let Some(process) = self.current.lock().as_ref()
             && mount.family.is_attached()
         {
-            process.watch(&Watch { mount, dir: dir.into() });
+            process.watch(&Watch {
+                mount,
+                dir: dir.into(),
+            });
         }
     }
 }

@@ -65,7 +65,9 @@ struct Flight {
 
 impl Calls {
     fn silence(&self, since: Instant) -> Duration {
-        self.last_life.map_or(since, |life| life.max(since)).elapsed()
+        self.last_life
+            .map_or(since, |life| life.max(since))
+            .elapsed()
     }
 }
 
@@ -102,7 +104,9 @@ impl Process {
             mount_ids: Mutex::default(),
         });
         let minded = Arc::clone(&process);
-        thread::Builder::new().name("worker".into()).spawn(move || minded.mind(pid, listener))?;
+        thread::Builder::new()
+            .name("worker".into())
+            .spawn(move || minded.mind(pid, listener))?;
         Ok(process)
     }
 
@@ -141,12 +145,20 @@ impl Process {
     }
 
     pub fn may_disturb(&self, mount: Mount, request: &Request) -> bool {
-        self.calls.lock().abandoned.iter().any(|(theirs, paths)| *theirs == mount && request.waits_for(paths))
+        self.calls
+            .lock()
+            .abandoned
+            .iter()
+            .any(|(theirs, paths)| *theirs == mount && request.waits_for(paths))
     }
 
     pub fn silent_for(&self) -> Duration {
         let calls = self.calls.lock();
-        let oldest = calls.flights.values().filter_map(|flight| flight.waiting_since).min();
+        let oldest = calls
+            .flights
+            .values()
+            .filter_map(|flight| flight.waiting_since)
+            .min();
         oldest.map_or(Duration::ZERO, |since| calls.silence(since))
     }
 
@@ -169,7 +181,10 @@ impl Process {
                 }
             }
         }
-        calls.verdict.clone().map_or(Failure::Interrupted, Failure::Lost)
+        calls
+            .verdict
+            .clone()
+            .map_or(Failure::Interrupted, Failure::Lost)
     }
 
     pub fn watch(&self, watch: &Watch) {
@@ -177,7 +192,11 @@ impl Process {
             && datagram.len() <= MAX_HINT
         {
             // A watch that finds the socket full is dropped: it would only have shortened a wait.
-            let _ = socket::send(self.hints.as_raw_fd(), &datagram, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+            let _ = socket::send(
+                self.hints.as_raw_fd(),
+                &datagram,
+                MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL,
+            );
         }
     }
 
@@ -189,11 +208,15 @@ impl Process {
             None => Arc::new(self.connect()?),
         };
         let changes = match instruction {
-            Instruction::Call(mount, request) if request.mutates() => Some((*mount, request.affected())),
+            Instruction::Call(mount, request) if request.mutates() => {
+                Some((*mount, request.affected()))
+            }
             _ => None,
         };
         let trusts_pings = match instruction {
-            Instruction::Call(mount, request) => mount.family != Family::Rclone || request.mutates(),
+            Instruction::Call(mount, request) => {
+                mount.family != Family::Rclone || request.mutates()
+            }
             Instruction::Probe => true,
             Instruction::Ping | Instruction::Content | Instruction::Cancel => false,
         };
@@ -203,7 +226,12 @@ impl Process {
         }
         calls.flights.insert(
             socket.as_raw_fd(),
-            Flight { socket: Arc::clone(&socket), waiting_since: None, changes, trusts_pings },
+            Flight {
+                socket: Arc::clone(&socket),
+                waiting_since: None,
+                changes,
+                trusts_pings,
+            },
         );
         Ok(socket)
     }
@@ -218,10 +246,18 @@ impl Process {
 
     fn connect(&self) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
-        ours.set_read_timeout(Some((self.timeout / 10).clamp(Duration::from_millis(1), Duration::from_secs(1))))?;
+        ours.set_read_timeout(Some(
+            (self.timeout / 10).clamp(Duration::from_millis(1), Duration::from_secs(1)),
+        ))?;
         ours.set_write_timeout(Some(self.timeout))?;
         let rights = [ControlMessage::ScmRights(&[theirs.as_raw_fd()])];
-        socket::sendmsg::<()>(self.control.as_raw_fd(), &[IoSlice::new(&[0])], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        socket::sendmsg::<()>(
+            self.control.as_raw_fd(),
+            &[IoSlice::new(&[0])],
+            &rights,
+            MsgFlags::MSG_NOSIGNAL,
+            None,
+        )?;
         Ok(ours)
     }
 
@@ -250,7 +286,10 @@ impl Process {
             let ping_would_tell = calls.flights.values().any(|flight| flight.trusts_pings);
             if silence >= self.timeout / 4 && !calls.pinging && ping_would_tell {
                 let process = Arc::clone(self);
-                calls.pinging = thread::Builder::new().name("ping".into()).spawn(move || process.ping()).is_ok();
+                calls.pinging = thread::Builder::new()
+                    .name("ping".into())
+                    .spawn(move || process.ping())
+                    .is_ok();
             }
             return;
         };

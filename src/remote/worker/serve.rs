@@ -31,7 +31,10 @@ pub fn worker_main() -> ExitCode {
 fn serve() -> io::Result<()> {
     let mut arguments = env::args_os().skip(2);
     let path = arguments.next().ok_or(io::ErrorKind::InvalidInput)?;
-    let millis = arguments.next().and_then(|text| text.to_str()?.parse().ok()).ok_or(io::ErrorKind::InvalidInput)?;
+    let millis = arguments
+        .next()
+        .and_then(|text| text.to_str()?.parse().ok())
+        .ok_or(io::ErrorKind::InvalidInput)?;
     close_inherited()?;
     umask(Mode::empty());
     // Otherwise process lists show "exe".
@@ -59,9 +62,13 @@ fn serve_caller(share: &Share, caller: &Caller) {
 
 /// Not all of the daemon's descriptors close on exec: `fusermount3` and the daemon's own parent hand over some.
 fn close_inherited() -> io::Result<()> {
-    let open: Vec<RawFd> =
-        fs::read_dir("/proc/self/fd")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect();
-    for descriptor in open.into_iter().filter(|&descriptor| descriptor > libc::STDERR_FILENO) {
+    let open: Vec<RawFd> = fs::read_dir("/proc/self/fd")?
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .collect();
+    for descriptor in open
+        .into_iter()
+        .filter(|&descriptor| descriptor > libc::STDERR_FILENO)
+    {
         // SAFETY: this process has one thread and has opened nothing that is still in use.
         unsafe { libc::close(descriptor) };
     }
@@ -73,13 +80,22 @@ fn next_socket() -> io::Result<Option<UnixStream>> {
     let mut space = nix::cmsg_space!(RawFd);
     let mut buffers = [IoSliceMut::new(&mut byte)];
     loop {
-        let message = match recvmsg::<()>(libc::STDIN_FILENO, &mut buffers, Some(&mut space), MsgFlags::empty()) {
+        let message = match recvmsg::<()>(
+            libc::STDIN_FILENO,
+            &mut buffers,
+            Some(&mut space),
+            MsgFlags::empty(),
+        ) {
             Err(Errno::EINTR) => continue,
             message => message?,
         };
-        let Some(ControlMessageOwned::ScmRights(descriptors)) = message.cmsgs()?.next() else { return Ok(None) };
+        let Some(ControlMessageOwned::ScmRights(descriptors)) = message.cmsgs()?.next() else {
+            return Ok(None);
+        };
         // SAFETY: the kernel has just made this descriptor for us, and nothing else owns it.
-        return Ok(descriptors.first().map(|&descriptor| unsafe { UnixStream::from_raw_fd(descriptor) }));
+        return Ok(descriptors
+            .first()
+            .map(|&descriptor| unsafe { UnixStream::from_raw_fd(descriptor) }));
     }
 }
 
@@ -90,7 +106,10 @@ fn next_socket() -> io::Result<Option<UnixStream>> {
 #[unsafe(link_section = ".init_array")]
 static SERVE_INSTEAD_OF_TESTING: extern "C" fn() = {
     extern "C" fn divert() {
-        if env::args_os().nth(1).is_some_and(|argument| argument == WORKER_ARG) {
+        if env::args_os()
+            .nth(1)
+            .is_some_and(|argument| argument == WORKER_ARG)
+        {
             std::process::exit(i32::from(worker_main() != ExitCode::SUCCESS));
         }
     }

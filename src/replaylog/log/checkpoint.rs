@@ -28,7 +28,11 @@ impl State {
 
     /// Begins a log file with every node that must be known without a search: the pending ones, and hard links.
     fn rotate(&mut self) -> io::Result<()> {
-        let needed = self.tree.pending().chain(self.tree.linked()).map(|node| node.id);
+        let needed = self
+            .tree
+            .pending()
+            .chain(self.tree.linked())
+            .map(|node| node.id);
         let needed: Vec<Id> = [Id::ROOT].into_iter().chain(needed).collect();
         self.backlog.logged = Default::default();
         let time = self.shared.clock.now();
@@ -39,7 +43,14 @@ impl State {
             let context = self.backlog.context(&self.tree, ids.into());
             // Only the first record carries it.
             let items = Vec::from_iter(metadata.take());
-            Record { number: 0, time, totals, context, outdates: Vec::new(), items }
+            Record {
+                number: 0,
+                time,
+                totals,
+                context,
+                outdates: Vec::new(),
+                items,
+            }
         });
         if let Err(error) = self.log.rotate(records) {
             self.backlog.logged.clear();
@@ -86,7 +97,10 @@ impl Engine {
             }
         }
         self.sync_disk()?;
-        for old in log::generations(&self.home.path())?.into_iter().filter(|old| *old < generation) {
+        for old in log::generations(&self.home.path())?
+            .into_iter()
+            .filter(|old| *old < generation)
+        {
             fs::remove_file(log::path(&self.home.path(), old))?;
         }
         let mut state = self.state();

@@ -20,10 +20,20 @@ impl Shared {
     }
 
     pub(in crate::replaylog) fn crash_point(&self) -> io::Result<()> {
-        if self.crash_in.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)) == Ok(1) {
+        if self
+            .crash_in
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| {
+                left.checked_sub(1)
+            })
+            == Ok(1)
+        {
             self.crash();
         }
-        if self.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { Ok(()) }
+        if self.is_stopped() {
+            Err(nix::Error::ESHUTDOWN.into())
+        } else {
+            Ok(())
+        }
     }
 }
 

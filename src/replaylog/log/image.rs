@@ -16,7 +16,12 @@ use crate::types::{Id, Kind, Time};
 pub type Before = (Id, Option<Box<Node>>);
 
 /// Applies a record's items to the tree, and returns what history should learn from them.
-pub fn apply(tree: &mut Tree, metadata: &mut MountMetadata, record: Record, before: &mut Vec<Before>) -> Vec<Note> {
+pub fn apply(
+    tree: &mut Tree,
+    metadata: &mut MountMetadata,
+    record: Record,
+    before: &mut Vec<Before>,
+) -> Vec<Note> {
     let mut notes = Vec::new();
     let mut saved_at = FxHashMap::default();
     for item in record.items {
@@ -24,18 +29,30 @@ pub fn apply(tree: &mut Tree, metadata: &mut MountMetadata, record: Record, befo
             Item::Put(node) => {
                 let id = node.id;
                 let look = look_of(&node);
-                let time = node.version.and_then(|version| saved_at.get(&version)).copied().unwrap_or(record.time);
+                let time = node
+                    .version
+                    .and_then(|version| saved_at.get(&version))
+                    .copied()
+                    .unwrap_or(record.time);
                 let old = tree.put(*node);
                 let looks_different = old.as_deref().and_then(look_of) != look;
                 if looks_different || is_gone(tree, id, &old) {
-                    notes.push(Note::Look { node: id, time, look });
+                    notes.push(Note::Look {
+                        node: id,
+                        time,
+                        look,
+                    });
                 }
                 before.push((id, old));
             }
             Item::Drop(id) => {
                 let old = tree.remove(id);
                 if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
-                    notes.push(Note::Look { node: id, time: record.time, look: None });
+                    notes.push(Note::Look {
+                        node: id,
+                        time: record.time,
+                        look: None,
+                    });
                 }
                 before.push((id, old));
             }
@@ -111,7 +128,10 @@ pub struct Image {
 impl Image {
     /// Reads the log in `dir`, changing nothing.
     pub fn read(dir: &Path) -> io::Result<Self> {
-        let mut image = Self { generation: 1, ..Self::default() };
+        let mut image = Self {
+            generation: 1,
+            ..Self::default()
+        };
         let mut gap_after = None;
         for generation in log::generations(dir)? {
             let bytes = fs::read(log::path(dir, generation))?;
@@ -149,7 +169,11 @@ impl Image {
             self.tree.put(node);
         }
         self.outdated.extend(&record.outdates);
-        self.rename = record.items.iter().find(|item| item.moves_a_file()).cloned();
+        self.rename = record
+            .items
+            .iter()
+            .find(|item| item.moves_a_file())
+            .cloned();
         for item in &record.items {
             if let Item::Begun(id) = item {
                 self.begun.insert(*id);
@@ -168,7 +192,10 @@ impl Image {
     /// The files of the nodes dropped here are still in DIR, and are taken up from there.
     pub fn drop_strays(&mut self) {
         loop {
-            let strays = self.tree.nodes().filter(|node| node.id != Id::ROOT && !fits(&self.tree, node));
+            let strays = self
+                .tree
+                .nodes()
+                .filter(|node| node.id != Id::ROOT && !fits(&self.tree, node));
             let strays: Vec<Id> = strays.map(|node| node.id).collect();
             if strays.is_empty() {
                 return;
@@ -186,18 +213,24 @@ impl Image {
 /// Whether the node hangs from the root, and is the only one with its name, both here and on the share.
 fn fits(tree: &Tree, node: &Node) -> bool {
     let is_shown_at = |place: &Place| {
-        let parent_lives = tree.get(place.parent).is_some_and(|dir| dir.place.is_some());
+        let parent_lives = tree
+            .get(place.parent)
+            .is_some_and(|dir| dir.place.is_some());
         parent_lives && tree.at(place).is_some_and(|first| first.id == node.id)
     };
     let owns = |place: &Place| tree.owner(place).is_some_and(|first| first.id == node.id);
-    node.places().all(|place| hangs_from_root(tree, place.parent))
+    node.places()
+        .all(|place| hangs_from_root(tree, place.parent))
         && node.place.as_ref().is_none_or(is_shown_at)
         && node.base_place().is_none_or(owns)
 }
 
 fn hangs_from_root(tree: &Tree, dir: Id) -> bool {
     let is_dir = tree.get(dir).is_some_and(Node::is_dir);
-    let rooted_here = tree.lineage(dir).last().is_none_or(|top| top.parent() == Id::ROOT);
+    let rooted_here = tree
+        .lineage(dir)
+        .last()
+        .is_none_or(|top| top.parent() == Id::ROOT);
     let top_on_share = tree.share_lineage(dir).last().and_then(Node::base_place);
     let rooted_on_share = top_on_share.is_none_or(|place| place.parent == Id::ROOT);
     is_dir && rooted_here && rooted_on_share

@@ -85,7 +85,11 @@ impl Durable {
     }
 
     pub fn check(&self) -> io::Result<()> {
-        if self.failed.load(Ordering::Acquire) { Err(nix::Error::EIO.into()) } else { Ok(()) }
+        if self.failed.load(Ordering::Acquire) {
+            Err(nix::Error::EIO.into())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -104,7 +108,13 @@ pub struct Log {
 
 impl Log {
     /// Goes on after `end` bytes of that generation, cutting a torn tail.
-    pub fn open(dir: PathBuf, generation: u64, end: u64, number: u64, reserve: u64) -> io::Result<Self> {
+    pub fn open(
+        dir: PathBuf,
+        generation: u64,
+        end: u64,
+        number: u64,
+        reserve: u64,
+    ) -> io::Result<Self> {
         let file = Arc::new(create(&path(&dir, generation))?);
         if file.metadata()?.len() > end {
             file.set_len(end)?;
@@ -113,8 +123,18 @@ impl Log {
         *durable.files.lock() = vec![Arc::new(File::open(&dir)?), file.clone()];
         durable.written.store(number, Ordering::Release);
         let buffer = Vec::new();
-        let mut log =
-            Self { dir, generation, file, end, allocated: end, buffer, reserve, reserved: false, number, durable };
+        let mut log = Self {
+            dir,
+            generation,
+            file,
+            end,
+            allocated: end,
+            buffer,
+            reserve,
+            reserved: false,
+            number,
+            durable,
+        };
         log.reclaim_reserve();
         Ok(log)
     }
@@ -142,11 +162,17 @@ impl Log {
         }
         // Half of the reserve goes to the log at once, before a program that is filling the disk can take it.
         self.release_reserve();
-        self.extend(bytes + self.reserve / 2).or_else(|_| self.extend(bytes))
+        self.extend(bytes + self.reserve / 2)
+            .or_else(|_| self.extend(bytes))
     }
 
     fn extend(&mut self, bytes: u64) -> io::Result<()> {
-        preallocate(&self.file, self.end, bytes, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+        preallocate(
+            &self.file,
+            self.end,
+            bytes,
+            FallocateFlags::FALLOC_FL_KEEP_SIZE,
+        )?;
         self.allocated = self.end + bytes;
         Ok(())
     }
@@ -171,11 +197,14 @@ impl Log {
         if self.reserve == 0 || is_whole {
             return true;
         }
-        let free = nix::sys::statvfs::fstatvfs(&self.file).map_or(0, |it| it.blocks_available() * it.fragment_size());
+        let free = nix::sys::statvfs::fstatvfs(&self.file)
+            .map_or(0, |it| it.blocks_available() * it.fragment_size());
         if free <= self.reserve + 8 * HEADROOM {
             return false;
         }
-        create(&path).and_then(|file| preallocate(&file, 0, self.reserve, FallocateFlags::empty())).is_ok()
+        create(&path)
+            .and_then(|file| preallocate(&file, 0, self.reserve, FallocateFlags::empty()))
+            .is_ok()
     }
 
     pub fn append(&mut self, record: &mut Record) -> io::Result<()> {
@@ -185,7 +214,9 @@ impl Log {
         self.allocate(self.buffer.len() as u64)?;
         if let Err(error) = self.file.write_all_at(&self.buffer, self.end) {
             self.release_reserve();
-            self.file.write_all_at(&self.buffer, self.end).map_err(|_| error)?;
+            self.file
+                .write_all_at(&self.buffer, self.end)
+                .map_err(|_| error)?;
         }
         self.end += self.buffer.len() as u64;
         self.number = record.number;
@@ -208,7 +239,12 @@ impl Log {
             for record in records {
                 number += 1;
                 record::encode(&Record { number, ..record }, &mut bytes)?;
-                preallocate(&file, end, bytes.len() as u64 + 2 * HEADROOM, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+                preallocate(
+                    &file,
+                    end,
+                    bytes.len() as u64 + 2 * HEADROOM,
+                    FallocateFlags::FALLOC_FL_KEEP_SIZE,
+                )?;
                 file.write_all_at(&bytes, end)?;
                 end += bytes.len() as u64;
             }
@@ -216,7 +252,8 @@ impl Log {
         };
         // Left behind, it would repeat the numbers that the current file goes on with.
         let take_back = |_: &io::Error| {
-            let removed = || fs::remove_file(&path).and_then(|()| File::open(&self.dir)?.sync_all());
+            let removed =
+                || fs::remove_file(&path).and_then(|()| File::open(&self.dir)?.sync_all());
             if path.exists() && removed().is_err() {
                 self.durable.fail();
             }
@@ -234,7 +271,12 @@ impl Log {
 }
 
 fn create(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(false).mode(0o600).open(path)
+    File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)
 }
 
 fn preallocate(file: &File, from: u64, bytes: u64, flags: FallocateFlags) -> io::Result<()> {

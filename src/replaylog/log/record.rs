@@ -74,7 +74,10 @@ pub enum Item {
 
 impl Item {
     pub fn moves_a_file(&self) -> bool {
-        matches!(self, Self::Rename { .. } | Self::Install { .. } | Self::Unlink { .. })
+        matches!(
+            self,
+            Self::Rename { .. } | Self::Install { .. } | Self::Unlink { .. }
+        )
     }
 }
 
@@ -167,7 +170,9 @@ pub fn scan(bytes: &[u8], mut each: impl FnMut(Record)) -> io::Result<Scanned> {
 
 fn frame<'a>(bytes: &'a [u8], allowance: &mut usize) -> Option<(u32, &'a [u8])> {
     let header = bytes.get(..HEADER).filter(|header| header[..2] == MARK)?;
-    let word = |at: usize| u32::from_le_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
+    let word = |at: usize| {
+        u32::from_le_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]])
+    };
     let length = word(8) as usize;
     if length > SIZE_LIMIT {
         return None;

@@ -10,16 +10,22 @@ pub const JOURNALS: [&str; 3] = ["-wal", "-journal", "-shm"];
 
 /// The name of the database, if this is a journal's name.
 pub fn stem(name: &[u8]) -> Option<&[u8]> {
-    JOURNALS.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes())).filter(|stem| !stem.is_empty())
+    JOURNALS
+        .iter()
+        .find_map(|suffix| name.strip_suffix(suffix.as_bytes()))
+        .filter(|stem| !stem.is_empty())
 }
 
 pub fn journals(main: &Place) -> impl Iterator<Item = Place> {
-    JOURNALS.iter().map(|suffix| main.sibling([&*main.name, suffix.as_bytes()].concat()))
+    JOURNALS
+        .iter()
+        .map(|suffix| main.sibling([&*main.name, suffix.as_bytes()].concat()))
 }
 
 /// The database that a file at this place would be a journal of.
 pub fn of_journal<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
-    tree.child(place.parent, stem(&place.name)?).filter(|main| main.kind == Kind::File)
+    tree.child(place.parent, stem(&place.name)?)
+        .filter(|main| main.kind == Kind::File)
 }
 
 /// Whether a journal can hold anything that its database lacks. Readers alone make an index and an empty journal.
@@ -52,15 +58,27 @@ impl State {
     /// While a database or a journal has unsent work, none of them changes here. Otherwise the others leave the cache,
     /// to be fetched again as they now are.
     pub fn admit_database_change(&mut self, place: &Place, size: u64) -> io::Result<bool> {
-        let main = of_journal(&self.tree, place).and_then(|main| main.place.clone()).unwrap_or_else(|| place.clone());
-        let places = journals(&main).chain([main.clone()]).filter(|other| other != place);
-        let others: Vec<&Node> = places.filter_map(|other| member(&self.tree, &other)).collect();
-        if others.iter().any(|node| node.is_pending() || self.inodes.has_writers(node.ino)) {
+        let main = of_journal(&self.tree, place)
+            .and_then(|main| main.place.clone())
+            .unwrap_or_else(|| place.clone());
+        let places = journals(&main)
+            .chain([main.clone()])
+            .filter(|other| other != place);
+        let others: Vec<&Node> = places
+            .filter_map(|other| member(&self.tree, &other))
+            .collect();
+        if others
+            .iter()
+            .any(|node| node.is_pending() || self.inodes.has_writers(node.ino))
+        {
             return Ok(false);
         }
         if main == *place || matters(place, size) {
-            let cached: Vec<Id> =
-                others.iter().filter(|node| node.cached.is_some() && !node.local).map(|it| it.id).collect();
+            let cached: Vec<Id> = others
+                .iter()
+                .filter(|node| node.cached.is_some() && !node.local)
+                .map(|it| it.id)
+                .collect();
             for id in cached {
                 self.evict(self.node(id)?, true)?;
                 self.listings.outdate(id);

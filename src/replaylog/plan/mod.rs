@@ -70,18 +70,29 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
     }
     // While a directory's rename has no known outcome, nothing below it has a known path.
     let moving = |dir: &&Node| matches!(dir.intent.as_deref(), Some(Intent::Move { .. }));
-    if let Some(dir) = node.places().find_map(|place| tree.share_lineage(place.parent).find(moving)) {
+    if let Some(dir) = node
+        .places()
+        .find_map(|place| tree.share_lineage(place.parent).find(moving))
+    {
         return Next::Needs(dir.id);
     }
     if node.intent.is_some() {
         return Next::Do(Step::Recover);
     }
-    let Some(place) = &node.place else { return removal(tree, node, hints) };
+    let Some(place) = &node.place else {
+        return removal(tree, node, hints);
+    };
     if let Some(replaced) = replaced_by(tree, node) {
-        return Next::Inherit { replacement: node.id, replaced: replaced.id };
+        return Next::Inherit {
+            replacement: node.id,
+            replaced: replaced.id,
+        };
     }
     if let Some(replacement) = replacement_of(tree, node) {
-        return Next::Inherit { replacement: replacement.id, replaced: node.id };
+        return Next::Inherit {
+            replacement: replacement.id,
+            replaced: node.id,
+        };
     }
     let stranded = |child: &&Node| !child.is_pending() && !child.local;
     if node.removed_on_share
@@ -114,17 +125,28 @@ pub fn replaced_by<'a>(tree: &'a Tree, replacement: &Node) -> Option<&'a Node> {
         return None;
     }
     let place = replacement.place.as_ref()?;
-    let replaced = tree.owner(place).filter(|replaced| replaced.kind == replacement.kind)?;
-    let at_rest = tree.claims_on(place).chain(tree.claims_in(replaced.id)).all(|node| node.intent.is_none());
+    let replaced = tree
+        .owner(place)
+        .filter(|replaced| replaced.kind == replacement.kind)?;
+    let at_rest = tree
+        .claims_on(place)
+        .chain(tree.claims_in(replaced.id))
+        .all(|node| node.intent.is_none());
     // What still has its base in a directory that the share lost must not be looked for in the replaced one's.
-    let mut inside = tree.claims_in(replacement.id).chain(tree.children(replacement.id));
-    let is_new = inside.all(|node| node.base_place().is_none_or(|base| base.parent != replacement.id));
+    let mut inside = tree
+        .claims_in(replacement.id)
+        .chain(tree.children(replacement.id));
+    let is_new = inside.all(|node| {
+        node.base_place()
+            .is_none_or(|base| base.parent != replacement.id)
+    });
     (at_rest && is_new && gives_way(replaced, replacement)).then_some(replaced)
 }
 
 /// The new node that takes this one's base.
 fn replacement_of<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
-    tree.at(old.base_place()?).filter(|replacement| replaced_by(tree, replacement).is_some())
+    tree.at(old.base_place()?)
+        .filter(|replacement| replaced_by(tree, replacement).is_some())
 }
 
 /// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how programs keep backups,
@@ -136,22 +158,37 @@ pub fn gives_way(old: &Node, new: &Node) -> bool {
     if old.place.is_none() {
         return true;
     }
-    let may_write = old.base.as_ref().is_none_or(|base| base.is_writable_by(new.attrs.uid));
+    let may_write = old
+        .base
+        .as_ref()
+        .is_none_or(|base| base.is_writable_by(new.attrs.uid));
     old.cached.is_some() && may_write && Safeguard::VacatedName.is_on()
 }
 
 /// The node is new at `place`, or was renamed to it.
 fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
-    let mut above = tree.share_lineage(place.parent).take_while(|dir| dir.id != node.id);
+    let mut above = tree
+        .share_lineage(place.parent)
+        .take_while(|dir| dir.id != node.id);
     if let Some(missing) = above.find(|dir| dir.base.is_none()) {
         // What was renamed out of a lost directory is not in it once it has been dealt with.
-        let mut between = tree.share_lineage(place.parent).take_while(|dir| dir.id != missing.id);
+        let mut between = tree
+            .share_lineage(place.parent)
+            .take_while(|dir| dir.id != missing.id);
         return Next::Needs(between.find(|dir| dir.is_displaced()).unwrap_or(missing).id);
     }
     // On the share the new parent is still inside this directory, until one between them moves out.
-    if node.is_dir() && tree.share_lineage(place.parent).any(|dir| dir.id == node.id) {
-        let between = tree.share_lineage(place.parent).find(|dir| dir.is_displaced());
-        return between.filter(|dir| dir.id != node.id).map_or(Next::Idle, |dir| Next::Needs(dir.id));
+    if node.is_dir()
+        && tree
+            .share_lineage(place.parent)
+            .any(|dir| dir.id == node.id)
+    {
+        let between = tree
+            .share_lineage(place.parent)
+            .find(|dir| dir.is_displaced());
+        return between
+            .filter(|dir| dir.id != node.id)
+            .map_or(Next::Idle, |dir| Next::Needs(dir.id));
     }
     let mut over = None;
     for other in tree.claims_on(place) {
@@ -165,21 +202,34 @@ fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
         None => upload(tree, node),
         // Readers of the name that it replaces must never get an older form of it.
         Some(_) if over.is_some() && node.is_edited() && !hints.sent => upload(tree, node),
-        Some(_) => awaited_objects(tree, node).map_or(Next::Do(Step::Move { to: place.clone(), over }), Next::After),
+        Some(_) => awaited_objects(tree, node).map_or(
+            Next::Do(Step::Move {
+                to: place.clone(),
+                over,
+            }),
+            Next::After,
+        ),
     }
 }
 
 /// Whether one rename can both move `node` and remove what `other` stands for.
 fn replaces(node: &Node, other: &Node) -> bool {
-    let removable = other.place.is_none() && other.intent.is_none() && other.problem.is_none() && !other.is_guess();
+    let removable = other.place.is_none()
+        && other.intent.is_none()
+        && other.problem.is_none()
+        && !other.is_guess();
     node.base.is_some() && !node.is_dir() && !other.is_dir() && removable
 }
 
 fn upload(tree: &Tree, node: &Node) -> Next {
     // Of new hard links, the first is sent and the others are linked to it.
-    let first_link = tree.names(node.ino).find(|link| link.id < node.id && link.is_edited() && !is_stuck(link));
-    let first =
-        first_link.map(|link| link.id).or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
+    let first_link = tree
+        .names(node.ino)
+        .find(|link| link.id < node.id && link.is_edited() && !is_stuck(link));
+    let first = first_link
+        .map(|link| link.id)
+        .or_else(|| awaited_database(tree, node))
+        .or_else(|| awaited_objects(tree, node));
     first.map_or(Next::Do(Step::Upload), Next::After)
 }
 
@@ -188,26 +238,45 @@ fn is_stuck(node: &Node) -> bool {
 }
 
 fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
-    let wait = if hints.needed { Next::Needs } else { Next::After };
+    let wait = if hints.needed {
+        Next::Needs
+    } else {
+        Next::After
+    };
     if let Some(replacement) = replacement_of(tree, node) {
-        return Next::Inherit { replacement: replacement.id, replaced: node.id };
+        return Next::Inherit {
+            replacement: replacement.id,
+            replaced: node.id,
+        };
     }
     if let Some(inside) = tree.claims_in(node.id).next_back() {
         return wait(inside.id);
     }
-    let Some(place) = node.base_place() else { return Next::Forget };
+    let Some(place) = node.base_place() else {
+        return Next::Forget;
+    };
     // Until its directory is known on the share, there is nowhere to look.
-    let unsent = |dir: &&Node| node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.removed_on_share;
+    let unsent = |dir: &&Node| {
+        node.is_guess() && dir.base.is_none() && dir.place.is_some() && !dir.removed_on_share
+    };
     if let Some(dir) = tree.share_lineage(place.parent).find(unsent) {
         return Next::After(dir.id);
     }
     let replacing = tree.at(place).filter(|other| replaces(other, node));
-    if let Some(other) = tree.claims_on(place).find(|other| other.id != node.id).or(replacing) {
+    if let Some(other) = tree
+        .claims_on(place)
+        .find(|other| other.id != node.id)
+        .or(replacing)
+    {
         return Next::After(other.id);
     }
     let copy = node.copied_to.as_ref().and_then(|id| tree.get(**id));
-    let unsent_copy = copy.filter(|copy| copy.base.is_none() && copy.is_pending()).map(|copy| copy.id);
-    let first = unsent_copy.or_else(|| awaited_database(tree, node)).or_else(|| awaited_objects(tree, node));
+    let unsent_copy = copy
+        .filter(|copy| copy.base.is_none() && copy.is_pending())
+        .map(|copy| copy.id);
+    let first = unsent_copy
+        .or_else(|| awaited_database(tree, node))
+        .or_else(|| awaited_objects(tree, node));
     match first {
         Some(first) if !hints.needed => Next::After(first),
         _ => Next::Do(Step::Remove),
@@ -219,9 +288,15 @@ fn directory_attributes(tree: &Tree, node: &Node) -> Next {
     let touched = &node.touched;
     let stays_writable = node.attrs.mode & 0o300 == 0o300;
     let has_more_than_time = touched.mode || touched.owner || !touched.xattrs.is_empty();
-    match tree.pending_in(node.id).rev().find(|child| child.id != node.id && !child.removed_on_share) {
+    match tree
+        .pending_in(node.id)
+        .rev()
+        .find(|child| child.id != node.id && !child.removed_on_share)
+    {
         None => Next::Do(Step::Attributes { mtime: true }),
-        Some(_) if stays_writable && has_more_than_time => Next::Do(Step::Attributes { mtime: false }),
+        Some(_) if stays_writable && has_more_than_time => {
+            Next::Do(Step::Attributes { mtime: false })
+        }
         Some(child) => Next::After(child.id),
     }
 }
@@ -239,18 +314,29 @@ fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
 /// In `.git`, new objects land before anything that could name them, and before anything is removed. Loose refs are
 /// removed only after `packed-refs` has them.
 fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
-    let named = |dir: &Node, name: &str| dir.place.as_ref().is_some_and(|place| *place.name == *name.as_bytes());
-    let git = tree.lineage(node.id).skip(1).find(|dir| named(dir, ".git"))?;
+    let named = |dir: &Node, name: &str| {
+        dir.place
+            .as_ref()
+            .is_some_and(|place| *place.name == *name.as_bytes())
+    };
+    let git = tree
+        .lineage(node.id)
+        .skip(1)
+        .find(|dir| named(dir, ".git"))?;
     let objects = tree.child(git.id, b"objects")?;
     let removal = node.place.is_none();
     if !removal && (node.is_dir() || tree.lineage(node.id).any(|dir| dir.id == objects.id)) {
         return None;
     }
-    let arriving =
-        |node: &&Node| node.kind == Kind::File && node.place.is_some() && (node.is_displaced() || node.is_edited());
+    let arriving = |node: &&Node| {
+        node.kind == Kind::File && node.place.is_some() && (node.is_displaced() || node.is_edited())
+    };
     let mut dirs = tree.children(objects.id).filter(|dir| dir.is_dir());
     let object = dirs.find_map(|dir| tree.pending_in(dir.id).rev().find(arriving));
-    let packed = || tree.child(git.id, b"packed-refs").filter(|refs| removal && refs.is_edited());
+    let packed = || {
+        tree.child(git.id, b"packed-refs")
+            .filter(|refs| removal && refs.is_edited())
+    };
     object.or_else(packed).map(|first| first.id)
 }
 
@@ -260,7 +346,10 @@ pub fn parking(tree: &Tree, node: &Node, mark: &str) -> Option<Place> {
         return None;
     }
     let base = node.base_place()?;
-    let doomed = tree.share_lineage(base.parent).filter(|dir| dir.place.is_none()).last();
+    let doomed = tree
+        .share_lineage(base.parent)
+        .filter(|dir| dir.place.is_none())
+        .last();
     let name = temporary::parked_name(mark, node.id, &node.place.as_ref()?.name);
     let place = Place::new(doomed.map_or(base.parent, Node::parent), name);
     (place.parent != base.parent || !base.name.is_reserved()).then_some(place)

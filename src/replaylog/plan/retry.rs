@@ -32,7 +32,19 @@ pub enum Retry {
 /// Whether the share may well say yes to the same call later.
 pub fn may_pass(errno: Errno) -> bool {
     use Errno::*;
-    is_full(errno) || [EIO, ESTALE, EBUSY, ETXTBSY, EAGAIN, ETIMEDOUT, ENOTCONN, ECONNABORTED, ENODEV].contains(&errno)
+    is_full(errno)
+        || [
+            EIO,
+            ESTALE,
+            EBUSY,
+            ETXTBSY,
+            EAGAIN,
+            ETIMEDOUT,
+            ENOTCONN,
+            ECONNABORTED,
+            ENODEV,
+        ]
+        .contains(&errno)
 }
 
 pub fn is_full(errno: Errno) -> bool {
@@ -45,7 +57,11 @@ pub fn back_off(failures: u32, longest: u64) -> Duration {
 }
 
 pub fn after(fault: &Fault, streak: Streak) -> Retry {
-    let Streak { failures, failing_for, is_urgent } = streak;
+    let Streak {
+        failures,
+        failing_for,
+        is_urgent,
+    } = streak;
     let patiently = |seconds, pause, longest| {
         if failing_for < Duration::from_secs(seconds) {
             Retry::After(pause)
@@ -64,7 +80,9 @@ pub fn after(fault: &Fault, streak: Streak) -> Retry {
         Fault::Claimed => patiently(90, back_off(failures, 8) / 4, 30),
         // Each try fills the share again.
         Fault::Refused(errno) if is_full(*errno) => patiently(2, back_off(failures, 1), 300),
-        Fault::Refused(errno) if may_pass(*errno) && is_urgent => patiently(3, back_off(failures, 1), 30),
+        Fault::Refused(errno) if may_pass(*errno) && is_urgent => {
+            patiently(3, back_off(failures, 1), 30)
+        }
         Fault::Refused(errno) if may_pass(*errno) => patiently(60, back_off(failures, 8), 30),
         Fault::Refused(_) | Fault::Local(_) | Fault::Problem(_) => Retry::Report,
     }
@@ -78,15 +96,54 @@ mod tests {
     fn what_may_pass_is_tried_again_and_reported_only_when_it_lasts() {
         let seconds = Duration::from_secs;
         let cases = [
-            ("a first I/O error", Errno::EIO, 1, 0, false, Retry::After(FIRST_PAUSE)),
-            ("busy for a while", Errno::EBUSY, 8, 20, false, Retry::After(seconds(8))),
-            ("busy while a sync waits", Errno::EBUSY, 5, 3, true, Retry::ReportAndAfter(seconds(4))),
-            ("stale for good", Errno::ESTALE, 40, 900, false, Retry::ReportAndAfter(seconds(30))),
-            ("full for good", Errno::ENOSPC, 40, 900, false, Retry::ReportAndAfter(seconds(300))),
+            (
+                "a first I/O error",
+                Errno::EIO,
+                1,
+                0,
+                false,
+                Retry::After(FIRST_PAUSE),
+            ),
+            (
+                "busy for a while",
+                Errno::EBUSY,
+                8,
+                20,
+                false,
+                Retry::After(seconds(8)),
+            ),
+            (
+                "busy while a sync waits",
+                Errno::EBUSY,
+                5,
+                3,
+                true,
+                Retry::ReportAndAfter(seconds(4)),
+            ),
+            (
+                "stale for good",
+                Errno::ESTALE,
+                40,
+                900,
+                false,
+                Retry::ReportAndAfter(seconds(30)),
+            ),
+            (
+                "full for good",
+                Errno::ENOSPC,
+                40,
+                900,
+                false,
+                Retry::ReportAndAfter(seconds(300)),
+            ),
             ("not allowed", Errno::EACCES, 1, 0, false, Retry::Report),
         ];
         for (case, errno, failures, failing_for, is_urgent, retry) in cases {
-            let streak = Streak { failures, failing_for: seconds(failing_for), is_urgent };
+            let streak = Streak {
+                failures,
+                failing_for: seconds(failing_for),
+                is_urgent,
+            };
             assert_eq!(after(&Fault::Refused(errno), streak), retry, "{case}");
         }
     }

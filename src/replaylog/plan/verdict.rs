@@ -26,8 +26,15 @@ pub enum Shown {
     OtherKind,
 }
 
-pub fn compare(kind: Kind, base: Option<&Base>, mine: Option<Hash>, theirs: Option<&Theirs>) -> Shown {
-    let Some(theirs) = theirs else { return Shown::Nothing };
+pub fn compare(
+    kind: Kind,
+    base: Option<&Base>,
+    mine: Option<Hash>,
+    theirs: Option<&Theirs>,
+) -> Shown {
+    let Some(theirs) = theirs else {
+        return Shown::Nothing;
+    };
     let unchanged = |base: &Base| match (base.hash, theirs.base.hash) {
         (Some(old), Some(new)) => old == new,
         // A base that was never fetched has only its stamp to go by.
@@ -89,7 +96,9 @@ pub enum Removal {
 
 /// `sent` is the hash of what this device has put there through another hard link.
 pub fn for_removal(node: &Node, sent: Option<Hash>, theirs: Option<&Theirs>) -> Removal {
-    let Some(theirs) = theirs else { return Removal::AlreadyGone };
+    let Some(theirs) = theirs else {
+        return Removal::AlreadyGone;
+    };
     if superseded(node, theirs).is_some() {
         return Removal::Remove;
     }
@@ -119,9 +128,12 @@ pub enum Rename {
 pub fn for_rename(node: &Node, source: Stamp, over: Option<&Node>, theirs: &Theirs) -> Rename {
     let base = node.base.as_ref();
     let known = known_at_target(node, &theirs.base.place, over);
-    let is_expected = over.is_some_and(|over| compare(over.kind, known, None, Some(theirs)) == Shown::Base);
+    let is_expected =
+        over.is_some_and(|over| compare(over.kind, known, None, Some(theirs)) == Shown::Base);
     let our_hashes = [base.and_then(|base| base.hash), node.hash()];
-    let is_same = theirs.kind == node.kind && theirs.base.hash.is_some() && our_hashes.contains(&theirs.base.hash);
+    let is_same = theirs.kind == node.kind
+        && theirs.base.hash.is_some()
+        && our_hashes.contains(&theirs.base.hash);
     let is_source_unchanged = base.is_some_and(|base| base.stamp == source);
     match (is_expected, is_same) {
         // The two names may be links of one file, and a rename between those would leave both.
@@ -135,7 +147,11 @@ pub fn for_rename(node: &Node, source: Stamp, over: Option<&Node>, theirs: &Thei
 /// What the share was last seen to have under the name that `node` is renamed to.
 pub fn known_at_target<'a>(node: &'a Node, to: &Place, over: Option<&'a Node>) -> Option<&'a Base> {
     let replaced = over.and_then(|over| over.base.as_ref());
-    let in_conflict = node.conflict.as_ref().map(|conflict| &conflict.theirs.base).filter(|seen| seen.place == *to);
+    let in_conflict = node
+        .conflict
+        .as_ref()
+        .map(|conflict| &conflict.theirs.base)
+        .filter(|seen| seen.place == *to);
     replaced.or(in_conflict)
 }
 
@@ -143,11 +159,14 @@ pub fn known_at_target<'a>(node: &'a Node, to: &Place, over: Option<&'a Node>) -
 /// another time is somebody's own work.
 pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
     let is_shown = |content: &&Content| {
-        let has_its_time =
-            node.kind != Kind::File || content.stamp.mtime.distance(theirs.base.stamp.mtime) < TIME_SLACK;
+        let has_its_time = node.kind != Kind::File
+            || content.stamp.mtime.distance(theirs.base.stamp.mtime) < TIME_SLACK;
         theirs.kind == node.kind && content.hash == theirs.base.hash && has_its_time
     };
-    node.superseded.iter().find(is_shown).map(|content| Base { version: content.version, ..theirs.base.clone() })
+    node.superseded.iter().find(is_shown).map(|content| Base {
+        version: content.version,
+        ..theirs.base.clone()
+    })
 }
 
 /// Whether the base's content is on the share under a new time. Another device may then have sent this very change, and
@@ -157,7 +176,8 @@ pub fn may_be_reverted(node: &Node, theirs: &Theirs) -> bool {
     if !node.travelled || node.kind != Kind::File {
         return false;
     }
-    base.stamp.mtime.distance(theirs.base.stamp.mtime) >= TIME_SLACK && superseded(node, theirs).is_none()
+    base.stamp.mtime.distance(theirs.base.stamp.mtime) >= TIME_SLACK
+        && superseded(node, theirs).is_none()
 }
 
 /// Whether a stamp is enough to say that a file is still `known`, just before it is replaced or removed.
@@ -168,15 +188,25 @@ pub fn stamp_suffices(known: &Base, stamp: Stamp, verify_always: bool) -> bool {
 
 /// The form in which names that some share takes for one name are equal: case, Unicode form, final dots and spaces.
 pub fn folded(name: &[u8]) -> Name {
-    let end = name.iter().rposition(|byte| !b". ".contains(byte)).map_or(0, |last| last + 1);
+    let end = name
+        .iter()
+        .rposition(|byte| !b". ".contains(byte))
+        .map_or(0, |last| last + 1);
     match str::from_utf8(&name[..end]) {
-        Ok(text) if !text.is_ascii() => text.nfd().flat_map(char::to_uppercase).collect::<String>().as_str().into(),
+        Ok(text) if !text.is_ascii() => text
+            .nfd()
+            .flat_map(char::to_uppercase)
+            .collect::<String>()
+            .as_str()
+            .into(),
         _ => name[..end].to_ascii_uppercase().into(),
     }
 }
 
 pub fn folded_path(path: &std::path::Path) -> Vec<Name> {
-    path.iter().map(|name| folded(name.as_encoded_bytes())).collect()
+    path.iter()
+        .map(|name| folded(name.as_encoded_bytes()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -187,52 +217,123 @@ mod tests {
 
     fn base(content: Option<&str>, size: u64, mtime: i64) -> Base {
         let place = Place::new(Id::ROOT, "a");
-        let stamp = Stamp { size, mtime: Time(mtime) };
+        let stamp = Stamp {
+            size,
+            mtime: Time(mtime),
+        };
         let hash = content.map(|text| Hash::of(text.as_bytes()));
-        Base { hash, ..Base::bare(place, stamp, (0, 0, 0)) }
+        Base {
+            hash,
+            ..Base::bare(place, stamp, (0, 0, 0))
+        }
     }
 
     #[test]
     fn content_decides_and_a_stamp_only_stands_in_for_it() {
-        let file = |base| Some(Theirs { kind: Kind::File, target: None, base });
+        let file = |base| {
+            Some(Theirs {
+                kind: Kind::File,
+                target: None,
+                base,
+            })
+        };
         let fetched = Some(base(Some("base"), 4, 1));
         let unfetched = Some(base(None, 4, 1));
         let cases = [
             ("deleted there", &fetched, None, Shown::Nothing),
-            ("touched only", &fetched, file(base(Some("base"), 4, 9)), Shown::Base),
-            ("edited under the same stamp", &fetched, file(base(Some("edit"), 4, 1)), Shown::Theirs),
-            ("the same edit", &fetched, file(base(Some("mine"), 4, 9)), Shown::Mine),
-            ("never fetched, unmoved", &unfetched, file(base(None, 4, 1)), Shown::Base),
-            ("never fetched, touched", &unfetched, file(base(Some("base"), 4, 9)), Shown::Theirs),
-            ("both created it", &None, file(base(Some("base"), 4, 1)), Shown::Theirs),
+            (
+                "touched only",
+                &fetched,
+                file(base(Some("base"), 4, 9)),
+                Shown::Base,
+            ),
+            (
+                "edited under the same stamp",
+                &fetched,
+                file(base(Some("edit"), 4, 1)),
+                Shown::Theirs,
+            ),
+            (
+                "the same edit",
+                &fetched,
+                file(base(Some("mine"), 4, 9)),
+                Shown::Mine,
+            ),
+            (
+                "never fetched, unmoved",
+                &unfetched,
+                file(base(None, 4, 1)),
+                Shown::Base,
+            ),
+            (
+                "never fetched, touched",
+                &unfetched,
+                file(base(Some("base"), 4, 9)),
+                Shown::Theirs,
+            ),
+            (
+                "both created it",
+                &None,
+                file(base(Some("base"), 4, 1)),
+                Shown::Theirs,
+            ),
             (
                 "a directory now",
                 &fetched,
-                file(base(None, 4, 1)).map(|it| Theirs { kind: Kind::Dir, ..it }),
+                file(base(None, 4, 1)).map(|it| Theirs {
+                    kind: Kind::Dir,
+                    ..it
+                }),
                 Shown::OtherKind,
             ),
         ];
         for (case, base, theirs, shown) in cases {
-            assert_eq!(compare(Kind::File, base.as_ref(), Some(Hash::of(b"mine")), theirs.as_ref()), shown, "{case}");
+            assert_eq!(
+                compare(
+                    Kind::File,
+                    base.as_ref(),
+                    Some(Hash::of(b"mine")),
+                    theirs.as_ref()
+                ),
+                shown,
+                "{case}"
+            );
         }
     }
 
     const LATER: i64 = 60_000_000_000;
 
     fn file(content: &str, mtime: i64) -> Theirs {
-        Theirs { kind: Kind::File, target: None, base: base(Some(content), 4, mtime) }
+        Theirs {
+            kind: Kind::File,
+            target: None,
+            base: base(Some(content), 4, mtime),
+        }
     }
 
     fn directory() -> Theirs {
-        Theirs { kind: Kind::Dir, target: None, base: base(None, 4, 1) }
+        Theirs {
+            kind: Kind::Dir,
+            target: None,
+            base: base(None, 4, 1),
+        }
     }
 
     /// A file whose base is "base", and which holds "mine".
     fn edited() -> Node {
-        let mut node = Node::new(Id(2), Kind::File, Place::new(Id::ROOT, "a"), Attrs::default());
+        let mut node = Node::new(
+            Id(2),
+            Kind::File,
+            Place::new(Id::ROOT, "a"),
+            Attrs::default(),
+        );
         node.base = Some(base(Some("base"), 4, 1));
-        node.cached =
-            Some(Cached { seal: Stamp::default(), hash: Some(Hash::of(b"mine")), writing: false, mapped: false });
+        node.cached = Some(Cached {
+            seal: Stamp::default(),
+            hash: Some(Hash::of(b"mine")),
+            writing: false,
+            mapped: false,
+        });
         node
     }
 
@@ -246,40 +347,142 @@ mod tests {
 
     #[test]
     fn an_upload_replaces_only_its_base() {
-        let new = Node { base: None, ..edited() };
+        let new = Node {
+            base: None,
+            ..edited()
+        };
         let superseded = Upload::Superseded(Box::new(file("earlier", 1).base));
         let cases = [
-            ("unchanged there", edited(), file("base", 1), Upload::Replace),
-            ("touched there", edited(), file("base", LATER), Upload::Replace),
-            ("edited there", edited(), file("edit", 1), Upload::BothChanged),
-            ("the same edit", edited(), file("mine", LATER), Upload::AlreadyThere),
-            ("a directory now", edited(), directory(), Upload::BaseMissing),
-            ("created on both sides", new.clone(), file("base", 1), Upload::BothChanged),
-            ("created there as a directory", new, directory(), Upload::BothChanged),
-            ("sent by another device", travelled(), file("earlier", 1), superseded),
-            ("that content, but somebody's own", travelled(), file("earlier", LATER), Upload::BothChanged),
-            ("perhaps sent and taken back", travelled(), file("base", LATER), Upload::MaybeReverted),
+            (
+                "unchanged there",
+                edited(),
+                file("base", 1),
+                Upload::Replace,
+            ),
+            (
+                "touched there",
+                edited(),
+                file("base", LATER),
+                Upload::Replace,
+            ),
+            (
+                "edited there",
+                edited(),
+                file("edit", 1),
+                Upload::BothChanged,
+            ),
+            (
+                "the same edit",
+                edited(),
+                file("mine", LATER),
+                Upload::AlreadyThere,
+            ),
+            (
+                "a directory now",
+                edited(),
+                directory(),
+                Upload::BaseMissing,
+            ),
+            (
+                "created on both sides",
+                new.clone(),
+                file("base", 1),
+                Upload::BothChanged,
+            ),
+            (
+                "created there as a directory",
+                new,
+                directory(),
+                Upload::BothChanged,
+            ),
+            (
+                "sent by another device",
+                travelled(),
+                file("earlier", 1),
+                superseded,
+            ),
+            (
+                "that content, but somebody's own",
+                travelled(),
+                file("earlier", LATER),
+                Upload::BothChanged,
+            ),
+            (
+                "perhaps sent and taken back",
+                travelled(),
+                file("base", LATER),
+                Upload::MaybeReverted,
+            ),
         ];
         for (case, node, theirs, wanted) in cases {
-            assert_eq!(for_upload(&node, Hash::of(b"mine"), &theirs), wanted, "{case}");
+            assert_eq!(
+                for_upload(&node, Hash::of(b"mine"), &theirs),
+                wanted,
+                "{case}"
+            );
         }
     }
 
     #[test]
     fn a_removal_spares_what_somebody_else_has_changed() {
-        let contested = Node { base: Some(Base { contested: true, ..base(Some("base"), 4, 1) }), ..edited() };
+        let contested = Node {
+            base: Some(Base {
+                contested: true,
+                ..base(Some("base"), 4, 1)
+            }),
+            ..edited()
+        };
         let cases = [
             ("deleted there too", edited(), None, Removal::AlreadyGone),
-            ("unchanged there", edited(), Some(file("base", 1)), Removal::Remove),
-            ("written through another link", edited(), Some(file("linked", LATER)), Removal::Remove),
-            ("edited there", edited(), Some(file("edit", 1)), Removal::Cancel),
-            ("a directory now", edited(), Some(directory()), Removal::Cancel),
-            ("their side of a conflict", contested, Some(file("base", 1)), Removal::OnlyIfReplaced),
-            ("sent by another device", travelled(), Some(file("earlier", 1)), Removal::Remove),
-            ("perhaps deleted and made again", travelled(), Some(file("base", LATER)), Removal::Cancel),
+            (
+                "unchanged there",
+                edited(),
+                Some(file("base", 1)),
+                Removal::Remove,
+            ),
+            (
+                "written through another link",
+                edited(),
+                Some(file("linked", LATER)),
+                Removal::Remove,
+            ),
+            (
+                "edited there",
+                edited(),
+                Some(file("edit", 1)),
+                Removal::Cancel,
+            ),
+            (
+                "a directory now",
+                edited(),
+                Some(directory()),
+                Removal::Cancel,
+            ),
+            (
+                "their side of a conflict",
+                contested,
+                Some(file("base", 1)),
+                Removal::OnlyIfReplaced,
+            ),
+            (
+                "sent by another device",
+                travelled(),
+                Some(file("earlier", 1)),
+                Removal::Remove,
+            ),
+            (
+                "perhaps deleted and made again",
+                travelled(),
+                Some(file("base", LATER)),
+                Removal::Cancel,
+            ),
         ];
         for (case, node, theirs, wanted) in cases {
-            assert_eq!(for_removal(&node, Some(Hash::of(b"linked")), theirs.as_ref()), wanted, "{case}");
+            assert_eq!(
+                for_removal(&node, Some(Hash::of(b"linked")), theirs.as_ref()),
+                wanted,
+                "{case}"
+            );
         }
     }
 
@@ -287,16 +490,53 @@ mod tests {
     fn a_rename_replaces_only_what_it_replaced_here() {
         let over = |content| Some(file(content, 1).node(Id(3)));
         let cases = [
-            ("unchanged there", 1, over("old"), file("old", 1), Rename::Replace),
-            ("edited there", 1, over("old"), file("edit", 1), Rename::Taken),
+            (
+                "unchanged there",
+                1,
+                over("old"),
+                file("old", 1),
+                Rename::Replace,
+            ),
+            (
+                "edited there",
+                1,
+                over("old"),
+                file("edit", 1),
+                Rename::Taken,
+            ),
             ("created there", 1, None, file("old", 1), Rename::Taken),
-            ("copied there", 1, None, file("base", 1), Rename::SameContent),
-            ("perhaps a hard link", 1, over("base"), file("base", 1), Rename::SameContent),
-            ("alike, until the source changed", LATER, over("base"), file("base", 1), Rename::Replace),
+            (
+                "copied there",
+                1,
+                None,
+                file("base", 1),
+                Rename::SameContent,
+            ),
+            (
+                "perhaps a hard link",
+                1,
+                over("base"),
+                file("base", 1),
+                Rename::SameContent,
+            ),
+            (
+                "alike, until the source changed",
+                LATER,
+                over("base"),
+                file("base", 1),
+                Rename::Replace,
+            ),
         ];
         for (case, source_mtime, over, theirs, wanted) in cases {
-            let source = Stamp { size: 4, mtime: Time(source_mtime) };
-            assert_eq!(for_rename(&edited(), source, over.as_ref(), &theirs), wanted, "{case}");
+            let source = Stamp {
+                size: 4,
+                mtime: Time(source_mtime),
+            };
+            assert_eq!(
+                for_rename(&edited(), source, over.as_ref(), &theirs),
+                wanted,
+                "{case}"
+            );
         }
     }
 
@@ -306,14 +546,31 @@ mod tests {
         let large = base(Some("x"), ALWAYS_COMPARED, 1);
         assert!(stamp_suffices(&large, large.stamp, false));
         assert!(!stamp_suffices(&large, large.stamp, true));
-        assert!(!stamp_suffices(&Base { unsettled: true, ..large.clone() }, large.stamp, false));
-        assert!(!stamp_suffices(&large, Stamp { mtime: Time(2), ..large.stamp }, false));
+        assert!(!stamp_suffices(
+            &Base {
+                unsettled: true,
+                ..large.clone()
+            },
+            large.stamp,
+            false
+        ));
+        assert!(!stamp_suffices(
+            &large,
+            Stamp {
+                mtime: Time(2),
+                ..large.stamp
+            },
+            false
+        ));
         assert!(!stamp_suffices(&small, small.stamp, false));
     }
 
     #[test]
     fn names_fold_by_case_form_and_final_dots() {
-        assert_eq!(folded("Caf\u{e9}. ".as_bytes()), folded("cafe\u{301}".as_bytes()));
+        assert_eq!(
+            folded("Caf\u{e9}. ".as_bytes()),
+            folded("cafe\u{301}".as_bytes())
+        );
         assert_ne!(folded(b"a.b"), folded(b"ab"));
     }
 }

@@ -28,7 +28,9 @@ pub fn is_over_delete_limit(node: &Node) -> bool {
 impl State {
     /// Says whether a removal may start, and makes it a problem if not.
     pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
-        let Some(most) = self.shared.settings.max_deletes else { return Ok(true) };
+        let Some(most) = self.shared.settings.max_deletes else {
+            return Ok(true);
+        };
         if node.is_dir() {
             return Ok(true);
         }
@@ -39,7 +41,10 @@ impl State {
         while sent.front().is_some_and(|(at, _)| *at + BATCH_GAP < now) {
             sent.pop_front();
         }
-        let under_way = sent.iter().filter(|(_, id)| self.tree.get(*id).is_some()).count();
+        let under_way = sent
+            .iter()
+            .filter(|(_, id)| self.tree.get(*id).is_some())
+            .count();
         approved.retain(|id| self.tree.get(*id).is_some());
         let waiting = self.tree.deleted_files().saturating_sub(approved.len());
         if (waiting + sent.len() - under_way) as u64 <= most {
@@ -49,8 +54,17 @@ impl State {
             self.delete_limit.told = false;
             return Ok(true);
         }
-        let problem = Problem { kind: ProblemKind::OverDeleteLimit, error: OVER_LIMIT.into() };
-        let mut items = vec![Node { problem: Some(Box::new(problem)), ..node.clone() }.into()];
+        let problem = Problem {
+            kind: ProblemKind::OverDeleteLimit,
+            error: OVER_LIMIT.into(),
+        };
+        let mut items = vec![
+            Node {
+                problem: Some(Box::new(problem)),
+                ..node.clone()
+            }
+            .into(),
+        ];
         if !self.delete_limit.told {
             self.delete_limit.told = true;
             items.push(self.event_on("problem", node.id, OVER_LIMIT));
@@ -63,12 +77,24 @@ impl State {
     pub fn release_delete_limit(&mut self) -> io::Result<()> {
         let deleted = || self.tree.pending().filter(|node| node.place.is_none());
         let ids: Vec<Id> = deleted().map(|node| node.id).collect();
-        let approved = deleted().filter(|node| !node.is_dir()).map(|node| node.id).collect();
+        let approved = deleted()
+            .filter(|node| !node.is_dir())
+            .map(|node| node.id)
+            .collect();
         let freed: Vec<Item> = deleted()
             .filter(|it| is_over_delete_limit(it))
-            .map(|it| Node { problem: None, ..it.clone() }.into())
+            .map(|it| {
+                Node {
+                    problem: None,
+                    ..it.clone()
+                }
+                .into()
+            })
             .collect();
-        self.delete_limit = DeleteLimit { approved, ..DeleteLimit::default() };
+        self.delete_limit = DeleteLimit {
+            approved,
+            ..DeleteLimit::default()
+        };
         self.commit(By::Us, freed)?;
         for id in ids {
             self.scheduler.expedite(Some(id));
@@ -78,16 +104,26 @@ impl State {
 
     /// Gives up every deletion that has not begun. What was deleted shows again.
     pub fn undo_deletions(&mut self) -> io::Result<()> {
-        let resting = |node: &&Node| node.place.is_none() && node.intent.is_none() && !self.is_running(node.id);
-        let mut ids: Vec<_> =
-            self.tree.pending().filter(resting).map(|it| (self.tree.lineage(it.id).count(), it.id)).collect();
+        let resting = |node: &&Node| {
+            node.place.is_none() && node.intent.is_none() && !self.is_running(node.id)
+        };
+        let mut ids: Vec<_> = self
+            .tree
+            .pending()
+            .filter(resting)
+            .map(|it| (self.tree.lineage(it.id).count(), it.id))
+            .collect();
         ids.sort_unstable_by(|one, other| other.cmp(one));
         for (_, id) in ids {
             let node = self.node(id)?;
             if let Some(base) = node.base.clone()
                 && self.tree.claims_in(id).next().is_none()
             {
-                let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
+                let theirs = Theirs {
+                    kind: node.kind,
+                    target: node.target.clone(),
+                    base,
+                };
                 self.reappear(node, theirs, Vec::new())?;
             }
         }

@@ -31,8 +31,14 @@ pub struct Job {
 
 impl Job {
     /// Leaves in the node's entry what its next step has to know of this one.
-    fn pass_on_result(&self, result: &Result<Outcome, Fault>, is_at_place: bool, entry: &mut Entry) {
-        let is_still_unchecked = self.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
+    fn pass_on_result(
+        &self,
+        result: &Result<Outcome, Fault>,
+        is_at_place: bool,
+        entry: &mut Entry,
+    ) {
+        let is_still_unchecked =
+            self.entry.hints.recheck && !matches!(result, Ok(Outcome::Conflict));
         if is_still_unchecked || matches!(result, Ok(Outcome::Unsettled)) {
             entry.hints.recheck = true;
         }
@@ -65,13 +71,29 @@ pub struct Locks {
 
 impl Locks {
     fn new(state: &State, node: &Node, step: &Step, entry: &Entry) -> Self {
-        let fold = |place: &Place| place.sibling(verdict::folded(database::stem(&place.name).unwrap_or(&place.name)));
-        let places: Vec<&Place> = if *step == Step::Hash { Vec::new() } else { node.places().collect() };
+        let fold = |place: &Place| {
+            place.sibling(verdict::folded(
+                database::stem(&place.name).unwrap_or(&place.name),
+            ))
+        };
+        let places: Vec<&Place> = if *step == Step::Hash {
+            Vec::new()
+        } else {
+            node.places().collect()
+        };
         Self {
             names: places.iter().copied().map(fold).collect(),
             ino: node.ino,
-            above: places.iter().flat_map(|place| state.tree.share_lineage(place.parent)).map(|dir| dir.id).collect(),
-            moves_dir: node.is_dir() && matches!(step, Step::Move { .. } | Step::Recover | Step::Attributes { .. }),
+            above: places
+                .iter()
+                .flat_map(|place| state.tree.share_lineage(place.parent))
+                .map(|dir| dir.id)
+                .collect(),
+            moves_dir: node.is_dir()
+                && matches!(
+                    step,
+                    Step::Move { .. } | Step::Recover | Step::Attributes { .. }
+                ),
             adds: node.place.as_ref().map(|_| entry.changed),
         }
     }
@@ -89,7 +111,9 @@ impl State {
     fn next_job(&mut self, online: bool) -> Option<Job> {
         let now = self.shared.clock.elapsed();
         for _ in 0..PLANNED_AT_ONCE {
-            if self.scheduler.running.len() >= self.shared.throttle.transfers() || self.scheduler.is_giving_way(now) {
+            if self.scheduler.running.len() >= self.shared.throttle.transfers()
+                || self.scheduler.is_giving_way(now)
+            {
                 return None;
             }
             let id = self.scheduler.first_ready(now)?;
@@ -98,7 +122,11 @@ impl State {
                 Ok(job) => return job,
                 Err(error) => {
                     tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
-                    let _ = self.set_problem(id, format!("the cache cannot be used: {error}"), ProblemKind::Refused);
+                    let _ = self.set_problem(
+                        id,
+                        format!("the cache cannot be used: {error}"),
+                        ProblemKind::Refused,
+                    );
                     self.scheduler.set(id, Stage::Idle);
                 }
             }
@@ -109,9 +137,10 @@ impl State {
 
     fn plan(&mut self, id: Id, online: bool, now: Duration) -> io::Result<Option<Job>> {
         self.load(id)?;
-        let (Some(entry), Some(node)) =
-            (self.scheduler.get(id), self.tree.get(id).filter(|it| it.is_pending()).cloned())
-        else {
+        let (Some(entry), Some(node)) = (
+            self.scheduler.get(id),
+            self.tree.get(id).filter(|it| it.is_pending()).cloned(),
+        ) else {
             self.scheduler.remove(id);
             return Ok(None);
         };
@@ -141,26 +170,42 @@ impl State {
             Next::Idle => self.scheduler.set(id, Stage::Idle),
             Next::Needs(other) => self.wait(id, other, true)?,
             Next::After(other) => self.wait(id, other, false)?,
-            Next::Inherit { replacement, replaced } => self.inherit(replacement, replaced)?,
+            Next::Inherit {
+                replacement,
+                replaced,
+            } => self.inherit(replacement, replaced)?,
             Next::Lose(child) => self.on_removed(child)?,
             Next::Forget => self.remove(By::Us, node, Vec::new())?,
             Next::Do(step) if step != Step::Hash && !can_send => {
-                self.scheduler.set(id, if online { Stage::Idle } else { Stage::Offline });
+                self.scheduler
+                    .set(id, if online { Stage::Idle } else { Stage::Offline });
             }
             Next::Do(step) => return self.start(node, step, entry, now),
         }
         Ok(None)
     }
 
-    fn start(&mut self, node: Node, step: Step, entry: Entry, now: Duration) -> io::Result<Option<Job>> {
+    fn start(
+        &mut self,
+        node: Node,
+        step: Step,
+        entry: Entry,
+        now: Duration,
+    ) -> io::Result<Option<Job>> {
         let id = node.id;
         if step == Step::Remove && !entry.hints.needed {
             // Whoever has it open reads it from the share.
-            if entry.urgent.is_none() && self.inodes.is_open(node.ino) && self.inodes.body(node.ino).is_none() {
+            if entry.urgent.is_none()
+                && self.inodes.is_open(node.ino)
+                && self.inodes.body(node.ino).is_none()
+            {
                 self.scheduler.set(id, Stage::Resting(now + STILL / 10));
                 return Ok(None);
             }
-            if self.removal_limit().is_some_and(|limit| entry.changed >= limit) {
+            if self
+                .removal_limit()
+                .is_some_and(|limit| entry.changed >= limit)
+            {
                 self.scheduler.set(id, Stage::Behind);
                 return Ok(None);
             }
@@ -169,23 +214,37 @@ impl State {
             return Ok(None);
         }
         let locks = Locks::new(self, &node, &step, &entry);
-        if let Some((other, _)) =
-            self.scheduler.running.iter().find(|(other_id, other)| locks.clash(id, **other_id, other))
+        if let Some((other, _)) = self
+            .scheduler
+            .running
+            .iter()
+            .find(|(other_id, other)| locks.clash(id, **other_id, other))
         {
             self.wait(id, *other, false)?;
             return Ok(None);
         }
-        let first = self.scheduler.last_finished.is_none_or(|last| now > last + Duration::from_secs(1));
+        let first = self
+            .scheduler
+            .last_finished
+            .is_none_or(|last| now > last + Duration::from_secs(1));
         self.scheduler.running.insert(id, locks);
         self.scheduler.update(id, |entry| {
             entry.stage = Stage::Running;
             entry.hints.recheck = false;
         });
-        Ok(Some(Job { step, node, entry, sync: self.scheduler.syncs, first }))
+        Ok(Some(Job {
+            step,
+            node,
+            entry,
+            sync: self.scheduler.syncs,
+            first,
+        }))
     }
 
     fn last_write(&self, ino: Id, now: Duration) -> Duration {
-        let Some(body) = self.inodes.body(ino) else { return Duration::ZERO };
+        let Some(body) = self.inodes.body(ino) else {
+            return Duration::ZERO;
+        };
         // Writes that bypass the mount show only in the file's time.
         let age = || body.file.metadata().ok()?.modified().ok()?.elapsed().ok();
         if self.inodes.bypass(ino).writers > 0
@@ -198,12 +257,21 @@ impl State {
 
     /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
     fn removal_limit(&self) -> Option<Duration> {
-        let oldest = self.scheduler.running.values().filter_map(|locks| locks.adds).min();
-        oldest.map(|changed| changed.saturating_sub(self.shared.settings.delay + Duration::from_secs(1)))
+        let oldest = self
+            .scheduler
+            .running
+            .values()
+            .filter_map(|locks| locks.adds)
+            .min();
+        oldest.map(|changed| {
+            changed.saturating_sub(self.shared.settings.delay + Duration::from_secs(1))
+        })
     }
 
     fn wait(&mut self, id: Id, other: Id, needs: bool) -> io::Result<()> {
-        let Some(cycle) = self.scheduler.wait(id, other, needs) else { return Ok(()) };
+        let Some(cycle) = self.scheduler.wait(id, other, needs) else {
+            return Ok(());
+        };
         let can_park = |id: &&Id| {
             let node = self.tree.get(**id).filter(|node| node.problem.is_none());
             node.is_some_and(|node| plan::parking(&self.tree, node, &self.metadata.mark).is_some())
@@ -219,8 +287,13 @@ impl State {
     }
 
     fn set_problem(&mut self, id: Id, error: String, kind: ProblemKind) -> io::Result<()> {
-        let Ok(node) = self.node(id) else { return Ok(()) };
-        let problem = Some(Box::new(Problem { kind, error: error.clone() }));
+        let Ok(node) = self.node(id) else {
+            return Ok(());
+        };
+        let problem = Some(Box::new(Problem {
+            kind,
+            error: error.clone(),
+        }));
         if node.is_blocked() || node.problem == problem || !node.is_pending() {
             return Ok(());
         }
@@ -230,19 +303,29 @@ impl State {
 
     fn clear_passing_problem(&mut self, id: Id) -> io::Result<()> {
         match self.tree.get(id) {
-            Some(node) if node.problem.is_some() && !node.is_blocked() => {
-                self.put(By::Us, Node { problem: None, ..node.clone() })
-            }
+            Some(node) if node.problem.is_some() && !node.is_blocked() => self.put(
+                By::Us,
+                Node {
+                    problem: None,
+                    ..node.clone()
+                },
+            ),
             _ => Ok(()),
         }
     }
 
     /// Counts a step that has ended, and makes a problem of a failure where that is due. Returns the stage in which the
     /// node is to wait, unless it can go on at once.
-    fn judge(&mut self, job: &Job, result: &Result<Outcome, Fault>, now: Duration) -> Option<Stage> {
+    fn judge(
+        &mut self,
+        job: &Job,
+        result: &Result<Outcome, Fault>,
+        now: Duration,
+    ) -> Option<Stage> {
         let id = job.node.id;
         let is_failure = matches!(result, Err(_) | Ok(Outcome::Unsettled));
-        let is_progress = !is_failure && (job.step != Step::Recover || matches!(result, Ok(Outcome::Sent)));
+        let is_progress =
+            !is_failure && (job.step != Step::Recover || matches!(result, Ok(Outcome::Sent)));
         self.scheduler.update(id, |entry| {
             if is_progress {
                 entry.failures = 0;
@@ -256,23 +339,41 @@ impl State {
         let entry = self.scheduler.get(id)?;
         let fault = match result {
             Err(fault) => fault,
-            Ok(Outcome::Unsettled) => return Some(Stage::Deferred(now + 4 * retry::back_off(entry.failures, 150))),
+            Ok(Outcome::Unsettled) => {
+                return Some(Stage::Deferred(
+                    now + 4 * retry::back_off(entry.failures, 150),
+                ));
+            }
             Ok(_) if is_progress && self.clear_passing_problem(id).is_err() => {
                 return Some(Stage::Deferred(now + STILL));
             }
             Ok(_) => return None,
         };
         let failing_for = now.saturating_sub(entry.failing_since);
-        let streak = Streak { failures: entry.failures, failing_for, is_urgent: entry.urgent.is_some() };
+        let streak = Streak {
+            failures: entry.failures,
+            failing_for,
+            is_urgent: entry.urgent.is_some(),
+        };
         let again = match retry::after(fault, streak) {
             Retry::After(pause) if pause.is_zero() => return None,
             Retry::After(pause) => return Some(Stage::Resting(now + pause)),
             // A change of its name may have mended it already.
-            _ if self.tree.get(id).is_none_or(|node| node.place != job.node.place) => return None,
+            _ if self
+                .tree
+                .get(id)
+                .is_none_or(|node| node.place != job.node.place) =>
+            {
+                return None;
+            }
             Retry::ReportAndAfter(pause) => Some(Stage::Deferred(now + pause)),
             Retry::Report => None,
         };
-        let kind = if again.is_some() { ProblemKind::Passing } else { ProblemKind::Refused };
+        let kind = if again.is_some() {
+            ProblemKind::Passing
+        } else {
+            ProblemKind::Refused
+        };
         match self.set_problem(id, fault.describe(&job.step), kind) {
             Ok(()) => again,
             Err(_) => Some(Stage::Deferred(now + STILL)),
@@ -305,7 +406,11 @@ impl State {
             return self.scheduler.remove(id);
         }
 
-        let waiting = if is_unreachable && !online { Some(Stage::Offline) } else { waiting };
+        let waiting = if is_unreachable && !online {
+            Some(Stage::Offline)
+        } else {
+            waiting
+        };
         self.scheduler.update(id, |entry| {
             job.pass_on_result(&result, is_at_place, entry);
             entry.stage = waiting.unwrap_or_else(|| entry.resumed(now));
@@ -313,7 +418,8 @@ impl State {
                 entry.urgent = None;
             }
         });
-        let may_make_way = |other: &Node| other.is_displaced() || other.intent.is_some() || other.replaced;
+        let may_make_way =
+            |other: &Node| other.is_displaced() || other.intent.is_some() || other.replaced;
         if let Err(Fault::Wait(other)) = result
             && self.tree.get(other).is_some_and(may_make_way)
         {
@@ -327,25 +433,49 @@ impl State {
 
     /// Transfers are paused, and nobody has asked for this one.
     pub(super) fn is_held_back(&self, id: Id) -> bool {
-        self.metadata.paused && self.scheduler.get(id).is_none_or(|entry| entry.urgent.is_none())
+        self.metadata.paused
+            && self
+                .scheduler
+                .get(id)
+                .is_none_or(|entry| entry.urgent.is_none())
     }
 
     /// Expedites `also`, and what programs have changed since the last call unless it is still open for writing.
     pub fn expedite_recent(&mut self, also: &[Id]) -> Vec<Id> {
-        let is_closed = |id: &Id| self.tree.get(*id).is_none_or(|node| !self.inodes.has_writers(node.ino));
-        let ids: Vec<Id> = self.recent.iter().copied().filter(is_closed).chain(also.iter().copied()).collect();
+        let is_closed = |id: &Id| {
+            self.tree
+                .get(*id)
+                .is_none_or(|node| !self.inodes.has_writers(node.ino))
+        };
+        let ids: Vec<Id> = self
+            .recent
+            .iter()
+            .copied()
+            .filter(is_closed)
+            .chain(also.iter().copied())
+            .collect();
         for id in &ids {
             self.scheduler.expedite(Some(*id));
         }
         // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
-        self.recent.retain(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()));
+        self.recent.retain(|id| {
+            self.scheduler
+                .get(*id)
+                .is_some_and(|entry| entry.urgent.is_some())
+        });
         ids
     }
 
     /// Whether any of these was expedited, and can still get to the share without a decision.
     pub fn is_urgent(&self, ids: &[Id]) -> bool {
-        let moving = self.scheduler.urgent_work.active > 0 && self.scheduler.urgent_work.blocked.is_none();
-        moving && ids.iter().any(|id| self.scheduler.get(*id).is_some_and(|entry| entry.urgent.is_some()))
+        let moving =
+            self.scheduler.urgent_work.active > 0 && self.scheduler.urgent_work.blocked.is_none();
+        moving
+            && ids.iter().any(|id| {
+                self.scheduler
+                    .get(*id)
+                    .is_some_and(|entry| entry.urgent.is_some())
+            })
     }
 
     pub fn urgent_work(&self) -> UrgentWork {
@@ -354,8 +484,16 @@ impl State {
 
     /// Has a node, or everything pending, sent without rest. What the share refused is tried again.
     pub fn expedite(&mut self, only: Option<Id>) -> io::Result<()> {
-        let wanted = |node: &&Node| only.map_or(!node.is_in_doubt(), |id| id == node.id) && node.problem.is_some();
-        let retried = self.tree.pending().filter(wanted).map(|node| Node { problem: None, ..node.clone() }.into());
+        let wanted = |node: &&Node| {
+            only.map_or(!node.is_in_doubt(), |id| id == node.id) && node.problem.is_some()
+        };
+        let retried = self.tree.pending().filter(wanted).map(|node| {
+            Node {
+                problem: None,
+                ..node.clone()
+            }
+            .into()
+        });
         self.commit(By::Us, retried.collect())?;
         self.scheduler.expedite(only);
         Ok(())
@@ -365,7 +503,8 @@ impl State {
     pub fn closed(&mut self, ino: Id) {
         let now = self.shared.clock.elapsed();
         for node in self.tree.names(ino).filter(|node| node.is_pending()) {
-            self.scheduler.changed(node.id, Some(node), By::Program, now);
+            self.scheduler
+                .changed(node.id, Some(node), By::Program, now);
         }
     }
 }
@@ -402,7 +541,9 @@ impl Engine {
             }
             // Changes that fall due close together start together.
             let due = self.state().scheduler.next_due(self.clock.elapsed());
-            self.work.wait(due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)));
+            self.work.wait(
+                due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)),
+            );
         }
     }
 
@@ -420,7 +561,14 @@ impl Engine {
         loop {
             match self.next_job() {
                 Some(job) => self.run(job),
-                None if self.state().scheduler.first_ready(self.clock.elapsed()).is_none() => return,
+                None if self
+                    .state()
+                    .scheduler
+                    .first_ready(self.clock.elapsed())
+                    .is_none() =>
+                {
+                    return;
+                }
                 None => {}
             }
         }

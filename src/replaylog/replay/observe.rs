@@ -34,8 +34,13 @@ pub struct PathLease<'a> {
 impl PathLease<'_> {
     /// Whether the path has meant the same node all along.
     pub fn holds(&self, state: &State) -> bool {
-        let unmoved = state.tree.share_lineage(self.node.id).all(|node| !state.listings.moved(self.epoch, node.id));
-        unmoved && state.tree.share_path(self.node.id).as_ref() == Some(&self.path) && !is_moving(state, self.node.id)
+        let unmoved = state
+            .tree
+            .share_lineage(self.node.id)
+            .all(|node| !state.listings.moved(self.epoch, node.id));
+        unmoved
+            && state.tree.share_path(self.node.id).as_ref() == Some(&self.path)
+            && !is_moving(state, self.node.id)
     }
 }
 
@@ -47,20 +52,34 @@ impl Drop for PathLease<'_> {
 }
 
 fn is_moving(state: &State, id: Id) -> bool {
-    state.tree.share_lineage(id).any(|node| matches!(node.intent.as_deref(), Some(Intent::Move { .. })))
+    state
+        .tree
+        .share_lineage(id)
+        .any(|node| matches!(node.intent.as_deref(), Some(Intent::Move { .. })))
 }
 
 impl Engine {
     /// `None` if the node is not on the share.
     pub fn lease_path(&self, id: Id) -> Result<Option<PathLease<'_>>, Fault> {
         let mut state = self.state();
-        let (Some(node), Some(path)) = (state.tree.get(id).cloned(), state.tree.share_path(id)) else {
+        let (Some(node), Some(path)) = (state.tree.get(id).cloned(), state.tree.share_path(id))
+        else {
             return Ok(None);
         };
         if is_moving(&state, id) {
-            return Err(if self.is_online() { Fault::Replan } else { Fault::Unreachable });
+            return Err(if self.is_online() {
+                Fault::Replan
+            } else {
+                Fault::Unreachable
+            });
         }
-        Ok(Some(PathLease { engine: self, path, node, began: self.clock.now(), epoch: state.listings.begin() }))
+        Ok(Some(PathLease {
+            engine: self,
+            path,
+            node,
+            began: self.clock.now(),
+            epoch: state.listings.begin(),
+        }))
     }
 
     /// Makes sure that the share is itself and has not been emptied. With `lately`, the last second's answer will do.
@@ -70,7 +89,11 @@ impl Engine {
         if !self.is_online() {
             return Err(Fault::Unreachable);
         }
-        let good_for = if lately { Duration::from_secs(1) } else { Duration::ZERO };
+        let good_for = if lately {
+            Duration::from_secs(1)
+        } else {
+            Duration::ZERO
+        };
         if verified.is_none_or(|at| at + good_for <= asked) {
             let began = self.clock.elapsed();
             self.remote.check()?;
@@ -115,14 +138,25 @@ impl Engine {
 
     /// Adds the entries that a listing lacks although the share has them. The rest count as gone only once the share
     /// has been verified.
-    fn confirm_absences(&self, lease: &PathLease, entries: &mut Vec<(Name, Stat)>) -> Result<(), Fault> {
+    fn confirm_absences(
+        &self,
+        lease: &PathLease,
+        entries: &mut Vec<(Name, Stat)>,
+    ) -> Result<(), Fault> {
         let absent: Vec<Name> = {
             let mut state = self.state();
             state.load(lease.node.id)?;
-            let listed: rustc_hash::FxHashSet<&Name> = entries.iter().map(|(name, _)| name).collect();
-            let known =
-                state.tree.children(lease.node.id).filter(|node| !node.is_displaced()).filter_map(Node::base_place);
-            known.filter(|place| !listed.contains(&place.name)).map(|place| place.name.clone()).collect()
+            let listed: rustc_hash::FxHashSet<&Name> =
+                entries.iter().map(|(name, _)| name).collect();
+            let known = state
+                .tree
+                .children(lease.node.id)
+                .filter(|node| !node.is_displaced())
+                .filter_map(Node::base_place);
+            known
+                .filter(|place| !listed.contains(&place.name))
+                .map(|place| place.name.clone())
+                .collect()
         };
         if absent.is_empty() {
             return Ok(());
@@ -133,8 +167,13 @@ impl Engine {
         for name in &absent {
             // On a share that folds names, the old spelling of a renamed file still answers.
             let folded = verdict::folded(name);
-            if !entries.iter().any(|(other, _)| verdict::folded(other) == folded) {
-                let Some(stat) = self.remote.stat(&lease.path.join(name.as_path()))? else { continue };
+            if !entries
+                .iter()
+                .any(|(other, _)| verdict::folded(other) == folded)
+            {
+                let Some(stat) = self.remote.stat(&lease.path.join(name.as_path()))? else {
+                    continue;
+                };
                 entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, name));
                 entries.push((name.clone(), stat));
             }
@@ -150,14 +189,22 @@ impl Engine {
         epoch: ListingEpoch,
         absences: bool,
     ) -> Result<(), Fault> {
-        let entries: BTreeMap<&Name, &Stat> =
-            entries.iter().filter(|(_, it)| !it.kind.is_special()).map(|(n, s)| (n, s)).collect();
+        let entries: BTreeMap<&Name, &Stat> = entries
+            .iter()
+            .filter(|(_, it)| !it.kind.is_special())
+            .map(|(n, s)| (n, s))
+            .collect();
         let mut state = self.state();
         let mut items = Vec::new();
         let now = self.clock.now();
         let is_live = |state: &mut State| {
             state.load(dir)?;
-            io::Result::Ok(state.tree.get(dir).is_some_and(|dir| dir.place.is_some() && dir.base.is_some()))
+            io::Result::Ok(
+                state
+                    .tree
+                    .get(dir)
+                    .is_some_and(|dir| dir.place.is_some() && dir.base.is_some()),
+            )
         };
         for (index, (name, stat)) in entries.iter().enumerate() {
             if index % BATCH == 0 {
@@ -167,15 +214,26 @@ impl Engine {
                     return Ok(());
                 }
             }
-            state.observe(Place::new(dir, (*name).clone()), Some(stat), epoch, now, &mut items)?;
+            state.observe(
+                Place::new(dir, (*name).clone()),
+                Some(stat),
+                epoch,
+                now,
+                &mut items,
+            )?;
         }
         state.commit(By::Us, std::mem::take(&mut items))?;
         if !is_live(&mut state)? {
             return Ok(());
         }
         if absences {
-            let places = state.tree.children(dir).filter_map(|node| node.place.clone());
-            let unlisted: Vec<Place> = places.filter(|at| !entries.contains_key(&at.name)).collect();
+            let places = state
+                .tree
+                .children(dir)
+                .filter_map(|node| node.place.clone());
+            let unlisted: Vec<Place> = places
+                .filter(|at| !entries.contains_key(&at.name))
+                .collect();
             for place in unlisted {
                 state.observe(place, None, epoch, now, &mut items)?;
             }
@@ -191,8 +249,13 @@ impl Engine {
 
     /// Asks the share about one name.
     pub fn refresh_name(&self, place: &Place) -> Result<(), Fault> {
-        let Some(lease) = self.lease_path(place.parent)? else { return Ok(()) };
-        let stat = self.remote.stat(&lease.path.join(place.name.as_path()))?.filter(|stat| !stat.kind.is_special());
+        let Some(lease) = self.lease_path(place.parent)? else {
+            return Ok(());
+        };
+        let stat = self
+            .remote
+            .stat(&lease.path.join(place.name.as_path()))?
+            .filter(|stat| !stat.kind.is_special());
         if stat.is_none() && self.state().tree.owner(place).is_some() {
             self.verify_share(false)?;
         }
@@ -202,8 +265,18 @@ impl Engine {
         if !lease.holds(&state) {
             return Err(Fault::Replan);
         }
-        if state.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) {
-            state.observe(place.clone(), stat.as_ref(), lease.epoch, lease.began, &mut items)?;
+        if state
+            .tree
+            .get(place.parent)
+            .is_some_and(|dir| dir.place.is_some())
+        {
+            state.observe(
+                place.clone(),
+                stat.as_ref(),
+                lease.epoch,
+                lease.began,
+                &mut items,
+            )?;
         }
         Ok(state.commit(By::Us, items)?)
     }
@@ -220,8 +293,11 @@ impl State {
 
     /// Remembers which of the share's names are hidden here by something else.
     pub(super) fn note_shadowed<'a>(&mut self, dir: Id, names: impl Iterator<Item = &'a Name>) {
-        let hidden =
-            |name: &&Name| self.tree.child(dir, name).is_some_and(|node| node.base_place() != node.place.as_ref());
+        let hidden = |name: &&Name| {
+            self.tree
+                .child(dir, name)
+                .is_some_and(|node| node.base_place() != node.place.as_ref())
+        };
         let shadowed = names.filter(hidden).cloned().collect();
         if let Some(dir) = self.listings.dir_mut(dir) {
             dir.shadowed = shadowed;
@@ -237,7 +313,12 @@ impl State {
         now: Time,
         items: &mut Vec<Item>,
     ) -> io::Result<()> {
-        if self.listings.overtaken(epoch, &place) || self.tree.claims_on(&place).any(|node| node.intent.is_some()) {
+        if self.listings.overtaken(epoch, &place)
+            || self
+                .tree
+                .claims_on(&place)
+                .any(|node| node.intent.is_some())
+        {
             return Ok(());
         }
         // Their changes must still be news when our move meets them.
@@ -255,7 +336,9 @@ impl State {
             }
             match stat.filter(|stat| stat.kind == owner.kind) {
                 Some(stat) if is_current(owner, stat) => return Ok(()),
-                Some(stat) => return self.update(owner.clone(), Theirs::new(place, stat, now), epoch, items),
+                Some(stat) => {
+                    return self.update(owner.clone(), Theirs::new(place, stat, now), epoch, items);
+                }
                 None if owner.is_displaced() => return Ok(()),
                 None => self.observe_removal(owner.id, &place, items)?,
             }
@@ -263,7 +346,8 @@ impl State {
         let Some(stat) = stat else { return Ok(()) };
         if let Some(shown) = self.tree.at(&place) {
             if shown.removed_on_share && stat.kind == Kind::Dir {
-                self.scheduler.poke(shown.id, |entry| entry.hints.needed = true);
+                self.scheduler
+                    .poke(shown.id, |entry| entry.hints.needed = true);
             }
             return Ok(());
         }
@@ -275,7 +359,8 @@ impl State {
         let is_busy = node.intent.is_some() || node.conflict.is_some() || self.is_running(node.id);
         // Another device may have sent its rename, and what has the old name now would then be another file.
         let may_be_renamed = node.travelled && node.is_displaced() && node.cached.is_some();
-        let is_changed_here = node.place.is_none() || node.is_edited() || self.inodes.has_writers(node.ino);
+        let is_changed_here =
+            node.place.is_none() || node.is_edited() || self.inodes.has_writers(node.ino);
         !is_busy && !may_be_renamed && !is_changed_here
     }
 
@@ -283,7 +368,10 @@ impl State {
     fn observe_removal(&mut self, id: Id, place: &Place, items: &mut Vec<Item>) -> io::Result<()> {
         let Node { kind, attrs, .. } = self.node(id)?;
         self.commit(By::Us, std::mem::take(items))?;
-        if kind == Kind::File && !self.metadata.refilling && !self.admit_database_change(place, attrs.size)? {
+        if kind == Kind::File
+            && !self.metadata.refilling
+            && !self.admit_database_change(place, attrs.size)?
+        {
             return Ok(());
         }
         let event = self.event_on("removed", id, "on the share");
@@ -295,7 +383,13 @@ impl State {
     }
 
     /// The share has something under a name that is free here.
-    fn observe_addition(&mut self, place: Place, stat: &Stat, now: Time, items: &mut Vec<Item>) -> io::Result<()> {
+    fn observe_addition(
+        &mut self,
+        place: Place,
+        stat: &Stat,
+        now: Time,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
         let listed = self.tree.get(place.parent).is_some_and(|dir| dir.listed);
         if listed && stat.kind == Kind::File && database::of_journal(&self.tree, &place).is_some() {
             self.commit(By::Us, std::mem::take(items))?;
@@ -308,20 +402,39 @@ impl State {
             self.listings.arrived(id, self.shared.clock.elapsed());
             items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
             // The time that this gave the directory on the share may pass for an echo of our own changes.
-            if self.listings.dir(place.parent).is_some_and(|dir| dir.acted.is_some()) {
+            if self
+                .listings
+                .dir(place.parent)
+                .is_some_and(|dir| dir.acted.is_some())
+            {
                 items.push(Item::Touch(place.parent));
             }
         }
-        let stale = if listed && stat.kind == Kind::File { self.stale_for_new(&place) } else { None };
+        let stale = if listed && stat.kind == Kind::File {
+            self.stale_for_new(&place)
+        } else {
+            None
+        };
         let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
         items.push(Node { stale, ..node }.into());
         Ok(())
     }
 
     /// A clean node for something of theirs, with its version in `items`.
-    pub fn node_for(&mut self, id: Id, mut theirs: Theirs, parent: Option<VersionId>, items: &mut Vec<Item>) -> Node {
+    pub fn node_for(
+        &mut self,
+        id: Id,
+        mut theirs: Theirs,
+        parent: Option<VersionId>,
+        items: &mut Vec<Item>,
+    ) -> Node {
         if theirs.kind == Kind::File && theirs.base.version.is_none() {
-            let version = self.version(theirs.base.hash, theirs.base.stamp, Origin::Share, &[parent]);
+            let version = self.version(
+                theirs.base.hash,
+                theirs.base.stamp,
+                Origin::Share,
+                &[parent],
+            );
             theirs.base.version = Some(version.id);
             items.push(Item::Version(id, version));
         }
@@ -330,15 +443,26 @@ impl State {
             let _ = self.disk.symlink(&self.tree, &theirs.base.place, target);
         }
         let local = self.is_local(&theirs.base.place, theirs.kind == Kind::Dir);
-        Node { local, ..theirs.node(id) }
+        Node {
+            local,
+            ..theirs.node(id)
+        }
     }
 
     fn recheck_conflicts(&mut self, place: &Place, stat: Option<&Stat>) {
-        let nodes = [self.tree.at(place), self.tree.owner(place), database::of_journal(&self.tree, place)];
+        let nodes = [
+            self.tree.at(place),
+            self.tree.owner(place),
+            database::of_journal(&self.tree, place),
+        ];
         for node in nodes.into_iter().flatten() {
-            let Some(conflict) = &node.conflict else { continue };
+            let Some(conflict) = &node.conflict else {
+                continue;
+            };
             let mut seen = conflict.all_theirs();
-            let then = seen.find(|theirs| theirs.base.place == *place).map(|theirs| (theirs.kind, theirs.base.stamp));
+            let then = seen
+                .find(|theirs| theirs.base.place == *place)
+                .map(|theirs| (theirs.kind, theirs.base.stamp));
             let moved = match (then, stat) {
                 (Some((Kind::Dir, _)), Some(stat)) => stat.kind != Kind::Dir,
                 (None, _) if conflict.journals.is_none() => false,
@@ -351,8 +475,16 @@ impl State {
     }
 
     /// A clean node differs from what the share has.
-    fn update(&mut self, mut node: Node, theirs: Theirs, epoch: ListingEpoch, items: &mut Vec<Item>) -> io::Result<()> {
-        let Some(old) = node.base.clone() else { return Ok(()) };
+    fn update(
+        &mut self,
+        mut node: Node,
+        theirs: Theirs,
+        epoch: ListingEpoch,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
+        let Some(old) = node.base.clone() else {
+            return Ok(());
+        };
         let mut new = theirs.base;
         let moved = old.stamp != new.stamp;
         if node.cached.is_some() && (moved || old.unsettled) {
@@ -368,11 +500,22 @@ impl State {
         }
         let before = node.clone();
         if node.kind == Kind::File {
-            let unsettled = old.unsettled && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
-            node.rebase(Base { mode: new.mode, uid: new.uid, gid: new.gid, granted: new.granted, unsettled, ..old });
+            let unsettled = old.unsettled
+                && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
+            node.rebase(Base {
+                mode: new.mode,
+                uid: new.uid,
+                gid: new.gid,
+                granted: new.granted,
+                unsettled,
+                ..old
+            });
         } else {
             // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
-            let acting = self.tree.pending_in(node.id).any(|entry| entry.intent.is_some());
+            let acting = self
+                .tree
+                .pending_in(node.id)
+                .any(|entry| entry.intent.is_some());
             if moved && !self.listings.take_echo(epoch, node.id, acting) && !node.touched.mtime {
                 node.attrs.size = new.stamp.size;
                 node.attrs.mtime = new.stamp.mtime;
@@ -417,20 +560,30 @@ impl State {
         node.attrs.ctime = self.shared.clock.now();
         node.touched.mtime = false;
         let event = self.event_on("updated", node.id, "on the share");
-        self.commit(By::Us, vec![Item::Version(node.id, version), event, node.into()])
+        self.commit(
+            By::Us,
+            vec![Item::Version(node.id, version), event, node.into()],
+        )
     }
 }
 
 /// Samba lists a name that Windows reserves, such as `CON`, under a short one like `C0ZL9S~Q`. Both lead to one file.
 fn is_mangled(listed: &[u8], name: &[u8]) -> bool {
-    let stem = listed.split(|byte| *byte == b'.').next().unwrap_or_default();
-    let begins_alike = stem.first().zip(name.first()).is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
+    let stem = listed
+        .split(|byte| *byte == b'.')
+        .next()
+        .unwrap_or_default();
+    let begins_alike = stem
+        .first()
+        .zip(name.first())
+        .is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
     stem.len() == 8 && stem[6] == b'~' && (begins_alike || stem[0] == b'_')
 }
 
 fn is_current(node: &Node, stat: &Stat) -> bool {
     let Some(base) = &node.base else { return false };
     let same_content = base.stamp == stat.stamp && !base.unsettled && node.target == stat.target;
-    let same_access = base.access() == (stat.mode, stat.uid, stat.gid) && base.granted == stat.granted;
+    let same_access =
+        base.access() == (stat.mode, stat.uid, stat.gid) && base.granted == stat.granted;
     same_content && same_access
 }

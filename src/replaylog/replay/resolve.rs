@@ -5,7 +5,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cache::{Base, Conflict, ConflictKind, Intent, Node, Place, ProblemKind, Scratch, Theirs};
+use crate::cache::{
+    Base, Conflict, ConflictKind, Intent, Node, Place, ProblemKind, Scratch, Theirs,
+};
 use crate::history::Origin;
 use crate::replaylog::Policy;
 use crate::replaylog::engine::Engine;
@@ -28,10 +30,17 @@ pub struct Seen(pub Hash);
 
 impl Seen {
     pub fn of(node: &Node) -> Self {
-        let theirs = node.conflict.iter().flat_map(|conflict| conflict.all_theirs());
-        let theirs: Vec<_> = theirs.map(|theirs| (theirs.kind, theirs.base.hash)).collect();
+        let theirs = node
+            .conflict
+            .iter()
+            .flat_map(|conflict| conflict.all_theirs());
+        let theirs: Vec<_> = theirs
+            .map(|theirs| (theirs.kind, theirs.base.hash))
+            .collect();
         let mine = (node.id, node.cached.map(|cached| cached.seal), &node.target);
-        Self(Hash::of(&serde_json::to_vec(&(mine, theirs)).unwrap_or_default()))
+        Self(Hash::of(
+            &serde_json::to_vec(&(mine, theirs)).unwrap_or_default(),
+        ))
     }
 }
 
@@ -49,10 +58,17 @@ pub(super) fn refusal(text: impl Into<String>) -> io::Error {
 
 impl Engine {
     /// Returns the path of the copy that `Both` makes.
-    pub fn resolve(&self, id: Id, choice: &Choice, seen: Option<Seen>) -> io::Result<Option<PathBuf>> {
+    pub fn resolve(
+        &self,
+        id: Id,
+        choice: &Choice,
+        seen: Option<Seen>,
+    ) -> io::Result<Option<PathBuf>> {
         let node = self.state().node(id)?;
         let (Some(conflict), Some(place)) = (node.conflict.clone(), node.place.clone()) else {
-            return Err(refusal("it is not in conflict; `stashfs conflicts` lists what is"));
+            return Err(refusal(
+                "it is not in conflict; `stashfs conflicts` lists what is",
+            ));
         };
         match conflict.peer {
             Some(_) => self.resolve_with_peer(&node, &conflict, choice, seen),
@@ -86,11 +102,15 @@ impl Engine {
         let node = state.node(planned.id)?;
         let unchanged = node.place == planned.place && node.conflict.as_deref() == Some(conflict);
         if !unchanged || seen.is_some_and(|seen| seen != Seen::of(&node)) {
-            return Err(refusal("it has changed since it was shown; look at it again"));
+            return Err(refusal(
+                "it has changed since it was shown; look at it again",
+            ));
         }
         state.check_resolvable(&node, conflict, &parts)?;
         if keeps_theirs && parts.iter().any(|part| state.is_lost(part)) {
-            return Err(refusal("their version is gone from the share, and cannot be read from history; use --mine"));
+            return Err(refusal(
+                "their version is gone from the share, and cannot be read from history; use --mine",
+            ));
         }
         if !keeps_theirs && conflict.theirs.kind == Kind::Dir {
             return Err(refusal(
@@ -117,7 +137,10 @@ impl Engine {
                 "settled for the share's version; this device's is in history".to_owned()
             }
             Choice::Both => {
-                if node.kind == Kind::File && node.cached.is_none() && conflict.kind == ConflictKind::Edit {
+                if node.kind == Kind::File
+                    && node.cached.is_none()
+                    && conflict.kind == ConflictKind::Edit
+                {
                     return Err(refusal("this device holds no version of it; use --theirs"));
                 }
                 let to = state.copy_name(place, node.is_dir(), &self.settings.device);
@@ -142,15 +165,24 @@ impl Engine {
             Policy::Theirs => &[Choice::Theirs, Choice::Both],
         };
         let mut state = self.state();
-        let Ok(ours) = state.node(id) else { return false };
+        let Ok(ours) = state.node(id) else {
+            return false;
+        };
         let stale = state.stale_after_losing(&ours);
         drop(state);
-        if !choices.iter().any(|choice| self.resolve(id, choice, None).is_ok()) {
+        if !choices
+            .iter()
+            .any(|choice| self.resolve(id, choice, None).is_ok())
+        {
             return false;
         }
         // Nobody has looked at their version, so a program that saves ours again must meet it again.
         state = self.state();
-        let theirs = ours.place.and_then(|place| state.tree.at(&place)).filter(|node| node.id != id).cloned();
+        let theirs = ours
+            .place
+            .and_then(|place| state.tree.at(&place))
+            .filter(|node| node.id != id)
+            .cloned();
         if let Some(theirs) = theirs.filter(|node| node.kind == Kind::File && stale.is_some()) {
             let _ = state.put(By::Us, Node { stale, ..theirs });
         }
@@ -158,10 +190,20 @@ impl Engine {
     }
 
     /// The journals come first, so that the conflict stands until the last of its parts is resolved.
-    fn parts(&self, conflict: &Conflict, place: &Place, with_content: bool) -> io::Result<Vec<Part>> {
+    fn parts(
+        &self,
+        conflict: &Conflict,
+        place: &Place,
+        with_content: bool,
+    ) -> io::Result<Vec<Part>> {
         let mut sides = Vec::new();
         if let Some(journals) = &conflict.journals {
-            let theirs = |at: &Place| journals.iter().find(|theirs| theirs.base.place == *at).cloned();
+            let theirs = |at: &Place| {
+                journals
+                    .iter()
+                    .find(|theirs| theirs.base.place == *at)
+                    .cloned()
+            };
             sides.extend(database::journals(place).map(|at| (theirs(&at), at)));
         }
         sides.push((Some(conflict.theirs.clone()), place.clone()));
@@ -178,13 +220,23 @@ impl Engine {
         };
         Ok(sides
             .into_iter()
-            .map(|(theirs, place)| Part { place, content: theirs.as_ref().and_then(content), theirs })
+            .map(|(theirs, place)| Part {
+                place,
+                content: theirs.as_ref().and_then(content),
+                theirs,
+            })
             .collect())
     }
 
     /// Puts all unsent content at or below a place into history, before it is given up.
     fn secure_below(&self, place: &Place) -> io::Result<()> {
-        let mut waiting: Vec<Id> = self.state().tree.at(place).map(|node| node.id).into_iter().collect();
+        let mut waiting: Vec<Id> = self
+            .state()
+            .tree
+            .at(place)
+            .map(|node| node.id)
+            .into_iter()
+            .collect();
         while let Some(id) = waiting.pop() {
             let mut state = self.state();
             state.load(id)?;
@@ -199,27 +251,43 @@ impl Engine {
     pub(super) fn secure(&self, id: Id) -> io::Result<()> {
         let mut state = self.state();
         let _ = state.was_written_unseen(id);
-        if !state.tree.get(id).is_some_and(|node| node.cached.is_some() && node.is_edited()) {
+        if !state
+            .tree
+            .get(id)
+            .is_some_and(|node| node.cached.is_some() && node.is_edited())
+        {
             return Ok(());
         }
         drop(state);
         let mine = self.freeze(id)?;
-        let stored = self.history.store(&mut mine.frozen.reader()).and_then(|_| self.history.sync());
+        let stored = self
+            .history
+            .store(&mut mine.frozen.reader())
+            .and_then(|_| self.history.sync());
         stored.map_err(|error| {
-            refusal(format!("this device's version cannot be put into history: {error}; free some space first"))
+            refusal(format!(
+                "this device's version cannot be put into history: {error}; free some space first"
+            ))
         })
     }
 
     /// Gives up the change that is a problem, and says what became of the file.
     pub fn skip(&self, id: Id) -> io::Result<&'static str> {
         // A new file stays, unless it is torn.
-        if self.state().tree.get(id).is_some_and(|node| node.base.is_some() || node.is_in_doubt()) {
+        if self
+            .state()
+            .tree
+            .get(id)
+            .is_some_and(|node| node.base.is_some() || node.is_in_doubt())
+        {
             self.secure(id)?;
         }
         let mut state = self.state();
         let mut node = state.node(id)?;
         if node.problem.is_none() || state.is_running(id) {
-            return Err(refusal("it is not a problem; `stashfs problems` lists what is"));
+            return Err(refusal(
+                "it is not a problem; `stashfs problems` lists what is",
+            ));
         }
         let torn = node.has_problem(ProblemKind::TornByPowerLoss);
         node.problem = None;
@@ -239,24 +307,36 @@ impl Engine {
 impl State {
     /// Fails where replay has to go on before anybody can decide.
     fn check_resolvable(&self, node: &Node, conflict: &Conflict, parts: &[Part]) -> io::Result<()> {
-        let mut members = parts.iter().filter_map(|part| database::member(&self.tree, &part.place));
+        let mut members = parts
+            .iter()
+            .filter_map(|part| database::member(&self.tree, &part.place));
         if node.intent.is_some() || members.any(|member| member.intent.is_some()) {
-            return Err(refusal("a change to it is on its way to the share; try again after `stashfs sync`"));
+            return Err(refusal(
+                "a change to it is on its way to the share; try again after `stashfs sync`",
+            ));
         }
         let owner = self.tree.owner(&conflict.theirs.base.place);
         if owner.is_some_and(|owner| owner.id != node.id && owner.place.is_some()) {
-            return Err(refusal("their file has turned out to be one that was renamed here; run `stashfs sync` first"));
+            return Err(refusal(
+                "their file has turned out to be one that was renamed here; run `stashfs sync` first",
+            ));
         }
         if node.is_displaced() && conflict.journals.is_some() {
-            return Err(refusal("the database was renamed since; run `stashfs sync` first"));
+            return Err(refusal(
+                "the database was renamed since; run `stashfs sync` first",
+            ));
         }
         Ok(())
     }
 
     /// Whether their file can be had neither from history nor from the share.
     fn is_lost(&self, part: &Part) -> bool {
-        let Some(theirs) = &part.theirs else { return false };
-        theirs.kind == Kind::File && part.content.is_none() && self.tree.share_path(theirs.base.place.parent).is_none()
+        let Some(theirs) = &part.theirs else {
+            return false;
+        };
+        theirs.kind == Kind::File
+            && part.content.is_none()
+            && self.tree.share_path(theirs.base.place.parent).is_none()
     }
 
     fn keep_mine(&mut self, parts: Vec<Part>) -> io::Result<()> {
@@ -267,7 +347,10 @@ impl State {
     }
 
     fn keep_theirs(&mut self, parts: Vec<Part>) -> io::Result<()> {
-        let ours: Vec<Id> = parts.iter().filter_map(|part| Some(self.tree.at(&part.place)?.id)).collect();
+        let ours: Vec<Id> = parts
+            .iter()
+            .filter_map(|part| Some(self.tree.at(&part.place)?.id))
+            .collect();
         for id in ours {
             self.check_replaceable(id)?;
         }
@@ -292,7 +375,11 @@ impl State {
         let id = node.id;
         let outcome = match node.base.clone() {
             Some(base) if node.place.is_none() => {
-                let theirs = Theirs { kind: node.kind, target: node.target.clone(), base };
+                let theirs = Theirs {
+                    kind: node.kind,
+                    target: node.target.clone(),
+                    base,
+                };
                 self.reappear(node, theirs, Vec::new())?;
                 "it stays on the share, and shows here again"
             }
@@ -314,7 +401,13 @@ impl State {
                 node.attrs.mode = base.mode;
                 node.attrs.uid = base.uid;
                 node.attrs.gid = base.gid;
-                self.put(By::Us, Node { touched: Default::default(), ..node })?;
+                self.put(
+                    By::Us,
+                    Node {
+                        touched: Default::default(),
+                        ..node
+                    },
+                )?;
                 "its attributes are the share's again"
             }
             None if torn => {
@@ -337,7 +430,10 @@ impl State {
         let node = self.node(id)?;
         let is_being_sent = node.intent.is_some() && node.problem.is_none();
         if self.inodes.has_writers(node.ino) || node.is_unhashed() || is_being_sent {
-            return Err(refusal(format!("{} is being written; close it first", shown(&self.tree.path(id)))));
+            return Err(refusal(format!(
+                "{} is being written; close it first",
+                shown(&self.tree.path(id))
+            )));
         }
         if node.base.is_none() {
             for child in self.tree.child_ids(id) {
@@ -349,12 +445,17 @@ impl State {
 
     fn move_back(&mut self, node: Node, to: Place) -> io::Result<()> {
         self.load(to.parent)?;
-        let parent_lives = self.tree.get(to.parent).is_some_and(|dir| dir.place.is_some());
+        let parent_lives = self
+            .tree
+            .get(to.parent)
+            .is_some_and(|dir| dir.place.is_some());
         let inside_itself = self.tree.lineage(to.parent).any(|dir| dir.id == node.id);
         if !parent_lives || inside_itself || to.name.is_reserved() || self.tree.at(&to).is_some() {
             let now = shown(&self.tree.path(node.id));
             let old = shown(&self.tree.path_of(&to));
-            return Err(refusal(format!("{now} cannot go back to {old}; give it another name instead")));
+            return Err(refusal(format!(
+                "{now} cannot go back to {old}; give it another name instead"
+            )));
         }
         self.rename(By::Us, node, to, Vec::new())
     }
@@ -373,18 +474,30 @@ impl State {
     }
 
     /// What they were seen to have becomes the base, so that exactly that is replaced.
-    fn take_mine(&mut self, Part { place, mut theirs, .. }: Part) -> io::Result<()> {
+    fn take_mine(
+        &mut self,
+        Part {
+            place, mut theirs, ..
+        }: Part,
+    ) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
         let shown = self.tree.at(&place).cloned();
-        let conflict = shown.as_ref().and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
+        let conflict = shown
+            .as_ref()
+            .and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
         let keeps_base = conflict == Some(ConflictKind::Rename);
         if let Some(mut node) = shown {
             if !keeps_base {
                 let held = node.cached.is_some() || node.target.is_some();
-                let base = theirs.take_if(|theirs| theirs.kind == node.kind).map(|theirs| theirs.base);
+                let base = theirs
+                    .take_if(|theirs| theirs.kind == node.kind)
+                    .map(|theirs| theirs.base);
                 match base {
                     Some(base) => {
-                        node.rebase(Base { place: node.base_place().cloned().unwrap_or(base.place.clone()), ..base });
+                        node.rebase(Base {
+                            place: node.base_place().cloned().unwrap_or(base.place.clone()),
+                            ..base
+                        });
                         if !held {
                             self.part_from_content(&mut node);
                             node.uncache();
@@ -394,10 +507,23 @@ impl State {
                     None => return self.detach(node, false),
                 }
             }
-            items.push(Node { conflict: None, stale: None, ..node }.into());
+            items.push(
+                Node {
+                    conflict: None,
+                    stale: None,
+                    ..node
+                }
+                .into(),
+            );
         }
         if let Some(theirs) = theirs {
-            items.push(Node { place: None, ..theirs.node(self.new_id()) }.into());
+            items.push(
+                Node {
+                    place: None,
+                    ..theirs.node(self.new_id())
+                }
+                .into(),
+            );
         }
         self.commit(By::Us, items)
     }
@@ -410,7 +536,10 @@ impl State {
         hash: Hash,
     ) -> io::Result<()> {
         node.attrs.mtime = self.shared.clock.now();
-        let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
+        let stamp = Stamp {
+            size: content.file.metadata()?.len(),
+            mtime: node.attrs.mtime,
+        };
         let version = self.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs]);
         node.version = Some(version.id);
         let items = vec![Item::Version(node.id, version)];
@@ -418,7 +547,15 @@ impl State {
     }
 
     /// Puts their side at its place. Ours moves `aside`, or else goes into history.
-    fn take_theirs(&mut self, Part { place, mut theirs, content }: Part, aside: Option<Place>) -> io::Result<()> {
+    fn take_theirs(
+        &mut self,
+        Part {
+            place,
+            mut theirs,
+            content,
+        }: Part,
+        aside: Option<Place>,
+    ) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
         let pin = self.tree.at(&place).and_then(|node| node.pin);
         if let Some(ours) = self.tree.at(&place).cloned() {
@@ -430,7 +567,10 @@ impl State {
         let id = self.new_id();
         let hash = theirs.base.hash;
         let base_place = std::mem::replace(&mut theirs.base.place, place);
-        let mut node = Node { pin, ..self.node_for(id, theirs, None, &mut items) };
+        let mut node = Node {
+            pin,
+            ..self.node_for(id, theirs, None, &mut items)
+        };
         if self.tree.share_path(base_place.parent).is_none() {
             // The share has lost its directory since, so the version that was chosen has to be sent.
             node.base = None;
@@ -448,7 +588,12 @@ impl State {
     }
 
     /// Frees our node's name for theirs.
-    fn make_way(&mut self, mut node: Node, theirs: Option<&mut Theirs>, aside: Option<Place>) -> io::Result<()> {
+    fn make_way(
+        &mut self,
+        mut node: Node,
+        theirs: Option<&mut Theirs>,
+        aside: Option<Place>,
+    ) -> io::Result<()> {
         let conflict = node.conflict.take();
         // Only after a rename onto their name is our base another file than theirs.
         let has_own_base = conflict.is_some_and(|conflict| conflict.kind == ConflictKind::Rename);
@@ -459,12 +604,19 @@ impl State {
             // It may have been renamed here since, and that rename still stands.
             theirs.base.place = old.clone();
         }
-        let old_place = if has_own_base { node.base_place().cloned() } else { None };
+        let old_place = if has_own_base {
+            node.base_place().cloned()
+        } else {
+            None
+        };
         match (aside, old_place) {
             (Some(aside), Some(_)) => self.rename(By::Us, node, aside, Vec::new()),
             (None, Some(old)) => self.move_back(node, old),
             (Some(aside), None) if node.kind != Kind::File || node.cached.is_some() => {
-                node.copy_of = self.tree.share_path(node.id).map(|path| Box::new(path.as_path().into()));
+                node.copy_of = self
+                    .tree
+                    .share_path(node.id)
+                    .map(|path| Box::new(path.as_path().into()));
                 node.take_base();
                 self.rename(By::Us, node, aside, Vec::new())
             }
@@ -486,24 +638,47 @@ impl State {
 
     /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.
     pub fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
-        let dot = place.name.iter().rposition(|byte| *byte == b'.').filter(|dot| *dot > 0 && !is_dir);
-        let (stem, extension) =
-            place.name.split_at(dot.filter(|dot| place.name.len() - dot <= 16).unwrap_or(place.name.len()));
-        let time = jiff::Timestamp::from_second(self.shared.clock.now().seconds()).unwrap_or_default();
+        let dot = place
+            .name
+            .iter()
+            .rposition(|byte| *byte == b'.')
+            .filter(|dot| *dot > 0 && !is_dir);
+        let (stem, extension) = place.name.split_at(
+            dot.filter(|dot| place.name.len() - dot <= 16)
+                .unwrap_or(place.name.len()),
+        );
+        let time =
+            jiff::Timestamp::from_second(self.shared.clock.now().seconds()).unwrap_or_default();
         let date = time.to_zoned_datetime(jiff::tz::TimeZone::system()).date();
-        let unsafe_on_shares = |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
-        let device: String = device.replace(unsafe_on_shares, "-").chars().take(32).collect();
+        let unsafe_on_shares =
+            |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
+        let device: String = device
+            .replace(unsafe_on_shares, "-")
+            .chars()
+            .take(32)
+            .collect();
         let candidate = |number: u32| {
-            let mark = if number == 1 { format!(" ({device} {date})") } else { format!(" ({device} {date} {number})") };
+            let mark = if number == 1 {
+                format!(" ({device} {date})")
+            } else {
+                format!(" ({device} {date} {number})")
+            };
             // Room is left for a journal's suffix, and the cut never falls inside a UTF-8 character.
             let mut end = stem.len().min(247 - mark.len() - extension.len());
             while end > 0 && stem.get(end).is_some_and(|byte| byte & 0xc0 == 0x80) {
                 end -= 1;
             }
-            place.sibling(Name::from([&stem[..end], mark.as_bytes(), extension].concat()))
+            place.sibling(Name::from(
+                [&stem[..end], mark.as_bytes(), extension].concat(),
+            ))
         };
-        let free = |at: &Place| self.tree.at(at).is_none() && self.tree.claims_on(at).next().is_none();
-        let all_free = |at: &Place| free(at) && database::journals(at).all(|journal| free(&journal));
-        (1..u32::MAX).map(candidate).find(all_free).unwrap_or_else(|| candidate(0))
+        let free =
+            |at: &Place| self.tree.at(at).is_none() && self.tree.claims_on(at).next().is_none();
+        let all_free =
+            |at: &Place| free(at) && database::journals(at).all(|journal| free(&journal));
+        (1..u32::MAX)
+            .map(candidate)
+            .find(all_free)
+            .unwrap_or_else(|| candidate(0))
     }
 }

@@ -132,7 +132,9 @@ impl Scheduler {
         self.set_indexed(id, new, true);
         match new.stage {
             Stage::Ready if old.stage != Stage::Ready => self.shared.work.notify(),
-            Stage::Resting(due) | Stage::Deferred(due) if first_due.is_none_or(|first| due < first) => {
+            Stage::Resting(due) | Stage::Deferred(due)
+                if first_due.is_none_or(|first| due < first) =>
+            {
                 self.shared.work.notify()
             }
             _ => {}
@@ -160,7 +162,10 @@ impl Scheduler {
         }
         if entry.urgent.is_some() && !entry.stage.is_set_aside() {
             let shift = |total: &mut u64, by| *total = if add { *total + by } else { *total - by };
-            shift(&mut self.urgent_work.active, u64::from(!matches!(entry.stage, Stage::Waiting(_))));
+            shift(
+                &mut self.urgent_work.active,
+                u64::from(!matches!(entry.stage, Stage::Waiting(_))),
+            );
             shift(&mut self.urgent_work.files, 1);
             shift(&mut self.urgent_work.bytes, entry.bytes);
         }
@@ -193,7 +198,11 @@ impl Scheduler {
         let delay = self.shared.settings.delay;
         let sync = (self.urgent_work.active > 0).then_some(self.syncs);
         self.update(id, |entry| {
-            entry.rank = if node.place.is_none() { u64::MAX } else { bytes };
+            entry.rank = if node.place.is_none() {
+                u64::MAX
+            } else {
+                bytes
+            };
             entry.bytes = bytes;
             if by == By::Program {
                 entry.changed = now;
@@ -205,7 +214,11 @@ impl Scheduler {
                 // What a sync's own steps bring about is part of that sync.
                 entry.urgent = entry.urgent.or(sync);
             }
-            entry.stage = if running { Stage::Running } else { entry.resumed(now) };
+            entry.stage = if running {
+                Stage::Running
+            } else {
+                entry.resumed(now)
+            };
         });
     }
 
@@ -226,7 +239,9 @@ impl Scheduler {
     }
 
     fn waiters(&self, id: Id) -> impl Iterator<Item = Id> {
-        self.waiting.range((id, Id(0))..=(id, Id(u64::MAX))).map(|(_, waiter)| *waiter)
+        self.waiting
+            .range((id, Id(0))..=(id, Id(u64::MAX)))
+            .map(|(_, waiter)| *waiter)
     }
 
     pub fn wake_waiters(&mut self, id: Id) {
@@ -257,7 +272,8 @@ impl Scheduler {
             self.set(id, Stage::Idle);
             return None;
         };
-        let hastened = entry.urgent.is_some() && blocker.urgent.is_none() && !blocker.stage.is_set_aside();
+        let hastened =
+            entry.urgent.is_some() && blocker.urgent.is_none() && !blocker.stage.is_set_aside();
         if hastened || (needs && !blocker.hints.needed) {
             self.poke(other, |blocker| {
                 blocker.urgent = blocker.urgent.or(entry.urgent);
@@ -365,7 +381,11 @@ impl Scheduler {
     }
 
     pub fn next_due(&self, now: Duration) -> Option<Duration> {
-        if self.is_giving_way(now) { Some(self.burst_until) } else { self.resting.first().map(|(due, _)| *due) }
+        if self.is_giving_way(now) {
+            Some(self.burst_until)
+        } else {
+            self.resting.first().map(|(due, _)| *due)
+        }
     }
 }
 
@@ -388,6 +408,10 @@ impl Entry {
 
     /// Its stage when nothing holds it up but its rest.
     pub fn resumed(&self, now: Duration) -> Stage {
-        if self.urgent.is_none() && self.due > now { Stage::Resting(self.due) } else { Stage::Ready }
+        if self.urgent.is_none() && self.due > now {
+            Stage::Resting(self.due)
+        } else {
+            Stage::Ready
+        }
     }
 }

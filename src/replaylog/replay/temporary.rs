@@ -16,9 +16,24 @@ const HOLDER: &str = "holder-";
 
 /// It ends as `name` does, so that a person can tell what it is.
 fn name_for(purpose: &str, mark: &str, id: Id, name: &[u8]) -> Name {
-    let plain = |byte: &u8| if byte.is_ascii_alphanumeric() || *byte == b'.' { char::from(*byte) } else { '_' };
-    let hint: String = name[name.len().saturating_sub(48)..].iter().map(plain).collect();
-    format!("{TEMPORARY}{mark}-{purpose}{}-{}", id.0, hint.trim_end_matches('.')).as_str().into()
+    let plain = |byte: &u8| {
+        if byte.is_ascii_alphanumeric() || *byte == b'.' {
+            char::from(*byte)
+        } else {
+            '_'
+        }
+    };
+    let hint: String = name[name.len().saturating_sub(48)..]
+        .iter()
+        .map(plain)
+        .collect();
+    format!(
+        "{TEMPORARY}{mark}-{purpose}{}-{}",
+        id.0,
+        hint.trim_end_matches('.')
+    )
+    .as_str()
+    .into()
 }
 
 /// For something of the share's that is between two names.
@@ -38,29 +53,43 @@ pub fn holder_name(mark: &str, id: Id) -> Name {
 
 /// Whether this is the name of some cache's upload, which is never the only copy of anything.
 pub fn is_upload(name: &Name) -> bool {
-    let is_plain = |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'-');
-    name.strip_prefix(TEMPORARY.as_bytes()).is_some_and(is_plain)
+    let is_plain = |rest: &[u8]| {
+        rest.iter()
+            .all(|byte| byte.is_ascii_hexdigit() || *byte == b'-')
+    };
+    name.strip_prefix(TEMPORARY.as_bytes())
+        .is_some_and(is_plain)
 }
 
 /// The end of a name under which one of the share's own files is hidden.
 fn hidden_file(rest: &[u8]) -> Option<&[u8]> {
-    rest.strip_prefix(MOVING.as_bytes()).or_else(|| rest.strip_prefix(ASIDE.as_bytes()))
+    rest.strip_prefix(MOVING.as_bytes())
+        .or_else(|| rest.strip_prefix(ASIDE.as_bytes()))
 }
 
 /// For a parked file that nothing will move on. Another device may have recovered one of the same name.
 fn recovered_name(rest: &[u8], taken: &[(Name, Stat)]) -> Name {
     let name = |number: usize| {
-        let prefix = if number == 1 { "recovered-".into() } else { format!("recovered{number}-") };
+        let prefix = if number == 1 {
+            "recovered-".into()
+        } else {
+            format!("recovered{number}-")
+        };
         Name::from([prefix.as_bytes(), rest].concat())
     };
-    (1..).map(name).find(|name| taken.iter().all(|it| it.0 != *name)).unwrap_or_else(|| name(1))
+    (1..)
+        .map(name)
+        .find(|name| taken.iter().all(|it| it.0 != *name))
+        .unwrap_or_else(|| name(1))
 }
 
 impl State {
     /// For a file being uploaded.
     pub(super) fn temporary_name(&mut self) -> Name {
         let unique = VersionId(self.unique());
-        format!("{TEMPORARY}{}-{unique:.12}", self.metadata.mark).as_str().into()
+        format!("{TEMPORARY}{}-{unique:.12}", self.metadata.mark)
+            .as_str()
+            .into()
     }
 
     /// What follows this cache's mark in a temporary name of ours.
@@ -70,11 +99,19 @@ impl State {
 
     pub(super) fn uses_temporary(&self, name: &Name) -> bool {
         // The running steps come first: they are few, and nearly always the answer.
-        let running = self.scheduler.running.keys().filter_map(|id| self.tree.get(*id));
+        let running = self
+            .scheduler
+            .running
+            .keys()
+            .filter_map(|id| self.tree.get(*id));
         running.chain(self.tree.pending()).any(|node| {
-            let is_its = |purpose| name.starts_with(&name_for(purpose, &self.metadata.mark, node.id, b""));
+            let is_its =
+                |purpose| name.starts_with(&name_for(purpose, &self.metadata.mark, node.id, b""));
             let is_acting = match node.intent.as_deref() {
-                Some(Intent::Write { temporary: Some(upload), .. }) if name.starts_with(upload) => true,
+                Some(Intent::Write {
+                    temporary: Some(upload),
+                    ..
+                }) if name.starts_with(upload) => true,
                 Some(_) => is_its(ASIDE) || is_its(HOLDER),
                 None => false,
             };
@@ -86,8 +123,12 @@ impl State {
 impl Engine {
     /// Lists a directory on the share without its temporary names, and clears up those that nothing uses.
     pub(super) fn list_and_sweep(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Fault> {
-        let Some(mut entries) = self.remote.list(dir)? else { return Ok(None) };
-        let temporary: Vec<_> = entries.extract_if(.., |(name, _)| name.is_reserved()).collect();
+        let Some(mut entries) = self.remote.list(dir)? else {
+            return Ok(None);
+        };
+        let temporary: Vec<_> = entries
+            .extract_if(.., |(name, _)| name.is_reserved())
+            .collect();
         if self.settings.read_only {
             return Ok(Some(entries));
         }
@@ -99,7 +140,9 @@ impl Engine {
                 continue;
             }
             let state = self.state();
-            let Some(rest) = state.own_temporary(&name) else { continue };
+            let Some(rest) = state.own_temporary(&name) else {
+                continue;
+            };
             if state.uses_temporary(&name) {
                 continue;
             }
@@ -116,9 +159,14 @@ impl Engine {
     /// Gives a file of the share's that is left under a temporary name of ours one that people can see.
     pub(super) fn reveal(&self, path: &Path, taken: &[(Name, Stat)]) -> Result<Name, Fault> {
         let name = Name::from(path.file_name().unwrap_or_default());
-        let rest = self.state().own_temporary(&name).and_then(hidden_file).ok_or(Fault::Replan)?;
+        let rest = self
+            .state()
+            .own_temporary(&name)
+            .and_then(hidden_file)
+            .ok_or(Fault::Replan)?;
         let visible = recovered_name(rest, taken);
-        self.remote.rename(path, &path.with_file_name(visible.as_path()), false)?;
+        self.remote
+            .rename(path, &path.with_file_name(visible.as_path()), false)?;
         Ok(visible)
     }
 }

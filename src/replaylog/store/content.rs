@@ -26,14 +26,20 @@ impl State {
         if let Some(body) = self.inodes.body(node.ino) {
             return Ok(body);
         }
-        let (Some(place), Some(_)) = (&node.place, &node.cached) else { return Err(nix::Error::ESTALE.into()) };
+        let (Some(place), Some(_)) = (&node.place, &node.cached) else {
+            return Err(nix::Error::ESTALE.into());
+        };
         self.shared.bodies.of(self.disk.open(&self.tree, place)?)
     }
 
     /// Keeps the version that a file holds, before it loses its name.
     pub(super) fn keep_going(&mut self, node: &Node) -> io::Result<()> {
         let reachable = self.inodes.body(node.ino).is_some() || self.tree.is_linked(node.ino);
-        if reachable { self.keep_live(node) } else { self.keep(node, None) }
+        if reachable {
+            self.keep_live(node)
+        } else {
+            self.keep(node, None)
+        }
     }
 
     /// Keeps the version that a file holds, before it is written.
@@ -47,18 +53,24 @@ impl State {
     }
 
     fn keep(&mut self, node: &Node, body: Option<&Arc<Body>>) -> io::Result<()> {
-        let (Some(place), Some(hash)) = (&node.place, node.cached.and_then(|cached| cached.hash)) else {
+        let (Some(place), Some(hash)) = (&node.place, node.cached.and_then(|cached| cached.hash))
+        else {
             return Ok(());
         };
         let dir = self.disk.dir(&self.tree, place.parent)?;
-        self.shared.kept.keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
+        self.shared
+            .kept
+            .keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
         self.shared.keeping.notify();
         Ok(())
     }
 
     /// Prepares a node for other content: whoever has the old one open, or under another name, keeps it.
     pub fn part_from_content(&mut self, node: &mut Node) {
-        let has_content = self.tree.get(node.id).is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
+        let has_content = self
+            .tree
+            .get(node.id)
+            .is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
         let old_content_is_open = has_content && self.inodes.is_open(node.ino);
         if old_content_is_open || self.tree.is_linked(node.ino) || node.target.is_some() {
             node.ino = self.new_id();
@@ -68,7 +80,13 @@ impl State {
     }
 
     /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
-    pub fn replace(&mut self, mut node: Node, content: Scratch, hash: Hash, mut items: Vec<Item>) -> io::Result<()> {
+    pub fn replace(
+        &mut self,
+        mut node: Node,
+        content: Scratch,
+        hash: Hash,
+        mut items: Vec<Item>,
+    ) -> io::Result<()> {
         self.ready()?;
         let old = self.node(node.id).unwrap_or_else(|_| node.clone());
         let place = node.place.clone().ok_or(nix::Error::ESTALE)?;
@@ -90,7 +108,11 @@ impl State {
         }
         items.extend([
             node.into(),
-            Item::Install { file: content.name(), to: place, over: old.cached.map(|it| it.seal) },
+            Item::Install {
+                file: content.name(),
+                to: place,
+                over: old.cached.map(|it| it.seal),
+            },
         ]);
         let installed = self.commit_rename(By::Us, items);
         // Once the log may speak of the file, recovery needs it.
@@ -127,7 +149,9 @@ impl State {
     /// through keeps writing to it when the daemon is killed.
     pub fn was_written_unseen(&mut self, id: Id) -> io::Result<bool> {
         let mut node = self.node(id)?;
-        let Some(cached) = node.cached.filter(|cached| !cached.writing) else { return Ok(false) };
+        let Some(cached) = node.cached.filter(|cached| !cached.writing) else {
+            return Ok(false);
+        };
         let about = self.body(&node)?.file.metadata()?;
         if crate::cache::stamp_of(&about) == cached.seal {
             return Ok(false);
@@ -200,7 +224,9 @@ impl Engine {
         if bypass.writers > 0 {
             state.watch_writes(node.ino);
         }
-        let frozen = state.body(&node)?.freeze(UndoStore::Unnamed(self.home.scratch()))?;
+        let frozen = state
+            .body(&node)?
+            .freeze(UndoStore::Unnamed(self.home.scratch()))?;
         Ok((node, frozen, bypass))
     }
 
@@ -210,9 +236,15 @@ impl Engine {
         let mut now = state.node(node.id)?;
         let current = frozen.is_current() && now.ino == node.ino && now.is_unhashed();
         let mut items = Vec::new();
-        let is_base = node.base.as_ref().is_some_and(|base| base.hash == Some(hash) && base.version == node.version);
+        let is_base = node
+            .base
+            .as_ref()
+            .is_some_and(|base| base.hash == Some(hash) && base.version == node.version);
         if !is_base && now.version == node.version {
-            let stamp = Stamp { size: frozen.size, mtime: node.attrs.mtime };
+            let stamp = Stamp {
+                size: frozen.size,
+                mtime: node.attrs.mtime,
+            };
             let mut version = state.version(Some(hash), stamp, Origin::Local, &[node.version]);
             version.time = version.time.min(node.attrs.ctime);
             now.version = Some(version.id);
@@ -247,7 +279,8 @@ impl Engine {
 
     /// Whether an old version's content is here.
     pub fn holds(&self, hash: &Hash) -> bool {
-        self.kept.get(hash).is_ok_and(|kept| kept.is_some()) || self.history.has(hash).unwrap_or(false)
+        self.kept.get(hash).is_ok_and(|kept| kept.is_some())
+            || self.history.has(hash).unwrap_or(false)
     }
 
     /// Reads an old version's content, wherever it is on its way into history. The result is short at its end.
@@ -258,7 +291,9 @@ impl Engine {
             read => return Ok(read?),
         }
         // A kept file is released only once it is stored, so asking in this order cannot miss both.
-        let Some(kept) = self.kept.get(hash)? else { return Ok(stored()?) };
+        let Some(kept) = self.kept.get(hash)? else {
+            return Ok(stored()?);
+        };
         let mut bytes = vec![0; kept.size.saturating_sub(offset).min(length as u64) as usize];
         kept.read_exact_at(&mut bytes, offset)?;
         Ok(bytes)
@@ -273,7 +308,11 @@ impl Engine {
             out.write_all(&piece)?;
             if piece.len() < PIECE {
                 let whole = Hash::from(hasher.finalize()) == *hash;
-                return if whole { Ok(()) } else { Err(nix::Error::ENODATA.into()) };
+                return if whole {
+                    Ok(())
+                } else {
+                    Err(nix::Error::ENODATA.into())
+                };
             }
         }
     }
@@ -292,7 +331,10 @@ impl Engine {
         let mut scratch = self.scratch()?;
         io::copy(&mut content, &mut scratch.file)?;
         io::Seek::rewind(&mut scratch.file)?;
-        let hash = blake3::Hasher::new().update_reader(&scratch.file)?.finalize().into();
+        let hash = blake3::Hasher::new()
+            .update_reader(&scratch.file)?
+            .finalize()
+            .into();
         Ok((scratch, hash))
     }
 }

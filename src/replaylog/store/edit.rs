@@ -47,13 +47,23 @@ impl State {
     }
 
     /// Gives a node another name. What is there, a file or an empty directory, is replaced.
-    pub fn rename(&mut self, by: By, mut node: Node, to: Place, mut items: Vec<Item>) -> io::Result<()> {
+    pub fn rename(
+        &mut self,
+        by: By,
+        mut node: Node,
+        to: Place,
+        mut items: Vec<Item>,
+    ) -> io::Result<()> {
         self.ready()?;
         let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
         let inode = self.disk.inode(&self.tree, &from)?;
         let target = self.tree.at(&to).cloned();
-        let urgent = target.as_ref().and_then(|target| self.scheduler.get(target.id)?.urgent);
-        let freed = target.as_ref().and_then(|target| target.base_place().cloned());
+        let urgent = target
+            .as_ref()
+            .and_then(|target| self.scheduler.get(target.id)?.urgent);
+        let freed = target
+            .as_ref()
+            .and_then(|target| target.base_place().cloned());
         if let Some(target) = target {
             node.pin = node.pin.or(target.pin);
             self.clear_target(target, &to, inode.is_some(), &mut items)?;
@@ -64,10 +74,19 @@ impl State {
             self.part_from_share(&mut node, &from, &mut items)?;
         }
         if let Some(inode) = inode {
-            items.push(Item::Rename { from: from.clone(), to: to.clone(), inode, exchange: false });
+            items.push(Item::Rename {
+                from: from.clone(),
+                to: to.clone(),
+                inode,
+                exchange: false,
+            });
         }
         let id = node.id;
-        items.extend([Item::Touch(from.parent), Item::Touch(to.parent), self.moved(node, to.clone()).into()]);
+        items.extend([
+            Item::Touch(from.parent),
+            Item::Touch(to.parent),
+            self.moved(node, to.clone()).into(),
+        ]);
         self.commit_rename(by, items)?;
         self.scheduler.hand_on(id, urgent);
         self.settle_locality(id)?;
@@ -90,7 +109,10 @@ impl State {
         if target.is_dir() {
             self.disk.remove(&self.tree, &target)?;
         } else if !source_is_on_disk && let Some(inode) = self.disk.inode(&self.tree, at)? {
-            items.push(Item::Unlink { at: at.clone(), inode });
+            items.push(Item::Unlink {
+                at: at.clone(),
+                inode,
+            });
         }
         let replaced = target.replaced || target.is_displaced();
         items.push(self.tombstone_of(Node { replaced, ..target }));
@@ -98,7 +120,12 @@ impl State {
     }
 
     /// A file that is local after its rename leaves its base behind at `from`.
-    fn part_from_share(&mut self, node: &mut Node, from: &Place, items: &mut Vec<Item>) -> io::Result<()> {
+    fn part_from_share(
+        &mut self,
+        node: &mut Node,
+        from: &Place,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
         let base = node.base.take();
         let left = Node {
             base,
@@ -122,10 +149,18 @@ impl State {
         let inode_here = self.disk.inode(&self.tree, &here)?;
         let inode_there = self.disk.inode(&self.tree, &there)?;
         let rename = match (inode_here, inode_there) {
-            (Some(inode), _) => {
-                Some(Item::Rename { from: here.clone(), to: there.clone(), inode, exchange: inode_there.is_some() })
-            }
-            (None, Some(inode)) => Some(Item::Rename { from: there.clone(), to: here.clone(), inode, exchange: false }),
+            (Some(inode), _) => Some(Item::Rename {
+                from: here.clone(),
+                to: there.clone(),
+                inode,
+                exchange: inode_there.is_some(),
+            }),
+            (None, Some(inode)) => Some(Item::Rename {
+                from: there.clone(),
+                to: here.clone(),
+                inode,
+                exchange: false,
+            }),
             (None, None) => None,
         };
         let ids = [one.id, other.id];
@@ -133,7 +168,10 @@ impl State {
         for id in ids {
             items.extend(self.guesses(id, true)?);
         }
-        items.extend([self.moved(one, there).into(), self.moved(other, here).into()]);
+        items.extend([
+            self.moved(one, there).into(),
+            self.moved(other, here).into(),
+        ]);
         if let Some(rename) = rename {
             items.push(rename);
         }
@@ -145,7 +183,8 @@ impl State {
     }
 
     fn moved(&self, mut node: Node, to: Place) -> Node {
-        node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
+        node.conflict
+            .take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.is_doubt());
         node.attrs.ctime = self.shared.clock.now();
         if node.withheld != 0 && node.parent() != to.parent {
@@ -157,14 +196,22 @@ impl State {
             // A guess stands for it under its old name.
             node.forget_travel();
         }
-        Node { place: Some(to), removed_on_share: false, ..node }
+        Node {
+            place: Some(to),
+            removed_on_share: false,
+            ..node
+        }
     }
 
     /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
     /// look like our edit.
     pub(super) fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
         let rename = items.iter().find(|item| item.moves_a_file()).cloned();
-        let Some(rename @ (Item::Rename { to, .. } | Item::Install { to, .. } | Item::Unlink { at: to, .. })) = &rename
+        let Some(
+            rename @ (Item::Rename { to, .. }
+            | Item::Install { to, .. }
+            | Item::Unlink { at: to, .. }),
+        ) = &rename
         else {
             return self.commit(by, items);
         };
@@ -196,7 +243,15 @@ impl State {
         {
             return self.disk.unlink(&self.tree, at);
         }
-        let Item::Rename { from, to, inode, exchange } = item else { return Ok(()) };
+        let Item::Rename {
+            from,
+            to,
+            inode,
+            exchange,
+        } = item
+        else {
+            return Ok(());
+        };
         if self.disk.inode(&self.tree, from)? != Some(*inode) {
             return Ok(());
         }
@@ -209,7 +264,10 @@ impl State {
     fn uncover(&mut self, node: &Node) {
         let Some(place) = &node.place else { return };
         let hides_its_base = node.local && node.base.is_some();
-        let shadows_a_name = self.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name));
+        let shadows_a_name = self
+            .listings
+            .dir(place.parent)
+            .is_some_and(|dir| dir.shadowed.contains(&place.name));
         if node.conflict.is_some() || hides_its_base || shadows_a_name {
             self.expire(place.parent);
         }
@@ -228,14 +286,25 @@ impl State {
 
     /// Folds "the old one went and a new one came" at this name into one change.
     pub fn fold(&mut self, place: &Place) -> io::Result<()> {
-        let Some(replacement) = self.tree.at(place) else { return Ok(()) };
-        let Some(replaced) = plan::replaced_by(&self.tree, replacement) else { return Ok(()) };
+        let Some(replacement) = self.tree.at(place) else {
+            return Ok(());
+        };
+        let Some(replaced) = plan::replaced_by(&self.tree, replacement) else {
+            return Ok(());
+        };
         self.inherit(replacement.id, replaced.id)
     }
 
     /// Moves a base to the node that now has its name.
-    pub(in crate::replaylog) fn inherit(&mut self, replacement_id: Id, replaced_id: Id) -> io::Result<()> {
-        let urgent = self.scheduler.get(replaced_id).and_then(|entry| entry.urgent);
+    pub(in crate::replaylog) fn inherit(
+        &mut self,
+        replacement_id: Id,
+        replaced_id: Id,
+    ) -> io::Result<()> {
+        let urgent = self
+            .scheduler
+            .get(replaced_id)
+            .and_then(|entry| entry.urgent);
         let replacement = self.node(replacement_id)?;
         let replaced = self.node(replaced_id)?;
         if replaced.is_guess() {
@@ -271,8 +340,11 @@ impl State {
         replaced.forget_travel();
         replacement.rewind();
         replacement.copy_of = None;
-        replacement.copied_to =
-            if replaced.place.is_some() { Some(Box::new(replaced.id)) } else { replaced.copied_to.take() };
+        replacement.copied_to = if replaced.place.is_some() {
+            Some(Box::new(replaced.id))
+        } else {
+            replaced.copied_to.take()
+        };
         replacement.stale = replacement.stale.or(replaced.stale.take());
         replacement.version = replacement.version.or(replaced.version);
         replacement.pin = replacement.pin.or(replaced.pin.take());
@@ -281,13 +353,23 @@ impl State {
         replacement.conflict = None;
         replacement.withdraw(self.shared.clock.now());
         replacement.problem.take_if(|problem| !problem.is_doubt());
-        let mut items = self.rehomed(self.tree.claims_in(replaced.id), replaced.id, replacement.id);
+        let mut items = self.rehomed(
+            self.tree.claims_in(replaced.id),
+            replaced.id,
+            replacement.id,
+        );
         if replaced.place.is_some() {
             // A backup is now a new file. Its content is the replacement's base, wherever the backup goes from here.
             self.keep_live(&replaced)?;
             replaced.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
             replaced.problem.take_if(|problem| !problem.is_doubt());
-            items.push(Node { conflict: None, ..replaced }.into());
+            items.push(
+                Node {
+                    conflict: None,
+                    ..replaced
+                }
+                .into(),
+            );
         } else {
             items.push(Item::Drop(replaced.id));
         }
@@ -297,9 +379,14 @@ impl State {
 
     /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the share.
     pub(in crate::replaylog) fn leave_base(&mut self, node: &mut Node) -> Vec<Item> {
-        let Some(old) = node.base.take() else { return Vec::new() };
+        let Some(old) = node.base.take() else {
+            return Vec::new();
+        };
         let id = self.new_id();
-        let unmoved = self.tree.children(node.id).filter(|child| !child.is_displaced());
+        let unmoved = self
+            .tree
+            .children(node.id)
+            .filter(|child| !child.is_displaced());
         let mut items = self.rehomed(unmoved.chain(self.tree.claims_in(node.id)), node.id, id);
         let tombstone = Node {
             place: None,
@@ -308,16 +395,30 @@ impl State {
             copied_to: Some(Box::new(node.id)),
             ..Node::new(id, node.kind, old.place.clone(), node.attrs)
         };
-        items.push(Node { base: Some(old), ..tombstone }.into());
+        items.push(
+            Node {
+                base: Some(old),
+                ..tombstone
+            }
+            .into(),
+        );
         items
     }
 
     /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
-        let original = if node.kind == Kind::File { self.tree.share_path(node.id) } else { None };
+        let original = if node.kind == Kind::File {
+            self.tree.share_path(node.id)
+        } else {
+            None
+        };
         // A new file under its old name may have to be merged from this content.
         self.keep_live(&node)?;
-        let vacated = if node.is_displaced() { node.base_place().cloned() } else { None };
+        let vacated = if node.is_displaced() {
+            node.base_place().cloned()
+        } else {
+            None
+        };
         let mut items = self.leave_base(&mut node);
         node.copy_of = original.map(|path| Box::new(path.as_path().into()));
         node.touched.mode = node.kind != Kind::Symlink;
@@ -331,7 +432,12 @@ impl State {
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.
-    pub(super) fn rehomed<'a>(&self, nodes: impl Iterator<Item = &'a Node>, from: Id, to: Id) -> Vec<Item> {
+    pub(super) fn rehomed<'a>(
+        &self,
+        nodes: impl Iterator<Item = &'a Node>,
+        from: Id,
+        to: Id,
+    ) -> Vec<Item> {
         let mut items = Vec::new();
         for mut node in nodes.cloned() {
             if let Some(base) = &mut node.base

@@ -12,20 +12,39 @@ use crate::types::{Hash, Id, Kind, Stamp};
 
 /// Without a hash, only what it superseded is known to be ours.
 pub fn guess(id: Id, kind: Kind, place: Place, attrs: Attrs, hash: Option<Hash>) -> Node {
-    let stamp = Stamp { size: attrs.size, mtime: attrs.mtime };
+    let stamp = Stamp {
+        size: attrs.size,
+        mtime: attrs.mtime,
+    };
     let bare = Base::bare(place.clone(), stamp, (attrs.mode, attrs.uid, attrs.gid));
-    let hash = if kind == Kind::Dir { None } else { Some(hash.unwrap_or(Hash([0; 32]))) };
-    let base = Base { hash, unsettled: true, guessed: true, ..bare };
-    Node { place: None, base: Some(base), travelled: true, ..Node::new(id, kind, place, attrs) }
+    let hash = if kind == Kind::Dir {
+        None
+    } else {
+        Some(hash.unwrap_or(Hash([0; 32])))
+    };
+    let base = Base {
+        hash,
+        unsettled: true,
+        guessed: true,
+        ..bare
+    };
+    Node {
+        place: None,
+        base: Some(base),
+        travelled: true,
+        ..Node::new(id, kind, place, attrs)
+    }
 }
 
 impl State {
     /// The guesses that a node leaves behind when it is about to lose its name, or with `lives_on` to change it.
     pub fn guesses(&mut self, id: Id, lives_on: bool) -> io::Result<Vec<Item>> {
-        let is_unsent =
-            |node: &Node| node.base.is_none() || (!lives_on && node.is_displaced() && node.cached.is_some());
+        let is_unsent = |node: &Node| {
+            node.base.is_none() || (!lives_on && node.is_displaced() && node.cached.is_some())
+        };
         let counts = |node: &&Node| {
-            let is_calm = node.intent.is_none() && (node.conflict.is_none() || node.has_peer_conflict());
+            let is_calm =
+                node.intent.is_none() && (node.conflict.is_none() || node.has_peer_conflict());
             node.travelled && is_unsent(node) && is_calm && !node.local && !node.removed_on_share
         };
         let mut items = Vec::new();
@@ -58,10 +77,21 @@ impl State {
                         waiting.push((child.id, Place::new(left, at.name.clone())));
                     }
                 }
-                items.extend(self.rehomed(self.tree.claims_in(next).filter(|it| it.is_guess()), next, left));
+                items.extend(self.rehomed(
+                    self.tree.claims_in(next).filter(|it| it.is_guess()),
+                    next,
+                    left,
+                ));
             }
             if next != id {
-                items.push(Node { travelled: false, superseded: Default::default(), ..node }.into());
+                items.push(
+                    Node {
+                        travelled: false,
+                        superseded: Default::default(),
+                        ..node
+                    }
+                    .into(),
+                );
             }
         }
         Ok(items)

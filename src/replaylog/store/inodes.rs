@@ -115,9 +115,20 @@ impl Inodes {
 
     /// The inode's shared part, made if need be. It lasts until the last close, or else until the inode is forgotten.
     pub fn inode(&mut self, node: &Node) -> Arc<Inode> {
-        let make =
-            || Arc::new(Inode { ino: node.ino, node: node.id, body: RwLock::default(), backing: Default::default() });
-        self.0.entry(node.ino).or_default().inode.get_or_insert_with(make).clone()
+        let make = || {
+            Arc::new(Inode {
+                ino: node.ino,
+                node: node.id,
+                body: RwLock::default(),
+                backing: Default::default(),
+            })
+        };
+        self.0
+            .entry(node.ino)
+            .or_default()
+            .inode
+            .get_or_insert_with(make)
+            .clone()
     }
 
     pub fn open(&mut self, node: &Node, writer: bool) -> Arc<Inode> {
@@ -154,7 +165,11 @@ impl Inodes {
     }
 
     pub fn being_written(&self) -> Vec<Id> {
-        self.0.iter().filter(|(_, held)| held.writers > 0).map(|(ino, _)| *ino).collect()
+        self.0
+            .iter()
+            .filter(|(_, held)| held.writers > 0)
+            .map(|(ino, _)| *ino)
+            .collect()
     }
 
     pub fn body(&self, ino: Id) -> Option<Arc<Body>> {
@@ -184,7 +199,8 @@ impl Inodes {
         let conflicted = |node: Option<&Node>| node.is_some_and(|node| node.conflict.is_some());
         let renamed = named(old) != named(new);
         if let Some(old) = old.filter(|old| self.0.contains_key(&old.ino))
-            && (renamed || new.is_some_and(|new| new.attrs != old.attrs || new.target != old.target))
+            && (renamed
+                || new.is_some_and(|new| new.attrs != old.attrs || new.target != old.target))
         {
             kernel.inode(old.ino, false);
         }

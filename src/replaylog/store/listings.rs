@@ -88,7 +88,11 @@ impl ListingCache {
     }
 
     pub fn has_arrived(&self, id: Id, since: Duration) -> bool {
-        self.arrivals.iter().rev().take_while(|(at, _)| *at >= since).any(|(_, other)| *other == id)
+        self.arrivals
+            .iter()
+            .rev()
+            .take_while(|(at, _)| *at >= since)
+            .any(|(_, other)| *other == id)
     }
 
     pub fn begin(&mut self) -> ListingEpoch {
@@ -113,7 +117,9 @@ impl ListingCache {
 
     /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
     pub fn take_echo(&mut self, epoch: ListingEpoch, dir: Id, still_acting: bool) -> bool {
-        let Some(dir) = self.dirs.get_mut(&dir) else { return false };
+        let Some(dir) = self.dirs.get_mut(&dir) else {
+            return false;
+        };
         let Some(tick) = dir.echo else { return false };
         if tick < epoch.0 && !still_acting {
             dir.echo = None;
@@ -126,7 +132,12 @@ impl ListingCache {
         self.moves.get(&dir).is_some_and(|tick| *tick >= epoch.0)
     }
 
-    pub(in crate::replaylog) fn changed(&mut self, old: Option<&Node>, new: Option<&Node>, now: Duration) {
+    pub(in crate::replaylog) fn changed(
+        &mut self,
+        old: Option<&Node>,
+        new: Option<&Node>,
+        now: Duration,
+    ) {
         let intent = |node: Option<&Node>| node.and_then(|node| node.intent.clone());
         let base = |node: Option<&Node>| node.and_then(|node| node.base.clone());
         let acting = intent(old) != intent(new);
@@ -134,7 +145,11 @@ impl ListingCache {
             return;
         }
         for node in old.into_iter().chain(new) {
-            for place in node.base_place().into_iter().chain(node.intent.as_deref().and_then(Intent::place)) {
+            for place in node
+                .base_place()
+                .into_iter()
+                .chain(node.intent.as_deref().and_then(Intent::place))
+            {
                 if acting && let Some(dir) = self.dirs.get_mut(&place.parent) {
                     dir.acted = Some(now);
                     dir.echo = Some(self.tick);

@@ -35,8 +35,17 @@ impl State {
     }
 
     /// Loads a directory, leaving out the entries that the log has overtaken.
-    pub(in crate::replaylog) fn load_without(&mut self, id: Id, overtaken: &FxHashSet<Id>) -> io::Result<()> {
-        if self.listings.dir(id).is_some() || self.tree.get(id).is_none_or(|dir| !dir.is_dir() || dir.place.is_none()) {
+    pub(in crate::replaylog) fn load_without(
+        &mut self,
+        id: Id,
+        overtaken: &FxHashSet<Id>,
+    ) -> io::Result<()> {
+        if self.listings.dir(id).is_some()
+            || self
+                .tree
+                .get(id)
+                .is_none_or(|dir| !dir.is_dir() || dir.place.is_none())
+        {
             return Ok(());
         }
         let (saved, found) = match self.disk.existing(&self.tree, id)? {
@@ -46,7 +55,9 @@ impl State {
         let mut dir = self.node(id)?;
         let items = self.take_status(&mut dir, saved, !found.is_empty(), overtaken);
         self.listings.load(id);
-        let taken = self.commit(By::Us, items).and_then(|()| self.take_up(&dir, found));
+        let taken = self
+            .commit(By::Us, items)
+            .and_then(|()| self.take_up(&dir, found));
         if taken.is_err() {
             self.listings.unload(id);
         }
@@ -54,7 +65,13 @@ impl State {
     }
 
     /// Takes in a status file's entries. If the directory should have one and has not, returns what begins it anew.
-    fn take_status(&mut self, dir: &mut Node, saved: Loaded, has_files: bool, overtaken: &FxHashSet<Id>) -> Vec<Item> {
+    fn take_status(
+        &mut self,
+        dir: &mut Node,
+        saved: Loaded,
+        has_files: bool,
+        overtaken: &FxHashSet<Id>,
+    ) -> Vec<Item> {
         let damaged = matches!(saved, Loaded::Damaged);
         if let Loaded::Whole(status) = saved
             && status.dir == dir.id
@@ -80,12 +97,22 @@ impl State {
 
     fn take_entries(&mut self, entries: Vec<Node>, overtaken: &FxHashSet<Id>) {
         for node in entries {
-            let free = node.place.as_ref().is_some_and(|place| self.tree.at(place).is_none());
-            let hangs = node.places().all(|place| self.tree.get(place.parent).is_some_and(Node::is_dir));
+            let free = node
+                .place
+                .as_ref()
+                .is_some_and(|place| self.tree.at(place).is_none());
+            let hangs = node
+                .places()
+                .all(|place| self.tree.get(place.parent).is_some_and(Node::is_dir));
             if free && hangs && !overtaken.contains(&node.id) && self.tree.get(node.id).is_none() {
                 self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
                 if node.is_pending() {
-                    self.scheduler.changed(node.id, Some(&node), By::Us, self.shared.clock.elapsed());
+                    self.scheduler.changed(
+                        node.id,
+                        Some(&node),
+                        By::Us,
+                        self.shared.clock.elapsed(),
+                    );
                 }
                 self.tree.put(node);
             }
@@ -126,20 +153,35 @@ impl State {
 
     fn in_doubt(&self, found: &Found) -> bool {
         let changed = Time::new(found.about.ctime(), found.about.ctime_nsec());
-        self.metadata.doubt_before.is_some_and(|before| changed < before)
+        self.metadata
+            .doubt_before
+            .is_some_and(|before| changed < before)
     }
 
     /// Whether a file of the same size and mtime was renamed over the node's just as power was lost.
     fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
-        let recent = self.in_doubt(found) && self.metadata.doubt_since.is_some_and(|since| changed >= since);
+        let recent = self.in_doubt(found)
+            && self
+                .metadata
+                .doubt_since
+                .is_some_and(|since| changed >= since);
         if !recent {
             return false;
         }
-        let (Some(place), Some(hash)) = (&node.place, node.hash()) else { return false };
-        let read = |file| Ok(Hash::from(blake3::Hasher::new().update_reader(file)?.finalize()));
-        self.disk.open(&self.tree, place).and_then(read).is_ok_and(|found| found != hash)
+        let (Some(place), Some(hash)) = (&node.place, node.hash()) else {
+            return false;
+        };
+        let read = |file| {
+            Ok(Hash::from(
+                blake3::Hasher::new().update_reader(file)?.finalize(),
+            ))
+        };
+        self.disk
+            .open(&self.tree, place)
+            .and_then(read)
+            .is_ok_and(|found| found != hash)
     }
 
     /// The node as the disk has it, if that differs.
@@ -149,8 +191,13 @@ impl State {
             node.target.clone_from(&found.target);
         } else if found.kind == Kind::File {
             let stamp = stamp_of(&found.about);
-            let differs = old.cached.is_none_or(|cached| cached.seal != stamp) || self.is_impostor(&old, found);
-            if differs || old.cached.is_some_and(|cached| cached.writing || cached.mapped) {
+            let differs = old.cached.is_none_or(|cached| cached.seal != stamp)
+                || self.is_impostor(&old, found);
+            if differs
+                || old
+                    .cached
+                    .is_some_and(|cached| cached.writing || cached.mapped)
+            {
                 node.seal_written(&found.about);
             }
             if old.cached.is_none() {
@@ -162,7 +209,9 @@ impl State {
                 node.problem = Some(Problem::torn());
             }
             let mode = found.about.mode() & 0o777;
-            if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode) && !self.in_doubt(found) {
+            if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode)
+                && !self.in_doubt(found)
+            {
                 node.attrs.mode = mode;
                 node.touched.mode = true;
             }
@@ -179,9 +228,15 @@ impl State {
         let first = *self.disk_links.entry(found.about.ino()).or_insert(node.ino);
         // Inode numbers on disk are used again, so the first name must still be that file. One that is not in the
         // tree yet is from this same pass.
-        let place = self.tree.first_name(first).and_then(|other| other.place.clone());
+        let place = self
+            .tree
+            .first_name(first)
+            .and_then(|other| other.place.clone());
         let same = match place {
-            Some(place) => self.disk.inode(&self.tree, &place).is_ok_and(|inode| inode == Some(found.about.ino())),
+            Some(place) => self
+                .disk
+                .inode(&self.tree, &place)
+                .is_ok_and(|inode| inode == Some(found.about.ino())),
             None => first.0 >= self.logged_next_id,
         };
         if same {
@@ -224,7 +279,9 @@ impl State {
                 self.join_links(&mut node, found);
             }
             // Its parent's status file was lost. It came from the share, which may hold more than is here.
-            Kind::Dir if !dir.listed && dir.base.is_some() && !node.local && self.has_status(&place) => {
+            Kind::Dir
+                if !dir.listed && dir.base.is_some() && !node.local && self.has_status(&place) =>
+            {
                 node.base = Some(Base::bare(place, stamp, (mode, uid, gid)));
             }
             Kind::Dir => node.listed = true,
@@ -235,7 +292,11 @@ impl State {
 
     fn has_status(&mut self, place: &Place) -> bool {
         let parent = self.disk.existing(&self.tree, place.parent).ok().flatten();
-        let path = parent.as_ref().map(|dir| crate::cache::fd_path(dir).join(place.name.as_path()).join(status::NAME));
+        let path = parent.as_ref().map(|dir| {
+            crate::cache::fd_path(dir)
+                .join(place.name.as_path())
+                .join(status::NAME)
+        });
         self.tree.owner(place).is_none() && path.is_some_and(|path| path.exists())
     }
 
@@ -246,7 +307,11 @@ impl State {
             return Ok(());
         }
         if node.is_edited() && !node.local {
-            let lost = self.event_on("damage", id, "its unsent content is no longer in the cache directory");
+            let lost = self.event_on(
+                "damage",
+                id,
+                "its unsent content is no longer in the cache directory",
+            );
             self.commit(By::Us, vec![lost])?;
         }
         if node.base.is_none() {
@@ -255,7 +320,8 @@ impl State {
         node.uncache();
         node.conflict = None;
         node.problem = None;
-        node.intent.take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
+        node.intent
+            .take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
         if self.tree.is_linked(node.ino) {
             node.ino = self.new_id();
         }
@@ -267,18 +333,34 @@ impl State {
         for child in self.tree.child_ids(id) {
             self.disown(child)?;
         }
-        let item = self.tombstone_of(Node { base: None, intent: None, ..self.node(id)? });
+        let item = self.tombstone_of(Node {
+            base: None,
+            intent: None,
+            ..self.node(id)?
+        });
         self.commit(By::Us, vec![item])
     }
 
     /// Lets go of the directories that nobody uses and whose status files are current.
     pub(in crate::replaylog) fn trim(&mut self) {
-        let mut dirs: Vec<_> = self.listings.loaded().map(|id| (self.tree.lineage(id).count(), id)).collect();
+        let mut dirs: Vec<_> = self
+            .listings
+            .loaded()
+            .map(|id| (self.tree.lineage(id).count(), id))
+            .collect();
         dirs.sort_unstable_by(|one, other| other.cmp(one));
         for (_, dir) in dirs {
-            let Backlog { outdated, saving, used, .. } = &self.backlog;
+            let Backlog {
+                outdated,
+                saving,
+                used,
+                ..
+            } = &self.backlog;
             let visited = self.listings.dir(dir).is_some_and(|dir| dir.visitors > 0);
-            let behind = visited || [outdated, saving, used].iter().any(|dirs| dirs.contains(&dir));
+            let behind = visited
+                || [outdated, saving, used]
+                    .iter()
+                    .any(|dirs| dirs.contains(&dir));
             let in_use = |node: &Node| {
                 node.is_pending()
                     || node.pin.is_some()
@@ -288,7 +370,10 @@ impl State {
                     || self.tree.is_linked(node.ino)
                     || (node.is_dir() && self.tree.claims_in(node.id).next().is_some())
             };
-            if !behind && self.tree.claims_in(dir).next().is_none() && !self.tree.children(dir).any(in_use) {
+            if !behind
+                && self.tree.claims_in(dir).next().is_none()
+                && !self.tree.children(dir).any(in_use)
+            {
                 for id in self.tree.child_ids(dir) {
                     self.tree.remove(id);
                 }

@@ -17,9 +17,12 @@ impl State {
     /// Makes a node that was renamed, and what is below it, local or pending as its place now says.
     pub(super) fn settle_locality(&mut self, id: Id) -> io::Result<()> {
         let node = self.node(id)?;
-        let Some(place) = &node.place else { return Ok(()) };
+        let Some(place) = &node.place else {
+            return Ok(());
+        };
         // A rename that the share has yet to hear of is always sent.
-        let local = node.kind.is_special() || (!node.is_displaced() && self.is_local(place, node.is_dir()));
+        let local =
+            node.kind.is_special() || (!node.is_displaced() && self.is_local(place, node.is_dir()));
         if local != node.local {
             self.set_local(node, local)
         } else if node.is_dir() && self.rules.has_anchored("sync") {
@@ -32,7 +35,15 @@ impl State {
     pub(in crate::replaylog) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {
         let id = node.id;
         let problem = node.problem.clone().filter(|problem| problem.is_doubt());
-        self.put(By::Program, Node { local, conflict: None, problem, ..node })?;
+        self.put(
+            By::Program,
+            Node {
+                local,
+                conflict: None,
+                problem,
+                ..node
+            },
+        )?;
         self.settle_locality_below(id)
     }
 

@@ -15,7 +15,9 @@ impl State {
 
     fn on_removed_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
         let _ = self.was_written_unseen(id);
-        let Ok(node) = self.node(id) else { return Ok(()) };
+        let Ok(node) = self.node(id) else {
+            return Ok(());
+        };
         if node.base.is_none() || node.intent.is_some() {
             return Ok(());
         }
@@ -28,20 +30,30 @@ impl State {
     }
 
     /// Parts a node from a base that is gone. With `keep_cached`, what is held here becomes new; otherwise it goes.
-    pub(in crate::replaylog) fn detach(&mut self, mut node: Node, keep_cached: bool) -> io::Result<()> {
+    pub(in crate::replaylog) fn detach(
+        &mut self,
+        mut node: Node,
+        keep_cached: bool,
+    ) -> io::Result<()> {
         let id = node.id;
         if node.is_dir() {
             self.load(id)?;
             for child in self.tree.child_ids(id) {
-                if self.tree.get(child).is_some_and(|child| !child.is_displaced()) {
+                if self
+                    .tree
+                    .get(child)
+                    .is_some_and(|child| !child.is_displaced())
+                {
                     self.on_removed_unless_busy(child, keep_cached)?;
                 }
             }
             node = self.node(id)?;
         }
-        let whole = node.cached.is_some() || node.target.is_some() || (node.is_dir() && node.listed);
+        let whole =
+            node.cached.is_some() || node.target.is_some() || (node.is_dir() && node.listed);
         // A program that has it open for writing must not write into nothing.
-        let kept = (keep_cached && whole) || (node.cached.is_some() && self.inodes.has_writers(node.ino));
+        let kept =
+            (keep_cached && whole) || (node.cached.is_some() && self.inodes.has_writers(node.ino));
         let inhabited = node.is_dir() && !self.tree.is_empty(id);
         if !kept {
             self.remember_vanished(&node);
@@ -55,7 +67,11 @@ impl State {
         } else if kept || inhabited {
             node.removed_on_share = node.is_dir() && !keep_cached;
             node.listed = node.is_dir();
-            let mut items = if node.is_dir() { vec![Item::Begun(id)] } else { Vec::new() };
+            let mut items = if node.is_dir() {
+                vec![Item::Begun(id)]
+            } else {
+                Vec::new()
+            };
             let place = node.place.clone();
             items.push(node.into());
             self.commit(By::Us, items)?;
@@ -88,7 +104,11 @@ impl State {
     ) -> io::Result<()> {
         let place = theirs.base.place.clone();
         self.load(place.parent)?;
-        let free = self.tree.get(place.parent).is_some_and(|dir| dir.place.is_some()) && self.tree.at(&place).is_none();
+        let free = self
+            .tree
+            .get(place.parent)
+            .is_some_and(|dir| dir.place.is_some())
+            && self.tree.at(&place).is_none();
         // It comes back as a new node: the kernel may still hold the inode that it unlinked, and never revives one.
         let id = self.new_id();
         let claimed = self.tree.claims_in(tombstone.id).next().is_some();
@@ -96,9 +116,17 @@ impl State {
             let node = self.node_for(id, theirs, tombstone.version, &mut items);
             items.push(node.into());
         }
-        items.push(self.tombstone_of(Node { base: None, intent: None, ..tombstone }));
+        items.push(self.tombstone_of(Node {
+            base: None,
+            intent: None,
+            ..tombstone
+        }));
         self.commit(By::Us, items)?;
-        let live = self.tree.lineage(place.parent).find(|dir| dir.place.is_some()).map_or(Id::ROOT, |dir| dir.id);
+        let live = self
+            .tree
+            .lineage(place.parent)
+            .find(|dir| dir.place.is_some())
+            .map_or(Id::ROOT, |dir| dir.id);
         self.expire(live);
         Ok(())
     }

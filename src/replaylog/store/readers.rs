@@ -61,7 +61,10 @@ impl Readers {
 
     fn of(&self, place: &Place) -> impl Iterator<Item = Process> {
         let key = FxBuildHasher.hash_one(place);
-        self.places.iter().filter(move |(_, places)| places.contains(&key)).map(|(process, _)| *process)
+        self.places
+            .iter()
+            .filter(move |(_, places)| places.contains(&key))
+            .map(|(process, _)| *process)
     }
 }
 
@@ -72,16 +75,31 @@ fn buffer_of(node: &Node) -> Option<Buffer> {
     }
     let base = node.base.as_ref()?.content();
     if !node.is_edited() {
-        return Some(Buffer { content: base, unsent_on: None });
+        return Some(Buffer {
+            content: base,
+            unsent_on: None,
+        });
     }
-    let stamp = Stamp { size: node.attrs.size, mtime: node.attrs.mtime };
-    Some(Buffer { content: Content { stamp, hash: node.hash(), version: node.version }, unsent_on: Some(base) })
+    let stamp = Stamp {
+        size: node.attrs.size,
+        mtime: node.attrs.mtime,
+    };
+    Some(Buffer {
+        content: Content {
+            stamp,
+            hash: node.hash(),
+            version: node.version,
+        },
+        unsent_on: Some(base),
+    })
 }
 
 impl State {
     /// The node's stale readers, unless they are from an earlier boot.
     fn stale<'a>(&self, node: &'a Node) -> Option<&'a Stale> {
-        node.stale.as_deref().filter(|stale| stale.boot == self.metadata.boot.time)
+        node.stale
+            .as_deref()
+            .filter(|stale| stale.boot == self.metadata.boot.time)
     }
 
     /// Who is stale once something that nobody here has seen takes the place of `old`.
@@ -91,14 +109,28 @@ impl State {
 
     /// As `stale_after`, where nothing of `old` goes on into what replaces it.
     pub(in crate::replaylog) fn stale_after_losing(&self, old: &Node) -> Option<Box<Stale>> {
-        let content = old.base.as_ref().map(|base| base.content()).unwrap_or_default();
-        self.stale_with(old, Buffer { content, unsent_on: None })
+        let content = old
+            .base
+            .as_ref()
+            .map(|base| base.content())
+            .unwrap_or_default();
+        self.stale_with(
+            old,
+            Buffer {
+                content,
+                unsent_on: None,
+            },
+        )
     }
 
     fn stale_with(&self, old: &Node, buffer: Buffer) -> Option<Box<Stale>> {
         let boot = &self.metadata.boot;
-        let mut stale = self.stale(old).cloned().unwrap_or(Stale { boot: boot.time, ..Stale::default() });
-        let had_content = old.cached.is_some() || !old.ranges.is_empty() || buffer.content.hash.is_some();
+        let mut stale = self.stale(old).cloned().unwrap_or(Stale {
+            boot: boot.time,
+            ..Stale::default()
+        });
+        let had_content =
+            old.cached.is_some() || !old.ranges.is_empty() || buffer.content.hash.is_some();
         for process in self.readers.of(old.place.as_ref()?) {
             if had_content && stale.of(Some(process)).is_none() {
                 stale.processes.push((process, buffer));
@@ -113,7 +145,9 @@ impl State {
 
     /// A colleague who saves may move the file away for a moment.
     pub(super) fn remember_vanished(&mut self, node: &Node) {
-        let (Some(place), Some(stale)) = (&node.place, self.stale_after(node)) else { return };
+        let (Some(place), Some(stale)) = (&node.place, self.stale_after(node)) else {
+            return;
+        };
         if self.readers.vanished.len() == MAX_VANISHED {
             self.readers.vanished.pop_first();
         }
@@ -126,12 +160,23 @@ impl State {
         if let Some(stale) = self.readers.vanished.remove(place) {
             return Some(stale);
         }
-        let unrelated = Buffer { content: Content::default(), unsent_on: None };
-        let processes: Vec<_> = self.readers.of(place).map(|process| (process, unrelated)).collect();
+        let unrelated = Buffer {
+            content: Content::default(),
+            unsent_on: None,
+        };
+        let processes: Vec<_> = self
+            .readers
+            .of(place)
+            .map(|process| (process, unrelated))
+            .collect();
         if processes.is_empty() {
             return None;
         }
-        Some(Box::new(Stale { boot: self.metadata.boot.time, processes, anybody: None }))
+        Some(Box::new(Stale {
+            boot: self.metadata.boot.time,
+            processes,
+            anybody: None,
+        }))
     }
 
     /// What a save by this process would be made from, unless that is the current version.
@@ -147,11 +192,18 @@ impl State {
     }
 
     pub fn is_stale_for(&self, node: &Node, process: Option<Process>) -> bool {
-        node.place.as_ref().is_some_and(|place| self.stale_buffer(node, place, process).is_some())
+        node.place
+            .as_ref()
+            .is_some_and(|place| self.stale_buffer(node, place, process).is_some())
     }
 
     /// The process now has the version at `place`. Returns who else is still stale.
-    fn catch_up(&mut self, node: &Node, place: &Place, process: Option<Process>) -> Option<Box<Stale>> {
+    fn catch_up(
+        &mut self,
+        node: &Node,
+        place: &Place,
+        process: Option<Process>,
+    ) -> Option<Box<Stale>> {
         self.readers.add(process, place);
         let mut stale = self.stale(node)?.clone();
         stale.anybody = None;
@@ -165,13 +217,21 @@ impl State {
         let stale = self.catch_up(node, place, process);
         if stale != node.stale {
             // A full disk must not stop a read. Without this record, the next save is merged needlessly.
-            let _ = self.put(By::Us, Node { stale, ..node.clone() });
+            let _ = self.put(
+                By::Us,
+                Node {
+                    stale,
+                    ..node.clone()
+                },
+            );
         }
     }
 
     /// The process is about to truncate the file. Returns the node as it is to be from then on.
     pub fn before_overwrite(&mut self, mut node: Node, process: Option<Process>) -> Node {
-        let Some(place) = node.place.clone() else { return node };
+        let Some(place) = node.place.clone() else {
+            return node;
+        };
         if let Some(buffer) = self.stale_buffer(&node, &place, process) {
             rewind(&mut node, buffer);
             node.version = buffer.content.version;
@@ -181,14 +241,33 @@ impl State {
     }
 
     /// The process is about to put the file `new` at `place`, over a file or where one has just been.
-    pub fn before_replacing(&mut self, place: &Place, new: &mut Node, process: Option<Process>) -> io::Result<()> {
-        let vacated = || if new.base.is_none() { self.tree.owner(place) } else { None };
-        let Some(old) = self.tree.at(place).or_else(vacated).filter(|old| old.kind == Kind::File).cloned() else {
+    pub fn before_replacing(
+        &mut self,
+        place: &Place,
+        new: &mut Node,
+        process: Option<Process>,
+    ) -> io::Result<()> {
+        let vacated = || {
+            if new.base.is_none() {
+                self.tree.owner(place)
+            } else {
+                None
+            }
+        };
+        let Some(old) = self
+            .tree
+            .at(place)
+            .or_else(vacated)
+            .filter(|old| old.kind == Kind::File)
+            .cloned()
+        else {
             self.readers.add(process, place);
             return Ok(());
         };
         let buffer = self.stale_buffer(&old, place, process);
-        new.version = new.version.or(buffer.and_then(|buffer| buffer.content.version));
+        new.version = new
+            .version
+            .or(buffer.and_then(|buffer| buffer.content.version));
         // A file that has stale readers of its own is on its way to becoming a backup, and takes them along.
         let readers_of_the_name = self.catch_up(&old, place, process);
         new.stale = new.stale.take().or(readers_of_the_name);
@@ -211,7 +290,13 @@ impl State {
             None if replaced.stale.is_none() => return Ok(()),
             None => {}
         }
-        self.put(By::Program, Node { stale: None, ..replaced })
+        self.put(
+            By::Program,
+            Node {
+                stale: None,
+                ..replaced
+            },
+        )
     }
 }
 

@@ -124,9 +124,14 @@ impl State {
     /// Bytes that no other call, here or on another device, returns.
     pub fn unique(&mut self) -> [u8; 16] {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&self.new_id().0.to_le_bytes()).update(&self.shared.clock.now().0.to_le_bytes());
+        hasher
+            .update(&self.new_id().0.to_le_bytes())
+            .update(&self.shared.clock.now().0.to_le_bytes());
         let mut bytes = [0; 16];
-        hasher.update(self.shared.settings.device.as_bytes()).finalize_xof().fill(&mut bytes);
+        hasher
+            .update(self.shared.settings.device.as_bytes())
+            .finalize_xof()
+            .fill(&mut bytes);
         bytes
     }
 
@@ -144,7 +149,11 @@ impl State {
             mtime: stamp.mtime,
             time: self.shared.clock.now(),
             origin,
-            device: if origin == Origin::Share { String::new() } else { self.shared.settings.device.clone() },
+            device: if origin == Origin::Share {
+                String::new()
+            } else {
+                self.shared.settings.device.clone()
+            },
             parents: parents.iter().flatten().copied().collect(),
         }
     }
@@ -173,7 +182,11 @@ impl State {
     /// As `ready`, for a change that takes space. The last of a full disk is for sending what is already here.
     pub fn ready_to_grow(&mut self) -> io::Result<()> {
         self.ready()?;
-        if self.log.reclaim_reserve() { Ok(()) } else { Err(nix::Error::ENOSPC.into()) }
+        if self.log.reclaim_reserve() {
+            Ok(())
+        } else {
+            Err(nix::Error::ENOSPC.into())
+        }
     }
 
     /// The share has changed a directory. If that is pinned, it is listed without waiting for a program to look.
@@ -188,8 +201,11 @@ impl State {
         const WORTH_SAVING: std::time::Duration = std::time::Duration::from_secs(600);
         let boot = self.metadata.boot.time;
         let now = self.shared.clock.now().max(boot);
-        let period = |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
-        let Some(before) = self.tree.set_used(node.id, now) else { return };
+        let period =
+            |time: crate::types::Time| time.seconds().unsigned_abs() / WORTH_SAVING.as_secs();
+        let Some(before) = self.tree.set_used(node.id, now) else {
+            return;
+        };
         let is_worth_saving = before < boot || period(before) != period(now);
         if is_worth_saving && self.backlog.used.insert(node.parent()) {
             self.shared.logged.notify();
@@ -210,7 +226,11 @@ impl State {
     pub fn set_metadata(&mut self, change: impl FnOnce(&mut MountMetadata)) -> io::Result<()> {
         let mut metadata = self.metadata.clone();
         change(&mut metadata);
-        if metadata == self.metadata { Ok(()) } else { self.commit(By::Us, vec![Item::MountMetadata(metadata)]) }
+        if metadata == self.metadata {
+            Ok(())
+        } else {
+            self.commit(By::Us, vec![Item::MountMetadata(metadata)])
+        }
     }
 
     pub fn put(&mut self, by: By, node: Node) -> io::Result<()> {
@@ -219,13 +239,20 @@ impl State {
 
     /// A node, and its other hard links made to agree with it.
     pub fn with_links(&self, node: Node) -> Vec<Item> {
-        let others = self.tree.names(node.ino).filter(|other| other.id != node.id);
+        let others = self
+            .tree
+            .names(node.ino)
+            .filter(|other| other.id != node.id);
         let alike = |other: &Node| Node {
             attrs: node.attrs,
             xattrs: node.xattrs.clone(),
             cached: node.cached,
             version: node.version,
-            touched: if node.touched.any() { node.touched.clone() } else { other.touched.clone() },
+            touched: if node.touched.any() {
+                node.touched.clone()
+            } else {
+                other.touched.clone()
+            },
             ..other.clone()
         };
         let mut items: Vec<Item> = others.map(|other| alike(other).into()).collect();
@@ -291,10 +318,16 @@ impl State {
         let access = |node: &Node| (node.attrs.mode, node.attrs.uid, node.attrs.gid);
         for item in items {
             if let Item::Put(node) = item
-                && self.tree.get(node.id).is_some_and(|old| access(old) != access(node) && old.place == node.place)
+                && self
+                    .tree
+                    .get(node.id)
+                    .is_some_and(|old| access(old) != access(node) && old.place == node.place)
                 && let Err(error) = self.disk.redress(&self.tree, node)
             {
-                tracing::warn!("cannot set the mode of {:?} in the cache: {error}", self.tree.path(node.id));
+                tracing::warn!(
+                    "cannot set the mode of {:?} in the cache: {error}",
+                    self.tree.path(node.id)
+                );
             }
         }
     }
@@ -303,7 +336,9 @@ impl State {
         let mut totals = self.totals;
         let mut outdates = Vec::new();
         let mut needed = Vec::new();
-        let Backlog { logged, outdated, .. } = &mut self.backlog;
+        let Backlog {
+            logged, outdated, ..
+        } = &mut self.backlog;
         let mut outdate = |dir| {
             if outdated.insert(dir) {
                 outdates.push(dir);
@@ -338,15 +373,26 @@ impl State {
                     outdate(place.parent);
                 }
             }
-            let files = |node: &Node| u64::from(!node.is_dir() && node.base.is_some() && node.place.is_some());
+            let files = |node: &Node| {
+                u64::from(!node.is_dir() && node.base.is_some() && node.place.is_some())
+            };
             let shift = |total: u64, of: &dyn Fn(&Node) -> u64| {
-                total.saturating_add(new.map_or(0, of)).saturating_sub(old.map_or(0, of))
+                total
+                    .saturating_add(new.map_or(0, of))
+                    .saturating_sub(old.map_or(0, of))
             };
             totals.files = shift(totals.files, &files);
             totals.cached_bytes = shift(totals.cached_bytes, &Node::cached_bytes);
         }
         let context = self.backlog.context(&self.tree, needed);
-        Record { number: 0, time: self.shared.clock.now(), totals, context, outdates, items }
+        Record {
+            number: 0,
+            time: self.shared.clock.now(),
+            totals,
+            context,
+            outdates,
+            items,
+        }
     }
 
     /// Brings all that is not logged in line with a node's change.
@@ -354,11 +400,13 @@ impl State {
         let new = self.tree.get(id);
         let now = self.shared.clock.elapsed();
         self.listings.changed(old.as_deref(), new, now);
-        self.scheduler.changed(id, new.filter(|node| node.is_pending()), by, now);
+        self.scheduler
+            .changed(id, new.filter(|node| node.is_pending()), by, now);
         if by == By::Us
             && let Some(observer) = &self.observer
         {
-            self.inodes.tell(&**observer, &self.tree, old.as_deref(), new);
+            self.inodes
+                .tell(&**observer, &self.tree, old.as_deref(), new);
         }
         if by == By::Program && self.shared.settings.write_through {
             self.recent.insert(id);

@@ -29,7 +29,10 @@ impl Engine {
         run(&self.background, Self::tend_kept);
         run(&self.background, Self::dispatch);
         run(&self.background, |engine| {
-            engine.report("cannot search the cache directory for changes", engine.scan());
+            engine.report(
+                "cannot search the cache directory for changes",
+                engine.scan(),
+            );
         });
         self.remote.start();
     }
@@ -62,7 +65,9 @@ impl Engine {
             let engine = self.clone();
             let next_chores = next_chores.clone();
             self.background.run(move || {
-                let Some(mut next) = next_chores.try_lock() else { return };
+                let Some(mut next) = next_chores.try_lock() else {
+                    return;
+                };
                 if engine.clock.elapsed() < *next {
                     return;
                 }
@@ -194,9 +199,10 @@ impl Engine {
         }
         match self.history.forget(hashes) {
             // The log takes its reserve back out of whatever is freed.
-            Err(history::Error::TracesRemain { to_free }) => {
-                Err(history::Error::TracesRemain { to_free: to_free + self.settings.reserve }.into())
+            Err(history::Error::TracesRemain { to_free }) => Err(history::Error::TracesRemain {
+                to_free: to_free + self.settings.reserve,
             }
+            .into()),
             forgotten => Ok(forgotten?),
         }
     }
@@ -206,10 +212,24 @@ impl Engine {
     pub fn needed_content(&self, deleted: bool) -> BTreeSet<Hash> {
         let state = self.state();
         let mut needed = BTreeSet::new();
-        let pending = state.tree.pending().filter(|node| deleted || node.place.is_some() || node.intent.is_some());
-        for node in pending.chain(state.watched.iter().filter_map(|ino| state.tree.first_name(*ino))) {
-            let theirs = node.conflict.iter().flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
-            let bases = theirs.map(|theirs| &theirs.base).chain(&node.base).chain(node.conflict_base());
+        let pending = state
+            .tree
+            .pending()
+            .filter(|node| deleted || node.place.is_some() || node.intent.is_some());
+        for node in pending.chain(
+            state
+                .watched
+                .iter()
+                .filter_map(|ino| state.tree.first_name(*ino)),
+        ) {
+            let theirs = node
+                .conflict
+                .iter()
+                .flat_map(|it| it.journals.iter().flatten().chain([&it.theirs]));
+            let bases = theirs
+                .map(|theirs| &theirs.base)
+                .chain(&node.base)
+                .chain(node.conflict_base());
             needed.extend(bases.filter_map(|base| base.hash));
             if let Some(base) = &node.base
                 && let Some(unconfirmed) = base.unconfirmed.as_deref()
@@ -235,8 +255,14 @@ impl Engine {
             self.kept.release(hash)?;
         }
         let mut state = self.state();
-        let event =
-            state.event("space", "".as_ref(), format!("the disk is full: {} old versions were not kept", spare.len()));
+        let event = state.event(
+            "space",
+            "".as_ref(),
+            format!(
+                "the disk is full: {} old versions were not kept",
+                spare.len()
+            ),
+        );
         state.commit(By::Us, vec![event])
     }
 

@@ -37,7 +37,11 @@ impl Engine {
         let mut above = Vec::new();
         let mut next = id;
         while self.state().tree.get(next).is_none() {
-            match self.history.node_at(next, Time(i64::MAX - 1))?.map(|entry| entry.look.parent) {
+            match self
+                .history
+                .node_at(next, Time(i64::MAX - 1))?
+                .map(|entry| entry.look.parent)
+            {
                 Some(parent) if !above.contains(&parent) => next = parent,
                 _ => return Ok(()),
             }
@@ -58,9 +62,19 @@ impl Engine {
         for top in tops {
             self.state().inodes.hold(*top);
         }
-        let walk = Mutex::new(Walk { waiting: tops.to_vec(), threads: 1, ..Walk::default() });
+        let walk = Mutex::new(Walk {
+            waiting: tops.to_vec(),
+            threads: 1,
+            ..Walk::default()
+        });
         let width = if self.pool.get().is_some() { width } else { 1 };
-        let walker = Walker { engine: self, visit, width, walk, changed: Condvar::new() };
+        let walker = Walker {
+            engine: self,
+            visit,
+            width,
+            walk,
+            changed: Condvar::new(),
+        };
         std::thread::scope(|scope| walker.work(scope));
         walker.walk.into_inner().failure.map_or(Ok(()), Err)
     }
@@ -101,7 +115,11 @@ impl Walker<'_> {
     fn step(&self, dir: Id, trim: bool) -> io::Result<Vec<Id>> {
         let entered = {
             let mut state = self.engine.state();
-            let loaded = if self.engine.is_stopped() { Err(nix::Error::ESHUTDOWN.into()) } else { state.load(dir) };
+            let loaded = if self.engine.is_stopped() {
+                Err(nix::Error::ESHUTDOWN.into())
+            } else {
+                state.load(dir)
+            };
             if let Some(dir) = state.listings.dir_mut(dir) {
                 dir.visitors += 1;
             }
@@ -118,7 +136,12 @@ impl Walker<'_> {
             return Ok(Vec::new());
         }
         state.load(dir)?;
-        let below: Vec<Id> = state.tree.children(dir).filter(|node| node.is_dir()).map(|node| node.id).collect();
+        let below: Vec<Id> = state
+            .tree
+            .children(dir)
+            .filter(|node| node.is_dir())
+            .map(|node| node.id)
+            .collect();
         for id in &below {
             state.inodes.hold(*id);
         }

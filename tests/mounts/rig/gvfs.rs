@@ -24,34 +24,60 @@ impl GvfsShare {
     /// gvfs runs `ssh`, and here that is the SFTP server itself.
     pub fn sftp(scratch: &Scratch) -> Self {
         let mut share = Self::desktop(scratch, "sftp://server/");
-        let script = format!("#!/bin/sh\n[ \"$1\" != -V ] || exec echo OpenSSH_9 >&2\nexec {}\n", sftp_server());
+        let script = format!(
+            "#!/bin/sh\n[ \"$1\" != -V ] || exec echo OpenSSH_9 >&2\nexec {}\n",
+            sftp_server()
+        );
         put(scratch.path("ssh-script"), script);
         sh(&share.root, "install -D ssh-script bin/ssh");
-        share.path = share.connect().join(share.server.strip_prefix("/").unwrap());
+        share.path = share
+            .connect()
+            .join(share.server.strip_prefix("/").unwrap());
         share
     }
 
     pub fn smb(scratch: &Scratch) -> Self {
         let mut share = Self::desktop(scratch, "smb://127.0.0.1/team");
         let state = scratch.dir("samba");
-        let mut settings =
-            String::from("[global]\nmap to guest = bad user\nload printers = no\ndisable netbios = yes\n");
-        for place in
-            ["lock directory", "state directory", "cache directory", "private dir", "pid directory", "ncalrpc dir"]
-        {
+        let mut settings = String::from(
+            "[global]\nmap to guest = bad user\nload printers = no\ndisable netbios = yes\n",
+        );
+        for place in [
+            "lock directory",
+            "state directory",
+            "cache directory",
+            "private dir",
+            "pid directory",
+            "ncalrpc dir",
+        ] {
             settings += &format!("{place} = {}\n", state.display());
         }
-        settings +=
-            &format!("[team]\npath = {}\nguest ok = yes\nread only = no\nforce user = root\n", share.server.display());
+        settings += &format!(
+            "[team]\npath = {}\nguest ok = yes\nread only = no\nforce user = root\n",
+            share.server.display()
+        );
         put(state.join("smb.conf"), settings);
-        share.start(share.program("smbd").arg("-F").arg("-s").arg(state.join("smb.conf")).arg("-l").arg(&state));
+        share.start(
+            share
+                .program("smbd")
+                .arg("-F")
+                .arg("-s")
+                .arg(state.join("smb.conf"))
+                .arg("-l")
+                .arg(&state),
+        );
         share.path = share.connect();
         share
     }
 
     pub fn webdav(scratch: &Scratch) -> Self {
         let mut share = Self::desktop(scratch, "dav://127.0.0.1/");
-        let arguments = ["serve", "webdav", "--addr=127.0.0.1:80", "--dir-cache-time=0"];
+        let arguments = [
+            "serve",
+            "webdav",
+            "--addr=127.0.0.1:80",
+            "--dir-cache-time=0",
+        ];
         share.start(share.program("rclone").args(arguments).arg(&share.server));
         share.path = share.connect();
         share
@@ -61,11 +87,29 @@ impl GvfsShare {
         unshare(CloneFlags::CLONE_NEWNET).unwrap();
         let (root, server) = (scratch.path(""), scratch.dir("server"));
         sh(&root, "ip link set lo up; mkdir gvfs home run");
-        let mut share = Self { server, path: PathBuf::new(), root, address, processes: Vec::new() };
-        let bus = format!("--address=unix:path={}", share.root.join("run/bus").display());
-        share.start(share.program("dbus-daemon").args(["--session", "--nofork", &bus]));
+        let mut share = Self {
+            server,
+            path: PathBuf::new(),
+            root,
+            address,
+            processes: Vec::new(),
+        };
+        let bus = format!(
+            "--address=unix:path={}",
+            share.root.join("run/bus").display()
+        );
+        share.start(
+            share
+                .program("dbus-daemon")
+                .args(["--session", "--nofork", &bus]),
+        );
         until("the bus is there", || share.root.join("run/bus").exists());
-        share.start(share.program("gvfsd-fuse").arg("-f").arg(share.root.join("gvfs")));
+        share.start(
+            share
+                .program("gvfsd-fuse")
+                .arg("-f")
+                .arg(share.root.join("gvfs")),
+        );
         until("gvfs has mounted", || is_mounted(&share.root.join("gvfs")));
         share
     }
@@ -73,26 +117,53 @@ impl GvfsShare {
     fn program(&self, name: &str) -> Command {
         let mut program = command("env");
         let root = self.root.display();
-        program.arg(format!("PATH={root}/bin:/usr/libexec:/usr/lib/gvfs:/usr/bin:/usr/sbin")).arg(name);
-        program.env("HOME", self.root.join("home")).env("XDG_RUNTIME_DIR", self.root.join("run"));
-        program.env("DBUS_SESSION_BUS_ADDRESS", format!("unix:path={root}/run/bus")).env("GVFS_DISABLE_FUSE", "1");
+        program
+            .arg(format!(
+                "PATH={root}/bin:/usr/libexec:/usr/lib/gvfs:/usr/bin:/usr/sbin"
+            ))
+            .arg(name);
+        program
+            .env("HOME", self.root.join("home"))
+            .env("XDG_RUNTIME_DIR", self.root.join("run"));
+        program
+            .env(
+                "DBUS_SESSION_BUS_ADDRESS",
+                format!("unix:path={root}/run/bus"),
+            )
+            .env("GVFS_DISABLE_FUSE", "1");
         program
     }
 
     fn start(&mut self, program: &mut Command) {
-        self.processes.push(program.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).start());
+        self.processes.push(
+            program
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .start(),
+        );
     }
 
     /// Returns where it shows.
     pub fn connect(&self) -> PathBuf {
-        until("gvfs connects", || self.program("gio").args(["mount", "-a", self.address]).fed("").code == Some(0));
+        until("gvfs connects", || {
+            self.program("gio")
+                .args(["mount", "-a", self.address])
+                .fed("")
+                .code
+                == Some(0)
+        });
         let shown = |dir: &Path| Some(fs::read_dir(dir).ok()?.next()?.ok()?.path());
-        until("the share shows", || shown(&self.root.join("gvfs")).is_some());
+        until("the share shows", || {
+            shown(&self.root.join("gvfs")).is_some()
+        });
         shown(&self.root.join("gvfs")).unwrap()
     }
 
     pub fn eject(&self) {
-        self.program("gio").args(["mount", "-u", "-f", self.address]).exits(0);
+        self.program("gio")
+            .args(["mount", "-u", "-f", self.address])
+            .exits(0);
     }
 }
 

@@ -49,41 +49,64 @@ pub fn tree(root: &Path) -> BTreeMap<std::path::PathBuf, Option<Vec<u8>>> {
     let describe = |entry: walkdir::DirEntry| {
         let content = match entry.file_type() {
             kind if kind.is_file() => Some(fs::read(entry.path()).unwrap()),
-            kind if kind.is_symlink() => {
-                Some(fs::read_link(entry.path()).unwrap().into_os_string().into_encoded_bytes())
-            }
+            kind if kind.is_symlink() => Some(
+                fs::read_link(entry.path())
+                    .unwrap()
+                    .into_os_string()
+                    .into_encoded_bytes(),
+            ),
             _ => None,
         };
         (entry.path().strip_prefix(root).unwrap().to_owned(), content)
     };
-    walkdir::WalkDir::new(root).min_depth(1).into_iter().map(Result::unwrap).map(describe).collect()
+    walkdir::WalkDir::new(root)
+        .min_depth(1)
+        .into_iter()
+        .map(Result::unwrap)
+        .map(describe)
+        .collect()
 }
 
 /// Fails with the names that differ, since whole trees are too large to read.
 #[track_caller]
 pub fn assert_same(one: &Path, other: &Path) {
     let (one, other) = (tree(one), tree(other));
-    let differing: BTreeSet<_> = one.keys().chain(other.keys()).filter(|it| one.get(*it) != other.get(*it)).collect();
+    let differing: BTreeSet<_> = one
+        .keys()
+        .chain(other.keys())
+        .filter(|it| one.get(*it) != other.get(*it))
+        .collect();
     assert!(differing.is_empty(), "the trees differ in {differing:?}");
 }
 
 /// The names in a directory, sorted.
 #[track_caller]
 pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
-    let entries = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned());
+    let entries = fs::read_dir(dir)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned());
     entries.collect::<BTreeSet<_>>().into_iter().collect()
 }
 
 /// The errno of a call that must fail.
 #[track_caller]
 pub fn errno<T>(result: std::io::Result<T>) -> nix::Error {
-    nix::Error::from_raw(result.err().expect("the call succeeded").raw_os_error().unwrap())
+    nix::Error::from_raw(
+        result
+            .err()
+            .expect("the call succeeded")
+            .raw_os_error()
+            .unwrap(),
+    )
 }
 
 /// Bytes that neither compress nor merge, the same for the same seed.
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    blake3::Hasher::new()
+        .update(&seed.to_le_bytes())
+        .finalize_xof()
+        .fill(&mut bytes);
     bytes
 }
 

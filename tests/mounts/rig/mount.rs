@@ -31,10 +31,28 @@ impl Mount {
 
     /// The daemon and every command run as `user`.
     pub fn by(user: u32, scratch: &Scratch, share: &Path, name: &str, options: &str) -> Self {
-        let program = if user == 0 { STASHFS.into() } else { scratch.public_program() };
-        let (path, log) = (scratch.dir(name), scratch.path(&format!("{}.log", name.replace('/', "-"))));
-        let options = format!("{},{options}", std::env::var("STASHFS_TEST_OPTIONS").unwrap_or_default());
-        let mut mount = Self { path, share: share.into(), options, program, user, log, daemon: None };
+        let program = if user == 0 {
+            STASHFS.into()
+        } else {
+            scratch.public_program()
+        };
+        let (path, log) = (
+            scratch.dir(name),
+            scratch.path(&format!("{}.log", name.replace('/', "-"))),
+        );
+        let options = format!(
+            "{},{options}",
+            std::env::var("STASHFS_TEST_OPTIONS").unwrap_or_default()
+        );
+        let mut mount = Self {
+            path,
+            share: share.into(),
+            options,
+            program,
+            user,
+            log,
+            daemon: None,
+        };
         mount.start();
         mount
     }
@@ -60,7 +78,11 @@ impl Mount {
     #[track_caller]
     pub fn run(&self, words: &[&str]) -> String {
         let output = self.command(words).fed("");
-        let waiting = || ["conflicts", "problems"].map(|list| self.command(&[list]).fed("").out).concat();
+        let waiting = || {
+            ["conflicts", "problems"]
+                .map(|list| self.command(&[list]).fed("").out)
+                .concat()
+        };
         assert_eq!(output.code, Some(0), "{output:?}\n{}", waiting());
         output.out
     }
@@ -74,7 +96,11 @@ impl Mount {
     #[track_caller]
     pub fn paths(&self, command: &str) -> Vec<String> {
         let rows = self.json(&[command]);
-        rows.as_array().unwrap().iter().map(|row| row["path"].as_str().unwrap().into()).collect()
+        rows.as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row["path"].as_str().unwrap().into())
+            .collect()
     }
 
     #[track_caller]
@@ -95,20 +121,40 @@ impl Mount {
         let worker = |entry: fs::DirEntry| {
             let status = fs::read_to_string(entry.path().join("status")).ok()?;
             let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
-            (status.starts_with("Name:\tstashfs-worker\n") && status.contains(&parent)).then_some(pid)
+            (status.starts_with("Name:\tstashfs-worker\n") && status.contains(&parent))
+                .then_some(pid)
         };
         let workers = fs::read_dir("/proc").unwrap().flatten().filter_map(worker);
-        workers.filter(|pid| kill(*pid, Signal::SIGKILL).is_ok()).count()
+        workers
+            .filter(|pid| kill(*pid, Signal::SIGKILL).is_ok())
+            .count()
     }
 
     pub fn start(&mut self) {
         let dead = mount_line(&self.path);
-        let log = File::options().create(true).append(true).open(&self.log).unwrap();
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(&self.log)
+            .unwrap();
         let mut command = self.program();
-        command.arg("mount").arg(&self.share).arg(&self.path).args(["-f", "-o", &self.options]);
-        let daemon = self.daemon.insert(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).start());
+        command
+            .arg("mount")
+            .arg(&self.share)
+            .arg(&self.path)
+            .args(["-f", "-o", &self.options]);
+        let daemon = self.daemon.insert(
+            command
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(log)
+                .start(),
+        );
         until("the mount shows", || {
-            assert!(daemon.0.try_wait().unwrap().is_none(), "the daemon has ended");
+            assert!(
+                daemon.0.try_wait().unwrap().is_none(),
+                "the daemon has ended"
+            );
             mount_line(&self.path).is_some_and(|line| Some(line) != dead)
         });
     }
@@ -119,7 +165,10 @@ impl Mount {
         let mut output = None;
         // Another test's child holds copies of this test's descriptors between its fork and its exec.
         until("the mount is not busy", || {
-            !output.insert(self.program().arg("unmount").arg(&self.path).fed("")).err.contains("busy")
+            !output
+                .insert(self.program().arg("unmount").arg(&self.path).fed(""))
+                .err
+                .contains("busy")
         });
         let output = output.unwrap();
         assert_eq!((output.code, self.wait()), (Some(0), Some(0)), "{output:?}");
@@ -153,7 +202,10 @@ impl Drop for Mount {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {
-            eprintln!("the daemon's log:\n{}", fs::read_to_string(&self.log).unwrap_or_default());
+            eprintln!(
+                "the daemon's log:\n{}",
+                fs::read_to_string(&self.log).unwrap_or_default()
+            );
         }
     }
 }

@@ -14,14 +14,20 @@ pub const NOBODY: u32 = 65534;
 /// A command that takes nothing from whoever runs the tests but PATH.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
-    command.env_clear().envs(std::env::vars_os().filter(|(name, _)| name == "PATH")).current_dir("/");
+    command
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| name == "PATH"))
+        .current_dir("/");
     command
 }
 
 /// A shell script that starts in `dir` and stops at its first failure.
 pub fn shell(dir: &Path, script: &str) -> Command {
     let mut command = command("sh");
-    command.arg("-ec").arg(format!("PATH=$PATH:/usr/sbin:/sbin; cd \"$0\"; {script}")).arg(dir);
+    command
+        .arg("-ec")
+        .arg(format!("PATH=$PATH:/usr/sbin:/sbin; cd \"$0\"; {script}"))
+        .arg(dir);
     command
 }
 
@@ -79,26 +85,46 @@ pub trait Run {
     #[track_caller]
     fn refuses(&mut self, code: i32, words: &str) {
         let output = self.exits(code);
-        assert!(output.err.contains(words) && output.err.lines().count() == 1, "no {words:?} in {output:?}");
+        assert!(
+            output.err.contains(words) && output.err.lines().count() == 1,
+            "no {words:?} in {output:?}"
+        );
     }
 }
 
 impl Run for Command {
     fn start(&mut self) -> Process {
-        Process(self.spawn().unwrap_or_else(|error| panic!("{self:?}: {error}")))
+        Process(
+            self.spawn()
+                .unwrap_or_else(|error| panic!("{self:?}: {error}")),
+        )
     }
 
     /// Through files, since a pipe stays open for as long as any grandchild is stuck.
     #[track_caller]
     fn fed(&mut self, input: &str) -> Output {
         let [mut given, out, err] = [(); 3].map(|()| tempfile::tempfile().unwrap());
-        given.write_all(input.as_bytes()).and_then(|()| given.rewind()).unwrap();
-        let code = self.stdin(given).stdout(out.try_clone().unwrap()).stderr(err.try_clone().unwrap()).start().wait();
+        given
+            .write_all(input.as_bytes())
+            .and_then(|()| given.rewind())
+            .unwrap();
+        let code = self
+            .stdin(given)
+            .stdout(out.try_clone().unwrap())
+            .stderr(err.try_clone().unwrap())
+            .start()
+            .wait();
         let text = |mut file: File| {
             let mut bytes = Vec::new();
-            file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
+            file.rewind()
+                .and_then(|()| file.read_to_end(&mut bytes))
+                .unwrap();
             String::from_utf8_lossy(&bytes).into_owned()
         };
-        Output { code, out: text(out), err: text(err) }
+        Output {
+            code,
+            out: text(out),
+            err: text(err),
+        }
     }
 }

@@ -32,7 +32,10 @@ pub struct Relay {
 
 impl Relay {
     pub fn between(near: UnixStream, far: UnixStream) -> Self {
-        let relay = Self { shared: Arc::default(), ends: [near, far].map(Arc::new) };
+        let relay = Self {
+            shared: Arc::default(),
+            ends: [near, far].map(Arc::new),
+        };
         relay.carry(0, 1);
         relay.carry(1, 0);
         relay
@@ -56,7 +59,9 @@ impl Relay {
             let (mut buffer, mut line_free) = (vec![0; 64 << 10], Instant::now());
             while let Ok(length @ 1..) = (&*source).read(&mut buffer) {
                 let weather = *shared.weather.lock();
-                let sending = weather.bytes_a_second.map(|rate| Duration::from_secs(length as u64) / rate);
+                let sending = weather
+                    .bytes_a_second
+                    .map(|rate| Duration::from_secs(length as u64) / rate);
                 line_free = line_free.max(Instant::now()) + sending.unwrap_or_default();
                 let _ = in_flight.send((line_free + weather.delay, buffer[..length].to_vec()));
             }
@@ -66,7 +71,11 @@ impl Relay {
             for (due, packet) in arriving {
                 thread::sleep(due.saturating_duration_since(Instant::now()));
                 // Only a broken link frees a test that a fault has left stuck in sshfs.
-                let hang = shared.changed.wait_while_for(&mut shared.weather.lock(), |now| now.hung, 3 * PATIENCE);
+                let hang = shared.changed.wait_while_for(
+                    &mut shared.weather.lock(),
+                    |now| now.hung,
+                    3 * PATIENCE,
+                );
                 if hang.timed_out() || (&*sink).write_all(&packet).is_err() {
                     break;
                 }

@@ -12,13 +12,21 @@ use super::{Run, STASHFS, command, sh};
 
 fn mount_table() -> Vec<(PathBuf, String)> {
     let table = fs::read("/proc/thread-self/mountinfo").unwrap();
-    let entry = |line: &str| (line.split(' ').nth(4).unwrap().replace("\\040", " ").into(), line.into());
+    let entry = |line: &str| {
+        (
+            line.split(' ').nth(4).unwrap().replace("\\040", " ").into(),
+            line.into(),
+        )
+    };
     String::from_utf8_lossy(&table).lines().map(entry).collect()
 }
 
 /// The kernel's line about the topmost mount on `path`.
 pub fn mount_line(path: &Path) -> Option<String> {
-    mount_table().into_iter().rfind(|(point, _)| point == path).map(|(_, line)| line)
+    mount_table()
+        .into_iter()
+        .rfind(|(point, _)| point == path)
+        .map(|(_, line)| line)
 }
 
 pub fn is_mounted(path: &Path) -> bool {
@@ -39,17 +47,33 @@ pub struct Scratch {
 impl Scratch {
     pub fn new() -> Self {
         unshare(CloneFlags::CLONE_NEWNS).expect("these tests need root: run scripts/test");
-        nix::mount::mount::<str, _, str, str>(None, "/", None, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None).unwrap();
+        nix::mount::mount::<str, _, str, str>(
+            None,
+            "/",
+            None,
+            MsFlags::MS_REC | MsFlags::MS_PRIVATE,
+            None,
+        )
+        .unwrap();
         let temporary = std::env::temp_dir().canonicalize().unwrap();
         for (point, line) in mount_table() {
             // A copy in here would keep somebody's FUSE mount alive after they have unmounted it.
-            if line.contains(" - fuse") && !Path::new(STASHFS).starts_with(&point) && !temporary.starts_with(&point) {
+            if line.contains(" - fuse")
+                && !Path::new(STASHFS).starts_with(&point)
+                && !temporary.starts_with(&point)
+            {
                 detach(&point);
             }
         }
-        let root = tempfile::Builder::new().prefix("stashfs-test-").tempdir_in(temporary).unwrap();
+        let root = tempfile::Builder::new()
+            .prefix("stashfs-test-")
+            .tempdir_in(temporary)
+            .unwrap();
         fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
-        Self { root, props: RefCell::default() }
+        Self {
+            root,
+            props: RefCell::default(),
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -63,7 +87,11 @@ impl Scratch {
 
     /// Runs mount(8) for something that lasts until the test ends.
     pub fn prop(&self, arguments: &[&str], point: &Path) {
-        command("mount").arg("-n").args(arguments).arg(point).exits(0);
+        command("mount")
+            .arg("-n")
+            .args(arguments)
+            .arg(point)
+            .exits(0);
         self.props.borrow_mut().push(point.canonicalize().unwrap());
     }
 
@@ -71,12 +99,22 @@ impl Scratch {
     pub fn disk(&self, name: &str, kind: &str, size: &str) -> PathBuf {
         let point = self.dir(name);
         if kind == "tmpfs" {
-            self.prop(&["-t", "tmpfs", "-o", &format!("size={size}"), name], &point);
+            self.prop(
+                &["-t", "tmpfs", "-o", &format!("size={size}"), name],
+                &point,
+            );
             return point;
         }
         // No blocks are set aside for root, whom the tests run as.
-        let flags = if kind == "ext4" { "-b 4096 -m 0 -E lazy_itable_init=0" } else { "" };
-        sh(self.root.path(), &format!("truncate -s {size} {name}.img; mkfs.{kind} {flags} {name}.img"));
+        let flags = if kind == "ext4" {
+            "-b 4096 -m 0 -E lazy_itable_init=0"
+        } else {
+            ""
+        };
+        sh(
+            self.root.path(),
+            &format!("truncate -s {size} {name}.img; mkfs.{kind} {flags} {name}.img"),
+        );
         self.mount_image(name, kind)
     }
 
@@ -89,14 +127,20 @@ impl Scratch {
             _ => (kind, "loop"),
         };
         let image = self.path(&format!("{name}.img"));
-        self.prop(&["-t", kind, "-o", options, image.to_str().unwrap()], &self.dir(name));
+        self.prop(
+            &["-t", kind, "-o", options, image.to_str().unwrap()],
+            &self.dir(name),
+        );
         self.path(name)
     }
 
     /// Shows `server` at `share` through bindfs, with these options and no caches.
     pub fn bindfs(&self, options: &str) -> (PathBuf, PathBuf) {
         let (server, share) = (self.dir("server"), self.dir("share"));
-        sh(self.root.path(), &format!("bindfs {options} -o attr_timeout=0,entry_timeout=0 server share"));
+        sh(
+            self.root.path(),
+            &format!("bindfs {options} -o attr_timeout=0,entry_timeout=0 server share"),
+        );
         self.props.borrow_mut().push(share.clone());
         (server, share)
     }
@@ -114,8 +158,15 @@ impl Scratch {
     pub fn fuse_device(&self, mode: &str) {
         let devices = self.dir(&format!("dev-{mode}"));
         self.prop(&["-t", "tmpfs", "devices"], &devices);
-        command("mknod").args(["-m", mode]).arg(devices.join("fuse")).args(["c", "10", "229"]).exits(0);
-        self.prop(&["--bind", devices.join("fuse").to_str().unwrap()], "/dev/fuse".as_ref());
+        command("mknod")
+            .args(["-m", mode])
+            .arg(devices.join("fuse"))
+            .args(["c", "10", "229"])
+            .exits(0);
+        self.prop(
+            &["--bind", devices.join("fuse").to_str().unwrap()],
+            "/dev/fuse".as_ref(),
+        );
     }
 }
 
@@ -127,6 +178,9 @@ impl Drop for Scratch {
         let mut leaked = mount_table();
         leaked.retain(|(point, _)| point.starts_with(&self.root));
         leaked.iter().rev().for_each(|(point, _)| detach(point));
-        assert!(leaked.is_empty() || std::thread::panicking(), "the test left mounts behind: {leaked:?}");
+        assert!(
+            leaked.is_empty() || std::thread::panicking(),
+            "the test left mounts behind: {leaked:?}"
+        );
     }
 }

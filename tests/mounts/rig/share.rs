@@ -18,13 +18,20 @@ pub struct DiskShare {
 
 impl DiskShare {
     pub fn new(scratch: &Scratch) -> Self {
-        let share = Self { server: scratch.dir("server"), path: scratch.dir("share") };
+        let share = Self {
+            server: scratch.dir("server"),
+            path: scratch.dir("share"),
+        };
         share.plug();
         share
     }
 
     pub fn plug(&self) {
-        command("mount").args(["-n", "--bind"]).arg(&self.server).arg(&self.path).exits(0);
+        command("mount")
+            .args(["-n", "--bind"])
+            .arg(&self.server)
+            .arg(&self.path)
+            .exits(0);
     }
 
     pub fn unplug(&self) {
@@ -49,7 +56,10 @@ pub struct SshShare {
 impl SshShare {
     /// Without sshfs's caches.
     pub fn new(scratch: &Scratch) -> Self {
-        Self::with(scratch, "passive,allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0")
+        Self::with(
+            scratch,
+            "passive,allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0",
+        )
     }
 
     pub fn caching(scratch: &Scratch) -> Self {
@@ -62,7 +72,12 @@ impl SshShare {
 
     /// Each name is another machine's mount of the same server.
     pub fn at(scratch: &Scratch, name: &str, options: &'static str) -> Self {
-        let mut share = Self { server: scratch.dir("server"), path: scratch.dir(name), options, running: None };
+        let mut share = Self {
+            server: scratch.dir("server"),
+            path: scratch.dir(name),
+            options,
+            running: None,
+        };
         share.plug();
         share
     }
@@ -80,7 +95,11 @@ impl SshShare {
     }
 
     pub fn link(&self) -> &Relay {
-        &self.running.as_ref().expect("the share is not plugged in").0
+        &self
+            .running
+            .as_ref()
+            .expect("the share is not plugged in")
+            .0
     }
 
     /// The mount stays, and calls on it fail.
@@ -116,12 +135,25 @@ impl RcloneShare {
     pub fn new(scratch: &Scratch, cache_mode: &str) -> Self {
         let (server, path) = (scratch.dir("server"), scratch.dir("share"));
         let mut rclone = command("rclone");
-        rclone.env("HOME", scratch.dir("rclone")).arg("mount").args([&server, &path]);
+        rclone
+            .env("HOME", scratch.dir("rclone"))
+            .arg("mount")
+            .args([&server, &path]);
         // Nothing gets past rclone's cache of listings, so a colleague's edit shows only once that has expired.
-        rclone.args(["--vfs-cache-mode", cache_mode, "--dir-cache-time=0", "--attr-timeout=0", "--vfs-write-back=0"]);
+        rclone.args([
+            "--vfs-cache-mode",
+            cache_mode,
+            "--dir-cache-time=0",
+            "--attr-timeout=0",
+            "--vfs-write-back=0",
+        ]);
         let _rclone = rclone.stderr(Stdio::null()).start();
         until("rclone has mounted", || is_mounted(&path));
-        Self { server, path, _rclone }
+        Self {
+            server,
+            path,
+            _rclone,
+        }
     }
 }
 
@@ -132,12 +164,26 @@ impl Drop for RcloneShare {
 }
 
 pub fn sftp_server() -> &'static str {
-    let places = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
-    places.into_iter().find(|place| Path::new(place).exists()).expect("sftp-server is missing: run scripts/test")
+    let places = [
+        "/usr/lib/openssh/sftp-server",
+        "/usr/libexec/openssh/sftp-server",
+        "/usr/lib/ssh/sftp-server",
+    ];
+    places
+        .into_iter()
+        .find(|place| Path::new(place).exists())
+        .expect("sftp-server is missing: run scripts/test")
 }
 
 fn on_socket(command: &mut Command) -> (UnixStream, Process) {
     let (ours, theirs) = UnixStream::pair().unwrap();
     let theirs = OwnedFd::from(theirs);
-    (ours, command.stdin(theirs.try_clone().unwrap()).stdout(theirs).stderr(Stdio::null()).start())
+    (
+        ours,
+        command
+            .stdin(theirs.try_clone().unwrap())
+            .stdout(theirs)
+            .stderr(Stdio::null())
+            .start(),
+    )
 }

@@ -27,19 +27,50 @@ pub struct Terminal {
 impl Terminal {
     pub fn run(mut command: Command) -> Self {
         let master = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
-        let name = grantpt(&master).and(unlockpt(&master)).and(ptsname_r(&master)).unwrap();
-        let side = || File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open(&name).unwrap();
-        command.env("TERM", "xterm").stdin(side()).stdout(side()).stderr(side());
-        let size = Winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
+        let name = grantpt(&master)
+            .and(unlockpt(&master))
+            .and(ptsname_r(&master))
+            .unwrap();
+        let side = || {
+            File::options()
+                .read(true)
+                .write(true)
+                .custom_flags(libc::O_NOCTTY)
+                .open(&name)
+                .unwrap()
+        };
+        command
+            .env("TERM", "xterm")
+            .stdin(side())
+            .stdout(side())
+            .stderr(side());
+        let size = Winsize {
+            ws_row: 24,
+            ws_col: 80,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
         // SAFETY: the closure makes only system calls, and each is given the argument that it takes.
         unsafe {
             command.pre_exec(move || {
-                let results =
-                    [libc::setsid(), libc::ioctl(0, libc::TIOCSCTTY, 0), libc::ioctl(0, libc::TIOCSWINSZ, &size)];
-                if results.contains(&-1) { Err(io::Error::last_os_error()) } else { Ok(()) }
+                let results = [
+                    libc::setsid(),
+                    libc::ioctl(0, libc::TIOCSCTTY, 0),
+                    libc::ioctl(0, libc::TIOCSWINSZ, &size),
+                ];
+                if results.contains(&-1) {
+                    Err(io::Error::last_os_error())
+                } else {
+                    Ok(())
+                }
             })
         };
-        Self { master, program: command.start(), shown: Vec::new(), read: 0 }
+        Self {
+            master,
+            program: command.start(),
+            shown: Vec::new(),
+            read: 0,
+        }
     }
 
     pub fn press(&mut self, keys: &str) {
@@ -48,7 +79,11 @@ impl Terminal {
 
     /// Returns whether more can come.
     fn take_output(&mut self) -> bool {
-        if poll(&mut [PollFd::new(self.master.as_fd(), PollFlags::POLLIN)], 100u8) != Ok(1) {
+        if poll(
+            &mut [PollFd::new(self.master.as_fd(), PollFlags::POLLIN)],
+            100u8,
+        ) != Ok(1)
+        {
             return true;
         }
         let mut buffer = [0; 4096];
@@ -63,12 +98,19 @@ impl Terminal {
         let begun = Instant::now();
         loop {
             let new = &self.shown[self.read..];
-            if let Some(at) = new.windows(text.len()).position(|window| window == text.as_bytes()) {
+            if let Some(at) = new
+                .windows(text.len())
+                .position(|window| window == text.as_bytes())
+            {
                 self.read += at + text.len();
                 return String::from_utf8_lossy(&new[..at + text.len()]).into_owned();
             }
             let is_open = self.take_output();
-            assert!(is_open && begun.elapsed() < PATIENCE, "no {text:?} in:\n{}", String::from_utf8_lossy(&self.shown));
+            assert!(
+                is_open && begun.elapsed() < PATIENCE,
+                "no {text:?} in:\n{}",
+                String::from_utf8_lossy(&self.shown)
+            );
         }
     }
 
@@ -77,10 +119,19 @@ impl Terminal {
     pub fn exit_code(mut self) -> Option<i32> {
         let begun = Instant::now();
         while self.take_output() {
-            assert!(begun.elapsed() < PATIENCE, "still running:\n{}", String::from_utf8_lossy(&self.shown));
+            assert!(
+                begun.elapsed() < PATIENCE,
+                "still running:\n{}",
+                String::from_utf8_lossy(&self.shown)
+            );
         }
         let cooked = LocalFlags::ECHO | LocalFlags::ICANON | LocalFlags::ISIG;
-        assert!(tcgetattr(&self.master).unwrap().local_flags.contains(cooked));
+        assert!(
+            tcgetattr(&self.master)
+                .unwrap()
+                .local_flags
+                .contains(cooked)
+        );
         self.program.wait()
     }
 }

@@ -34,11 +34,19 @@ pub struct Colleague {
 
 impl Colleague {
     pub fn new(share: &FakeShare) -> Self {
-        Self { log: share.open(LOG).unwrap(), unfinished: None, next_backup: Duration::ZERO }
+        Self {
+            log: share.open(LOG).unwrap(),
+            unfinished: None,
+            next_backup: Duration::ZERO,
+        }
     }
 
     pub fn finish_if_due(&mut self, team: &Team) {
-        if self.unfinished.as_ref().is_some_and(|(due, _)| team.clock.elapsed() >= *due) {
+        if self
+            .unfinished
+            .as_ref()
+            .is_some_and(|(due, _)| team.clock.elapsed() >= *due)
+        {
             self.finish(team);
         }
     }
@@ -65,16 +73,27 @@ impl Colleague {
         if freedom == Freedom::None {
             return;
         }
-        team.laptops.iter().for_each(|laptop| laptop.note_colleague());
-        let (path, token) = ([PLAN, PLAN, THEIRS, MEMO, LOG][team.roll(5)], team.new_token());
+        team.laptops
+            .iter()
+            .for_each(|laptop| laptop.note_colleague());
+        let (path, token) = (
+            [PLAN, PLAN, THEIRS, MEMO, LOG][team.roll(5)],
+            team.new_token(),
+        );
         if path == LOG {
             share.append(self.log, format!("<{token}>\n").as_bytes());
             return team.saved(token, LOG);
         }
-        let Some(old) = share.get(path).and_then(text::whole) else { return };
+        let Some(old) = share.get(path).and_then(text::whole) else {
+            return;
+        };
         let new = text::with_token(&old, LAPTOPS, token);
         let due = team.clock.elapsed() + PAUSE;
-        let style = team.roll(if freedom == Freedom::Any && path != THEIRS { 5 } else { 2 });
+        let style = team.roll(if freedom == Freedom::Any && path != THEIRS {
+            5
+        } else {
+            2
+        });
         trace(|| format!("the colleague saves <{token}> to {path} in style {style}"));
         match style {
             0 => _ = share.put(path, new),

@@ -41,10 +41,18 @@ pub struct Laptop {
 
 impl Laptop {
     pub fn new(number: usize, share: &FakeShare, clock: &Arc<ManualClock>) -> Self {
-        let settings = Settings { device: format!("laptop{number}"), ..Settings::default() };
+        let settings = Settings {
+            device: format!("laptop{number}"),
+            ..Settings::default()
+        };
         let device = Device::on(share.another_client(), clock.clone(), settings);
         device.agree();
-        Self { device, number, buffers: Mutex::default(), doing: Mutex::default() }
+        Self {
+            device,
+            number,
+            buffers: Mutex::default(),
+            doing: Mutex::default(),
+        }
     }
 
     pub fn is_in_a_step(&self) -> bool {
@@ -53,8 +61,9 @@ impl Laptop {
     }
 
     pub fn note_call(&self, call: &Call) {
-        let is_in_place =
-            call.op == Op::Write && !call.path.to_string_lossy().contains(".stashfs") && call.path != Path::new(LOG);
+        let is_in_place = call.op == Op::Write
+            && !call.path.to_string_lossy().contains(".stashfs")
+            && call.path != Path::new(LOG);
         let is_act = matches!(call.op, Op::Rename | Op::Remove) || is_in_place;
         self.doing.lock().last_moment = is_act.then_some(call.op);
     }
@@ -108,11 +117,21 @@ impl Laptop {
             let Some(job) = fs.next_job() else { return };
             doing.step = true;
             drop(doing);
-            trace(|| format!("  laptop {}: {:?} {:?}", self.number, job.step, fs.state().tree.path(job.node.id)));
+            trace(|| {
+                format!(
+                    "  laptop {}: {:?} {:?}",
+                    self.number,
+                    job.step,
+                    fs.state().tree.path(job.node.id)
+                )
+            });
             let path = fs.state().tree.path(job.node.id);
             fs.run(job);
             trace(|| {
-                let [here, there] = [std::fs::read(self.device.dir.path().join(&path)).ok(), team.share.get(&path)];
+                let [here, there] = [
+                    std::fs::read(self.device.dir.path().join(&path)).ok(),
+                    team.share.get(&path),
+                ];
                 format!(
                     "  laptop {}: {path:?} has {:?} here, {:?} there",
                     self.number,
@@ -132,7 +151,8 @@ impl Laptop {
         }
         let path = [PLAN, PLAN, THEIRS, MEMO][team.roll(4)];
         let what = team.roll(20);
-        self.device.run_program(if what < 3 { INDEXER } else { EDITOR });
+        self.device
+            .run_program(if what < 3 { INDEXER } else { EDITOR });
         let done = match what {
             0..3 => self.device.read(path).map(drop),
             3..8 => self.load(path),
@@ -157,10 +177,13 @@ impl Laptop {
 
     fn save(&self, team: &Team, path: &'static str) -> Done {
         let device = &self.device;
-        let exists = device
-            .node(path)
-            .map(|_| true)
-            .or_else(|errno| if errno == Errno::ENOENT { Ok(false) } else { Err(errno) })?;
+        let exists = device.node(path).map(|_| true).or_else(|errno| {
+            if errno == Errno::ENOENT {
+                Ok(false)
+            } else {
+                Err(errno)
+            }
+        })?;
         let old = match self.buffers.lock().remove(path) {
             Some(buffer) if exists || path != MEMO => buffer,
             _ if !exists && path == MEMO => {
@@ -173,7 +196,12 @@ impl Laptop {
         let token = team.new_token();
         let new = text::with_token(&old, self.number, token);
         let style = if path == THEIRS { 0 } else { team.roll(3) };
-        trace(|| format!("laptop {} saves <{token}> to {path} in style {style}", self.number));
+        trace(|| {
+            format!(
+                "laptop {} saves <{token}> to {path} in style {style}",
+                self.number
+            )
+        });
         let temporary = format!("{path}.tmp{}", self.number);
         match style {
             1 => {
@@ -181,7 +209,11 @@ impl Laptop {
                 device.rename_as(&temporary, path, Renaming::Replace)?;
             }
             2 if exists && path != MEMO => {
-                device.rename_as(path, format!("{path}.old{}", self.number), Renaming::Replace)?;
+                device.rename_as(
+                    path,
+                    format!("{path}.old{}", self.number),
+                    Renaming::Replace,
+                )?;
                 device.try_put(path, &new)?;
             }
             _ => device.try_put(path, &new)?,
@@ -214,8 +246,10 @@ impl Laptop {
         if team.roll(2) == 0 {
             self.device.call(|fs, turn| fs.unlink(turn, &memo, false))?;
         } else {
-            let binned = crate::cache::Place::new(trash, format!("memo-{}", team.new_token()).as_str());
-            self.device.call(|fs, turn| fs.rename(turn, &memo, &binned, Renaming::Replace))?;
+            let binned =
+                crate::cache::Place::new(trash, format!("memo-{}", team.new_token()).as_str());
+            self.device
+                .call(|fs, turn| fs.rename(turn, &memo, &binned, Renaming::Replace))?;
         }
         team.give_up(&tokens(&seen));
         Ok(())
@@ -229,15 +263,29 @@ impl Laptop {
             let by_hand = fs.sides(path).ok().filter(|_| path != Path::new(MEMO));
             let (choice, seen) = match by_hand {
                 Some(sides) => {
-                    let (mine, theirs) = (String::from_utf8_lossy(&sides.mine), String::from_utf8_lossy(&sides.theirs));
-                    let only_mine = mine.lines().filter(|line| !theirs.lines().any(|other| other == *line));
+                    let (mine, theirs) = (
+                        String::from_utf8_lossy(&sides.mine),
+                        String::from_utf8_lossy(&sides.theirs),
+                    );
+                    let only_mine = mine
+                        .lines()
+                        .filter(|line| !theirs.lines().any(|other| other == *line));
                     let merged = match path == Path::new(LOG) {
-                        true => theirs.to_string() + &only_mine.map(|line| format!("{line}\n")).collect::<String>(),
-                        false if text::whole(sides.theirs.clone()).is_some() => text::union(&mine, &theirs),
+                        true => {
+                            theirs.to_string()
+                                + &only_mine
+                                    .map(|line| format!("{line}\n"))
+                                    .collect::<String>()
+                        }
+                        false if text::whole(sides.theirs.clone()).is_some() => {
+                            text::union(&mine, &theirs)
+                        }
                         // What a write in place has cut off is in its author's history.
                         false if team.is_calm() => {
-                            let versions = team.laptops.iter().flat_map(|it| it.device.history(THEIRS));
-                            versions.fold(mine.to_string(), |all, version| text::union(&all, &version))
+                            let versions =
+                                team.laptops.iter().flat_map(|it| it.device.history(THEIRS));
+                            versions
+                                .fold(mine.to_string(), |all, version| text::union(&all, &version))
                         }
                         false => continue,
                     };
@@ -248,7 +296,9 @@ impl Laptop {
             };
             let done = fs.resolve(path, choice, seen);
             trace(|| format!("laptop {} resolves {row:?}: {done:?}", self.number));
-            self.buffers.lock().retain(|name, _| Path::new(name) != path);
+            self.buffers
+                .lock()
+                .retain(|name, _| Path::new(name) != path);
         }
     }
 }

@@ -68,17 +68,25 @@ impl Team {
         share.give_away(THEIRS, COLLEAGUES_ID);
         clock.advance(Duration::from_secs(3600));
         let team = Arc::new(Self {
-            laptops: (0..LAPTOPS).map(|number| Laptop::new(number, &share, &clock)).collect(),
+            laptops: (0..LAPTOPS)
+                .map(|number| Laptop::new(number, &share, &clock))
+                .collect(),
             colleague: Mutex::new(Colleague::new(&share)),
             rng: Mutex::new(Rng::with_seed(seed)),
-            ledger: Mutex::new(Ledger { last: 3, live: BTreeMap::new() }),
+            ledger: Mutex::new(Ledger {
+                last: 3,
+                live: BTreeMap::new(),
+            }),
             is_calm: AtomicBool::new(false),
             share,
             clock,
         });
         for (number, laptop) in team.laptops.iter().enumerate() {
             let team = Arc::downgrade(&team);
-            let hook = move |call: &Call| team.upgrade().map_or(Fault::None, |team| team.before_call(number, call));
+            let hook = move |call: &Call| {
+                team.upgrade()
+                    .map_or(Fault::None, |team| team.before_call(number, call))
+            };
             laptop.device.share.set_hook(Box::new(hook));
         }
         team
@@ -104,7 +112,10 @@ impl Team {
 
     /// Somebody who could see these has deleted them.
     fn give_up(&self, seen: &BTreeSet<u32>) {
-        self.ledger.lock().live.retain(|token, _| !seen.contains(token));
+        self.ledger
+            .lock()
+            .live
+            .retain(|token, _| !seen.contains(token));
     }
 
     fn before_call(&self, number: usize, call: &Call) -> Fault {
@@ -146,7 +157,11 @@ impl Team {
 
     /// What the colleague may do now without meeting one of the races that `docs/promises.md` names.
     fn colleagues_freedom(&self) -> Freedom {
-        self.laptops.iter().map(Laptop::colleagues_freedom).min().unwrap_or(Freedom::Any)
+        self.laptops
+            .iter()
+            .map(Laptop::colleagues_freedom)
+            .min()
+            .unwrap_or(Freedom::Any)
     }
 
     fn turn(&self) {
@@ -161,7 +176,8 @@ impl Team {
             38 => laptop.resolve_by_hand(self),
             _ => self.clock.advance(Duration::from_secs(40)),
         }
-        self.clock.advance(Duration::from_millis(self.roll(900) as u64));
+        self.clock
+            .advance(Duration::from_millis(self.roll(900) as u64));
         self.laptops.iter().for_each(Laptop::restart_if_killed);
     }
 
@@ -175,9 +191,16 @@ impl Team {
             let mut is_quiet = true;
             for laptop in &self.laptops {
                 self.clock.advance(Duration::from_secs(100));
-                let synced = laptop.device.sync().map_err(|error| format!("never synced: {error}"))?;
+                let synced = laptop
+                    .device
+                    .sync()
+                    .map_err(|error| format!("never synced: {error}"))?;
                 trace(|| {
-                    format!("{synced:?} {:?} {:?}", laptop.device.fs().conflicts(), laptop.device.fs().problems())
+                    format!(
+                        "{synced:?} {:?} {:?}",
+                        laptop.device.fs().conflicts(),
+                        laptop.device.fs().problems()
+                    )
                 });
                 is_quiet &= synced.sent + synced.conflicts + synced.problems == 0;
                 laptop.resolve_by_hand(self);
@@ -192,7 +215,11 @@ impl Team {
 
     fn check(&self) -> Result<(), String> {
         let tree = self.share.tree();
-        let events: Vec<String> = self.laptops.iter().flat_map(|laptop| laptop.device.events()).collect();
+        let events: Vec<String> = self
+            .laptops
+            .iter()
+            .flat_map(|laptop| laptop.device.events())
+            .collect();
         trace(|| format!("{events:?}"));
         for (token, home) in &self.ledger.lock().live {
             let is_reported = events.contains(&format!("recovered {home}"));
@@ -204,7 +231,10 @@ impl Team {
                     || (is_reported && path.starts_with("d/recovered"))
             };
             let has_it = |entry: &Entry| matches!(entry, Entry::File(content) if tokens(content).contains(token));
-            if !tree.iter().any(|(path, entry)| counts(path) && has_it(entry)) {
+            if !tree
+                .iter()
+                .any(|(path, entry)| counts(path) && has_it(entry))
+            {
                 return Err(format!("lost {token} from {home}"));
             }
         }
@@ -241,6 +271,9 @@ fn each_safeguard_prevents_a_loss() {
             safeguard.turn_off();
             (0..400).any(|seed| run(seed).is_err_and(|failure| failure.starts_with("lost")))
         });
-        assert!(without.join().unwrap(), "nothing is lost without {safeguard:?}");
+        assert!(
+            without.join().unwrap(),
+            "nothing is lost without {safeguard:?}"
+        );
     }
 }

@@ -9,7 +9,10 @@ const PEOPLE: usize = super::LAPTOPS + 1;
 fn compose(of_person: impl Fn(usize) -> BTreeSet<u32>) -> String {
     let mut text = String::new();
     for person in 0..PEOPLE {
-        let own: String = of_person(person).iter().map(|token| format!("<{token}>")).collect();
+        let own: String = of_person(person)
+            .iter()
+            .map(|token| format!("<{token}>"))
+            .collect();
         // Long enough for a write to be cut short in the middle of it.
         text += &format!("{person}:{own}\n- {}\n", person.to_string().repeat(200));
     }
@@ -17,7 +20,9 @@ fn compose(of_person: impl Fn(usize) -> BTreeSet<u32>) -> String {
 }
 
 fn line_of(text: &str, person: usize) -> BTreeSet<u32> {
-    let line = text.lines().find(|line| line.starts_with(&format!("{person}:")));
+    let line = text
+        .lines()
+        .find(|line| line.starts_with(&format!("{person}:")));
     tokens(line.unwrap_or_default().as_bytes())
 }
 
@@ -27,11 +32,18 @@ pub fn blank() -> String {
 
 /// Nobody works on a file that they can see is half written.
 pub fn whole(content: Vec<u8>) -> Option<String> {
-    String::from_utf8(content).ok().filter(|text| text.ends_with("end\n"))
+    String::from_utf8(content)
+        .ok()
+        .filter(|text| text.ends_with("end\n"))
 }
 
 pub fn with_token(text: &str, author: usize, token: u32) -> String {
-    compose(|person| line_of(text, person).into_iter().chain((person == author).then_some(token)).collect())
+    compose(|person| {
+        line_of(text, person)
+            .into_iter()
+            .chain((person == author).then_some(token))
+            .collect()
+    })
 }
 
 /// As a careful person merges by hand.

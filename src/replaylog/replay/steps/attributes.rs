@@ -10,15 +10,20 @@ use crate::types::Kind;
 
 /// A file that root sends for another user would otherwise be root's, however it came to be new.
 fn sends_owner(node: &Node) -> bool {
-    node.touched.owner || (node.base.is_none() && node.attrs.uid != 0 && nix::unistd::geteuid().is_root())
+    node.touched.owner
+        || (node.base.is_none() && node.attrs.uid != 0 && nix::unistd::geteuid().is_root())
 }
 
 /// The attributes that were set here.
 pub fn meta_of(node: &Node, mtime: bool) -> Meta {
     let Node { touched, attrs, .. } = node;
     let sent = |name: &String| node.base.is_none() || touched.xattrs.contains(name);
-    let set: crate::types::Xattrs =
-        node.xattrs.iter().filter(|(name, _)| sent(name)).map(|(k, v)| (k.clone(), v.clone())).collect();
+    let set: crate::types::Xattrs = node
+        .xattrs
+        .iter()
+        .filter(|(name, _)| sent(name))
+        .map(|(k, v)| (k.clone(), v.clone()))
+        .collect();
     let sends_mode = touched.mode && node.kind != Kind::Symlink;
     let sends_mtime = touched.mtime && mtime;
     Meta {
@@ -27,13 +32,24 @@ pub fn meta_of(node: &Node, mtime: bool) -> Meta {
         uid: sends_owner(node).then_some(attrs.uid),
         gid: sends_owner(node).then_some(attrs.gid),
         mtime: sends_mtime.then_some(attrs.mtime),
-        unset_xattrs: touched.xattrs.iter().filter(|name| !set.contains_key(*name)).cloned().collect(),
+        unset_xattrs: touched
+            .xattrs
+            .iter()
+            .filter(|name| !set.contains_key(*name))
+            .cloned()
+            .collect(),
         xattrs: if set.is_empty() { None } else { Some(set) },
     }
 }
 
 /// Clears what was sent as `sent` and has not been set again since. What the share refused becomes an event.
-pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Applied, mtime: bool) -> Vec<Item> {
+pub fn note_applied(
+    state: &State,
+    node: &mut Node,
+    sent: &Node,
+    applied: &Applied,
+    mtime: bool,
+) -> Vec<Item> {
     let now = node.attrs;
     let then = sent.attrs;
     let mut xattrs = node.touched.xattrs.to_vec();
@@ -50,11 +66,20 @@ pub fn note_applied(state: &State, node: &mut Node, sent: &Node, applied: &Appli
         "owner" => sent.touched.owner || sent.replaced,
         _ => true,
     };
-    let refused: Vec<&str> = applied.refused.iter().map(String::as_str).filter(asked).collect();
+    let refused: Vec<&str> = applied
+        .refused
+        .iter()
+        .map(String::as_str)
+        .filter(asked)
+        .collect();
     if refused.is_empty() {
         return Vec::new();
     }
-    vec![state.event_on("metadata", node.id, format!("the share did not take its {}", refused.join(", ")))]
+    vec![state.event_on(
+        "metadata",
+        node.id,
+        format!("the share did not take its {}", refused.join(", ")),
+    )]
 }
 
 impl Engine {
@@ -70,10 +95,19 @@ impl Engine {
         let applied = self.remote.set_meta(&path, &meta)?;
         let restamped = meta.mtime.is_some() && applied.stat.stamp.size == stat.stamp.size;
         self.log_result(node.id, |state, now| {
-            let Some(old) = now.base.clone().filter(|old| old == base) else { return Vec::new() };
+            let Some(old) = now.base.clone().filter(|old| old == base) else {
+                return Vec::new();
+            };
             let stat = &applied.stat;
             let stamp = if restamped { stat.stamp } else { old.stamp };
-            now.rebase(Base { mode: stat.mode, uid: stat.uid, gid: stat.gid, granted: stat.granted, stamp, ..old });
+            now.rebase(Base {
+                mode: stat.mode,
+                uid: stat.uid,
+                gid: stat.gid,
+                granted: stat.granted,
+                stamp,
+                ..old
+            });
             if stamp != base.stamp && !now.ranges.is_empty() {
                 state.part_from_content(now);
                 now.ranges.clear();

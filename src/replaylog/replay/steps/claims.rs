@@ -27,11 +27,15 @@ const LONGEST_HOLDER: u64 = 255;
 
 /// Names that some share takes for one have the same claim.
 pub fn claim_name(name: &[u8]) -> Name {
-    format!("{CLAIM}{:.32}", Hash::of(&verdict::folded(name))).as_str().into()
+    format!("{CLAIM}{:.32}", Hash::of(&verdict::folded(name)))
+        .as_str()
+        .into()
 }
 
 fn claim_on(path: &Path) -> PathBuf {
-    path.with_file_name(claim_name(path.file_name().unwrap_or_default().as_encoded_bytes()).as_path())
+    path.with_file_name(
+        claim_name(path.file_name().unwrap_or_default().as_encoded_bytes()).as_path(),
+    )
 }
 
 /// A claim, as it was read.
@@ -62,15 +66,30 @@ impl Claims {
         if watched.len() >= MAX_WATCHED {
             watched.retain(|_, known| now < known.since + FORGOTTEN);
         }
-        watched.insert(path.into(), Watched { claim: claim.clone(), since: now, is_stuck: false });
+        watched.insert(
+            path.into(),
+            Watched {
+                claim: claim.clone(),
+                since: now,
+                is_stuck: false,
+            },
+        );
         Duration::ZERO
     }
 
     /// The claim to take before changing `path`. Where one was left that cannot be broken, we go on without.
     pub fn needed_for(&self, path: &Path) -> Option<Name> {
         let claim = claim_on(path);
-        let is_stuck = self.0.lock().get(&claim).is_some_and(|known| known.is_stuck);
-        if is_stuck { None } else { claim.file_name().map(Name::from) }
+        let is_stuck = self
+            .0
+            .lock()
+            .get(&claim)
+            .is_some_and(|known| known.is_stuck);
+        if is_stuck {
+            None
+        } else {
+            claim.file_name().map(Name::from)
+        }
     }
 }
 
@@ -84,17 +103,27 @@ impl Engine {
     pub(in crate::replaylog) fn sweep_claim(&self, path: &Path) -> Result<(), Fault> {
         let is_held = {
             let state = self.state();
-            let mut places =
-                state.scheduler.running.keys().filter_map(|id| state.tree.get(*id)).flat_map(|node| node.places());
+            let mut places = state
+                .scheduler
+                .running
+                .keys()
+                .filter_map(|id| state.tree.get(*id))
+                .flat_map(|node| node.places());
             places.any(|place| path.ends_with(claim_name(&place.name).as_path()))
         };
-        if is_held { Ok(()) } else { self.break_if_abandoned(path) }
+        if is_held {
+            Ok(())
+        } else {
+            self.break_if_abandoned(path)
+        }
     }
 
     /// A step of ours on `path` was cut short, and may have left its claim.
     pub(super) fn clear_own_claim(&self, path: &Path) -> Result<(), Fault> {
         let path = claim_on(path);
-        let Some(claim) = self.read_claim(&path)? else { return Ok(()) };
+        let Some(claim) = self.read_claim(&path)? else {
+            return Ok(());
+        };
         if claim.holder.is_empty() {
             let age = self.claims.age(&path, &claim, self.clock.elapsed());
             if age < NEVER_FILLED {
@@ -107,16 +136,25 @@ impl Engine {
     }
 
     fn break_if_abandoned(&self, path: &Path) -> Result<(), Fault> {
-        let Some(claim) = self.read_claim(path)? else { return Ok(()) };
+        let Some(claim) = self.read_claim(path)? else {
+            return Ok(());
+        };
         let age = self.claims.age(path, &claim, self.clock.elapsed());
         let state = self.state();
         let is_ours = state.own_temporary(&claim.holder).is_some();
-        let is_abandoned = if is_ours { !state.uses_temporary(&claim.holder) } else { age >= ABANDONED };
+        let is_abandoned = if is_ours {
+            !state.uses_temporary(&claim.holder)
+        } else {
+            age >= ABANDONED
+        };
         drop(state);
         if !is_abandoned {
             return Ok(());
         }
-        match self.fence(path, &claim).and_then(|()| self.remove_claim(path, &claim, is_ours)) {
+        match self
+            .fence(path, &claim)
+            .and_then(|()| self.remove_claim(path, &claim, is_ours))
+        {
             Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
                 if let Some(known) = self.claims.0.lock().get_mut(path) {
                     known.is_stuck = true;
@@ -128,15 +166,22 @@ impl Engine {
     }
 
     fn read_claim(&self, path: &Path) -> Result<Option<Claim>, Fault> {
-        let Some(stat) = self.remote.stat(path)? else { return Ok(None) };
+        let Some(stat) = self.remote.stat(path)? else {
+            return Ok(None);
+        };
         let mut holder = Vec::new();
-        match self.remote.read(path, 0..LONGEST_HOLDER, &mut |bytes| holder.write_all(bytes)) {
+        match self.remote.read(path, 0..LONGEST_HOLDER, &mut |bytes| {
+            holder.write_all(bytes)
+        }) {
             // One that cannot be read still ages.
             Ok(_) | Err(remote::Error::Refused(nix::errno::Errno::EACCES)) => {}
             Err(remote::Error::Changed) => return Ok(None),
             Err(error) => return Err(error.into()),
         }
-        Ok(Some(Claim { holder: holder.into(), stamp: stat.stamp }))
+        Ok(Some(Claim {
+            holder: holder.into(),
+            stamp: stat.stamp,
+        }))
     }
 
     /// Removes the holder's upload. Anybody can write a claim, so it is believed only if it names an upload.
@@ -151,13 +196,27 @@ impl Engine {
     /// other's new one.
     fn remove_claim(&self, path: &Path, claim: &Claim, is_ours: bool) -> Result<(), Fault> {
         let hash = (!claim.holder.is_empty()).then(|| Hash::of(&claim.holder));
-        let expected = Expected { kind: Kind::File, stamp: claim.stamp, hash, access: None };
+        let expected = Expected {
+            kind: Kind::File,
+            stamp: claim.stamp,
+            hash,
+            access: None,
+        };
         let mut state = self.state();
         let holder = state.temporary_name();
         let aside = state.temporary_name();
         drop(state);
-        let claim = if is_ours { None } else { self.claims.needed_for(path) };
-        let guard = Guard { expected: Some(expected), claim, holder, aside };
+        let claim = if is_ours {
+            None
+        } else {
+            self.claims.needed_for(path)
+        };
+        let guard = Guard {
+            expected: Some(expected),
+            claim,
+            holder,
+            aside,
+        };
         match self.remote.guarded(path, guard, Act::Remove) {
             Err(remote::Error::Unexpected) => Ok(()),
             Err(remote::Error::Claimed) => self.meet_claim(path),

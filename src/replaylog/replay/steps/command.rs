@@ -29,8 +29,15 @@ pub fn merge(
     theirs: &Hash,
 ) -> io::Result<Result<(Scratch, Hash), String>> {
     // Not under DIR: the command could reach that only through the mount.
-    let dir = tempfile::Builder::new().prefix("stashfs-merge-").permissions(Permissions::from_mode(0o700)).tempdir()?;
-    let file = |side: &str| dir.path().join(side).with_extension(path.extension().unwrap_or_default());
+    let dir = tempfile::Builder::new()
+        .prefix("stashfs-merge-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir()?;
+    let file = |side: &str| {
+        dir.path()
+            .join(side)
+            .with_extension(path.extension().unwrap_or_default())
+    };
     let base_file = file("base");
     let result = file("mine");
     let their_file = file("theirs");
@@ -38,17 +45,30 @@ pub fn merge(
     engine.copy_version(theirs, &mut File::create(&their_file)?)?;
     io::copy(&mut mine.frozen.reader(), &mut File::create(&result)?)?;
     // A name that begins with a dash must not read as an option.
-    let name =
-        if path.as_os_str().as_encoded_bytes().starts_with(b"-") { Path::new(".").join(path) } else { path.into() };
-    let values =
-        [('O', base_file), ('A', result.clone()), ('B', their_file), ('P', name), ('L', "7".into()), ('%', "%".into())];
+    let name = if path.as_os_str().as_encoded_bytes().starts_with(b"-") {
+        Path::new(".").join(path)
+    } else {
+        path.into()
+    };
+    let values = [
+        ('O', base_file),
+        ('A', result.clone()),
+        ('B', their_file),
+        ('P', name),
+        ('L', "7".into()),
+        ('%', "%".into()),
+    ];
     let words: Vec<_> = words.iter().map(|word| expand(word, &values)).collect();
     if let Err(why) = run(&words, dir.path(), TIME_LIMIT, &|| engine.is_stopped()) {
-        return Ok(Err(format!("both sides changed it, and the merge command {why}")));
+        return Ok(Err(format!(
+            "both sides changed it, and the merge command {why}"
+        )));
     }
     match File::open(&result) {
         Ok(merged) => engine.scratch_of(merged).map(Ok),
-        Err(error) => Ok(Err(format!("both sides changed it, and the merge command left no result: {error}"))),
+        Err(error) => Ok(Err(format!(
+            "both sides changed it, and the merge command left no result: {error}"
+        ))),
     }
 }
 
@@ -73,11 +93,19 @@ fn expand(word: &str, values: &[(char, PathBuf)]) -> OsString {
     expanded
 }
 
-fn run(words: &[OsString], dir: &Path, limit: Duration, stopped: &dyn Fn() -> bool) -> Result<(), String> {
+fn run(
+    words: &[OsString],
+    dir: &Path,
+    limit: Duration,
+    stopped: &dyn Fn() -> bool,
+) -> Result<(), String> {
     let (program, arguments) = words.split_first().ok_or("is empty")?;
     let mut command = Command::new(program);
     command.args(arguments).current_dir(dir).process_group(0);
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null());
     // SAFETY: `umask` is async-signal-safe and touches no memory. The daemon's own umask is 0.
     unsafe {
         command.pre_exec(|| {
@@ -85,10 +113,15 @@ fn run(words: &[OsString], dir: &Path, limit: Duration, stopped: &dyn Fn() -> bo
             Ok(())
         });
     }
-    let mut child = command.spawn().map_err(|error| format!("could not be started: {error}"))?;
+    let mut child = command
+        .spawn()
+        .map_err(|error| format!("could not be started: {error}"))?;
     let began = Instant::now();
     while began.elapsed() < limit && !stopped() {
-        match child.try_wait().map_err(|error| format!("was lost: {error}"))? {
+        match child
+            .try_wait()
+            .map_err(|error| format!("was lost: {error}"))?
+        {
             Some(status) if status.success() => return Ok(()),
             Some(status) => return Err(format!("failed ({status})")),
             None => std::thread::sleep(Duration::from_millis(5)),
@@ -106,15 +139,27 @@ mod tests {
 
     #[test]
     fn placeholders_are_filled_once() {
-        let values = [('A', PathBuf::from("50%B off")), ('B', "b".into()), ('%', "%".into())];
-        assert_eq!(expand("--out=%A,%B,%%A,%x%", &values), "--out=50%B off,b,%A,%x%");
+        let values = [
+            ('A', PathBuf::from("50%B off")),
+            ('B', "b".into()),
+            ('%', "%".into()),
+        ];
+        assert_eq!(
+            expand("--out=%A,%B,%%A,%x%", &values),
+            "--out=50%B off,b,%A,%x%"
+        );
     }
 
     #[test]
     fn a_command_that_fails_hangs_or_is_missing_has_not_merged() {
         let run = |words: &[&str]| {
             let words: Vec<_> = words.iter().map(OsString::from).collect();
-            run(&words, Path::new("/"), Duration::from_millis(if words.len() > 1 { 50 } else { 60_000 }), &|| false)
+            run(
+                &words,
+                Path::new("/"),
+                Duration::from_millis(if words.len() > 1 { 50 } else { 60_000 }),
+                &|| false,
+            )
         };
         assert_eq!(run(&["true"]), Ok(()));
         assert!(run(&["false"]).is_err_and(|why| why.contains("failed")));

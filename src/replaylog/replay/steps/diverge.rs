@@ -17,24 +17,31 @@ use crate::types::{Hash, Id, Kind, Stamp};
 
 const OPEN: &str = "it merges once the program that is writing to it has closed it";
 const BEING_WRITTEN: &str = "both sides changed it, and the share's is still being written";
-const CUT_SHORT: &str = "both sides changed it, and the share's is cut short, so it may be half saved";
+const CUT_SHORT: &str =
+    "both sides changed it, and the share's is cut short, so it may be half saved";
 
 impl Engine {
     pub(super) fn diverge(&self, sending: &Sending, there: Sighting) -> Done {
         let node = sending.node;
-        let Some(base) = &node.base else { return self.conflict_over_name(node, there, None) };
+        let Some(base) = &node.base else {
+            return self.conflict_over_name(node, there, None);
+        };
         let place = &sending.at;
         let stamp = Some(there.theirs.base.stamp);
-        if sending.file.is_some() && self.await_stillness(place, stamp, MOMENT)? == Motion::Restless {
+        if sending.file.is_some() && self.await_stillness(place, stamp, MOMENT)? == Motion::Restless
+        {
             return self.conflict_while_written(node, there.theirs);
         }
         let mut items = Vec::new();
         let mut theirs = self.store_theirs(node, there, &mut items)?;
-        theirs.base.growing = theirs.base.hash.is_some_and(|hash| self.begins_with(&hash, base).unwrap_or(false));
+        theirs.base.growing = theirs
+            .base
+            .hash
+            .is_some_and(|hash| self.begins_with(&hash, base).unwrap_or(false));
         if self.may_be_cut_short(base, &theirs.base).unwrap_or(false) {
             // Where nobody is asked, it gets longer to prove finished.
-            let is_decided =
-                self.settings.conflict != Policy::Ask && self.await_stillness(place, stamp, PATIENCE)? == Motion::Still;
+            let is_decided = self.settings.conflict != Policy::Ask
+                && self.await_stillness(place, stamp, PATIENCE)? == Motion::Still;
             let conflict = new_conflict(ConflictKind::Edit, CUT_SHORT.into(), theirs);
             if is_decided {
                 return self.conflict(node, conflict, items);
@@ -48,20 +55,38 @@ impl Engine {
         self.merge_or_conflict(sending, base, theirs, items)
     }
 
-    fn merge_or_conflict(&self, sending: &Sending, base: &Base, theirs: Theirs, items: Vec<Item>) -> Done {
+    fn merge_or_conflict(
+        &self,
+        sending: &Sending,
+        base: &Base,
+        theirs: Theirs,
+        items: Vec<Item>,
+    ) -> Done {
         let node = sending.node;
         let reason = match sending.file {
             None => "both sides changed where the link points".into(),
-            Some(_) if node.is_withdrawn() => "a change was taken back here, and the share's may build on it".into(),
+            Some(_) if node.is_withdrawn() => {
+                "a change was taken back here, and the share's may build on it".into()
+            }
             Some(mine) => {
-                let unconfirmed = base.unconfirmed.as_deref().copied().filter(|hash| *hash != mine.hash);
+                let unconfirmed = base
+                    .unconfirmed
+                    .as_deref()
+                    .copied()
+                    .filter(|hash| *hash != mine.hash);
                 match self.merge(mine, Some(base), unconfirmed.as_slice(), &theirs.base)? {
-                    Ok((content, hash)) => return self.take_merged(mine, theirs, content, hash, items),
+                    Ok((content, hash)) => {
+                        return self.take_merged(mine, theirs, content, hash, items);
+                    }
                     Err(reason) => reason,
                 }
             }
         };
-        self.conflict(node, new_conflict(ConflictKind::Edit, reason, theirs), items)
+        self.conflict(
+            node,
+            new_conflict(ConflictKind::Edit, reason, theirs),
+            items,
+        )
     }
 
     /// Their version will not hold still, so there is nothing to store or to merge yet.
@@ -69,32 +94,57 @@ impl Engine {
         self.abandon(node)?;
         if node.conflict.is_none() {
             theirs.base.hash = None;
-            let kind = if node.base.is_some() { ConflictKind::Edit } else { ConflictKind::Create };
-            self.store_conflict(node, new_conflict(kind, BEING_WRITTEN.into(), theirs), Vec::new())?;
+            let kind = if node.base.is_some() {
+                ConflictKind::Edit
+            } else {
+                ConflictKind::Create
+            };
+            self.store_conflict(
+                node,
+                new_conflict(kind, BEING_WRITTEN.into(), theirs),
+                Vec::new(),
+            )?;
         }
         Ok(Outcome::Unsettled)
     }
 
     /// No merge can tell whether they saw our change and took it back.
     pub(super) fn conflict_over_revert(&self, node: &Node, mut there: Sighting) -> Done {
-        const REASON: &str = "the share's is as it was before, but may have been put back or moved there since";
+        const REASON: &str =
+            "the share's is as it was before, but may have been put back or moved there since";
         there.theirs.base.version = None;
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
-        self.conflict(node, new_conflict(ConflictKind::Edit, REASON.into(), theirs), items)
+        self.conflict(
+            node,
+            new_conflict(ConflictKind::Edit, REASON.into(), theirs),
+            items,
+        )
     }
 
     /// The name that a node was created with or renamed to is somebody else's. `over` stood for its earlier content.
-    pub(super) fn conflict_over_name(&self, node: &Node, there: Sighting, over: Option<Id>) -> Done {
+    pub(super) fn conflict_over_name(
+        &self,
+        node: &Node,
+        there: Sighting,
+        over: Option<Id>,
+    ) -> Done {
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         let (kind, reason) = match (node.base.is_some(), theirs.kind == node.kind) {
-            (true, _) if over.is_some() => {
-                (ConflictKind::Rename, "it was renamed over a file that changed on the share")
-            }
-            (true, _) => (ConflictKind::Rename, "it was renamed to a name that is taken on the share"),
+            (true, _) if over.is_some() => (
+                ConflictKind::Rename,
+                "it was renamed over a file that changed on the share",
+            ),
+            (true, _) => (
+                ConflictKind::Rename,
+                "it was renamed to a name that is taken on the share",
+            ),
             (false, true) => (ConflictKind::Create, "both sides created it"),
-            (false, false) => (ConflictKind::Type, "it is a different kind of thing on each side"),
+            (false, false) => (
+                ConflictKind::Type,
+                "it is a different kind of thing on each side",
+            ),
         };
         self.conflict(node, new_conflict(kind, reason.into(), theirs), items)
     }
@@ -109,24 +159,50 @@ impl Engine {
         if there.theirs.kind != Kind::File {
             return Ok(there.theirs);
         }
-        let is_stored = there.theirs.base.hash.is_some_and(|hash| self.history.has(&hash).unwrap_or(false));
+        let is_stored = there
+            .theirs
+            .base
+            .hash
+            .is_some_and(|hash| self.history.has(&hash).unwrap_or(false));
         if !is_stored {
             if there.copy.is_none() {
                 let seen = there.theirs.base;
                 let path = self.path_of(&seen.place).ok_or(Fault::Replan)?;
-                there = self.read_theirs(&path, &seen.place, Some(&seen), true)?.ok_or(Fault::Replan)?;
+                there = self
+                    .read_theirs(&path, &seen.place, Some(&seen), true)?
+                    .ok_or(Fault::Replan)?;
             }
-            let mut copy = there.copy.take().ok_or(io::Error::from(nix::Error::ENOSPC))?;
-            self.history.store(&mut copy).and_then(|_| self.history.sync()).map_err(io::Error::from)?;
+            let mut copy = there
+                .copy
+                .take()
+                .ok_or(io::Error::from(nix::Error::ENOSPC))?;
+            self.history
+                .store(&mut copy)
+                .and_then(|_| self.history.sync())
+                .map_err(io::Error::from)?;
         }
         let mut theirs = there.theirs;
-        let earlier = node.conflict.iter().flat_map(|conflict| conflict.all_theirs());
-        let same = earlier.map(|it| &it.base).find(|it| it.hash == theirs.base.hash).and_then(|it| it.version);
+        let earlier = node
+            .conflict
+            .iter()
+            .flat_map(|conflict| conflict.all_theirs());
+        let same = earlier
+            .map(|it| &it.base)
+            .find(|it| it.hash == theirs.base.hash)
+            .and_then(|it| it.version);
         theirs.base.version = theirs.base.version.or(same);
         if theirs.base.version.is_none() {
-            let parent =
-                node.base.as_ref().filter(|base| base.place == theirs.base.place).and_then(|base| base.version);
-            let version = self.state().version(theirs.base.hash, theirs.base.stamp, Origin::Share, &[parent]);
+            let parent = node
+                .base
+                .as_ref()
+                .filter(|base| base.place == theirs.base.place)
+                .and_then(|base| base.version);
+            let version = self.state().version(
+                theirs.base.hash,
+                theirs.base.stamp,
+                Origin::Share,
+                &[parent],
+            );
             theirs.base.version = Some(version.id);
             items.push(Item::Version(node.id, version));
         }
@@ -134,7 +210,14 @@ impl Engine {
     }
 
     /// The merge becomes an ordinary edit of their version, and is sent like one.
-    fn take_merged(&self, mine: &Mine, theirs: Theirs, content: Scratch, hash: Hash, mut items: Vec<Item>) -> Done {
+    fn take_merged(
+        &self,
+        mine: &Mine,
+        theirs: Theirs,
+        content: Scratch,
+        hash: Hash,
+        mut items: Vec<Item>,
+    ) -> Done {
         // Our side is only in this file from here on, as far as a loss of power is concerned.
         content.sync()?;
         self.await_close(mine.node.ino);
@@ -144,7 +227,11 @@ impl Engine {
             if state.inodes.has_writers(node.ino) {
                 drop(state);
                 // It will merge by itself, so `conflict=` does not get to decide it.
-                self.store_conflict(&mine.node, new_conflict(ConflictKind::Edit, OPEN.into(), theirs), items)?;
+                self.store_conflict(
+                    &mine.node,
+                    new_conflict(ConflictKind::Edit, OPEN.into(), theirs),
+                    items,
+                )?;
                 return Ok(Outcome::Conflict);
             }
             if !mine.frozen.is_current() || node.hash() != Some(mine.hash) {
@@ -152,8 +239,16 @@ impl Engine {
             }
             node.stale = state.stale_after(&node);
             node.attrs.mtime = self.clock.now();
-            let stamp = Stamp { size: content.file.metadata()?.len(), mtime: node.attrs.mtime };
-            let version = state.version(Some(hash), stamp, Origin::Merge, &[node.version, theirs.base.version]);
+            let stamp = Stamp {
+                size: content.file.metadata()?.len(),
+                mtime: node.attrs.mtime,
+            };
+            let version = state.version(
+                Some(hash),
+                stamp,
+                Origin::Merge,
+                &[node.version, theirs.base.version],
+            );
             node.version = Some(version.id);
             node.touched.mtime = false;
             items.push(Item::Version(node.id, version));
@@ -163,7 +258,11 @@ impl Engine {
         if !node.touched.mode {
             node.attrs.mode = theirs.base.mode;
         }
-        if node.base.as_ref().is_some_and(|old| old.access() != theirs.base.access()) {
+        if node
+            .base
+            .as_ref()
+            .is_some_and(|old| old.access() != theirs.base.access())
+        {
             node.touched.owner = false;
             node.attrs.uid = theirs.base.uid;
             node.attrs.gid = theirs.base.gid;
@@ -184,15 +283,25 @@ impl Engine {
     /// Stores a conflict, and resolves it at once if `conflict=` says how.
     pub(super) fn conflict(&self, planned: &Node, conflict: Conflict, items: Vec<Item>) -> Done {
         self.store_conflict(planned, conflict, items)?;
-        Ok(if self.apply_policy(planned.id) { Outcome::Learned } else { Outcome::Conflict })
+        Ok(if self.apply_policy(planned.id) {
+            Outcome::Learned
+        } else {
+            Outcome::Conflict
+        })
     }
 
-    fn store_conflict(&self, planned: &Node, mut conflict: Conflict, mut items: Vec<Item>) -> Result<(), Fault> {
+    fn store_conflict(
+        &self,
+        planned: &Node,
+        mut conflict: Conflict,
+        mut items: Vec<Item>,
+    ) -> Result<(), Fault> {
         let (mut state, node) = self.confirm(planned)?;
         let old = node.conflict.as_deref();
         conflict.base_hidden = old.is_some_and(|old| old.base_hidden);
-        let is_known =
-            old.is_some_and(|old| old.kind == conflict.kind && old.theirs.base.hash == conflict.theirs.base.hash);
+        let is_known = old.is_some_and(|old| {
+            old.kind == conflict.kind && old.theirs.base.hash == conflict.theirs.base.hash
+        });
         if !is_known {
             items.push(state.event_on("conflict", node.id, &conflict.reason));
         }
@@ -200,12 +309,25 @@ impl Engine {
             items.extend(state.drop_tombstone_at(&conflict.theirs.base.place));
         }
         if old != Some(&conflict) {
-            items.push(Node { conflict: Some(Box::new(conflict)), ..node.clone() }.into());
+            items.push(
+                Node {
+                    conflict: Some(Box::new(conflict)),
+                    ..node.clone()
+                }
+                .into(),
+            );
         }
         Ok(state.commit(By::Us, items)?)
     }
 }
 
 pub fn new_conflict(kind: ConflictKind, reason: String, theirs: Theirs) -> Conflict {
-    Conflict { kind, reason, theirs, journals: None, base_hidden: false, peer: None }
+    Conflict {
+        kind,
+        reason,
+        theirs,
+        journals: None,
+        base_hidden: false,
+        peer: None,
+    }
 }

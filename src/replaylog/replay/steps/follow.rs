@@ -28,14 +28,17 @@ impl Engine {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         self.verify_share(false)?;
         self.notice_missing_parent(&base.place)?;
-        let may_follow = planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced();
+        let may_follow =
+            planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced();
         if may_follow && self.follow(planned, base)? {
             return Ok(Outcome::Learned);
         }
         let (mut state, node) = self.confirm(planned)?;
         let survives = node.is_edited() || node.is_displaced();
         let detail = match (survives, node.cached.is_some() || node.kind != Kind::File) {
-            (true, true) => "it was gone from the share, and is sent again because it was changed here",
+            (true, true) => {
+                "it was gone from the share, and is sent again because it was changed here"
+            }
             (true, false) => "it was renamed here but is gone from the share, and was never cached",
             (false, _) => "it is gone from the share, so its attributes are not sent",
         };
@@ -45,7 +48,10 @@ impl Engine {
         if node.kind == Kind::File
             && node.cached.is_none()
             && let Some(place) = &node.place
-            && state.tree.owner(place).is_some_and(|over| over.kind == Kind::File && over.intent.is_none())
+            && state
+                .tree
+                .owner(place)
+                .is_some_and(|over| over.kind == Kind::File && over.intent.is_none())
         {
             items.extend(state.drop_tombstone_at(place));
             state.expire(place.parent);
@@ -63,16 +69,32 @@ impl Engine {
             Some(conflict) => (&conflict.theirs.base, vec![conflict.theirs.base.clone()]),
             None => {
                 // Another device may have sent any of these.
-                let as_base =
-                    |it: &Content| Base { stamp: it.stamp, hash: it.hash, version: it.version, ..base.clone() };
-                (base, planned.superseded.iter().map(as_base).chain([base.clone()]).collect())
+                let as_base = |it: &Content| Base {
+                    stamp: it.stamp,
+                    hash: it.hash,
+                    version: it.version,
+                    ..base.clone()
+                };
+                (
+                    base,
+                    planned
+                        .superseded
+                        .iter()
+                        .map(as_base)
+                        .chain([base.clone()])
+                        .collect(),
+                )
             }
         };
         wanted.retain(|it| it.hash.is_some() && it.stamp.size > 0);
         if wanted.is_empty() {
             return Ok(false);
         }
-        let since = self.state().scheduler.get(planned.id).map_or(Duration::ZERO, |entry| entry.since);
+        let since = self
+            .state()
+            .scheduler
+            .get(planned.id)
+            .map_or(Duration::ZERO, |entry| entry.since);
         self.survey(since)?;
         for wanted in wanted {
             match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
@@ -84,7 +106,14 @@ impl Engine {
                     {
                         self.await_stillness(&base.place, None, PATIENCE)?;
                     }
-                    return self.take_place(planned, theirs, Base { version: wanted.version, ..there.clone() });
+                    return self.take_place(
+                        planned,
+                        theirs,
+                        Base {
+                            version: wanted.version,
+                            ..there.clone()
+                        },
+                    );
                 }
                 _ => break,
             }
@@ -93,28 +122,55 @@ impl Engine {
     }
 
     /// The files with this content, and with `is_dated` this mtime, that are new on the share.
-    fn find_arrivals(&self, base: &Base, is_dated: bool, since: Duration) -> Result<Vec<(Node, Base)>, Fault> {
+    fn find_arrivals(
+        &self,
+        base: &Base,
+        is_dated: bool,
+        since: Duration,
+    ) -> Result<Vec<(Node, Base)>, Fault> {
         let alike: Vec<Node> = {
             let state = self.state();
-            let arrived =
-                state.listings.arrivals.iter().filter(|(at, _)| *at >= since).filter_map(|(_, id)| state.tree.get(*id));
-            let fits =
-                |new: &Base| if is_dated { new.stamp.rounds_to(base.stamp) } else { new.stamp.size == base.stamp.size };
+            let arrived = state
+                .listings
+                .arrivals
+                .iter()
+                .filter(|(at, _)| *at >= since)
+                .filter_map(|(_, id)| state.tree.get(*id));
+            let fits = |new: &Base| {
+                if is_dated {
+                    new.stamp.rounds_to(base.stamp)
+                } else {
+                    new.stamp.size == base.stamp.size
+                }
+            };
             let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
             // What went into the trash was deleted.
-            let was_in_trash = state.tree.is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
+            let was_in_trash =
+                state.tree.is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
             let kept = clean.filter(|node| was_in_trash || !state.tree.is_in_trash(node.parent()));
-            kept.filter(|node| node.base.as_ref().is_some_and(fits)).cloned().collect()
+            kept.filter(|node| node.base.as_ref().is_some_and(fits))
+                .cloned()
+                .collect()
         };
         // Where a whole directory was renamed, its name tells a file from its copies.
-        let same_name = |node: &Node| node.base_place().is_some_and(|place| place.name == base.place.name);
+        let same_name = |node: &Node| {
+            node.base_place()
+                .is_some_and(|place| place.name == base.place.name)
+        };
         let (named, others): (Vec<_>, Vec<_>) = alike.into_iter().partition(same_name);
         let mut found = Vec::new();
         for group in [named, others] {
             for node in group.into_iter().take(CANDIDATES) {
-                let Some(place) = node.base_place() else { continue };
-                let known = Base { unsettled: true, ..base.clone() };
-                let there = self.look(place, Some(&known), Depth::Verdict)?.map(|there| there.theirs.base);
+                let Some(place) = node.base_place() else {
+                    continue;
+                };
+                let known = Base {
+                    unsettled: true,
+                    ..base.clone()
+                };
+                let there = self
+                    .look(place, Some(&known), Depth::Verdict)?
+                    .map(|there| there.theirs.base);
                 if let Some(there) = there
                     && there.hash == base.hash
                 {
@@ -130,7 +186,10 @@ impl Engine {
 
     fn take_place(&self, planned: &Node, theirs: &Node, there: Base) -> Result<bool, Fault> {
         let (mut state, mut node) = self.confirm(planned)?;
-        let untouched = state.tree.get(theirs.id).is_some_and(|now| !now.is_pending() && now.place == theirs.place);
+        let untouched = state
+            .tree
+            .get(theirs.id)
+            .is_some_and(|now| !now.is_pending() && now.place == theirs.place);
         if !untouched || state.inodes.has_writers(theirs.ino) {
             return Ok(false);
         }
@@ -159,7 +218,8 @@ impl Engine {
     fn survey(&self, since: Duration) -> Result<(), Fault> {
         let mut surveyed = self.surveyed.lock();
         let began = self.clock.elapsed();
-        if surveyed.is_some_and(|(start, end)| start >= since && began < end + self.settings.fresh) {
+        if surveyed.is_some_and(|(start, end)| start >= since && began < end + self.settings.fresh)
+        {
             return Ok(());
         }
         let new_dirs = AtomicUsize::new(0);

@@ -20,10 +20,16 @@ struct PartOnShare {
 impl Engine {
     /// Before a database or a journal changes on the share: if any of them changed there, they are one conflict.
     pub(super) fn check_database(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
-        let Some((main, members)) = self.database_of(node) else { return Ok(None) };
-        let journals_here: Vec<&Node> = members.iter().filter_map(|(_, member)| member.as_ref()).collect();
+        let Some((main, members)) = self.database_of(node) else {
+            return Ok(None);
+        };
+        let journals_here: Vec<&Node> = members
+            .iter()
+            .filter_map(|(_, member)| member.as_ref())
+            .collect();
         let has_journal = !journals_here.is_empty();
-        let ours_changed = main.is_edited() || journals_here.iter().any(|journal| journal.is_pending());
+        let ours_changed =
+            main.is_edited() || journals_here.iter().any(|journal| journal.is_pending());
         if !ours_changed || !self.is_database(&main, has_journal) {
             return Ok(None);
         }
@@ -42,7 +48,11 @@ impl Engine {
         if !has_journal && journals_there.is_empty() {
             return Ok(None);
         }
-        let look = self.look_at_part(&main, main.place.as_ref().ok_or(Fault::Replan)?, Some(&main))?;
+        let look = self.look_at_part(
+            &main,
+            main.place.as_ref().ok_or(Fault::Replan)?,
+            Some(&main),
+        )?;
         let is_new = look.file.is_none() && main.base.is_none();
         if is_new || !(theirs_changed || look.has_changed) {
             return Ok(None);
@@ -67,26 +77,42 @@ impl Engine {
             return None;
         }
         let journals = database::journals(main.place.as_ref()?);
-        let members = journals.map(|at| (at.clone(), database::member(tree, &at).cloned())).collect();
+        let members = journals
+            .map(|at| (at.clone(), database::member(tree, &at).cloned()))
+            .collect();
         Some((main.clone(), members))
     }
 
-    fn look_at_part(&self, main: &Node, place: &Place, member: Option<&Node>) -> Result<PartOnShare, Fault> {
-        let base = member.and_then(|member| member.base.as_ref()).filter(|base| base.place == *place);
+    fn look_at_part(
+        &self,
+        main: &Node,
+        place: &Place,
+        member: Option<&Node>,
+    ) -> Result<PartOnShare, Fault> {
+        let base = member
+            .and_then(|member| member.base.as_ref())
+            .filter(|base| base.place == *place);
         let there = self.look(place, base, Depth::Close)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
-        let differs = match verdict::compare(Kind::File, base, member.and_then(Node::hash), theirs) {
+        let differs = match verdict::compare(Kind::File, base, member.and_then(Node::hash), theirs)
+        {
             Shown::Base | Shown::Mine => false,
             Shown::OtherKind => true,
             Shown::Nothing => base.is_some() && member.is_some_and(|member| member.place.is_some()),
-            Shown::Theirs => {
-                member.zip(theirs).is_none_or(|(member, theirs)| verdict::superseded(member, theirs).is_none())
-            }
+            Shown::Theirs => member
+                .zip(theirs)
+                .is_none_or(|(member, theirs)| verdict::superseded(member, theirs).is_none()),
         };
-        let size = theirs.map(|theirs| &theirs.base).or(base).map_or(0, |base| base.stamp.size);
+        let size = theirs
+            .map(|theirs| &theirs.base)
+            .or(base)
+            .map_or(0, |base| base.stamp.size);
         let matters = main.place.as_ref() == Some(place) || database::matters(place, size);
         let file = there.filter(|there| there.theirs.kind == Kind::File);
-        Ok(PartOnShare { file, has_changed: differs && matters })
+        Ok(PartOnShare {
+            file,
+            has_changed: differs && matters,
+        })
     }
 
     /// All of it is sent again as new.
@@ -100,16 +126,28 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    fn conflict_over_database(&self, main: &Node, there: Sighting, journals: Vec<Sighting>) -> Done {
+    fn conflict_over_database(
+        &self,
+        main: &Node,
+        there: Sighting,
+        journals: Vec<Sighting>,
+    ) -> Done {
         let mut items = Vec::new();
         let mut stored = Vec::new();
         for journal in journals {
             stored.push(self.store_theirs(main, journal, &mut items)?);
         }
         let theirs = self.store_theirs(main, there, &mut items)?;
-        let kind = if main.base.is_some() { ConflictKind::Edit } else { ConflictKind::Create };
+        let kind = if main.base.is_some() {
+            ConflictKind::Edit
+        } else {
+            ConflictKind::Create
+        };
         let reason = "both sides changed this database or its journal".into();
-        let conflict = Conflict { journals: Some(stored), ..new_conflict(kind, reason, theirs) };
+        let conflict = Conflict {
+            journals: Some(stored),
+            ..new_conflict(kind, reason, theirs)
+        };
         self.conflict(main, conflict, items)
     }
 
@@ -132,15 +170,23 @@ impl Engine {
     /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it is no database.
     fn parts_on_share(&self, place: &Place) -> Vec<Part> {
         let tree = &self.state().tree;
-        let main = database::stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
+        let main =
+            database::stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
         let parts: Vec<_> = [main.clone()]
             .into_iter()
             .chain(database::journals(&main))
             .map(|at| (at.clone(), tree.owner(&at).cloned()))
             .collect();
-        let has_left = parts[0].1.as_ref().is_some_and(|main| main.kind == Kind::File && main.is_displaced());
+        let has_left = parts[0]
+            .1
+            .as_ref()
+            .is_some_and(|main| main.kind == Kind::File && main.is_displaced());
         let has_journal = parts[1..].iter().any(|(_, node)| node.is_some());
-        if has_left && (has_journal || has_database_extension(&main)) { parts } else { Vec::new() }
+        if has_left && (has_journal || has_database_extension(&main)) {
+            parts
+        } else {
+            Vec::new()
+        }
     }
 
     /// A database that somebody else has been writing to is not deleted, and neither are its journals.
@@ -149,9 +195,13 @@ impl Engine {
         let mut tombstones = Vec::new();
         for (index, (place, node)) in self.parts_on_share(&base.place).into_iter().enumerate() {
             let known = node.as_ref().and_then(|node| node.base.as_ref());
-            let Some(there) = self.look(&place, known, Depth::Verdict)? else { continue };
+            let Some(there) = self.look(&place, known, Depth::Verdict)? else {
+                continue;
+            };
             let counts = index == 0 || database::matters(&place, there.theirs.base.stamp.size);
-            if counts && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base {
+            if counts
+                && verdict::compare(Kind::File, known, None, Some(&there.theirs)) != Shown::Base
+            {
                 changed = true;
             }
             if let Some(node) = node
@@ -161,7 +211,9 @@ impl Engine {
                 tombstones.push((node, there));
             }
         }
-        let is_among_them = tombstones.iter().any(|(node, _)| node.base.as_ref() == Some(base));
+        let is_among_them = tombstones
+            .iter()
+            .any(|(node, _)| node.base.as_ref() == Some(base));
         if !changed || !is_among_them {
             return Ok(false);
         }
@@ -179,7 +231,9 @@ impl Engine {
         }
         for (place, journal) in self.parts_on_share(&base.place).into_iter().skip(1) {
             let known = journal.as_ref().and_then(|journal| journal.base.as_ref());
-            let moves = journal.as_ref().is_some_and(|journal| journal.is_displaced() && journal.place.is_some());
+            let moves = journal
+                .as_ref()
+                .is_some_and(|journal| journal.is_displaced() && journal.place.is_some());
             if let Some(there) = self.look(&place, known, Depth::Verdict)?
                 && !moves
                 && database::matters(&place, there.theirs.base.stamp.size)
@@ -196,9 +250,9 @@ impl Engine {
 }
 
 fn has_database_extension(place: &Place) -> bool {
-    place
-        .name
-        .as_path()
-        .extension()
-        .is_some_and(|found| ["db", "sqlite", "sqlite3"].iter().any(|known| found == *known))
+    place.name.as_path().extension().is_some_and(|found| {
+        ["db", "sqlite", "sqlite3"]
+            .iter()
+            .any(|known| found == *known)
+    })
 }

@@ -30,8 +30,15 @@ pub struct Sighting {
 
 impl Engine {
     /// What the share has at `place`. `known` is what it is expected to have.
-    pub(super) fn look(&self, place: &Place, known: Option<&Base>, depth: Depth) -> Result<Option<Sighting>, Fault> {
-        let Some(path) = self.path_of(place) else { return Ok(None) };
+    pub(super) fn look(
+        &self,
+        place: &Place,
+        known: Option<&Base>,
+        depth: Depth,
+    ) -> Result<Option<Sighting>, Fault> {
+        let Some(path) = self.path_of(place) else {
+            return Ok(None);
+        };
         self.look_at(&path, place, known, depth)
     }
 
@@ -43,7 +50,8 @@ impl Engine {
         depth: Depth,
     ) -> Result<Option<Sighting>, Fault> {
         // It would be read whatever its stamp, so asking for that first is a round trip wasted.
-        let small = known.is_some_and(|known| known.hash.is_some() && known.stamp.size < ALWAYS_COMPARED);
+        let small =
+            known.is_some_and(|known| known.hash.is_some() && known.stamp.size < ALWAYS_COMPARED);
         if small
             && depth == Depth::Close
             && let Some(read) = self.read_theirs(path, place, known, true)?
@@ -51,15 +59,20 @@ impl Engine {
             return Ok(Some(read));
         }
         let began = self.clock.now();
-        let Some(stat) = self.remote.stat(path)? else { return Ok(None) };
+        let Some(stat) = self.remote.stat(path)? else {
+            return Ok(None);
+        };
         let believed = known.filter(|known| match depth {
             Depth::First => known.stamp == stat.stamp,
             _ => verdict::stamp_suffices(known, stat.stamp, self.settings.verify_always),
         });
-        let differs = known.is_none_or(|known| known.hash.is_none() || known.stamp.size != stat.stamp.size);
+        let differs =
+            known.is_none_or(|known| known.hash.is_none() || known.stamp.size != stat.stamp.size);
         let is_read = depth == Depth::Close || (depth == Depth::Verdict && !differs);
         if stat.kind == Kind::File && believed.is_none() && is_read {
-            let read = self.read_theirs(path, place, known, depth != Depth::Verdict)?.ok_or(Fault::Replan)?;
+            let read = self
+                .read_theirs(path, place, known, depth != Depth::Verdict)?
+                .ok_or(Fault::Replan)?;
             return Ok(Some(read));
         }
         let mut theirs = Theirs::new(place.clone(), &stat, began);
@@ -70,7 +83,11 @@ impl Engine {
             theirs.base.version = known.version;
             theirs.base.unsettled = known.unsettled;
         }
-        Ok(Some(Sighting { theirs, links: stat.links, copy: None }))
+        Ok(Some(Sighting {
+            theirs,
+            links: stat.links,
+            copy: None,
+        }))
     }
 
     pub(super) fn read_theirs(
@@ -82,7 +99,8 @@ impl Engine {
     ) -> Result<Option<Sighting>, Fault> {
         let began = self.clock.now();
         let mut hasher = blake3::Hasher::new();
-        let mut copy = keep.then(|| tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.home.scratch()));
+        let mut copy = keep
+            .then(|| tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.home.scratch()));
         let fetched = self.remote.read(path, 0..u64::MAX, &mut |bytes| {
             self.throttle.take(bytes.len() as u64, &|| false);
             hasher.update(bytes);
@@ -94,16 +112,24 @@ impl Engine {
             }
             Ok(())
         })?;
-        let Some(fetched) = fetched else { return Ok(None) };
+        let Some(fetched) = fetched else {
+            return Ok(None);
+        };
         let mut theirs = Theirs::new(place.clone(), &fetched.stat, began);
         theirs.base.hash = Some(hasher.finalize().into());
-        theirs.base.version = known.filter(|known| known.hash == theirs.base.hash).and_then(|known| known.version);
+        theirs.base.version = known
+            .filter(|known| known.hash == theirs.base.hash)
+            .and_then(|known| known.version);
         if let Some(file) = &mut copy
             && file.rewind().is_err()
         {
             copy = None;
         }
-        Ok(Some(Sighting { theirs, links: fetched.stat.links, copy }))
+        Ok(Some(Sighting {
+            theirs,
+            links: fetched.stat.links,
+            copy,
+        }))
     }
 
     /// Whether our own copy of a version is gone or torn.
@@ -113,7 +139,9 @@ impl Engine {
 
     /// Stores what is about to be replaced if we lack it.
     pub(super) fn keep_if_lacking(&self, there: &mut Sighting) {
-        let (Some(hash), Some(copy)) = (there.theirs.base.hash, &mut there.copy) else { return };
+        let (Some(hash), Some(copy)) = (there.theirs.base.hash, &mut there.copy) else {
+            return;
+        };
         // A full disk must not stop replay, which is the way to free it.
         if self.lacks(&hash)
             && let Err(error) = self.history.store(copy).and_then(|_| self.history.sync())
@@ -126,22 +154,33 @@ impl Engine {
     pub(super) fn check_name(&self, node: &Node, place: &Place) -> Result<(), Fault> {
         let dir = {
             let state = self.state();
-            if state.listings.dir(place.parent).is_some_and(|dir| dir.shadowed.contains(&place.name)) {
+            if state
+                .listings
+                .dir(place.parent)
+                .is_some_and(|dir| dir.shadowed.contains(&place.name))
+            {
                 return Ok(());
             }
             state.tree.share_path(place.parent).ok_or(Fault::Replan)?
         };
-        let names: Vec<Name> =
-            self.list_and_sweep(&dir)?.ok_or(Fault::Replan)?.into_iter().map(|(name, _)| name).collect();
+        let names: Vec<Name> = self
+            .list_and_sweep(&dir)?
+            .ok_or(Fault::Replan)?
+            .into_iter()
+            .map(|(name, _)| name)
+            .collect();
         let mut state = self.state();
         state.note_shadowed(place.parent, names.iter());
         if names.contains(&place.name) {
             return Ok(());
         }
         let folded = verdict::folded(&place.name);
-        let Some(other) = names.iter().find(|name| verdict::folded(name) == folded) else { return Ok(()) };
-        let is_free_to_move =
-            |it: &Node| it.is_displaced() && it.place.is_some() && it.conflict.is_none() && it.problem.is_none();
+        let Some(other) = names.iter().find(|name| verdict::folded(name) == folded) else {
+            return Ok(());
+        };
+        let is_free_to_move = |it: &Node| {
+            it.is_displaced() && it.place.is_some() && it.conflict.is_none() && it.problem.is_none()
+        };
         match state.tree.owner(&place.sibling(other.clone())) {
             Some(owner) if owner.id == node.id => Err(Fault::Park),
             // Its own rename may need our old name, in a spelling that the planner takes for another.
@@ -164,11 +203,17 @@ impl Engine {
     pub(super) fn notice_missing_parent(&self, place: &Place) -> Result<bool, Fault> {
         let above: Vec<(Id, _)> = {
             let tree = &self.state().tree;
-            tree.share_lineage(place.parent).filter_map(|dir| Some((dir.id, tree.share_path(dir.id)?))).collect()
+            tree.share_lineage(place.parent)
+                .filter_map(|dir| Some((dir.id, tree.share_path(dir.id)?)))
+                .collect()
         };
         let mut missing = None;
         for (id, path) in above {
-            if self.remote.stat(&path)?.is_some_and(|stat| stat.kind == Kind::Dir) {
+            if self
+                .remote
+                .stat(&path)?
+                .is_some_and(|stat| stat.kind == Kind::Dir)
+            {
                 break;
             }
             missing = Some(id);

@@ -77,7 +77,9 @@ impl From<remote::Error> for Fault {
             remote::Error::Changed | remote::Error::Unexpected => Self::Replan,
             remote::Error::Claimed => Self::Claimed,
             // Paused: it goes on later, as after a broken link.
-            remote::Error::Local(error) if error.raw_os_error() == Some(libc::ECANCELED) => Self::Unreachable,
+            remote::Error::Local(error) if error.raw_os_error() == Some(libc::ECANCELED) => {
+                Self::Unreachable
+            }
             remote::Error::Local(error) => Self::Local(error),
         }
     }
@@ -86,14 +88,20 @@ impl From<remote::Error> for Fault {
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
         // The tree's way of saying that a node is gone.
-        if error.raw_os_error() == Some(libc::ESTALE) { Self::Replan } else { Self::Local(error) }
+        if error.raw_os_error() == Some(libc::ESTALE) {
+            Self::Replan
+        } else {
+            Self::Local(error)
+        }
     }
 }
 
 impl From<Fault> for io::Error {
     fn from(fault: Fault) -> Self {
         match fault {
-            Fault::Replan | Fault::Wait(_) | Fault::Park | Fault::Later(_) | Fault::Claimed => Errno::EAGAIN.into(),
+            Fault::Replan | Fault::Wait(_) | Fault::Park | Fault::Later(_) | Fault::Claimed => {
+                Errno::EAGAIN.into()
+            }
             Fault::Unreachable => Errno::EHOSTDOWN.into(),
             Fault::Refused(errno) => errno.into(),
             Fault::Local(error) => error,
@@ -118,15 +126,19 @@ impl Fault {
             {
                 format!("the share refused to {doing}: it may not allow this name")
             }
-            Self::Refused(Errno::ENODEV) => "it is on a volume of the share that is not mounted; mount that, or give \
+            Self::Refused(Errno::ENODEV) => {
+                "it is on a volume of the share that is not mounted; mount that, or give \
                                              the volume up with `stashfs reconnect --accept`"
-                .into(),
+                    .into()
+            }
             Self::Refused(errno) => format!("the share refused to {doing}: {}", errno.desc()),
             Self::Local(error) => format!("the cache failed: {error}"),
             Self::Problem(text) => text.clone(),
             Self::Replan => "it keeps changing on the share while it is checked".into(),
             Self::Claimed => "another device keeps it busy".into(),
-            Self::Wait(_) | Self::Park | Self::Later(_) | Self::Unreachable => "it could not be sent yet".into(),
+            Self::Wait(_) | Self::Park | Self::Later(_) | Self::Unreachable => {
+                "it could not be sent yet".into()
+            }
         }
     }
 }
@@ -169,8 +181,14 @@ impl Engine {
     fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
         let node = self.state().node(planned.id)?;
         let may_go_on = matches!(fault, Fault::Refused(errno) if retry::may_pass(errno) && !retry::is_full(errno));
-        let is_partly_sent =
-            matches!(node.intent.as_deref(), Some(Intent::Write { temporary: Some(_), synced: 1.., .. }));
+        let is_partly_sent = matches!(
+            node.intent.as_deref(),
+            Some(Intent::Write {
+                temporary: Some(_),
+                synced: 1..,
+                ..
+            })
+        );
         if may_go_on && is_partly_sent {
             // What has been sent is kept for the next try.
             return Err(fault);
@@ -180,7 +198,8 @@ impl Engine {
         {
             return done;
         }
-        let is_cache_full = matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC));
+        let is_cache_full =
+            matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC));
         if is_cache_full && self.state().log.release_reserve() {
             return Err(Fault::Replan);
         }
@@ -198,8 +217,13 @@ impl Engine {
     fn confirm(&self, planned: &Node) -> Result<(MutexGuard<'_, State>, Node), Fault> {
         let state = self.state();
         let node = state.node(planned.id)?;
-        let same = node.place == planned.place && node.base == planned.base && node.local == planned.local;
-        if same { Ok((state, node)) } else { Err(Fault::Replan) }
+        let same =
+            node.place == planned.place && node.base == planned.base && node.local == planned.local;
+        if same {
+            Ok((state, node))
+        } else {
+            Err(Fault::Replan)
+        }
     }
 
     /// Makes an intent durable, and with it all that led to it.
@@ -216,17 +240,26 @@ impl Engine {
     }
 
     /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
-    fn log_result(&self, id: Id, result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>) -> Result<(), Fault> {
+    fn log_result(
+        &self,
+        id: Id,
+        result: impl FnOnce(&mut State, &mut Node) -> Vec<Item>,
+    ) -> Result<(), Fault> {
         let intent = self.state().node(id)?.intent;
         if let Some(place) = intent.as_deref().and_then(Intent::place) {
             self.spellings.lock().forget(place.parent);
         }
         let mut state = self.state();
-        let mut node = Node { intent: None, ..state.node(id)? };
+        let mut node = Node {
+            intent: None,
+            ..state.node(id)?
+        };
         let mut items = result(&mut state, &mut node);
         node.rewind();
         let places: Vec<Place> = node.places().cloned().collect();
-        let gone = node.place.is_none() && node.base.is_none() && state.tree.claims_in(id).next().is_none();
+        let gone = node.place.is_none()
+            && node.base.is_none()
+            && state.tree.claims_in(id).next().is_none();
         items.push(if gone { Item::Drop(id) } else { node.into() });
         state.commit(By::Us, items)?;
         for place in &places {
@@ -242,7 +275,9 @@ impl Engine {
 
     /// Where a place is on the share and what is there, if that is of this kind.
     fn stat_of_kind(&self, place: &Place, kind: Kind) -> Result<Option<(PathBuf, Stat)>, Fault> {
-        let Some(path) = self.path_of(place) else { return Ok(None) };
+        let Some(path) = self.path_of(place) else {
+            return Ok(None);
+        };
         match self.remote.stat(&path)? {
             Some(stat) if stat.kind == kind => Ok(Some((path, stat))),
             _ => Ok(None),

@@ -36,7 +36,10 @@ impl Engine {
         self.log_intent(node, Intent::Mkdir { at: at.clone() })?;
         // Its own mode follows once what belongs inside is there.
         let birth = node.birth();
-        let birth = Birth { mode: birth.mode | 0o700, umask: birth.umask & !0o700 };
+        let birth = Birth {
+            mode: birth.mode | 0o700,
+            umask: birth.umask & !0o700,
+        };
         let began = self.clock.elapsed();
         let stat = match self.remote.mkdir(&path, birth).map_err(Fault::from) {
             Err(Fault::Refused(errno)) => return self.on_mkdir_refused(node, at, &path, errno),
@@ -66,7 +69,9 @@ impl Engine {
     /// Shares differ in how they say that a name is taken, so any refusal is followed by a look.
     fn on_mkdir_refused(&self, node: &Node, at: &Place, path: &Path, errno: Errno) -> Done {
         let known = node.conflict.as_ref().map(|conflict| &conflict.theirs.base);
-        let there = self.look_at(path, at, known, Depth::Close)?.ok_or(Fault::Refused(errno))?;
+        let there = self
+            .look_at(path, at, known, Depth::Close)?
+            .ok_or(Fault::Refused(errno))?;
         self.clear_intent(node.id)?;
         self.check_name(node, at)?;
         match there.theirs.kind {
@@ -87,7 +92,12 @@ impl Engine {
         let entries = self.list_and_sweep(&path)?.ok_or(Fault::Replan)?;
         let (mut state, mut node) = self.confirm(planned)?;
         state.load(node.id)?;
-        let inside = || state.tree.children(node.id).chain(state.tree.claims_in(node.id));
+        let inside = || {
+            state
+                .tree
+                .children(node.id)
+                .chain(state.tree.claims_in(node.id))
+        };
         if let Some(busy) = inside().find(|child| child.intent.is_some()) {
             return Err(Fault::Wait(busy.id));
         }
@@ -124,13 +134,26 @@ impl Engine {
         if is_set_aside && let Some(done) = self.spare_their_work(node, &from)? {
             return Ok(done);
         }
-        self.look_and_move(&Move { node, base, from: &from, source: &source, to, path: &path, is_set_aside }, over)
+        self.look_and_move(
+            &Move {
+                node,
+                base,
+                from: &from,
+                source: &source,
+                to,
+                path: &path,
+                is_set_aside,
+            },
+            over,
+        )
     }
 
     /// On a share that folds names, a directory that somebody respelled answers to its old name too. That is checked
     /// only where it seems to move into itself.
     fn is_source_listed(&self, source: &Place, from: &Path, to: &Path) -> Result<bool, Fault> {
-        let seems_inside = to.parent().is_some_and(|dir| folded_path(dir).starts_with(&folded_path(from)));
+        let seems_inside = to
+            .parent()
+            .is_some_and(|dir| folded_path(dir).starts_with(&folded_path(from)));
         if !seems_inside {
             return Ok(true);
         }
@@ -149,7 +172,14 @@ impl Engine {
     }
 
     fn look_and_move(&self, moving: &Move, over: Option<Id>) -> Done {
-        let &Move { node, from, source, to, path, .. } = moving;
+        let &Move {
+            node,
+            from,
+            source,
+            to,
+            path,
+            ..
+        } = moving;
         let over = over.map(|id| self.state().node(id)).transpose()?;
         if let Some(over) = &over {
             self.secure_successor(over)?;
@@ -174,19 +204,35 @@ impl Engine {
     }
 
     fn rename_on_share(&self, moving: &Move, replaced: Option<&Theirs>) -> Done {
-        let &Move { node, base, from, source, to, path, is_set_aside } = moving;
+        let &Move {
+            node,
+            base,
+            from,
+            source,
+            to,
+            path,
+            is_set_aside,
+        } = moving;
         let replaced = replaced.map(|theirs| expected(theirs.kind, &theirs.base));
         let guard = self.guard(node, path, replaced, None);
-        let renamed = self.remote.guarded(path, guard, Act::Move { from: from.into() });
+        let renamed = self
+            .remote
+            .guarded(path, guard, Act::Move { from: from.into() });
         match self.if_expected(path, renamed) {
-            Ok(Some(())) if is_set_aside && node.kind == Kind::File && self.has_changed(node.kind, path, base)? => {
+            Ok(Some(()))
+                if is_set_aside
+                    && node.kind == Kind::File
+                    && self.has_changed(node.kind, path, base)? =>
+            {
                 // They saved it just as it went.
                 self.remote.rename(path, from, false)?;
             }
             Ok(Some(())) => return self.moved(node.id, to, source),
             Ok(None) | Err(Fault::Refused(Errno::EEXIST)) => {}
             // Somebody else has moved it first.
-            Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(from)?.is_none() => return Err(Fault::Replan),
+            Err(Fault::Refused(Errno::ENOENT)) if self.remote.stat(from)?.is_none() => {
+                return Err(Fault::Replan);
+            }
             Err(Fault::Refused(Errno::EXDEV)) => {
                 self.clear_up(node, &Intent::Move { to: to.clone() })?;
                 self.clear_intent(node.id)?;
@@ -215,11 +261,19 @@ impl Engine {
         }
         // A file of our own making, renamed over another, is a save whose temporary name was sent in between.
         let own = planned.cached.is_some() && planned.base.as_ref().is_some_and(|base| base.own);
-        let saved = over.as_ref().filter(|over| own && over.kind == planned.kind && there.theirs.kind == planned.kind);
+        let saved = over
+            .as_ref()
+            .filter(|over| own && over.kind == planned.kind && there.theirs.kind == planned.kind);
         let base = if same && planned.hash() == there.theirs.base.hash {
-            Base { version: planned.version, ..there.theirs.base }
+            Base {
+                version: planned.version,
+                ..there.theirs.base
+            }
         } else if same {
-            Base { version: planned.base.as_ref().and_then(|base| base.version), ..there.theirs.base }
+            Base {
+                version: planned.base.as_ref().and_then(|base| base.version),
+                ..there.theirs.base
+            }
         } else if let Some(base) = saved.and_then(|over| over.base.clone()) {
             base
         } else {
@@ -227,7 +281,13 @@ impl Engine {
         };
         let (mut state, node) = self.confirm(planned)?;
         let mut items = state.drop_tombstone_at(&base.place);
-        items.extend(state.rehome(Node { replaced: true, ..node }, base));
+        items.extend(state.rehome(
+            Node {
+                replaced: true,
+                ..node
+            },
+            base,
+        ));
         state.commit(By::Us, items)?;
         Ok(Outcome::Learned)
     }
@@ -239,14 +299,20 @@ impl Engine {
             } else {
                 Vec::new()
             };
-            node.conflict.take_if(|conflict| conflict.kind != ConflictKind::Edit);
+            node.conflict
+                .take_if(|conflict| conflict.kind != ConflictKind::Edit);
             if let Some(conflict) = &mut node.conflict {
                 conflict.theirs.base.place = to.clone();
             }
             if let Some(base) = &mut node.base {
                 base.place = to.clone();
             }
-            if node.kind == Kind::File && node.base.as_ref().is_some_and(|base| base.stamp != stat.stamp) {
+            if node.kind == Kind::File
+                && node
+                    .base
+                    .as_ref()
+                    .is_some_and(|base| base.stamp != stat.stamp)
+            {
                 state.expire(to.parent);
             }
             items
@@ -262,7 +328,9 @@ impl Engine {
         if self.spare_database(base)? {
             return Ok(Outcome::Learned);
         }
-        let Some(path) = self.path_of(&base.place) else { return self.removed(node.id, Outcome::Learned) };
+        let Some(path) = self.path_of(&base.place) else {
+            return self.removed(node.id, Outcome::Learned);
+        };
         self.secure_successor(node)?;
 
         if self.is_respelled(&base.place)? {
@@ -270,15 +338,27 @@ impl Engine {
         }
         self.log_intent(node, Intent::Remove)?;
         // What was sent in place through another hard link shows under this name too.
-        let mine = self.state().tree.names(node.ino).find_map(|link| link.base.as_ref()?.hash);
-        let depth = if mine.is_some() || node.travelled { Depth::Close } else { Depth::Verdict };
+        let mine = self
+            .state()
+            .tree
+            .names(node.ino)
+            .find_map(|link| link.base.as_ref()?.hash);
+        let depth = if mine.is_some() || node.travelled {
+            Depth::Close
+        } else {
+            Depth::Verdict
+        };
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
         match verdict::for_removal(node, mine, theirs) {
             Removal::AlreadyGone => self.removed(node.id, Outcome::Learned),
             Removal::Cancel => self.cancel_delete(node, there),
-            Removal::OnlyIfReplaced if self.state().tree.at(&base.place).is_none() => self.cancel_delete(node, there),
-            Removal::Remove | Removal::OnlyIfReplaced if node.is_dir() => self.remove_dir(node, &path, there),
+            Removal::OnlyIfReplaced if self.state().tree.at(&base.place).is_none() => {
+                self.cancel_delete(node, there)
+            }
+            Removal::Remove | Removal::OnlyIfReplaced if node.is_dir() => {
+                self.remove_dir(node, &path, there)
+            }
             Removal::Remove | Removal::OnlyIfReplaced => self.remove_file(node, &path, theirs),
         }
     }
@@ -286,13 +366,20 @@ impl Engine {
     fn remove_dir(&self, node: &Node, path: &Path, there: Option<Sighting>) -> Done {
         match self.remote.remove(path, node.kind).map_err(Fault::from) {
             Ok(()) => self.removed(node.id, Outcome::Sent),
-            Err(Fault::Refused(errno)) if self.is_inhabited(path, errno)? => self.cancel_delete(node, there),
+            Err(Fault::Refused(errno)) if self.is_inhabited(path, errno)? => {
+                self.cancel_delete(node, there)
+            }
             Err(fault) => Err(fault),
         }
     }
 
     fn remove_file(&self, node: &Node, path: &Path, theirs: Option<&Theirs>) -> Done {
-        let guard = self.guard(node, path, theirs.map(|theirs| expected(node.kind, &theirs.base)), None);
+        let guard = self.guard(
+            node,
+            path,
+            theirs.map(|theirs| expected(node.kind, &theirs.base)),
+            None,
+        );
         let removed = self.remote.guarded(path, guard, Act::Remove);
         if self.if_expected(path, removed)?.is_none() {
             self.clear_intent(node.id)?;
@@ -303,13 +390,20 @@ impl Engine {
 
     /// A file that was renamed and then saved anew leaves the share only once the save would survive a loss of power.
     fn secure_successor(&self, tombstone: &Node) -> std::io::Result<()> {
-        if tombstone.replaced { self.sync_disk() } else { Ok(()) }
+        if tombstone.replaced {
+            self.sync_disk()
+        } else {
+            Ok(())
+        }
     }
 
     /// sshfs says EPERM for a directory that is not empty, and its listing may not show why yet.
     fn is_inhabited(&self, dir: &Path, errno: Errno) -> Result<bool, Fault> {
         let said = matches!(errno, Errno::ENOTEMPTY | Errno::EEXIST | Errno::EPERM);
-        Ok(said || self.list_and_sweep(dir)?.is_some_and(|entries| !entries.is_empty()))
+        Ok(said
+            || self
+                .list_and_sweep(dir)?
+                .is_some_and(|entries| !entries.is_empty()))
     }
 
     fn removed(&self, id: Id, outcome: Outcome) -> Done {
@@ -330,9 +424,20 @@ impl Engine {
             state.reappear(node, theirs, Vec::new())?;
             return Ok(Outcome::Learned);
         }
-        let why = if node.is_dir() { "somebody put something in it" } else { "somebody changed it" };
-        let event = state.event_on("restored", node.id, format!("it was not deleted: {why} on the share"));
-        let is_parent_shown = state.tree.get(node.parent()).is_some_and(|dir| dir.place.is_some());
+        let why = if node.is_dir() {
+            "somebody put something in it"
+        } else {
+            "somebody changed it"
+        };
+        let event = state.event_on(
+            "restored",
+            node.id,
+            format!("it was not deleted: {why} on the share"),
+        );
+        let is_parent_shown = state
+            .tree
+            .get(node.parent())
+            .is_some_and(|dir| dir.place.is_some());
         if !node.is_dir() || is_parent_shown {
             state.tally.brought_back += 1;
         }
@@ -346,14 +451,23 @@ impl State {
     fn rehome(&mut self, mut node: Node, base: Base) -> Vec<Item> {
         let mut items = self.leave_base(&mut node);
         node.rebase(base);
-        items.push(Node { conflict: None, ..node }.into());
+        items.push(
+            Node {
+                conflict: None,
+                ..node
+            }
+            .into(),
+        );
         items
     }
 
     /// Gives up deleting what the share has at `place`.
     pub(in crate::replaylog) fn drop_tombstone_at(&self, place: &Place) -> Vec<Item> {
         match self.tree.owner(place) {
-            Some(owner) if owner.place.is_none() => vec![self.tombstone_of(Node { base: None, ..owner.clone() })],
+            Some(owner) if owner.place.is_none() => vec![self.tombstone_of(Node {
+                base: None,
+                ..owner.clone()
+            })],
             _ => Vec::new(),
         }
     }

@@ -24,9 +24,15 @@ fn add_range(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
 
 impl Engine {
     /// The ranges in which our file differs from the share's, if it is to be patched.
-    pub(super) fn changed_ranges(&self, sending: &Sending, old: &Base) -> io::Result<Option<Vec<(u64, u64)>>> {
+    pub(super) fn changed_ranges(
+        &self,
+        sending: &Sending,
+        old: &Base,
+    ) -> io::Result<Option<Vec<(u64, u64)>>> {
         let wanted = self.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
-        let (Some(mine), Some(base)) = (sending.file, old.hash) else { return Ok(None) };
+        let (Some(mine), Some(base)) = (sending.file, old.hash) else {
+            return Ok(None);
+        };
         if !wanted || !self.holds(&base) {
             return Ok(None);
         }
@@ -34,9 +40,14 @@ impl Engine {
         let mut ours = Vec::new();
         let mut read = blake3::Hasher::new();
         for offset in (0..mine.frozen.size.max(old.stamp.size)).step_by(PIECE) {
-            ours.resize(mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize, 0);
+            ours.resize(
+                mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize,
+                0,
+            );
             mine.frozen.read_exact_at(&mut ours, offset)?;
-            let Ok(theirs) = self.read_version(&base, offset, PIECE) else { return Ok(None) };
+            let Ok(theirs) = self.read_version(&base, offset, PIECE) else {
+                return Ok(None);
+            };
             read.update(&theirs);
             for (at, block) in (0..).step_by(BLOCK).zip(ours.chunks(BLOCK)) {
                 if theirs.get(at..at + block.len()) != Some(block) {
@@ -57,12 +68,31 @@ impl Engine {
         writing: &Hash,
     ) -> io::Result<Option<u64>> {
         self.flush_notes()?;
-        let Some(Intent::Write { version: Some(version), .. }) = node.intent.as_deref() else { return Ok(None) };
-        let is_longer = |size: &u64| node.base.as_ref().is_some_and(|base| *size > base.stamp.size);
-        let Some(size) = self.history.version(*version)?.map(|version| version.size).filter(is_longer) else {
+        let Some(Intent::Write {
+            version: Some(version),
+            ..
+        }) = node.intent.as_deref()
+        else {
             return Ok(None);
         };
-        let beginning = Hash::from(blake3::Hasher::new().update_reader(found.take(size))?.finalize());
+        let is_longer = |size: &u64| {
+            node.base
+                .as_ref()
+                .is_some_and(|base| *size > base.stamp.size)
+        };
+        let Some(size) = self
+            .history
+            .version(*version)?
+            .map(|version| version.size)
+            .filter(is_longer)
+        else {
+            return Ok(None);
+        };
+        let beginning = Hash::from(
+            blake3::Hasher::new()
+                .update_reader(found.take(size))?
+                .finalize(),
+        );
         found.rewind()?;
         Ok((beginning == *writing).then_some(size))
     }
@@ -75,8 +105,15 @@ impl Engine {
         writing: &Hash,
         patched: bool,
     ) -> io::Result<bool> {
-        let current = self.freeze(node.id).ok().filter(|mine| mine.hash == *writing);
-        let base = if patched { node.base.as_ref().and_then(|base| base.hash) } else { None };
+        let current = self
+            .freeze(node.id)
+            .ok()
+            .filter(|mine| mine.hash == *writing);
+        let base = if patched {
+            node.base.as_ref().and_then(|base| base.hash)
+        } else {
+            None
+        };
         let mut size = 0;
         for offset in (0..).step_by(PIECE) {
             let mut piece = Vec::new();
@@ -86,7 +123,8 @@ impl Engine {
             size += piece.len() as u64;
             let new = match &current {
                 Some(mine) => {
-                    let mut new = vec![0; mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize];
+                    let mut new =
+                        vec![0; mine.frozen.size.saturating_sub(offset).min(PIECE as u64) as usize];
                     mine.frozen.read_exact_at(&mut new, offset)?;
                     new
                 }
@@ -98,7 +136,10 @@ impl Engine {
             };
             // Zeros stand where a write had not arrived yet, and a later one had.
             let explained = |(at, byte): (usize, &u8)| {
-                new.get(at) == Some(byte) || old.get(at).map_or(*byte == 0 && at < new.len(), |old| old == byte)
+                new.get(at) == Some(byte)
+                    || old
+                        .get(at)
+                        .map_or(*byte == 0 && at < new.len(), |old| old == byte)
             };
             if piece != new && piece != old && !piece.iter().enumerate().all(explained) {
                 return Ok(false);
@@ -106,7 +147,11 @@ impl Engine {
         }
         // A write is cut short at a block. A person who drops the end of a file is not so exact.
         let ends_at_a_block = size.is_multiple_of(512);
-        let is_patched_whole = patched && node.base.as_ref().is_some_and(|base| size >= base.stamp.size);
+        let is_patched_whole = patched
+            && node
+                .base
+                .as_ref()
+                .is_some_and(|base| size >= base.stamp.size);
         Ok(ends_at_a_block || is_patched_whole)
     }
 }

@@ -33,10 +33,23 @@ impl Engine {
             Intent::Mkdir { at } if node.place.as_ref() == Some(at) => self.not_landed(node.id),
             Intent::Mkdir { at } => self.recover_mkdir(node, at),
             Intent::Move { to } => self.recover_move(node, to),
-            Intent::Write { at, temporary, hash, version, synced, patch } => {
-                let written = Written { at, hash: *hash, version: *version };
+            Intent::Write {
+                at,
+                temporary,
+                hash,
+                version,
+                synced,
+                patch,
+            } => {
+                let written = Written {
+                    at,
+                    hash: *hash,
+                    version: *version,
+                };
                 match temporary {
-                    Some(name) => self.recover_upload(node, &written, name, if resume { *synced } else { 0 }),
+                    Some(name) => {
+                        self.recover_upload(node, &written, name, if resume { *synced } else { 0 })
+                    }
                     None => self.recover_write_in_place(node, &written, *patch),
                 }
             }
@@ -51,7 +64,14 @@ impl Engine {
     /// Gives up the node's upload, which is known not to have been renamed into place.
     pub(super) fn abandon(&self, node: &Node) -> Result<(), Fault> {
         let intent = self.state().node(node.id)?.intent;
-        let Some(Intent::Write { at, temporary: Some(name), .. }) = intent.as_deref() else { return Ok(()) };
+        let Some(Intent::Write {
+            at,
+            temporary: Some(name),
+            ..
+        }) = intent.as_deref()
+        else {
+            return Ok(());
+        };
         if let Some(path) = self.path_of(at) {
             self.remove_temporary(&path.with_file_name(name.as_path()))?;
         }
@@ -62,15 +82,23 @@ impl Engine {
     pub(super) fn remove_temporary(&self, path: &Path) -> Result<bool, Fault> {
         match self.remote.remove(path, Kind::File).map_err(Fault::from) {
             Ok(()) => Ok(true),
-            Err(Fault::Refused(errno)) if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() => Ok(false),
+            Err(Fault::Refused(errno))
+                if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() =>
+            {
+                Ok(false)
+            }
             Err(fault) => Err(fault),
         }
     }
 
     /// The directory was renamed or deleted here since. An empty one on the share is ours to deal with.
     fn recover_mkdir(&self, node: &Node, at: &Place) -> Done {
-        let Some((path, stat)) = self.stat_of_kind(at, Kind::Dir)? else { return self.not_landed(node.id) };
-        let is_empty = self.list_and_sweep(&path)?.is_some_and(|entries| entries.is_empty());
+        let Some((path, stat)) = self.stat_of_kind(at, Kind::Dir)? else {
+            return self.not_landed(node.id);
+        };
+        let is_empty = self
+            .list_and_sweep(&path)?
+            .is_some_and(|entries| entries.is_empty());
         if !is_empty || !self.is_exact(node, at)? {
             self.state().expire(at.parent);
             return self.not_landed(node.id);
@@ -92,9 +120,15 @@ impl Engine {
 
     fn recover_move(&self, node: &Node, to: &Place) -> Done {
         // A file that was put in its place while unmounted has no base. The next listing shows where the old one is.
-        let Some(base) = &node.base else { return self.not_landed(node.id) };
-        let source = self.stat_of_kind(&base.place, node.kind)?.map(|(_, stat)| stat);
-        let Some((_, target)) = self.stat_of_kind(to, node.kind)? else { return self.not_landed(node.id) };
+        let Some(base) = &node.base else {
+            return self.not_landed(node.id);
+        };
+        let source = self
+            .stat_of_kind(&base.place, node.kind)?
+            .map(|(_, stat)| stat);
+        let Some((_, target)) = self.stat_of_kind(to, node.kind)? else {
+            return self.not_landed(node.id);
+        };
         let is_ours = |stat: &Stat| match node.kind {
             Kind::File => stat.stamp == base.stamp,
             _ => stat.target.as_deref().map(Hash::of) == base.hash,
@@ -103,10 +137,18 @@ impl Engine {
             return self.not_landed(node.id);
         }
         // With the source gone, a target that is not the file it was to replace is ours, edited before or since.
-        let replaced = self.state().tree.owner(to).and_then(|owner| owner.base.clone());
+        let replaced = self
+            .state()
+            .tree
+            .owner(to)
+            .and_then(|owner| owner.base.clone());
         let is_new = source.is_none() && replaced.is_none_or(|old| old.stamp != target.stamp);
         let landed = is_ours(&target) || (is_new && !self.is_respelled(to)?);
-        if landed { self.moved(node.id, to, &target) } else { self.not_landed(node.id) }
+        if landed {
+            self.moved(node.id, to, &target)
+        } else {
+            self.not_landed(node.id)
+        }
     }
 
     /// The write went through the temporary file `name`, of which the first `usable` bytes can be kept.
@@ -114,8 +156,9 @@ impl Engine {
         let mut may_have_landed = true;
         if let Some(path) = self.path_of(written.at) {
             let temporary = path.with_file_name(name.as_path());
-            let is_still_wanted =
-                node.hash() == Some(written.hash) && node.place.as_ref() == Some(written.at) && !node.is_displaced();
+            let is_still_wanted = node.hash() == Some(written.hash)
+                && node.place.as_ref() == Some(written.at)
+                && !node.is_displaced();
             if is_still_wanted && usable > 0 && self.remote.stat(&temporary)?.is_some() {
                 return self.upload(node, Some((name.clone(), usable)));
             }
@@ -129,12 +172,20 @@ impl Engine {
         let Some(there) = self.look(written.at, node.base.as_ref(), Depth::Close)? else {
             return self.not_landed(node.id);
         };
-        let shown = verdict::compare(node.kind, node.base.as_ref(), Some(written.hash), Some(&there.theirs));
+        let shown = verdict::compare(
+            node.kind,
+            node.base.as_ref(),
+            Some(written.hash),
+            Some(&there.theirs),
+        );
         match (shown, &node.base) {
             (Shown::Mine, _) => self.landed(node, written, there),
             // Their edit may have started from the old base or from our upload.
             (Shown::Theirs, Some(old)) if may_have_landed && node.kind == Kind::File => {
-                let base = Base { unconfirmed: Some(Box::new(written.hash)), ..old.clone() };
+                let base = Base {
+                    unconfirmed: Some(Box::new(written.hash)),
+                    ..old.clone()
+                };
                 self.log_new_base(node.id, base, Vec::new())
             }
             _ => self.not_landed(node.id),
@@ -142,8 +193,15 @@ impl Engine {
     }
 
     fn recover_write_in_place(&self, node: &Node, written: &Written, patched: bool) -> Done {
-        let Some(there) = self.look(written.at, None, Depth::Close)? else { return self.not_landed(node.id) };
-        match verdict::compare(node.kind, node.base.as_ref(), Some(written.hash), Some(&there.theirs)) {
+        let Some(there) = self.look(written.at, None, Depth::Close)? else {
+            return self.not_landed(node.id);
+        };
+        match verdict::compare(
+            node.kind,
+            node.base.as_ref(),
+            Some(written.hash),
+            Some(&there.theirs),
+        ) {
             Shown::Mine => self.landed(node, written, there),
             Shown::Theirs => self.recover_mixed_content(node, written, there, patched),
             Shown::Base | Shown::Nothing | Shown::OtherKind => self.not_landed(node.id),
@@ -156,7 +214,11 @@ impl Engine {
             return self.not_landed(node.id);
         }
         let own = node.base.as_ref().is_none_or(|old| old.own);
-        let base = Base { version: written.version, own, ..there.theirs.base.clone() };
+        let base = Base {
+            version: written.version,
+            own,
+            ..there.theirs.base.clone()
+        };
         let mut items = Vec::new();
         // A loss of power may have torn what was sent, here. It is about to be replaced, and is a merge's base.
         if node.hash() != Some(written.hash) && self.lacks(&written.hash) {
@@ -167,16 +229,37 @@ impl Engine {
     }
 
     /// After a write in place, the file has neither the old content nor the new.
-    fn recover_mixed_content(&self, node: &Node, written: &Written, mut there: Sighting, patched: bool) -> Done {
+    fn recover_mixed_content(
+        &self,
+        node: &Node,
+        written: &Written,
+        mut there: Sighting,
+        patched: bool,
+    ) -> Done {
         let found = there.theirs.base.clone();
-        let copy = there.copy.as_mut().ok_or(std::io::Error::from(Errno::ENOSPC))?;
+        let copy = there
+            .copy
+            .as_mut()
+            .ok_or(std::io::Error::from(Errno::ENOSPC))?;
         if let Some(size) = self.length_at_start(node, copy, &written.hash)? {
             // It landed, and somebody has appended since.
-            let stamp = Stamp { size, ..found.stamp };
-            let base = Base { hash: Some(written.hash), version: written.version, stamp, unsettled: true, ..found };
+            let stamp = Stamp {
+                size,
+                ..found.stamp
+            };
+            let base = Base {
+                hash: Some(written.hash),
+                version: written.version,
+                stamp,
+                unsettled: true,
+                ..found
+            };
             return self.log_landed(node.id, base, Vec::new());
         }
-        if self.is_half_written(node, copy, &written.hash, patched).unwrap_or(false) {
+        if self
+            .is_half_written(node, copy, &written.hash, patched)
+            .unwrap_or(false)
+        {
             // It is kept: the next patch differs from it, and it could by chance be somebody's cut of the file.
             copy.rewind()?;
             let mut items = Vec::new();
@@ -186,7 +269,11 @@ impl Engine {
             return self.log_new_base(node.id, theirs.base, items);
         }
         // Somebody else has written to it too. Merging that as an edit would bring our cut back.
-        let unknown = Base { hash: None, stamp: Stamp::default(), ..found };
+        let unknown = Base {
+            hash: None,
+            stamp: Stamp::default(),
+            ..found
+        };
         self.log_new_base(node.id, unknown, Vec::new())
     }
 

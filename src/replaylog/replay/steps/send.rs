@@ -37,14 +37,23 @@ impl Engine {
         let Sending { node, at, .. } = sending;
         let path = self.path_of(at).ok_or(Fault::Replan)?;
         let (Some(old), Some(mine)) = (&old, sending.file) else {
-            return self.send_by_rename(sending, &path, old.as_ref().map(|old| &old.theirs.base), resume);
+            return self.send_by_rename(
+                sending,
+                &path,
+                old.as_ref().map(|old| &old.theirs.base),
+                resume,
+            );
         };
         let links = old.links;
         let old = &old.theirs.base;
         // A write in place, or a share that deletes before it renames, can leave ours as the only copy.
         mine.frozen.sync()?;
         // Likewise a program's backup of what is replaced.
-        if node.copied_to.as_ref().is_some_and(|id| self.state().tree.get(**id).is_some_and(Node::is_edited)) {
+        if node
+            .copied_to
+            .as_ref()
+            .is_some_and(|id| self.state().tree.get(**id).is_some_and(Node::is_edited))
+        {
             self.sync_disk()?;
         }
         if node.replaced || !Safeguard::LikeTheProgram.is_on() {
@@ -71,10 +80,22 @@ impl Engine {
             allowed => allowed?,
         }
         let may_be_held_open = node.base.as_ref().is_some_and(|base| base.growing);
-        self.send_through_temporary(sending, &path, Some(old), resume, links > 1 || may_be_held_open)
+        self.send_through_temporary(
+            sending,
+            &path,
+            Some(old),
+            resume,
+            links > 1 || may_be_held_open,
+        )
     }
 
-    fn send_by_rename(&self, sending: &Sending, path: &Path, old: Option<&Base>, resume: Resume) -> Done {
+    fn send_by_rename(
+        &self,
+        sending: &Sending,
+        path: &Path,
+        old: Option<&Base>,
+        resume: Resume,
+    ) -> Done {
         self.send_through_temporary(sending, path, old, resume, false)
     }
 
@@ -93,7 +114,10 @@ impl Engine {
         self.log_intent(node, intent(sending, Some(name.clone()), synced, false))?;
         // Only a file can be written in place.
         let old_file = if sending.file.is_some() { old } else { None };
-        let staged = match (self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced), old_file) {
+        let staged = match (
+            self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced),
+            old_file,
+        ) {
             // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy the old file.
             (Err(Fault::Refused(Errno::EACCES)), Some(old)) => {
                 return self.send_in_place(sending, path, old, Open::Truncate);
@@ -112,16 +136,33 @@ impl Engine {
             return self.look_again(sending, old);
         }
         let access = old_file.map(Base::access);
-        let guard = self.guard(node, path, old.map(|old| Expected { access, ..expected(node.kind, old) }), Some(name));
+        let guard = self.guard(
+            node,
+            path,
+            old.map(|old| Expected {
+                access,
+                ..expected(node.kind, old)
+            }),
+            Some(name),
+        );
         let uploaded = self.base_of_upload(sending, &staged);
-        let content = Expected { access: Some(uploaded.access()), ..expected(node.kind, &uploaded) };
-        let act = Act::Install { upload: temporary.as_path().into(), content };
+        let content = Expected {
+            access: Some(uploaded.access()),
+            ..expected(node.kind, &uploaded)
+        };
+        let act = Act::Install {
+            upload: temporary.as_path().into(),
+            content,
+        };
         match self.if_expected(path, self.remote.guarded(path, guard, act)) {
             Ok(Some(())) => self.sent(sending, &staged),
             Ok(None) => self.look_again(sending, old),
             Err(fault @ Fault::Refused(Errno::EACCES | Errno::EPERM)) => {
                 let old = old_file.ok_or(fault)?;
-                self.clear_up(node, &intent(sending, temporary.file_name().map(Name::from), 0, false))?;
+                self.clear_up(
+                    node,
+                    &intent(sending, temporary.file_name().map(Name::from), 0, false),
+                )?;
                 self.send_in_place(sending, path, old, Open::Truncate)
             }
             Err(fault) => Err(fault),
@@ -131,15 +172,20 @@ impl Engine {
     /// Reads the old file where the guard's own look would not do: its stamp is not enough and it is large, or our copy
     /// of it is gone and it has to go into history.
     fn is_still_there(&self, sending: &Sending, path: &Path, old: &Base) -> Result<bool, Fault> {
-        let (Some(_), Some(hash)) = (sending.file, old.hash) else { return Ok(true) };
+        let (Some(_), Some(hash)) = (sending.file, old.hash) else {
+            return Ok(true);
+        };
         if verdict::stamp_suffices(old, old.stamp, self.settings.verify_always) {
             return Ok(true);
         }
         if old.stamp.size < ALWAYS_COMPARED && !self.lacks(&hash) {
             return Ok(true);
         }
-        let Some(mut now) = self.look_at(path, &sending.at, Some(old), Depth::Close)? else { return Ok(false) };
-        let is_same = verdict::compare(sending.node.kind, Some(old), None, Some(&now.theirs)) == Shown::Base;
+        let Some(mut now) = self.look_at(path, &sending.at, Some(old), Depth::Close)? else {
+            return Ok(false);
+        };
+        let is_same =
+            verdict::compare(sending.node.kind, Some(old), None, Some(&now.theirs)) == Shown::Base;
         if is_same {
             self.keep_if_lacking(&mut now);
         }
@@ -148,15 +194,33 @@ impl Engine {
 
     /// Another name of the share's file that was replaced or deleted here. Our write must not show under it first.
     fn replaced_link(&self, node: &Node, old: &Base) -> Option<Id> {
-        let is_link = |other: &&Node| other.base.as_ref().is_some_and(|base| base.stamp == old.stamp);
-        let can_go = |other: &&Node| other.id != node.id && other.problem.is_none() && other.conflict.is_none();
+        let is_link = |other: &&Node| {
+            other
+                .base
+                .as_ref()
+                .is_some_and(|base| base.stamp == old.stamp)
+        };
+        let can_go = |other: &&Node| {
+            other.id != node.id && other.problem.is_none() && other.conflict.is_none()
+        };
         let leaves = |other: &&Node| other.place.is_none() || (other.replaced && other.is_edited());
-        self.state().tree.pending().filter(is_link).filter(can_go).find(leaves).map(|other| other.id)
+        self.state()
+            .tree
+            .pending()
+            .filter(is_link)
+            .filter(can_go)
+            .find(leaves)
+            .map(|other| other.id)
     }
 
     fn is_append(&self, sending: &Sending, old: &Base) -> io::Result<bool> {
-        let (Some(mine), Some(hash)) = (sending.file, old.hash) else { return Ok(false) };
-        if sending.node.truncated || mine.frozen.size <= old.stamp.size || self.remote.writes_only_whole_files() {
+        let (Some(mine), Some(hash)) = (sending.file, old.hash) else {
+            return Ok(false);
+        };
+        if sending.node.truncated
+            || mine.frozen.size <= old.stamp.size
+            || self.remote.writes_only_whole_files()
+        {
             return Ok(false);
         }
         let beginning = mine.frozen.reader().take(old.stamp.size);
@@ -173,13 +237,31 @@ impl Engine {
         meta.mtime = Some(distinct_mtime(sending, Some(old)));
         if node.touched.mode && self.remote.may_write(path).is_err() {
             // A program here has made it writable, if only for a while.
-            self.remote.set_meta(path, &Meta { mode: Some(node.attrs.mode | 0o200), ..Meta::default() })?;
+            self.remote.set_meta(
+                path,
+                &Meta {
+                    mode: Some(node.attrs.mode | 0o200),
+                    ..Meta::default()
+                },
+            )?;
         }
         self.log_intent(node, intent(sending, None, 0, open != Open::Truncate))?;
         let guard = Some(self.guard(node, path, Some(expected(node.kind, old)), None));
-        let written = self.write(sending, Write { path, open, meta, like: None, guard });
+        let written = self.write(
+            sending,
+            Write {
+                path,
+                open,
+                meta,
+                like: None,
+                guard,
+            },
+        );
         // After any other failure, the file may be half written.
-        if matches!(written, Err(remote::Error::Unexpected | remote::Error::Claimed)) {
+        if matches!(
+            written,
+            Err(remote::Error::Unexpected | remote::Error::Claimed)
+        ) {
             self.clear_intent(node.id)?;
         }
         match self.if_expected(path, written)? {
@@ -199,7 +281,11 @@ impl Engine {
         let node = sending.node;
         if let Some(target) = &node.target {
             let stat = self.remote.symlink(path, target)?;
-            return Ok(Applied { stat, refused: Vec::new(), likeness: Likeness::Same });
+            return Ok(Applied {
+                stat,
+                refused: Vec::new(),
+                likeness: Likeness::Same,
+            });
         }
         let mut meta = meta_of(node, true);
         meta.mtime = Some(distinct_mtime(sending, old.map(|(_, old)| old)));
@@ -215,7 +301,18 @@ impl Engine {
                 node.copy_of.as_ref().map(|original| original.as_path())
             }
         };
-        let write = |open| Ok(self.write(sending, Write { path, open, meta: meta.clone(), like, guard: None })?);
+        let write = |open| {
+            Ok(self.write(
+                sending,
+                Write {
+                    path,
+                    open,
+                    meta: meta.clone(),
+                    like,
+                    guard: None,
+                },
+            )?)
+        };
         if synced > 0 {
             match write(Open::Resume(synced)) {
                 Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
@@ -233,12 +330,18 @@ impl Engine {
     fn link_to_hard_link(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
         let link = {
             let tree = &self.state().tree;
-            let has_it = |node: &&Node| node.base.as_ref().is_some_and(|base| base.hash == Some(sending.hash));
+            let has_it = |node: &&Node| {
+                node.base
+                    .as_ref()
+                    .is_some_and(|base| base.hash == Some(sending.hash))
+            };
             tree.names(sending.node.ino)
                 .find(has_it)
                 .and_then(|link| Some((tree.share_path(link.id)?, link.base.clone())))
         };
-        let Some((link, base)) = link else { return Ok(None) };
+        let Some((link, base)) = link else {
+            return Ok(None);
+        };
         let stat = match self.remote.hard_link(&link, path).map_err(Fault::from) {
             Err(Fault::Refused(_)) => None,
             linked => Some(linked?),
@@ -246,9 +349,11 @@ impl Engine {
         let there = self.look_at(path, &sending.at, base.as_ref(), Depth::Verdict)?;
         let Some(there) = there else { return Ok(None) };
         match stat {
-            Some(stat) if there.theirs.base.hash == Some(sending.hash) => {
-                Ok(Some(Applied { stat, refused: Vec::new(), likeness: Likeness::Same }))
-            }
+            Some(stat) if there.theirs.base.hash == Some(sending.hash) => Ok(Some(Applied {
+                stat,
+                refused: Vec::new(),
+                likeness: Likeness::Same,
+            })),
             _ => {
                 self.remove_temporary(path)?;
                 Ok(None)
@@ -259,7 +364,13 @@ impl Engine {
     fn write(
         &self,
         sending: &Sending,
-        Write { path, open, meta, like, guard }: Write,
+        Write {
+            path,
+            open,
+            meta,
+            like,
+            guard,
+        }: Write,
     ) -> Result<Applied, remote::Error> {
         let frozen = &sending.file.ok_or(remote::Error::Changed)?.frozen;
         let can_stop = matches!(open, Open::New | Open::Resume(_));
@@ -268,7 +379,8 @@ impl Engine {
                 return Err(Errno::ECANCELED.into());
             }
             self.throttle.take(buffer.len() as u64, &|| false);
-            self.bytes_sent.fetch_add(buffer.len() as u64, Ordering::Relaxed);
+            self.bytes_sent
+                .fetch_add(buffer.len() as u64, Ordering::Relaxed);
             frozen.read_exact_at(buffer, offset)
         };
         let mut logged = 0;
@@ -308,12 +420,16 @@ impl Engine {
         base.own = sending.node.base.as_ref().is_none_or(|old| old.own);
         // The time is ours, so another edit can share it only if it is still that time. A large file is not worth
         // reading back for that.
-        let is_now = base.stamp.size < ALWAYS_COMPARED && base.stamp.mtime.distance(now) < base.least_step();
+        let is_now =
+            base.stamp.size < ALWAYS_COMPARED && base.stamp.mtime.distance(now) < base.least_step();
         let is_time_refused = applied.refused.iter().any(|what| what == "mtime");
         if !is_now && !is_time_refused {
             base.unsettled = false;
         }
-        if let Some(mine) = sending.file.filter(|mine| mine.frozen.size != base.stamp.size) {
+        if let Some(mine) = sending
+            .file
+            .filter(|mine| mine.frozen.size != base.stamp.size)
+        {
             // Somebody has appended to it at the same time.
             base.stamp.size = mine.frozen.size;
             base.unsettled = true;
@@ -362,5 +478,12 @@ fn distinct_mtime(sending: &Sending, old: Option<&Base>) -> Time {
 
 fn intent(sending: &Sending, temporary: Option<Name>, synced: u64, patch: bool) -> Intent {
     let Sending { at, hash, node, .. } = sending;
-    Intent::Write { at: at.clone(), temporary, hash: *hash, version: node.version, synced, patch }
+    Intent::Write {
+        at: at.clone(),
+        temporary,
+        hash: *hash,
+        version: node.version,
+        synced,
+        patch,
+    }
 }

@@ -38,18 +38,26 @@ impl Spellings {
         if self.are_distinct {
             Some(false)
         } else {
-            Some(is_other(self.listed.get(&place.parent)?.names.as_ref()?, place))
+            Some(is_other(
+                self.listed.get(&place.parent)?.names.as_ref()?,
+                place,
+            ))
         }
     }
 }
 
 fn is_other(names: &BTreeMap<Name, Vec<Name>>, place: &Place) -> bool {
-    names.get(&folded(&place.name)).is_some_and(|alike| !alike.contains(&place.name))
+    names
+        .get(&folded(&place.name))
+        .is_some_and(|alike| !alike.contains(&place.name))
 }
 
 /// Only ASCII letters are changed: shares disagree about the case of others, such as `ß`.
 fn other_case(name: &[u8]) -> Option<Name> {
-    [name.to_ascii_uppercase(), name.to_ascii_lowercase()].into_iter().find(|other| other != name).map(Name::from)
+    [name.to_ascii_uppercase(), name.to_ascii_lowercase()]
+        .into_iter()
+        .find(|other| other != name)
+        .map(Name::from)
 }
 
 impl Engine {
@@ -58,9 +66,13 @@ impl Engine {
     pub(super) fn is_respelled(&self, place: &Place) -> Result<bool, Fault> {
         let places: Vec<(Place, _)> = {
             let tree = &self.state().tree;
-            let deleted = tree.share_lineage(place.parent).take_while(|dir| dir.place.is_none());
+            let deleted = tree
+                .share_lineage(place.parent)
+                .take_while(|dir| dir.place.is_none());
             let places = deleted.filter_map(Node::base_place).chain([place]);
-            places.filter_map(|place| Some((place.clone(), tree.share_path_of(place)?))).collect()
+            places
+                .filter_map(|place| Some((place.clone(), tree.share_path_of(place)?)))
+                .collect()
         };
         for (place, path) in places {
             if self.has_other_spelling(&path, &place)? {
@@ -96,16 +108,34 @@ impl Engine {
         let number = {
             let spellings = &mut *self.spellings.lock();
             spellings.listings += 1;
-            let unfinished = Listed { number: spellings.listings, until: Duration::MAX, names: None };
-            spellings.listed.entry(place.parent).or_insert(unfinished).number
+            let unfinished = Listed {
+                number: spellings.listings,
+                until: Duration::MAX,
+                names: None,
+            };
+            spellings
+                .listed
+                .entry(place.parent)
+                .or_insert(unfinished)
+                .number
         };
         let mut names = BTreeMap::<Name, Vec<Name>>::new();
-        for (name, _) in self.remote.list(path.parent().ok_or(Fault::Replan)?)?.ok_or(Fault::Replan)? {
+        for (name, _) in self
+            .remote
+            .list(path.parent().ok_or(Fault::Replan)?)?
+            .ok_or(Fault::Replan)?
+        {
             names.entry(folded(&name)).or_default().push(name);
         }
         let answer = is_other(&names, place);
         let now = self.clock.elapsed();
-        if let Some(listed) = self.spellings.lock().listed.get_mut(&place.parent).filter(|it| it.number == number) {
+        if let Some(listed) = self
+            .spellings
+            .lock()
+            .listed
+            .get_mut(&place.parent)
+            .filter(|it| it.number == number)
+        {
             listed.until = now + 10 * (now - began);
             listed.names = Some(names);
         }

@@ -36,7 +36,9 @@ impl Engine {
         if node.place.as_ref() != Some(to) || node.is_edited() || self.is_respelled(&base.place)? {
             return Ok(false);
         }
-        let source = self.look(&base.place, Some(base), Depth::Verdict)?.map(|there| there.theirs);
+        let source = self
+            .look(&base.place, Some(base), Depth::Verdict)?
+            .map(|there| there.theirs);
         let is_base = verdict::compare(node.kind, Some(base), None, source.as_ref()) == Shown::Base;
         let is_reverted = source.is_some_and(|source| verdict::may_be_reverted(node, &source));
         Ok(is_base && !is_reverted && self.look(to, None, Depth::First)?.is_none())
@@ -44,18 +46,31 @@ impl Engine {
 
     /// Sends a travelled copy, and the deletion of its original, as one rename. `None` where that cannot be done.
     pub(super) fn rename_original(&self, copy: &Node) -> Result<Option<Outcome>, Fault> {
-        let Some(original) = self.state().original_of(copy) else { return Ok(None) };
-        let Some(to) = copy.place.clone() else { return Ok(None) };
-        let mut moved =
-            Node { base: original.base.clone(), copy_of: None, superseded: Default::default(), ..copy.clone() };
+        let Some(original) = self.state().original_of(copy) else {
+            return Ok(None);
+        };
+        let Some(to) = copy.place.clone() else {
+            return Ok(None);
+        };
+        let mut moved = Node {
+            base: original.base.clone(),
+            copy_of: None,
+            superseded: Default::default(),
+            ..copy.clone()
+        };
         if !self.can_rename_once(&moved, &to)? {
             return Ok(None);
         }
         let (mut state, now) = self.confirm(copy)?;
-        if now != *copy || state.tree.get(original.id) != Some(&original) || state.is_running(original.id) {
+        if now != *copy
+            || state.tree.get(original.id) != Some(&original)
+            || state.is_running(original.id)
+        {
             return Err(Fault::Replan);
         }
-        moved.touched.mode = original.base.is_some_and(|base| base.mode != moved.attrs.mode);
+        moved.touched.mode = original
+            .base
+            .is_some_and(|base| base.mode != moved.attrs.mode);
         state.commit(By::Us, vec![Item::Drop(original.id), moved.into()])?;
         Ok(Some(Outcome::Learned))
     }
@@ -63,16 +78,24 @@ impl Engine {
     /// Whether a renamed file is the backup of a save that has to be merged with it.
     pub(super) fn holds_up_a_save(&self, node: &Node, on_share: &Stat) -> bool {
         let state = self.state();
-        let save = node.base_place().and_then(|place| state.tree.at(place)).filter(|save| save.base.is_none());
-        let seen = save.and_then(|save| save.saved_from.as_ref()).map(|buffer| buffer.common_ancestor().stamp);
+        let save = node
+            .base_place()
+            .and_then(|place| state.tree.at(place))
+            .filter(|save| save.base.is_none());
+        let seen = save
+            .and_then(|save| save.saved_from.as_ref())
+            .map(|buffer| buffer.common_ancestor().stamp);
         node.kind == Kind::File && seen.is_some_and(|seen| seen != on_share.stamp)
     }
 
     fn fetch_for_copy(&self, planned: &Node) -> Result<(), Fault> {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(&base.place).ok_or(Fault::Replan)?;
-        let there = self.read_theirs(&path, &base.place, Some(base), true)?.ok_or(Fault::Replan)?;
-        let (content, hash) = self.scratch_of(there.copy.ok_or(io::Error::from(nix::Error::ENOSPC))?)?;
+        let there = self
+            .read_theirs(&path, &base.place, Some(base), true)?
+            .ok_or(Fault::Replan)?;
+        let (content, hash) =
+            self.scratch_of(there.copy.ok_or(io::Error::from(nix::Error::ENOSPC))?)?;
         content.sync()?;
         let (mut state, mut node) = self.confirm(planned)?;
         if node.cached.is_some() {
@@ -89,7 +112,10 @@ impl Engine {
     fn split(&self, planned: &Node) -> Done {
         let (mut state, node) = self.confirm(planned)?;
         state.load(node.id)?;
-        let mut inside = state.tree.children(node.id).chain(state.tree.claims_in(node.id));
+        let mut inside = state
+            .tree
+            .children(node.id)
+            .chain(state.tree.claims_in(node.id));
         if let Some(busy) = inside.find(|child| child.intent.is_some()) {
             return Err(Fault::Wait(busy.id));
         }
@@ -107,16 +133,32 @@ impl Engine {
     }
 
     /// Before something is set aside: if they have changed what moves, it becomes a deletion, which their work cancels.
-    pub(super) fn spare_their_work(&self, node: &Node, from: &Path) -> Result<Option<Outcome>, Fault> {
+    pub(super) fn spare_their_work(
+        &self,
+        node: &Node,
+        from: &Path,
+    ) -> Result<Option<Outcome>, Fault> {
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
-        let has_their_work =
-            if node.is_dir() { self.has_changed_below(node.id)? } else { self.has_changed(node.kind, from, base)? };
-        if has_their_work { Ok(Some(self.split(node)?)) } else { Ok(None) }
+        let has_their_work = if node.is_dir() {
+            self.has_changed_below(node.id)?
+        } else {
+            self.has_changed(node.kind, from, base)?
+        };
+        if has_their_work {
+            Ok(Some(self.split(node)?))
+        } else {
+            Ok(None)
+        }
     }
 
     pub(super) fn has_changed(&self, kind: Kind, path: &Path, base: &Base) -> Result<bool, Fault> {
-        let there = self.look_at(path, &base.place, Some(base), Depth::Verdict)?.map(|there| there.theirs);
-        Ok(matches!(verdict::compare(kind, Some(base), None, there.as_ref()), Shown::Theirs | Shown::OtherKind))
+        let there = self
+            .look_at(path, &base.place, Some(base), Depth::Verdict)?
+            .map(|there| there.theirs);
+        Ok(matches!(
+            verdict::compare(kind, Some(base), None, there.as_ref()),
+            Shown::Theirs | Shown::OtherKind
+        ))
     }
 
     /// As far as it has been listed here. Of the rest nothing was seen, so nothing can have changed since.
@@ -126,21 +168,33 @@ impl Engine {
         while let Some(dir) = dirs.pop() {
             let listed_at = {
                 let tree = &self.state().tree;
-                tree.get(dir).filter(|dir| dir.listed).and_then(|_| tree.share_path(dir))
+                tree.get(dir)
+                    .filter(|dir| dir.listed)
+                    .and_then(|_| tree.share_path(dir))
             };
             let Some(path) = listed_at else { continue };
             for (name, stat) in self.list_and_sweep(&path)?.unwrap_or_default() {
                 let known = {
                     let mut state = self.state();
                     state.load(dir)?;
-                    state.tree.owner(&Place::new(dir, name.clone())).filter(|known| known.kind == stat.kind).cloned()
+                    state
+                        .tree
+                        .owner(&Place::new(dir, name.clone()))
+                        .filter(|known| known.kind == stat.kind)
+                        .cloned()
                 };
                 match known {
                     None if stat.kind.is_special() => {}
                     Some(known) if known.is_dir() => dirs.push(known.id),
-                    Some(Node { kind, base: Some(base), .. }) if base.stamp == stat.stamp => {
+                    Some(Node {
+                        kind,
+                        base: Some(base),
+                        ..
+                    }) if base.stamp == stat.stamp => {
                         close_looks = close_looks.saturating_sub(1);
-                        if close_looks > 0 && self.has_changed(kind, &path.join(name.as_path()), &base)? {
+                        if close_looks > 0
+                            && self.has_changed(kind, &path.join(name.as_path()), &base)?
+                        {
                             return Ok(true);
                         }
                     }
@@ -161,11 +215,17 @@ impl State {
         let path = copy.copy_of.as_ref()?;
         let mut names = path.as_path().iter();
         let root = self.tree.get(Id::ROOT)?;
-        let original = names.try_fold(root, |dir, name| self.tree.owner(&Place::new(dir.id, name)))?;
-        let has_content = original.base.as_ref().is_some_and(|base| base.hash.is_some() && base.hash == copy.hash());
-        let is_idle = original.place.is_none() && original.intent.is_none() && original.problem.is_none();
-        let is_its =
-            original.copied_to.as_deref() == Some(&copy.id) && original.superseded.is_empty() && !original.is_guess();
+        let original =
+            names.try_fold(root, |dir, name| self.tree.owner(&Place::new(dir.id, name)))?;
+        let has_content = original
+            .base
+            .as_ref()
+            .is_some_and(|base| base.hash.is_some() && base.hash == copy.hash());
+        let is_idle =
+            original.place.is_none() && original.intent.is_none() && original.problem.is_none();
+        let is_its = original.copied_to.as_deref() == Some(&copy.id)
+            && original.superseded.is_empty()
+            && !original.is_guess();
         (has_content && is_idle && is_its).then(|| original.clone())
     }
 }

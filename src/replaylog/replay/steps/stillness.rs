@@ -61,9 +61,16 @@ impl Stillness {
         let mut watches = self.0.lock();
         if now > watches.pruned + FORGOTTEN {
             watches.pruned = now;
-            watches.by_place.retain(|_, watch| now < watch.last_look + FORGOTTEN);
+            watches
+                .by_place
+                .retain(|_, watch| now < watch.last_look + FORGOTTEN);
         }
-        let first = Watch { stamp, since: now, restless_since: None, last_look: now };
+        let first = Watch {
+            stamp,
+            since: now,
+            restless_since: None,
+            last_look: now,
+        };
         let watch = watches.by_place.entry(place.clone()).or_insert(first);
         let is_long_ago = now > watch.last_look + PATIENCE;
         watch.last_look = now;
@@ -78,7 +85,11 @@ impl Stillness {
             watch.restless_since = None;
             return Ok(Motion::Still);
         }
-        let restless_since = if is_long_ago { now } else { watch.restless_since.unwrap_or(now) };
+        let restless_since = if is_long_ago {
+            now
+        } else {
+            watch.restless_since.unwrap_or(now)
+        };
         if now >= restless_since + PATIENCE {
             watch.restless_since = None;
             return Ok(Motion::Restless);
@@ -99,23 +110,30 @@ impl Engine {
         if !Safeguard::LastLook.is_on() {
             return Ok(Motion::Still);
         }
-        self.stillness.judge(place, stamp, needed, self.clock.elapsed()).map_err(Fault::Later)
+        self.stillness
+            .judge(place, stamp, needed, self.clock.elapsed())
+            .map_err(Fault::Later)
     }
 
     /// Whether their version looks like the beginning of a save: empty, the first part of the base, or shorter than the
     /// base and broken off at the end of a buffer, in the middle of a line.
     pub(super) fn may_be_cut_short(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
         let size = theirs.stamp.size;
-        let (Some(old), Some(new)) = (base.hash.filter(|hash| self.holds(hash)), theirs.hash) else { return Ok(false) };
+        let (Some(old), Some(new)) = (base.hash.filter(|hash| self.holds(hash)), theirs.hash)
+        else {
+            return Ok(false);
+        };
         if size >= base.stamp.size || !Safeguard::LastLook.is_on() {
             return Ok(false);
         }
-        let ends_a_line = |hash, size: u64| io::Result::Ok(self.read_version(hash, size - 1, 1)? == b"\n");
+        let ends_a_line =
+            |hash, size: u64| io::Result::Ok(self.read_version(hash, size - 1, 1)? == b"\n");
         if size == 0 {
             return Ok(true);
         }
-        let is_broken_off =
-            size.is_multiple_of(BLOCK) && ends_a_line(&old, base.stamp.size)? && !ends_a_line(&new, size)?;
+        let is_broken_off = size.is_multiple_of(BLOCK)
+            && ends_a_line(&old, base.stamp.size)?
+            && !ends_a_line(&new, size)?;
         if is_broken_off {
             return Ok(true);
         }
@@ -125,14 +143,23 @@ impl Engine {
     /// Whether their version is shorter than the base and lacks its ending. It may be the first part of a save that has an
     /// edit in it, or a finished one.
     pub(super) fn ends_early(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
-        let (Some(old), Some(new)) = (base.hash, theirs.hash) else { return Ok(false) };
+        let (Some(old), Some(new)) = (base.hash, theirs.hash) else {
+            return Ok(false);
+        };
         if theirs.stamp.size >= base.stamp.size {
             return Ok(false);
         }
-        let ending = self.read_version(&new, theirs.stamp.size.saturating_sub(ENDING as u64), ENDING)?;
-        let before_the_end = self.read_version(&old, 0, base.stamp.size.min(SIZE_LIMIT) as usize - 1)?;
+        let ending = self.read_version(
+            &new,
+            theirs.stamp.size.saturating_sub(ENDING as u64),
+            ENDING,
+        )?;
+        let before_the_end =
+            self.read_version(&old, 0, base.stamp.size.min(SIZE_LIMIT) as usize - 1)?;
         let old_ending = self.read_version(&old, base.stamp.size - ending.len() as u64, ENDING)?;
-        Ok(!ending.is_empty() && ending != old_ending && before_the_end.windows(ending.len()).any(|it| it == ending))
+        Ok(!ending.is_empty()
+            && ending != old_ending
+            && before_the_end.windows(ending.len()).any(|it| it == ending))
     }
 
     /// Whether a version in history begins with all of `first`.
@@ -140,7 +167,11 @@ impl Engine {
         let size = first.stamp.size;
         let mut beginning = blake3::Hasher::new();
         for offset in (0..size).step_by(PIECE) {
-            beginning.update(&self.read_version(whole, offset, (size - offset).min(PIECE as u64) as usize)?);
+            beginning.update(&self.read_version(
+                whole,
+                offset,
+                (size - offset).min(PIECE as u64) as usize,
+            )?);
         }
         Ok(Some(Hash::from(beginning.finalize())) == first.hash)
     }
@@ -156,7 +187,15 @@ mod tests {
         let stillness = Stillness::default();
         let place = Place::new(Id::ROOT, "a");
         let look = |size, seconds| {
-            stillness.judge(&place, Some(Stamp { size, mtime: Time(0) }), MOMENT, Duration::from_secs(seconds))
+            stillness.judge(
+                &place,
+                Some(Stamp {
+                    size,
+                    mtime: Time(0),
+                }),
+                MOMENT,
+                Duration::from_secs(seconds),
+            )
         };
         assert_eq!(look(1, 0), Err(MOMENT));
         assert_eq!(look(1, 2), Ok(Motion::Still));
@@ -173,6 +212,9 @@ mod tests {
         let stillness = Stillness::default();
         let place = Place::new(Id::ROOT, "a");
         let look = |seconds| stillness.judge(&place, None, MOMENT, Duration::from_secs(seconds));
-        assert_eq!([look(0), look(60), look(120)], [Err(MOMENT), Ok(Motion::Still), Err(MOMENT)]);
+        assert_eq!(
+            [look(0), look(60), look(120)],
+            [Err(MOMENT), Ok(Motion::Still), Err(MOMENT)]
+        );
     }
 }

@@ -32,7 +32,11 @@ pub type Resume = Option<(Name, u64)>;
 impl Engine {
     pub(super) fn upload(&self, planned: &Node, resume: Resume) -> Done {
         let has_file = planned.kind == Kind::File && planned.cached.is_some();
-        let file = if has_file { Some(self.freeze(planned.id)?) } else { None };
+        let file = if has_file {
+            Some(self.freeze(planned.id)?)
+        } else {
+            None
+        };
         let node = file.as_ref().map_or(planned, |file| &file.node);
         if node.place != planned.place || node.base != planned.base {
             return Err(Fault::Replan);
@@ -52,7 +56,12 @@ impl Engine {
             (Some(hash), Some(at)) if node.is_edited() => (hash, at.clone()),
             _ => return self.on_nothing_to_send(node),
         };
-        let sending = Sending { node, hash, file: file.as_ref(), at };
+        let sending = Sending {
+            node,
+            hash,
+            file: file.as_ref(),
+            at,
+        };
         if !self.is_surely_new(&sending) {
             return self.look_and_decide(&sending, resume);
         }
@@ -64,8 +73,13 @@ impl Engine {
 
     fn look_and_decide(&self, sending: &Sending, resume: Resume) -> Done {
         let Sending { node, at, .. } = sending;
-        let conflict = node.conflict.as_ref().filter(|conflict| conflict.theirs.base.place == *at);
-        let known = conflict.map(|conflict| &conflict.theirs.base).or(node.base.as_ref());
+        let conflict = node
+            .conflict
+            .as_ref()
+            .filter(|conflict| conflict.theirs.base.place == *at);
+        let known = conflict
+            .map(|conflict| &conflict.theirs.base)
+            .or(node.base.as_ref());
         let there = self.look(at, known, Depth::First)?;
         let stamp = there.as_ref().map(|there| there.theirs.base.stamp);
         let has_new_stamp = stamp != known.map(|known| known.stamp);
@@ -94,7 +108,9 @@ impl Engine {
         let Sending { node, hash, at, .. } = sending;
         match verdict::for_upload(node, *hash, &there.theirs) {
             // Another device may have changed the case of the old file's name, which makes it a file of its own.
-            Upload::Replace if node.travelled && self.is_respelled(at)? => self.abandon_for_missing_base(node),
+            Upload::Replace if node.travelled && self.is_respelled(at)? => {
+                self.abandon_for_missing_base(node)
+            }
             Upload::Replace => self.send(sending, Some(there), resume),
             Upload::AlreadyThere => {
                 self.abandon_and_check_name(sending)?;
@@ -107,7 +123,11 @@ impl Engine {
             Upload::BaseMissing => self.abandon_for_missing_base(node),
             Upload::Superseded(base) => {
                 self.abandon_and_check_name(sending)?;
-                if self.is_respelled(at)? { self.diverge(sending, there) } else { self.advance_base(node, *base) }
+                if self.is_respelled(at)? {
+                    self.diverge(sending, there)
+                } else {
+                    self.advance_base(node, *base)
+                }
             }
             Upload::MaybeReverted => {
                 self.abandon(node)?;
@@ -119,9 +139,19 @@ impl Engine {
     /// The last look has found something other than `expected`, and nothing was changed.
     pub(super) fn look_again(&self, sending: &Sending, expected: Option<&Base>) -> Done {
         self.abandon(sending.node)?;
-        let doubted = expected.map(|base| Base { unsettled: true, ..base.clone() });
-        let there = self.look(&sending.at, doubted.as_ref(), Depth::Close)?.ok_or(Fault::Replan)?;
-        match verdict::compare(sending.node.kind, expected, Some(sending.hash), Some(&there.theirs)) {
+        let doubted = expected.map(|base| Base {
+            unsettled: true,
+            ..base.clone()
+        });
+        let there = self
+            .look(&sending.at, doubted.as_ref(), Depth::Close)?
+            .ok_or(Fault::Replan)?;
+        match verdict::compare(
+            sending.node.kind,
+            expected,
+            Some(sending.hash),
+            Some(&there.theirs),
+        ) {
             // Only its time or its access has changed, and the next first look finds that.
             Shown::Base => Err(Fault::Replan),
             _ => self.decide(sending, there, None),
@@ -132,7 +162,10 @@ impl Engine {
     fn is_surely_new(&self, Sending { node, at, .. }: &Sending) -> bool {
         let state = self.state();
         let listed = state.tree.get(at.parent).is_some_and(|dir| dir.listed);
-        let shadows = state.listings.dir(at.parent).is_none_or(|dir| dir.shadowed.contains(&at.name));
+        let shadows = state
+            .listings
+            .dir(at.parent)
+            .is_none_or(|dir| dir.shadowed.contains(&at.name));
         let is_new = node.base.is_none() && node.conflict.is_none() && !node.travelled;
         let seems_free = listed && !shadows;
         is_new && seems_free && node.attrs.size < ALWAYS_COMPARED
@@ -157,7 +190,13 @@ impl Engine {
         self.abandon(planned)?;
         let (mut state, node) = self.confirm(planned)?;
         state.expire(node.parent());
-        state.put(By::Us, Node { conflict: None, ..node })?;
+        state.put(
+            By::Us,
+            Node {
+                conflict: None,
+                ..node
+            },
+        )?;
         Ok(Outcome::Learned)
     }
 
@@ -165,7 +204,13 @@ impl Engine {
     fn advance_base(&self, planned: &Node, base: Base) -> Done {
         let (mut state, mut node) = self.confirm(planned)?;
         node.rebase(base);
-        state.put(By::Us, Node { conflict: None, ..node })?;
+        state.put(
+            By::Us,
+            Node {
+                conflict: None,
+                ..node
+            },
+        )?;
         Ok(Outcome::Learned)
     }
 
@@ -175,9 +220,19 @@ impl Engine {
         if node.base.is_none() && !node.touched.mode {
             node.attrs.mode = base.mode;
         }
-        node.rebase(Base { version: planned.version, ..base });
+        node.rebase(Base {
+            version: planned.version,
+            ..base
+        });
         node.forget_how_it_was_saved();
-        state.put(By::Us, Node { conflict: None, withheld: 0, ..node })?;
+        state.put(
+            By::Us,
+            Node {
+                conflict: None,
+                withheld: 0,
+                ..node
+            },
+        )?;
         Ok(Outcome::Learned)
     }
 }
