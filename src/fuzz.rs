@@ -1,4 +1,5 @@
-//! What must hold for any input to our own parsers. `fuzz/` has the targets that call these, and their seeds.
+//! What must hold for any input to our own parsers. `fuzz/` has the targets that call these, and
+//! their seeds.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -20,7 +21,8 @@ use crate::merge::{self, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
 
-/// Reads the input as a log file, and again with each line in a valid frame, since no fuzzer guesses a checksum.
+/// Reads the input as a log file, and again with each line in a valid frame, since no fuzzer
+/// guesses a checksum.
 pub fn log(input: &[u8]) {
     recover(input);
     recover(
@@ -97,7 +99,8 @@ fn encoded(record: &Record) -> Vec<u8> {
     bytes
 }
 
-/// Every node hangs from the root, no name has two nodes, and no path leads out of DIR or the share.
+/// Every node hangs from the root, no name has two nodes, and no path leads out of DIR or the
+/// share.
 fn check_tree(Image { tree, .. }: &Image) {
     let mut here = BTreeSet::new();
     let mut there = BTreeSet::new();
@@ -218,7 +221,8 @@ fn check_refusal(failure: &Failure) {
     assert!(readable && failure.exit != Exit::Done, "{failure:?}");
 }
 
-/// Reads the input as a carrier's pack, and again as the index of one, since no fuzzer guesses a signature.
+/// Reads the input as a carrier's pack, and again as the index of one, since no fuzzer guesses a
+/// signature.
 pub fn carrier(input: &[u8]) {
     let signed = Trailer::parse(input).ok().and_then(|trailer| {
         let (chunks, stored) =
@@ -340,7 +344,8 @@ pub fn merge(input: &[u8]) {
     }
 }
 
-/// In ASCII, where no encoding changes the bytes: each line comes from a side, and each new line arrives.
+/// In ASCII, where no encoding changes the bytes: each line comes from a side, and each new line
+/// arrives.
 fn check_nothing_invented(sides: [&[u8]; 3], merged: &[u8]) {
     fn lines(text: &[u8]) -> BTreeSet<&[u8]> {
         text.split(|byte| matches!(byte, b'\n' | b'\r'))

@@ -1,6 +1,7 @@
 //! stashfs makes a mounted share as fast as the local disk and usable with no network.
 //!
-//! The product is the `stashfs` command. `docs/design.md` describes the modules; imports point down this list.
+//! The product is the `stashfs` command. `docs/design.md` describes the modules; imports point down
+//! this list.
 
 #[cfg(fuzzing)]
 pub mod fuzz;

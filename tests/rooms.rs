@@ -1,9 +1,11 @@
-//! Imports point down the table in `docs/design.md`, and nothing below `devices` knows of revisions.
+//! Imports point down the table in `docs/design.md`, and nothing below `devices` knows of
+//! revisions.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// From the top down. Those in one row do not use each other, except that `cache` is built on the other three.
+/// From the top down. Those in one row do not use each other, except that `cache` is built on the
+/// other three.
 const ROOMS: [&[&str]; 9] = [
     &["daemon"],
     &["console"],

@@ -1,4 +1,5 @@
-//! The base: what a node was when this device and the share last agreed. Its JSON form is a released format.
+//! The base: what a node was when this device and the share last agreed. Its JSON form is a
+//! released format.
 
 use std::time::Duration;
 
@@ -33,21 +34,23 @@ pub struct Base {
     /// This device created the file.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own: bool,
-    /// It is their side of a conflict that was settled by removing `NAME:theirs`. `rm -r` does that too, so it may be
-    /// replaced, but is not deleted.
+    /// It is their side of a conflict that was settled by removing `NAME:theirs`. `rm -r` does that
+    /// too, so it may be replaced, but is not deleted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub contested: bool,
     /// Only in a tombstone: the share has this if another device has sent it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub guessed: bool,
-    /// An upload of ours that may have landed before their edit, and so may be the true base of a merge.
+    /// An upload of ours that may have landed before their edit, and so may be the true base of a
+    /// merge.
     #[serde(default, skip_serializing_if = "is_default", rename = "rival")]
     pub unconfirmed: Option<Box<Hash>>,
 }
 
 impl Base {
     pub fn new(place: Place, stat: &Stat, now: Time) -> Self {
-        // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the kernel's tick.
+        // A time in whole seconds may come from vfat, whose step is two. Finer ones follow the
+        // kernel's tick.
         let step = if stat.stamp.mtime.nanos() == 0 {
             Duration::from_secs(2)
         } else {

@@ -36,7 +36,8 @@ struct Gate {
 }
 
 impl Body {
-    /// Runs a change to `range`, after saving what frozen views need of it. `None` if the file must be marked first.
+    /// Runs a change to `range`, after saving what frozen views need of it. `None` if the file must
+    /// be marked first.
     pub fn modify<T>(
         &self,
         range: Range<u64>,
@@ -222,7 +223,8 @@ impl Undo {
     }
 }
 
-/// A file's content at one moment. It costs nothing until the file is written, and then only the blocks overwritten.
+/// A file's content at one moment. It costs nothing until the file is written, and then only the
+/// blocks overwritten.
 #[derive(Clone)]
 pub struct Frozen {
     body: Arc<Body>,

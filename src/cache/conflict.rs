@@ -1,4 +1,5 @@
-//! What keeps a change from being sent: a conflict or a problem. Their JSON forms are a released format.
+//! What keeps a change from being sent: a conflict or a problem. Their JSON forms are a released
+//! format.
 
 use serde::{Deserialize, Serialize};
 
@@ -130,7 +131,8 @@ impl Problem {
     }
 }
 
-/// A problem on disk. The flags are still written, because earlier releases read this format and go by them.
+/// A problem on disk. The flags are still written, because earlier releases read this format and go
+/// by them.
 #[derive(Serialize, Deserialize)]
 struct SavedProblem {
     error: String,
@@ -143,7 +145,8 @@ struct SavedProblem {
 }
 
 impl SavedProblem {
-    /// For state that was saved without a kind. These are the texts of that time, whatever is said today.
+    /// For state that was saved without a kind. These are the texts of that time, whatever is said
+    /// today.
     fn kind_by_text(&self) -> ProblemKind {
         const TORN: &str =
             "power was lost while it was being written, so it may be incomplete; read it first";

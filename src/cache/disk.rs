@@ -197,7 +197,8 @@ impl Disk {
         Ok(dir)
     }
 
-    /// Gives a file its node's mode and, where we may, its owner, so that it is as private unmounted as mounted.
+    /// Gives a file its node's mode and, where we may, its owner, so that it is as private
+    /// unmounted as mounted.
     pub fn dress(&self, file: &File, kind: Kind, attrs: &Attrs) -> io::Result<()> {
         if self.is_root {
             // It fails for ids that a user namespace does not map; the file then stays ours.

@@ -21,7 +21,8 @@ pub struct Home {
 }
 
 impl Home {
-    /// Opens the state in `dir`, or begins one. State that is newer, or another user's, is left untouched.
+    /// Opens the state in `dir`, or begins one. State that is newer, or another user's, is left
+    /// untouched.
     pub fn open(dir: &Path) -> io::Result<Self> {
         let root = File::options()
             .read(true)
@@ -102,11 +103,13 @@ impl Home {
         self.path().join("partial")
     }
 
-    /// Names this boot and this mounting of DIR's disk. While it stays the same, no write can have been dropped.
+    /// Names this boot and this mounting of DIR's disk. While it stays the same, no write can have
+    /// been dropped.
     pub fn session(&self) -> io::Result<String> {
         const MNT_ID_UNIQUE: u32 = 0x4000;
         let boot = boot_id()?;
-        // SAFETY: `statx` is plain numbers, for which zero is valid; the path is a C string and the buffer is ours.
+        // SAFETY: `statx` is plain numbers, for which zero is valid; the path is a C string and the
+        // buffer is ours.
         let mount = unsafe {
             let mut about: libc::statx = std::mem::zeroed();
             let fd = std::os::fd::AsRawFd::as_raw_fd(&self.dir);

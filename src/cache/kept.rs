@@ -1,6 +1,7 @@
 //! Content that was overwritten or removed, and waits to be chunked into history.
 //!
-//! Each file is named by its hash, so the directory describes itself and needs nothing from the log.
+//! Each file is named by its hash, so the directory describes itself and needs nothing from the
+//! log.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -149,7 +150,8 @@ impl Kept {
         Ok(())
     }
 
-    /// Makes `base` durable, with the latest files: a save by temporary name has its base among those.
+    /// Makes `base` durable, with the latest files: a save by temporary name has its base among
+    /// those.
     pub fn sync(&self, base: Option<Hash>) -> io::Result<()> {
         let latest = std::mem::take(&mut *self.unsynced.lock());
         let mut any = false;

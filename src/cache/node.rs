@@ -1,4 +1,5 @@
-//! A node: one name here, one name on the share, and how the two differ. Its JSON form is a released format.
+//! A node: one name here, one name on the share, and how the two differ. Its JSON form is a
+//! released format.
 
 use serde::{Deserialize, Serialize};
 
@@ -34,11 +35,12 @@ impl Place {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Node {
     pub id: Id,
-    /// The inode number. Hard links are nodes that share one, and a version that arrives while the old one is open
-    /// gets a new one.
+    /// The inode number. Hard links are nodes that share one, and a version that arrives while the
+    /// old one is open gets a new one.
     pub ino: Id,
     pub kind: Kind,
-    /// Where the mount shows it. A node without a place is a *tombstone*: deleted here, not yet on the share.
+    /// Where the mount shows it. A node without a place is a *tombstone*: deleted here, not yet on
+    /// the share.
     #[serde(default, skip_serializing_if = "is_default")]
     pub place: Option<Place>,
     pub attrs: Attrs,
@@ -50,7 +52,8 @@ pub struct Node {
     pub base: Option<Base>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub cached: Option<Cached>,
-    /// The byte ranges of the base that a partly fetched file holds: sorted, and apart from each other.
+    /// The byte ranges of the base that a partly fetched file holds: sorted, and apart from each
+    /// other.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ranges: LazyBox<Vec<(u64, u64)>>,
     /// The newest version. While `cached` has no hash, it is the parent of the next one.
@@ -58,8 +61,9 @@ pub struct Node {
     pub version: Option<VersionId>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub touched: Touched,
-    /// It took the base of a file that it replaced, so that file's other hard links must not get its content. On a
-    /// tombstone: what took its place here may be a save of it under another name.
+    /// It took the base of a file that it replaced, so that file's other hard links must not get
+    /// its content. On a tombstone: what took its place here may be a save of it under another
+    /// name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub replaced: bool,
     /// A program has cut it since it was last sent, so it is not merely appended to.
@@ -68,7 +72,8 @@ pub struct Node {
     /// The bits that a umask took from its mode when it was made, until it is sent or given a mode.
     #[serde(default, skip_serializing_if = "is_default")]
     pub withheld: u16,
-    /// It is new on the share as a copy of the file at this path there, and gets that file's group and ACL.
+    /// It is new on the share as a copy of the file at this path there, and gets that file's group
+    /// and ACL.
     #[serde(default, skip_serializing_if = "is_default")]
     pub copy_of: Option<Box<Bytes>>,
     /// The new node that holds what the share has under this one's base.
@@ -76,8 +81,8 @@ pub struct Node {
     pub copied_to: Option<Box<Id>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub stale: Option<Box<Stale>>,
-    /// It was saved from this buffer when its base could not go back to that yet: a write was under way, or another node
-    /// still had the base.
+    /// It was saved from this buffer when its base could not go back to that yet: a write was under
+    /// way, or another node still had the base.
     #[serde(default, skip_serializing_if = "is_default")]
     pub saved_from: Option<Box<Buffer>>,
     /// Every entry of this directory is known.
@@ -86,16 +91,19 @@ pub struct Node {
     /// The share lost this directory. It is made again only if something inside has to be sent.
     #[serde(default, skip_serializing_if = "is_default", rename = "ghost")]
     pub removed_on_share: bool,
-    /// Whether it, and all below it, is kept offline. Without one of its own, it has its directory's.
+    /// Whether it, and all below it, is kept offline. Without one of its own, it has its
+    /// directory's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pin: Option<bool>,
-    /// When a program last opened it. It is saved with status files, and is worth no record of its own.
+    /// When a program last opened it. It is saved with status files, and is worth no record of its
+    /// own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub used: Time,
     /// Another device has its unsent change, and may send that without our knowing.
     #[serde(default, skip_serializing_if = "is_default")]
     pub travelled: bool,
-    /// What that device may therefore have put under its name on the share. This replaces any of them.
+    /// What that device may therefore have put under its name on the share. This replaces any of
+    /// them.
     #[serde(default, skip_serializing_if = "is_default")]
     pub superseded: LazyBox<Vec<Content>>,
     /// Never sent.
@@ -136,7 +144,8 @@ pub struct Cached {
     /// The file may have changed since the seal.
     #[serde(default, skip_serializing_if = "is_default")]
     pub writing: bool,
-    /// A mapping could write to it and leave the seal as it is, so after a kill it counts as being written.
+    /// A mapping could write to it and leave the seal as it is, so after a kill it counts as being
+    /// written.
     #[serde(default, skip_serializing_if = "is_default")]
     pub mapped: bool,
 }
@@ -266,7 +275,8 @@ impl Node {
             || self.problem.is_some()
     }
 
-    /// Whether a node read from disk is safe to act on: none of its names can lead out of its directory.
+    /// Whether a node read from disk is safe to act on: none of its names can lead out of its
+    /// directory.
     pub fn is_sound(&self) -> bool {
         let temporary = match self.intent.as_deref() {
             Some(Intent::Write { temporary, .. }) => temporary.as_ref(),
@@ -375,8 +385,9 @@ impl Node {
         self.cached.is_some_and(|cached| cached.hash.is_none())
     }
 
-    /// Where it is as its base again, after a change that another device may send, it stays an edit until the share has
-    /// been looked at. The share then gets a new time for it, so that the other device asks first.
+    /// Where it is as its base again, after a change that another device may send, it stays an edit
+    /// until the share has been looked at. The share then gets a new time for it, so that the other
+    /// device asks first.
     pub fn withdraw(&mut self, now: Time) {
         let is_back =
             self.travelled && self.cached.is_some() && !self.is_edited() && !self.is_displaced();
@@ -406,13 +417,15 @@ impl Node {
             self.attrs.mtime = base.stamp.mtime;
             self.version = base.version;
         }
-        // There is nothing left to show beside another device's version, which the next pull brings again.
+        // There is nothing left to show beside another device's version, which the next pull brings
+        // again.
         if self.has_peer_conflict() {
             self.conflict = None;
         }
     }
 
-    /// Takes a new base, and with it each bit of the mode, and an owner, that changed on the share and not here.
+    /// Takes a new base, and with it each bit of the mode, and an owner, that changed on the share
+    /// and not here.
     pub fn rebase(&mut self, new: Base) {
         if let Some(old) = &self.base {
             if old.mode != new.mode {
@@ -448,7 +461,8 @@ impl Node {
         }
     }
 
-    /// Takes the base back to what the share's file has in common with `saved_from`, as soon as that can be done.
+    /// Takes the base back to what the share's file has in common with `saved_from`, as soon as
+    /// that can be done.
     pub fn rewind(&mut self) {
         if self.intent.is_some() {
             return;
@@ -515,7 +529,8 @@ impl Node {
         }
     }
 
-    /// It has been made on the share, where a default ACL or the server's umask may have had the last word.
+    /// It has been made on the share, where a default ACL or the server's umask may have had the
+    /// last word.
     pub fn adopt_mode(&mut self, made: u32) {
         let asked = self.birth().mode | libc::S_ISGID;
         let is_real = made & !asked == 0 && made & 0o700 == self.attrs.mode & 0o700;

@@ -123,7 +123,8 @@ pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
     out.write_all(ending(checksum.finalize()).as_bytes())
 }
 
-/// Creates the next status file beside the current one. `publish` it once it is written and durable.
+/// Creates the next status file beside the current one. `publish` it once it is written and
+/// durable.
 pub fn stage(dir: impl AsFd) -> io::Result<File> {
     let _ = unlinkat(&dir, STAGED, UnlinkatFlags::NoRemoveDir);
     let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;

@@ -1,5 +1,5 @@
-//! Moves that must not take a colleague's work along: into a trash folder, which meets an edit as a deletion does, and
-//! of a directory that makes way for a new one.
+//! Moves that must not take a colleague's work along: into a trash folder, which meets an edit as a
+//! deletion does, and of a directory that makes way for a new one.
 
 use super::{Node, Place, Tree};
 use crate::types::Id;

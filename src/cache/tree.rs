@@ -1,4 +1,5 @@
-//! The nodes in memory, indexed as two trees: the one that the mount shows, and the one on the share.
+//! The nodes in memory, indexed as two trees: the one that the mount shows, and the one on the
+//! share.
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hasher};
@@ -25,7 +26,8 @@ struct Entries {
 pub struct Tree {
     nodes: FxHashMap<Id, Box<Node>>,
     dirs: FxHashMap<Id, Entries>,
-    /// Names on the share that belong to a node shown elsewhere or nowhere, or that an intent may have taken.
+    /// Names on the share that belong to a node shown elsewhere or nowhere, or that an intent may
+    /// have taken.
     claims: BTreeSet<(Place, Id)>,
     /// By parent.
     pending: BTreeSet<(Id, Id)>,
@@ -37,7 +39,8 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// The offset of a name in its directory. The two low bits are left for the names beside a conflict.
+    /// The offset of a name in its directory. The two low bits are left for the names beside a
+    /// conflict.
     pub fn cookie(name: &[u8]) -> u64 {
         let mut hasher = DefaultHasher::new();
         hasher.write(name);
@@ -247,12 +250,14 @@ impl Tree {
             .find(|node| node.base_place() == Some(place))
     }
 
-    /// A node and the directories above it in the mount, without the root. A tombstone stands where its base is.
+    /// A node and the directories above it in the mount, without the root. A tombstone stands where
+    /// its base is.
     pub fn lineage(&self, id: Id) -> impl Iterator<Item = &Node> {
         self.chain(id, |node| node.place.as_ref().or(node.base_place()))
     }
 
-    /// A node and the directories above it on the share, without the root. It ends early at one that has no base.
+    /// A node and the directories above it on the share, without the root. It ends early at one
+    /// that has no base.
     pub fn share_lineage(&self, id: Id) -> impl Iterator<Item = &Node> {
         self.chain(id, Node::base_place)
     }

@@ -1,4 +1,5 @@
-//! What each command does, one file for each family. The console parses a command, and shows what it returns.
+//! What each command does, one file for each family. The console parses a command, and shows what
+//! it returns.
 
 mod cleaning;
 mod diff;
@@ -24,7 +25,8 @@ use crate::overlay::Overlay;
 pub struct Commands {
     overlay: Arc<Overlay>,
     devices: Arc<Devices>,
-    /// Locked before the tree, and until the new rules are applied, so that two `rule` commands lose no change.
+    /// Locked before the tree, and until the new rules are applied, so that two `rule` commands
+    /// lose no change.
     rule_file: Mutex<RuleFile>,
 }
 

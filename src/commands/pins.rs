@@ -1,4 +1,5 @@
-//! `pin`, `unpin` and `uncache`. The overlay does the work, since programs ask the same through `user.stashfs.state`.
+//! `pin`, `unpin` and `uncache`. The overlay does the work, since programs ask the same through
+//! `user.stashfs.state`.
 
 use std::path::PathBuf;
 use std::time::Duration;

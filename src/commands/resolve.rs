@@ -124,7 +124,8 @@ impl Commands {
         Ok(outcome.into())
     }
 
-    /// Whether the path names one of the deletions that are over the delete limit, or a directory above one.
+    /// Whether the path names one of the deletions that are over the delete limit, or a directory
+    /// above one.
     fn names_deferred_deletions(&self, path: &Path) -> bool {
         let tree = &self.overlay.state().tree;
         tree.pending()

@@ -107,7 +107,8 @@ impl Restoring<'_> {
         }
     }
 
-    /// A missing directory that history does not know gets the owner of `inner`, which is being restored into it.
+    /// A missing directory that history does not know gets the owner of `inner`, which is being
+    /// restored into it.
     fn make_parents(&mut self, path: &Path, inner: &Look) -> Result<(), Error> {
         let parents: Vec<_> = path.ancestors().skip(1).collect();
         for parent in parents.into_iter().rev() {

@@ -79,7 +79,8 @@ impl Commands {
         sorted(rows, |row| &row.path)
     }
 
-    /// All the deletions that are over the delete limit are one problem, under the first of their names.
+    /// All the deletions that are over the delete limit are one problem, under the first of their
+    /// names.
     pub fn problems(&self) -> Vec<Problem> {
         let tree = &self.overlay.state().tree;
         let mut rows = Vec::new();

@@ -20,7 +20,8 @@ impl Commands {
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
         self.overlay.watched(watch, move |overlay, control| {
             let was_refilling = overlay.state().metadata.refilling;
-            // Set first: once the share is accepted, any listing would take what it lacks as deleted.
+            // Set first: once the share is accepted, any listing would take what it lacks as
+            // deleted.
             set_refilling(
                 overlay,
                 hold.map_or(was_refilling, |hold| hold == EndHold::Refill),

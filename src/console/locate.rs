@@ -1,4 +1,5 @@
-//! From the paths that a user types to a mount and the paths inside it, touching neither the mount nor the share.
+//! From the paths that a user types to a mount and the paths inside it, touching neither the mount
+//! nor the share.
 
 use std::fs;
 use std::path::{Component, Path, PathBuf};
@@ -11,7 +12,8 @@ use crate::types::{Bytes, shown};
 /// The kernel's own limit.
 const MOST_LINKS: u32 = 40;
 
-/// Makes `path` absolute and follows its links, except where `is_opaque` forbids a look. It need not exist.
+/// Makes `path` absolute and follows its links, except where `is_opaque` forbids a look. It need
+/// not exist.
 pub fn follow_links(path: &Path, is_opaque: impl Fn(&Path) -> bool) -> Result<PathBuf, Failure> {
     let mut left = std::path::absolute(path).map_err(|error| Failure::at(path, error))?;
     let mut done = PathBuf::new();
@@ -71,7 +73,8 @@ pub struct Location {
 }
 
 impl Location {
-    /// The mount is that of `directory` (`-C`), else of `path`, else of the working directory, else the user's only one.
+    /// The mount is that of `directory` (`-C`), else of `path`, else of the working directory, else
+    /// the user's only one.
     pub fn find(directory: Option<&Path>, path: Option<&Path>) -> Result<Self, Failure> {
         let table = MountTable::read()?;
         let base = resolve(&table, directory.unwrap_or(".".as_ref()));
@@ -163,7 +166,8 @@ impl Location {
     }
 }
 
-/// Links inside a mount are left alone: a command is about the link itself, and root may not be let in.
+/// Links inside a mount are left alone: a command is about the link itself, and root may not be let
+/// in.
 fn resolve(table: &MountTable, path: &Path) -> Result<PathBuf, Failure> {
     follow_links(path, |path| table.stashfs_around(path).is_some())
 }

@@ -1,7 +1,7 @@
 //! One [`Command`] behind the command line, the prompt and the socket.
 //!
-//! To add a command, give it a variant in `command`, an arm in `execute` (the daemon's half) and an arm in `session`
-//! (the client's half).
+//! To add a command, give it a variant in `command`, an arm in `execute` (the daemon's half) and an
+//! arm in `session` (the client's half).
 
 mod client;
 mod command;

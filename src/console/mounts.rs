@@ -10,9 +10,10 @@ use crate::remote::mounts::{self, MOUNTINFO, Mounted};
 
 /// Names a daemon's socket, and through that the daemon.
 ///
-/// It is published as the mount's `max_read`, the one option that a FUSE mount may set freely and that the kernel shows
-/// in its table; at a gigabyte or more it limits nothing. Since it is drawn at random and bound before the mount shows,
-/// nobody can take the name first, and it needs no directory, environment or clean-up.
+/// It is published as the mount's `max_read`, the one option that a FUSE mount may set freely and
+/// that the kernel shows in its table; at a gigabyte or more it limits nothing. Since it is drawn
+/// at random and bound before the mount shows, nobody can take the name first, and it needs no
+/// directory, environment or clean-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Token(u32);
 

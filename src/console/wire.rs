@@ -1,8 +1,9 @@
 //! What crosses the socket.
 //!
-//! A frame is a tag byte, a little-endian `u32` length and that many bytes: JSON, or raw data. One connection carries
-//! one command. The client sends a [`Request`] and then its body as data. The daemon sends an empty data frame to show
-//! that it lives, any number of [`Reply`] and data frames, and [`Reply::Done`].
+//! A frame is a tag byte, a little-endian `u32` length and that many bytes: JSON, or raw data. One
+//! connection carries one command. The client sends a [`Request`] and then its body as data. The
+//! daemon sends an empty data frame to show that it lives, any number of [`Reply`] and data frames,
+//! and [`Reply::Done`].
 
 use std::io::{self, Read, Write};
 

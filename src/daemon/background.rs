@@ -10,14 +10,17 @@ use super::{fuse, logging};
 use crate::console::Failure;
 use crate::types::Bytes;
 
-/// What the daemon tells the command that started it: where it has mounted and any warning, or why not.
+/// What the daemon tells the command that started it: where it has mounted and any warning, or why
+/// not.
 type Report = Result<(Bytes, Option<String>), Failure>;
 
-/// Returns twice: in the caller's process when the mount works, and in the daemon's when that should end.
-/// The process must not have started a thread or opened a file yet.
+/// Returns twice: in the caller's process when the mount works, and in the daemon's when that
+/// should end. The process must not have started a thread or opened a file yet.
 pub fn detach(start: impl FnOnce() -> Result<Daemon, Failure>) -> Result<(), Failure> {
-    // Whatever the caller has left open (a lock, a pipe that somebody reads to its end) would live as long as the mount.
-    // SAFETY: no value in this process owns a descriptor above the standard three. Kernels before 5.9 refuse the call.
+    // Whatever the caller has left open (a lock, a pipe that somebody reads to its end) would live
+    // as long as the mount.
+    // SAFETY: no value in this process owns a descriptor above the standard three. Kernels before
+    // 5.9 refuse the call.
     unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0) };
     let (reader, writer) = io::pipe().map_err(cannot_start)?;
     // SAFETY: there is only one thread, so the child inherits no lock that is held.
@@ -71,7 +74,8 @@ fn live(
     daemon?.run()
 }
 
-/// A session of its own also matters under systemd, whose process group never triggers an automount.
+/// A session of its own also matters under systemd, whose process group never triggers an
+/// automount.
 fn leave_terminal() -> io::Result<()> {
     setsid()?;
     let null = File::options().read(true).write(true).open("/dev/null")?;

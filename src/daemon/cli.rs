@@ -1,4 +1,5 @@
-//! The two command lines: the user's, and the one that mount(8) gives its helpers. The doc comments are the help text.
+//! The two command lines: the user's, and the one that mount(8) gives its helpers. The doc comments
+//! are the help text.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

@@ -141,7 +141,8 @@ fn forbids_allow_other() -> bool {
     fs::read_to_string("/etc/fuse.conf").is_ok_and(|text| !text.lines().any(allows))
 }
 
-/// The usual places come first: a mount helper has no PATH, and a user's PATH may lead onto the share.
+/// The usual places come first: a mount helper has no PATH, and a user's PATH may lead onto the
+/// share.
 fn fusermount() -> Result<Command, Failure> {
     let usual = ["/usr/bin", "/bin", "/usr/local/bin", "/run/wrappers/bin"].map(PathBuf::from);
     let path = std::env::var_os("PATH").unwrap_or_default();
@@ -203,8 +204,9 @@ fn mount_as_user(mut command: Command, dir: &Path, options: OsString) -> Result<
         MsgFlags::MSG_CMSG_CLOEXEC,
     );
     match message.and_then(|message| Ok(message.cmsgs()?.next())) {
-        // SAFETY: the kernel has just made this descriptor for us, and nothing else knows of it.
         Ok(Some(ControlMessageOwned::ScmRights(fds))) if fds.len() == 1 => {
+            // SAFETY: the kernel has just made this descriptor for us, and nothing else knows of
+            // it.
             Ok(unsafe { OwnedFd::from_raw_fd(fds[0]) })
         }
         _ => Err("fusermount3 passed back no descriptor".into()),
@@ -244,7 +246,8 @@ pub fn unmount(point: &Path, busy: Busy) -> Result<(), Failure> {
     })
 }
 
-/// Whether the kernel has lost the daemon of the mount on `point`. It tells only those who may use the mount.
+/// Whether the kernel has lost the daemon of the mount on `point`. It tells only those who may use
+/// the mount.
 pub fn is_dead(point: &Path) -> bool {
     matches!(
         nix::sys::statfs::statfs(point),

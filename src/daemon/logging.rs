@@ -1,4 +1,5 @@
-//! Where a daemon's messages go. `STASHFS_LOG` sets how many, as in `debug` or `warn,stashfs::remote=trace`.
+//! Where a daemon's messages go. `STASHFS_LOG` sets how many, as in `debug` or
+//! `warn,stashfs::remote=trace`.
 
 use std::ffi::CString;
 use std::io::{self, Write};

@@ -11,7 +11,8 @@ use clap_mangen::Man;
 use super::cli::{Cli, Helper};
 use crate::console::{Exit, Failure};
 
-/// The hidden subcommand. It is no part of the grammar, from where it would get into the completions.
+/// The hidden subcommand. It is no part of the grammar, from where it would get into the
+/// completions.
 pub const ARG: &str = "__manuals";
 
 const COMPLETIONS: [(Shell, &str, &str); 3] = [

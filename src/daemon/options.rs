@@ -51,8 +51,8 @@ pub const FLAGS: [(&str, &str, MsFlags); 6] = [
     ("dirsync", "nodirsync", MsFlags::MS_DIRSYNC),
 ];
 
-/// Meant for mount(8), always in force, or without meaning here. `mount.fuse3` adds `suid` and `dev` unasked, and a
-/// share is never trusted with either.
+/// Meant for mount(8), always in force, or without meaning here. `mount.fuse3` adds `suid` and
+/// `dev` unasked, and a share is never trusted with either.
 const WITHOUT_EFFECT: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
     suid nosuid dev nodev default_permissions relatime norelatime strictatime nostrictatime diratime nodiratime \
     lazytime nolazytime iversion noiversion mand nomand silent loud uhelper helper seclabel";

@@ -1,4 +1,5 @@
-//! Whether DIR and SHARE can be used, found out before anything is changed and without waiting for the share.
+//! Whether DIR and SHARE can be used, found out before anything is changed and without waiting for
+//! the share.
 
 use std::ffi::OsString;
 use std::io::{self, Read, Write};

@@ -156,8 +156,8 @@ impl Daemon {
         session.map_err(|error| Failure::at(&self.dir, format!("the FUSE session failed: {error}")))
     }
 
-    /// Removes this daemon's mounts, bind mounts first. They are found by token, because DIR may have moved, and after
-    /// a lazy unmount it may hold somebody else's mount.
+    /// Removes this daemon's mounts, bind mounts first. They are found by token, because DIR may
+    /// have moved, and after a lazy unmount it may hold somebody else's mount.
     fn unmount(&self, busy: Busy) -> Result<(), Failure> {
         loop {
             let table = MountTable::read()?;
@@ -192,7 +192,8 @@ fn prepare_process() -> io::Result<()> {
     env::set_current_dir("/")?;
     // The kernel has already applied each caller's own umask to the modes that reach us.
     umask(Mode::empty());
-    // Large buffers come and go with large directories. Left to itself, glibc soon stops giving them back.
+    // Large buffers come and go with large directories. Left to itself, glibc soon stops giving
+    // them back.
     #[cfg(target_env = "gnu")]
     // SAFETY: the calls take plain numbers, and no other thread is running yet.
     unsafe {

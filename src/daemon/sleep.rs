@@ -1,7 +1,7 @@
 //! Stopping calls on the share before the machine sleeps or shuts down.
 //!
-//! A thread that waits for sshfs cannot be frozen, and the network goes down first. logind announces both events, and
-//! waits a few seconds for whoever holds a delay lock.
+//! A thread that waits for sshfs cannot be frozen, and the network goes down first. logind
+//! announces both events, and waits a few seconds for whoever holds a delay lock.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -56,7 +56,8 @@ fn listen(overlay: &Overlay) -> zbus::Result<()> {
     for signal in signals {
         let signal = signal?;
         let header = signal.header();
-        // Anybody may send a signal to one connection, but the bus checks who broadcasts under logind's name.
+        // Anybody may send a signal to one connection, but the bus checks who broadcasts under
+        // logind's name.
         let is_ours = header
             .member()
             .is_some_and(|name| name == "PrepareForSleep" || name == "PrepareForShutdown");

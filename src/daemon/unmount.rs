@@ -26,7 +26,8 @@ pub fn unmount(dir: &Path, json: bool) -> Result<(), Failure> {
 
     let client = Client(&mount);
     if !client.has_daemon() {
-        // From another network namespace a live daemon looks the same, so only the kernel's word justifies force.
+        // From another network namespace a live daemon looks the same, so only the kernel's word
+        // justifies force.
         return fuse::unmount(
             &point,
             if fuse::is_dead(&point) {

@@ -18,8 +18,8 @@ pub struct Account {
     pub known: Option<User>,
 }
 
-/// Who the daemon runs as. Until [`Identity::drop_privileges_after`], root stays within reach as the saved user id,
-/// which a program started meanwhile does not inherit.
+/// Who the daemon runs as. Until [`Identity::drop_privileges_after`], root stays within reach as
+/// the saved user id, which a program started meanwhile does not inherit.
 pub struct Identity {
     pub uid: Uid,
     pub gid: Gid,

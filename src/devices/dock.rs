@@ -12,7 +12,8 @@ use crate::overlay::Error;
 use crate::remote::{self, Backend, Memory, Remote};
 use crate::types::shown;
 
-/// The way to a carrier. Like the share it is reached through a worker, so that it can hang without harm.
+/// The way to a carrier. Like the share it is reached through a worker, so that it can hang without
+/// harm.
 pub struct Dock {
     pub(super) path: PathBuf,
     pub(super) remote: Arc<Remote>,

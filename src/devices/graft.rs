@@ -1,4 +1,5 @@
-//! `graft`: a push from one mount and a pull into another, through a carrier that lasts for one command.
+//! `graft`: a push from one mount and a pull into another, through a carrier that lasts for one
+//! command.
 
 use std::io;
 use std::path::{Path, PathBuf};

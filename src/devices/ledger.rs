@@ -1,6 +1,8 @@
-//! What this device remembers of its exchanges: for each path, the revisions that it knows and the one that it shows.
+//! What this device remembers of its exchanges: for each path, the revisions that it knows and the
+//! one that it shows.
 //!
-//! There is one ledger for carriers, and one for each tree or file that was grafted. Losing one costs conflicts, never work.
+//! There is one ledger for carriers, and one for each tree or file that was grafted. Losing one
+//! costs conflicts, never work.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

@@ -1,7 +1,8 @@
 //! Carriers of format 1, and the books that went with them, as revisions.
 //!
-//! Those followed each file through its renames by a random key, and did not say which of its ancestors had only been moved
-//! away. An ancestor that is in doubt is left out here, which can cost a conflict and never a version.
+//! Those followed each file through its renames by a random key, and did not say which of its
+//! ancestors had only been moved away. An ancestor that is in doubt is left out here, which can
+//! cost a conflict and never a version.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -152,7 +153,8 @@ fn add(
     })
 }
 
-/// The revisions for unsent changes. A renamed file is among them if `is_at_hand` says so of its content.
+/// The revisions for unsent changes. A renamed file is among them if `is_at_hand` says so of its
+/// content.
 fn unsent_revisions(
     changes: &Changes,
     versions: Versions,
@@ -175,7 +177,8 @@ fn unsent_revisions(
             .insert(roots.get(path).cloned().unwrap_or_else(nothing))
     };
     let mut graphs = Graphs::new();
-    // The paths that were vacated, each with where its file went or with the unsent value that was deleted.
+    // The paths that were vacated, each with where its file went or with the unsent value that was
+    // deleted.
     let mut vacated = Vec::new();
     for change in changes.values() {
         let (Some(path), Some(value)) = (change.path(changes), change.value(versions)) else {
@@ -245,7 +248,8 @@ fn unsent_revisions(
     graphs
 }
 
-/// The revisions that a device pushed in format 1. A rename whose content is not at hand is made here as it was there.
+/// The revisions that a device pushed in format 1. A rename whose content is not at hand is made
+/// here as it was there.
 pub fn take_over_push(
     fs: &Overlay,
     manifest: &Manifest,

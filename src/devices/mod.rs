@@ -1,7 +1,7 @@
 //! Other devices: `push`, `pull`, `graft`, `peer=`, and whom this device trusts.
 //!
-//! `model` orders changes, and is pure. A `ledger` remembers them, and `exchange` keeps it in step with the tree. A `carrier`
-//! moves them. `legacy` reads what earlier releases wrote.
+//! `model` orders changes, and is pure. A `ledger` remembers them, and `exchange` keeps it in step
+//! with the tree. A `carrier` moves them. `legacy` reads what earlier releases wrote.
 
 pub mod carrier;
 mod dock;
@@ -64,7 +64,8 @@ impl Devices {
         devices
     }
 
-    /// Work that travelled under an earlier release needs a ledger, so that replay recognises it on the share.
+    /// Work that travelled under an earlier release needs a ledger, so that replay recognises it on
+    /// the share.
     fn take_over_old_exchange(&self) {
         let has_travelled = self.fs.state().tree.pending().any(|node| node.travelled);
         if has_travelled

@@ -1,4 +1,5 @@
-//! `peer=`: exchanging with a carrier whenever it is present, and reading from it what the share would be asked for.
+//! `peer=`: exchanging with a carrier whenever it is present, and reading from it what the share
+//! would be asked for.
 
 use std::io::{self, Seek, Write};
 use std::ops::Range;

@@ -1,4 +1,5 @@
-//! `pull`: taking in what other devices pushed. All that is needed is read and verified before anything changes.
+//! `pull`: taking in what other devices pushed. All that is needed is read and verified before
+//! anything changes.
 
 use std::io;
 use std::sync::Arc;
@@ -34,7 +35,8 @@ impl Devices {
         })
     }
 
-    /// `verified` is given where nobody asked for this pull, and remembers what need not be read again.
+    /// `verified` is given where nobody asked for this pull, and remembers what need not be read
+    /// again.
     pub(super) fn pull_from(
         &self,
         dock: &Dock,

@@ -237,7 +237,8 @@ impl Devices {
     }
 }
 
-/// A head's own content unless the share gave it, and the earlier ones that a merge on another device may start from.
+/// A head's own content unless the share gave it, and the earlier ones that a merge on another
+/// device may start from.
 fn needed_contents(graph: &Graph, head: RevisionId, versions: &[Version]) -> Vec<Hash> {
     let known = &graph[head];
     let own = known.value().file().and_then(|file| file.hash);

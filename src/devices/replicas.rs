@@ -100,7 +100,8 @@ impl Devices {
         Ok(())
     }
 
-    /// Reads every cached file of theirs that is not on this device, so that damage shows before anything changes.
+    /// Reads every cached file of theirs that is not on this device, so that damage shows before
+    /// anything changes.
     pub(super) fn verify_replicas(
         &self,
         carrier: &Carrier,
@@ -126,8 +127,9 @@ impl Devices {
         Ok(())
     }
 
-    /// Caches the files that the share shows as the other device had them, while there is room. Offline, that device's
-    /// listings stand in for those that we lack. Returns how many files were cached.
+    /// Caches the files that the share shows as the other device had them, while there is room.
+    /// Offline, that device's listings stand in for those that we lack. Returns how many files were
+    /// cached.
     pub(super) fn take_replicas(
         &self,
         carrier: &Carrier,

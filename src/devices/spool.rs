@@ -1,4 +1,5 @@
-//! The content that a pull needs. What is new to this device is read and verified before anything changes.
+//! The content that a pull needs. What is new to this device is read and verified before anything
+//! changes.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -22,7 +23,8 @@ pub struct Spool<'a> {
 }
 
 impl<'a> Spool<'a> {
-    /// Reads the content of every version that history does not know yet, except those in `skipped`.
+    /// Reads the content of every version that history does not know yet, except those in
+    /// `skipped`.
     pub fn fill(
         fs: &'a Overlay,
         carrier: &'a Carrier,

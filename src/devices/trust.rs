@@ -90,7 +90,8 @@ impl Devices {
         }
     }
 
-    /// Fails if any of these devices seems to work on another share. With `accept`, it is taken for ours from now on.
+    /// Fails if any of these devices seems to work on another share. With `accept`, it is taken for
+    /// ours from now on.
     pub(super) fn check_shares(
         &self,
         dock: &Dock,

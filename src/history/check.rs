@@ -21,7 +21,8 @@ pub struct Checked {
 }
 
 impl History {
-    /// Verifies every content and each of its chunks. If stopped, it tells of those that it finished.
+    /// Verifies every content and each of its chunks. If stopped, it tells of those that it
+    /// finished.
     pub fn check(&self, stop: &dyn Fn() -> bool) -> Result<Checked, Error> {
         let mut checked = Checked::default();
         let mut last = None;

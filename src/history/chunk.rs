@@ -9,7 +9,8 @@ use zstd::bulk::{Compressor, Decompressor};
 use super::Error;
 use crate::types::Hash;
 
-/// FastCDC's bounds. An edit costs about one chunk; smaller ones would waste more on rows and compress worse.
+/// FastCDC's bounds. An edit costs about one chunk; smaller ones would waste more on rows and
+/// compress worse.
 const SMALLEST: usize = 4 << 10;
 const AVERAGE: usize = 16 << 10;
 const LARGEST: usize = 64 << 10;
@@ -27,8 +28,8 @@ pub struct Cutter<'a> {
     ended: bool,
     /// How many times larger its chunks are than history's.
     scale: usize,
-    /// The last chunk that filled the window. The same bytes give the same cut, so a long run of zeros or of any
-    /// short pattern is neither scanned nor hashed again.
+    /// The last chunk that filled the window. The same bytes give the same cut, so a long run of
+    /// zeros or of any short pattern is neither scanned nor hashed again.
     repeat: Option<(Hash, Vec<u8>)>,
 }
 
@@ -119,7 +120,8 @@ impl Packed {
     }
 }
 
-/// What a piece remembers of its chunk's hash, so that a damaged reference cannot lead to other content.
+/// What a piece remembers of its chunk's hash, so that a damaged reference cannot lead to other
+/// content.
 pub fn seal(hash: &Hash) -> i32 {
     i32::from_be_bytes(std::array::from_fn(|byte| hash.0[byte]))
 }

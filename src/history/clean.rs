@@ -1,6 +1,7 @@
 //! The cleaner. It frees content only: versions and the timeline stay, as gaps.
 //!
-//! It judges with the lock free between steps, so the transaction that frees a content first looks for what changed.
+//! It judges with the lock free between steps, so the transaction that frees a content first looks
+//! for what changed.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -207,9 +208,11 @@ impl History {
     }
 }
 
-/// How many of the first candidates go in the next batch, when history is `excess` bytes over its limit.
+/// How many of the first candidates go in the next batch, when history is `excess` bytes over its
+/// limit.
 fn count_due(candidates: &[Candidate], excess: u64) -> usize {
-    // A content frees about its size at most, so a batch takes no more of what is kept than it must.
+    // A content frees about its size at most, so a batch takes no more of what is kept than it
+    // must.
     let mut planned = 0_u64;
     let mut due = 0;
     for candidate in candidates.iter().take(BATCH) {

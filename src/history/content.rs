@@ -102,8 +102,8 @@ impl History {
         }
     }
 
-    /// Compresses outside the lock. A stored copy is verified before it is relied on: the caller is about to let go
-    /// of a good one.
+    /// Compresses outside the lock. A stored copy is verified before it is relied on: the caller is
+    /// about to let go of a good one.
     fn pack_new(&self, cuts: &mut [Cut], packer: &mut Packer) -> Result<(), Error> {
         let mut seen = FxHashSet::default();
         let distinct: Vec<_> = cuts
@@ -139,7 +139,8 @@ impl History {
         })
     }
 
-    /// Reads and verifies only the chunks that the range touches. The result is short only at the end.
+    /// Reads and verifies only the chunks that the range touches. The result is short only at the
+    /// end.
     pub fn read_at(&self, hash: &Hash, offset: u64, len: usize) -> Result<Vec<u8>, Error> {
         let wanted_end = offset.saturating_add(len as u64);
         let mut bytes = Vec::new();

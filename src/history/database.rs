@@ -21,7 +21,8 @@ use super::vfs;
 pub const FILE: &str = "history.db";
 const WAL: &str = "history.db-wal";
 const JOURNAL: &str = "history.db-journal";
-/// An empty file, so that it can be made on a full disk: the database is to be set aside at the next start.
+/// An empty file, so that it can be made on a full disk: the database is to be set aside at the
+/// next start.
 const MARK: &str = "history.db-damaged";
 
 const SET_ASIDE: &str = "history.damaged-";
@@ -29,7 +30,8 @@ const SET_ASIDE: &str = "history.damaged-";
 /// Room for the WAL of one small step of freeing.
 const RESERVE: u64 = 1 << 20;
 
-/// Exclusive locking needs no `-shm` file, and with `temp_store` no file is made outside the directory.
+/// Exclusive locking needs no `-shm` file, and with `temp_store` no file is made outside the
+/// directory.
 const SETTINGS: &str =
     "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA synchronous = NORMAL;
     PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON; PRAGMA wal_autocheckpoint = 0;";
@@ -69,7 +71,8 @@ impl Database {
             dir,
         };
         let label = database.read(|db| {
-            // Closing must not write to a damaged or newer file, nor remove the WAL: a full disk may refuse a new one.
+            // Closing must not write to a damaged or newer file, nor remove the WAL: a full disk
+            // may refuse a new one.
             db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
             db.execute_batch(SETTINGS)?;
             if Label::read(db)? == Label::BLANK && length(&database.main) <= 4096 {
@@ -82,7 +85,8 @@ impl Database {
         Ok(database)
     }
 
-    /// Runs `work` with no transaction around it. Every other caller waits meanwhile, so keep it short.
+    /// Runs `work` with no transaction around it. Every other caller waits meanwhile, so keep it
+    /// short.
     pub fn read<T>(
         &self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
@@ -112,8 +116,8 @@ impl Database {
         result
     }
 
-    /// For a transaction that leads to free space. On a full disk it is run again, with the reserve given up, and is
-    /// told that room is tight.
+    /// For a transaction that leads to free space. On a full disk it is run again, with the reserve
+    /// given up, and is told that room is tight.
     pub fn write_with_reserve<T>(
         &self,
         work: impl Fn(&Connection, bool) -> rusqlite::Result<T>,
@@ -144,8 +148,8 @@ impl Database {
 
     /// Leaves no trace of deleted chunks in any of history's files.
     ///
-    /// `secure_delete` zeroes a row where it is when it is deleted, but not the copies left from moving it between
-    /// pages. Only `VACUUM` removes those.
+    /// `secure_delete` zeroes a row where it is when it is deleted, but not the copies left from
+    /// moving it between pages. Only `VACUUM` removes those.
     pub fn erase_remains(&self) -> Result<(), Error> {
         for entry in fs::read_dir(within(&self.dir, ""))? {
             let entry = entry?;
@@ -170,7 +174,8 @@ impl Database {
         Ok(())
     }
 
-    /// How many more free bytes `erase_remains` needs, if the reserve is set aside again before it runs.
+    /// How many more free bytes `erase_remains` needs, if the reserve is set aside again before it
+    /// runs.
     pub fn space_to_free_for_vacuum(&self) -> u64 {
         let needed = self.room_needed(length(&self.main)) + RESERVE;
         match self.free_space() {
@@ -187,8 +192,9 @@ impl Database {
         Ok(u64::from(pages) * format::PAGE as u64)
     }
 
-    /// Refuses `bytes` of new data unless they fit twice, in the WAL and in the main file, with `spare` left over.
-    /// Were the disk to fill in between, the WAL could be neither emptied nor added to, and nothing could be freed.
+    /// Refuses `bytes` of new data unless they fit twice, in the WAL and in the main file, with
+    /// `spare` left over. Were the disk to fill in between, the WAL could be neither emptied nor
+    /// added to, and nothing could be freed.
     pub fn check_room(&self, bytes: u64, spare: u64) -> Result<(), Error> {
         match self.free_space() {
             Some(free) if free < self.room_needed(bytes) + spare => Err(Error::Full),
@@ -231,8 +237,8 @@ impl Database {
         }
     }
 
-    /// Every commit is in the WAL, or in the main file, which a checkpoint syncs before it empties the WAL. SQLite
-    /// syncs the directory when it first writes the WAL's header.
+    /// Every commit is in the WAL, or in the main file, which a checkpoint syncs before it empties
+    /// the WAL. SQLite syncs the directory when it first writes the WAL's header.
     pub fn sync(&self) -> Result<(), Error> {
         Ok(self.wal.sync_data()?)
     }
@@ -252,8 +258,8 @@ impl Database {
     }
 }
 
-/// Rebuilds the database by way of a nameless copy in `dir`. History can be larger than memory, and its content must
-/// not reach another disk.
+/// Rebuilds the database by way of a nameless copy in `dir`. History can be larger than memory, and
+/// its content must not reach another disk.
 fn vacuum(db: &Connection, dir: &Path) -> rusqlite::Result<()> {
     /// SQLite has one temporary directory for the whole process.
     static TEMP_DIRECTORY: Mutex<()> = Mutex::new(());
@@ -273,7 +279,8 @@ pub fn has_table(db: &Connection, name: &str) -> rusqlite::Result<bool> {
         .exists([name])
 }
 
-/// Renames the database to a free name, which it returns. The mark makes the next start finish an interrupted call.
+/// Renames the database to a free name, which it returns. The mark makes the next start finish an
+/// interrupted call.
 pub fn set_aside(dir: &Path) -> io::Result<String> {
     open_private(&dir.join(MARK))?;
     let mut number = 1;

@@ -1,4 +1,5 @@
-//! Removing content. A draft is a row of `contents` without a hash: not yet whole, or freed and not yet gone.
+//! Removing content. A draft is a row of `contents` without a hash: not yet whole, or freed and not
+//! yet gone.
 
 use rusqlite::{Connection, OptionalExtension};
 
@@ -51,7 +52,8 @@ pub fn unlink(db: &Connection, hash: &Hash) -> rusqlite::Result<Option<i64>> {
     Ok(Some(content))
 }
 
-/// Removes up to `budget` pieces, and the chunks that nothing else uses. Gives how many of the first drafts are gone.
+/// Removes up to `budget` pieces, and the chunks that nothing else uses. Gives how many of the
+/// first drafts are gone.
 pub fn discard_some(db: &Connection, drafts: &[i64], mut budget: usize) -> rusqlite::Result<usize> {
     let mut gone = 0;
     let mut freed = 0;

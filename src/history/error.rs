@@ -42,7 +42,8 @@ impl Error {
             (_, Some(ErrorCode::SystemIoFailure | ErrorCode::CannotOpen)) if errno != 0 => {
                 io::Error::from_raw_os_error(errno).into()
             }
-            // Our statements are fixed, so it is the file that has the wrong tables, rows or values.
+            // Our statements are fixed, so it is the file that has the wrong tables, rows or
+            // values.
             (_, Some(ErrorCode::Unknown | ErrorCode::ConstraintViolation))
             | (SqlInputError { .. } | QueryReturnedNoRows | InvalidColumnType(..), _)
             | (FromSqlConversionFailure(..) | IntegralValueOutOfRange(..) | Utf8Error(..), _) => {

@@ -44,9 +44,11 @@ impl History {
         })
     }
 
-    /// Frees these contents whatever holds them. Their bytes stay only in chunks that other contents use.
+    /// Frees these contents whatever holds them. Their bytes stay only in chunks that other
+    /// contents use.
     ///
-    /// After `Error::TracesRemain`, a second call finishes the work, although it finds nothing left to free.
+    /// After `Error::TracesRemain`, a second call finishes the work, although it finds nothing left
+    /// to free.
     pub fn forget(&self, hashes: &BTreeSet<Hash>) -> Result<(), Error> {
         for batch in Vec::from_iter(hashes).chunks(BATCH) {
             let _alone = self.sweeping.lock();

@@ -47,7 +47,8 @@ impl Label {
     }
 }
 
-/// Refuses a newer format. Reads the bytes itself, because SQLite may create or recover files on opening.
+/// Refuses a newer format. Reads the bytes itself, because SQLite may create or recover files on
+/// opening.
 pub fn check_header(path: &Path) -> Result<(), Error> {
     let mut header = [0; 72];
     if File::open(path)
@@ -78,7 +79,8 @@ pub fn extend(db: &Connection) -> rusqlite::Result<()> {
     transaction.commit()
 }
 
-/// Runs before the switch to WAL, so that the label is in the main file, where `check_header` looks.
+/// Runs before the switch to WAL, so that the label is in the main file, where `check_header`
+/// looks.
 pub fn create(db: &Connection) -> rusqlite::Result<()> {
     db.execute_batch(&format!(
         "PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;

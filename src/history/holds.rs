@@ -61,7 +61,8 @@ impl History {
         Ok(Time(last.map_or(i64::MIN, |last| last.saturating_add(1))))
     }
 
-    /// Names a moment that follows every applied note and precedes every later one. `None` if the name is taken.
+    /// Names a moment that follows every applied note and precedes every later one. `None` if the
+    /// name is taken.
     pub fn snapshot(&self, name: &str, now: Time) -> Result<Option<Snapshot>, Error> {
         self.write_holds(|db| {
             let latest =

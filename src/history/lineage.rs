@@ -16,8 +16,8 @@ use crate::types::{Id, Time, VersionId};
 /// Versions that lie further back than this count as unrelated.
 pub const MOST_ANCESTORS: usize = 1024;
 
-/// Nodes, each with the last moment at which it was at or below some path. What entered a directory after that
-/// moment never was.
+/// Nodes, each with the last moment at which it was at or below some path. What entered a directory
+/// after that moment never was.
 type Reach = FxHashMap<Id, Time>;
 
 type Found = Vec<(Rank, PathBuf, Version)>;
@@ -50,8 +50,9 @@ impl History {
 
     /// The newest `limit` versions, newest first, each once.
     ///
-    /// For a file: those of every node that has had the path, and their ancestors, all under `path`. For a
-    /// directory: those of every file that is or was below it, each under its last path.
+    /// For a file: those of every node that has had the path, and their ancestors, all under
+    /// `path`. For a directory: those of every file that is or was below it, each under its last
+    /// path.
     pub fn versions(&self, path: &Path, limit: usize) -> Result<Vec<(PathBuf, Version)>, Error> {
         let names = timeline::names(path)?;
         let mut found = if names.is_empty() {
@@ -96,7 +97,8 @@ impl History {
         Ok(found)
     }
 
-    /// Merges the nodes' versions from the newest down, so that the cost follows `limit` and not their number.
+    /// Merges the nodes' versions from the newest down, so that the cost follows `limit` and not
+    /// their number.
     fn merge(
         &self,
         nodes: impl Iterator<Item = Id>,
@@ -104,7 +106,8 @@ impl History {
         limit: usize,
         path_of: impl Fn(Id) -> Result<Option<PathBuf>, Error>,
     ) -> Result<Found, Error> {
-        // The flag tells a node's own version, which leads on to its next older one, from an ancestor.
+        // The flag tells a node's own version, which leads on to its next older one, from an
+        // ancestor.
         let next_of = |node, rank| {
             let next = self
                 .database
@@ -176,7 +179,8 @@ impl History {
         Ok(reach)
     }
 
-    /// A deleted file follows its directory's later renames. `None` where the timeline does not lead to the root.
+    /// A deleted file follows its directory's later renames. `None` where the timeline does not
+    /// lead to the root.
     pub(super) fn last_path(&self, mut node: Id) -> Result<Option<PathBuf>, Error> {
         self.database.read(|db| {
             let mut names = Vec::new();
@@ -198,7 +202,8 @@ impl History {
     }
 }
 
-/// Adds a stay in a directory that was in reach up to `until`. Gives the node's new last moment, if that moved.
+/// Adds a stay in a directory that was in reach up to `until`. Gives the node's new last moment, if
+/// that moved.
 fn widen(reach: &mut Reach, place: &Place, until: Time) -> Option<Time> {
     let until = place.until.map_or(until, |left| left.min(until));
     let is_wider = reach.get(&place.node).is_none_or(|known| *known < until);

@@ -41,8 +41,8 @@ pub use when::parse_time;
 
 use crate::types::Time;
 
-/// The right to take rows from `abandoned`, or to free rows that are then on their way there. Taken before the
-/// database's lock.
+/// The right to take rows from `abandoned`, or to free rows that are then on their way there. Taken
+/// before the database's lock.
 #[derive(Default)]
 struct Sweeping;
 
@@ -113,14 +113,15 @@ impl History {
         self.rebuilt
     }
 
-    /// Takes in the notes of numbered log records, all or none. Records at or below `applied` are skipped, so
-    /// recovery can repeat them.
+    /// Takes in the notes of numbered log records, all or none. Records at or below `applied` are
+    /// skipped, so recovery can repeat them.
     pub fn apply(&self, batch: &[Notes]) -> Result<(), Error> {
         if batch.iter().all(|(record, _)| *record <= self.applied()) {
             return Ok(());
         }
         let applied = self.database.write(|db| {
-            // The field trails the commit, so only the table can keep two callers from applying one record twice.
+            // The field trails the commit, so only the table can keep two callers from applying one
+            // record twice.
             let mut stored = db.prepare_cached("SELECT value FROM state WHERE key = 'applied'")?;
             let mut applied = stored
                 .query_row([], |row| row.get::<_, i64>(0))?

@@ -14,8 +14,8 @@ use crate::types::{Id, Time};
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 
-/// Edits are close together if less than their age divided by this lies between them: ten minutes after a week, and
-/// nine hours after a year.
+/// Edits are close together if less than their age divided by this lies between them: ten minutes
+/// after a week, and nine hours after a year.
 const THINNING: u32 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +34,8 @@ impl FromStr for Keep {
             "one" => Ok(Self::One),
             "all" => Ok(Self::All),
             "landmarks" => Ok(Self::Landmarks),
-            // A bare number is refused: `keep=5` would be read as five versions by some and five seconds by others.
+            // A bare number is refused: `keep=5` would be read as five versions by some and five
+            // seconds by others.
             span => span
                 .parse::<Span>()
                 .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
@@ -68,8 +69,8 @@ pub struct Life {
     start: Time,
     /// `None` while it still is.
     pub end: Option<Time>,
-    /// Whether its own author's next edit replaced it. If not, it ends a run: the file was deleted, someone else
-    /// overwrote it, or it was a side of a merge or a conflict.
+    /// Whether its own author's next edit replaced it. If not, it ends a run: the file was deleted,
+    /// someone else overwrote it, or it was a side of a merge or a conflict.
     was_edited: bool,
 }
 
@@ -107,7 +108,8 @@ impl Life {
     }
 }
 
-/// The first version from `time` on under a place's name, which a save by temporary name gives to another node.
+/// The first version from `time` on under a place's name, which a save by temporary name gives to
+/// another node.
 fn next_version(
     db: &Connection,
     place: i64,

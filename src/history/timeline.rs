@@ -1,6 +1,8 @@
-//! The tree through time. A place is one node's stay under one name; its looks are the attributes it had there.
+//! The tree through time. A place is one node's stay under one name; its looks are the attributes
+//! it had there.
 //!
-//! The places of one node never overlap, nor do those of one name. So one index probe finds either at any moment.
+//! The places of one node never overlap, nor do those of one name. So one index probe finds either
+//! at any moment.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -125,7 +127,8 @@ pub fn entry_of_row(row: &Row, node: Id, parent: Id, name: Name) -> rusqlite::Re
 
 pub const END_OF_TIME: Time = Time(i64::MAX);
 
-/// A time that would break the order of a node's or a name's timeline is moved up to the last one there.
+/// A time that would break the order of a node's or a name's timeline is moved up to the last one
+/// there.
 pub fn record(
     db: &Connection,
     node: Id,

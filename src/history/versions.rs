@@ -27,7 +27,8 @@ impl Rank {
     }
 }
 
-/// A version never changes, except that one with no hash can gain it, along with the size that was hashed.
+/// A version never changes, except that one with no hash can gain it, along with the size that was
+/// hashed.
 pub fn record(db: &Connection, node: Id, version: &Version, time: Time) -> rusqlite::Result<()> {
     let parents: Vec<u8> = version.parents.iter().flat_map(|parent| parent.0).collect();
     db.prepare_cached(
@@ -135,7 +136,8 @@ pub fn of_row(row: &Row, first: usize) -> rusqlite::Result<Version> {
 }
 
 impl History {
-    /// Visits every version that has a content, with the node that last took it on. The lock is free meanwhile.
+    /// Visits every version that has a content, with the node that last took it on. The lock is
+    /// free meanwhile.
     pub(super) fn each_version_of(
         &self,
         hash: &Hash,

@@ -1,7 +1,7 @@
 //! SQLite's "unix" file layer, made to take paths as they are given.
 //!
-//! The stock layer resolves symlinks. That turns `/proc/self/fd/N` into the directory's name, which leads into our
-//! own mount: a deadlock.
+//! The stock layer resolves symlinks. That turns `/proc/self/fd/N` into the directory's name, which
+//! leads into our own mount: a deadlock.
 
 use std::ffi::{CStr, c_char, c_int};
 use std::sync::OnceLock;
@@ -22,8 +22,9 @@ pub fn name() -> io::Result<&'static CStr> {
 }
 
 fn register() -> bool {
-    // SAFETY: `sqlite3_vfs_find` gives null or a static structure. SQLite writes only its `pNext`, when a layer is
-    // registered, which happens nowhere else. The copy is leaked, since SQLite keeps the pointer.
+    // SAFETY: `sqlite3_vfs_find` gives null or a static structure. SQLite writes only its `pNext`,
+    // when a layer is registered, which happens nowhere else. The copy is leaked, since SQLite
+    // keeps the pointer.
     unsafe {
         let Some(unix) = ffi::sqlite3_vfs_find(c"unix".as_ptr()).as_ref() else {
             return false;

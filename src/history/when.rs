@@ -9,8 +9,9 @@ use crate::types::Time;
 const UNKNOWN: &str = "is not a time: write it like 2026-12-21 11:30, 11:30, yesterday or 2h ago";
 const LAST_NANOSECOND: i64 = 999_999_999;
 
-/// Reads a time, which is in `zone` unless it names another. One typed to the second means the end of that second,
-/// so that a time copied from a log shows that version. Coarser ones mean their start.
+/// Reads a time, which is in `zone` unless it names another. One typed to the second means the end
+/// of that second, so that a time copied from a log shows that version. Coarser ones mean their
+/// start.
 pub fn parse_time(text: &str, now: Time, zone: &TimeZone) -> Result<Time, String> {
     match read(text.trim(), now, zone) {
         Ok(time) if time.seconds() > now.seconds() => {
@@ -100,7 +101,8 @@ fn has_year_last(text: &str) -> bool {
     parts.len() > 1 && parts[0].len() <= 2 && parts.iter().all(|part| is_digits(part))
 }
 
-/// Takes off `Z`, `UTC`, `+01:00`, `Europe/Oslo` or `[Europe/Oslo]`. An offset counts for more than a name after it.
+/// Takes off `Z`, `UTC`, `+01:00`, `Europe/Oslo` or `[Europe/Oslo]`. An offset counts for more than
+/// a name after it.
 fn split_zone(text: &str) -> Option<(&str, Option<TimeZone>)> {
     if let Some((rest, name)) = text.strip_suffix(']').and_then(|text| text.split_once('[')) {
         let (rest, offset) = split_zone(rest)?;

@@ -1,23 +1,27 @@
 //! Which lines changed between two texts, in time that grows linearly with their length.
 //!
-//! Among repeated lines many diffs are equally short, and the choice decides what a merge gives. The library chooses as
-//! git does, except in long files with many changes, where its shortcuts differ and its time is no longer linear. There
-//! we make no choice: each hunk spans everything between two lines whose pairing is beyond doubt.
+//! Among repeated lines many diffs are equally short, and the choice decides what a merge gives.
+//! The library chooses as git does, except in long files with many changes, where its shortcuts
+//! differ and its time is no longer linear. There we make no choice: each hunk spans everything
+//! between two lines whose pairing is beyond doubt.
 
 use std::ops::Range;
 
 use gix_imara_diff::{Algorithm, Diff, NoSliderHeuristic, Token};
 
-/// With fewer lines than this in both texts together, the library caps its search exactly as git does.
+/// With fewer lines than this in both texts together, the library caps its search exactly as git
+/// does.
 const SHORT: usize = 65_000;
 
-/// Up to this many insertions and deletions of lines found in both texts, the library takes no shortcut at any length.
+/// Up to this many insertions and deletions of lines found in both texts, the library takes no
+/// shortcut at any length.
 const FEW_EDITS: usize = 512;
 
 /// Past this many, a long text is not searched at all.
 const MANY_EDITS: usize = 8192;
 
-/// Lines `before` were replaced by lines `after`. At least one unchanged line lies between two hunks.
+/// Lines `before` were replaced by lines `after`. At least one unchanged line lies between two
+/// hunks.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hunk {
     pub before: Range<usize>,
@@ -123,13 +127,15 @@ fn foresee_search(before: &[Token], after: &[Token], distinct: u32) -> Search {
     }
 }
 
-/// Myers' greedy search. Past [`FEW_EDITS`], it gives up once it has gone over the lines many times.
+/// Myers' greedy search. Past [`FEW_EDITS`], it gives up once it has gone over the lines many
+/// times.
 fn edit_distance(old: &[Token], new: &[Token]) -> Option<usize> {
     if old.len().abs_diff(new.len()) > MANY_EDITS {
         return None;
     }
     let mut budget = 32 * (old.len() + new.len()) + MANY_EDITS * MANY_EDITS;
-    // `reach[n]` is how far into `old` this round's number of edits can get, if `n` of them are deletions.
+    // `reach[n]` is how far into `old` this round's number of edits can get, if `n` of them are
+    // deletions.
     let mut reach = vec![0; MANY_EDITS + 1];
     for edits in 0..=MANY_EDITS {
         for deletions in (0..=edits).rev() {
@@ -153,8 +159,8 @@ fn edit_distance(old: &[Token], new: &[Token]) -> Option<usize> {
     None
 }
 
-/// To slide a hunk, the library scans ahead to the next change in the other text. That is quadratic when a long file
-/// has only insertions, or only deletions.
+/// To slide a hunk, the library scans ahead to the next change in the other text. That is quadratic
+/// when a long file has only insertions, or only deletions.
 fn sliding_is_linear(diff: &Diff, before: usize, after: usize) -> bool {
     let hunks: Vec<_> = diff.hunks().collect();
     let mut next_removal = before;
@@ -195,8 +201,8 @@ fn coarse(before: &[Token], after: &[Token], anchors: Vec<(usize, usize)>) -> Ch
     }
 }
 
-/// The positions of the lines that occur once in each text and have changed places with no other such line.
-/// Only those lines of `before` count that `may_stay`.
+/// The positions of the lines that occur once in each text and have changed places with no other
+/// such line. Only those lines of `before` count that `may_stay`.
 fn anchors(
     before: &[Token],
     after: &[Token],
@@ -215,7 +221,8 @@ fn anchors(
         .filter(is_unique)
         .zip(after.iter().enumerate().filter(is_unique));
 
-    // Lines that only one text has shown so far. While there are any, the current line has been jumped over.
+    // Lines that only one text has shown so far. While there are any, the current line has been
+    // jumped over.
     let mut seen = vec![false; distinct as usize];
     let mut unpaired = 0_usize;
     let mut anchors = Vec::new();

@@ -1,6 +1,7 @@
 //! Tells text from binary, and takes text out of its encoding and back without changing a byte.
 //!
-//! Code pages are never guessed. Their lines end in the same bytes as UTF-8's, so they merge as they are.
+//! Code pages are never guessed. Their lines end in the same bytes as UTF-8's, so they merge as
+//! they are.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -8,7 +9,8 @@ use std::collections::HashSet;
 use super::three_way::Sides;
 use super::{Unmerged, lines};
 
-/// How formats begin that may have no NUL byte, but whose offsets or checksums any line merge would break.
+/// How formats begin that may have no NUL byte, but whose offsets or checksums any line merge would
+/// break.
 const BINARY_SIGNATURES: &[&[u8]] = &[
     b"%PDF-",
     b"\x89PNG\r\n",
@@ -66,7 +68,8 @@ impl Encoding {
         bytes.as_chunks().0.iter().map(move |&pair| unit(pair))
     }
 
-    /// The inverse of [`Text::decode`]. Fails if UTF-16 is wanted and some lines are in an unknown code page.
+    /// The inverse of [`Text::decode`]. Fails if UTF-16 is wanted and some lines are in an unknown
+    /// code page.
     pub fn encode(self, mut body: Vec<u8>) -> Result<Vec<u8>, Unmerged> {
         if !self.is_utf16() {
             body.splice(..0, self.mark().iter().copied());
@@ -132,7 +135,8 @@ impl<'a> Text<'a> {
     }
 }
 
-/// Refuses a merged body in which one side's code page would meet the other side's Unicode, or its mark.
+/// Refuses a merged body in which one side's code page would meet the other side's Unicode, or its
+/// mark.
 pub fn check_unmixed(
     mine: &Text,
     theirs: &Text,
@@ -161,8 +165,8 @@ pub fn check_unmixed(
     }
 }
 
-/// Names the encoding as the cause of a conflict if a side moved between a code page and Unicode. That changes every
-/// line beyond ASCII, so an overlap says little.
+/// Names the encoding as the cause of a conflict if a side moved between a code page and Unicode.
+/// That changes every line beyond ASCII, so an overlap says little.
 pub fn blame(bodies: Sides<&[u8]>, cause: Unmerged) -> Unmerged {
     let converted = |side: &[u8]| !side.is_ascii() && is_utf8(side) != is_utf8(bodies.base);
     if !bodies.base.is_ascii() && (converted(bodies.mine) || converted(bodies.theirs)) {

@@ -1,4 +1,5 @@
-//! Edits that are lines apart can still break JSON together: by a comma, a bracket, or a key that both sides added.
+//! Edits that are lines apart can still break JSON together: by a comma, a bracket, or a key that
+//! both sides added.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -30,7 +31,8 @@ fn repeats_a_key(text: &[u8]) -> bool {
     serde_json::from_slice(text).is_ok_and(|RepeatsKey(repeats)| repeats)
 }
 
-/// Whether any object within a value has the same key twice. Most readers would silently drop one of the two.
+/// Whether any object within a value has the same key twice. Most readers would silently drop one
+/// of the two.
 struct RepeatsKey(bool);
 
 impl<'de> Deserialize<'de> for RepeatsKey {

@@ -1,4 +1,5 @@
-//! Recognises that an editor converted a file's line ends, so that this does not count as changing every line.
+//! Recognises that an editor converted a file's line ends, so that this does not count as changing
+//! every line.
 
 use std::collections::HashSet;
 
@@ -72,7 +73,8 @@ fn converted_to(base: &[u8], side: &[u8]) -> Option<LineEnd> {
     if ended_lines(side).any(|(_, end)| end != target) {
         return None;
     }
-    // Deleting the few odd lines of a mixed file also leaves one kind of line end, but converts nothing.
+    // Deleting the few odd lines of a mixed file also leaves one kind of line end, but converts
+    // nothing.
     let odd: HashSet<_> = ended_lines(base)
         .filter(|&(_, end)| end != target)
         .map(|(content, _)| content)

@@ -12,8 +12,9 @@ const THEIRS: &[u8] = b">>>>>>> theirs";
 
 /// The merge with git-style conflict markers, in the file's own encoding and line ends.
 ///
-/// If [`merge`] fails although no lines overlap, as with broken JSON, or if the sides' encodings do not go together,
-/// every change is marked. Fails for what is binary or too large, or cannot be read or written as UTF-16.
+/// If [`merge`] fails although no lines overlap, as with broken JSON, or if the sides' encodings do
+/// not go together, every change is marked. Fails for what is binary or too large, or cannot be
+/// read or written as UTF-16.
 pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerged> {
     if let done @ (Ok(_) | Err(Unmerged::TooLarge)) = merge(base, mine, theirs) {
         return done;
@@ -80,7 +81,8 @@ fn mark(alignment: &Alignment, end: LineEnd, what: Mark) -> Vec<u8> {
 
 /// Whether any labelled marker of [`with_markers`] is left, or a whole conflict with other labels.
 ///
-/// A divider alone is no marker, since it also underlines headings. Nor is `>>>>>>>` alone, which also quotes mail.
+/// A divider alone is no marker, since it also underlines headings. Nor is `>>>>>>>` alone, which
+/// also quotes mail.
 pub fn has_markers(content: &[u8]) -> bool {
     match Encoding::detect(content) {
         // Lossy, because damage elsewhere in the file must not hide a marker.

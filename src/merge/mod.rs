@@ -1,7 +1,7 @@
 //! Three-way merges and diffs of file contents. Pure: bytes in, bytes out.
 //!
-//! A wrong merge is worse than a conflict, so every doubt ends in an [`Unmerged`] that names its cause.
-//! `docs/merging.md` has the rules as a user sees them.
+//! A wrong merge is worse than a conflict, so every doubt ends in an [`Unmerged`] that names its
+//! cause. `docs/merging.md` has the rules as a user sees them.
 
 mod diff;
 mod encoding;
@@ -63,7 +63,8 @@ pub fn merge(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerge
     let bodies = texts.as_ref().map(|text| &*text.body);
     let encoding = encodings.only_change().ok_or(Unmerged::MixedEncodings)?;
 
-    // To git, a UTF-8 mark is part of the first line. That can change how lines pair up, so its view goes first.
+    // To git, a UTF-8 mark is part of the first line. That can change how lines pair up, so its
+    // view goes first.
     let git_sees_a_mark = encodings.all().contains(&Encoding::MarkedUtf8)
         && !encodings.all().into_iter().any(Encoding::is_utf16);
     let body = if git_sees_a_mark && let Ok(merged) = Alignment::new(saved).merge() {
@@ -92,7 +93,8 @@ fn merge_bodies(bodies: Sides<&[u8]>) -> Result<Vec<u8>, Unmerged> {
     let conversion = line_ends::conversion(bodies);
     let converted = bodies.map(|body| conversion.unwrap_or(LineEnd::Lf).apply(body));
     let merged = Alignment::new(converted.as_ref().map(Vec::as_slice)).merge()?;
-    // Unless a side converted the whole file, this result has line ends that nobody chose. It only shows the cause.
+    // Unless a side converted the whole file, this result has line ends that nobody chose. It only
+    // shows the cause.
     if conversion.is_some() {
         Ok(merged)
     } else {

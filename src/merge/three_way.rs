@@ -116,7 +116,8 @@ impl<'a> Alignment<'a> {
     }
 }
 
-/// The start and end of each changed region. As in git, hunks that merely touch belong to the same region.
+/// The start and end of each changed region. As in git, hunks that merely touch belong to the same
+/// region.
 fn cuts(mine: &[Hunk], theirs: &[Hunk]) -> Vec<Sides<usize>> {
     let mut mine = Cursor::new(mine);
     let mut theirs = Cursor::new(theirs);
@@ -163,7 +164,8 @@ impl<'a> Cursor<'a> {
         self.ahead.first().map(|hunk| hunk.before.start)
     }
 
-    /// Passes the next hunk if it starts at or before a position in the base, and tells where it ends.
+    /// Passes the next hunk if it starts at or before a position in the base, and tells where it
+    /// ends.
     fn pass_hunk_at(&mut self, base: usize) -> Option<usize> {
         let (hunk, rest) = self.ahead.split_first()?;
         if hunk.before.start > base {

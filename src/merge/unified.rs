@@ -11,10 +11,11 @@ use super::{Unmerged, check_sizes};
 
 const CONTEXT: usize = 3;
 
-/// Unified diff hunks with three lines of context, without the `---`/`+++` header. Empty if the contents are equal.
+/// Unified diff hunks with three lines of context, without the `---`/`+++` header. Empty if the
+/// contents are equal.
 ///
-/// UTF-16 is shown as UTF-8, and other bytes as they are. If that hides the only difference, one line that begins with
-/// a backslash names it. Fails for what is binary or too large.
+/// UTF-16 is shown as UTF-8, and other bytes as they are. If that hides the only difference, one
+/// line that begins with a backslash names it. Fails for what is binary or too large.
 pub fn unified_diff(old: &[u8], new: &[u8]) -> Result<Vec<u8>, Unmerged> {
     check_sizes(&[old, new])?;
     if old == new {

@@ -18,7 +18,8 @@ impl Overlay {
         }
     }
 
-    /// Makes a version of everything that was written and is not one yet, so that history has this moment.
+    /// Makes a version of everything that was written and is not one yet, so that history has this
+    /// moment.
     pub fn make_versions(&self) -> io::Result<()> {
         self.scan()?;
         self.collect_writes();

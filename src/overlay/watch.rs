@@ -48,7 +48,8 @@ impl Traffic {
 }
 
 impl Overlay {
-    /// Runs `work` aside while `watch` is kept informed. What has been set going goes on if the watcher gives up.
+    /// Runs `work` aside while `watch` is kept informed. What has been set going goes on if the
+    /// watcher gives up.
     pub fn watched<T: Send + 'static>(
         &self,
         watch: Watch,

@@ -22,7 +22,8 @@ pub struct Stat {
     /// Where a symbolic link points.
     /// `None` also for a symbolic link whose target the share will not tell.
     pub target: Option<Bytes>,
-    /// This user's `rwx` rights, where the share gives more than the mode and the owners say. Otherwise zero.
+    /// This user's `rwx` rights, where the share gives more than the mode and the owners say.
+    /// Otherwise zero.
     pub granted: u8,
     /// Only in a listing: the name is there, and nothing is known of it but its kind.
     pub unreadable: bool,
@@ -45,7 +46,8 @@ impl Stat {
     }
 }
 
-/// The mode that a program asked for when it made something, and its umask. A default ACL overrides the umask.
+/// The mode that a program asked for when it made something, and its umask. A default ACL overrides
+/// the umask.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Birth {
     pub mode: u32,
@@ -76,8 +78,8 @@ pub struct Meta {
 }
 
 impl Meta {
-    /// The mode that may be set on `file`. A set-id bit is dropped where it would run the file as somebody other
-    /// than the owner asked for, or as root without anybody asking.
+    /// The mode that may be set on `file`. A set-id bit is dropped where it would run the file as
+    /// somebody other than the owner asked for, or as root without anybody asking.
     pub(super) fn safe_mode(&self, file: &Stat) -> Option<u32> {
         let mut mode = self.mode? & 0o7777;
         for (bit, wanted, actual) in [
@@ -142,7 +144,8 @@ pub struct Fetched {
 pub enum Open {
     /// `EEXIST` if the name is taken.
     New,
-    /// Cuts an existing temporary file to this offset and goes on from there. `ESPIPE` if it is shorter.
+    /// Cuts an existing temporary file to this offset and goes on from there. `ESPIPE` if it is
+    /// shorter.
     Resume(u64),
     /// Overwrites an existing file in place.
     Truncate,
@@ -157,7 +160,8 @@ pub struct Upload<'a> {
     pub open: Open,
     pub size: u64,
     pub meta: Meta,
-    /// A file whose owner, group, mode and extended attributes (ACLs) are carried over. `meta` wins over it.
+    /// A file whose owner, group, mode and extended attributes (ACLs) are carried over. `meta` wins
+    /// over it.
     pub like: Option<&'a Path>,
     /// For a write in place.
     pub guard: Option<Guard>,
@@ -169,8 +173,8 @@ pub struct Upload<'a> {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The link is not online or went down during the call, or an abandoned change to this path may still land.
-    /// The outcome is unknown.
+    /// The link is not online or went down during the call, or an abandoned change to this path may
+    /// still land. The outcome is unknown.
     #[error("the share is out of reach")]
     Unreachable,
     /// The share is there, is itself, and said no.
@@ -212,7 +216,8 @@ impl fmt::Display for Link {
     }
 }
 
-/// Never called with a lock of [`super::Remote`] held. `remember` and `link_changed` come one at a time, in order.
+/// Never called with a lock of [`super::Remote`] held. `remember` and `link_changed` come one at a
+/// time, in order.
 pub trait Listener: Send + Sync {
     /// Must store `memory` durably: calls that rely on it go ahead once this returns.
     fn remember(&self, memory: Memory);

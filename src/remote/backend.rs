@@ -17,7 +17,8 @@ use crate::types::{Bytes, CLAIM, Kind, Name, TEMPORARY};
 pub trait Backend: Send + Sync {
     /// The number of [`Self::abandon`] calls so far.
     fn session(&self) -> u64;
-    /// Ends the calls in flight, and fails those of this session that have yet to begin. Never waits for the share.
+    /// Ends the calls in flight, and fails those of this session that have yet to begin. Never
+    /// waits for the share.
     fn abandon(&self);
     /// Waits up to `limit` for abandoned calls to end.
     fn await_abandoned(&self, limit: Duration);
@@ -35,7 +36,8 @@ pub trait Backend: Send + Sync {
     fn watch(&self, mount: Mount, dir: &Path);
 }
 
-/// One mounting of a file system. Unlike an [`Identity`], it is cheap to check and does not outlive an unmount.
+/// One mounting of a file system. Unlike an [`Identity`], it is cheap to check and does not outlive
+/// an unmount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mount {
     pub id: u64,
@@ -82,8 +84,8 @@ impl Family {
         matches!(self, Self::FuseDisk | Self::Sshfs) || self.is_gateway()
     }
 
-    /// Whether it may stand for storage that is no file system. Opening a file can then start a download, and writes
-    /// may have to come in order.
+    /// Whether it may stand for storage that is no file system. Opening a file can then start a
+    /// download, and writes may have to come in order.
     pub fn is_gateway(self) -> bool {
         matches!(self, Self::Rclone | Self::Gvfs | Self::OtherFuse)
     }
@@ -306,13 +308,15 @@ impl From<Stop> for Failure {
     }
 }
 
-/// Whether a listing has this name. Temporary ones and claims are there so that strays can be cleared up.
+/// Whether a listing has this name. Temporary ones and claims are there so that strays can be
+/// cleared up.
 pub fn is_listed(name: &Name) -> bool {
     let is_ours = name.starts_with(TEMPORARY.as_bytes()) || name.starts_with(CLAIM.as_bytes());
     is_shown(name) || (name.is_component() && is_ours)
 }
 
-/// Whether this name is the share's own: not ours, and not what NFS, SMB or libfuse make of a removed open file.
+/// Whether this name is the share's own: not ours, and not what NFS, SMB or libfuse make of a
+/// removed open file.
 pub fn is_shown(name: &Name) -> bool {
     let leftover = |(prefix, digits): (&str, usize)| {
         name.strip_prefix(prefix.as_bytes())

@@ -16,7 +16,8 @@ const MAX_PATH: usize = 64 << 10;
 const MAX_XATTRS: usize = 256 << 10;
 
 impl Remote {
-    /// As fresh as the share allows. `None` only if surely absent, as when a parent is a file or a symbolic link.
+    /// As fresh as the share allows. `None` only if surely absent, as when a parent is a file or a
+    /// symbolic link.
     pub fn stat(&self, path: &Path) -> Result<Option<Stat>, Error> {
         match self.call(Request::Stat { path: path.into() }, Stream::None)? {
             Reply::Absent { .. } => Ok(None),
@@ -39,7 +40,8 @@ impl Remote {
         Ok(Some(entries))
     }
 
-    /// Streams the range, or up to the end of the file. `None` if it is absent or not a regular file.
+    /// Streams the range, or up to the end of the file. `None` if it is absent or not a regular
+    /// file.
     pub fn read(
         &self,
         path: &Path,
@@ -59,7 +61,8 @@ impl Remote {
         }
     }
 
-    /// Writes, syncs and closes the file, then sets its metadata. A failure leaves what was written.
+    /// Writes, syncs and closes the file, then sets its metadata. A failure leaves what was
+    /// written.
     pub fn write(&self, upload: Upload) -> Result<Applied, Error> {
         let Upload {
             path,
@@ -139,7 +142,8 @@ impl Remote {
         .stat()
     }
 
-    /// Without `replace`, `EEXIST` if `to` is taken, which on a share that folds case it may be by `from` itself.
+    /// Without `replace`, `EEXIST` if `to` is taken, which on a share that folds case it may be by
+    /// `from` itself.
     pub fn rename(&self, from: &Path, to: &Path, replace: bool) -> Result<(), Error> {
         self.call(
             Request::Rename {
@@ -163,7 +167,8 @@ impl Remote {
         .map(drop)
     }
 
-    /// Changes a name that others may be using. Any failure but `Unexpected` and `Claimed` may leave the guard's names.
+    /// Changes a name that others may be using. Any failure but `Unexpected` and `Claimed` may
+    /// leave the guard's names.
     pub fn guarded(&self, path: &Path, guard: Guard, act: Act) -> Result<(), Error> {
         self.call(
             Request::Guarded {
@@ -278,7 +283,8 @@ impl Reply {
     }
 }
 
-/// No share reports a dead link with one of these. Any other errno might, even `ENOENT`, `EACCES` and `EROFS`.
+/// No share reports a dead link with one of these. Any other errno might, even `ENOENT`, `EACCES`
+/// and `EROFS`.
 fn is_plain_refusal(errno: Errno) -> bool {
     use Errno::*;
     [

@@ -1,10 +1,14 @@
-//! Replacing or removing a name that others use too: claim it, look last, act, and check what was displaced.
+//! Replacing or removing a name that others use too: claim it, look last, act, and check what was
+//! displaced.
 //!
 //! No share can replace a file only if it is unchanged. Three things stand in for that:
 //!
-//! - A **claim**, a small file that only one device can create, keeps other stashfs devices away from the name.
-//! - The **last look** comes directly before the act, in the same call, and gets past the client's caches.
-//! - The old file stays reachable under an **aside** name. If it turns out not to be what was looked at, it goes back.
+//! - A **claim**, a small file that only one device can create, keeps other stashfs devices away
+//!   from the name.
+//! - The **last look** comes directly before the act, in the same call, and gets past the client's
+//!   caches.
+//! - The old file stays reachable under an **aside** name. If it turns out not to be what was
+//!   looked at, it goes back.
 //!
 //! A call that fails half way leaves the claim and the aside name for the caller to clear up.
 
@@ -24,7 +28,8 @@ pub struct Guard {
     /// What the name must hold. With `None` it must be free.
     pub expected: Option<Expected>,
     pub claim: Option<Name>,
-    /// Written into the claim. Whoever breaks the claim removes the file of this name, so that a late rename fails.
+    /// Written into the claim. Whoever breaks the claim removes the file of this name, so that a
+    /// late rename fails.
     pub holder: Name,
     pub aside: Name,
 }
@@ -64,7 +69,8 @@ impl Act {
     }
 }
 
-/// The calls that a guarded change is made of. Its directories are already open, so none of them walks a path.
+/// The calls that a guarded change is made of. Its directories are already open, so none of them
+/// walks a path.
 pub trait Names {
     fn family(&self) -> Family;
     /// Past the client's caches, of names too.
@@ -167,7 +173,8 @@ impl Guard {
 
     /// `None` where no claim can be made, as in a full or unwritable directory.
     fn take_claim(&self, names: &impl Names, path: &Path) -> Result<Option<PathBuf>, Stop> {
-        // rclone checks a new name only against its own cache, so a claim there would exclude nobody.
+        // rclone checks a new name only against its own cache, so a claim there would exclude
+        // nobody.
         let is_useful = names.family() != Family::Rclone && Safeguard::Claims.is_on();
         if !is_useful {
             return Ok(None);
@@ -182,7 +189,8 @@ impl Guard {
             Err(Stop::Errno(libc::EEXIST)) => return Err(Stop::Claimed),
             Err(stop) => return Err(stop),
         }
-        // sshfs refuses a taken name as it does anything else, and the claim may be gone again by now.
+        // sshfs refuses a taken name as it does anything else, and the claim may be gone again by
+        // now.
         let trial = beside(path, &[&*self.holder, b"-trial"].concat().into());
         if unless_refused(names.create(&trial, b""))? {
             names.unlink(&trial)?;
@@ -196,8 +204,8 @@ impl Guard {
     }
 }
 
-/// A link is refused by the server itself if the name is taken. Cut short, this leaves both names, which is harmless
-/// only for an upload. Says whether it was made.
+/// A link is refused by the server itself if the name is taken. Cut short, this leaves both names,
+/// which is harmless only for an upload. Says whether it was made.
 fn link_to_free(names: &impl Names, path: &Path, act: &Act) -> Result<bool, Stop> {
     let Act::Install { upload, content } = act else {
         return Ok(false);
@@ -214,8 +222,8 @@ fn link_to_free(names: &impl Names, path: &Path, act: &Act) -> Result<bool, Stop
     }
 }
 
-/// Whether a file can have a second name for a moment and be none the worse. To remove a name of a read-only file, SMB
-/// makes the file writable.
+/// Whether a file can have a second name for a moment and be none the worse. To remove a name of a
+/// read-only file, SMB makes the file writable.
 fn can_link(family: Family, kind: Kind, mode: u32) -> bool {
     let is_read_only = mode & 0o222 == 0;
     match family {
@@ -283,7 +291,8 @@ impl<N: Names> Change<'_, N> {
         Ok(is_linked)
     }
 
-    /// Moves whatever has the name aside in the act itself, where the share can. That leaves no race at all.
+    /// Moves whatever has the name aside in the act itself, where the share can. That leaves no
+    /// race at all.
     fn displace_atomically(&self) -> Result<bool, Stop> {
         let family = self.names.family();
         match self.act {
@@ -318,7 +327,8 @@ impl<N: Names> Change<'_, N> {
         }
     }
 
-    /// Undoes the act. If somebody has used the name since, their displaced file stays aside and this fails.
+    /// Undoes the act. If somebody has used the name since, their displaced file stays aside and
+    /// this fails.
     fn put_back(&self) -> Result<(), Stop> {
         match self.act {
             Act::Install { content, .. } => self.names.without_pause(self.path, || {
@@ -338,7 +348,8 @@ fn beside(path: &Path, name: &Name) -> PathBuf {
     path.with_file_name(name.as_path())
 }
 
-/// Says whether the call was done. False means that the share plainly did not do it; other failures leave that open.
+/// Says whether the call was done. False means that the share plainly did not do it; other failures
+/// leave that open.
 pub fn unless_refused(outcome: Result<(), Stop>) -> Result<bool, Stop> {
     use Errno::*;
     const REFUSALS: [Errno; 11] = [

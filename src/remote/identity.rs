@@ -8,7 +8,8 @@ use crate::types::{Bytes, is_default};
 /// An empty root is suspect once this many files were known.
 pub const MANY_FILES: u64 = 10;
 
-/// What must outlive the daemon. This is a stored format: add fields with defaults, and never rename one.
+/// What must outlive the daemon. This is a stored format: add fields with defaults, and never
+/// rename one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Memory {
@@ -18,7 +19,8 @@ pub struct Memory {
     pub(super) held: Option<String>,
     /// The root was accepted while empty, and has not been seen with an entry since.
     pub(super) empty_accepted: bool,
-    /// First contact found an empty, plain directory, which may only be where the share is to be mounted.
+    /// First contact found an empty, plain directory, which may only be where the share is to be
+    /// mounted.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) provisional: bool,
     /// Where other file systems were seen mounted below the share.
@@ -41,7 +43,8 @@ pub struct Identity {
 pub enum Source {
     /// As the mount table has it, such as `server:/export`.
     Name(Bytes),
-    /// A device's name depends on the order of plugging in. Its size stands in where no UUID can be read.
+    /// A device's name depends on the order of plugging in. Its size stands in where no UUID can be
+    /// read.
     Disk { uuid: Option<String>, size: u64 },
 }
 
@@ -98,7 +101,8 @@ pub enum Verdict {
 }
 
 impl Memory {
-    /// Whether the share is mounted over what `earlier` took for it. What was sent there has then never arrived.
+    /// Whether the share is mounted over what `earlier` took for it. What was sent there has then
+    /// never arrived.
     pub fn covers(&self, earlier: &Self) -> bool {
         self.identity
             .as_ref()
@@ -106,7 +110,8 @@ impl Memory {
             .is_some_and(|(now, then)| now.covers(then))
     }
 
-    /// Judges what a probe found and learns from it. `expect_files` says that an empty root would be a surprise.
+    /// Judges what a probe found and learns from it. `expect_files` says that an empty root would
+    /// be a surprise.
     pub(super) fn judge(&mut self, seen: &Probed, expect_files: bool, accept: bool) -> Verdict {
         let path = &seen.path;
         let known = self.identity.as_ref();

@@ -1,4 +1,5 @@
-//! A share's name as other devices can recognise it, although they mount it under other paths and logins.
+//! A share's name as other devices can recognise it, although they mount it under other paths and
+//! logins.
 
 use std::fmt;
 use std::path::{Path, PathBuf};

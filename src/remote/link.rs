@@ -19,7 +19,8 @@ const ASLEEP: &str = "the machine is going to sleep";
 /// Less than logind waits.
 const LEAVING: Duration = Duration::from_secs(3);
 
-/// The share, as far as it can be reached and trusted. Paths are relative to its root. All calls block.
+/// The share, as far as it can be reached and trusted. Paths are relative to its root. All calls
+/// block.
 pub struct Remote {
     pub(super) backend: Arc<dyn Backend>,
     pub(super) settings: Settings,
@@ -32,7 +33,8 @@ pub(super) struct State {
     pub link: Link,
     why: String,
     memory: Memory,
-    /// What the last probe approved. While online, `None` means that first contact is still to come.
+    /// What the last probe approved. While online, `None` means that first contact is still to
+    /// come.
     pub mount: Option<Mount>,
     pub stopped: bool,
     /// The machine is about to sleep or to shut down, which a call on the share could prevent.
@@ -143,7 +145,8 @@ impl Remote {
             .is_some_and(|mount| mount.family == Family::Rclone)
     }
 
-    /// Whether the share may be no more than the empty directory on which it should have been mounted.
+    /// Whether the share may be no more than the empty directory on which it should have been
+    /// mounted.
     pub fn is_provisional(&self) -> bool {
         self.state.lock().memory.provisional
     }
@@ -190,7 +193,8 @@ impl Remote {
         self.tell(&mut state);
     }
 
-    /// Ends all calls, and starts none until [`Self::wake_up`]. It waits a moment for them to leave the kernel.
+    /// Ends all calls, and starts none until [`Self::wake_up`]. It waits a moment for them to leave
+    /// the kernel.
     pub fn fall_asleep(&self) {
         let mut state = self.state.lock();
         state.asleep = true;
@@ -216,7 +220,8 @@ impl Remote {
         }
     }
 
-    /// Ends a disconnection and probes. `accept` takes whatever is there, short of a bare mount point, as the share.
+    /// Ends a disconnection and probes. `accept` takes whatever is there, short of a bare mount
+    /// point, as the share.
     pub fn reconnect(&self, accept: bool) -> Result<(), Error> {
         let mut state = self.state.lock();
         state.backoff = Backoff::default();
@@ -233,7 +238,8 @@ impl Remote {
         self.probe(accept)
     }
 
-    /// Asks for [`Listener::changed`] on this directory. Watches lapse, so ask again with each listing.
+    /// Asks for [`Listener::changed`] on this directory. Watches lapse, so ask again with each
+    /// listing.
     pub fn watch(&self, dir: &Path) {
         let mount = self.state.lock().mount;
         if let Some(mount) = mount {
@@ -303,7 +309,8 @@ impl Remote {
             .is_some_and(|listener| listener.known_files() >= MANY_FILES)
     }
 
-    /// Probes run one at a time. A caller may share one that began after it came, never an earlier one.
+    /// Probes run one at a time. A caller may share one that began after it came, never an earlier
+    /// one.
     fn probe(&self, accept: bool) -> Result<(), Error> {
         let mut state = self.state.lock();
         let earlier = state.probes_begun;
@@ -395,8 +402,8 @@ impl Remote {
         }
     }
 
-    /// Returns once the listener knows the present state. One thread tells it at a time, so that an old memory
-    /// cannot overwrite a newer one.
+    /// Returns once the listener knows the present state. One thread tells it at a time, so that an
+    /// old memory cannot overwrite a newer one.
     fn tell(&self, state: &mut Guard) {
         if state.told_memory != state.memory {
             let memory = state.memory.clone();
@@ -411,7 +418,8 @@ impl Remote {
         let me = thread::current().id();
         while let Some(notice) = state.notices.front().cloned() {
             match state.teller {
-                // The listener has called back in. The loop further up this stack delivers the rest.
+                // The listener has called back in. The loop further up this stack delivers the
+                // rest.
                 Some(teller) if teller == me => return,
                 Some(_) => self.changed.wait(state),
                 None => {

@@ -1,7 +1,8 @@
 //! The only code that touches the share.
 //!
-//! [`Remote`] keeps the link's state and decides what an answer means. A [`Backend`] gets the answers: a worker
-//! process that may be abandoned when the share hangs, or the fake share in tests. `docs/shares.md` describes both.
+//! [`Remote`] keeps the link's state and decides what an answer means. A [`Backend`] gets the
+//! answers: a worker process that may be abandoned when the share hangs, or the fake share in
+//! tests. `docs/shares.md` describes both.
 
 mod api;
 mod backend;

@@ -60,7 +60,8 @@ pub fn covering<'t>(table: &'t [Mounted], path: &Path) -> Option<&'t Mounted> {
     above.max_by_key(|mount| mount.point.as_os_str().len())
 }
 
-/// A mount point in `fstab` that belongs between `mounted`, the mount that `path` is on, and `path`.
+/// A mount point in `fstab` that belongs between `mounted`, the mount that `path` is on, and
+/// `path`.
 pub fn awaited(fstab: &[u8], mounted: &Path, path: &Path) -> Option<PathBuf> {
     fstab
         .split(|&byte| byte == b'\n')

@@ -1,7 +1,8 @@
-//! What the daemon and its worker say to each other. Both run the same binary, so there is no version.
+//! What the daemon and its worker say to each other. Both run the same binary, so there is no
+//! version.
 //!
-//! Each call has a socket to itself. A frame is a 32-bit length and that much JSON. File content follows the
-//! frame that announces it, as it is.
+//! Each call has a socket to itself. A frame is a 32-bit length and that much JSON. File content
+//! follows the frame that announces it, as it is.
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -53,7 +54,8 @@ pub enum Report {
     End(Result<Reply, Stop>),
 }
 
-/// A datagram from the daemon. The worker answers with the bare path whenever the directory changes.
+/// A datagram from the daemon. The worker answers with the bare path whenever the directory
+/// changes.
 #[derive(Serialize, Deserialize)]
 pub struct Watch {
     pub mount: Mount,

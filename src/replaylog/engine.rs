@@ -59,12 +59,13 @@ impl Shared {
     }
 }
 
-/// The right to begin a log file and to stage status files. A stop takes it, so that no checkpoint is half done.
+/// The right to begin a log file and to stage status files. A stop takes it, so that no checkpoint
+/// is half done.
 #[derive(Default)]
 pub(super) struct Checkpointing;
 
-/// The right to sync what `Backlog::unsynced` held. A second caller must not take what the first is still syncing for
-/// done.
+/// The right to sync what `Backlog::unsynced` held. A second caller must not take what the first is
+/// still syncing for done.
 #[derive(Default)]
 pub(super) struct Fsyncing;
 
@@ -342,7 +343,8 @@ impl Listener for Engine {
         let Some(id) = path.iter().try_fold(Id::ROOT, step) else {
             return;
         };
-        // Our own uploads are reported too, and must not make a busy directory be listed without end.
+        // Our own uploads are reported too, and must not make a busy directory be listed without
+        // end.
         let ours = |dir: &super::store::listings::Loaded| {
             dir.acted
                 .is_some_and(|at| now < at + Duration::from_millis(300))

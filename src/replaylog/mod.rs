@@ -1,7 +1,7 @@
 //! The durable log, recovery from it, and its replay on the share.
 //!
-//! `state` is the one write path. `plan` and `verdict` decide, and are pure; `scheduler` and `executor` schedule;
-//! `steps` act. `observe` takes in what the share shows.
+//! `state` is the one write path. `plan` and `verdict` decide, and are pure; `scheduler` and
+//! `executor` schedule; `steps` act. `observe` takes in what the share shows.
 
 mod engine;
 mod log;

@@ -97,7 +97,8 @@ impl ThreadPool {
 
     fn serve(&self) {
         if self.is_background {
-            // SAFETY: the call takes plain numbers. On Linux it concerns this thread alone, and may fail without harm.
+            // SAFETY: the call takes plain numbers. On Linux it concerns this thread alone, and may
+            // fail without harm.
             unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 10) };
         }
         let mut queue = self.queue.lock();

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-/// The longest that one piece of background work stands back for programs, so that it is slowed and not starved.
+/// The longest that one piece of background work stands back for programs, so that it is slowed and
+/// not starved.
 const COURTESY: Duration = Duration::from_secs(1);
 /// Time is paid for in slices, so that a new limit or a waiting program takes effect at once.
 const SLICE: Duration = Duration::from_millis(50);
@@ -86,7 +87,8 @@ impl Throttle {
         Awaited(self)
     }
 
-    /// Waits until `bytes` may cross the link. `is_awaited` says whether a program wants them, which can change.
+    /// Waits until `bytes` may cross the link. `is_awaited` says whether a program wants them,
+    /// which can change.
     pub fn take(&self, mut bytes: u64, is_awaited: &dyn Fn() -> bool) {
         let mut state = self.state.lock();
         let patience = Instant::now() + COURTESY;
@@ -94,7 +96,8 @@ impl Throttle {
             self.served.wait_for(&mut state, SLICE);
         }
         drop(state);
-        // What is paid in one slice needs no turn, so a small file never waits out a piece of a large one.
+        // What is paid in one slice needs no turn, so a small file never waits out a piece of a
+        // large one.
         let whole = bytes;
         let mut turn = None;
         while bytes > 0

@@ -1,4 +1,5 @@
-//! The five rules against losing another writer's update, named so that the simulation can show what each prevents.
+//! The five rules against losing another writer's update, named so that the simulation can show
+//! what each prevents.
 
 /// `docs/design.md` explains them under "Other writers".
 #[derive(Clone, Copy, Debug, PartialEq)]

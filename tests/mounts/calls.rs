@@ -16,9 +16,9 @@ use crate::rig::*;
 
 fn mounted(scratch: &Scratch, files: &[(&str, &[u8])]) -> (PathBuf, Mount) {
     let share = scratch.dir("share");
-    files
-        .iter()
-        .for_each(|(name, content)| put(share.join(name), content));
+    for (name, content) in files.iter() {
+        put(share.join(name), content);
+    }
     let mount = Mount::new(scratch, &share, "");
     (share, mount)
 }
@@ -71,7 +71,8 @@ fn a_shared_mapping_is_sent_also_when_written_after_close() {
     let scratch = Scratch::new();
     let (share, mount) = mounted(&scratch, &[("a", &[b'.'; LENGTH])]);
     let file = open(mount.join("a"));
-    // SAFETY: the mapping covers the file, and is used only within its length and before it is removed.
+    // SAFETY: the mapping covers the file, and is used only within its length and before it is
+    // removed.
     unsafe {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let map = libc::mmap(
@@ -307,8 +308,9 @@ fn names_are_bytes_and_ours_are_reserved() {
     put(share.join(odd[0]).join(odd[0]), "theirs");
     mount.cache_all();
     mount.run(&["disconnect"]);
-    odd.iter()
-        .for_each(|name| put(mount.join(odd[0]).join("d").join(name), name.as_bytes()));
+    for name in odd.iter() {
+        put(mount.join(odd[0]).join("d").join(name), name.as_bytes());
+    }
     assert_eq!(
         errno(fs::write(mount.join("n".repeat(256)), "")),
         Error::ENAMETOOLONG

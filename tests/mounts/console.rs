@@ -15,9 +15,9 @@ const QUESTION: &str = "[q]uit? ";
 /// A disconnected mount, where both sides have changed the same line of each of `names`.
 fn diverged(scratch: &Scratch, names: &[&str]) -> (std::path::PathBuf, Mount) {
     let share = scratch.dir("share");
-    names
-        .iter()
-        .for_each(|name| put(share.join(name), lines(&[])));
+    for name in names.iter() {
+        put(share.join(name), lines(&[]));
+    }
     let mount = Mount::new(scratch, &share, "device=lap");
     assert_eq!(tree(&mount.path), tree(&share));
     mount.run(&["disconnect"]);
@@ -108,7 +108,8 @@ fn a_closed_pipe_ends_a_command_quietly() {
     status
         .stdout(std::io::pipe().unwrap().1)
         .stderr(std::fs::File::create(scratch.path("errors")).unwrap());
-    // Another test's child can hold the pipe's other end for a moment between its fork and its exec.
+    // Another test's child can hold the pipe's other end for a moment between its fork and its
+    // exec.
     until("the pipe is seen to be closed", || {
         status.start().wait() == Some(141)
     });

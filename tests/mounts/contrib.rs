@@ -9,7 +9,8 @@ use crate::rig::*;
 /// A script of `contrib/`, which finds our stashfs and a `program` that runs `stand_in`.
 fn script(scratch: &Scratch, name: &str, program: &str, stand_in: &str) -> Command {
     let bin = scratch.dir("bin");
-    // Written by another process: a fork of this one could hold the file open, and it would be too busy to run.
+    // Written by another process: a fork of this one could hold the file open, and it would be too
+    // busy to run.
     let install = format!(
         "echo '#!/bin/sh' >{program}; cat >>{program}; chmod +x {program}; ln -sf {STASHFS} ."
     );

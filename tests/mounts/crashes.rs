@@ -21,7 +21,8 @@ fn in_groups(root: &Path, script: &str) {
     );
 }
 
-/// Replays changes of every kind over a slow link, and calls `strike` whenever the share has moved on.
+/// Replays changes of every kind over a slow link, and calls `strike` whenever the share has moved
+/// on.
 fn replay_under(strike: fn(&mut Mount)) {
     let scratch = Scratch::new();
     let (share, model) = (SshShare::new(&scratch), scratch.dir("model"));

@@ -47,8 +47,8 @@ fn newest_log(work: &Path) -> PathBuf {
     work.join(format!(".stashfs/log.{}", numbers.max().unwrap()))
 }
 
-/// After `harm`, `rescue` and a mount each get all the work out, and the share loses nothing. Returns what the mount
-/// said about it.
+/// After `harm`, `rescue` and a mount each get all the work out, and the share loses nothing.
+/// Returns what the mount said about it.
 fn survives(harm: impl FnOnce(&Path)) -> String {
     let scratch = Scratch::new();
     let (share, mut mount) = with_unsent_work(&scratch);

@@ -144,9 +144,9 @@ fn deleting_on_a_full_cache_disk_frees_space() {
         mount.cache_all();
         mount.run(&["disconnect"]);
         let taken = fill(&mount.join("filler"));
-        before
-            .iter()
-            .for_each(|command| drop(mount.run(&[command])));
+        for command in before.iter() {
+            drop(mount.run(&[command]));
+        }
         fs::remove_file(mount.join("filler")).unwrap();
         let next = noise(1 << 40, taken as usize / 2);
         until(&format!("there is room on {kind} after {before:?}"), || {

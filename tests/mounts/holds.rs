@@ -2,7 +2,8 @@
 
 use crate::rig::*;
 
-/// Twelve cached files, of which `1` has an unsent edit, and a share that `swap` has changed meanwhile.
+/// Twelve cached files, of which `1` has an unsent edit, and a share that `swap` has changed
+/// meanwhile.
 fn held(scratch: &Scratch, swap: impl FnOnce(&DiskShare)) -> (DiskShare, Mount) {
     let share = DiskShare::new(scratch);
     sh(

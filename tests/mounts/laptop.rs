@@ -70,9 +70,9 @@ fn a_pinned_tree_is_kept_current_without_a_sync() {
 fn recent_pins_what_programs_have_read() {
     let scratch = Scratch::new();
     let share = scratch.dir("share");
-    ["used", "unused"]
-        .iter()
-        .for_each(|name| put(share.join("d").join(name), name));
+    for name in ["used", "unused"] {
+        put(share.join("d").join(name), name);
+    }
     let mount = Mount::new(&scratch, &share, "");
     read(mount.join("d/used"));
     assert_eq!(mount.json(&["pin", "--recent", "1h"])["files"], 1);
@@ -299,7 +299,8 @@ fn a_patch_writes_only_changed_blocks_into_the_shares_own_file() {
     let share = SshShare::new(&scratch);
     let theirs = share.server.join("vm");
     put(&theirs, noise(1, 8 * MIB as usize));
-    // The time of a file that was written just now proves nothing, so all of it would be compared first.
+    // The time of a file that was written just now proves nothing, so all of it would be compared
+    // first.
     sh(&share.server, "touch -d yesterday vm");
     let (inode, mount) = (
         fs::metadata(&theirs).unwrap().ino(),
@@ -308,9 +309,9 @@ fn a_patch_writes_only_changed_blocks_into_the_shares_own_file() {
     mount.run(&["pin", "vm"]);
     // The whole file would outlast the test's patience.
     mount.run(&["set", "bwlimit=128k"]);
-    [3 * MIB, 8 * MIB]
-        .iter()
-        .for_each(|offset| write_at(&mount.join("vm"), *offset, b"mine"));
+    for offset in [3 * MIB, 8 * MIB].iter() {
+        write_at(&mount.join("vm"), *offset, b"mine");
+    }
     mount.run(&["sync"]);
     assert_eq!(
         (

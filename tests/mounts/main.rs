@@ -1,5 +1,5 @@
-//! The real command on real mounts. These tests need root, `/dev/fuse`, loop devices, and the programs that
-//! `scripts/test` installs.
+//! The real command on real mounts. These tests need root, `/dev/fuse`, loop devices, and the
+//! programs that `scripts/test` installs.
 
 mod access;
 mod calls;

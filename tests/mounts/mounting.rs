@@ -30,9 +30,9 @@ fn as_nobody(program: impl AsRef<std::ffi::OsStr>) -> Command {
 }
 
 fn give_to_nobody(paths: &[&Path]) {
-    paths
-        .iter()
-        .for_each(|path| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+    for path in paths.iter() {
+        chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+    }
 }
 
 #[test]

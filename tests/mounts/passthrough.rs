@@ -72,7 +72,8 @@ fn every_kind_of_writer_can_join_a_reader_and_the_base_still_merges() {
         .write(true)
         .open(mount.join("a"))
         .unwrap();
-    // SAFETY: the mapping lies within the file, and is used only within its length and before it is removed.
+    // SAFETY: the mapping lies within the file, and is used only within its length and before it is
+    // removed.
     unsafe {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let map = libc::mmap(
@@ -173,9 +174,9 @@ fn guesses_far_along_a_walk_do_not_crowd_out_the_next_ones() {
     for dir in ["x", "y"] {
         (0..10).for_each(|file| put(on_share.join(format!("{dir}/{file}")), "1".repeat(1000)));
     }
-    entries(&entries(&first)[0])
-        .iter()
-        .for_each(|file| drop(read(file)));
+    for file in entries(&entries(&first)[0]).iter() {
+        drop(read(file));
+    }
     until("the next directory is fetched", || {
         mount.json(&["status"])["cached_bytes"].as_u64().unwrap() >= 20_000
     });

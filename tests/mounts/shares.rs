@@ -43,7 +43,8 @@ fn a_days_work(scratch: &Scratch, server: &Path, share: &Path) -> Mount {
     );
     assert_eq!(read(server.join("clash")), "theirs\n");
     mount.run(&["resolve", "clash", "--mine"]);
-    // What we have sent ourselves must not look like a colleague's edit, whatever the share did to its times.
+    // What we have sent ourselves must not look like a colleague's edit, whatever the share did to
+    // its times.
     for round in ["1", "2"] {
         put(mount.join("saved"), round);
         mount.run(&["sync"]);

@@ -1,4 +1,5 @@
-//! `sync` and `reconnect`: progress, a summary, and at a terminal the walk through what needs a decision.
+//! `sync` and `reconnect`: progress, a summary, and at a terminal the walk through what needs a
+//! decision.
 //!
 //! Each answer is a whole command that the daemon logs, so leaving at any point loses nothing.
 
@@ -99,8 +100,9 @@ impl Session<'_> {
         Ok(answers)
     }
 
-    /// Asks about each row of `list`. A row is read afresh before each question, since the user takes their time and one
-    /// answer can resolve several rows. An answer that fails is reported, and the question is put again.
+    /// Asks about each row of `list`. A row is read afresh before each question, since the user
+    /// takes their time and one answer can resolve several rows. An answer that fails is reported,
+    /// and the question is put again.
     fn each<T: Row + DeserializeOwned>(
         self,
         title: &str,

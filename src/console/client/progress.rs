@@ -15,7 +15,8 @@ const WARM_UP: Duration = Duration::from_secs(1);
 /// It draws on standard error, only if that is a terminal, and clears itself when dropped.
 pub struct Bar {
     bar: ProgressBar,
-    /// When there was first something to transfer. The listing before that says nothing of the link's speed.
+    /// When there was first something to transfer. The listing before that says nothing of the
+    /// link's speed.
     begun: Option<Instant>,
 }
 

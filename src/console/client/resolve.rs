@@ -176,7 +176,8 @@ fn editor() -> Result<OsString, Failure> {
     }
 }
 
-/// By custom the variable holds a shell command. The file's name is an argument and never part of that.
+/// By custom the variable holds a shell command. The file's name is an argument and never part of
+/// that.
 fn run_editor(mut editor: OsString, file: &Path) -> Result<(), String> {
     editor.push(r#" "$@""#);
     // Ctrl-C belongs to the editor while that runs.

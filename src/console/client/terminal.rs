@@ -49,7 +49,8 @@ pub fn catch_interrupts() {
         INTERRUPTED.store(true, Ordering::Relaxed);
     }
     let action = SigAction::new(SigHandler::Handler(note), SaFlags::empty(), SigSet::empty());
-    // SAFETY: the handler only stores to an atomic. The call fails only for a signal that cannot be caught.
+    // SAFETY: the handler only stores to an atomic. The call fails only for a signal that cannot be
+    // caught.
     let _ = unsafe { sigaction(Signal::SIGINT, &action) };
 }
 
@@ -70,7 +71,8 @@ impl<R: Read> Read for Interruptible<R> {
     }
 }
 
-/// Prints `question` and waits for one of `keys`. `None` is Ctrl-C, Ctrl-D or a terminal that has gone.
+/// Prints `question` and waits for one of `keys`. `None` is Ctrl-C, Ctrl-D or a terminal that has
+/// gone.
 pub fn ask(question: &str, keys: &str) -> io::Result<Option<char>> {
     let stdin = io::stdin();
     let cooked = termios::tcgetattr(&stdin)?;
@@ -108,7 +110,8 @@ fn read_key(stdin: &io::Stdin, keys: &str) -> Option<char> {
     }
 }
 
-/// Text from anywhere, with what a terminal would act on escaped. Unlike in a name, tabs and backslashes stay.
+/// Text from anywhere, with what a terminal would act on escaped. Unlike in a name, tabs and
+/// backslashes stay.
 pub fn harmless(text: &[u8]) -> String {
     let mut safe = String::new();
     for piece in text.split_inclusive(|byte| matches!(byte, b'\t' | b'\\')) {

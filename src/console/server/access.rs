@@ -17,7 +17,8 @@ pub enum Role {
     Denied,
 }
 
-/// The role of whoever is at the other end of `socket`, by their credentials when the connection was made.
+/// The role of whoever is at the other end of `socket`, by their credentials when the connection
+/// was made.
 pub fn role(socket: &impl AsFd, owner: Uid, guests: Option<Gid>) -> Role {
     let Ok(peer) = getsockopt(socket, PeerCredentials) else {
         return Role::Denied;

@@ -26,21 +26,11 @@ pub fn execute(
         Command::Ls { path } => out.rows(commands.ls(path.as_path())?)?,
         Command::Pending => out.rows(commands.pending())?,
         Command::Events { follow, new } => events(commands, follow, new, out)?,
-        Command::Sync { timeout } => {
-            let begun = Instant::now();
-            let in_time = || timeout.is_none_or(|timeout| begun.elapsed() < timeout);
-            let synced =
-                commands.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
-            out.rows([synced])?;
-        }
+        Command::Sync { timeout } => sync(commands, timeout, out)?,
         Command::Probe => out.rows([commands.probe()])?,
         Command::Disconnect => commands.disconnect()?,
         Command::Reconnect { accept, refill } => {
-            let hold = match (accept, refill) {
-                (true, _) => Some(EndHold::Accept),
-                (false, true) => Some(EndHold::Refill),
-                (false, false) => None,
-            };
+            let hold = end_hold(accept, refill);
             let synced =
                 commands.reconnect(hold, &mut |progress| out.progress(progress).is_ok())?;
             out.rows([synced])?;
@@ -67,12 +57,9 @@ pub fn execute(
             {
                 commands.set_rule(glob, &settings)?;
             }
-            out.rows(
-                commands
-                    .rules()
-                    .iter()
-                    .filter(|rule| glob.as_ref().is_none_or(|glob| *glob == rule.glob)),
-            )?;
+            let mut rules = commands.rules();
+            rules.retain(|rule| glob.as_ref().is_none_or(|glob| *glob == rule.glob));
+            out.rows(rules)?;
         }
         Command::Log { path } => out.rows(commands.log(path.as_path())?)?,
         Command::Cat { path, at } => commands.cat(path.as_path(), &at, out)?,
@@ -127,6 +114,25 @@ pub fn execute(
         Command::Resolve(_) => return Err(not_run_here()),
     }
     Ok(())
+}
+
+fn sync(
+    commands: &Commands,
+    timeout: Option<Duration>,
+    out: &mut Responder,
+) -> Result<(), Failure> {
+    let begun = Instant::now();
+    let in_time = || timeout.is_none_or(|timeout| begun.elapsed() < timeout);
+    let synced = commands.sync(&mut |progress| out.progress(progress).is_ok() && in_time())?;
+    Ok(out.rows([synced])?)
+}
+
+fn end_hold(accept: bool, refill: bool) -> Option<EndHold> {
+    match (accept, refill) {
+        (true, _) => Some(EndHold::Accept),
+        (false, true) => Some(EndHold::Refill),
+        (false, false) => None,
+    }
 }
 
 fn execute_subrequest(

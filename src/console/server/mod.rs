@@ -1,4 +1,5 @@
-//! The daemon's end of the socket. One thread waits for connections and signals; each command gets a thread of its own.
+//! The daemon's end of the socket. One thread waits for connections and signals; each command gets
+//! a thread of its own.
 
 pub mod access;
 pub mod execute;
@@ -113,7 +114,8 @@ impl Server {
                         tokio::spawn(service.clone().admit(stream));
                     }
                     Err(error) => {
-                        // Out of descriptors, most likely, which trying again at once would not cure.
+                        // Out of descriptors, most likely, which trying again at once would not
+                        // cure.
                         tracing::warn!("cannot accept a command: {error}");
                         tokio::time::sleep(Duration::from_millis(200)).await;
                     }
@@ -129,7 +131,8 @@ impl Server {
 
 /// As under `nohup`.
 fn ignores_hangup() -> bool {
-    // SAFETY: all zeroes are a valid `sigaction`, and with no new action the call only fills in the present one.
+    // SAFETY: all zeroes are a valid `sigaction`, and with no new action the call only fills in the
+    // present one.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut action) == 0
@@ -266,7 +269,8 @@ impl Responder {
     /// Answers [`Stop::Asked`] when the daemon is about to end.
     pub fn farewell(mut self, last: &Status, outcome: Result<(), Failure>) {
         let _ = self.rows([last]).and_then(|()| self.done(outcome));
-        // The client takes the end of the connection for the end of the process, and so of its hold on DIR's disk.
+        // The client takes the end of the connection for the end of the process, and so of its hold
+        // on DIR's disk.
         std::mem::forget(self);
     }
 }

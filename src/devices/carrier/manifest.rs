@@ -49,7 +49,8 @@ impl Manifest {
         BTreeSet::from_iter(changes.map(|(_, known)| &known.revision.path)).len() as u64
     }
 
-    /// The records that make this of `old`. Versions and contents that are left over stay until a compaction.
+    /// The records that make this of `old`. Versions and contents that are left over stay until a
+    /// compaction.
     pub fn since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = Record> + 'a {
         altered(&self.revisions, &old.revisions)
             .map(|(_, known)| Record::Revision(known.clone().into()))

@@ -1,6 +1,7 @@
 //! A carrier: a directory of signed packs that devices exchange their work through.
 //!
-//! Each device writes only packs of its own, under a temporary name first, so there is nothing to lock.
+//! Each device writes only packs of its own, under a temporary name first, so there is nothing to
+//! lock.
 
 mod manifest;
 pub mod pack;

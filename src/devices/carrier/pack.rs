@@ -1,4 +1,5 @@
-//! One file of a carrier: chunks, an index, and a trailer that signs it. `docs/carrier-format.md` describes it.
+//! One file of a carrier: chunks, an index, and a trailer that signs it. `docs/carrier-format.md`
+//! describes it.
 
 use std::io::{self, Read};
 
@@ -15,7 +16,8 @@ use crate::types::{Bytes, Hash, Time};
 
 pub const FORMAT: u32 = 2;
 const MAGIC: &[u8; 8] = b"stashpak";
-/// Key, signature, the index's stored and plain lengths, format and magic. Every format ends in the last two.
+/// Key, signature, the index's stored and plain lengths, format and magic. Every format ends in the
+/// last two.
 pub const TRAILER: usize = 32 + 64 + 4 + 4 + 4 + 8;
 pub const INDEX_LIMIT: u32 = 256 << 20;
 const TEXT_LIMIT: usize = 255;
@@ -30,7 +32,8 @@ pub struct Index {
     pub previous: Option<u64>,
     /// It ends a push. Records count only once such a pack follows them.
     pub last: bool,
-    /// Hash, length and stored length, in the order in which they lie. One that is stored shorter is compressed.
+    /// Hash, length and stored length, in the order in which they lie. One that is stored shorter
+    /// is compressed.
     pub chunks: Vec<(Hash, u32, u32)>,
     pub records: Vec<Record>,
 }
@@ -116,7 +119,8 @@ impl Trailer {
         })
     }
 
-    /// Checks the signature, and only then unpacks the index. `before` is the number of bytes in front of it.
+    /// Checks the signature, and only then unpacks the index. `before` is the number of bytes in
+    /// front of it.
     pub fn open(&self, stored: &[u8], before: u64) -> Result<Index, Flaw> {
         let key = VerifyingKey::from_bytes(&self.device.0.0);
         if key

@@ -1,4 +1,5 @@
-//! What a device has cached of the share, and which paths a carrier may name. Part of the carrier's format.
+//! What a device has cached of the share, and which paths a carrier may name. Part of the carrier's
+//! format.
 
 use serde::{Deserialize, Serialize};
 

@@ -20,7 +20,8 @@ use crate::types::{Hash, Kind, Name};
 /// A pack ends at about this size, far below what FAT allows, or with this many items in its index.
 const PACK_BYTES: u64 = 256 << 20;
 const PACK_ITEMS: usize = 100_000;
-/// When a device's last packs are this many, and all below this size, they are written again as one.
+/// When a device's last packs are this many, and all below this size, they are written again as
+/// one.
 const MOST_SMALL: usize = 32;
 const SMALL: u64 = 1 << 20;
 
@@ -202,7 +203,8 @@ impl Writer<'_> {
         Ok((read.is_ok() && Hash::from(whole.finalize()) == *hash).then_some(chunks))
     }
 
-    /// Copies the chunks that are only in packs about to go. False if one of them is damaged or missing.
+    /// Copies the chunks that are only in packs about to go. False if one of them is damaged or
+    /// missing.
     fn carry_over(&mut self, chunks: &[Hash]) -> Result<bool, Error> {
         for hash in chunks {
             if !self.present.contains(hash) {

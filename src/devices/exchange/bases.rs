@@ -1,4 +1,5 @@
-//! What replay has to know about a path that other devices may send too: its base, and the values that it supersedes.
+//! What replay has to know about a path that other devices may send too: its base, and the values
+//! that it supersedes.
 
 use std::io;
 
@@ -13,7 +14,8 @@ use crate::replaylog::guess;
 use crate::replaylog::{By, Item, State};
 use crate::types::{Bytes, Kind, Stamp};
 
-/// So many of the newest values are recognised on the share. An older one is merged, or is a conflict.
+/// So many of the newest values are recognised on the share. An older one is merged, or is a
+/// conflict.
 const MOST_SUPERSEDED: usize = 64;
 
 fn content_of(known: &Known) -> Content {
@@ -29,8 +31,8 @@ fn content_of(known: &Known) -> Content {
     }
 }
 
-/// What another device may yet put on the share, and `current` replaces. That includes `current` itself, for when it is
-/// edited here.
+/// What another device may yet put on the share, and `current` replaces. That includes `current`
+/// itself, for when it is edited here.
 fn superseded(graph: &Graph, current: RevisionId) -> Vec<&Known> {
     let ancestors = graph.ancestry(current).into_iter().map(|id| &graph[id]);
     let sent = graph.last_sent(current);
@@ -89,7 +91,8 @@ impl Exchange<'_> {
         Ok(())
     }
 
-    /// A deletion has arrived. If the share may have one of the values that it replaced, a tombstone has to look for those.
+    /// A deletion has arrived. If the share may have one of the values that it replaced, a
+    /// tombstone has to look for those.
     pub(super) fn leave_tombstone(&self, path: &Bytes) -> io::Result<()> {
         let state = &mut *self.fs.state();
         let found = self.find(state, path)?;
@@ -143,7 +146,8 @@ impl Exchange<'_> {
         state.commit(By::Us, items)
     }
 
-    /// Moves the base on to the last value that the share is known to have had of the current revision's ancestry.
+    /// Moves the base on to the last value that the share is known to have had of the current
+    /// revision's ancestry.
     pub(super) fn advance_base(&self, path: &Bytes) -> io::Result<()> {
         let Some(Entry {
             graph,
@@ -166,7 +170,8 @@ impl Exchange<'_> {
             latest = Some(later);
         }
         let Some(latest) = latest else { return Ok(()) };
-        // If the current revision itself is sent, even a base with its content may lack its mode or its time.
+        // If the current revision itself is sent, even a base with its content may lack its mode or
+        // its time.
         let is_news = latest == *current || !base.may_be_same(&found.base_value());
         let state = &mut *self.fs.state();
         let now = self.find(state, path)?;

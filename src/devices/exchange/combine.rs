@@ -102,7 +102,8 @@ impl Intake<'_, '_> {
         Ok(arrival)
     }
 
-    /// A conflict that waits for a decision can give way only to something that has dealt with its other side.
+    /// A conflict that waits for a decision can give way only to something that has dealt with its
+    /// other side.
     fn check_other_conflict(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
         let node = self.exchange.find(&mut self.fs.state(), path)?.node;
         let entry = self.exchange.ledger.entry(path);
@@ -238,7 +239,8 @@ impl Intake<'_, '_> {
         entry.rival = Some(entry.graph.insert(known));
         if entry.graph.are_rival_decisions(ours, theirs) && self.fs.settings.conflict != Policy::Ask
         {
-            // Two policies that settle one conflict in opposite ways would go on for ever, so both take one side.
+            // Two policies that settle one conflict in opposite ways would go on for ever, so both
+            // take one side.
             let choice = if ours < theirs {
                 Choice::Mine
             } else {
@@ -251,7 +253,8 @@ impl Intake<'_, '_> {
         Ok(())
     }
 
-    /// Puts an edit where its file was moved to. If it does not merge with what is there by now, it keeps the old name.
+    /// Puts an edit where its file was moved to. If it does not merge with what is there by now, it
+    /// keeps the old name.
     pub(super) fn follow(
         &mut self,
         path: &Bytes,

@@ -163,7 +163,8 @@ impl Found {
             .is_some_and(|node| node.local || node.kind.is_special() || is_hidden_link(node))
     }
 
-    /// Whether its content, or that of a database that it belongs to, is not a version yet or may be torn.
+    /// Whether its content, or that of a database that it belongs to, is not a version yet or may
+    /// be torn.
     pub fn is_unsettled(&self, state: &State) -> bool {
         let place = self.node.as_ref().and_then(|node| node.place.as_ref());
         let group = place

@@ -20,7 +20,8 @@ pub struct Arrival {
     pub items: Vec<Item>,
 }
 
-/// A node for something that arrives. It belongs to whoever runs the mount, and under root to its directory's owner.
+/// A node for something that arrives. It belongs to whoever runs the mount, and under root to its
+/// directory's owner.
 pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<Node> {
     let kind = value.kind().ok_or(io::ErrorKind::InvalidInput)?;
     let parent = state.node(place.parent)?.attrs;
@@ -81,7 +82,8 @@ pub fn make_dir(state: &mut State, node: Node, mut items: Vec<Item>) -> io::Resu
 }
 
 impl Intake<'_, '_> {
-    /// Makes `known` the path's current revision. False if a directory is in the way that still holds something.
+    /// Makes `known` the path's current revision. False if a directory is in the way that still
+    /// holds something.
     pub(super) fn show(
         &mut self,
         path: &Bytes,
@@ -279,7 +281,8 @@ impl Intake<'_, '_> {
         Ok(Place::new(dir.id, name))
     }
 
-    /// Makes sure of the directories above a path. Only with `revive` does one come back that was deleted or replaced here.
+    /// Makes sure of the directories above a path. Only with `revive` does one come back that was
+    /// deleted or replaced here.
     pub(super) fn make_parents(&mut self, path: &Bytes, revive: bool) -> Result<(), Hold> {
         let mut dirs: Vec<&Path> = path
             .as_path()

@@ -1,4 +1,5 @@
-//! Taking in other devices' revisions: a union of the graphs, and then one decision for each new head.
+//! Taking in other devices' revisions: a union of the graphs, and then one decision for each new
+//! head.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -1,7 +1,8 @@
 //! Keeping a ledger and the tree in step.
 //!
-//! `stock` turns what changed in the tree into revisions. `intake` takes in another device's, by way of `combine` where both
-//! changed a path. `install` then changes the tree as a program would, and `bases` tells replay what it has to know.
+//! `stock` turns what changed in the tree into revisions. `intake` takes in another device's, by
+//! way of `combine` where both changed a path. `install` then changes the tree as a program would,
+//! and `bases` tells replay what it has to know.
 
 mod bases;
 mod combine;

@@ -1,4 +1,5 @@
-//! A rename that travels becomes a creation and a deletion. Each of those can be repeated safely, which a rename cannot.
+//! A rename that travels becomes a creation and a deletion. Each of those can be repeated safely,
+//! which a rename cannot.
 
 use std::collections::BTreeSet;
 use std::io;

@@ -1,4 +1,5 @@
-//! Taking stock: each path that has changed since the last exchange gets a new revision, and each that was sent a receipt.
+//! Taking stock: each path that has changed since the last exchange gets a new revision, and each
+//! that was sent a receipt.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -23,7 +24,8 @@ impl Exchange<'_> {
         let paths = self.paths_to_review()?;
         for path in &paths {
             let state = &mut *fs.state();
-            // Loading a directory can find damage, which has to be known before anything counts as deleted.
+            // Loading a directory can find damage, which has to be known before anything counts as
+            // deleted.
             let place = self.find(state, path)?.node.and_then(|node| node.place);
             // A new file where a tombstone is becomes an edit.
             place.map_or(Ok(()), |place| state.fold(&place))?;
@@ -215,8 +217,9 @@ impl Exchange<'_> {
         Ok(id)
     }
 
-    /// What a change replaces. That is the current revision, unless the share has gone on from that, or an editor has saved a
-    /// buffer from before it arrived. The save then replaces only what the editor had read, and the two are merged.
+    /// What a change replaces. That is the current revision, unless the share has gone on from
+    /// that, or an editor has saved a buffer from before it arrived. The save then replaces only
+    /// what the editor had read, and the two are merged.
     fn replaced_revision(&self, path: &Bytes, found: &Found) -> Option<RevisionId> {
         let Entry { graph, current, .. } = self.ledger.entries.get(path)?;
         let current = (*current)?;
@@ -251,8 +254,8 @@ impl Exchange<'_> {
             .find(|id| is_replaced(&graph[*id]) || graph[*id].is_sent())
     }
 
-    /// Gives a file that was put back a new time. Under its old one, a device that knows only of its replacement would
-    /// replace it again.
+    /// Gives a file that was put back a new time. Under its old one, a device that knows only of
+    /// its replacement would replace it again.
     fn redate(&self, found: &mut Found) -> io::Result<()> {
         let mut state = self.fs.state();
         let Some(node) = found

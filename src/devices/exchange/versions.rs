@@ -78,7 +78,8 @@ impl Intake<'_, '_> {
         Ok(lineages)
     }
 
-    /// Whether this device has seen the file on the share at this path, so that it needs no sending.
+    /// Whether this device has seen the file on the share at this path, so that it needs no
+    /// sending.
     pub(super) fn was_seen_on_share(&self, path: &Bytes, file: File) -> io::Result<bool> {
         let versions = self.fs.history.versions(path.as_path(), MOST_ANCESTORS)?;
         Ok(versions
@@ -86,7 +87,8 @@ impl Intake<'_, '_> {
             .any(|(_, version)| version.origin == Origin::Share && file_of(version).is_same(&file)))
     }
 
-    /// Brings a revision's version and its ancestors into history, as the node's. Returns its id, and the items that record it.
+    /// Brings a revision's version and its ancestors into history, as the node's. Returns its id,
+    /// and the items that record it.
     pub(super) fn import(
         &self,
         node: Id,

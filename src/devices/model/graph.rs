@@ -164,8 +164,9 @@ impl Graph {
         }
     }
 
-    /// Whether no two devices have changed the path at once. An edit follows a rename only to such a path: the device that
-    /// made the edit may have put something there too, which it means to keep.
+    /// Whether no two devices have changed the path at once. An edit follows a rename only to such
+    /// a path: the device that made the edit may have put something there too, which it means to
+    /// keep.
     pub fn is_linear(&self) -> bool {
         let mut parents = BTreeSet::new();
         let changes = self

@@ -1,8 +1,9 @@
 //! What a device does when it shows one revision of a path and is offered another.
 //!
-//! Ann and Bob both start from revision `a`. If Ann makes `b` and Bob changes nothing, `b` descends from his `a`, and he
-//! takes it. If he has made `c`, the two are compared with `a`, their common ancestor. What only one side changed wins.
-//! Two edits of a file are merged. An edit beats a deletion, or follows it if that was a rename.
+//! Ann and Bob both start from revision `a`. If Ann makes `b` and Bob changes nothing, `b` descends
+//! from his `a`, and he takes it. If he has made `c`, the two are compared with `a`, their common
+//! ancestor. What only one side changed wins. Two edits of a file are merged. An edit beats a
+//! deletion, or follows it if that was a rename.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -15,12 +16,13 @@ pub enum Decision {
     Nothing,
     /// Theirs descends from ours.
     Take,
-    /// Ours is only what the share had, and theirs started from another version of the share's. Theirs is taken together with
-    /// its base, and replay compares that with the share.
+    /// Ours is only what the share had, and theirs started from another version of the share's.
+    /// Theirs is taken together with its base, and replay compares that with the share.
     Adopt,
     /// Both changed it, and this replaces both.
     Join(Value),
-    /// Both changed a file's content. It merges if the result is the same from each of `bases`, and else is a conflict.
+    /// Both changed a file's content. It merges if the result is the same from each of `bases`, and
+    /// else is a conflict.
     Merge {
         ours: File,
         theirs: File,
@@ -32,8 +34,9 @@ pub enum Decision {
     Clash,
 }
 
-/// For each side, the last version that it knows the share to have had, and then that one's ancestors in history. They reach
-/// back before the graph, and tell which side left the share later.
+/// For each side, the last version that it knows the share to have had, and then that one's
+/// ancestors in history. They reach back before the graph, and tell which side left the share
+/// later.
 #[derive(Default)]
 pub struct Lineages {
     pub ours: Vec<File>,
@@ -84,7 +87,8 @@ pub fn decide(
     if !graph[ours].is_sent() {
         return decision;
     }
-    // What the share had may be out of date, so it never overrules unsent work. Their device will meet the share itself.
+    // What the share had may be out of date, so it never overrules unsent work. Their device will
+    // meet the share itself.
     let is_deletion = *graph[theirs].value() == Value::Absent;
     match decision {
         Decision::Join(value) if !value.changes(graph[ours].value()) => Decision::Nothing,
@@ -100,7 +104,8 @@ pub fn decide(
     }
 }
 
-/// Whether a revision has the value of one that `other` replaced. On the share, nobody could tell the two apart.
+/// Whether a revision has the value of one that `other` replaced. On the share, nobody could tell
+/// the two apart.
 fn is_put_back(graph: &Graph, id: RevisionId, other: RevisionId) -> bool {
     let value = graph[id].value();
     let has_value = |ancestor: RevisionId| graph[ancestor].value().is_same(value);
@@ -112,8 +117,8 @@ fn is_put_back(graph: &Graph, id: RevisionId, other: RevisionId) -> bool {
             .any(|it| own_line.contains(&it) && has_value(it))
 }
 
-/// Where a deletion's file went, if `edit` was made from that file. What the share showed under the name in between may
-/// have been another.
+/// Where a deletion's file went, if `edit` was made from that file. What the share showed under the
+/// name in between may have been another.
 fn destination(graph: &Graph, deletion: RevisionId, edit: RevisionId) -> Option<&Bytes> {
     let deleted = graph.ancestry(deletion);
     let was_deleted = |seen: &RevisionId| {
@@ -219,8 +224,8 @@ fn merged_mode(ours: Mode, theirs: Mode, base: Option<Mode>) -> Mode {
     }
 }
 
-/// The newest revisions that both descend from. One that went through the share has another id on the device that saw it
-/// there, so revisions with the same value count as one.
+/// The newest revisions that both descend from. One that went through the share has another id on
+/// the device that saw it there, so revisions with the same value count as one.
 fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<Base> {
     let our_line = graph.ancestry(ours);
     let their_line = graph.ancestry(theirs);
@@ -264,7 +269,8 @@ fn are_one_version(graph: &Graph, one: RevisionId, other: RevisionId) -> bool {
     if one.revision.parents.is_empty() && other.revision.parents.is_empty() {
         return one.value().may_be_same(other.value());
     }
-    // A directory, or nothing, can be at a path many times over. And two devices can each move one file there.
+    // A directory, or nothing, can be at a path many times over. And two devices can each move one
+    // file there.
     (one.is_sent() || other.is_sent())
         && one.value().hash().is_some()
         && one.value().is_same(other.value())

@@ -16,7 +16,8 @@ pub struct RevisionId(Hash);
 )]
 pub struct Mode {
     pub bits: u32,
-    /// A device has chosen these bits. Otherwise they are only what its mount showed, and another mount may show others.
+    /// A device has chosen these bits. Otherwise they are only what its mount showed, and another
+    /// mount may show others.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_set: bool,
 }
@@ -48,14 +49,15 @@ pub struct Revision {
     /// What its author had at this path, and replaced. An edge means nothing else.
     #[serde(default, skip_serializing_if = "is_default")]
     pub parents: BTreeSet<RevisionId>,
-    /// The device's name. What was seen on the share has none, and neither has an automatic merge, so that every device
-    /// gives those the same id.
+    /// The device's name. What was seen on the share has none, and neither has an automatic merge,
+    /// so that every device gives those the same id.
     #[serde(default, skip_serializing_if = "is_default")]
     pub author: Option<String>,
     /// Tells an author's revisions apart.
     #[serde(default, skip_serializing_if = "is_default")]
     pub counter: u64,
-    /// In a deletion that is half of a rename: the other half's path. An edit follows it. Safety never depends on it.
+    /// In a deletion that is half of a rename: the other half's path. An edit follows it. Safety
+    /// never depends on it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub moved_to: Option<Bytes>,
 }
@@ -92,7 +94,8 @@ impl File {
         }
     }
 
-    /// Whether both are one save, whatever their modes. A share may have rounded the time of either.
+    /// Whether both are one save, whatever their modes. A share may have rounded the time of
+    /// either.
     pub fn is_same(&self, other: &Self) -> bool {
         self.hash == other.hash && self.stamp().rounds_to(other.stamp())
     }

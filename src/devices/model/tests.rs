@@ -1,7 +1,8 @@
 //! Every history of three devices and two paths, up to a number of operations.
 //!
-//! A file's content is a set of tokens, and a save adds one. A token is given up only by a device that deletes or replaces a
-//! file in which it could see it. After each history the devices meet until they are at rest, in several orders.
+//! A file's content is a set of tokens, and a save adds one. A token is given up only by a device
+//! that deletes or replaces a file in which it could see it. After each history the devices meet
+//! until they are at rest, in several orders.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -232,7 +233,8 @@ impl World {
         Some(world)
     }
 
-    /// Each device in `order` pulls from the one before it, or with `at_once` from what the others had when the round began.
+    /// Each device in `order` pulls from the one before it, or with `at_once` from what the others
+    /// had when the round began.
     fn check_meeting(mut self, order: [usize; DEVICES], at_once: bool) -> Result<(), String> {
         let mut rounds = 0;
         loop {

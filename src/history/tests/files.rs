@@ -1,4 +1,5 @@
-//! The database's files: where they go, and what happens when they are newer, damaged or out of room.
+//! The database's files: where they go, and what happens when they are newer, damaged or out of
+//! room.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -161,7 +162,8 @@ fn running_out_of_room_changes_nothing_and_passes() -> Outcome {
     Ok(())
 }
 
-/// A disk of 12 MiB, and the child in whose mount namespace it lives until the child's input is closed.
+/// A disk of 12 MiB, and the child in whose mount namespace it lives until the child's input is
+/// closed.
 fn small_disk(point: &Path) -> Outcome<(std::process::Child, std::path::PathBuf)> {
     let mut child = Command::new("unshare")
         .args([

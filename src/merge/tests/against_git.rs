@@ -1,6 +1,8 @@
-//! Runs `git merge-file` on seeded edits and compares. `docs/merging.md` has the method and the figures.
+//! Runs `git merge-file` on seeded edits and compares. `docs/merging.md` has the method and the
+//! figures.
 //!
-//! `STASHFS_MERGE_CASES` sets the number of cases of each kind, and `STASHFS_MERGE_CORPUS` the directory of sources.
+//! `STASHFS_MERGE_CASES` sets the number of cases of each kind, and `STASHFS_MERGE_CORPUS` the
+//! directory of sources.
 
 use std::ops::RangeInclusive;
 use std::process::Command;
@@ -71,7 +73,8 @@ fn long_files() {
     });
 }
 
-/// Past the point where the library follows git. Lines are numbered so that any corpus has enough unique ones.
+/// Past the point where the library follows git. Lines are numbered so that any corpus has enough
+/// unique ones.
 #[test]
 fn long_and_heavily_edited_files() {
     let all = corpus().concat();

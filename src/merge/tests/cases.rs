@@ -117,7 +117,8 @@ fn a_json_key_added_on_both_sides_is_a_conflict() {
 
 #[test]
 fn long_files_with_many_changes_merge_between_unique_lines() {
-    // Deleted blank lines defeat the exact search, and insertions alone defeat the sliding of hunks.
+    // Deleted blank lines defeat the exact search, and insertions alone defeat the sliding of
+    // hunks.
     for (old, new) in [("\n", ""), ("", "added\n")] {
         let file = |extra: &str| {
             (0..100_000)

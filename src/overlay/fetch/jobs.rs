@@ -172,7 +172,8 @@ impl Overlay {
         }
     }
 
-    /// A thread that gets none is counted out under the same lock, so that no job is left without a thread.
+    /// A thread that gets none is counted out under the same lock, so that no job is left without a
+    /// thread.
     fn take_job(&self) -> Option<Ticket> {
         let mut queue = self.jobs.queue.lock();
         match queue.waiting.keys().next().copied() {

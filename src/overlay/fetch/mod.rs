@@ -65,7 +65,8 @@ impl Overlay {
             );
         }
         match result {
-            // It was held back just as somebody came to want it, and their next try finds it gone from the queue.
+            // It was held back just as somebody came to want it, and their next try finds it gone
+            // from the queue.
             Err(Fault::Unreachable) if state.metadata.paused && self.is_online() => Ok(()),
             Err(Fault::Replan) => Err(Errno::EIO),
             result => result.map_err(|fault| errno_of(&fault.into())),
@@ -85,7 +86,8 @@ impl Overlay {
             .collect()
     }
 
-    /// Waits until a job may take this many bytes from the link. Background work stands back while the result lives.
+    /// Waits until a job may take this many bytes from the link. Background work stands back while
+    /// the result lives.
     pub(super) fn admit(&self, slot: &Slot, bytes: u64) -> Result<Option<Awaited<'_>>, Fault> {
         if slot.priority() == Priority::Background && self.state().metadata.paused {
             return Err(Fault::Unreachable);
@@ -349,7 +351,8 @@ fn may_replace(state: &State, node: &Node) -> bool {
 /// Writes into a new file, leaving holes where whole blocks are zero.
 pub fn write_sparsely(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
     const BLOCK: usize = 64 << 10;
-    // Runs are written whole: the page cache then holds them in large pieces, which read back faster.
+    // Runs are written whole: the page cache then holds them in large pieces, which read back
+    // faster.
     let mut from = 0;
     for (at, block) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
         if block.len() >= 4096 && block.iter().all(|byte| *byte == 0) {

@@ -69,8 +69,8 @@ impl Overlay {
         *self.pins.missing.lock()
     }
 
-    /// Keeps these offline, and returns when they are here. With `recent`, only their files that were used lately.
-    /// `paths` is not empty.
+    /// Keeps these offline, and returns when they are here. With `recent`, only their files that
+    /// were used lately. `paths` is not empty.
     pub fn pin(
         &self,
         paths: Vec<PathBuf>,
@@ -277,7 +277,8 @@ impl Overlay {
             }
             for node in pinned_files(&state, id) {
                 survey.all.add(node.attrs.size);
-                // A copy that is fetched again only because its stamp proves nothing is here all the same.
+                // A copy that is fetched again only because its stamp proves nothing is here all
+                // the same.
                 let rechecked =
                     node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
                 if lacks_content(&state, node) && !rechecked {
@@ -399,7 +400,8 @@ impl Overlay {
         }
     }
 
-    /// Lists and fetches everything pinned, or only the directories in which something is known to have changed.
+    /// Lists and fetches everything pinned, or only the directories in which something is known to
+    /// have changed.
     pub(in crate::overlay) fn pass(&self, tops: &[Id], everything: bool) -> io::Result<()> {
         let _alone = self.pins.busy.lock();
         let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind)

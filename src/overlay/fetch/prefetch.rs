@@ -1,7 +1,7 @@
 //! Fetching ahead of a program that walks a tree or reads its files in turn.
 //!
-//! A window covers what comes next in the walk, and each prefetch that is used widens it by two. Those that are not
-//! used take up room, so prefetching stops when it misses.
+//! A window covers what comes next in the walk, and each prefetch that is used widens it by two.
+//! Those that are not used take up room, so prefetching stops when it misses.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,7 +16,8 @@ use crate::types::{Id, Kind};
 
 const FIRST_WINDOW: usize = 8;
 const WIDEST_WINDOW: usize = 192;
-/// How many windows' worth of prefetches may be unused. A walk that enters a directory leaves the rest for later.
+/// How many windows' worth of prefetches may be unused. A walk that enters a directory leaves the
+/// rest for later.
 const WINDOWS: usize = 4;
 const SMALL: u64 = 256 << 10;
 /// After this long without a sign of the program, the next one starts afresh.
@@ -37,7 +38,8 @@ struct Trail {
     reads: bool,
     /// Where it is.
     at: Option<Id>,
-    /// Apart, because a listing is used long after it was prefetched, and must not take the files' room meanwhile.
+    /// Apart, because a listing is used long after it was prefetched, and must not take the files'
+    /// room meanwhile.
     dirs: Window,
     files: Window,
 }
@@ -109,7 +111,8 @@ impl<'a> Filling<'a> {
 }
 
 impl Trail {
-    /// The directories that a walk at this node has yet to finish, each with the cookie to go on from. Innermost last.
+    /// The directories that a walk at this node has yet to finish, each with the cookie to go on
+    /// from. Innermost last.
     fn rest_of_walk(&self, tree: &Tree, at: &Node) -> Vec<(Id, u64)> {
         let after = |node: &Node| {
             node.place
@@ -185,7 +188,8 @@ impl Overlay {
         let mut trail = self.trail();
         let hit = trail.files.meet(file.id);
         if missed && !hit {
-            // Two files of a directory that nobody has listed are two files that somebody asked for by name.
+            // Two files of a directory that nobody has listed are two files that somebody asked for
+            // by name.
             let again = trail.missed.is_some_and(|(dir, last)| {
                 last != file.id && (trail.walks || dir == file.parent())
             });

@@ -30,7 +30,8 @@ pub struct Streak {
 }
 
 impl Streak {
-    /// Notes a read, and says how much to fetch beyond it. The kernel's own read-ahead can arrive out of order.
+    /// Notes a read, and says how much to fetch beyond it. The kernel's own read-ahead can arrive
+    /// out of order.
     fn ahead(&mut self, from: u64, to: u64) -> u64 {
         if from < self.from || from > self.to + 2 * LEAST_BLOCK {
             *self = Self { from, to };
@@ -84,7 +85,8 @@ impl Overlay {
         if inode.body().is_some() {
             return Ok(None);
         }
-        // It has another inode by now if the share's file changed. Parts of two versions are never mixed.
+        // It has another inode by now if the share's file changed. Parts of two versions are never
+        // mixed.
         let node = state
             .tree
             .get(inode.node)
@@ -225,7 +227,8 @@ impl Overlay {
         self.record_range(&lease, old, seen, &file, from..to)
     }
 
-    /// Gives readers a range that has been written to `file`, unless the share showed another version than `old`.
+    /// Gives readers a range that has been written to `file`, unless the share showed another
+    /// version than `old`.
     fn record_range(
         &self,
         lease: &PathLease,
@@ -297,7 +300,8 @@ impl Overlay {
         };
         // The ranges stay readable under their own name until the node has none.
         let content = Scratch::link(&self.partial(id), &self.home.scratch())?;
-        // Its size was set first, so after a loss of power nothing else would tell that blocks are missing.
+        // Its size was set first, so after a loss of power nothing else would tell that blocks are
+        // missing.
         content.sync()?;
         let hash = blake3::Hasher::new()
             .update_reader(&content.file)?

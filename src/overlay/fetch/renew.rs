@@ -1,4 +1,5 @@
-//! Fetching the new version of a large cached file beside the old one, in pieces that outlast a broken link.
+//! Fetching the new version of a large cached file beside the old one, in pieces that outlast a
+//! broken link.
 
 use std::fs::{self, File};
 use std::io::Write;

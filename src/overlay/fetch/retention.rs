@@ -6,7 +6,8 @@ use std::time::Duration;
 use crate::history::{self, Cleaned, Keep};
 use crate::overlay::Overlay;
 
-/// While the cache is in use, retention is applied this often, and sooner when history is over its size.
+/// While the cache is in use, retention is applied this often, and sooner when history is over its
+/// size.
 const CLEAN_EVERY: Duration = Duration::from_secs(600);
 const WHEN_OVER: Duration = Duration::from_secs(5);
 
@@ -28,7 +29,8 @@ impl LastCleaning {
 }
 
 impl Overlay {
-    /// `history-size`, or less where the disk is short of `min-free` and history can make up for it.
+    /// `history-size`, or less where the disk is short of `min-free` and history can make up for
+    /// it.
     fn history_limit(&self) -> io::Result<u64> {
         let limit = self
             .settings
@@ -65,7 +67,8 @@ impl Overlay {
         Ok(cleaned)
     }
 
-    /// Applies retention if it is due. Returns false if history is over its size and another cleaning may help.
+    /// Applies retention if it is due. Returns false if history is over its size and another
+    /// cleaning may help.
     pub(in crate::overlay) fn clean_if_due(
         &self,
         last: &mut Option<LastCleaning>,

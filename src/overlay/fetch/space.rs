@@ -61,7 +61,8 @@ pub fn obstacle(state: &State, node: &Node) -> Option<&'static str> {
 }
 
 impl Overlay {
-    /// Frees the space of every file at or below `path` that the share has. It fails if any had to stay.
+    /// Frees the space of every file at or below `path` that the share has. It fails if any had to
+    /// stay.
     pub fn uncache(&self, path: &Path) -> Result<Uncached, Error> {
         let top = self
             .resolve_path(path)
@@ -148,7 +149,8 @@ impl Overlay {
         ))
     }
 
-    /// Bytes by which the cache is over a limit. With `margin`, over nine tenths of it, so that one search lasts.
+    /// Bytes by which the cache is over a limit. With `margin`, over nine tenths of it, so that one
+    /// search lasts.
     pub(super) fn excess(&self, margin: bool) -> io::Result<u64> {
         let (free, least) = self.disk_space()?;
         let cached = self.state().totals.cached_bytes;

@@ -12,7 +12,8 @@ use crate::overlay::{Control, Error, Overlay, TICK, unreadable};
 use crate::types::Id;
 
 impl Overlay {
-    /// Fetches all at or below `top`. Offline and without `afresh`, what is listed and cached will do.
+    /// Fetches all at or below `top`. Offline and without `afresh`, what is listed and cached will
+    /// do.
     pub fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
         let failure = Mutex::new(None);
         let walked = self.walk(top, self.throttle.transfers(), &|dir| {
@@ -73,7 +74,8 @@ impl Overlay {
         tickets
     }
 
-    /// Lists every known directory that we have not made since `began`, and fetches the cached files that changed.
+    /// Lists every known directory that we have not made since `began`, and fetches the cached
+    /// files that changed.
     pub fn refresh_all(&self, began: Duration, control: &Control) -> Result<(), Error> {
         let going = || self.is_online() && !control.is_given_up();
         let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {

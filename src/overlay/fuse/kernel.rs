@@ -19,8 +19,9 @@ enum Notice {
     Barrier(Sender<()>),
 }
 
-/// Dropping a name or a page waits for kernel locks, which a caller may hold while it waits for us. So that is done
-/// on a thread that holds nothing. Errors mean that the kernel had already forgotten the thing.
+/// Dropping a name or a page waits for kernel locks, which a caller may hold while it waits for us.
+/// So that is done on a thread that holds nothing. Errors mean that the kernel had already
+/// forgotten the thing.
 pub struct Kernel {
     notifier: Notifier,
     notices: Sender<Notice>,
@@ -53,7 +54,8 @@ impl Kernel {
         Ok(Self { notifier, notices })
     }
 
-    /// Waits until the kernel has heard all that was said so far. A program stuck on the share can hold that up.
+    /// Waits until the kernel has heard all that was said so far. A program stuck on the share can
+    /// hold that up.
     pub fn catch_up(&self) {
         let (done, heard) = mpsc::channel();
         let _ = self.notices.send(Notice::Barrier(done));

@@ -1,4 +1,5 @@
-//! Turns FUSE requests into calls, and results into replies. No FUSE thread ever waits for the share.
+//! Turns FUSE requests into calls, and results into replies. No FUSE thread ever waits for the
+//! share.
 
 pub mod kernel;
 pub mod pace;
@@ -53,7 +54,8 @@ impl Overlay {
             pace: Pace::new(fuse.try_clone()?),
         };
         let session = Session::from_fd(adapter, fuse, acl, config)?;
-        // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file system. Trying tells.
+        // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file
+        // system. Trying tells.
         let taken = || {
             self.scratch()
                 .and_then(|probe| BackingId::create_raw(&session, &probe.file))
@@ -133,7 +135,8 @@ impl Filesystem for Adapter {
             let _ = config.set_max_stack_depth(1);
         }
         let _ = config.set_max_write(1 << 20);
-        // Closes and read-ahead queue behind this limit, also while other reads wait for a hung share.
+        // Closes and read-ahead queue behind this limit, also while other reads wait for a hung
+        // share.
         let _ = config.set_max_background(1024);
         Ok(())
     }
@@ -407,7 +410,8 @@ impl Filesystem for Adapter {
             Overlay::write
         };
         match write(&self.overlay, fh.0, offset, data, unprivileged) {
-            // The kernel follows a synchronous write with an `fsync` only if it went through its cache.
+            // The kernel follows a synchronous write with an `fsync` only if it went through its
+            // cache.
             Ok(written)
                 if is_synchronous
                     && self

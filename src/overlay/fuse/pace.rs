@@ -1,7 +1,7 @@
 //! Polling `/dev/fuse` inside a burst of requests, and never outside one.
 //!
-//! A round trip costs several times more when both sides sleep in between. So in a burst one thread polls, and the
-//! others keep out of `read`, where the kernel would wake them instead.
+//! A round trip costs several times more when both sides sleep in between. So in a burst one thread
+//! polls, and the others keep out of `read`, where the kernel would wake them instead.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -77,13 +77,15 @@ impl Drop for Busy<'_> {
         }
         if !pace.polling.swap(true, Ordering::Relaxed) {
             while !pace.is_asked() && pace.quiet_for() < GAP {
-                // Not a yield: on a busy machine that gives up a whole time slice, and the caller waits it out.
+                // Not a yield: on a busy machine that gives up a whole time slice, and the caller
+                // waits it out.
                 std::hint::spin_loop();
             }
             pace.polling.store(false, Ordering::Relaxed);
             return;
         }
-        // One request that waits is often the poller's next. Two looks in a row that find one mean a queue.
+        // One request that waits is often the poller's next. Two looks in a row that find one mean
+        // a queue.
         let mut queued = 0;
         while queued < 2 && pace.quiet_for() < STAND_BACK {
             std::thread::sleep(STAND_BACK);

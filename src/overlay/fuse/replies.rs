@@ -68,8 +68,8 @@ answers! {
     };
 }
 
-/// The reply to a call that changes something. With `dirsync` it waits until the change is durable, and with
-/// `write=through` until the share has it.
+/// The reply to a call that changes something. With `dirsync` it waits until the change is durable,
+/// and with `write=through` until the share has it.
 pub struct Change<R>(pub R, pub Option<Arc<Overlay>>);
 
 impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {

@@ -13,7 +13,8 @@ use crate::types::{Bytes, Id, Kind, Time};
 
 /// Of all the names and values of one file.
 const XATTR_LIMIT: usize = 64 << 10;
-/// Reads as the entry's state, and pins or uncaches when written. It is not listed, so that it is not copied.
+/// Reads as the entry's state, and pins or uncaches when written. It is not listed, so that it is
+/// not copied.
 pub const STATE: &str = "user.stashfs.state";
 
 #[derive(Clone, Copy, Default)]
@@ -40,7 +41,8 @@ pub fn state_of(node: &Node) -> &'static str {
     }
 }
 
-/// Takes away the bits that a change by an ordinary user must not leave, and says whether there were any.
+/// Takes away the bits that a change by an ordinary user must not leave, and says whether there
+/// were any.
 pub fn without_privilege(node: &mut Node) -> bool {
     let group_runs = node.attrs.mode & libc::S_IXGRP != 0;
     let privileges = if group_runs {
@@ -194,7 +196,8 @@ impl Overlay {
             .ok_or(Errno::ENODATA)?)
     }
 
-    /// A write to `STATE`. A directory is fetched in the background: its caller holds a lock that all inside need.
+    /// A write to `STATE`. A directory is fetched in the background: its caller holds a lock that
+    /// all inside need.
     pub(in crate::overlay) fn set_state(
         &self,
         ino: Id,

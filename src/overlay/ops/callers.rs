@@ -1,5 +1,5 @@
-//! Which process a request comes from. The kernel names only the thread, and an editor may save on another
-//! thread than it read on.
+//! Which process a request comes from. The kernel names only the thread, and an editor may save on
+//! another thread than it read on.
 
 use std::fs;
 use std::time::{Duration, Instant};

@@ -33,7 +33,8 @@ pub enum Handle {
         runs: bool,
         way: Way,
         streak: Mutex<Streak>,
-        /// Its opener is stale, and catches up only by reading: programs also open a file this way to write over it.
+        /// Its opener is stale, and catches up only by reading: programs also open a file this way
+        /// to write over it.
         unread: Mutex<Option<Option<Process>>>,
     },
     /// Read-only content from history.
@@ -128,7 +129,8 @@ impl Overlay {
                     .add(Handle::Version(Content::Stored(hash)), false))
             };
         }
-        // For a read-only open, the kernel would refuse only after we had emptied the running program.
+        // For a read-only open, the kernel would refuse only after we had emptied the running
+        // program.
         if truncates && flags & libc::O_ACCMODE == libc::O_RDONLY && self.handles.is_running(ino) {
             return Err(Errno::ETXTBSY.into());
         }
@@ -223,7 +225,8 @@ impl Overlay {
         Ok(inode)
     }
 
-    /// Makes the handle for an inode that has been counted as open. `is_new` says that it has just been emptied.
+    /// Makes the handle for an inode that has been counted as open. `is_new` says that it has just
+    /// been emptied.
     pub(super) fn hand_out(
         &self,
         state: &mut State,

@@ -82,7 +82,8 @@ impl Overlay {
                 .map_or(node.attrs.ctime, |first| first.attrs.ctime);
         }
         if node.is_dir() {
-            // A path walk checks each directory's mode, so this is what brings the kernel back once `fresh` is over.
+            // A path walk checks each directory's mode, so this is what brings the kernel back once
+            // `fresh` is over.
             entry.attrs_for = self.trust(state, node.id);
             if entry.links > 0 && node.listed && state.listings.dir(node.id).is_some() {
                 entry.links = 2 + state.tree.subdirs(node.id);
@@ -102,8 +103,8 @@ impl Overlay {
         entry
     }
 
-    /// The kernel goes by modes alone. In a mount that only one user can enter, what the share opens to them by an ACL
-    /// or under another id is therefore shown as theirs.
+    /// The kernel goes by modes alone. In a mount that only one user can enter, what the share
+    /// opens to them by an ACL or under another id is therefore shown as theirs.
     pub(super) fn shown_owner(&self, node: &Node) -> u32 {
         let owner = if self.granted(node).is_some() {
             self.user
@@ -262,7 +263,8 @@ impl Overlay {
         }
     }
 
-    /// Offers the entries after `offset` to `add`, with the offset of each, until it has no room for one.
+    /// Offers the entries after `offset` to `add`, with the offset of each, until it has no room
+    /// for one.
     pub(in crate::overlay) fn readdir(
         &self,
         turn: &Turn,

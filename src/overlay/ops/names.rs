@@ -18,7 +18,8 @@ use crate::types::{Bytes, Id, Kind};
 /// A change to a file is logged once for each of its names.
 const LINK_LIMIT: u32 = 32_000;
 
-/// A larger file is not fetched when it is removed while open. Its removal from the share waits for the close instead.
+/// A larger file is not fetched when it is removed while open. Its removal from the share waits for
+/// the close instead.
 const FETCHED_FOR_READER: u64 = 64 << 20;
 
 /// Who makes a node, and with what mode.
@@ -58,7 +59,8 @@ fn check_free(state: &mut State, place: &Place) -> Op<()> {
     Ok(state.ready_to_grow()?)
 }
 
-/// Whether a program moves the temporary file of a save, which has been sent already, to the name that it has vacated.
+/// Whether a program moves the temporary file of a save, which has been sent already, to the name
+/// that it has vacated.
 fn is_late_save(state: &State, node: &Node, to: &Place, process: Option<Process>) -> bool {
     let is_its_own = node.base.as_ref().is_some_and(|base| base.own)
         && !node.is_displaced()
@@ -152,7 +154,8 @@ impl Overlay {
         let process = self.process(turn);
         let state = &mut *self.state();
         let mut node = match self.new_node(state, place, Kind::File, maker) {
-            // It came from the share since the kernel looked. This makes the kernel look again, and open it.
+            // It came from the share since the kernel looked. This makes the kernel look again, and
+            // open it.
             Err(Halt::Error(Errno::EEXIST)) if flags & libc::O_EXCL == 0 => {
                 return Err(Errno::ESTALE.into());
             }
@@ -172,7 +175,8 @@ impl Overlay {
         node.attrs.mtime = seal.mtime;
         let entry = self.add(state, node.clone(), Vec::new())?;
         body.mark();
-        // Whatever it was opened for, its first close ends the spell of writing that its creation began.
+        // Whatever it was opened for, its first close ends the spell of writing that its creation
+        // began.
         let inode = state.inodes.open(&node, true);
         inode.set_body(body);
         Ok((entry, self.hand_out(state, inode, flags, true, true)))
@@ -323,7 +327,8 @@ impl Overlay {
         }
     }
 
-    /// Once the share has removed a file, a reader could fetch no more. A failed fetch does not stop the call.
+    /// Once the share has removed a file, a reader could fetch no more. A failed fetch does not
+    /// stop the call.
     fn fetch_for_readers(&self, state: &State, turn: &Turn, node: &Node) -> Op<()> {
         let job = Job::Whole(node.id);
         let is_needed =
@@ -380,7 +385,8 @@ impl Overlay {
             (Some(other), Renaming::Replace) => {
                 let other = self.removable(state, turn, other.id, node.is_dir())?;
                 items = self.links_lose_one(state, &other);
-                // Somebody may have looked the old file up just now, and must still be able to open it.
+                // Somebody may have looked the old file up just now, and must still be able to open
+                // it.
                 if other.cached.is_some()
                     && state.inodes.get(other.ino).is_some()
                     && items.is_empty()
@@ -410,7 +416,8 @@ impl Overlay {
         if node.is_dir() && state.tree.is_too_deep(to.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        // What stays on this device is like another file system, except for files that are wholly here.
+        // What stays on this device is like another file system, except for files that are wholly
+        // here.
         let crosses = state.is_local(to, node.is_dir()) || (node.local && !node.kind.is_special());
         let whole =
             (node.cached.is_some() || node.target.is_some()) && node.intent.is_none() && !exchange;

@@ -1,7 +1,9 @@
-//! Kernel passthrough: programs read and write the cache file directly, and we still log, keep and send.
+//! Kernel passthrough: programs read and write the cache file directly, and we still log, keep and
+//! send.
 //!
-//! All opens of an inode share one mode, so the first one chooses. It is chosen only for files that are whole, and
-//! never for reading and writing at once, because writes through a mapping cannot be seen.
+//! All opens of an inode share one mode, so the first one chooses. It is chosen only for files that
+//! are whole, and never for reading and writing at once, because writes through a mapping cannot be
+//! seen.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -29,7 +31,8 @@ pub enum Way {
     Writing {
         appends: bool,
     },
-    /// Reads and writes come to us, although the inode is passed through. A mapping would bypass us all the same.
+    /// Reads and writes come to us, although the inode is passed through. A mapping would bypass us
+    /// all the same.
     Direct {
         maps: bool,
     },
@@ -117,7 +120,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// Counts a closed file out. Returns whether a mapping may still write to it, in which case it stays a writer.
+    /// Counts a closed file out. Returns whether a mapping may still write to it, in which case it
+    /// stays a writer.
     pub(super) fn count_out(&self, state: &mut State, inode: &Inode, way: Way) -> bool {
         if way.bypasses() {
             let _ = self.notice_writes(state, inode.ino, true);
@@ -153,8 +157,8 @@ impl Overlay {
         false
     }
 
-    /// A large file that is whole is passed through from now on. The kernel would free its pages of the mount during
-    /// the next open, which for 1 GiB takes longer than reading it.
+    /// A large file that is whole is passed through from now on. The kernel would free its pages of
+    /// the mount during the next open, which for 1 GiB takes longer than reading it.
     pub(in crate::overlay) fn drop_second_copy(&self, state: &State, ino: Id) {
         let is_large = state
             .tree
@@ -173,7 +177,8 @@ impl Overlay {
         }
     }
 
-    /// Marks a file as being written again, if it has changed since it was sealed or if it `may_have`.
+    /// Marks a file as being written again, if it has changed since it was sealed or if it
+    /// `may_have`.
     pub(super) fn notice_writes(&self, state: &mut State, ino: Id, may_have: bool) -> Op<()> {
         let Some(node) = state
             .tree
@@ -195,8 +200,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// Looks at every file that was sealed while writes could bypass us. A mapping can write and leave the mtime alone,
-    /// so with `thoroughly` those count as changed.
+    /// Looks at every file that was sealed while writes could bypass us. A mapping can write and
+    /// leave the mtime alone, so with `thoroughly` those count as changed.
     pub fn look_for_writes(&self, thoroughly: bool) -> bool {
         let state = &mut *self.state();
         for ino in state.watched.clone() {
@@ -222,7 +227,8 @@ impl Overlay {
         !state.watched.is_empty()
     }
 
-    /// A read lease is refused while anybody has the file open for writing, as a mapping does. So ours must be closed.
+    /// A read lease is refused while anybody has the file open for writing, as a mapping does. So
+    /// ours must be closed.
     fn is_unmapped(&self, state: &mut State, ino: Id) -> bool {
         let Some(inode) = state
             .inodes
@@ -261,8 +267,8 @@ impl Overlay {
 /// Tries for a read lease, which ends at once, with the file.
 fn can_lease(reader: File) -> bool {
     const F_SETSIG: libc::c_int = 10;
-    // SAFETY: the descriptor is open, and these commands take plain numbers. Should the lease be broken meanwhile,
-    // SIGURG is ignored where SIGIO would end the process.
+    // SAFETY: the descriptor is open, and these commands take plain numbers. Should the lease be
+    // broken meanwhile, SIGURG is ignored where SIGIO would end the process.
     unsafe {
         libc::fcntl(reader.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
             && libc::fcntl(reader.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0

@@ -11,8 +11,9 @@ use crate::types::Id;
 const POLL: Duration = Duration::from_millis(2);
 
 impl Overlay {
-    /// Sends what programs have just changed, apart from files that are still being written, and `closing`.
-    /// Only a close can tell of a refusal: any other call has had its effect here, and returns success.
+    /// Sends what programs have just changed, apart from files that are still being written, and
+    /// `closing`. Only a close can tell of a refusal: any other call has had its effect here, and
+    /// returns success.
     pub(in crate::overlay) fn write_through(
         &self,
         closing: Option<Id>,

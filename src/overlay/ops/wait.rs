@@ -1,4 +1,5 @@
-//! How an operation waits for the share: it gives up its locks, says what it needs, and is run again.
+//! How an operation waits for the share: it gives up its locks, says what it needs, and is run
+//! again.
 
 use std::io;
 use std::time::Duration;
@@ -14,7 +15,8 @@ use crate::types::Id;
 
 /// The longest that the share may hold up something that the cache could answer.
 const GRACE: Duration = Duration::from_millis(250);
-/// A wait this short is not counted against the grace: a near share may be asked about any number of directories.
+/// A wait this short is not counted against the grace: a near share may be asked about any number
+/// of directories.
 const FREE: Duration = Duration::from_millis(15);
 /// Spent grace comes back at this fraction of the time that passes.
 const RECOVERY: u32 = 8;
@@ -26,7 +28,8 @@ pub type Op<T> = Result<T, Halt>;
 
 pub enum Halt {
     Error(Errno),
-    /// Run the operation again when the job is done, or after this long if the cache can answer without it.
+    /// Run the operation again when the job is done, or after this long if the cache can answer
+    /// without it.
     Wait(Ticket, Option<Duration>),
 }
 
@@ -88,7 +91,8 @@ impl Turn {
     }
 }
 
-/// The grace is shared, because one path lookup is many operations. This is when all of it will be back.
+/// The grace is shared, because one path lookup is many operations. This is when all of it will be
+/// back.
 #[derive(Default)]
 pub struct Patience(Mutex<Duration>);
 

@@ -1,4 +1,5 @@
-//! Changing a file's content. The first change after a rest is logged, and keeps the version that it ends.
+//! Changing a file's content. The first change after a rest is logged, and keeps the version that
+//! it ends.
 
 use std::fs::File;
 use std::io;
@@ -33,8 +34,8 @@ impl Overlay {
         })
     }
 
-    /// Writes at the file's real end. The kernel goes by the size that it knew, and the share may have changed that
-    /// while the file was being opened.
+    /// Writes at the file's real end. The kernel goes by the size that it knew, and the share may
+    /// have changed that while the file was being opened.
     pub(in crate::overlay) fn append(
         &self,
         handle: u64,
@@ -140,7 +141,8 @@ impl Overlay {
             ..cached
         });
         node.ranges = Default::default();
-        // What stays local makes no versions, and a past view must not show its last one in their place.
+        // What stays local makes no versions, and a past view must not show its last one in their
+        // place.
         if node.local {
             node.version = None;
         }
@@ -203,7 +205,8 @@ impl Overlay {
         })
     }
 
-    /// Marks the file, and saves what views need of it from `start` on. Piece by piece, that holds up nobody else.
+    /// Marks the file, and saves what views need of it from `start` on. Piece by piece, that holds
+    /// up nobody else.
     pub(super) fn save_from(&self, inode: &Inode, start: u64, unprivileged: bool) -> Op<()> {
         self.modify(inode, u64::MAX..u64::MAX, unprivileged, |_| Ok(()))?;
         let body = inode.body().ok_or(Errno::EIO)?;
@@ -218,7 +221,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// Copies between two whole files inside the kernel. Anything else is left to the caller's kernel.
+    /// Copies between two whole files inside the kernel. Anything else is left to the caller's
+    /// kernel.
     pub(in crate::overlay) fn copy_range(
         &self,
         from: (u64, u64),
@@ -254,7 +258,8 @@ impl Overlay {
         self.modify(&*self.handles.inode(target_handle)?, range, true, copy)
     }
 
-    /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole and uncopied.
+    /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole
+    /// and uncopied.
     fn swap_for_head(
         &self,
         state: &mut State,
@@ -268,7 +273,8 @@ impl Overlay {
         let body = self.bodies.of(head.file.try_clone()?)?;
         if node.cached.is_some() {
             state.keep_live(&node)?;
-            // Views of the old file learn that it is not current, and writers come back for the new one.
+            // Views of the old file learn that it is not current, and writers come back for the new
+            // one.
             let old = state.body(&node)?;
             old.mark();
             old.unmark()?;
@@ -317,7 +323,8 @@ impl Overlay {
     }
 }
 
-/// Whether a new file takes the old one's place: an uncached file is emptied, or a large one is cut short.
+/// Whether a new file takes the old one's place: an uncached file is emptied, or a large one is cut
+/// short.
 fn is_cut_by_swapping(state: &State, inode: &Inode, node: &Node, size: u64) -> io::Result<bool> {
     let length = match inode.body() {
         Some(body) => body.stamp()?.size,

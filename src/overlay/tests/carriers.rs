@@ -81,9 +81,9 @@ fn chunks_are_written_once_and_outlive_their_writers_compaction() {
     big[500_000] ^= 1;
     two.put("mine", &big);
     assert!(stick.push(&two).bytes < 100 << 10);
-    ["big", "gone"]
-        .iter()
-        .for_each(|name| one.remove(name).unwrap());
+    for name in ["big", "gone"] {
+        one.remove(name).unwrap();
+    }
     stick.carry(&one, &two);
     stick.push_with(&two, COMPACT).unwrap();
     stick.push_with(&one, COMPACT).unwrap();
@@ -357,7 +357,8 @@ fn a_damaged_copy_of_the_cache_changes_nothing() {
     assert!(new.node("d/a").is_err());
 }
 
-/// A device that was killed in a conflict with another, and their carrier. They are never made again.
+/// A device that was killed in a conflict with another, and their carrier. They are never made
+/// again.
 #[test]
 fn state_of_format_2_and_a_carrier_of_format_1_open() {
     let ([device, _, third], stick) = devices::<3>(&[("f", "\0base"), ("old", "1")]);
@@ -424,7 +425,7 @@ fn state_of_format_2_and_a_carrier_of_format_1_open() {
         .resolve(Path::new("f"), Choice::Theirs, None)
         .unwrap();
     assert_eq!(stick.carry(&device, &third).conflicts, 0);
-    [device, third]
-        .iter()
-        .for_each(|it| it.settles_on(&[("f", "\0theirs"), ("d/new", "2"), ("d/moved", "1")]));
+    for it in [device, third].iter() {
+        it.settles_on(&[("f", "\0theirs"), ("d/new", "2"), ("d/moved", "1")]);
+    }
 }

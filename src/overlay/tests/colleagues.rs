@@ -1,4 +1,5 @@
-//! Other writers at the worst moments: half-written saves, backups, the trash, claims, and errors that pass.
+//! Other writers at the worst moments: half-written saves, backups, the trash, claims, and errors
+//! that pass.
 
 use std::sync::Arc;
 use std::time::Duration;

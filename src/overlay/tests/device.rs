@@ -16,7 +16,7 @@ use crate::overlay::ops::names::{Maker, Renaming};
 use crate::overlay::ops::wait::{Op, Turn};
 use crate::overlay::{Error, Overlay, Settings};
 use crate::remote::fake::{Entry, FakeShare, Profile};
-use crate::types::{Clock, Id, Kind, ManualClock, Time};
+use crate::types::{Clock, Kind, ManualClock, Time};
 
 pub type Tree = BTreeMap<PathBuf, Entry>;
 pub type Done<T = ()> = Result<T, Errno>;
@@ -115,9 +115,9 @@ impl Device {
     }
 
     pub fn leaving_with(self, files: &[(&str, &str)]) -> Self {
-        files
-            .iter()
-            .for_each(|(path, content)| assert!(self.share.put(path, content)));
+        for (path, content) in files.iter() {
+            assert!(self.share.put(path, content));
+        }
         self.pass(3600);
         self.agree();
         self.fs().disconnect().unwrap();
@@ -272,7 +272,8 @@ impl Device {
         self.fs().resume(Turn::by(*self.program.lock()), None, op)
     }
 
-    /// The calls that follow come from this program. Until then they come from one that cannot be told.
+    /// The calls that follow come from this program. Until then they come from one that cannot be
+    /// told.
     pub fn run_program(&self, number: u64) {
         *self.program.lock() = Some(Process {
             pid: std::process::id(),
@@ -447,8 +448,9 @@ impl Device {
                 true
             })
         })?;
-        lent.into_iter()
-            .for_each(|ino: Id| self.fs().forget(ino, 1));
+        for ino in lent {
+            self.fs().forget(ino, 1);
+        }
         found.sort_by(|one, other| one.0.cmp(&other.0));
         Ok(found)
     }

@@ -61,7 +61,8 @@ fn worlds(seed: u64, profile: Profile) -> [Arc<World>; 3] {
     worlds
 }
 
-/// With `STASHFS_TOKEN`, a trace shows the files that hold that token, on the share and on each device.
+/// With `STASHFS_TOKEN`, a trace shows the files that hold that token, on the share and on each
+/// device.
 fn follow_token(worlds: &[Arc<World>]) {
     let Ok(token) = std::env::var("STASHFS_TOKEN").map(|token| token.parse().unwrap()) else {
         return;
@@ -81,7 +82,8 @@ fn follow_token(worlds: &[Arc<World>]) {
     trace(|| format!("held: {:?}", trees.map(holders).collect::<Vec<_>>()));
 }
 
-/// Each device in turn pulls, keeps both sides of each conflict, and pushes, until none has anything to say.
+/// Each device in turn pulls, keeps both sides of each conflict, and pushes, until none has
+/// anything to say.
 fn exchange_until_at_rest(worlds: &[Arc<World>], stick: &Stick) {
     let turn = |world: &Arc<World>| {
         let (fs, pulled) = (world.device.fs(), stick.pull(&world.device));
@@ -198,12 +200,18 @@ fn run(seed: u64, thrift: u32) {
     }
     settle_all(&worlds);
     // What is left on a carrier does no harm later.
-    worlds
-        .iter()
-        .for_each(|world| drop(sticks[1].pull(&world.device)));
+    for world in worlds.iter() {
+        drop(sticks[1].pull(&world.device));
+    }
     settle_all(&worlds);
 
-    worlds.iter().for_each(|world| world.outwait_claims());
+    for world in worlds.iter() {
+        world.outwait_claims();
+    }
+    check_nothing_is_lost(&worlds, seed, profile);
+}
+
+fn check_nothing_is_lost(worlds: &[Arc<World>; 3], seed: u64, profile: Profile) {
     let trees = worlds.each_ref().map(|world| world.device.agree());
     let ledger = worlds[0].ledger.lock();
     let mut lost: Vec<_> = ledger

@@ -76,7 +76,9 @@ fn a_copy_that_was_removed_is_made_afresh_and_deletes_nothing() {
     let (left, right) = mounts();
     for (from, to, files) in [("src/d", "d", &["d/b", "d"][..]), ("src/c", "c", &["c"])] {
         graft(&left, from, &right, to);
-        files.iter().for_each(|path| right.remove(path).unwrap());
+        for path in files.iter() {
+            right.remove(path).unwrap();
+        }
         assert_eq!(
             (
                 graft(&left, from, &right, to).changes,

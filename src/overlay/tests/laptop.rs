@@ -21,9 +21,9 @@ fn uncached(names: &[&str], settings: Settings) -> Device {
             ..settings
         },
     );
-    names
-        .iter()
-        .for_each(|name| assert!(device.share.put(name, format!("{name:100}"))));
+    for name in names.iter() {
+        assert!(device.share.put(name, format!("{name:100}")));
+    }
     device.pass(3600);
     device
 }
@@ -214,9 +214,9 @@ fn small_files_go_before_large_ones() {
 fn what_a_rule_keeps_local_is_neither_sent_nor_deleted() {
     let device = Device::offline_with(&[("target/old", "1"), ("target/gone", "2"), ("a", "base")]);
     device.put("target/early", "x");
-    ["target/", "*~"]
-        .iter()
-        .for_each(|glob| rule(&device, glob, "no"));
+    for glob in ["target/", "*~"] {
+        rule(&device, glob, "no");
+    }
     device.put("target/old", "rebuilt");
     device.remove("target/gone").unwrap();
     device.rename("a", "a~");
@@ -243,9 +243,9 @@ fn what_a_rule_keeps_local_is_neither_sent_nor_deleted() {
         ]
     );
     assert!(device.fs().uncache(Path::new("target")).is_err());
-    ["target/", "*~"]
-        .iter()
-        .for_each(|glob| rule(&device, glob, ""));
+    for glob in ["target/", "*~"] {
+        rule(&device, glob, "");
+    }
     let target = [
         ("target/old", "rebuilt"),
         ("target/gone", "2"),
@@ -272,9 +272,9 @@ fn the_brake_holds_a_large_batch_of_deletions_and_nothing_else() {
             },
         )
         .leaving_with(&files);
-        ["d/1", "d/2", "d/3", "d"]
-            .iter()
-            .for_each(|name| device.remove(name).unwrap());
+        for name in ["d/1", "d/2", "d/3", "d"] {
+            device.remove(name).unwrap();
+        }
         device.put("new", "2");
         for _ in 0..2 {
             assert_eq!(
@@ -378,9 +378,9 @@ fn the_feed_tells_of_changes_on_the_share() {
 #[test]
 fn eviction_never_takes_a_write_that_bypassed_us_or_a_version_that_they_replaced() {
     let device = uncached(&["written", "replaced"], Settings::default());
-    ["written", "replaced"]
-        .iter()
-        .for_each(|name| drop(device.text(name)));
+    for name in ["written", "replaced"] {
+        drop(device.text(name));
+    }
     device.fs().pause(true).unwrap();
     std::fs::write(device.dir.path().join("written"), "unseen").unwrap();
     device.share.put("replaced", "theirs");

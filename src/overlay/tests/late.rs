@@ -1,4 +1,5 @@
-//! Work that travelled meets a share that another device has sent it to already, and that may have moved on since.
+//! Work that travelled meets a share that another device has sent it to already, and that may have
+//! moved on since.
 
 use std::path::Path;
 
@@ -7,7 +8,8 @@ use super::meetings::{Files, holds};
 use super::stick::{Stick, devices, named};
 use crate::overlay::ops::names::Renaming;
 
-/// The second device takes in the first one's work, and acts on it, not knowing that the first has sent it meanwhile.
+/// The second device takes in the first one's work, and acts on it, not knowing that the first has
+/// sent it meanwhile.
 fn follow_unawares(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
     let ([one, two], stick) = devices::<2>(before);
     first(&one);
@@ -89,16 +91,16 @@ fn a_directory_that_replaced_another_keeps_what_the_two_had_in_common() {
             ("new/logo", "same"),
             ("new/page", "1"),
         ]);
-        ["site/logo", "site"]
-            .into_iter()
-            .for_each(|path| one.remove(path).unwrap());
+        for path in ["site/logo", "site"] {
+            one.remove(path).unwrap();
+        }
         carries_twice.then(|| stick.carry(&one, &two));
         one.rename("new", "site");
         stick.carry(&one, &two);
         holds(&two, &[("site/logo", "same"), ("site/page", "1")]);
-        [one, two]
-            .iter()
-            .for_each(|it| it.settles_on(&[("site/logo", "same"), ("site/page", "1")]));
+        for it in [one, two].iter() {
+            it.settles_on(&[("site/logo", "same"), ("site/page", "1")]);
+        }
     }
 }
 
@@ -223,9 +225,9 @@ fn an_old_push_does_not_undo_the_return_of_a_backup() {
     two.rename("f~", "f");
     Stick::new(&two).carry(&two, &three);
     old.pull(&three);
-    [three, two]
-        .iter()
-        .for_each(|it| it.settles_on(&[("f", "first")]));
+    for it in [three, two].iter() {
+        it.settles_on(&[("f", "first")]);
+    }
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! A file that was moved out of a new one's way outlives it, whichever way the two travel, and leaves no needless copy.
+//! A file that was moved out of a new one's way outlives it, whichever way the two travel, and
+//! leaves no needless copy.
 
 use std::path::Path;
 
@@ -22,9 +23,9 @@ fn a_file_that_goes_back_to_its_first_name_stays_there() {
     make_way(&one, "b", "a", "new");
     stick.carry(&one, &two);
     stick.carry(&two, &three);
-    [three, two, one]
-        .iter()
-        .for_each(|device| device.settles_on(&[("a", "old"), ("b", "new")]));
+    for device in [three, two, one].iter() {
+        device.settles_on(&[("a", "old"), ("b", "new")]);
+    }
 }
 
 #[test]
@@ -90,8 +91,9 @@ fn an_editors_backups_leave_no_copies_when_two_devices_take_turns() {
         make_way(&both[turn % 2], "f", "f~", &turn.to_string());
         stick.carry(&both[turn % 2], &both[1 - turn % 2]);
     }
-    both.iter()
-        .for_each(|device| device.settles_on(&[("f", "5"), ("f~", "4")]));
+    for device in both.iter() {
+        device.settles_on(&[("f", "5"), ("f~", "4")]);
+    }
 }
 
 #[test]
@@ -135,9 +137,9 @@ fn logs_rotate_without_copies() {
             }
         }
         stick.carry(&one, &two);
-        [two, one]
-            .iter()
-            .for_each(|device| device.settles_on(&[("l", "8"), ("l.1", "7"), ("l.2", "6")]));
+        for device in [two, one].iter() {
+            device.settles_on(&[("l", "8"), ("l.1", "7"), ("l.2", "6")]);
+        }
     }
 }
 
@@ -150,9 +152,9 @@ fn a_backup_that_the_other_device_deletes_leaves_no_copy() {
     make_way(&one, "f", "f~", "2");
     stick.carry(&one, &two);
     stick.carry(&two, &one);
-    [two, one]
-        .iter()
-        .for_each(|device| device.settles_on(&[("f", "2"), ("f~", "1")]));
+    for device in [two, one].iter() {
+        device.settles_on(&[("f", "2"), ("f~", "1")]);
+    }
 }
 
 #[test]
@@ -160,29 +162,29 @@ fn a_backup_that_a_colleague_put_back_can_be_edited() {
     let ([one, two], stick) = devices::<2>(&[("f", "0")]);
     one.put("f", "1");
     stick.carry(&one, &two);
-    [&one, &two]
-        .iter()
-        .for_each(|device| device.settles_on(&[("f", "1")]));
+    for device in [&one, &two] {
+        device.settles_on(&[("f", "1")]);
+    }
     one.share.rename("f", "g");
     one.pass(60);
     one.share.put("f", "22");
     one.pass(60);
-    [&one, &two]
-        .iter()
-        .for_each(|device| device.settles_on(&[("f", "22"), ("g", "1")]));
+    for device in [&one, &two] {
+        device.settles_on(&[("f", "22"), ("g", "1")]);
+    }
     stick.carry(&one, &two);
     stick.carry(&two, &one);
     one.share.rename("g", "f");
     one.pass(60);
-    [&one, &two]
-        .iter()
-        .for_each(|device| device.settles_on(&[("f", "1")]));
+    for device in [&one, &two] {
+        device.settles_on(&[("f", "1")]);
+    }
     two.fs().disconnect().unwrap();
     two.put("f", "333");
     stick.carry(&two, &one);
-    [&one, &two]
-        .iter()
-        .for_each(|device| device.settles_on(&[("f", "333")]));
+    for device in [&one, &two] {
+        device.settles_on(&[("f", "333")]);
+    }
 }
 
 /// The second device only pulls, and still has the first log.

@@ -1,4 +1,5 @@
-//! What becomes of each pair of changes when two devices meet, and when they reach the share afterwards.
+//! What becomes of each pair of changes when two devices meet, and when they reach the share
+//! afterwards.
 
 use std::path::Path;
 
@@ -24,9 +25,9 @@ pub fn holds(device: &Device, files: Files) {
             .map(|(path, _)| Path::new(path))
             .collect::<Vec<_>>()
     );
-    files
-        .iter()
-        .for_each(|(path, content)| assert_eq!(device.text(path), *content, "{path}"));
+    for (path, content) in files.iter() {
+        assert_eq!(device.text(path), *content, "{path}");
+    }
 }
 
 /// Each device acts, they meet, and they reach the share in either order.
@@ -37,7 +38,9 @@ fn meet(before: Files, first: fn(&Device), second: fn(&Device), after: Files) {
         second(&both[1]);
         stick.carry(&both[order[0]], &both[order[1]]);
         stick.carry(&both[order[1]], &both[order[0]]);
-        both.iter().for_each(|device| holds(device, after));
+        for device in both.iter() {
+            holds(device, after);
+        }
         stick.carry(&both[order[0]], &both[order[1]]);
         let again = both.each_ref().map(|device| {
             (
@@ -91,9 +94,9 @@ fn an_edit_follows_a_rename_of_the_file_or_its_directory() {
 #[test]
 fn an_edit_or_a_rename_outlives_a_deletion() {
     let wipe = |one: &Device| {
-        ["d/a", "d/b", "d"]
-            .into_iter()
-            .for_each(|path| one.remove(path).unwrap())
+        for path in ["d/a", "d/b", "d"] {
+            one.remove(path).unwrap();
+        }
     };
     let before = [("d/a", "a"), ("d/b", "b")];
     meet(&before, wipe, |_| {}, &[]);
@@ -247,9 +250,9 @@ fn each_way_to_resolve_travels() {
             ),
             (0, 0)
         );
-        [one, two, three]
-            .iter()
-            .for_each(|device| device.settles_on(wanted));
+        for device in [one, two, three].iter() {
+            device.settles_on(wanted);
+        }
     }
 }
 
@@ -261,12 +264,12 @@ fn a_name_that_is_a_file_here_and_a_directory_there_keeps_both() {
     two.put("x/a", "inside");
     assert_eq!(stick.carry(&one, &two).renamed.len(), 1);
     stick.carry(&two, &one);
-    [one, two].iter().for_each(|device| {
+    for device in [one, two].iter() {
         holds(
             device,
             &[("x/a", "inside"), ("x (dev0 2023-11-15)", "file")],
         )
-    });
+    }
 }
 
 #[test]
@@ -300,15 +303,15 @@ fn losing_a_pulled_file_to_damage_deletes_it_nowhere_else() {
     one.put("n", "new");
     stick.carry(&one, &two);
     two.stop();
-    ["a", "n"]
-        .iter()
-        .for_each(|name| std::fs::remove_file(two.dir.path().join(name)).unwrap());
+    for name in ["a", "n"] {
+        std::fs::remove_file(two.dir.path().join(name)).unwrap();
+    }
     two.start();
     stick.carry(&two, &one);
     stick.carry(&one, &two);
-    [one, two]
-        .iter()
-        .for_each(|device| holds(device, &[("a", "new"), ("n", "new")]));
+    for device in [one, two].iter() {
+        holds(device, &[("a", "new"), ("n", "new")]);
+    }
 }
 
 #[test]
@@ -326,9 +329,9 @@ fn work_arrives_in_directories_that_were_never_listed() {
     two.fs().disconnect().unwrap();
     stick.carry(&one, &two);
     assert_eq!(two.text("d/e/a"), "new");
-    [two, one]
-        .iter()
-        .for_each(|device| device.settles_on(&[("c", "c"), ("d/e/a", "new"), ("other", "o")]));
+    for device in [two, one].iter() {
+        device.settles_on(&[("c", "c"), ("d/e/a", "new"), ("other", "o")]);
+    }
 }
 
 #[test]
@@ -379,7 +382,9 @@ fn policies_that_settle_a_conflict_in_opposite_ways_come_to_rest() {
             device
         });
         let round = || {
-            both.iter().for_each(|device| drop(stick.push(device)));
+            for device in both.iter() {
+                drop(stick.push(device));
+            }
             both.iter()
                 .map(|device| stick.pull(device).changes)
                 .sum::<u64>()

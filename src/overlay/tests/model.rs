@@ -1,4 +1,5 @@
-//! Random operations against a model, which is a plain directory. With no colleague, there is one right answer.
+//! Random operations against a model, which is a plain directory. With no colleague, there is one
+//! right answer.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};

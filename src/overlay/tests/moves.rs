@@ -9,7 +9,8 @@ use crate::overlay::Choice;
 use crate::remote::fake::{Entry, FakeShare, Profile};
 use crate::types::{Kind, ManualClock, Time};
 
-/// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of `contents`.
+/// Each device in turn syncs and keeps both sides of its conflicts. The share must then have all of
+/// `contents`.
 #[track_caller]
 pub fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
     for device in devices {
@@ -32,8 +33,8 @@ pub fn all_reach_the_share(devices: &[&Device], contents: &[&str]) {
     }
 }
 
-/// The file `a` travels as `b`, and goes back. After `meanwhile` a `new` file takes that name, and a colleague moves the
-/// first into its way on the share.
+/// The file `a` travels as `b`, and goes back. After `meanwhile` a `new` file takes that name, and
+/// a colleague moves the first into its way on the share.
 pub fn move_into_its_successors_way(
     device: &Device,
     stick: &Stick,
@@ -61,9 +62,9 @@ fn a_new_file_under_the_old_name_is_no_version_of_what_was_renamed() {
     two.fs().remote.reconnect(false).unwrap();
     two.tree().unwrap();
     stick.carry(&two, &one);
-    [one, two]
-        .iter()
-        .for_each(|it| it.settles_on(&[("draft", "another"), ("final", "ours")]));
+    for it in [one, two].iter() {
+        it.settles_on(&[("draft", "another"), ("final", "ours")]);
+    }
 }
 
 #[test]
@@ -269,9 +270,9 @@ fn a_kill_at_any_point_of_a_pull_confuses_no_file_with_its_successor() {
         stick.carry(&two, &one);
         stick.carry(&one, &two);
         stick.carry(&two, &one);
-        [one, two]
-            .iter()
-            .for_each(|it| it.settles_on(&[("a", "newer"), ("b", "old")]));
+        for it in [one, two].iter() {
+            it.settles_on(&[("a", "newer"), ("b", "old")]);
+        }
     }
     assert!((2..32).contains(&kills), "{kills} pulls were killed");
 }
@@ -401,13 +402,13 @@ fn unsent_work_that_a_colleague_has_edited_follows_a_rename_and_a_deletion() {
         two.rename("draft", "final");
         assert_eq!(stick.carry(&two, &one).conflicts, 0);
         (!edits).then(|| (two.remove("final").unwrap(), stick.carry(&two, &one)));
-        [two, one].iter().for_each(|it| {
+        for it in [two, one].iter() {
             it.settles_on(if edits {
                 &[("final", "edited again")]
             } else {
                 &[]
             })
-        });
+        }
     }
 }
 
@@ -520,7 +521,9 @@ fn deleting_a_file_that_was_renamed_over_another_deletes_both() {
     two.remove("old").unwrap();
     stick.carry(&two, &one);
     assert_eq!(one.list("").unwrap(), []);
-    [one, two].iter().for_each(|it| it.settles_on(&[]));
+    for it in [one, two].iter() {
+        it.settles_on(&[]);
+    }
 }
 
 #[test]

@@ -20,9 +20,9 @@ fn texts() -> [String; 4] {
 #[test]
 fn an_edit_is_sent_over_a_touch_and_needs_nothing_over_the_same_edit() {
     let device = Device::offline_with(&[("touched", "1"), ("same", "1")]);
-    ["touched", "same"]
-        .iter()
-        .for_each(|name| device.put(name, "\0two"));
+    for name in ["touched", "same"] {
+        device.put(name, "\0two");
+    }
     device.share.set_mtime("touched", Time(5));
     device.share.put("same", "\0two");
     device.settles_on(&[("touched", "\0two"), ("same", "\0two")]);
@@ -89,9 +89,9 @@ fn a_save_merges_although_its_temporary_file_was_already_sent() {
 #[test]
 fn a_name_that_both_sides_made_is_a_conflict_unless_both_are_directories() {
     let device = Device::offline_with(&[("old", "o"), ("from/x", "x")]);
-    ["file", "kind"]
-        .iter()
-        .for_each(|name| device.put(name, "mine"));
+    for name in ["file", "kind"] {
+        device.put(name, "mine");
+    }
     device.symlink("link", "mine").unwrap();
     device.rename("old", "onto");
     device.mkdir("dir").unwrap();
@@ -162,13 +162,13 @@ fn work_outlives_a_deletion_on_either_side() {
     .map(|name| (name, "1"));
     let device = Device::offline_with(&files);
     device.put("d/e/edited", "mine");
-    ["theirs-edits", "x/old", "x/edited", "x"]
-        .iter()
-        .for_each(|name| device.remove(name).unwrap());
+    for name in ["theirs-edits", "x/old", "x/edited", "x"] {
+        device.remove(name).unwrap();
+    }
     device.share.remove("d");
-    ["theirs-edits", "x/new", "x/edited"]
-        .iter()
-        .for_each(|name| assert!(device.share.put(name, "theirs")));
+    for name in ["theirs-edits", "x/new", "x/edited"] {
+        assert!(device.share.put(name, "theirs"));
+    }
     let theirs = ["theirs-edits", "x/new", "x/edited"].map(|name| (name, "theirs"));
     device.settles_on(&[&theirs[..], &[("d/e/edited", "mine"), ("keep", "1")]].concat());
     assert!(
@@ -217,7 +217,9 @@ fn our_edit_follows_their_rename_of_the_file_or_its_directory() {
 #[test]
 fn an_edit_follows_neither_an_old_copy_nor_one_of_two() {
     let device = Device::offline_with(&[("a", "one"), ("old-copy", "one"), ("b", "two")]);
-    ["a", "b"].iter().for_each(|name| device.put(name, "mine"));
+    for name in ["a", "b"] {
+        device.put(name, "mine");
+    }
     device.share.remove("a");
     device.share.rename("b", "b2");
     device.share.put("b3", "two");
@@ -233,9 +235,9 @@ fn an_edit_follows_neither_an_old_copy_nor_one_of_two() {
 #[test]
 fn a_rename_outlives_their_deletion_or_rename_and_theirs_outlives_our_deletion() {
     let device = Device::offline_with(&[("a", "1"), ("b", "2"), ("c", "3"), ("d/x", "4")]);
-    [("a", "a-mine"), ("b", "b-mine"), ("d", "d-mine")]
-        .iter()
-        .for_each(|(from, to)| device.rename(from, to));
+    for (from, to) in [("a", "a-mine"), ("b", "b-mine"), ("d", "d-mine")].iter() {
+        device.rename(from, to);
+    }
     device.remove("c").unwrap();
     device.share.remove("a");
     device.share.remove("d");
@@ -353,9 +355,9 @@ fn names_that_the_share_folds_or_refuses_are_problems() {
         .leaving_with(&[("README", "r"), ("OLD", "o")]);
     device.rename("README", "readme");
     device.remove("OLD").unwrap();
-    ["Twin", "twin", "a:b", "old"]
-        .iter()
-        .for_each(|name| device.put(name, "same"));
+    for name in ["Twin", "twin", "a:b", "old"] {
+        device.put(name, "same");
+    }
     device.sync().unwrap();
     assert_eq!(device.problems(), ["a:b", "twin"]);
     device.rename("twin", "other");

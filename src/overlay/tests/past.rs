@@ -120,9 +120,9 @@ fn every_settled_moment_can_be_seen_again_after_remounts_and_gc() {
 #[test]
 fn what_was_never_cached_is_a_gap() {
     let device = Device::new(Profile::LOCAL, Settings::default());
-    ["unread", "unlisted/a"]
-        .iter()
-        .for_each(|name| assert!(device.share.put(name, "1")));
+    for name in ["unread", "unlisted/a"] {
+        assert!(device.share.put(name, "1"));
+    }
     device.list("").unwrap();
     snapshot(&device, "part");
     device
@@ -157,9 +157,9 @@ fn a_restore_can_itself_be_undone() {
     let device = Device::offline_with(&[("d/edited", "1"), ("d/sub/deleted", "2")]);
     snapshot(&device, "before");
     device.put("d/edited", "later");
-    ["d/sub/deleted", "d/sub"]
-        .iter()
-        .for_each(|name| device.remove(name).unwrap());
+    for name in ["d/sub/deleted", "d/sub"] {
+        device.remove(name).unwrap();
+    }
     device.put("d/newer", "3");
     device.chmod("d", 0o700).unwrap();
     snapshot(&device, "after");
@@ -226,9 +226,9 @@ fn forgotten_content_is_in_no_file() {
             .map(|(path, _)| path)
             .collect::<Vec<_>>()
     };
-    ["key", "copy"]
-        .iter()
-        .for_each(|name| device.put(name, &secret));
+    for name in ["key", "copy"] {
+        device.put(name, &secret);
+    }
     snapshot(&device, "s");
     device.put("key", [&secret[..], b"more"].concat());
     assert!(device.fs().forget_content(Path::new("key")).is_err());

@@ -276,9 +276,9 @@ fn a_deletion_spares_the_file_that_they_respelled() {
         ("b", "2"),
         ("c", "3"),
     ]);
-    ["a", "b"]
-        .into_iter()
-        .for_each(|path| device.remove(path).unwrap());
+    for path in ["a", "b"] {
+        device.remove(path).unwrap();
+    }
     assert!(device.share.rename("a", "A"));
     device.pass(400);
     device.settles_on(&[("A", "1"), ("c", "3")]);
@@ -291,9 +291,9 @@ fn a_deletion_spares_the_directory_that_they_respelled() {
         ("d/a", "1"),
         ("c", "3"),
     ]);
-    ["Straße", "d/a", "d"]
-        .into_iter()
-        .for_each(|path| device.remove(path).unwrap());
+    for path in ["Straße", "d/a", "d"] {
+        device.remove(path).unwrap();
+    }
     assert!(device.share.rename("d", "D"));
     device.pass(400);
     device.settles_on(&[("D/a", "1"), ("c", "3")]);
@@ -313,7 +313,8 @@ fn no_open_keeps_stale_pages_until_one_has_surely_dropped_them() {
     };
     let both = [open(), open()];
     assert!(both.iter().all(|opened| !opened.keep_pages));
-    both.iter()
-        .for_each(|opened| device.close(opened.handle).unwrap());
+    for opened in both.iter() {
+        device.close(opened.handle).unwrap();
+    }
     assert!(open().keep_pages);
 }

@@ -37,7 +37,8 @@ pub fn copy_tree(from: &Path, to: &Path) {
     }
 }
 
-/// Killed, with an edit, a new file, a rename and a deletion unsent. Returns where they begin in the log.
+/// Killed, with an edit, a new file, a rename and a deletion unsent. Returns where they begin in
+/// the log.
 fn killed_at_work() -> (Device, usize) {
     let device = Device::offline_with(&[("d/edited", "1"), ("renamed", "2"), ("deleted", "3")]);
     device.stop();
@@ -139,9 +140,9 @@ fn a_torn_file_is_never_sent_unasked() {
     device.fs().durable.sync().unwrap();
     device.kill();
     cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
-    ["torn", "fetched"]
-        .iter()
-        .for_each(|name| fs::write(device.dir.path().join(name), "").unwrap());
+    for name in ["torn", "fetched"] {
+        fs::write(device.dir.path().join(name), "").unwrap();
+    }
     device.start();
     device.sync().unwrap();
     assert_eq!(
@@ -238,7 +239,8 @@ fn rescue_copies_unsent_content_even_with_no_log() {
 
 const RELEASED_SHARE: [&str; 5] = ["d/merges", "conflict", "renamed", "deleted", "pinned"];
 
-/// The fixture is a cache that was killed while disconnected. It is never made again: add one for a new format.
+/// The fixture is a cache that was killed while disconnected. It is never made again: add one for a
+/// new format.
 #[test]
 fn state_of_format_1_opens_and_replays() {
     replay_format_1(|_| {});
@@ -323,7 +325,8 @@ fn an_original_is_not_deleted_when_its_copy_is_torn() {
     device.settles_on(&[("original", "1")]);
 }
 
-/// Starts again after a loss of power that left the log as it is now, and DIR as `change` leaves it.
+/// Starts again after a loss of power that left the log as it is now, and DIR as `change` leaves
+/// it.
 fn lose_power(device: &Device, change: impl FnOnce(&Path)) {
     device.kill();
     cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
@@ -354,9 +357,9 @@ fn a_rename_that_was_taken_back_is_not_made_again_over_another_file() {
     device.idle();
     device.rename("a", "b");
     lose_power(&device, |dir| {
-        [("b", "a"), ("c", "b")]
-            .into_iter()
-            .for_each(|(from, to)| fs::rename(dir.join(from), dir.join(to)).unwrap())
+        for (from, to) in [("b", "a"), ("c", "b")] {
+            fs::rename(dir.join(from), dir.join(to)).unwrap();
+        }
     });
     assert_eq!([device.text("a"), device.text("b")], ["first", "second"]);
 }

@@ -1,7 +1,9 @@
-//! State and carriers that releases have left in the middle of an exchange. The fixtures are never made again.
+//! State and carriers that releases have left in the middle of an exchange. The fixtures are never
+//! made again.
 //!
-//! Ann has grafted `src` to `copy`, and handed Bob a first round of work. She has then changed `binary` again, deleted
-//! `draft` and `gone`, renamed `old` and `dir`, swapped `x` and `y`, made `link`, and pushed. Bob has edited `text` since.
+//! Ann has grafted `src` to `copy`, and handed Bob a first round of work. She has then changed
+//! `binary` again, deleted `draft` and `gone`, renamed `old` and `dir`, swapped `x` and `y`, made
+//! `link`, and pushed. Bob has edited `text` since.
 
 use std::fs;
 use std::path::Path;

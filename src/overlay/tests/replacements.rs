@@ -73,9 +73,9 @@ fn every_way_of_giving_up_travels() {
             one.text("a");
             way(one);
             stick.carry(one, two);
-            [&both[sender], &both[1 - sender]]
-                .iter()
-                .for_each(|device| device.settles_on(wanted));
+            for device in [&both[sender], &both[1 - sender]] {
+                device.settles_on(wanted);
+            }
         }
     }
 }
@@ -83,9 +83,9 @@ fn every_way_of_giving_up_travels() {
 #[test]
 fn a_file_that_was_never_fetched_can_be_given_up() {
     let ([one, two], stick) = devices::<2>(&[]);
-    ["a", "b"]
-        .iter()
-        .for_each(|name| _ = one.share.put(name, name.repeat(3)));
+    for name in ["a", "b"] {
+        one.share.put(name, name.repeat(3));
+    }
     one.pass(60);
     one.sync().unwrap();
     assert_eq!(one.list("").unwrap().len(), 2);
@@ -94,9 +94,9 @@ fn a_file_that_was_never_fetched_can_be_given_up() {
     one.put("a", "new");
     one.remove("b").unwrap();
     stick.carry(&one, &two);
-    [two, one]
-        .iter()
-        .for_each(|device| device.settles_on(&[("a", "new")]));
+    for device in [two, one].iter() {
+        device.settles_on(&[("a", "new")]);
+    }
 }
 
 #[test]
@@ -117,14 +117,15 @@ fn the_side_that_loses_a_conflict_is_given_up() {
                 .resolve(Path::new("a"), choice.clone(), None)
                 .unwrap();
             stick.carry(&both[0], &both[1]);
-            [&both[sender], &both[1 - sender]]
-                .iter()
-                .for_each(|device| device.settles_on(&[("a", wanted)]));
+            for device in [&both[sender], &both[1 - sender]] {
+                device.settles_on(&[("a", wanted)]);
+            }
         }
     }
 }
 
-/// The share had the original, as the other device rightly says, until the first took it off for the sake of its backup.
+/// The share had the original, as the other device rightly says, until the first took it off for
+/// the sake of its backup.
 #[test]
 fn a_backup_that_stands_in_for_the_share_is_not_dropped_on_old_news() {
     for has_exchanged in [false, true] {
@@ -169,16 +170,16 @@ fn a_file_under_another_spelling_holds_a_content_where_the_share_tells_them_apar
 /// `one` has read all of `files`, and `two` has only listed them.
 fn read_and_listed(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     let ([one, two], stick) = devices::<2>(&[]);
-    files
-        .iter()
-        .for_each(|(name, content)| (one.share.put(name, content), one.pass(60)).1);
+    for (name, content) in files.iter() {
+        (one.share.put(name, content), one.pass(60)).1;
+    }
     one.sync().unwrap();
     one.agree();
     two.sync().unwrap();
     two.list("").unwrap();
-    [&one, &two]
-        .iter()
-        .for_each(|it| it.fs().disconnect().unwrap());
+    for it in [&one, &two] {
+        it.fs().disconnect().unwrap();
+    }
     ([one, two], stick)
 }
 
@@ -224,6 +225,7 @@ fn a_file_in_doubt_can_be_deleted_or_saved_over() {
 }
 
 #[test]
+#[expect(clippy::too_many_lines, reason = "a table")]
 fn ordinary_acts_on_every_share() {
     type Way = (
         &'static str,
@@ -433,7 +435,8 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
     let mut failed = Vec::new();
     for n in 0..512usize {
         let acts = [n & 7, n >> 3 & 7, n >> 6].map(|at| ACTS[at]);
-        // What is sent before the first push does not travel, so the second device would edit an old copy.
+        // What is sent before the first push does not travel, so the second device would edit an
+        // old copy.
         if !(acts.contains(&"sync") || acts.contains(&"hand")) || acts == ["new", "sync", "hand"] {
             continue;
         }
@@ -484,9 +487,9 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
             }
             both[at].put("a", "the last");
             stick.carry(&both[at], &both[1 - at]);
-            [1 - at, at]
-                .iter()
-                .for_each(|at| both[*at].settles_on(&[("a", "the last")]));
+            for at in [1 - at, at].iter() {
+                both[*at].settles_on(&[("a", "the last")]);
+            }
         };
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err() {
             failed.push(format!("{acts:?}"));

@@ -1,4 +1,5 @@
-//! A new file under a deleted name replaces the deleted file, but not one that was put back or only renamed.
+//! A new file under a deleted name replaces the deleted file, but not one that was put back or only
+//! renamed.
 
 use super::device::Device;
 use super::grafts::graft;
@@ -90,9 +91,9 @@ fn a_new_file_replaces_the_deleted_one_where_nobody_put_that_back() {
     stick.carry(&one, &two);
     two.put("a", "second");
     assert_eq!(Stick::new(&two).carry(&two, &three).conflicts, 0);
-    [three, two]
-        .iter()
-        .for_each(|it| it.settles_on(&[("a", "second")]));
+    for it in [three, two].iter() {
+        it.settles_on(&[("a", "second")]);
+    }
 }
 
 #[test]
@@ -230,9 +231,9 @@ fn edits_of_the_file_that_was_put_back_are_taken_in() {
             (clashes(stick.carry(&two, &one)), one.text("a")),
             (0, "third".into())
         );
-        [one, two]
-            .iter()
-            .for_each(|it| it.settles_on(&[("a", "third")]));
+        for it in [one, two].iter() {
+            it.settles_on(&[("a", "third")]);
+        }
     }
 }
 

@@ -1,4 +1,5 @@
-//! Files that were unpacked or copied together have one stamp, and maybe one content. Each has a fate of its own.
+//! Files that were unpacked or copied together have one stamp, and maybe one content. Each has a
+//! fate of its own.
 
 use super::device::Device;
 use super::moves::{all_reach_the_share, move_into_its_successors_way};
@@ -10,9 +11,9 @@ use crate::types::Time;
 fn unpacked(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     let (both, stick) = devices::<2>(&[]);
     let (share, mtime) = (&both[0].share, Time(1_600_000_001_000_000_000));
-    files.iter().for_each(|(name, content)| {
+    for (name, content) in files.iter() {
         assert!(share.put(name, content) && share.set_mtime(name, mtime))
-    });
+    }
     both[0].pass(3600);
     for it in &both {
         it.sync().unwrap();
@@ -20,7 +21,9 @@ fn unpacked(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     }
     both[0].put("z", "z");
     stick.carry(&both[0], &both[1]);
-    both.iter().for_each(|it| _ = it.sync().unwrap());
+    for it in both.iter() {
+        it.sync().unwrap();
+    }
     both[0].pass(60);
     (both, stick)
 }

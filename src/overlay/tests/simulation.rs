@@ -1,7 +1,8 @@
 //! Both sides at work on colliding names, with every fault that the twin has, kills and power loss.
 //!
-//! Each write carries a token. A token is *retired* when somebody replaces or removes a file in which they could see
-//! it. At the end both sides must agree, and hold every token that is not retired.
+//! Each write carries a token. A token is *retired* when somebody replaces or removes a file in
+//! which they could see it. At the end both sides must agree, and hold every token that is not
+//! retired.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -78,9 +79,11 @@ pub struct Ledger {
     volatile: Tokens,
     /// In a file that was deleted here, with that file's path.
     deleted: BTreeMap<u32, PathBuf>,
-    /// May rightly outlive a deletion, with no event: it was renamed on the share, or has several names.
+    /// May rightly outlive a deletion, with no event: it was renamed on the share, or has several
+    /// names.
     copied: Tokens,
-    /// What the share has held under each stamp: whoever deletes an uncached file has seen no more than that.
+    /// What the share has held under each stamp: whoever deletes an uncached file has seen no more
+    /// than that.
     stamped: BTreeMap<(u64, Time), Tokens>,
     durable: BTreeSet<Vec<u8>>,
     /// In a file that was renamed here.
@@ -129,8 +132,8 @@ pub struct World {
     /// A step is running, and the hook may act in the middle of it.
     stepping: AtomicBool,
     pub calm: AtomicBool,
-    /// People rename a file before they use its name again, except once in so many times. Few tokens are then retired,
-    /// and so few losses hidden.
+    /// People rename a file before they use its name again, except once in so many times. Few
+    /// tokens are then retired, and so few losses hidden.
     pub thrift: AtomicU32,
     /// A change that was given up on has yet to land.
     late: AtomicBool,
@@ -195,7 +198,8 @@ impl World {
 
     pub fn colleague(&self) {
         let share = &self.device.share;
-        // A change that lands late falls in the window between check and rename, which no share lets us close.
+        // A change that lands late falls in the window between check and rename, which no share
+        // lets us close.
         if self.late.load(Ordering::Relaxed) {
             return;
         }
@@ -206,9 +210,9 @@ impl World {
         if what != 5 && what != 9 {
             let old = if what == 8 { &other } else { &path };
             let refuge = self.refuge(old, &tree, |path| share.stat(path).is_some());
-            refuge
-                .iter()
-                .for_each(|refuge| self.colleague_does(8, old, refuge));
+            for refuge in refuge.iter() {
+                self.colleague_does(8, old, refuge);
+            }
         }
         self.colleague_does(what, &path, &other);
     }
@@ -409,9 +413,9 @@ impl World {
         if let 0..7 | 9..15 = what {
             let old = if what >= 12 { &other } else { &path };
             let refuge = self.refuge(old, &tree, |path| device.node(path).is_ok());
-            refuge
-                .iter()
-                .for_each(|refuge| self.user_does(12, old, refuge));
+            for refuge in refuge.iter() {
+                self.user_does(12, old, refuge);
+            }
         }
         self.user_does(what, &path, &other);
     }
@@ -678,7 +682,8 @@ impl World {
         if device.fs().is_stopped() {
             trace(|| "killed".into());
             device.kill();
-            // The worker dies with the daemon, and what it had sent lands before the next one's calls.
+            // The worker dies with the daemon, and what it had sent lands before the next one's
+            // calls.
             self.land_late();
             device.start();
             self.decide_doubts();

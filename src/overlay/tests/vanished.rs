@@ -15,7 +15,8 @@ fn visit_share(device: &Device) {
     device.fs().disconnect().unwrap();
 }
 
-/// Both devices have exchanged `a`. The first has since renamed it to `c` on the share, and the second has seen it go.
+/// Both devices have exchanged `a`. The first has since renamed it to `c` on the share, and the
+/// second has seen it go.
 fn after_it_went(exchange: fn(&Device, &Device, &Stick)) -> ([Device; 3], Stick) {
     let (all, stick) = devices::<3>(&[]);
     let [one, two, _] = &all;
@@ -67,9 +68,9 @@ fn a_new_file_under_the_name_does_not_replace_it() {
             sends.then(|| visit_share(&two));
             assert_eq!(stick.carry(&two, &one).conflicts, 0);
             one.sync().unwrap();
-            [one, two]
-                .iter()
-                .for_each(|it| it.settles_on(&[(name, "second"), ("c", "first")]));
+            for it in [one, two].iter() {
+                it.settles_on(&[(name, "second"), ("c", "first")]);
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The unlisted, read-only `.stashfs/` in every directory: `at/WHEN/`, `snapshots/NAME/` and `versions/FILE/`.
+//! The unlisted, read-only `.stashfs/` in every directory: `at/WHEN/`, `snapshots/NAME/` and
+//! `versions/FILE/`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,7 +30,8 @@ enum Key {
     Snapshots(Id),
     Files(Id),
     Versions(Id, Name),
-    /// A node at a moment, below the directory in which the view was entered: no directory may have two names.
+    /// A node at a moment, below the directory in which the view was entered: no directory may have
+    /// two names.
     Then {
         door: (Id, Name),
         time: Time,
@@ -160,7 +162,8 @@ impl Overlay {
 
     fn view_entry(&self, ino: Id, view: &View) -> Entry {
         let Some(look) = &view.look else {
-            // Its mode keeps everybody but the owner and root out, and its time makes the kernel list it afresh.
+            // Its mode keeps everybody but the owner and root out, and its time makes the kernel
+            // list it afresh.
             let now = self.clock.now();
             let gid = nix::unistd::getegid().as_raw();
             let attrs = Attrs {

@@ -98,8 +98,9 @@ impl Overlay {
         let theirs = side.theirs(&state.tree)?;
         let node = state.tree.get(side.node).ok_or(Errno::ESTALE)?;
         let mut entry = self.entry(state, node);
-        // Both sides are open to whom the share's file is, and its owner decides who may remove them from a sticky
-        // directory. A mount that only one user can enter has fetched them as that user.
+        // Both sides are open to whom the share's file is, and its owner decides who may remove
+        // them from a sticky directory. A mount that only one user can enter has fetched them as
+        // that user.
         let on_share = &node.conflict.as_ref().ok_or(Errno::ESTALE)?.theirs.base;
         let mut mode = on_share.mode & 0o444;
         let mut uid = self.settings.uid.unwrap_or(on_share.uid);

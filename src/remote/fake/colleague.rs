@@ -1,6 +1,8 @@
-//! The server's side of the fake share. It passes by the caches, the hook, the capacity and the link's state.
+//! The server's side of the fake share. It passes by the caches, the hook, the capacity and the
+//! link's state.
 //!
-//! A change that cannot be made changes nothing and returns `false`, so that random operations need no checks.
+//! A change that cannot be made changes nothing and returns `false`, so that random operations need
+//! no checks.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -85,7 +87,8 @@ impl FakeShare {
                 .is_ok()
     }
 
-    /// Opens a file. What is later written through the result goes to that file, whatever has its name by then.
+    /// Opens a file. What is later written through the result goes to that file, whatever has its
+    /// name by then.
     pub fn open(&self, path: impl AsRef<Path>) -> Option<OpenFile> {
         self.server().tree.number(path.as_ref()).ok().map(OpenFile)
     }

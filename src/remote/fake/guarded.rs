@@ -1,4 +1,5 @@
-//! A guarded change on the fake share: the real protocol, with the hook and its faults before each of its calls.
+//! A guarded change on the fake share: the real protocol, with the hook and its faults before each
+//! of its calls.
 
 use std::cell::RefCell;
 use std::io::Write;

@@ -1,4 +1,5 @@
-//! A share in memory that fails on demand. It starts no thread, and the same calls give the same answers.
+//! A share in memory that fails on demand. It starts no thread, and the same calls give the same
+//! answers.
 
 mod colleague;
 mod guarded;
@@ -61,16 +62,19 @@ pub struct Call {
     pub to: Option<PathBuf>,
 }
 
-/// All but `None` and `Errno` take the link offline. The next probe finds the share again if it is reachable.
+/// All but `None` and `Errno` take the link offline. The next probe finds the share again if it is
+/// reachable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     None,
     DownBefore,
     /// The call lands, and its caller does not learn so.
     DownAfter,
-    /// Half of a write or a read gets through, or the deletion with which some shares begin a rename.
+    /// Half of a write or a read gets through, or the deletion with which some shares begin a
+    /// rename.
     Partial,
-    /// A change lands at [`FakeShare::land_late`], and calls on its paths are unreachable until then.
+    /// A change lands at [`FakeShare::land_late`], and calls on its paths are unreachable until
+    /// then.
     Late,
     Errno(Errno),
 }
@@ -194,7 +198,8 @@ impl FakeShare {
         self.state().clock_shift += seconds;
     }
 
-    /// Mounts another file system with the same content at the share's path, or the first one again.
+    /// Mounts another file system with the same content at the share's path, or the first one
+    /// again.
     pub fn swap_identity(&self) {
         let mut state = self.state();
         state.swapped = !state.swapped;

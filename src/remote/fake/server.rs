@@ -34,7 +34,8 @@ impl Server {
         !self.tree.children(Path::new("")).iter().any(is_shown)
     }
 
-    /// Takes a write's `content` from its starting offset. Leaves a read's there, and a listing in `entries`.
+    /// Takes a write's `content` from its starting offset. Leaves a read's there, and a listing in
+    /// `entries`.
     pub fn apply(
         &mut self,
         request: &Request,

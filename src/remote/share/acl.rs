@@ -1,4 +1,5 @@
-//! Giving a new file the ACL of the one that it replaces. Each kind of share has it in another extended attribute.
+//! Giving a new file the ACL of the one that it replaces. Each kind of share has it in another
+//! extended attribute.
 
 use std::path::Path;
 
@@ -34,8 +35,9 @@ impl Acl {
 }
 
 impl Visit<'_> {
-    /// SFTP shows no ACL. But all that one grants shows in the group's bits, so a file may have one if those give more
-    /// than everybody has. In a folder where the group may write, a group's right to write is nothing special.
+    /// SFTP shows no ACL. But all that one grants shows in the group's bits, so a file may have one
+    /// if those give more than everybody has. In a folder where the group may write, a group's
+    /// right to write is nothing special.
     pub(super) fn may_hide_acl(&self, path: &Path, mode: u32) -> Result<bool> {
         if !matches!(self.family, Family::Sshfs | Family::Gvfs) {
             return Ok(false);

@@ -1,7 +1,7 @@
 //! How much data may be on its way at once.
 //!
-//! sshfs takes any amount of data at once, and every later call queues behind it. All transfers in one direction
-//! therefore share a window, which follows what the link delivers in about a second.
+//! sshfs takes any amount of data at once, and every later call queues behind it. All transfers in
+//! one direction therefore share a window, which follows what the link delivers in about a second.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -64,7 +64,8 @@ impl State {
             .saturating_sub(self.grants.iter().map(|(_, size)| size).sum())
     }
 
-    /// Adapts to the news that all transfers together delivered `bytes` while one grant took `span`.
+    /// Adapts to the news that all transfers together delivered `bytes` while one grant took
+    /// `span`.
     fn learn(&mut self, bytes: u64, span: Duration, target: Duration) {
         self.quickest = self.quickest.min(span);
         let allowed = self.quickest + target;

@@ -1,7 +1,8 @@
 //! Keeping our own opens from leaving `.fuse_hidden` files.
 //!
-//! libfuse renames an open file aside instead of removing or replacing it, and hears of a close only after `close`
-//! has returned. If the news comes during that rename, the hidden file stays for ever.
+//! libfuse renames an open file aside instead of removing or replacing it, and hears of a close
+//! only after `close` has returned. If the news comes during that rename, the hidden file stays for
+//! ever.
 
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -96,7 +97,8 @@ impl Visit<'_> {
         if let Some(closed) = last
             && closed.elapsed() < RECENT
         {
-            // The kernel queues a close behind read-ahead. After that, any answered request has followed it.
+            // The kernel queues a close behind read-ahead. After that, any answered request has
+            // followed it.
             self.share.downloads.drain();
             let _ = rustix::fs::fstatvfs(&self.root);
             thread::sleep(GRACE.saturating_sub(closed.elapsed()));

@@ -170,7 +170,8 @@ impl Names for Directories<'_> {
 
     fn rename_to_free(&self, from: &Path, to: &Path) -> Result<(), Stop> {
         self.without_pause(to, || {
-            // Race: what a foreign program creates between this look and the rename is replaced, except on a local disk.
+            // Race: what a foreign program creates between this look and the rename is replaced,
+            // except on a local disk.
             if self.visit.family != Family::Local && self.look(to)?.is_some() {
                 return Err(Errno::EXIST.into());
             }

@@ -45,7 +45,8 @@ impl Handle {
         rustix::io::dup(self).map(Self)
     }
 
-    /// A path to this very file that needs no lookup on the share, and that stops at a symbolic link.
+    /// A path to this very file that needs no lookup on the share, and that stops at a symbolic
+    /// link.
     pub fn path(&self) -> PathBuf {
         by_descriptor(self.as_fd())
     }
@@ -96,7 +97,8 @@ impl Handle {
     fn link_target(&self) -> Result<Option<Bytes>> {
         match fs::readlinkat(self, "", Vec::new()) {
             Ok(target) => Ok(Some(target.into_bytes().into())),
-            // It has been replaced since the lookup, which says nothing about the name being absent or refused.
+            // It has been replaced since the lookup, which says nothing about the name being absent
+            // or refused.
             Err(Errno::INVAL) => Err(Errno::STALE),
             // Since 3.7.3, sshfs hides targets that are absolute or hold `..`.
             Err(Errno::PERM) => Ok(None),

@@ -16,7 +16,8 @@ use crate::remote::wire::Stop;
 use crate::remote::{Applied, Birth, Likeness, Meta, Stat};
 use crate::types::{Kind, Time, Xattrs};
 
-/// The most that is read of one file's extended attributes. It is also the kernel's limit for one value or list.
+/// The most that is read of one file's extended attributes. It is also the kernel's limit for one
+/// value or list.
 pub const MAX_XATTRS: usize = 64 << 10;
 /// FAT rounds times to this.
 const COARSEST_STEP: Duration = Duration::from_secs(2);
@@ -38,8 +39,8 @@ impl From<Meta> for Wanted {
 }
 
 impl Wanted {
-    /// rclone uploads a file after `close` has returned, and gives up if its mtime changes meanwhile.
-    /// If this fails, the mtime is set with the rest.
+    /// rclone uploads a file after `close` has returned, and gives up if its mtime changes
+    /// meanwhile. If this fails, the mtime is set with the rest.
     pub fn date_early(&self, file: &File) {
         if let Some(mtime) = self.meta.mtime {
             let _ = fs::futimens(file, &timestamps(mtime));
@@ -161,7 +162,8 @@ impl Visit<'_> {
         })
     }
 
-    /// An upload that was finished once has its final mode, and must be as it was created for `set_meta` to judge it.
+    /// An upload that was finished once has its final mode, and must be as it was created for
+    /// `set_meta` to judge it.
     pub(super) fn make_private(&self, entry: &Handle, wanted: &Wanted) -> Result<()> {
         if wanted.acl.as_ref().is_some_and(|acl| !acl.is_complete()) {
             allowed(fs::chmod(entry.path(), Mode::from_raw_mode(PRIVATE)))?;
@@ -169,7 +171,8 @@ impl Visit<'_> {
         Ok(())
     }
 
-    /// SMB ignores the mode that a file is created with, so it has to be closed to others before it is filled.
+    /// SMB ignores the mode that a file is created with, so it has to be closed to others before it
+    /// is filled.
     pub(super) fn shield(&self, entry: &Handle, wanted: &Wanted) -> Result<()> {
         if let Some(acl) = &wanted.acl
             && acl.is_complete()
@@ -179,8 +182,8 @@ impl Visit<'_> {
         Ok(())
     }
 
-    /// Changes only what differs. The owner comes first, since changing it clears set-id bits, and the mode after the
-    /// ACL, which changes it.
+    /// Changes only what differs. The owner comes first, since changing it clears set-id bits, and
+    /// the mode after the ACL, which changes it.
     pub(super) fn set_meta(&self, path: &Path, entry: &Handle, wanted: &Wanted) -> Result<Applied> {
         let meta = &wanted.meta;
         let found = entry.stat(self.just_seen())?;
@@ -265,7 +268,8 @@ impl Visit<'_> {
             }
         }
         for (name, value) in meta.xattrs.iter().flatten() {
-            // A file capability is a privilege, like a set-id bit with no owner to check it against.
+            // A file capability is a privilege, like a set-id bit with no owner to check it
+            // against.
             let is_set = name != "security.capability"
                 && allowed(self.unsupported(fs::setxattr(
                     &path,

@@ -1,7 +1,7 @@
 //! The system calls on the share. All of this runs in the worker process.
 //!
-//! Each name in a path costs a round trip on a share that caches nothing. So a call looks each name up once, and
-//! works through descriptors from there.
+//! Each name in a path costs a round trip on a share that caches nothing. So a call looks each name
+//! up once, and works through descriptors from there.
 
 mod acl;
 mod budget;
@@ -88,7 +88,8 @@ impl Share {
         }
     }
 
-    /// Costs no round trip. The open root then keeps the call on this mount, whatever happens to the path.
+    /// Costs no round trip. The open root then keeps the call on this mount, whatever happens to
+    /// the path.
     fn visit(&self, mount: Mount) -> Result<Visit<'_>, Stop> {
         match Handle::root(&self.path) {
             Ok(root) if root.mount(mount.family) == Ok(mount) => Ok(Visit {
@@ -208,7 +209,8 @@ impl Visit<'_> {
             }
             Err(stop) => return Err(stop),
         }
-        // A parent that was found proves that the root is not empty. The last name may have gone since its lookup.
+        // A parent that was found proves that the root is not empty. The last name may have gone
+        // since its lookup.
         let top_shown = path.iter().next().is_some_and(|top| is_shown(&top.into()));
         let root_has_entry = top_shown && found > 0 && path.iter().count() > 1;
         self.confirm_link()?;
@@ -217,12 +219,14 @@ impl Visit<'_> {
         })
     }
 
-    /// SMB and some FUSE file systems say `ENOENT` when the link is down. `statfs` goes to the server.
+    /// SMB and some FUSE file systems say `ENOENT` when the link is down. `statfs` goes to the
+    /// server.
     fn confirm_link(&self) -> Result<(), Errno> {
         if !self.family.is_attached() && self.family != Family::Sshfs {
             rustix::fs::fstatvfs(&self.root)?;
         }
-        // A gvfs share is one directory of a larger mount. Once it is ejected, only opening it tells.
+        // A gvfs share is one directory of a larger mount. Once it is ejected, only opening it
+        // tells.
         if self.family.is_gateway() {
             self.root.open(OFlags::RDONLY | OFlags::DIRECTORY)?;
         }
@@ -302,8 +306,9 @@ impl Visit<'_> {
                 Ok(_file) => return entry.stat(AtFlags::STATX_FORCE_SYNC),
                 Err(Errno::ACCESS | Errno::PERM | Errno::BUSY) => {}
                 Err(Errno::NOENT) if self.family == Family::Smb => {
-                    // Under a lease the client keeps another spelling of a renamed file's old name, and would refuse to
-                    // use that name. It lets go only if a lookup follows a failed `stat`.
+                    // Under a lease the client keeps another spelling of a renamed file's old name,
+                    // and would refuse to use that name. It lets go only if a lookup follows a
+                    // failed `stat`.
                     let _ = entry.stat(AtFlags::STATX_FORCE_SYNC);
                     let _ = self.find(path);
                     return Err(Errno::NOENT);
@@ -314,7 +319,8 @@ impl Visit<'_> {
         entry.stat(AtFlags::STATX_FORCE_SYNC)
     }
 
-    /// How to get attributes just after a lookup or a change. FUSE has them from that reply, and would ask again.
+    /// How to get attributes just after a lookup or a change. FUSE has them from that reply, and
+    /// would ask again.
     fn just_seen(&self) -> AtFlags {
         if self.family.is_fuse() {
             AtFlags::STATX_DONT_SYNC

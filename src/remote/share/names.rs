@@ -29,7 +29,8 @@ pub fn explain(errno: Errno, dir: &Handle, name: &OsStr) -> Errno {
     }
 }
 
-/// Makes something under the program's own umask, so that the share applies that or a default ACL as it would have.
+/// Makes something under the program's own umask, so that the share applies that or a default ACL
+/// as it would have.
 fn with_umask<T>(birth: Birth, make: impl FnOnce(Mode) -> T) -> T {
     thread_local! {
         static HAS_OWN_UMASK: Cell<bool> = const { Cell::new(false) };
@@ -126,7 +127,8 @@ impl Visit<'_> {
         Ok(directories.persist(to)?)
     }
 
-    /// A server has committed a change of names when it answers. A disk that can be pulled out has not.
+    /// A server has committed a change of names when it answers. A disk that can be pulled out has
+    /// not.
     pub(super) fn persist(&self, dir: &Handle) -> Result<()> {
         if !self.family.is_attached() {
             return Ok(());

@@ -106,7 +106,8 @@ impl Visit<'_> {
     }
 }
 
-/// Whether the sshfs that mounted `source` was given `uid=` or `gid=`. Nothing but its command line tells.
+/// Whether the sshfs that mounted `source` was given `uid=` or `gid=`. Nothing but its command line
+/// tells.
 fn is_given_owners(source: &Path) -> bool {
     let is_sshfs = |process: &PathBuf| {
         fs::read(process.join("comm")).is_ok_and(|name| {

@@ -1,7 +1,8 @@
 //! Our own queue for each directory's lock in the kernel.
 //!
-//! The kernel makes one change of names at a time in a directory, and one rename at a time between directories. Left
-//! to it, a rename would wait behind all our other changes, long after its last look. Waiting here comes before that look.
+//! The kernel makes one change of names at a time in a directory, and one rename at a time between
+//! directories. Left to it, a rename would wait behind all our other changes, long after its last
+//! look. Waiting here comes before that look.
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
@@ -30,7 +31,8 @@ impl Default for Queues {
 }
 
 impl Queues {
-    /// Waits for the directories that hold these paths. A thread that has them may ask for the same or fewer again.
+    /// Waits for the directories that hold these paths. A thread that has them may ask for the same
+    /// or fewer again.
     pub fn enter(&self, paths: &[&Path]) -> Vec<ReentrantMutexGuard<'_, ()>> {
         let mut stripes: Vec<usize> = paths
             .iter()

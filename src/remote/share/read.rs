@@ -79,8 +79,8 @@ impl Visit<'_> {
         self.read_range(entry, &range, caller, sink).map(Some)
     }
 
-    /// gvfs cannot seek in an FTP stream, so nothing may be read ahead or twice. And while a WebDAV file is open, its
-    /// attributes are those of the download.
+    /// gvfs cannot seek in an FTP stream, so nothing may be read ahead or twice. And while a WebDAV
+    /// file is open, its attributes are those of the download.
     fn read_stream(
         &self,
         entry: &Handle,
@@ -120,7 +120,8 @@ impl Visit<'_> {
         Err(Stop::Changed)
     }
 
-    /// Saves round trips by trusting the lookup's attributes, and delivers nothing if they prove stale.
+    /// Saves round trips by trusting the lookup's attributes, and delivers nothing if they prove
+    /// stale.
     fn read_small(
         &self,
         entry: &Handle,
@@ -207,7 +208,8 @@ fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
     }
 }
 
-/// Has the whole range requested at once, where a plain read would wait for one piece after another.
+/// Has the whole range requested at once, where a plain read would wait for one piece after
+/// another.
 fn request_all(file: &File, range: Range<u64>) {
     for offset in range.clone().step_by(ADVICE_STEP as usize) {
         let _ = fadvise(

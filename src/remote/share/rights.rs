@@ -1,5 +1,5 @@
-//! What the share lets this user do, where that is more than a file's mode says: through an ACL, or because the server
-//! knows them by another id.
+//! What the share lets this user do, where that is more than a file's mode says: through an ACL, or
+//! because the server knows them by another id.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -107,7 +107,8 @@ impl Visit<'_> {
             Err(Errno::ACCESS | Errno::PERM | Errno::ROFS) => Some(false),
             Err(_) => None,
         };
-        // The group's bits are the most that a POSIX ACL can give, so only then do files that look alike differ.
+        // The group's bits are the most that a POSIX ACL can give, so only then do files that look
+        // alike differ.
         let may_have_acl = group_rights(stat.mode) & right != 0;
         if self.family == Family::Sshfs && may_have_acl {
             // Opening each file would make listings slow. The share decides when the file is used.

@@ -1,4 +1,5 @@
-//! Hints that a directory has changed. An inotify watch does not keep its file system from being unmounted.
+//! Hints that a directory has changed. An inotify watch does not keep its file system from being
+//! unmounted.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::os::unix::net::UnixDatagram;

@@ -76,8 +76,8 @@ impl Visit<'_> {
         }
     }
 
-    /// Dirty pages for a dead NFS or SMB server hold up `sync`, sleep and shutdown. A direct writer leaves none, and
-    /// can be killed.
+    /// Dirty pages for a dead NFS or SMB server hold up `sync`, sleep and shutdown. A direct writer
+    /// leaves none, and can be killed.
     pub(super) fn write_flags(&self) -> OFlags {
         if self.is_direct() {
             OFlags::WRONLY | OFlags::DIRECT
@@ -135,7 +135,8 @@ impl Visit<'_> {
             Open::New => return Ok(self.create(&self.parent(path)?.0, path, wanted.birth())?),
             Open::Resume(offset) => return Ok(self.resume(path, *offset, *size, wanted)?),
             Open::Truncate => OFlags::TRUNC,
-            // NFS takes either this flag or `O_DIRECT`. It and SMB find the end of a file on the client in any case.
+            // NFS takes either this flag or `O_DIRECT`. It and SMB find the end of a file on the
+            // client in any case.
             Open::Append(_) if !self.is_direct() => OFlags::APPEND,
             Open::Append(_) | Open::Patch(_) => OFlags::empty(),
         };

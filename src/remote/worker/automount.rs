@@ -1,4 +1,5 @@
-//! Not asking an automount too often. Each try starts its unit, and systemd fails it for good at the sixth start in 10 s.
+//! Not asking an automount too often. Each try starts its unit, and systemd fails it for good at
+//! the sixth start in 10 s.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
@@ -28,7 +29,8 @@ fn trigger(paths: &[&Path]) -> Option<PathBuf> {
     })
 }
 
-/// Waits until the share may be looked at. All mounts on this machine take turns, by binding one name for a while.
+/// Waits until the share may be looked at. All mounts on this machine take turns, by binding one
+/// name for a while.
 pub fn await_turn(paths: &[&Path], is_cancelled: &dyn Fn() -> bool) {
     let begun = Instant::now();
     while let Some(point) = trigger(paths) {

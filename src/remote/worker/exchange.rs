@@ -80,7 +80,8 @@ impl Process {
                     piece.resize(wire::within(length, MAX_PIECE)?, 0);
                     source_error = fill(offset, &mut piece).err();
                     if source_error.is_some() {
-                        // The call goes on until the worker has closed the file, so that no write lands later.
+                        // The call goes on until the worker has closed the file, so that no write
+                        // lands later.
                         wire::send(socket, &Instruction::Cancel)?;
                     } else {
                         wire::send(socket, &Instruction::Content)?;

@@ -1,7 +1,7 @@
 //! The real backend: a worker process that is killed and replaced when the share hangs.
 //!
-//! A thread stuck in a file system can outlast SIGKILL, and its process keeps its descriptors meanwhile. The
-//! worker holds nothing that the daemon or its successor needs.
+//! A thread stuck in a file system can outlast SIGKILL, and its process keeps its descriptors
+//! meanwhile. The worker holds nothing that the daemon or its successor needs.
 
 mod automount;
 mod exchange;
@@ -28,13 +28,15 @@ pub const WORKER_ARG: &str = "--share-worker";
 
 /// With this many killed workers stuck in one mount, no more are started for it.
 const MAX_STUCK: usize = 6;
-/// How many timeouts one call may stay silent while the share answers others. It doubles each time that it runs
-/// out, since the call may have been a huge listing, of which sshfs shows nothing until it has it all.
+/// How many timeouts one call may stay silent while the share answers others. It doubles each time
+/// that it runs out, since the call may have been a huge listing, of which sshfs shows nothing
+/// until it has it all.
 const PATIENCE: std::ops::RangeInclusive<u32> = 6..=192;
 /// How long a call waits for a killed worker that may still change its path. Most are gone at once.
 const DYING: Duration = Duration::from_millis(500);
 
-/// Neither this nor the backend touches the share from the calling process. The worker starts with the first call.
+/// Neither this nor the backend touches the share from the calling process. The worker starts with
+/// the first call.
 pub fn worker(share: &Path, timeout: Duration) -> Arc<dyn Backend> {
     let share = std::path::absolute(share).unwrap_or_else(|_| share.into());
     let workers = Workers {
@@ -123,7 +125,8 @@ impl Supervisor {
         Ok(process)
     }
 
-    /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from being used again.
+    /// The ids of the mounts on the way to the share. A stuck worker keeps its mount's id from
+    /// being used again.
     fn mount_ids(&self, workers: &Workers) -> Vec<u64> {
         let on_the_way =
             |point: &Path| self.share.starts_with(point) || workers.resolved.starts_with(point);
@@ -189,7 +192,8 @@ impl Backend for Supervisor {
         let process = self.process(session)?;
         *process.mount_ids.lock() = self.mount_ids(&self.workers.lock());
         match process.exchange(&Instruction::Probe, &mut Stream::None) {
-            // rclone answers a probe by itself. Only the end of the call that it left unanswered says more.
+            // rclone answers a probe by itself. Only the end of the call that it left unanswered
+            // says more.
             Ok(Reply::Probed(seen))
                 if seen.mount.family == Family::Rclone && self.is_stuck_in(&process) =>
             {

@@ -58,8 +58,9 @@ struct Flight {
     /// `None` while the caller is busy with its own source or sink.
     waiting_since: Option<Instant>,
     changes: Option<(Mount, Vec<PathBuf>)>,
-    /// Whether an answered ping says that the call is only slow. rclone answers pings with its server dead; only its
-    /// uploads, which show no progress while they last, get the benefit of the doubt.
+    /// Whether an answered ping says that the call is only slow. rclone answers pings with its
+    /// server dead; only its uploads, which show no progress while they last, get the benefit of
+    /// the doubt.
     trusts_pings: bool,
 }
 
@@ -272,7 +273,8 @@ impl Process {
         }
     }
 
-    /// The watchdog, which each waiting caller runs for itself. It ends a call by killing the worker.
+    /// The watchdog, which each waiting caller runs for itself. It ends a call by killing the
+    /// worker.
     pub(super) fn watch_over(self: &Arc<Self>, since: Instant) {
         let mut calls = self.calls.lock();
         let silence = calls.silence(since);

@@ -16,8 +16,8 @@ use super::WORKER_ARG;
 use crate::remote::share::Share;
 use crate::remote::wire::{Caller, Report};
 
-/// Serves the daemon on standard input and output until that closes them, which its death does too. A parent-death
-/// signal would not do: it follows the thread that started us.
+/// Serves the daemon on standard input and output until that closes them, which its death does too.
+/// A parent-death signal would not do: it follows the thread that started us.
 pub fn worker_main() -> ExitCode {
     match serve() {
         Ok(()) => ExitCode::SUCCESS,
@@ -60,7 +60,8 @@ fn serve_caller(share: &Share, caller: &Caller) {
     }
 }
 
-/// Not all of the daemon's descriptors close on exec: `fusermount3` and the daemon's own parent hand over some.
+/// Not all of the daemon's descriptors close on exec: `fusermount3` and the daemon's own parent
+/// hand over some.
 fn close_inherited() -> io::Result<()> {
     let open: Vec<RawFd> = fs::read_dir("/proc/self/fd")?
         .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())

@@ -26,7 +26,8 @@ impl State {
         size > 2 * floor + GROWTH || (idle && behind && size > floor + floor / 4)
     }
 
-    /// Begins a log file with every node that must be known without a search: the pending ones, and hard links.
+    /// Begins a log file with every node that must be known without a search: the pending ones, and
+    /// hard links.
     fn rotate(&mut self) -> io::Result<()> {
         let needed = self
             .tree
@@ -38,7 +39,8 @@ impl State {
         let time = self.shared.clock.now();
         let totals = self.totals;
         let mut metadata = Some(Item::MountMetadata(self.metadata.clone()));
-        // The older files stay until the checkpoint ends, so a kill between two of these loses nothing.
+        // The older files stay until the checkpoint ends, so a kill between two of these loses
+        // nothing.
         let records = needed.chunks(BATCH).map(|ids| {
             let context = self.backlog.context(&self.tree, ids.into());
             // Only the first record carries it.
@@ -86,7 +88,8 @@ impl Engine {
                 staged.push(id);
             }
         }
-        // A status file may show changes made since the new log file began. Those must be durable before it is.
+        // A status file may show changes made since the new log file began. Those must be durable
+        // before it is.
         self.flush_notes()?;
         self.sync_disk()?;
         for id in staged {

@@ -37,7 +37,8 @@ impl Shared {
     }
 }
 
-/// Leaves the log in `state` as a loss of power would: whole up to record `synced`, then `extra` more records.
+/// Leaves the log in `state` as a loss of power would: whole up to record `synced`, then `extra`
+/// more records.
 pub fn cut_log(state: &Path, synced: u64, extra: u64) {
     for generation in log::generations(state).unwrap() {
         let path = log::path(state, generation);

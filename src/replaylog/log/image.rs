@@ -1,4 +1,5 @@
-//! What the log adds up to. The same code applies a record when it is written and when it is recovered.
+//! What the log adds up to. The same code applies a record when it is written and when it is
+//! recovered.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -81,7 +82,8 @@ fn is_gone(tree: &Tree, id: Id, old: &Option<Box<Node>>) -> bool {
     old.is_none() && tree.get(id).is_some_and(|node| node.place.is_none())
 }
 
-/// A file enters the timeline with its first version, so that short-lived ones cost history nothing.
+/// A file enters the timeline with its first version, so that short-lived ones cost history
+/// nothing.
 fn look_of(node: &Node) -> Option<Look> {
     if node.kind == Kind::File && node.version.is_none() {
         return None;
@@ -188,8 +190,8 @@ impl Image {
         self.changed.extend(before.iter().map(|(id, _)| *id));
     }
 
-    /// Makes a tree of what damage has left: every node hangs from the root, and no name has two nodes.
-    /// The files of the nodes dropped here are still in DIR, and are taken up from there.
+    /// Makes a tree of what damage has left: every node hangs from the root, and no name has two
+    /// nodes. The files of the nodes dropped here are still in DIR, and are taken up from there.
     pub fn drop_strays(&mut self) {
         loop {
             let strays = self
@@ -210,7 +212,8 @@ impl Image {
     }
 }
 
-/// Whether the node hangs from the root, and is the only one with its name, both here and on the share.
+/// Whether the node hangs from the root, and is the only one with its name, both here and on the
+/// share.
 fn fits(tree: &Tree, node: &Node) -> bool {
     let is_shown_at = |place: &Place| {
         let parent_lives = tree

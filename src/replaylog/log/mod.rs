@@ -20,7 +20,8 @@ use parking_lot::Mutex;
 
 use self::record::Record;
 
-/// Room that is allocated before a change touches DIR, so that its record cannot fail for lack of space.
+/// Room that is allocated before a change touches DIR, so that its record cannot fail for lack of
+/// space.
 const HEADROOM: u64 = 128 << 10;
 
 /// The numbers of the log files in `dir`, oldest first.
@@ -65,7 +66,8 @@ impl Durable {
         let files = self.files.lock().clone();
         for file in &files {
             if let Err(error) = file.sync_data() {
-                // After a failed sync the kernel may have dropped the pages, and a second sync would report success.
+                // After a failed sync the kernel may have dropped the pages, and a second sync
+                // would report success.
                 self.fail();
                 return Err(error);
             }
@@ -160,7 +162,8 @@ impl Log {
         if self.extend(2 * HEADROOM + bytes).is_ok() {
             return Ok(());
         }
-        // Half of the reserve goes to the log at once, before a program that is filling the disk can take it.
+        // Half of the reserve goes to the log at once, before a program that is filling the disk
+        // can take it.
         self.release_reserve();
         self.extend(bytes + self.reserve / 2)
             .or_else(|_| self.extend(bytes))
@@ -183,7 +186,8 @@ impl Log {
         fs::remove_file(self.dir.join("reserve")).is_ok()
     }
 
-    /// Whether the reserve is in place, after an attempt to put it back. Until then, nothing new should be stored.
+    /// Whether the reserve is in place, after an attempt to put it back. Until then, nothing new
+    /// should be stored.
     pub fn reclaim_reserve(&mut self) -> bool {
         if !self.reserved {
             self.reserved = self.make_reserve();

@@ -1,5 +1,5 @@
-//! The log's records and their framing. A record holds whole nodes as they are after a change, so applying one
-//! needs nothing but the records before it.
+//! The log's records and their framing. A record holds whole nodes as they are after a change, so
+//! applying one needs nothing but the records before it.
 
 use std::io;
 
@@ -21,8 +21,8 @@ pub struct Record {
     pub number: u64,
     pub time: Time,
     pub totals: Totals,
-    /// Unchanged nodes that this file does not hold yet: the directories above the items, or at its start, all that
-    /// is pending.
+    /// Unchanged nodes that this file does not hold yet: the directories above the items, or at its
+    /// start, all that is pending.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub context: Vec<Node>,
     /// Directories whose status file this record is the first to outdate.
@@ -52,7 +52,8 @@ pub enum Item {
     Event(Event),
     #[serde(rename = "facts")]
     MountMetadata(MountMetadata),
-    /// To be done in DIR right after the record is written, and again by recovery if the inode has not moved.
+    /// To be done in DIR right after the record is written, and again by recovery if the inode has
+    /// not moved.
     Rename {
         from: Place,
         to: Place,
@@ -96,9 +97,11 @@ pub struct MountMetadata {
     /// Marks this cache's temporary names on the share.
     pub mark: String,
     pub share: Memory,
-    /// Power was lost: files that changed before this time, and differ from their record, may be torn.
+    /// Power was lost: files that changed before this time, and differ from their record, may be
+    /// torn.
     pub doubt_before: Option<Time>,
-    /// With that, the time of the last record that survived. A later rename may have reached DIR without its record.
+    /// With that, the time of the last record that survived. A later rename may have reached DIR
+    /// without its record.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub doubt_since: Option<Time>,
     /// What the share lacks is sent to it, not taken as deleted.

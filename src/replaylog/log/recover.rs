@@ -175,7 +175,8 @@ fn this_boot(last: &MountMetadata, now: Time) -> io::Result<Boot> {
     })
 }
 
-/// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came back for.
+/// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came
+/// back for.
 fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
     const FORGOTTEN: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
     for entry in fs::read_dir(shared.home.partial())? {
@@ -259,7 +260,8 @@ impl State {
         self.commit(By::Us, items)
     }
 
-    /// Every node in memory has its directory loaded, so that no status file can bring an older form of it back.
+    /// Every node in memory has its directory loaded, so that no status file can bring an older
+    /// form of it back.
     fn load_known_dirs(&mut self, logged: &FxHashSet<Id>) -> io::Result<()> {
         let parents = self
             .tree
@@ -314,8 +316,8 @@ impl State {
         }
     }
 
-    /// Our copy of what a change replaces, or the backup that a program made of it, may be torn. So the share's is
-    /// read before it goes, whatever its size.
+    /// Our copy of what a change replaces, or the backup that a program made of it, may be torn. So
+    /// the share's is read before it goes, whatever its size.
     fn distrust_bases(&mut self) -> io::Result<()> {
         let is_trusted = |node: &&Node| {
             node.base
@@ -339,7 +341,8 @@ impl State {
     }
 
     fn finish_rename(&mut self, rename: &Item, power_lost: bool) -> io::Result<()> {
-        // Later renames may have outlasted their records, and brought the file back and another to its new name.
+        // Later renames may have outlasted their records, and brought the file back and another to
+        // its new name.
         if let Item::Rename {
             to,
             exchange: false,
@@ -435,8 +438,8 @@ impl State {
     }
 }
 
-/// Whether a file looks like a copy of its base that never reached the disk: cut short at a block, or with blocks of
-/// zeros. Anything else is more likely an edit, and the user decides.
+/// Whether a file looks like a copy of its base that never reached the disk: cut short at a block,
+/// or with blocks of zeros. Anything else is more likely an edit, and the user decides.
 fn is_torn(file: &fs::File, size: u64, base: Option<(Hash, u64)>) -> io::Result<bool> {
     const SECTOR: usize = 512;
     if base.is_some_and(|(_, whole)| size < whole) && size.is_multiple_of(SECTOR as u64) {

@@ -1,4 +1,5 @@
-//! Copying unsent work out of a cache that is not mounted, whatever state it is in. It changes nothing in DIR.
+//! Copying unsent work out of a cache that is not mounted, whatever state it is in. It changes
+//! nothing in DIR.
 
 use std::fs::{self, File};
 use std::io;

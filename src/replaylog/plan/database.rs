@@ -1,4 +1,5 @@
-//! A database and its journals, which are only of use together and so never come from different sides.
+//! A database and its journals, which are only of use together and so never come from different
+//! sides.
 
 use std::io;
 
@@ -28,7 +29,8 @@ pub fn of_journal<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
         .filter(|main| main.kind == Kind::File)
 }
 
-/// Whether a journal can hold anything that its database lacks. Readers alone make an index and an empty journal.
+/// Whether a journal can hold anything that its database lacks. Readers alone make an index and an
+/// empty journal.
 pub fn matters(place: &Place, size: u64) -> bool {
     size > 0 && !place.name.ends_with(b"-shm")
 }
@@ -40,7 +42,8 @@ pub fn member<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
         .filter(|node| node.kind == Kind::File)
 }
 
-/// The files that are shown of a database and its journals, given the place of any. Empty if there is no journal.
+/// The files that are shown of a database and its journals, given the place of any. Empty if there
+/// is no journal.
 pub fn group<'a>(tree: &'a Tree, place: &Place) -> Vec<&'a Node> {
     let main = stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
     let mut found: Vec<&Node> = journals(&main).filter_map(|at| tree.at(&at)).collect();
@@ -53,10 +56,11 @@ pub fn group<'a>(tree: &'a Tree, place: &Place) -> Vec<&'a Node> {
 }
 
 impl State {
-    /// Says whether a change that the share shows at `place` may be taken in, and clears the way for it.
+    /// Says whether a change that the share shows at `place` may be taken in, and clears the way
+    /// for it.
     ///
-    /// While a database or a journal has unsent work, none of them changes here. Otherwise the others leave the cache,
-    /// to be fetched again as they now are.
+    /// While a database or a journal has unsent work, none of them changes here. Otherwise the
+    /// others leave the cache, to be fetched again as they now are.
     pub fn admit_database_change(&mut self, place: &Place, size: u64) -> io::Result<bool> {
         let main = of_journal(&self.tree, place)
             .and_then(|main| main.place.clone())

@@ -1,6 +1,8 @@
-//! The planner: from how a node differs from its base, the next step for it or what that step waits for.
+//! The planner: from how a node differs from its base, the next step for it or what that step waits
+//! for.
 //!
-//! It is pure, and is asked again after every change, so a plan never outlives the tree that it was made for.
+//! It is pure, and is asked again after every change, so a plan never outlives the tree that it was
+//! made for.
 
 pub mod database;
 pub mod retry;
@@ -119,7 +121,8 @@ pub fn next(tree: &Tree, node: &Node, hints: Hints) -> Next {
     }
 }
 
-/// The node whose base a new node takes, because one replaced the other: a save, not a deletion and a creation.
+/// The node whose base a new node takes, because one replaced the other: a save, not a deletion and
+/// a creation.
 pub fn replaced_by<'a>(tree: &'a Tree, replacement: &Node) -> Option<&'a Node> {
     if replacement.base.is_some() || replacement.intent.is_some() || replacement.local {
         return None;
@@ -132,7 +135,8 @@ pub fn replaced_by<'a>(tree: &'a Tree, replacement: &Node) -> Option<&'a Node> {
         .claims_on(place)
         .chain(tree.claims_in(replaced.id))
         .all(|node| node.intent.is_none());
-    // What still has its base in a directory that the share lost must not be looked for in the replaced one's.
+    // What still has its base in a directory that the share lost must not be looked for in the
+    // replaced one's.
     let mut inside = tree
         .claims_in(replacement.id)
         .chain(tree.children(replacement.id));
@@ -149,11 +153,12 @@ fn replacement_of<'a>(tree: &'a Tree, old: &Node) -> Option<&'a Node> {
         .filter(|replacement| replaced_by(tree, replacement).is_some())
 }
 
-/// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how programs keep backups,
-/// and a colleague's edit of `a` must meet the new `a`. The backup is then sent as a copy.
+/// Whether `new`, under the name that `old` had, is an edit of it. `mv a a.bak; create a` is how
+/// programs keep backups, and a colleague's edit of `a` must meet the new `a`. The backup is then
+/// sent as a copy.
 ///
-/// It stays a rename if it was never fetched, or if it is somebody else's alone to write: a copy would take that from
-/// them. The rename's step then looks for their edit.
+/// It stays a rename if it was never fetched, or if it is somebody else's alone to write: a copy
+/// would take that from them. The rename's step then looks for their edit.
 pub fn gives_way(old: &Node, new: &Node) -> bool {
     if old.place.is_none() {
         return true;
@@ -311,8 +316,8 @@ fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
     is_awaited.then_some(main.id)
 }
 
-/// In `.git`, new objects land before anything that could name them, and before anything is removed. Loose refs are
-/// removed only after `packed-refs` has them.
+/// In `.git`, new objects land before anything that could name them, and before anything is
+/// removed. Loose refs are removed only after `packed-refs` has them.
 fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
     let named = |dir: &Node, name: &str| {
         dir.place

@@ -2,7 +2,8 @@ use super::*;
 use crate::cache::{Attrs, Base, Cached, Problem};
 use crate::types::{Hash, Stamp};
 
-/// Builds a tree from rows of `id kind here there flags`. A place is `PARENT/NAME` or `-`, and the root is 1.
+/// Builds a tree from rows of `id kind here there flags`. A place is `PARENT/NAME` or `-`, and the
+/// root is 1.
 fn tree(rows: &str) -> Tree {
     let place = |text: &str| {
         text.split_once('/')
@@ -65,6 +66,7 @@ fn moves(parent: u64, name: &str, over: Option<u64>) -> Next {
 }
 
 #[test]
+#[expect(clippy::too_many_lines, reason = "a table")]
 fn each_kind_of_change_gets_its_step() {
     use Next::*;
     let inherit = |replacement, replaced| Inherit {

@@ -10,7 +10,8 @@ use crate::types::{Hash, Kind, Name, Stamp};
 /// Below this size, content is compared even when the stamp has not moved.
 pub const ALWAYS_COMPARED: u64 = 1 << 20;
 
-/// An upload's time on the share may be so far from the file's own: it is rounded, or moved on to be told from the last.
+/// An upload's time on the share may be so far from the file's own: it is rounded, or moved on to
+/// be told from the last.
 const TIME_SLACK: Duration = Duration::from_millis(2001);
 
 /// What the share has at a name.
@@ -105,7 +106,8 @@ pub fn for_removal(node: &Node, sent: Option<Hash>, theirs: Option<&Theirs>) -> 
     let base = node.base.as_ref();
     match compare(node.kind, base, sent, Some(theirs)) {
         Shown::Nothing => Removal::AlreadyGone,
-        // A colleague may have made the same file, an empty one above all. Its time tells them apart.
+        // A colleague may have made the same file, an empty one above all. Its time tells them
+        // apart.
         Shown::Base if may_be_reverted(node, theirs) => Removal::Cancel,
         Shown::Base if base.is_some_and(|base| base.contested) => Removal::OnlyIfReplaced,
         Shown::Base | Shown::Mine => Removal::Remove,
@@ -124,7 +126,8 @@ pub enum Rename {
     Taken,
 }
 
-/// `source` is the stamp under the old name, and `over` is the tombstone of what the rename replaced here.
+/// `source` is the stamp under the old name, and `over` is the tombstone of what the rename
+/// replaced here.
 pub fn for_rename(node: &Node, source: Stamp, over: Option<&Node>, theirs: &Theirs) -> Rename {
     let base = node.base.as_ref();
     let known = known_at_target(node, &theirs.base.place, over);
@@ -155,8 +158,8 @@ pub fn known_at_target<'a>(node: &'a Node, to: &Place, over: Option<&'a Node>) -
     replaced.or(in_conflict)
 }
 
-/// What the share shows, as a base, if another device has put it there and the node supersedes it. The same content under
-/// another time is somebody's own work.
+/// What the share shows, as a base, if another device has put it there and the node supersedes it.
+/// The same content under another time is somebody's own work.
 pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
     let is_shown = |content: &&Content| {
         let has_its_time = node.kind != Kind::File
@@ -169,8 +172,8 @@ pub fn superseded(node: &Node, theirs: &Theirs) -> Option<Base> {
     })
 }
 
-/// Whether the base's content is on the share under a new time. Another device may then have sent this very change, and
-/// somebody have taken it back.
+/// Whether the base's content is on the share under a new time. Another device may then have sent
+/// this very change, and somebody have taken it back.
 pub fn may_be_reverted(node: &Node, theirs: &Theirs) -> bool {
     let Some(base) = &node.base else { return false };
     if !node.travelled || node.kind != Kind::File {
@@ -180,13 +183,15 @@ pub fn may_be_reverted(node: &Node, theirs: &Theirs) -> bool {
         && superseded(node, theirs).is_none()
 }
 
-/// Whether a stamp is enough to say that a file is still `known`, just before it is replaced or removed.
+/// Whether a stamp is enough to say that a file is still `known`, just before it is replaced or
+/// removed.
 pub fn stamp_suffices(known: &Base, stamp: Stamp, verify_always: bool) -> bool {
     let trusted = !verify_always && !known.unsettled && stamp.size >= ALWAYS_COMPARED;
     known.stamp == stamp && (trusted || known.hash.is_none())
 }
 
-/// The form in which names that some share takes for one name are equal: case, Unicode form, final dots and spaces.
+/// The form in which names that some share takes for one name are equal: case, Unicode form, final
+/// dots and spaces.
 pub fn folded(name: &[u8]) -> Name {
     let end = name
         .iter()

@@ -255,7 +255,8 @@ impl State {
         body.written()
     }
 
-    /// Removals made since this moment may be the other half of a step that is running: a copy, then a deletion.
+    /// Removals made since this moment may be the other half of a step that is running: a copy,
+    /// then a deletion.
     fn removal_limit(&self) -> Option<Duration> {
         let oldest = self
             .scheduler
@@ -314,8 +315,8 @@ impl State {
         }
     }
 
-    /// Counts a step that has ended, and makes a problem of a failure where that is due. Returns the stage in which the
-    /// node is to wait, unless it can go on at once.
+    /// Counts a step that has ended, and makes a problem of a failure where that is due. Returns
+    /// the stage in which the node is to wait, unless it can go on at once.
     fn judge(
         &mut self,
         job: &Job,
@@ -440,7 +441,8 @@ impl State {
                 .is_none_or(|entry| entry.urgent.is_none())
     }
 
-    /// Expedites `also`, and what programs have changed since the last call unless it is still open for writing.
+    /// Expedites `also`, and what programs have changed since the last call unless it is still open
+    /// for writing.
     pub fn expedite_recent(&mut self, also: &[Id]) -> Vec<Id> {
         let is_closed = |id: &Id| {
             self.tree
@@ -457,7 +459,8 @@ impl State {
         for id in &ids {
             self.scheduler.expedite(Some(*id));
         }
-        // Those that are done with are dropped; the rest may be another caller's, who must wait for them too.
+        // Those that are done with are dropped; the rest may be another caller's, who must wait for
+        // them too.
         self.recent.retain(|id| {
             self.scheduler
                 .get(*id)
@@ -512,7 +515,8 @@ impl State {
 impl Engine {
     pub fn next_job(&self) -> Option<Job> {
         let mut state = self.state();
-        // Read under the lock, so that a link that comes up finds the nodes that were set aside as offline.
+        // Read under the lock, so that a link that comes up finds the nodes that were set aside as
+        // offline.
         let online = self.is_online();
         state.next_job(online)
     }

@@ -1,4 +1,5 @@
-//! Sending what is pending. `scheduler` and `executor` say when, `steps` act, and `observe` takes in what the share shows.
+//! Sending what is pending. `scheduler` and `executor` say when, `steps` act, and `observe` takes
+//! in what the share shows.
 
 pub mod delete_limit;
 pub mod executor;

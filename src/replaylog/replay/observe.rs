@@ -1,4 +1,5 @@
-//! Taking in what the share shows. Only clean nodes follow it; a pending one meets it in its own step.
+//! Taking in what the share shows. Only clean nodes follow it; a pending one meets it in its own
+//! step.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -19,7 +20,8 @@ use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind, Name, Time, VersionId};
 
-/// Absences that are asked about one by one. More than that are a deletion, not a listing from a stale cache.
+/// Absences that are asked about one by one. More than that are a deletion, not a listing from a
+/// stale cache.
 const DOUBTED: usize = 16;
 
 /// A node's path on the share, for a look that changes nothing there.
@@ -82,7 +84,8 @@ impl Engine {
         }))
     }
 
-    /// Makes sure that the share is itself and has not been emptied. With `lately`, the last second's answer will do.
+    /// Makes sure that the share is itself and has not been emptied. With `lately`, the last
+    /// second's answer will do.
     pub fn verify_share(&self, lately: bool) -> Result<(), Fault> {
         let asked = self.clock.elapsed();
         let mut verified = self.verified.lock();
@@ -136,8 +139,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Adds the entries that a listing lacks although the share has them. The rest count as gone only once the share
-    /// has been verified.
+    /// Adds the entries that a listing lacks although the share has them. The rest count as gone
+    /// only once the share has been verified.
     fn confirm_absences(
         &self,
         lease: &PathLease,
@@ -304,7 +307,8 @@ impl State {
         }
     }
 
-    /// Takes in what the share has at one name. Changes that touch nothing on disk are left in `items`.
+    /// Takes in what the share has at one name. Changes that touch nothing on disk are left in
+    /// `items`.
     fn observe(
         &mut self,
         place: Place,
@@ -354,10 +358,12 @@ impl State {
         self.observe_addition(place, stat, now, items)
     }
 
-    /// Whether the node can take on what the share has without losing or confusing anything of ours.
+    /// Whether the node can take on what the share has without losing or confusing anything of
+    /// ours.
     fn may_follow_share(&self, node: &Node) -> bool {
         let is_busy = node.intent.is_some() || node.conflict.is_some() || self.is_running(node.id);
-        // Another device may have sent its rename, and what has the old name now would then be another file.
+        // Another device may have sent its rename, and what has the old name now would then be
+        // another file.
         let may_be_renamed = node.travelled && node.is_displaced() && node.cached.is_some();
         let is_changed_here =
             node.place.is_none() || node.is_edited() || self.inodes.has_writers(node.ino);
@@ -401,7 +407,8 @@ impl State {
         if listed {
             self.listings.arrived(id, self.shared.clock.elapsed());
             items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
-            // The time that this gave the directory on the share may pass for an echo of our own changes.
+            // The time that this gave the directory on the share may pass for an echo of our own
+            // changes.
             if self
                 .listings
                 .dir(place.parent)
@@ -439,7 +446,8 @@ impl State {
             items.push(Item::Version(id, version));
         }
         if let Some(target) = &theirs.target {
-            // The node holds the target. The link on disk is only for whoever reads the cache without us.
+            // The node holds the target. The link on disk is only for whoever reads the cache
+            // without us.
             let _ = self.disk.symlink(&self.tree, &theirs.base.place, target);
         }
         let local = self.is_local(&theirs.base.place, theirs.kind == Kind::Dir);
@@ -511,7 +519,8 @@ impl State {
                 ..old
             });
         } else {
-            // Sending an entry gives its directory a new time on the share, for a change that programs saw long ago.
+            // Sending an entry gives its directory a new time on the share, for a change that
+            // programs saw long ago.
             let acting = self
                 .tree
                 .pending_in(node.id)
@@ -549,7 +558,8 @@ impl State {
         Ok(())
     }
 
-    /// A file that is not cached has a new version on the share. What was fetched of the old one is dropped.
+    /// A file that is not cached has a new version on the share. What was fetched of the old one is
+    /// dropped.
     pub fn outdate(&mut self, mut node: Node, mut base: Base) -> io::Result<()> {
         let version = self.version(None, base.stamp, Origin::Share, &[node.version]);
         base.version = Some(version.id);
@@ -567,7 +577,8 @@ impl State {
     }
 }
 
-/// Samba lists a name that Windows reserves, such as `CON`, under a short one like `C0ZL9S~Q`. Both lead to one file.
+/// Samba lists a name that Windows reserves, such as `CON`, under a short one like `C0ZL9S~Q`. Both
+/// lead to one file.
 fn is_mangled(listed: &[u8], name: &[u8]) -> bool {
     let stem = listed
         .split(|byte| *byte == b'.')

@@ -176,7 +176,8 @@ impl Engine {
         {
             return false;
         }
-        // Nobody has looked at their version, so a program that saves ours again must meet it again.
+        // Nobody has looked at their version, so a program that saves ours again must meet it
+        // again.
         state = self.state();
         let theirs = ours
             .place
@@ -189,7 +190,8 @@ impl Engine {
         true
     }
 
-    /// The journals come first, so that the conflict stands until the last of its parts is resolved.
+    /// The journals come first, so that the conflict stands until the last of its parts is
+    /// resolved.
     fn parts(
         &self,
         conflict: &Conflict,
@@ -247,7 +249,8 @@ impl Engine {
         Ok(())
     }
 
-    /// What is only kept on its way into history is dropped when the disk is full, so it is stored now.
+    /// What is only kept on its way into history is dropped when the disk is full, so it is stored
+    /// now.
     pub(super) fn secure(&self, id: Id) -> io::Result<()> {
         let mut state = self.state();
         let _ = state.was_written_unseen(id);
@@ -293,7 +296,8 @@ impl Engine {
         node.problem = None;
         node.conflict = None;
         node.stale = None;
-        // Should the change have landed after all, the next listing shows it. A torn file's rename still stands.
+        // Should the change have landed after all, the next listing shows it. A torn file's rename
+        // still stands.
         if !torn || matches!(node.intent.as_deref(), Some(Intent::Write { .. })) {
             node.intent = None;
         }
@@ -572,7 +576,8 @@ impl State {
             ..self.node_for(id, theirs, None, &mut items)
         };
         if self.tree.share_path(base_place.parent).is_none() {
-            // The share has lost its directory since, so the version that was chosen has to be sent.
+            // The share has lost its directory since, so the version that was chosen has to be
+            // sent.
             node.base = None;
             if node.is_dir() {
                 return self.commit(By::Us, items);
@@ -663,7 +668,8 @@ impl State {
             } else {
                 format!(" ({device} {date} {number})")
             };
-            // Room is left for a journal's suffix, and the cut never falls inside a UTF-8 character.
+            // Room is left for a journal's suffix, and the cut never falls inside a UTF-8
+            // character.
             let mut end = stem.len().min(247 - mark.len() - extension.len());
             while end > 0 && stem.get(end).is_some_and(|byte| byte & 0xc0 == 0x80) {
                 end -= 1;

@@ -1,4 +1,5 @@
-//! Resolving a conflict with another device. The result descends from both sides, so it resolves theirs too.
+//! Resolving a conflict with another device. The result descends from both sides, so it resolves
+//! theirs too.
 
 use std::io;
 use std::path::PathBuf;
@@ -152,7 +153,8 @@ impl Engine {
 }
 
 impl State {
-    /// Makes a new file of a node's content. It gets a new time, since other devices know the old one as what lost.
+    /// Makes a new file of a node's content. It gets a new time, since other devices know the old
+    /// one as what lost.
     fn copy_aside(
         &mut self,
         of: &Node,

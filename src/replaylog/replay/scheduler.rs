@@ -266,7 +266,8 @@ impl Scheduler {
         self.poke(id, |entry| entry.hints.recheck = true);
     }
 
-    /// Makes `id` wait for `other`, which inherits its urgency. Returns the nodes of the cycle, if that closes one.
+    /// Makes `id` wait for `other`, which inherits its urgency. Returns the nodes of the cycle, if
+    /// that closes one.
     pub fn wait(&mut self, id: Id, other: Id, needs: bool) -> Option<Vec<Id>> {
         let (Some(entry), Some(blocker)) = (self.get(id), self.get(other)) else {
             self.set(id, Stage::Idle);
@@ -375,7 +376,8 @@ impl Scheduler {
         self.ready.first().map(|(_, id)| *id)
     }
 
-    /// While programs change things as fast as they can, one step at a time leaves them the processor and the disk.
+    /// While programs change things as fast as they can, one step at a time leaves them the
+    /// processor and the disk.
     pub fn is_giving_way(&self, now: Duration) -> bool {
         now < self.burst_until && self.urgent_work.active == 0 && !self.running.is_empty()
     }

@@ -1,4 +1,5 @@
-//! Our temporary names on the share, and clearing up those that a colleague's rename of their directory carried off.
+//! Our temporary names on the share, and clearing up those that a colleague's rename of their
+//! directory carried off.
 
 use std::path::Path;
 
@@ -9,7 +10,8 @@ use crate::replaylog::engine::Engine;
 use crate::replaylog::store::state::State;
 use crate::types::{CLAIM, Id, Name, TEMPORARY, VersionId};
 
-/// What a temporary name is for, by how it goes on after the cache's mark. One that fits none of these is an upload's.
+/// What a temporary name is for, by how it goes on after the cache's mark. One that fits none of
+/// these is an upload's.
 const MOVING: &str = "moving-";
 const ASIDE: &str = "aside-";
 const HOLDER: &str = "holder-";
@@ -67,7 +69,8 @@ fn hidden_file(rest: &[u8]) -> Option<&[u8]> {
         .or_else(|| rest.strip_prefix(ASIDE.as_bytes()))
 }
 
-/// For a parked file that nothing will move on. Another device may have recovered one of the same name.
+/// For a parked file that nothing will move on. Another device may have recovered one of the same
+/// name.
 fn recovered_name(rest: &[u8], taken: &[(Name, Stat)]) -> Name {
     let name = |number: usize| {
         let prefix = if number == 1 {
@@ -121,7 +124,8 @@ impl State {
 }
 
 impl Engine {
-    /// Lists a directory on the share without its temporary names, and clears up those that nothing uses.
+    /// Lists a directory on the share without its temporary names, and clears up those that nothing
+    /// uses.
     pub(super) fn list_and_sweep(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Fault> {
         let Some(mut entries) = self.remote.list(dir)? else {
             return Ok(None);
@@ -156,7 +160,8 @@ impl Engine {
         Ok(Some(entries))
     }
 
-    /// Gives a file of the share's that is left under a temporary name of ours one that people can see.
+    /// Gives a file of the share's that is left under a temporary name of ours one that people can
+    /// see.
     pub(super) fn reveal(&self, path: &Path, taken: &[(Name, Stat)]) -> Result<Name, Fault> {
         let name = Name::from(path.file_name().unwrap_or_default());
         let rest = self

@@ -44,7 +44,8 @@ impl State {
 
     /// Keeps the version that a file holds, before it is written.
     pub fn keep_live(&mut self, node: &Node) -> io::Result<()> {
-        // What is sealed while writes bypass us goes into history at once, and may not be in the file any more.
+        // What is sealed while writes bypass us goes into history at once, and may not be in the
+        // file any more.
         if node.cached.is_none() || node.is_unhashed() || self.watched.contains(&node.ino) {
             return Ok(());
         }
@@ -65,7 +66,8 @@ impl State {
         Ok(())
     }
 
-    /// Prepares a node for other content: whoever has the old one open, or under another name, keeps it.
+    /// Prepares a node for other content: whoever has the old one open, or under another name,
+    /// keeps it.
     pub fn part_from_content(&mut self, node: &mut Node) {
         let has_content = self
             .tree
@@ -79,7 +81,8 @@ impl State {
         }
     }
 
-    /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for writing.
+    /// Makes `content` the node's, with the mtime in its attributes. Nobody may have it open for
+    /// writing.
     pub fn replace(
         &mut self,
         mut node: Node,
@@ -145,8 +148,8 @@ impl State {
         self.put(By::Us, node)
     }
 
-    /// Takes up a write that nothing told us of, before the file is let go as clean. A program that had it passed
-    /// through keeps writing to it when the daemon is killed.
+    /// Takes up a write that nothing told us of, before the file is let go as clean. A program that
+    /// had it passed through keeps writing to it when the daemon is killed.
     pub fn was_written_unseen(&mut self, id: Id) -> io::Result<bool> {
         let mut node = self.node(id)?;
         let Some(cached) = node.cached.filter(|cached| !cached.writing) else {
@@ -202,7 +205,8 @@ impl Engine {
                 frozen.detach()?;
             }
             let bypassed = bypass.writers > 0;
-            // A file that never holds still is copied as `cp` would, and again when it is next looked at.
+            // A file that never holds still is copied as `cp` would, and again when it is next
+            // looked at.
             let still = !bypassed || node.cached.map(|it| it.seal) == Some(frozen.stamp()?);
             tries += 1;
             if still || bypass.overwriters == 0 || tries == 3 {
@@ -230,7 +234,8 @@ impl Engine {
         Ok((node, frozen, bypass))
     }
 
-    /// Makes a version of `frozen`, whose node was `node`. Returns whether the file still has that content.
+    /// Makes a version of `frozen`, whose node was `node`. Returns whether the file still has that
+    /// content.
     fn record_hash(&self, node: &mut Node, frozen: &Frozen, hash: Hash) -> io::Result<bool> {
         let mut state = self.state();
         let mut now = state.node(node.id)?;
@@ -264,7 +269,8 @@ impl Engine {
         Ok(is_still_in_file)
     }
 
-    /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it has returned.
+    /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it
+    /// has returned.
     pub fn await_close(&self, ino: Id) {
         if self.pool.get().is_none() {
             return;
@@ -283,7 +289,8 @@ impl Engine {
             || self.history.has(hash).unwrap_or(false)
     }
 
-    /// Reads an old version's content, wherever it is on its way into history. The result is short at its end.
+    /// Reads an old version's content, wherever it is on its way into history. The result is short
+    /// at its end.
     pub fn read_version(&self, hash: &Hash, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let stored = || self.history.read_at(hash, offset, length);
         match stored() {

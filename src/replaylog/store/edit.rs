@@ -9,7 +9,8 @@ use crate::replaylog::plan;
 use crate::types::{Id, Kind};
 
 impl State {
-    /// What becomes of a node that loses its name: a tombstone while the share may hold something of it.
+    /// What becomes of a node that loses its name: a tombstone while the share may hold something
+    /// of it.
     pub fn tombstone_of(&self, mut node: Node) -> Item {
         if node.local && node.intent.is_none() {
             // Not even the deletion of something local is sent.
@@ -97,7 +98,8 @@ impl State {
         Ok(())
     }
 
-    /// Makes way for a rename onto `target`. If what is renamed is on disk, the rename itself removes a file there.
+    /// Makes way for a rename onto `target`. If what is renamed is on disk, the rename itself
+    /// removes a file there.
     fn clear_target(
         &mut self,
         target: Node,
@@ -203,8 +205,8 @@ impl State {
         }
     }
 
-    /// The record comes first: a rename that the log lacked would make a whole tree look new, and their content
-    /// look like our edit.
+    /// The record comes first: a rename that the log lacked would make a whole tree look new, and
+    /// their content look like our edit.
     pub(super) fn commit_rename(&mut self, by: By, items: Vec<Item>) -> io::Result<()> {
         let rename = items.iter().find(|item| item.moves_a_file()).cloned();
         let Some(
@@ -260,7 +262,8 @@ impl State {
         Disk::rename((&source, &from.name), (&target, &to.name), *exchange)
     }
 
-    /// A node is leaving its name. If it hid something of the share's, the directory must be looked at again.
+    /// A node is leaving its name. If it hid something of the share's, the directory must be looked
+    /// at again.
     fn uncover(&mut self, node: &Node) {
         let Some(place) = &node.place else { return };
         let hides_its_base = node.local && node.base.is_some();
@@ -359,7 +362,8 @@ impl State {
             replacement.id,
         );
         if replaced.place.is_some() {
-            // A backup is now a new file. Its content is the replacement's base, wherever the backup goes from here.
+            // A backup is now a new file. Its content is the replacement's base, wherever the
+            // backup goes from here.
             self.keep_live(&replaced)?;
             replaced.copy_of = old_path.map(|path| Box::new(path.as_path().into()));
             replaced.problem.take_if(|problem| !problem.is_doubt());
@@ -377,7 +381,8 @@ impl State {
         self.commit(By::Program, items)
     }
 
-    /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the share.
+    /// Makes the node a new one. A tombstone takes over its base, with whatever is in that on the
+    /// share.
     pub(in crate::replaylog) fn leave_base(&mut self, node: &mut Node) -> Vec<Item> {
         let Some(old) = node.base.take() else {
             return Vec::new();
@@ -405,7 +410,8 @@ impl State {
         items
     }
 
-    /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is deleted afterwards.
+    /// Has a file, or a directory's entries one by one, reach its place as a copy. The original is
+    /// deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
         let original = if node.kind == Kind::File {
             self.tree.share_path(node.id)
@@ -451,11 +457,13 @@ impl State {
     }
 }
 
-/// Whether a file that is saved in another's place has a mode that somebody set, and that the share lacks.
+/// Whether a file that is saved in another's place has a mode that somebody set, and that the share
+/// lacks.
 fn must_send_mode(replacement: &Node, replaced: &Node) -> bool {
     let mode = replacement.attrs.mode;
     let share_lacks_it = replaced.base.as_ref().is_some_and(|base| base.mode != mode);
-    // A mode that only a umask gave it is not one to set: the share's directory may give it another.
+    // A mode that only a umask gave it is not one to set: the share's directory may give it
+    // another.
     let was_set = replacement.touched.mode || replacement.withheld == 0;
     let was_set_before = replaced.touched.mode && replaced.attrs.mode == mode;
     replacement.target.is_none() && share_lacks_it && (was_set || was_set_before)

@@ -1,7 +1,8 @@
 //! Guesses: tombstones for what another device may have put on the share.
 //!
-//! Work that has travelled may reach the share from any device. If it is deleted or renamed here before we know, its old
-//! name would come back. A guess removes that name, if the share has our version there or one that it superseded.
+//! Work that has travelled may reach the share from any device. If it is deleted or renamed here
+//! before we know, its old name would come back. A guess removes that name, if the share has our
+//! version there or one that it superseded.
 
 use std::io;
 
@@ -37,7 +38,8 @@ pub fn guess(id: Id, kind: Kind, place: Place, attrs: Attrs, hash: Option<Hash>)
 }
 
 impl State {
-    /// The guesses that a node leaves behind when it is about to lose its name, or with `lives_on` to change it.
+    /// The guesses that a node leaves behind when it is about to lose its name, or with `lives_on`
+    /// to change it.
     pub fn guesses(&mut self, id: Id, lives_on: bool) -> io::Result<Vec<Item>> {
         let is_unsent = |node: &Node| {
             node.base.is_none() || (!lives_on && node.is_displaced() && node.cached.is_some())

@@ -113,7 +113,8 @@ impl Inodes {
         }
     }
 
-    /// The inode's shared part, made if need be. It lasts until the last close, or else until the inode is forgotten.
+    /// The inode's shared part, made if need be. It lasts until the last close, or else until the
+    /// inode is forgotten.
     pub fn inode(&mut self, node: &Node) -> Arc<Inode> {
         let make = || {
             Arc::new(Inode {
@@ -208,7 +209,8 @@ impl Inodes {
             return;
         }
         for (_, place) in named(old).into_iter().chain(named(new)) {
-            // In a directory that is not listed yet, the kernel has cached no listing and no absence.
+            // In a directory that is not listed yet, the kernel has cached no listing and no
+            // absence.
             let cached = old.is_some() || tree.get(place.parent).is_some_and(|dir| dir.listed);
             if cached && (place.parent == Id::ROOT || self.0.contains_key(&place.parent)) {
                 kernel.inode(place.parent, true);

@@ -1,4 +1,5 @@
-//! What is remembered only in memory about looks at the share: how fresh they are, and which were overtaken.
+//! What is remembered only in memory about looks at the share: how fresh they are, and which were
+//! overtaken.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -21,7 +22,8 @@ pub struct Loaded {
     pub acted: Option<Duration>,
     /// Walks that are at work in it, and need its entries to stay in memory.
     pub visitors: u32,
-    /// The tick of that change, until a later look has taken in the time that it gave the directory.
+    /// The tick of that change, until a later look has taken in the time that it gave the
+    /// directory.
     echo: Option<u64>,
     /// Names that the share has, hidden here by something pending.
     pub shadowed: FxHashSet<Name>,
@@ -115,7 +117,8 @@ impl ListingCache {
         self.names.get(place).is_some_and(|tick| *tick >= epoch.0)
     }
 
-    /// Whether our own changes explain a new time of this directory. They do until a look begins after the last one.
+    /// Whether our own changes explain a new time of this directory. They do until a look begins
+    /// after the last one.
     pub fn take_echo(&mut self, epoch: ListingEpoch, dir: Id, still_acting: bool) -> bool {
         let Some(dir) = self.dirs.get_mut(&dir) else {
             return false;

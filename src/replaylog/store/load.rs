@@ -1,4 +1,5 @@
-//! Bringing a directory into memory, with whatever changed in DIR behind our back, and letting it go again.
+//! Bringing a directory into memory, with whatever changed in DIR behind our back, and letting it
+//! go again.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -64,7 +65,8 @@ impl State {
         taken
     }
 
-    /// Takes in a status file's entries. If the directory should have one and has not, returns what begins it anew.
+    /// Takes in a status file's entries. If the directory should have one and has not, returns what
+    /// begins it anew.
     fn take_status(
         &mut self,
         dir: &mut Node,
@@ -158,7 +160,8 @@ impl State {
             .is_some_and(|before| changed < before)
     }
 
-    /// Whether a file of the same size and mtime was renamed over the node's just as power was lost.
+    /// Whether a file of the same size and mtime was renamed over the node's just as power was
+    /// lost.
     fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
@@ -220,14 +223,15 @@ impl State {
         (node != old).then_some(node)
     }
 
-    /// Names of one file on disk must be one inode here, or a write to one would change the other unseen.
+    /// Names of one file on disk must be one inode here, or a write to one would change the other
+    /// unseen.
     fn join_links(&mut self, node: &mut Node, found: &Found) {
         if found.about.nlink() < 2 {
             return;
         }
         let first = *self.disk_links.entry(found.about.ino()).or_insert(node.ino);
-        // Inode numbers on disk are used again, so the first name must still be that file. One that is not in the
-        // tree yet is from this same pass.
+        // Inode numbers on disk are used again, so the first name must still be that file. One that
+        // is not in the tree yet is from this same pass.
         let place = self
             .tree
             .first_name(first)
@@ -278,7 +282,8 @@ impl State {
                 }
                 self.join_links(&mut node, found);
             }
-            // Its parent's status file was lost. It came from the share, which may hold more than is here.
+            // Its parent's status file was lost. It came from the share, which may hold more than
+            // is here.
             Kind::Dir
                 if !dir.listed && dir.base.is_some() && !node.local && self.has_status(&place) =>
             {

@@ -8,7 +8,8 @@ use crate::replaylog::log::record::Item;
 use crate::types::Id;
 
 impl State {
-    /// The share no longer has this node. Unsent work in or below it stays, for its own step to deal with.
+    /// The share no longer has this node. Unsent work in or below it stays, for its own step to
+    /// deal with.
     pub fn on_removed(&mut self, id: Id) -> io::Result<()> {
         self.on_removed_unless_busy(id, self.metadata.refilling)
     }
@@ -29,7 +30,8 @@ impl State {
         self.detach(node, keep_cached || renamed)
     }
 
-    /// Parts a node from a base that is gone. With `keep_cached`, what is held here becomes new; otherwise it goes.
+    /// Parts a node from a base that is gone. With `keep_cached`, what is held here becomes new;
+    /// otherwise it goes.
     pub(in crate::replaylog) fn detach(
         &mut self,
         mut node: Node,
@@ -84,7 +86,8 @@ impl State {
         }
     }
 
-    /// Nothing that was sent has reached the share, which was not mounted then. All that is here is sent again.
+    /// Nothing that was sent has reached the share, which was not mounted then. All that is here is
+    /// sent again.
     pub(in crate::replaylog) fn start_over(&mut self) -> io::Result<()> {
         self.load(Id::ROOT)?;
         for id in self.tree.child_ids(Id::ROOT) {
@@ -95,7 +98,8 @@ impl State {
         self.commit(By::Us, vec![event])
     }
 
-    /// Gives up a deletion. The name shows again at once if it is free, and otherwise when its directory is listed.
+    /// Gives up a deletion. The name shows again at once if it is free, and otherwise when its
+    /// directory is listed.
     pub(in crate::replaylog) fn reappear(
         &mut self,
         tombstone: Node,
@@ -109,7 +113,8 @@ impl State {
             .get(place.parent)
             .is_some_and(|dir| dir.place.is_some())
             && self.tree.at(&place).is_none();
-        // It comes back as a new node: the kernel may still hold the inode that it unlinked, and never revives one.
+        // It comes back as a new node: the kernel may still hold the inode that it unlinked, and
+        // never revives one.
         let id = self.new_id();
         let claimed = self.tree.claims_in(tombstone.id).next().is_some();
         if free && !claimed && !theirs.base.guessed && !theirs.kind.is_special() {

@@ -1,8 +1,9 @@
 //! The base of a save is what the saving program had seen.
 //!
-//! An editor reads `plan.txt`, a colleague's version arrives, and the editor saves its buffer. That save is an edit of
-//! the old version. So when a version arrives, whoever had read the file is noted in its node as *stale*. When a stale
-//! program saves, the node's base goes back to what it had read, and replay merges the two as it would any others.
+//! An editor reads `plan.txt`, a colleague's version arrives, and the editor saves its buffer. That
+//! save is an edit of the old version. So when a version arrives, whoever had read the file is
+//! noted in its node as *stale*. When a stale program saves, the node's base goes back to what it
+//! had read, and replay merges the two as it would any others.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -154,8 +155,9 @@ impl State {
         self.readers.vanished.insert(place.clone(), stale);
     }
 
-    /// Who is stale for a file that is new on the share: whoever was when a file of this name left it, or else whoever
-    /// had another file under the name. That one has nothing in common with theirs.
+    /// Who is stale for a file that is new on the share: whoever was when a file of this name left
+    /// it, or else whoever had another file under the name. That one has nothing in common with
+    /// theirs.
     pub(in crate::replaylog) fn stale_for_new(&mut self, place: &Place) -> Option<Box<Stale>> {
         if let Some(stale) = self.readers.vanished.remove(place) {
             return Some(stale);
@@ -216,7 +218,8 @@ impl State {
         let Some(place) = &node.place else { return };
         let stale = self.catch_up(node, place, process);
         if stale != node.stale {
-            // A full disk must not stop a read. Without this record, the next save is merged needlessly.
+            // A full disk must not stop a read. Without this record, the next save is merged
+            // needlessly.
             let _ = self.put(
                 By::Us,
                 Node {
@@ -240,7 +243,8 @@ impl State {
         node
     }
 
-    /// The process is about to put the file `new` at `place`, over a file or where one has just been.
+    /// The process is about to put the file `new` at `place`, over a file or where one has just
+    /// been.
     pub fn before_replacing(
         &mut self,
         place: &Place,
@@ -268,7 +272,8 @@ impl State {
         new.version = new
             .version
             .or(buffer.and_then(|buffer| buffer.content.version));
-        // A file that has stale readers of its own is on its way to becoming a backup, and takes them along.
+        // A file that has stale readers of its own is on its way to becoming a backup, and takes
+        // them along.
         let readers_of_the_name = self.catch_up(&old, place, process);
         new.stale = new.stale.take().or(readers_of_the_name);
         let is_at_the_name = old.place.as_ref() == Some(place);
@@ -276,7 +281,8 @@ impl State {
             return self.rewind_replaced(old, buffer);
         }
         if new.base.is_none() {
-            // There is no base to take over yet. One that was fetched has been seen, even if it was evicted since.
+            // There is no base to take over yet. One that was fetched has been seen, even if it was
+            // evicted since.
             let fetched = buffer_of(&old).filter(|seen| seen.content.hash.is_some());
             new.saved_from = buffer.or(fetched).map(Box::new).or(old.saved_from);
         }

@@ -179,7 +179,8 @@ impl State {
         self.log.make_room()
     }
 
-    /// As `ready`, for a change that takes space. The last of a full disk is for sending what is already here.
+    /// As `ready`, for a change that takes space. The last of a full disk is for sending what is
+    /// already here.
     pub fn ready_to_grow(&mut self) -> io::Result<()> {
         self.ready()?;
         if self.log.reclaim_reserve() {
@@ -189,7 +190,8 @@ impl State {
         }
     }
 
-    /// The share has changed a directory. If that is pinned, it is listed without waiting for a program to look.
+    /// The share has changed a directory. If that is pinned, it is listed without waiting for a
+    /// program to look.
     pub(in crate::replaylog) fn pin_is_behind(&mut self, dir: Id) {
         if self.tree.is_pinned(dir) && self.listings.pins_behind.insert(dir) {
             self.shared.pinning.notify();
@@ -447,14 +449,16 @@ impl State {
         let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
         let superseded = new.is_none_or(|new| new.cached.is_some() || stamp(new) != stamp(old));
         let emptied = !old.ranges.is_empty() && new.is_none_or(|new| new.ranges.is_empty());
-        // A fetch that has not logged its first range yet has the file open too, and learns of this by its removal.
+        // A fetch that has not logged its first range yet has the file open too, and learns of this
+        // by its removal.
         let may_be_fetching = old.cached.is_none() && old.attrs.size > 1 << 20;
         if emptied || (superseded && may_be_fetching) {
             let _ = std::fs::remove_file(self.shared.partial(old.id));
         }
     }
 
-    /// A directory that was removed on the share may have lost its last entry, and a database its last journal.
+    /// A directory that was removed on the share may have lost its last entry, and a database its
+    /// last journal.
     fn recheck_dependents(&mut self, old: &Node) {
         if let Some(new) = self.tree.get(old.id) {
             let stopped_pending = old.is_pending() && !new.is_pending();

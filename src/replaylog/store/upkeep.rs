@@ -1,4 +1,5 @@
-//! Background work on this device: syncing the log, feeding history, checkpoints, and the search of DIR.
+//! Background work on this device: syncing the log, feeding history, checkpoints, and the search of
+//! DIR.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -181,7 +182,8 @@ impl Engine {
         if let Some(kept) = self.kept.get(hash)? {
             // Also if history has it already: storing checks that copy, and mends it.
             match self.history.store(&mut kept.reader()) {
-                // Cut short by a loss of power, or by an edit while unmounted: it is not that version any more.
+                // Cut short by a loss of power, or by an edit while unmounted: it is not that
+                // version any more.
                 Err(history::Error::Io(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
                 stored => {
                     stored?;
@@ -207,8 +209,8 @@ impl Engine {
         }
     }
 
-    /// Content that a pending change or a conflict cannot do without. With `deleted`, also the bases of unsent
-    /// deletions, which a new file of that name would inherit.
+    /// Content that a pending change or a conflict cannot do without. With `deleted`, also the
+    /// bases of unsent deletions, which a new file of that name would inherit.
     pub fn needed_content(&self, deleted: bool) -> BTreeSet<Hash> {
         let state = self.state();
         let mut needed = BTreeSet::new();
@@ -266,7 +268,8 @@ impl Engine {
         state.commit(By::Us, vec![event])
     }
 
-    /// Takes up whatever changed in DIR while it was unmounted. Only the first call has anything to do.
+    /// Takes up whatever changed in DIR while it was unmounted. Only the first call has anything to
+    /// do.
     pub fn scan(&self) -> io::Result<()> {
         let mut scanned = self.scanned.lock();
         if !*scanned {
@@ -280,7 +283,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Makes a file, its base and the log survive a loss of power. The caller has synced the file's data.
+    /// Makes a file, its base and the log survive a loss of power. The caller has synced the file's
+    /// data.
     pub fn make_durable(&self, base: Option<Hash>) -> io::Result<()> {
         let _in_turn = self.fsyncing.lock();
         let ids = std::mem::take(&mut self.state().backlog.unsynced);

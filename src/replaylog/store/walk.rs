@@ -53,7 +53,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Visits `top` and the directories below it. A failure ends only its own branch, and the first is returned.
+    /// Visits `top` and the directories below it. A failure ends only its own branch, and the first
+    /// is returned.
     pub fn walk(&self, top: Id, width: usize, visit: Visit) -> io::Result<()> {
         self.walk_all(&[top], width, visit)
     }

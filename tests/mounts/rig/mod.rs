@@ -1,4 +1,5 @@
-//! Shares, mounts and terminals for tests. Declare the [`Scratch`] first, so that it is dropped last.
+//! Shares, mounts and terminals for tests. Declare the [`Scratch`] first, so that it is dropped
+//! last.
 
 mod gvfs;
 mod mount;

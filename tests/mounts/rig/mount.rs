@@ -163,7 +163,8 @@ impl Mount {
     #[track_caller]
     pub fn stop(&mut self) -> String {
         let mut output = None;
-        // Another test's child holds copies of this test's descriptors between its fork and its exec.
+        // Another test's child holds copies of this test's descriptors between its fork and its
+        // exec.
         until("the mount is not busy", || {
             !output
                 .insert(self.program().arg("unmount").arg(&self.path).fed(""))

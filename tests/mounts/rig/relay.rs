@@ -51,7 +51,8 @@ impl Relay {
         (weather.delay, weather.bytes_a_second) = (round_trip / 2, Some(bytes_a_second));
     }
 
-    /// One thread stamps packets with their time of arrival and another delivers them, so that delays overlap.
+    /// One thread stamps packets with their time of arrival and another delivers them, so that
+    /// delays overlap.
     fn carry(&self, from: usize, to: usize) {
         let (in_flight, arriving) = mpsc::channel();
         let (source, shared) = (self.ends[from].clone(), self.shared.clone());

@@ -37,8 +37,8 @@ pub fn detach(path: &Path) {
     while is_mounted(path) && umount2(path, MntFlags::MNT_DETACH).is_ok() {}
 }
 
-/// The namespace belongs to the calling thread and to what that starts, so tests see neither each other's mounts nor
-/// the user's, and nothing that they mount reaches the machine.
+/// The namespace belongs to the calling thread and to what that starts, so tests see neither each
+/// other's mounts nor the user's, and nothing that they mount reaches the machine.
 pub struct Scratch {
     root: tempfile::TempDir,
     props: RefCell<Vec<PathBuf>>,

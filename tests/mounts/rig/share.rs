@@ -1,4 +1,5 @@
-//! Shares. Each has two faces: `server`, where a colleague works, and `path`, which stashfs is given.
+//! Shares. Each has two faces: `server`, where a colleague works, and `path`, which stashfs is
+//! given.
 
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -139,7 +140,8 @@ impl RcloneShare {
             .env("HOME", scratch.dir("rclone"))
             .arg("mount")
             .args([&server, &path]);
-        // Nothing gets past rclone's cache of listings, so a colleague's edit shows only once that has expired.
+        // Nothing gets past rclone's cache of listings, so a colleague's edit shows only once that
+        // has expired.
         rclone.args([
             "--vfs-cache-mode",
             cache_mode,

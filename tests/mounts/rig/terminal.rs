@@ -50,7 +50,8 @@ impl Terminal {
             ws_xpixel: 0,
             ws_ypixel: 0,
         };
-        // SAFETY: the closure makes only system calls, and each is given the argument that it takes.
+        // SAFETY: the closure makes only system calls, and each is given the argument that it
+        // takes.
         unsafe {
             command.pre_exec(move || {
                 let results = [

@@ -106,7 +106,8 @@ impl Colleague {
                 share.put("d/sed1234", new);
                 share.rename("d/sed1234", path);
             }
-            // No backups: once the file itself is deleted, nothing tells its backup from a renamed file.
+            // No backups: once the file itself is deleted, nothing tells its backup from a renamed
+            // file.
             _ if path == MEMO => {
                 share.rename(path, format!("{TRASH}/memo-{token}"));
                 return team.give_up(&tokens(old.as_bytes()));

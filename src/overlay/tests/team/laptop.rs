@@ -1,4 +1,5 @@
-//! One member of the team: a mount, an editor with its buffers, and another program that reads whatever arrives.
+//! One member of the team: a mount, an editor with its buffers, and another program that reads
+//! whatever arrives.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -102,7 +103,8 @@ impl Laptop {
             self.device.kill();
             self.land_late();
             self.device.start();
-            // A new daemon knows only that somebody here has read each file, and the editor has lost its descriptors.
+            // A new daemon knows only that somebody here has read each file, and the editor has
+            // lost its descriptors.
             self.buffers.lock().clear();
         }
     }

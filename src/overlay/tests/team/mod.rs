@@ -1,8 +1,8 @@
-//! Three laptops and a colleague on one share. People read a file, wait, and save from that buffer, and anybody may act
-//! at any moment, also between two calls of somebody else's step.
+//! Three laptops and a colleague on one share. People read a file, wait, and save from that buffer,
+//! and anybody may act at any moment, also between two calls of somebody else's step.
 //!
-//! Each person adds tokens to a line of their own, so nobody ever means to replace another's work. At the end every
-//! token must be in the file that it was saved to.
+//! Each person adds tokens to a line of their own, so nobody ever means to replace another's work.
+//! At the end every token must be in the file that it was saved to.
 
 mod colleague;
 mod laptop;
@@ -155,7 +155,8 @@ impl Team {
         fault
     }
 
-    /// What the colleague may do now without meeting one of the races that `docs/promises.md` names.
+    /// What the colleague may do now without meeting one of the races that `docs/promises.md`
+    /// names.
     fn colleagues_freedom(&self) -> Freedom {
         self.laptops
             .iter()

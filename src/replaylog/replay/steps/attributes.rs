@@ -42,7 +42,8 @@ pub fn meta_of(node: &Node, mtime: bool) -> Meta {
     }
 }
 
-/// Clears what was sent as `sent` and has not been set again since. What the share refused becomes an event.
+/// Clears what was sent as `sent` and has not been set again since. What the share refused becomes
+/// an event.
 pub fn note_applied(
     state: &State,
     node: &mut Node,

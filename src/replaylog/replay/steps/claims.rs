@@ -1,7 +1,8 @@
 //! Meeting a claim on the share: waiting for its device, or breaking it if that device has gone.
 //!
-//! A claim is a small file beside the name that it claims. It holds the name of its device's upload, which says whose it
-//! is. Breaking it removes that upload first, so that a late rename fails.
+//! A claim is a small file beside the name that it claims. It holds the name of its device's
+//! upload, which says whose it is. Breaking it removes that upload first, so that a late rename
+//! fails.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -52,7 +53,8 @@ struct Watched {
     is_stuck: bool,
 }
 
-/// The claims that were found, by their path. Time is this device's: the server's clock may be anywhere.
+/// The claims that were found, by their path. Time is this device's: the server's clock may be
+/// anywhere.
 #[derive(Default)]
 pub struct Claims(Mutex<FxHashMap<PathBuf, Watched>>);
 
@@ -77,7 +79,8 @@ impl Claims {
         Duration::ZERO
     }
 
-    /// The claim to take before changing `path`. Where one was left that cannot be broken, we go on without.
+    /// The claim to take before changing `path`. Where one was left that cannot be broken, we go on
+    /// without.
     pub fn needed_for(&self, path: &Path) -> Option<Name> {
         let claim = claim_on(path);
         let is_stuck = self
@@ -184,7 +187,8 @@ impl Engine {
         }))
     }
 
-    /// Removes the holder's upload. Anybody can write a claim, so it is believed only if it names an upload.
+    /// Removes the holder's upload. Anybody can write a claim, so it is believed only if it names
+    /// an upload.
     fn fence(&self, path: &Path, claim: &Claim) -> Result<(), Fault> {
         if temporary::is_upload(&claim.holder) {
             self.remove_temporary(&path.with_file_name(claim.holder.as_path()))?;
@@ -192,8 +196,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Another's is removed under a claim of its own, so that two devices that break it at once do not remove each
-    /// other's new one.
+    /// Another's is removed under a claim of its own, so that two devices that break it at once do
+    /// not remove each other's new one.
     fn remove_claim(&self, path: &Path, claim: &Claim, is_ours: bool) -> Result<(), Fault> {
         let hash = (!claim.holder.is_empty()).then(|| Hash::of(&claim.holder));
         let expected = Expected {

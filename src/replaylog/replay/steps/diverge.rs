@@ -122,7 +122,8 @@ impl Engine {
         )
     }
 
-    /// The name that a node was created with or renamed to is somebody else's. `over` stood for its earlier content.
+    /// The name that a node was created with or renamed to is somebody else's. `over` stood for its
+    /// earlier content.
     pub(super) fn conflict_over_name(
         &self,
         node: &Node,
@@ -149,7 +150,8 @@ impl Engine {
         self.conflict(node, new_conflict(kind, reason.into(), theirs), items)
     }
 
-    /// Puts their content into history, durably: it must be there before anybody can decide to replace it.
+    /// Puts their content into history, durably: it must be there before anybody can decide to
+    /// replace it.
     pub(super) fn store_theirs(
         &self,
         node: &Node,

@@ -13,7 +13,8 @@ use crate::types::{Id, Kind, Safeguard};
 
 /// New directories that one search looks into, in case they are renamed ones.
 const NEW_DIRS: usize = 256;
-/// Files of the right size that one search reads, of those with the same name and again of the rest.
+/// Files of the right size that one search reads, of those with the same name and again of the
+/// rest.
 const CANDIDATES: usize = 64;
 
 /// Whether a name is another with something added, as a backup's is.
@@ -23,7 +24,8 @@ fn is_named_after(new: &Place, old: &Place) -> bool {
 }
 
 impl Engine {
-    /// The share no longer has the node. An edit follows a rename, and otherwise survives under its own name.
+    /// The share no longer has the node. An edit follows a rename, and otherwise survives under its
+    /// own name.
     pub(super) fn on_base_missing(&self, planned: &Node) -> Done {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         self.verify_share(false)?;
@@ -44,7 +46,8 @@ impl Engine {
         };
         let event = state.event_on(if survives { "revived" } else { "gone" }, node.id, detail);
         let mut items = vec![event];
-        // What it was renamed over is not deleted for nothing: somebody may have made the same rename already.
+        // What it was renamed over is not deleted for nothing: somebody may have made the same
+        // rename already.
         if node.kind == Kind::File
             && node.cached.is_none()
             && let Some(place) = &node.place
@@ -62,7 +65,8 @@ impl Engine {
         Ok(Outcome::Learned)
     }
 
-    /// Moves the node to where its latest version on the share has turned up, if there is exactly one such place.
+    /// Moves the node to where its latest version on the share has turned up, if there is exactly
+    /// one such place.
     fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
         // In a conflict, it is their side that will have moved.
         let (base, mut wanted) = match &planned.conflict {
@@ -100,7 +104,8 @@ impl Engine {
             match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
                 [] => {}
                 [(theirs, there)] => {
-                    // Their program may be about to write the file anew, and then to remove what it has moved aside.
+                    // Their program may be about to write the file anew, and then to remove what it
+                    // has moved aside.
                     if is_named_after(&there.place, &base.place)
                         && self.look(&base.place, None, Depth::First)?.is_none()
                     {
@@ -214,7 +219,8 @@ impl Engine {
         Ok(true)
     }
 
-    /// Lists every known directory, and some new ones, unless that has been done since `since` and is still fresh.
+    /// Lists every known directory, and some new ones, unless that has been done since `since` and
+    /// is still fresh.
     fn survey(&self, since: Duration) -> Result<(), Fault> {
         let mut surveyed = self.surveyed.lock();
         let began = self.clock.elapsed();

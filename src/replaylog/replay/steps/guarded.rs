@@ -1,4 +1,5 @@
-//! The engine's side of a guarded change: saying what the name must hold, and clearing up after one that was cut short.
+//! The engine's side of a guarded change: saying what the name must hold, and clearing up after one
+//! that was cut short.
 
 use std::path::Path;
 
@@ -14,7 +15,8 @@ use crate::replaylog::replay::temporary::{aside_name, holder_name};
 use crate::replaylog::store::state::By;
 use crate::types::{Hash, Kind, Name};
 
-/// A small file is compared by content in the last look itself. A large one would hold the claim for too long.
+/// A small file is compared by content in the last look itself. A large one would hold the claim
+/// for too long.
 pub fn expected(kind: Kind, base: &Base) -> Expected {
     let is_large_file = kind == Kind::File && base.stamp.size >= ALWAYS_COMPARED;
     let hash = if is_large_file { None } else { base.hash };
@@ -44,7 +46,8 @@ impl Engine {
         }
     }
 
-    /// The result of a guarded call on `path`. `None` if the name held something else, and nothing was changed.
+    /// The result of a guarded call on `path`. `None` if the name held something else, and nothing
+    /// was changed.
     pub(super) fn if_expected<T>(
         &self,
         path: &Path,

@@ -18,7 +18,8 @@ struct PartOnShare {
 }
 
 impl Engine {
-    /// Before a database or a journal changes on the share: if any of them changed there, they are one conflict.
+    /// Before a database or a journal changes on the share: if any of them changed there, they are
+    /// one conflict.
     pub(super) fn check_database(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
         let Some((main, members)) = self.database_of(node) else {
             return Ok(None);
@@ -65,7 +66,8 @@ impl Engine {
         Ok(Some(outcome))
     }
 
-    /// The file that would be the database, which is the node itself unless that is a journal, and its journals.
+    /// The file that would be the database, which is the node itself unless that is a journal, and
+    /// its journals.
     fn database_of(&self, node: &Node) -> Option<(Node, Vec<Part>)> {
         if node.kind != Kind::File {
             return None;
@@ -151,7 +153,8 @@ impl Engine {
         self.conflict(main, conflict, items)
     }
 
-    /// By its header or extension. A file with a journal beside it is one too, unless it is plain text.
+    /// By its header or extension. A file with a journal beside it is one too, unless it is plain
+    /// text.
     pub fn is_database(&self, main: &Node, has_journal: bool) -> bool {
         if main.place.as_ref().is_some_and(has_database_extension) {
             return true;
@@ -167,7 +170,8 @@ impl Engine {
         }
     }
 
-    /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it is no database.
+    /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it
+    /// is no database.
     fn parts_on_share(&self, place: &Place) -> Vec<Part> {
         let tree = &self.state().tree;
         let main =
@@ -189,7 +193,8 @@ impl Engine {
         }
     }
 
-    /// A database that somebody else has been writing to is not deleted, and neither are its journals.
+    /// A database that somebody else has been writing to is not deleted, and neither are its
+    /// journals.
     pub(super) fn spare_database(&self, base: &Base) -> Result<bool, Fault> {
         let mut changed = false;
         let mut tombstones = Vec::new();

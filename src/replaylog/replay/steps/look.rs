@@ -13,7 +13,8 @@ use crate::types::{Hash, Id, Kind, Name, shown};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// Nothing is read, and an unmoved stamp is believed. A closer look must follow before anything is replaced.
+    /// Nothing is read, and an unmoved stamp is believed. A closer look must follow before anything
+    /// is replaced.
     First,
     /// Content is compared where the stamp is not enough, and is at hand afterwards if it differs.
     Close,
@@ -104,7 +105,8 @@ impl Engine {
         let fetched = self.remote.read(path, 0..u64::MAX, &mut |bytes| {
             self.throttle.take(bytes.len() as u64, &|| false);
             hasher.update(bytes);
-            // A full disk must not stop the check: most often the file has not changed, and no copy is needed.
+            // A full disk must not stop the check: most often the file has not changed, and no copy
+            // is needed.
             if let Some(file) = &mut copy
                 && file.write_all(bytes).is_err()
             {
@@ -150,7 +152,8 @@ impl Engine {
         }
     }
 
-    /// Something answers to `place` on the share. Fails if that is really another name, which the share folds to it.
+    /// Something answers to `place` on the share. Fails if that is really another name, which the
+    /// share folds to it.
     pub(super) fn check_name(&self, node: &Node, place: &Place) -> Result<(), Fault> {
         let dir = {
             let state = self.state();
@@ -183,7 +186,8 @@ impl Engine {
         };
         match state.tree.owner(&place.sibling(other.clone())) {
             Some(owner) if owner.id == node.id => Err(Fault::Park),
-            // Its own rename may need our old name, in a spelling that the planner takes for another.
+            // Its own rename may need our old name, in a spelling that the planner takes for
+            // another.
             Some(owner)
                 if is_free_to_move(owner)
                     && is_free_to_move(node)

@@ -11,8 +11,8 @@ use crate::replaylog::store::content::Mine;
 use crate::types::Hash;
 
 impl Engine {
-    /// The merged content, or the reason why there is none. Any of the `unconfirmed` uploads may be the true base, so
-    /// the merge must come out the same from each.
+    /// The merged content, or the reason why there is none. Any of the `unconfirmed` uploads may be
+    /// the true base, so the merge must come out the same from each.
     pub fn merge(
         &self,
         mine: &Mine,

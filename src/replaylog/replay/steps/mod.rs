@@ -1,4 +1,5 @@
-//! The steps that change the share. Each logs its intent, looks at the share again, acts, and logs the result.
+//! The steps that change the share. Each logs its intent, looks at the share again, acts, and logs
+//! the result.
 
 mod attributes;
 mod claims;
@@ -45,7 +46,8 @@ pub enum Outcome {
     /// Only what we know has changed.
     Learned,
     Conflict,
-    /// A conflict with a version that somebody may still be writing. It is looked at again by itself.
+    /// A conflict with a version that somebody may still be writing. It is looked at again by
+    /// itself.
     Unsettled,
 }
 
@@ -177,7 +179,8 @@ impl Engine {
         }
     }
 
-    /// A refusal is a problem only if the change did not land after all, and its directory is still there.
+    /// A refusal is a problem only if the change did not land after all, and its directory is still
+    /// there.
     fn after_refusal(&self, planned: &Node, fault: Fault) -> Done {
         let node = self.state().node(planned.id)?;
         let may_go_on = matches!(fault, Fault::Refused(errno) if retry::may_pass(errno) && !retry::is_full(errno));
@@ -229,7 +232,8 @@ impl Engine {
     /// Makes an intent durable, and with it all that led to it.
     fn log_intent(&self, planned: &Node, intent: Intent) -> Result<(), Fault> {
         let (mut state, mut node) = self.confirm(planned)?;
-        // Unless this goes on with an earlier write, the name is free by now, and there is nothing to merge with.
+        // Unless this goes on with an earlier write, the name is free by now, and there is nothing
+        // to merge with.
         if node.intent.is_none() {
             node.saved_from = None;
         }
@@ -239,7 +243,8 @@ impl Engine {
         Ok(self.durable.sync()?)
     }
 
-    /// Logs an intent's result, on the node as it is by now: programs may have changed it meanwhile.
+    /// Logs an intent's result, on the node as it is by now: programs may have changed it
+    /// meanwhile.
     fn log_result(
         &self,
         id: Id,

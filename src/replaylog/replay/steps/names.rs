@@ -148,8 +148,8 @@ impl Engine {
         )
     }
 
-    /// On a share that folds names, a directory that somebody respelled answers to its old name too. That is checked
-    /// only where it seems to move into itself.
+    /// On a share that folds names, a directory that somebody respelled answers to its old name
+    /// too. That is checked only where it seems to move into itself.
     fn is_source_listed(&self, source: &Place, from: &Path, to: &Path) -> Result<bool, Fault> {
         let seems_inside = to
             .parent()
@@ -189,7 +189,8 @@ impl Engine {
         let Some(there) = self.look_at(path, to, known, Depth::Close)? else {
             return self.rename_on_share(moving, None);
         };
-        // The two paths may be one file. Once it has a third name, the share shows whether there is another.
+        // The two paths may be one file. Once it has a third name, the share shows whether there is
+        // another.
         if folded_path(from) == folded_path(path) {
             self.clear_intent(node.id)?;
             return Err(Fault::Park);
@@ -259,7 +260,8 @@ impl Engine {
         if planned.is_dir() && there.theirs.kind == Kind::Dir {
             return self.unite(planned, there.theirs);
         }
-        // A file of our own making, renamed over another, is a save whose temporary name was sent in between.
+        // A file of our own making, renamed over another, is a save whose temporary name was sent
+        // in between.
         let own = planned.cached.is_some() && planned.base.as_ref().is_some_and(|base| base.own);
         let saved = over
             .as_ref()
@@ -388,7 +390,8 @@ impl Engine {
         self.removed(node.id, Outcome::Sent)
     }
 
-    /// A file that was renamed and then saved anew leaves the share only once the save would survive a loss of power.
+    /// A file that was renamed and then saved anew leaves the share only once the save would
+    /// survive a loss of power.
     fn secure_successor(&self, tombstone: &Node) -> std::io::Result<()> {
         if tombstone.replaced {
             self.sync_disk()
@@ -447,7 +450,8 @@ impl Engine {
 }
 
 impl State {
-    /// Gives a node another base. A tombstone takes over the old one, with whatever is in it on the share.
+    /// Gives a node another base. A tombstone takes over the old one, with whatever is in it on the
+    /// share.
     fn rehome(&mut self, mut node: Node, base: Base) -> Vec<Item> {
         let mut items = self.leave_base(&mut node);
         node.rebase(base);

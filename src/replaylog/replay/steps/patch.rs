@@ -1,4 +1,5 @@
-//! Writing into the share's own file: which blocks differ, and whether a half-written file is our doing.
+//! Writing into the share's own file: which blocks differ, and whether a half-written file is our
+//! doing.
 
 use std::io::{self, Read, Seek};
 
@@ -60,7 +61,8 @@ impl Engine {
         Ok((Hash::from(read.finalize()) == base).then_some(ranges))
     }
 
-    /// The length of the content that we were writing, if that is longer than the base and `found` begins with all of it.
+    /// The length of the content that we were writing, if that is longer than the base and `found`
+    /// begins with all of it.
     pub(super) fn length_at_start(
         &self,
         node: &Node,
@@ -97,7 +99,8 @@ impl Engine {
         Ok((beginning == *writing).then_some(size))
     }
 
-    /// Whether every byte of `found` is from the content that we were writing, or from the base that we wrote over.
+    /// Whether every byte of `found` is from the content that we were writing, or from the base
+    /// that we wrote over.
     pub(super) fn is_half_written(
         &self,
         node: &Node,

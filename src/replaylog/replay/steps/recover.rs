@@ -22,7 +22,8 @@ struct Written<'a> {
 }
 
 impl Engine {
-    /// Ends the node's intent with what the share shows. With `resume`, a long upload goes on where it stopped.
+    /// Ends the node's intent with what the share shows. With `resume`, a long upload goes on where
+    /// it stopped.
     pub(super) fn recover(&self, node: &Node, resume: bool) -> Done {
         let intent = node.intent.as_deref().ok_or(Fault::Replan)?;
         self.clear_up(node, intent)?;
@@ -91,7 +92,8 @@ impl Engine {
         }
     }
 
-    /// The directory was renamed or deleted here since. An empty one on the share is ours to deal with.
+    /// The directory was renamed or deleted here since. An empty one on the share is ours to deal
+    /// with.
     fn recover_mkdir(&self, node: &Node, at: &Place) -> Done {
         let Some((path, stat)) = self.stat_of_kind(at, Kind::Dir)? else {
             return self.not_landed(node.id);
@@ -119,7 +121,8 @@ impl Engine {
     }
 
     fn recover_move(&self, node: &Node, to: &Place) -> Done {
-        // A file that was put in its place while unmounted has no base. The next listing shows where the old one is.
+        // A file that was put in its place while unmounted has no base. The next listing shows
+        // where the old one is.
         let Some(base) = &node.base else {
             return self.not_landed(node.id);
         };
@@ -136,7 +139,8 @@ impl Engine {
         if source.as_ref().is_some_and(is_ours) {
             return self.not_landed(node.id);
         }
-        // With the source gone, a target that is not the file it was to replace is ours, edited before or since.
+        // With the source gone, a target that is not the file it was to replace is ours, edited
+        // before or since.
         let replaced = self
             .state()
             .tree
@@ -151,7 +155,8 @@ impl Engine {
         }
     }
 
-    /// The write went through the temporary file `name`, of which the first `usable` bytes can be kept.
+    /// The write went through the temporary file `name`, of which the first `usable` bytes can be
+    /// kept.
     fn recover_upload(&self, node: &Node, written: &Written, name: &Name, usable: u64) -> Done {
         let mut may_have_landed = true;
         if let Some(path) = self.path_of(written.at) {
@@ -164,7 +169,8 @@ impl Engine {
             }
             // Once the temporary file is gone, no late rename can change the answer.
             may_have_landed = !self.remove_temporary(&temporary)?;
-            // Only a new file is linked into place, and so can land with its temporary name still there.
+            // Only a new file is linked into place, and so can land with its temporary name still
+            // there.
             if !may_have_landed && node.base.is_some() {
                 return self.not_landed(node.id);
             }
@@ -220,7 +226,8 @@ impl Engine {
             ..there.theirs.base.clone()
         };
         let mut items = Vec::new();
-        // A loss of power may have torn what was sent, here. It is about to be replaced, and is a merge's base.
+        // A loss of power may have torn what was sent, here. It is about to be replaced, and is a
+        // merge's base.
         if node.hash() != Some(written.hash) && self.lacks(&written.hash) {
             there.theirs.base.version = written.version;
             self.store_theirs(node, there, &mut items)?;
@@ -260,7 +267,8 @@ impl Engine {
             .is_half_written(node, copy, &written.hash, patched)
             .unwrap_or(false)
         {
-            // It is kept: the next patch differs from it, and it could by chance be somebody's cut of the file.
+            // It is kept: the next patch differs from it, and it could by chance be somebody's cut
+            // of the file.
             copy.rewind()?;
             let mut items = Vec::new();
             let theirs = self.store_theirs(node, there, &mut items)?;

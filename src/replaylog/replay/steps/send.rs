@@ -1,4 +1,5 @@
-//! Putting our content on the share the way that the program wrote it: by a rename, an append, or in place.
+//! Putting our content on the share the way that the program wrote it: by a rename, an append, or
+//! in place.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -46,7 +47,8 @@ impl Engine {
         };
         let links = old.links;
         let old = &old.theirs.base;
-        // A write in place, or a share that deletes before it renames, can leave ours as the only copy.
+        // A write in place, or a share that deletes before it renames, can leave ours as the only
+        // copy.
         mine.frozen.sync()?;
         // Likewise a program's backup of what is replaced.
         if node
@@ -99,7 +101,8 @@ impl Engine {
         self.send_through_temporary(sending, path, old, resume, false)
     }
 
-    /// The upload takes the old file's place if nobody would notice. Otherwise it has only shown that there is room.
+    /// The upload takes the old file's place if nobody would notice. Otherwise it has only shown
+    /// that there is room.
     fn send_through_temporary(
         &self,
         sending: &Sending,
@@ -118,7 +121,8 @@ impl Engine {
             self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced),
             old_file,
         ) {
-            // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy the old file.
+            // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy
+            // the old file.
             (Err(Fault::Refused(Errno::EACCES)), Some(old)) => {
                 return self.send_in_place(sending, path, old, Open::Truncate);
             }
@@ -169,8 +173,8 @@ impl Engine {
         }
     }
 
-    /// Reads the old file where the guard's own look would not do: its stamp is not enough and it is large, or our copy
-    /// of it is gone and it has to go into history.
+    /// Reads the old file where the guard's own look would not do: its stamp is not enough and it
+    /// is large, or our copy of it is gone and it has to go into history.
     fn is_still_there(&self, sending: &Sending, path: &Path, old: &Base) -> Result<bool, Fault> {
         let (Some(_), Some(hash)) = (sending.file, old.hash) else {
             return Ok(true);
@@ -192,7 +196,8 @@ impl Engine {
         Ok(is_same)
     }
 
-    /// Another name of the share's file that was replaced or deleted here. Our write must not show under it first.
+    /// Another name of the share's file that was replaced or deleted here. Our write must not show
+    /// under it first.
     fn replaced_link(&self, node: &Node, old: &Base) -> Option<Id> {
         let is_link = |other: &&Node| {
             other
@@ -326,7 +331,8 @@ impl Engine {
         write(Open::New)
     }
 
-    /// Links to another name of the same file, where the share has links and that name has this content.
+    /// Links to another name of the same file, where the share has links and that name has this
+    /// content.
     fn link_to_hard_link(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
         let link = {
             let tree = &self.state().tree;
@@ -418,8 +424,8 @@ impl Engine {
         base.hash = Some(sending.hash);
         base.version = sending.node.version;
         base.own = sending.node.base.as_ref().is_none_or(|old| old.own);
-        // The time is ours, so another edit can share it only if it is still that time. A large file is not worth
-        // reading back for that.
+        // The time is ours, so another edit can share it only if it is still that time. A large
+        // file is not worth reading back for that.
         let is_now =
             base.stamp.size < ALWAYS_COMPARED && base.stamp.mtime.distance(now) < base.least_step();
         let is_time_refused = applied.refused.iter().any(|what| what == "mtime");
@@ -456,7 +462,8 @@ impl Engine {
     }
 }
 
-/// Whether somebody would notice if an upload took the old file's place. That is in use if it has other names, or may be open.
+/// Whether somebody would notice if an upload took the old file's place. That is in use if it has
+/// other names, or may be open.
 fn must_write_in_place(upload: Likeness, was_saved_by_rename: bool, is_in_use: bool) -> bool {
     match upload {
         Likeness::Same => is_in_use,

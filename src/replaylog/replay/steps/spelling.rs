@@ -1,4 +1,5 @@
-//! On a share that folds case, a name that is gone still answers if another spelling of it is there.
+//! On a share that folds case, a name that is gone still answers if another spelling of it is
+//! there.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -61,8 +62,8 @@ fn other_case(name: &[u8]) -> Option<Name> {
 }
 
 impl Engine {
-    /// Whether the share has another spelling of `place`, or of a directory above it that was deleted with it. To us
-    /// that is another file.
+    /// Whether the share has another spelling of `place`, or of a directory above it that was
+    /// deleted with it. To us that is another file.
     pub(super) fn is_respelled(&self, place: &Place) -> Result<bool, Fault> {
         let places: Vec<(Place, _)> = {
             let tree = &self.state().tree;
@@ -99,7 +100,8 @@ impl Engine {
         if let Some(other) = other
             && !answers(&path.with_file_name(other.as_path()))?
         {
-            // The name itself may have gone since it answered, and then says nothing about the share.
+            // The name itself may have gone since it answered, and then says nothing about the
+            // share.
             if answers(path)? {
                 self.spellings.lock().are_distinct = true;
             }

@@ -1,5 +1,5 @@
-//! Moves that are sent as a copy and a deletion: into another volume of the share, where a colleague has work that must
-//! stay behind, and those that another device may have sent already.
+//! Moves that are sent as a copy and a deletion: into another volume of the share, where a
+//! colleague has work that must stay behind, and those that another device may have sent already.
 
 use std::io;
 use std::path::Path;
@@ -14,7 +14,8 @@ use crate::replaylog::plan::verdict::{self, Shown};
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind, Safeguard};
 
-/// A listing may come from the client's cache, so this many of a trashed directory's files are looked at one by one.
+/// A listing may come from the client's cache, so this many of a trashed directory's files are
+/// looked at one by one.
 const CLOSE_LOOKS: usize = 256;
 
 impl Engine {
@@ -44,7 +45,8 @@ impl Engine {
         Ok(is_base && !is_reverted && self.look(to, None, Depth::First)?.is_none())
     }
 
-    /// Sends a travelled copy, and the deletion of its original, as one rename. `None` where that cannot be done.
+    /// Sends a travelled copy, and the deletion of its original, as one rename. `None` where that
+    /// cannot be done.
     pub(super) fn rename_original(&self, copy: &Node) -> Result<Option<Outcome>, Fault> {
         let Some(original) = self.state().original_of(copy) else {
             return Ok(None);
@@ -132,7 +134,8 @@ impl Engine {
         Safeguard::VacatedName.is_on() && self.state().tree.is_being_set_aside(node)
     }
 
-    /// Before something is set aside: if they have changed what moves, it becomes a deletion, which their work cancels.
+    /// Before something is set aside: if they have changed what moves, it becomes a deletion, which
+    /// their work cancels.
     pub(super) fn spare_their_work(
         &self,
         node: &Node,
@@ -161,7 +164,8 @@ impl Engine {
         ))
     }
 
-    /// As far as it has been listed here. Of the rest nothing was seen, so nothing can have changed since.
+    /// As far as it has been listed here. Of the rest nothing was seen, so nothing can have changed
+    /// since.
     fn has_changed_below(&self, top: Id) -> Result<bool, Fault> {
         let mut dirs = vec![top];
         let mut close_looks = CLOSE_LOOKS;
@@ -207,7 +211,8 @@ impl Engine {
 }
 
 impl State {
-    /// The tombstone of the file that a travelled copy was made from, if the copy still has its content.
+    /// The tombstone of the file that a travelled copy was made from, if the copy still has its
+    /// content.
     fn original_of(&self, copy: &Node) -> Option<Node> {
         if !copy.travelled || copy.base.is_some() || copy.conflict.is_some() {
             return None;

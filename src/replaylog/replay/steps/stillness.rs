@@ -1,5 +1,5 @@
-//! Waiting until a colleague has finished saving. Half a save would be merged as a deletion of the rest, and a file that
-//! is away for a moment would be taken for renamed.
+//! Waiting until a colleague has finished saving. Half a save would be merged as a deletion of the
+//! rest, and a file that is away for a moment would be taken for renamed.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -45,7 +45,8 @@ struct Watches {
     pruned: Duration,
 }
 
-/// What looks at the share have shown lately. Time is this device's: the server's clock may be anywhere.
+/// What looks at the share have shown lately. Time is this device's: the server's clock may be
+/// anywhere.
 #[derive(Default)]
 pub struct Stillness(Mutex<Watches>);
 
@@ -100,7 +101,8 @@ impl Stillness {
 }
 
 impl Engine {
-    /// Has the step run again until what a look shows at `place` has been the same for `needed`, or will not be.
+    /// Has the step run again until what a look shows at `place` has been the same for `needed`, or
+    /// will not be.
     pub(super) fn await_stillness(
         &self,
         place: &Place,
@@ -115,8 +117,8 @@ impl Engine {
             .map_err(Fault::Later)
     }
 
-    /// Whether their version looks like the beginning of a save: empty, the first part of the base, or shorter than the
-    /// base and broken off at the end of a buffer, in the middle of a line.
+    /// Whether their version looks like the beginning of a save: empty, the first part of the base,
+    /// or shorter than the base and broken off at the end of a buffer, in the middle of a line.
     pub(super) fn may_be_cut_short(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
         let size = theirs.stamp.size;
         let (Some(old), Some(new)) = (base.hash.filter(|hash| self.holds(hash)), theirs.hash)
@@ -140,8 +142,8 @@ impl Engine {
         self.begins_with(&old, theirs)
     }
 
-    /// Whether their version is shorter than the base and lacks its ending. It may be the first part of a save that has an
-    /// edit in it, or a finished one.
+    /// Whether their version is shorter than the base and lacks its ending. It may be the first
+    /// part of a save that has an edit in it, or a finished one.
     pub(super) fn ends_early(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
         let (Some(old), Some(new)) = (base.hash, theirs.hash) else {
             return Ok(false);

@@ -1,9 +1,10 @@
 //! Deciding what to do with a file or a symbolic link that changed here, given what the share has.
 //!
-//! This is where a conflict is detected. An upload looks at its name on the share, and [`verdict::for_upload`] compares
-//! what is there with the base. If it is still the base, only this side has changed, and `send` replaces it. If it is
-//! somebody else's work, `diverge` merges the two or stores a conflict. `send` checks once more as it acts, and comes
-//! back through `look_again` if it then finds something else.
+//! This is where a conflict is detected. An upload looks at its name on the share, and
+//! [`verdict::for_upload`] compares what is there with the base. If it is still the base, only this
+//! side has changed, and `send` replaces it. If it is somebody else's work, `diverge` merges the
+//! two or stores a conflict. `send` checks once more as it acts, and comes back through
+//! `look_again` if it then finds something else.
 
 use nix::errno::Errno;
 
@@ -107,7 +108,8 @@ impl Engine {
     fn decide(&self, sending: &Sending, there: Sighting, resume: Resume) -> Done {
         let Sending { node, hash, at, .. } = sending;
         match verdict::for_upload(node, *hash, &there.theirs) {
-            // Another device may have changed the case of the old file's name, which makes it a file of its own.
+            // Another device may have changed the case of the old file's name, which makes it a
+            // file of its own.
             Upload::Replace if node.travelled && self.is_respelled(at)? => {
                 self.abandon_for_missing_base(node)
             }
@@ -171,7 +173,8 @@ impl Engine {
         is_new && seems_free && node.attrs.size < ALWAYS_COMPARED
     }
 
-    /// What answers to a new file's name may be another name that the share folds to it, which is no conflict.
+    /// What answers to a new file's name may be another name that the share folds to it, which is
+    /// no conflict.
     fn abandon_and_check_name(&self, Sending { node, at, .. }: &Sending) -> Result<(), Fault> {
         self.abandon(node)?;
         if node.base.is_none() {
