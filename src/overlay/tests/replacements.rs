@@ -331,7 +331,6 @@ fn ordinary_acts_on_every_share() {
                         reads.then(|| it.text("a"));
                         it.fs().disconnect().unwrap();
                     }
-                    one.text("a");
                     way(one);
                     two.sync().unwrap();
                     two.pass(60);
@@ -437,7 +436,9 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
         let acts = [n & 7, n >> 3 & 7, n >> 6].map(|at| ACTS[at]);
         // What is sent before the first push does not travel, so the second device would edit an
         // old copy.
-        if !(acts.contains(&"sync") || acts.contains(&"hand")) || acts == ["new", "sync", "hand"] {
+        if !(acts.contains(&"sync") || acts.contains(&"hand"))
+            || matches!(acts, ["new" | "touch", "sync", "hand"])
+        {
             continue;
         }
         let run = || {
@@ -496,4 +497,18 @@ fn any_three_saves_syncs_and_hand_overs_leave_no_conflict() {
         }
     }
     assert!(failed.is_empty(), "\n{}", failed.join("\n"));
+}
+
+/// The new time is all that would show if the edit had been sent, and a colleague had taken it back.
+#[test]
+fn an_edit_that_has_travelled_is_a_conflict_with_a_file_that_was_touched_since() {
+    let ([one, two], stick) = devices::<2>(&[("a", "first")]);
+    one.pass(60);
+    one.share.set_mtime("a", one.clock.now());
+    one.pass(60);
+    two.put("a", "edited");
+    stick.carry(&two, &one);
+    assert_eq!(one.sync().unwrap().conflicts, 1);
+    assert_eq!(one.text("a"), "edited");
+    assert_eq!(one.share.get("a").unwrap(), b"first");
 }
