@@ -54,6 +54,11 @@ fn imports_point_down() {
         for rest in text.split("crate::").skip(1) {
             let used: String = rest.chars().take_while(char::is_ascii_lowercase).collect();
             assert!(
+                !used.is_empty(),
+                "{}: import each room on its own line",
+                path.display()
+            );
+            assert!(
                 used == room || floor_of(&used) > floor_of(&room),
                 "{} uses {used}",
                 path.display()

@@ -25,7 +25,8 @@ use nix::sched::{CloneFlags, setns};
 use self::cli::{Action, Cli, Helper};
 use self::options::Options;
 use crate::console::{self, Exit, Failure, Location, MountTable, Session};
-use crate::{overlay, remote};
+use crate::overlay;
+use crate::remote;
 
 #[cfg(fuzzing)]
 pub mod fuzzed {
