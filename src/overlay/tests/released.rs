@@ -15,7 +15,7 @@ use super::stick::{Stick, devices, named};
 use crate::devices::carrier::DIR;
 use crate::types::Time;
 
-const FIXTURES: [&str; 1] = ["exchange-2.tar.gz"];
+const FIXTURES: [&str; 2] = ["exchange-2.tar.gz", "exchange-3.tar.gz"];
 
 /// Ann's and Bob's laptops, a third that has only read the share, and the carrier.
 fn open(fixture: &str) -> ([Device; 3], Stick) {
