@@ -79,6 +79,9 @@ pub struct Node {
     /// The new node that holds what the share has under this one's base.
     #[serde(default, skip_serializing_if = "is_default")]
     pub copied_to: Option<Box<Id>>,
+    /// It is the new half of a rename that has travelled, and this tombstone is the old half.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub renamed_from: Option<Box<Id>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub stale: Option<Box<Stale>>,
     /// It was saved from this buffer when its base could not go back to that yet: a write was under
@@ -205,6 +208,7 @@ impl Node {
             withheld: 0,
             copy_of: None,
             copied_to: None,
+            renamed_from: None,
             stale: None,
             saved_from: None,
             listed: false,
@@ -503,6 +507,7 @@ impl Node {
         self.truncated = false;
         self.copy_of = None;
         self.copied_to = None;
+        self.renamed_from = None;
         self.forget_travel();
     }
 

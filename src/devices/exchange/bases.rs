@@ -130,7 +130,8 @@ impl Exchange<'_> {
         if let Some(copy) = copy.filter(|copy| copy.base.is_none() && !tombstone.is_guess()) {
             items.push(
                 Node {
-                    copy_of: Some(Box::new(path.clone())),
+                    copy_of: (!copy.is_dir()).then(|| Box::new(path.clone())),
+                    renamed_from: Some(Box::new(tombstone.id)),
                     ..copy
                 }
                 .into(),

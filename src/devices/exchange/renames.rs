@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::Exchange;
 use crate::cache::Node;
-use crate::replaylog::State;
+use crate::replaylog::{By, State};
 use crate::types::{Id, Kind};
 
 /// Renames that stay with this device, because what they move is not wholly here.
@@ -66,6 +66,19 @@ fn is_whole(state: &mut State, top: Id) -> io::Result<bool> {
     Ok(true)
 }
 
+fn split(state: &mut State, id: Id) -> io::Result<()> {
+    let node = state.node(id)?;
+    let old_place = node.base_place().cloned();
+    state.split(node)?;
+    let tombstone = old_place.and_then(|place| state.tree.owner(&place));
+    let renamed_from = tombstone.map(|tombstone| Box::new(tombstone.id));
+    let node = Node {
+        renamed_from,
+        ..state.node(id)?
+    };
+    state.put(By::Us, node)
+}
+
 impl Exchange<'_> {
     pub(super) fn split_renames(&mut self) -> io::Result<()> {
         let renamed = || -> Vec<Id> {
@@ -85,7 +98,7 @@ impl Exchange<'_> {
             }
             // Splitting a directory makes each of its entries a rename.
             waiting.extend(state.tree.child_ids(id));
-            state.split(state.node(id)?)?;
+            split(state, id)?;
         }
         self.held = HeldRenames::default();
         for id in renamed() {

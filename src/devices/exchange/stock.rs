@@ -204,7 +204,7 @@ impl Exchange<'_> {
             let copy = found
                 .tombstone()
                 .and_then(|tombstone| tombstone.copied_to.as_deref().copied());
-            revision.moved_to = copy.or(moved_from).and_then(|id| self.path_of_file(id));
+            revision.moved_to = copy.or(moved_from).and_then(|id| self.ledger_path(id));
         }
         let version = found.node.and_then(|node| node.version);
         let graph = &mut self.ledger.entry(path).graph;
@@ -278,12 +278,11 @@ impl Exchange<'_> {
         state.commit(By::Us, items)
     }
 
-    /// The ledger's path for a file that the mount shows.
-    fn path_of_file(&self, id: Id) -> Option<Bytes> {
+    /// The ledger's path for something that the mount shows.
+    fn ledger_path(&self, id: Id) -> Option<Bytes> {
         let tree = &self.fs.state().tree;
-        tree.get(id).filter(|node| {
-            node.place.is_some() && !node.is_dir() && !matches!(self.scope, Scope::File(..))
-        })?;
+        tree.get(id)
+            .filter(|node| node.place.is_some() && !matches!(self.scope, Scope::File(..)))?;
         Some(
             tree.path(id)
                 .strip_prefix(tree.path(self.scope.anchor()))

@@ -35,6 +35,64 @@ fn a_rename_that_has_travelled_is_still_sent_as_one_by_either_device() {
 }
 
 #[test]
+fn a_colleagues_work_follows_a_folder_whose_rename_has_travelled() {
+    for (sender, is_late) in [(0, false), (1, false), (0, true), (1, true)] {
+        let files = [("d/edited", "1"), ("d/gone", "2"), ("d/sub/kept", "3")];
+        let (both, stick) = devices::<2>(&files);
+        let share = &both[0].share;
+        both[0].rename("d", "e");
+        stick.carry(&both[0], &both[1]);
+        if is_late {
+            both[sender].sync().unwrap();
+        }
+        let dir = if is_late { "e" } else { "d" };
+        both[0].pass(60);
+        assert!(share.put(format!("{dir}/edited"), "theirs"));
+        assert!(share.put(format!("{dir}/new"), "new"));
+        assert!(share.remove(format!("{dir}/gone")));
+        both[0].pass(60);
+        for device in [&both[sender], &both[1 - sender]] {
+            device.settles_on(&[
+                ("e/edited", "theirs"),
+                ("e/new", "new"),
+                ("e/sub/kept", "3"),
+            ]);
+        }
+    }
+}
+
+#[test]
+fn the_second_device_to_send_a_rename_leaves_a_colleagues_mode() {
+    for sender in 0..2 {
+        let (both, stick) = devices::<2>(&[("a", "content")]);
+        both[0].rename("a", "b");
+        stick.carry(&both[0], &both[1]);
+        both[0].share.chmod("a", 0o600);
+        for device in [&both[sender], &both[1 - sender]] {
+            device.settles_on(&[("b", "content")]);
+            assert_eq!(device.share.stat("b").unwrap().mode, 0o600);
+        }
+    }
+}
+
+#[test]
+fn a_rename_that_has_travelled_is_copied_into_another_volume() {
+    let (both, stick) = devices::<2>(&[("a", "1"), ("d/b", "2"), ("volume/c", "3")]);
+    both[0].share.set_hook(Box::new(|call| match &call.to {
+        Some(to) if to.starts_with("volume") != call.path.starts_with("volume") => {
+            Fault::Errno(nix::Error::EXDEV)
+        }
+        _ => Fault::None,
+    }));
+    both[0].rename("a", "volume/a");
+    both[0].rename("d", "volume/d");
+    stick.carry(&both[0], &both[1]);
+    for device in &both {
+        device.settles_on(&[("volume/a", "1"), ("volume/c", "3"), ("volume/d/b", "2")]);
+    }
+}
+
+#[test]
 fn a_rename_of_what_is_not_cached_stays_with_its_author_and_is_named() {
     let ([one, two], stick) = devices::<2>(&[("d/a", "a"), ("d/b", "b")]);
     one.fs().uncache("d/b".as_ref()).unwrap();

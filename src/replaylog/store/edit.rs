@@ -438,7 +438,7 @@ impl State {
     }
 
     /// These nodes, with the bases that are in the directory `from` said to be in `to`.
-    pub(super) fn rehomed<'a>(
+    pub(in crate::replaylog) fn rehomed<'a>(
         &self,
         nodes: impl Iterator<Item = &'a Node>,
         from: Id,

@@ -13,6 +13,7 @@ mod merging;
 mod names;
 mod patch;
 mod recover;
+mod rejoin;
 mod send;
 mod spelling;
 mod split;
@@ -157,8 +158,8 @@ impl Engine {
                 return Ok(Outcome::Learned);
             }
             Step::Recover => self.recover(node, true),
-            Step::Mkdir => self.mkdir(node),
-            Step::Upload => self.rename_or_upload(node),
+            Step::Mkdir => self.unless_renamed(node, || self.mkdir(node)),
+            Step::Upload => self.unless_renamed(node, || self.upload(node, None)),
             Step::Move { to, over } => self.move_to(node, to, *over),
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),
@@ -172,10 +173,10 @@ impl Engine {
         }
     }
 
-    fn rename_or_upload(&self, node: &Node) -> Done {
-        match self.rename_original(node)? {
+    fn unless_renamed(&self, node: &Node, create: impl FnOnce() -> Done) -> Done {
+        match self.rejoin(node)? {
             Some(outcome) => Ok(outcome),
-            None => self.upload(node, None),
+            None => create(),
         }
     }
 

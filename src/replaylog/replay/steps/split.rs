@@ -9,9 +9,8 @@ use super::{Done, Fault, Outcome};
 use crate::cache::{Base, Node, Place};
 use crate::remote::Stat;
 use crate::replaylog::engine::Engine;
-use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::verdict::{self, Shown};
-use crate::replaylog::store::state::{By, State};
+use crate::replaylog::store::state::By;
 use crate::types::{Id, Kind, Safeguard};
 
 /// A listing may come from the client's cache, so this many of a trashed directory's files are
@@ -29,52 +28,6 @@ impl Engine {
             return self.split(planned);
         }
         Ok(Outcome::Learned)
-    }
-
-    /// Whether the share shows a rename that has travelled as not yet begun.
-    pub(super) fn can_rename_once(&self, node: &Node, to: &Place) -> Result<bool, Fault> {
-        let base = node.base.as_ref().ok_or(Fault::Replan)?;
-        if node.place.as_ref() != Some(to) || node.is_edited() || self.is_respelled(&base.place)? {
-            return Ok(false);
-        }
-        let source = self
-            .look(&base.place, Some(base), Depth::Verdict)?
-            .map(|there| there.theirs);
-        let is_base = verdict::compare(node.kind, Some(base), None, source.as_ref()) == Shown::Base;
-        let is_reverted = source.is_some_and(|source| verdict::may_be_reverted(node, &source));
-        Ok(is_base && !is_reverted && self.look(to, None, Depth::First)?.is_none())
-    }
-
-    /// Sends a travelled copy, and the deletion of its original, as one rename. `None` where that
-    /// cannot be done.
-    pub(super) fn rename_original(&self, copy: &Node) -> Result<Option<Outcome>, Fault> {
-        let Some(original) = self.state().original_of(copy) else {
-            return Ok(None);
-        };
-        let Some(to) = copy.place.clone() else {
-            return Ok(None);
-        };
-        let mut moved = Node {
-            base: original.base.clone(),
-            copy_of: None,
-            superseded: Default::default(),
-            ..copy.clone()
-        };
-        if !self.can_rename_once(&moved, &to)? {
-            return Ok(None);
-        }
-        let (mut state, now) = self.confirm(copy)?;
-        if now != *copy
-            || state.tree.get(original.id) != Some(&original)
-            || state.is_running(original.id)
-        {
-            return Err(Fault::Replan);
-        }
-        moved.touched.mode = original
-            .base
-            .is_some_and(|base| base.mode != moved.attrs.mode);
-        state.commit(By::Us, vec![Item::Drop(original.id), moved.into()])?;
-        Ok(Some(Outcome::Learned))
     }
 
     /// Whether a renamed file is the backup of a save that has to be merged with it.
@@ -207,30 +160,5 @@ impl Engine {
             }
         }
         Ok(false)
-    }
-}
-
-impl State {
-    /// The tombstone of the file that a travelled copy was made from, if the copy still has its
-    /// content.
-    fn original_of(&self, copy: &Node) -> Option<Node> {
-        if !copy.travelled || copy.base.is_some() || copy.conflict.is_some() {
-            return None;
-        }
-        let path = copy.copy_of.as_ref()?;
-        let mut names = path.as_path().iter();
-        let root = self.tree.get(Id::ROOT)?;
-        let original =
-            names.try_fold(root, |dir, name| self.tree.owner(&Place::new(dir.id, name)))?;
-        let has_content = original
-            .base
-            .as_ref()
-            .is_some_and(|base| base.hash.is_some() && base.hash == copy.hash());
-        let is_idle =
-            original.place.is_none() && original.intent.is_none() && original.problem.is_none();
-        let is_its = original.copied_to.as_deref() == Some(&copy.id)
-            && original.superseded.is_empty()
-            && !original.is_guess();
-        (has_content && is_idle && is_its).then(|| original.clone())
     }
 }
