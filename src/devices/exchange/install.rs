@@ -296,18 +296,17 @@ impl Intake<'_, '_> {
             if found.node.as_ref().is_some_and(Node::is_dir) {
                 continue;
             }
-            let is_in_ledger = self
-                .exchange
-                .ledger
-                .entries
-                .get(&dir)
-                .is_some_and(|entry| entry.current.is_some());
+            let entry = self.exchange.ledger.entries.get(&dir);
+            let last = entry.and_then(|entry| entry.shown()).cloned();
+            let is_in_ledger = last.is_some();
             let was_here = found.node.is_some() || found.owner.is_some() || is_in_ledger;
             if was_here && !revive {
                 return Ok(());
             }
             if found.node.is_some() {
                 self.move_aside(&dir)?;
+            } else if let Some(last) = &last {
+                self.note_kept_folder(last);
             }
             let state = &mut *self.fs.state();
             let place = self.place_of(state, &dir)?;

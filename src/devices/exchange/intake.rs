@@ -67,6 +67,8 @@ pub struct Intake<'a, 'x> {
     pub(super) offer: &'a Offer,
     pub(super) spool: &'a Spool<'a>,
     pub(super) taken: Taken,
+    /// Folders that were renamed, and still have something under the old name.
+    pub(super) kept_folders: BTreeMap<Bytes, Known>,
 }
 
 impl Exchange<'_> {
@@ -85,6 +87,7 @@ impl Exchange<'_> {
             offer,
             spool,
             taken: Taken::default(),
+            kept_folders: BTreeMap::new(),
         }
         .run()?;
         self.fs.flush_notes()?;
@@ -124,6 +127,9 @@ impl<'a> Intake<'a, '_> {
                 }
                 Err(hold) => _ = self.taken.held.insert(self.exchange.mount_path(path), hold),
             }
+        }
+        if let Err(Hold::Failed(cause)) = self.move_stragglers() {
+            return Err(io::Error::other(cause));
         }
         Ok(self.taken)
     }
@@ -256,6 +262,10 @@ impl<'a> Intake<'a, '_> {
             // The share will bring it.
             Err(_) if known.is_sent() => Ok(()),
             Ok(false) if *known.value() != Value::Absent => self.clash(path, theirs),
+            Ok(false) => {
+                self.note_kept_folder(&known);
+                Ok(())
+            }
             shown => shown.map(drop),
         }
     }

@@ -13,6 +13,7 @@ mod install;
 mod intake;
 mod renames;
 mod stock;
+mod stragglers;
 mod versions;
 
 use std::collections::BTreeMap;

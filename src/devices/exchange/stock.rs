@@ -204,7 +204,7 @@ impl Exchange<'_> {
             let copy = found
                 .tombstone()
                 .and_then(|tombstone| tombstone.copied_to.as_deref().copied());
-            revision.moved_to = copy.or(moved_from).and_then(|id| self.ledger_path(id));
+            revision.moved_to = copy.or(moved_from).and_then(|id| self.destination_of(id));
         }
         let version = found.node.and_then(|node| node.version);
         let graph = &mut self.ledger.entry(path).graph;
@@ -278,17 +278,16 @@ impl Exchange<'_> {
         state.commit(By::Us, items)
     }
 
-    /// The ledger's path for something that the mount shows.
-    fn ledger_path(&self, id: Id) -> Option<Bytes> {
+    /// The ledger's path for where something has moved. Nobody's work is to follow it into a trash
+    /// folder.
+    fn destination_of(&self, id: Id) -> Option<Bytes> {
         let tree = &self.fs.state().tree;
-        tree.get(id)
-            .filter(|node| node.place.is_some() && !matches!(self.scope, Scope::File(..)))?;
-        Some(
-            tree.path(id)
-                .strip_prefix(tree.path(self.scope.anchor()))
-                .ok()?
-                .into(),
-        )
+        let place = tree.get(id)?.place.as_ref()?;
+        if matches!(self.scope, Scope::File(..)) || tree.is_in_trash(place.parent) {
+            return None;
+        }
+        let top = tree.path(self.scope.anchor());
+        Some(tree.path(id).strip_prefix(top).ok()?.into())
     }
 }
 

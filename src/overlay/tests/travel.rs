@@ -62,6 +62,41 @@ fn a_colleagues_work_follows_a_folder_whose_rename_has_travelled() {
 }
 
 #[test]
+fn new_files_follow_the_other_devices_rename_of_their_folder() {
+    for first in 0..2 {
+        let (both, stick) = devices::<2>(&[("d/a", "1"), ("d/sub/b", "2")]);
+        both[0].rename("d", "e");
+        both[1].put("d/new", "3");
+        both[1].put("d/sub/new", "4");
+        let wanted = [
+            ("e/a", "1"),
+            ("e/new", "3"),
+            ("e/sub/b", "2"),
+            ("e/sub/new", "4"),
+        ];
+        stick.carry(&both[first], &both[1 - first]);
+        holds(&both[1 - first], &wanted);
+        stick.carry(&both[1 - first], &both[first]);
+        for device in &both {
+            assert!(device.list("d").is_err(), "{first}: {:?}", device.tree());
+            device.settles_on(&wanted);
+        }
+    }
+}
+
+#[test]
+fn an_edit_does_not_follow_the_other_devices_move_into_the_trash() {
+    let (both, stick) = devices::<2>(&[("a", "1"), (".Trash/old", "2")]);
+    both[0].rename("a", ".Trash/a");
+    both[1].put("a", "edited");
+    stick.carry(&both[0], &both[1]);
+    stick.carry(&both[1], &both[0]);
+    for device in &both {
+        device.settles_on(&[(".Trash/a", "1"), (".Trash/old", "2"), ("a", "edited")]);
+    }
+}
+
+#[test]
 fn the_second_device_to_send_a_rename_leaves_a_colleagues_mode() {
     for sender in 0..2 {
         let (both, stick) = devices::<2>(&[("a", "content")]);
