@@ -124,20 +124,45 @@ impl Change {
         })
     }
 
-    /// The saves that led up to its version, one from the other, oldest first.
-    fn earlier_saves(&self, versions: Versions) -> Vec<Version> {
+    /// Adds the unsent versions that `version` was made from, and returns them. That is the root if
+    /// there are none.
+    fn add_parents(&self, line: &mut Line, version: Option<&Version>) -> Vec<RevisionId> {
         let base = self.base.as_ref().and_then(|base| base.version);
-        let before = |version: &Version| match version.parents[..] {
-            [parent] if Some(parent) != base => {
-                versions(parent).filter(|it| it.origin != Origin::Share && it.hash.is_some())
-            }
-            _ => None,
-        };
-        let line = std::iter::successors(self.version.and_then(versions), before);
-        let mut saves: Vec<Version> = line.skip(1).take(MOST_EARLIER).collect();
-        saves.reverse();
-        saves
+        let sure = version.filter(|it| it.parents.len() == 1 || it.origin == Origin::Merge);
+        let mut parents = Vec::new();
+        for id in sure.iter().flat_map(|version| &version.parents) {
+            let is_unsent = |it: &Version| it.origin != Origin::Share && it.hash.is_some();
+            let parent = (line.versions)(*id).filter(is_unsent);
+            let Some(parent) = parent.filter(|_| Some(*id) != base && line.budget > 0) else {
+                continue;
+            };
+            line.budget -= 1;
+            let file = File {
+                mode: self.plain_mode(),
+                ..file_of(&parent)
+            };
+            let earlier = self.add_parents(line, Some(&parent));
+            let revision = Revision::automatic(line.path.clone(), Value::File(file), earlier);
+            parents.push(line.graph.insert(Known {
+                version: Some(parent.id),
+                ..revision.into()
+            }));
+        }
+        if parents.is_empty() {
+            parents.push(line.root);
+        }
+        parents
     }
+}
+
+/// One path's graph, while a file's earlier versions are added to it.
+struct Line<'a> {
+    path: &'a Bytes,
+    graph: &'a mut Graph,
+    root: RevisionId,
+    versions: Versions<'a>,
+    /// So many more versions may be added.
+    budget: usize,
 }
 
 fn add(
@@ -199,30 +224,25 @@ fn unsent_revisions(
             }
             continue;
         }
-        if if is_renamed {
-            !value
-                .file()
-                .and_then(|file| file.hash)
-                .is_some_and(|hash| is_at_hand(&hash))
-        } else {
-            is_sent
-        } {
+        let hash = value.file().and_then(|file| file.hash);
+        let has_content = hash.is_some_and(|hash| is_at_hand(&hash));
+        let travels = if is_renamed { has_content } else { !is_sent };
+        if !travels {
             continue;
         }
-        let mut parent = start(&mut graphs, &path);
-        let graph = graphs.entry(path.clone()).or_default();
-        for save in change
-            .earlier_saves(versions)
-            .iter()
-            .filter(|_| !is_renamed)
-        {
-            let file = File {
-                mode: change.plain_mode(),
-                ..file_of(save)
-            };
-            parent = add(graph, &path, Value::File(file), Some(save.id), parent);
-        }
-        add(graph, &path, value, change.version, parent);
+        let root = start(&mut graphs, &path);
+        let mut line = Line {
+            path: &path,
+            graph: graphs.entry(path.clone()).or_default(),
+            root,
+            versions,
+            budget: if is_renamed { 0 } else { MOST_EARLIER },
+        };
+        let parents = change.add_parents(&mut line, change.version.and_then(versions).as_ref());
+        line.graph.insert(Known {
+            version: change.version,
+            ..Revision::automatic(path.clone(), value, parents).into()
+        });
         vacated.extend(
             old_path
                 .filter(|_| is_renamed)

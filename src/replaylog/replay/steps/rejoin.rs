@@ -73,7 +73,8 @@ impl Engine {
 /// The tombstone that is the other half of a new node's rename.
 fn original_of<'a>(tree: &'a Tree, copy: &Node) -> Option<&'a Node> {
     let original = tree.get(*copy.renamed_from.as_deref()?)?;
-    let is_new = copy.base.is_none() && copy.conflict.is_none() && !copy.removed_on_share;
+    let has_met_share = copy.conflict.is_some() && !copy.has_peer_conflict();
+    let is_new = copy.base.is_none() && !has_met_share && !copy.removed_on_share;
     let is_its = original.place.is_none()
         && original.copied_to.as_deref() == Some(&copy.id)
         && original.kind == copy.kind;
