@@ -135,7 +135,10 @@ impl Intake<'_, '_> {
         }
         match self.merge_contents(&node, sides, bases)? {
             Ok((file, content)) => {
+                let changed = self.taken.changed;
                 self.join(path, theirs, Value::File(file), Some(content))?;
+                // A merge is reported as one, and not as a change too.
+                self.taken.changed = changed;
                 self.taken.merged += 1;
                 let mut state = self.fs.state();
                 let event = state.event_on("merged", node.id, "with another device's changes");

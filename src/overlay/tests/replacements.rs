@@ -171,7 +171,8 @@ fn a_file_under_another_spelling_holds_a_content_where_the_share_tells_them_apar
 fn read_and_listed(files: &[(&str, &str)]) -> ([Device; 2], Stick) {
     let ([one, two], stick) = devices::<2>(&[]);
     for (name, content) in files.iter() {
-        (one.share.put(name, content), one.pass(60)).1;
+        one.share.put(name, content);
+        one.pass(60);
     }
     one.sync().unwrap();
     one.agree();
