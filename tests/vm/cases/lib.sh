@@ -55,7 +55,8 @@ kernel_mount() { # MOUNTPOINT [MORE OPTIONS]; $VIA goes in front
     smb) set -- "$1" cifs //nas/team "credentials=/etc/samba/team.credentials,uid=me,gid=me${2:-}" ;;
     smbroot) set -- "$1" cifs //nas/team "credentials=/etc/samba/team.credentials${2:-}" ;;
     esac
-    timeout 90 "${VIA:-}" mount -t "$2" -o "$4" "$3" "$1" || {
+    # shellcheck disable=SC2086 # VIA is a command with its arguments, or nothing.
+    timeout 90 ${VIA:-} mount -t "$2" -o "$4" "$3" "$1" || {
         echo "RIG: cannot mount $3"
         exit 99
     }
