@@ -1,7 +1,10 @@
 #!/bin/bash
 # logind announces sleep during an upload to a server that has gone. No call of ours may be left to hold it up.
 . "$(dirname "$0")/lib.sh"
+# The image has no polkit, and without it logind lets only root delay sleep.
+WHO=root
 prepare
+chmod 777 "$S"
 head -c 12M /dev/urandom >"/tmp/$NAME"
 # In place of the kernel's sleep, this notes which workers are left.
 mkdir -p /run/systemd/system/systemd-suspend.service.d
