@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Base, Node, Place};
+use super::{Base, Node, Place, Reason};
 use crate::remote::Stat;
 use crate::types::{Bytes, Id, Kind, Time, is_default};
 
@@ -23,8 +23,8 @@ pub enum ConflictKind {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Conflict {
     pub kind: ConflictKind,
-    /// Only for people to read.
-    pub reason: String,
+    #[serde(flatten, with = "super::reason::saved")]
+    pub reason: Reason,
     pub theirs: Theirs,
     /// Set for a database: what the share has of its journals, which are resolved along with it.
     #[serde(default, skip_serializing_if = "is_default")]

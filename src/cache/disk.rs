@@ -116,13 +116,14 @@ impl Drop for Scratch {
     }
 }
 
-pub struct Disk {
+/// The directories of DIR that are open.
+pub struct OpenDirs {
     root: Arc<File>,
     dirs: FxHashMap<Id, Arc<File>>,
     is_root: bool,
 }
 
-impl Disk {
+impl OpenDirs {
     pub fn new(root: Arc<File>) -> Self {
         Self {
             root,
@@ -131,14 +132,26 @@ impl Disk {
         }
     }
 
+    pub fn disk<'a>(&'a mut self, tree: &'a Tree) -> Disk<'a> {
+        Disk { tree, open: self }
+    }
+}
+
+/// DIR, by the names that a tree gives to what is in it.
+pub struct Disk<'a> {
+    tree: &'a Tree,
+    open: &'a mut OpenDirs,
+}
+
+impl Disk<'_> {
     /// The mode that a node has on disk: we can always use it, and it grants no privilege.
     pub fn mode(kind: Kind, mode: u32) -> u32 {
         mode & 0o777 | if kind == Kind::Dir { 0o700 } else { 0o600 }
     }
 
     /// A directory, if it is on disk. Those that were never looked into are not.
-    pub fn existing(&mut self, tree: &Tree, id: Id) -> io::Result<Option<Arc<File>>> {
-        match self.reach(tree, id, false) {
+    pub fn existing(&mut self, id: Id) -> io::Result<Option<Arc<File>>> {
+        match self.reach(id, false) {
             Err(error)
                 if matches!(
                     error.raw_os_error(),
@@ -152,18 +165,24 @@ impl Disk {
     }
 
     /// A directory, made if need be.
-    pub fn dir(&mut self, tree: &Tree, id: Id) -> io::Result<Arc<File>> {
-        self.reach(tree, id, true)
+    pub fn dir(&mut self, id: Id) -> io::Result<Arc<File>> {
+        self.reach(id, true)
     }
 
-    fn reach(&mut self, tree: &Tree, id: Id, make: bool) -> io::Result<Arc<File>> {
-        let below: Vec<_> = tree
+    fn reach(&mut self, id: Id, make: bool) -> io::Result<Arc<File>> {
+        let below: Vec<_> = self
+            .tree
             .lineage(id)
-            .take_while(|node| !self.dirs.contains_key(&node.id))
+            .take_while(|node| !self.open.dirs.contains_key(&node.id))
             .collect();
         let mut dir = match below.last().map_or(id, |top| top.parent()) {
-            Id::ROOT => self.root.clone(),
-            above => self.dirs.get(&above).ok_or(nix::Error::ENOENT)?.clone(),
+            Id::ROOT => self.open.root.clone(),
+            above => self
+                .open
+                .dirs
+                .get(&above)
+                .ok_or(nix::Error::ENOENT)?
+                .clone(),
         };
         for node in below.into_iter().rev() {
             let name = node
@@ -184,10 +203,10 @@ impl Disk {
     }
 
     fn remember(&mut self, id: Id, dir: Arc<File>) {
-        if self.dirs.len() >= OPEN_DIRS {
-            self.dirs.clear();
+        if self.open.dirs.len() >= OPEN_DIRS {
+            self.open.dirs.clear();
         }
-        self.dirs.insert(id, dir);
+        self.open.dirs.insert(id, dir);
     }
 
     fn make_dir(&self, parent: &File, name: &Path, attrs: &Attrs) -> io::Result<File> {
@@ -200,7 +219,7 @@ impl Disk {
     /// Gives a file its node's mode and, where we may, its owner, so that it is as private
     /// unmounted as mounted.
     pub fn dress(&self, file: &File, kind: Kind, attrs: &Attrs) -> io::Result<()> {
-        if self.is_root {
+        if self.open.is_root {
             // It fails for ids that a user namespace does not map; the file then stays ours.
             let _ = fchown(file, Some(attrs.uid), Some(attrs.gid));
         }
@@ -208,40 +227,40 @@ impl Disk {
     }
 
     /// Brings the mode and owner on disk in line with the node's, if it is on disk.
-    pub fn redress(&mut self, tree: &Tree, node: &Node) -> io::Result<()> {
+    pub fn redress(&mut self, node: &Node) -> io::Result<()> {
         let file = match (&node.place, node.kind) {
-            (Some(_), Kind::Dir) => self.existing(tree, node.id)?,
-            (Some(place), _) if node.cached.is_some() => Some(Arc::new(self.open(tree, place)?)),
+            (Some(_), Kind::Dir) => self.existing(node.id)?,
+            (Some(place), _) if node.cached.is_some() => Some(Arc::new(self.open(place)?)),
             _ => None,
         };
         let Some(file) = file else { return Ok(()) };
         self.dress(&file, node.kind, &node.attrs)
     }
 
-    pub fn mkdir(&mut self, tree: &Tree, id: Id, place: &Place, attrs: &Attrs) -> io::Result<()> {
-        let parent = self.dir(tree, place.parent)?;
+    pub fn mkdir(&mut self, id: Id, place: &Place, attrs: &Attrs) -> io::Result<()> {
+        let parent = self.dir(place.parent)?;
         let dir = self.make_dir(&parent, place.name.as_path(), attrs)?;
         self.remember(id, Arc::new(dir));
         Ok(())
     }
 
-    pub fn create(&mut self, tree: &Tree, place: &Place, attrs: &Attrs) -> io::Result<File> {
+    pub fn create(&mut self, place: &Place, attrs: &Attrs) -> io::Result<File> {
         let flags = SAFE | OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
         let mode = Mode::from_bits_truncate(Self::mode(Kind::File, attrs.mode));
         let file = File::from(openat(
-            self.dir(tree, place.parent)?,
+            self.dir(place.parent)?,
             place.name.as_path(),
             flags,
             mode,
         )?);
-        if self.is_root && (attrs.uid, attrs.gid) != (0, 0) {
+        if self.open.is_root && (attrs.uid, attrs.gid) != (0, 0) {
             self.dress(&file, Kind::File, attrs)?;
         }
         Ok(file)
     }
 
-    pub fn open(&mut self, tree: &Tree, place: &Place) -> io::Result<File> {
-        let dir = self.reach(tree, place.parent, false)?;
+    pub fn open(&mut self, place: &Place) -> io::Result<File> {
+        let dir = self.reach(place.parent, false)?;
         let open = |access| openat(&dir, place.name.as_path(), SAFE | access, Mode::empty());
         match open(OFlag::O_RDWR) {
             // A file that was put in DIR by hand may be read-only, or somebody else's.
@@ -262,18 +281,18 @@ impl Disk {
         Ok(stamp_of(&scratch.file.metadata()?))
     }
 
-    pub fn symlink(&mut self, tree: &Tree, place: &Place, target: &Bytes) -> io::Result<()> {
-        self.unlink(tree, place)?;
+    pub fn symlink(&mut self, place: &Place, target: &Bytes) -> io::Result<()> {
+        self.unlink(place)?;
         Ok(symlinkat(
             target.as_path(),
-            self.dir(tree, place.parent)?,
+            self.dir(place.parent)?,
             place.name.as_path(),
         )?)
     }
 
-    pub fn link(&mut self, tree: &Tree, from: &Place, to: &Place) -> io::Result<()> {
-        let source = self.dir(tree, from.parent)?;
-        let target = self.dir(tree, to.parent)?;
+    pub fn link(&mut self, from: &Place, to: &Place) -> io::Result<()> {
+        let source = self.dir(from.parent)?;
+        let target = self.dir(to.parent)?;
         Ok(linkat(
             source,
             from.name.as_path(),
@@ -284,8 +303,8 @@ impl Disk {
     }
 
     /// The inode number on disk of what is at `place`.
-    pub fn inode(&mut self, tree: &Tree, place: &Place) -> io::Result<Option<u64>> {
-        let Some(dir) = self.existing(tree, place.parent)? else {
+    pub fn inode(&mut self, place: &Place) -> io::Result<Option<u64>> {
+        let Some(dir) = self.existing(place.parent)? else {
             return Ok(None);
         };
         match fstatat(dir, place.name.as_path(), AtFlags::AT_SYMLINK_NOFOLLOW) {
@@ -294,8 +313,8 @@ impl Disk {
         }
     }
 
-    pub fn unlink(&mut self, tree: &Tree, place: &Place) -> io::Result<()> {
-        let Some(dir) = self.existing(tree, place.parent)? else {
+    pub fn unlink(&mut self, place: &Place) -> io::Result<()> {
+        let Some(dir) = self.existing(place.parent)? else {
             return Ok(());
         };
         match unlinkat(dir, place.name.as_path(), UnlinkatFlags::NoRemoveDir) {
@@ -305,22 +324,22 @@ impl Disk {
     }
 
     /// Removes whatever the node has on disk. A directory must hold no entries.
-    pub fn remove(&mut self, tree: &Tree, node: &Node) -> io::Result<()> {
+    pub fn remove(&mut self, node: &Node) -> io::Result<()> {
         let Some(place) = &node.place else {
             return Ok(());
         };
         if !node.is_dir() {
-            return self.unlink(tree, place);
+            return self.unlink(place);
         }
-        if let Some(dir) = self.existing(tree, node.id)? {
+        if let Some(dir) = self.existing(node.id)? {
             status::remove(dir);
             unlinkat(
-                self.dir(tree, place.parent)?,
+                self.dir(place.parent)?,
                 place.name.as_path(),
                 UnlinkatFlags::RemoveDir,
             )?;
         }
-        self.dirs.remove(&node.id);
+        self.open.dirs.remove(&node.id);
         Ok(())
     }
 

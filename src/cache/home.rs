@@ -16,6 +16,8 @@ const LOCK_WAIT: Duration = Duration::from_secs(2);
 pub struct Home {
     pub root: Arc<File>,
     pub dir: File,
+    /// The cache files that are open.
+    pub bodies: Arc<super::Bodies>,
     /// Held until the process ends, because background threads may still be finishing after a stop.
     _lock: File,
 }
@@ -43,6 +45,7 @@ impl Home {
         let has_format = Self::check_format(&fd_path(&dir))?;
         let home = Self {
             root: Arc::new(root),
+            bodies: Arc::default(),
             _lock: lock(&fd_path(&dir).join("lock"))?,
             dir,
         };
@@ -101,6 +104,11 @@ impl Home {
 
     pub fn partial(&self) -> PathBuf {
         self.path().join("partial")
+    }
+
+    /// Where the fetched ranges of a large file are.
+    pub fn partial_file(&self, id: crate::types::Id) -> PathBuf {
+        self.partial().join(id.0.to_string())
     }
 
     /// Names this boot and this mounting of DIR's disk. While it stays the same, no write can have

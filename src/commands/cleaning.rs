@@ -8,17 +8,17 @@ use parking_lot::Mutex;
 
 use super::{Checked, Commands, Damaged, Forgotten};
 use crate::history::{self, Cleaned};
-use crate::overlay::{Error, obstacle, unreadable};
+use crate::overlay::{self, Error, obstacle, unreadable};
 use crate::types::{Hash, Id, shown};
 
 impl Commands {
     /// Finishes chunking, and applies retention now.
     pub fn gc(&self) -> Result<Cleaned, Error> {
-        let stored = self.overlay.store_kept();
-        let cleaned = self.overlay.clean().map_err(unreadable)?;
+        let stored = self.overlay.store.store_kept();
+        let cleaned = self.overlay.space.clean().map_err(unreadable)?;
         // On a full disk, cleaning is what lets the rest be stored.
         if stored.is_err() {
-            self.overlay.store_kept().map_err(unreadable)?;
+            self.overlay.store.store_kept().map_err(unreadable)?;
         }
         Ok(cleaned)
     }
@@ -30,14 +30,18 @@ impl Commands {
         let refuse = |path: &Path, why: &str| {
             Error::Failed(format!("{}: {why}, so nothing is forgotten", shown(path)))
         };
-        if overlay.may_be_only_copy() {
+        if overlay.space.may_be_only_copy() {
             return Err(overlay.unreachable());
         }
         overlay.make_versions().map_err(failed)?;
         let history::Forgotten { hashes, others } =
-            overlay.history.to_forget(path).map_err(unreadable)?;
+            overlay.store.history.to_forget(path).map_err(unreadable)?;
         let top = overlay.state().find(path).map_err(failed)?;
-        if top.is_none() && overlay.versions(path).map_err(failed)?.is_empty() {
+        if top.is_none()
+            && overlay::versions(&overlay.store, path)
+                .map_err(failed)?
+                .is_empty()
+        {
             return Err(Error::at(path, Errno::ENOENT));
         }
         if let Some(top) = top
@@ -45,7 +49,7 @@ impl Commands {
         {
             return Err(refuse(&file, why));
         }
-        if !overlay.needed_content(false).is_disjoint(&hashes) {
+        if !overlay.store.needed_content(false).is_disjoint(&hashes) {
             let why =
                 "a pending change or a conflict needs one of its versions; sync or resolve first";
             return Err(refuse(path, why));
@@ -53,10 +57,13 @@ impl Commands {
         if let Some(top) = top {
             self.evict_below(top).map_err(failed)?;
         }
-        overlay.erase(&hashes).map_err(|error| match error.kind() {
-            io::ErrorKind::StorageFull => Error::Failed(format!("{}: {error}", shown(path))),
-            _ => unreadable(error),
-        })?;
+        overlay
+            .store
+            .erase(&hashes)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::StorageFull => Error::Failed(format!("{}: {error}", shown(path))),
+                _ => unreadable(error),
+            })?;
         let others = others.iter().map(|path| path.as_path().into()).collect();
         Ok(Forgotten {
             contents: hashes.len() as u64,
@@ -67,11 +74,11 @@ impl Commands {
     /// A file at or below `top` whose content may not leave the cache, and why.
     fn file_that_must_stay(&self, top: Id) -> io::Result<Option<(PathBuf, &'static str)>> {
         let found = Mutex::new(None);
-        self.overlay.each_file(top, &|state, node| {
+        self.overlay.store.each_file(top, &|state, node| {
             if let Some(why) = obstacle(state, &node)
                 && (node.cached.is_some() || node.is_pending())
             {
-                *found.lock() = Some((state.tree.path(node.id), why));
+                *found.lock() = Some((state.tree().path(node.id), why));
             }
             Ok(())
         })?;
@@ -79,7 +86,7 @@ impl Commands {
     }
 
     fn evict_below(&self, top: Id) -> io::Result<()> {
-        self.overlay.each_file(top, &|state, node| {
+        self.overlay.store.each_file(top, &|state, node| {
             let has_content = node.cached.is_some() || !node.ranges.is_empty();
             if obstacle(state, &node).is_some() || !has_content {
                 return Ok(());
@@ -96,11 +103,12 @@ impl Commands {
     /// Verifies every hash, in history and in the cache.
     pub fn check(&self, repair: bool) -> Result<Checked, Error> {
         let overlay = &self.overlay;
-        overlay.flush_notes().map_err(unreadable)?;
-        overlay.store_kept().map_err(unreadable)?;
+        overlay.store.flush_notes().map_err(unreadable)?;
+        overlay.store.store_kept().map_err(unreadable)?;
         let stored = overlay
+            .store
             .history
-            .check(&|| overlay.is_stopped())
+            .check(&|| overlay.store.is_stopped())
             .map_err(unreadable)?;
         let mut checked = Checked {
             contents: stored.contents,
@@ -126,9 +134,9 @@ impl Commands {
 
     fn hashed_files(&self) -> io::Result<Vec<(PathBuf, Hash)>> {
         let files = Mutex::new(Vec::new());
-        self.overlay.each_file(Id::ROOT, &|state, node| {
+        self.overlay.store.each_file(Id::ROOT, &|state, node| {
             if let Some(hash) = node.cached.and_then(|cached| cached.hash) {
-                files.lock().push((state.tree.path(node.id), hash));
+                files.lock().push((state.tree().path(node.id), hash));
             }
             Ok(())
         })?;
@@ -153,7 +161,8 @@ impl Commands {
         if view.hash().ok() == Some(hash) {
             return Ok(());
         }
-        let may_be_written = !view.is_current() || self.overlay.state().watched.contains(&node.ino);
+        let may_be_written =
+            !view.is_current() || self.overlay.state().open_files.is_watched(node.ino);
         if may_be_written {
             return Ok(());
         }
@@ -173,24 +182,27 @@ impl Commands {
     /// From history or the carrier, or else by fetching it again.
     fn repair_cached(&self, path: &Path, hash: Hash) -> io::Result<()> {
         let overlay = &self.overlay;
-        let mut copy = overlay.scratch()?;
-        let content = match overlay.copy_version(&hash, &mut copy.file) {
+        let mut copy = overlay.store.scratch()?;
+        let content = match overlay.store.copy_version(&hash, &mut copy.file) {
             Ok(()) => Some(copy),
-            Err(_) => overlay.nearby().and_then(|nearby| nearby.content(&hash)),
+            Err(_) => overlay
+                .fetcher
+                .nearby()
+                .and_then(|nearby| nearby.content(&hash)),
         };
         let mut state = overlay.state();
         let node = state
             .find(path)?
             .and_then(|id| state.node(id).ok())
             .ok_or(Errno::EBUSY)?;
-        if node.hash() != Some(hash) || state.inodes.has_writers(node.ino) {
+        if node.hash() != Some(hash) || state.open_files.has_writers(node.ino) {
             return Err(Errno::EBUSY.into());
         }
         if let Some(content) = content {
             // Kept as it is, the damaged file is dropped: history has that hash already.
             return state.replace(node, content, hash, Vec::new());
         }
-        if node.is_edited() || !overlay.is_online() {
+        if node.is_edited() || !overlay.remote.is_online() {
             return Err(Errno::ENODATA.into());
         }
         state.evict(node, false)?;
@@ -202,24 +214,30 @@ impl Commands {
     /// From the carrier, from a cached file, or from one that the share still has.
     fn repair_stored(&self, hash: &Hash) -> io::Result<bool> {
         let overlay = &self.overlay;
-        if let Some(mut content) = overlay.nearby().and_then(|nearby| nearby.content(hash)) {
-            return Ok(overlay.history.store(&mut content.file)? == *hash
-                && overlay.history.sync().is_ok());
+        if let Some(mut content) = overlay
+            .fetcher
+            .nearby()
+            .and_then(|nearby| nearby.content(hash))
+        {
+            return Ok(overlay.store.history.store(&mut content.file)? == *hash
+                && overlay.store.history.sync().is_ok());
         }
-        for id in overlay.history.holders(hash)? {
-            overlay.recall(id)?;
+        for id in overlay.store.history.holders(hash)? {
+            overlay.store.recall(id)?;
             if let Some(path) = self.path_if_only_on_share(id, hash) {
                 self.current_version(&path)?;
             }
         }
-        let Some(view) = overlay.cached_content(hash)? else {
+        let Some(view) = overlay.store.cached_content(hash)? else {
             return Ok(false);
         };
-        Ok(overlay.history.store(&mut view.reader())? == *hash && overlay.history.sync().is_ok())
+        Ok(overlay.store.history.store(&mut view.reader())? == *hash
+            && overlay.store.history.sync().is_ok())
     }
 
     fn path_if_only_on_share(&self, id: Id, hash: &Hash) -> Option<PathBuf> {
-        let tree = &self.overlay.state().tree;
+        let state = self.overlay.state();
+        let tree = state.tree();
         let node = tree.get(id)?;
         let is_on_share = node
             .base

@@ -11,7 +11,7 @@ use super::Commands;
 use crate::cache::Node;
 use crate::history::{Entry, Version};
 use crate::merge::{self, SIZE_LIMIT, Unmerged};
-use crate::overlay::{Error, Overlay, unreadable};
+use crate::overlay::{self, Error, Overlay, unreadable};
 use crate::replaylog::State;
 use crate::types::{Hash, Kind, Time, VersionId, shown};
 
@@ -71,6 +71,7 @@ impl Past<'_> {
             self.unlisted.push(path.to_owned());
         }
         for (entry, version) in overlay
+            .store
             .history
             .children(dir.node, self.time)
             .map_err(unreadable)?
@@ -119,7 +120,8 @@ impl Commands {
 
     /// The files at or below `path` whose content the share does not have.
     fn changed_here(&self, path: &Path) -> BTreeMap<PathBuf, Old> {
-        let tree = &self.overlay.state().tree;
+        let state = self.overlay.state();
+        let tree = state.tree();
         let differs =
             |node: &&Node| node.is_edited() || node.place.is_none() || node.conflict.is_some();
         let files = tree
@@ -134,7 +136,7 @@ impl Commands {
 
     /// The files at or below `path` that may differ from what they were.
     fn changed_since(&self, path: &Path, when: &str) -> Result<BTreeMap<PathBuf, Old>, Error> {
-        let moment = self.overlay.moment(path, when)?;
+        let moment = overlay::moment(&self.overlay.store, path, when)?;
         let mut past = Past {
             when,
             time: moment.time,
@@ -152,10 +154,13 @@ impl Commands {
         let past = Mutex::new(past);
         if let Some(top) = top {
             let visit = |state: &mut State, node: Node| {
-                past.lock().compare_with(state.tree.path(node.id), &node);
+                past.lock().compare_with(state.tree().path(node.id), &node);
                 Ok(())
             };
-            self.overlay.each_file(top, &visit).map_err(unreadable)?;
+            self.overlay
+                .store
+                .each_file(top, &visit)
+                .map_err(unreadable)?;
         }
         Ok(past.into_inner().files)
     }
@@ -220,6 +225,8 @@ impl Commands {
         let Some((hash, _)) = old.content else {
             return Ok(());
         };
-        self.overlay.copy_content(&hash.ok_or(Errno::ENODATA)?, out)
+        self.overlay
+            .store
+            .copy_content(&hash.ok_or(Errno::ENODATA)?, out)
     }
 }

@@ -8,15 +8,14 @@ use nix::errno::Errno;
 use super::{Commands, Logged};
 use crate::cache::{Frozen, Node, UndoStore};
 use crate::history::{Entry, Version};
-use crate::overlay::{Error, unreadable};
+use crate::overlay::{self, Error, unreadable};
 use crate::types::{Kind, Time, shown};
 
 impl Commands {
     pub fn log(&self, path: &Path) -> Result<Vec<Logged>, Error> {
         let overlay = &self.overlay;
-        let versions = overlay
-            .versions(path)
-            .map_err(|error| Error::at(path, error))?;
+        let versions =
+            overlay::versions(&overlay.store, path).map_err(|error| Error::at(path, error))?;
         if versions.is_empty() {
             overlay
                 .resolve_path(path)
@@ -25,8 +24,12 @@ impl Commands {
         let row = |(path, version): (PathBuf, Version)| Logged {
             kept: version
                 .hash
-                .is_some_and(|hash| overlay.content(&hash, None).is_ok()),
-            landmark: overlay.history.is_marked(&version.id).unwrap_or(false),
+                .is_some_and(|hash| overlay.store.content(&hash, None).is_ok()),
+            landmark: overlay
+                .store
+                .history
+                .is_marked(&version.id)
+                .unwrap_or(false),
             path: path.as_path().into(),
             version: format!("{:.12}", version.id),
             time: version.time,
@@ -43,6 +46,7 @@ impl Commands {
             .hash
             .ok_or_else(|| Error::at(path, Errno::ENODATA))?;
         self.overlay
+            .store
             .copy_content(&hash, out)
             .map_err(|error| Error::at(path, error))
     }
@@ -53,7 +57,7 @@ impl Commands {
         path: &Path,
         time: Time,
     ) -> Result<Option<(Entry, Option<Version>)>, Error> {
-        let history = &self.overlay.history;
+        let history = &self.overlay.store.history;
         let Some(entry) = history.at(path, time).map_err(unreadable)? else {
             return Ok(None);
         };
@@ -67,7 +71,7 @@ impl Commands {
     }
 
     pub(super) fn version_at(&self, path: &Path, when: &str) -> Result<Version, Error> {
-        let moment = self.overlay.moment(path, when)?;
+        let moment = overlay::moment(&self.overlay.store, path, when)?;
         if let Some(version) = moment.version {
             return Ok(version);
         }
@@ -88,16 +92,16 @@ impl Commands {
                 "it is not a file; `stashfs snapshot` protects a tree",
             ));
         }
-        self.overlay.await_close(node.ino);
+        self.overlay.store.await_close(node.ino);
         self.overlay.block(|overlay, _| {
             let node = overlay.state().node(node.id)?;
             if node.cached.is_some() {
                 Ok(())
             } else {
-                Err(overlay.need_whole(&node))
+                Err(overlay.fetcher.need_whole(&node))
             }
         })?;
-        Ok(self.overlay.freeze(node.id)?.node)
+        Ok(self.overlay.store.freeze(node.id)?.node)
     }
 
     /// The cached file at `path`, as it is now, without making a version of it.
@@ -111,7 +115,7 @@ impl Commands {
         }
         let view = state
             .body(&node)?
-            .freeze(UndoStore::Unnamed(self.overlay.home.scratch()))?;
+            .freeze(UndoStore::Unnamed(self.overlay.store.home.scratch()))?;
         Ok(Some((node, view)))
     }
 }

@@ -32,7 +32,7 @@ impl Commands {
         if !theirs_is_file || node.cached.is_none() {
             return Err(not_files());
         }
-        let mine = self.overlay.freeze(node.id)?;
+        let mine = self.overlay.store.freeze(node.id)?;
         let theirs = &mine
             .node
             .conflict
@@ -50,11 +50,12 @@ impl Commands {
         }
         Ok(Sides {
             base: base
-                .and_then(|base| self.overlay.version_bytes(&base.hash?).ok())
+                .and_then(|base| self.overlay.store.version_bytes(&base.hash?).ok())
                 .unwrap_or_default(),
             mine: mine.bytes()?,
             theirs: self
                 .overlay
+                .store
                 .version_bytes(&theirs.hash.ok_or_else(not_files)?)?,
             seen: Seen::of(&mine.node),
         })
@@ -70,6 +71,7 @@ impl Commands {
         let id = self.find_conflict(path)?.id;
         let copy = self
             .overlay
+            .store
             .resolve(id, &choice, seen)
             .map_err(|error| Error::at(path, error))?;
         self.overlay.decided(path)?;
@@ -94,7 +96,7 @@ impl Commands {
         drain(overlay, &Control::default())?;
         match overlay
             .state()
-            .tree
+            .tree()
             .get(id)
             .and_then(|node| node.problem.as_ref())
         {
@@ -117,6 +119,7 @@ impl Commands {
         } else {
             let id = self.find_problem(path)?;
             self.overlay
+                .store
                 .skip(id)
                 .map_err(|error| Error::at(path, error))?
         };
@@ -127,7 +130,8 @@ impl Commands {
     /// Whether the path names one of the deletions that are over the delete limit, or a directory
     /// above one.
     fn names_deferred_deletions(&self, path: &Path) -> bool {
-        let tree = &self.overlay.state().tree;
+        let state = self.overlay.state();
+        let tree = state.tree();
         tree.pending()
             .any(|node| is_over_delete_limit(node) && tree.path(node.id).starts_with(path))
     }
@@ -135,7 +139,7 @@ impl Commands {
     fn find_conflict(&self, path: &Path) -> Result<Node, Error> {
         let otherwise = "it is not in conflict; `stashfs conflicts` lists what is";
         let node = self.find_pending(path, |node| node.conflict.is_some(), otherwise)?;
-        self.overlay.await_close(node.ino);
+        self.overlay.store.await_close(node.ino);
         Ok(node)
     }
 
@@ -156,12 +160,12 @@ impl Commands {
         let shown_there = state
             .find(path)
             .map_err(|error| Error::at(path, error))?
-            .and_then(|id| state.tree.get(id));
+            .and_then(|id| state.tree().get(id));
         let deleted = || {
             state
-                .tree
+                .tree()
                 .pending()
-                .find(|node| wanted(node) && state.tree.path(node.id) == path)
+                .find(|node| wanted(node) && state.tree().path(node.id) == path)
         };
         let node = shown_there.filter(|node| wanted(node)).or_else(deleted);
         node.cloned()

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::{Commands, Listed, Restored};
 use crate::cache::{Node, Place, Scratch};
 use crate::history::{Entry, Look, Origin, Version};
-use crate::overlay::{Error, Halt, Maker, Overlay, unreadable};
+use crate::overlay::{self, Error, Halt, Maker, Overlay, unreadable};
 use crate::replaylog::{By, Item, State};
 use crate::types::{Hash, Id, Kind, Stamp, Time, shown};
 
@@ -35,7 +35,7 @@ impl Commands {
         if overlay.settings.read_only {
             return Err(Error::at(path, Errno::EROFS));
         }
-        let moment = overlay.moment(path, when)?;
+        let moment = overlay::moment(&overlay.store, path, when)?;
         overlay.make_versions().map_err(unreadable)?;
         let _no_eviction = overlay.space.hold();
         let unknown = || {
@@ -58,7 +58,7 @@ impl Commands {
         };
         restoring.make_parents(path, &entry.look)?;
         restoring.bring_back(path, entry, version);
-        overlay.flush_notes().map_err(unreadable)?;
+        overlay.store.flush_notes().map_err(unreadable)?;
         overlay.decided(path)?;
         restoring.outcome()
     }
@@ -67,6 +67,7 @@ impl Commands {
     fn entry_of(&self, path: &Path, version: &Version) -> Result<Entry, Error> {
         let look = self
             .overlay
+            .store
             .history
             .last_look(&version.id)
             .map_err(unreadable)?;
@@ -141,7 +142,7 @@ impl Restoring<'_> {
     }
 
     fn fill(&mut self, path: &Path, dir: &Entry) -> io::Result<()> {
-        let then = self.overlay.history.children(dir.node, self.time)?;
+        let then = self.overlay.store.history.children(dir.node, self.time)?;
         if dir.look.listed {
             self.deal_with_newer(path, &then)?;
         }
@@ -205,7 +206,7 @@ impl Restoring<'_> {
         }
         let mut state = self.overlay.state();
         let node = unchanged(&state, &node)?;
-        if !state.tree.is_empty(node.id) {
+        if !state.tree().is_empty(node.id) {
             return Err(Errno::ENOTEMPTY.into());
         }
         self.done.removed += 1;
@@ -266,8 +267,8 @@ impl Restoring<'_> {
     fn copy_out<'v>(&self, version: Option<&'v Version>) -> io::Result<OldContent<'v>> {
         let version = version.ok_or(Errno::ENODATA)?;
         let hash = version.hash.ok_or(Errno::ENODATA)?;
-        let mut copy = self.overlay.scratch()?;
-        self.overlay.copy_content(&hash, &mut copy.file)?;
+        let mut copy = self.overlay.store.scratch()?;
+        self.overlay.store.copy_content(&hash, &mut copy.file)?;
         Ok(OldContent {
             copy,
             hash,
@@ -357,11 +358,11 @@ impl Restoring<'_> {
 fn commit_other(state: &mut State, mut node: Node, place: &Place, look: &Look) -> io::Result<()> {
     let mut items = vec![Item::Touch(place.parent)];
     if let Some(target) = &look.target {
-        state.disk.symlink(&state.tree, place, target)?;
+        state.disk().symlink(place, target)?;
         node.attrs.size = target.len() as u64;
         node.target = Some(target.clone());
     } else if node.is_dir() {
-        state.disk.mkdir(&state.tree, node.id, place, &node.attrs)?;
+        state.disk().mkdir(node.id, place, &node.attrs)?;
         node.listed = true;
         items.push(Item::Begun(node.id));
     }
@@ -386,7 +387,7 @@ fn has_same_content(node: &Node, look: &Look, version: Option<&Version>) -> bool
 /// The node as it is now, unless a program is writing to it.
 fn unchanged(state: &State, node: &Node) -> io::Result<Node> {
     let now = state.node(node.id)?;
-    if now.place != node.place || now.is_unhashed() || state.inodes.has_writers(now.ino) {
+    if now.place != node.place || now.is_unhashed() || state.open_files.has_writers(now.ino) {
         return Err(io::Error::other(
             "a program is writing to it; close it first",
         ));

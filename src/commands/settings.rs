@@ -16,8 +16,8 @@ pub struct RuleFile {
 impl RuleFile {
     pub fn of(overlay: &Overlay) -> Self {
         Self {
-            dir: overlay.home.path(),
-            scratch: overlay.home.scratch(),
+            dir: overlay.store.home.path(),
+            scratch: overlay.store.home.scratch(),
         }
     }
 
@@ -40,20 +40,20 @@ impl Commands {
         file.save(&rules).map_err(failed)?;
         self.overlay.state().rules = rules;
         if settings.iter().any(|(key, _)| key == "sync") {
-            self.overlay.apply_sync_rules(&old).map_err(failed)?;
-            self.overlay.durable.sync().map_err(failed)?;
+            self.overlay.store.apply_sync_rules(&old).map_err(failed)?;
+            self.overlay.store.durable.sync().map_err(failed)?;
         }
         Ok(())
     }
 
     /// Changes what is given, until the mount ends. A `bwlimit` of zero is none.
     pub fn set_limits(&self, bwlimit: Option<u64>, transfers: Option<usize>) -> Limits {
-        let throttle = &self.overlay.throttle;
+        let throttle = &self.overlay.engine.throttle;
         if bwlimit.is_some() {
             throttle.set_limit(bwlimit);
         }
         if let Some(transfers) = transfers {
-            self.overlay.set_transfers(transfers.clamp(1, 256));
+            self.overlay.engine.set_transfers(transfers.clamp(1, 256));
         }
         Limits {
             bwlimit: throttle.limit(),
@@ -63,10 +63,11 @@ impl Commands {
 
     pub fn pause(&self, paused: bool) -> Result<(), Error> {
         self.overlay
+            .engine
             .set_paused(paused)
             .map_err(|error| Error::Failed(format!("cannot record it: {error}")))?;
         if !paused {
-            self.overlay.fetch_outdated_in_background();
+            self.overlay.fetcher.fetch_outdated_in_background();
         }
         Ok(())
     }

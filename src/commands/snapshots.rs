@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::Commands;
 use crate::history::Snapshot;
-use crate::overlay::{Error, Watch, time_of, unreadable};
+use crate::overlay::{self, Error, Watch, time_of, unreadable};
 use crate::types::{Bytes, Id, RESERVED, Time, VersionId, shown};
 
 impl Commands {
@@ -17,15 +17,16 @@ impl Commands {
             // A file that left the cache before the snapshot held it would be a gap.
             let _no_eviction = overlay.space.hold();
             if full {
-                let snapshots = overlay.history.snapshots().map_err(unreadable)?;
+                let snapshots = overlay.store.history.snapshots().map_err(unreadable)?;
                 if snapshots.iter().any(|snapshot| snapshot.name == name) {
                     return Err(name_taken(&name));
                 }
                 overlay.remote.check().map_err(|_| overlay.unreachable())?;
-                overlay.fetch_below(Id::ROOT, true, control)?;
+                overlay.fetcher.fetch_below(Id::ROOT, true, control)?;
             }
             overlay.make_versions().map_err(unreadable)?;
             let made = overlay
+                .store
                 .history
                 .snapshot(&name, overlay.clock.now())
                 .map_err(unreadable)?;
@@ -34,11 +35,11 @@ impl Commands {
     }
 
     pub fn snapshots(&self) -> Result<Vec<Snapshot>, Error> {
-        self.overlay.history.snapshots().map_err(unreadable)
+        self.overlay.store.history.snapshots().map_err(unreadable)
     }
 
     pub fn purge(&self, name: &str) -> Result<(), Error> {
-        let purged = self.overlay.history.purge(name).map_err(unreadable)?;
+        let purged = self.overlay.store.history.purge(name).map_err(unreadable)?;
         if !purged {
             return Err(Error::Failed(format!(
                 "there is no snapshot {name:?}; `stashfs snapshots` lists them"
@@ -49,7 +50,7 @@ impl Commands {
 
     /// Where, from the mount's root, `path` is shown as it was.
     pub fn past_path(&self, path: &Path, when: &str) -> Result<PathBuf, Error> {
-        let moment = self.overlay.moment(path, when)?;
+        let moment = overlay::moment(&self.overlay.store, path, when)?;
         if self.entry_at(path, moment.time)?.is_none() {
             return Err(Error::Failed(format!(
                 "{}: it is not known at {when:?}; see `stashfs log`",
@@ -78,8 +79,12 @@ impl Commands {
                     .ok_or_else(|| Error::at(path, Errno::ENODATA))?
             }
         };
-        self.overlay.flush_notes().map_err(unreadable)?;
-        self.overlay.history.mark(&id, marked).map_err(unreadable)?;
+        self.overlay.store.flush_notes().map_err(unreadable)?;
+        self.overlay
+            .store
+            .history
+            .mark(&id, marked)
+            .map_err(unreadable)?;
         Ok(format!("{id:.12}"))
     }
 
@@ -87,7 +92,7 @@ impl Commands {
     fn version_to_mark(&self, path: &Path, when: &str, marked: bool) -> Result<VersionId, Error> {
         let version = self.version_at(path, when)?;
         let content = match version.hash {
-            Some(hash) => self.overlay.content(&hash, None),
+            Some(hash) => self.overlay.store.content(&hash, None),
             None => Err(Errno::ENODATA.into()),
         };
         match content {

@@ -33,7 +33,7 @@ impl Commands {
             }
             overlay.list(&mut state, turn, top.id)?;
             Ok(state
-                .tree
+                .tree()
                 .children(top.id)
                 .map(|node| listed_row(overlay, &state, node))
                 .collect())
@@ -42,7 +42,8 @@ impl Commands {
     }
 
     pub fn pending(&self) -> Vec<Pending> {
-        let tree = &self.overlay.state().tree;
+        let state = self.overlay.state();
+        let tree = state.tree();
         let rows = changes(tree).map(|node| pending_row(tree, node)).collect();
         sorted(rows, |row| &row.path)
     }
@@ -52,17 +53,18 @@ impl Commands {
         let overlay = &self.overlay;
         let read = || {
             let events = overlay
+                .store
                 .flush_notes()
-                .and_then(|()| Ok(overlay.history.events(after)?));
+                .and_then(|()| Ok(overlay.store.history.events(after)?));
             events.map_err(|error| Error::Failed(format!("cannot read the events: {error}")))
         };
-        let seen = overlay.events.get();
+        let seen = overlay.store.signals.events.get();
         let events = read()?;
         if !events.is_empty() || wait.is_zero() {
             return Ok(events);
         }
-        overlay.events.wait_past(seen, wait);
-        if overlay.events.get() == seen {
+        overlay.store.signals.events.wait_past(seen, wait);
+        if overlay.store.signals.events.get() == seen {
             Ok(events)
         } else {
             read()
@@ -72,7 +74,7 @@ impl Commands {
     pub fn conflicts(&self) -> Vec<ConflictRow> {
         let state = self.overlay.state();
         let rows = state
-            .tree
+            .tree()
             .pending()
             .filter_map(|node| conflict_row(&self.overlay, &state, node))
             .collect();
@@ -82,7 +84,8 @@ impl Commands {
     /// All the deletions that are over the delete limit are one problem, under the first of their
     /// names.
     pub fn problems(&self) -> Vec<Problem> {
-        let tree = &self.overlay.state().tree;
+        let state = self.overlay.state();
+        let tree = state.tree();
         let mut rows = Vec::new();
         let mut deletions = Vec::new();
         for node in tree.pending() {
@@ -118,37 +121,37 @@ pub(super) fn status_of(overlay: &Overlay) -> Status {
     let link = overlay.remote.link();
     let why = overlay.remote.why();
     let warnings = warnings(overlay);
-    let unfetched = overlay.unfetched();
+    let unfetched = overlay.pins.unfetched();
     let state = overlay.state();
-    let edited = changes(&state.tree).filter(|node| node.is_edited());
-    let undecided = Undecided::of(&state.tree);
+    let edited = changes(state.tree()).filter(|node| node.is_edited());
+    let undecided = Undecided::of(state.tree());
     Status {
         link,
         why,
-        pending: changes(&state.tree).count() as u64,
+        pending: changes(state.tree()).count() as u64,
         pending_bytes: edited
             .map(|node| overlay.entry(&state, node).attrs.size)
             .sum(),
         conflicts: undecided.conflicts,
         problems: undecided.problems,
-        paused: state.metadata.paused,
+        paused: state.metadata().paused,
         unfetched: unfetched.files,
         unfetched_bytes: unfetched.bytes,
-        cached_bytes: state.totals.cached_bytes,
-        history_bytes: overlay.history.bytes(),
+        cached_bytes: state.totals().cached_bytes,
+        history_bytes: overlay.store.history.bytes(),
         warnings,
     }
 }
 
 fn warnings(overlay: &Overlay) -> Vec<String> {
-    let mut warnings = overlay.warnings();
+    let mut warnings = overlay.engine.warnings();
     if let Some(warning) = overlay.space.warning() {
         warnings.push(warning);
     }
     if *overlay.space.history_over.lock() {
         warnings.push(HISTORY_OVER.to_owned());
     }
-    if let Some(warning) = overlay.nearby().and_then(|nearby| nearby.warning()) {
+    if let Some(warning) = overlay.fetcher.nearby().and_then(|nearby| nearby.warning()) {
         warnings.push(warning);
     }
     warnings
@@ -156,11 +159,11 @@ fn warnings(overlay: &Overlay) -> Vec<String> {
 
 fn listed_row(overlay: &Overlay, state: &State, node: &Node) -> Listed {
     Listed {
-        path: state.tree.path(node.id).as_path().into(),
+        path: state.tree().path(node.id).as_path().into(),
         kind: node.kind,
         size: overlay.entry(state, node).attrs.size,
         state: state_of(node).into(),
-        pinned: state.tree.is_pinned(node.id),
+        pinned: state.tree().is_pinned(node.id),
     }
 }
 
@@ -200,9 +203,9 @@ fn conflict_row(overlay: &Overlay, state: &State, node: &Node) -> Option<Conflic
         ConflictKind::Type => "type",
     };
     Some(ConflictRow {
-        path: state.tree.path(node.id).as_path().into(),
+        path: state.tree().path(node.id).as_path().into(),
         kind: kind.into(),
-        reason: conflict.reason.clone(),
+        reason: conflict.reason.to_string(),
         mine: Side {
             kind: node.kind,
             size: mine.size,

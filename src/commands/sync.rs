@@ -19,7 +19,7 @@ impl Commands {
 
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
         self.overlay.watched(watch, move |overlay, control| {
-            let was_refilling = overlay.state().metadata.refilling;
+            let was_refilling = overlay.state().metadata().refilling;
             // Set first: once the share is accepted, any listing would take what it lacks as
             // deleted.
             set_refilling(
@@ -46,9 +46,9 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
     let began = overlay.clock.elapsed();
     let before = overlay.state().tally;
     // If the search fails, what is known of is still sent.
-    let scanned = overlay.scan();
+    let scanned = overlay.store.scan();
     overlay.collect_writes();
-    if overlay.state().metadata.refilling {
+    if overlay.state().metadata().refilling {
         overlay.refresh_all(began, control)?;
     }
     overlay.state().expedite(None).map_err(Error::of_cache)?;
@@ -80,15 +80,15 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
 /// Waits until all that was expedited is on the share, or waits for a decision.
 pub(super) fn drain(overlay: &Overlay, control: &Control) -> Result<(), Error> {
     loop {
-        if overlay.pool.get().is_none() {
-            overlay.run_ready();
+        if overlay.store.pool.get().is_none() {
+            overlay.engine.run_ready();
         }
-        let seen = overlay.drained.get();
+        let seen = overlay.store.signals.drained.get();
         let backlog = overlay.state().urgent_work();
         if backlog.active == 0 {
             return Ok(());
         }
-        if !overlay.is_online() || overlay.is_stopped() {
+        if !overlay.remote.is_online() || overlay.store.is_stopped() {
             return Err(overlay.unreachable());
         }
         if backlog
@@ -101,9 +101,9 @@ pub(super) fn drain(overlay: &Overlay, control: &Control) -> Result<(), Error> {
         if control.is_given_up() {
             return Err(Error::gave_up());
         }
-        if overlay.pool.get().is_some() {
-            overlay.drained.wait_past(seen, TICK);
-        } else if !overlay.await_due() {
+        if overlay.store.pool.get().is_some() {
+            overlay.store.signals.drained.wait_past(seen, TICK);
+        } else if !overlay.engine.await_due() {
             return Err(Error::gave_up());
         }
     }

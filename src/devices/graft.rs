@@ -80,7 +80,7 @@ impl Devices {
             )));
         }
         let _no_eviction = fs.space.hold();
-        fs.fetch_below(top.id, false, control)?;
+        fs.fetcher.fetch_below(top.id, false, control)?;
         fs.make_versions().map_err(unreadable)?;
         let mut cargo = self
             .exchange(scope_of(&top))
@@ -122,6 +122,7 @@ impl Devices {
                 return Err(failed(io::Error::other(why)));
             }
             Ok(node) => fs
+                .fetcher
                 .fetch_below(node.id, false, control)
                 .map(|()| scope_of(&node))?,
         };

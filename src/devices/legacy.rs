@@ -324,8 +324,8 @@ fn repeat_rename(fs: &Overlay, change: &Change, path: &Path) -> io::Result<()> {
     let is_idle =
         !node.is_displaced() && node.intent.is_none() && node.conflict.is_none() && !node.local;
     let is_free = state.node(dir)?.is_dir()
-        && state.tree.at(&to).is_none()
-        && state.tree.lineage(dir).all(|it| it.id != id);
+        && state.tree().at(&to).is_none()
+        && state.tree().lineage(dir).all(|it| it.id != id);
     if node.kind == change.kind && is_it && is_idle && is_free {
         state.rename(By::Us, node, to, Vec::new())?;
     }
@@ -347,8 +347,9 @@ pub fn fill_ledger(fs: &Overlay, scope: &Scope, ledger: &mut Ledger) -> io::Resu
         Scope::Tree(dir) => dir.0.to_string().into(),
         Scope::File(dir, name) => [format!("{}/", dir.0).as_bytes(), name].concat(),
     };
-    fs.flush_notes()?;
+    fs.store.flush_notes()?;
     let Some((mishap, rows)) = fs
+        .store
         .history
         .read_if_table("books", |db| read_book(db, &name))?
         .flatten()
@@ -363,7 +364,7 @@ pub fn fill_ledger(fs: &Overlay, scope: &Scope, ledger: &mut Ledger) -> io::Resu
         .filter(|row| !row.closed)
         .map(|row| (row.change.key, row.change))
         .collect();
-    let versions = |id| fs.history.version(id).ok().flatten();
+    let versions = |id| fs.store.history.version(id).ok().flatten();
     let graphs = match scope {
         // The tree itself has the renames.
         Scope::Share => unsent_revisions(&changes, &versions, &|_| false, fs.clock.now()),

@@ -38,12 +38,12 @@ use crate::overlay::Overlay;
 
 pub struct Devices {
     fs: Arc<Overlay>,
-    /// Held while the keyring's file is read and written.
-    keyring: Mutex<()>,
-    /// Held while a ledger is open.
-    exchanging: Mutex<()>,
-    /// Pushes to one carrier take turns.
-    pushing: Mutex<BTreeMap<PathBuf, Arc<Mutex<()>>>>,
+    /// Where the keyring's file is. Locked while that is read and written.
+    keyring_dir: Mutex<PathBuf>,
+    /// Where the ledgers are. Locked while one is open.
+    ledger_dir: Mutex<PathBuf>,
+    /// By carrier.
+    pushing: Mutex<BTreeMap<PathBuf, Arc<Mutex<push::Turn>>>>,
     peer: peer::Peer,
 }
 
@@ -51,9 +51,9 @@ impl Devices {
     /// Call it before replay starts.
     pub fn new(fs: Arc<Overlay>) -> Arc<Self> {
         let devices = Arc::new(Self {
+            keyring_dir: Mutex::new(fs.store.home.path()),
+            ledger_dir: Mutex::new(fs.store.home.path()),
             fs,
-            keyring: Mutex::default(),
-            exchanging: Mutex::default(),
             pushing: Mutex::default(),
             peer: peer::Peer::default(),
         });
@@ -67,9 +67,9 @@ impl Devices {
     /// Work that travelled under an earlier release needs a ledger, so that replay recognises it on
     /// the share.
     fn take_over_old_exchange(&self) {
-        let has_travelled = self.fs.state().tree.pending().any(|node| node.travelled);
+        let has_travelled = self.fs.state().tree().pending().any(|node| node.travelled);
         if has_travelled
-            && !Ledger::exists(&self.fs.home.path(), &Scope::Share)
+            && !Ledger::exists(&self.fs.store.home.path(), &Scope::Share)
             && let Err(error) = self.exchange(Scope::Share)
         {
             tracing::warn!(

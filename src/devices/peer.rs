@@ -68,7 +68,7 @@ impl Devices {
 
     /// Has the overlay ask here before it fetches from the share.
     pub fn serve_reads(self: &Arc<Self>) {
-        self.fs.set_nearby(Arc::downgrade(self) as _);
+        self.fs.fetcher.set_nearby(Arc::downgrade(self) as _);
     }
 
     fn tend_peer(&self) {
@@ -80,8 +80,8 @@ impl Devices {
             ..dock
         };
         let mut round = Round::default();
-        let _ = self.fs.scan();
-        while !self.fs.is_stopped() {
+        let _ = self.fs.store.scan();
+        while !self.fs.store.is_stopped() {
             let began = self.fs.clock.elapsed();
             self.meet_peer(&dock, &mut round);
             self.peer.bell.wait(Some(
@@ -117,7 +117,7 @@ impl Devices {
             *peer.nearby.lock() = self.nearby_in(dock, &carrier).ok().map(Arc::new);
         }
         let (record, is_paused) = Some(self.fs.state()).map_or((0, true), |state| {
-            (state.record_number(), state.metadata.paused)
+            (state.record_number(), state.metadata().paused)
         });
         if is_paused || (!is_new && record == round.record) {
             return;
@@ -149,7 +149,7 @@ impl Devices {
 
     fn warn_of_peer(&self, error: Option<Error>) {
         let text = error
-            .filter(|_| !self.fs.is_stopped())
+            .filter(|_| !self.fs.store.is_stopped())
             .map(|error| error.to_string());
         let old = std::mem::replace(&mut *self.peer.warning.lock(), text.clone());
         if let Some(text) = text.filter(|text| Some(text) != old.as_ref()) {
@@ -266,7 +266,7 @@ impl NearbySource for Devices {
             .as_ref()
             .map(|nearby| nearby.carrier.clone());
         let copy = |carrier: Arc<Carrier>| -> io::Result<Scratch> {
-            let mut content = self.fs.scratch()?;
+            let mut content = self.fs.store.scratch()?;
             let chunks = carrier.content(hash).ok_or(nix::Error::ENODATA)?;
             Reader::new(&carrier)
                 .copy(hash, chunks, &mut content.file)

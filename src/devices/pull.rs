@@ -117,7 +117,7 @@ impl Devices {
         authors: &[&Author],
         spool: &Spool,
     ) -> Result<Pulled, Error> {
-        let top = self.fs.state().tree.path(scope.anchor());
+        let top = self.fs.state().tree().path(scope.anchor());
         let taken = if authors.is_empty() {
             Ok(Taken::default())
         } else {

@@ -35,6 +35,10 @@ pub struct Cargo {
     vital: BTreeMap<Hash, Id>,
 }
 
+/// Pushes to one carrier take turns, since each numbers its pack after the last.
+#[derive(Default)]
+pub struct Turn;
+
 impl Devices {
     pub fn push(
         self: &Arc<Self>,
@@ -125,13 +129,13 @@ impl Devices {
         stop: &dyn Fn() -> bool,
     ) -> Result<Written, Error> {
         let (share, device) = (
-            self.fs.state().metadata.share.label(),
+            self.fs.state().metadata().share.label(),
             &self.fs.settings.device,
         );
-        let (keyring, scratch) = (&self.keyring()?, &self.fs.home.scratch());
+        let (keyring, scratch) = (&self.keyring()?, &self.fs.store.home.scratch());
         let source: carrier::Source =
             &|hash, take| self.hand_over(hash, vital.get(hash).copied(), take);
-        let stop = &|| stop() || self.fs.is_stopped();
+        let stop = &|| stop() || self.fs.store.is_stopped();
         let load = Load {
             keyring,
             device,
@@ -151,7 +155,7 @@ impl Devices {
         else {
             return Ok(written);
         };
-        let path: PathBuf = self.fs.state().tree.path(*id);
+        let path: PathBuf = self.fs.state().tree().path(*id);
         Err(Error::Failed(format!(
             "{}: it cannot be read, and all else is written; see `stashfs check`",
             shown(&path)
@@ -164,13 +168,13 @@ impl Devices {
         holder: Option<Id>,
         take: &mut dyn FnMut(u64, &mut dyn Read) -> io::Result<()>,
     ) -> io::Result<()> {
-        match self.fs.content(hash, holder)? {
+        match self.fs.store.content(hash, holder)? {
             Content::Cached(view) => take(view.size, &mut view.reader()),
             Content::Stored(_) => {
-                let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.home.scratch());
-                if let Err(error) = self.fs.copy_version(hash, &mut copy) {
+                let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.store.home.scratch());
+                if let Err(error) = self.fs.store.copy_version(hash, &mut copy) {
                     // A loss of power may have torn the old copy of what is also a cached file.
-                    let view = self.fs.cached_content(hash)?.ok_or(error)?;
+                    let view = self.fs.store.cached_content(hash)?.ok_or(error)?;
                     return take(view.size, &mut view.reader());
                 }
                 let size = io::Seek::stream_position(&mut copy)?;
@@ -195,7 +199,7 @@ impl Devices {
                 .revisions
                 .extend(graph.iter().map(|(id, known)| (id, known.clone())));
             for head in graph.heads() {
-                let versions = self.fs.history.ancestry(graph[head].version)?;
+                let versions = self.fs.store.history.ancestry(graph[head].version)?;
                 let needed = match exchange.scope {
                     Scope::Share => needed_contents(graph, head, &versions),
                     _ => graph[head]
@@ -221,7 +225,7 @@ impl Devices {
                     .into_iter()
                     .filter(|start| *start != head)
                 {
-                    let versions = self.fs.history.ancestry(graph[start].version)?;
+                    let versions = self.fs.store.history.ancestry(graph[start].version)?;
                     cargo
                         .manifest
                         .versions

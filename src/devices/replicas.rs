@@ -24,9 +24,9 @@ fn agreed(state: &State, id: Id) -> Option<Agreed> {
         version,
         unsettled,
         ..
-    } = *state.tree.get(id)?.base.as_ref()?;
+    } = *state.tree().get(id)?.base.as_ref()?;
     Some(Agreed {
-        path: state.tree.share_path(id)?.as_path().into(),
+        path: state.tree().share_path(id)?.as_path().into(),
         stamp,
         mode,
         hash,
@@ -38,13 +38,13 @@ fn agreed(state: &State, id: Id) -> Option<Agreed> {
 impl Devices {
     pub(super) fn add_replicas(&self, manifest: &mut Manifest) -> io::Result<()> {
         let replicas = Mutex::new(&mut manifest.replicas);
-        self.fs.walk(Id::ROOT, 1, &|dir| {
+        self.fs.store.walk(Id::ROOT, 1, &|dir| {
             let mut state = self.fs.state();
             state.load(dir)?;
             for node in state
-                .tree
+                .tree()
                 .children(dir)
-                .chain(state.tree.get(dir).filter(|root| root.id == Id::ROOT))
+                .chain(state.tree().get(dir).filter(|root| root.id == Id::ROOT))
             {
                 let Some(mut base) = agreed(&state, node.id) else {
                     continue;
@@ -70,6 +70,7 @@ impl Devices {
             Ok(true)
         })?;
         self.fs
+            .store
             .history
             .snapshots()?
             .iter()
@@ -83,7 +84,7 @@ impl Devices {
     ) -> io::Result<()> {
         let mut dirs = vec![(Id::ROOT, PathBuf::new())];
         while let Some((dir, above)) = dirs.pop() {
-            for (entry, version) in self.fs.history.children(dir, *time)? {
+            for (entry, version) in self.fs.store.history.children(dir, *time)? {
                 let path = above.join(entry.look.name.as_path());
                 let shot = version.and_then(|it| it.hash).map(|hash| Shot {
                     snapshot: name.clone(),
@@ -120,7 +121,7 @@ impl Devices {
         });
         let mut reader = Reader::new(carrier);
         for ((_, hash), chunks) in BTreeMap::from_iter(found) {
-            if !stop() && self.fs.content(&hash, None).is_err() {
+            if !stop() && self.fs.store.content(&hash, None).is_err() {
                 reader.copy(&hash, chunks, &mut io::sink())?;
             }
         }
@@ -136,7 +137,8 @@ impl Devices {
         manifest: &Manifest,
         stop: &dyn Fn() -> bool,
     ) -> Result<u64, carrier::Error> {
-        let (is_online, mut files, mut listed) = (self.fs.is_online(), Vec::new(), Vec::new());
+        let (is_online, mut files, mut listed) =
+            (self.fs.remote.is_online(), Vec::new(), Vec::new());
         for (path, replica) in &manifest.replicas {
             let content = replica
                 .base
@@ -170,8 +172,12 @@ impl Devices {
                 .fs
                 .settings
                 .cache_size
-                .is_none_or(|limit| self.fs.state().totals.cached_bytes + size <= limit);
-            if stop() || !fits || size > self.fs.disk_room()? || size != replica.base.stamp.size {
+                .is_none_or(|limit| self.fs.state().totals().cached_bytes + size <= limit);
+            if stop()
+                || !fits
+                || size > self.fs.space.disk_room()?
+                || size != replica.base.stamp.size
+            {
                 continue;
             }
             let route = locate(
@@ -179,7 +185,7 @@ impl Devices {
                 Path::new(replica.base.path.as_path()),
                 Source::Nothing,
             )?
-            .map(|id| self.fs.lease_path(id));
+            .map(|id| self.fs.engine.lister.lease_path(id));
             let Some(Ok(Some(route))) = route else {
                 continue;
             };
@@ -194,9 +200,9 @@ impl Devices {
             let Some(base) = base.filter(|base| base.hash.is_none_or(|known| known == hash)) else {
                 continue;
             };
-            let mut content = self.fs.scratch()?;
+            let mut content = self.fs.store.scratch()?;
             reader.copy(&hash, chunks, &mut content.file)?;
-            match self.fs.take_in(
+            match self.fs.fetcher.take_in(
                 &route,
                 Arrived {
                     content,

@@ -32,7 +32,7 @@ impl<'a> Spool<'a> {
         skipped: &FxHashSet<Hash>,
         stop: &dyn Fn() -> bool,
     ) -> Result<Self, carrier::Error> {
-        fs.flush_notes()?;
+        fs.store.flush_notes()?;
         let mut wanted = BTreeMap::new();
         for author in authors {
             author.check()?;
@@ -44,6 +44,7 @@ impl<'a> Spool<'a> {
                     continue;
                 };
                 if fs
+                    .store
                     .history
                     .version(version.id)
                     .map_err(io::Error::from)?
@@ -64,14 +65,14 @@ impl<'a> Spool<'a> {
         let size = wanted.values().fold(0, |sum: u64, chunks| {
             sum.saturating_add(carrier.size_of(chunks))
         });
-        if size > fs.disk_free()? / 2 {
+        if size > fs.space.disk_free()? / 2 {
             return Err(io::Error::from(Errno::ENOSPC).into());
         }
-        let mut file = tempfile::tempfile_in(fs.home.scratch())?;
+        let mut file = tempfile::tempfile_in(fs.store.home.scratch())?;
         let mut contents = FxHashMap::default();
         let mut reader = Reader::new(carrier);
         for ((_, hash), chunks) in wanted {
-            if stop() || fs.is_stopped() {
+            if stop() || fs.store.is_stopped() {
                 return Err(io::Error::from(Errno::EINTR).into());
             }
             contents.insert(hash, (file.stream_position()?, carrier.size_of(chunks)));
@@ -97,7 +98,7 @@ impl<'a> Spool<'a> {
     pub fn has(&self, hash: &Hash) -> bool {
         self.has_verified(hash)
             || self.carrier.content(hash).is_some()
-            || self.fs.content(hash, None).is_ok()
+            || self.fs.store.content(hash, None).is_ok()
     }
 
     /// Fails if the content is not what its hash says.
@@ -112,8 +113,8 @@ impl<'a> Spool<'a> {
                 .copy(hash, chunks, out)
                 .map_err(|error| io::Error::other(error.to_string()));
         }
-        let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.home.scratch());
-        self.fs.copy_content(hash, &mut copy)?;
+        let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.store.home.scratch());
+        self.fs.store.copy_content(hash, &mut copy)?;
         copy.rewind()?;
         if Hash::from(blake3::Hasher::new().update_reader(&mut copy)?.finalize()) != *hash {
             return Err(io::Error::other(

@@ -17,9 +17,9 @@ impl Devices {
         &self,
         change: impl FnOnce(&mut Keyring) -> bool,
     ) -> Result<Keyring, Error> {
-        let _alone = self.keyring.lock();
+        let dir = self.keyring_dir.lock();
         let open = || {
-            let mut keyring = Keyring::open(&self.fs.home.path(), self.fs.clock.now())?;
+            let mut keyring = Keyring::open(&dir, self.fs.clock.now())?;
             if change(&mut keyring) {
                 keyring.save()?;
                 self.peer.reconsider();
@@ -98,10 +98,10 @@ impl Devices {
         authors: &[&Author],
         accept: bool,
     ) -> Result<(), Error> {
-        if self.fs.state().metadata.share.label().is_none() && self.fs.is_online() {
+        if self.fs.state().metadata().share.label().is_none() && self.fs.remote.is_online() {
             let _ = self.fs.remote.check();
         }
-        let Some(ours) = self.fs.state().metadata.share.label() else {
+        let Some(ours) = self.fs.state().metadata().share.label() else {
             return Ok(());
         };
         let labels = authors

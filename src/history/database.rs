@@ -262,12 +262,13 @@ impl Database {
 /// its content must not reach another disk.
 fn vacuum(db: &Connection, dir: &Path) -> rusqlite::Result<()> {
     /// SQLite has one temporary directory for the whole process.
-    static TEMP_DIRECTORY: Mutex<()> = Mutex::new(());
+    static TEMP_DIRECTORY: Mutex<PathBuf> = Mutex::new(PathBuf::new());
 
-    let _alone = TEMP_DIRECTORY.lock();
+    let mut temp_directory = TEMP_DIRECTORY.lock();
+    *temp_directory = dir.into();
     let vacuumed = db.execute_batch(&format!(
         "PRAGMA temp_store_directory = '{}'; PRAGMA temp_store = FILE; VACUUM;",
-        dir.display()
+        temp_directory.display()
     ));
     let restored =
         db.execute_batch("PRAGMA temp_store = MEMORY; PRAGMA temp_store_directory = '';");

@@ -26,7 +26,8 @@ pub use unified::unified_diff;
 pub const SIZE_LIMIT: u64 = 64 << 20;
 
 /// Why two versions were not merged. The text is for users.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
 pub enum Unmerged {
     #[error("both sides changed the same lines")]
     Overlap,

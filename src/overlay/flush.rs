@@ -11,7 +11,7 @@ impl Overlay {
     pub fn collect_writes(&self) {
         self.look_for_writes(true);
         if let Some(kernel) = self.kernel.get() {
-            let written = self.state().inodes.being_written();
+            let written = self.state().open_files.being_written();
             for ino in written {
                 kernel.collect_pages(ino);
             }
@@ -21,28 +21,29 @@ impl Overlay {
     /// Makes a version of everything that was written and is not one yet, so that history has this
     /// moment.
     pub fn make_versions(&self) -> io::Result<()> {
-        self.scan()?;
+        self.store.scan()?;
         self.collect_writes();
         let ids: Vec<Id> = self
             .state()
-            .tree
+            .tree()
             .pending()
             .filter(|node| node.is_unhashed())
             .map(|node| node.id)
             .collect();
         for id in ids {
-            match self.freeze(id) {
+            match self.store.freeze(id) {
                 Err(error) if error.raw_os_error() != Some(libc::ESTALE) => return Err(error),
                 _ => {}
             }
         }
-        self.flush_notes()
+        self.store.flush_notes()
     }
 
     /// Makes a decision durable, and visible in the mount.
     pub fn decided(&self, path: &Path) -> Result<(), Error> {
         self.await_kernel();
-        self.make_durable(None)
+        self.store
+            .make_durable(None)
             .map_err(|error| Error::at(path, error))
     }
 

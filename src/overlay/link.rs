@@ -8,7 +8,7 @@ impl Overlay {
     pub fn fall_asleep(&self) {
         self.remote.fall_asleep();
         // Unlike a mere sleep, a battery that runs out during it would lose what is not synced.
-        let _ = self.durable.sync();
+        let _ = self.store.durable.sync();
     }
 
     pub fn wake_up(&self) {

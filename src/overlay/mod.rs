@@ -4,6 +4,7 @@ mod fetch;
 mod flush;
 mod fuse;
 mod link;
+mod offline;
 mod ops;
 mod report;
 #[cfg(test)]
@@ -12,52 +13,49 @@ mod undecided;
 mod views;
 mod watch;
 
-use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
+use parking_lot::MutexGuard;
+
 pub use self::fetch::Arrived;
+use self::fetch::Fetcher;
 pub use self::fetch::nearby::NearbySource;
+use self::fetch::pins::Pins;
+use self::fetch::space::Space;
 pub use self::fetch::space::obstacle;
 pub use self::ops::attributes::state_of;
 pub use self::ops::names::Maker;
 pub use self::ops::wait::Halt;
 pub use self::report::*;
 pub use self::undecided::{Undecided, changes};
-pub use self::views::content::Content;
-pub use self::views::moment::time_of;
+pub use self::views::moment::{moment, time_of, versions};
+use self::views::past::Past;
 pub use self::watch::{Control, TICK, Watch};
 pub use crate::cache::Rule;
-use crate::remote::Backend;
-use crate::replaylog::{self, Engine};
+use crate::remote::{Backend, Remote};
+pub use crate::replaylog::Content;
+use crate::replaylog::{self, Engine, State, Store};
 pub use crate::replaylog::{Choice, Policy, Rescued, Seen, Settings};
 use crate::types::{Clock, shown};
 
 pub struct Overlay {
-    engine: Arc<Engine>,
-    this: Weak<Self>,
+    pub engine: Arc<Engine>,
+    pub store: Arc<Store>,
+    pub remote: Arc<Remote>,
+    pub settings: Arc<Settings>,
+    pub clock: Arc<dyn Clock>,
+    pub fetcher: Arc<Fetcher>,
+    pub pins: Pins,
+    pub space: Arc<Space>,
     /// Who runs the mount.
     pub user: u32,
+    this: Weak<Self>,
+    past: Past,
     callers: ops::callers::Callers,
-    jobs: fetch::jobs::Jobs,
     handles: ops::files::Handles,
     patience: ops::wait::Patience,
-    prefetches: fetch::prefetch::Prefetches,
-    views: views::past::Views,
-    /// The kernel has taken a cache file for passthrough.
-    can_pass: std::sync::atomic::AtomicBool,
-    pins: fetch::pins::Pins,
-    pub space: fetch::space::Space,
-    nearby: OnceLock<Weak<dyn NearbySource>>,
     kernel: OnceLock<Arc<fuse::kernel::Kernel>>,
-}
-
-impl Deref for Overlay {
-    type Target = Engine;
-
-    fn deref(&self) -> &Engine {
-        &self.engine
-    }
 }
 
 impl Overlay {
@@ -70,29 +68,39 @@ impl Overlay {
     ) -> Result<Arc<Self>, Error> {
         let engine =
             Engine::open(dir, backend, settings, clock).map_err(|error| Error::at(dir, error))?;
+        let store = engine.store.clone();
+        let user = nix::unistd::geteuid().as_raw();
+        let space = Arc::new(Space::new(&engine));
+        let fetcher = Fetcher::new(&engine, space.clone());
         Ok(Arc::new_cyclic(|this| Self {
+            remote: engine.remote.clone(),
+            settings: store.settings.clone(),
+            clock: store.clock.clone(),
+            pins: Pins::new(&engine, fetcher.clone(), space.clone()),
+            past: Past::new(store.clone(), user),
             engine,
+            store,
+            fetcher,
+            space,
+            user,
             this: this.clone(),
-            user: nix::unistd::geteuid().as_raw(),
             callers: Default::default(),
-            jobs: Default::default(),
             handles: Default::default(),
             patience: Default::default(),
-            prefetches: Default::default(),
-            views: Default::default(),
-            can_pass: false.into(),
-            pins: Default::default(),
-            space: Default::default(),
-            nearby: OnceLock::new(),
             kernel: OnceLock::new(),
         }))
     }
 
     pub fn start(self: &Arc<Self>) {
         self.engine.start();
-        self.spawn(Self::tend_pins);
-        self.spawn(Self::tend_space);
+        self.spawn(|overlay| overlay.pins.tend());
+        self.spawn(|overlay| overlay.space.tend());
         self.spawn(Self::tend_writes);
+    }
+
+    /// Takes the tree's lock.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.store.state()
     }
 
     pub fn stop(&self) -> Result<(), Error> {
@@ -107,7 +115,7 @@ impl Overlay {
 
     /// Runs a task on a thread of its own, or at once where there are no threads.
     pub fn spawn(&self, task: impl FnOnce(&Self) + Send + 'static) {
-        match (self.pool.get(), self.this.upgrade()) {
+        match (self.store.pool.get(), self.this.upgrade()) {
             (Some(pool), Some(this)) => pool.run(move || task(&this)),
             _ => task(self),
         }

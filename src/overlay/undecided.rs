@@ -36,6 +36,6 @@ pub fn changes(tree: &Tree) -> impl Iterator<Item = &Node> {
 impl Overlay {
     pub fn undecided(&self) -> Undecided {
         self.look_for_writes(false);
-        Undecided::of(&self.state().tree)
+        Undecided::of(self.state().tree())
     }
 }

@@ -91,10 +91,10 @@ impl Overlay {
     /// Since the mount began.
     fn traffic(&self) -> Traffic {
         let fetched = Tally {
-            files: self.jobs.files_fetched.load(Ordering::Relaxed),
-            bytes: self.jobs.bytes_fetched.load(Ordering::Relaxed),
+            files: self.fetcher.jobs.files_fetched.load(Ordering::Relaxed),
+            bytes: self.fetcher.jobs.bytes_fetched.load(Ordering::Relaxed),
         };
-        let bytes = self.bytes_sent.load(Ordering::Relaxed);
+        let bytes = self.engine.throttle.bytes_sent();
         let files = self.state().tally.sent;
         Traffic {
             fetched,

@@ -122,6 +122,10 @@ impl Remote {
         self.state.lock().link
     }
 
+    pub fn is_online(&self) -> bool {
+        self.link() == Link::Online
+    }
+
     /// Why the link is not online, for people.
     pub fn why(&self) -> String {
         self.state.lock().why.clone()

@@ -1,13 +1,14 @@
 //! The durable log, recovery from it, and its replay on the share.
 //!
-//! `state` is the one write path. `plan` and `verdict` decide, and are pure; `scheduler` and
-//! `executor` schedule; `steps` act. `observe` takes in what the share shows.
+//! `store` is this device's half, and writes through `log`. `plan` decides, and is pure. `replay`
+//! acts on the share. `engine` joins them.
 
 mod engine;
 mod log;
 mod plan;
 mod replay;
 mod settings;
+mod signals;
 mod store;
 mod threads;
 mod throttle;
@@ -19,15 +20,17 @@ pub use log::record::Item;
 pub use log::rescue::{Rescued, rescue};
 pub use plan::database;
 pub use replay::delete_limit::is_over_delete_limit;
-pub use replay::observe::PathLease;
+pub use replay::observe::{Lister, PathLease};
 pub use replay::resolve::{Choice, Seen};
 pub use replay::steps::Fault;
 pub use settings::{Policy, Settings};
+pub use store::Store;
 pub use store::guess::guess;
-pub use store::inodes::{Inode, Pages, SIDE_SUFFIXES};
-pub use store::state::{By, Observer, State};
+pub use store::open_files::{Inode, Observer, Pages, SIDE_SUFFIXES};
+pub use store::state::{By, State};
+pub use store::versions::Content;
 pub use threads::Notifier;
-pub use throttle::Awaited;
+pub use throttle::{Awaited, Throttle};
 
 #[cfg(fuzzing)]
 pub mod fuzzed {

@@ -15,11 +15,14 @@ pub struct Throttle {
     /// Bytes a second; zero for no limit.
     limit: AtomicU64,
     transfers: AtomicUsize,
-    /// Background transfers pay one after another, so that they also finish one after another.
-    turn: Mutex<()>,
+    bytes_sent: AtomicU64,
+    turn: Mutex<Turn>,
     state: Mutex<Paid>,
     served: Condvar,
 }
+
+/// Background transfers pay one after another, so that they also finish one after another.
+struct Turn;
 
 struct Paid {
     /// The link is spoken for until then.
@@ -53,7 +56,8 @@ impl Throttle {
         Self {
             limit: limit.unwrap_or(0).into(),
             transfers: transfers.into(),
-            turn: Mutex::default(),
+            bytes_sent: AtomicU64::default(),
+            turn: Mutex::new(Turn),
             state: Mutex::new(Paid {
                 until: now,
                 urgent_until: now,
@@ -85,6 +89,16 @@ impl Throttle {
     pub fn awaited(&self) -> Awaited<'_> {
         self.state.lock().awaited += 1;
         Awaited(self)
+    }
+
+    /// Since the mount began.
+    pub fn bytes_sent(&self) -> u64 {
+        self.bytes_sent.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn take_to_send(&self, bytes: u64) {
+        self.take(bytes, &|| false);
+        self.bytes_sent.fetch_add(bytes, Ordering::Relaxed);
     }
 
     /// Waits until `bytes` may cross the link. `is_awaited` says whether a program wants them,

@@ -217,7 +217,7 @@ fn set_base(state: &mut State, found: Found, known: &Known) -> io::Result<()> {
     let value = known.value();
     let mut items = Vec::new();
     if let Some(tombstone) = found.tombstone() {
-        if state.tree.claims_in(tombstone.id).next().is_some() {
+        if state.tree().claims_in(tombstone.id).next().is_some() {
             return Ok(());
         }
         items.push(Item::Drop(tombstone.id));

@@ -4,19 +4,19 @@ use std::io;
 
 use super::install::Arrival;
 use super::intake::{Hold, Intake};
-use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Scratch, Theirs};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Peer, Reason, Scratch, Theirs};
 use crate::devices::model::{
     File, Known, Revision, RevisionId, Value, merge_without_reading, merged_file,
 };
 use crate::history::Origin;
-use crate::replaylog::{By, Choice, Engine, Item, Policy};
+use crate::replaylog::{By, Choice, Item, Policy};
 use crate::types::{Bytes, Kind};
 
 /// An edit follows so many renames in a row.
 const MOST_RENAMES: usize = 16;
 
 /// A merge's value and content, or why there is none.
-type Merged = Result<(File, Scratch), String>;
+type Merged = Result<(File, Scratch), Reason>;
 
 impl Intake<'_, '_> {
     fn known(&mut self, path: &Bytes, id: RevisionId) -> Known {
@@ -144,7 +144,7 @@ impl Intake<'_, '_> {
                 let event = state.event_on("merged", node.id, "with another device's changes");
                 Ok(state.commit(By::Us, vec![event])?)
             }
-            Err(reason) => self.raise_conflict(path, theirs, bases.first().copied(), &reason),
+            Err(reason) => self.raise_conflict(path, theirs, bases.first().copied(), reason),
         }
     }
 
@@ -158,16 +158,14 @@ impl Intake<'_, '_> {
             return Err(Hold::NoContent);
         }
         let Some((base, others)) = bases.split_first() else {
-            return Ok(Err(
-                "both sides changed it, and no version is known that both started from".into(),
-            ));
+            return Ok(Err(Reason::NoCommonVersion));
         };
         for hash in bases.iter().filter_map(|base| base.hash) {
             self.keep(&hash)?;
         }
-        let mine = self.fs.freeze(node.id)?;
+        let mine = self.fs.store.freeze(node.id)?;
         let others: Vec<_> = others.iter().filter_map(|base| base.hash).collect();
-        match self.fs.merge(
+        match self.fs.store.merge(
             &mine,
             Some(&side(node, *base)?),
             &others,
@@ -187,7 +185,7 @@ impl Intake<'_, '_> {
         path: &Bytes,
         theirs: RevisionId,
         base: Option<File>,
-        reason: &str,
+        reason: Reason,
     ) -> Result<(), Hold> {
         let ours = self.current(path)?;
         let mut known = self.known(path, theirs);
@@ -197,7 +195,7 @@ impl Intake<'_, '_> {
             .node
             .ok_or(Hold::Busy)?;
         let (version, mut items) = self.import(planned.id, planned.version, &known)?;
-        self.fs.history.sync().map_err(io::Error::from)?;
+        self.fs.store.history.sync().map_err(io::Error::from)?;
         let device = known
             .revision
             .author
@@ -213,7 +211,10 @@ impl Intake<'_, '_> {
             } else {
                 ConflictKind::Create
             },
-            reason: format!("{reason} (theirs is from {device})"),
+            reason: Reason::WithDevice {
+                reason: Box::new(reason),
+                device: device.to_string(),
+            },
             theirs: Theirs {
                 kind: Kind::File,
                 target: None,
@@ -227,7 +228,7 @@ impl Intake<'_, '_> {
         };
         let mut state = self.fs.state();
         let node = self.check_idle(&mut state, path)?.node.ok_or(Hold::Busy)?;
-        items.push(state.event_on("conflict", node.id, &conflict.reason));
+        items.push(state.event_on("conflict", node.id, conflict.reason.to_string()));
         items.push(
             Node {
                 conflict: Some(Box::new(conflict)),
@@ -249,9 +250,9 @@ impl Intake<'_, '_> {
             } else {
                 Choice::Theirs
             };
-            Engine::resolve(self.fs, planned.id, &choice, None)?;
+            self.fs.store.resolve(planned.id, &choice, None)?;
         } else {
-            self.fs.apply_policy(planned.id);
+            self.fs.store.apply_policy(planned.id);
         }
         Ok(())
     }
@@ -414,7 +415,7 @@ impl Intake<'_, '_> {
             .ok_or(Hold::NoContent)?;
         let place = node.place.clone().ok_or(Hold::Busy)?;
         let aside = state.copy_name(&place, false, &self.fs.settings.device);
-        self.taken.aside.push(state.tree.path_of(&aside));
+        self.taken.aside.push(state.tree().path_of(&aside));
         let id = node.id;
         let items = state.guesses(id, true)?;
         state.rename(By::Us, node, aside, items)?;

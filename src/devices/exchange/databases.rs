@@ -68,7 +68,7 @@ fn would_tear(exchange: &Exchange, offered: &Graphs, main: &Bytes) -> io::Result
     }
     let is_open = parts
         .iter()
-        .any(|(_, part)| part.is_unhashed() || state.inodes.has_writers(part.ino));
+        .any(|(_, part)| part.is_unhashed() || state.open_files.has_writers(part.ino));
     drop(state);
     let was_theirs = |(path, part): &(Bytes, Node)| {
         let value = value_of(part);
@@ -78,5 +78,7 @@ fn would_tear(exchange: &Exchange, offered: &Graphs, main: &Bytes) -> io::Result
                 .any(|(_, known)| known.value().may_be_same(&value))
         })
     };
-    Ok(has_journal && fs.is_database(&node, true) && (is_open || !parts.iter().all(was_theirs)))
+    Ok(has_journal
+        && fs.store.is_database(&node, true)
+        && (is_open || !parts.iter().all(was_theirs)))
 }

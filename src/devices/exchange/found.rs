@@ -64,23 +64,23 @@ impl Found {
             if let Some(dir) = shown {
                 state.load(dir)?;
                 let is_open = state
-                    .tree
+                    .tree()
                     .get(dir)
                     .is_some_and(|dir| dir.is_dir() && !dir.listed);
-                shown = state.tree.at(&Place::new(dir, name)).map(|node| node.id);
+                shown = state.tree().at(&Place::new(dir, name)).map(|node| node.id);
                 is_known = shown.is_some() || !is_open;
             }
-            let dir = on_share.filter(|dir| state.tree.get(*dir).is_some_and(Node::is_dir));
+            let dir = on_share.filter(|dir| state.tree().get(*dir).is_some_and(Node::is_dir));
             share_place = dir.map(|dir| Place::new(dir, name));
             let holder = share_place
                 .as_ref()
-                .and_then(|place| state.tree.owner(place).or(state.tree.at(place)));
+                .and_then(|place| state.tree().owner(place).or(state.tree().at(place)));
             on_share = holder.map(|node| node.id);
         }
-        let node = shown.and_then(|id| state.tree.get(id)).cloned();
+        let node = shown.and_then(|id| state.tree().get(id)).cloned();
         let owner = share_place
             .as_ref()
-            .and_then(|place| state.tree.owner(place))
+            .and_then(|place| state.tree().owner(place))
             .cloned();
         Ok(Self {
             is_known: is_known || owner.is_some(),
@@ -168,7 +168,7 @@ impl Found {
     pub fn is_unsettled(&self, state: &State) -> bool {
         let place = self.node.as_ref().and_then(|node| node.place.as_ref());
         let group = place
-            .map(|place| database::group(&state.tree, place))
+            .map(|place| database::group(state.tree(), place))
             .unwrap_or_default();
         let mut nodes = self.node.iter().chain(&self.owner).chain(group);
         nodes.any(|node| node.is_unhashed() || node.is_in_doubt())
@@ -180,7 +180,7 @@ impl Found {
         let is_written = self
             .node
             .as_ref()
-            .is_some_and(|node| state.inodes.has_writers(node.ino));
+            .is_some_and(|node| state.open_files.has_writers(node.ino));
         is_written || self.is_unsettled(state) || self.node.iter().chain(&self.owner).any(is_busy)
     }
 }

@@ -30,11 +30,13 @@ pub fn locate(fs: &Overlay, path: &Path, source: Source) -> io::Result<Option<Id
         match source {
             _ if !is_unknown(&state, &place) => {}
             Source::Nothing => {}
-            Source::Share => _ = parking_lot::MutexGuard::unlocked(&mut state, || fs.refresh(id)),
+            Source::Share => {
+                _ = parking_lot::MutexGuard::unlocked(&mut state, || fs.engine.lister.refresh(id))
+            }
             Source::Hearsay(_) if names.peek().is_some() => believe_dir(&mut state, place.clone())?,
             Source::Hearsay(replica) => believe_replica(&mut state, place.clone(), replica)?,
         }
-        let Some(found) = state.tree.owner(&place) else {
+        let Some(found) = state.tree().owner(&place) else {
             return Ok(None);
         };
         id = found.id;
@@ -46,10 +48,11 @@ pub fn locate(fs: &Overlay, path: &Path, source: Source) -> io::Result<Option<Id
 fn is_unknown(state: &State, place: &Place) -> bool {
     let is_unlisted =
         |dir: &Node| dir.is_dir() && !dir.listed && dir.place.is_some() && dir.base.is_some();
-    let is_free = state.tree.at(place).is_none() && state.tree.claims_on(place).next().is_none();
+    let is_free =
+        state.tree().at(place).is_none() && state.tree().claims_on(place).next().is_none();
     is_free
-        && state.tree.get(place.parent).is_some_and(is_unlisted)
-        && !state.tree.is_too_deep(place.parent)
+        && state.tree().get(place.parent).is_some_and(is_unlisted)
+        && !state.tree().is_too_deep(place.parent)
 }
 
 /// With the owner and mode of its directory.

@@ -26,7 +26,7 @@ pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<No
     let kind = value.kind().ok_or(io::ErrorKind::InvalidInput)?;
     let parent = state.node(place.parent)?.attrs;
     let user = nix::unistd::geteuid();
-    let now = state.shared.clock.now();
+    let now = state.now();
     let mut attrs = Attrs {
         mode: value
             .mode()
@@ -64,9 +64,7 @@ pub fn new_node(state: &mut State, place: Place, value: &Value) -> io::Result<No
 
 pub fn make_dir(state: &mut State, node: Node, mut items: Vec<Item>) -> io::Result<()> {
     let place = node.place.clone().ok_or(io::ErrorKind::NotFound)?;
-    state
-        .disk
-        .mkdir(&state.tree, node.id, &place, &node.attrs)?;
+    state.disk().mkdir(node.id, &place, &node.attrs)?;
     state.listings.load(node.id);
     items.extend([
         Item::Touch(place.parent),
@@ -158,7 +156,7 @@ impl Intake<'_, '_> {
         if let Some(hash) =
             hash.filter(|hash| file.and_then(Node::hash) != Some(*hash) && self.spool.has(hash))
         {
-            let scratch = content.insert(self.fs.scratch()?);
+            let scratch = content.insert(self.fs.store.scratch()?);
             self.spool.copy(&hash, &mut scratch.file)?;
             // What it replaces may be the only other copy of somebody's work.
             scratch.sync()?;
@@ -211,7 +209,7 @@ impl Intake<'_, '_> {
                 .as_deref()
                 .map_or("another device".into(), Bytes::from);
             let path = state
-                .tree
+                .tree()
                 .path(self.exchange.scope.anchor())
                 .join(self.exchange.local_path(path));
             event.push(state.event("pulled", &path, format!("from {author}")));
@@ -222,7 +220,7 @@ impl Intake<'_, '_> {
         };
         if let Some(old) = kept.take_if(must_go) {
             state.load(old.id)?;
-            if !state.tree.is_empty(old.id) {
+            if !state.tree().is_empty(old.id) {
                 return Ok(false);
             }
             let mut items = state.guesses(old.id, false)?;
@@ -249,7 +247,7 @@ impl Intake<'_, '_> {
             (Value::Dir { .. }, _) if is_new => make_dir(state, node, event)?,
             (Value::Symlink { target }, _) if is_new => {
                 let place = self.place_of(state, path)?;
-                state.disk.symlink(&state.tree, &place, target)?;
+                state.disk().symlink(&place, target)?;
                 event.extend([Item::Touch(place.parent), node.into()]);
                 state.commit(By::Us, event)?;
                 state.fold(&place)?;
@@ -275,7 +273,7 @@ impl Intake<'_, '_> {
             .filter(Node::is_dir)
             .zip(path.file_name())
             .ok_or(Hold::Busy)?;
-        if state.tree.is_too_deep(dir.id) {
+        if state.tree().is_too_deep(dir.id) {
             return Err(io::Error::from(nix::Error::ENAMETOOLONG).into());
         }
         Ok(Place::new(dir.id, name))
@@ -350,7 +348,7 @@ fn install_file(
     let (Some(file), Some(place)) = (known.value().file(), node.place.clone()) else {
         return Err(Hold::Busy);
     };
-    let is_new = state.tree.get(node.id).is_none();
+    let is_new = state.tree().get(node.id).is_none();
     items.extend(arrival.items.into_iter().map(|item| match item {
         Item::Version(_, version) => Item::Version(node.id, version),
         item => item,

@@ -90,7 +90,7 @@ impl Exchange<'_> {
             kept_folders: BTreeMap::new(),
         }
         .run()?;
-        self.fs.flush_notes()?;
+        self.fs.store.flush_notes()?;
         for (path, before) in offer.graphs.keys().zip(before) {
             if self.is_for_share() && self.standing(path) != before {
                 self.advance_base(path)?;
@@ -122,7 +122,7 @@ impl<'a> Intake<'a, '_> {
                 self.take_path(path)
             } {
                 Ok(()) => {}
-                Err(Hold::Failed(cause)) if self.fs.is_stopped() => {
+                Err(Hold::Failed(cause)) if self.fs.store.is_stopped() => {
                     return Err(io::Error::other(cause));
                 }
                 Err(hold) => _ = self.taken.held.insert(self.exchange.mount_path(path), hold),

@@ -45,15 +45,15 @@ pub struct Exchange<'a> {
     pub ledger: Ledger,
     pub held: HeldRenames,
     _pause: ReplayPause<'a>,
-    _turn: MutexGuard<'a, ()>,
+    _ledger_dir: MutexGuard<'a, std::path::PathBuf>,
 }
 
 impl Devices {
     /// Opens a ledger, and brings it up to date.
     pub(super) fn exchange(&self, scope: Scope) -> io::Result<Exchange<'_>> {
-        let turn = self.exchanging.lock();
+        let dir = self.ledger_dir.lock();
         let fs = &*self.fs;
-        let mut ledger = Ledger::open(&fs.home.path(), &scope)?;
+        let mut ledger = Ledger::open(&dir, &scope)?;
         if ledger.is_new() {
             legacy::fill_ledger(fs, &scope, &mut ledger)?;
         }
@@ -63,8 +63,8 @@ impl Devices {
             scope,
             ledger,
             held,
-            _pause: fs.pause_replay(),
-            _turn: turn,
+            _pause: fs.engine.pause_replay(),
+            _ledger_dir: dir,
         };
         exchange.take_stock()?;
         Ok(exchange)
@@ -88,7 +88,7 @@ impl Exchange<'_> {
     pub fn mount_path(&self, path: &Bytes) -> PathBuf {
         self.fs
             .state()
-            .tree
+            .tree()
             .path(self.scope.anchor())
             .join(self.local_path(path))
     }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::Exchange;
 use crate::cache::Node;
+use crate::overlay::Overlay;
 use crate::replaylog::{By, State};
 use crate::types::{Id, Kind};
 
@@ -37,40 +38,39 @@ fn is_renamed(node: &Node) -> bool {
 }
 
 /// Whether all at and below the node could be sent again from here.
-fn is_whole(state: &mut State, top: Id) -> io::Result<bool> {
+fn is_whole(fs: &Overlay, top: Id) -> io::Result<bool> {
     let mut waiting = vec![top];
     while let Some(id) = waiting.pop() {
-        state.load(id)?;
-        let node = state.node(id)?;
-        let is_here = match node.kind {
-            _ if node.local => true,
-            Kind::Dir => {
-                node.listed
-                    && state
-                        .tree
-                        .claims_in(id)
-                        .all(|inside| inside.intent.is_none())
-            }
-            _ => node.cached.is_some() || node.target.is_some(),
-        };
-        if !is_here
-            || node.intent.is_some()
-            || node.conflict.is_some()
-            || node.is_in_doubt()
-            || state.is_running(id)
-        {
+        let mut state = fs.state();
+        if !is_here(&mut state, id)? {
             return Ok(false);
         }
-        waiting.extend(state.tree.child_ids(id));
+        waiting.extend(state.tree().child_ids(id));
     }
     Ok(true)
+}
+
+/// As `is_whole`, for the node alone.
+fn is_here(state: &mut State, id: Id) -> io::Result<bool> {
+    state.load(id)?;
+    let tree = state.tree();
+    let Some(node) = tree.get(id) else {
+        return Ok(false);
+    };
+    let has_content = match node.kind {
+        _ if node.local => true,
+        Kind::Dir => node.listed && tree.claims_in(id).all(|inside| inside.intent.is_none()),
+        _ => node.cached.is_some() || node.target.is_some(),
+    };
+    let is_busy = node.intent.is_some() || state.is_running(id);
+    Ok(has_content && !is_busy && node.conflict.is_none() && !node.is_in_doubt())
 }
 
 fn split(state: &mut State, id: Id) -> io::Result<()> {
     let node = state.node(id)?;
     let old_place = node.base_place().cloned();
     state.split(node)?;
-    let tombstone = old_place.and_then(|place| state.tree.owner(&place));
+    let tombstone = old_place.and_then(|place| state.tree().owner(&place));
     let renamed_from = tombstone.map(|tombstone| Box::new(tombstone.id));
     let node = Node {
         renamed_from,
@@ -84,33 +84,35 @@ impl Exchange<'_> {
         let renamed = || -> Vec<Id> {
             self.fs
                 .state()
-                .tree
+                .tree()
                 .pending()
                 .filter(|node| is_renamed(node))
                 .map(|node| node.id)
                 .collect()
         };
-        let mut waiting = renamed();
-        while let Some(id) = waiting.pop() {
+        let mut waiting: Vec<_> = renamed().into_iter().map(|id| (id, false)).collect();
+        while let Some((id, is_checked)) = waiting.pop() {
+            let is_ready = is_checked || is_whole(self.fs, id)?;
             let state = &mut *self.fs.state();
-            if !state.tree.get(id).is_some_and(is_renamed) || !is_whole(state, id)? {
+            if !is_ready || !state.tree().get(id).is_some_and(is_renamed) || !is_here(state, id)? {
                 continue;
             }
             // Splitting a directory makes each of its entries a rename.
-            waiting.extend(state.tree.child_ids(id));
+            let entries = state.tree().child_ids(id);
+            waiting.extend(entries.into_iter().map(|entry| (entry, true)));
             split(state, id)?;
         }
         self.held = HeldRenames::default();
         for id in renamed() {
             let state = self.fs.state();
-            let Some(old) = state.tree.get(id).and_then(Node::base_place) else {
+            let Some(old) = state.tree().get(id).and_then(Node::base_place) else {
                 continue;
             };
-            let target = state.tree.path(id);
+            let target = state.tree().path(id);
             self.held
                 .ends
-                .extend([target.clone(), state.tree.path_of(old)]);
-            self.held.ends.extend(state.tree.share_path(id));
+                .extend([target.clone(), state.tree().path_of(old)]);
+            self.held.ends.extend(state.tree().share_path(id));
             self.held.targets.push(target);
         }
         Ok(())

@@ -30,14 +30,14 @@ impl Exchange<'_> {
             // A new file where a tombstone is becomes an edit.
             place.map_or(Ok(()), |place| state.fold(&place))?;
         }
-        fs.flush_notes()?;
-        let mishap = fs.history.last_mishap()?;
+        fs.store.flush_notes()?;
+        let mishap = fs.store.history.last_mishap()?;
         for path in &paths {
             self.review(path, mishap != self.ledger.mishap)?;
         }
         self.ledger.mishap = mishap;
         self.ledger.expire(fs.clock.now());
-        self.ledger.save(|| fs.sync_disk())
+        self.ledger.save(|| fs.store.sync_disk())
     }
 
     fn paths_to_review(&self) -> io::Result<BTreeSet<Bytes>> {
@@ -45,7 +45,8 @@ impl Exchange<'_> {
         let mut dirs = Vec::new();
         match self.scope {
             Scope::Share => {
-                let tree = &self.fs.state().tree;
+                let state = self.fs.state();
+                let tree = state.tree();
                 for node in tree
                     .pending()
                     .filter(|node| node.id != Id::ROOT && !node.local)
@@ -67,7 +68,7 @@ impl Exchange<'_> {
         while let Some((dir, above)) = dirs.pop() {
             let mut state = self.fs.state();
             state.load(dir)?;
-            for node in state.tree.children(dir).filter(|node| !node.local) {
+            for node in state.tree().children(dir).filter(|node| !node.local) {
                 let Some(place) = &node.place else { continue };
                 let path = Bytes::from(above.as_path().join(place.name.as_path()).as_path());
                 paths.insert(path.clone());
@@ -147,7 +148,7 @@ impl Exchange<'_> {
         else {
             return Ok(false);
         };
-        let ancestry = self.fs.history.ancestry(found.version())?;
+        let ancestry = self.fs.store.history.ancestry(found.version())?;
         Ok(ancestry
             .iter()
             .any(|version| Some(version.id) == graph[*rival].version))
@@ -261,7 +262,7 @@ impl Exchange<'_> {
         let Some(node) = found
             .node
             .as_mut()
-            .filter(|node| node.cached.is_some() && state.tree.get(node.id) == Some(node))
+            .filter(|node| node.cached.is_some() && state.tree().get(node.id) == Some(node))
         else {
             return Ok(());
         };
@@ -281,7 +282,8 @@ impl Exchange<'_> {
     /// The ledger's path for where something has moved. Nobody's work is to follow it into a trash
     /// folder.
     fn destination_of(&self, id: Id) -> Option<Bytes> {
-        let tree = &self.fs.state().tree;
+        let state = self.fs.state();
+        let tree = state.tree();
         let place = tree.get(id)?.place.as_ref()?;
         if matches!(self.scope, Scope::File(..)) || tree.is_in_trash(place.parent) {
             return None;
@@ -304,7 +306,7 @@ fn has_left_since(graph: &Graph, last: RevisionId, found: &Found) -> bool {
 fn is_in_database(state: &State, node: &Node) -> bool {
     node.place
         .as_ref()
-        .is_some_and(|place| !database::group(&state.tree, place).is_empty())
+        .is_some_and(|place| !database::group(state.tree(), place).is_empty())
 }
 
 /// Whether the tree still has this value.

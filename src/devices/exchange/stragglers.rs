@@ -48,21 +48,21 @@ impl Intake<'_, '_> {
         let (Some(old), Some(new)) = (old, new) else {
             return Ok(false);
         };
-        if state.tree.lineage(new.id).any(|dir| dir.id == old.id) {
+        if state.tree().lineage(new.id).any(|dir| dir.id == old.id) {
             return Ok(false);
         }
         state.load(old.id)?;
         state.load(new.id)?;
-        for id in state.tree.child_ids(old.id) {
+        for id in state.tree().child_ids(old.id) {
             let node = state.node(id)?;
             let Some(place) = &node.place else { continue };
             let target = Place::new(new.id, place.name.clone());
             let is_idle = node.intent.is_none() && node.conflict.is_none() && !state.is_running(id);
-            if is_idle && state.tree.at(&target).is_none() {
+            if is_idle && state.tree().at(&target).is_none() {
                 let items = state.guesses(id, true)?;
                 state.rename(By::Us, state.node(id)?, target, items)?;
             }
         }
-        Ok(state.tree.is_empty(old.id))
+        Ok(state.tree().is_empty(old.id))
     }
 }

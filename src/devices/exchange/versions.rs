@@ -37,6 +37,7 @@ impl Exchange<'_> {
     pub(super) fn lineage(&self, version: Option<VersionId>) -> io::Result<Vec<File>> {
         Ok(self
             .fs
+            .store
             .history
             .ancestry(version)?
             .iter()
@@ -81,7 +82,11 @@ impl Intake<'_, '_> {
     /// Whether this device has seen the file on the share at this path, so that it needs no
     /// sending.
     pub(super) fn was_seen_on_share(&self, path: &Bytes, file: File) -> io::Result<bool> {
-        let versions = self.fs.history.versions(path.as_path(), MOST_ANCESTORS)?;
+        let versions = self
+            .fs
+            .store
+            .history
+            .versions(path.as_path(), MOST_ANCESTORS)?;
         Ok(versions
             .iter()
             .any(|(_, version)| version.origin == Origin::Share && file_of(version).is_same(&file)))
@@ -95,7 +100,7 @@ impl Intake<'_, '_> {
         ours: Option<VersionId>,
         theirs: &Known,
     ) -> io::Result<(VersionId, Vec<Item>)> {
-        let history = &self.fs.history;
+        let history = &self.fs.store.history;
         let file = theirs.value().file().ok_or(io::ErrorKind::InvalidData)?;
         let mut line = ancestry(&self.offer.versions, theirs.version);
         if line.first().is_none_or(|head| head.hash != file.hash) {
@@ -160,15 +165,15 @@ impl Intake<'_, '_> {
 
     /// Stores a content in history, and says whether it is there.
     pub(super) fn keep(&self, hash: &Hash) -> io::Result<bool> {
-        if self.fs.history.has(hash)? {
+        if self.fs.store.history.has(hash)? {
             return Ok(true);
         }
         if !self.spool.has(hash) {
             return Ok(false);
         }
-        let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.home.scratch());
+        let mut copy = tempfile::spooled_tempfile_in(1 << 20, self.fs.store.home.scratch());
         self.spool.copy(hash, &mut copy)?;
         copy.rewind()?;
-        Ok(self.fs.history.store(&mut copy)? == *hash)
+        Ok(self.fs.store.history.store(&mut copy)? == *hash)
     }
 }

@@ -8,8 +8,10 @@ use std::time::Duration;
 use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
+use super::Fetcher;
 use crate::cache::Place;
-use crate::overlay::{Overlay, TICK};
+use crate::overlay::TICK;
+use crate::overlay::ops::wait::Halt;
 use crate::types::Id;
 
 /// Threads beyond `transfers` that only jobs with a waiting program may use.
@@ -88,10 +90,19 @@ struct Queue {
     threads: usize,
 }
 
-impl Overlay {
+impl Fetcher {
     /// Has a job done. It may be called under the tree's lock.
     pub(in crate::overlay) fn want(&self, job: Job, priority: Priority) -> Ticket {
         self.want_sized(job, priority, 0)
+    }
+
+    /// The operation cannot go on without this job.
+    pub(in crate::overlay) fn need(&self, job: Job) -> Halt {
+        if self.remote.is_online() {
+            Halt::Wait(self.want(job, Priority::Program), None)
+        } else {
+            Errno::EHOSTDOWN.into()
+        }
     }
 
     pub(in crate::overlay) fn want_sized(&self, job: Job, priority: Priority, size: u64) -> Ticket {
@@ -110,7 +121,7 @@ impl Overlay {
             None => {
                 let ticket = Arc::new(Slot {
                     job: job.clone(),
-                    asked: self.clock.elapsed(),
+                    asked: self.store.clock.elapsed(),
                     rank: Mutex::new(rank),
                     result: Mutex::new(None),
                     done: Condvar::new(),
@@ -120,10 +131,13 @@ impl Overlay {
             }
         };
         queue.waiting.insert(rank, ticket.clone());
-        if self.pool.get().is_some() && queue.threads < self.most_threads(priority) {
+        if queue.threads < self.most_threads(priority)
+            && let Some(pool) = self.store.pool.get()
+            && let Some(fetcher) = self.this.upgrade()
+        {
             queue.threads += 1;
             drop(queue);
-            self.spawn(|overlay| overlay.work_off_jobs());
+            pool.run(move || fetcher.work_off_jobs());
         }
         ticket
     }
@@ -154,7 +168,7 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn run_jobs_if_threadless(&self) {
-        if self.pool.get().is_none() {
+        if !self.store.has_threads() {
             self.jobs.queue.lock().threads += 1;
             self.work_off_jobs();
         }

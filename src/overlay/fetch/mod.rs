@@ -13,16 +13,22 @@ pub mod trees;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use nix::errno::Errno;
 
-use self::jobs::{Job, Priority, Slot, Ticket};
-use super::Overlay;
+use self::jobs::{Job, Jobs, Priority, Slot, Ticket};
+use self::nearby::NearbySource;
+use self::prefetch::Prefetches;
+use self::space::Space;
 use super::ops::wait::errno_of;
 use crate::cache::{Base, Node, Scratch};
 use crate::history::Origin;
-use crate::replaylog::{Awaited, By, Fault, Item, PathLease, State};
+use crate::remote::Remote;
+use crate::replaylog::{
+    Awaited, By, Engine, Fault, Item, Lister, PathLease, State, Store, Throttle,
+};
 use crate::types::{Hash, Id, Kind, Xattrs};
 
 /// Larger files are fetched by range.
@@ -37,15 +43,41 @@ pub struct Arrived {
     pub xattrs: Xattrs,
 }
 
-impl Overlay {
+pub struct Fetcher {
+    store: Arc<Store>,
+    remote: Arc<Remote>,
+    lister: Arc<Lister>,
+    throttle: Arc<Throttle>,
+    space: Arc<Space>,
+    this: Weak<Self>,
+    pub(super) jobs: Jobs,
+    prefetches: Prefetches,
+    nearby: OnceLock<Weak<dyn NearbySource>>,
+}
+
+impl Fetcher {
+    pub(super) fn new(engine: &Engine, space: Arc<Space>) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            store: engine.store.clone(),
+            remote: engine.remote.clone(),
+            lister: engine.lister.clone(),
+            throttle: engine.throttle.clone(),
+            space,
+            this: this.clone(),
+            jobs: Jobs::default(),
+            prefetches: Prefetches::default(),
+            nearby: OnceLock::new(),
+        })
+    }
+
     pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
         let result = self.persist(|| match &slot.job {
-            Job::List(dir) => self.refresh(*dir),
-            Job::Name(place) => self.refresh_name(place),
+            Job::List(dir) => self.lister.refresh(*dir),
+            Job::Name(place) => self.lister.refresh_name(place),
             Job::Whole(id) => self.fetch_whole(slot, *id),
             Job::Range(id, from, to) => self.fetch_range(slot, *id, *from, *to),
         });
-        let mut state = self.state();
+        let mut state = self.store.state();
         match &slot.job {
             // A directory that cannot be listed is not asked about again at every step.
             Job::List(dir) if result.is_err() => state.mark_checked(*dir),
@@ -61,13 +93,13 @@ impl Overlay {
             self.want_sized(
                 Job::Whole(id),
                 Priority::Background,
-                state.tree.get(id).map_or(0, |node| node.attrs.size),
+                state.tree().get(id).map_or(0, |node| node.attrs.size),
             );
         }
         match result {
             // It was held back just as somebody came to want it, and their next try finds it gone
             // from the queue.
-            Err(Fault::Unreachable) if state.metadata.paused && self.is_online() => Ok(()),
+            Err(Fault::Unreachable) if state.metadata().paused && self.remote.is_online() => Ok(()),
             Err(Fault::Replan) => Err(Errno::EIO),
             result => result.map_err(|fault| errno_of(&fault.into())),
         }
@@ -75,12 +107,12 @@ impl Overlay {
 
     /// Has every cached file fetched that is known to have changed on the share.
     pub(super) fn want_outdated(&self, priority: Priority) -> Vec<Ticket> {
-        let state = self.state();
+        let state = self.store.state();
         let nodes = state
             .listings
             .outdated
             .iter()
-            .filter_map(|id| state.tree.get(*id));
+            .filter_map(|id| state.tree().get(*id));
         nodes
             .map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size))
             .collect()
@@ -89,7 +121,7 @@ impl Overlay {
     /// Waits until a job may take this many bytes from the link. Background work stands back while
     /// the result lives.
     pub(super) fn admit(&self, slot: &Slot, bytes: u64) -> Result<Option<Awaited<'_>>, Fault> {
-        if slot.priority() == Priority::Background && self.state().metadata.paused {
+        if slot.priority() == Priority::Background && self.store.state().metadata().paused {
             return Err(Fault::Unreachable);
         }
         let awaited = if slot.priority() == Priority::Program {
@@ -122,7 +154,7 @@ impl Overlay {
         loop {
             match attempt() {
                 Err(Fault::Replan)
-                    if paused < self.settings.timeout && self.pool.get().is_some() =>
+                    if paused < self.store.settings.timeout && self.store.has_threads() =>
                 {
                     let pause = RETRY_PAUSE.max(paused / 2);
                     std::thread::sleep(pause);
@@ -134,7 +166,7 @@ impl Overlay {
     }
 
     fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
-        let Some(lease) = self.lease_path(id)? else {
+        let Some(lease) = self.lister.lease_path(id)? else {
             return self.is_missing(id);
         };
         let Some(base) = &lease.node.base else {
@@ -144,7 +176,7 @@ impl Overlay {
             return Ok(());
         }
         {
-            let mut state = self.state();
+            let mut state = self.store.state();
             let needs_renewal =
                 state.listings.outdated.contains(&id) && may_replace(&state, &lease.node);
             if lease.node.cached.is_some() && !needs_renewal {
@@ -171,7 +203,7 @@ impl Overlay {
 
     fn fetch_at_once(&self, slot: &Slot, lease: &PathLease, base: &Base) -> Result<(), Fault> {
         let _awaited = self.admit(slot, base.stamp.size)?;
-        let content = self.scratch()?;
+        let content = self.store.scratch()?;
         let mut hasher = blake3::Hasher::new();
         let fetched = self.remote.read(&lease.path, 0..u64::MAX, &mut |bytes| {
             write_sparsely(&content.file, bytes, hasher.count())?;
@@ -219,7 +251,7 @@ impl Overlay {
         if is_doubted {
             return Ok(None);
         }
-        let mut content = self.scratch()?;
+        let mut content = self.store.scratch()?;
         let known = if old.stamp == base.stamp {
             old.hash
         } else {
@@ -237,16 +269,18 @@ impl Overlay {
     /// The share has no such file. If the node stays all the same, there is still nothing to read.
     pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
         let place = self
+            .store
             .state()
-            .tree
+            .tree()
             .get(id)
             .and_then(|node| node.base_place().cloned());
         if let Some(place) = place {
-            self.refresh_name(&place)?;
+            self.lister.refresh_name(&place)?;
         }
         let unread = self
+            .store
             .state()
-            .tree
+            .tree()
             .get(id)
             .is_some_and(|node| node.cached.is_none());
         if unread {
@@ -266,11 +300,11 @@ impl Overlay {
             xattrs,
         }: Arrived,
     ) -> Result<(), Fault> {
-        let mut state = self.state();
+        let mut state = self.store.state();
         // If the old file cannot even be looked at, it is only fit to be replaced.
         let _ = state.was_written_unseen(lease.node.id);
         let id = lease.node.id;
-        let Some(node) = state.tree.get(id) else {
+        let Some(node) = state.tree().get(id) else {
             return Ok(());
         };
         if node.place.is_none() || !may_replace(&state, node) {
@@ -318,7 +352,7 @@ impl Overlay {
         let only_time_changed = old.stamp != base.stamp && !node.touched.mtime;
         if !same || only_time_changed {
             node.attrs.mtime = base.stamp.mtime;
-            node.attrs.ctime = self.clock.now();
+            node.attrs.ctime = self.store.clock.now();
             node.touched.mtime = false;
         }
         if node.touched.xattrs.is_empty() && !xattrs.is_empty() {
@@ -334,7 +368,7 @@ impl Overlay {
         }
         let ino = node.ino;
         state.replace(node, content, hash, items)?;
-        self.drop_second_copy(&state, ino);
+        state.drop_second_copy(ino);
         Ok(())
     }
 }
@@ -344,7 +378,7 @@ fn may_replace(state: &State, node: &Node) -> bool {
     let busy = node.is_edited()
         || node.conflict.is_some()
         || node.intent.is_some()
-        || state.inodes.has_writers(node.ino);
+        || state.open_files.has_writers(node.ino);
     node.cached.is_none() || !busy
 }
 

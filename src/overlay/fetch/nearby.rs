@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
+use super::Fetcher;
 use crate::cache::Scratch;
-use crate::overlay::Overlay;
 use crate::types::{Hash, Stamp};
 
 /// A file is named by its path on the share, its stamp there, and its hash if that is `known`.
@@ -34,7 +34,7 @@ pub trait NearbySource: Send + Sync {
     fn warning(&self) -> Option<String>;
 }
 
-impl Overlay {
+impl Fetcher {
     pub fn set_nearby(&self, source: Weak<dyn NearbySource>) {
         let _ = self.nearby.set(source);
     }

@@ -2,30 +2,40 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Fetcher;
 use super::jobs::{Job, Priority};
+use super::space::Space;
 use crate::cache::Node;
-use crate::overlay::{Control, Error, Overlay, Pinned, TICK, Watch};
-use crate::replaylog::{By, State};
-use crate::types::{Id, Kind, Time, shown};
+use crate::overlay::{Control, Error, Pinned, TICK};
+use crate::remote::Remote;
+use crate::replaylog::{By, Engine, Lister, State, Store, Throttle};
+use crate::types::{Id, Kind, shown};
 
 /// Pinned trees are listed again after this many times `fresh`, or times what the last pass took.
 const PASS_AFTER_FRESH: u32 = 5;
 const PASS_AFTER_COST: u32 = 50;
 const LEAST_PAUSE: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
 pub struct Pins {
-    /// A pin that may yet be taken back must not be fetched by the background pass.
-    busy: Mutex<()>,
-    /// Commands that wait for it. The background pass gives way to them.
+    store: Arc<Store>,
+    remote: Arc<Remote>,
+    lister: Arc<Lister>,
+    throttle: Arc<Throttle>,
+    fetcher: Arc<Fetcher>,
+    space: Arc<Space>,
+    /// When the background pass next lists all that is pinned. A command holds the lock too, since
+    /// a pin that may yet be taken back must not be fetched.
+    next_pass: Mutex<Duration>,
+    /// Commands that wait for that lock. The background pass gives way to them.
     waiting: AtomicU64,
     /// Files and bytes that the last look found missing.
-    pub missing: Mutex<Tally>,
+    missing: Mutex<Tally>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -63,91 +73,72 @@ pub fn lacks_content(state: &State, node: &Node) -> bool {
         && (node.cached.is_none() || state.listings.outdated.contains(&node.id))
 }
 
-impl Overlay {
+impl Pins {
+    pub(in crate::overlay) fn new(
+        engine: &Engine,
+        fetcher: Arc<Fetcher>,
+        space: Arc<Space>,
+    ) -> Self {
+        Self {
+            store: engine.store.clone(),
+            remote: engine.remote.clone(),
+            lister: engine.lister.clone(),
+            throttle: engine.throttle.clone(),
+            fetcher,
+            space,
+            next_pass: Mutex::default(),
+            waiting: AtomicU64::default(),
+            missing: Mutex::default(),
+        }
+    }
+
     /// What is pinned and was not here at the last look.
     pub fn unfetched(&self) -> Tally {
-        *self.pins.missing.lock()
+        *self.missing.lock()
     }
 
-    /// Keeps these offline, and returns when they are here. With `recent`, only their files that
-    /// were used lately. `paths` is not empty.
-    pub fn pin(
+    /// Pins these nodes, and returns when they are here. Errors name `path`.
+    pub(in crate::overlay) fn pin(
         &self,
-        paths: Vec<PathBuf>,
-        recent: Option<Duration>,
-        watch: Watch,
-    ) -> Result<Pinned, Error> {
-        self.watched(watch, move |overlay, control| {
-            overlay.pins.waiting.fetch_add(1, Ordering::Relaxed);
-            let _alone = overlay.pins.busy.lock();
-            overlay.pins.waiting.fetch_sub(1, Ordering::Relaxed);
-            let mut tops = Vec::new();
-            let found = paths
-                .iter()
-                .try_for_each(|path| overlay.find_to_pin(path, recent, &mut tops));
-            let pinned = found.and_then(|()| overlay.pin_held(&tops, &paths[0], control));
-            for (_, ino) in &tops {
-                overlay.forget(*ino, 1);
-            }
-            // If it was cut short, the background pass carries on.
-            let behind = if pinned.is_err() {
-                tops.iter().map(|(id, _)| *id).collect()
-            } else {
-                Default::default()
-            };
-            overlay.state().listings.pins_behind = behind;
-            overlay.pinning.notify();
-            pinned
-        })
-    }
-
-    /// Adds nodes to `tops`, with the inodes by which they are held in memory.
-    fn find_to_pin(
-        &self,
+        ids: &[Id],
         path: &Path,
-        recent: Option<Duration>,
-        tops: &mut Vec<(Id, Id)>,
-    ) -> Result<(), Error> {
-        let top = self
-            .resolve_path(path)
-            .map_err(|errno| Error::at(path, errno))?;
-        let found = Mutex::new(tops);
-        let take = |state: &mut State, node: &Node| {
-            state.inodes.hold(node.ino);
-            found.lock().push((node.id, node.ino));
-        };
-        let Some(span) = recent else {
-            take(&mut self.state(), &top);
-            return Ok(());
-        };
-        let since = Time(
-            self.clock
-                .now()
-                .0
-                .saturating_sub(span.as_nanos().try_into().unwrap_or(i64::MAX)),
-        );
-        let walked = self.each_file(top.id, &|state, node| {
-            if node.used > since.max(Time(0)) {
-                take(state, &node);
-            }
-            Ok(())
-        });
-        walked.map_err(|error| Error::at(path, error))
+        control: &Control,
+    ) -> Result<Pinned, Error> {
+        self.waiting.fetch_add(1, Ordering::Relaxed);
+        let _no_pass = self.next_pass.lock();
+        self.waiting.fetch_sub(1, Ordering::Relaxed);
+        let pinned = self.pin_and_fetch(ids, path, control);
+        // If it was cut short, the background pass carries on.
+        let behind = if pinned.is_err() { ids } else { &[] };
+        self.store.state().listings.pins_behind = behind.iter().copied().collect();
+        self.store.signals.pinning.notify();
+        pinned
     }
 
-    fn pin_held(&self, tops: &[(Id, Id)], path: &Path, control: &Control) -> Result<Pinned, Error> {
+    /// Fetches what is known to be missing, if there is room for it.
+    pub(in crate::overlay) fn fetch_missing(&self, control: &Control) -> io::Result<()> {
+        let tops = self.pin_tops();
+        let missing = self.survey(&tops, None)?.missing;
+        control.plan(missing);
+        *self.missing.lock() = missing;
+        if missing.files > 0 && self.space.disk_room()? >= missing.bytes {
+            self.fetch_pinned(&tops, Priority::Command, Some(control))?;
+        }
+        Ok(())
+    }
+
+    fn pin_and_fetch(&self, ids: &[Id], path: &Path, control: &Control) -> Result<Pinned, Error> {
         let failed = |error: io::Error| Error::at(path, error);
-        let ids: Vec<Id> = tops.iter().map(|(id, _)| *id).collect();
         let before: Vec<_> = ids
             .iter()
             .map(|id| self.set_pin(*id, Some(true)))
             .collect::<Result<_, _>>()
             .map_err(failed)?;
-        self.durable.sync().map_err(failed)?;
-        for id in &ids {
+        self.store.durable.sync().map_err(failed)?;
+        for id in ids {
             self.clear_pins_below(*id, |pin| !pin).map_err(failed)?;
         }
-        let survey = self.survey(&ids, Some(control)).map_err(failed)?;
+        let survey = self.survey(ids, Some(control)).map_err(failed)?;
         if let Some(why) = self.misfit(survey.missing.bytes).map_err(failed)? {
             for (id, pin) in ids.iter().zip(before) {
                 self.set_pin(*id, pin).map_err(failed)?;
@@ -158,21 +149,21 @@ impl Overlay {
             )));
         }
         control.plan(survey.missing);
-        *self.pins.missing.lock() = survey.missing;
+        *self.missing.lock() = survey.missing;
         let refused = self
-            .fetch_pinned(&ids, Priority::Command, Some(control))
+            .fetch_pinned(ids, Priority::Command, Some(control))
             .map_err(failed)?;
-        let left = self.survey(&ids, None).map_err(failed)?;
-        *self.pins.missing.lock() = left.missing;
+        let left = self.survey(ids, None).map_err(failed)?;
+        *self.missing.lock() = left.missing;
         // The train leaves now, and the lid may close on a battery that is flat.
-        self.checkpoint().map_err(failed)?;
+        self.store.checkpoint().map_err(failed)?;
         match refused.or(left.unlisted.map(|dir| (dir, nix::Error::EACCES))) {
             None if left.missing.files == 0 => Ok(Pinned {
                 files: left.all.files,
                 bytes: left.all.bytes,
                 fetched: survey.missing.files,
             }),
-            Some((path, errno)) if self.is_online() && !control.is_given_up() => {
+            Some((path, errno)) if self.remote.is_online() && !control.is_given_up() => {
                 Err(Error::Failed(format!(
                     "{}: cannot be fetched: {}; all else is pinned",
                     shown(&path),
@@ -188,7 +179,7 @@ impl Overlay {
 
     /// Returns what the node's own pin was.
     pub(super) fn set_pin(&self, id: Id, pin: Option<bool>) -> io::Result<Option<bool>> {
-        let mut state = self.state();
+        let mut state = self.store.state();
         let node = state.node(id)?;
         let old = node.pin;
         if old != pin {
@@ -199,9 +190,10 @@ impl Overlay {
 
     fn clear_pins_below(&self, top: Id, which: fn(bool) -> bool) -> io::Result<()> {
         // The search of DIR has met every pin, and those stay in memory.
-        self.scan()?;
+        self.store.scan()?;
         let below: Vec<Id> = {
-            let tree = &self.state().tree;
+            let state = self.store.state();
+            let tree = state.tree();
             let is_below = |node: &&Node| {
                 node.id != top
                     && (top == Id::ROOT || tree.lineage(node.id).any(|dir| dir.id == top))
@@ -218,42 +210,15 @@ impl Overlay {
         Ok(())
     }
 
-    /// Stops keeping these, and all below them. Nothing leaves the cache until the space is needed.
-    pub fn unpin(&self, path: &Path) -> Result<(), Error> {
-        let node = self
-            .resolve_path(path)
-            .map_err(|errno| Error::at(path, errno))?;
-        let inherited = node.id != Id::ROOT && self.state().tree.is_pinned(node.parent());
-        let unpinned = self
-            .set_pin(node.id, inherited.then_some(false))
-            .and_then(|_| self.clear_pins_below(node.id, |_| true));
-        *self.pins.missing.lock() = Tally::default();
-        self.pinning.notify();
-        self.growing.notify();
-        unpinned.map_err(|error| Error::at(path, error))
-    }
-
-    /// Visits every known file at or below `top`, under the lock.
-    pub fn each_file(
-        &self,
-        top: Id,
-        visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync),
-    ) -> io::Result<()> {
-        self.walk(top, 1, &|dir| {
-            let mut state = self.state();
-            state.load(dir)?;
-            for id in state.tree.child_ids(dir).into_iter().chain([dir]) {
-                if let Some(file) = state
-                    .tree
-                    .get(id)
-                    .filter(|node| node.kind == Kind::File)
-                    .cloned()
-                {
-                    visit(&mut state, file)?;
-                }
-            }
-            Ok(true)
-        })
+    /// Stops keeping a node, and all below it. Nothing leaves the cache until the space is needed.
+    pub(in crate::overlay) fn unpin(&self, node: &Node) -> io::Result<()> {
+        let inherited = node.id != Id::ROOT && self.store.state().tree().is_pinned(node.parent());
+        self.set_pin(node.id, inherited.then_some(false))?;
+        self.clear_pins_below(node.id, |_| true)?;
+        *self.missing.lock() = Tally::default();
+        self.store.signals.pinning.notify();
+        self.store.signals.growing.notify();
+        Ok(())
     }
 
     /// Counts what is pinned at and below `tops`. With `listing`, the share is asked first.
@@ -264,16 +229,19 @@ impl Overlay {
     ) -> io::Result<Survey> {
         let survey = Mutex::new(Survey::default());
         self.each_pinned(tops, &|id| {
-            let is_dir = self.state().tree.get(id).is_some_and(Node::is_dir);
-            if is_dir && listing.is_some_and(|control| !control.is_given_up()) && self.is_online() {
+            let is_dir = self.store.state().tree().get(id).is_some_and(Node::is_dir);
+            if is_dir
+                && listing.is_some_and(|control| !control.is_given_up())
+                && self.remote.is_online()
+            {
                 // One that cannot be listed shows below.
-                let _ = self.persist(|| self.refresh(id));
+                let _ = self.fetcher.persist(|| self.lister.refresh(id));
             }
-            let mut state = self.state();
+            let mut state = self.store.state();
             let mut survey = survey.lock();
             state.load(id)?;
-            if is_dir && state.tree.get(id).is_some_and(|dir| !dir.listed) {
-                survey.unlisted.get_or_insert_with(|| state.tree.path(id));
+            if is_dir && state.tree().get(id).is_some_and(|dir| !dir.listed) {
+                survey.unlisted.get_or_insert_with(|| state.tree().path(id));
             }
             for node in pinned_files(&state, id) {
                 survey.all.add(node.attrs.size);
@@ -301,8 +269,8 @@ impl Overlay {
         tops: &[Id],
         visit: &(dyn Fn(Id) -> io::Result<()> + Sync),
     ) -> io::Result<()> {
-        self.walk_all(tops, self.throttle.transfers(), &|id| {
-            let wanted = self.state().tree.is_pinned(id);
+        self.store.walk_all(tops, self.throttle.transfers(), &|id| {
+            let wanted = self.store.state().tree().is_pinned(id);
             if wanted {
                 visit(id).map(|()| true)
             } else {
@@ -321,12 +289,12 @@ impl Overlay {
         let refused = Mutex::new(None);
         let is_wanted = || match control {
             Some(control) => !control.is_given_up(),
-            None => self.pins.waiting.load(Ordering::Relaxed) == 0,
+            None => self.waiting.load(Ordering::Relaxed) == 0,
         };
-        let going = || self.is_online() && is_wanted();
+        let going = || self.remote.is_online() && is_wanted();
         self.each_pinned(tops, &|id| {
             let tickets: Vec<_> = {
-                let mut state = self.state();
+                let mut state = self.store.state();
                 state.load(id)?;
                 let missing =
                     pinned_files(&state, id).filter(|node| going() && lacks_content(&state, node));
@@ -335,16 +303,17 @@ impl Overlay {
                         (
                             node.id,
                             node.attrs.size,
-                            self.want_sized(Job::Whole(node.id), priority, node.attrs.size),
+                            self.fetcher
+                                .want_sized(Job::Whole(node.id), priority, node.attrs.size),
                         )
                     })
                     .collect()
             };
-            self.run_jobs_if_threadless();
+            self.fetcher.run_jobs_if_threadless();
             for (id, size, ticket) in tickets {
                 match ticket.wait_while(going) {
                     Some(Ok(())) => {
-                        let mut missing = self.pins.missing.lock();
+                        let mut missing = self.missing.lock();
                         *missing = missing.less(Tally {
                             files: 1,
                             bytes: size,
@@ -353,7 +322,7 @@ impl Overlay {
                     Some(Err(errno)) => {
                         refused
                             .lock()
-                            .get_or_insert_with(|| (self.state().tree.path(id), errno));
+                            .get_or_insert_with(|| (self.store.state().tree().path(id), errno));
                     }
                     None => break,
                 }
@@ -365,7 +334,8 @@ impl Overlay {
 
     /// The pinned nodes that are not inside a pinned directory.
     pub(in crate::overlay) fn pin_tops(&self) -> Vec<Id> {
-        let tree = &self.state().tree;
+        let state = self.store.state();
+        let tree = state.tree();
         let is_top = |node: &&Node| {
             node.pin == Some(true) && (node.id == Id::ROOT || !tree.is_pinned(node.parent()))
         };
@@ -373,38 +343,41 @@ impl Overlay {
     }
 
     /// Keeps pinned trees current for as long as the mount runs. With no pins it never wakes.
-    pub(in crate::overlay) fn tend_pins(&self) {
-        let _ = self.scan();
-        let mut next_pass = Duration::ZERO;
-        while !self.is_stopped() {
-            let tops = self.pin_tops();
-            let began = self.clock.elapsed();
-            if tops.is_empty() || !self.is_online() || self.state().metadata.paused {
-                next_pass = Duration::ZERO;
-                self.pinning.wait(None);
-            } else {
-                let due = began >= next_pass;
-                if let Err(error) = self.pass(&tops, due) {
-                    tracing::warn!("cannot keep the pins current: {error}");
-                }
-                if due {
-                    let now = self.clock.elapsed();
-                    let pause = (self.settings.fresh * PASS_AFTER_FRESH)
-                        .max((now - began) * PASS_AFTER_COST);
-                    next_pass = now + pause.max(LEAST_PAUSE);
-                }
-                self.pinning
-                    .wait(Some(next_pass.saturating_sub(self.clock.elapsed())));
-            }
+    pub(in crate::overlay) fn tend(&self) {
+        let _ = self.store.scan();
+        while !self.store.is_stopped() {
+            let pause = self.pass_if_online();
+            self.store.signals.pinning.wait(pause);
             std::thread::sleep(TICK);
         }
+    }
+
+    /// Returns how long it is until the next full pass, if there is to be one.
+    fn pass_if_online(&self) -> Option<Duration> {
+        let mut next_pass = self.next_pass.lock();
+        let tops = self.pin_tops();
+        if tops.is_empty() || !self.remote.is_online() || self.store.state().metadata().paused {
+            *next_pass = Duration::ZERO;
+            return None;
+        }
+        let began = self.store.clock.elapsed();
+        let is_due = began >= *next_pass;
+        if let Err(error) = self.pass(&tops, is_due) {
+            tracing::warn!("cannot keep the pins current: {error}");
+        }
+        let now = self.store.clock.elapsed();
+        if is_due {
+            let by_fresh = self.store.settings.fresh * PASS_AFTER_FRESH;
+            let by_cost = (now - began) * PASS_AFTER_COST;
+            *next_pass = now + by_fresh.max(by_cost).max(LEAST_PAUSE);
+        }
+        Some(next_pass.saturating_sub(now))
     }
 
     /// Lists and fetches everything pinned, or only the directories in which something is known to
     /// have changed.
     pub(in crate::overlay) fn pass(&self, tops: &[Id], everything: bool) -> io::Result<()> {
-        let _alone = self.pins.busy.lock();
-        let changed: Vec<Id> = std::mem::take(&mut self.state().listings.pins_behind)
+        let changed: Vec<Id> = std::mem::take(&mut self.store.state().listings.pins_behind)
             .into_iter()
             .collect();
         let tops = if everything { tops } else { &changed };
@@ -415,9 +388,9 @@ impl Overlay {
         }
         let missing = self.survey(tops, Some(&Control::default()))?.missing;
         if everything || missing.files > 0 {
-            *self.pins.missing.lock() = missing;
+            *self.missing.lock() = missing;
         }
-        if missing.files > 0 && self.disk_room()? >= missing.bytes {
+        if missing.files > 0 && self.space.disk_room()? >= missing.bytes {
             self.fetch_pinned(tops, Priority::Background, None)?;
         }
         Ok(())
@@ -426,23 +399,25 @@ impl Overlay {
     /// A file that is pinned by itself is in no listing that a pass asks for.
     fn refresh_if_file(&self, id: Id) {
         let place = self
+            .store
             .state()
-            .tree
+            .tree()
             .get(id)
             .filter(|node| !node.is_dir())
             .and_then(Node::base_place)
             .cloned();
         if let Some(place) = place {
-            let _ = self.persist(|| self.refresh_name(&place));
+            let _ = self.fetcher.persist(|| self.lister.refresh_name(&place));
         }
     }
 
     /// Why pins that lack this many bytes would not fit, even with everything else evicted.
     fn misfit(&self, needed: u64) -> io::Result<Option<String>> {
         let size = |bytes: u64| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
-        let room = self.disk_room()?;
-        let cached = self.state().totals.cached_bytes;
+        let room = self.space.disk_room()?;
+        let cached = self.store.state().totals().cached_bytes;
         let fits_cache = self
+            .store
             .settings
             .cache_size
             .is_none_or(|limit| cached + needed <= limit);
@@ -450,7 +425,7 @@ impl Overlay {
             return Ok(None);
         }
         let spare = AtomicU64::new(0);
-        self.each_file(Id::ROOT, &|state, node| {
+        self.store.each_file(Id::ROOT, &|state, node| {
             if super::space::obstacle(state, &node).is_none() {
                 spare.fetch_add(node.cached_bytes(), Ordering::Relaxed);
             }
@@ -458,6 +433,7 @@ impl Overlay {
         })?;
         let spare = spare.into_inner();
         let in_cache = self
+            .store
             .settings
             .cache_size
             .map(|limit| limit.saturating_sub(cached.saturating_sub(spare)));
@@ -480,8 +456,8 @@ impl Overlay {
 /// The pinned files in a pinned directory, or the pinned file itself.
 fn pinned_files(state: &State, id: Id) -> impl Iterator<Item = &Node> {
     state
-        .tree
+        .tree()
         .children(id)
-        .chain(state.tree.get(id))
+        .chain(state.tree().get(id))
         .filter(|node| node.kind == Kind::File && node.pin != Some(false))
 }

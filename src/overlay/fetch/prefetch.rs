@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Fetcher;
 use super::jobs::{Job, Priority};
 use crate::cache::{Node, Tree};
-use crate::overlay::Overlay;
 use crate::replaylog::State;
 use crate::types::{Id, Kind};
 
@@ -142,10 +142,10 @@ impl Trail {
     }
 }
 
-impl Overlay {
+impl Fetcher {
     fn trail(&self) -> parking_lot::MutexGuard<'_, Trail> {
         let mut trail = self.prefetches.0.lock();
-        let now = self.clock.elapsed();
+        let now = self.store.clock.elapsed();
         if now > trail.last + FORGET_AFTER {
             *trail = Trail::default();
         }
@@ -166,7 +166,7 @@ impl Overlay {
         if trail.listed.len() == REMEMBERED_DIRS {
             // The directories above where it is are the last to go.
             let above =
-                |id: &Id| *id == Id::ROOT || state.tree.lineage(dir.id).any(|up| up.id == *id);
+                |id: &Id| *id == Id::ROOT || state.tree().lineage(dir.id).any(|up| up.id == *id);
             let oldest = trail.listed.iter().position(|id| !above(id)).unwrap_or(0);
             trail.listed.remove(oldest);
         }
@@ -209,14 +209,14 @@ impl Overlay {
     /// A directory has been listed, and there may be more to prefetch below it.
     pub(super) fn prefetch(&self, state: &mut State) {
         let mut trail = self.prefetches.0.lock();
-        if self.clock.elapsed() < trail.last + FORGET_AFTER {
+        if self.store.clock.elapsed() < trail.last + FORGET_AFTER {
             self.look_ahead(state, &mut trail);
         }
     }
 
     /// Asks for what comes next, in the order in which a walk would meet it.
     fn look_ahead(&self, state: &State, trail: &mut Trail) {
-        let Some(at) = trail.at.and_then(|id| state.tree.get(id)) else {
+        let Some(at) = trail.at.and_then(|id| state.tree().get(id)) else {
             return;
         };
         let wants_dirs = trail.walks && trail.dirs.has_room();
@@ -224,7 +224,7 @@ impl Overlay {
         if !(wants_dirs || wants_files) || !self.may_prefetch(state) {
             return;
         }
-        let mut rest = trail.rest_of_walk(&state.tree, at);
+        let mut rest = trail.rest_of_walk(state.tree(), at);
         let mut dirs = Filling::new(&mut trail.dirs);
         let mut files = Filling::new(&mut trail.files);
         for _ in 0..8 * WIDEST_WINDOW {
@@ -233,7 +233,7 @@ impl Overlay {
                 break;
             }
             let Some((dir, from)) = rest.pop() else { break };
-            let Some((cookie, node)) = state.tree.children_from(dir, from).next() else {
+            let Some((cookie, node)) = state.tree().children_from(dir, from).next() else {
                 continue;
             };
             rest.push((dir, cookie + 1));
@@ -262,14 +262,15 @@ impl Overlay {
 
     fn may_prefetch(&self, state: &State) -> bool {
         let may_take = WIDEST_WINDOW as u64 * SMALL;
-        let cached = state.totals.cached_bytes;
+        let cached = state.totals().cached_bytes;
         let fits_cache = self
+            .store
             .settings
             .cache_size
             .is_none_or(|limit| cached + may_take.min(limit / 2) <= limit);
-        if state.metadata.paused || !self.is_online() || !fits_cache {
+        if state.metadata().paused || !self.remote.is_online() || !fits_cache {
             return false;
         }
-        self.disk_room().is_ok_and(|room| room > may_take)
+        self.space.disk_room().is_ok_and(|room| room > may_take)
     }
 }

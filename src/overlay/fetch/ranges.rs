@@ -7,10 +7,10 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use nix::errno::Errno;
 
+use super::Fetcher;
 use super::jobs::{Job, Priority, Slot};
 use super::{Arrived, write_sparsely};
 use crate::cache::{Base, Node, Scratch};
-use crate::overlay::Overlay;
 use crate::overlay::ops::wait::{Halt, Op};
 use crate::replaylog::{By, Fault, Inode, PathLease};
 use crate::types::{Id, Xattrs};
@@ -72,7 +72,7 @@ fn add(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
     });
 }
 
-impl Overlay {
+impl Fetcher {
     /// Reads from a file that was not whole when last seen. `None` if it is now.
     pub(in crate::overlay) fn read_partial(
         &self,
@@ -81,14 +81,14 @@ impl Overlay {
         from: u64,
         length: usize,
     ) -> Op<Option<Vec<u8>>> {
-        let mut state = self.state();
+        let mut state = self.store.state();
         if inode.body().is_some() {
             return Ok(None);
         }
         // It has another inode by now if the share's file changed. Parts of two versions are never
         // mixed.
         let node = state
-            .tree
+            .tree()
             .get(inode.node)
             .filter(|node| node.ino == inode.ino)
             .ok_or(Errno::ESTALE)?
@@ -107,7 +107,7 @@ impl Overlay {
             .limit()
             .map_or(u64::MAX, |limit| limit.saturating_mul(4));
         let ahead = streak.ahead(from, to).min(most_ahead);
-        if self.is_online() {
+        if self.remote.is_online() {
             self.want_ranges(&node, from, to, 0);
             self.want_ranges(&node, to, to + ahead, ahead / 8);
         }
@@ -119,7 +119,7 @@ impl Overlay {
             let (from, to) = wanted.unwrap_or((*missing, to));
             return Err(self.need(Job::Range(node.id, from, to)));
         }
-        let file = File::open(self.partial(node.id))?;
+        let file = File::open(self.store.home.partial_file(node.id))?;
         drop(state);
         let mut bytes = vec![0; (to - from) as usize];
         file.read_exact_at(&mut bytes, from)?;
@@ -164,7 +164,7 @@ impl Overlay {
     }
 
     pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
-        let Some(lease) = self.lease_path(id)? else {
+        let Some(lease) = self.lister.lease_path(id)? else {
             return self.is_missing(id);
         };
         let Some(old) = lease.node.base.as_ref() else {
@@ -186,10 +186,10 @@ impl Overlay {
             None
         };
         let file = {
-            let mut state = self.state();
+            let mut state = self.store.state();
             state.ready_to_grow()?;
             if state
-                .tree
+                .tree()
                 .get(id)
                 .is_none_or(|node| node.cached.is_some() || node.base != lease.node.base)
             {
@@ -200,7 +200,7 @@ impl Overlay {
                 .create(true)
                 .truncate(false)
                 .mode(0o600)
-                .open(self.partial(id))?
+                .open(self.store.home.partial_file(id))?
         };
         // Nothing of another version may get among the ranges that readers are being given.
         let (bytes, seen) = match near {
@@ -219,7 +219,7 @@ impl Overlay {
                 )
             }
         };
-        let valid = seen.stamp == old.stamp && lease.holds(&self.state());
+        let valid = seen.stamp == old.stamp && lease.holds(&self.store.state());
         if valid {
             write_sparsely(&file, &bytes, from)?;
             file.set_len(old.stamp.size)?;
@@ -238,7 +238,7 @@ impl Overlay {
         range: Range<u64>,
     ) -> Result<(), Fault> {
         let id = lease.node.id;
-        let mut state = self.state();
+        let mut state = self.store.state();
         let mut node = state.node(id)?;
         if node.cached.is_some() {
             return Ok(());
@@ -276,7 +276,7 @@ impl Overlay {
         let id = lease.node.id;
         let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
         let base = loop {
-            let node = self.state().node(id)?;
+            let node = self.store.state().node(id)?;
             if node.cached.is_some() || node.place.is_none() {
                 return Ok(());
             }
@@ -299,7 +299,10 @@ impl Overlay {
             }
         };
         // The ranges stay readable under their own name until the node has none.
-        let content = Scratch::link(&self.partial(id), &self.home.scratch())?;
+        let content = Scratch::link(
+            &self.store.home.partial_file(id),
+            &self.store.home.scratch(),
+        )?;
         // Its size was set first, so after a loss of power nothing else would tell that blocks are
         // missing.
         content.sync()?;

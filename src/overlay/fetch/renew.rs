@@ -5,15 +5,15 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
+use super::Fetcher;
 use super::jobs::Slot;
 use super::{Arrived, write_sparsely};
 use crate::cache::{Base, Scratch};
-use crate::overlay::Overlay;
 use crate::remote::Stat;
 use crate::replaylog::{Fault, PathLease};
 use crate::types::Xattrs;
 
-impl Overlay {
+impl Fetcher {
     pub(in crate::overlay) fn renew(
         &self,
         slot: &Slot,
@@ -24,7 +24,7 @@ impl Overlay {
         let stamp = stat.stamp;
         // Its name says of which version it is the beginning, and its length how far that goes.
         let prefix = format!("{}-", lease.node.id.0);
-        let dir = self.home.partial();
+        let dir = self.store.home.partial();
         let path = dir.join(format!("{prefix}{}-{}", stamp.size, stamp.mtime.0));
         for other in fs::read_dir(&dir)?
             .flatten()
@@ -57,7 +57,7 @@ impl Overlay {
                 .remote
                 .read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
             if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp)
-                || !lease.holds(&self.state())
+                || !lease.holds(&self.store.state())
             {
                 return Err(Fault::Replan);
             }
@@ -65,7 +65,7 @@ impl Overlay {
             file.set_len(to)?;
             self.count_fetched(to - from);
         }
-        let content = Scratch::link(&path, &self.home.scratch())?;
+        let content = Scratch::link(&path, &self.store.home.scratch())?;
         fs::remove_file(path)?;
         content.sync()?;
         let hash = blake3::Hasher::new()

@@ -3,8 +3,8 @@
 use std::io;
 use std::time::Duration;
 
+use super::space::Space;
 use crate::history::{self, Cleaned, Keep};
-use crate::overlay::Overlay;
 
 /// While the cache is in use, retention is applied this often, and sooner when history is over its
 /// size.
@@ -28,20 +28,21 @@ impl LastCleaning {
     }
 }
 
-impl Overlay {
+impl Space {
     /// `history-size`, or less where the disk is short of `min-free` and history can make up for
     /// it.
     fn history_limit(&self) -> io::Result<u64> {
         let limit = self
+            .store
             .settings
             .history_size
             .unwrap_or((self.disk_size()? / 10).min(20 << 30));
-        let shortage = if self.space.warning().is_some() {
+        let shortage = if self.warning().is_some() {
             self.disk_shortage()?
         } else {
             0
         };
-        let bytes = self.history.bytes();
+        let bytes = self.store.history.bytes();
         let helps = shortage > 0 && !self.may_be_only_copy();
         // Somebody else's large download is no reason to give up all of it.
         Ok(if helps && shortage <= bytes / 2 {
@@ -52,18 +53,18 @@ impl Overlay {
     }
 
     pub fn clean(&self) -> io::Result<Cleaned> {
-        self.flush_notes()?;
-        let rules = self.state().rules.clone();
+        self.store.flush_notes()?;
+        let rules = self.store.state().rules.clone();
         let policy = history::Policy {
-            now: self.clock.now(),
+            now: self.store.clock.now(),
             limit: self.history_limit()?,
             keep: &|path| rules.keep(path).unwrap_or(Keep::Landmarks),
             has_rules: rules.has("keep"),
-            needed: &|| self.needed_content(true),
-            stop: &|| self.is_stopped(),
+            needed: &|| self.store.needed_content(true),
+            stop: &|| self.store.is_stopped(),
         };
-        let cleaned = self.history.clean(&policy)?;
-        *self.space.history_over.lock() = cleaned.over_limit;
+        let cleaned = self.store.history.clean(&policy)?;
+        *self.history_over.lock() = cleaned.over_limit;
         Ok(cleaned)
     }
 
@@ -73,10 +74,10 @@ impl Overlay {
         &self,
         last: &mut Option<LastCleaning>,
     ) -> io::Result<bool> {
-        let began = self.clock.elapsed();
-        let is_over = self.history.bytes() > self.history_limit()?;
+        let began = self.store.clock.elapsed();
+        let is_over = self.store.history.bytes() > self.history_limit()?;
         if last.is_some_and(|last| began < last.next_due(is_over)) {
-            return Ok(!is_over || *self.space.history_over.lock());
+            return Ok(!is_over || *self.history_over.lock());
         }
         // One that fails counts too.
         *last = Some(LastCleaning {
@@ -86,8 +87,8 @@ impl Overlay {
         let cleaned = self.clean()?;
         *last = Some(LastCleaning {
             began,
-            took: self.clock.elapsed() - began,
+            took: self.store.clock.elapsed() - began,
         });
-        Ok(cleaned.over_limit || self.history.bytes() <= self.history_limit()?)
+        Ok(cleaned.over_limit || self.store.history.bytes() <= self.history_limit()?)
     }
 }

@@ -6,21 +6,22 @@ use std::time::Duration;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::Fetcher;
 use super::jobs::{Job, Priority, Ticket};
 use super::pins::lacks_content;
-use crate::overlay::{Control, Error, Overlay, TICK, unreadable};
+use crate::overlay::{Control, Error, unreadable};
 use crate::types::Id;
 
-impl Overlay {
+impl Fetcher {
     /// Fetches all at or below `top`. Offline and without `afresh`, what is listed and cached will
     /// do.
     pub fn fetch_below(&self, top: Id, afresh: bool, control: &Control) -> Result<(), Error> {
         let failure = Mutex::new(None);
-        let walked = self.walk(top, self.throttle.transfers(), &|dir| {
+        let walked = self.store.walk(top, self.throttle.transfers(), &|dir| {
             if let Some((id, error)) =
-                self.fetch_directory(dir, afresh || self.is_online(), control)
+                self.fetch_directory(dir, afresh || self.remote.is_online(), control)
             {
-                let error = Error::at(&self.state().tree.path(id), error);
+                let error = Error::at(&self.store.state().tree().path(id), error);
                 failure.lock().get_or_insert(error);
             }
             Ok(failure.lock().is_none())
@@ -40,11 +41,12 @@ impl Overlay {
     ) -> Option<(Id, io::Error)> {
         let mut failure = None;
         let needs_listing = self
+            .store
             .state()
-            .tree
+            .tree()
             .get(dir)
             .is_some_and(|dir| dir.is_dir() && (asks_share || !dir.listed));
-        if needs_listing && let Err(fault) = self.persist(|| self.refresh(dir)) {
+        if needs_listing && let Err(fault) = self.persist(|| self.lister.refresh(dir)) {
             failure = Some((dir, fault.into()));
         }
         let tickets = self.want_files(dir, asks_share);
@@ -61,9 +63,9 @@ impl Overlay {
     }
 
     fn want_files(&self, dir: Id, outdated_too: bool) -> Vec<(Id, Ticket)> {
-        let state = self.state();
+        let state = self.store.state();
         let mut tickets = Vec::new();
-        for node in state.tree.children(dir).chain(state.tree.get(dir)) {
+        for node in state.tree().children(dir).chain(state.tree().get(dir)) {
             if lacks_content(&state, node) && (outdated_too || node.cached.is_none()) {
                 tickets.push((
                     node.id,
@@ -74,47 +76,20 @@ impl Overlay {
         tickets
     }
 
-    /// Lists every known directory that we have not made since `began`, and fetches the cached
-    /// files that changed.
-    pub fn refresh_all(&self, began: Duration, control: &Control) -> Result<(), Error> {
-        let going = || self.is_online() && !control.is_given_up();
-        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
-            self.refresh_if_known(dir, began, &going)
-        });
-        let tops = self.pin_tops();
-        let missing = self.survey(&tops, None).map_err(Error::of_cache)?.missing;
-        control.plan(missing);
-        *self.pins.missing.lock() = missing;
-        let tickets = self.want_outdated(Priority::Command);
-        if missing.files > 0 && self.disk_room().map_err(Error::of_cache)? >= missing.bytes {
-            self.fetch_pinned(&tops, Priority::Command, Some(control))
-                .map_err(Error::of_cache)?;
-        }
-        self.run_jobs_if_threadless();
-        for ticket in tickets {
-            while going() && ticket.wait(TICK).is_none() {}
-        }
-        if going() {
-            walked.map_err(Error::of_cache)
-        } else if self.is_online() {
-            Err(Error::gave_up())
-        } else {
-            Err(self.unreachable())
-        }
-    }
-
     /// Returns whether to go on below it.
-    fn refresh_if_known(
+    pub(in crate::overlay) fn refresh_if_known(
         &self,
         dir: Id,
         began: Duration,
         going: &dyn Fn() -> bool,
     ) -> io::Result<bool> {
-        let mut state = self.state();
+        let mut state = self.store.state();
         state.load(dir)?;
-        let is_listed = state.tree.get(dir).is_some_and(|dir| dir.listed);
-        let is_known =
-            dir == Id::ROOT || is_listed || !state.tree.is_empty(dir) || state.tree.is_pinned(dir);
+        let is_listed = state.tree().get(dir).is_some_and(|dir| dir.listed);
+        let is_known = dir == Id::ROOT
+            || is_listed
+            || !state.tree().is_empty(dir)
+            || state.tree().is_pinned(dir);
         let is_just_made = state
             .listings
             .dir(dir)
@@ -124,8 +99,8 @@ impl Overlay {
             return Ok(false);
         }
         // A directory that the share refuses to list keeps what is known of it.
-        if !is_just_made && going() && self.persist(|| self.refresh(dir)).is_err() {
-            self.state().expire(dir);
+        if !is_just_made && going() && self.persist(|| self.lister.refresh(dir)).is_err() {
+            self.store.state().expire(dir);
         }
         Ok(going())
     }

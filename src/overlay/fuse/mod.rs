@@ -57,16 +57,15 @@ impl Overlay {
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file
         // system. Trying tells.
         let taken = || {
-            self.scratch()
+            self.store
+                .scratch()
                 .and_then(|probe| BackingId::create_raw(&session, &probe.file))
                 .is_ok()
         };
-        self.can_pass.store(
-            self.settings.passthrough && taken(),
-            std::sync::atomic::Ordering::Relaxed,
-        );
+        let can_pass_through = self.settings.passthrough && taken();
         let kernel = Arc::new(Kernel::new(session.notifier())?);
-        self.state().observer = Some(self.kernel.get_or_init(|| kernel).clone());
+        let kernel = self.kernel.get_or_init(|| kernel).clone();
+        self.state().open_files.set_kernel(kernel, can_pass_through);
         session.run()
     }
 }
@@ -487,8 +486,9 @@ impl Filesystem for Adapter {
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
-        self.overlay
-            .spawn(move |overlay| Self::now(reply, overlay.make_durable(None).map_err(Halt::from)));
+        self.overlay.spawn(move |overlay| {
+            Self::now(reply, overlay.store.make_durable(None).map_err(Halt::from))
+        });
     }
 
     /// Declined, so that the kernel opens directories by itself and caches their listings.
@@ -538,7 +538,7 @@ impl Filesystem for Adapter {
     /// The cache's disk, which is what decides whether a write succeeds.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.pace.turn();
-        match nix::sys::statvfs::fstatvfs(&self.overlay.home.dir) {
+        match nix::sys::statvfs::fstatvfs(&self.overlay.store.home.dir) {
             Ok(disk) => {
                 reply.statfs(
                     disk.blocks(),

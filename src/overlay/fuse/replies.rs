@@ -79,7 +79,7 @@ impl<T: Send + 'static, R: Answer<T>> Answer<T> for Change<R> {
         };
         overlay.spawn(move |overlay| {
             if overlay.settings.sync_names
-                && let Err(error) = overlay.make_durable(None)
+                && let Err(error) = overlay.store.make_durable(None)
             {
                 return reply.answer(Err(errno_of(&error)));
             }

@@ -78,7 +78,7 @@ impl Overlay {
         let inode = {
             let state = &mut *self.state();
             let node = node_of(state, ino)?.clone();
-            state.inodes.open(&node, true)
+            state.open_files.open(&node, true)
         };
         let cut = self.truncate(&inode, size, set.unprivileged, self.process(turn));
         let state = &mut *self.state();
@@ -89,7 +89,12 @@ impl Overlay {
     fn set_rest(&self, state: &mut State, ino: Id, set: SetAttrs) -> Op<Entry> {
         let only_size = set.size.is_some()
             && (set.mode, set.uid, set.gid, set.atime, set.mtime) == Default::default();
-        if only_size && state.inodes.get(ino).is_some_and(|held| held.writers > 1) {
+        if only_size
+            && state
+                .open_files
+                .get(ino)
+                .is_some_and(|held| held.writers > 1)
+        {
             return Ok(self.entry(state, node_of(state, ino)?));
         }
         self.change(state, ino, |state, node| self.apply_attrs(state, node, set))?;
@@ -150,15 +155,15 @@ impl Overlay {
         change: impl FnOnce(&mut State, &mut Node) -> Op<()>,
     ) -> Op<()> {
         state.ready()?;
-        if state.watched.contains(&ino) {
+        if state.open_files.is_watched(ino) {
             self.notice_writes(state, ino, false)?;
         }
         let mut node = node_of(state, ino)?.clone();
         if let Some(body) = state
-            .inodes
+            .open_files
             .body(ino)
             .filter(|body| node.is_writing() || body.is_marked())
-            && state.inodes.bypass(ino).writers == 0
+            && state.open_files.bypass(ino).writers == 0
         {
             node.seal_written(&body.unmark()?);
         }
@@ -167,9 +172,9 @@ impl Overlay {
             node.attrs.ctime = self.clock.now();
         }
         node.problem.take_if(|problem| !problem.is_doubt());
-        if state.tree.first_name(ino).is_some() {
+        if state.tree().first_name(ino).is_some() {
             state.commit(By::Program, state.with_links(node))?;
-        } else if let Some(held) = state.inodes.get_mut(ino) {
+        } else if let Some(held) = state.open_files.get_mut(ino) {
             held.orphan = Some(Box::new(node));
         }
         changed
@@ -205,7 +210,8 @@ impl Overlay {
         caller: u32,
     ) -> Result<(), Errno> {
         let (node, path) = {
-            let tree = &self.state().tree;
+            let state = self.state();
+            let tree = state.tree();
             tree.first_name(ino)
                 .map(|node| (node.clone(), tree.path(node.id)))
                 .ok_or(Errno::EPERM)?

@@ -17,10 +17,9 @@ use crate::overlay::Overlay;
 use crate::overlay::fetch::WHOLE_LIMIT;
 use crate::overlay::fetch::jobs::Job;
 use crate::overlay::fetch::ranges::Streak;
-use crate::overlay::views::content::Content;
 use crate::overlay::views::past::is_past;
 use crate::overlay::views::sides::Side;
-use crate::replaylog::{By, Inode, State};
+use crate::replaylog::{By, Content, Inode, State};
 use crate::types::Id;
 
 /// The flag that the kernel adds when it opens a file to run it.
@@ -115,12 +114,13 @@ impl Overlay {
         let truncates = flags & libc::O_TRUNC != 0;
         let writer = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
         if is_past(ino) {
-            return self.past_open(ino, writer);
+            let content = self.past.open(ino, writer)?;
+            return Ok(self.handles.add(Handle::Version(content), true));
         }
         let process = self.process(turn);
         let mut state = self.state();
         if let Some(side) = Side::of(ino) {
-            let hash = side.theirs(&state.tree)?.base.hash.ok_or(Errno::ENODATA)?;
+            let hash = side.theirs(state.tree())?.base.hash.ok_or(Errno::ENODATA)?;
             return if writer {
                 Err(Errno::EACCES.into())
             } else {
@@ -165,7 +165,7 @@ impl Overlay {
         opened: &mut Opened,
         process: Option<Process>,
     ) {
-        let Some(node) = state.tree.first_name(ino).cloned() else {
+        let Some(node) = state.tree().first_name(ino).cloned() else {
             return;
         };
         if let Ok(handle) = self.handles.get(opened.handle)
@@ -194,7 +194,7 @@ impl Overlay {
         truncates: bool,
     ) -> Op<Arc<Inode>> {
         let node = node_of(state, ino)?.clone();
-        if state.tree.first_name(ino).is_some() {
+        if state.tree().first_name(ino).is_some() {
             if writer {
                 self.check_granted(&node)?;
             }
@@ -203,21 +203,24 @@ impl Overlay {
                 state.mark_used(&node);
             }
             if turn.caller.is_some() && !writer {
-                self.saw_open(state, &node);
+                self.fetcher.saw_open(state, &node);
             }
             self.prepare(state, turn, &node, truncates)?;
             state.mark_used(&node);
-        } else if state.inodes.get(ino).is_some_and(|held| held.superseded)
-            || state.inodes.body(ino).is_none()
+        } else if state
+            .open_files
+            .get(ino)
+            .is_some_and(|held| held.superseded)
+            || state.open_files.body(ino).is_none()
         {
             return Err(Errno::ESTALE.into());
         }
-        let inode = state.inodes.open(&node, writer);
+        let inode = state.open_files.open(&node, writer);
         if node.cached.is_some() && inode.body().is_none() {
             match state.body(&node) {
                 Ok(body) => inode.set_body(body),
                 Err(error) => {
-                    state.inodes.close(ino, writer);
+                    state.open_files.close(ino, writer);
                     return Err(error.into());
                 }
             }
@@ -237,7 +240,7 @@ impl Overlay {
     ) -> Opened {
         let way = self.choose_way(state, &inode, flags, is_new);
         let stale = state
-            .inodes
+            .open_files
             .get_mut(inode.ino)
             .is_some_and(|held| held.pages.drop_if_stale());
         let passed = if way == Way::Cached {
@@ -273,8 +276,10 @@ impl Overlay {
         if node.cached.is_none() {
             return match node.attrs.size {
                 _ if truncates => Ok(()),
-                0..=WHOLE_LIMIT => Err(self.need(Job::Whole(node.id))),
-                _ if node.ranges.is_empty() && !self.is_online() => Err(Errno::EHOSTDOWN.into()),
+                0..=WHOLE_LIMIT => Err(self.fetcher.need(Job::Whole(node.id))),
+                _ if node.ranges.is_empty() && !self.remote.is_online() => {
+                    Err(Errno::EHOSTDOWN.into())
+                }
                 _ => Ok(()),
             };
         }
@@ -284,7 +289,7 @@ impl Overlay {
             self.revalidate(state, place.parent, turn)?;
         }
         // While paused, a large file is not fetched again for a glance at it.
-        let worth_it = !truncates && (!state.metadata.paused || node.attrs.size <= WHOLE_LIMIT);
+        let worth_it = !truncates && (!state.metadata().paused || node.attrs.size <= WHOLE_LIMIT);
         if worth_it && state.listings.outdated.contains(&node.id) {
             self.prefer(Job::Whole(node.id), turn)?;
         }
@@ -293,7 +298,7 @@ impl Overlay {
 
     pub(in crate::overlay) fn read(&self, handle: u64, offset: u64, length: usize) -> Op<Vec<u8>> {
         match &*self.handles.get(handle)? {
-            Handle::Version(content) => Ok(self.read_content(content, offset, length)?),
+            Handle::Version(content) => Ok(self.store.read_content(content, offset, length)?),
             Handle::File {
                 inode,
                 streak,
@@ -303,13 +308,14 @@ impl Overlay {
                 let first_reader = unread.lock().take();
                 if let Some(process) = first_reader {
                     let mut state = self.state();
-                    if let Some(node) = state.tree.first_name(inode.ino).cloned() {
+                    if let Some(node) = state.tree().first_name(inode.ino).cloned() {
                         state.note_read(&node, process);
                     }
                 }
                 if inode.body().is_none()
                     && let Some(bytes) =
-                        self.read_partial(inode, &mut streak.lock(), offset, length)?
+                        self.fetcher
+                            .read_partial(inode, &mut streak.lock(), offset, length)?
                 {
                     return Ok(bytes);
                 }
@@ -332,11 +338,11 @@ impl Overlay {
             let stamp = body.stamp()?;
             crate::cache::sync_content(&body.file)?;
             let mut state = self.state();
-            if state.watched.contains(&inode.ino) {
-                let maps = state.inodes.bypass(inode.ino).maps;
+            if state.open_files.is_watched(inode.ino) {
+                let maps = state.open_files.bypass(inode.ino).maps;
                 self.notice_writes(&mut state, inode.ino, maps)?;
             }
-            if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
+            if let Some(mut node) = state.tree().first_name(inode.ino).cloned() {
                 if node.is_edited() {
                     base = node.base.as_ref().and_then(|base| base.hash);
                 }
@@ -351,7 +357,7 @@ impl Overlay {
                 }
             }
         }
-        Ok(self.make_durable(base)?)
+        Ok(self.store.make_durable(base)?)
     }
 
     pub(in crate::overlay) fn release(&self, handle: u64) -> Op<()> {
@@ -376,14 +382,18 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn close(&self, state: &mut State, ino: Id, writer: bool) -> Op<()> {
-        let last_writer = writer && state.inodes.get(ino).is_some_and(|held| held.writers == 1);
+        let last_writer = writer
+            && state
+                .open_files
+                .get(ino)
+                .is_some_and(|held| held.writers == 1);
         let mut sealed = Ok(());
-        if last_writer && let Some(node) = state.tree.first_name(ino).cloned() {
+        if last_writer && let Some(node) = state.tree().first_name(ino).cloned() {
             sealed = state.seal(By::Program, node).map(drop);
         }
-        state.inodes.close(ino, writer);
+        state.open_files.close(ino, writer);
         if last_writer {
-            state.watched.remove(&ino);
+            state.open_files.unwatch(ino);
             state.closed(ino);
         }
         Ok(sealed?)

@@ -42,9 +42,9 @@ pub fn node_of(state: &State, ino: Id) -> Result<&Node, Errno> {
     if is_past(ino) {
         return Err(Errno::EROFS);
     }
-    let orphan = || state.inodes.get(ino)?.orphan.as_deref();
+    let orphan = || state.open_files.get(ino)?.orphan.as_deref();
     state
-        .tree
+        .tree()
         .first_name(ino)
         .or_else(orphan)
         .ok_or(Errno::ESTALE)
@@ -54,7 +54,7 @@ pub fn node_of(state: &State, ino: Id) -> Result<&Node, Errno> {
 pub fn directory(state: &mut State, ino: Id) -> Op<&Node> {
     match node_of(state, ino)? {
         node if !node.is_dir() => return Err(Errno::ENOTDIR.into()),
-        _ if state.tree.first_name(ino).is_none() => return Err(Errno::ENOENT.into()),
+        _ if state.tree().first_name(ino).is_none() => return Err(Errno::ENOENT.into()),
         _ => state.load(ino)?,
     }
     Ok(node_of(state, ino)?)
@@ -66,7 +66,7 @@ impl Overlay {
             ino: node.ino,
             kind: node.kind,
             attrs: node.attrs,
-            links: state.tree.link_count(node.ino),
+            links: state.tree().link_count(node.ino),
             attrs_for: UNTIL_TOLD,
             name_for: if self.settings.fresh.is_zero() {
                 Duration::ZERO
@@ -77,7 +77,7 @@ impl Overlay {
         if entry.links > 1 {
             // Making and removing links changes the time under the first name only.
             entry.attrs.ctime = state
-                .tree
+                .tree()
                 .first_name(node.ino)
                 .map_or(node.attrs.ctime, |first| first.attrs.ctime);
         }
@@ -86,10 +86,10 @@ impl Overlay {
             // `fresh` is over.
             entry.attrs_for = self.trust(state, node.id);
             if entry.links > 0 && node.listed && state.listings.dir(node.id).is_some() {
-                entry.links = 2 + state.tree.subdirs(node.id);
+                entry.links = 2 + state.tree().subdirs(node.id);
             }
-        } else if let Some(body) = state.inodes.body(node.ino)
-            && (node.is_writing() || state.watched.contains(&node.ino) || body.is_marked())
+        } else if let Some(body) = state.open_files.body(node.ino)
+            && (node.is_writing() || state.open_files.is_watched(node.ino) || body.is_marked())
             && let Ok(about) = body.file.metadata()
         {
             let stamp = crate::cache::stamp_of(&about);
@@ -134,30 +134,30 @@ impl Overlay {
 
     /// An entry that the kernel is about to be given, and will `forget`.
     pub(super) fn lend(&self, state: &mut State, id: Id) -> Op<Entry> {
-        let entry = self.entry(state, state.tree.get(id).ok_or(Errno::ESTALE)?);
-        state.inodes.hold(entry.ino);
+        let entry = self.entry(state, state.tree().get(id).ok_or(Errno::ESTALE)?);
+        state.open_files.hold(entry.ino);
         Ok(entry)
     }
 
     pub(in crate::overlay) fn lookup(&self, turn: &Turn, parent: Id, name: &Name) -> Op<Lookup> {
         if is_past(parent) {
-            return self.past_lookup(parent, name);
+            return self.past.lookup(parent, name);
         }
         if **name == *RESERVED.as_bytes() {
-            return Ok(Lookup::Found(self.lend_view(View::door(parent))));
+            return Ok(Lookup::Found(self.past.lend(View::door(parent))));
         }
         let mut state = self.state();
         if let Some(id) = self.find_child(&mut state, turn, parent, name)? {
             return self.lend(&mut state, id).map(Lookup::Found);
         }
-        if let Some(side) = Side::named(&state.tree, parent, name) {
+        if let Some(side) = Side::named(state.tree(), parent, name) {
             return Ok(Lookup::Found(self.side_entry(&state, side)?));
         }
         if name.len() > NAME_LIMIT {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        let listed =
-            state.tree.get(parent).is_some_and(|dir| dir.listed) && !self.settings.fresh.is_zero();
+        let listed = state.tree().get(parent).is_some_and(|dir| dir.listed)
+            && !self.settings.fresh.is_zero();
         Ok(Lookup::Absent(if listed {
             self.trust(&state, parent)
         } else {
@@ -175,25 +175,25 @@ impl Overlay {
         let dir = directory(state, parent)?;
         let listed = dir.listed;
         let on_share = dir.base.is_some();
-        let found = state.tree.child(parent, name).map(|node| node.id);
+        let found = state.tree().child(parent, name).map(|node| node.id);
         let place = || Place::new(parent, name.clone());
         let ask = || Job::Name(place());
-        let is_side = found.is_none() && Side::named(&state.tree, parent, name).is_some();
+        let is_side = found.is_none() && Side::named(state.tree(), parent, name).is_some();
         if !on_share || name.is_reserved() || is_side {
             return Ok(found);
         }
         let is_unknown = found.is_none() && !listed && name.len() <= NAME_LIMIT;
-        if is_unknown && state.tree.owner(&place()).is_none() {
+        if is_unknown && state.tree().owner(&place()).is_none() {
             if !turn.has_waited(&ask()) {
                 // One name does not wait for a huge directory.
-                let halt = self.need(ask());
-                if self.is_online()
+                let halt = self.fetcher.need(ask());
+                if self.remote.is_online()
                     && state
                         .listings
                         .dir(parent)
                         .is_some_and(|dir| dir.fresh_until <= self.clock.elapsed())
                 {
-                    self.want(Job::List(parent), Priority::Ahead);
+                    self.fetcher.want(Job::List(parent), Priority::Ahead);
                 }
                 return Err(halt);
             }
@@ -210,7 +210,7 @@ impl Overlay {
         let mut node = self.state().node(Id::ROOT).map_err(|_| Errno::EIO)?;
         for name in path {
             let parent = node.ino;
-            self.state().inodes.hold(parent);
+            self.state().open_files.hold(parent);
             let found = self.block(|overlay, turn| {
                 let mut state = overlay.state();
                 let id = overlay.find_child(&mut state, turn, parent, &name.into())?;
@@ -224,15 +224,15 @@ impl Overlay {
 
     pub(in crate::overlay) fn forget(&self, ino: Id, count: u64) {
         if is_past(ino) {
-            self.forget_view(ino, count)
+            self.past.forget(ino, count)
         } else {
-            self.state().inodes.forget(ino, count)
+            self.state().open_files.forget(ino, count)
         }
     }
 
     pub(in crate::overlay) fn getattr(&self, turn: &Turn, ino: Id) -> Op<Entry> {
         if is_past(ino) {
-            return self.past_getattr(ino);
+            return self.past.getattr(ino);
         }
         let mut state = self.state();
         if let Some(side) = Side::of(ino) {
@@ -256,10 +256,10 @@ impl Overlay {
         let node = directory(state, dir)?;
         if node.listed || node.base.is_none() {
             self.revalidate(state, dir, turn)
-        } else if turn.has_waited(&Job::List(dir)) && state.tree.share_path(dir).is_none() {
+        } else if turn.has_waited(&Job::List(dir)) && state.tree().share_path(dir).is_none() {
             Err(Errno::ENOENT.into())
         } else {
-            Err(self.need(Job::List(dir)))
+            Err(self.fetcher.need(Job::List(dir)))
         }
     }
 
@@ -273,13 +273,13 @@ impl Overlay {
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
         if is_past(dir) {
-            return self.past_readdir(dir, offset, add);
+            return self.past.readdir(dir, offset, add);
         }
         let mut state = self.state();
         let node = directory(&mut state, dir)?.clone();
         let listed = node.listed;
         if offset == 0 && turn.caller.is_some() {
-            self.saw_listing(&mut state, &node);
+            self.fetcher.saw_listing(&mut state, &node);
         }
         if offset == 0 || !listed {
             self.list(&mut state, turn, dir)?;
@@ -292,9 +292,9 @@ impl Overlay {
             }
         }
         let mut lent = Vec::new();
-        'entries: for (cookie, node) in state.tree.children_from(dir, Tree::cookie_at(offset)) {
+        'entries: for (cookie, node) in state.tree().children_from(dir, Tree::cookie_at(offset)) {
             let Some(place) = &node.place else { continue };
-            for (side, name) in Side::beside(&state.tree, node) {
+            for (side, name) in Side::beside(state.tree(), node) {
                 let at = cookie + side.index();
                 if at > offset && !add(&name, at, &self.side_entry(&state, side)?) {
                     break 'entries;
@@ -308,18 +308,18 @@ impl Overlay {
             }
         }
         for ino in lent {
-            state.inodes.hold(ino);
+            state.open_files.hold(ino);
         }
         Ok(())
     }
 
     pub(in crate::overlay) fn readlink(&self, ino: Id) -> Op<Bytes> {
         if is_past(ino) {
-            return self.past_readlink(ino);
+            return self.past.readlink(ino);
         }
         let state = self.state();
         let target = match Side::of(ino) {
-            Some(side) => side.theirs(&state.tree)?.target,
+            Some(side) => side.theirs(state.tree())?.target,
             None => node_of(&state, ino)?.target.clone(),
         };
         // The kernel asks only about links, so this is one whose target the share hides.

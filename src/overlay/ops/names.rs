@@ -42,7 +42,7 @@ pub enum Renaming {
 /// Fails unless something could be given this name.
 fn check_name(state: &mut State, place: &Place) -> Op<()> {
     directory(state, place.parent)?;
-    if place.name.is_reserved() || Side::named(&state.tree, place.parent, &place.name).is_some() {
+    if place.name.is_reserved() || Side::named(state.tree(), place.parent, &place.name).is_some() {
         Err(Errno::EPERM.into())
     } else if place.name.len() > NAME_LIMIT {
         Err(Errno::ENAMETOOLONG.into())
@@ -53,7 +53,7 @@ fn check_name(state: &mut State, place: &Place) -> Op<()> {
 
 fn check_free(state: &mut State, place: &Place) -> Op<()> {
     check_name(state, place)?;
-    if state.tree.at(place).is_some() {
+    if state.tree().at(place).is_some() {
         return Err(Errno::EEXIST.into());
     }
     Ok(state.ready_to_grow()?)
@@ -66,7 +66,7 @@ fn is_late_save(state: &State, node: &Node, to: &Place, process: Option<Process>
         && !node.is_displaced()
         && node.intent.is_none();
     let is_backed_up = state
-        .tree
+        .tree()
         .owner(to)
         .is_some_and(|old| old.is_displaced() && old.cached.is_some());
     let has_written = node
@@ -77,20 +77,20 @@ fn is_late_save(state: &State, node: &Node, to: &Place, process: Option<Process>
         && is_backed_up
         && has_written
         && node.cached.is_some()
-        && state.tree.at(to).is_none()
+        && state.tree().at(to).is_none()
 }
 
 /// Whether the share has the node, or something below it.
 fn touches_share(state: &mut State, id: Id) -> Op<bool> {
     state.load(id)?;
     if state
-        .tree
+        .tree()
         .get(id)
         .is_some_and(|node| node.base.is_some() || node.intent.is_some())
     {
         return Ok(true);
     }
-    for child in state.tree.child_ids(id) {
+    for child in state.tree().child_ids(id) {
         if touches_share(state, child)? {
             return Ok(true);
         }
@@ -102,7 +102,7 @@ impl Overlay {
     pub fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
         check_free(state, place)?;
         self.check_granted(&state.node(place.parent)?)?;
-        if kind == Kind::Dir && state.tree.is_too_deep(place.parent) {
+        if kind == Kind::Dir && state.tree().is_too_deep(place.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
         let parent = state.node(place.parent)?.attrs;
@@ -163,8 +163,10 @@ impl Overlay {
         };
         state.before_replacing(place, &mut node, process)?;
         let body = self
+            .store
+            .home
             .bodies
-            .of(state.disk.create(&state.tree, place, &node.attrs)?)?;
+            .of(state.disk().create(place, &node.attrs)?)?;
         let seal = body.stamp()?;
         node.cached = Some(Cached {
             seal,
@@ -177,7 +179,7 @@ impl Overlay {
         body.mark();
         // Whatever it was opened for, its first close ends the spell of writing that its creation
         // began.
-        let inode = state.inodes.open(&node, true);
+        let inode = state.open_files.open(&node, true);
         inode.set_body(body);
         Ok((entry, self.hand_out(state, inode, flags, true, true)))
     }
@@ -203,7 +205,7 @@ impl Overlay {
     pub(in crate::overlay) fn mkdir(&self, place: &Place, maker: Maker) -> Op<Entry> {
         let state = &mut *self.state();
         let node = self.new_node(state, place, Kind::Dir, maker)?;
-        state.disk.mkdir(&state.tree, node.id, place, &node.attrs)?;
+        state.disk().mkdir(node.id, place, &node.attrs)?;
         state.listings.load(node.id);
         let begun = Item::Begun(node.id);
         self.add(
@@ -233,7 +235,7 @@ impl Overlay {
                 ..maker
             },
         )?;
-        state.disk.symlink(&state.tree, place, target)?;
+        state.disk().symlink(place, target)?;
         node.attrs.size = target.len() as u64;
         node.target = Some(target.clone());
         self.add(state, node, Vec::new())
@@ -248,14 +250,16 @@ impl Overlay {
         } else {
             Errno::ENOENT
         };
-        let mut source = state.tree.first_name(ino).cloned().ok_or(missing)?;
-        if state.tree.link_count(ino) >= LINK_LIMIT {
+        let mut source = state.tree().first_name(ino).cloned().ok_or(missing)?;
+        if state.tree().link_count(ino) >= LINK_LIMIT {
             return Err(Errno::EMLINK.into());
         }
         match (source.kind, &source.place, &source.target) {
-            (Kind::File, ..) if source.cached.is_none() => return Err(self.need_whole(&source)),
-            (Kind::File, Some(from), _) => state.disk.link(&state.tree, from, place)?,
-            (_, _, Some(target)) => state.disk.symlink(&state.tree, place, target)?,
+            (Kind::File, ..) if source.cached.is_none() => {
+                return Err(self.fetcher.need_whole(&source));
+            }
+            (Kind::File, Some(from), _) => state.disk().link(from, place)?,
+            (_, _, Some(target)) => state.disk().symlink(place, target)?,
             _ => {}
         }
         source.attrs.ctime = self.clock.now();
@@ -290,11 +294,11 @@ impl Overlay {
     pub(in crate::overlay) fn unlink(&self, turn: &Turn, place: &Place, is_dir: bool) -> Op<()> {
         let mut state = self.state();
         directory(&mut state, place.parent)?;
-        if let Some(side) = Side::named(&state.tree, place.parent, &place.name) {
+        if let Some(side) = Side::named(state.tree(), place.parent, &place.name) {
             drop(state);
             return self.remove_side(side);
         }
-        let id = state.tree.at(place).ok_or(Errno::ENOENT)?.id;
+        let id = state.tree().at(place).ok_or(Errno::ENOENT)?.id;
         let node = self.removable(&mut state, turn, id, is_dir)?;
         let mut items = self.links_lose_one(&state, &node);
         items.extend(state.guesses(id, false)?);
@@ -317,10 +321,10 @@ impl Overlay {
             return Ok(node);
         }
         state.load(id)?;
-        if state.tree.is_empty(id) && !node.listed {
+        if state.tree().is_empty(id) && !node.listed {
             self.list(state, turn, id)?;
         }
-        if state.tree.is_empty(id) {
+        if state.tree().is_empty(id) {
             Ok(state.node(id)?)
         } else {
             Err(Errno::ENOTEMPTY.into())
@@ -332,14 +336,14 @@ impl Overlay {
     fn fetch_for_readers(&self, state: &State, turn: &Turn, node: &Node) -> Op<()> {
         let job = Job::Whole(node.id);
         let is_needed =
-            node.kind == Kind::File && node.cached.is_none() && state.inodes.is_open(node.ino);
+            node.kind == Kind::File && node.cached.is_none() && state.open_files.is_open(node.ino);
         if is_needed
             && node.attrs.size <= FETCHED_FOR_READER
-            && self.is_online()
+            && self.remote.is_online()
             && !turn.has_waited(&job)
         {
             return Err(Halt::Wait(
-                self.want(job, Priority::Program),
+                self.fetcher.want(job, Priority::Program),
                 Some(Duration::MAX),
             ));
         }
@@ -347,7 +351,11 @@ impl Overlay {
     }
 
     fn links_lose_one(&self, state: &State, lost: &Node) -> Vec<Item> {
-        let Some(other) = state.tree.names(lost.ino).find(|other| other.id != lost.id) else {
+        let Some(other) = state
+            .tree()
+            .names(lost.ino)
+            .find(|other| other.id != lost.id)
+        else {
             return Vec::new();
         };
         let mut other = other.clone();
@@ -366,15 +374,15 @@ impl Overlay {
         let state = &mut *self.state();
         directory(state, from.parent)?;
         check_name(state, to)?;
-        let missing = if Side::named(&state.tree, from.parent, &from.name).is_some() {
+        let missing = if Side::named(state.tree(), from.parent, &from.name).is_some() {
             Errno::EPERM
         } else {
             Errno::ENOENT
         };
-        let node = state.tree.at(from).ok_or(missing)?.clone();
+        let node = state.tree().at(from).ok_or(missing)?.clone();
         self.check_move(state, &node, to, how == Renaming::Exchange)?;
         let mut items = Vec::new();
-        match (state.tree.at(to).cloned(), how) {
+        match (state.tree().at(to).cloned(), how) {
             (Some(_), Renaming::NoReplace) => return Err(Errno::EEXIST.into()),
             (None, Renaming::Exchange) => return Err(Errno::ENOENT.into()),
             (Some(other), _) if other.ino == node.ino => return Ok(()),
@@ -388,11 +396,11 @@ impl Overlay {
                 // Somebody may have looked the old file up just now, and must still be able to open
                 // it.
                 if other.cached.is_some()
-                    && state.inodes.get(other.ino).is_some()
+                    && state.open_files.get(other.ino).is_some()
                     && items.is_empty()
                 {
                     let body = state.body(&other)?;
-                    state.inodes.inode(&other).set_body(body);
+                    state.open_files.inode(&other).set_body(body);
                 }
                 items.extend(state.guesses(other.id, false)?);
             }
@@ -410,10 +418,10 @@ impl Overlay {
     }
 
     fn check_move(&self, state: &mut State, node: &Node, to: &Place, exchange: bool) -> Op<()> {
-        if node.is_dir() && state.tree.lineage(to.parent).any(|dir| dir.id == node.id) {
+        if node.is_dir() && state.tree().lineage(to.parent).any(|dir| dir.id == node.id) {
             return Err(Errno::EINVAL.into());
         }
-        if node.is_dir() && state.tree.is_too_deep(to.parent) {
+        if node.is_dir() && state.tree().is_too_deep(to.parent) {
             return Err(Errno::ENAMETOOLONG.into());
         }
         // What stays on this device is like another file system, except for files that are wholly

@@ -7,7 +7,6 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::wait::Op;
@@ -18,7 +17,6 @@ use crate::types::Id;
 
 /// Smaller files are read faster from the kernel's own cache of the mount.
 const LARGE: u64 = 1 << 20;
-const HUGE: u64 = 64 << 20;
 const WATCH_EVERY: Duration = Duration::from_secs(1);
 
 /// How one open file's data travels.
@@ -62,12 +60,12 @@ impl Overlay {
         flags: i32,
         is_new: bool,
     ) -> Way {
-        let node = state.tree.first_name(inode.ino);
+        let node = state.tree().first_name(inode.ino);
         let body = match inode.body() {
-            Some(body) if self.can_pass.load(Ordering::Relaxed) => body,
+            Some(body) if state.open_files.can_pass_through() => body,
             _ => return self.count_in(state, inode, Way::Cached),
         };
-        let Some(held) = state.inodes.get(inode.ino) else {
+        let Some(held) = state.open_files.get(inode.ino) else {
             return Way::Cached;
         };
         let joins = held.bypass.passed > 0 || held.bypass.lingering;
@@ -92,7 +90,11 @@ impl Overlay {
     }
 
     fn count_in(&self, state: &mut State, inode: &Inode, way: Way) -> Way {
-        if let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) {
+        if let Some(bypass) = state
+            .open_files
+            .get_mut(inode.ino)
+            .map(|held| &mut held.bypass)
+        {
             if way == Way::Cached {
                 bypass.cached += 1;
             } else {
@@ -126,7 +128,11 @@ impl Overlay {
         if way.bypasses() {
             let _ = self.notice_writes(state, inode.ino, true);
         }
-        let Some(bypass) = state.inodes.get_mut(inode.ino).map(|held| &mut held.bypass) else {
+        let Some(bypass) = state
+            .open_files
+            .get_mut(inode.ino)
+            .map(|held| &mut held.bypass)
+        else {
             return false;
         };
         if way == Way::Cached {
@@ -149,39 +155,19 @@ impl Overlay {
             bypass.overwriters -= 1;
         }
         if bypass.writers == 0 {
-            state.watched.remove(&inode.ino);
+            state.open_files.unwatch(inode.ino);
         }
         if way == Way::Cached {
-            self.drop_second_copy(state, inode.ino);
+            state.drop_second_copy(inode.ino);
         }
         false
-    }
-
-    /// A large file that is whole is passed through from now on. The kernel would free its pages of
-    /// the mount during the next open, which for 1 GiB takes longer than reading it.
-    pub(in crate::overlay) fn drop_second_copy(&self, state: &State, ino: Id) {
-        let is_large = state
-            .tree
-            .first_name(ino)
-            .is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
-        let is_unused = state
-            .inodes
-            .get(ino)
-            .is_some_and(|held| held.bypass.cached == 0);
-        if is_large
-            && is_unused
-            && self.can_pass.load(Ordering::Relaxed)
-            && let Some(kernel) = &state.observer
-        {
-            kernel.inode(ino, true);
-        }
     }
 
     /// Marks a file as being written again, if it has changed since it was sealed or if it
     /// `may_have`.
     pub(super) fn notice_writes(&self, state: &mut State, ino: Id, may_have: bool) -> Op<()> {
         let Some(node) = state
-            .tree
+            .tree()
             .first_name(ino)
             .filter(|node| !node.is_writing())
             .cloned()
@@ -204,19 +190,19 @@ impl Overlay {
     /// leave the mtime alone, so with `thoroughly` those count as changed.
     pub fn look_for_writes(&self, thoroughly: bool) -> bool {
         let state = &mut *self.state();
-        for ino in state.watched.clone() {
+        for ino in state.open_files.watched() {
             let Some(bypass) = state
-                .inodes
+                .open_files
                 .get(ino)
                 .map(|held| held.bypass)
                 .filter(|bypass| bypass.writers > 0)
             else {
-                state.watched.remove(&ino);
+                state.open_files.unwatch(ino);
                 continue;
             };
             let unmapped = bypass.lingering && self.is_unmapped(state, ino);
             let _ = self.notice_writes(state, ino, unmapped || (thoroughly && bypass.maps));
-            if unmapped && let Some(held) = state.inodes.get_mut(ino) {
+            if unmapped && let Some(held) = state.open_files.get_mut(ino) {
                 held.bypass.lingering = false;
                 held.bypass.maps = false;
                 held.bypass.writers -= 1;
@@ -224,21 +210,21 @@ impl Overlay {
                 let _ = self.close(state, ino, true);
             }
         }
-        !state.watched.is_empty()
+        !state.open_files.watched().is_empty()
     }
 
     /// A read lease is refused while anybody has the file open for writing, as a mapping does. So
     /// ours must be closed.
     fn is_unmapped(&self, state: &mut State, ino: Id) -> bool {
         let Some(inode) = state
-            .inodes
+            .open_files
             .get(ino)
             .filter(|held| held.opens == 1)
             .and_then(|held| held.inode.clone())
         else {
             return false;
         };
-        let Some(node) = state.tree.first_name(ino).cloned() else {
+        let Some(node) = state.tree().first_name(ino).cloned() else {
             return true;
         };
         let reader = inode
@@ -257,9 +243,9 @@ impl Overlay {
 
     /// It wakes only while a file is both sealed and open to writes that bypass us.
     pub(in crate::overlay) fn tend_writes(&self) {
-        while !self.is_stopped() {
+        while !self.store.is_stopped() {
             let any = self.look_for_writes(false);
-            self.watching.wait(any.then_some(WATCH_EVERY));
+            self.store.signals.watching.wait(any.then_some(WATCH_EVERY));
         }
     }
 }

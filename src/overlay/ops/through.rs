@@ -22,17 +22,17 @@ impl Overlay {
         let mut state = self.state();
         let closed: Vec<Id> = closing
             .iter()
-            .flat_map(|ino| state.tree.names(*ino))
+            .flat_map(|ino| state.tree().names(*ino))
             .map(|node| node.id)
             .collect();
         let ids = state.expedite_recent(&closed);
         drop(state);
         for round in 0.. {
-            if self.pool.get().is_none() {
-                self.run_ready();
+            if !self.store.has_threads() {
+                self.engine.run_ready();
             }
             let is_unsent = self.state().is_urgent(&ids);
-            if !is_unsent || !self.is_online() || self.pool.get().is_none() {
+            if !is_unsent || !self.remote.is_online() || !self.store.has_threads() {
                 break;
             }
             if round % 50 == 49 && caller.is_some_and(is_being_ended) {
@@ -43,7 +43,7 @@ impl Overlay {
         let state = self.state();
         let refused = |id: &Id| {
             state
-                .tree
+                .tree()
                 .get(*id)
                 .is_some_and(|node| node.problem.is_some() && !node.is_in_doubt())
         };

@@ -117,21 +117,12 @@ impl Overlay {
             .or_else(|| self.callers.process_of(turn.caller?))
     }
 
-    /// The operation cannot go on without this job.
-    pub(in crate::overlay) fn need(&self, job: Job) -> Halt {
-        if self.is_online() {
-            Halt::Wait(self.want(job, Priority::Program), None)
-        } else {
-            Errno::EHOSTDOWN.into()
-        }
-    }
-
     /// The operation would like this job done first, if that takes no longer than the grace.
     pub(super) fn prefer(&self, job: Job, turn: &Turn) -> Op<()> {
-        if turn.has_waited(&job) || !self.is_online() {
+        if turn.has_waited(&job) || !self.remote.is_online() {
             return Ok(());
         }
-        let ticket = self.want(job, Priority::Program);
+        let ticket = self.fetcher.want(job, Priority::Program);
         let now = self.clock.elapsed();
         if self.settings.fresh.is_zero() {
             return Err(Halt::Wait(ticket, Some(Duration::MAX)));
@@ -150,11 +141,10 @@ impl Overlay {
 
     /// How long what is known of a directory is still trusted. Zero if the share should be asked.
     pub(in crate::overlay) fn trust(&self, state: &State, dir: Id) -> Duration {
-        let known = state
-            .tree
-            .get(dir)
-            .is_some_and(|dir| dir.base.is_some() && (dir.listed || !state.tree.is_empty(dir.id)));
-        if !known || !self.is_online() {
+        let known = state.tree().get(dir).is_some_and(|dir| {
+            dir.base.is_some() && (dir.listed || !state.tree().is_empty(dir.id))
+        });
+        if !known || !self.remote.is_online() {
             return self.settings.fresh.max(Duration::from_millis(100));
         }
         state.listings.dir(dir).map_or(Duration::ZERO, |dir| {
@@ -205,7 +195,7 @@ impl Overlay {
         limit: Option<Duration>,
         caller: Option<u32>,
     ) -> Result<(), Errno> {
-        self.run_jobs_if_threadless();
+        self.fetcher.run_jobs_if_threadless();
         let began = self.clock.elapsed();
         let result = loop {
             let left = limit.map_or(Duration::MAX, |limit| {

@@ -7,8 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
-use rustix::fs::copy_file_range;
+use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
 
 use super::attributes::without_privilege;
 use super::wait::Op;
@@ -50,12 +49,10 @@ impl Overlay {
         })?;
         if end != expected {
             let mut state = self.state();
-            if let Some(held) = state.inodes.get_mut(inode.ino) {
+            if let Some(held) = state.open_files.get_mut(inode.ino) {
                 held.pages = Pages::Stale;
             }
-            if let Some(kernel) = &state.observer {
-                kernel.inode(inode.ino, true);
-            }
+            state.open_files.invalidate_pages(inode.ino);
         }
         Ok(written)
     }
@@ -110,15 +107,15 @@ impl Overlay {
 
     /// Logs that the file is being written, and lets writes through.
     fn begin_writing(&self, state: &mut State, inode: &Inode, unprivileged: bool) -> Op<()> {
-        if let Some(node) = state.tree.first_name(inode.ino).cloned() {
+        if let Some(node) = state.tree().first_name(inode.ino).cloned() {
             let Some(cached) = node.cached else {
-                return Err(self.need_whole(&node));
+                return Err(self.fetcher.need_whole(&node));
             };
             inode.set_body(state.body(&node)?);
             state.keep_live(&node)?;
             self.log_writing(state, node, cached, unprivileged)?;
         } else if state
-            .inodes
+            .open_files
             .get(inode.ino)
             .is_none_or(|held| held.superseded)
         {
@@ -160,8 +157,8 @@ impl Overlay {
             false
         };
         state.commit(By::Program, state.with_links(node))?;
-        if mode_changed && let Some(kernel) = &state.observer {
-            kernel.inode(ino, false);
+        if mode_changed {
+            state.open_files.invalidate_attributes(ino);
         }
         Ok(())
     }
@@ -176,7 +173,7 @@ impl Overlay {
         {
             let state = &mut *self.state();
             state.ready()?;
-            if let Some(mut node) = state.tree.first_name(inode.ino).cloned() {
+            if let Some(mut node) = state.tree().first_name(inode.ino).cloned() {
                 if node.cached.is_some() || size == 0 {
                     let saved = Node {
                         truncated: true,
@@ -244,8 +241,8 @@ impl Overlay {
             return Ok(0);
         }
         let copy = |file: &File| {
-            let mut read_at = source_offset;
-            let mut write_at = target_offset;
+            let mut read_at = source_offset.cast_signed();
+            let mut write_at = target_offset.cast_signed();
             Ok(copy_file_range(
                 &source.file,
                 Some(&mut read_at),
@@ -269,8 +266,8 @@ impl Overlay {
         unprivileged: bool,
     ) -> io::Result<()> {
         let place = node.place.clone().ok_or(Errno::ESTALE)?;
-        let head = self.scratch()?;
-        let body = self.bodies.of(head.file.try_clone()?)?;
+        let head = self.store.scratch()?;
+        let body = self.store.home.bodies.of(head.file.try_clone()?)?;
         if node.cached.is_some() {
             state.keep_live(&node)?;
             // Views of the old file learn that it is not current, and writers come back for the new
@@ -282,7 +279,7 @@ impl Overlay {
             old.file.read_exact_at(&mut bytes, 0)?;
             head.file.write_all_at(&bytes, 0)?;
         }
-        let seal = state.disk.finish(
+        let seal = state.disk().finish(
             &head,
             &crate::cache::Attrs {
                 mtime: self.clock.now(),
@@ -296,7 +293,7 @@ impl Overlay {
             mapped: false,
         });
         let problem = if size > 0 { node.problem.clone() } else { None };
-        let dir = state.disk.dir(&state.tree, place.parent)?;
+        let dir = state.disk().dir(place.parent)?;
         self.log_writing(
             state,
             Node {
@@ -334,7 +331,7 @@ fn is_cut_by_swapping(state: &State, inode: &Inode, node: &Node, size: u64) -> i
         return Ok(size == 0);
     }
     // Other names, and the kernel where it passes through, would keep the old file.
-    let bypass = state.inodes.bypass(node.ino);
-    let is_bound = state.tree.is_linked(node.ino) || bypass.passed > 0 || bypass.lingering;
+    let bypass = state.open_files.bypass(node.ino);
+    let is_bound = state.tree().is_linked(node.ino) || bypass.passed > 0 || bypass.lingering;
     Ok(size <= SWAP_ABOVE && length > 2 * SWAP_ABOVE && !is_bound)
 }

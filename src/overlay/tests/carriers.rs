@@ -192,7 +192,7 @@ fn a_signed_pack_cannot_name_a_path_outside_or_pass_for_another_device() {
         whole[..whole.len() - TRAILER].split_at(whole.len() - TRAILER - trailer.stored as usize);
     let json = serde_json::to_string(&trailer.open(stored, chunks.len() as u64).unwrap()).unwrap();
     let forge = |json: &str, by: &Device| {
-        let keyring = Keyring::open(&by.fs().home.path(), Time(0)).unwrap();
+        let keyring = Keyring::open(&by.fs().store.home.path(), Time(0)).unwrap();
         assert!(stick.0.put(
             &path,
             [chunks, &pack::seal(json.as_bytes(), &keyring).unwrap()].concat()

@@ -295,7 +295,7 @@ fn a_kill_in_the_rename_of_an_uncached_file_leaves_the_target_or_the_rename() {
         device.share.put("uncached", "theirs");
         device.list("").unwrap();
         device.put("target", "unsent");
-        device.fs().crash_after(point);
+        device.fs().store.signals.crash_after(point);
         assert!(
             device
                 .rename_as(

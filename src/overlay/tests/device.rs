@@ -144,13 +144,13 @@ impl Device {
         let devices = Devices::new(overlay.clone());
         devices.serve_reads();
         *self.devices.lock() = Some(devices);
-        overlay.scan().unwrap();
+        overlay.store.scan().unwrap();
         *self.overlay.lock() = Some(overlay);
     }
 
     pub fn kill(&self) {
         self.devices.lock().take();
-        self.overlay.lock().take().unwrap().crash();
+        self.overlay.lock().take().unwrap().store.signals.crash();
     }
 
     pub fn stop(&self) {
@@ -165,9 +165,9 @@ impl Device {
     /// Lets changes rest, and does what background threads would.
     pub fn idle(&self) {
         self.pass(2);
-        self.fs().run_ready();
-        self.fs().run_jobs_if_threadless();
-        self.fs().store_kept().unwrap();
+        self.fs().engine.run_ready();
+        self.fs().fetcher.run_jobs_if_threadless();
+        self.fs().store.store_kept().unwrap();
     }
 
     /// Reconnects, giving steps that rest the time that they need.

@@ -193,7 +193,7 @@ fn run(seed: u64, thrift: u32) {
     calm.store(true, Ordering::Relaxed);
     for world in &worlds {
         world.calm.store(true, Ordering::Relaxed);
-        world.device.fs().crash_after(0);
+        world.device.fs().store.signals.crash_after(0);
     }
     if rng.bool() {
         exchange_until_at_rest(&worlds, &sticks[0]);

@@ -68,7 +68,11 @@ fn a_pin_carries_on_after_a_break_and_takes_in_new_files() {
     device.kill();
     device.start();
     device.share.put("p/new/c", "later");
-    device.fs().pass(&device.fs().pin_tops(), true).unwrap();
+    device
+        .fs()
+        .pins
+        .pass(&device.fs().pins.pin_tops(), true)
+        .unwrap();
     device.fs().disconnect().unwrap();
     assert_eq!(
         (device.text("p/new/c"), device.text("p/d/b").len()),
@@ -154,12 +158,12 @@ fn the_oldest_files_go_and_never_one_that_is_needed() {
     let open = device.open("b-open", libc::O_RDONLY).unwrap();
     device.put("c-edited", format!("{:100}", "mine"));
     device.pass(10);
-    assert!(device.fs().make_room().unwrap());
+    assert!(device.fs().space.make_room().unwrap());
     let left = |device: &Device| names.map(|name| device.node(name).unwrap().cached.is_some());
     assert_eq!(left(&device), [true, true, true, false, true]);
     device.put("large", [0; 400]);
     device.pass(10);
-    assert!(!device.fs().make_room().unwrap());
+    assert!(!device.fs().space.make_room().unwrap());
     assert_eq!(
         (left(&device), device.fs().status().warnings.len()),
         ([true, true, true, false, false], 1)

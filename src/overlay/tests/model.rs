@@ -153,7 +153,7 @@ fn run(seed: u64) {
             6..9 => device.idle(),
             9 => (device.kill(), device.start()).1,
             10 => (device.stop(), device.start()).1,
-            11 => device.fs().checkpoint().unwrap(),
+            11 => device.fs().store.checkpoint().unwrap(),
             _ => operate(&mut rng, &device, model.path()),
         }
         assert_eq!(device.tree(), Ok(plain_tree(model.path())));

@@ -262,9 +262,9 @@ fn a_kill_at_any_point_of_a_pull_confuses_no_file_with_its_successor() {
         one.pass(60);
         one.put("a", "newer");
         stick.push(&one);
-        two.fs().crash_after(point);
+        two.fs().store.signals.crash_after(point);
         drop(stick.pull_with(&two, super::stick::TRUST));
-        kills += usize::from(two.fs().is_stopped());
+        kills += usize::from(two.fs().store.is_stopped());
         two.kill();
         two.start();
         stick.carry(&two, &one);
@@ -503,7 +503,7 @@ fn a_directory_that_was_made_again_under_its_new_name_does_not_pass_for_renamed(
     two.fs().remote.reconnect(false).unwrap();
     two.pass(60);
     while two.share.stat("e").is_none() {
-        two.fs().run(two.fs().next_job().unwrap());
+        two.fs().engine.run(two.fs().engine.next_job().unwrap());
     }
     two.fs().disconnect().unwrap();
     stick.carry(&two, &one);

@@ -139,7 +139,7 @@ fn kill_while_fetching(device: &Device, path: &str) {
     device.share.set_hook(Box::new(move |call| {
         fs.upgrade()
             .filter(|_| call.op == Op::Read)
-            .inspect(|fs| fs.crash_after(1));
+            .inspect(|fs| fs.store.signals.crash_after(1));
         Fault::None
     }));
     let _ = device.read(path);
@@ -303,7 +303,7 @@ fn a_deletion_spares_the_directory_that_they_respelled() {
 fn no_open_keeps_stale_pages_until_one_has_surely_dropped_them() {
     let device = Device::offline_with(&[("a", "old")]);
     let (fs, ino) = (device.fs(), device.node("a").unwrap().ino);
-    fs.state().inodes.hold(ino);
+    fs.state().open_files.hold(ino);
     assert!(device.share.put("a", "new"));
     device.sync().unwrap();
     let open = || {

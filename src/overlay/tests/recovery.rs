@@ -137,7 +137,7 @@ fn a_torn_file_is_never_sent_unasked() {
     let device = Device::offline_with(&[("old", "1"), ("fetched", "2")]);
     device.rename("old", "torn");
     device.put("torn", "half written");
-    device.fs().durable.sync().unwrap();
+    device.fs().store.durable.sync().unwrap();
     device.kill();
     cut_log(&device.dir.path().join(".stashfs"), u64::MAX / 2, 0);
     for name in ["torn", "fetched"] {
@@ -342,7 +342,7 @@ fn a_rename_without_its_record_is_noticed_between_files_of_one_stamp() {
         device.node("a").unwrap().cached.unwrap().seal,
         device.node("b").unwrap().cached.unwrap().seal
     );
-    device.fs().checkpoint().unwrap();
+    device.fs().store.checkpoint().unwrap();
     lose_power(&device, |dir| {
         fs::rename(dir.join("a"), dir.join("b")).unwrap()
     });

@@ -278,7 +278,7 @@ impl World {
         let unfetched = |path: &&PathBuf| {
             let (fs, stamp) = (self.device.fs(), share.stat(path).map(|stat| stat.stamp));
             fs.state()
-                .tree
+                .tree()
                 .pending()
                 .filter_map(|node| node.base.as_ref())
                 .any(|base| base.hash.is_none() && Some(base.stamp) == stamp)
@@ -313,8 +313,8 @@ impl World {
         let mut state = fs.state();
         let (mut tree, mut dirs) = (Tree::new(), vec![Id::ROOT]);
         while let Some(dir) = dirs.pop().filter(|dir| state.load(*dir).is_ok()) {
-            for node in state.tree.children(dir).filter(|node| node.is_dir()) {
-                tree.insert(state.tree.path(node.id), Entry::Dir);
+            for node in state.tree().children(dir).filter(|node| node.is_dir()) {
+                tree.insert(state.tree().path(node.id), Entry::Dir);
                 dirs.push(node.id);
             }
         }
@@ -344,7 +344,7 @@ impl World {
     fn replacing(&self, path: &Path, kept: &[u8], change: impl FnOnce() -> Done) -> Done<Tokens> {
         let seen = self.seen(path)?;
         let done = change();
-        if done.is_ok() || self.device.fs().is_stopped() {
+        if done.is_ok() || self.device.fs().store.is_stopped() {
             self.ledger
                 .lock()
                 .retire(&seen, if done.is_ok() { kept } else { b"" });
@@ -473,7 +473,7 @@ impl World {
             trace(|| format!("    {call:?}"));
             return Fault::None;
         }
-        if self.device.fs().is_stopped() {
+        if self.device.fs().store.is_stopped() {
             return Fault::DownBefore;
         }
         let changes = !matches!(call.op, Op::Probe | Op::Stat | Op::List | Op::Read);
@@ -485,9 +485,10 @@ impl World {
                 3 if changes => self
                     .device
                     .fs()
+                    .engine
                     .next_job()
                     .into_iter()
-                    .for_each(|job| self.device.fs().run(job)),
+                    .for_each(|job| self.device.fs().engine.run(job)),
                 _ => {}
             }
             self.stepping.store(true, Ordering::Relaxed);
@@ -500,7 +501,7 @@ impl World {
             6 if call.op != Op::Probe => {
                 Fault::Errno([Errno::EIO, Errno::ENOSPC, Errno::EPERM][self.roll(3) as usize])
             }
-            7 | 8 if changes => (self.device.fs().crash(), Fault::DownAfter).1,
+            7 | 8 if changes => (self.device.fs().store.signals.crash(), Fault::DownAfter).1,
             _ => Fault::None,
         };
         self.late.fetch_or(fault == Fault::Late, Ordering::Relaxed);
@@ -514,7 +515,9 @@ impl World {
             .clock
             .advance(Duration::from_millis(self.roll(3000).into()));
         for _ in 0..self.roll(6) {
-            let mut jobs: Vec<_> = (0..=self.roll(3)).filter_map(|_| fs.next_job()).collect();
+            let mut jobs: Vec<_> = (0..=self.roll(3))
+                .filter_map(|_| fs.engine.next_job())
+                .collect();
             self.rng.lock().shuffle(&mut jobs);
             for job in jobs {
                 trace(|| {
@@ -522,15 +525,15 @@ impl World {
                         "  step {:?} {:?} {:?}",
                         job.step,
                         job.node.id,
-                        fs.state().tree.path(job.node.id)
+                        fs.state().tree().path(job.node.id)
                     )
                 });
                 self.stepping.store(true, Ordering::Relaxed);
-                fs.run(job);
+                fs.engine.run(job);
                 self.stepping.store(false, Ordering::Relaxed);
             }
         }
-        fs.run_jobs_if_threadless();
+        fs.fetcher.run_jobs_if_threadless();
     }
 
     pub fn land_late(&self) {
@@ -540,7 +543,7 @@ impl World {
 
     /// Drops the log's unsynced records and the data of files that were never synced.
     fn lose_power(&self) {
-        let (device, synced) = (&self.device, self.device.fs().durable.synced());
+        let (device, synced) = (&self.device, self.device.fs().store.durable.synced());
         device.kill();
         self.land_late();
         cut_log(
@@ -581,7 +584,7 @@ impl World {
         let (device, fs) = (&self.device, self.device.fs());
         let doubted: Vec<Id> = fs
             .state()
-            .tree
+            .tree()
             .pending()
             .filter(|node| node.is_in_doubt())
             .map(|node| node.id)
@@ -589,7 +592,7 @@ impl World {
         let calm = self.calm.swap(true, Ordering::Relaxed);
         self.note_share();
         for id in doubted {
-            let path = fs.state().tree.path(id);
+            let path = fs.state().tree().path(id);
             let deleted = fs.state().node(id).is_ok_and(|node| node.place.is_none());
             let torn = deleted
                 || std::fs::read(device.dir.path().join(&path))
@@ -635,13 +638,13 @@ impl World {
             drop(ledger);
             trace(|| format!("  {path:?} is in doubt, torn={torn}"));
             if torn {
-                fs.engine.skip(id).map(drop)
+                fs.store.skip(id).map(drop)
             } else {
                 fs.state().expedite(Some(id))
             }
             .unwrap();
         }
-        fs.make_durable(None).unwrap();
+        fs.store.make_durable(None).unwrap();
         self.calm.store(calm, Ordering::Relaxed);
     }
 
@@ -666,12 +669,16 @@ impl World {
             88 => device.share.set_capacity(self.roll(200).into()),
             89 => device.share.shift_clock(i64::from(self.roll(7200)) - 3600),
             90 => drop(device.fs().sync(&mut |_| true)),
-            91 => device.fs().crash(),
-            92 | 93 => device.fs().crash_after((1 + self.roll(12)).into()),
+            91 => device.fs().store.signals.crash(),
+            92 | 93 => device
+                .fs()
+                .store
+                .signals
+                .crash_after((1 + self.roll(12)).into()),
             94 => self.lose_power(),
-            95 => drop(device.fs().store_kept()),
-            96 => drop(device.fs().durable.sync()),
-            97 => drop(device.fs().checkpoint()),
+            95 => drop(device.fs().store.store_kept()),
+            96 => drop(device.fs().store.durable.sync()),
+            97 => drop(device.fs().store.checkpoint()),
             _ => self.resolve_one(),
         }
         self.restart_if_killed();
@@ -679,7 +686,7 @@ impl World {
 
     pub fn restart_if_killed(&self) {
         let device = &self.device;
-        if device.fs().is_stopped() {
+        if device.fs().store.is_stopped() {
             trace(|| "killed".into());
             device.kill();
             // The worker dies with the daemon, and what it had sent lands before the next one's
@@ -709,17 +716,17 @@ impl World {
         } else {
             (sides.mine, sides.theirs)
         };
-        if fs.resolve(path, choice, Some(sides.seen)).is_ok() || fs.is_stopped() {
+        if fs.resolve(path, choice, Some(sides.seen)).is_ok() || fs.store.is_stopped() {
             self.ledger.lock().retire(&tokens(&lost), &won);
         }
     }
 
     pub fn is_in_history(&self, token: u32) -> bool {
         let fs = self.device.fs();
-        let versions = fs.versions(Path::new("")).unwrap();
+        let versions = crate::overlay::versions(&fs.store, Path::new("")).unwrap();
         let mut kept = versions
             .iter()
-            .filter_map(|(_, version)| fs.version_bytes(&version.hash?).ok());
+            .filter_map(|(_, version)| fs.store.version_bytes(&version.hash?).ok());
         kept.any(|content| tokens(&content).contains(&token))
     }
 
@@ -736,7 +743,7 @@ impl World {
     pub fn settle(&self) {
         let device = &self.device;
         self.calm.store(true, Ordering::Relaxed);
-        device.fs().crash_after(0);
+        device.fs().store.signals.crash_after(0);
         device.share.set_reachable(true);
         device.share.set_capacity(1 << 40);
         self.land_late();

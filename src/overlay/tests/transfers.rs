@@ -38,7 +38,7 @@ fn changes_rest_and_fold() {
         device.put("kept", format!("save {turn}"));
         device.put("scratch", "x");
         device.remove("scratch").unwrap();
-        device.fs().run_ready();
+        device.fs().engine.run_ready();
     }
     assert_eq!(device.share.sent(), 0);
     device.idle();

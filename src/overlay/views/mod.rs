@@ -1,6 +1,5 @@
 //! Files that the mount makes up: the past, and the sides of a conflict.
 
-pub mod content;
 pub mod moment;
 pub mod past;
 pub mod sides;

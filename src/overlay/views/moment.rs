@@ -4,7 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::history::{self, Version};
-use crate::overlay::{Error, Overlay, unreadable};
+use crate::overlay::{Error, unreadable};
+use crate::replaylog::Store;
 use crate::types::{Time, shown};
 
 /// The most versions that are listed for one path.
@@ -21,62 +22,60 @@ pub fn time_of(text: &str, now: Time) -> Result<Time, String> {
     history::parse_time(text, now, &jiff::tz::TimeZone::system())
 }
 
-impl Overlay {
-    pub fn versions(&self, path: &Path) -> io::Result<Vec<(PathBuf, Version)>> {
-        self.flush_notes()?;
-        Ok(self.history.versions(path, LOG_LIMIT)?)
-    }
+pub fn versions(store: &Store, path: &Path) -> io::Result<Vec<(PathBuf, Version)>> {
+    store.flush_notes()?;
+    Ok(store.history.versions(path, LOG_LIMIT)?)
+}
 
-    /// A snapshot's name, a time, or a version of something at or below `path`.
-    pub fn moment(&self, path: &Path, when: &str) -> Result<Moment, Error> {
-        self.flush_notes().map_err(unreadable)?;
-        let snapshots = self.history.snapshots().map_err(unreadable)?;
-        if let Some(snapshot) = snapshots.iter().find(|snapshot| snapshot.name == when) {
-            return Ok(Moment {
-                time: snapshot.time,
-                version: None,
-                is_snapshot: true,
-            });
-        }
-        let time = time_of(when, self.clock.now());
-        // Twelve digits can be a time as well as a version, and then they were copied from `log`.
-        let least_digits = if time.is_ok() { 12 } else { 4 };
-        let could_be_version =
-            when.len() >= least_digits && when.bytes().all(|byte| byte.is_ascii_hexdigit());
-        if could_be_version && let Some(moment) = self.moment_of_version(path, when)? {
-            return Ok(moment);
-        }
-        match time {
-            Ok(time) => Ok(Moment {
-                time,
-                version: None,
-                is_snapshot: false,
-            }),
-            Err(why) if could_be_version => Err(Error::Failed(format!(
-                "{}: it has no version {when:?}, and {why}; see `stashfs log`",
-                shown(path)
-            ))),
-            Err(why) => Err(Error::Usage(format!(
-                "{why}; nor is it in `stashfs snapshots`"
-            ))),
-        }
+/// A snapshot's name, a time, or a version of something at or below `path`.
+pub fn moment(store: &Store, path: &Path, when: &str) -> Result<Moment, Error> {
+    store.flush_notes().map_err(unreadable)?;
+    let snapshots = store.history.snapshots().map_err(unreadable)?;
+    if let Some(snapshot) = snapshots.iter().find(|snapshot| snapshot.name == when) {
+        return Ok(Moment {
+            time: snapshot.time,
+            version: None,
+            is_snapshot: true,
+        });
     }
-
-    fn moment_of_version(&self, path: &Path, prefix: &str) -> Result<Option<Moment>, Error> {
-        let mut versions = self.versions(path).map_err(unreadable)?;
-        versions.retain(|(_, version)| version.id.to_string().starts_with(prefix));
-        if versions.len() > 1 {
-            return Err(Error::Usage(format!(
-                "{prefix:?} is ambiguous: it begins several versions; give more of it"
-            )));
-        }
-        let Some((file, version)) = versions.pop() else {
-            return Ok(None);
-        };
-        Ok(Some(Moment {
-            time: version.time,
-            version: (file == path).then_some(version),
+    let time = time_of(when, store.clock.now());
+    // Twelve digits can be a time as well as a version, and then they were copied from `log`.
+    let least_digits = if time.is_ok() { 12 } else { 4 };
+    let could_be_version =
+        when.len() >= least_digits && when.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if could_be_version && let Some(moment) = moment_of_version(store, path, when)? {
+        return Ok(moment);
+    }
+    match time {
+        Ok(time) => Ok(Moment {
+            time,
+            version: None,
             is_snapshot: false,
-        }))
+        }),
+        Err(why) if could_be_version => Err(Error::Failed(format!(
+            "{}: it has no version {when:?}, and {why}; see `stashfs log`",
+            shown(path)
+        ))),
+        Err(why) => Err(Error::Usage(format!(
+            "{why}; nor is it in `stashfs snapshots`"
+        ))),
     }
+}
+
+fn moment_of_version(store: &Store, path: &Path, prefix: &str) -> Result<Option<Moment>, Error> {
+    let mut found = versions(store, path).map_err(unreadable)?;
+    found.retain(|(_, version)| version.id.to_string().starts_with(prefix));
+    if found.len() > 1 {
+        return Err(Error::Usage(format!(
+            "{prefix:?} is ambiguous: it begins several versions; give more of it"
+        )));
+    }
+    let Some((file, version)) = found.pop() else {
+        return Ok(None);
+    };
+    Ok(Some(Moment {
+        time: version.time,
+        version: (file == path).then_some(version),
+        is_snapshot: false,
+    }))
 }

@@ -9,12 +9,12 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use super::moment::{moment, versions};
 use crate::cache::{Attrs, ID_LIMIT};
 use crate::history::{self, Look, Version};
-use crate::overlay::Overlay;
-use crate::overlay::ops::files::{Handle, Opened};
 use crate::overlay::ops::lookup::{Entry, Lookup};
 use crate::overlay::ops::wait::{Halt, Op};
+use crate::replaylog::{Content, Store};
 use crate::types::{Bytes, Hash, Id, Kind, Name, Time, VersionId};
 
 const FIRST_INO: u64 = 4 * ID_LIMIT;
@@ -51,8 +51,12 @@ pub struct View {
 
 type Listing = Arc<Vec<(Name, View)>>;
 
-#[derive(Default)]
-pub struct Views(Mutex<Table>);
+pub struct Past {
+    store: Arc<Store>,
+    /// Who runs the mount.
+    user: u32,
+    table: Mutex<Table>,
+}
 
 #[derive(Default)]
 struct Table {
@@ -120,10 +124,17 @@ fn failed(error: history::Error) -> Halt {
     std::io::Error::from(error).into()
 }
 
-impl Overlay {
-    fn past_view(&self, ino: Id) -> Result<View, Errno> {
-        self.views
-            .0
+impl Past {
+    pub fn new(store: Arc<Store>, user: u32) -> Self {
+        Self {
+            store,
+            user,
+            table: Mutex::default(),
+        }
+    }
+
+    fn view(&self, ino: Id) -> Result<View, Errno> {
+        self.table
             .lock()
             .by_ino
             .get(&ino)
@@ -132,8 +143,8 @@ impl Overlay {
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.
-    pub(in crate::overlay) fn lend_view(&self, view: View) -> Entry {
-        let table = &mut *self.views.0.lock();
+    pub fn lend(&self, view: View) -> Entry {
+        let table = &mut *self.table.lock();
         let ino = *table.by_key.entry(view.key.clone()).or_insert_with(|| {
             table.given += 1;
             Id(FIRST_INO + table.given)
@@ -149,8 +160,8 @@ impl Overlay {
         entry
     }
 
-    pub(in crate::overlay) fn forget_view(&self, ino: Id, count: u64) {
-        let table = &mut *self.views.0.lock();
+    pub fn forget(&self, ino: Id, count: u64) {
+        let table = &mut *self.table.lock();
         if let Some(lent) = table.by_ino.get_mut(&ino) {
             lent.lookups = lent.lookups.saturating_sub(count);
             if lent.lookups == 0 {
@@ -164,7 +175,7 @@ impl Overlay {
         let Some(look) = &view.look else {
             // Its mode keeps everybody but the owner and root out, and its time makes the kernel
             // list it afresh.
-            let now = self.clock.now();
+            let now = self.store.clock.now();
             let gid = nix::unistd::getegid().as_raw();
             let attrs = Attrs {
                 mode: 0o500,
@@ -193,8 +204,8 @@ impl Overlay {
             (None, Some(target)) => target.len() as u64,
             (None, None) => 0,
         };
-        let uid = self.settings.uid.unwrap_or(look.uid);
-        let gid = self.settings.gid.unwrap_or(look.gid);
+        let uid = self.store.settings.uid.unwrap_or(look.uid);
+        let gid = self.store.settings.gid.unwrap_or(look.gid);
         let attrs = Attrs {
             mode: look.mode,
             uid,
@@ -207,8 +218,8 @@ impl Overlay {
         };
         // A save counts from its close, but only once it has stood.
         let young = |time: Time| {
-            time.distance(self.clock.now())
-                < self.settings.delay.min(RELATIVE) + Duration::from_secs(2)
+            time.distance(self.store.clock.now())
+                < self.store.settings.delay.min(RELATIVE) + Duration::from_secs(2)
         };
         let lasts = if matches!(view.key, Key::Then { time, .. } if young(time)) {
             Duration::from_secs(1)
@@ -225,14 +236,14 @@ impl Overlay {
         }
     }
 
-    pub(in crate::overlay) fn past_getattr(&self, ino: Id) -> Op<Entry> {
-        Ok(self.view_entry(ino, &self.past_view(ino)?))
+    pub fn getattr(&self, ino: Id) -> Op<Entry> {
+        Ok(self.view_entry(ino, &self.view(ino)?))
     }
 
-    pub(in crate::overlay) fn past_lookup(&self, parent: Id, name: &Name) -> Op<Lookup> {
-        let above = self.past_view(parent)?;
-        let found = self.past_child(&above, name)?.ok_or(above.absence())?;
-        let entry = self.lend_view(found);
+    pub fn lookup(&self, parent: Id, name: &Name) -> Op<Lookup> {
+        let above = self.view(parent)?;
+        let found = self.child(&above, name)?.ok_or(above.absence())?;
+        let entry = self.lend(found);
         let name_for = match above.key {
             Key::Times(_) => RELATIVE,
             Key::Then { .. } => entry.name_for,
@@ -241,20 +252,24 @@ impl Overlay {
         Ok(Lookup::Found(Entry { name_for, ..entry }))
     }
 
-    fn past_child(&self, above: &View, name: &Name) -> Op<Option<View>> {
+    fn child(&self, above: &View, name: &Name) -> Op<Option<View>> {
         match &above.key {
             Key::Then {
                 door, time, node, ..
             } => {
-                let found = self.history.child(*node, name, *time).map_err(failed)?;
+                let found = self
+                    .store
+                    .history
+                    .child(*node, name, *time)
+                    .map_err(failed)?;
                 Ok(found.map(|found| View::then(door, *time, found)))
             }
             Key::Times(dir) => {
-                let path = self.state().tree.path(*dir);
+                let path = self.store.state().tree().path(*dir);
                 let Ok(when) = str::from_utf8(name) else {
                     return Ok(None);
                 };
-                let Ok(moment) = self.moment(&path, when) else {
+                let Ok(moment) = moment(&self.store, &path, when) else {
                     return Ok(None);
                 };
                 self.directory_at(*dir, name, moment.time)
@@ -262,12 +277,12 @@ impl Overlay {
             Key::Files(dir) => {
                 let view = View::plain(Key::Versions(*dir, name.clone()));
                 let has_versions = self
-                    .past_listing(&view)
+                    .listing(&view)
                     .is_ok_and(|versions| !versions.is_empty());
                 Ok(has_versions.then_some(view))
             }
             _ => Ok(self
-                .past_listing(above)?
+                .listing(above)?
                 .into_iter()
                 .find(|(known, _)| known == name)
                 .map(|(_, view)| view)),
@@ -276,18 +291,18 @@ impl Overlay {
 
     /// A directory as it was, under whatever name; or else the one that had its path.
     fn directory_at(&self, dir: Id, name: &Name, time: Time) -> Op<Option<View>> {
-        self.flush_notes()?;
-        let path = self.state().tree.path(dir);
-        let entry = match self.history.node_at(dir, time).map_err(failed)? {
+        self.store.flush_notes()?;
+        let path = self.store.state().tree().path(dir);
+        let entry = match self.store.history.node_at(dir, time).map_err(failed)? {
             Some(itself) => Some(itself),
-            None => self.history.at(&path, time).map_err(failed)?,
+            None => self.store.history.at(&path, time).map_err(failed)?,
         };
         Ok(entry
             .filter(|entry| entry.look.kind == Kind::Dir)
             .map(|entry| View::then(&(dir, name.clone()), time, (entry, None))))
     }
 
-    fn past_listing(&self, view: &View) -> Op<Vec<(Name, View)>> {
+    fn listing(&self, view: &View) -> Op<Vec<(Name, View)>> {
         let mut found = Vec::new();
         match &view.key {
             Key::Door(dir) => {
@@ -299,7 +314,7 @@ impl Overlay {
                 found.extend(keys.map(|(name, key)| (name.into(), View::plain(key))));
             }
             Key::Snapshots(dir) => {
-                for snapshot in self.history.snapshots().map_err(failed)? {
+                for snapshot in self.store.history.snapshots().map_err(failed)? {
                     let door = Name::from(format!("/{}", snapshot.name).as_str());
                     if let Some(view) = self.directory_at(*dir, &door, snapshot.time)? {
                         found.push((snapshot.name.as_str().into(), view));
@@ -307,8 +322,8 @@ impl Overlay {
                 }
             }
             Key::Files(dir) => {
-                self.flush_notes()?;
-                let names = self.history.names_ever(*dir).map_err(failed)?;
+                self.store.flush_notes()?;
+                let names = self.store.history.names_ever(*dir).map_err(failed)?;
                 found.extend(
                     names
                         .into_iter()
@@ -316,9 +331,8 @@ impl Overlay {
                 );
             }
             Key::Versions(dir, name) => {
-                let path = self.state().tree.path(*dir).join(name.as_path());
-                for (_, version) in self
-                    .versions(&path)?
+                let path = self.store.state().tree().path(*dir).join(name.as_path());
+                for (_, version) in versions(&self.store, &path)?
                     .into_iter()
                     .filter(|(of, _)| *of == path)
                 {
@@ -334,7 +348,7 @@ impl Overlay {
             Key::Then {
                 door, time, node, ..
             } => {
-                let children = self.history.children(*node, *time).map_err(failed)?;
+                let children = self.store.history.children(*node, *time).map_err(failed)?;
                 found.extend(
                     children
                         .into_iter()
@@ -349,6 +363,7 @@ impl Overlay {
     fn version_view(&self, dir: Id, name: &Name, version: Version) -> Op<View> {
         // Their side of a merge was never shown, and has no mode of its own.
         let look = self
+            .store
             .history
             .last_look(&version.id)
             .map_err(failed)?
@@ -371,23 +386,22 @@ impl Overlay {
         })
     }
 
-    pub(in crate::overlay) fn past_readdir(
+    pub fn readdir(
         &self,
         dir: Id,
         offset: u64,
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
-        let view = self.past_view(dir)?;
+        let view = self.view(dir)?;
         let begun = self
-            .views
-            .0
+            .table
             .lock()
             .by_ino
             .get_mut(&dir)
             .and_then(|lent| lent.listing.take());
         let listing = match begun {
             Some(listing) if offset > 0 => listing,
-            _ => Arc::new(self.past_listing(&view)?),
+            _ => Arc::new(self.listing(&view)?),
         };
         let itself = self.view_entry(dir, &view);
         for (name, at) in [(".", 1), ("..", 2)] {
@@ -402,7 +416,7 @@ impl Overlay {
             .skip(offset.saturating_sub(2) as usize);
         let more = rest.len() > 0;
         for ((name, child), at) in rest {
-            let entry = self.lend_view(child.clone());
+            let entry = self.lend(child.clone());
             // A snapshot's name may go, and come back for another moment.
             let name_for = if matches!(view.key, Key::Then { .. }) {
                 entry.name_for
@@ -417,29 +431,29 @@ impl Overlay {
                     ..entry.clone()
                 },
             ) {
-                self.forget_view(entry.ino, 1);
+                self.forget(entry.ino, 1);
                 break;
             }
         }
-        if more && let Some(lent) = self.views.0.lock().by_ino.get_mut(&dir) {
+        if more && let Some(lent) = self.table.lock().by_ino.get_mut(&dir) {
             lent.listing = Some(listing);
         }
         Ok(())
     }
 
-    pub(in crate::overlay) fn past_readlink(&self, ino: Id) -> Op<Bytes> {
+    pub fn readlink(&self, ino: Id) -> Op<Bytes> {
         Ok(self
-            .past_view(ino)?
+            .view(ino)?
             .look
             .and_then(|look| look.target)
             .ok_or(Errno::ENODATA)?)
     }
 
-    pub(in crate::overlay) fn past_open(&self, ino: Id, writer: bool) -> Op<Opened> {
+    pub fn open(&self, ino: Id, writer: bool) -> Op<Content> {
         if writer {
             return Err(Errno::EROFS.into());
         }
-        let view = self.past_view(ino)?;
+        let view = self.view(ino)?;
         let node = match view.key {
             Key::Then { node, .. } => Some(node),
             _ => None,
@@ -448,8 +462,7 @@ impl Overlay {
             Some(hash) => hash,
             None => self.hash_learned_since(&view)?.ok_or(Errno::ENODATA)?,
         };
-        let content = self.content(&hash, node)?;
-        Ok(self.handles.add(Handle::Version(content), true))
+        Ok(self.store.content(&hash, node)?)
     }
 
     /// The file may have been fetched since the kernel looked it up.
@@ -460,8 +473,9 @@ impl Overlay {
         let Some(look) = &view.look else {
             return Ok(None);
         };
-        self.flush_notes()?;
+        self.store.flush_notes()?;
         match self
+            .store
             .history
             .child(look.parent, &look.name, time)
             .map_err(failed)?

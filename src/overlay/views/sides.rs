@@ -95,8 +95,8 @@ impl Side {
 
 impl Overlay {
     pub(in crate::overlay) fn side_entry(&self, state: &State, side: Side) -> Result<Entry, Errno> {
-        let theirs = side.theirs(&state.tree)?;
-        let node = state.tree.get(side.node).ok_or(Errno::ESTALE)?;
+        let theirs = side.theirs(state.tree())?;
+        let node = state.tree().get(side.node).ok_or(Errno::ESTALE)?;
         let mut entry = self.entry(state, node);
         // Both sides are open to whom the share's file is, and its owner decides who may remove
         // them from a sticky directory. A mount that only one user can enter has fetched them as
@@ -142,13 +142,13 @@ impl Overlay {
                 Errno::EBUSY
             }
         };
-        let theirs = side.theirs(&self.state().tree)?.base.place;
-        self.engine
+        let theirs = side.theirs(self.state().tree())?.base.place;
+        self.store
             .resolve(side.node, &Choice::Mine, None)
             .map_err(refused)?;
         let mut state = self.state();
         let Some(mut owner) = state
-            .tree
+            .tree()
             .owner(&theirs)
             .filter(|owner| owner.intent.is_none())
             .cloned()

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering;
 use std::{fs, io};
 
 use super::record;
-use crate::replaylog::engine::Shared;
 use crate::replaylog::log;
+use crate::replaylog::signals::Signals;
 
-impl Shared {
+impl Signals {
     /// Nothing more is written, as if the process were gone.
     pub fn crash(&self) {
-        self.stopped.store(true, Ordering::Release);
+        self.stop();
     }
 
     /// Crashes at the `points`th place where DIR and the log are out of step.

@@ -4,6 +4,7 @@ pub mod checkpoint;
 #[cfg(test)]
 pub mod crash;
 pub mod image;
+pub mod journal;
 pub mod record;
 pub mod recover;
 pub mod rescue;
@@ -45,26 +46,26 @@ pub fn path(dir: &Path, generation: u64) -> PathBuf {
 /// Syncs the log without the tree's lock. Callers that arrive during one sync share the next.
 #[derive(Default)]
 pub struct Durable {
-    /// The file being appended to, last, behind whatever else the next sync must cover.
-    files: Mutex<Vec<Arc<File>>>,
+    /// What the next sync must cover beside `current`. The file being appended to comes last.
+    added: Mutex<Vec<Arc<File>>>,
     written: AtomicU64,
     synced: AtomicU64,
-    /// Held for the length of a sync, and taken before `files`.
-    syncing: Mutex<()>,
+    /// The file that was being appended to at the last sync. Locked for the length of a sync.
+    current: Mutex<Option<Arc<File>>>,
     failed: AtomicBool,
 }
 
 impl Durable {
     pub fn sync(&self) -> io::Result<()> {
         let wanted = self.written.load(Ordering::Acquire);
-        let _turn = self.syncing.lock();
+        let mut current = self.current.lock();
         self.check()?;
         if self.synced() >= wanted {
             return Ok(());
         }
         let reached = self.written.load(Ordering::Acquire);
-        let files = self.files.lock().clone();
-        for file in &files {
+        let added = std::mem::take(&mut *self.added.lock());
+        for file in current.iter().chain(&added) {
             if let Err(error) = file.sync_data() {
                 // After a failed sync the kernel may have dropped the pages, and a second sync
                 // would report success.
@@ -72,7 +73,9 @@ impl Durable {
                 return Err(error);
             }
         }
-        self.files.lock().drain(..files.len().saturating_sub(1));
+        if let Some(newest) = added.last() {
+            *current = Some(newest.clone());
+        }
         self.synced.store(reached, Ordering::Release);
         Ok(())
     }
@@ -122,7 +125,7 @@ impl Log {
             file.set_len(end)?;
         }
         let durable = Arc::new(Durable::default());
-        *durable.files.lock() = vec![Arc::new(File::open(&dir)?), file.clone()];
+        *durable.added.lock() = vec![Arc::new(File::open(&dir)?), file.clone()];
         durable.written.store(number, Ordering::Release);
         let buffer = Vec::new();
         let mut log = Self {
@@ -263,7 +266,7 @@ impl Log {
             }
         };
         let (dir, file) = begin().inspect_err(take_back)?;
-        self.durable.files.lock().extend([dir, file.clone()]);
+        self.durable.added.lock().extend([dir, file.clone()]);
         self.file = file;
         self.end = end;
         self.number = number;

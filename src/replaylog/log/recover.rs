@@ -10,25 +10,28 @@ use rustc_hash::FxHashSet;
 
 use super::Log;
 use super::image::Image;
+use super::journal::Journal;
 use super::record::{Boot, Item, MountMetadata};
-use crate::cache::{Attrs, Base, Disk, Node, Place, Problem, Rules, stamp_of};
-use crate::replaylog::engine::Shared;
-use crate::replaylog::replay::scheduler::Scheduler;
+use crate::cache::{Attrs, Base, Home, Node, OpenDirs, Place, Problem, Rules, stamp_of};
+use crate::replaylog::settings::Settings;
 use crate::replaylog::store::load::BATCH;
-use crate::replaylog::store::state::{Backlog, By, State};
-use crate::types::{Hash, Id, Kind, Name, Time, VersionId};
+use crate::replaylog::store::namespace::Namespace;
+use crate::replaylog::store::state::{By, State};
+use crate::types::{Clock, Hash, Id, Kind, Name, Time, VersionId};
 
 /// More ids than can be given out between two syncs of the log.
 const ID_GAP: u64 = 1 << 24;
 
 pub fn recover(
-    shared: Arc<Shared>,
+    home: Arc<Home>,
+    settings: Arc<Settings>,
+    clock: Arc<dyn Clock>,
     mut image: Image,
     rules: Rules,
     applied: u64,
 ) -> io::Result<State> {
-    let dir = shared.home.path();
-    let session = shared.home.session()?;
+    let dir = home.path();
+    let session = home.session()?;
     let log_lost = image.number < applied || (image.number == 0 && image.generation > 1);
     let damaged = log_lost || !image.damaged.is_empty();
     let power_lost = damaged
@@ -46,21 +49,15 @@ pub fn recover(
     }
     if image.number == 0 && log_lost {
         // Status files hold ids that nothing else remembers.
-        image.totals.next_id = (shared.clock.now().0 / 1000).unsigned_abs();
+        image.totals.next_id = (clock.now().0 / 1000).unsigned_abs();
     }
     image.totals.next_id = image.totals.next_id.max(Id::ROOT.0 + 1);
     if power_lost {
         image.totals.next_id += ID_GAP;
     }
-    sweep_partial(&shared, power_lost)?;
+    sweep_partial(&home, power_lost)?;
     let number = image.number.max(applied);
-    let log = Log::open(
-        dir,
-        image.generation,
-        image.end,
-        number,
-        shared.settings.reserve,
-    )?;
+    let log = Log::open(dir, image.generation, image.end, number, settings.reserve)?;
     let Image {
         tree,
         metadata,
@@ -74,39 +71,15 @@ pub fn recover(
         time,
         ..
     } = image;
-    let mut state = State {
-        tree,
-        disk: Disk::new(shared.home.root.clone()),
-        metadata,
-        totals,
-        rules,
-        inodes: Default::default(),
-        listings: Default::default(),
-        readers: Default::default(),
-        tally: Default::default(),
-        watched: Default::default(),
-        observer: None,
-        delete_limit: Default::default(),
-        recent: Default::default(),
-        scheduler: Scheduler::new(shared.clone()),
-        backlog: Backlog {
-            saving: outdated,
-            begun,
-            ..Backlog::default()
-        },
-        log,
-        notes,
-        new_notes: 0,
-        disk_links: Default::default(),
-        logged_next_id: totals.next_id,
-        shared,
-    };
+    let journal = Journal::new(log, totals.next_id, outdated, begun, notes);
+    let namespace = Namespace::new(tree, OpenDirs::new(home.root.clone()), metadata, totals);
+    let mut state = State::new(journal, namespace, rules, settings, clock, home)?;
     if let Some(rename) = rename
         && let Err(error) = state.finish_rename(&rename, power_lost)
     {
         tracing::warn!("cannot finish an interrupted rename in the cache: {error}");
     }
-    state.shared.home.clear_scratch()?;
+    state.home.clear_scratch()?;
     // If this start is cut short, the next one has to do the checks.
     let logged_session = if power_lost {
         "unchecked".into()
@@ -141,13 +114,13 @@ impl BeforePowerLoss {
     fn of(state: &State, changed: FxHashSet<Id>) -> Self {
         let is_clean = |id: &Id| {
             state
-                .tree
+                .tree()
                 .get(*id)
                 .is_some_and(|node| node.cached.is_some() && !node.is_edited())
         };
         let clean = changed.iter().copied().filter(is_clean).collect();
         let edited = state
-            .tree
+            .tree()
             .pending()
             .filter(|node| node.cached.is_some() && node.is_edited());
         Self {
@@ -177,9 +150,9 @@ fn this_boot(last: &MountMetadata, now: Time) -> io::Result<Boot> {
 
 /// Removes the unfinished new versions of large files that cannot be trusted, or that nobody came
 /// back for.
-fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
+fn sweep_partial(home: &Home, power_lost: bool) -> io::Result<()> {
     const FORGOTTEN: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
-    for entry in fs::read_dir(shared.home.partial())? {
+    for entry in fs::read_dir(home.partial())? {
         let entry = entry?;
         let is_old = || {
             entry
@@ -195,7 +168,7 @@ fn sweep_partial(shared: &Shared, power_lost: bool) -> io::Result<()> {
 }
 
 fn root(state: &State) -> io::Result<Node> {
-    let about = state.shared.home.root.metadata()?;
+    let about = state.home.root.metadata()?;
     let place = Place::new(Id::ROOT, Name::default());
     let stamp = stamp_of(&about);
     let access = (about.mode() & 0o7777, about.uid(), about.gid());
@@ -218,7 +191,7 @@ impl State {
         power_lost: bool,
         last_record: Time,
     ) -> io::Result<MountMetadata> {
-        let mut metadata = self.metadata.clone();
+        let mut metadata = self.metadata().clone();
         metadata.session = Some(session);
         if power_lost {
             // File times come from the kernel's clock, whatever ours is.
@@ -228,14 +201,14 @@ impl State {
         if metadata.mark.is_empty() {
             metadata.mark = format!("{:.12}", VersionId(self.unique()));
         }
-        metadata.boot = this_boot(&self.metadata, self.shared.clock.now())?;
+        metadata.boot = this_boot(&self.metadata(), self.clock.now())?;
         Ok(metadata)
     }
 
     fn log_start(&mut self, metadata: MountMetadata, log_is_damaged: bool) -> io::Result<()> {
         let mut items = vec![Item::MountMetadata(metadata)];
         let has_root = self
-            .tree
+            .tree()
             .get(Id::ROOT)
             .is_some_and(|root| root.is_dir() && root.place.is_some() && root.base.is_some());
         if !has_root {
@@ -245,7 +218,7 @@ impl State {
             let detail = "the log was damaged; what could be read is kept, and unsent renames and deletions are problems";
             items.push(self.event("damage", "".as_ref(), detail));
             let moves = self
-                .tree
+                .tree()
                 .pending()
                 .filter(|node| node.is_displaced() && !node.is_in_doubt());
             let why = "the log was damaged, so this change may have been undone since";
@@ -264,14 +237,14 @@ impl State {
     /// form of it back.
     fn load_known_dirs(&mut self, logged: &FxHashSet<Id>) -> io::Result<()> {
         let parents = self
-            .tree
+            .tree()
             .nodes()
             .flat_map(Node::places)
             .map(|place| place.parent);
-        let dirs: BTreeSet<Id> = parents.chain(self.backlog.saving.iter().copied()).collect();
+        let dirs: BTreeSet<Id> = parents.chain(self.journal.dirs_to_save()).collect();
         let mut by_depth: Vec<_> = dirs
             .into_iter()
-            .map(|id| (self.tree.lineage(id).count(), id))
+            .map(|id| (self.tree().lineage(id).count(), id))
             .collect();
         by_depth.sort_unstable();
         for (_, id) in by_depth {
@@ -281,18 +254,21 @@ impl State {
     }
 
     fn check_after_power_loss(&mut self, before: &BeforePowerLoss) -> io::Result<()> {
+        while let Some((id, content)) = self.next_suspect() {
+            self.judge_suspect(id, content.hash()?)?;
+        }
         for id in &before.changed {
             self.verify(*id, before.clean.contains(id))?;
         }
         // A file may have been deleted because it had been copied, and the copy has not survived.
         let is_whole = |id: &Id| {
-            self.tree
+            self.tree()
                 .get(*id)
                 .is_some_and(|node| node.cached.is_some() && !node.is_in_doubt())
         };
-        if !before.edited.iter().all(is_whole) || self.tree.pending().any(Node::is_in_doubt) {
+        if !before.edited.iter().all(is_whole) || self.tree().pending().any(Node::is_in_doubt) {
             let why = "it was deleted just before power was lost, and a file that was written then is incomplete";
-            let changed = before.changed.iter().filter_map(|id| self.tree.get(*id));
+            let changed = before.changed.iter().filter_map(|id| self.tree().get(*id));
             let deleted = changed.filter(|node| node.place.is_none() && !node.is_dir());
             let doubted = deleted
                 .map(|node| {
@@ -309,8 +285,8 @@ impl State {
     }
 
     fn schedule_pending(&mut self) {
-        let now = self.shared.clock.elapsed();
-        for node in self.tree.pending() {
+        let now = self.clock.elapsed();
+        for node in self.namespace.tree().pending() {
             self.scheduler.changed(node.id, Some(node), By::Us, now);
             self.scheduler.recheck(node.id);
         }
@@ -325,7 +301,7 @@ impl State {
                 .is_some_and(|base| base.hash.is_some() && !base.unsettled)
         };
         let replacing = self
-            .tree
+            .tree()
             .pending()
             .filter(|node| node.kind == Kind::File && (node.is_edited() || node.is_displaced()));
         let mut nodes: Vec<Node> = replacing.filter(is_trusted).cloned().collect();
@@ -349,22 +325,22 @@ impl State {
             ..
         } = rename
             && power_lost
-            && self.disk.inode(&self.tree, to)?.is_some()
+            && self.disk().inode(to)?.is_some()
         {
             return Ok(());
         }
         let Item::Install { file, to, over } = rename else {
             return self.rename_on_disk(rename);
         };
-        let Ok(new) = fs::metadata(self.shared.home.scratch().join(file.as_path())) else {
+        let Ok(new) = fs::metadata(self.home.scratch().join(file.as_path())) else {
             return Ok(());
         };
-        let Some(node) = self.tree.at(to).cloned() else {
+        let Some(node) = self.tree().at(to).cloned() else {
             return Ok(());
         };
         let found = self
-            .disk
-            .open(&self.tree, to)
+            .disk()
+            .open(to)
             .and_then(|old| old.metadata())
             .ok()
             .map(|about| stamp_of(&about));
@@ -405,7 +381,7 @@ impl State {
         if cached.hash.is_none() && (!node.is_in_doubt() || base.is_none()) {
             return Ok(());
         }
-        let file = self.disk.open(&self.tree, &place)?;
+        let file = self.disk().open(&place)?;
         let found = Hash::from(blake3::Hasher::new().update_reader(&file)?.finalize());
         if Some(found) == cached.hash {
             return Ok(());

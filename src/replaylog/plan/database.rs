@@ -62,18 +62,18 @@ impl State {
     /// While a database or a journal has unsent work, none of them changes here. Otherwise the
     /// others leave the cache, to be fetched again as they now are.
     pub fn admit_database_change(&mut self, place: &Place, size: u64) -> io::Result<bool> {
-        let main = of_journal(&self.tree, place)
+        let main = of_journal(self.tree(), place)
             .and_then(|main| main.place.clone())
             .unwrap_or_else(|| place.clone());
         let places = journals(&main)
             .chain([main.clone()])
             .filter(|other| other != place);
         let others: Vec<&Node> = places
-            .filter_map(|other| member(&self.tree, &other))
+            .filter_map(|other| member(self.tree(), &other))
             .collect();
         if others
             .iter()
-            .any(|node| node.is_pending() || self.inodes.has_writers(node.ino))
+            .any(|node| node.is_pending() || self.open_files.has_writers(node.ino))
         {
             return Ok(false);
         }
@@ -90,4 +90,12 @@ impl State {
         }
         Ok(true)
     }
+}
+
+pub fn has_database_extension(place: &Place) -> bool {
+    place.name.as_path().extension().is_some_and(|found| {
+        ["db", "sqlite", "sqlite3"]
+            .iter()
+            .any(|known| found == *known)
+    })
 }

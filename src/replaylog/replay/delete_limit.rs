@@ -28,12 +28,13 @@ pub fn is_over_delete_limit(node: &Node) -> bool {
 impl State {
     /// Says whether a removal may start, and makes it a problem if not.
     pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
-        let Some(most) = self.shared.settings.max_deletes else {
+        let Some(most) = self.settings.max_deletes else {
             return Ok(true);
         };
         if node.is_dir() {
             return Ok(true);
         }
+        let tree = self.namespace.tree();
         let DeleteLimit { sent, approved, .. } = &mut self.delete_limit;
         if approved.contains(&node.id) {
             return Ok(true);
@@ -43,10 +44,10 @@ impl State {
         }
         let under_way = sent
             .iter()
-            .filter(|(_, id)| self.tree.get(*id).is_some())
+            .filter(|(_, id)| tree.get(*id).is_some())
             .count();
-        approved.retain(|id| self.tree.get(*id).is_some());
-        let waiting = self.tree.deleted_files().saturating_sub(approved.len());
+        approved.retain(|id| tree.get(*id).is_some());
+        let waiting = tree.deleted_files().saturating_sub(approved.len());
         if (waiting + sent.len() - under_way) as u64 <= most {
             if sent.iter().all(|(_, id)| *id != node.id) {
                 sent.push_back((now, node.id));
@@ -75,7 +76,7 @@ impl State {
 
     /// Lets every deletion made so far go ahead.
     pub fn release_delete_limit(&mut self) -> io::Result<()> {
-        let deleted = || self.tree.pending().filter(|node| node.place.is_none());
+        let deleted = || self.tree().pending().filter(|node| node.place.is_none());
         let ids: Vec<Id> = deleted().map(|node| node.id).collect();
         let approved = deleted()
             .filter(|node| !node.is_dir())
@@ -108,16 +109,16 @@ impl State {
             node.place.is_none() && node.intent.is_none() && !self.is_running(node.id)
         };
         let mut ids: Vec<_> = self
-            .tree
+            .tree()
             .pending()
             .filter(resting)
-            .map(|it| (self.tree.lineage(it.id).count(), it.id))
+            .map(|it| (self.tree().lineage(it.id).count(), it.id))
             .collect();
         ids.sort_unstable_by(|one, other| other.cmp(one));
         for (_, id) in ids {
             let node = self.node(id)?;
             if let Some(base) = node.base.clone()
-                && self.tree.claims_in(id).next().is_none()
+                && self.tree().claims_in(id).next().is_none()
             {
                 let theirs = Theirs {
                     kind: node.kind,

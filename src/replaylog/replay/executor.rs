@@ -86,7 +86,7 @@ impl Locks {
             ino: node.ino,
             above: places
                 .iter()
-                .flat_map(|place| state.tree.share_lineage(place.parent))
+                .flat_map(|place| state.tree().share_lineage(place.parent))
                 .map(|dir| dir.id)
                 .collect(),
             moves_dir: node.is_dir()
@@ -108,12 +108,10 @@ impl Locks {
 
 impl State {
     /// Plans ready nodes until one has a step that can start.
-    fn next_job(&mut self, online: bool) -> Option<Job> {
-        let now = self.shared.clock.elapsed();
+    fn next_job(&mut self, online: bool, transfers: usize) -> Option<Job> {
+        let now = self.clock.elapsed();
         for _ in 0..PLANNED_AT_ONCE {
-            if self.scheduler.running.len() >= self.shared.throttle.transfers()
-                || self.scheduler.is_giving_way(now)
-            {
+            if self.scheduler.running.len() >= transfers || self.scheduler.is_giving_way(now) {
                 return None;
             }
             let id = self.scheduler.first_ready(now)?;
@@ -121,7 +119,7 @@ impl State {
                 Ok(None) => {}
                 Ok(job) => return job,
                 Err(error) => {
-                    tracing::warn!("cannot plan for {:?}: {error}", self.tree.path(id));
+                    tracing::warn!("cannot plan for {:?}: {error}", self.tree().path(id));
                     let _ = self.set_problem(
                         id,
                         format!("the cache cannot be used: {error}"),
@@ -131,7 +129,7 @@ impl State {
                 }
             }
         }
-        self.shared.work.notify();
+        self.signals.work.notify();
         None
     }
 
@@ -139,23 +137,23 @@ impl State {
         self.load(id)?;
         let (Some(entry), Some(node)) = (
             self.scheduler.get(id),
-            self.tree.get(id).filter(|it| it.is_pending()).cloned(),
+            self.tree().get(id).filter(|it| it.is_pending()).cloned(),
         ) else {
             self.scheduler.remove(id);
             return Ok(None);
         };
         let may_park = entry.park && !node.is_blocked();
-        let mut next = match plan::parking(&self.tree, &node, &self.metadata.mark) {
+        let mut next = match plan::parking(self.tree(), &node, &self.metadata().mark) {
             Some(to) if may_park => Next::Do(Step::Move { to, over: None }),
-            _ => plan::next(&self.tree, &node, entry.hints),
+            _ => plan::next(self.tree(), &node, entry.hints),
         };
-        let is_paused = self.metadata.paused && entry.urgent.is_none();
+        let is_paused = self.metadata().paused && entry.urgent.is_none();
         let online = online && !is_paused;
-        let can_send = online && !self.shared.settings.read_only;
+        let can_send = online && !self.settings.read_only;
         if node.is_unhashed() && !node.is_blocked() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
             let written = self.last_write(node.ino, now).max(entry.changed);
-            let open = self.inodes.has_writers(node.ino) && now < written + STILL;
+            let open = self.open_files.has_writers(node.ino) && now < written + STILL;
             let has_other_step = can_send && !uploads && matches!(next, Next::Do(_));
             if open && entry.urgent.is_none() && !has_other_step {
                 self.scheduler.set(id, Stage::Resting(written + STILL));
@@ -196,8 +194,8 @@ impl State {
         if step == Step::Remove && !entry.hints.needed {
             // Whoever has it open reads it from the share.
             if entry.urgent.is_none()
-                && self.inodes.is_open(node.ino)
-                && self.inodes.body(node.ino).is_none()
+                && self.open_files.is_open(node.ino)
+                && self.open_files.body(node.ino).is_none()
             {
                 self.scheduler.set(id, Stage::Resting(now + STILL / 10));
                 return Ok(None);
@@ -242,12 +240,12 @@ impl State {
     }
 
     fn last_write(&self, ino: Id, now: Duration) -> Duration {
-        let Some(body) = self.inodes.body(ino) else {
+        let Some(body) = self.open_files.body(ino) else {
             return Duration::ZERO;
         };
         // Writes that bypass the mount show only in the file's time.
         let age = || body.file.metadata().ok()?.modified().ok()?.elapsed().ok();
-        if self.inodes.bypass(ino).writers > 0
+        if self.open_files.bypass(ino).writers > 0
             && let Some(age) = age()
         {
             return body.written().max(now.saturating_sub(age));
@@ -264,9 +262,7 @@ impl State {
             .values()
             .filter_map(|locks| locks.adds)
             .min();
-        oldest.map(|changed| {
-            changed.saturating_sub(self.shared.settings.delay + Duration::from_secs(1))
-        })
+        oldest.map(|changed| changed.saturating_sub(self.settings.delay + Duration::from_secs(1)))
     }
 
     fn wait(&mut self, id: Id, other: Id, needs: bool) -> io::Result<()> {
@@ -274,8 +270,10 @@ impl State {
             return Ok(());
         };
         let can_park = |id: &&Id| {
-            let node = self.tree.get(**id).filter(|node| node.problem.is_none());
-            node.is_some_and(|node| plan::parking(&self.tree, node, &self.metadata.mark).is_some())
+            let node = self.tree().get(**id).filter(|node| node.problem.is_none());
+            node.is_some_and(|node| {
+                plan::parking(self.tree(), node, &self.metadata().mark).is_some()
+            })
         };
         match cycle.iter().find(can_park) {
             Some(mover) => self.scheduler.poke(*mover, |entry| entry.park = true),
@@ -303,7 +301,7 @@ impl State {
     }
 
     fn clear_passing_problem(&mut self, id: Id) -> io::Result<()> {
-        match self.tree.get(id) {
+        match self.tree().get(id) {
             Some(node) if node.problem.is_some() && !node.is_blocked() => self.put(
                 By::Us,
                 Node {
@@ -361,7 +359,7 @@ impl State {
             Retry::After(pause) => return Some(Stage::Resting(now + pause)),
             // A change of its name may have mended it already.
             _ if self
-                .tree
+                .tree()
                 .get(id)
                 .is_none_or(|node| node.place != job.node.place) =>
             {
@@ -383,13 +381,13 @@ impl State {
 
     fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
         let id = job.node.id;
-        let now = self.shared.clock.elapsed();
+        let now = self.clock.elapsed();
         let online = online && !self.is_held_back(id);
         let is_unreachable = matches!(result, Err(Fault::Unreachable));
         if matches!(result, Ok(Outcome::Sent)) {
             self.tally.sent += 1;
         }
-        let is_at_place = self.tree.get(id).is_some_and(|node| !node.is_displaced());
+        let is_at_place = self.tree().get(id).is_some_and(|node| !node.is_displaced());
         let waiting = self.judge(&job, &result, now);
 
         self.scheduler.running.remove(&id);
@@ -403,7 +401,7 @@ impl State {
         }
         self.scheduler.wake_waiters(id);
         self.scheduler.release_removals(self.removal_limit());
-        if self.tree.get(id).is_none_or(|node| !node.is_pending()) {
+        if self.tree().get(id).is_none_or(|node| !node.is_pending()) {
             return self.scheduler.remove(id);
         }
 
@@ -422,7 +420,7 @@ impl State {
         let may_make_way =
             |other: &Node| other.is_displaced() || other.intent.is_some() || other.replaced;
         if let Err(Fault::Wait(other)) = result
-            && self.tree.get(other).is_some_and(may_make_way)
+            && self.tree().get(other).is_some_and(may_make_way)
         {
             let _ = self.wait(id, other, true);
         }
@@ -434,7 +432,7 @@ impl State {
 
     /// Transfers are paused, and nobody has asked for this one.
     pub(super) fn is_held_back(&self, id: Id) -> bool {
-        self.metadata.paused
+        self.metadata().paused
             && self
                 .scheduler
                 .get(id)
@@ -445,11 +443,12 @@ impl State {
     /// for writing.
     pub fn expedite_recent(&mut self, also: &[Id]) -> Vec<Id> {
         let is_closed = |id: &Id| {
-            self.tree
+            self.tree()
                 .get(*id)
-                .is_none_or(|node| !self.inodes.has_writers(node.ino))
+                .is_none_or(|node| !self.open_files.has_writers(node.ino))
         };
         let ids: Vec<Id> = self
+            .scheduler
             .recent
             .iter()
             .copied()
@@ -459,13 +458,7 @@ impl State {
         for id in &ids {
             self.scheduler.expedite(Some(*id));
         }
-        // Those that are done with are dropped; the rest may be another caller's, who must wait for
-        // them too.
-        self.recent.retain(|id| {
-            self.scheduler
-                .get(*id)
-                .is_some_and(|entry| entry.urgent.is_some())
-        });
+        self.scheduler.retain_urgent_recent();
         ids
     }
 
@@ -490,7 +483,7 @@ impl State {
         let wanted = |node: &&Node| {
             only.map_or(!node.is_in_doubt(), |id| id == node.id) && node.problem.is_some()
         };
-        let retried = self.tree.pending().filter(wanted).map(|node| {
+        let retried = self.tree().pending().filter(wanted).map(|node| {
             Node {
                 problem: None,
                 ..node.clone()
@@ -504,8 +497,13 @@ impl State {
 
     /// The last program that could write to the file has closed it.
     pub fn closed(&mut self, ino: Id) {
-        let now = self.shared.clock.elapsed();
-        for node in self.tree.names(ino).filter(|node| node.is_pending()) {
+        let now = self.clock.elapsed();
+        for node in self
+            .namespace
+            .tree()
+            .names(ino)
+            .filter(|node| node.is_pending())
+        {
             self.scheduler
                 .changed(node.id, Some(node), By::Program, now);
         }
@@ -514,49 +512,53 @@ impl State {
 
 impl Engine {
     pub fn next_job(&self) -> Option<Job> {
-        let mut state = self.state();
+        let mut state = self.store.state();
         // Read under the lock, so that a link that comes up finds the nodes that were set aside as
         // offline.
-        let online = self.is_online();
-        state.next_job(online)
+        let online = self.remote.is_online();
+        state.next_job(online, self.throttle.transfers())
     }
 
     pub fn run(&self, job: Job) {
-        let result = self.perform(&job);
-        let mut state = self.state();
-        let online = self.is_online();
+        let result = self.steps.perform(&job);
+        let mut state = self.store.state();
+        let online = self.remote.is_online();
         state.finish(job, result, online);
-        self.work.notify();
+        self.store.signals.work.notify();
     }
 
     /// Starts steps as they become possible, until the engine stops.
     pub(in crate::replaylog) fn dispatch(self: &Arc<Self>) {
-        while !self.is_stopped() {
+        while !self.store.is_stopped() {
             while let Some(job) = self.next_job() {
                 let engine = self.clone();
-                self.background.run(move || {
+                self.store.background.run(move || {
                     let mut next = Some(job);
                     while let Some(job) = next {
                         engine.run(job);
-                        engine.keep_history_abreast();
+                        engine.store.keep_history_abreast();
                         next = engine.next_job();
                     }
                 });
             }
             // Changes that fall due close together start together.
-            let due = self.state().scheduler.next_due(self.clock.elapsed());
-            self.work.wait(
-                due.map(|due| due.saturating_sub(self.clock.elapsed()) + Duration::from_millis(5)),
-            );
+            let due = self
+                .store
+                .state()
+                .scheduler
+                .next_due(self.store.clock.elapsed());
+            self.store.signals.work.wait(due.map(|due| {
+                due.saturating_sub(self.store.clock.elapsed()) + Duration::from_millis(5)
+            }));
         }
     }
 
     /// Without threads: waits until the next resting step is due. False if none is resting.
     pub fn await_due(&self) -> bool {
-        let now = self.clock.elapsed();
-        let due = self.state().scheduler.next_due(now);
+        let now = self.store.clock.elapsed();
+        let due = self.store.state().scheduler.next_due(now);
         let Some(due) = due else { return false };
-        self.clock.sleep(due.saturating_sub(now));
+        self.store.clock.sleep(due.saturating_sub(now));
         true
     }
 
@@ -566,9 +568,10 @@ impl Engine {
             match self.next_job() {
                 Some(job) => self.run(job),
                 None if self
+                    .store
                     .state()
                     .scheduler
-                    .first_ready(self.clock.elapsed())
+                    .first_ready(self.store.clock.elapsed())
                     .is_none() =>
                 {
                     return;

@@ -1,8 +1,11 @@
 //! Sending what is pending. `scheduler` and `executor` say when, `steps` act, and `observe` takes
 //! in what the share shows.
 
+pub mod claims;
 pub mod delete_limit;
 pub mod executor;
+mod merge_command;
+pub mod merging;
 pub mod observe;
 pub mod resolve;
 pub mod resolve_peer;

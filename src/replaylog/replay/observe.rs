@@ -4,17 +4,19 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::claims::Claims;
 use super::steps::Fault;
 use crate::cache::{Base, Intent, Node, Place, Theirs};
 use crate::history::Origin;
-use crate::remote::Stat;
-use crate::replaylog::engine::Engine;
+use crate::remote::{Remote, Stat};
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::{database, verdict};
+use crate::replaylog::store::Store;
 use crate::replaylog::store::listings::ListingEpoch;
 use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::state::{By, State};
@@ -26,7 +28,7 @@ const DOUBTED: usize = 16;
 
 /// A node's path on the share, for a look that changes nothing there.
 pub struct PathLease<'a> {
-    engine: &'a Engine,
+    store: &'a Store,
     pub path: PathBuf,
     pub node: Node,
     pub began: Time,
@@ -37,11 +39,11 @@ impl PathLease<'_> {
     /// Whether the path has meant the same node all along.
     pub fn holds(&self, state: &State) -> bool {
         let unmoved = state
-            .tree
+            .tree()
             .share_lineage(self.node.id)
             .all(|node| !state.listings.moved(self.epoch, node.id));
         unmoved
-            && state.tree.share_path(self.node.id).as_ref() == Some(&self.path)
+            && state.tree().share_path(self.node.id).as_ref() == Some(&self.path)
             && !is_moving(state, self.node.id)
     }
 }
@@ -49,37 +51,59 @@ impl PathLease<'_> {
 /// It takes the lock, so it must outlive any guard.
 impl Drop for PathLease<'_> {
     fn drop(&mut self) {
-        self.engine.state().listings.end(self.epoch);
+        self.store.state().listings.end(self.epoch);
     }
 }
 
 fn is_moving(state: &State, id: Id) -> bool {
     state
-        .tree
+        .tree()
         .share_lineage(id)
         .any(|node| matches!(node.intent.as_deref(), Some(Intent::Move { .. })))
 }
 
-impl Engine {
+/// Lists the share, and brings the clean nodes in line with it.
+pub struct Lister {
+    pub(super) store: Arc<Store>,
+    pub(super) remote: Arc<Remote>,
+    pub(super) claims: Arc<Claims>,
+    /// When the share last showed that it is itself and not empty.
+    verified: Mutex<Option<Duration>>,
+}
+
+impl Lister {
+    pub(in crate::replaylog) fn new(
+        store: Arc<Store>,
+        remote: Arc<Remote>,
+        claims: Arc<Claims>,
+    ) -> Self {
+        Self {
+            store,
+            remote,
+            claims,
+            verified: Mutex::default(),
+        }
+    }
+
     /// `None` if the node is not on the share.
     pub fn lease_path(&self, id: Id) -> Result<Option<PathLease<'_>>, Fault> {
-        let mut state = self.state();
-        let (Some(node), Some(path)) = (state.tree.get(id).cloned(), state.tree.share_path(id))
+        let mut state = self.store.state();
+        let (Some(node), Some(path)) = (state.tree().get(id).cloned(), state.tree().share_path(id))
         else {
             return Ok(None);
         };
         if is_moving(&state, id) {
-            return Err(if self.is_online() {
+            return Err(if self.remote.is_online() {
                 Fault::Replan
             } else {
                 Fault::Unreachable
             });
         }
         Ok(Some(PathLease {
-            engine: self,
+            store: &self.store,
             path,
             node,
-            began: self.clock.now(),
+            began: self.store.clock.now(),
             epoch: state.listings.begin(),
         }))
     }
@@ -87,9 +111,9 @@ impl Engine {
     /// Makes sure that the share is itself and has not been emptied. With `lately`, the last
     /// second's answer will do.
     pub fn verify_share(&self, lately: bool) -> Result<(), Fault> {
-        let asked = self.clock.elapsed();
+        let asked = self.store.clock.elapsed();
         let mut verified = self.verified.lock();
-        if !self.is_online() {
+        if !self.remote.is_online() {
             return Err(Fault::Unreachable);
         }
         let good_for = if lately {
@@ -98,7 +122,7 @@ impl Engine {
             Duration::ZERO
         };
         if verified.is_none_or(|at| at + good_for <= asked) {
-            let began = self.clock.elapsed();
+            let began = self.store.clock.elapsed();
             self.remote.check()?;
             *verified = Some(began);
         }
@@ -107,16 +131,16 @@ impl Engine {
 
     /// Lists a directory on the share, and brings its entries up to date.
     pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
-        let began = self.clock.elapsed();
+        let began = self.store.clock.elapsed();
         let Some(lease) = self.lease_path(dir)? else {
-            self.state().mark_checked(dir);
+            self.store.state().mark_checked(dir);
             return Ok(());
         };
         self.remote.watch(&lease.path);
         let listing = self.list_and_sweep(&lease.path)?;
         let Some(mut entries) = listing else {
             self.verify_share(false)?;
-            let mut state = self.state();
+            let mut state = self.store.state();
             return match dir {
                 Id::ROOT => Err(Fault::Unreachable),
                 _ if lease.holds(&state) => Ok(state.on_removed(dir)?),
@@ -124,17 +148,17 @@ impl Engine {
             };
         };
         self.confirm_absences(&lease, &mut entries)?;
-        if !lease.holds(&self.state()) {
+        if !lease.holds(&self.store.state()) {
             return Err(Fault::Replan);
         }
         self.apply_listing(dir, &entries, lease.epoch, true)?;
-        let mut state = self.state();
+        let mut state = self.store.state();
         state.mark_checked(dir);
         // A huge directory is not listed again sooner than its listing is worth.
         if let Some(dir) = state.listings.dir_mut(dir)
             && entries.len() > 10 * BATCH
         {
-            dir.fresh_until += 4 * self.clock.elapsed().saturating_sub(began);
+            dir.fresh_until += 4 * self.store.clock.elapsed().saturating_sub(began);
         }
         Ok(())
     }
@@ -147,12 +171,12 @@ impl Engine {
         entries: &mut Vec<(Name, Stat)>,
     ) -> Result<(), Fault> {
         let absent: Vec<Name> = {
-            let mut state = self.state();
+            let mut state = self.store.state();
             state.load(lease.node.id)?;
             let listed: rustc_hash::FxHashSet<&Name> =
                 entries.iter().map(|(name, _)| name).collect();
             let known = state
-                .tree
+                .tree()
                 .children(lease.node.id)
                 .filter(|node| !node.is_displaced())
                 .filter_map(Node::base_place);
@@ -197,14 +221,14 @@ impl Engine {
             .filter(|(_, it)| !it.kind.is_special())
             .map(|(n, s)| (n, s))
             .collect();
-        let mut state = self.state();
+        let mut state = self.store.state();
         let mut items = Vec::new();
-        let now = self.clock.now();
+        let now = self.store.clock.now();
         let is_live = |state: &mut State| {
             state.load(dir)?;
             io::Result::Ok(
                 state
-                    .tree
+                    .tree()
                     .get(dir)
                     .is_some_and(|dir| dir.place.is_some() && dir.base.is_some()),
             )
@@ -231,7 +255,7 @@ impl Engine {
         }
         if absences {
             let places = state
-                .tree
+                .tree()
                 .children(dir)
                 .filter_map(|node| node.place.clone());
             let unlisted: Vec<Place> = places
@@ -259,17 +283,17 @@ impl Engine {
             .remote
             .stat(&lease.path.join(place.name.as_path()))?
             .filter(|stat| !stat.kind.is_special());
-        if stat.is_none() && self.state().tree.owner(place).is_some() {
+        if stat.is_none() && self.store.state().tree().owner(place).is_some() {
             self.verify_share(false)?;
         }
-        let mut state = self.state();
+        let mut state = self.store.state();
         let mut items = Vec::new();
         state.load(place.parent)?;
         if !lease.holds(&state) {
             return Err(Fault::Replan);
         }
         if state
-            .tree
+            .tree()
             .get(place.parent)
             .is_some_and(|dir| dir.place.is_some())
         {
@@ -288,16 +312,16 @@ impl Engine {
 impl State {
     /// The directory's entries are trusted for `fresh` from now.
     pub fn mark_checked(&mut self, dir: Id) {
-        let now = self.shared.clock.elapsed();
+        let now = self.clock.elapsed();
         if let Some(dir) = self.listings.dir_mut(dir) {
-            dir.fresh_until = now + self.shared.settings.fresh;
+            dir.fresh_until = now + self.settings.fresh;
         }
     }
 
     /// Remembers which of the share's names are hidden here by something else.
     pub(super) fn note_shadowed<'a>(&mut self, dir: Id, names: impl Iterator<Item = &'a Name>) {
         let hidden = |name: &&Name| {
-            self.tree
+            self.tree()
                 .child(dir, name)
                 .is_some_and(|node| node.base_place() != node.place.as_ref())
         };
@@ -319,22 +343,22 @@ impl State {
     ) -> io::Result<()> {
         if self.listings.overtaken(epoch, &place)
             || self
-                .tree
+                .tree()
                 .claims_on(&place)
                 .any(|node| node.intent.is_some())
         {
             return Ok(());
         }
         // Their changes must still be news when our move meets them.
-        if self.tree.is_bound_aside(&place) {
+        if self.tree().is_bound_aside(&place) {
             return Ok(());
         }
-        let is_known = self.tree.owner(&place).is_some() || self.tree.at(&place).is_some();
+        let is_known = self.tree().owner(&place).is_some() || self.tree().at(&place).is_some();
         if is_known && stat.is_some_and(|stat| stat.unreadable) {
             return Ok(());
         }
         self.recheck_conflicts(&place, stat);
-        if let Some(owner) = self.tree.owner(&place) {
+        if let Some(owner) = self.tree().owner(&place) {
             if !self.may_follow_share(owner) {
                 return Ok(());
             }
@@ -348,7 +372,7 @@ impl State {
             }
         }
         let Some(stat) = stat else { return Ok(()) };
-        if let Some(shown) = self.tree.at(&place) {
+        if let Some(shown) = self.tree().at(&place) {
             if shown.removed_on_share && stat.kind == Kind::Dir {
                 self.scheduler
                     .poke(shown.id, |entry| entry.hints.needed = true);
@@ -366,7 +390,7 @@ impl State {
         // another file.
         let may_be_renamed = node.travelled && node.is_displaced() && node.cached.is_some();
         let is_changed_here =
-            node.place.is_none() || node.is_edited() || self.inodes.has_writers(node.ino);
+            node.place.is_none() || node.is_edited() || self.open_files.has_writers(node.ino);
         !is_busy && !may_be_renamed && !is_changed_here
     }
 
@@ -375,14 +399,14 @@ impl State {
         let Node { kind, attrs, .. } = self.node(id)?;
         self.commit(By::Us, std::mem::take(items))?;
         if kind == Kind::File
-            && !self.metadata.refilling
+            && !self.metadata().refilling
             && !self.admit_database_change(place, attrs.size)?
         {
             return Ok(());
         }
         let event = self.event_on("removed", id, "on the share");
         self.on_removed(id)?;
-        if self.tree.get(id).is_none_or(|node| node.removed_on_share) {
+        if self.tree().get(id).is_none_or(|node| node.removed_on_share) {
             items.push(event);
         }
         Ok(())
@@ -396,8 +420,9 @@ impl State {
         now: Time,
         items: &mut Vec<Item>,
     ) -> io::Result<()> {
-        let listed = self.tree.get(place.parent).is_some_and(|dir| dir.listed);
-        if listed && stat.kind == Kind::File && database::of_journal(&self.tree, &place).is_some() {
+        let listed = self.tree().get(place.parent).is_some_and(|dir| dir.listed);
+        if listed && stat.kind == Kind::File && database::of_journal(self.tree(), &place).is_some()
+        {
             self.commit(By::Us, std::mem::take(items))?;
             if !self.admit_database_change(&place, stat.stamp.size)? {
                 return Ok(());
@@ -405,8 +430,8 @@ impl State {
         }
         let id = self.new_id();
         if listed {
-            self.listings.arrived(id, self.shared.clock.elapsed());
-            items.push(self.event("added", &self.tree.path_of(&place), "on the share"));
+            self.listings.arrived(id, self.clock.elapsed());
+            items.push(self.event("added", &self.tree().path_of(&place), "on the share"));
             // The time that this gave the directory on the share may pass for an echo of our own
             // changes.
             if self
@@ -448,7 +473,7 @@ impl State {
         if let Some(target) = &theirs.target {
             // The node holds the target. The link on disk is only for whoever reads the cache
             // without us.
-            let _ = self.disk.symlink(&self.tree, &theirs.base.place, target);
+            let _ = self.disk().symlink(&theirs.base.place, target);
         }
         let local = self.is_local(&theirs.base.place, theirs.kind == Kind::Dir);
         Node {
@@ -458,10 +483,11 @@ impl State {
     }
 
     fn recheck_conflicts(&mut self, place: &Place, stat: Option<&Stat>) {
+        let tree = self.namespace.tree();
         let nodes = [
-            self.tree.at(place),
-            self.tree.owner(place),
-            database::of_journal(&self.tree, place),
+            tree.at(place),
+            tree.owner(place),
+            database::of_journal(tree, place),
         ];
         for node in nodes.into_iter().flatten() {
             let Some(conflict) = &node.conflict else {
@@ -522,7 +548,7 @@ impl State {
             // Sending an entry gives its directory a new time on the share, for a change that
             // programs saw long ago.
             let acting = self
-                .tree
+                .tree()
                 .pending_in(node.id)
                 .any(|entry| entry.intent.is_some());
             if moved && !self.listings.take_echo(epoch, node.id, acting) && !node.touched.mtime {
@@ -532,7 +558,7 @@ impl State {
             // The share hides the link's target. The one known here holds while the stamp does.
             if node.target.is_some() && theirs.target.is_none() {
                 if moved {
-                    self.disk.remove(&self.tree, &node)?;
+                    self.disk().remove(&node)?;
                     self.part_from_content(&mut node);
                     node.target = None;
                 } else {
@@ -543,14 +569,14 @@ impl State {
                 && let Some(target) = theirs.target
                 && let Some(place) = node.place.clone()
             {
-                self.disk.symlink(&self.tree, &place, &target)?;
+                self.disk().symlink(&place, &target)?;
                 node.target = Some(target);
                 self.part_from_content(&mut node);
             }
             node.rebase(new);
         }
         if node.attrs != before.attrs {
-            node.attrs.ctime = self.shared.clock.now();
+            node.attrs.ctime = self.clock.now();
         }
         if node != before {
             items.push(node.into());
@@ -567,7 +593,7 @@ impl State {
         self.part_from_content(&mut node);
         node.rebase(base);
         node.uncache();
-        node.attrs.ctime = self.shared.clock.now();
+        node.attrs.ctime = self.clock.now();
         node.touched.mtime = false;
         let event = self.event_on("updated", node.id, "on the share");
         self.commit(

@@ -10,9 +10,9 @@ use crate::cache::{
 };
 use crate::history::Origin;
 use crate::replaylog::Policy;
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::database;
+use crate::replaylog::store::Store;
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
 
@@ -56,7 +56,7 @@ pub(super) fn refusal(text: impl Into<String>) -> io::Error {
     io::Error::other(text.into())
 }
 
-impl Engine {
+impl Store {
     /// Returns the path of the copy that `Both` makes.
     pub fn resolve(
         &self,
@@ -145,11 +145,11 @@ impl Engine {
                 }
                 let to = state.copy_name(place, node.is_dir(), &self.settings.device);
                 state.keep_both(parts, place, &to)?;
-                let path = copy.insert(state.tree.path_of(&to));
+                let path = copy.insert(state.tree().path_of(&to));
                 format!("both are kept; this device's version is {}", shown(path))
             }
         };
-        let event = state.event("resolved", &state.tree.path_of(place), detail);
+        let event = state.event("resolved", &state.tree().path_of(place), detail);
         state.commit(By::Us, vec![event])?;
         state.expire(place.parent);
         Ok(copy)
@@ -181,7 +181,7 @@ impl Engine {
         state = self.state();
         let theirs = ours
             .place
-            .and_then(|place| state.tree.at(&place))
+            .and_then(|place| state.tree().at(&place))
             .filter(|node| node.id != id)
             .cloned();
         if let Some(theirs) = theirs.filter(|node| node.kind == Kind::File && stale.is_some()) {
@@ -234,7 +234,7 @@ impl Engine {
     fn secure_below(&self, place: &Place) -> io::Result<()> {
         let mut waiting: Vec<Id> = self
             .state()
-            .tree
+            .tree()
             .at(place)
             .map(|node| node.id)
             .into_iter()
@@ -242,7 +242,7 @@ impl Engine {
         while let Some(id) = waiting.pop() {
             let mut state = self.state();
             state.load(id)?;
-            waiting.extend(state.tree.child_ids(id));
+            waiting.extend(state.tree().child_ids(id));
             drop(state);
             self.secure(id)?;
         }
@@ -255,7 +255,7 @@ impl Engine {
         let mut state = self.state();
         let _ = state.was_written_unseen(id);
         if !state
-            .tree
+            .tree()
             .get(id)
             .is_some_and(|node| node.cached.is_some() && node.is_edited())
         {
@@ -279,7 +279,7 @@ impl Engine {
         // A new file stays, unless it is torn.
         if self
             .state()
-            .tree
+            .tree()
             .get(id)
             .is_some_and(|node| node.base.is_some() || node.is_in_doubt())
         {
@@ -313,13 +313,13 @@ impl State {
     fn check_resolvable(&self, node: &Node, conflict: &Conflict, parts: &[Part]) -> io::Result<()> {
         let mut members = parts
             .iter()
-            .filter_map(|part| database::member(&self.tree, &part.place));
+            .filter_map(|part| database::member(self.tree(), &part.place));
         if node.intent.is_some() || members.any(|member| member.intent.is_some()) {
             return Err(refusal(
                 "a change to it is on its way to the share; try again after `stashfs sync`",
             ));
         }
-        let owner = self.tree.owner(&conflict.theirs.base.place);
+        let owner = self.tree().owner(&conflict.theirs.base.place);
         if owner.is_some_and(|owner| owner.id != node.id && owner.place.is_some()) {
             return Err(refusal(
                 "their file has turned out to be one that was renamed here; run `stashfs sync` first",
@@ -340,7 +340,7 @@ impl State {
         };
         theirs.kind == Kind::File
             && part.content.is_none()
-            && self.tree.share_path(theirs.base.place.parent).is_none()
+            && self.tree().share_path(theirs.base.place.parent).is_none()
     }
 
     fn keep_mine(&mut self, parts: Vec<Part>) -> io::Result<()> {
@@ -353,7 +353,7 @@ impl State {
     fn keep_theirs(&mut self, parts: Vec<Part>) -> io::Result<()> {
         let ours: Vec<Id> = parts
             .iter()
-            .filter_map(|part| Some(self.tree.at(&part.place)?.id))
+            .filter_map(|part| Some(self.tree().at(&part.place)?.id))
             .collect();
         for id in ours {
             self.check_replaceable(id)?;
@@ -433,14 +433,14 @@ impl State {
     pub(super) fn check_replaceable(&mut self, id: Id) -> io::Result<()> {
         let node = self.node(id)?;
         let is_being_sent = node.intent.is_some() && node.problem.is_none();
-        if self.inodes.has_writers(node.ino) || node.is_unhashed() || is_being_sent {
+        if self.open_files.has_writers(node.ino) || node.is_unhashed() || is_being_sent {
             return Err(refusal(format!(
                 "{} is being written; close it first",
-                shown(&self.tree.path(id))
+                shown(&self.tree().path(id))
             )));
         }
         if node.base.is_none() {
-            for child in self.tree.child_ids(id) {
+            for child in self.tree().child_ids(id) {
                 self.check_replaceable(child)?;
             }
         }
@@ -450,13 +450,14 @@ impl State {
     fn move_back(&mut self, node: Node, to: Place) -> io::Result<()> {
         self.load(to.parent)?;
         let parent_lives = self
-            .tree
+            .tree()
             .get(to.parent)
             .is_some_and(|dir| dir.place.is_some());
-        let inside_itself = self.tree.lineage(to.parent).any(|dir| dir.id == node.id);
-        if !parent_lives || inside_itself || to.name.is_reserved() || self.tree.at(&to).is_some() {
-            let now = shown(&self.tree.path(node.id));
-            let old = shown(&self.tree.path_of(&to));
+        let inside_itself = self.tree().lineage(to.parent).any(|dir| dir.id == node.id);
+        if !parent_lives || inside_itself || to.name.is_reserved() || self.tree().at(&to).is_some()
+        {
+            let now = shown(&self.tree().path(node.id));
+            let old = shown(&self.tree().path_of(&to));
             return Err(refusal(format!(
                 "{now} cannot go back to {old}; give it another name instead"
             )));
@@ -467,7 +468,7 @@ impl State {
     /// Moves back whatever of the share's was renamed into a directory that will never be sent.
     fn return_moved_in(&mut self, dir: Id) -> io::Result<()> {
         self.load(dir)?;
-        for id in self.tree.child_ids(dir) {
+        for id in self.tree().child_ids(dir) {
             let child = self.node(id)?;
             match child.base_place().cloned() {
                 Some(place) => self.move_back(child, place)?,
@@ -485,7 +486,7 @@ impl State {
         }: Part,
     ) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
-        let shown = self.tree.at(&place).cloned();
+        let shown = self.tree().at(&place).cloned();
         let conflict = shown
             .as_ref()
             .and_then(|node| node.conflict.as_ref().map(|conflict| conflict.kind));
@@ -539,7 +540,7 @@ impl State {
         content: Scratch,
         hash: Hash,
     ) -> io::Result<()> {
-        node.attrs.mtime = self.shared.clock.now();
+        node.attrs.mtime = self.clock.now();
         let stamp = Stamp {
             size: content.file.metadata()?.len(),
             mtime: node.attrs.mtime,
@@ -561,8 +562,8 @@ impl State {
         aside: Option<Place>,
     ) -> io::Result<()> {
         let mut items = self.drop_tombstone_at(&place);
-        let pin = self.tree.at(&place).and_then(|node| node.pin);
-        if let Some(ours) = self.tree.at(&place).cloned() {
+        let pin = self.tree().at(&place).and_then(|node| node.pin);
+        if let Some(ours) = self.tree().at(&place).cloned() {
             self.make_way(ours, theirs.as_mut(), aside)?;
         }
         let Some(mut theirs) = theirs.filter(|theirs| !theirs.kind.is_special()) else {
@@ -575,7 +576,7 @@ impl State {
             pin,
             ..self.node_for(id, theirs, None, &mut items)
         };
-        if self.tree.share_path(base_place.parent).is_none() {
+        if self.tree().share_path(base_place.parent).is_none() {
             // The share has lost its directory since, so the version that was chosen has to be
             // sent.
             node.base = None;
@@ -619,7 +620,7 @@ impl State {
             (None, Some(old)) => self.move_back(node, old),
             (Some(aside), None) if node.kind != Kind::File || node.cached.is_some() => {
                 node.copy_of = self
-                    .tree
+                    .tree()
                     .share_path(node.id)
                     .map(|path| Box::new(path.as_path().into()));
                 node.take_base();
@@ -634,7 +635,7 @@ impl State {
 
     /// Removes a node and all below it from this device alone, keeping its content in history.
     fn discard(&mut self, id: Id) -> io::Result<()> {
-        for child in self.tree.child_ids(id) {
+        for child in self.tree().child_ids(id) {
             self.discard(child)?;
         }
         let node = self.node(id)?;
@@ -652,8 +653,7 @@ impl State {
             dot.filter(|dot| place.name.len() - dot <= 16)
                 .unwrap_or(place.name.len()),
         );
-        let time =
-            jiff::Timestamp::from_second(self.shared.clock.now().seconds()).unwrap_or_default();
+        let time = jiff::Timestamp::from_second(self.clock.now().seconds()).unwrap_or_default();
         let date = time.to_zoned_datetime(jiff::tz::TimeZone::system()).date();
         let unsafe_on_shares =
             |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
@@ -679,7 +679,7 @@ impl State {
             ))
         };
         let free =
-            |at: &Place| self.tree.at(at).is_none() && self.tree.claims_on(at).next().is_none();
+            |at: &Place| self.tree().at(at).is_none() && self.tree().claims_on(at).next().is_none();
         let all_free =
             |at: &Place| free(at) && database::journals(at).all(|journal| free(&journal));
         (1..u32::MAX)

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use super::resolve::{Choice, Seen, refusal};
 use crate::cache::{Base, Conflict, Node, Place, Scratch};
 use crate::history::Origin;
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
+use crate::replaylog::store::Store;
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Hash, Kind, Stamp, Time, shown};
 
@@ -19,7 +19,7 @@ struct Chosen {
     mtime: Time,
 }
 
-impl Engine {
+impl Store {
     pub(super) fn resolve_with_peer(
         &self,
         planned: &Node,
@@ -62,7 +62,7 @@ impl Engine {
         if let Some(copy) = copy {
             let at = state.copy_name(&place, false, &self.settings.device);
             state.copy_aside(&node, at.clone(), copy)?;
-            aside = Some(state.tree.path_of(&at));
+            aside = Some(state.tree().path_of(&at));
         }
         let detail = match (choice, &aside) {
             (_, Some(path)) => format!("both are kept; this device's version is {}", shown(path)),
@@ -163,7 +163,7 @@ impl State {
     ) -> io::Result<()> {
         let parent = at.parent;
         let mut copy = Node::new(self.new_id(), Kind::File, at, of.attrs);
-        copy.attrs.mtime = self.shared.clock.now();
+        copy.attrs.mtime = self.clock.now();
         let stamp = Stamp {
             size: content.file.metadata()?.len(),
             mtime: copy.attrs.mtime,

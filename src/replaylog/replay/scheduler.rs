@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::Node;
-use crate::replaylog::engine::Shared;
 use crate::replaylog::plan::Hints;
+use crate::replaylog::signals::Signals;
 use crate::replaylog::store::state::By;
 use crate::types::Id;
 
@@ -72,7 +72,9 @@ pub struct UrgentWork {
 }
 
 pub struct Scheduler {
-    shared: Arc<Shared>,
+    /// How long a change rests.
+    delay: Duration,
+    signals: Arc<Signals>,
     entries: BTreeMap<Id, Entry>,
     resting: BTreeSet<(Duration, Id)>,
     ready: BTreeSet<(u64, Id)>,
@@ -81,6 +83,8 @@ pub struct Scheduler {
     behind: BTreeSet<(Duration, Id)>,
     pub urgent_work: UrgentWork,
     pub syncs: u64,
+    /// With `write=through`: what programs have changed, and nobody waits for yet.
+    pub recent: BTreeSet<Id>,
     halted: bool,
     held: bool,
     pub running: BTreeMap<Id, super::executor::Locks>,
@@ -92,9 +96,11 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(delay: Duration, signals: Arc<Signals>) -> Self {
         Self {
-            shared,
+            delay,
+            signals,
+            recent: BTreeSet::new(),
             entries: BTreeMap::new(),
             resting: BTreeSet::new(),
             ready: BTreeSet::new(),
@@ -131,16 +137,16 @@ impl Scheduler {
         self.set_indexed(id, old, false);
         self.set_indexed(id, new, true);
         match new.stage {
-            Stage::Ready if old.stage != Stage::Ready => self.shared.work.notify(),
+            Stage::Ready if old.stage != Stage::Ready => self.signals.work.notify(),
             Stage::Resting(due) | Stage::Deferred(due)
                 if first_due.is_none_or(|first| due < first) =>
             {
-                self.shared.work.notify()
+                self.signals.work.notify()
             }
             _ => {}
         }
         if was_active && self.urgent_work.active == 0 {
-            self.shared.drained.raise();
+            self.signals.drained.raise();
         }
     }
 
@@ -195,7 +201,7 @@ impl Scheduler {
         };
         let bytes = if node.is_edited() { node.attrs.size } else { 0 };
         self.entries.entry(id).or_insert(Entry::new(now));
-        let delay = self.shared.settings.delay;
+        let delay = self.delay;
         let sync = (self.urgent_work.active > 0).then_some(self.syncs);
         self.update(id, |entry| {
             entry.rank = if node.place.is_none() {
@@ -321,6 +327,14 @@ impl Scheduler {
         }
     }
 
+    /// Drops the recent changes that are done with. The rest may be another caller's, who must wait
+    /// for them too.
+    pub fn retain_urgent_recent(&mut self) {
+        let entries = &self.entries;
+        self.recent
+            .retain(|id| entries.get(id).is_some_and(|entry| entry.urgent.is_some()));
+    }
+
     /// A `sync` that waited for a file waits for the one that replaced it.
     pub fn hand_on(&mut self, replacement: Id, urgent: Option<u64>) {
         if urgent.is_some() {
@@ -352,7 +366,7 @@ impl Scheduler {
     /// Keeps steps from starting during an exchange.
     pub fn hold(&mut self, held: bool) {
         self.held = held;
-        self.shared.work.notify();
+        self.signals.work.notify();
     }
 
     pub fn is_held(&self) -> bool {
@@ -370,7 +384,7 @@ impl Scheduler {
         {
             self.set(id, Stage::Ready);
         }
-        if self.halted || self.held || self.shared.is_stopped() {
+        if self.halted || self.held || self.signals.is_stopped() {
             return None;
         }
         self.ready.first().map(|(_, id)| *id)

@@ -3,12 +3,14 @@
 
 use std::path::Path;
 
+use nix::errno::Errno;
+
+use super::observe::Lister;
 use super::steps::Fault;
 use crate::cache::Intent;
-use crate::remote::Stat;
-use crate::replaylog::engine::Engine;
+use crate::remote::{Remote, Stat};
 use crate::replaylog::store::state::State;
-use crate::types::{CLAIM, Id, Name, TEMPORARY, VersionId};
+use crate::types::{CLAIM, Id, Kind, Name, TEMPORARY, VersionId};
 
 /// What a temporary name is for, by how it goes on after the cache's mark. One that fits none of
 /// these is an upload's.
@@ -86,18 +88,29 @@ fn recovered_name(rest: &[u8], taken: &[(Name, Stat)]) -> Name {
         .unwrap_or_else(|| name(1))
 }
 
+/// Removes a temporary file, and says whether it was there.
+pub fn remove(remote: &Remote, path: &Path) -> Result<bool, Fault> {
+    match remote.remove(path, Kind::File).map_err(Fault::from) {
+        Ok(()) => Ok(true),
+        Err(Fault::Refused(errno)) if errno == Errno::ENOENT || remote.stat(path)?.is_none() => {
+            Ok(false)
+        }
+        Err(fault) => Err(fault),
+    }
+}
+
 impl State {
     /// For a file being uploaded.
     pub(super) fn temporary_name(&mut self) -> Name {
         let unique = VersionId(self.unique());
-        format!("{TEMPORARY}{}-{unique:.12}", self.metadata.mark)
+        format!("{TEMPORARY}{}-{unique:.12}", self.metadata().mark)
             .as_str()
             .into()
     }
 
     /// What follows this cache's mark in a temporary name of ours.
     pub(super) fn own_temporary<'a>(&self, name: &'a Name) -> Option<&'a [u8]> {
-        name.strip_prefix(format!("{TEMPORARY}{}-", self.metadata.mark).as_bytes())
+        name.strip_prefix(format!("{TEMPORARY}{}-", self.metadata().mark).as_bytes())
     }
 
     pub(super) fn uses_temporary(&self, name: &Name) -> bool {
@@ -106,10 +119,10 @@ impl State {
             .scheduler
             .running
             .keys()
-            .filter_map(|id| self.tree.get(*id));
-        running.chain(self.tree.pending()).any(|node| {
+            .filter_map(|id| self.tree().get(*id));
+        running.chain(self.tree().pending()).any(|node| {
             let is_its =
-                |purpose| name.starts_with(&name_for(purpose, &self.metadata.mark, node.id, b""));
+                |purpose| name.starts_with(&name_for(purpose, &self.metadata().mark, node.id, b""));
             let is_acting = match node.intent.as_deref() {
                 Some(Intent::Write {
                     temporary: Some(upload),
@@ -123,7 +136,7 @@ impl State {
     }
 }
 
-impl Engine {
+impl Lister {
     /// Lists a directory on the share without its temporary names, and clears up those that nothing
     /// uses.
     pub(super) fn list_and_sweep(&self, dir: &Path) -> Result<Option<Vec<(Name, Stat)>>, Fault> {
@@ -133,17 +146,17 @@ impl Engine {
         let temporary: Vec<_> = entries
             .extract_if(.., |(name, _)| name.is_reserved())
             .collect();
-        if self.settings.read_only {
+        if self.store.settings.read_only {
             return Ok(Some(entries));
         }
         // A refusal leaves it for the next listing.
         for (name, stat) in temporary {
             let path = dir.join(name.as_path());
             if name.starts_with(CLAIM.as_bytes()) {
-                let _ = self.sweep_claim(&path);
+                let _ = self.claims.sweep_claim(&path);
                 continue;
             }
-            let state = self.state();
+            let state = self.store.state();
             let Some(rest) = state.own_temporary(&name) else {
                 continue;
             };
@@ -165,6 +178,7 @@ impl Engine {
     pub(super) fn reveal(&self, path: &Path, taken: &[(Name, Stat)]) -> Result<Name, Fault> {
         let name = Name::from(path.file_name().unwrap_or_default());
         let rest = self
+            .store
             .state()
             .own_temporary(&name)
             .and_then(hidden_file)

@@ -1,17 +1,15 @@
 //! Content in the cache: keeping it before it goes, replacing it, and making versions of it.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::sync::Arc;
 
-use super::inodes::Bypass;
+use super::open_files::Bypass;
 use super::state::{By, State};
 use crate::cache::{Body, Fate, Frozen, Node, Scratch, UndoStore};
-use crate::history::{self, Origin};
-use crate::replaylog::engine::Engine;
+use crate::history::Origin;
 use crate::replaylog::log::record::Item;
+use crate::replaylog::store::Store;
 use crate::types::{Hash, Id, Stamp};
-
-const PIECE: usize = 1 << 20;
 
 /// A file's content at one moment, and its node as of then.
 pub struct Mine {
@@ -23,18 +21,25 @@ pub struct Mine {
 impl State {
     /// The open cache file of a cached node.
     pub fn body(&mut self, node: &Node) -> io::Result<Arc<Body>> {
-        if let Some(body) = self.inodes.body(node.ino) {
+        if let Some(body) = self.open_files.body(node.ino) {
             return Ok(body);
         }
         let (Some(place), Some(_)) = (&node.place, &node.cached) else {
             return Err(nix::Error::ESTALE.into());
         };
-        self.shared.bodies.of(self.disk.open(&self.tree, place)?)
+        let file = self.disk().open(place)?;
+        self.home.bodies.of(file)
+    }
+
+    /// A cached node's content as it is now, whatever is written later.
+    pub fn view(&mut self, node: &Node) -> io::Result<Frozen> {
+        self.body(node)?
+            .freeze(UndoStore::Unnamed(self.home.scratch()))
     }
 
     /// Keeps the version that a file holds, before it loses its name.
     pub(super) fn keep_going(&mut self, node: &Node) -> io::Result<()> {
-        let reachable = self.inodes.body(node.ino).is_some() || self.tree.is_linked(node.ino);
+        let reachable = self.open_files.body(node.ino).is_some() || self.tree().is_linked(node.ino);
         if reachable {
             self.keep_live(node)
         } else {
@@ -46,7 +51,7 @@ impl State {
     pub fn keep_live(&mut self, node: &Node) -> io::Result<()> {
         // What is sealed while writes bypass us goes into history at once, and may not be in the
         // file any more.
-        if node.cached.is_none() || node.is_unhashed() || self.watched.contains(&node.ino) {
+        if node.cached.is_none() || node.is_unhashed() || self.open_files.is_watched(node.ino) {
             return Ok(());
         }
         let body = self.body(node)?;
@@ -58,11 +63,10 @@ impl State {
         else {
             return Ok(());
         };
-        let dir = self.disk.dir(&self.tree, place.parent)?;
-        self.shared
-            .kept
+        let dir = self.disk().dir(place.parent)?;
+        self.kept
             .keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;
-        self.shared.keeping.notify();
+        self.signals.keeping.notify();
         Ok(())
     }
 
@@ -70,14 +74,29 @@ impl State {
     /// keeps it.
     pub fn part_from_content(&mut self, node: &mut Node) {
         let has_content = self
-            .tree
+            .tree()
             .get(node.id)
             .is_some_and(|old| old.cached.is_some() || !old.ranges.is_empty());
-        let old_content_is_open = has_content && self.inodes.is_open(node.ino);
-        if old_content_is_open || self.tree.is_linked(node.ino) || node.target.is_some() {
+        let old_content_is_open = has_content && self.open_files.is_open(node.ino);
+        if old_content_is_open || self.tree().is_linked(node.ino) || node.target.is_some() {
             node.ino = self.new_id();
-        } else if let Some(held) = self.inodes.get_mut(node.ino) {
+        } else if let Some(held) = self.open_files.get_mut(node.ino) {
             held.pages = crate::replaylog::Pages::Stale;
+        }
+    }
+
+    /// A huge file that is whole is passed through from now on. The kernel would free its pages of
+    /// the mount during the next open, which for 1 GiB takes longer than reading it.
+    pub fn drop_second_copy(&self, ino: Id) {
+        const HUGE: u64 = 64 << 20;
+        let node = self.tree().first_name(ino);
+        let is_huge = node.is_some_and(|node| node.cached.is_some() && node.attrs.size >= HUGE);
+        let is_unused = self
+            .open_files
+            .get(ino)
+            .is_some_and(|held| held.bypass.cached == 0);
+        if is_huge && is_unused && self.open_files.can_pass_through() {
+            self.open_files.invalidate_pages(ino);
         }
     }
 
@@ -97,17 +116,17 @@ impl State {
         let file = content.file.try_clone()?;
         node.attrs.holes = crate::cache::holes_of(&file.metadata()?);
         let mtime = node.attrs.mtime;
-        let seal = self.disk.finish(&content, &node.attrs)?;
+        let seal = self.disk().finish(&content, &node.attrs)?;
         if old.cached.is_some() || old.version != node.version {
             self.part_from_content(&mut node);
-            node.attrs.ctime = self.shared.clock.now();
+            node.attrs.ctime = self.clock.now();
         }
         node.seal(seal, Some(hash));
         node.attrs.mtime = mtime;
         let ino = node.ino;
-        let body = self.shared.bodies.of(file)?;
+        let body = self.home.bodies.of(file)?;
         if node.is_edited() {
-            self.backlog.unsynced.insert(place.parent);
+            self.journal.needs_sync(place.parent);
         }
         items.extend([
             node.into(),
@@ -119,11 +138,11 @@ impl State {
         ]);
         let installed = self.commit_rename(By::Us, items);
         // Once the log may speak of the file, recovery needs it.
-        if installed.is_ok() || self.shared.is_stopped() {
+        if installed.is_ok() || self.signals.is_stopped() {
             content.keep();
         }
         installed?;
-        if let Some(held) = self.inodes.get(ino)
+        if let Some(held) = self.open_files.get(ino)
             && let Some(inode) = &held.inode
         {
             inode.set_body(body);
@@ -137,7 +156,7 @@ impl State {
         if keep {
             self.keep_going(&node)?;
         }
-        self.disk.remove(&self.tree, &node)?;
+        self.disk().remove(&node)?;
         self.part_from_content(&mut node);
         let mtime = node.attrs.mtime;
         let was_edited = node.is_edited();
@@ -169,7 +188,7 @@ impl State {
         if node.is_writing() {
             node.seal_written(&self.body(&node)?.unmark()?);
             if let Some(cached) = &mut node.cached {
-                cached.mapped = self.inodes.bypass(node.ino).maps;
+                cached.mapped = self.open_files.bypass(node.ino).maps;
             }
             self.commit(by, self.with_links(node.clone()))?;
         }
@@ -177,7 +196,7 @@ impl State {
     }
 }
 
-impl Engine {
+impl Store {
     /// The file as it is now, made a version if it is not one yet.
     pub fn freeze(&self, id: Id) -> io::Result<Mine> {
         let (mut node, frozen, bypassed) = self.still_view(id)?;
@@ -224,13 +243,11 @@ impl Engine {
         state.was_written_unseen(id)?;
         let node = state.node(id)?;
         let node = state.seal(By::Us, node)?;
-        let bypass = state.inodes.bypass(node.ino);
+        let bypass = state.open_files.bypass(node.ino);
         if bypass.writers > 0 {
             state.watch_writes(node.ino);
         }
-        let frozen = state
-            .body(&node)?
-            .freeze(UndoStore::Unnamed(self.home.scratch()))?;
+        let frozen = state.view(&node)?;
         Ok((node, frozen, bypass))
     }
 
@@ -272,61 +289,15 @@ impl Engine {
     /// Waits a moment for the file's last writer. The kernel tells us of a `close` only after it
     /// has returned.
     pub fn await_close(&self, ino: Id) {
-        if self.pool.get().is_none() {
+        if !self.has_threads() {
             return;
         }
         for _ in 0..20 {
-            if !self.state().inodes.has_writers(ino) {
+            if !self.state().open_files.has_writers(ino) {
                 return;
             }
             std::thread::sleep(std::time::Duration::from_millis(5));
         }
-    }
-
-    /// Whether an old version's content is here.
-    pub fn holds(&self, hash: &Hash) -> bool {
-        self.kept.get(hash).is_ok_and(|kept| kept.is_some())
-            || self.history.has(hash).unwrap_or(false)
-    }
-
-    /// Reads an old version's content, wherever it is on its way into history. The result is short
-    /// at its end.
-    pub fn read_version(&self, hash: &Hash, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let stored = || self.history.read_at(hash, offset, length);
-        match stored() {
-            Err(history::Error::Missing) => {}
-            read => return Ok(read?),
-        }
-        // A kept file is released only once it is stored, so asking in this order cannot miss both.
-        let Some(kept) = self.kept.get(hash)? else {
-            return Ok(stored()?);
-        };
-        let mut bytes = vec![0; kept.size.saturating_sub(offset).min(length as u64) as usize];
-        kept.read_exact_at(&mut bytes, offset)?;
-        Ok(bytes)
-    }
-
-    /// Writes out an old version's content, and fails if it is not what its hash says.
-    pub fn copy_version(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
-        let mut hasher = blake3::Hasher::new();
-        loop {
-            let piece = self.read_version(hash, hasher.count(), PIECE)?;
-            hasher.update(&piece);
-            out.write_all(&piece)?;
-            if piece.len() < PIECE {
-                let whole = Hash::from(hasher.finalize()) == *hash;
-                return if whole {
-                    Ok(())
-                } else {
-                    Err(nix::Error::ENODATA.into())
-                };
-            }
-        }
-    }
-
-    pub fn version_bytes(&self, hash: &Hash) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.copy_version(hash, &mut bytes).map(|()| bytes)
     }
 
     pub fn scratch(&self) -> io::Result<Scratch> {

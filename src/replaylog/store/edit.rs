@@ -16,7 +16,7 @@ impl State {
             // Not even the deletion of something local is sent.
             node.base = None;
         }
-        let claimed = node.is_dir() && self.tree.claims_in(node.id).next().is_some();
+        let claimed = node.is_dir() && self.tree().claims_in(node.id).next().is_some();
         if node.base.is_none() && node.intent.is_none() && !claimed {
             return Item::Drop(node.id);
         }
@@ -37,7 +37,7 @@ impl State {
         self.ready()?;
         let shown = self.node(node.id)?;
         self.keep_going(&shown)?;
-        self.disk.remove(&self.tree, &shown)?;
+        self.disk().remove(&shown)?;
         self.uncover(&shown);
         items.extend([Item::Touch(shown.parent()), self.tombstone_of(node)]);
         self.commit(by, items)?;
@@ -57,8 +57,8 @@ impl State {
     ) -> io::Result<()> {
         self.ready()?;
         let from = node.place.clone().ok_or(nix::Error::ENOENT)?;
-        let inode = self.disk.inode(&self.tree, &from)?;
-        let target = self.tree.at(&to).cloned();
+        let inode = self.disk().inode(&from)?;
+        let target = self.tree().at(&to).cloned();
         let urgent = target
             .as_ref()
             .and_then(|target| self.scheduler.get(target.id)?.urgent);
@@ -109,8 +109,8 @@ impl State {
     ) -> io::Result<()> {
         self.keep_going(&target)?;
         if target.is_dir() {
-            self.disk.remove(&self.tree, &target)?;
-        } else if !source_is_on_disk && let Some(inode) = self.disk.inode(&self.tree, at)? {
+            self.disk().remove(&target)?;
+        } else if !source_is_on_disk && let Some(inode) = self.disk().inode(at)? {
             items.push(Item::Unlink {
                 at: at.clone(),
                 inode,
@@ -148,8 +148,8 @@ impl State {
         let (Some(here), Some(there)) = (one.place.clone(), other.place.clone()) else {
             return Err(nix::Error::ENOENT.into());
         };
-        let inode_here = self.disk.inode(&self.tree, &here)?;
-        let inode_there = self.disk.inode(&self.tree, &there)?;
+        let inode_here = self.disk().inode(&here)?;
+        let inode_there = self.disk().inode(&there)?;
         let rename = match (inode_here, inode_there) {
             (Some(inode), _) => Some(Item::Rename {
                 from: here.clone(),
@@ -188,7 +188,7 @@ impl State {
         node.conflict
             .take_if(|conflict| conflict.kind != ConflictKind::Edit && conflict.peer.is_none());
         node.problem.take_if(|problem| !problem.is_doubt());
-        node.attrs.ctime = self.shared.clock.now();
+        node.attrs.ctime = self.clock.now();
         if node.withheld != 0 && node.parent() != to.parent {
             // A default ACL overrides the umask only in the directory where something is made.
             node.withheld = 0;
@@ -217,33 +217,33 @@ impl State {
         else {
             return self.commit(by, items);
         };
-        self.disk.dir(&self.tree, to.parent)?;
+        self.disk().dir(to.parent)?;
         let changed = items.iter().filter_map(|item| match item {
-            Item::Put(node) => self.tree.get(node.id),
-            Item::Drop(id) => self.tree.get(*id),
+            Item::Put(node) => self.tree().get(node.id),
+            Item::Drop(id) => self.tree().get(*id),
             _ => None,
         });
         let undo = changed.cloned().map(Item::from).collect();
         self.commit(by, items)?;
         #[cfg(test)]
-        self.shared.crash_point()?;
+        self.signals.crash_point()?;
         let renamed = self.rename_on_disk(rename);
         if renamed.is_err() && self.commit(By::Us, undo).is_err() {
-            self.log.durable.fail();
+            self.journal.durable().fail();
         }
         renamed
     }
 
     pub(in crate::replaylog) fn rename_on_disk(&mut self, item: &Item) -> io::Result<()> {
         if let Item::Install { file, to, .. } = item {
-            let from = std::fs::File::open(self.shared.home.scratch())?;
-            let dir = self.disk.dir(&self.tree, to.parent)?;
+            let from = std::fs::File::open(self.home.scratch())?;
+            let dir = self.disk().dir(to.parent)?;
             return Disk::rename((&from, file), (&dir, &to.name), false);
         }
         if let Item::Unlink { at, inode } = item
-            && self.disk.inode(&self.tree, at)? == Some(*inode)
+            && self.disk().inode(at)? == Some(*inode)
         {
-            return self.disk.unlink(&self.tree, at);
+            return self.disk().unlink(at);
         }
         let Item::Rename {
             from,
@@ -254,11 +254,11 @@ impl State {
         else {
             return Ok(());
         };
-        if self.disk.inode(&self.tree, from)? != Some(*inode) {
+        if self.disk().inode(from)? != Some(*inode) {
             return Ok(());
         }
-        let source = self.disk.dir(&self.tree, from.parent)?;
-        let target = self.disk.dir(&self.tree, to.parent)?;
+        let source = self.disk().dir(from.parent)?;
+        let target = self.disk().dir(to.parent)?;
         Disk::rename((&source, &from.name), (&target, &to.name), *exchange)
     }
 
@@ -282,17 +282,15 @@ impl State {
             dir.made = None;
             dir.fresh_until = std::time::Duration::ZERO;
         }
-        if let Some(observer) = &self.observer {
-            observer.inode(id, false);
-        }
+        self.open_files.invalidate_attributes(id);
     }
 
     /// Folds "the old one went and a new one came" at this name into one change.
     pub fn fold(&mut self, place: &Place) -> io::Result<()> {
-        let Some(replacement) = self.tree.at(place) else {
+        let Some(replacement) = self.tree().at(place) else {
             return Ok(());
         };
-        let Some(replaced) = plan::replaced_by(&self.tree, replacement) else {
+        let Some(replaced) = plan::replaced_by(self.tree(), replacement) else {
             return Ok(());
         };
         self.inherit(replacement.id, replaced.id)
@@ -321,7 +319,7 @@ impl State {
 
     /// The replacement meets on the share whatever was guessed to be there.
     fn inherit_guess(&mut self, mut replacement: Node, guess: Node) -> io::Result<()> {
-        let mut items = self.rehomed(self.tree.claims_in(guess.id), guess.id, replacement.id);
+        let mut items = self.rehomed(self.tree().claims_in(guess.id), guess.id, replacement.id);
         replacement.version = replacement.version.or(guess.version);
         replacement.travelled = true;
         replacement.superseded = guess.superseded;
@@ -334,7 +332,7 @@ impl State {
         if replacement.attrs.mode == replaced.attrs.mode {
             replacement.withheld = 0;
         }
-        let old_path = self.tree.share_path(replaced.id);
+        let old_path = self.tree().share_path(replaced.id);
         replacement.base = replaced.take_base();
         if replaced.travelled {
             replacement.travelled = true;
@@ -354,10 +352,10 @@ impl State {
         replacement.replaced = true;
         replacement.removed_on_share = false;
         replacement.conflict = None;
-        replacement.withdraw(self.shared.clock.now());
+        replacement.withdraw(self.clock.now());
         replacement.problem.take_if(|problem| !problem.is_doubt());
         let mut items = self.rehomed(
-            self.tree.claims_in(replaced.id),
+            self.tree().claims_in(replaced.id),
             replaced.id,
             replacement.id,
         );
@@ -389,10 +387,10 @@ impl State {
         };
         let id = self.new_id();
         let unmoved = self
-            .tree
+            .tree()
             .children(node.id)
             .filter(|child| !child.is_displaced());
-        let mut items = self.rehomed(unmoved.chain(self.tree.claims_in(node.id)), node.id, id);
+        let mut items = self.rehomed(unmoved.chain(self.tree().claims_in(node.id)), node.id, id);
         let tombstone = Node {
             place: None,
             travelled: node.travelled,
@@ -414,7 +412,7 @@ impl State {
     /// deleted afterwards.
     pub fn split(&mut self, mut node: Node) -> io::Result<()> {
         let original = if node.kind == Kind::File {
-            self.tree.share_path(node.id)
+            self.tree().share_path(node.id)
         } else {
             None
         };

@@ -51,9 +51,9 @@ impl State {
         };
         let mut items = Vec::new();
         let mut waiting = Vec::new();
-        if let Some(top) = self.tree.get(id).filter(counts)
+        if let Some(top) = self.tree().get(id).filter(counts)
             && let Some(place) = &top.place
-            && self.tree.claims_on(place).next().is_none()
+            && self.tree().claims_on(place).next().is_none()
         {
             waiting.push((id, place.clone()));
         }
@@ -72,15 +72,15 @@ impl State {
             items.push(guess.into());
             if node.is_dir() {
                 self.load(next)?;
-                for child in self.tree.children(next).filter(counts) {
+                for child in self.tree().children(next).filter(counts) {
                     if let Some(at) = &child.place
-                        && self.tree.claims_on(at).next().is_none()
+                        && self.tree().claims_on(at).next().is_none()
                     {
                         waiting.push((child.id, Place::new(left, at.name.clone())));
                     }
                 }
                 items.extend(self.rehomed(
-                    self.tree.claims_in(next).filter(|it| it.is_guess()),
+                    self.tree().claims_in(next).filter(|it| it.is_guess()),
                     next,
                     left,
                 ));

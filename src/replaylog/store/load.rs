@@ -8,14 +8,18 @@ use std::path::Path;
 
 use rustc_hash::FxHashSet;
 
-use super::state::{Backlog, By, State};
+use super::state::{By, State};
 use crate::cache::status::{self, Loaded};
-use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
+use crate::cache::{
+    Attrs, Base, Disk, Found, Frozen, Node, Place, Problem, ProblemKind, holes_of, stamp_of,
+};
 use crate::replaylog::log::record::Item;
 use crate::types::{Hash, Id, Kind, Stamp, Time};
 
 /// Nodes in one record, where many change at once.
 pub(in crate::replaylog) const BATCH: usize = 1000;
+/// Below this many nodes, memory is not worth the cost of loading a directory again.
+const TRIM_ABOVE: usize = 20_000;
 
 impl State {
     pub fn load(&mut self, dir: Id) -> io::Result<()> {
@@ -27,7 +31,7 @@ impl State {
         let mut id = Id::ROOT;
         for name in path {
             self.load(id)?;
-            match self.tree.child(id, name.as_encoded_bytes()) {
+            match self.tree().child(id, name.as_encoded_bytes()) {
                 Some(child) => id = child.id,
                 None => return Ok(None),
             }
@@ -43,13 +47,13 @@ impl State {
     ) -> io::Result<()> {
         if self.listings.dir(id).is_some()
             || self
-                .tree
+                .tree()
                 .get(id)
                 .is_none_or(|dir| !dir.is_dir() || dir.place.is_none())
         {
             return Ok(());
         }
-        let (saved, found) = match self.disk.existing(&self.tree, id)? {
+        let (saved, found) = match self.disk().existing(id)? {
             Some(dir) => (status::read(&dir)?, Disk::list(&dir)?),
             None => (Loaded::Missing, Vec::new()),
         };
@@ -82,7 +86,7 @@ impl State {
             return Vec::new();
         }
         let was_in_use = dir.listed || damaged || has_files;
-        if self.backlog.begun.contains(&dir.id) || !was_in_use {
+        if self.journal.has_begun(dir.id) || !was_in_use {
             return Vec::new();
         }
         let mut items = Vec::new();
@@ -102,31 +106,27 @@ impl State {
             let free = node
                 .place
                 .as_ref()
-                .is_some_and(|place| self.tree.at(place).is_none());
+                .is_some_and(|place| self.tree().at(place).is_none());
             let hangs = node
                 .places()
-                .all(|place| self.tree.get(place.parent).is_some_and(Node::is_dir));
-            if free && hangs && !overtaken.contains(&node.id) && self.tree.get(node.id).is_none() {
-                self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
+                .all(|place| self.tree().get(place.parent).is_some_and(Node::is_dir));
+            if free && hangs && !overtaken.contains(&node.id) && self.tree().get(node.id).is_none()
+            {
                 if node.is_pending() {
-                    self.scheduler.changed(
-                        node.id,
-                        Some(&node),
-                        By::Us,
-                        self.shared.clock.elapsed(),
-                    );
+                    self.scheduler
+                        .changed(node.id, Some(&node), By::Us, self.clock.elapsed());
                 }
-                self.tree.put(node);
+                self.namespace.load(node);
             }
         }
     }
 
     /// Compares the entries with what is on disk.
     fn take_up(&mut self, dir: &Node, found: Vec<Found>) -> io::Result<()> {
-        let mut missing: BTreeSet<Id> = self.tree.child_ids(dir.id).into_iter().collect();
+        let mut missing: BTreeSet<Id> = self.tree().child_ids(dir.id).into_iter().collect();
         let mut items = Vec::new();
         for found in found {
-            let known = self.tree.child(dir.id, &found.name).cloned();
+            let known = self.tree().child(dir.id, &found.name).cloned();
             if let Some(node) = &known {
                 missing.remove(&node.id);
             }
@@ -155,36 +155,42 @@ impl State {
 
     fn in_doubt(&self, found: &Found) -> bool {
         let changed = Time::new(found.about.ctime(), found.about.ctime_nsec());
-        self.metadata
+        self.metadata()
             .doubt_before
             .is_some_and(|before| changed < before)
     }
 
-    /// Whether a file of the same size and mtime was renamed over the node's just as power was
-    /// lost.
-    fn is_impostor(&mut self, node: &Node, found: &Found) -> bool {
+    /// Whether a file of the same size and mtime may have been renamed over the node's just as
+    /// power was lost.
+    fn is_suspect(&self, node: &Node, found: &Found) -> bool {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
-        let recent = self.in_doubt(found)
-            && self
-                .metadata
-                .doubt_since
-                .is_some_and(|since| changed >= since);
-        if !recent {
-            return false;
+        let since = self.metadata().doubt_since;
+        node.hash().is_some() && self.in_doubt(found) && since.is_some_and(|since| changed >= since)
+    }
+
+    /// A suspect's content, to be hashed without the lock. Until then it is not sent.
+    pub(in crate::replaylog) fn next_suspect(&mut self) -> Option<(Id, Frozen)> {
+        while let Some(id) = self.suspects.pop() {
+            if let Ok(view) = self.node(id).and_then(|node| self.view(&node)) {
+                return Some((id, view));
+            }
         }
-        let (Some(place), Some(hash)) = (&node.place, node.hash()) else {
-            return false;
+        None
+    }
+
+    /// Clears a suspect whose content has turned out to be what its node says.
+    pub(in crate::replaylog) fn judge_suspect(&mut self, id: Id, found: Hash) -> io::Result<()> {
+        let Ok(mut node) = self.node(id) else {
+            return Ok(());
         };
-        let read = |file| {
-            Ok(Hash::from(
-                blake3::Hasher::new().update_reader(file)?.finalize(),
-            ))
-        };
-        self.disk
-            .open(&self.tree, place)
-            .and_then(read)
-            .is_ok_and(|found| found != hash)
+        if node.hash() == Some(found) {
+            node.problem
+                .take_if(|problem| problem.kind == ProblemKind::TornByPowerLoss);
+        } else if let Some(cached) = &mut node.cached {
+            cached.hash = None;
+        }
+        self.put(By::Us, node)
     }
 
     /// The node as the disk has it, if that differs.
@@ -194,8 +200,7 @@ impl State {
             node.target.clone_from(&found.target);
         } else if found.kind == Kind::File {
             let stamp = stamp_of(&found.about);
-            let differs = old.cached.is_none_or(|cached| cached.seal != stamp)
-                || self.is_impostor(&old, found);
+            let differs = old.cached.is_none_or(|cached| cached.seal != stamp);
             if differs
                 || old
                     .cached
@@ -210,6 +215,9 @@ impl State {
             }
             if differs && self.in_doubt(found) {
                 node.problem = Some(Problem::torn());
+            } else if self.is_suspect(&node, found) {
+                node.problem.get_or_insert_with(Problem::torn);
+                self.suspects.push(node.id);
             }
             let mode = found.about.mode() & 0o777;
             if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode)
@@ -233,15 +241,15 @@ impl State {
         // Inode numbers on disk are used again, so the first name must still be that file. One that
         // is not in the tree yet is from this same pass.
         let place = self
-            .tree
+            .tree()
             .first_name(first)
             .and_then(|other| other.place.clone());
         let same = match place {
             Some(place) => self
-                .disk
-                .inode(&self.tree, &place)
+                .disk()
+                .inode(&place)
                 .is_ok_and(|inode| inode == Some(found.about.ino())),
-            None => first.0 >= self.logged_next_id,
+            None => self.journal.is_unlogged(first),
         };
         if same {
             node.ino = first;
@@ -265,7 +273,7 @@ impl State {
             size,
             atime: mtime,
             mtime,
-            ctime: self.shared.clock.now(),
+            ctime: self.clock.now(),
             rdev,
             holes: holes_of(about),
         };
@@ -296,13 +304,13 @@ impl State {
     }
 
     fn has_status(&mut self, place: &Place) -> bool {
-        let parent = self.disk.existing(&self.tree, place.parent).ok().flatten();
+        let parent = self.disk().existing(place.parent).ok().flatten();
         let path = parent.as_ref().map(|dir| {
             crate::cache::fd_path(dir)
                 .join(place.name.as_path())
                 .join(status::NAME)
         });
-        self.tree.owner(place).is_none() && path.is_some_and(|path| path.exists())
+        self.tree().owner(place).is_none() && path.is_some_and(|path| path.exists())
     }
 
     /// A file that is missing from DIR is not cached. It is never taken as deleted.
@@ -327,7 +335,7 @@ impl State {
         node.problem = None;
         node.intent
             .take_if(|intent| matches!(**intent, crate::cache::Intent::Write { .. }));
-        if self.tree.is_linked(node.ino) {
+        if self.tree().is_linked(node.ino) {
             node.ino = self.new_id();
         }
         self.put(By::Us, node)
@@ -335,7 +343,7 @@ impl State {
 
     /// Forgets a node and all below it, with no effect on the share or on DIR.
     fn disown(&mut self, id: Id) -> io::Result<()> {
-        for child in self.tree.child_ids(id) {
+        for child in self.tree().child_ids(id) {
             self.disown(child)?;
         }
         let item = self.tombstone_of(Node {
@@ -346,42 +354,37 @@ impl State {
         self.commit(By::Us, vec![item])
     }
 
+    pub(in crate::replaylog) fn trim_if_large(&mut self) {
+        if self.tree().len() > TRIM_ABOVE && !self.scheduler.is_held() {
+            self.trim();
+        }
+    }
+
     /// Lets go of the directories that nobody uses and whose status files are current.
     pub(in crate::replaylog) fn trim(&mut self) {
         let mut dirs: Vec<_> = self
             .listings
             .loaded()
-            .map(|id| (self.tree.lineage(id).count(), id))
+            .map(|id| (self.tree().lineage(id).count(), id))
             .collect();
         dirs.sort_unstable_by(|one, other| other.cmp(one));
         for (_, dir) in dirs {
-            let Backlog {
-                outdated,
-                saving,
-                used,
-                ..
-            } = &self.backlog;
             let visited = self.listings.dir(dir).is_some_and(|dir| dir.visitors > 0);
-            let behind = visited
-                || [outdated, saving, used]
-                    .iter()
-                    .any(|dirs| dirs.contains(&dir));
+            let behind = visited || self.journal.is_status_file_behind(dir);
             let in_use = |node: &Node| {
                 node.is_pending()
                     || node.pin.is_some()
-                    || self.inodes.get(node.ino).is_some()
+                    || self.open_files.get(node.ino).is_some()
                     || self.listings.dir(node.id).is_some()
                     || self.listings.outdated.contains(&node.id)
-                    || self.tree.is_linked(node.ino)
-                    || (node.is_dir() && self.tree.claims_in(node.id).next().is_some())
+                    || self.tree().is_linked(node.ino)
+                    || (node.is_dir() && self.tree().claims_in(node.id).next().is_some())
             };
             if !behind
-                && self.tree.claims_in(dir).next().is_none()
-                && !self.tree.children(dir).any(in_use)
+                && self.tree().claims_in(dir).next().is_none()
+                && !self.tree().children(dir).any(in_use)
             {
-                for id in self.tree.child_ids(dir) {
-                    self.tree.remove(id);
-                }
+                self.namespace.unload(dir);
                 self.listings.unload(dir);
             }
         }

@@ -4,14 +4,14 @@ use std::io;
 
 use super::state::{By, State};
 use crate::cache::{Node, Place, Rules};
-use crate::replaylog::engine::Engine;
+use crate::replaylog::store::Store;
 use crate::types::Id;
 
 impl State {
     /// Whether something at this place is never sent.
     pub fn is_local(&self, place: &Place, is_dir: bool) -> bool {
-        self.tree.get(place.parent).is_some_and(|dir| dir.local)
-            || (self.rules.has("sync") && self.rules.is_local(&self.tree.path_of(place), is_dir))
+        self.tree().get(place.parent).is_some_and(|dir| dir.local)
+            || (self.rules.has("sync") && self.rules.is_local(&self.tree().path_of(place), is_dir))
     }
 
     /// Makes a node that was renamed, and what is below it, local or pending as its place now says.
@@ -49,21 +49,21 @@ impl State {
 
     fn settle_locality_below(&mut self, dir: Id) -> io::Result<()> {
         self.load(dir)?;
-        for child in self.tree.child_ids(dir) {
+        for child in self.tree().child_ids(dir) {
             self.settle_locality(child)?;
         }
         Ok(())
     }
 }
 
-impl Engine {
+impl Store {
     /// Applies the current rules to what is already here, where they differ from `old`.
     pub fn apply_sync_rules(&self, old: &Rules) -> io::Result<()> {
         self.walk(Id::ROOT, 1, &|dir| {
             let mut state = self.state();
             state.load(dir)?;
-            for id in state.tree.child_ids(dir) {
-                let path = state.tree.path(id);
+            for id in state.tree().child_ids(dir) {
+                let path = state.tree().path(id);
                 let is_dir = state.node(id)?.is_dir();
                 if old.is_local(&path, is_dir) != state.rules.is_local(&path, is_dir) {
                     state.settle_locality(id)?;

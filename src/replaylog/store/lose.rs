@@ -11,7 +11,7 @@ impl State {
     /// The share no longer has this node. Unsent work in or below it stays, for its own step to
     /// deal with.
     pub fn on_removed(&mut self, id: Id) -> io::Result<()> {
-        self.on_removed_unless_busy(id, self.metadata.refilling)
+        self.on_removed_unless_busy(id, self.metadata().refilling)
     }
 
     fn on_removed_unless_busy(&mut self, id: Id, keep_cached: bool) -> io::Result<()> {
@@ -40,9 +40,9 @@ impl State {
         let id = node.id;
         if node.is_dir() {
             self.load(id)?;
-            for child in self.tree.child_ids(id) {
+            for child in self.tree().child_ids(id) {
                 if self
-                    .tree
+                    .tree()
                     .get(child)
                     .is_some_and(|child| !child.is_displaced())
                 {
@@ -54,9 +54,9 @@ impl State {
         let whole =
             node.cached.is_some() || node.target.is_some() || (node.is_dir() && node.listed);
         // A program that has it open for writing must not write into nothing.
-        let kept =
-            (keep_cached && whole) || (node.cached.is_some() && self.inodes.has_writers(node.ino));
-        let inhabited = node.is_dir() && !self.tree.is_empty(id);
+        let kept = (keep_cached && whole)
+            || (node.cached.is_some() && self.open_files.has_writers(node.ino));
+        let inhabited = node.is_dir() && !self.tree().is_empty(id);
         if !kept {
             self.remember_vanished(&node);
         }
@@ -90,7 +90,7 @@ impl State {
     /// sent again.
     pub(in crate::replaylog) fn start_over(&mut self) -> io::Result<()> {
         self.load(Id::ROOT)?;
-        for id in self.tree.child_ids(Id::ROOT) {
+        for id in self.tree().child_ids(Id::ROOT) {
             self.on_removed_unless_busy(id, true)?;
         }
         let detail = "the share is now mounted over the directory that was taken for it, so all work is sent again";
@@ -109,14 +109,14 @@ impl State {
         let place = theirs.base.place.clone();
         self.load(place.parent)?;
         let free = self
-            .tree
+            .tree()
             .get(place.parent)
             .is_some_and(|dir| dir.place.is_some())
-            && self.tree.at(&place).is_none();
+            && self.tree().at(&place).is_none();
         // It comes back as a new node: the kernel may still hold the inode that it unlinked, and
         // never revives one.
         let id = self.new_id();
-        let claimed = self.tree.claims_in(tombstone.id).next().is_some();
+        let claimed = self.tree().claims_in(tombstone.id).next().is_some();
         if free && !claimed && !theirs.base.guessed && !theirs.kind.is_special() {
             let node = self.node_for(id, theirs, tombstone.version, &mut items);
             items.push(node.into());
@@ -128,7 +128,7 @@ impl State {
         }));
         self.commit(By::Us, items)?;
         let live = self
-            .tree
+            .tree()
             .lineage(place.parent)
             .find(|dir| dir.place.is_some())
             .map_or(Id::ROOT, |dir| dir.id);

@@ -100,7 +100,7 @@ impl State {
     fn stale<'a>(&self, node: &'a Node) -> Option<&'a Stale> {
         node.stale
             .as_deref()
-            .filter(|stale| stale.boot == self.metadata.boot.time)
+            .filter(|stale| stale.boot == self.metadata().boot.time)
     }
 
     /// Who is stale once something that nobody here has seen takes the place of `old`.
@@ -125,7 +125,7 @@ impl State {
     }
 
     fn stale_with(&self, old: &Node, buffer: Buffer) -> Option<Box<Stale>> {
-        let boot = &self.metadata.boot;
+        let boot = &self.metadata().boot;
         let mut stale = self.stale(old).cloned().unwrap_or(Stale {
             boot: boot.time,
             ..Stale::default()
@@ -175,7 +175,7 @@ impl State {
             return None;
         }
         Some(Box::new(Stale {
-            boot: self.metadata.boot.time,
+            boot: self.metadata().boot.time,
             processes,
             anybody: None,
         }))
@@ -253,13 +253,13 @@ impl State {
     ) -> io::Result<()> {
         let vacated = || {
             if new.base.is_none() {
-                self.tree.owner(place)
+                self.tree().owner(place)
             } else {
                 None
             }
         };
         let Some(old) = self
-            .tree
+            .tree()
             .at(place)
             .or_else(vacated)
             .filter(|old| old.kind == Kind::File)

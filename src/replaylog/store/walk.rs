@@ -4,8 +4,10 @@ use std::io;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::replaylog::engine::Engine;
-use crate::types::{Id, Time};
+use super::state::State;
+use crate::cache::Node;
+use crate::replaylog::store::Store;
+use crate::types::{Id, Kind, Time};
 
 /// Does the work for one directory, and says whether to go on below it.
 pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
@@ -24,19 +26,19 @@ struct Walk {
 }
 
 struct Walker<'a> {
-    engine: &'a Engine,
+    store: &'a Store,
     visit: Visit<'a>,
     width: usize,
     walk: Mutex<Walk>,
     changed: Condvar,
 }
 
-impl Engine {
+impl Store {
     /// Brings a node into memory, if it still exists. History knows the way to it.
     pub fn recall(&self, id: Id) -> io::Result<()> {
         let mut above = Vec::new();
         let mut next = id;
-        while self.state().tree.get(next).is_none() {
+        while self.state().tree().get(next).is_none() {
             match self
                 .history
                 .node_at(next, Time(i64::MAX - 1))?
@@ -59,18 +61,41 @@ impl Engine {
         self.walk_all(&[top], width, visit)
     }
 
+    /// Visits every known file at or below `top`, under the lock.
+    pub fn each_file(
+        &self,
+        top: Id,
+        visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync),
+    ) -> io::Result<()> {
+        self.walk(top, 1, &|dir| {
+            let mut state = self.state();
+            state.load(dir)?;
+            for id in state.tree().child_ids(dir).into_iter().chain([dir]) {
+                if let Some(file) = state
+                    .tree()
+                    .get(id)
+                    .filter(|node| node.kind == Kind::File)
+                    .cloned()
+                {
+                    visit(&mut state, file)?;
+                }
+            }
+            Ok(true)
+        })
+    }
+
     pub fn walk_all(&self, tops: &[Id], width: usize, visit: Visit) -> io::Result<()> {
         for top in tops {
-            self.state().inodes.hold(*top);
+            self.state().open_files.hold(*top);
         }
         let walk = Mutex::new(Walk {
             waiting: tops.to_vec(),
             threads: 1,
             ..Walk::default()
         });
-        let width = if self.pool.get().is_some() { width } else { 1 };
+        let width = if self.has_threads() { width } else { 1 };
         let walker = Walker {
-            engine: self,
+            store: self,
             visit,
             width,
             walk,
@@ -115,8 +140,8 @@ impl Walker<'_> {
 
     fn step(&self, dir: Id, trim: bool) -> io::Result<Vec<Id>> {
         let entered = {
-            let mut state = self.engine.state();
-            let loaded = if self.engine.is_stopped() {
+            let mut state = self.store.state();
+            let loaded = if self.store.is_stopped() {
                 Err(nix::Error::ESHUTDOWN.into())
             } else {
                 state.load(dir)
@@ -127,24 +152,24 @@ impl Walker<'_> {
             loaded
         };
         let deeper = entered.and_then(|()| (self.visit)(dir));
-        self.engine.keep_history_abreast();
-        let mut state = self.engine.state();
+        self.store.keep_history_abreast();
+        let mut state = self.store.state();
         if let Some(dir) = state.listings.dir_mut(dir) {
             dir.visitors = dir.visitors.saturating_sub(1);
         }
-        state.inodes.forget(dir, 1);
+        state.open_files.forget(dir, 1);
         if !deeper? {
             return Ok(Vec::new());
         }
         state.load(dir)?;
         let below: Vec<Id> = state
-            .tree
+            .tree()
             .children(dir)
             .filter(|node| node.is_dir())
             .map(|node| node.id)
             .collect();
         for id in &below {
-            state.inodes.hold(*id);
+            state.open_files.hold(*id);
         }
         if trim {
             state.trim_if_large();

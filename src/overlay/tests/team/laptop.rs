@@ -98,7 +98,7 @@ impl Laptop {
     }
 
     pub fn restart_if_killed(&self) {
-        if self.device.fs().is_stopped() {
+        if self.device.fs().store.is_stopped() {
             trace(|| format!("laptop {} was killed", self.number));
             self.device.kill();
             self.land_late();
@@ -116,7 +116,9 @@ impl Laptop {
             if doing.step || doing.work {
                 return;
             }
-            let Some(job) = fs.next_job() else { return };
+            let Some(job) = fs.engine.next_job() else {
+                return;
+            };
             doing.step = true;
             drop(doing);
             trace(|| {
@@ -124,11 +126,11 @@ impl Laptop {
                     "  laptop {}: {:?} {:?}",
                     self.number,
                     job.step,
-                    fs.state().tree.path(job.node.id)
+                    fs.state().tree().path(job.node.id)
                 )
             });
-            let path = fs.state().tree.path(job.node.id);
-            fs.run(job);
+            let path = fs.state().tree().path(job.node.id);
+            fs.engine.run(job);
             trace(|| {
                 let [here, there] = [
                     std::fs::read(self.device.dir.path().join(&path)).ok(),
@@ -163,7 +165,7 @@ impl Laptop {
             _ => self.delete(team),
         };
         trace(|| format!("laptop {} does {what} to {path}: {done:?}", self.number));
-        self.device.fs().run_jobs_if_threadless();
+        self.device.fs().fetcher.run_jobs_if_threadless();
         self.doing.lock().work = false;
     }
 

@@ -121,7 +121,7 @@ impl Team {
     fn before_call(&self, number: usize, call: &Call) -> Fault {
         let laptop = &self.laptops[number];
         self.colleague.lock().finish_if_due(self);
-        if laptop.device.fs().is_stopped() {
+        if laptop.device.fs().store.is_stopped() {
             return Fault::DownBefore;
         }
         if self.is_calm() || call.op == Op::Probe {
@@ -144,7 +144,7 @@ impl Team {
             3 => Fault::Errno(Errno::EIO),
             // A program that is killed with it leaves a backup and no file, as on any disk.
             4 if laptop.is_in_a_step() => {
-                laptop.device.fs().crash();
+                laptop.device.fs().store.signals.crash();
                 Fault::DownAfter
             }
             5..20 if is_install => Fault::Late,

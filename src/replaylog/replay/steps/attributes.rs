@@ -1,9 +1,8 @@
 //! Sending modes, owners, times and extended attributes.
 
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Node, Touched};
 use crate::remote::{Applied, Meta};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::store::state::State;
 use crate::types::Kind;
@@ -83,7 +82,7 @@ pub fn note_applied(
     )]
 }
 
-impl Engine {
+impl Context {
     pub(super) fn send_attributes(&self, node: &Node, mtime: bool) -> Done {
         let base = node.base.as_ref().ok_or(Fault::Replan)?;
         let Some((path, stat)) = self.stat_of_kind(&base.place, node.kind)? else {
@@ -92,7 +91,7 @@ impl Engine {
         // Our time on their edit would hide that edit from everybody who goes by stamps.
         let unchanged = node.is_dir() || stat.stamp == base.stamp;
         let meta = meta_of(node, mtime && unchanged);
-        self.durable.sync()?;
+        self.store.durable.sync()?;
         let applied = self.remote.set_meta(&path, &meta)?;
         let restamped = meta.mtime.is_some() && applied.stat.stamp.size == stat.stamp.size;
         self.log_result(node.id, |state, now| {

@@ -5,22 +5,16 @@ use std::io;
 use super::look::Sighting;
 use super::stillness::{MOMENT, Motion, PATIENCE};
 use super::upload::Sending;
-use super::{Done, Fault, Outcome};
-use crate::cache::{Base, Conflict, ConflictKind, Node, Scratch, Theirs};
+use super::{Context, Done, Fault, Outcome};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Reason, Scratch, Theirs};
 use crate::history::Origin;
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::settings::Policy;
 use crate::replaylog::store::content::Mine;
 use crate::replaylog::store::state::By;
 use crate::types::{Hash, Id, Kind, Stamp};
 
-const OPEN: &str = "it merges once the program that is writing to it has closed it";
-const BEING_WRITTEN: &str = "both sides changed it, and the share's is still being written";
-const CUT_SHORT: &str =
-    "both sides changed it, and the share's is cut short, so it may be half saved";
-
-impl Engine {
+impl Context {
     pub(super) fn diverge(&self, sending: &Sending, there: Sighting) -> Done {
         let node = sending.node;
         let Some(base) = &node.base else {
@@ -40,9 +34,9 @@ impl Engine {
             .is_some_and(|hash| self.begins_with(&hash, base).unwrap_or(false));
         if self.may_be_cut_short(base, &theirs.base).unwrap_or(false) {
             // Where nobody is asked, it gets longer to prove finished.
-            let is_decided = self.settings.conflict != Policy::Ask
+            let is_decided = self.store.settings.conflict != Policy::Ask
                 && self.await_stillness(place, stamp, PATIENCE)? == Motion::Still;
-            let conflict = new_conflict(ConflictKind::Edit, CUT_SHORT.into(), theirs);
+            let conflict = new_conflict(ConflictKind::Edit, Reason::TheirsCutShort, theirs);
             if is_decided {
                 return self.conflict(node, conflict, items);
             }
@@ -64,17 +58,18 @@ impl Engine {
     ) -> Done {
         let node = sending.node;
         let reason = match sending.file {
-            None => "both sides changed where the link points".into(),
-            Some(_) if node.is_withdrawn() => {
-                "a change was taken back here, and the share's may build on it".into()
-            }
+            None => Reason::LinkTargets,
+            Some(_) if node.is_withdrawn() => Reason::Withdrawn,
             Some(mine) => {
                 let unconfirmed = base
                     .unconfirmed
                     .as_deref()
                     .copied()
                     .filter(|hash| *hash != mine.hash);
-                match self.merge(mine, Some(base), unconfirmed.as_slice(), &theirs.base)? {
+                match self
+                    .store
+                    .merge(mine, Some(base), unconfirmed.as_slice(), &theirs.base)?
+                {
                     Ok((content, hash)) => {
                         return self.take_merged(mine, theirs, content, hash, items);
                     }
@@ -101,7 +96,7 @@ impl Engine {
             };
             self.store_conflict(
                 node,
-                new_conflict(kind, BEING_WRITTEN.into(), theirs),
+                new_conflict(kind, Reason::TheirsBeingWritten, theirs),
                 Vec::new(),
             )?;
         }
@@ -110,14 +105,12 @@ impl Engine {
 
     /// No merge can tell whether they saw our change and took it back.
     pub(super) fn conflict_over_revert(&self, node: &Node, mut there: Sighting) -> Done {
-        const REASON: &str =
-            "the share's is as it was before, but may have been put back or moved there since";
         there.theirs.base.version = None;
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         self.conflict(
             node,
-            new_conflict(ConflictKind::Edit, REASON.into(), theirs),
+            new_conflict(ConflictKind::Edit, Reason::MaybeReverted, theirs),
             items,
         )
     }
@@ -133,21 +126,12 @@ impl Engine {
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         let (kind, reason) = match (node.base.is_some(), theirs.kind == node.kind) {
-            (true, _) if over.is_some() => (
-                ConflictKind::Rename,
-                "it was renamed over a file that changed on the share",
-            ),
-            (true, _) => (
-                ConflictKind::Rename,
-                "it was renamed to a name that is taken on the share",
-            ),
-            (false, true) => (ConflictKind::Create, "both sides created it"),
-            (false, false) => (
-                ConflictKind::Type,
-                "it is a different kind of thing on each side",
-            ),
+            (true, _) if over.is_some() => (ConflictKind::Rename, Reason::RenamedOverChanged),
+            (true, _) => (ConflictKind::Rename, Reason::RenamedToTaken),
+            (false, true) => (ConflictKind::Create, Reason::BothCreated),
+            (false, false) => (ConflictKind::Type, Reason::KindsDiffer),
         };
-        self.conflict(node, new_conflict(kind, reason.into(), theirs), items)
+        self.conflict(node, new_conflict(kind, reason, theirs), items)
     }
 
     /// Puts their content into history, durably: it must be there before anybody can decide to
@@ -165,7 +149,7 @@ impl Engine {
             .theirs
             .base
             .hash
-            .is_some_and(|hash| self.history.has(&hash).unwrap_or(false));
+            .is_some_and(|hash| self.store.history.has(&hash).unwrap_or(false));
         if !is_stored {
             if there.copy.is_none() {
                 let seen = there.theirs.base;
@@ -178,9 +162,10 @@ impl Engine {
                 .copy
                 .take()
                 .ok_or(io::Error::from(nix::Error::ENOSPC))?;
-            self.history
+            self.store
+                .history
                 .store(&mut copy)
-                .and_then(|_| self.history.sync())
+                .and_then(|_| self.store.history.sync())
                 .map_err(io::Error::from)?;
         }
         let mut theirs = there.theirs;
@@ -222,16 +207,16 @@ impl Engine {
     ) -> Done {
         // Our side is only in this file from here on, as far as a loss of power is concerned.
         content.sync()?;
-        self.await_close(mine.node.ino);
+        self.store.await_close(mine.node.ino);
         let (mut state, mut node) = self.confirm(&mine.node)?;
         if hash != mine.hash {
             // A program's later writes would go to the file that the merge replaced.
-            if state.inodes.has_writers(node.ino) {
+            if state.open_files.has_writers(node.ino) {
                 drop(state);
                 // It will merge by itself, so `conflict=` does not get to decide it.
                 self.store_conflict(
                     &mine.node,
-                    new_conflict(ConflictKind::Edit, OPEN.into(), theirs),
+                    new_conflict(ConflictKind::Edit, Reason::OpenForWriting, theirs),
                     items,
                 )?;
                 return Ok(Outcome::Conflict);
@@ -285,7 +270,7 @@ impl Engine {
     /// Stores a conflict, and resolves it at once if `conflict=` says how.
     pub(super) fn conflict(&self, planned: &Node, conflict: Conflict, items: Vec<Item>) -> Done {
         self.store_conflict(planned, conflict, items)?;
-        Ok(if self.apply_policy(planned.id) {
+        Ok(if self.store.apply_policy(planned.id) {
             Outcome::Learned
         } else {
             Outcome::Conflict
@@ -305,7 +290,7 @@ impl Engine {
             old.kind == conflict.kind && old.theirs.base.hash == conflict.theirs.base.hash
         });
         if !is_known {
-            items.push(state.event_on("conflict", node.id, &conflict.reason));
+            items.push(state.event_on("conflict", node.id, conflict.reason.to_string()));
         }
         if conflict.kind == ConflictKind::Rename {
             items.extend(state.drop_tombstone_at(&conflict.theirs.base.place));
@@ -323,7 +308,7 @@ impl Engine {
     }
 }
 
-pub fn new_conflict(kind: ConflictKind, reason: String, theirs: Theirs) -> Conflict {
+pub fn new_conflict(kind: ConflictKind, reason: Reason, theirs: Theirs) -> Conflict {
     Conflict {
         kind,
         reason,

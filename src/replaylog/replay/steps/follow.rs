@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use super::look::Depth;
 use super::stillness::PATIENCE;
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Content, Node, Place};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::store::state::By;
 use crate::types::{Id, Kind, Safeguard};
 
@@ -23,12 +22,12 @@ fn is_named_after(new: &Place, old: &Place) -> bool {
     new.parent == old.parent && (name.starts_with(&old.name) || new.name.starts_with(&old.name))
 }
 
-impl Engine {
+impl Context {
     /// The share no longer has the node. An edit follows a rename, and otherwise survives under its
     /// own name.
     pub(super) fn on_base_missing(&self, planned: &Node) -> Done {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
-        self.verify_share(false)?;
+        self.lister.verify_share(false)?;
         self.notice_missing_parent(&base.place)?;
         let may_follow =
             planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced();
@@ -52,7 +51,7 @@ impl Engine {
             && node.cached.is_none()
             && let Some(place) = &node.place
             && state
-                .tree
+                .tree()
                 .owner(place)
                 .is_some_and(|over| over.kind == Kind::File && over.intent.is_none())
         {
@@ -140,7 +139,7 @@ impl Engine {
                 .arrivals
                 .iter()
                 .filter(|(at, _)| *at >= since)
-                .filter_map(|(_, id)| state.tree.get(*id));
+                .filter_map(|(_, id)| state.tree().get(*id));
             let fits = |new: &Base| {
                 if is_dated {
                     new.stamp.rounds_to(base.stamp)
@@ -151,8 +150,9 @@ impl Engine {
             let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
             // What went into the trash was deleted.
             let was_in_trash =
-                state.tree.is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
-            let kept = clean.filter(|node| was_in_trash || !state.tree.is_in_trash(node.parent()));
+                state.tree().is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
+            let kept =
+                clean.filter(|node| was_in_trash || !state.tree().is_in_trash(node.parent()));
             kept.filter(|node| node.base.as_ref().is_some_and(fits))
                 .cloned()
                 .collect()
@@ -192,17 +192,17 @@ impl Engine {
     fn take_place(&self, planned: &Node, theirs: &Node, there: Base) -> Result<bool, Fault> {
         let (mut state, mut node) = self.confirm(planned)?;
         let untouched = state
-            .tree
+            .tree()
             .get(theirs.id)
             .is_some_and(|now| !now.is_pending() && now.place == theirs.place);
-        if !untouched || state.inodes.has_writers(theirs.ino) {
+        if !untouched || state.open_files.has_writers(theirs.ino) {
             return Ok(false);
         }
         let to = there.place.clone();
-        let path = state.tree.path(node.id);
+        let path = state.tree().path(node.id);
         let event = state.event(
             "followed",
-            &state.tree.path_of(&to),
+            &state.tree().path_of(&to),
             format!("renamed on the share from {}", crate::types::shown(&path)),
         );
         let theirs = state.node(theirs.id)?;
@@ -224,32 +224,35 @@ impl Engine {
     fn survey(&self, since: Duration) -> Result<(), Fault> {
         let mut surveyed = self.surveyed.lock();
         let began = self.clock.elapsed();
-        if surveyed.is_some_and(|(start, end)| start >= since && began < end + self.settings.fresh)
+        if surveyed
+            .is_some_and(|(start, end)| start >= since && began < end + self.store.settings.fresh)
         {
             return Ok(());
         }
         let new_dirs = AtomicUsize::new(0);
-        let walked = self.walk(Id::ROOT, self.throttle.transfers(), &|dir| {
-            let (listed, arrived) = {
-                let state = self.state();
-                let listed = state.tree.get(dir).is_some_and(|dir| dir.listed);
-                (listed, !listed && state.listings.has_arrived(dir, since))
-            };
-            if !listed && (!arrived || new_dirs.fetch_add(1, Ordering::Relaxed) >= NEW_DIRS) {
-                return Ok(false);
-            }
-            self.refresh(dir)?;
-            if arrived {
-                let mut state = self.state();
-                let now = self.clock.elapsed();
-                for child in state.tree.child_ids(dir) {
-                    state.listings.arrived(child, now);
+        let walked = self
+            .store
+            .walk(Id::ROOT, self.throttle.transfers(), &|dir| {
+                let (listed, arrived) = {
+                    let state = self.state();
+                    let listed = state.tree().get(dir).is_some_and(|dir| dir.listed);
+                    (listed, !listed && state.listings.has_arrived(dir, since))
+                };
+                if !listed && (!arrived || new_dirs.fetch_add(1, Ordering::Relaxed) >= NEW_DIRS) {
+                    return Ok(false);
                 }
-            }
-            Ok(true)
-        });
+                self.lister.refresh(dir)?;
+                if arrived {
+                    let mut state = self.state();
+                    let now = self.clock.elapsed();
+                    for child in state.tree().child_ids(dir) {
+                        state.listings.arrived(child, now);
+                    }
+                }
+                Ok(true)
+            });
         // A directory that cannot be read only narrows the search.
-        if walked.is_err() && !self.is_online() {
+        if walked.is_err() && !self.remote.is_online() {
             return Err(Fault::Unreachable);
         }
         *surveyed = Some((began, self.clock.elapsed()));

@@ -5,13 +5,12 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::Fault;
 use super::look::Depth;
+use super::{Context, Fault};
 use crate::cache::{Base, Intent, Node, Place};
 use crate::remote::{self, Expected, Guard};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::verdict::{self, ALWAYS_COMPARED, Shown};
-use crate::replaylog::replay::temporary::{aside_name, holder_name};
+use crate::replaylog::replay::temporary::{self, aside_name, holder_name};
 use crate::replaylog::store::state::By;
 use crate::types::{Hash, Kind, Name};
 
@@ -28,7 +27,7 @@ pub fn expected(kind: Kind, base: &Base) -> Expected {
     }
 }
 
-impl Engine {
+impl Context {
     pub(super) fn guard(
         &self,
         node: &Node,
@@ -36,7 +35,7 @@ impl Engine {
         expected: Option<Expected>,
         upload: Option<Name>,
     ) -> Guard {
-        let mark = self.state().metadata.mark.clone();
+        let mark = self.state().metadata().mark.clone();
         let name = path.file_name().unwrap_or_default().as_encoded_bytes();
         Guard {
             expected,
@@ -57,7 +56,7 @@ impl Engine {
             Ok(done) => Ok(Some(done)),
             Err(remote::Error::Unexpected) => Ok(None),
             Err(remote::Error::Claimed) => {
-                self.meet_claim(path)?;
+                self.claims.meet_claim(path)?;
                 Err(Fault::Claimed)
             }
             Err(error) => Err(error.into()),
@@ -76,7 +75,7 @@ impl Engine {
             return Ok(());
         };
         self.clear_aside(node, intent, place, &path)?;
-        self.clear_own_claim(&path)
+        self.claims.clear_own_claim(&path)
     }
 
     fn clear_aside(
@@ -88,10 +87,13 @@ impl Engine {
     ) -> Result<(), Fault> {
         let (aside, known) = {
             let state = self.state();
-            let name = aside_name(&state.metadata.mark, node.id, &place.name);
+            let name = aside_name(&state.metadata().mark, node.id, &place.name);
             (
                 path.with_file_name(name.as_path()),
-                state.tree.owner(place).and_then(|owner| owner.base.clone()),
+                state
+                    .tree()
+                    .owner(place)
+                    .and_then(|owner| owner.base.clone()),
             )
         };
         let (ours, source): (Option<Hash>, _) = match intent {
@@ -125,27 +127,25 @@ impl Engine {
             _ => is_known,
         };
         if is_spare {
-            self.remove_temporary(&aside)?;
+            temporary::remove(&self.remote, &aside)?;
             return Ok(());
         }
         match self.remote.rename(&aside, path, false) {
-            Err(remote::Error::Refused(Errno::EEXIST)) => {
-                self.report_displaced(node, place, &aside)
-            }
+            Err(remote::Error::Refused(Errno::EEXIST)) => self.report_displaced(place, &aside),
             put_back => Ok(put_back?),
         }
     }
 
-    fn report_displaced(&self, node: &Node, place: &Place, aside: &Path) -> Result<(), Fault> {
+    fn report_displaced(&self, place: &Place, aside: &Path) -> Result<(), Fault> {
         let beside = self
             .remote
             .list(aside.parent().ok_or(Fault::Replan)?)?
             .unwrap_or_default();
-        let visible = self.reveal(aside, &beside)?;
+        let visible = self.lister.reveal(aside, &beside)?;
         let mut state = self.state();
         let detail =
             format!("somebody saved it just as it was replaced; their version is {visible}");
-        let event = state.event_on("recovered", node.id, detail);
+        let event = state.event("recovered", &state.tree().path_of(place), detail);
         state.expire(place.parent);
         Ok(state.commit(By::Us, vec![event])?)
     }

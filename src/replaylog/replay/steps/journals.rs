@@ -2,9 +2,8 @@
 
 use super::diverge::new_conflict;
 use super::look::{Depth, Sighting};
-use super::{Done, Fault, Outcome};
-use crate::cache::{Base, Conflict, ConflictKind, Node, Place};
-use crate::replaylog::engine::Engine;
+use super::{Context, Done, Fault, Outcome};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Place, Reason};
 use crate::replaylog::plan::database;
 use crate::replaylog::plan::verdict::{self, Shown};
 use crate::types::Kind;
@@ -17,7 +16,7 @@ struct PartOnShare {
     has_changed: bool,
 }
 
-impl Engine {
+impl Context {
     /// Before a database or a journal changes on the share: if any of them changed there, they are
     /// one conflict.
     pub(super) fn check_database(&self, node: &Node) -> Result<Option<Outcome>, Fault> {
@@ -31,7 +30,7 @@ impl Engine {
         let has_journal = !journals_here.is_empty();
         let ours_changed =
             main.is_edited() || journals_here.iter().any(|journal| journal.is_pending());
-        if !ours_changed || !self.is_database(&main, has_journal) {
+        if !ours_changed || !self.store.is_database(&main, has_journal) {
             return Ok(None);
         }
         let mut theirs_changed = false;
@@ -72,7 +71,8 @@ impl Engine {
         if node.kind != Kind::File {
             return None;
         }
-        let tree = &self.state().tree;
+        let state = self.state();
+        let tree = state.tree();
         let place = node.place.as_ref().or(node.base_place())?;
         let main = database::of_journal(tree, place).unwrap_or(node);
         if main.is_displaced() || main.local {
@@ -119,7 +119,7 @@ impl Engine {
 
     /// All of it is sent again as new.
     fn on_database_missing(&self, main: &Node, journals: &[&Node]) -> Done {
-        self.verify_share(false)?;
+        self.lister.verify_share(false)?;
         let (mut state, _) = self.confirm(main)?;
         for id in journals.iter().map(|journal| journal.id).chain([main.id]) {
             let member = state.node(id)?;
@@ -145,7 +145,7 @@ impl Engine {
         } else {
             ConflictKind::Create
         };
-        let reason = "both sides changed this database or its journal".into();
+        let reason = Reason::Database;
         let conflict = Conflict {
             journals: Some(stored),
             ..new_conflict(kind, reason, theirs)
@@ -153,27 +153,11 @@ impl Engine {
         self.conflict(main, conflict, items)
     }
 
-    /// By its header or extension. A file with a journal beside it is one too, unless it is plain
-    /// text.
-    pub fn is_database(&self, main: &Node, has_journal: bool) -> bool {
-        if main.place.as_ref().is_some_and(has_database_extension) {
-            return true;
-        }
-        let mut head = [0; 512];
-        let body = self.state().body(main);
-        match body.and_then(|body| std::os::unix::fs::FileExt::read_at(&body.file, &mut head, 0)) {
-            Ok(length) => {
-                let is_binary = length == 0 || head[..length].contains(&0);
-                head.starts_with(b"SQLite format 3\0") || (has_journal && is_binary)
-            }
-            Err(_) => has_journal,
-        }
-    }
-
     /// Where a deleted or renamed database's parts are on the share, with their nodes. Empty if it
     /// is no database.
     fn parts_on_share(&self, place: &Place) -> Vec<Part> {
-        let tree = &self.state().tree;
+        let state = self.state();
+        let tree = state.tree();
         let main =
             database::stem(&place.name).map_or_else(|| place.clone(), |stem| place.sibling(stem));
         let parts: Vec<_> = [main.clone()]
@@ -186,7 +170,7 @@ impl Engine {
             .as_ref()
             .is_some_and(|main| main.kind == Kind::File && main.is_displaced());
         let has_journal = parts[1..].iter().any(|(_, node)| node.is_some());
-        if has_left && (has_journal || has_database_extension(&main)) {
+        if has_left && (has_journal || database::has_database_extension(&main)) {
             parts
         } else {
             Vec::new()
@@ -252,12 +236,4 @@ impl Engine {
         }
         Ok(())
     }
-}
-
-fn has_database_extension(place: &Place) -> bool {
-    place.name.as_path().extension().is_some_and(|found| {
-        ["db", "sqlite", "sqlite3"]
-            .iter()
-            .any(|known| found == *known)
-    })
 }

@@ -5,9 +5,8 @@ use std::path::Path;
 
 use tempfile::SpooledTempFile;
 
-use super::Fault;
+use super::{Context, Fault};
 use crate::cache::{Base, Node, Place, Theirs};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::verdict::{self, ALWAYS_COMPARED};
 use crate::types::{Hash, Id, Kind, Name, shown};
 
@@ -29,7 +28,7 @@ pub struct Sighting {
     pub copy: Option<SpooledTempFile>,
 }
 
-impl Engine {
+impl Context {
     /// What the share has at `place`. `known` is what it is expected to have.
     pub(super) fn look(
         &self,
@@ -65,7 +64,7 @@ impl Engine {
         };
         let believed = known.filter(|known| match depth {
             Depth::First => known.stamp == stat.stamp,
-            _ => verdict::stamp_suffices(known, stat.stamp, self.settings.verify_always),
+            _ => verdict::stamp_suffices(known, stat.stamp, self.store.settings.verify_always),
         });
         let differs =
             known.is_none_or(|known| known.hash.is_none() || known.stamp.size != stat.stamp.size);
@@ -100,8 +99,9 @@ impl Engine {
     ) -> Result<Option<Sighting>, Fault> {
         let began = self.clock.now();
         let mut hasher = blake3::Hasher::new();
-        let mut copy = keep
-            .then(|| tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.home.scratch()));
+        let mut copy = keep.then(|| {
+            tempfile::spooled_tempfile_in(ALWAYS_COMPARED as usize, self.store.home.scratch())
+        });
         let fetched = self.remote.read(path, 0..u64::MAX, &mut |bytes| {
             self.throttle.take(bytes.len() as u64, &|| false);
             hasher.update(bytes);
@@ -136,7 +136,7 @@ impl Engine {
 
     /// Whether our own copy of a version is gone or torn.
     pub(super) fn lacks(&self, hash: &Hash) -> bool {
-        self.copy_version(hash, &mut std::io::sink()).is_err()
+        self.store.copy_version(hash, &mut std::io::sink()).is_err()
     }
 
     /// Stores what is about to be replaced if we lack it.
@@ -146,7 +146,11 @@ impl Engine {
         };
         // A full disk must not stop replay, which is the way to free it.
         if self.lacks(&hash)
-            && let Err(error) = self.history.store(copy).and_then(|_| self.history.sync())
+            && let Err(error) = self
+                .store
+                .history
+                .store(copy)
+                .and_then(|_| self.store.history.sync())
         {
             tracing::warn!("cannot keep the version that is replaced: {error}");
         }
@@ -164,9 +168,10 @@ impl Engine {
             {
                 return Ok(());
             }
-            state.tree.share_path(place.parent).ok_or(Fault::Replan)?
+            state.tree().share_path(place.parent).ok_or(Fault::Replan)?
         };
         let names: Vec<Name> = self
+            .lister
             .list_and_sweep(&dir)?
             .ok_or(Fault::Replan)?
             .into_iter()
@@ -184,7 +189,7 @@ impl Engine {
         let is_free_to_move = |it: &Node| {
             it.is_displaced() && it.place.is_some() && it.conflict.is_none() && it.problem.is_none()
         };
-        match state.tree.owner(&place.sibling(other.clone())) {
+        match state.tree().owner(&place.sibling(other.clone())) {
             Some(owner) if owner.id == node.id => Err(Fault::Park),
             // Its own rename may need our old name, in a spelling that the planner takes for
             // another.
@@ -206,7 +211,8 @@ impl Engine {
     /// If a directory above `place` is no longer one on the share, takes that in, and says so.
     pub(super) fn notice_missing_parent(&self, place: &Place) -> Result<bool, Fault> {
         let above: Vec<(Id, _)> = {
-            let tree = &self.state().tree;
+            let state = self.state();
+            let tree = state.tree();
             tree.share_lineage(place.parent)
                 .filter_map(|dir| Some((dir.id, tree.share_path(dir.id)?)))
                 .collect()
@@ -223,7 +229,7 @@ impl Engine {
             missing = Some(id);
         }
         let Some(id) = missing else { return Ok(false) };
-        self.verify_share(false)?;
+        self.lister.verify_share(false)?;
         self.state().on_removed(id)?;
         Ok(true)
     }

@@ -2,14 +2,11 @@
 //! the result.
 
 mod attributes;
-mod claims;
-mod command;
 mod diverge;
 mod follow;
 mod guarded;
 mod journals;
 mod look;
-mod merging;
 mod names;
 mod patch;
 mod recover;
@@ -20,26 +17,29 @@ mod split;
 mod stillness;
 mod upload;
 
-pub use claims::Claims;
-pub use spelling::Spellings;
-pub use stillness::Stillness;
-
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::errno::Errno;
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
+use self::spelling::Spellings;
+use self::stillness::Stillness;
+use super::claims::Claims;
 use super::executor::Job;
+use super::observe::Lister;
 use crate::cache::{Intent, Node, Place};
-use crate::remote::{self, Stat};
-use crate::replaylog::engine::Engine;
+use crate::remote::{self, Remote, Stat};
+use crate::replaylog::store::Store;
+use crate::replaylog::throttle::Throttle;
+
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::Step;
 use crate::replaylog::plan::retry;
 use crate::replaylog::store::state::{By, State};
-use crate::types::{Id, Kind};
+use crate::types::{Clock, Id, Kind};
 
 pub enum Outcome {
     /// The share has changed.
@@ -146,15 +146,47 @@ impl Fault {
     }
 }
 
-impl Engine {
+/// All that a step may use.
+pub struct Context {
+    store: Arc<Store>,
+    remote: Arc<Remote>,
+    lister: Arc<Lister>,
+    claims: Arc<Claims>,
+    throttle: Arc<Throttle>,
+    clock: Arc<dyn Clock>,
+    stillness: Stillness,
+    spellings: Mutex<Spellings>,
+    /// When the last search for renamed files began and ended.
+    surveyed: Mutex<Option<(Duration, Duration)>>,
+}
+
+impl Context {
+    pub fn new(lister: Arc<Lister>, throttle: Arc<Throttle>) -> Self {
+        Self {
+            store: lister.store.clone(),
+            remote: lister.remote.clone(),
+            claims: lister.claims.clone(),
+            clock: lister.store.clock.clone(),
+            lister,
+            throttle,
+            stillness: Stillness::default(),
+            spellings: Mutex::default(),
+            surveyed: Mutex::default(),
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.store.state()
+    }
+
     pub(super) fn perform(&self, job: &Job) -> Done {
         let node = &job.node;
         if job.first && job.step != Step::Hash {
-            self.verify_share(true)?;
+            self.lister.verify_share(true)?;
         }
         let done = match &job.step {
             Step::Hash => {
-                self.freeze(node.id)?;
+                self.store.freeze(node.id)?;
                 return Ok(Outcome::Learned);
             }
             Step::Recover => self.recover(node, true),
@@ -204,7 +236,7 @@ impl Engine {
         }
         let is_cache_full =
             matches!(&fault, Fault::Local(error) if error.raw_os_error() == Some(libc::ENOSPC));
-        if is_cache_full && self.state().log.release_reserve() {
+        if is_cache_full && self.state().journal.release_reserve() {
             return Err(Fault::Replan);
         }
         if let Fault::Refused(_) = fault {
@@ -241,7 +273,7 @@ impl Engine {
         node.intent = Some(Box::new(intent));
         state.put(By::Us, node)?;
         drop(state);
-        Ok(self.durable.sync()?)
+        Ok(self.store.durable.sync()?)
     }
 
     /// Logs an intent's result, on the node as it is by now: programs may have changed it
@@ -265,7 +297,7 @@ impl Engine {
         let places: Vec<Place> = node.places().cloned().collect();
         let gone = node.place.is_none()
             && node.base.is_none()
-            && state.tree.claims_in(id).next().is_none();
+            && state.tree().claims_in(id).next().is_none();
         items.push(if gone { Item::Drop(id) } else { node.into() });
         state.commit(By::Us, items)?;
         for place in &places {
@@ -292,6 +324,6 @@ impl Engine {
 
     /// Where a place is on the share, unless its directory is known not to be there.
     fn path_of(&self, place: &Place) -> Option<PathBuf> {
-        self.state().tree.share_path_of(place)
+        self.state().tree().share_path_of(place)
     }
 }

@@ -7,10 +7,9 @@ use nix::unistd::geteuid;
 
 use super::guarded::expected;
 use super::look::{Depth, Sighting};
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, ConflictKind, Intent, Node, Place, Theirs};
 use crate::remote::{Act, Birth, Stat};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::verdict::{self, Removal, Rename, folded_path};
 use crate::replaylog::store::state::{By, State};
@@ -29,7 +28,7 @@ struct Move<'a> {
     is_set_aside: bool,
 }
 
-impl Engine {
+impl Context {
     pub(super) fn mkdir(&self, node: &Node) -> Done {
         let at = node.place.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(at).ok_or(Fault::Replan)?;
@@ -84,19 +83,19 @@ impl Engine {
     fn unite(&self, planned: &Node, theirs: Theirs) -> Done {
         if !planned.listed && planned.base.is_some() {
             // What is inside ours has to move one by one.
-            self.refresh(planned.id)?;
+            self.lister.refresh(planned.id)?;
             return Err(Fault::Replan);
         }
         // Listed first, so that the directory never passes for whole with only our half in it.
         let path = self.path_of(&theirs.base.place).ok_or(Fault::Replan)?;
-        let entries = self.list_and_sweep(&path)?.ok_or(Fault::Replan)?;
+        let entries = self.lister.list_and_sweep(&path)?.ok_or(Fault::Replan)?;
         let (mut state, mut node) = self.confirm(planned)?;
         state.load(node.id)?;
         let inside = || {
             state
-                .tree
+                .tree()
                 .children(node.id)
-                .chain(state.tree.claims_in(node.id))
+                .chain(state.tree().claims_in(node.id))
         };
         if let Some(busy) = inside().find(|child| child.intent.is_some()) {
             return Err(Fault::Wait(busy.id));
@@ -108,7 +107,9 @@ impl Engine {
         state.commit(By::Us, items)?;
         let epoch = state.listings.begin();
         drop(state);
-        let applied = self.apply_listing(planned.id, &entries, epoch, false);
+        let applied = self
+            .lister
+            .apply_listing(planned.id, &entries, epoch, false);
         self.state().listings.end(epoch);
         applied?;
         Ok(Outcome::Learned)
@@ -158,7 +159,7 @@ impl Engine {
             return Ok(true);
         }
         let parent = from.parent().ok_or(Fault::Replan)?;
-        let beside = self.list_and_sweep(parent)?.ok_or(Fault::Replan)?;
+        let beside = self.lister.list_and_sweep(parent)?.ok_or(Fault::Replan)?;
         let is_listed = |name: &[u8]| beside.iter().any(|(listed, _)| **listed == *name);
         if !is_listed(&source.name) {
             return Ok(false);
@@ -296,7 +297,7 @@ impl Engine {
 
     pub(super) fn moved(&self, id: Id, to: &Place, stat: &Stat) -> Done {
         self.log_result(id, |state, node| {
-            let items = if state.tree.owner(to).is_some_and(|owner| owner.id != id) {
+            let items = if state.tree().owner(to).is_some_and(|owner| owner.id != id) {
                 state.drop_tombstone_at(to)
             } else {
                 Vec::new()
@@ -342,7 +343,7 @@ impl Engine {
         // What was sent in place through another hard link shows under this name too.
         let mine = self
             .state()
-            .tree
+            .tree()
             .names(node.ino)
             .find_map(|link| link.base.as_ref()?.hash);
         let depth = if mine.is_some() || node.travelled {
@@ -355,7 +356,7 @@ impl Engine {
         match verdict::for_removal(node, mine, theirs) {
             Removal::AlreadyGone => self.removed(node.id, Outcome::Learned),
             Removal::Cancel => self.cancel_delete(node, there),
-            Removal::OnlyIfReplaced if self.state().tree.at(&base.place).is_none() => {
+            Removal::OnlyIfReplaced if self.state().tree().at(&base.place).is_none() => {
                 self.cancel_delete(node, there)
             }
             Removal::Remove | Removal::OnlyIfReplaced if node.is_dir() => {
@@ -394,7 +395,7 @@ impl Engine {
     /// survive a loss of power.
     fn secure_successor(&self, tombstone: &Node) -> std::io::Result<()> {
         if tombstone.replaced {
-            self.sync_disk()
+            self.store.sync_disk()
         } else {
             Ok(())
         }
@@ -405,6 +406,7 @@ impl Engine {
         let said = matches!(errno, Errno::ENOTEMPTY | Errno::EEXIST | Errno::EPERM);
         Ok(said
             || self
+                .lister
                 .list_and_sweep(dir)?
                 .is_some_and(|entries| !entries.is_empty()))
     }
@@ -438,7 +440,7 @@ impl Engine {
             format!("it was not deleted: {why} on the share"),
         );
         let is_parent_shown = state
-            .tree
+            .tree()
             .get(node.parent())
             .is_some_and(|dir| dir.place.is_some());
         if !node.is_dir() || is_parent_shown {
@@ -467,7 +469,7 @@ impl State {
 
     /// Gives up deleting what the share has at `place`.
     pub(in crate::replaylog) fn drop_tombstone_at(&self, place: &Place) -> Vec<Item> {
-        match self.tree.owner(place) {
+        match self.tree().owner(place) {
             Some(owner) if owner.place.is_none() => vec![self.tombstone_of(Node {
                 base: None,
                 ..owner.clone()

@@ -3,9 +3,9 @@
 
 use std::io::{self, Read, Seek};
 
+use super::Context;
 use super::upload::Sending;
 use crate::cache::{Base, Intent, Node};
-use crate::replaylog::engine::Engine;
 use crate::types::Hash;
 
 /// Smaller files are replaced even with `upload=patch`.
@@ -23,18 +23,18 @@ fn add_range(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
     }
 }
 
-impl Engine {
+impl Context {
     /// The ranges in which our file differs from the share's, if it is to be patched.
     pub(super) fn changed_ranges(
         &self,
         sending: &Sending,
         old: &Base,
     ) -> io::Result<Option<Vec<(u64, u64)>>> {
-        let wanted = self.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
+        let wanted = self.store.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
         let (Some(mine), Some(base)) = (sending.file, old.hash) else {
             return Ok(None);
         };
-        if !wanted || !self.holds(&base) {
+        if !wanted || !self.store.holds(&base) {
             return Ok(None);
         }
         let mut ranges = Vec::new();
@@ -46,7 +46,7 @@ impl Engine {
                 0,
             );
             mine.frozen.read_exact_at(&mut ours, offset)?;
-            let Ok(theirs) = self.read_version(&base, offset, PIECE) else {
+            let Ok(theirs) = self.store.read_version(&base, offset, PIECE) else {
                 return Ok(None);
             };
             read.update(&theirs);
@@ -69,7 +69,7 @@ impl Engine {
         found: &mut (impl Read + Seek),
         writing: &Hash,
     ) -> io::Result<Option<u64>> {
-        self.flush_notes()?;
+        self.store.flush_notes()?;
         let Some(Intent::Write {
             version: Some(version),
             ..
@@ -83,6 +83,7 @@ impl Engine {
                 .is_some_and(|base| *size > base.stamp.size)
         };
         let Some(size) = self
+            .store
             .history
             .version(*version)?
             .map(|version| version.size)
@@ -109,6 +110,7 @@ impl Engine {
         patched: bool,
     ) -> io::Result<bool> {
         let current = self
+            .store
             .freeze(node.id)
             .ok()
             .filter(|mine| mine.hash == *writing);
@@ -131,10 +133,10 @@ impl Engine {
                     mine.frozen.read_exact_at(&mut new, offset)?;
                     new
                 }
-                None => self.read_version(writing, offset, PIECE)?,
+                None => self.store.read_version(writing, offset, PIECE)?,
             };
             let old = match &base {
-                Some(base) => self.read_version(base, offset, PIECE)?,
+                Some(base) => self.store.read_version(base, offset, PIECE)?,
                 None => Vec::new(),
             };
             // Zeros stand where a write had not arrived yet, and a later one had.

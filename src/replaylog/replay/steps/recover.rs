@@ -1,17 +1,16 @@
 //! Finding out what became of an intent, after a kill, a broken link or a refusal.
 
 use std::io::Seek;
-use std::path::Path;
 
 use nix::errno::Errno;
 
 use super::look::{Depth, Sighting};
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
 use crate::remote::Stat;
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::verdict::{self, Shown};
+use crate::replaylog::replay::temporary;
 use crate::types::{Hash, Id, Kind, Name, Stamp, VersionId};
 
 /// The content that an intent was writing, and where.
@@ -21,7 +20,7 @@ struct Written<'a> {
     version: Option<VersionId>,
 }
 
-impl Engine {
+impl Context {
     /// Ends the node's intent with what the share shows. With `resume`, a long upload goes on where
     /// it stopped.
     pub(super) fn recover(&self, node: &Node, resume: bool) -> Done {
@@ -74,22 +73,9 @@ impl Engine {
             return Ok(());
         };
         if let Some(path) = self.path_of(at) {
-            self.remove_temporary(&path.with_file_name(name.as_path()))?;
+            temporary::remove(&self.remote, &path.with_file_name(name.as_path()))?;
         }
         self.clear_intent(node.id)
-    }
-
-    /// Says whether it was there.
-    pub(super) fn remove_temporary(&self, path: &Path) -> Result<bool, Fault> {
-        match self.remote.remove(path, Kind::File).map_err(Fault::from) {
-            Ok(()) => Ok(true),
-            Err(Fault::Refused(errno))
-                if errno == Errno::ENOENT || self.remote.stat(path)?.is_none() =>
-            {
-                Ok(false)
-            }
-            Err(fault) => Err(fault),
-        }
     }
 
     /// The directory was renamed or deleted here since. An empty one on the share is ours to deal
@@ -99,6 +85,7 @@ impl Engine {
             return self.not_landed(node.id);
         };
         let is_empty = self
+            .lister
             .list_and_sweep(&path)?
             .is_some_and(|entries| entries.is_empty());
         if !is_empty || !self.is_exact(node, at)? {
@@ -143,7 +130,7 @@ impl Engine {
         // before or since.
         let replaced = self
             .state()
-            .tree
+            .tree()
             .owner(to)
             .and_then(|owner| owner.base.clone());
         let is_new = source.is_none() && replaced.is_none_or(|old| old.stamp != target.stamp);
@@ -168,7 +155,7 @@ impl Engine {
                 return self.upload(node, Some((name.clone(), usable)));
             }
             // Once the temporary file is gone, no late rename can change the answer.
-            may_have_landed = !self.remove_temporary(&temporary)?;
+            may_have_landed = !temporary::remove(&self.remote, &temporary)?;
             // Only a new file is linked into place, and so can land with its temporary name still
             // there.
             if !may_have_landed && node.base.is_some() {

@@ -3,19 +3,18 @@
 
 use super::look::Depth;
 use super::stillness::MOMENT;
-use super::{Fault, Outcome};
+use super::{Context, Fault, Outcome};
 use crate::cache::{Node, Place, Tree};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::verdict::{self, Shown};
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind, Time};
 
-impl Engine {
+impl Context {
     /// Gives a new node the base of what it was renamed from, if the share shows that rename as not
     /// begun or as done. `None` where it shows anything else.
     pub(super) fn rejoin(&self, copy: &Node) -> Result<Option<Outcome>, Fault> {
-        let original = original_of(&self.state().tree, copy).cloned();
+        let original = original_of(self.state().tree(), copy).cloned();
         let Some(original) = original else {
             return Ok(None);
         };
@@ -23,7 +22,7 @@ impl Engine {
             return Ok(None);
         };
         let (mut state, now) = self.confirm(copy)?;
-        if now != *copy || state.tree.get(original.id) != Some(&original) {
+        if now != *copy || state.tree().get(original.id) != Some(&original) {
             return Err(Fault::Replan);
         }
         let is_joined = state.rejoin(original, now, on_share)?;
@@ -120,15 +119,15 @@ impl State {
                     self.drop_guesses_in(copy.id, &mut items)?;
                 }
             }
-            for old in self.tree.claims_in(original.id) {
+            for old in self.tree().claims_in(original.id) {
                 self.check_at_rest(old)?;
                 let name = &old.base_place().ok_or(Fault::Replan)?.name;
                 let place = Place::new(copy.id, name.clone());
-                if is_sent && self.tree.claims_on(&place).next().is_some() {
+                if is_sent && self.tree().claims_on(&place).next().is_some() {
                     return Ok(false);
                 }
-                let is_its_copy = |new: &&Node| original_of(&self.tree, new) == Some(old);
-                if let Some(new) = self.tree.at(&place).filter(is_its_copy) {
+                let is_its_copy = |new: &&Node| original_of(self.tree(), new) == Some(old);
+                if let Some(new) = self.tree().at(&place).filter(is_its_copy) {
                     self.check_at_rest(new)?;
                     pairs.push((old.clone(), new.clone(), place));
                 } else {
@@ -136,7 +135,7 @@ impl State {
                 }
             }
             items.push(Item::Drop(original.id));
-            items.push(joined(&original, copy, on_share, self.shared.clock.now()).into());
+            items.push(joined(&original, copy, on_share, self.clock.now()).into());
         }
         self.commit(By::Us, items)?;
         for dir in changed_dirs {
@@ -147,7 +146,7 @@ impl State {
 
     /// The share lacks this directory, so nothing that was guessed to be in it is there.
     fn drop_guesses_in(&self, dir: Id, items: &mut Vec<Item>) -> Result<(), Fault> {
-        for claim in self.tree.claims_in(dir) {
+        for claim in self.tree().claims_in(dir) {
             self.check_at_rest(claim)?;
             if claim.is_guess() {
                 self.drop_guesses_in(claim.id, items)?;

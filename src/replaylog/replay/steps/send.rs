@@ -3,7 +3,6 @@
 
 use std::io::{self, Read};
 use std::path::Path;
-use std::sync::atomic::Ordering;
 
 use nix::errno::Errno;
 
@@ -11,12 +10,12 @@ use super::attributes::{meta_of, note_applied};
 use super::guarded::expected;
 use super::look::{Depth, Sighting};
 use super::upload::{Resume, Sending};
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node};
 use crate::remote::{self, Act, Applied, Expected, Guard, Likeness, Meta, Open, Upload};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::retry;
 use crate::replaylog::plan::verdict::{self, ALWAYS_COMPARED, Shown};
+use crate::replaylog::replay::temporary;
 use crate::replaylog::store::state::By;
 use crate::types::{Hash, Id, Name, Safeguard, Time};
 
@@ -32,7 +31,7 @@ struct Write<'a> {
     guard: Option<Guard>,
 }
 
-impl Engine {
+impl Context {
     /// `old` is what the share has, and is our base.
     pub(super) fn send(&self, sending: &Sending, old: Option<Sighting>, resume: Resume) -> Done {
         let Sending { node, at, .. } = sending;
@@ -54,9 +53,9 @@ impl Engine {
         if node
             .copied_to
             .as_ref()
-            .is_some_and(|id| self.state().tree.get(**id).is_some_and(Node::is_edited))
+            .is_some_and(|id| self.state().tree().get(**id).is_some_and(Node::is_edited))
         {
-            self.sync_disk()?;
+            self.store.sync_disk()?;
         }
         if node.replaced || !Safeguard::LikeTheProgram.is_on() {
             return self.send_by_rename(sending, &path, Some(old), resume);
@@ -179,7 +178,7 @@ impl Engine {
         let (Some(_), Some(hash)) = (sending.file, old.hash) else {
             return Ok(true);
         };
-        if verdict::stamp_suffices(old, old.stamp, self.settings.verify_always) {
+        if verdict::stamp_suffices(old, old.stamp, self.store.settings.verify_always) {
             return Ok(true);
         }
         if old.stamp.size < ALWAYS_COMPARED && !self.lacks(&hash) {
@@ -210,7 +209,7 @@ impl Engine {
         };
         let leaves = |other: &&Node| other.place.is_none() || (other.replaced && other.is_edited());
         self.state()
-            .tree
+            .tree()
             .pending()
             .filter(is_link)
             .filter(can_go)
@@ -321,7 +320,7 @@ impl Engine {
         if synced > 0 {
             match write(Open::Resume(synced)) {
                 Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
-                    self.remove_temporary(path)?;
+                    temporary::remove(&self.remote, path)?;
                 }
                 done => return done,
             }
@@ -335,7 +334,8 @@ impl Engine {
     /// content.
     fn link_to_hard_link(&self, sending: &Sending, path: &Path) -> Result<Option<Applied>, Fault> {
         let link = {
-            let tree = &self.state().tree;
+            let state = self.state();
+            let tree = state.tree();
             let has_it = |node: &&Node| {
                 node.base
                     .as_ref()
@@ -361,7 +361,7 @@ impl Engine {
                 likeness: Likeness::Same,
             })),
             _ => {
-                self.remove_temporary(path)?;
+                temporary::remove(&self.remote, path)?;
                 Ok(None)
             }
         }
@@ -384,9 +384,7 @@ impl Engine {
             if can_stop && offset > 0 && self.state().is_held_back(sending.node.id) {
                 return Err(Errno::ECANCELED.into());
             }
-            self.throttle.take(buffer.len() as u64, &|| false);
-            self.bytes_sent
-                .fetch_add(buffer.len() as u64, Ordering::Relaxed);
+            self.throttle.take_to_send(buffer.len() as u64);
             frozen.read_exact_at(buffer, offset)
         };
         let mut logged = 0;

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use super::Fault;
+use super::{Context, Fault};
 use crate::cache::{Node, Place};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::verdict::folded;
 use crate::types::{Id, Name};
 
@@ -61,12 +60,13 @@ fn other_case(name: &[u8]) -> Option<Name> {
         .map(Name::from)
 }
 
-impl Engine {
+impl Context {
     /// Whether the share has another spelling of `place`, or of a directory above it that was
     /// deleted with it. To us that is another file.
     pub(super) fn is_respelled(&self, place: &Place) -> Result<bool, Fault> {
         let places: Vec<(Place, _)> = {
-            let tree = &self.state().tree;
+            let state = self.state();
+            let tree = state.tree();
             let deleted = tree
                 .share_lineage(place.parent)
                 .take_while(|dir| dir.place.is_none());

@@ -5,10 +5,9 @@ use std::io;
 use std::path::Path;
 
 use super::look::Depth;
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Node, Place};
 use crate::remote::Stat;
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::verdict::{self, Shown};
 use crate::replaylog::store::state::By;
 use crate::types::{Id, Kind, Safeguard};
@@ -17,11 +16,11 @@ use crate::types::{Id, Kind, Safeguard};
 /// looked at one by one.
 const CLOSE_LOOKS: usize = 256;
 
-impl Engine {
+impl Context {
     /// The node cannot reach its place by a rename on the share.
     pub(super) fn move_by_copy(&self, planned: &Node) -> Done {
         if planned.is_dir() && !planned.listed {
-            self.refresh(planned.id)?;
+            self.lister.refresh(planned.id)?;
         } else if planned.kind == Kind::File && planned.cached.is_none() {
             self.fetch_for_copy(planned)?;
         } else {
@@ -35,7 +34,7 @@ impl Engine {
         let state = self.state();
         let save = node
             .base_place()
-            .and_then(|place| state.tree.at(place))
+            .and_then(|place| state.tree().at(place))
             .filter(|save| save.base.is_none());
         let seen = save
             .and_then(|save| save.saved_from.as_ref())
@@ -49,8 +48,9 @@ impl Engine {
         let there = self
             .read_theirs(&path, &base.place, Some(base), true)?
             .ok_or(Fault::Replan)?;
-        let (content, hash) =
-            self.scratch_of(there.copy.ok_or(io::Error::from(nix::Error::ENOSPC))?)?;
+        let (content, hash) = self
+            .store
+            .scratch_of(there.copy.ok_or(io::Error::from(nix::Error::ENOSPC))?)?;
         content.sync()?;
         let (mut state, mut node) = self.confirm(planned)?;
         if node.cached.is_some() {
@@ -68,9 +68,9 @@ impl Engine {
         let (mut state, node) = self.confirm(planned)?;
         state.load(node.id)?;
         let mut inside = state
-            .tree
+            .tree()
             .children(node.id)
-            .chain(state.tree.claims_in(node.id));
+            .chain(state.tree().claims_in(node.id));
         if let Some(busy) = inside.find(|child| child.intent.is_some()) {
             return Err(Fault::Wait(busy.id));
         }
@@ -84,7 +84,7 @@ impl Engine {
     }
 
     pub(super) fn is_being_set_aside(&self, node: &Node) -> bool {
-        Safeguard::VacatedName.is_on() && self.state().tree.is_being_set_aside(node)
+        Safeguard::VacatedName.is_on() && self.state().tree().is_being_set_aside(node)
     }
 
     /// Before something is set aside: if they have changed what moves, it becomes a deletion, which
@@ -124,18 +124,19 @@ impl Engine {
         let mut close_looks = CLOSE_LOOKS;
         while let Some(dir) = dirs.pop() {
             let listed_at = {
-                let tree = &self.state().tree;
+                let state = self.state();
+                let tree = state.tree();
                 tree.get(dir)
                     .filter(|dir| dir.listed)
                     .and_then(|_| tree.share_path(dir))
             };
             let Some(path) = listed_at else { continue };
-            for (name, stat) in self.list_and_sweep(&path)?.unwrap_or_default() {
+            for (name, stat) in self.lister.list_and_sweep(&path)?.unwrap_or_default() {
                 let known = {
                     let mut state = self.state();
                     state.load(dir)?;
                     state
-                        .tree
+                        .tree()
                         .owner(&Place::new(dir, name.clone()))
                         .filter(|known| known.kind == stat.kind)
                         .cloned()

@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Fault;
+use super::{Context, Fault};
 use crate::cache::{Base, Place};
 use crate::merge::SIZE_LIMIT;
-use crate::replaylog::engine::Engine;
 use crate::types::{Hash, Safeguard, Stamp};
 
 /// Longer than the step of sshfs's times, so that any write in between shows.
@@ -100,7 +99,7 @@ impl Stillness {
     }
 }
 
-impl Engine {
+impl Context {
     /// Has the step run again until what a look shows at `place` has been the same for `needed`, or
     /// will not be.
     pub(super) fn await_stillness(
@@ -121,7 +120,7 @@ impl Engine {
     /// or shorter than the base and broken off at the end of a buffer, in the middle of a line.
     pub(super) fn may_be_cut_short(&self, base: &Base, theirs: &Base) -> io::Result<bool> {
         let size = theirs.stamp.size;
-        let (Some(old), Some(new)) = (base.hash.filter(|hash| self.holds(hash)), theirs.hash)
+        let (Some(old), Some(new)) = (base.hash.filter(|hash| self.store.holds(hash)), theirs.hash)
         else {
             return Ok(false);
         };
@@ -129,7 +128,7 @@ impl Engine {
             return Ok(false);
         }
         let ends_a_line =
-            |hash, size: u64| io::Result::Ok(self.read_version(hash, size - 1, 1)? == b"\n");
+            |hash, size: u64| io::Result::Ok(self.store.read_version(hash, size - 1, 1)? == b"\n");
         if size == 0 {
             return Ok(true);
         }
@@ -151,14 +150,17 @@ impl Engine {
         if theirs.stamp.size >= base.stamp.size {
             return Ok(false);
         }
-        let ending = self.read_version(
+        let ending = self.store.read_version(
             &new,
             theirs.stamp.size.saturating_sub(ENDING as u64),
             ENDING,
         )?;
         let before_the_end =
-            self.read_version(&old, 0, base.stamp.size.min(SIZE_LIMIT) as usize - 1)?;
-        let old_ending = self.read_version(&old, base.stamp.size - ending.len() as u64, ENDING)?;
+            self.store
+                .read_version(&old, 0, base.stamp.size.min(SIZE_LIMIT) as usize - 1)?;
+        let old_ending =
+            self.store
+                .read_version(&old, base.stamp.size - ending.len() as u64, ENDING)?;
         Ok(!ending.is_empty()
             && ending != old_ending
             && before_the_end.windows(ending.len()).any(|it| it == ending))
@@ -169,7 +171,7 @@ impl Engine {
         let size = first.stamp.size;
         let mut beginning = blake3::Hasher::new();
         for offset in (0..size).step_by(PIECE) {
-            beginning.update(&self.read_version(
+            beginning.update(&self.store.read_version(
                 whole,
                 offset,
                 (size - offset).min(PIECE as u64) as usize,

@@ -10,9 +10,8 @@ use nix::errno::Errno;
 
 use super::look::{Depth, Sighting};
 use super::stillness::{MOMENT, Motion};
-use super::{Done, Fault, Outcome};
+use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
-use crate::replaylog::engine::Engine;
 use crate::replaylog::plan::verdict::{self, ALWAYS_COMPARED, Shown, Upload};
 use crate::replaylog::store::content::Mine;
 use crate::replaylog::store::state::By;
@@ -30,11 +29,11 @@ pub struct Sending<'a> {
 /// A temporary file on the share, and how much of it is synced.
 pub type Resume = Option<(Name, u64)>;
 
-impl Engine {
+impl Context {
     pub(super) fn upload(&self, planned: &Node, resume: Resume) -> Done {
         let has_file = planned.kind == Kind::File && planned.cached.is_some();
         let file = if has_file {
-            Some(self.freeze(planned.id)?)
+            Some(self.store.freeze(planned.id)?)
         } else {
             None
         };
@@ -163,7 +162,7 @@ impl Engine {
     /// A small new file goes without a look first: the rename that refuses to replace is its check.
     fn is_surely_new(&self, Sending { node, at, .. }: &Sending) -> bool {
         let state = self.state();
-        let listed = state.tree.get(at.parent).is_some_and(|dir| dir.listed);
+        let listed = state.tree().get(at.parent).is_some_and(|dir| dir.listed);
         let shadows = state
             .listings
             .dir(at.parent)

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use crate::cache::Scratch;
-use crate::replaylog::engine::Engine;
+use crate::cache::{Reason, Scratch};
+use crate::replaylog::store::Store;
 use crate::replaylog::store::content::Mine;
 use crate::types::Hash;
 
@@ -21,13 +21,13 @@ const TIME_LIMIT: Duration = Duration::from_secs(30);
 
 /// The command's result, or the reason why there is none.
 pub fn merge(
-    engine: &Engine,
+    store: &Store,
     words: &[String],
     path: &Path,
     base: &Hash,
     mine: &Mine,
     theirs: &Hash,
-) -> io::Result<Result<(Scratch, Hash), String>> {
+) -> io::Result<Result<(Scratch, Hash), Reason>> {
     // Not under DIR: the command could reach that only through the mount.
     let dir = tempfile::Builder::new()
         .prefix("stashfs-merge-")
@@ -41,8 +41,8 @@ pub fn merge(
     let base_file = file("base");
     let result = file("mine");
     let their_file = file("theirs");
-    engine.copy_version(base, &mut File::create(&base_file)?)?;
-    engine.copy_version(theirs, &mut File::create(&their_file)?)?;
+    store.copy_version(base, &mut File::create(&base_file)?)?;
+    store.copy_version(theirs, &mut File::create(&their_file)?)?;
     io::copy(&mut mine.frozen.reader(), &mut File::create(&result)?)?;
     // A name that begins with a dash must not read as an option.
     let name = if path.as_os_str().as_encoded_bytes().starts_with(b"-") {
@@ -59,16 +59,14 @@ pub fn merge(
         ('%', "%".into()),
     ];
     let words: Vec<_> = words.iter().map(|word| expand(word, &values)).collect();
-    if let Err(why) = run(&words, dir.path(), TIME_LIMIT, &|| engine.is_stopped()) {
-        return Ok(Err(format!(
-            "both sides changed it, and the merge command {why}"
-        )));
+    if let Err(why) = run(&words, dir.path(), TIME_LIMIT, &|| store.is_stopped()) {
+        return Ok(Err(Reason::CommandFailed(why)));
     }
     match File::open(&result) {
-        Ok(merged) => engine.scratch_of(merged).map(Ok),
-        Err(error) => Ok(Err(format!(
-            "both sides changed it, and the merge command left no result: {error}"
-        ))),
+        Ok(merged) => store.scratch_of(merged).map(Ok),
+        Err(error) => Ok(Err(Reason::CommandFailed(format!(
+            "left no result: {error}"
+        )))),
     }
 }
 

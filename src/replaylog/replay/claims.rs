@@ -6,16 +6,17 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::Fault;
-use crate::remote::{self, Act, Expected, Guard};
-use crate::replaylog::engine::Engine;
+use super::steps::Fault;
+use crate::remote::{self, Act, Expected, Guard, Remote};
 use crate::replaylog::plan::{retry, verdict};
 use crate::replaylog::replay::temporary;
+use crate::replaylog::store::Store;
 use crate::types::{CLAIM, Hash, Kind, Name, Stamp};
 
 /// Another device's claim that stays the same for this long has been left behind.
@@ -53,15 +54,26 @@ struct Watched {
     is_stuck: bool,
 }
 
-/// The claims that were found, by their path. Time is this device's: the server's clock may be
-/// anywhere.
-#[derive(Default)]
-pub struct Claims(Mutex<FxHashMap<PathBuf, Watched>>);
+pub struct Claims {
+    store: Arc<Store>,
+    remote: Arc<Remote>,
+    /// Those that were found, by their path. Time is this device's: the server's clock may be
+    /// anywhere.
+    watched: Mutex<FxHashMap<PathBuf, Watched>>,
+}
 
 impl Claims {
+    pub fn new(store: Arc<Store>, remote: Arc<Remote>) -> Self {
+        Self {
+            store,
+            remote,
+            watched: Mutex::default(),
+        }
+    }
+
     /// How long it has been as it is now.
     fn age(&self, path: &Path, claim: &Claim, now: Duration) -> Duration {
-        let mut watched = self.0.lock();
+        let mut watched = self.watched.lock();
         if let Some(known) = watched.get(path).filter(|known| known.claim == *claim) {
             return now.saturating_sub(known.since);
         }
@@ -84,7 +96,7 @@ impl Claims {
     pub fn needed_for(&self, path: &Path) -> Option<Name> {
         let claim = claim_on(path);
         let is_stuck = self
-            .0
+            .watched
             .lock()
             .get(&claim)
             .is_some_and(|known| known.is_stuck);
@@ -94,23 +106,20 @@ impl Claims {
             claim.file_name().map(Name::from)
         }
     }
-}
-
-impl Engine {
     /// The claim on `path` was taken when a step of ours wanted it.
-    pub(super) fn meet_claim(&self, path: &Path) -> Result<(), Fault> {
+    pub fn meet_claim(&self, path: &Path) -> Result<(), Fault> {
         self.break_if_abandoned(&claim_on(path))
     }
 
     /// A listing has shown this claim.
-    pub(in crate::replaylog) fn sweep_claim(&self, path: &Path) -> Result<(), Fault> {
+    pub fn sweep_claim(&self, path: &Path) -> Result<(), Fault> {
         let is_held = {
-            let state = self.state();
+            let state = self.store.state();
             let mut places = state
                 .scheduler
                 .running
                 .keys()
-                .filter_map(|id| state.tree.get(*id))
+                .filter_map(|id| state.tree().get(*id))
                 .flat_map(|node| node.places());
             places.any(|place| path.ends_with(claim_name(&place.name).as_path()))
         };
@@ -122,17 +131,17 @@ impl Engine {
     }
 
     /// A step of ours on `path` was cut short, and may have left its claim.
-    pub(super) fn clear_own_claim(&self, path: &Path) -> Result<(), Fault> {
+    pub fn clear_own_claim(&self, path: &Path) -> Result<(), Fault> {
         let path = claim_on(path);
         let Some(claim) = self.read_claim(&path)? else {
             return Ok(());
         };
         if claim.holder.is_empty() {
-            let age = self.claims.age(&path, &claim, self.clock.elapsed());
+            let age = self.age(&path, &claim, self.store.clock.elapsed());
             if age < NEVER_FILLED {
                 return Err(Fault::Later(NEVER_FILLED - age));
             }
-        } else if self.state().own_temporary(&claim.holder).is_none() {
+        } else if self.store.state().own_temporary(&claim.holder).is_none() {
             return Ok(());
         }
         self.remove_claim(&path, &claim, true)
@@ -142,8 +151,8 @@ impl Engine {
         let Some(claim) = self.read_claim(path)? else {
             return Ok(());
         };
-        let age = self.claims.age(path, &claim, self.clock.elapsed());
-        let state = self.state();
+        let age = self.age(path, &claim, self.store.clock.elapsed());
+        let state = self.store.state();
         let is_ours = state.own_temporary(&claim.holder).is_some();
         let is_abandoned = if is_ours {
             !state.uses_temporary(&claim.holder)
@@ -159,7 +168,7 @@ impl Engine {
             .and_then(|()| self.remove_claim(path, &claim, is_ours))
         {
             Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
-                if let Some(known) = self.claims.0.lock().get_mut(path) {
+                if let Some(known) = self.watched.lock().get_mut(path) {
                     known.is_stuck = true;
                 }
                 Ok(())
@@ -191,7 +200,7 @@ impl Engine {
     /// an upload.
     fn fence(&self, path: &Path, claim: &Claim) -> Result<(), Fault> {
         if temporary::is_upload(&claim.holder) {
-            self.remove_temporary(&path.with_file_name(claim.holder.as_path()))?;
+            temporary::remove(&self.remote, &path.with_file_name(claim.holder.as_path()))?;
         }
         Ok(())
     }
@@ -206,15 +215,11 @@ impl Engine {
             hash,
             access: None,
         };
-        let mut state = self.state();
+        let mut state = self.store.state();
         let holder = state.temporary_name();
         let aside = state.temporary_name();
         drop(state);
-        let claim = if is_ours {
-            None
-        } else {
-            self.claims.needed_for(path)
-        };
+        let claim = if is_ours { None } else { self.needed_for(path) };
         let guard = Guard {
             expected: Some(expected),
             claim,

@@ -1,16 +1,23 @@
 //! What the kernel holds: lookups, open files, and files that live on without a name.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
-use super::state::{By, Observer};
+use super::state::By;
 use crate::cache::{Body, Node, Place, Tree};
 use crate::types::Id;
 
 /// The two read-only names beside a conflict.
 pub const SIDE_SUFFIXES: [&str; 2] = [":base", ":theirs"];
+
+/// Told what the kernel should no longer believe. It is called under the lock, and must not block.
+pub trait Observer: Send + Sync {
+    fn inode(&self, ino: Id, pages: bool);
+    fn entry(&self, place: &Place);
+}
 
 /// An open inode. Reads and writes go through it without the tree's lock.
 pub struct Inode {
@@ -88,27 +95,72 @@ impl Pages {
 }
 
 #[derive(Default)]
-pub struct Inodes(FxHashMap<Id, Held>);
+pub struct OpenFiles {
+    inodes: FxHashMap<Id, Held>,
+    /// Inodes that were sealed while writes could bypass us.
+    watched: BTreeSet<Id>,
+    kernel: Option<Arc<dyn Observer>>,
+    can_pass_through: bool,
+}
 
-impl Inodes {
+impl OpenFiles {
+    pub fn set_kernel(&mut self, kernel: Arc<dyn Observer>, can_pass_through: bool) {
+        self.kernel = Some(kernel);
+        self.can_pass_through = can_pass_through;
+    }
+
+    /// Whether the kernel takes cache files for passthrough.
+    pub fn can_pass_through(&self) -> bool {
+        self.can_pass_through
+    }
+
+    pub fn invalidate_attributes(&self, ino: Id) {
+        if let Some(kernel) = &self.kernel {
+            kernel.inode(ino, false);
+        }
+    }
+
+    pub fn invalidate_pages(&self, ino: Id) {
+        if let Some(kernel) = &self.kernel {
+            kernel.inode(ino, true);
+        }
+    }
+
+    /// False if it was watched already.
+    pub(super) fn watch(&mut self, ino: Id) -> bool {
+        self.watched.insert(ino)
+    }
+
+    pub fn unwatch(&mut self, ino: Id) {
+        self.watched.remove(&ino);
+    }
+
+    pub fn is_watched(&self, ino: Id) -> bool {
+        self.watched.contains(&ino)
+    }
+
+    pub fn watched(&self) -> Vec<Id> {
+        self.watched.iter().copied().collect()
+    }
+
     pub fn get(&self, ino: Id) -> Option<&Held> {
-        self.0.get(&ino)
+        self.inodes.get(&ino)
     }
 
     pub fn get_mut(&mut self, ino: Id) -> Option<&mut Held> {
-        self.0.get_mut(&ino)
+        self.inodes.get_mut(&ino)
     }
 
     /// Keeps the inode's node in memory until a matching `forget`.
     pub fn hold(&mut self, ino: Id) {
-        self.0.entry(ino).or_default().lookups += 1;
+        self.inodes.entry(ino).or_default().lookups += 1;
     }
 
     pub fn forget(&mut self, ino: Id, count: u64) {
-        if let Some(held) = self.0.get_mut(&ino) {
+        if let Some(held) = self.inodes.get_mut(&ino) {
             held.lookups = held.lookups.saturating_sub(count);
             if held.lookups == 0 && held.opens == 0 {
-                self.0.remove(&ino);
+                self.inodes.remove(&ino);
             }
         }
     }
@@ -124,7 +176,7 @@ impl Inodes {
                 backing: Default::default(),
             })
         };
-        self.0
+        self.inodes
             .entry(node.ino)
             .or_default()
             .inode
@@ -133,14 +185,14 @@ impl Inodes {
     }
 
     pub fn open(&mut self, node: &Node, writer: bool) -> Arc<Inode> {
-        let held = self.0.entry(node.ino).or_default();
+        let held = self.inodes.entry(node.ino).or_default();
         held.opens += 1;
         held.writers += u32::from(writer);
         self.inode(node)
     }
 
     pub fn close(&mut self, ino: Id, writer: bool) {
-        if let Some(held) = self.0.get_mut(&ino) {
+        if let Some(held) = self.inodes.get_mut(&ino) {
             held.opens = held.opens.saturating_sub(1);
             held.writers = held.writers.saturating_sub(u32::from(writer));
             if held.opens == 0 && held.pages == Pages::Dropping {
@@ -166,7 +218,7 @@ impl Inodes {
     }
 
     pub fn being_written(&self) -> Vec<Id> {
-        self.0
+        self.inodes
             .iter()
             .filter(|(_, held)| held.writers > 0)
             .map(|(ino, _)| *ino)
@@ -178,7 +230,7 @@ impl Inodes {
     }
 
     pub(super) fn orphan(&mut self, node: Box<Node>, by: By) {
-        if let Some(held) = self.0.get_mut(&node.ino)
+        if let Some(held) = self.inodes.get_mut(&node.ino)
             && (by == By::Program || held.opens > 0)
         {
             held.orphan = Some(node);
@@ -187,19 +239,14 @@ impl Inodes {
     }
 
     /// Tells the kernel about a change that it did not make.
-    pub(in crate::replaylog) fn tell(
-        &self,
-        kernel: &dyn Observer,
-        tree: &Tree,
-        old: Option<&Node>,
-        new: Option<&Node>,
-    ) {
+    pub(super) fn tell_kernel(&self, tree: &Tree, old: Option<&Node>, new: Option<&Node>) {
         fn named(node: Option<&Node>) -> Option<(Id, &Place)> {
             node.and_then(|node| Some((node.ino, node.place.as_ref()?)))
         }
+        let Some(kernel) = &self.kernel else { return };
         let conflicted = |node: Option<&Node>| node.is_some_and(|node| node.conflict.is_some());
         let renamed = named(old) != named(new);
-        if let Some(old) = old.filter(|old| self.0.contains_key(&old.ino))
+        if let Some(old) = old.filter(|old| self.inodes.contains_key(&old.ino))
             && (renamed
                 || new.is_some_and(|new| new.attrs != old.attrs || new.target != old.target))
         {
@@ -212,7 +259,7 @@ impl Inodes {
             // In a directory that is not listed yet, the kernel has cached no listing and no
             // absence.
             let cached = old.is_some() || tree.get(place.parent).is_some_and(|dir| dir.listed);
-            if cached && (place.parent == Id::ROOT || self.0.contains_key(&place.parent)) {
+            if cached && (place.parent == Id::ROOT || self.inodes.contains_key(&place.parent)) {
                 kernel.inode(place.parent, true);
                 if renamed {
                     kernel.entry(place);

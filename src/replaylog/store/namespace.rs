@@ -1,0 +1,73 @@
+//! What the log adds up to: the nodes, and what is known of the cache as a whole. Anybody may read
+//! it, and only a record changes it.
+
+use crate::cache::{Disk, Node, OpenDirs, Tree};
+use crate::history::Note;
+use crate::replaylog::log::image::{self, Before};
+use crate::replaylog::log::record::{MountMetadata, Record, Totals};
+use crate::types::{Id, Time};
+
+pub struct Namespace {
+    tree: Tree,
+    open_dirs: OpenDirs,
+    metadata: MountMetadata,
+    totals: Totals,
+}
+
+impl Namespace {
+    pub fn new(tree: Tree, open_dirs: OpenDirs, metadata: MountMetadata, totals: Totals) -> Self {
+        Self {
+            tree,
+            open_dirs,
+            metadata,
+            totals,
+        }
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    pub fn disk(&mut self) -> Disk<'_> {
+        self.open_dirs.disk(&self.tree)
+    }
+
+    pub fn metadata(&self) -> &MountMetadata {
+        &self.metadata
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    pub(super) fn new_id(&mut self) -> Id {
+        self.totals.next_id += 1;
+        Id(self.totals.next_id - 1)
+    }
+
+    /// Returns what history should learn from it, and what its nodes were before.
+    pub(super) fn apply(&mut self, record: Record) -> (Vec<Note>, Vec<Before>) {
+        self.totals = record.totals;
+        let mut before = Vec::new();
+        let notes = image::apply(&mut self.tree, &mut self.metadata, record, &mut before);
+        (notes, before)
+    }
+
+    /// Brings a node from a status file into memory.
+    pub(super) fn load(&mut self, node: Node) {
+        self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
+        self.tree.put(node);
+    }
+
+    /// Takes a directory's entries out of memory. Its status file must have them.
+    pub(super) fn unload(&mut self, dir: Id) {
+        for id in self.tree.child_ids(dir) {
+            self.tree.remove(id);
+        }
+    }
+
+    /// The one change that is worth no record. Returns when the node was used before.
+    pub(super) fn set_used(&mut self, id: Id, time: Time) -> Option<Time> {
+        self.tree.set_used(id, time)
+    }
+}
