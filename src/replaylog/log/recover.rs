@@ -201,7 +201,7 @@ impl State {
         if metadata.mark.is_empty() {
             metadata.mark = format!("{:.12}", VersionId(self.unique()));
         }
-        metadata.boot = this_boot(&self.metadata(), self.clock.now())?;
+        metadata.boot = this_boot(self.metadata(), self.clock.now())?;
         Ok(metadata)
     }
 

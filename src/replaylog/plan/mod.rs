@@ -4,16 +4,14 @@
 //! It is pure, and is asked again after every change, so a plan never outlives the tree that it was
 //! made for.
 
+pub mod bundle;
 pub mod database;
 pub mod retry;
 pub mod verdict;
 
 use super::replay::temporary;
 use crate::cache::{Intent, Node, Place, Tree};
-use crate::types::{Id, Kind, Safeguard};
-
-/// Directories whose files only their own program can merge.
-pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
+use crate::types::{Id, Safeguard};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
@@ -207,7 +205,7 @@ fn arrival(tree: &Tree, node: &Node, place: &Place, hints: Hints) -> Next {
         None => upload(tree, node),
         // Readers of the name that it replaces must never get an older form of it.
         Some(_) if over.is_some() && node.is_edited() && !hints.sent => upload(tree, node),
-        Some(_) => awaited_objects(tree, node).map_or(
+        Some(_) => bundle::awaited_objects(tree, node).map_or(
             Next::Do(Step::Move {
                 to: place.clone(),
                 over,
@@ -233,8 +231,7 @@ fn upload(tree: &Tree, node: &Node) -> Next {
         .find(|link| link.id < node.id && link.is_edited() && !is_stuck(link));
     let first = first_link
         .map(|link| link.id)
-        .or_else(|| awaited_database(tree, node))
-        .or_else(|| awaited_objects(tree, node));
+        .or_else(|| bundle::awaited(tree, node));
     first.map_or(Next::Do(Step::Upload), Next::After)
 }
 
@@ -279,9 +276,7 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
     let unsent_copy = copy
         .filter(|copy| copy.base.is_none() && copy.is_pending())
         .map(|copy| copy.id);
-    let first = unsent_copy
-        .or_else(|| awaited_database(tree, node))
-        .or_else(|| awaited_objects(tree, node));
+    let first = unsent_copy.or_else(|| bundle::awaited(tree, node));
     match first {
         Some(first) if !hints.needed => Next::After(first),
         _ => Next::Do(Step::Remove),
@@ -304,45 +299,6 @@ fn directory_attributes(tree: &Tree, node: &Node) -> Next {
         }
         Some(child) => Next::After(child.id),
     }
-}
-
-/// A journal goes after its database, and stays while that is in conflict.
-fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
-    let main = database::of_journal(tree, node.place.as_ref().or(node.base_place())?)?;
-    let is_awaited = match &main.conflict {
-        Some(conflict) => conflict.journals.is_some() || conflict.peer.is_some(),
-        None => main.is_pending(),
-    };
-    is_awaited.then_some(main.id)
-}
-
-/// In `.git`, new objects land before anything that could name them, and before anything is
-/// removed. Loose refs are removed only after `packed-refs` has them.
-fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
-    let named = |dir: &Node, name: &str| {
-        dir.place
-            .as_ref()
-            .is_some_and(|place| *place.name == *name.as_bytes())
-    };
-    let git = tree
-        .lineage(node.id)
-        .skip(1)
-        .find(|dir| named(dir, ".git"))?;
-    let objects = tree.child(git.id, b"objects")?;
-    let removal = node.place.is_none();
-    if !removal && (node.is_dir() || tree.lineage(node.id).any(|dir| dir.id == objects.id)) {
-        return None;
-    }
-    let arriving = |node: &&Node| {
-        node.kind == Kind::File && node.place.is_some() && (node.is_displaced() || node.is_edited())
-    };
-    let mut dirs = tree.children(objects.id).filter(|dir| dir.is_dir());
-    let object = dirs.find_map(|dir| tree.pending_in(dir.id).rev().find(arriving));
-    let packed = || {
-        tree.child(git.id, b"packed-refs")
-            .filter(|refs| removal && refs.is_edited())
-    };
-    object.or_else(packed).map(|first| first.id)
 }
 
 /// A temporary name that takes a renamed node out of everybody's way, unless it is there already.

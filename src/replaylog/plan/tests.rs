@@ -1,5 +1,6 @@
 use super::*;
 use crate::cache::{Attrs, Base, Cached, Problem};
+use crate::types::Kind;
 use crate::types::{Hash, Stamp};
 
 /// Builds a tree from rows of `id kind here there flags`. A place is `PARENT/NAME` or `-`, and the

@@ -2,8 +2,10 @@
 //! in what the share shows.
 
 pub mod claims;
+mod copy_name;
 pub mod delete_limit;
 pub mod executor;
+mod give_up;
 mod merge_command;
 pub mod merging;
 pub mod observe;
@@ -12,3 +14,4 @@ pub mod resolve_peer;
 pub mod scheduler;
 pub mod steps;
 pub mod temporary;
+mod update;

@@ -1,20 +1,18 @@
-//! The user's decisions: resolving a conflict, and giving a change up.
+//! Resolving a conflict with the share, as the user or `conflict=` decides.
 
 use std::io;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cache::{
-    Base, Conflict, ConflictKind, Intent, Node, Place, ProblemKind, Scratch, Theirs,
-};
+use crate::cache::{Base, Conflict, ConflictKind, Node, Place, Scratch, Theirs};
 use crate::history::Origin;
 use crate::replaylog::Policy;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::plan::database;
 use crate::replaylog::store::Store;
 use crate::replaylog::store::state::{By, State};
-use crate::types::{Hash, Id, Kind, Name, Stamp, shown};
+use crate::types::{Hash, Id, Kind, Stamp, shown};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Choice {
@@ -273,39 +271,6 @@ impl Store {
             ))
         })
     }
-
-    /// Gives up the change that is a problem, and says what became of the file.
-    pub fn skip(&self, id: Id) -> io::Result<&'static str> {
-        // A new file stays, unless it is torn.
-        if self
-            .state()
-            .tree()
-            .get(id)
-            .is_some_and(|node| node.base.is_some() || node.is_in_doubt())
-        {
-            self.secure(id)?;
-        }
-        let mut state = self.state();
-        let mut node = state.node(id)?;
-        if node.problem.is_none() || state.is_running(id) {
-            return Err(refusal(
-                "it is not a problem; `stashfs problems` lists what is",
-            ));
-        }
-        let torn = node.has_problem(ProblemKind::TornByPowerLoss);
-        node.problem = None;
-        node.conflict = None;
-        node.stale = None;
-        // Should the change have landed after all, the next listing shows it. A torn file's rename
-        // still stands.
-        if !torn || matches!(node.intent.as_deref(), Some(Intent::Write { .. })) {
-            node.intent = None;
-        }
-        let event = state.event_on("skipped", id, "the change was given up");
-        let outcome = state.give_up_change(node, torn)?;
-        state.commit(By::Us, vec![event])?;
-        Ok(outcome)
-    }
 }
 
 impl State {
@@ -374,61 +339,6 @@ impl State {
         Ok(())
     }
 
-    /// Says what became of the file.
-    fn give_up_change(&mut self, mut node: Node, torn: bool) -> io::Result<&'static str> {
-        let id = node.id;
-        let outcome = match node.base.clone() {
-            Some(base) if node.place.is_none() => {
-                let theirs = Theirs {
-                    kind: node.kind,
-                    target: node.target.clone(),
-                    base,
-                };
-                self.reappear(node, theirs, Vec::new())?;
-                "it stays on the share, and shows here again"
-            }
-            Some(base) if node.is_displaced() && !torn => {
-                self.move_back(node, base.place)?;
-                "it has its old name again"
-            }
-            Some(_) if node.is_edited() && node.target.is_none() => {
-                self.check_replaceable(id)?;
-                self.evict(node, true)?;
-                "the share's version shows again; this device's is in `stashfs log`"
-            }
-            Some(base) if node.is_edited() => {
-                self.remove(By::Us, Node { base: None, ..node }, Vec::new())?;
-                self.expire(base.place.parent);
-                "the share's link shows again"
-            }
-            Some(base) => {
-                node.attrs.mode = base.mode;
-                node.attrs.uid = base.uid;
-                node.attrs.gid = base.gid;
-                self.put(
-                    By::Us,
-                    Node {
-                        touched: Default::default(),
-                        ..node
-                    },
-                )?;
-                "its attributes are the share's again"
-            }
-            None if torn => {
-                self.check_replaceable(id)?;
-                self.expire(node.parent());
-                self.remove(By::Us, node, Vec::new())?;
-                "it is removed here; what was left of it is in `stashfs log`"
-            }
-            None => {
-                self.return_moved_in(id)?;
-                self.set_local(node, true)?;
-                "it stays on this device only, until it is renamed"
-            }
-        };
-        Ok(outcome)
-    }
-
     /// Fails unless all at or below the node is a version, and stays one.
     pub(super) fn check_replaceable(&mut self, id: Id) -> io::Result<()> {
         let node = self.node(id)?;
@@ -447,7 +357,7 @@ impl State {
         Ok(())
     }
 
-    fn move_back(&mut self, node: Node, to: Place) -> io::Result<()> {
+    pub(super) fn move_back(&mut self, node: Node, to: Place) -> io::Result<()> {
         self.load(to.parent)?;
         let parent_lives = self
             .tree()
@@ -466,7 +376,7 @@ impl State {
     }
 
     /// Moves back whatever of the share's was renamed into a directory that will never be sent.
-    fn return_moved_in(&mut self, dir: Id) -> io::Result<()> {
+    pub(super) fn return_moved_in(&mut self, dir: Id) -> io::Result<()> {
         self.load(dir)?;
         for id in self.tree().child_ids(dir) {
             let child = self.node(id)?;
@@ -640,51 +550,5 @@ impl State {
         }
         let node = self.node(id)?;
         self.remove(By::Us, Node { base: None, ..node }, Vec::new())
-    }
-
-    /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.
-    pub fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
-        let dot = place
-            .name
-            .iter()
-            .rposition(|byte| *byte == b'.')
-            .filter(|dot| *dot > 0 && !is_dir);
-        let (stem, extension) = place.name.split_at(
-            dot.filter(|dot| place.name.len() - dot <= 16)
-                .unwrap_or(place.name.len()),
-        );
-        let time = jiff::Timestamp::from_second(self.clock.now().seconds()).unwrap_or_default();
-        let date = time.to_zoned_datetime(jiff::tz::TimeZone::system()).date();
-        let unsafe_on_shares =
-            |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
-        let device: String = device
-            .replace(unsafe_on_shares, "-")
-            .chars()
-            .take(32)
-            .collect();
-        let candidate = |number: u32| {
-            let mark = if number == 1 {
-                format!(" ({device} {date})")
-            } else {
-                format!(" ({device} {date} {number})")
-            };
-            // Room is left for a journal's suffix, and the cut never falls inside a UTF-8
-            // character.
-            let mut end = stem.len().min(247 - mark.len() - extension.len());
-            while end > 0 && stem.get(end).is_some_and(|byte| byte & 0xc0 == 0x80) {
-                end -= 1;
-            }
-            place.sibling(Name::from(
-                [&stem[..end], mark.as_bytes(), extension].concat(),
-            ))
-        };
-        let free =
-            |at: &Place| self.tree().at(at).is_none() && self.tree().claims_on(at).next().is_none();
-        let all_free =
-            |at: &Place| free(at) && database::journals(at).all(|journal| free(&journal));
-        (1..u32::MAX)
-            .map(candidate)
-            .find(all_free)
-            .unwrap_or_else(|| candidate(0))
     }
 }
