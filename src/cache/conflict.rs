@@ -89,6 +89,8 @@ pub enum ProblemKind {
     Passing,
     /// Power was lost while the file was being written.
     TornByPowerLoss,
+    /// The file may have been replaced as power was lost, and has yet to be hashed.
+    Unverified,
     /// A deletion in a batch that is larger than `max-deletes` allows.
     OverDeleteLimit,
     /// A rename or a deletion that may no longer be wanted, after a damaged log or a loss of power.
@@ -120,13 +122,21 @@ impl Problem {
         })
     }
 
+    pub fn unverified() -> Box<Self> {
+        Box::new(Self {
+            kind: ProblemKind::Unverified,
+            error: "it is being checked after a loss of power; wait a moment".into(),
+        })
+    }
+
     /// The change itself is in doubt, so only `retry` sends it; `sync` does not.
     pub fn is_doubt(&self) -> bool {
         match self.kind {
             ProblemKind::Refused | ProblemKind::Passing => false,
-            ProblemKind::TornByPowerLoss | ProblemKind::OverDeleteLimit | ProblemKind::InDoubt => {
-                true
-            }
+            ProblemKind::TornByPowerLoss
+            | ProblemKind::Unverified
+            | ProblemKind::OverDeleteLimit
+            | ProblemKind::InDoubt => true,
         }
     }
 }

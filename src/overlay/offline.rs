@@ -97,8 +97,8 @@ impl Overlay {
             .walk(Id::ROOT, self.engine.throttle.transfers(), &|dir| {
                 self.fetcher.refresh_if_known(dir, began, &going)
             });
-        let tickets = self.fetcher.want_outdated(Priority::Command);
         self.pins.fetch_missing(control).map_err(Error::of_cache)?;
+        let tickets = self.fetcher.want_outdated(Priority::Command);
         self.fetcher.run_jobs_if_threadless();
         for ticket in tickets {
             while going() && ticket.wait(TICK).is_none() {}

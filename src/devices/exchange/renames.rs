@@ -90,8 +90,12 @@ impl Exchange<'_> {
                 .map(|node| node.id)
                 .collect()
         };
+        let _no_eviction = self.fs.space.hold();
         let mut waiting: Vec<_> = renamed().into_iter().map(|id| (id, false)).collect();
         while let Some((id, is_checked)) = waiting.pop() {
+            if !self.fs.state().tree().get(id).is_some_and(is_renamed) {
+                continue;
+            }
             let is_ready = is_checked || is_whole(self.fs, id)?;
             let state = &mut *self.fs.state();
             if !is_ready || !state.tree().get(id).is_some_and(is_renamed) || !is_here(state, id)? {

@@ -214,11 +214,11 @@ impl Pins {
     pub(in crate::overlay) fn unpin(&self, node: &Node) -> io::Result<()> {
         let inherited = node.id != Id::ROOT && self.store.state().tree().is_pinned(node.parent());
         self.set_pin(node.id, inherited.then_some(false))?;
-        self.clear_pins_below(node.id, |_| true)?;
+        let cleared = self.clear_pins_below(node.id, |_| true);
         *self.missing.lock() = Tally::default();
         self.store.signals.pinning.notify();
         self.store.signals.growing.notify();
-        Ok(())
+        cleared
     }
 
     /// Counts what is pinned at and below `tops`. With `listing`, the share is asked first.

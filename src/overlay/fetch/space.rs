@@ -32,7 +32,8 @@ pub struct Space {
     stuck: Mutex<bool>,
     /// History is over its size, and all that is in it is protected.
     pub history_over: Mutex<bool>,
-    /// Eviction writes it. Whoever needs the cache to stay as it is reads it.
+    /// Unasked eviction writes it, and never waits to. So whoever needs the cache to stay as it is
+    /// may read it, under any other lock.
     evictor: RwLock<Evictor>,
 }
 
@@ -51,7 +52,8 @@ impl Evictor {
         let Ok(node) = state.node(seen.id) else {
             return Ok(false);
         };
-        let is_as_seen = node.hash() == seen.hash() && node.place.is_some();
+        let is_as_seen =
+            node.hash() == seen.hash() && node.used == seen.used && node.place.is_some();
         if !is_as_seen || !may_go(&state, &node) || state.was_written_unseen(node.id)? {
             return Ok(false);
         }
@@ -114,6 +116,11 @@ impl Space {
                     let mut freed = freed.lock();
                     freed.files += 1;
                     freed.bytes += node.cached_bytes();
+                } else {
+                    let path = self.store.state().tree().path(node.id);
+                    stayed
+                        .lock()
+                        .push(format!("{}: it is in use", shown(&path)));
                 }
             }
             Ok(true)

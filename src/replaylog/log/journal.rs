@@ -25,7 +25,7 @@ pub struct Journal {
     /// Ids from here up were given out since the last record.
     next_id: u64,
     /// The log's size just after the last checkpoint.
-    floor: u64,
+    checkpoint_size: u64,
     /// Directories whose status files are behind the log.
     outdated: BTreeSet<Id>,
     /// Outdated directories that a checkpoint has yet to write.
@@ -33,7 +33,7 @@ pub struct Journal {
     /// Directories whose status files lack only when their files were used.
     used: BTreeSet<Id>,
     /// Directories that have no status file yet.
-    begun: FxHashSet<Id>,
+    without_status_file: FxHashSet<Id>,
     /// Directories in DIR with entries that changed since the last `fsync`.
     unsynced: BTreeSet<Id>,
     /// For history, by record number.
@@ -48,18 +48,18 @@ impl Journal {
         log: Log,
         next_id: u64,
         outdated: BTreeSet<Id>,
-        begun: FxHashSet<Id>,
+        without_status_file: FxHashSet<Id>,
         notes: Vec<Notes>,
     ) -> Self {
         Self {
             log,
             logged: FxHashSet::default(),
             next_id,
-            floor: 0,
+            checkpoint_size: 0,
             outdated: BTreeSet::new(),
             saving: outdated,
             used: BTreeSet::new(),
-            begun,
+            without_status_file,
             unsynced: BTreeSet::new(),
             notes,
             new_notes: 0,
@@ -99,7 +99,7 @@ impl Journal {
         items: Vec<Item>,
     ) -> io::Result<Record> {
         let tree = namespace.tree();
-        let (outdates, needed) = self.note_changes(tree, &items);
+        let (outdates, needed) = self.mark_outdated(tree, &items);
         let mut record = Record {
             number: 0,
             time,
@@ -120,7 +120,7 @@ impl Journal {
         for item in &record.items {
             match item {
                 Item::Begun(dir) => {
-                    self.begun.insert(*dir);
+                    self.without_status_file.insert(*dir);
                 }
                 Item::Touch(dir) => self.needs_sync(*dir),
                 _ => {}
@@ -131,7 +131,7 @@ impl Journal {
 
     /// Returns the directories whose status files these items are the first to outdate, and the
     /// nodes that recovery needs beside them.
-    fn note_changes(&mut self, tree: &Tree, items: &[Item]) -> (Vec<Id>, Vec<Id>) {
+    fn mark_outdated(&mut self, tree: &Tree, items: &[Item]) -> (Vec<Id>, Vec<Id>) {
         let mut changed_dirs = Vec::new();
         let mut needed = Vec::new();
         for item in items {
@@ -189,13 +189,13 @@ impl Journal {
     }
 
     /// A file in the directory was used. False if that was known.
-    pub fn note_use(&mut self, dir: Id) -> bool {
+    pub fn mark_used(&mut self, dir: Id) -> bool {
         self.used.insert(dir)
     }
 
     /// Whether the log holds all the directory's entries, so that it needs no status file.
-    pub fn has_begun(&self, dir: Id) -> bool {
-        self.begun.contains(&dir)
+    pub fn needs_no_status_file(&self, dir: Id) -> bool {
+        self.without_status_file.contains(&dir)
     }
 
     pub fn is_status_file_behind(&self, dir: Id) -> bool {
@@ -204,12 +204,13 @@ impl Journal {
 
     pub fn checkpoint_is_due(&self, idle: bool) -> bool {
         let size = self.log.size();
-        let floor = self.floor;
+        let checkpoint_size = self.checkpoint_size;
         let behind = !self.outdated.is_empty() || !self.saving.is_empty();
-        if idle && !self.used.is_empty() && floor < GROWTH {
+        if idle && !self.used.is_empty() && checkpoint_size < GROWTH {
             return true;
         }
-        size > 2 * floor + GROWTH || (idle && behind && size > floor + floor / 4)
+        size > 2 * checkpoint_size + GROWTH
+            || (idle && behind && size > checkpoint_size + checkpoint_size / 4)
     }
 
     /// Begins a log file with every node that must be known without a search: the pending ones, and
@@ -235,7 +236,7 @@ impl Journal {
             self.logged.clear();
             return Err(error);
         }
-        self.floor = self.log.size();
+        self.checkpoint_size = self.log.size();
         self.saving.append(&mut self.outdated);
         self.saving.append(&mut self.used);
         Ok(self.log.generation())
@@ -248,7 +249,7 @@ impl Journal {
 
     pub fn end_checkpoint(&mut self) {
         for id in std::mem::take(&mut self.saving) {
-            self.begun.remove(&id);
+            self.without_status_file.remove(&id);
         }
     }
 }

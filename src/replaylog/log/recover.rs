@@ -254,9 +254,7 @@ impl State {
     }
 
     fn check_after_power_loss(&mut self, before: &BeforePowerLoss) -> io::Result<()> {
-        while let Some((id, content)) = self.next_suspect() {
-            self.judge_suspect(id, content.hash()?)?;
-        }
+        self.verify_suspects()?;
         for id in &before.changed {
             self.verify(*id, before.clean.contains(id))?;
         }

@@ -61,14 +61,6 @@ impl Archiver {
         }
         Ok(())
     }
-
-    /// Gives up what is neither `needed` nor protected, and says how much that was.
-    fn release_spare(&self, needed: &BTreeSet<Hash>) -> io::Result<usize> {
-        let mut spare = self.kept.some(usize::MAX);
-        spare.retain(|hash| !needed.contains(hash) && !self.history.is_held(hash).unwrap_or(true));
-        self.release(&spare)?;
-        Ok(spare.len())
-    }
 }
 
 impl Store {
@@ -106,10 +98,15 @@ impl Store {
 
     /// On a full disk, deleting a file has to free its space.
     fn drop_unneeded_kept(&self, archiver: &Archiver) -> io::Result<()> {
-        let dropped = archiver.release_spare(&self.needed_content(false))?;
-        if dropped == 0 {
+        // Listed first: what is kept after that may be needed by a change that is later still.
+        let mut spare = self.kept.some(usize::MAX);
+        let needed = self.needed_content(false);
+        spare.retain(|hash| !needed.contains(hash) && !self.history.is_held(hash).unwrap_or(true));
+        if spare.is_empty() {
             return Ok(());
         }
+        archiver.release(&spare)?;
+        let dropped = spare.len();
         let detail = format!("the disk is full: {dropped} old versions were not kept");
         let mut state = self.state();
         let event = state.event("space", "".as_ref(), detail);

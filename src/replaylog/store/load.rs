@@ -10,11 +10,9 @@ use rustc_hash::FxHashSet;
 
 use super::state::{By, State};
 use crate::cache::status::{self, Loaded};
-use crate::cache::{
-    Attrs, Base, Disk, Found, Frozen, Node, Place, Problem, ProblemKind, holes_of, stamp_of,
-};
+use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
 use crate::replaylog::log::record::Item;
-use crate::types::{Hash, Id, Kind, Stamp, Time};
+use crate::types::{Id, Kind, Stamp, Time};
 
 /// Nodes in one record, where many change at once.
 pub(in crate::replaylog) const BATCH: usize = 1000;
@@ -86,7 +84,7 @@ impl State {
             return Vec::new();
         }
         let was_in_use = dir.listed || damaged || has_files;
-        if self.journal.has_begun(dir.id) || !was_in_use {
+        if self.journal.needs_no_status_file(dir.id) || !was_in_use {
             return Vec::new();
         }
         let mut items = Vec::new();
@@ -166,31 +164,8 @@ impl State {
         // File times are coarser than our clock.
         let changed = Time::new(found.about.ctime() + 2, found.about.ctime_nsec());
         let since = self.metadata().doubt_since;
-        node.hash().is_some() && self.in_doubt(found) && since.is_some_and(|since| changed >= since)
-    }
-
-    /// A suspect's content, to be hashed without the lock. Until then it is not sent.
-    pub(in crate::replaylog) fn next_suspect(&mut self) -> Option<(Id, Frozen)> {
-        while let Some(id) = self.suspects.pop() {
-            if let Ok(view) = self.node(id).and_then(|node| self.view(&node)) {
-                return Some((id, view));
-            }
-        }
-        None
-    }
-
-    /// Clears a suspect whose content has turned out to be what its node says.
-    pub(in crate::replaylog) fn judge_suspect(&mut self, id: Id, found: Hash) -> io::Result<()> {
-        let Ok(mut node) = self.node(id) else {
-            return Ok(());
-        };
-        if node.hash() == Some(found) {
-            node.problem
-                .take_if(|problem| problem.kind == ProblemKind::TornByPowerLoss);
-        } else if let Some(cached) = &mut node.cached {
-            cached.hash = None;
-        }
-        self.put(By::Us, node)
+        let is_recent = self.in_doubt(found) && since.is_some_and(|since| changed >= since);
+        is_recent && node.hash().is_some() && !node.local && !node.is_in_doubt()
     }
 
     /// The node as the disk has it, if that differs.
@@ -216,8 +191,7 @@ impl State {
             if differs && self.in_doubt(found) {
                 node.problem = Some(Problem::torn());
             } else if self.is_suspect(&node, found) {
-                node.problem.get_or_insert_with(Problem::torn);
-                self.suspects.push(node.id);
+                node.problem = Some(Problem::unverified());
             }
             let mode = found.about.mode() & 0o777;
             if Disk::mode(Kind::File, mode) != Disk::mode(Kind::File, node.attrs.mode)

@@ -14,6 +14,7 @@ pub mod open_files;
 pub mod readers;
 pub mod state;
 mod upkeep;
+mod verify;
 pub mod versions;
 pub mod walk;
 
@@ -37,7 +38,7 @@ use crate::cache::{Home, Kept, Rules};
 use crate::history::{History, Notes};
 use crate::types::{Clock, Id};
 
-/// Its locks are in the order in which a thread may take them.
+/// Its locks are in the order in which a thread may take them. Each but `state` guards one slow job.
 pub struct Store {
     pub settings: Arc<Settings>,
     pub clock: Arc<dyn Clock>,
@@ -51,7 +52,7 @@ pub struct Store {
     kept: Arc<Kept>,
     /// Whether DIR has been searched for changes made while unmounted.
     scanned: Mutex<bool>,
-    /// The directories whose new status files a checkpoint has written and not yet published.
+    /// Locked for a whole checkpoint: the directories whose status files it has yet to publish.
     pub(super) staged: Mutex<Vec<Id>>,
     archiver: Mutex<Archiver>,
     /// Directories that an `fsync` has yet to cover. A second one must not take them for done.

@@ -1,5 +1,5 @@
 //! What the log adds up to: the nodes, and what is known of the cache as a whole. Anybody may read
-//! it, and only a record changes it.
+//! it, and every change but loading, unloading and times of use comes from a record.
 
 use crate::cache::{Disk, Node, OpenDirs, Tree};
 use crate::history::Note;

@@ -50,8 +50,7 @@ pub struct State {
     pub tally: Tally,
     /// Inodes on disk that have several names, with the inode number that their nodes share.
     pub(super) disk_links: FxHashMap<u64, Id>,
-    /// Files that may have been replaced as power was lost, and have yet to be hashed.
-    pub(super) suspects: Vec<Id>,
+
     pub(in crate::replaylog) settings: Arc<Settings>,
     pub(in crate::replaylog) clock: Arc<dyn Clock>,
     pub(in crate::replaylog) signals: Arc<Signals>,
@@ -80,7 +79,7 @@ impl State {
             rules,
             tally: Tally::default(),
             disk_links: FxHashMap::default(),
-            suspects: Vec::new(),
+
             kept: Arc::new(Kept::open(
                 &home.kept(),
                 home.scratch(),
@@ -213,7 +212,7 @@ impl State {
             return;
         };
         let is_worth_saving = before < boot || period(before) != period(now);
-        if is_worth_saving && self.journal.note_use(node.parent()) {
+        if is_worth_saving && self.journal.mark_used(node.parent()) {
             self.signals.logged.notify();
         }
     }

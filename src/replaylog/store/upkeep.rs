@@ -129,24 +129,15 @@ impl Store {
     pub fn scan(&self) -> io::Result<()> {
         let mut scanned = self.scanned.lock();
         if !*scanned {
-            self.walk(Id::ROOT, 1, &|_| self.hash_suspects().map(|()| true))?;
+            self.walk(Id::ROOT, 1, &|_| Ok(true))?;
             self.state().set_metadata(|metadata| {
                 metadata.doubt_before = None;
                 metadata.doubt_since = None;
             })?;
+            self.verify_suspects()?;
             *scanned = true;
         }
         Ok(())
-    }
-
-    fn hash_suspects(&self) -> io::Result<()> {
-        loop {
-            let Some((id, content)) = self.state().next_suspect() else {
-                return Ok(());
-            };
-            let hash = content.hash()?;
-            self.state().judge_suspect(id, hash)?;
-        }
     }
 
     /// Makes a file, its base and the log survive a loss of power. The caller has synced the file's
