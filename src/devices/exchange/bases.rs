@@ -147,9 +147,23 @@ impl Exchange<'_> {
         state.commit(By::Us, items)
     }
 
+    /// For paths in sorted order. As on the share, a directory comes before what is in it, and goes
+    /// after: its tombstone stays for as long as there is one inside.
+    pub(super) fn advance_bases(&self, paths: Vec<&Bytes>) -> io::Result<()> {
+        let is_dir = |path: &&Bytes| {
+            let shown = self.ledger.entries.get(*path).and_then(Entry::shown);
+            shown.is_some_and(|known| known.value().kind() == Some(Kind::Dir))
+        };
+        let (dirs, others): (Vec<_>, Vec<_>) = paths.into_iter().partition(is_dir);
+        for path in dirs.into_iter().chain(others.into_iter().rev()) {
+            self.advance_base(path)?;
+        }
+        Ok(())
+    }
+
     /// Moves the base on to the last value that the share is known to have had of the current
     /// revision's ancestry.
-    pub(super) fn advance_base(&self, path: &Bytes) -> io::Result<()> {
+    fn advance_base(&self, path: &Bytes) -> io::Result<()> {
         let Some(Entry {
             graph,
             current: Some(current),

@@ -356,19 +356,24 @@ fn install_file(
     if is_new {
         items.push(Item::Touch(place.parent));
     }
+    // With the base's content, the time is all that makes it a change.
+    let is_restamped = node
+        .base
+        .as_ref()
+        .is_some_and(|base| base.hash == file.hash && !base.stamp.mtime.rounds_to(file.mtime));
     match (arrival.content, file.hash) {
         (Some(content), Some(hash)) => {
             node.stale = state.stale_after(&node);
             node.attrs.mtime = file.mtime;
             node.version = Some(arrival.version);
-            node.touched.mtime = false;
+            node.touched.mtime = is_restamped;
             node.problem = None;
             state.replace(node, content, hash, items)?;
         }
         _ if is_new => return Err(Hold::NoContent),
         _ => {
             if node.cached.is_some() && node.hash() == file.hash {
-                node.touched.mtime |= !node.attrs.mtime.rounds_to(file.mtime);
+                node.touched.mtime |= is_restamped || !node.attrs.mtime.rounds_to(file.mtime);
                 node.attrs.mtime = file.mtime;
                 node.version = Some(arrival.version);
             }

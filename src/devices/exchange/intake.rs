@@ -91,10 +91,14 @@ impl Exchange<'_> {
         }
         .run()?;
         self.fs.store.flush_notes()?;
+        let mut changed = Vec::new();
         for (path, before) in offer.graphs.keys().zip(before) {
             if self.is_for_share() && self.standing(path) != before {
-                self.advance_base(path)?;
+                changed.push(path);
             }
+        }
+        self.advance_bases(changed)?;
+        for path in offer.graphs.keys() {
             self.note_shown(path)?;
         }
         self.take_stock()?;
@@ -273,7 +277,11 @@ impl<'a> Intake<'a, '_> {
     /// Shows what their change started from in place of our clean file, and then takes the change.
     fn adopt(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
         // The news that ours has been sent may have come with this very pull.
-        self.exchange.advance_base(path)?;
+        let from_here = self.offer.graphs.range(path.clone()..).map(|(it, _)| it);
+        let at_or_below = from_here
+            .take_while(|it| it.starts_with(path))
+            .filter(|it| it.as_path().starts_with(path.as_path()));
+        self.exchange.advance_bases(at_or_below.collect())?;
         let graph = &self.exchange.ledger.entry(path).graph;
         let known = graph[theirs].clone();
         if let Some(base) = graph.last_sent(theirs).first().map(|id| graph[*id].clone()) {

@@ -180,6 +180,9 @@ impl Exchange<'_> {
             .iter()
             .flat_map(|parent| entry.graph.ancestry(*parent));
         let mut earlier: Vec<Value> = ancestry.map(|id| entry.graph[id].value().clone()).collect();
+        let takes_back_mode = parents
+            .iter()
+            .any(|parent| takes_back_mode(&entry.graph, *parent, &found.value()));
         let moved_from = entry.node;
         let base = found.base_value();
         if self.is_for_share()
@@ -199,6 +202,9 @@ impl Exchange<'_> {
             && earlier.iter().any(|earlier| earlier.is_same(&value));
         if is_put_back && !is_decided && found.is_unsent() {
             self.redate(&mut found)?;
+        }
+        if self.is_for_share() && found.is_unsent() && takes_back_mode {
+            self.choose_mode(&mut found)?;
         }
         let mut revision = self.own_revision(path, found.value(), parents);
         if revision.value == Value::Absent {
@@ -279,6 +285,21 @@ impl Exchange<'_> {
         state.commit(By::Us, items)
     }
 
+    /// Makes the mode a change, although the base has it too. Another device may show, or send, the
+    /// one that it replaced.
+    fn choose_mode(&self, found: &mut Found) -> io::Result<()> {
+        let mut state = self.fs.state();
+        let Some(node) = &mut found.node else {
+            return Ok(());
+        };
+        if state.tree().get(node.id) != Some(node) {
+            return Ok(());
+        }
+        node.touched.mode = true;
+        let items = state.with_links(node.clone());
+        state.commit(By::Us, items)
+    }
+
     /// The ledger's path for where something has moved. Nobody's work is to follow it into a trash
     /// folder.
     fn destination_of(&self, id: Id) -> Option<Bytes> {
@@ -301,6 +322,22 @@ fn has_left_since(graph: &Graph, last: RevisionId, found: &Found) -> bool {
         .iter()
         .any(|id| graph[*id].value().may_be_same(&base));
     has_new_base && found.travelled().is_none()
+}
+
+/// Whether `value` has the share's mode, in place of another that `parent` or an ancestor has yet
+/// to send.
+fn takes_back_mode(graph: &Graph, parent: RevisionId, value: &Value) -> bool {
+    let has_shares_mode = value.mode().is_some_and(|mode| !mode.is_set);
+    let sets_another = |known: &Known| {
+        !known.is_sent()
+            && known.value().kind() == value.kind()
+            && known.value().changes_mode_of(value)
+    };
+    has_shares_mode
+        && graph
+            .ancestry(parent)
+            .iter()
+            .any(|id| sets_another(&graph[*id]))
 }
 
 fn is_in_database(state: &State, node: &Node) -> bool {

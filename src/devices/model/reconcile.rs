@@ -79,7 +79,7 @@ pub fn decide(
     }
     let mut bases = common_ancestors(graph, ours, theirs);
     if bases.iter().all(|base| base.is_sent)
-        && let Some(base) = older_start(lineages)
+        && let Some(base) = older_start(lineages, &bases)
     {
         bases = vec![base];
     }
@@ -276,18 +276,26 @@ fn are_one_version(graph: &Graph, one: RevisionId, other: RevisionId) -> bool {
         && one.value().is_same(other.value())
 }
 
-/// Where the sides left the share with different versions of a file, the older of the two.
-fn older_start(lineages: &Lineages) -> Option<Base> {
+/// Where the sides left the share with different versions of a file, the older of the two. That is
+/// no base if both descend from the newer, which one of them then got from a device.
+fn older_start(lineages: &Lineages, common: &[Base]) -> Option<Base> {
     let ours = lineages.ours.first()?;
     let theirs = lineages.theirs.first()?;
     let is_in = |start: &File, lineage: &[File]| {
         start.hash.is_some() && lineage.iter().any(|it| it.is_same(start))
     };
-    let older = match (is_in(ours, &lineages.theirs), is_in(theirs, &lineages.ours)) {
-        (true, false) => ours,
-        (false, true) => theirs,
+    let (older, newer) = match (is_in(ours, &lineages.theirs), is_in(theirs, &lineages.ours)) {
+        (true, false) => (ours, theirs),
+        (false, true) => (theirs, ours),
         _ => return None,
     };
+    if common
+        .iter()
+        .filter_map(Base::file)
+        .any(|base| base.is_same(newer))
+    {
+        return None;
+    }
     Some(Base {
         ours: Value::File(*older),
         theirs: Value::File(*older),

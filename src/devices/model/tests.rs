@@ -361,3 +361,22 @@ fn what_was_sent_long_ago_expires_unless_unsent_work_starts_from_it() {
     graph.expire(Time(20));
     assert!(graph.is_empty());
 }
+
+#[test]
+fn an_edit_of_a_copy_of_what_the_share_has_is_not_merged_from_an_older_version() {
+    let mut ann = World::new().devices[0].clone();
+    let mut bob = ann.clone();
+    let [old, sent, edit] = [file(1, 0), file(2, 1), file(4, 2)];
+    ann.change(0, 0, Value::File(sent), None);
+    bob.change(1, 0, Value::File(sent), None);
+    bob.change(1, 0, Value::File(edit), None);
+    let graph = &mut ann.graphs[0];
+    graph.mark_sent(ann.current[0], Time(10));
+    graph.absorb(&bob.graphs[0]);
+    let lineages = Lineages {
+        ours: vec![sent, old],
+        theirs: vec![old],
+    };
+    let decision = decide(graph, ann.current[0], bob.current[0], &lineages);
+    assert_eq!(decision, Decision::Adopt);
+}

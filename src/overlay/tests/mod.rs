@@ -7,6 +7,7 @@ mod copies;
 mod device;
 mod fleet;
 mod grafts;
+mod handed_on;
 mod laptop;
 mod late;
 mod making_way;
