@@ -1,19 +1,23 @@
 //! Three devices, two carriers and a share, meeting in any order. `simulation` explains the tokens.
 
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 use serde_json::json;
 
 use super::device::{Device, Tree, describe};
 use super::model::plain_tree;
 use super::simulation::{World, tokens, tokens_in};
 use super::stick::{Stick, TRUST};
+use super::traces::{Action, Dice, Simulation, Step, Trace};
 use super::{for_seeds, trace};
 use crate::devices::PushFlags;
 use crate::overlay::{Choice, Settings};
-use crate::remote::fake::{Entry, FakeShare, Fault, Profile};
+use crate::remote::fake::{Call, Entry, FakeShare, Fault, Profile};
 use crate::types::{Hash, ManualClock, RESERVED, Time};
 
 /// Not rclone: each device would have a stale cache of its own, which the twin cannot give.
@@ -116,9 +120,110 @@ fn settle_all(worlds: &[Arc<World>]) {
     }
 }
 
-fn run(seed: u64, thrift: u32) {
+/// Lets faults hit the share and the carriers, until the worlds are calm.
+fn set_hooks(
+    worlds: &[Arc<World>; 3],
+    sticks: &[Stick],
+    acting: &Arc<AtomicUsize>,
+    dice: &Arc<Mutex<Dice>>,
+) {
+    let hooked = worlds.each_ref().map(Arc::downgrade);
+    let acting = acting.clone();
+    let share_dice = dice.clone();
+    worlds[0]
+        .device
+        .share
+        .set_hook(Box::new(move |call: &Call| {
+            let Some(world) = hooked[acting.load(Ordering::Relaxed)].upgrade() else {
+                return Fault::None;
+            };
+            // Whatever happens during a call draws nothing from the step's own numbers.
+            let for_call = share_dice.lock().for_call(call);
+            let for_step = mem::replace(&mut *world.rng.lock(), for_call);
+            let fault = world.hook(call);
+            *world.rng.lock() = for_step;
+            fault
+        }));
+    for stick in sticks {
+        let world = Arc::downgrade(&worlds[0]);
+        let dice = dice.clone();
+        stick.0.set_hook(Box::new(move |call: &Call| {
+            if world
+                .upgrade()
+                .is_none_or(|world| world.calm.load(Ordering::Relaxed))
+            {
+                return Fault::None;
+            }
+            match dice.lock().for_call(call).u8(..150) {
+                0 => Fault::DownBefore,
+                1 => Fault::DownAfter,
+                2 => Fault::Partial,
+                _ => Fault::None,
+            }
+        }));
+    }
+}
+
+fn begin(world: &World, step: &Step) {
+    trace(|| step.to_string());
+    world.rng.lock().seed(step.seed);
+}
+
+fn act(world: &World, sticks: &[Stick; 2], action: Action) {
+    let is_spare = matches!(action, Action::PushSpare | Action::PullSpare);
+    let stick = &sticks[usize::from(is_spare)];
+    match action {
+        Action::Push | Action::PushSpare => {
+            let flags = PushFlags {
+                full: world.roll(8) == 0,
+                compact: world.roll(8) == 0,
+                any_share: false,
+            };
+            let pushed = stick
+                .push_with(&world.device, flags)
+                .map(|pushed| pushed.changes);
+            trace(|| format!("{pushed:?}"));
+        }
+        Action::Pull | Action::PullSpare => {
+            let pulled = stick
+                .pull_with(&world.device, TRUST)
+                .map(|it| (it.changes, it.merged, it.conflicts, it.held));
+            trace(|| format!("{pulled:?} {:?}", world.device.fs().pending()));
+        }
+        Action::Sync => drop(world.device.sync()),
+        Action::Resolve => world.resolve_one(),
+        Action::User => world.user(),
+        Action::Turn => world.turn(),
+    }
+}
+
+fn meetings(simulation: Simulation, seed: u64) -> Trace {
+    let mut rng = Rng::with_seed(seed);
+    let mut steps = Vec::new();
+    for _ in 0..rng.u32(30..200) {
+        let action = match rng.u8(..80) {
+            0..9 => Action::Push,
+            9..12 => Action::PushSpare,
+            12..21 => Action::Pull,
+            21..24 => Action::PullSpare,
+            24..28 => Action::Resolve,
+            28..40 => Action::User,
+            _ => Action::Turn,
+        };
+        steps.push(Step::new(rng.usize(..3), action, &mut rng));
+    }
     let profile = PROFILES[seed as usize % PROFILES.len()];
-    let (worlds, mut rng) = (worlds(seed, profile), Rng::with_seed(!seed));
+    Trace {
+        simulation,
+        profile,
+        seed,
+        steps,
+    }
+}
+
+fn run_meetings(run: &Trace, thrift: u32) {
+    let worlds = worlds(run.seed, run.profile);
+    let mut rng = Rng::with_seed(!run.seed);
     for world in &worlds {
         world.thrift.store(thrift, Ordering::Relaxed);
         let _ = if rng.bool() {
@@ -128,69 +233,23 @@ fn run(seed: u64, thrift: u32) {
         };
         rng.bool().then(|| world.device.fs().disconnect());
     }
-    let (acting, calm) = (
-        Arc::new(AtomicUsize::new(0)),
-        Arc::new(AtomicBool::new(false)),
-    );
-    let (hooked, at) = (worlds.each_ref().map(Arc::downgrade), acting.clone());
-    let hook = move |call: &_| {
-        hooked[at.load(Ordering::Relaxed)]
-            .upgrade()
-            .map_or(Fault::None, |world| world.hook(call))
-    };
-    worlds[0].device.share.set_hook(Box::new(hook));
     let sticks = [(); 2].map(|()| Stick::new(&worlds[0].device));
-    for stick in &sticks {
-        let (mut rng, calm, faults) = (
-            rng.fork(),
-            calm.clone(),
-            [Fault::DownBefore, Fault::DownAfter, Fault::Partial],
-        );
-        let mut fault = move || {
-            faults
-                .get(rng.usize(..150))
-                .copied()
-                .filter(|_| !calm.load(Ordering::Relaxed))
-        };
-        stick
-            .0
-            .set_hook(Box::new(move |_| fault().unwrap_or(Fault::None)));
-    }
-    for _ in 0..rng.u32(30..200) {
-        let (at, which, what) = (rng.usize(..3), usize::from(rng.u8(..4) == 0), rng.u8(..20));
-        let (world, stick) = (&worlds[at], &sticks[which]);
-        acting.store(at, Ordering::Relaxed);
+    let acting = Arc::default();
+    let dice = Arc::default();
+    set_hooks(&worlds, &sticks, &acting, &dice);
+    for step in &run.steps {
+        let world = &worlds[step.device];
+        begin(world, step);
+        acting.store(step.device, Ordering::Relaxed);
+        *dice.lock() = Dice::new(step.seed);
         // Saves in quick succession share a stamp where the share's times are coarse.
-        world.device.pass(rng.u64(..4));
-        trace(|| format!("dev{at}"));
-        match what {
-            0..3 => {
-                let flags = PushFlags {
-                    full: rng.u8(..8) == 0,
-                    compact: rng.u8(..8) == 0,
-                    any_share: false,
-                };
-                let pushed = stick
-                    .push_with(&world.device, flags)
-                    .map(|pushed| pushed.changes);
-                trace(|| format!("push {which} {pushed:?}"));
-            }
-            3..6 => {
-                let pulled = stick
-                    .pull_with(&world.device, TRUST)
-                    .map(|it| (it.changes, it.merged, it.conflicts, it.held));
-                trace(|| format!("pull {which} {pulled:?} {:?}", world.device.fs().pending()));
-            }
-            6 => world.resolve_one(),
-            7..10 => world.user(),
-            _ => world.turn(),
-        }
+        world.device.pass(world.roll(4).into());
+        act(world, &sticks, step.action);
         world.restart_if_killed();
         world.land_late();
         world.note_share();
         follow_token(&worlds);
     }
-    calm.store(true, Ordering::Relaxed);
     for world in &worlds {
         world.calm.store(true, Ordering::Relaxed);
         world.device.fs().store.signals.crash_after(0);
@@ -208,7 +267,7 @@ fn run(seed: u64, thrift: u32) {
     for world in worlds.iter() {
         world.outwait_claims();
     }
-    check_nothing_is_lost(&worlds, seed, profile);
+    check_nothing_is_lost(&worlds, run.seed, run.profile);
 }
 
 fn check_nothing_is_lost(worlds: &[Arc<World>; 3], seed: u64, profile: Profile) {
@@ -229,68 +288,147 @@ fn check_nothing_is_lost(worlds: &[Arc<World>; 3], seed: u64, profile: Profile) 
     );
 }
 
-#[test]
-fn three_devices_converge_and_lose_nothing() {
-    for_seeds(60, |seed| run(seed, 1));
-}
-
-#[test]
-fn files_that_are_moved_out_of_the_way_are_not_lost() {
-    for_seeds(60, |seed| run(seed, 5));
+fn relay(seed: u64) -> Trace {
+    let mut rng = Rng::with_seed(seed);
+    let mut steps = Vec::new();
+    for _ in 0..rng.u32(4..14) {
+        let mut actions = vec![Action::Pull];
+        actions.extend(vec![Action::User; rng.usize(..8)]);
+        actions.push(Action::Push);
+        match rng.u8(..8) {
+            0 => actions.push(Action::Sync),
+            1 => actions.extend([Action::Sync, Action::Push]),
+            _ => {}
+        }
+        let device = rng.usize(..3);
+        for action in actions {
+            steps.push(Step::new(device, action, &mut rng));
+        }
+    }
+    Trace {
+        simulation: Simulation::Relay,
+        profile: Profile::LOCAL,
+        seed,
+        steps,
+    }
 }
 
 /// Work is handed on from device to device, and whichever has the newest may send it at any time.
-fn relay(seed: u64) {
-    let (worlds, mut rng) = (worlds(seed, Profile::LOCAL), Rng::with_seed(!seed));
-    let (stick, mut tree) = (Stick::new(&worlds[0].device), worlds[0].device.share.tree());
+/// A push or a pull that the steps leave out is made anyway, so that any step can be dropped.
+fn run_relay(run: &Trace) {
+    let worlds = worlds(run.seed, run.profile);
+    let stick = Stick::new(&worlds[0].device);
+    let mut tree = worlds[0].device.share.tree();
     for world in &worlds {
         assert_eq!(world.device.agree(), tree);
         world.device.fs().disconnect().unwrap();
     }
+    let push = |device: &Device| {
+        let tree = device.tree().unwrap();
+        stick.push(device);
+        tree
+    };
     // A deletion of what may be on the share is sent only by the devices that had the file.
     let mut all_know = true;
-    for _ in 0..rng.u32(4..14) {
-        let world = &worlds[rng.usize(..3)];
-        let (device, pulled) = (&world.device, stick.pull(&world.device));
-        trace(|| {
-            format!(
-                "{} {pulled:?} {:?}",
-                device.fs().settings.device,
-                device.fs().pending()
-            )
-        });
-        assert_eq!(
-            (pulled.conflicts, pulled.held.len()),
-            (0, 0),
-            "seed {seed}: {:?}",
-            device.fs().conflicts()
-        );
-        assert_eq!(device.tree().unwrap(), tree, "seed {seed}");
-        for _ in 0..rng.u32(..8) {
-            device.pass(3);
-            if all_know {
-                world.user()
-            } else {
-                _ = world.save(&world.path(&tree))
-            }
+    let mut last = Step {
+        device: 0,
+        action: Action::Pull,
+        seed: 0,
+    };
+    for step in &run.steps {
+        let world = &worlds[step.device];
+        let device = &world.device;
+        begin(world, step);
+        let takes_over = step.device != last.device || step.action == Action::Pull;
+        if last.action == Action::User && (takes_over || step.action == Action::Sync) {
+            tree = push(&worlds[last.device].device);
         }
-        tree = device.tree().unwrap();
-        stick.push(device);
-        if rng.u8(..4) == 0 {
-            let synced = device.sync().unwrap();
-            trace(|| format!("{synced:?} {:?}", device.fs().conflicts()));
+        if last.action == Action::Sync && (takes_over || step.action != Action::Push) {
+            all_know = false;
+        }
+        if takes_over {
+            let pulled = stick.pull(device);
+            trace(|| format!("{pulled:?} {:?}", device.fs().pending()));
             assert_eq!(
-                (synced.conflicts + synced.problems, device.share.tree()),
-                (0, tree.clone()),
-                "seed {seed}"
+                (pulled.conflicts, pulled.held.len()),
+                (0, 0),
+                "{:?} {:?}",
+                device.fs().conflicts(),
+                pulled.held
             );
-            device.fs().disconnect().unwrap();
-            all_know &= rng.bool().then(|| stick.push(device)).is_some();
+            assert_eq!(device.tree().unwrap(), tree);
         }
+        match step.action {
+            Action::Pull => {}
+            Action::Push => tree = push(device),
+            Action::User => {
+                device.pass(3);
+                if all_know {
+                    world.user();
+                } else {
+                    _ = world.save(&world.path(&tree));
+                }
+            }
+            Action::Sync => {
+                let synced = device.sync().unwrap();
+                trace(|| format!("{synced:?} {:?}", device.fs().conflicts()));
+                assert_eq!(synced.conflicts + synced.problems, 0);
+                assert_eq!(device.share.tree(), tree);
+                device.fs().disconnect().unwrap();
+            }
+            _ => panic!("a relay has no step like {step}"),
+        }
+        last = *step;
     }
+}
+
+fn fails(run: &Trace) -> bool {
+    let play = || match run.simulation {
+        Simulation::Meetings => run_meetings(run, 1),
+        Simulation::Thrifty => run_meetings(run, 5),
+        Simulation::Relay => run_relay(run),
+    };
+    catch_unwind(AssertUnwindSafe(play)).is_err()
+}
+
+/// A run that fails prints its trace, which `STASHFS_SHRINK` shortens first.
+fn check(mut run: Trace) {
+    if !fails(&run) {
+        return;
+    }
+    if std::env::var_os("STASHFS_SHRINK").is_some() {
+        run = run.shrunk(fails);
+    }
+    panic!("this trace fails; keep it in tests/traces/:\n{run}");
+}
+
+#[test]
+fn three_devices_converge_and_lose_nothing() {
+    for_seeds(60, |seed| check(meetings(Simulation::Meetings, seed)));
+}
+
+#[test]
+fn files_that_are_moved_out_of_the_way_are_not_lost() {
+    for_seeds(60, |seed| check(meetings(Simulation::Thrifty, seed)));
 }
 
 #[test]
 fn work_that_is_handed_on_arrives_exactly_and_never_conflicts() {
-    for_seeds(60, relay);
+    for_seeds(60, |seed| check(relay(seed)));
+}
+
+#[test]
+fn every_recorded_trace_passes() {
+    let mut failed = Vec::new();
+    for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/traces")).unwrap() {
+        let path = entry.unwrap().path();
+        trace(|| path.display().to_string());
+        let text = std::fs::read_to_string(&path).unwrap();
+        let run =
+            Trace::parse(&text).unwrap_or_else(|line| panic!("{path:?} has a bad line: {line:?}"));
+        if fails(&run) {
+            failed.push(path);
+        }
+    }
+    assert!(failed.is_empty(), "{failed:#?} failed");
 }

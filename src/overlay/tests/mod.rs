@@ -28,6 +28,7 @@ mod stale;
 mod stick;
 mod team;
 mod times;
+mod traces;
 mod transfers;
 mod travel;
 mod vanished;
