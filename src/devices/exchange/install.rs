@@ -200,7 +200,10 @@ impl Intake<'_, '_> {
             .get(path)
             .and_then(|entry| entry.shown())
             .map(Known::value);
-        let sets_mode = value.changes_mode_of(earlier.unwrap_or(&Value::Absent));
+        let replaces_pending_mode =
+            found.value().changes_mode_of(value) && self.inherits_mode(path, known);
+        let sets_mode =
+            value.changes_mode_of(earlier.unwrap_or(&Value::Absent)) || replaces_pending_mode;
         let mut event = Vec::new();
         if value.changes(&found.value()) {
             let author = known
@@ -258,6 +261,31 @@ impl Intake<'_, '_> {
             }
         }
         Ok(true)
+    }
+
+    /// Whether its mode was chosen in a revision that this device skips. Once that one is sent,
+    /// those after it no longer say that the mode is a choice.
+    fn inherits_mode(&self, path: &Bytes, known: &Known) -> bool {
+        let (Some(entry), Some(mode)) =
+            (self.exchange.ledger.entries.get(path), known.value().mode())
+        else {
+            return false;
+        };
+        let graph = &entry.graph;
+        let chosen = Mode {
+            is_set: true,
+            ..mode
+        };
+        let seen = entry
+            .current
+            .map(|current| graph.ancestry(current))
+            .unwrap_or_default();
+        let mut ancestors = known
+            .revision
+            .parents
+            .iter()
+            .flat_map(|parent| graph.ancestry(*parent));
+        ancestors.any(|id| graph[id].value().mode() == Some(chosen) && !seen.contains(&id))
     }
 
     /// Where something at this path is shown.
