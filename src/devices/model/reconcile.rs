@@ -44,13 +44,13 @@ pub struct Lineages {
 }
 
 /// A common ancestor, as each side knows it. Only one of them may have fetched it.
-struct Base {
+struct Ancestor {
     ours: Value,
     theirs: Value,
     is_sent: bool,
 }
 
-impl Base {
+impl Ancestor {
     fn file(&self) -> Option<File> {
         let fetched = self
             .theirs
@@ -74,7 +74,9 @@ pub fn decide(
     if graph.ancestry(theirs).contains(&ours) {
         return Decision::Take;
     }
-    if graph[theirs].is_sent() && (graph[ours].is_sent() || !is_put_back(graph, theirs, ours)) {
+    // What the share has is taken from the share, unless the share could not show it as a change.
+    let only_we_can_tell = !graph[ours].is_sent() && is_put_back(graph, theirs, ours);
+    if graph[theirs].is_sent() && !only_we_can_tell {
         return Decision::Nothing;
     }
     let mut bases = common_ancestors(graph, ours, theirs);
@@ -84,28 +86,45 @@ pub fn decide(
         bases = vec![base];
     }
     let decision = compare(graph, ours, theirs, &bases);
-    if !graph[ours].is_sent() {
-        return decision;
+    if graph[ours].is_sent() {
+        against_the_share(
+            decision,
+            graph[ours].value(),
+            graph[theirs].value(),
+            !bases.is_empty(),
+        )
+    } else {
+        decision
     }
-    // What the share had may be out of date, so it never overrules unsent work. Their device will
-    // meet the share itself.
-    let is_deletion = *graph[theirs].value() == Value::Absent;
-    match decision {
-        Decision::Join(value) if !value.changes(graph[ours].value()) => Decision::Nothing,
-        _ if bases.is_empty() && is_deletion => Decision::Nothing,
-        _ if bases.is_empty() => Decision::Adopt,
-        Decision::Join(value)
-            if value.is_same(graph[theirs].value()) && !value.is_same(graph[ours].value()) =>
-        {
+}
+
+/// Corrects a `decision` where `ours` is only what the share had. That may be out of date, so it
+/// never overrules unsent work: their device will meet the share itself.
+fn against_the_share(
+    decision: Decision,
+    ours: &Value,
+    theirs: &Value,
+    are_related: bool,
+) -> Decision {
+    if matches!(&decision, Decision::Join(value) if !value.changes(ours)) {
+        return Decision::Nothing;
+    }
+    if !are_related {
+        return if *theirs == Value::Absent {
+            Decision::Nothing
+        } else {
             Decision::Adopt
-        }
+        };
+    }
+    match decision {
+        Decision::Join(value) if value.is_same(theirs) && !value.is_same(ours) => Decision::Adopt,
         Decision::Clash => Decision::Nothing,
         decision => decision,
     }
 }
 
-/// Whether a revision has the value of one that `other` replaced. On the share, nobody could tell
-/// the two apart.
+/// Whether a revision restores the content of an ancestor that it shares with `other`, as the last
+/// in `a`, `b`, `a` does. On the share, nobody could tell the two apart.
 fn is_put_back(graph: &Graph, id: RevisionId, other: RevisionId) -> bool {
     let value = graph[id].value();
     let has_value = |ancestor: RevisionId| graph[ancestor].value().is_same(value);
@@ -119,23 +138,24 @@ fn is_put_back(graph: &Graph, id: RevisionId, other: RevisionId) -> bool {
 
 /// Where a deletion's file went, if `edit` was made from that file. What the share showed under the
 /// name in between may have been another.
-fn destination(graph: &Graph, deletion: RevisionId, edit: RevisionId) -> Option<&Bytes> {
+fn rename_target(graph: &Graph, deletion: RevisionId, edit: RevisionId) -> Option<&Bytes> {
     let deleted = graph.ancestry(deletion);
     let was_deleted = |seen: &RevisionId| {
         deleted
             .iter()
             .any(|id| graph[*id].value().may_be_same(graph[*seen].value()))
     };
-    graph[deletion]
-        .revision
-        .moved_to
-        .as_ref()
-        .filter(|_| graph.last_sent(edit).iter().all(was_deleted))
+    let target = graph[deletion].revision.moved_to.as_ref()?;
+    graph
+        .last_sent(edit)
+        .iter()
+        .all(was_deleted)
+        .then_some(target)
 }
 
 /// The three-way comparison of two revisions, neither of which descends from the other.
-fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Base]) -> Decision {
-    let moved_to = destination(graph, ours, theirs).or(destination(graph, theirs, ours));
+fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Ancestor]) -> Decision {
+    let moved_to = rename_target(graph, ours, theirs).or(rename_target(graph, theirs, ours));
     let ours = graph[ours].value();
     let theirs = graph[theirs].value();
     let base_mode = bases.first().and_then(|base| base.theirs.mode());
@@ -143,7 +163,7 @@ fn compare(graph: &Graph, ours: RevisionId, theirs: RevisionId, bases: &[Base]) 
         (Value::File(ours), Value::File(theirs)) => {
             let bases: Vec<File> = bases
                 .iter()
-                .map(Base::file)
+                .map(Ancestor::file)
                 .collect::<Option<_>>()
                 .unwrap_or_default();
             return match merge_without_reading(*ours, *theirs, &bases) {
@@ -226,7 +246,7 @@ fn merged_mode(ours: Mode, theirs: Mode, base: Option<Mode>) -> Mode {
 
 /// The newest revisions that both descend from. One that went through the share has another id on
 /// the device that saw it there, so revisions with the same value count as one.
-fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<Base> {
+fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<Ancestor> {
     let our_line = graph.ancestry(ours);
     let their_line = graph.ancestry(theirs);
     let in_theirs = BTreeSet::from_iter(&their_line);
@@ -254,7 +274,7 @@ fn common_ancestors(graph: &Graph, ours: RevisionId, theirs: RevisionId) -> Vec<
     let as_base = |id: RevisionId| {
         let ours = &graph[id];
         let theirs = &graph[matches[&id]];
-        Base {
+        Ancestor {
             ours: ours.value().clone(),
             theirs: theirs.value().clone(),
             is_sent: ours.is_sent() || theirs.is_sent(),
@@ -278,7 +298,7 @@ fn are_one_version(graph: &Graph, one: RevisionId, other: RevisionId) -> bool {
 
 /// Where the sides left the share with different versions of a file, the older of the two. That is
 /// no base if both descend from the newer, which one of them then got from a device.
-fn older_start(lineages: &Lineages, common: &[Base]) -> Option<Base> {
+fn older_start(lineages: &Lineages, common: &[Ancestor]) -> Option<Ancestor> {
     let ours = lineages.ours.first()?;
     let theirs = lineages.theirs.first()?;
     let is_in = |start: &File, lineage: &[File]| {
@@ -291,12 +311,12 @@ fn older_start(lineages: &Lineages, common: &[Base]) -> Option<Base> {
     };
     if common
         .iter()
-        .filter_map(Base::file)
+        .filter_map(Ancestor::file)
         .any(|base| base.is_same(newer))
     {
         return None;
     }
-    Some(Base {
+    Some(Ancestor {
         ours: Value::File(*older),
         theirs: Value::File(*older),
         is_sent: true,
