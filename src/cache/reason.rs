@@ -46,6 +46,8 @@ pub enum Reason {
     BothCreated,
     #[error("it is a different kind of thing on each side")]
     KindsDiffer,
+    #[error("both sides changed it, and their merge was taken back")]
+    MergeUndone,
     #[error("{reason} (theirs is from {device})")]
     WithDevice { reason: Box<Reason>, device: String },
     /// An earlier release saved a text that is not known here.

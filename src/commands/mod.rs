@@ -2,6 +2,7 @@
 //! it returns.
 
 mod cleaning;
+mod coverage;
 mod diff;
 mod log;
 mod pins;
@@ -12,6 +13,7 @@ mod settings;
 mod snapshots;
 mod status;
 mod sync;
+mod undo;
 
 use std::sync::Arc;
 

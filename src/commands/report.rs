@@ -21,6 +21,78 @@ pub struct Status {
     pub cached_bytes: u64,
     pub history_bytes: u64,
     pub warnings: Vec<String>,
+    /// Files that exist only here by rule.
+    #[serde(default)]
+    pub local: u64,
+    /// Those of the pending changes that are deletions.
+    #[serde(default)]
+    pub deletions: u64,
+    /// Why the share may lack more than what is pending.
+    #[serde(default)]
+    pub doubt: Option<Doubt>,
+    #[serde(default)]
+    pub resting: Option<Resting>,
+    #[serde(default)]
+    pub setback: Option<SetbackRow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Doubt {
+    /// It has never been reached, or only as an empty mount point.
+    NeverReached,
+    Held,
+    Refilling,
+    /// DIR is still being searched for changes made while unmounted.
+    Searching,
+}
+
+/// Deletions that history could not undo, and that wait before they are sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Resting {
+    pub path: Bytes,
+    pub deletions: u64,
+    /// Of being online.
+    pub seconds_left: u64,
+}
+
+/// Many files that the share lost, or turned back, at once.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SetbackRow {
+    pub path: Bytes,
+    pub removed: u64,
+    pub older: u64,
+    /// The WHEN that brings them back.
+    pub at: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PinRow {
+    pub path: Bytes,
+    pub bytes: u64,
+    pub missing_bytes: u64,
+    /// False also while a directory in it has not been listed.
+    pub whole: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeletedRow {
+    pub path: Bytes,
+    pub time: Time,
+    pub by: DeletedBy,
+    /// All its content is in history.
+    pub kept: bool,
+    pub kind: Kind,
+    pub files: u64,
+    /// The share still has it.
+    pub pending: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeletedBy {
+    Here,
+    Share,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,6 +102,9 @@ pub struct Listed {
     pub size: u64,
     pub state: String,
     pub pinned: bool,
+    /// Every byte at and below it is here.
+    #[serde(default)]
+    pub whole: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +121,12 @@ pub struct Synced {
     pub brought_back: u64,
     pub conflicts: u64,
     pub problems: u64,
+    #[serde(default)]
+    pub local: u64,
+    #[serde(default)]
+    pub doubt: Option<Doubt>,
+    #[serde(default)]
+    pub setback: Option<SetbackRow>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -111,10 +111,8 @@ impl Commands {
 
     pub fn skip(&self, path: &Path) -> Result<String, Error> {
         let outcome = if self.names_deferred_deletions(path) {
-            self.overlay
-                .state()
-                .undo_deletions()
-                .map_err(|error| Error::at(path, error))?;
+            self.cancel_deletions(Path::new(""))?;
+            self.overlay.state().reset_delete_limit();
             "nothing is deleted on the share, and the files show here again"
         } else {
             let id = self.find_problem(path)?;

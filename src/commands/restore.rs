@@ -1,13 +1,14 @@
 //! `restore`: bringing back a file or a tree as a new change. What it replaces stays in history.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use nix::errno::Errno;
 
-use super::{Commands, Listed, Restored};
+use super::{Commands, Restored};
 use crate::cache::{Node, Place, Scratch};
-use crate::history::{Entry, Look, Origin, Version};
+use crate::history::{Deletion, Entry, Gone, Look, Origin, Version};
 use crate::overlay::{self, Error, Halt, Maker, Overlay, unreadable};
 use crate::replaylog::{By, Item, State};
 use crate::types::{Hash, Id, Kind, Stamp, Time, shown};
@@ -48,19 +49,43 @@ impl Commands {
             Some(version) => (self.entry_of(path, &version)?, Some(version)),
             None => self.entry_at(path, moment.time)?.ok_or_else(unknown)?,
         };
-        let mut restoring = Restoring {
-            commands: self,
-            overlay,
-            time: moment.time,
-            exact,
-            done: Restored::default(),
-            failures: Vec::new(),
-        };
+        let mut restoring = Restoring::new(self, moment.time, exact);
         restoring.make_parents(path, &entry.look)?;
         restoring.bring_back(path, entry, version);
-        overlay.store.flush_notes().map_err(unreadable)?;
-        overlay.decided(path)?;
-        restoring.outcome()
+        restoring.finish(path)
+    }
+
+    /// Brings back what was deleted at `path`. In a directory that is still there, that is what was
+    /// last deleted below it.
+    pub fn undelete(&self, path: &Path) -> Result<Restored, Error> {
+        let overlay = &*self.overlay;
+        if overlay.settings.read_only {
+            return Err(Error::at(path, Errno::EROFS));
+        }
+        let deletions = last_deleted(self.deletions(path)?, path);
+        let cancelled = self.cancel_deletions(path)?;
+        if deletions.is_empty() && cancelled.is_empty() {
+            let why = match overlay.resolve_path(path) {
+                Ok(_) => "nothing was deleted there; for an earlier version, add --at WHEN",
+                Err(_) => "it is not known to have been deleted; `stashfs deleted` lists what was",
+            };
+            return Err(Error::Failed(format!("{}: {why}", shown(path))));
+        }
+        let mut restoring = Restoring::new(self, Time::default(), false);
+        for row in &cancelled {
+            let node = overlay.resolve_path(row.path.as_path());
+            if node.is_ok_and(|node| !node.is_dir()) {
+                restoring.done.restored += 1;
+            }
+        }
+        for deletion in &deletions {
+            restoring.time = Time(deletion.began().0 - 1);
+            restoring.make_parents(&deletion.top.path, &deletion.top.entry.look)?;
+            for gone in deletion.names() {
+                restoring.make_if_missing(gone);
+            }
+        }
+        restoring.finish(path)
     }
 
     /// How a file looked with this version, or else how it looks now.
@@ -95,8 +120,56 @@ impl Commands {
     }
 }
 
-impl Restoring<'_> {
-    fn outcome(self) -> Result<Restored, Error> {
+/// Of the deletions at or below `path`, newest first: its own, or else the last run of them.
+fn last_deleted(deletions: Vec<Deletion>, path: &Path) -> Vec<Deletion> {
+    const GAP: Duration = Duration::from_secs(60);
+    if let Some(own) = deletions.iter().find(|deletion| deletion.top.path == path) {
+        return vec![own.clone()];
+    }
+    let mut run: Vec<Deletion> = Vec::new();
+    for deletion in deletions {
+        if run
+            .last()
+            .is_some_and(|later| later.began().distance(deletion.top.time) > GAP)
+        {
+            break;
+        }
+        run.push(deletion);
+    }
+    run
+}
+
+impl<'a> Restoring<'a> {
+    fn new(commands: &'a Commands, time: Time, exact: bool) -> Self {
+        Self {
+            commands,
+            overlay: &commands.overlay,
+            time,
+            exact,
+            done: Restored::default(),
+            failures: Vec::new(),
+        }
+    }
+
+    fn make_if_missing(&mut self, gone: &Gone) {
+        if self.overlay.resolve_path(&gone.path).is_err()
+            && let Err(error) = self.make(&gone.path, &gone.entry.look, gone.version.as_ref())
+        {
+            self.failures.push(Error::at(&gone.path, error));
+        }
+    }
+
+    fn finish(self, path: &Path) -> Result<Restored, Error> {
+        let mut state = self.overlay.state();
+        if state
+            .setback()
+            .is_some_and(|setback| setback.path.as_path().starts_with(path))
+        {
+            state.end_setback().map_err(Error::of_cache)?;
+        }
+        drop(state);
+        self.overlay.store.flush_notes().map_err(unreadable)?;
+        self.overlay.decided(path)?;
         let failed = self.failures.len();
         let restored = self.done.restored;
         match self.failures.into_iter().next() {
@@ -163,9 +236,8 @@ impl Restoring<'_> {
             then.binary_search_by(|(entry, _)| (*entry.look.name).cmp(name))
                 .is_ok()
         };
-        for row in self.list(dir)? {
-            let path = row.path.as_path();
-            if row.state == "local"
+        for (path, is_local) in &self.list(dir)? {
+            if *is_local
                 || path
                     .file_name()
                     .is_some_and(|name| was_there(name.as_encoded_bytes()))
@@ -181,10 +253,14 @@ impl Restoring<'_> {
         Ok(())
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<Listed>> {
-        self.commands
-            .ls(dir)
-            .map_err(|error| io::Error::other(error.to_string()))
+    /// The paths in a directory, each with whether it is local by rule.
+    fn list(&self, dir: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
+        let entries = self.commands.entries(dir).map_err(io::Error::other)?;
+        let row = |node: &Node| {
+            let path = dir.join(node.place.as_ref()?.name.as_path());
+            Some((path, overlay::state_of(node) == "local"))
+        };
+        Ok(entries.iter().filter_map(row).collect())
     }
 
     /// The node at `path`, with its content safe to replace.
@@ -200,8 +276,8 @@ impl Restoring<'_> {
     fn remove(&mut self, path: &Path) -> io::Result<()> {
         let node = self.replaceable(path)?;
         if node.is_dir() {
-            for row in self.list(path)? {
-                self.remove(row.path.as_path())?;
+            for (inside, _) in self.list(path)? {
+                self.remove(&inside)?;
             }
         }
         let mut state = self.overlay.state();

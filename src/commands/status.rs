@@ -3,14 +3,17 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::{Commands, ConflictRow, Listed, Pending, Side, Status};
+use super::{Commands, ConflictRow, Doubt, Listed, Pending, Resting, SetbackRow, Side, Status};
 use crate::cache::{ConflictKind, Node, Tree};
 use crate::history::Event;
 use crate::overlay::{Error, Overlay, Problem, Seen, Undecided, changes, state_of};
+use crate::remote::Link;
 use crate::replaylog::{State, is_over_delete_limit};
 use crate::types::{Bytes, Id};
 
 const HISTORY_OVER: &str = "history is over history-size, and all of it is protected; see `stashfs snapshots` and `stashfs purge`";
+/// How long `status` waits for the search of DIR that follows a mount.
+const SEARCH_PATIENCE: Duration = Duration::from_millis(200);
 
 impl Commands {
     pub fn status(&self) -> Status {
@@ -24,21 +27,44 @@ impl Commands {
     }
 
     pub fn ls(&self, path: &Path) -> Result<Vec<Listed>, Error> {
-        let failed = |errno| Error::at(path, errno);
-        let top = self.overlay.resolve_path(path).map_err(failed)?;
-        let rows = self.overlay.block(|overlay, turn| {
+        let mut rows = Vec::new();
+        for node in self.entries(path)? {
+            let whole = self
+                .is_whole(&node)
+                .map_err(|error| Error::at(path, error))?;
+            let state = self.overlay.state();
+            rows.push(Listed {
+                path: node
+                    .place
+                    .as_ref()
+                    .map(|place| state.tree().path_of(place))
+                    .unwrap_or_default()
+                    .as_path()
+                    .into(),
+                kind: node.kind,
+                size: self.overlay.entry(&state, &node).attrs.size,
+                state: state_of(&node).into(),
+                pinned: node
+                    .pin
+                    .unwrap_or_else(|| state.tree().is_pinned(node.parent())),
+                whole,
+            });
+        }
+        Ok(sorted(rows, |row| &row.path))
+    }
+
+    /// What a directory holds, or else the file itself.
+    pub(super) fn entries(&self, path: &Path) -> Result<Vec<Node>, Error> {
+        let top = self.overlay.node_at(path)?;
+        if !top.is_dir() {
+            return Ok(vec![top]);
+        }
+        let entries = self.overlay.block(|overlay, turn| {
             let mut state = overlay.state();
-            if !top.is_dir() {
-                return Ok(vec![listed_row(overlay, &state, &top)]);
-            }
             overlay.list(&mut state, turn, top.id)?;
-            Ok(state
-                .tree()
-                .children(top.id)
-                .map(|node| listed_row(overlay, &state, node))
-                .collect())
+            Ok(state.tree().children(top.id).cloned().collect())
         });
-        Ok(sorted(rows.map_err(failed)?, |row| &row.path))
+        entries.map_err(|errno| Error::at(path, errno))
     }
 
     pub fn pending(&self) -> Vec<Pending> {
@@ -118,6 +144,7 @@ impl Commands {
 
 pub(super) fn status_of(overlay: &Overlay) -> Status {
     overlay.look_for_writes(false);
+    let doubt = doubt(overlay);
     let link = overlay.remote.link();
     let why = overlay.remote.why();
     let warnings = warnings(overlay);
@@ -140,6 +167,17 @@ pub(super) fn status_of(overlay: &Overlay) -> Status {
         cached_bytes: state.totals().cached_bytes,
         history_bytes: overlay.store.history.bytes(),
         warnings,
+        local: state.local_files(),
+        deletions: changes(state.tree())
+            .filter(|node| node.place.is_none())
+            .count() as u64,
+        doubt,
+        resting: state.resting_deletions().map(|resting| Resting {
+            path: resting.path.as_path().into(),
+            deletions: resting.count,
+            seconds_left: resting.left.as_secs(),
+        }),
+        setback: setback_row(&state),
     }
 }
 
@@ -157,17 +195,30 @@ fn warnings(overlay: &Overlay) -> Vec<String> {
     warnings
 }
 
-fn listed_row(overlay: &Overlay, state: &State, node: &Node) -> Listed {
-    Listed {
-        path: state.tree().path(node.id).as_path().into(),
-        kind: node.kind,
-        size: overlay.entry(state, node).attrs.size,
-        state: state_of(node).into(),
-        pinned: state.tree().is_pinned(node.id),
+fn doubt(overlay: &Overlay) -> Option<Doubt> {
+    if overlay.remote.link() == Link::Held {
+        Some(Doubt::Held)
+    } else if overlay.state().metadata().refilling {
+        Some(Doubt::Refilling)
+    } else if overlay.doubts_share() {
+        Some(Doubt::NeverReached)
+    } else if !overlay.store.has_scanned(SEARCH_PATIENCE) {
+        Some(Doubt::Searching)
+    } else {
+        None
     }
 }
 
-fn pending_row(tree: &Tree, node: &Node) -> Pending {
+pub(super) fn setback_row(state: &State) -> Option<SetbackRow> {
+    state.setback().map(|setback| SetbackRow {
+        path: setback.path.clone(),
+        removed: setback.removed,
+        older: setback.older,
+        at: setback.when(),
+    })
+}
+
+pub(super) fn pending_row(tree: &Tree, node: &Node) -> Pending {
     let change = match node {
         _ if node.place.is_none() => "delete",
         _ if node.base.is_none() => "create",
@@ -210,7 +261,12 @@ fn conflict_row(overlay: &Overlay, state: &State, node: &Node) -> Option<Conflic
             kind: node.kind,
             size: mine.size,
             mtime: mine.mtime,
-            uid: mine.uid,
+            // A file keeps its owner when somebody else edits it.
+            uid: if overlay.settings.allow_other {
+                mine.uid
+            } else {
+                overlay.user
+            },
         },
         theirs: Side {
             kind: conflict.theirs.kind,

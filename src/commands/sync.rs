@@ -1,6 +1,6 @@
 //! `sync`, `disconnect` and `reconnect`.
 
-use super::status::status_of;
+use super::status::{setback_row, status_of};
 use super::{Commands, EndHold, Synced};
 use crate::overlay::{Control, Error, Overlay, TICK, Watch};
 
@@ -30,7 +30,11 @@ impl Commands {
                 set_refilling(overlay, was_refilling)?;
                 return Err(overlay.unreachable());
             }
-            sync_all(overlay, control)
+            let synced = sync_all(overlay, control)?;
+            if hold == Some(EndHold::Accept) && synced.setback.is_none() {
+                overlay.state().end_setback().map_err(Error::of_cache)?;
+            }
+            Ok(synced)
         })
     }
 }
@@ -45,6 +49,7 @@ fn set_refilling(overlay: &Overlay, refilling: bool) -> Result<(), Error> {
 fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
     let began = overlay.clock.elapsed();
     let before = overlay.state().tally;
+    let known_setback = setback_row(&overlay.state());
     // If the search fails, what is known of is still sent.
     let scanned = overlay.store.scan();
     overlay.collect_writes();
@@ -62,6 +67,10 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
         ))
     })?;
 
+    // A sync must not fail because history is full or damaged, which `status` reports.
+    if overlay.store.flush_notes().is_ok() {
+        let _ = overlay.store.notice_setback();
+    }
     let status = status_of(overlay);
     let after = overlay.state().tally;
     if overlay.settings.read_only && status.pending > 0 {
@@ -74,6 +83,11 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
         brought_back: after.brought_back - before.brought_back,
         conflicts: status.conflicts,
         problems: status.problems,
+        local: status.local,
+        doubt: status.doubt,
+        setback: status
+            .setback
+            .filter(|setback| known_setback.as_ref() != Some(setback)),
     })
 }
 

@@ -43,7 +43,7 @@ pub enum Command {
     Disconnect,
     /// Go online and sync; at a terminal, walk through what needs a decision
     Reconnect {
-        /// End a hold by believing the share
+        /// Believe the share: end a hold, or the warning that it has lost files
         #[arg(long, conflicts_with = "refill")]
         accept: bool,
         /// End a hold by sending the share every cached file that it lacks
@@ -59,6 +59,8 @@ pub enum Command {
         #[arg(value_name = "PATH", value_parser = path(), required_unless_present = "recent")]
         paths: Vec<Bytes>,
     },
+    /// List the pins, with their sizes and what is still missing
+    Pins,
     /// Stop keeping them; they stay cached until the space is needed
     Unpin {
         /// Files or directories
@@ -71,7 +73,7 @@ pub enum Command {
         #[arg(value_name = "PATH", value_parser = path(), required = true)]
         paths: Vec<Bytes>,
     },
-    /// Hold background transfers, as on a metered link; programs and `sync` still work
+    /// Stop background transfers, as on a metered link; programs and `sync` still work
     Pause,
     /// Let background transfers go on
     Resume,
@@ -83,7 +85,7 @@ pub enum Command {
     },
     /// List what both sides changed and could not be merged
     Conflicts,
-    /// Settle conflicts; the side that loses stays in history
+    /// Resolve conflicts; the side that loses stays in history
     Resolve(Resolve),
     /// List the changes that the share refused
     Problems,
@@ -119,7 +121,7 @@ pub enum Command {
         /// A file in the mount
         #[arg(value_parser = path())]
         path: Bytes,
-        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
+        /// A snapshot, a version from `log`, or a time such as 11:30, tuesday or "3 days ago"
         #[arg(long, value_name = "WHEN")]
         at: String,
     },
@@ -132,16 +134,34 @@ pub enum Command {
         #[arg(long, value_name = "WHEN")]
         at: Option<String>,
     },
-    /// Bring a file or a tree back, as a new change
+    /// Give up unsent changes; what was here stays in history
+    Discard {
+        /// Files or directories, deleted or not
+        #[arg(value_name = "PATH", value_parser = path(), required = true)]
+        paths: Vec<Bytes>,
+    },
+    /// List what was deleted, newest first
+    Deleted {
+        /// A directory or file, deleted or not
+        #[arg(value_parser = path(), default_value = ".")]
+        path: Bytes,
+    },
+    /// Turn a file's last automatic merge into a conflict
+    Unmerge {
+        /// A file that was merged
+        #[arg(value_parser = path())]
+        path: Bytes,
+    },
+    /// Bring back what was deleted, or with --at an earlier state
     Restore {
         /// A file or directory, deleted or not
         #[arg(value_parser = path())]
         path: Bytes,
-        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
+        /// A snapshot, a version from `log`, or a time such as 11:30, tuesday or "3 days ago"
         #[arg(long, value_name = "WHEN")]
-        at: String,
+        at: Option<String>,
         /// Also remove what was not there then; it stays in history
-        #[arg(long)]
+        #[arg(long, requires = "at")]
         exact: bool,
     },
     /// Name this moment, and keep every version that it shows
@@ -161,7 +181,7 @@ pub enum Command {
     },
     /// Print the path of a read-only view of the past
     At {
-        /// A snapshot, a version from `log`, or a time such as 11:30, yesterday or "2h ago"
+        /// A snapshot, a version from `log`, or a time such as 11:30, tuesday or "3 days ago"
         when: String,
         /// A file or directory
         #[arg(value_parser = path(), default_value = ".")]
@@ -227,7 +247,8 @@ pub enum Command {
         drop: Option<String>,
     },
     #[command(skip)]
-    Step(Subrequest),
+    #[serde(rename = "Step")]
+    Part(Subrequest),
 }
 
 #[derive(Clone, Debug, Args, Serialize, Deserialize)]
@@ -237,7 +258,7 @@ pub struct Resolve {
     /// Paths from `conflicts`
     #[arg(value_name = "PATH", value_parser = path(), group = "which")]
     pub paths: Vec<Bytes>,
-    /// Settle every conflict
+    /// Resolve every conflict
     #[arg(long, group = "which")]
     pub all: bool,
     /// Keep this device's version
@@ -266,7 +287,8 @@ pub enum Subrequest {
     /// Answered by a row of `(Seen, [usize; 3])`, then base, mine and theirs at those lengths.
     Sides(Bytes),
     /// For [`Keep::Edited`], the content is the request's body.
-    Settle {
+    #[serde(rename = "Settle")]
+    Resolve {
         path: Bytes,
         keep: Keep,
         seen: Option<Seen>,
@@ -316,19 +338,25 @@ impl Command {
             | Self::At { path, .. }
             | Self::Landmark { path, .. }
             | Self::Forget { path }
+            | Self::Deleted { path }
+            | Self::Unmerge { path }
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
-            | Self::Step(Subrequest::GraftOut { path, .. } | Subrequest::GraftIn { path, .. })
-            | Self::Step(Subrequest::Sides(path) | Subrequest::Settle { path, .. }) => {
+            | Self::Part(Subrequest::GraftOut { path, .. } | Subrequest::GraftIn { path, .. })
+            | Self::Part(Subrequest::Sides(path) | Subrequest::Resolve { path, .. }) => {
                 std::slice::from_mut(path)
             }
             Self::Resolve(resolve) => &mut resolve.paths,
-            Self::Pin { paths, .. } | Self::Unpin { paths } | Self::Uncache { paths } => paths,
+            Self::Pin { paths, .. }
+            | Self::Unpin { paths }
+            | Self::Uncache { paths }
+            | Self::Discard { paths } => paths,
             Self::Status
             | Self::Pause
             | Self::Resume
             | Self::Set { .. }
             | Self::Pending
+            | Self::Pins
             | Self::Snapshot { .. }
             | Self::Snapshots
             | Self::Purge { .. }
@@ -345,7 +373,7 @@ impl Command {
             | Self::Push { .. }
             | Self::Pull { .. }
             | Self::Devices { .. }
-            | Self::Step(Subrequest::Unmount) => &mut [],
+            | Self::Part(Subrequest::Unmount) => &mut [],
         }
     }
 
@@ -356,7 +384,7 @@ impl Command {
                 .iter()
                 .any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no")),
             Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
-            Self::Step(
+            Self::Part(
                 Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. },
             ) => true,
             _ => false,

@@ -27,3 +27,5 @@ pub use units::{bytes, duration, rate, transfers};
 pub mod fuzzed {
     pub use super::wire::*;
 }
+
+pub use server::descriptors::keep_spare as keep_spare_descriptors;

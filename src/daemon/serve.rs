@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::{env, io, thread};
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{AccessFlags, access};
 
@@ -201,10 +200,8 @@ fn prepare_process() -> io::Result<()> {
         libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
         libc::mallopt(libc::M_ARENA_MAX, 2);
     }
-    // Every file that a program holds open in the mount is a descriptor here.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    if let Err(errno) = setrlimit(Resource::RLIMIT_NOFILE, most, most) {
-        tracing::warn!("cannot raise the limit on open files: {}", errno.desc());
+    if let Err(error) = crate::console::keep_spare_descriptors() {
+        tracing::warn!("cannot raise the limit on open files: {error}");
     }
     Ok(())
 }

@@ -5,8 +5,10 @@ mod browse;
 mod check;
 pub mod chunk;
 mod clean;
+mod clock;
 mod content;
 mod database;
+mod deleted;
 mod drafts;
 mod error;
 mod events;
@@ -16,6 +18,7 @@ mod holds;
 mod lineage;
 mod notes;
 mod retention;
+mod spoken;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -30,13 +33,16 @@ use parking_lot::Mutex;
 
 pub use check::Damage;
 pub use clean::{Cleaned, Policy};
+pub use clock::Present;
 use database::Database;
+pub use deleted::{Deletion, Gone, Loss};
 pub use error::Error;
 pub use forget::Forgotten;
 pub use holds::Snapshot;
 pub use lineage::MOST_ANCESTORS;
 pub use notes::{Entry, Event, Look, Note, Notes, Origin, Version};
 pub use retention::Keep;
+pub use spoken::parse_spoken_time;
 pub use when::parse_time;
 
 use crate::types::Time;
@@ -55,6 +61,8 @@ pub struct History {
     arrivals: Mutex<clean::Arrivals>,
     /// Whether the database has what `additions.sql` adds.
     extended: AtomicBool,
+    has_new_losses: AtomicBool,
+    dating: Mutex<clock::Dating>,
     rebuilt: bool,
 }
 
@@ -95,6 +103,8 @@ impl History {
             sweeping: Mutex::default(),
             arrivals: Mutex::default(),
             extended: false.into(),
+            has_new_losses: true.into(),
+            dating: Mutex::default(),
             rebuilt,
         };
         history.try_to_extend();
@@ -126,9 +136,15 @@ impl History {
             let mut applied = stored
                 .query_row([], |row| row.get::<_, i64>(0))?
                 .cast_unsigned();
-            let first = self.first_open_moment(db)?;
+            let earliest_date = self.dating.lock().earliest;
+            let mut first = self
+                .first_open_moment(db)?
+                .max(earliest_date.unwrap_or(Time(i64::MIN)));
             let mut latest = i64::MIN;
             let mut admit = |time: Time| {
+                if earliest_date.is_some() {
+                    first.0 += 1;
+                }
                 latest = latest.max(time.max(first).0);
                 time.max(first)
             };
@@ -140,7 +156,14 @@ impl History {
                 for note in notes {
                     match note {
                         Note::Version { node, version } => {
-                            versions::record(db, *node, version, admit(version.time))?
+                            let time = admit(version.time);
+                            if deleted::goes_back(db, version)? {
+                                self.note_loss(db, *node, true, time)?;
+                            }
+                            versions::record(db, *node, version, time)?
+                        }
+                        Note::RemovedOnShare { node, time } => {
+                            self.note_loss(db, *node, false, admit(*time))?
                         }
                         Note::Look { node, time, look } => {
                             timeline::record(db, *node, admit(*time), look.as_ref())?

@@ -85,7 +85,7 @@ pub struct Event {
 impl Event {
     /// Whether the tree may since lack something that nobody chose to replace on other devices too.
     pub fn is_mishap(&self) -> bool {
-        matches!(self.kind.as_str(), "damage" | "skipped")
+        matches!(self.kind.as_str(), "damage" | "skipped" | "discarded")
     }
 }
 
@@ -102,7 +102,22 @@ pub enum Note {
         time: Time,
         look: Option<Look>,
     },
+    /// The node was deleted because the share no longer had it.
+    RemovedOnShare {
+        node: Id,
+        time: Time,
+    },
     Event(Event),
+}
+
+impl Note {
+    pub(super) fn time(&self) -> Time {
+        match self {
+            Self::Version { version, .. } => version.time,
+            Self::Look { time, .. } | Self::RemovedOnShare { time, .. } => *time,
+            Self::Event(event) => event.time,
+        }
+    }
 }
 
 /// The notes of one log record, behind its number.

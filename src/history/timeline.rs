@@ -88,7 +88,17 @@ impl Place {
             .collect()
     }
 
-    fn entry_at(&self, db: &Connection, time: Time) -> rusqlite::Result<Entry> {
+    /// Every stay that ended with its node's deletion, oldest first.
+    pub fn all_final(db: &Connection) -> rusqlite::Result<Vec<Self>> {
+        let mut select = db.prepare_cached(select_places!(
+            "until IS NOT NULL
+             AND NOT EXISTS (SELECT 1 FROM places later WHERE later.node = places.node AND later.id > places.id)
+             ORDER BY until, id"
+        ))?;
+        select.query_map([], Self::of_row)?.collect()
+    }
+
+    pub fn entry_at(&self, db: &Connection, time: Time) -> rusqlite::Result<Entry> {
         db.prepare_cached(
             "SELECT since, kind, mode, uid, gid, version, target, listed FROM looks
              WHERE place = ? AND since <= ? ORDER BY since DESC LIMIT 1",

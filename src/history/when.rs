@@ -6,7 +6,8 @@ use jiff::{Span, Timestamp};
 
 use crate::types::Time;
 
-const UNKNOWN: &str = "is not a time: write it like 2026-12-21 11:30, 11:30, yesterday or 2h ago";
+const UNKNOWN: &str =
+    "is not a time: write it like 2026-12-21 11:30, 11:30, yesterday, tuesday or 3 days ago";
 const LAST_NANOSECOND: i64 = 999_999_999;
 
 /// Reads a time, which is in `zone` unless it names another. One typed to the second means the end

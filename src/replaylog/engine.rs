@@ -46,8 +46,13 @@ impl Engine {
         };
         let throttle = Arc::new(Throttle::new(settings.bwlimit, settings.transfers));
         let store = Store::open(dir, settings, clock.clone())?;
+        store.resume_rest();
         let memory = store.state().metadata().share.clone();
         let remote = Remote::new(backend, link, memory, clock);
+        store
+            .state()
+            .rest
+            .set_online(remote.is_online(), store.clock.elapsed());
         let claims = Arc::new(Claims::new(store.clone(), remote.clone()));
         let lister = Arc::new(Lister::new(store.clone(), remote.clone(), claims));
         let engine = Arc::new(Self {
@@ -139,6 +144,9 @@ impl Listener for Engine {
         let mut state = self.store.state();
         let event = state.event(&link.to_string(), Path::new(""), why);
         let _ = state.commit(By::Us, vec![event]);
+        state
+            .rest
+            .set_online(link == Link::Online, self.store.clock.elapsed());
         if link == Link::Online {
             state.scheduler.resume(self.store.clock.elapsed());
             self.store.signals.pinning.notify();

@@ -194,6 +194,19 @@ impl<'de> Deserialize<'de> for Bytes {
     }
 }
 
+/// The longest path that all of these are at or below.
+pub fn common_ancestor(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> std::path::PathBuf {
+    let mut paths = paths.into_iter();
+    let mut common = paths
+        .next()
+        .map(|first| first.as_ref().to_owned())
+        .unwrap_or_default();
+    for path in paths {
+        while !path.as_ref().starts_with(&common) && common.pop() {}
+    }
+    common
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,7 @@ mod lazy_box;
 mod safeguard;
 mod time;
 
-pub use bytes::{Bytes, Name, shown};
+pub use bytes::{Bytes, Name, common_ancestor, shown};
 pub use ids::{Hash, Id, VersionId};
 pub use lazy_box::LazyBox;
 pub use safeguard::Safeguard;

@@ -78,6 +78,10 @@ pub trait Clock: Send + Sync {
     /// Time since some fixed moment, which cannot.
     fn elapsed(&self) -> Duration;
     fn sleep(&self, span: Duration);
+    /// Whether a time server agrees with `now`.
+    fn is_confirmed(&self) -> bool {
+        false
+    }
 }
 
 pub struct SystemClock(Instant);
@@ -99,6 +103,20 @@ impl Clock for SystemClock {
 
     fn sleep(&self, span: Duration) {
         std::thread::sleep(span);
+    }
+
+    fn is_confirmed(&self) -> bool {
+        // SAFETY: all zeroes are a valid `timex`, and with no modes set the call only fills it in.
+        let (state, kernel) = unsafe {
+            let mut kernel: libc::timex = std::mem::zeroed();
+            (libc::adjtimex(&mut kernel), kernel)
+        };
+        let is_synchronized = state >= 0 && state != libc::TIME_ERROR;
+        is_synchronized
+            && Time::new(kernel.time.tv_sec, 0)
+                .distance(self.now())
+                .as_secs()
+                < 2
     }
 }
 

@@ -10,9 +10,10 @@ use serde::de::DeserializeOwned;
 use super::Part;
 use super::progress::Bar;
 use super::session::say;
+use super::summary;
 use super::terminal::{self, Screen, Style, harmless};
-use super::text::{self, Row};
-use crate::commands::{ConflictRow, Synced};
+use super::text::Row;
+use crate::commands::{ConflictRow, Status, Synced};
 use crate::console::command::Keep;
 use crate::console::units::count;
 use crate::console::{Command, Exit, Failure, Session};
@@ -35,6 +36,10 @@ impl Session<'_> {
     }
 
     pub(in crate::console) fn reconnect(self, command: Command) -> Result<Exit, Failure> {
+        if !self.json && terminal::is_attended() && !self.confirm_deletions()? {
+            say("Stopped. Nothing was sent.")?;
+            return Ok(Exit::Undecided);
+        }
         let synced = self.send(command)?;
         if self.json || !terminal::is_attended() || synced.conflicts + synced.problems == 0 {
             return self.exit_after_sync(&synced);
@@ -53,8 +58,34 @@ impl Session<'_> {
 
     fn send(self, command: Command) -> Result<Synced, Failure> {
         let synced = self.with_progress(command)?;
-        self.answer(&synced, text::synced(&synced))?;
+        self.answer(&synced, summary::synced(&synced, self.location))?;
         Ok(synced)
+    }
+
+    /// Asks about deletions that history could not undo. False if the user quits.
+    fn confirm_deletions(self) -> Result<bool, Failure> {
+        let status: Status = self.client().row(Command::Status)?;
+        let Some(resting) = status.resting else {
+            return Ok(true);
+        };
+        say(format!(
+            "{}: {} of what history could not bring back would now be sent.",
+            Style::Bold.paint(self.location.show(&resting.path)),
+            count(resting.deletions, "deletion"),
+        ))?;
+        let answer = terminal::ask("[d]elete on the share, [r]estore, [q]uit?", "drq");
+        match answer.ok().flatten() {
+            Some('d') => Ok(true),
+            Some('r') => {
+                self.restore(Command::Restore {
+                    path: resting.path,
+                    at: None,
+                    exact: false,
+                })?;
+                Ok(true)
+            }
+            _ => Ok(false),
+        }
     }
 
     /// Runs a long command that answers with one row.
@@ -77,7 +108,7 @@ impl Session<'_> {
             return Ok(Exit::Done);
         }
         if !self.json {
-            say(text::how_to_decide(synced))?;
+            say(summary::how_to_decide(synced))?;
         }
         Ok(Exit::Undecided)
     }

@@ -64,7 +64,7 @@ impl Graft {
         // Ctrl-C must not leave the directory behind.
         super::terminal::catch_interrupts();
         out.client()
-            .rows::<()>(Command::Step(Subrequest::GraftOut {
+            .rows::<()>(Command::Part(Subrequest::GraftOut {
                 path: from,
                 carrier: carrier.clone(),
             }))?;
@@ -72,6 +72,6 @@ impl Graft {
             location: &target,
             json,
         }
-        .pull(Command::Step(Subrequest::GraftIn { path: to, carrier }))
+        .pull(Command::Part(Subrequest::GraftIn { path: to, carrier }))
     }
 }

@@ -10,6 +10,7 @@ pub mod progress;
 pub mod prompt;
 pub mod resolve;
 pub mod session;
+pub mod summary;
 pub mod terminal;
 pub mod text;
 
@@ -68,7 +69,7 @@ impl Client<'_> {
     /// Returns once the daemon has saved its state and ended.
     pub fn unmount(&self) -> Result<Status, Failure> {
         let mut last = None;
-        let stream = self.exchange(Command::Step(Subrequest::Unmount), &[], |part| {
+        let stream = self.exchange(Command::Part(Subrequest::Unmount), &[], |part| {
             if let Part::Row(status) = part {
                 last = Some(status);
             }

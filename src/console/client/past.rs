@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::terminal::harmless;
 use super::text::Row;
-use crate::commands::{Checked, Forgotten, Restored};
+use crate::commands::{Checked, Forgotten, Pending, Restored};
 use crate::console::units::{count, local_time, size};
 use crate::console::{Command, Failure, Location, Session};
 use crate::history::{Cleaned, Snapshot};
@@ -41,6 +41,31 @@ impl Session<'_> {
             );
         }
         self.answer(&done, text)
+    }
+
+    pub(in crate::console) fn discard(self, command: Command) -> Result<(), Failure> {
+        let rows: Vec<Pending> = self.client().rows(command)?;
+        let mut lines: Vec<String> = rows.iter().map(|row| row.text(self.location)).collect();
+        lines.push(match rows.len() as u64 {
+            0 => "Nothing there waits to be sent.".into(),
+            given_up => format!(
+                "{} given up. What was here is in `stashfs log`.",
+                count(given_up, "change")
+            ),
+        });
+        self.answer(&rows, lines.join("\n"))
+    }
+
+    pub(in crate::console) fn unmerge(self, path: &Bytes) -> Result<(), Failure> {
+        let text = format!(
+            "{}: it is a conflict again. The share keeps the merge until `stashfs resolve`.",
+            self.location.show(path)
+        );
+        self.tell(
+            Command::Unmerge { path: path.clone() },
+            json!({"path": path}),
+            &text,
+        )
     }
 
     pub(in crate::console) fn snapshot(self, command: Command) -> Result<(), Failure> {

@@ -65,7 +65,7 @@ impl Session<'_> {
     ) -> Result<Resolved, Failure> {
         let copy = match keep {
             Keep::Edited => self.edit(&path).map(|()| None)?,
-            _ => self.client().row(Command::Step(Subrequest::Settle {
+            _ => self.client().row(Command::Part(Subrequest::Resolve {
                 path: path.clone(),
                 keep,
                 seen,
@@ -94,7 +94,7 @@ impl Session<'_> {
         let mut head: Option<(Seen, [usize; 3])> = None;
         let mut data = Vec::new();
         self.client().call(
-            Command::Step(Subrequest::Sides(path.clone())),
+            Command::Part(Subrequest::Sides(path.clone())),
             &[],
             |part| {
                 match part {
@@ -143,13 +143,13 @@ impl Session<'_> {
             .and_then(|()| read_edited(&file))
             .map_err(unresolved)
             .and_then(|edited| {
-                let step = Subrequest::Settle {
+                let step = Subrequest::Resolve {
                     path: path.clone(),
                     keep: Keep::Edited,
                     seen: Some(seen),
                 };
                 self.client()
-                    .rows_with::<Option<Bytes>>(Command::Step(step), &edited)
+                    .rows_with::<Option<Bytes>>(Command::Part(step), &edited)
                     .map(drop)
             });
         outcome.map_err(|mut failure| {

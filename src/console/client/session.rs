@@ -10,14 +10,15 @@ use serde_json::json;
 
 use super::Part;
 use super::json;
+use super::summary;
 use super::terminal::{Screen, harmless};
-use super::text::{self, Row};
-use crate::commands::{ConflictRow, Limits, Listed, Logged, Pending, Status};
+use super::text::Row;
+use crate::commands::{ConflictRow, DeletedRow, Limits, Listed, Logged, Pending, PinRow, Status};
 use crate::console::{Client, Command, Exit, Failure, Location, units};
 use crate::history::Event;
 use crate::overlay::{Pinned, Problem, Rescued, Rule, Uncached};
 use crate::remote::Link;
-use crate::types::shown;
+use crate::types::{Bytes, shown};
 
 #[derive(Clone, Copy)]
 pub struct Session<'a> {
@@ -85,20 +86,8 @@ impl Session<'_> {
                     "Disconnected. Changes are kept on this device until `stashfs reconnect`.";
                 self.tell(command, json!({"link": "disconnected"}), text)?;
             }
-            Command::Retry { path } => {
-                self.client().rows::<()>(command.clone())?;
-                self.answer(
-                    &json!({"path": path}),
-                    format!("{}: sent", self.location.show(path)),
-                )?;
-            }
-            Command::Skip { path } => {
-                let outcome: String = self.client().row(command.clone())?;
-                self.answer(
-                    &json!({"path": path, "outcome": outcome}),
-                    harmless(outcome.as_bytes()),
-                )?;
-            }
+            Command::Retry { path } => self.retry(path)?,
+            Command::Skip { path } => self.skip(path)?,
             Command::Snapshots => self.list::<crate::history::Snapshot>(command)?,
             Command::Purge { name } => self.tell(
                 command.clone(),
@@ -106,6 +95,10 @@ impl Session<'_> {
                 "The snapshot is dropped.",
             )?,
             Command::Restore { .. } => self.restore(command)?,
+            Command::Discard { .. } => self.discard(command)?,
+            Command::Deleted { .. } => self.list::<DeletedRow>(command)?,
+            Command::Unmerge { path } => self.unmerge(path)?,
+            Command::Pins => self.list::<PinRow>(command)?,
             Command::Snapshot { .. } => self.snapshot(command)?,
             Command::At { .. } => self.at(command)?,
             Command::Landmark { path, remove, .. } => {
@@ -116,27 +109,47 @@ impl Session<'_> {
             Command::Check { repair } => self.check(command.clone(), *repair)?,
             Command::Cat { .. } => self.content(command, false)?,
             Command::Diff { .. } => self.content(command, true)?,
-            Command::Step(_) => return Err(Failure::usage("this is only a part of a command")),
+            Command::Part(_) => return Err(Failure::usage("this is only a part of a command")),
         }
         Ok(Exit::Done)
     }
 
     fn status(self) -> Result<(), Failure> {
-        let status: Status = self.client().row(Command::Status)?;
-        self.answer(&status, text::status(&status, self.location))
+        let mut status: Status = self.client().row(Command::Status)?;
+        status
+            .warnings
+            .extend(summary::warnings(&status, self.location));
+        self.answer(&status, summary::status(&status, self.location))
     }
 
     fn probe(self) -> Result<Exit, Failure> {
         let status: Status = self.client().row(Command::Probe)?;
         self.answer(
             &json!({"link": status.link, "why": status.why}),
-            text::link(&status),
+            summary::link(&status),
         )?;
         Ok(if status.link == Link::Online {
             Exit::Done
         } else {
             Exit::Unreachable
         })
+    }
+
+    fn retry(self, path: &Bytes) -> Result<(), Failure> {
+        let text = format!("{}: sent", self.location.show(path));
+        self.tell(
+            Command::Retry { path: path.clone() },
+            json!({"path": path}),
+            &text,
+        )
+    }
+
+    fn skip(self, path: &Bytes) -> Result<(), Failure> {
+        let outcome: String = self.client().row(Command::Skip { path: path.clone() })?;
+        self.answer(
+            &json!({"path": path, "outcome": outcome}),
+            harmless(outcome.as_bytes()),
+        )
     }
 
     fn pin(self, command: Command) -> Result<(), Failure> {
@@ -189,7 +202,12 @@ impl Session<'_> {
     }
 
     /// Runs a command whose only answer is that it is done.
-    fn tell(self, command: Command, value: serde_json::Value, text: &str) -> Result<(), Failure> {
+    pub(super) fn tell(
+        self,
+        command: Command,
+        value: serde_json::Value,
+        text: &str,
+    ) -> Result<(), Failure> {
         self.client().rows::<()>(command)?;
         self.answer(&value, text)
     }
@@ -221,7 +239,7 @@ pub fn show_unmounted(last: &Status, point: &Path, json: bool) -> io::Result<()>
     if json {
         json::print(last)
     } else {
-        text::unmounted(last, point).map_or(Ok(()), say)
+        summary::unmounted(last, point).map_or(Ok(()), say)
     }
 }
 

@@ -1,17 +1,14 @@
-//! Answers as people read them.
-
-use std::path::Path;
+//! Rows as people read them.
 
 use nix::unistd::{Uid, User};
 
 use super::terminal::{Style, harmless};
-use crate::commands::{ConflictRow, Listed, Logged, Pending, Side, Status, Synced};
+use crate::commands::{ConflictRow, DeletedBy, DeletedRow, Listed, Logged, Pending, PinRow, Side};
 use crate::console::Location;
 use crate::console::units::{count, local_time, size};
 use crate::history::Event;
 use crate::overlay::{Problem, Rule};
-use crate::remote::Link;
-use crate::types::{Kind, shown};
+use crate::types::Kind;
 
 /// One row of a list.
 pub trait Row {
@@ -21,7 +18,7 @@ pub trait Row {
     fn text(&self, location: &Location) -> String;
 }
 
-fn safe(text: &str) -> String {
+pub(super) fn safe(text: &str) -> String {
     harmless(text.as_bytes())
 }
 
@@ -35,9 +32,13 @@ impl Row for Listed {
             (size(self.size), "")
         };
         let pinned = if self.pinned { "  (pinned)" } else { "" };
+        let state = if self.state == "cached" && !self.whole {
+            "listed"
+        } else {
+            &self.state
+        };
         format!(
-            "{:8}  {bytes:>10}  {}{slash}{pinned}",
-            self.state,
+            "{state:8}  {bytes:>10}  {}{slash}{pinned}",
             location.show(&self.path)
         )
     }
@@ -87,9 +88,10 @@ impl Row for ConflictRow {
         let path = Style::Bold.paint(location.show(&self.path));
         let reason = safe(&self.reason);
         format!(
-            "{path}: {reason}\n  mine    {}\n  theirs  {}",
+            "{path}: {reason}\n  mine    {}, on this device\n  theirs  {}, owned by {}",
             side(&self.mine),
-            side(&self.theirs)
+            side(&self.theirs),
+            user_name(self.theirs.uid)
         )
     }
 }
@@ -101,9 +103,54 @@ fn side(side: &Side) -> String {
         Kind::Symlink => "a symbolic link".into(),
         _ => "a special file".into(),
     };
-    let user = User::from_uid(Uid::from_raw(side.uid)).ok().flatten();
-    let who = user.map_or_else(|| format!("user {}", side.uid), |user| safe(&user.name));
-    format!("{what}, changed {}, owned by {who}", local_time(side.mtime))
+    format!("{what}, changed {}", local_time(side.mtime))
+}
+
+fn user_name(uid: u32) -> String {
+    let user = User::from_uid(Uid::from_raw(uid)).ok().flatten();
+    user.map_or_else(|| format!("user {uid}"), |user| safe(&user.name))
+}
+
+impl Row for PinRow {
+    const NONE: &str = "Nothing is pinned.";
+
+    fn text(&self, location: &Location) -> String {
+        let missing = match self.missing_bytes {
+            _ if self.whole => String::new(),
+            0 => "  (not all here yet)".into(),
+            bytes => format!("  ({} still to fetch)", size(bytes)),
+        };
+        format!(
+            "{:>10}  {}{missing}",
+            size(self.bytes),
+            location.show(&self.path)
+        )
+    }
+}
+
+impl Row for DeletedRow {
+    const NONE: &str = "Nothing is known to have been deleted.";
+
+    fn text(&self, location: &Location) -> String {
+        let by = match self.by {
+            DeletedBy::Here => "here",
+            DeletedBy::Share => "on the share",
+        };
+        let mut text = format!(
+            "{}  {by:12}  {}",
+            local_time(self.time),
+            location.show(&self.path)
+        );
+        if self.kind == Kind::Dir {
+            text += &format!("/  {}", count(self.files, "file"));
+        }
+        if self.pending {
+            text += "  (not sent yet)";
+        } else if !self.kept {
+            text += "  (not all content is kept)";
+        }
+        text
+    }
 }
 
 impl Row for Problem {
@@ -150,152 +197,4 @@ impl Row for Logged {
             self.origin
         )
     }
-}
-
-/// What is on this device alone, if anything is.
-fn unsent(status: &Status) -> Option<String> {
-    let undecided = undecided(status.conflicts, status.problems);
-    if status.pending == 0 {
-        return undecided;
-    }
-    let changes = format!(
-        "{} ({})",
-        count(status.pending, "change"),
-        size(status.pending_bytes)
-    );
-    match undecided {
-        Some(undecided) => Some(format!("{changes}, with {undecided}")),
-        None => Some(changes),
-    }
-}
-
-fn undecided(conflicts: u64, problems: u64) -> Option<String> {
-    let parts = [(conflicts, "conflict"), (problems, "problem")]
-        .into_iter()
-        .filter(|(number, _)| *number > 0);
-    parts
-        .map(|(number, noun)| count(number, noun))
-        .reduce(|left, right| format!("{left} and {right}"))
-}
-
-fn decisions(conflicts: u64, problems: u64) -> Vec<&'static str> {
-    let mut hints = Vec::new();
-    if conflicts > 0 {
-        hints.push("See `stashfs conflicts`, then `stashfs resolve`.");
-    }
-    if problems > 0 {
-        hints.push("See `stashfs problems`, then `stashfs retry` or `stashfs skip`.");
-    }
-    hints
-}
-
-pub fn link(status: &Status) -> String {
-    let why = if status.why.is_empty() {
-        String::new()
-    } else {
-        format!(": {}", safe(&status.why))
-    };
-    format!(
-        "{}{}{why}",
-        status.link,
-        if status.paused { ", paused" } else { "" }
-    )
-}
-
-/// The first line says whether the share has everything.
-pub fn status(status: &Status, location: &Location) -> String {
-    let mut lines = vec![
-        headline(status),
-        format!("  mount    {}", shown(&location.mount.point)),
-        format!("  link     {}", link(status)),
-        format!(
-            "  space    {} cached, {} of history",
-            size(status.cached_bytes),
-            size(status.history_bytes)
-        ),
-    ];
-    if status.unfetched > 0 && status.pending > 0 {
-        lines.push(format!(
-            "  pins     {} ({}) still to fetch",
-            count(status.unfetched, "file"),
-            size(status.unfetched_bytes)
-        ));
-    }
-    lines.extend(
-        status
-            .warnings
-            .iter()
-            .map(|warning| format!("  {}  {}", Style::Red.paint("warning"), safe(warning))),
-    );
-    if let Some(advice) = advice(status) {
-        lines.push(advice.into());
-    }
-    lines.extend(
-        decisions(status.conflicts, status.problems)
-            .into_iter()
-            .map(String::from),
-    );
-    lines.join("\n")
-}
-
-fn headline(status: &Status) -> String {
-    match unsent(status) {
-        None if status.unfetched > 0 => Style::Yellow.paint(format!(
-            "Everything is on the share, but still to fetch: {} ({}).",
-            count(status.unfetched, "pinned file"),
-            size(status.unfetched_bytes)
-        )),
-        None => Style::Green.paint("Everything is on the share."),
-        Some(unsent) => Style::Yellow.paint(format!("Not on the share yet: {unsent}.")),
-    }
-}
-
-fn advice(status: &Status) -> Option<&'static str> {
-    match status.link {
-        Link::Online if status.paused => {
-            Some("`stashfs sync` sends changes now, and `stashfs resume` ends the pause.")
-        }
-        Link::Online if status.pending > status.conflicts + status.problems => {
-            Some("`stashfs sync` returns when it is sent. Until then it is kept on this device.")
-        }
-        Link::Online => None,
-        Link::Offline => {
-            Some("Changes are kept on this device. `stashfs reconnect` tries the share now.")
-        }
-        Link::Disconnected => Some("Changes are kept on this device until `stashfs reconnect`."),
-        Link::Held => Some(
-            "Bring the right share back, or end the hold: `stashfs reconnect --accept`\n\
-             believes this share, and `--refill` sends it every cached file that it lacks.",
-        ),
-    }
-}
-
-pub fn synced(synced: &Synced) -> String {
-    let done = [
-        (synced.sent, "change", "sent"),
-        (synced.merged, "file", "merged"),
-        (synced.brought_back, "file", "brought back"),
-    ];
-    let done = done.into_iter().filter(|(number, ..)| *number > 0);
-    let done = done.map(|(number, noun, verb)| format!("{} {verb}", count(number, noun)));
-    match (
-        done.reduce(|left, right| format!("{left}, {right}")),
-        undecided(synced.conflicts, synced.problems),
-    ) {
-        (None, None) => "Everything is on the share.".into(),
-        (Some(done), None) => format!("{done}. Everything is on the share."),
-        (None, Some(left)) => format!("Waiting for a decision: {left}."),
-        (Some(done), Some(left)) => format!("{done}.\nWaiting for a decision: {left}."),
-    }
-}
-
-pub fn how_to_decide(synced: &Synced) -> String {
-    decisions(synced.conflicts, synced.problems).join("\n")
-}
-
-pub fn unmounted(last: &Status, point: &Path) -> Option<String> {
-    let point = shown(point);
-    unsent(last).map(|unsent| {
-        format!("Not on the share yet: {unsent}.\nIt is kept in {point} for the next mount.")
-    })
 }

@@ -1,13 +1,14 @@
 //! The daemon's half of each command: a call on `Commands`, answered with rows or data.
 
 use std::io::Write;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Responder;
 use crate::commands::{Commands, EndHold, Limits};
 use crate::console::command::{Keep, Limit, Subrequest};
 use crate::console::{Command, Failure};
-use crate::devices::{PullFlags, PushFlags};
+use crate::devices::{Devices, PullFlags, PushFlags};
 use crate::overlay::Choice;
 use crate::types::Bytes;
 
@@ -20,7 +21,6 @@ pub fn execute(
     body: Vec<u8>,
     out: &mut Responder,
 ) -> Result<(), Failure> {
-    let devices = commands.devices();
     match command {
         Command::Status => out.rows([commands.status()])?,
         Command::Ls { path } => out.rows(commands.ls(path.as_path())?)?,
@@ -64,9 +64,16 @@ pub fn execute(
         Command::Log { path } => out.rows(commands.log(path.as_path())?)?,
         Command::Cat { path, at } => commands.cat(path.as_path(), &at, out)?,
         Command::Diff { path, at } => commands.diff(path.as_path(), at.as_deref(), out)?,
-        Command::Restore { path, at, exact } => {
-            out.rows([commands.restore(path.as_path(), &at, exact)?])?
-        }
+        Command::Restore {
+            path,
+            at: Some(at),
+            exact,
+        } => out.rows([commands.restore(path.as_path(), &at, exact)?])?,
+        Command::Restore { path, .. } => out.rows([commands.undelete(path.as_path())?])?,
+        Command::Discard { paths } => out.rows(commands.discard(&paths)?)?,
+        Command::Deleted { path } => out.rows(commands.deleted(path.as_path())?)?,
+        Command::Unmerge { path } => commands.unmerge(path.as_path())?,
+        Command::Pins => out.rows(commands.pins()?)?,
         Command::Snapshot { name, full } => {
             let snapshot =
                 commands.snapshot(name, full, &mut |progress| out.progress(progress).is_ok())?;
@@ -83,6 +90,21 @@ pub fn execute(
         Command::Forget { path } => out.rows([commands.forget_content(path.as_path())?])?,
         Command::Gc => out.rows([commands.gc()?])?,
         Command::Check { repair } => out.rows([commands.check(repair)?])?,
+        Command::Push { .. } | Command::Pull { .. } | Command::Devices { .. } => {
+            execute_with_devices(commands.devices(), command, out)?
+        }
+        Command::Part(request) => execute_subrequest(commands, request, body, out)?,
+        Command::Resolve(_) => return Err(not_run_here()),
+    }
+    Ok(())
+}
+
+fn execute_with_devices(
+    devices: &Arc<Devices>,
+    command: Command,
+    out: &mut Responder,
+) -> Result<(), Failure> {
+    match command {
         Command::Push {
             carrier,
             full,
@@ -110,8 +132,7 @@ pub fn execute(
         }
         Command::Devices { drop: None } => out.rows(devices.known_devices()?)?,
         Command::Devices { drop: Some(which) } => out.rows([devices.drop_device(&which)?])?,
-        Command::Step(request) => execute_subrequest(commands, request, body, out)?,
-        Command::Resolve(_) => return Err(not_run_here()),
+        _ => return Err(not_run_here()),
     }
     Ok(())
 }
@@ -164,7 +185,7 @@ fn execute_subrequest(
                 out.write_all(content)?;
             }
         }
-        Subrequest::Settle { path, keep, seen } => {
+        Subrequest::Resolve { path, keep, seen } => {
             let choice = match keep {
                 Keep::Mine => Choice::Mine,
                 Keep::Theirs => Choice::Theirs,

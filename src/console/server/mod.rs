@@ -2,6 +2,7 @@
 //! a thread of its own.
 
 pub mod access;
+pub mod descriptors;
 pub mod execute;
 
 use std::io::{self, BufWriter, Write};
@@ -109,13 +110,12 @@ impl Server {
         });
         let serve = async move {
             loop {
-                match listener.accept().await {
+                match accept(&listener).await {
                     Ok(stream) => {
                         tokio::spawn(service.clone().admit(stream));
                     }
                     Err(error) => {
-                        // Out of descriptors, most likely, which trying again at once would not
-                        // cure.
+                        // Trying again at once would not cure it.
                         tracing::warn!("cannot accept a command: {error}");
                         tokio::time::sleep(Duration::from_millis(200)).await;
                     }
@@ -126,6 +126,20 @@ impl Server {
             .name("console".into())
             .spawn(move || runtime.block_on(serve))
             .map(drop)
+    }
+}
+
+async fn accept(listener: &Listener) -> io::Result<Stream> {
+    loop {
+        match listener.accept().await {
+            Err(error) if error.raw_os_error() == Some(libc::EMFILE) => {}
+            accepted => return accepted,
+        }
+        // The kernel says so whether or not anybody is waiting.
+        let at_once = tokio::time::timeout(Duration::ZERO, listener.accept());
+        if let Ok(accepted) = descriptors::with_spare(at_once).await? {
+            return accepted;
+        }
     }
 }
 
@@ -207,7 +221,7 @@ impl Service {
         let body = wire::read_body(&mut stream, request.body).map_err(bad_request);
         let mut out = Responder(BufWriter::new(stream));
         out.ping()?;
-        if matches!(request.command, Command::Step(Subrequest::Unmount)) {
+        if matches!(request.command, Command::Part(Subrequest::Unmount)) {
             return self
                 .stops
                 .send(Stop::Asked(out))

@@ -116,11 +116,6 @@ impl Space {
                     let mut freed = freed.lock();
                     freed.files += 1;
                     freed.bytes += node.cached_bytes();
-                } else {
-                    let path = self.store.state().tree().path(node.id);
-                    stayed
-                        .lock()
-                        .push(format!("{}: it is in use", shown(&path)));
                 }
             }
             Ok(true)

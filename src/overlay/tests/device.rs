@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -33,11 +34,11 @@ pub struct Device {
 }
 
 /// The test's time, as a laptop has it whose clock is wrong by so many seconds.
-struct OwnClock(Arc<ManualClock>, i64);
+struct OwnClock(Arc<ManualClock>, AtomicI64);
 
 impl Clock for OwnClock {
     fn now(&self) -> Time {
-        Time(self.0.now().0 + self.1 * 1_000_000_000)
+        Time(self.0.now().0 + self.1.load(Ordering::Relaxed) * 1_000_000_000)
     }
 
     fn elapsed(&self) -> Duration {
@@ -99,7 +100,7 @@ impl Device {
             overlay: Mutex::default(),
             devices: Mutex::default(),
             share,
-            own_clock: Arc::new(OwnClock(clock.clone(), seconds)),
+            own_clock: Arc::new(OwnClock(clock.clone(), seconds.into())),
             clock,
             dir: scratch_dir(),
             settings,
@@ -160,6 +161,10 @@ impl Device {
 
     pub fn pass(&self, seconds: u64) {
         self.clock.advance(Duration::from_secs(seconds));
+    }
+
+    pub fn set_clock_wrong_by(&self, seconds: i64) {
+        self.own_clock.1.store(seconds, Ordering::Relaxed);
     }
 
     /// Lets changes rest, and does what background threads would.

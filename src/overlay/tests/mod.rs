@@ -12,6 +12,7 @@ mod laptop;
 mod late;
 mod making_way;
 mod meetings;
+mod mistakes;
 mod model;
 mod moves;
 mod pairs;

@@ -18,6 +18,7 @@ pub struct Moment {
     pub is_snapshot: bool,
 }
 
+/// A snapshot may not be named like this. One that is named `tuesday` comes before the day.
 pub fn time_of(text: &str, now: Time) -> Result<Time, String> {
     history::parse_time(text, now, &jiff::tz::TimeZone::system())
 }
@@ -38,7 +39,8 @@ pub fn moment(store: &Store, path: &Path, when: &str) -> Result<Moment, Error> {
             is_snapshot: true,
         });
     }
-    let time = time_of(when, store.clock.now());
+    let zone = jiff::tz::TimeZone::system();
+    let time = history::parse_spoken_time(when, store.clock.now(), &zone);
     // Twelve digits can be a time as well as a version, and then they were copied from `log`.
     let least_digits = if time.is_ok() { 12 } else { 4 };
     let could_be_version =

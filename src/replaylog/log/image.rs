@@ -48,6 +48,12 @@ pub fn apply(
             }
             Item::Drop(id) => {
                 let old = tree.remove(id);
+                if old.as_deref().is_some_and(leaves_with_the_share) {
+                    notes.push(Note::RemovedOnShare {
+                        node: id,
+                        time: record.time,
+                    });
+                }
                 if old.as_deref().is_none_or(|old| look_of(old).is_some()) {
                     notes.push(Note::Look {
                         node: id,
@@ -75,6 +81,11 @@ pub fn apply(
         }
     }
     notes
+}
+
+/// What is deleted here becomes a tombstone first, unless the share never had it.
+fn leaves_with_the_share(node: &Node) -> bool {
+    node.place.is_some() && !node.local && (node.base.is_some() || node.removed_on_share)
 }
 
 /// A tombstone met in recovery, where what it was before is in a status file.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::cache::{FORMAT, Node, Place, newer_format};
 use crate::history::{Event, Version};
 use crate::remote::Memory;
-use crate::types::{Id, Name, Stamp, Time};
+use crate::types::{Bytes, Id, Name, Stamp, Time};
 
 /// Never part of UTF-8, so a search for the next frame cannot stop inside a record's JSON.
 const MARK: [u8; 2] = [0xf5, 0xfa];
@@ -109,6 +109,21 @@ pub struct MountMetadata {
     /// Only what somebody asks for crosses the link.
     pub paused: bool,
     pub boot: Boot,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub setback: Option<Setback>,
+    /// What the share lost before this time is no news.
+    pub losses_accepted: Time,
+}
+
+/// Many files that the share lost, or turned back, at once.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Setback {
+    /// All of them are at or below it.
+    pub path: Bytes,
+    /// The last moment at which the mount showed them as they were.
+    pub before: Time,
+    pub removed: u64,
+    pub older: u64,
 }
 
 /// The start of the machine that the cache was last mounted after.

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::time::Duration;
 
-use crate::cache::{Node, Problem, ProblemKind, Theirs};
+use crate::cache::{Node, Problem, ProblemKind};
 use crate::replaylog::log::record::Item;
 use crate::replaylog::store::state::{By, State};
 use crate::types::Id;
@@ -26,8 +26,12 @@ pub fn is_over_delete_limit(node: &Node) -> bool {
 }
 
 impl State {
-    /// Says whether a removal may start, and makes it a problem if not.
+    /// Says whether a removal may start. If not, it rests or becomes a problem.
     pub(super) fn may_remove(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
+        Ok(self.is_within_delete_limit(node, now)? && !self.rest_if_due(node.id, now)?)
+    }
+
+    fn is_within_delete_limit(&mut self, node: &Node, now: Duration) -> io::Result<bool> {
         let Some(most) = self.settings.max_deletes else {
             return Ok(true);
         };
@@ -103,32 +107,8 @@ impl State {
         Ok(())
     }
 
-    /// Gives up every deletion that has not begun. What was deleted shows again.
-    pub fn undo_deletions(&mut self) -> io::Result<()> {
-        let resting = |node: &&Node| {
-            node.place.is_none() && node.intent.is_none() && !self.is_running(node.id)
-        };
-        let mut ids: Vec<_> = self
-            .tree()
-            .pending()
-            .filter(resting)
-            .map(|it| (self.tree().lineage(it.id).count(), it.id))
-            .collect();
-        ids.sort_unstable_by(|one, other| other.cmp(one));
-        for (_, id) in ids {
-            let node = self.node(id)?;
-            if let Some(base) = node.base.clone()
-                && self.tree().claims_in(id).next().is_none()
-            {
-                let theirs = Theirs {
-                    kind: node.kind,
-                    target: node.target.clone(),
-                    base,
-                };
-                self.reappear(node, theirs, Vec::new())?;
-            }
-        }
+    /// The deletions that were over the limit have been taken back.
+    pub fn reset_delete_limit(&mut self) {
         self.delete_limit = DeleteLimit::default();
-        Ok(())
     }
 }

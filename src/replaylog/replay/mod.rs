@@ -4,6 +4,7 @@
 pub mod claims;
 mod copy_name;
 pub mod delete_limit;
+mod discard;
 pub mod executor;
 mod give_up;
 mod merge_command;
@@ -11,7 +12,9 @@ pub mod merging;
 pub mod observe;
 pub mod resolve;
 pub mod resolve_peer;
+pub mod rest;
 pub mod scheduler;
 pub mod steps;
 pub mod temporary;
+mod unmerge;
 mod update;

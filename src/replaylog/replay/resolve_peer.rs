@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::resolve::{Choice, Seen, refusal};
-use crate::cache::{Base, Conflict, Node, Place, Scratch};
+use crate::cache::{Base, Conflict, Node, Place, Reason, Scratch};
 use crate::history::Origin;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::store::Store;
@@ -68,7 +68,7 @@ impl Store {
             (_, Some(path)) => format!("both are kept; this device's version is {}", shown(path)),
             (Choice::Mine, _) => "settled for this device's version".into(),
             (Choice::Theirs, _) => {
-                "settled for the other device's version; this device's is in history".into()
+                "settled for the other side's version; this device's is in history".into()
             }
             _ => "settled by an edit".into(),
         };
@@ -96,9 +96,11 @@ impl Store {
         );
         node.version = Some(version.id);
         node.conflict = None;
-        // Their device may send its side before it learns of this.
-        node.superseded.push(theirs.content());
-        node.travelled = true;
+        if conflict.reason != Reason::MergeUndone {
+            // Their device may send its side before it learns of this.
+            node.superseded.push(theirs.content());
+            node.travelled = true;
+        }
         let mut items = vec![
             Item::Version(node.id, version),
             state.event_on("resolved", node.id, detail),

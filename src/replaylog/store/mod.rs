@@ -12,6 +12,7 @@ pub mod lose;
 pub mod namespace;
 pub mod open_files;
 pub mod readers;
+mod setback;
 pub mod state;
 mod upkeep;
 mod verify;

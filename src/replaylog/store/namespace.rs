@@ -1,6 +1,8 @@
 //! What the log adds up to: the nodes, and what is known of the cache as a whole. Anybody may read
 //! it, and every change but loading, unloading and times of use comes from a record.
 
+use rustc_hash::FxHashSet;
+
 use crate::cache::{Disk, Node, OpenDirs, Tree};
 use crate::history::Note;
 use crate::replaylog::log::image::{self, Before};
@@ -12,11 +14,18 @@ pub struct Namespace {
     open_dirs: OpenDirs,
     metadata: MountMetadata,
     totals: Totals,
+    /// The files that only this device has by rule, among those that have ever been loaded.
+    local_files: FxHashSet<Id>,
 }
 
 impl Namespace {
     pub fn new(tree: Tree, open_dirs: OpenDirs, metadata: MountMetadata, totals: Totals) -> Self {
         Self {
+            local_files: tree
+                .nodes()
+                .filter(|node| is_local_work(node))
+                .map(|node| node.id)
+                .collect(),
             tree,
             open_dirs,
             metadata,
@@ -40,6 +49,10 @@ impl Namespace {
         self.totals
     }
 
+    pub fn local_files(&self) -> usize {
+        self.local_files.len()
+    }
+
     pub(super) fn new_id(&mut self) -> Id {
         self.totals.next_id += 1;
         Id(self.totals.next_id - 1)
@@ -50,12 +63,22 @@ impl Namespace {
         self.totals = record.totals;
         let mut before = Vec::new();
         let notes = image::apply(&mut self.tree, &mut self.metadata, record, &mut before);
+        for (id, old) in &before {
+            if self.tree.get(*id).is_some_and(is_local_work) {
+                self.local_files.insert(*id);
+            } else if old.as_deref().is_some_and(is_local_work) {
+                self.local_files.remove(id);
+            }
+        }
         (notes, before)
     }
 
     /// Brings a node from a status file into memory.
     pub(super) fn load(&mut self, node: Node) {
         self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
+        if is_local_work(&node) {
+            self.local_files.insert(node.id);
+        }
         self.tree.put(node);
     }
 
@@ -70,4 +93,8 @@ impl Namespace {
     pub(super) fn set_used(&mut self, id: Id, time: Time) -> Option<Time> {
         self.tree.set_used(id, time)
     }
+}
+
+fn is_local_work(node: &Node) -> bool {
+    node.local && node.place.is_some() && node.is_edited()
 }

@@ -15,6 +15,7 @@ use crate::history::{Event, Note, Origin, Version};
 use crate::replaylog::log::journal::Journal;
 use crate::replaylog::log::record::{Item, MountMetadata, Totals};
 use crate::replaylog::replay::delete_limit::DeleteLimit;
+use crate::replaylog::replay::rest::Rest;
 use crate::replaylog::replay::scheduler::Scheduler;
 use crate::replaylog::settings::Settings;
 use crate::replaylog::signals::Signals;
@@ -43,6 +44,7 @@ pub struct State {
     pub(in crate::replaylog) namespace: Namespace,
     pub(in crate::replaylog) scheduler: Scheduler,
     pub(in crate::replaylog) delete_limit: DeleteLimit,
+    pub(in crate::replaylog) rest: Rest,
     pub open_files: OpenFiles,
     pub listings: ListingCache,
     pub readers: Readers,
@@ -73,6 +75,7 @@ impl State {
             namespace,
             scheduler: Scheduler::new(settings.delay, signals.clone()),
             delete_limit: DeleteLimit::default(),
+            rest: Rest::default(),
             open_files: OpenFiles::default(),
             listings: ListingCache::default(),
             readers: Readers::default(),
@@ -106,6 +109,11 @@ impl State {
 
     pub fn totals(&self) -> Totals {
         self.namespace.totals()
+    }
+
+    /// How many files exist only here by rule. It is complete once DIR has been searched.
+    pub fn local_files(&self) -> u64 {
+        self.namespace.local_files() as u64
     }
 
     pub fn now(&self) -> Time {
@@ -326,6 +334,13 @@ impl State {
         }
         if by == By::Program && self.settings.write_through {
             self.scheduler.recent.insert(id);
+        }
+        match (old.as_deref(), new) {
+            (Some(old), Some(new)) if old.place.is_some() && new.place.is_none() => {
+                self.rest.add(new, old.cached.is_some(), now);
+            }
+            (Some(old), None) if old.place.is_none() => self.rest.remove(id),
+            _ => {}
         }
         self.wake_pinning_and_eviction(id, old.as_deref());
         let Some(old) = old else { return };

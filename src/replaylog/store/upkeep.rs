@@ -78,6 +78,10 @@ impl Store {
 
     fn chores(&self, idle: bool) -> bool {
         let noted = self.report("cannot write history", self.flush_notes());
+        self.report(
+            "cannot count what the share has lost",
+            self.notice_setback(),
+        );
         if idle {
             self.state().trim_if_large();
         }
@@ -99,6 +103,7 @@ impl Store {
     pub fn flush_notes(&self) -> io::Result<()> {
         let mut notes = self.unapplied_notes.lock();
         notes.extend(self.state().journal.take_notes());
+        self.follow_clock(&notes);
         if notes.is_empty() {
             return Ok(());
         }
@@ -106,7 +111,22 @@ impl Store {
         self.durable.sync()?;
         self.apply_notes(&notes)?;
         *notes = Vec::new();
+        self.follow_clock(&notes);
         Ok(())
+    }
+
+    fn follow_clock(&self, coming: &[history::Notes]) {
+        let boot = self.state().metadata().boot.id.clone();
+        let present = history::Present {
+            now: self.clock.now(),
+            elapsed: self.clock.elapsed(),
+            coming,
+            boot: &boot,
+            is_confirmed: self.clock.is_confirmed(),
+        };
+        if let Err(error) = self.history.follow_clock(&present) {
+            tracing::debug!("cannot check history's dates: {error}");
+        }
     }
 
     fn apply_notes(&self, notes: &[history::Notes]) -> io::Result<()> {
@@ -122,6 +142,16 @@ impl Store {
             }
             other => Ok(other?),
         }
+    }
+
+    /// Whether all of DIR has been searched, after waiting up to `limit` for that.
+    pub fn has_scanned(&self, limit: Duration) -> bool {
+        if !self.has_threads() {
+            return self.scan().is_ok();
+        }
+        self.scanned
+            .try_lock_for(limit)
+            .is_some_and(|scanned| *scanned)
     }
 
     /// Takes up whatever changed in DIR while it was unmounted. Only the first call has anything to
