@@ -26,9 +26,10 @@ need() {
         exit 1
     fi
     echo "Installing:$missing" >&2
-    as_root apt-get update -qq
+    # Two scripts may run side by side, and apt does not wait for its turn.
+    as_root flock scripts/needs.sh apt-get update -qq
     # shellcheck disable=SC2086 # One word for each package.
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
+    as_root flock scripts/needs.sh env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
 }
 
 need_rust() {

@@ -94,6 +94,8 @@ def image() -> Path:
         copy = f'cp -r {shlex.quote(str(files))}/. "$1"'
         build = ["mmdebstrap", "--variant=apt", f"--include={','.join(PACKAGES)}", f"--essential-hook={copy}"]
         build += ['--aptopt=Acquire::Check-Valid-Until "false"', f"--customize-hook={copy}"]
+        build += [f"--dpkgopt=path-exclude=/usr/share/{unread}/*" for unread in ("doc", "man", "locale")]
+        build += ["--dpkgopt=force-unsafe-io"]
         build += [f'--customize-hook=chroot "$1" sh -ec {shlex.quote(SETUP)}', mirrors[0].split()[2], str(root)]
         subprocess.run([*build, *mirrors], check=True, stdout=sys.stderr)
         built.mkdir()
@@ -183,7 +185,9 @@ def main() -> int:
     parser.add_argument("command", nargs="*", help="with none, only builds the image")
     args = parser.parse_args()
     if not args.command:
-        print(image())
+        built = image()
+        accelerator(built)
+        print(built)
         return 0
     if not args.binary:
         parser.error("a command needs --binary")
