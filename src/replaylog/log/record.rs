@@ -110,7 +110,7 @@ pub struct MountMetadata {
     pub paused: bool,
     pub boot: Boot,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub setback: Option<Setback>,
+    pub setback: Option<Box<Setback>>,
     /// What the share lost before this time is no news.
     pub losses_accepted: Time,
 }

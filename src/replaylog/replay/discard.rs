@@ -275,8 +275,8 @@ impl State {
 
 /// Gives the node its base's attributes, and has it forget how it came to differ.
 fn take_on(node: &mut Node, base: Base) {
-    for name in node.touched.xattrs.to_vec() {
-        node.xattrs.remove(&name);
+    for name in node.touched.xattrs.iter() {
+        node.xattrs.remove(name);
     }
     node.touched = Touched::default();
     node.attrs.mode = base.mode;

@@ -31,7 +31,7 @@ impl Store {
             return Ok(());
         };
         let mut state = self.state();
-        let known = state.metadata().setback.as_ref();
+        let known = state.metadata().setback.as_deref();
         if known == Some(&setback) {
             return Ok(());
         }
@@ -44,7 +44,7 @@ impl Store {
             items.push(state.event("setback", setback.path.as_path(), detail));
         }
         items.push(Item::MountMetadata(MountMetadata {
-            setback: Some(setback),
+            setback: Some(Box::new(setback)),
             ..state.metadata().clone()
         }));
         state.commit(By::Us, items)?;
@@ -55,7 +55,7 @@ impl Store {
 impl State {
     /// The setback that the user should still hear of.
     pub fn setback(&self) -> Option<&Setback> {
-        let setback = self.metadata().setback.as_ref()?;
+        let setback = self.metadata().setback.as_deref()?;
         (setback.before.distance(self.now()) < SHOWN_FOR).then_some(setback)
     }
 
