@@ -31,6 +31,10 @@ pub struct Base {
     /// Somebody has appended to it, and may hold it open to go on.
     #[serde(default, skip_serializing_if = "is_default")]
     pub growing: bool,
+    /// It was taken for an append to the base before it. If it is `unsettled` too, that may rest on
+    /// samples.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub grown: bool,
     /// This device created the file.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own: bool,
@@ -62,6 +66,20 @@ impl Base {
             unsettled: stat.kind == Kind::File && stat.stamp.mtime.distance(now) < 2 * step,
             ..Self::bare(place, stat.stamp, (stat.mode, stat.uid, stat.gid))
         }
+    }
+
+    /// Whether it is the result of an append at `since`, and more are to be expected. A larger file
+    /// is given longer, so that reading it whole after each pause costs little on average.
+    pub fn is_growing(&self, since: Time, now: Time) -> bool {
+        const BYTES_A_SECOND: u64 = 16 << 10;
+        const LEAST_SECONDS: u64 = 60;
+        let pause = Duration::from_secs(LEAST_SECONDS.max(self.stamp.size / BYTES_A_SECOND));
+        self.grown && since.distance(now) < pause
+    }
+
+    /// Whether a cached copy, last changed at `since`, is fetched again though its stamp is the same.
+    pub fn is_to_be_read_again(&self, since: Time, now: Time) -> bool {
+        self.unsettled && !self.is_growing(since, now)
     }
 
     pub fn access(&self) -> (u32, u32, u32) {
@@ -97,6 +115,7 @@ impl Base {
             unconfirmed: None,
             unsettled: false,
             growing: false,
+            grown: false,
             own: false,
             contested: false,
             guessed: false,

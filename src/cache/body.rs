@@ -33,6 +33,10 @@ struct Gate {
     marks: u64,
     written: Duration,
     views: Vec<Weak<Mutex<Undo>>>,
+    /// A program that has it open has cut or overwritten it, so not every state of it is whole.
+    rewritten: bool,
+    /// Its stamp at the last `fsync`, unless a write has come to us since.
+    synced: Option<Stamp>,
 }
 
 impl Body {
@@ -49,6 +53,7 @@ impl Body {
             return None;
         }
         gate.written = now;
+        gate.synced = None;
         gate.views.retain(|view| view.strong_count() > 0);
         for undo in gate.views.iter().filter_map(Weak::upgrade) {
             if let Err(error) = undo.lock().save(&self.file, &range) {
@@ -82,6 +87,35 @@ impl Body {
     pub fn unmark(&self) -> io::Result<std::fs::Metadata> {
         self.gate.lock().marked = false;
         self.file.metadata()
+    }
+
+    pub fn begin_rewrite(&self) {
+        let mut gate = self.gate.lock();
+        gate.rewritten = true;
+        gate.synced = None;
+    }
+
+    /// Returns whether it was being rewritten.
+    pub fn end_rewrite(&self) -> bool {
+        std::mem::take(&mut self.gate.lock().rewritten)
+    }
+
+    pub fn is_rewritten(&self) -> bool {
+        self.gate.lock().rewritten
+    }
+
+    /// A program has asked for the file to be synced as it is now. Returns its stamp.
+    pub fn note_fsync(&self) -> io::Result<Stamp> {
+        let mut gate = self.gate.lock();
+        let stamp = self.stamp()?;
+        gate.synced = Some(stamp);
+        Ok(stamp)
+    }
+
+    /// Whether it is being rewritten, and is not as its last `fsync` left it.
+    pub fn is_half_saved(&self) -> bool {
+        let gate = self.gate.lock();
+        gate.rewritten && (gate.synced.is_none() || gate.synced != self.stamp().ok())
     }
 
     pub fn written(&self) -> Duration {

@@ -23,6 +23,7 @@ impl Overlay {
     pub fn make_versions(&self) -> io::Result<()> {
         self.store.scan()?;
         self.collect_writes();
+        self.state().close_versions(true)?;
         let ids: Vec<Id> = self
             .state()
             .tree()

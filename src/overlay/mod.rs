@@ -2,6 +2,7 @@
 
 mod fetch;
 mod flush;
+mod follow;
 mod fuse;
 mod link;
 mod offline;
@@ -96,6 +97,7 @@ impl Overlay {
         self.spawn(|overlay| overlay.pins.tend());
         self.spawn(|overlay| overlay.space.tend());
         self.spawn(Self::tend_writes);
+        self.spawn(Self::tend_followers);
     }
 
     /// Takes the tree's lock.
@@ -108,6 +110,8 @@ impl Overlay {
             format!("cannot save the state: {error}; the next mount recovers what the log holds")
         };
         self.look_for_writes(true);
+        // Without this record, history only lacks the end of a file that was growing.
+        let _ = self.state().close_versions(true);
         self.engine
             .stop()
             .map_err(|error| Error::Failed(failed(error)))

@@ -1,5 +1,6 @@
 //! What the rooms above give to the share and get from it.
 
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 use std::{fmt, io};
@@ -138,6 +139,12 @@ pub struct Fetched {
     pub stat: Stat,
     /// `user.*` only, at most 64 KiB, and only when reading from offset 0.
     pub xattrs: Xattrs,
+}
+
+/// The part of `range` that a file of this size has.
+pub fn within(range: &Range<u64>, size: u64) -> Range<u64> {
+    let end = range.end.min(size);
+    range.start.min(end)..end
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

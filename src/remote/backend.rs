@@ -134,6 +134,10 @@ pub enum Request {
         path: Bytes,
         range: Range<u64>,
     },
+    ReadGrowing {
+        path: Bytes,
+        ranges: Vec<Range<u64>>,
+    },
     /// Fails as opening the file to write would.
     MayWrite {
         path: Bytes,
@@ -194,6 +198,7 @@ impl Request {
             Self::Stat { path }
             | Self::List { path }
             | Self::Read { path, .. }
+            | Self::ReadGrowing { path, .. }
             | Self::MayWrite { path }
             | Self::Volume { path }
             | Self::Write { path, .. }
@@ -237,6 +242,7 @@ impl Request {
             Self::Stat { .. }
                 | Self::List { .. }
                 | Self::Read { .. }
+                | Self::ReadGrowing { .. }
                 | Self::MayWrite { .. }
                 | Self::Volume { .. }
         )

@@ -48,13 +48,29 @@ impl Remote {
         range: Range<u64>,
         sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
     ) -> Result<Option<Fetched>, Error> {
-        match self.call(
-            Request::Read {
-                path: path.into(),
-                range,
-            },
-            Stream::Sink(sink),
-        )? {
+        let path = path.into();
+        self.fetch(Request::Read { path, range }, sink)
+    }
+
+    /// As `read`, for several ranges of a file that may be appended to meanwhile. They are cut to
+    /// the size that is returned, which the file had before.
+    pub fn read_growing(
+        &self,
+        path: &Path,
+        ranges: &[Range<u64>],
+        sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
+    ) -> Result<Option<Fetched>, Error> {
+        let path = path.into();
+        let ranges = ranges.to_vec();
+        self.fetch(Request::ReadGrowing { path, ranges }, sink)
+    }
+
+    fn fetch(
+        &self,
+        request: Request,
+        sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
+    ) -> Result<Option<Fetched>, Error> {
+        match self.call(request, Stream::Sink(sink))? {
             Reply::Absent { .. } => Ok(None),
             Reply::Fetched(fetched) => Ok(Some(fetched)),
             _ => Err(Error::Unreachable),

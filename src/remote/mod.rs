@@ -23,6 +23,7 @@ mod worker;
 
 pub use api::{
     Applied, Birth, Error, Fetched, Likeness, Link, Listener, Meta, Open, Settings, Stat, Upload,
+    within,
 };
 pub use backend::Backend;
 pub use guard::{Act, Expected, Guard};

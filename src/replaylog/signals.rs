@@ -22,6 +22,8 @@ pub struct Signals {
     pub growing: Notifier,
     /// A file can be written without our knowing, and has to be looked at from time to time.
     pub watching: Notifier,
+    /// A file has been opened for reading, or has grown on the share.
+    pub following: Notifier,
     stopped: AtomicBool,
     #[cfg(test)]
     pub(super) crash_in: std::sync::atomic::AtomicU64,
@@ -42,6 +44,7 @@ impl Signals {
             &self.pinning,
             &self.growing,
             &self.watching,
+            &self.following,
         ] {
             notifier.notify();
         }

@@ -22,6 +22,8 @@ pub enum Job {
     List(Id),
     Name(Place),
     Whole(Id),
+    /// Ask about one file, and keep what is here of it if it has only grown.
+    Follow(Id),
     /// From and to.
     Range(Id, u64, u64),
 }

@@ -1,27 +1,33 @@
 //! Getting listings and whole files from the share into the cache.
 
 pub mod jobs;
+mod longer;
 pub mod nearby;
 pub mod pins;
 pub mod prefetch;
 pub mod ranges;
 pub mod renew;
 pub mod retention;
+mod samples;
 pub mod space;
+mod tail;
 pub mod trees;
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use nix::errno::Errno;
+use parking_lot::Mutex;
 
 use self::jobs::{Job, Jobs, Priority, Slot, Ticket};
 use self::nearby::NearbySource;
 use self::prefetch::Prefetches;
 use self::space::Space;
+use self::tail::{Hashers, may_be_log};
 use super::ops::wait::errno_of;
 use crate::cache::{Base, Node, Scratch};
 use crate::history::Origin;
@@ -34,6 +40,8 @@ use crate::types::{Hash, Id, Kind, Xattrs};
 /// Larger files are fetched by range.
 pub const WHOLE_LIMIT: u64 = 4 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
+/// The time that a colleague is given to finish a save which a fetch has run into.
+const SAVE_PAUSE: Duration = Duration::from_millis(200);
 
 /// A whole file, as the share had it.
 pub struct Arrived {
@@ -41,6 +49,13 @@ pub struct Arrived {
     pub hash: Hash,
     pub base: Base,
     pub xattrs: Xattrs,
+}
+
+/// Who may be at work on the share's file while it is read.
+#[derive(Clone, Copy, PartialEq)]
+enum Writer {
+    None,
+    Appending,
 }
 
 pub struct Fetcher {
@@ -53,6 +68,9 @@ pub struct Fetcher {
     pub(super) jobs: Jobs,
     prefetches: Prefetches,
     nearby: OnceLock<Weak<dyn NearbySource>>,
+    hashers: Hashers,
+    /// Held while all the ranges of a file are compared, and taken before the tree's lock.
+    proving: Mutex<()>,
 }
 
 impl Fetcher {
@@ -67,6 +85,8 @@ impl Fetcher {
             jobs: Jobs::default(),
             prefetches: Prefetches::default(),
             nearby: OnceLock::new(),
+            hashers: Hashers::default(),
+            proving: Mutex::default(),
         })
     }
 
@@ -75,6 +95,7 @@ impl Fetcher {
             Job::List(dir) => self.lister.refresh(*dir),
             Job::Name(place) => self.lister.refresh_name(place),
             Job::Whole(id) => self.fetch_whole(slot, *id),
+            Job::Follow(id) => self.follow(slot, *id),
             Job::Range(id, from, to) => self.fetch_range(slot, *id, *from, *to),
         });
         let mut state = self.store.state();
@@ -84,17 +105,27 @@ impl Fetcher {
             Job::Whole(id) if !matches!(result, Err(Fault::Unreachable)) => {
                 state.listings.outdated.remove(id);
             }
+            // A cached file stays outdated until it is fetched.
+            Job::Follow(id)
+                if !matches!(result, Err(Fault::Unreachable))
+                    && state.tree().get(*id).is_none_or(|it| it.cached.is_none()) =>
+            {
+                state.listings.outdated.remove(id);
+            }
             _ => {}
         }
         if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
             self.prefetch(&mut state);
         }
         for id in state.listings.take_newly_outdated() {
-            self.want_sized(
-                Job::Whole(id),
-                Priority::Background,
-                state.tree().get(id).map_or(0, |node| node.attrs.size),
-            );
+            match state.tree().get(id) {
+                Some(node) if state.listings.outdated.contains(&id) => {
+                    self.want_sized(renewal_of(node), Priority::Background, node.attrs.size);
+                }
+                _ => {
+                    state.listings.outdated.remove(&id);
+                }
+            }
         }
         match result {
             // It was held back just as somebody came to want it, and their next try finds it gone
@@ -114,7 +145,7 @@ impl Fetcher {
             .iter()
             .filter_map(|id| state.tree().get(*id));
         nodes
-            .map(|node| self.want_sized(Job::Whole(node.id), priority, node.attrs.size))
+            .map(|node| self.want_sized(renewal_of(node), priority, node.attrs.size))
             .collect()
     }
 
@@ -166,6 +197,16 @@ impl Fetcher {
     }
 
     fn fetch_whole(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
+        let state = self.store.state();
+        let is_partial = state
+            .tree()
+            .get(id)
+            .is_some_and(|node| !node.ranges.is_empty());
+        let is_behind = is_partial && state.listings.outdated.contains(&id);
+        drop(state);
+        if is_behind {
+            self.follow(slot, id)?;
+        }
         let Some(lease) = self.lister.lease_path(id)? else {
             return self.is_missing(id);
         };
@@ -184,49 +225,95 @@ impl Fetcher {
             }
             state.ready_to_grow()?;
         }
+        if lease.node.cached.is_some() && self.fetch_tail(slot, &lease, base)? {
+            return Ok(());
+        }
         if let Some(arrived) = self.fetch_near(&lease, base)? {
-            return self.take_in(&lease, arrived);
+            return self.take_whole(&lease, arrived);
         }
         if lease.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
-            return self.complete(slot, &lease);
+            return self.complete(slot, id);
         }
         if base.stamp.size > WHOLE_LIMIT
-            && let Some(stat) = self
-                .remote
-                .stat(&lease.path)?
-                .filter(|stat| stat.kind == Kind::File)
+            && let Some(parts) = self.read_parts(&lease, &[])?
         {
-            return self.renew(slot, &lease, base, &stat);
+            return self.renew(slot, &lease, base, &parts.stat);
         }
-        self.fetch_at_once(slot, &lease, base)
+        self.fetch_small(slot, &lease, base)
     }
 
-    fn fetch_at_once(&self, slot: &Slot, lease: &PathLease, base: &Base) -> Result<(), Fault> {
+    /// Somebody who writes while it is read may be saving it, which ends soon, or appending to it,
+    /// which need not.
+    fn fetch_small(&self, slot: &Slot, lease: &PathLease, base: &Base) -> Result<(), Fault> {
+        let tries = if self.store.state().is_growing(&lease.node) {
+            [Writer::Appending, Writer::None]
+        } else {
+            [Writer::None, Writer::Appending]
+        };
+        for tolerated in tries {
+            match self.fetch_at_once(slot, lease, base, tolerated) {
+                Ok(Some(arrived)) if tolerated == Writer::None || may_be_log(lease, &arrived)? => {
+                    return self.take_whole(lease, arrived);
+                }
+                Ok(Some(_)) => {}
+                Ok(None) => return self.is_missing(lease.node.id),
+                Err(Fault::Replan) => self.store.clock.sleep(SAVE_PAUSE),
+                Err(fault) => return Err(fault),
+            }
+        }
+        Err(Fault::Replan)
+    }
+
+    fn fetch_at_once(
+        &self,
+        slot: &Slot,
+        lease: &PathLease,
+        base: &Base,
+        tolerated: Writer,
+    ) -> Result<Option<Arrived>, Fault> {
         let _awaited = self.admit(slot, base.stamp.size)?;
         let content = self.store.scratch()?;
         let mut hasher = blake3::Hasher::new();
-        let fetched = self.remote.read(&lease.path, 0..u64::MAX, &mut |bytes| {
+        let mut sink = |bytes: &[u8]| {
             write_sparsely(&content.file, bytes, hasher.count())?;
             hasher.update(bytes);
             self.count_fetched(bytes.len() as u64);
             Ok(())
-        })?;
+        };
+        let all = 0..u64::MAX;
+        let fetched = match tolerated {
+            Writer::None => self.remote.read(&lease.path, all, &mut sink)?,
+            Writer::Appending => self.remote.read_growing(&lease.path, &[all], &mut sink)?,
+        };
         let Some(fetched) = fetched else {
-            return self.is_missing(lease.node.id);
+            return Ok(None);
         };
         if content.file.metadata()?.len() != hasher.count() {
             content.file.set_len(hasher.count())?;
         }
         let base = Base::new(base.place.clone(), &fetched.stat, lease.began);
-        self.take_in(
-            lease,
-            Arrived {
-                content,
-                hash: hasher.finalize().into(),
-                base,
-                xattrs: fetched.xattrs,
-            },
-        )
+        Ok(Some(Arrived {
+            content,
+            hash: hasher.finalize().into(),
+            base,
+            xattrs: fetched.xattrs,
+        }))
+    }
+
+    /// A large file that was fetched in pieces to `path`, under a name of its own.
+    fn assembled(&self, path: &Path, base: Base) -> io::Result<Arrived> {
+        let content = Scratch::link(path, &self.store.home.scratch())?;
+        // Its size may have been set first, so after a loss of power nothing else would tell that
+        // blocks are missing.
+        content.sync()?;
+        let mut hasher = blake3::Hasher::new();
+        hasher.update_reader(&content.file)?;
+        Ok(Arrived {
+            content,
+            hash: hasher.finalize().into(),
+            base,
+            xattrs: Xattrs::new(),
+        })
     }
 
     /// The version that the share shows, from the `peer=` carrier.
@@ -339,6 +426,7 @@ impl Fetcher {
         base.hash = Some(hash);
         base.version = old.version;
         base.own = old.own && same;
+        base.grown |= old.grown && same;
         if !same || old.hash.is_none() {
             let parent = if same { None } else { node.version };
             let mut version = state.version(Some(hash), base.stamp, Origin::Share, &[parent]);
@@ -348,6 +436,10 @@ impl Fetcher {
             base.version = Some(version.id);
             node.version = Some(version.id);
             items.push(Item::Version(id, version));
+        }
+        if base.grown && node.cached.is_none() {
+            // The pause before it is read again is counted from here.
+            node.attrs.ctime = self.store.clock.now();
         }
         let only_time_changed = old.stamp != base.stamp && !node.touched.mtime;
         if !same || only_time_changed {
@@ -370,6 +462,15 @@ impl Fetcher {
         state.replace(node, content, hash, items)?;
         state.drop_second_copy(ino);
         Ok(())
+    }
+}
+
+/// The job for a file that has changed on the share.
+fn renewal_of(node: &Node) -> Job {
+    if node.ranges.is_empty() {
+        Job::Whole(node.id)
+    } else {
+        Job::Follow(node.id)
     }
 }
 

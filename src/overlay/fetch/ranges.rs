@@ -1,19 +1,20 @@
 //! Large files, fetched as they are read.
 
 use std::fs::File;
-use std::io::Write;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use nix::errno::Errno;
+use parking_lot::MutexGuard;
 
 use super::Fetcher;
 use super::jobs::{Job, Priority, Slot};
-use super::{Arrived, write_sparsely};
-use crate::cache::{Base, Node, Scratch};
+use super::longer::drop_ranges;
+use super::{WHOLE_LIMIT, write_sparsely};
+use crate::cache::{Base, Node};
 use crate::overlay::ops::wait::{Halt, Op};
-use crate::replaylog::{By, Fault, Inode, PathLease};
-use crate::types::{Id, Xattrs};
+use crate::replaylog::{By, Fault, Inode, PathLease, State};
+use crate::types::Id;
 
 const LEAST_BLOCK: u64 = 128 << 10;
 /// Blocks grow with the file, so that its list of ranges stays short.
@@ -180,145 +181,175 @@ impl Fetcher {
             }
             _ => None,
         };
-        let _awaited = if near.is_none() {
+        let awaited = if near.is_none() {
             self.admit(slot, to - from)?
         } else {
             None
         };
-        let file = {
-            let mut state = self.store.state();
-            state.ready_to_grow()?;
-            if state
-                .tree()
-                .get(id)
-                .is_none_or(|node| node.cached.is_some() || node.base != lease.node.base)
-            {
-                return Err(Fault::Replan);
-            }
-            File::options()
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .mode(0o600)
-                .open(self.store.home.partial_file(id))?
-        };
-        // Nothing of another version may get among the ranges that readers are being given.
+        let file = self.open_partial(&mut self.store.state(), id, old)?;
+        let range = from..to;
         let (bytes, seen) = match near {
             Some(bytes) => (bytes, old.clone()),
             None => {
-                let mut bytes = Vec::with_capacity((to - from) as usize);
-                let fetched = self
-                    .remote
-                    .read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
-                let Some(fetched) = fetched else {
+                let Some(mut parts) = self.read_parts(&lease, std::slice::from_ref(&range))? else {
                     return self.is_missing(id);
                 };
-                (
-                    bytes,
-                    Base::new(old.place.clone(), &fetched.stat, lease.began),
-                )
+                let seen = Base::new(old.place.clone(), &parts.stat, lease.began);
+                (parts.bytes.remove(0), seen)
             }
         };
-        let valid = seen.stamp == old.stamp && lease.holds(&self.store.state());
-        if valid {
-            write_sparsely(&file, &bytes, from)?;
-            file.set_len(old.stamp.size)?;
-        }
-        self.record_range(&lease, old, seen, &file, from..to)
+        drop(awaited);
+        // Nothing of another version may get among the ranges that readers are being given.
+        let Some(file) = self.file_for(slot, &lease, file, &seen)? else {
+            return Ok(());
+        };
+        write_sparsely(&file, &bytes, from)?;
+        self.record_range(&lease, &seen, &file, range)
     }
 
-    /// Gives readers a range that has been written to `file`, unless the share showed another
-    /// version than `old`.
+    /// The file that holds a node's ranges, as long as the node has this base.
+    fn open_partial(&self, state: &mut State, id: Id, base: &Base) -> Result<File, Fault> {
+        state.ready_to_grow()?;
+        let node = state.node(id)?;
+        let is_as_leased = node
+            .base
+            .is_some_and(|now| now.stamp == base.stamp && now.place == base.place);
+        if node.cached.is_some() || !is_as_leased {
+            return Err(Fault::Replan);
+        }
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(self.store.home.partial_file(id))?;
+        if file.metadata()?.len() != base.stamp.size {
+            file.set_len(base.stamp.size)?;
+        }
+        Ok(file)
+    }
+
+    /// The node, if `file` still holds its ranges. `None` if it is whole by now.
+    fn still_partial(
+        &self,
+        state: &State,
+        lease: &PathLease,
+        file: &File,
+    ) -> Result<Option<Node>, Fault> {
+        let node = state.node(lease.node.id)?;
+        if node.cached.is_some() {
+            return Ok(None);
+        }
+        // Any change of the base but growth removes the file.
+        let inode = file.metadata()?.ino();
+        let named = std::fs::metadata(self.store.home.partial_file(node.id));
+        if named.is_ok_and(|named| named.ino() == inode) && lease.holds(state) {
+            Ok(Some(node))
+        } else {
+            Err(Fault::Replan)
+        }
+    }
+
+    /// Where a range belongs that was read from the share as `seen`. If the file has only grown, that
+    /// is with the others, and its base stays: readers get the length that they were promised.
+    fn file_for(
+        &self,
+        slot: &Slot,
+        lease: &PathLease,
+        file: File,
+        seen: &Base,
+    ) -> Result<Option<File>, Fault> {
+        let old = lease.node.base.as_ref().ok_or(Fault::Replan)?.stamp;
+        let is_longer = seen.stamp.size > old.size;
+        let mut state = self.store.state();
+        let Some(mut node) = self.still_partial(&state, lease, &file)? else {
+            return Ok(None);
+        };
+        if seen.stamp == old {
+            return Ok(Some(file));
+        }
+        let is_first = node.ranges.is_empty();
+        if is_longer && !is_first {
+            if MutexGuard::unlocked(&mut state, || self.are_ranges_unchanged(slot, lease))? {
+                return Ok(self.still_partial(&state, lease, &file)?.map(|_| file));
+            }
+            let Some(now) = self.still_partial(&state, lease, &file)? else {
+                return Ok(None);
+            };
+            node = now;
+        }
+        drop_ranges(&mut state, node, seen.clone())?;
+        // A busy file would have another stamp again at the next try.
+        if is_longer && is_first {
+            self.open_partial(&mut state, lease.node.id, seen).map(Some)
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Gives readers a range that has been written to `file`.
     fn record_range(
         &self,
         lease: &PathLease,
-        old: &Base,
-        seen: Base,
+        seen: &Base,
         file: &File,
         range: Range<u64>,
     ) -> Result<(), Fault> {
-        let id = lease.node.id;
         let mut state = self.store.state();
-        let mut node = state.node(id)?;
-        if node.cached.is_some() {
+        let Some(mut node) = self.still_partial(&state, lease, file)? else {
             return Ok(());
-        }
-        let same = node.base.as_ref().is_some_and(|now| now.stamp == old.stamp)
-            && file.metadata()?.nlink() > 0;
-        if !same || !lease.holds(&state) {
-            return Err(Fault::Replan);
-        }
-        if seen.stamp != old.stamp {
-            // A tombstone's base is what its removal will check against, so it must not move.
-            let admitted =
-                node.place.is_some() && state.admit_database_change(&old.place, seen.stamp.size)?;
-            return if admitted {
-                Ok(state.outdate(node, seen)?)
-            } else {
-                Err(Fault::Refused(Errno::ESTALE))
-            };
-        }
+        };
         self.count_fetched(range.end - range.start);
         add(&mut node.ranges, range.start, range.end);
-        if seen.unsettled
-            && let Some(base) = &mut node.base
+        if let Some(base) = &mut node.base
+            && (seen.unsettled || seen.stamp != base.stamp)
         {
             base.unsettled = true;
         }
-        if node.place.is_some() && node.cached_bytes() > old.stamp.size / 4 * 3 {
-            self.want_sized(Job::Whole(id), Priority::Background, old.stamp.size);
+        let size = node.attrs.size;
+        if node.place.is_some() && node.cached_bytes() > size / 4 * 3 {
+            self.want_sized(Job::Whole(node.id), Priority::Background, size);
         }
         Ok(state.put(By::Us, node)?)
     }
 
     /// Fetches what a large file still lacks, and makes it a whole one.
-    pub(super) fn complete(&self, slot: &Slot, lease: &PathLease) -> Result<(), Fault> {
-        let id = lease.node.id;
-        let stamp = |node: &Node| node.base.as_ref().map(|base| base.stamp);
-        let base = loop {
+    pub(super) fn complete(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
+        let mut fetched = None;
+        loop {
             let node = self.store.state().node(id)?;
             if node.cached.is_some() || node.place.is_none() {
                 return Ok(());
             }
-            if stamp(&node) != stamp(&lease.node) {
+            // It may grow meanwhile, but another version starts from nothing.
+            if fetched >= Some(node.cached_bytes()) {
                 return Err(Fault::Replan);
             }
-            let base = node.base.clone().ok_or(Fault::Replan)?;
+            fetched = Some(node.cached_bytes());
+            let size = node.base.as_ref().ok_or(Fault::Replan)?.stamp.size;
             let mut covered = [node.ranges.to_vec(), self.ranges_wanted(id)].concat();
             covered.sort_unstable();
             // What a reader has asked for is left to last, by when it has usually come.
-            let missing = gaps(&covered, 0, base.stamp.size)
+            let missing = gaps(&covered, 0, size)
                 .into_iter()
-                .chain(gaps(&node.ranges, 0, base.stamp.size))
+                .chain(gaps(&node.ranges, 0, size))
                 .next();
             match missing {
+                _ if size <= WHOLE_LIMIT => return Err(Fault::Replan),
                 Some((from, to)) => {
                     self.fetch_range(slot, id, from, to.min(from + self.piece()))?
                 }
-                None => break base,
+                None => break,
             }
-        };
+        }
+        let lease = self.lister.lease_path(id)?.ok_or(Fault::Replan)?;
+        let base = lease.node.base.clone().ok_or(Fault::Replan)?;
+        if *lease.node.ranges != [(0, base.stamp.size)] {
+            return Err(Fault::Replan);
+        }
         // The ranges stay readable under their own name until the node has none.
-        let content = Scratch::link(
-            &self.store.home.partial_file(id),
-            &self.store.home.scratch(),
-        )?;
-        // Its size was set first, so after a loss of power nothing else would tell that blocks are
-        // missing.
-        content.sync()?;
-        let hash = blake3::Hasher::new()
-            .update_reader(&content.file)?
-            .finalize()
-            .into();
-        self.take_in(
-            lease,
-            Arrived {
-                content,
-                hash,
-                base,
-                xattrs: Xattrs::new(),
-            },
-        )
+        let arrived = self.assembled(&self.store.home.partial_file(id), base)?;
+        self.take_in(&lease, arrived)
     }
 }
 

@@ -2,16 +2,14 @@
 //! broken link.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
 use super::Fetcher;
 use super::jobs::Slot;
-use super::{Arrived, write_sparsely};
-use crate::cache::{Base, Scratch};
+use super::{samples, write_sparsely};
+use crate::cache::Base;
 use crate::remote::Stat;
 use crate::replaylog::{Fault, PathLease};
-use crate::types::Xattrs;
 
 impl Fetcher {
     pub(in crate::overlay) fn renew(
@@ -38,8 +36,9 @@ impl Fetcher {
                 fs::remove_file(other.path())?;
             }
         }
-        let base = Base::new(old.place.clone(), stat, lease.began);
+        let mut base = Base::new(old.place.clone(), stat, lease.began);
         let file = File::options()
+            .read(true)
             .write(true)
             .create(true)
             .truncate(base.unsettled)
@@ -51,35 +50,57 @@ impl Fetcher {
                 break;
             }
             let to = stamp.size.min(from + self.piece());
-            let mut bytes = Vec::new();
-            let _awaited = self.admit(slot, to - from)?;
-            let fetched = self
-                .remote
-                .read(&lease.path, from..to, &mut |piece| bytes.write_all(piece))?;
-            if fetched.is_none_or(|fetched| fetched.stat.stamp != stamp)
-                || !lease.holds(&self.store.state())
-            {
+            let awaited = self.admit(slot, to - from)?;
+            let piece = from..to;
+            let parts = self.read_parts(lease, &[piece])?.ok_or(Fault::Replan)?;
+            drop(awaited);
+            if parts.stat.stamp != stamp {
+                let is_longer = parts.stat.stamp.size > stamp.size;
+                let may_grow = is_longer && (base.grown || self.is_log(lease, old)?);
+                if !may_grow || !self.still_begins_with(slot, lease, &file)? {
+                    return Err(Fault::Replan);
+                }
+                base.unsettled = true;
+                base.grown = true;
+            }
+            if !lease.holds(&self.store.state()) {
                 return Err(Fault::Replan);
             }
-            write_sparsely(&file, &bytes, from)?;
+            write_sparsely(&file, &parts.bytes[0], from)?;
             file.set_len(to)?;
             self.count_fetched(to - from);
         }
-        let content = Scratch::link(&path, &self.store.home.scratch())?;
+        let arrived = self.assembled(&path, base)?;
         fs::remove_file(path)?;
-        content.sync()?;
-        let hash = blake3::Hasher::new()
-            .update_reader(&content.file)?
-            .finalize()
-            .into();
-        self.take_in(
-            lease,
-            Arrived {
-                content,
-                hash,
-                base,
-                xattrs: Xattrs::new(),
-            },
-        )
+        self.take_whole(lease, arrived)
+    }
+
+    /// Whether the share's file, which is still being written, is a text or goes on from the cached
+    /// one. Half a film must not take the place of a whole one.
+    fn is_log(&self, lease: &PathLease, old: &Base) -> Result<bool, Fault> {
+        let Some(cached) = self.view_of(lease, old)? else {
+            return Ok(false);
+        };
+        let ranges = self.sample(&[(0, cached.size)]);
+        let parts = self.read_parts(lease, &ranges)?.ok_or(Fault::Replan)?;
+        let is_text = parts
+            .bytes
+            .first()
+            .is_some_and(|head| samples::is_text(head));
+        Ok(is_text || parts.agree(&ranges, |bytes, at| cached.read_exact_at(bytes, at))?)
+    }
+
+    /// Whether the share's file still begins with what is here of its new version.
+    fn still_begins_with(
+        &self,
+        slot: &Slot,
+        lease: &PathLease,
+        here: &File,
+    ) -> Result<bool, Fault> {
+        match here.metadata()?.len() {
+            0 => Ok(true),
+            _ if self.store.settings.verify_always => Ok(false),
+            length => self.still_has(slot, lease, here, &self.sample(&[(0, length)])),
+        }
     }
 }

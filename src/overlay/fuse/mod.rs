@@ -30,7 +30,7 @@ use super::ops::lookup::NAME_LIMIT;
 use super::ops::names::{Maker, Renaming};
 use super::ops::wait::{Halt, Op, Turn};
 use crate::cache::Place;
-use crate::types::{Id, Name};
+use crate::types::{Id, Kind, Name};
 
 const THREADS: usize = 4;
 
@@ -155,7 +155,11 @@ impl Filesystem for Adapter {
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pace.turn();
         self.run(request, reply, move |overlay, turn| {
-            overlay.getattr(turn, Id(ino.0))
+            let entry = overlay.getattr(turn, Id(ino.0))?;
+            if entry.kind == Kind::File {
+                overlay.note_getattr(entry.ino);
+            }
+            Ok(entry)
         });
     }
 
@@ -422,7 +426,7 @@ impl Filesystem for Adapter {
                 self.overlay
                     .spawn(move |overlay| Self::now(reply, overlay.fsync(fh.0).map(|()| written)));
             }
-            Err(Halt::Wait(..)) => {
+            Err(Halt::Wait(..) | Halt::Pause) => {
                 let data = data.to_vec();
                 self.run(request, reply, move |overlay, _| {
                     write(overlay, fh.0, offset, &data, unprivileged)

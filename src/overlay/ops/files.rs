@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::lookup::node_of;
 use super::passthrough::Way;
-use super::wait::{Op, Turn};
+use super::wait::{Halt, Op, Turn};
 use crate::cache::{Node, Process};
 use crate::overlay::Overlay;
 use crate::overlay::fetch::WHOLE_LIMIT;
@@ -29,6 +29,7 @@ pub enum Handle {
     File {
         inode: Arc<Inode>,
         writer: bool,
+        appends: bool,
         runs: bool,
         way: Way,
         streak: Mutex<Streak>,
@@ -85,6 +86,29 @@ impl Handles {
         }
     }
 
+    pub fn newest(&self) -> u64 {
+        self.last.load(Ordering::Relaxed)
+    }
+
+    /// The inodes that are read through handles up to `newest`, and whether each is passed through.
+    pub fn readers(&self, newest: u64) -> Vec<(Id, bool)> {
+        let mut readers = Vec::new();
+        for (number, handle) in self.open.read().iter() {
+            if let Handle::File {
+                inode,
+                writer: false,
+                runs: false,
+                way,
+                ..
+            } = &**handle
+                && *number <= newest
+            {
+                readers.push((inode.ino, *way == Way::Reading));
+            }
+        }
+        readers
+    }
+
     fn is_running(&self, ino: Id) -> bool {
         let runs = |handle: &Arc<Handle>| matches!(&**handle, Handle::File { inode, runs: true, .. } if inode.ino == ino);
         self.open.read().values().any(runs)
@@ -134,6 +158,9 @@ impl Overlay {
         if truncates && flags & libc::O_ACCMODE == libc::O_RDONLY && self.handles.is_running(ino) {
             return Err(Errno::ETXTBSY.into());
         }
+        if truncates && state.must_pause(ino) {
+            return Err(Halt::Pause);
+        }
         let inode = self.attach(&mut state, turn, ino, writer, truncates)?;
         if truncates {
             let cut = MutexGuard::unlocked(&mut state, || {
@@ -149,6 +176,9 @@ impl Overlay {
             self.open_to_read(&mut state, ino, &mut opened, process);
         }
         drop(state);
+        if !writer {
+            self.store.signals.following.notify();
+        }
         if let Some((inode, way)) = &opened.passed
             && let Err(halt) = self.allow_bypass(inode, *way)
         {
@@ -239,6 +269,17 @@ impl Overlay {
         is_new: bool,
     ) -> Opened {
         let way = self.choose_way(state, &inode, flags, is_new);
+        let appends = writer && flags & libc::O_APPEND != 0;
+        if appends && let Some(held) = state.open_files.get_mut(inode.ino) {
+            held.appenders += 1;
+        }
+        if is_new
+            && !appends
+            && takes_place_of_content(state, inode.ino)
+            && let Some(body) = inode.body()
+        {
+            body.begin_rewrite();
+        }
         let stale = state
             .open_files
             .get_mut(inode.ino)
@@ -252,6 +293,7 @@ impl Overlay {
         let handle = Handle::File {
             inode,
             writer,
+            appends,
             runs,
             way,
             streak: Mutex::default(),
@@ -279,6 +321,9 @@ impl Overlay {
                 0..=WHOLE_LIMIT => Err(self.fetcher.need(Job::Whole(node.id))),
                 _ if node.ranges.is_empty() && !self.remote.is_online() => {
                     Err(Errno::EHOSTDOWN.into())
+                }
+                _ if state.listings.outdated.contains(&node.id) => {
+                    self.prefer(Job::Follow(node.id), turn)
                 }
                 _ => Ok(()),
             };
@@ -335,7 +380,7 @@ impl Overlay {
         };
         let mut base = None;
         if let Some(body) = inode.body() {
-            let stamp = body.stamp()?;
+            let stamp = body.note_fsync()?;
             crate::cache::sync_content(&body.file)?;
             let mut state = self.state();
             if state.open_files.is_watched(inode.ino) {
@@ -356,6 +401,10 @@ impl Overlay {
                     state.commit(By::Us, items)?;
                 }
             }
+            state.saved(inode.ino, body.is_rewritten());
+            drop(state);
+            // The program's next write may be passed through, and could not be held up.
+            self.await_view(inode.ino);
         }
         Ok(self.store.make_durable(base)?)
     }
@@ -368,12 +417,19 @@ impl Overlay {
             .remove(&handle)
             .ok_or(Errno::EBADF)?;
         let Handle::File {
-            inode, writer, way, ..
+            inode,
+            writer,
+            appends,
+            way,
+            ..
         } = &*handle
         else {
             return Ok(());
         };
         let state = &mut *self.state();
+        if *appends && let Some(held) = state.open_files.get_mut(inode.ino) {
+            held.appenders = held.appenders.saturating_sub(1);
+        }
         if self.count_out(state, inode, *way) {
             Ok(())
         } else {
@@ -391,10 +447,17 @@ impl Overlay {
         if last_writer && let Some(node) = state.tree().first_name(ino).cloned() {
             sealed = state.seal(By::Program, node).map(drop);
         }
+        let body = state.open_files.body(ino);
         state.open_files.close(ino, writer);
         if last_writer {
             state.open_files.unwatch(ino);
             state.closed(ino);
+        }
+        // Whoever still appends to a log has no part in the cut that rotated it.
+        let held = state.open_files.get(ino);
+        if writer && held.is_none_or(|held| held.writers <= held.appenders) {
+            let was_rewritten = body.is_some_and(|body| body.end_rewrite());
+            state.saved(ino, was_rewritten);
         }
         Ok(sealed?)
     }
@@ -428,6 +491,15 @@ impl Overlay {
             _ => Ok(offset),
         }
     }
+}
+
+/// Whether the share has content under the name of this new file, as after `rm` or `mv` made way for
+/// a save.
+fn takes_place_of_content(state: &State, ino: Id) -> bool {
+    let tree = state.tree();
+    let place = tree.first_name(ino).and_then(|node| node.place.as_ref());
+    let base = place.and_then(|place| tree.owner(place)?.base.as_ref());
+    base.is_some_and(|base| base.stamp.size > 0)
 }
 
 fn read_up_to(file: &File, offset: u64, length: usize) -> std::io::Result<Vec<u8>> {

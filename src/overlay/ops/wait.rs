@@ -21,8 +21,9 @@ const FREE: Duration = Duration::from_millis(15);
 /// Spent grace comes back at this fraction of the time that passes.
 const RECOVERY: u32 = 8;
 const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+const PAUSE: Duration = Duration::from_millis(2);
 /// Waits for one operation. More mean that the file changes faster than it can be fetched.
-const ROUNDS: u32 = 64;
+const ROUNDS: usize = 64;
 
 pub type Op<T> = Result<T, Halt>;
 
@@ -31,6 +32,8 @@ pub enum Halt {
     /// Run the operation again when the job is done, or after this long if the cache can answer
     /// without it.
     Wait(Ticket, Option<Duration>),
+    /// Run it again in a moment: a step is about to take its view of the file.
+    Pause,
 }
 
 impl Halt {
@@ -160,6 +163,13 @@ impl Overlay {
         }
     }
 
+    /// Returns once a step that is about to take its view of the file has done so.
+    pub(super) fn await_view(&self, ino: Id) {
+        while self.store.has_threads() && self.state().must_pause(ino) {
+            self.clock.sleep(PAUSE);
+        }
+    }
+
     /// Runs an operation to its end in this thread.
     pub fn block<T>(&self, op: impl FnMut(&Self, &Turn) -> Op<T>) -> Result<T, Errno> {
         self.resume(Turn::default(), None, op)
@@ -172,7 +182,7 @@ impl Overlay {
         mut halt: Option<Halt>,
         mut op: impl FnMut(&Self, &Turn) -> Op<T>,
     ) -> Result<T, Errno> {
-        for _ in 0..ROUNDS {
+        while turn.waited.len() < ROUNDS {
             let result = match halt.take() {
                 Some(halt) => Err(halt),
                 None => op(self, &turn),
@@ -180,6 +190,7 @@ impl Overlay {
             match result {
                 Ok(done) => return Ok(done),
                 Err(Halt::Error(errno)) => return Err(errno),
+                Err(Halt::Pause) => self.clock.sleep(PAUSE),
                 Err(Halt::Wait(ticket, limit)) => {
                     self.wait(&ticket, limit, turn.caller)?;
                     turn.waited.push(ticket.job.clone());

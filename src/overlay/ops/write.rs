@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
 
 use super::attributes::without_privilege;
-use super::wait::Op;
+use super::wait::{Halt, Op};
 use crate::cache::{Cached, Node, Process};
 use crate::overlay::Overlay;
 use crate::replaylog::{By, Inode, Pages, State};
@@ -28,7 +28,7 @@ impl Overlay {
         unprivileged: bool,
     ) -> Op<usize> {
         let range = offset..offset.saturating_add(bytes.len() as u64);
-        self.modify(&*self.handles.inode(handle)?, range, unprivileged, |file| {
+        self.overwrite(&*self.handles.inode(handle)?, range, unprivileged, |file| {
             file.write_at(bytes, offset)
         })
     }
@@ -82,7 +82,33 @@ impl Overlay {
                 length.cast_signed(),
             )?)
         };
-        self.modify(&*self.handles.inode(handle)?, range, false, change)
+        self.overwrite(&*self.handles.inode(handle)?, range, false, change)
+    }
+
+    /// As `modify`, for a program's change that may destroy some of what the file holds.
+    fn overwrite<T>(
+        &self,
+        inode: &Inode,
+        range: Range<u64>,
+        unprivileged: bool,
+        change: impl Fn(&File) -> io::Result<T>,
+    ) -> Op<T> {
+        match inode.body() {
+            Some(body) if body.is_marked() && body.is_rewritten() => {}
+            Some(body) if range.start >= body.stamp()?.size => {}
+            _ => {
+                let state = &mut *self.state();
+                state.ready_to_grow()?;
+                if state.must_pause(inode.ino) {
+                    return Err(Halt::Pause);
+                }
+                if inode.body().is_none_or(|body| !body.is_marked()) {
+                    self.begin_writing(state, inode, unprivileged)?;
+                }
+                note_rewrite_from(inode, range.start)?;
+            }
+        }
+        self.modify(inode, range, unprivileged, change)
     }
 
     fn modify<T>(
@@ -173,6 +199,9 @@ impl Overlay {
         {
             let state = &mut *self.state();
             state.ready()?;
+            if state.must_pause(inode.ino) {
+                return Err(Halt::Pause);
+            }
             if let Some(mut node) = state.tree().first_name(inode.ino).cloned() {
                 if node.cached.is_some() || size == 0 {
                     let saved = Node {
@@ -195,6 +224,7 @@ impl Overlay {
             if inode.body().is_none_or(|body| !body.is_marked()) {
                 self.begin_writing(state, inode, unprivileged)?;
             }
+            note_rewrite_from(inode, size)?;
         }
         self.save_from(inode, size, unprivileged)?;
         self.modify(inode, size..u64::MAX, unprivileged, |file| {
@@ -252,7 +282,7 @@ impl Overlay {
             )?)
         };
         let range = target_offset..target_offset.saturating_add(length);
-        self.modify(&*self.handles.inode(target_handle)?, range, true, copy)
+        self.overwrite(&*self.handles.inode(target_handle)?, range, true, copy)
     }
 
     /// Puts a new file with the first `size` bytes in the place of a large one, which is kept whole
@@ -315,9 +345,22 @@ impl Overlay {
         }
         state.needs_sync(place.parent);
         body.mark();
+        if node.attrs.size > 0 {
+            body.begin_rewrite();
+        }
         inode.set_body(body);
         Ok(())
     }
+}
+
+/// The file is about to change from `start` on. Unless that is its end, it is being rewritten.
+fn note_rewrite_from(inode: &Inode, start: u64) -> io::Result<()> {
+    if let Some(body) = inode.body()
+        && start < body.stamp()?.size
+    {
+        body.begin_rewrite();
+    }
+    Ok(())
 }
 
 /// Whether a new file takes the old one's place: an uncached file is emptied, or a large one is cut

@@ -1,5 +1,6 @@
 //! The real log, planner and executor against the share's twin, with no kernel and no threads.
 
+mod busy;
 mod carriers;
 mod colleagues;
 mod conflicts;
@@ -7,6 +8,7 @@ mod copies;
 mod device;
 mod fleet;
 mod grafts;
+mod growth;
 mod handed_on;
 mod laptop;
 mod late;
@@ -23,6 +25,7 @@ mod recovery;
 mod released;
 mod replacements;
 mod returns;
+mod room;
 mod siblings;
 mod simulation;
 mod stale;

@@ -485,7 +485,7 @@ fn describe(request: &Request) -> Call {
         Request::Stat { .. } | Request::MayWrite { .. } | Request::Volume { .. } => Op::Stat,
         Request::Guarded { .. } => unreachable!("it is made of the other calls"),
         Request::List { .. } => Op::List,
-        Request::Read { .. } => Op::Read,
+        Request::Read { .. } | Request::ReadGrowing { .. } => Op::Read,
         Request::Write { .. } => Op::Write,
         Request::SetMeta { .. } => Op::SetMeta,
         Request::Mkdir { .. } => Op::Mkdir,

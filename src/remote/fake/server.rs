@@ -55,7 +55,10 @@ impl Server {
                     .collect();
                 Reply::Done
             }),
-            Request::Read { path, range } => self.read(path.as_path(), range, content),
+            Request::Read { path, range } => {
+                self.read(path.as_path(), std::slice::from_ref(range), content)
+            }
+            Request::ReadGrowing { path, ranges } => self.read(path.as_path(), ranges, content),
             Request::MayWrite { path } => self.may_write(path.as_path()).map(|()| Reply::Done),
             Request::Volume { .. } => Ok(Reply::Done),
             Request::Guarded { .. } => unreachable!("it is made of the other calls"),
@@ -174,7 +177,7 @@ impl Server {
     fn read(
         &mut self,
         path: &Path,
-        range: &Range<u64>,
+        ranges: &[Range<u64>],
         content: &mut Vec<u8>,
     ) -> Result<Reply, Errno> {
         let mut number = self.look_up(path)?;
@@ -186,10 +189,14 @@ impl Server {
         let Entry::File(whole) = &inode.entry else {
             return Err(Errno::ENOENT);
         };
-        let end = range.end.min(whole.len() as u64);
-        *content = whole[range.start.min(end) as usize..end as usize].into();
+        content.clear();
+        for range in ranges {
+            let range = crate::remote::within(range, whole.len() as u64);
+            content.extend(&whole[range.start as usize..range.end as usize]);
+        }
+        let from_start = ranges.first().is_some_and(|range| range.start == 0);
         let mut xattrs = inode.xattrs.clone();
-        xattrs.retain(|name, _| range.start == 0 && name.starts_with("user."));
+        xattrs.retain(|name, _| from_start && name.starts_with("user."));
         Ok(Reply::Fetched(Fetched {
             stat: self.tree.stat_of(number),
             xattrs,

@@ -6,6 +6,7 @@
 mod acl;
 mod budget;
 mod closes;
+mod growing;
 mod guarded;
 mod handle;
 mod list;
@@ -117,6 +118,11 @@ impl Visit<'_> {
                     self.fetch(path.as_path(), file, range, caller)
                 })
             }
+            Request::ReadGrowing { path, ranges } => {
+                self.look(path.as_path(), OFlags::empty(), Trust::Cache, |file| {
+                    self.fetch_growing(path.as_path(), file, &ranges, caller)
+                })
+            }
             Request::MayWrite { path } => {
                 self.check_writable(path.as_path(), &self.find(path.as_path())?)?;
                 Ok(Reply::Done)
@@ -138,7 +144,12 @@ impl Visit<'_> {
                     wanted,
                     caller,
                 };
-                self.write(&writing, guard.as_ref()).map(Reply::Applied)
+                match self.write(&writing, guard.as_ref()) {
+                    Err(Stop::Errno(libc::EPERM)) if self.is_full_sshfs() => {
+                        Err(Errno::NOSPC.into())
+                    }
+                    written => written.map(Reply::Applied),
+                }
             }
             Request::SetMeta { path, meta } => {
                 let path = path.as_path();
@@ -168,6 +179,15 @@ impl Visit<'_> {
                 Ok(Reply::Done)
             }
         }
+    }
+
+    /// SFTP has no word for a full disk, and sshfs reports its "failure" as `EPERM`.
+    fn is_full_sshfs(&self) -> bool {
+        const LAST_BYTES: u64 = 1 << 20;
+        self.family == Family::Sshfs
+            && rustix::fs::fstatvfs(&self.root).is_ok_and(|usage| {
+                usage.f_blocks > 0 && usage.f_bavail.saturating_mul(usage.f_frsize) < LAST_BYTES
+            })
     }
 
     fn stat(&self, path: &Path) -> Result<Reply, Stop> {

@@ -13,7 +13,7 @@ use super::Visit;
 use super::handle::Handle;
 use crate::remote::backend::{Family, Reply};
 use crate::remote::wire::{Caller, MAX_PIECE, Report, Stop};
-use crate::remote::{Fetched, Stat};
+use crate::remote::{Fetched, Stat, within};
 use crate::types::{Kind, Xattrs};
 
 /// A file smaller than this comes in one request of any protocol.
@@ -41,15 +41,25 @@ impl Visit<'_> {
         else {
             return Ok(None);
         };
-        let xattrs = if from_start {
+        self.fetched(path, entry, stat, from_start).map(Some)
+    }
+
+    pub(super) fn fetched(
+        &self,
+        path: &Path,
+        entry: &Handle,
+        stat: Stat,
+        with_xattrs: bool,
+    ) -> Result<Reply, Stop> {
+        let xattrs = if with_xattrs {
             self.xattrs(entry, |name| name.starts_with("user."))?
         } else {
             Xattrs::new()
         };
-        Ok(Some(Reply::Fetched(Fetched {
+        Ok(Reply::Fetched(Fetched {
             stat: self.with_rights(path, entry, stat),
             xattrs,
-        })))
+        }))
     }
 
     /// `None` if it is not a regular file.
@@ -81,7 +91,7 @@ impl Visit<'_> {
 
     /// gvfs cannot seek in an FTP stream, so nothing may be read ahead or twice. And while a WebDAV
     /// file is open, its attributes are those of the download.
-    fn read_stream(
+    pub(super) fn read_stream(
         &self,
         entry: &Handle,
         range: &Range<u64>,
@@ -156,14 +166,32 @@ impl Visit<'_> {
         caller: &Caller,
         sink: Sink,
     ) -> Result<Stat, Stop> {
-        let file = entry.open(OFlags::RDONLY)?;
+        let file = self.open_to_read(entry)?;
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
-        let end = range.end.min(before.stamp.size);
-        let paced = !self.family.is_attached();
-        if paced {
-            // The kernel's own read-ahead would go past the budget. Advice may fail without harm.
-            let _ = fadvise(&file, 0, None, Advice::Random);
+        self.deliver_range(&file, within(range, before.stamp.size), caller, sink)?;
+        // sshfs would repeat the attributes that it saw at the first open.
+        let _again = if self.family == Family::Sshfs {
+            Some(entry.open(OFlags::RDONLY)?)
+        } else {
+            None
+        };
+        let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
+        if after.stamp == before.stamp {
+            Ok(after)
+        } else {
+            Err(Stop::Changed)
         }
+    }
+
+    pub(super) fn deliver_range(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        caller: &Caller,
+        sink: Sink,
+    ) -> Result<(), Stop> {
+        let paced = !self.family.is_attached();
+        let end = range.end;
         let mut offset = range.start;
         let mut buffer = Vec::new();
         while offset < end {
@@ -178,7 +206,7 @@ impl Visit<'_> {
                 .take(wanted, || caller.report(&Report::Queued))?;
             let length = grant.size;
             if paced {
-                request_all(&file, offset..offset + length);
+                request_all(file, offset..offset + length);
             }
             buffer.resize(length as usize, 0);
             changed_if_short(file.read_exact_at(&mut buffer, offset))?;
@@ -186,22 +214,11 @@ impl Visit<'_> {
             sink(&buffer)?;
             offset += length;
         }
-        // sshfs would repeat the attributes that it saw at the first open.
-        let _again = if self.family == Family::Sshfs {
-            Some(entry.open(OFlags::RDONLY)?)
-        } else {
-            None
-        };
-        let after = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
-        if after.stamp == before.stamp {
-            Ok(after)
-        } else {
-            Err(Stop::Changed)
-        }
+        Ok(())
     }
 }
 
-fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
+pub(super) fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
     match read {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Stop::Changed),
         outcome => Ok(outcome?),
@@ -210,7 +227,7 @@ fn changed_if_short(read: io::Result<()>) -> Result<(), Stop> {
 
 /// Has the whole range requested at once, where a plain read would wait for one piece after
 /// another.
-fn request_all(file: &File, range: Range<u64>) {
+pub(super) fn request_all(file: &File, range: Range<u64>) {
     for offset in range.clone().step_by(ADVICE_STEP as usize) {
         let _ = fadvise(
             file,

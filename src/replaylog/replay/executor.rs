@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::room::frees_room;
 use super::scheduler::{Entry, Stage, UrgentWork};
 use super::steps::{Fault, Outcome};
 use crate::cache::{Node, Place, Problem, ProblemKind};
@@ -25,11 +26,17 @@ pub struct Job {
     pub node: Node,
     entry: Entry,
     sync: u64,
+    began: Duration,
     /// Nothing was sent for a while, so the share may have been emptied unnoticed.
     pub first: bool,
 }
 
 impl Job {
+    /// Whether it makes a version of the file as that is by then.
+    fn takes_view(&self) -> bool {
+        matches!(self.step, Step::Upload | Step::Hash) && self.node.cached.is_some()
+    }
+
     /// Leaves in the node's entry what its next step has to know of this one.
     fn pass_on_result(
         &self,
@@ -110,6 +117,7 @@ impl State {
     /// Plans ready nodes until one has a step that can start.
     fn next_job(&mut self, online: bool, transfers: usize) -> Option<Job> {
         let now = self.clock.elapsed();
+        self.sweep_busy(now);
         for _ in 0..PLANNED_AT_ONCE {
             if self.scheduler.running.len() >= transfers || self.scheduler.is_giving_way(now) {
                 return None;
@@ -140,6 +148,7 @@ impl State {
             self.tree().get(id).filter(|it| it.is_pending()).cloned(),
         ) else {
             self.scheduler.remove(id);
+            self.open_files.room.forget(id);
             return Ok(None);
         };
         let may_park = entry.park && !node.is_blocked();
@@ -150,13 +159,17 @@ impl State {
         let is_paused = self.metadata().paused && entry.urgent.is_none();
         let online = online && !is_paused;
         let can_send = online && !self.settings.read_only;
+        let is_overdue = self.is_overdue(&node, now);
         if node.is_unhashed() && !node.is_blocked() && !node.local {
             let uploads = can_send && next == Next::Do(Step::Upload);
-            let written = self.last_write(node.ino, now).max(entry.changed);
-            let open = self.open_files.has_writers(node.ino) && now < written + STILL;
+            let writers_done = self.await_writers(&node, &entry, is_overdue, now);
+            let open = writers_done.is_some();
             let has_other_step = can_send && !uploads && matches!(next, Next::Do(_));
-            if open && entry.urgent.is_none() && !has_other_step {
-                self.scheduler.set(id, Stage::Resting(written + STILL));
+            if let Some(until) = writers_done
+                && entry.urgent.is_none()
+                && !has_other_step
+            {
+                self.scheduler.set(id, Stage::Resting(until));
                 return Ok(None);
             }
             // A change becomes a version once it has stood, whether or not it can be sent.
@@ -171,16 +184,40 @@ impl State {
             Next::Inherit {
                 replacement,
                 replaced,
-            } => self.inherit(replacement, replaced)?,
+            } => {
+                self.inherit(replacement, replaced)?;
+                if is_overdue {
+                    self.end_rest(replacement);
+                }
+            }
             Next::Lose(child) => self.on_removed(child)?,
             Next::Forget => self.remove(By::Us, node, Vec::new())?,
             Next::Do(step) if step != Step::Hash && !can_send => {
                 self.scheduler
                     .set(id, if online { Stage::Idle } else { Stage::Offline });
             }
-            Next::Do(step) => return self.start(node, step, entry, now),
+            Next::Do(step) => match self.awaited_for_room(id, now) {
+                Some(other) if step != Step::Hash => self.wait(id, other, false)?,
+                _ => return self.start(node, step, entry, now),
+            },
         }
         Ok(None)
+    }
+
+    /// Until when a file rests because a program has it open for writing.
+    fn await_writers(
+        &self,
+        node: &Node,
+        entry: &Entry,
+        is_overdue: bool,
+        now: Duration,
+    ) -> Option<Duration> {
+        if self.is_half_saved(node) {
+            return Some(now + STILL);
+        }
+        let still = self.last_write(node.ino, now).max(entry.changed) + STILL;
+        let rests = self.open_files.has_writers(node.ino) && now < still && !is_overdue;
+        rests.then_some(still)
     }
 
     fn start(
@@ -230,13 +267,18 @@ impl State {
             entry.stage = Stage::Running;
             entry.hints.recheck = false;
         });
-        Ok(Some(Job {
+        let job = Job {
             step,
             node,
             entry,
             sync: self.scheduler.syncs,
+            began: now,
             first,
-        }))
+        };
+        if job.takes_view() {
+            self.begin_sending(&job.node, now);
+        }
+        Ok(Some(job))
     }
 
     fn last_write(&self, ino: Id, now: Duration) -> Duration {
@@ -379,6 +421,31 @@ impl State {
         }
     }
 
+    /// Keeps track of which files are overdue, and of which lack room on the share.
+    fn note_result(&mut self, job: &Job, result: &Result<Outcome, Fault>) {
+        let was_sent = matches!(result, Ok(Outcome::Sent));
+        if job.takes_view() {
+            self.end_pause(job.node.ino);
+            let is_tried_again = matches!(
+                result,
+                Err(Fault::Replan | Fault::Later(_) | Fault::Claimed | Fault::Unreachable)
+            );
+            if !is_tried_again {
+                self.begin_next_interval(&job.node, job.began, was_sent);
+            }
+        }
+        match result {
+            Err(Fault::Refused(errno)) if retry::is_full(*errno) => {
+                self.open_files.room.note_refusal(job.node.id)
+            }
+            Ok(Outcome::Sent) => self.open_files.room.forget(job.node.id),
+            _ => {}
+        }
+        if was_sent && frees_room(&job.node) {
+            self.retry_what_lacks_room();
+        }
+    }
+
     fn finish(&mut self, job: Job, result: Result<Outcome, Fault>, online: bool) {
         let id = job.node.id;
         let now = self.clock.elapsed();
@@ -388,7 +455,14 @@ impl State {
             self.tally.sent += 1;
         }
         let is_at_place = self.tree().get(id).is_some_and(|node| !node.is_displaced());
-        let waiting = self.judge(&job, &result, now);
+        self.note_result(&job, &result);
+        let lacks_room = matches!(result, Err(Fault::Refused(errno)) if retry::is_full(errno));
+        let waiting = if lacks_room && self.awaited_for_room(id, now).is_some() {
+            // It is no problem yet: its next plan has it wait.
+            None
+        } else {
+            self.judge(&job, &result, now)
+        };
 
         self.scheduler.running.remove(&id);
         if online && is_unreachable {
@@ -402,6 +476,7 @@ impl State {
         self.scheduler.wake_waiters(id);
         self.scheduler.release_removals(self.removal_limit());
         if self.tree().get(id).is_none_or(|node| !node.is_pending()) {
+            self.open_files.room.forget(id);
             return self.scheduler.remove(id);
         }
 
@@ -519,12 +594,32 @@ impl Engine {
         state.next_job(online, self.throttle.transfers())
     }
 
-    pub fn run(&self, job: Job) {
-        let result = self.steps.perform(&job);
+    pub fn run(&self, mut job: Job) {
+        let result = self
+            .check_whole(&mut job)
+            .and_then(|()| self.steps.perform(&job));
         let mut state = self.store.state();
         let online = self.remote.is_online();
         state.finish(job, result, online);
         self.store.signals.work.notify();
+    }
+
+    /// Fails if a program has begun to rewrite the file since the step was planned. A `sync` takes
+    /// it as it is.
+    fn check_whole(&self, job: &mut Job) -> Result<(), Fault> {
+        if !job.takes_view() || job.entry.urgent.is_some() {
+            return Ok(());
+        }
+        // No call to the share may come between the check and the step's view.
+        if job.first && job.step == Step::Upload {
+            self.lister.verify_share(true)?;
+            job.first = false;
+        }
+        if self.store.state().hold_if_whole(&job.node) {
+            Ok(())
+        } else {
+            Err(Fault::Later(self.store.settings.delay.max(STILL / 30)))
+        }
     }
 
     /// Starts steps as they become possible, until the engine stops.
@@ -542,11 +637,12 @@ impl Engine {
                 });
             }
             // Changes that fall due close together start together.
-            let due = self
-                .store
-                .state()
+            let state = self.store.state();
+            let due = state
                 .scheduler
-                .next_due(self.store.clock.elapsed());
+                .next_due(self.store.clock.elapsed())
+                .map(|due| state.next_sweep().map_or(due, |sweep| sweep.min(due)));
+            drop(state);
             self.store.signals.work.wait(due.map(|due| {
                 due.saturating_sub(self.store.clock.elapsed()) + Duration::from_millis(5)
             }));

@@ -1,6 +1,7 @@
 //! Sending what is pending. `scheduler` and `executor` say when, `steps` act, and `observe` takes
 //! in what the share shows.
 
+pub mod busy;
 pub mod claims;
 mod copy_name;
 pub mod delete_limit;
@@ -13,6 +14,7 @@ pub mod observe;
 pub mod resolve;
 pub mod resolve_peer;
 pub mod rest;
+pub mod room;
 pub mod scheduler;
 pub mod steps;
 pub mod temporary;

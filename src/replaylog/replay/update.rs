@@ -23,11 +23,17 @@ impl State {
         };
         let mut new = theirs.base;
         let moved = old.stamp != new.stamp;
-        if node.cached.is_some() && (moved || old.unsettled) {
+        let is_in_doubt = old.is_to_be_read_again(node.attrs.ctime, self.clock.now());
+        if node.cached.is_some() && (moved || is_in_doubt) {
             // The old copy stays until the new one is whole.
             self.listings.outdate(node.id);
         }
-        if node.kind == Kind::File && node.cached.is_none() && moved {
+        // A listing from the share's cache can show a growing file shorter than it was last read.
+        let may_have_grown = new.stamp.size > old.stamp.size || old.grown;
+        if moved && may_have_grown && !node.ranges.is_empty() && !node.is_pending() {
+            // Its ranges stay until they have been compared.
+            self.listings.outdate(node.id);
+        } else if node.kind == Kind::File && node.cached.is_none() && moved {
             self.commit(By::Us, std::mem::take(items))?;
             if self.admit_database_change(&new.place, new.stamp.size)? {
                 self.outdate(node, new)?;
@@ -36,8 +42,9 @@ impl State {
         }
         let before = node.clone();
         if node.kind == Kind::File {
-            let unsettled = old.unsettled
-                && (node.cached.is_some() || !node.ranges.is_empty() || new.unsettled);
+            // A hash that rests on samples stays in doubt after its content is evicted.
+            let has_content = node.cached.is_some() || !node.ranges.is_empty() || old.grown;
+            let unsettled = old.unsettled && (has_content || new.unsettled);
             node.rebase(Base {
                 mode: new.mode,
                 uid: new.uid,
@@ -89,18 +96,22 @@ impl State {
     /// A file that is not cached has a new version on the share. What was fetched of the old one is
     /// dropped.
     pub fn outdate(&mut self, mut node: Node, mut base: Base) -> io::Result<()> {
-        let version = self.version(None, base.stamp, Origin::Share, &[node.version]);
-        base.version = Some(version.id);
+        let is_longer = base.stamp.size > node.attrs.size;
+        let mut items = if is_longer {
+            self.version_of_append(&node, &mut base)
+        } else {
+            let version = self.version(None, base.stamp, Origin::Share, &[node.version]);
+            base.version = Some(version.id);
+            let event = self.event_on("updated", node.id, "on the share");
+            vec![Item::Version(node.id, version), event]
+        };
         node.stale = self.stale_after(&node);
         self.part_from_content(&mut node);
         node.rebase(base);
         node.uncache();
         node.attrs.ctime = self.clock.now();
         node.touched.mtime = false;
-        let event = self.event_on("updated", node.id, "on the share");
-        self.commit(
-            By::Us,
-            vec![Item::Version(node.id, version), event, node.into()],
-        )
+        items.push(node.into());
+        self.commit(By::Us, items)
     }
 }

@@ -1,6 +1,7 @@
 //! This device's half: the tree of nodes behind its lock, the one way to change it
 //! (`State::commit`), and the content of its files. Nothing here touches the share.
 
+mod appends;
 mod archive;
 pub mod content;
 pub mod edit;

@@ -2,12 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
+use super::appends::Appends;
 use super::state::By;
 use crate::cache::{Body, Node, Place, Tree};
+use crate::replaylog::replay::busy::Busy;
+use crate::replaylog::replay::room::Room;
 use crate::types::Id;
 
 /// The two read-only names beside a conflict.
@@ -65,6 +69,8 @@ pub struct Held {
     lookups: u64,
     pub opens: u32,
     pub writers: u32,
+    /// The writers that were opened with `O_APPEND`.
+    pub appenders: u32,
     pub bypass: Bypass,
     pub inode: Option<Arc<Inode>>,
     /// The node as it last was, once no name leads here.
@@ -72,6 +78,10 @@ pub struct Held {
     /// The orphan gave way to a newer version: opening it again would lose a write.
     pub superseded: bool,
     pub pages: Pages,
+    /// Its attributes were invalidated to see whether anybody asks for them again.
+    pub is_prompted: bool,
+    /// When the share was last asked about it for a program that follows it.
+    pub looked: Option<Duration>,
 }
 
 /// What the kernel has cached of an inode's content.
@@ -101,6 +111,9 @@ pub struct OpenFiles {
     watched: BTreeSet<Id>,
     kernel: Option<Arc<dyn Observer>>,
     can_pass_through: bool,
+    pub(in crate::replaylog) busy: Busy,
+    pub(in crate::replaylog) room: Room,
+    pub(super) appends: Appends,
 }
 
 impl OpenFiles {
@@ -153,7 +166,10 @@ impl OpenFiles {
 
     /// Keeps the inode's node in memory until a matching `forget`.
     pub fn hold(&mut self, ino: Id) {
-        self.inodes.entry(ino).or_default().lookups += 1;
+        let held = self.inodes.entry(ino).or_default();
+        held.lookups += 1;
+        // An entry brings attributes with it.
+        held.is_prompted = false;
     }
 
     pub fn forget(&mut self, ino: Id, count: u64) {
