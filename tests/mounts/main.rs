@@ -9,6 +9,7 @@ mod crashes;
 mod damage;
 mod devices;
 mod disks;
+mod growth;
 mod holds;
 mod laptop;
 mod mounting;

@@ -255,7 +255,11 @@ impl Fetcher {
         if !state.admit_database_change(&old.place, new.stamp.size)? {
             return Ok(None);
         }
-        state.append_from_share(node, new.clone(), tail)?;
+        if let Err(error) = state.append_from_share(node, new.clone(), tail) {
+            // The cache's disk may lack hard links, or the file may be running.
+            tracing::debug!("cannot append to {:?}: {error}", lease.path);
+            return Ok(None);
+        }
         drop(state);
         // If only one of the two outlasted a loss of power, the user would be asked about the file.
         here.sync()?;

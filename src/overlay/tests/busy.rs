@@ -119,12 +119,15 @@ fn half_a_save_is_not_sent_however_long_it_takes() {
 fn a_file_that_is_rewritten_without_end_goes_as_of_an_fsync() {
     let device = online_with(b"0 0", 1);
     let handle = device.open("f", libc::O_RDWR).unwrap();
+    let ino = device.node("f").unwrap().ino;
     let changes = watch(&device, 120, |second| {
         let digit = |second: u64| [b'0' + (second % 10) as u8];
         device.write_at(handle, 2, &digit(second)).unwrap();
         device.call(|fs, _| fs.fsync(handle)).unwrap();
-        // As the thread would that the `fsync` waits for.
-        device.fs().engine.run_ready();
+        // With threads, the `fsync` would wait for this.
+        if device.fs().state().must_pause(ino) {
+            device.fs().engine.run_ready();
+        }
         device.write_at(handle, 0, &digit(second + 1)).unwrap();
     });
     assert_once_a_minute(&changes);

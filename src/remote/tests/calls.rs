@@ -1,7 +1,7 @@
 //! The real worker, on temporary directories.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 
 use tempfile::TempDir;
 
@@ -167,6 +167,31 @@ fn a_set_id_bit_needs_its_owner() {
         ],
         [0o6755, 0o2755, 0o755].map(Some)
     );
+}
+
+#[test]
+fn a_file_may_grow_while_it_is_read_but_not_be_rewritten() {
+    let (dir, remote, _recorder) = rig();
+    let file = dir.path().join("a");
+    let content = noise(8 << 20);
+    for is_rewritten in [false, true] {
+        fs::write(&file, &content).unwrap();
+        let writer = fs::File::options().write(true).open(&file).unwrap();
+        let mut read = Vec::new();
+        let fetched = remote.read_growing(at("a"), &[0..3, 5..u64::MAX], &mut |piece| {
+            read.extend_from_slice(piece);
+            if is_rewritten {
+                writer.write_all_at(&[!content[0]], 0)?;
+            }
+            writer.write_all_at(b"more", 8 << 20)
+        });
+        if is_rewritten {
+            assert!(matches!(fetched, Err(Error::Changed)));
+        } else {
+            assert_eq!(fetched.unwrap().unwrap().stat.stamp.size, 8 << 20);
+            assert!(read == [&content[..3], &content[5..]].concat());
+        }
+    }
 }
 
 #[test]

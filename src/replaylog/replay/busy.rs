@@ -19,6 +19,8 @@ const LONGEST_REST: Duration = Duration::from_secs(45);
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// A file that is sent whole each time takes no more than so many bytes a second on average.
 const REWRITE_RATE: u64 = 256 << 10;
+/// Likewise for the local disk, where a file has to be copied to be sent.
+const COPY_RATE: u64 = 16 << 20;
 
 /// The longest that a writer pauses: for a step to start, for it to verify the share, and for it to
 /// get from its last check to its view.
@@ -28,11 +30,14 @@ const UNTIL_VIEWED: Duration = Duration::from_millis(20);
 
 /// A name whose content keeps changing. It is not a node, since a save by rename makes a new one.
 struct Unsent {
+    since: Duration,
     due: Duration,
     seen: Duration,
     /// No writer pauses for it again before this.
     next_pause: Duration,
     is_rewritten: bool,
+    /// A step has verified the share for it, and then found it half saved.
+    was_missed: bool,
 }
 
 #[derive(Default)]
@@ -78,10 +83,12 @@ impl State {
                 continue;
             }
             let unsent = busy.unsent.entry(place.clone()).or_insert(Unsent {
+                since: now,
                 due: now + interval(self.settings.delay, 0),
                 seen: now,
                 next_pause: now,
                 is_rewritten: false,
+                was_missed: false,
             });
             unsent.seen = now;
             if unsent.due <= now {
@@ -93,21 +100,33 @@ impl State {
         }
     }
 
-    /// Returns whether it was resting.
+    /// Returns whether it is to be planned now.
     pub(super) fn end_rest(&mut self, id: Id) -> bool {
-        let entry = self.scheduler.get(id);
-        let is_resting = entry.is_some_and(|entry| matches!(entry.stage, Stage::Resting(_)));
-        if is_resting {
+        let stage = self.scheduler.get(id).map(|entry| entry.stage);
+        let can_go = matches!(stage, Some(Stage::Resting(_) | Stage::Ready));
+        if can_go {
             self.scheduler.set(id, Stage::Ready);
         }
-        is_resting
+        can_go
     }
 
     pub(super) fn is_overdue(&self, node: &Node, now: Duration) -> bool {
         let place = node.place.as_ref();
         place
             .and_then(|place| self.open_files.busy.unsent.get(place))
-            .is_some_and(|unsent| unsent.due <= now)
+            .is_some_and(|unsent| unsent.due <= now && unsent.since + self.copy_rest(node) <= now)
+    }
+
+    /// A view of a file that can be overwritten without our knowing is a copy of all of it. That is
+    /// not made over and over while `cp` fills a huge one.
+    fn copy_rest(&self, node: &Node) -> Duration {
+        let size = match self.open_files.body(node.ino) {
+            Some(body) if self.open_files.bypass(node.ino).overwriters > 0 => {
+                body.stamp().map_or(0, |stamp| stamp.size)
+            }
+            _ => 0,
+        };
+        Duration::from_secs(size / COPY_RATE)
     }
 
     fn unsent_mut(&mut self, node: &Node) -> Option<&mut Unsent> {
@@ -135,11 +154,13 @@ impl State {
             return;
         };
         unsent.is_rewritten |= was_rewritten;
-        if now < unsent.due.max(unsent.next_pause) {
+        if now < unsent.next_pause || !self.is_overdue(&node, now) {
             return;
         }
-        unsent.next_pause = now + SWEEP_EVERY;
         if self.end_rest(node.id) && was_rewritten {
+            if let Some(unsent) = self.unsent_mut(&node) {
+                unsent.next_pause = now + SWEEP_EVERY / 2;
+            }
             self.open_files.busy.pauses.insert(ino, now + UNTIL_STARTED);
         }
     }
@@ -162,9 +183,19 @@ impl State {
         }
     }
 
+    /// Whether a writer waits for an upload that can do without verifying the share first. One with
+    /// a base does that if the base is missing.
+    pub(super) fn may_skip_verifying(&mut self, node: &Node) -> bool {
+        let was_missed = self.unsent_mut(node).is_some_and(|it| it.was_missed);
+        self.must_pause(node.ino) && (node.base.is_some() || was_missed)
+    }
+
     /// The step is about to take its view. False if a program has begun a save since it was planned.
     pub(super) fn hold_if_whole(&mut self, node: &Node) -> bool {
         if self.is_half_saved(node) {
+            if let Some(unsent) = self.unsent_mut(node) {
+                unsent.was_missed = true;
+            }
             return false;
         }
         let viewed = self.clock.elapsed() + UNTIL_VIEWED;
@@ -192,9 +223,11 @@ impl State {
         } else {
             0
         };
+        unsent.since = began;
         unsent.due = began + interval(delay, cost);
         unsent.seen = now;
         unsent.is_rewritten = false;
+        unsent.was_missed = false;
     }
 }
 

@@ -17,6 +17,8 @@ use crate::types::Id;
 
 /// A file that is held open is sent once it has been still for this long.
 const STILL: Duration = Duration::from_secs(30);
+/// A file that was found half saved is planned again after this long, or at its close.
+const SAVE_UNDER_WAY: Duration = Duration::from_secs(1);
 /// Nodes planned in one hold of the lock.
 const PLANNED_AT_ONCE: usize = 256;
 
@@ -612,13 +614,16 @@ impl Engine {
         }
         // No call to the share may come between the check and the step's view.
         if job.first && job.step == Step::Upload {
-            self.lister.verify_share(true)?;
+            let may_skip = self.store.state().may_skip_verifying(&job.node);
+            if !may_skip {
+                self.lister.verify_share(true)?;
+            }
             job.first = false;
         }
         if self.store.state().hold_if_whole(&job.node) {
             Ok(())
         } else {
-            Err(Fault::Later(self.store.settings.delay.max(STILL / 30)))
+            Err(Fault::Later(SAVE_UNDER_WAY))
         }
     }
 

@@ -153,6 +153,7 @@ impl State {
         if was_read || !self.has_open_version(&node) {
             self.keep_live(&node)?;
         }
+        let id = node.id;
         let body = self.body(&node)?;
 
         // While the file differs from its record it is out of DIR. After a kill it is then uncached,
@@ -183,9 +184,16 @@ impl State {
             aside.keep();
             return appended;
         }
-        body.file.set_len(cached.seal.size)?;
-        body.file.set_modified(cached.seal.mtime.into())?;
-        aside.rename(dir, place.name.as_path())?;
+        let put_back = || {
+            if body.stamp()? != cached.seal {
+                body.file.set_len(cached.seal.size)?;
+                body.file.set_modified(cached.seal.mtime.into())?;
+            }
+            aside.rename(dir, place.name.as_path())
+        };
+        if put_back().is_err() {
+            self.evict(self.node(id)?, false)?;
+        }
         appended
     }
 
