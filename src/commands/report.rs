@@ -39,8 +39,9 @@ pub struct Status {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Doubt {
-    /// It has never been reached, or only as an empty mount point.
     NeverReached,
+    /// Its path was an empty directory with nothing mounted on it.
+    MaybeUnmounted,
     Held,
     Refilling,
     /// DIR is still being searched for changes made while unmounted.

@@ -200,6 +200,8 @@ fn doubt(overlay: &Overlay) -> Option<Doubt> {
         Some(Doubt::Held)
     } else if overlay.state().metadata().refilling {
         Some(Doubt::Refilling)
+    } else if overlay.remote.is_provisional() {
+        Some(Doubt::MaybeUnmounted)
     } else if overlay.doubts_share() {
         Some(Doubt::NeverReached)
     } else if !overlay.store.has_scanned(SEARCH_PATIENCE) {

@@ -39,7 +39,11 @@ fn plain_terminal(mount: &Mount, words: &[&str]) -> Terminal {
 #[test]
 fn status_opens_with_whether_the_share_has_everything() {
     let scratch = Scratch::new();
-    let (_, mount) = diverged(&scratch, &[]);
+    let share = scratch.dir("share");
+    put(share.join("b"), "b");
+    let mount = Mount::new(&scratch, &share, "");
+    mount.run(&["sync"]);
+    mount.run(&["disconnect"]);
     assert!(
         mount
             .run(&["status"])
@@ -62,6 +66,23 @@ fn status_opens_with_whether_the_share_has_everything() {
             .run(&["reconnect"])
             .contains("Everything is on the share.")
     );
+}
+
+#[test]
+fn status_does_not_vouch_for_a_share_that_may_not_be_there() {
+    for (exists, doubt) in [(false, "never_reached"), (true, "maybe_unmounted")] {
+        let scratch = Scratch::new();
+        let share = if exists {
+            scratch.dir("share")
+        } else {
+            scratch.path("mistyped")
+        };
+        let mount = Mount::new(&scratch, &share, "");
+        until("the share has been looked for", || {
+            mount.json(&["status"])["doubt"] == json!(doubt)
+        });
+        assert!(!mount.run(&["status"]).starts_with("Everything"));
+    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod disks;
 mod growth;
 mod holds;
 mod laptop;
+mod mistakes;
 mod mounting;
 mod outages;
 mod passthrough;

@@ -40,6 +40,9 @@ fn exception(doubt: Option<Doubt>, local: u64) -> Option<String> {
         Some(Doubt::NeverReached) => {
             "The share has not been found yet; check its path, and that it is mounted."
         }
+        Some(Doubt::MaybeUnmounted) => {
+            "Nothing waits to be sent, but the share may not be mounted."
+        }
         Some(Doubt::Held) => {
             "The share is not as it was, so this device may hold the only copy of its files."
         }

@@ -180,6 +180,18 @@ fn a_small_deletion_and_a_sync_do_not_wait() {
 }
 
 #[test]
+fn saving_over_files_that_were_never_fetched_is_no_deletion() {
+    let device = with_photos(10);
+    for number in 0..10 {
+        device.put("photos/new", "better");
+        device.rename("photos/new", &photo(number));
+    }
+    device.remove("other").unwrap();
+    device.idle();
+    assert_eq!(device.fs().status().pending, 0);
+}
+
+#[test]
 fn restore_cancels_an_unsent_deletion_of_what_was_never_fetched() {
     let device = with_photos(12);
     let before = device.share.tree();

@@ -43,11 +43,17 @@ impl Batch {
     }
 }
 
+struct Member {
+    batch: Duration,
+    /// Of a file whose content is not on this device.
+    absent_size: Option<u64>,
+}
+
 #[derive(Default)]
 pub struct Rest {
     /// By the time of their first deletion.
     batches: BTreeMap<Duration, Batch>,
-    batch_of: FxHashMap<Id, Duration>,
+    members: FxHashMap<Id, Member>,
     last_deletion: Option<Duration>,
     /// Time online, up to `online_since`.
     online_before: Duration,
@@ -86,29 +92,47 @@ impl Rest {
         let Some((began, batch)) = self.batches.iter_mut().next_back() else {
             return;
         };
-        self.batch_of.insert(tombstone.id, *began);
+        let is_absent = tombstone.kind == Kind::File && !content_is_here;
+        let absent_size = is_absent.then_some(tombstone.attrs.size);
+        self.members.insert(
+            tombstone.id,
+            Member {
+                batch: *began,
+                absent_size,
+            },
+        );
         batch.unsent += 1;
         // A program that keeps deleting what history can bring back must not prolong the rest.
-        if tombstone.kind == Kind::File && !content_is_here {
+        if let Some(size) = absent_size {
             batch.absent_files += 1;
-            batch.absent_bytes += tombstone.attrs.size;
+            batch.absent_bytes += size;
             batch.grew = online_for;
         }
     }
 
-    pub fn remove(&mut self, id: Id) {
-        if let Some(began) = self.batch_of.remove(&id)
-            && let Some(batch) = self.batches.get_mut(&began)
+    /// A tombstone has gone. One that was sent still counts, so that a slow `rm -r` is noticed. One
+    /// that was cancelled, or has become a save, does not.
+    pub fn remove(&mut self, tombstone: &Node) {
+        let Some(member) = self.members.remove(&tombstone.id) else {
+            return;
+        };
+        let Some(batch) = self.batches.get_mut(&member.batch) else {
+            return;
+        };
+        batch.unsent -= 1;
+        if tombstone.intent.is_none()
+            && let Some(size) = member.absent_size
         {
-            batch.unsent -= 1;
+            batch.absent_files -= 1;
+            batch.absent_bytes -= size;
         }
     }
 
     fn left(&self, id: Id, now: Duration) -> Duration {
         let batch = self
-            .batch_of
+            .members
             .get(&id)
-            .and_then(|began| self.batches.get(began));
+            .and_then(|member| self.batches.get(&member.batch));
         batch.map_or(Duration::ZERO, |batch| {
             batch.rest_left(self.online_for(now))
         })
@@ -117,9 +141,9 @@ impl Rest {
     /// True the first time for each batch.
     fn tell(&mut self, id: Id) -> bool {
         let batch = self
-            .batch_of
+            .members
             .get(&id)
-            .and_then(|began| self.batches.get_mut(began));
+            .and_then(|member| self.batches.get_mut(&member.batch));
         batch.is_some_and(|batch| !std::mem::replace(&mut batch.is_told, true))
     }
 }
@@ -156,7 +180,7 @@ impl State {
 
     pub fn resting_deletions(&self) -> Option<RestingDeletions> {
         let now = self.clock.elapsed();
-        let ids = self.rest.batch_of.keys().copied();
+        let ids = self.rest.members.keys().copied();
         let ids: Vec<Id> = ids
             .filter(|id| !self.rest_left(*id, now).is_zero())
             .collect();

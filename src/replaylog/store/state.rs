@@ -339,7 +339,7 @@ impl State {
             (Some(old), Some(new)) if old.place.is_some() && new.place.is_none() => {
                 self.rest.add(new, old.cached.is_some(), now);
             }
-            (Some(old), None) if old.place.is_none() => self.rest.remove(id),
+            (Some(old), None) if old.place.is_none() => self.rest.remove(old),
             _ => {}
         }
         self.wake_pinning_and_eviction(id, old.as_deref());
