@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, Scratch, newer_format};
@@ -33,7 +33,7 @@ struct Saved {
 }
 
 #[derive(Clone, Default)]
-pub struct Rules(Vec<(Rule, GlobMatcher)>);
+pub struct Rules(Vec<(Rule, GlobSet)>);
 
 impl Rules {
     pub fn load(state: &Path) -> io::Result<Self> {
@@ -179,7 +179,8 @@ fn merge_rule(value: &str) -> Result<MergeRule, String> {
     }
 }
 
-fn matcher(glob: &str) -> Result<GlobMatcher, String> {
+/// `*.{a,b}` matches `x.a` and `x.b`, and also `x.{a,b}`, as it would in gitignore.
+fn matcher(glob: &str) -> Result<GlobSet, String> {
     let pattern = glob
         .strip_prefix("./")
         .map_or_else(|| glob.to_owned(), |rest| format!("/{rest}"));
@@ -194,10 +195,37 @@ fn matcher(glob: &str) -> Result<GlobMatcher, String> {
     } else {
         format!("**/{pattern}")
     };
-    let built = GlobBuilder::new(&anchored).literal_separator(true).build();
-    built
-        .map(|glob| glob.compile_matcher())
-        .map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind()))
+    let build = |pattern: &str| GlobBuilder::new(pattern).literal_separator(true).build();
+    let refusal = |error: globset::Error| format!("{glob:?} is not a pattern: {}", error.kind());
+    let mut set = GlobSetBuilder::new();
+    set.add(build(&with_literal_braces(&anchored)).map_err(refusal)?);
+    // Braces that do not pair up can only be meant literally.
+    if let Ok(alternatives) = build(&anchored) {
+        set.add(alternatives);
+    }
+    set.build().map_err(refusal)
+}
+
+fn with_literal_braces(pattern: &str) -> String {
+    let mut literal = String::new();
+    let mut letters = pattern.chars().peekable();
+    while let Some(letter) = letters.next() {
+        if matches!(letter, '{' | '}') {
+            literal.push('\\');
+        }
+        literal.push(letter);
+        if letter == '\\' {
+            literal.extend(letters.next());
+        } else if letter == '[' {
+            // In a class nothing is escaped, and the first member may be a bracket.
+            literal.extend(letters.next_if(|next| matches!(next, '!' | '^')));
+            literal.extend(letters.next());
+            while let Some(member) = letters.next_if(|next| *next != ']') {
+                literal.push(member);
+            }
+        }
+    }
+    literal
 }
 
 #[cfg(test)]
@@ -217,6 +245,13 @@ mod tests {
             ("a/**/c", "a/b/b/c", true),
             ("build/", "x/build/out", true),
             ("build/", "x/build", false),
+            ("*.{a,b}", "x.b", true),
+            ("*.{a,b}", "x.{a,b}", true),
+            ("*.{a,b}", "x.c", false),
+            ("{{name}}/", "{{name}}/x", true),
+            ("a{b", "a{b", true),
+            (r"\{a\}", "{a}", true),
+            ("[{]a", r"\a", false),
         ];
         for (glob, path, matches) in cases {
             let mut rules = Rules::default();

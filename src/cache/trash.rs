@@ -51,8 +51,12 @@ impl Tree {
         place != base && self.is_in_trash(place.parent) && !was_inside()
     }
 
-    /// Whether what is known of this name on the share is being set aside.
+    /// Whether a listing must leave this name as it is known: it is being set aside, or belongs to
+    /// a repository that has yet to be compared with the share's.
     pub fn is_bound_aside(&self, place: &Place) -> bool {
+        if self.awaits_repository(place) {
+            return true;
+        }
         if self
             .claims_on(place)
             .any(|node| self.is_being_set_aside(node))

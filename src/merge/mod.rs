@@ -31,6 +31,8 @@ pub const SIZE_LIMIT: u64 = 64 << 20;
 pub enum Unmerged {
     #[error("both sides changed the same lines")]
     Overlap,
+    #[error("the two sides changed neighbouring lines, with no unchanged line between them")]
+    Neighbours,
     #[error("the file is binary")]
     Binary,
     #[error("the file is larger than the merge limit of {} MiB", SIZE_LIMIT >> 20)]

@@ -63,7 +63,8 @@ pub struct Alignment<'a> {
     lines: Sides<Vec<Token>>,
     /// Where each region ends. Regions that are the same on all sides alternate with changed ones.
     cuts: Vec<Sides<usize>>,
-    coarse: bool,
+    /// Why it does not merge, if it does not.
+    cause: Unmerged,
 }
 
 impl<'a> Alignment<'a> {
@@ -72,13 +73,20 @@ impl<'a> Alignment<'a> {
         let lines = texts.map(|text| table.read(text));
         let mine = diff::changes(&lines.base, &lines.mine, table.distinct());
         let theirs = diff::changes(&lines.base, &lines.theirs, table.distinct());
+        let cause = if mine.coarse || theirs.coarse {
+            Unmerged::TooManyChanges
+        } else if change_the_same_lines(&lines, &mine.hunks, &theirs.hunks) {
+            Unmerged::Overlap
+        } else {
+            Unmerged::Neighbours
+        };
         let mut cuts = cuts(&mine.hunks, &theirs.hunks);
         cuts.push(lines.as_ref().map(Vec::len));
         Self {
             table,
             lines,
             cuts,
-            coarse: mine.coarse || theirs.coarse,
+            cause,
         }
     }
 
@@ -100,20 +108,34 @@ impl<'a> Alignment<'a> {
     }
 
     pub fn merge(&self) -> Result<Vec<u8>, Unmerged> {
-        let cause = if self.coarse {
-            Unmerged::TooManyChanges
-        } else {
-            Unmerged::Overlap
-        };
         let mut merged = Vec::new();
         for region in self.regions() {
             self.table.write(
-                region.only_change().ok_or_else(|| cause.clone())?,
+                region.only_change().ok_or_else(|| self.cause.clone())?,
                 &mut merged,
             );
         }
         Ok(merged)
     }
+}
+
+/// Whether two different hunks do more than touch: they have a line of the base in common, add
+/// lines at one place, or one adds lines among those that the other changes.
+fn change_the_same_lines(lines: &Sides<Vec<Token>>, mine: &[Hunk], theirs: &[Hunk]) -> bool {
+    let clash = |one: &Hunk, other: &Hunk| {
+        if one.before == other.before {
+            lines.mine[one.after.clone()] != lines.theirs[other.after.clone()]
+        } else {
+            one.before.start < other.before.end && other.before.start < one.before.end
+        }
+    };
+    mine.iter().any(|one| {
+        let first = theirs.partition_point(|other| other.before.end < one.before.start);
+        theirs[first..]
+            .iter()
+            .take_while(|other| other.before.start <= one.before.end)
+            .any(|other| clash(one, other))
+    })
 }
 
 /// The start and end of each changed region. As in git, hunks that merely touch belong to the same

@@ -25,7 +25,11 @@ fn edits_merge_only_with_an_unchanged_line_between_them() {
     );
     assert_eq!(
         merged("a\nb\nc\n", "A\nb\nc\n", "a\nB\nc\n"),
-        Err(Unmerged::Overlap)
+        Err(Unmerged::Neighbours)
+    );
+    assert_eq!(
+        merged("a\nb\n", "a\nnew\nb\n", "a\nB\n"),
+        Err(Unmerged::Neighbours)
     );
     assert_eq!(
         merged("a\n", "a\nmine\n", "a\ntheirs\n"),

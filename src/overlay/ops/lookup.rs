@@ -74,6 +74,10 @@ impl Overlay {
                 UNTIL_TOLD
             },
         };
+        if state.tree().is_colleagues_lock(node) {
+            // It is hidden as soon as the link is lost.
+            entry.name_for = Duration::ZERO;
+        }
         if entry.links > 1 {
             // Making and removing links changes the time under the first name only.
             entry.attrs.ctime = state
@@ -140,6 +144,9 @@ impl Overlay {
     }
 
     pub(in crate::overlay) fn lookup(&self, turn: &Turn, parent: Id, name: &Name) -> Op<Lookup> {
+        if let Some(folder) = self.past.side_folder(parent) {
+            return self.lookup_side(folder, name);
+        }
         if is_past(parent) {
             return self.past.lookup(parent, name);
         }
@@ -148,6 +155,10 @@ impl Overlay {
         }
         let mut state = self.state();
         if let Some(id) = self.find_child(&mut state, turn, parent, name)? {
+            let tree = state.tree();
+            if tree.get(id).is_some_and(|node| self.is_hidden(tree, node)) {
+                return Ok(Lookup::Absent(Duration::ZERO));
+            }
             return self.lend(&mut state, id).map(Lookup::Found);
         }
         if let Some(side) = Side::named(state.tree(), parent, name) {
@@ -214,7 +225,11 @@ impl Overlay {
             let found = self.block(|overlay, turn| {
                 let mut state = overlay.state();
                 let id = overlay.find_child(&mut state, turn, parent, &name.into())?;
-                Ok(state.node(id.ok_or(Errno::ENOENT)?)?)
+                let node = state.node(id.ok_or(Errno::ENOENT)?)?;
+                if overlay.is_hidden(state.tree(), &node) {
+                    return Err(Errno::ENOENT.into());
+                }
+                Ok(node)
             });
             self.forget(parent, 1);
             node = found?;
@@ -272,6 +287,9 @@ impl Overlay {
         offset: u64,
         add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
     ) -> Op<()> {
+        if let Some(folder) = self.past.side_folder(dir) {
+            return self.list_sides(dir, folder, offset, add);
+        }
         if is_past(dir) {
             return self.past.readdir(dir, offset, add);
         }
@@ -292,11 +310,20 @@ impl Overlay {
             }
         }
         let mut lent = Vec::new();
+        // Git takes every name that it finds for its own.
+        let lists_sides =
+            |node: &Node| node.conflict.is_some() && !state.tree().is_in_repository(dir);
         'entries: for (cookie, node) in state.tree().children_from(dir, Tree::cookie_at(offset)) {
             let Some(place) = &node.place else { continue };
+            if self.is_hidden(state.tree(), node) {
+                continue;
+            }
             for (side, name) in Side::beside(state.tree(), node) {
                 let at = cookie + side.index();
-                if at > offset && !add(&name, at, &self.side_entry(&state, side)?) {
+                if at > offset
+                    && lists_sides(node)
+                    && !add(&name, at, &self.side_entry(&state, side)?)
+                {
                     break 'entries;
                 }
             }

@@ -100,6 +100,7 @@ fn touches_share(state: &mut State, id: Id) -> Op<bool> {
 
 impl Overlay {
     pub fn new_node(&self, state: &mut State, place: &Place, kind: Kind, maker: Maker) -> Op<Node> {
+        self.drop_hidden_at(state, place)?;
         check_free(state, place)?;
         self.check_granted(&state.node(place.parent)?)?;
         if kind == Kind::Dir && state.tree().is_too_deep(place.parent) {
@@ -125,7 +126,9 @@ impl Overlay {
             ..Attrs::default()
         };
         let mut node = Node::new(state.new_id(), kind, place.clone(), attrs);
-        if state.is_local(place, kind == Kind::Dir) {
+        // Sent by itself, git's lock would only stop colleagues, and for good if the link broke.
+        let is_git_lock = kind == Kind::File && state.tree().is_git_lock(place);
+        if is_git_lock || state.is_local(place, kind == Kind::Dir) {
             node.local = true;
         }
         // On the share it would otherwise belong to whoever runs the mount.
@@ -244,6 +247,7 @@ impl Overlay {
     pub(in crate::overlay) fn link(&self, turn: &Turn, ino: Id, place: &Place) -> Op<Entry> {
         let process = self.process(turn);
         let state = &mut *self.state();
+        self.drop_hidden_at(state, place)?;
         check_free(state, place)?;
         let missing = if Side::of(ino).is_some() || is_past(ino) {
             Errno::EPERM
@@ -321,6 +325,7 @@ impl Overlay {
             return Ok(node);
         }
         state.load(id)?;
+        self.drop_hidden_in(state, id)?;
         if state.tree().is_empty(id) && !node.listed {
             self.list(state, turn, id)?;
         }
@@ -374,6 +379,7 @@ impl Overlay {
         let state = &mut *self.state();
         directory(state, from.parent)?;
         check_name(state, to)?;
+        self.drop_hidden_at(state, to)?;
         let missing = if Side::named(state.tree(), from.parent, &from.name).is_some() {
             Errno::EPERM
         } else {

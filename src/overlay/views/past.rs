@@ -1,5 +1,5 @@
 //! The unlisted, read-only `.stashfs/` in every directory: `at/WHEN/`, `snapshots/NAME/` and
-//! `versions/FILE/`.
+//! `versions/FILE/`. What is in its `theirs/` and `base/` comes from `sides`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::moment::{moment, versions};
+use super::sides::SideFolder;
 use crate::cache::{Attrs, ID_LIMIT};
 use crate::history::{self, Look, Version};
 use crate::overlay::ops::lookup::{Entry, Lookup};
@@ -29,6 +30,7 @@ enum Key {
     Times(Id),
     Snapshots(Id),
     Files(Id),
+    Sides(SideFolder),
     Versions(Id, Name),
     /// A node at a moment, below the directory in which the view was entered: no directory may have
     /// two names.
@@ -140,6 +142,16 @@ impl Past {
             .get(&ino)
             .map(|lent| lent.view.clone())
             .ok_or(Errno::ESTALE)
+    }
+
+    pub fn side_folder(&self, ino: Id) -> Option<SideFolder> {
+        if !is_past(ino) {
+            return None;
+        }
+        match self.table.lock().by_ino.get(&ino)?.view.key {
+            Key::Sides(folder) => Some(folder),
+            _ => None,
+        }
     }
 
     /// An entry that the kernel is about to be given, and will `forget`.
@@ -310,6 +322,8 @@ impl Past {
                     ("at", Key::Times(*dir)),
                     ("snapshots", Key::Snapshots(*dir)),
                     ("versions", Key::Files(*dir)),
+                    ("base", Key::Sides(SideFolder::base(*dir))),
+                    ("theirs", Key::Sides(SideFolder::theirs(*dir))),
                 ];
                 found.extend(keys.map(|(name, key)| (name.into(), View::plain(key))));
             }
@@ -355,7 +369,7 @@ impl Past {
                         .map(|child| (child.0.look.name.clone(), View::then(door, *time, child))),
                 );
             }
-            Key::Times(_) | Key::Old(..) => {}
+            Key::Times(_) | Key::Old(..) | Key::Sides(_) => {}
         }
         Ok(found)
     }

@@ -1,4 +1,5 @@
-//! `NAME:base` and `NAME:theirs`, the read-only files beside a conflict.
+//! `NAME:base` and `NAME:theirs`, the read-only files beside a conflict. They are also
+//! `.stashfs/base/NAME` and `.stashfs/theirs/NAME`, for programs that go by the extension.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use nix::errno::Errno;
 
 use crate::cache::{Attrs, ID_LIMIT, Node, Theirs, Tree};
 use crate::overlay::Overlay;
-use crate::overlay::ops::lookup::{Entry, NAME_LIMIT};
+use crate::overlay::ops::lookup::{Entry, Lookup, NAME_LIMIT};
 use crate::overlay::ops::wait::{Op, errno_of};
 use crate::replaylog::{By, Choice, SIDE_SUFFIXES, State};
 use crate::types::{Id, Kind, Name};
@@ -15,6 +16,36 @@ use crate::types::{Id, Kind, Name};
 pub struct Side {
     node: Id,
     is_theirs: bool,
+}
+
+/// `.stashfs/base` or `.stashfs/theirs` in a directory.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SideFolder {
+    dir: Id,
+    is_theirs: bool,
+}
+
+impl SideFolder {
+    pub fn base(dir: Id) -> Self {
+        Self {
+            dir,
+            is_theirs: false,
+        }
+    }
+
+    pub fn theirs(dir: Id) -> Self {
+        Self {
+            dir,
+            is_theirs: true,
+        }
+    }
+
+    fn side_of(self, node: &Node) -> Side {
+        Side {
+            node: node.id,
+            is_theirs: self.is_theirs,
+        }
+    }
 }
 
 impl Side {
@@ -123,6 +154,41 @@ impl Overlay {
             name_for: Duration::ZERO,
             ..entry
         })
+    }
+
+    pub(in crate::overlay) fn lookup_side(&self, folder: SideFolder, name: &Name) -> Op<Lookup> {
+        let state = self.state();
+        let node = state.tree().child(folder.dir, name);
+        let entry = node.and_then(|node| self.side_entry(&state, folder.side_of(node)).ok());
+        Ok(Lookup::Found(entry.ok_or(Errno::ENOENT)?))
+    }
+
+    /// As `readdir`. A node's id is its offset, so that resolving one conflict skips no other.
+    pub(in crate::overlay) fn list_sides(
+        &self,
+        ino: Id,
+        folder: SideFolder,
+        offset: u64,
+        add: &mut dyn FnMut(&[u8], u64, &Entry) -> bool,
+    ) -> Op<()> {
+        let itself = self.past.getattr(ino)?;
+        for (name, at) in [(".", 1), ("..", 2)] {
+            if at > offset && !add(name.as_bytes(), at, &itself) {
+                return Ok(());
+            }
+        }
+        let state = self.state();
+        for node in state.tree().pending_in(folder.dir) {
+            let at = node.id.0 + 2;
+            if at > offset
+                && let Some(place) = &node.place
+                && let Ok(entry) = self.side_entry(&state, folder.side_of(node))
+                && !add(&place.name, at, &entry)
+            {
+                break;
+            }
+        }
+        Ok(())
     }
 
     pub(in crate::overlay) fn remove_side(&self, side: Side) -> Op<()> {

@@ -1,11 +1,11 @@
-//! Files that belong together, and the order in which they are sent.
+//! A *bundle* is a set of files that is sent in order and decided as one: a database with its
+//! journals, or a git repository. This is the order. `steps/journals.rs` and
+//! `steps/repository/` compare a whole bundle with the share before any member of it changes there.
 
 use super::database;
-use crate::cache::{Node, Tree};
+pub use crate::cache::REPOSITORIES;
+use crate::cache::{Node, Place, Role, Tree};
 use crate::types::{Id, Kind};
-
-/// Directories whose files only their own program can merge.
-pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
 
 /// The member of the node's bundle that has to reach the share before it.
 pub fn awaited(tree: &Tree, node: &Node) -> Option<Id> {
@@ -22,31 +22,42 @@ fn awaited_database(tree: &Tree, node: &Node) -> Option<Id> {
     is_awaited.then_some(main.id)
 }
 
-/// In `.git`, new objects land before anything that could name them, and before anything is
-/// removed. Loose refs are removed only after `packed-refs` has them.
+/// In a repository, new objects land before anything that could name them, and before anything is
+/// removed. Loose refs are removed only after `packed-refs` has them, and objects only after the
+/// refs that named them have moved.
 pub fn awaited_objects(tree: &Tree, node: &Node) -> Option<Id> {
-    let named = |dir: &Node, name: &str| {
-        dir.place
-            .as_ref()
-            .is_some_and(|place| *place.name == *name.as_bytes())
-    };
-    let git = tree
-        .lineage(node.id)
-        .skip(1)
-        .find(|dir| named(dir, ".git"))?;
-    let objects = tree.child(git.id, b"objects")?;
+    let member = tree.member_of(node)?;
+    let objects = tree.child(member.repository, b"objects")?;
     let removal = node.place.is_none();
-    if !removal && (node.is_dir() || tree.lineage(node.id).any(|dir| dir.id == objects.id)) {
+    if !removal && (node.is_dir() || member.role == Role::Object) {
         return None;
     }
-    let arriving = |node: &&Node| {
-        node.kind == Kind::File && node.place.is_some() && (node.is_displaced() || node.is_edited())
+    let arriving = |other: &&Node| {
+        let is_changed = other.is_displaced() || other.is_edited();
+        other.kind == Kind::File && other.place.is_some() && is_changed
     };
-    let mut dirs = tree.children(objects.id).filter(|dir| dir.is_dir());
-    let object = dirs.find_map(|dir| tree.pending_in(dir.id).rev().find(arriving));
-    let packed = || {
-        tree.child(git.id, b"packed-refs")
-            .filter(|refs| removal && refs.is_edited())
+    let is_info = |dir: &Node| dir.place == Some(Place::new(objects.id, "info"));
+    let mut dirs = tree
+        .children(objects.id)
+        .filter(|dir| dir.is_dir() && !is_info(dir));
+    let is_object = |other: &&Node| {
+        tree.member_of(other)
+            .is_some_and(|other| other.role == Role::Object)
     };
-    object.or_else(packed).map(|first| first.id)
+    let object = dirs.find_map(|dir| {
+        let mut files = tree.pending_in(dir.id).rev().filter(arriving);
+        files.find(is_object)
+    });
+    if object.is_some() || !removal {
+        return object.map(|first| first.id);
+    }
+    let first = if member.role == Role::Object {
+        tree.unsent_refs(member.repository).find(arriving)
+    } else {
+        None
+    };
+    let packed = tree
+        .child(member.repository, b"packed-refs")
+        .filter(|refs| refs.is_edited());
+    packed.or(first).map(|first| first.id)
 }

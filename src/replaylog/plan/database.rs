@@ -37,8 +37,7 @@ pub fn matters(place: &Place, size: u64) -> bool {
 
 /// The file that stands for a journal here: the one shown, or else its tombstone.
 pub fn member<'a>(tree: &'a Tree, place: &Place) -> Option<&'a Node> {
-    tree.at(place)
-        .or_else(|| tree.owner(place).filter(|node| node.place.is_none()))
+    tree.shown_or_deleted(place)
         .filter(|node| node.kind == Kind::File)
 }
 
@@ -60,8 +59,13 @@ impl State {
     /// for it.
     ///
     /// While a database or a journal has unsent work, none of them changes here. Otherwise the
-    /// others leave the cache, to be fetched again as they now are.
+    /// others leave the cache, to be fetched again as they now are. A repository's refs wait
+    /// likewise.
     pub fn admit_database_change(&mut self, place: &Place, size: u64) -> io::Result<bool> {
+        let is_cached = self.tree().at(place).is_some_and(|it| it.cached.is_some());
+        if is_cached && self.tree().awaits_repository(place) {
+            return Ok(false);
+        }
         let main = of_journal(self.tree(), place)
             .and_then(|main| main.place.clone())
             .unwrap_or_else(|| place.clone());

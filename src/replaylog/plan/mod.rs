@@ -6,6 +6,7 @@
 
 pub mod bundle;
 pub mod database;
+pub mod git;
 pub mod retry;
 pub mod verdict;
 

@@ -2,12 +2,25 @@
 
 use crate::cache::Place;
 use crate::replaylog::plan::database;
+use crate::replaylog::plan::git::refs;
 use crate::replaylog::store::state::State;
 use crate::types::Name;
 
 impl State {
-    /// `report (DEVICE DATE).txt`, numbered if that is taken on either side.
+    fn today(&self) -> jiff::civil::Date {
+        let time = jiff::Timestamp::from_second(self.clock.now().seconds()).unwrap_or_default();
+        time.to_zoned_datetime(jiff::tz::TimeZone::system()).date()
+    }
+
+    /// What is added to the name of a ref that keeps this device's commits.
+    pub(in crate::replaylog) fn ref_mark(&self, device: &str) -> String {
+        refs::mark(device, &self.today().to_string())
+    }
+
+    /// `report (DEVICE DATE).txt`, numbered if that is taken on either side. In a git repository it
+    /// is `main-DEVICE-DATE`, which is legal for a ref.
     pub fn copy_name(&self, place: &Place, is_dir: bool, device: &str) -> Place {
+        let is_in_git = self.tree().member_at(place).is_some();
         let dot = place
             .name
             .iter()
@@ -17,8 +30,7 @@ impl State {
             dot.filter(|dot| place.name.len() - dot <= 16)
                 .unwrap_or(place.name.len()),
         );
-        let time = jiff::Timestamp::from_second(self.clock.now().seconds()).unwrap_or_default();
-        let date = time.to_zoned_datetime(jiff::tz::TimeZone::system()).date();
+        let date = self.today();
         let unsafe_on_shares =
             |letter: char| letter.is_control() || r#""*/:<>?\|"#.contains(letter);
         let device: String = device
@@ -27,6 +39,9 @@ impl State {
             .take(32)
             .collect();
         let candidate = |number: u32| {
+            if is_in_git {
+                return place.sibling(refs::marked(&place.name, &self.ref_mark(&device), number));
+            }
             let mark = if number == 1 {
                 format!(" ({device} {date})")
             } else {

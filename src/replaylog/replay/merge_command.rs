@@ -18,6 +18,8 @@ use crate::replaylog::store::content::Mine;
 use crate::types::Hash;
 
 const TIME_LIMIT: Duration = Duration::from_secs(30);
+/// What is longer tells no program the file's type, and may not fit into a name.
+const LONGEST_EXTENSION: usize = 64;
 
 /// The command's result, or the reason why there is none.
 pub fn merge(
@@ -33,10 +35,11 @@ pub fn merge(
         .prefix("stashfs-merge-")
         .permissions(Permissions::from_mode(0o700))
         .tempdir()?;
+    let extension = path.extension().filter(|it| it.len() <= LONGEST_EXTENSION);
     let file = |side: &str| {
         dir.path()
             .join(side)
-            .with_extension(path.extension().unwrap_or_default())
+            .with_extension(extension.unwrap_or_default())
     };
     let base_file = file("base");
     let result = file("mine");
@@ -56,6 +59,9 @@ pub fn merge(
         ('B', their_file),
         ('P', name),
         ('L', "7".into()),
+        ('S', "base".into()),
+        ('X', "mine".into()),
+        ('Y', "theirs".into()),
         ('%', "%".into()),
     ];
     let words: Vec<_> = words.iter().map(|word| expand(word, &values)).collect();

@@ -5,7 +5,6 @@ use std::io;
 use super::merge_command;
 use crate::cache::{Base, MergeRule, Node, Reason, Scratch};
 use crate::merge::{self, Unmerged};
-use crate::replaylog::plan::bundle::REPOSITORIES;
 use crate::replaylog::plan::database;
 use crate::replaylog::store::Store;
 use crate::replaylog::store::content::Mine;
@@ -21,10 +20,11 @@ impl Store {
         unconfirmed: &[Hash],
         theirs: &Base,
     ) -> io::Result<Result<(Scratch, Hash), Reason>> {
-        let (path, rule) = {
+        let (path, rule, is_in_repository) = {
             let state = self.state();
             let path = state.tree().path(mine.node.id);
-            (path.clone(), state.rules.merge(&path))
+            let is_in_repository = state.tree().is_in_repository(mine.node.parent());
+            (path.clone(), state.rules.merge(&path), is_in_repository)
         };
         let base = base.and_then(|base| base.hash.map(|hash| (hash, base.stamp.size)));
         let (Some((base, base_size)), Some(their_hash)) =
@@ -37,12 +37,7 @@ impl Store {
                 return merge_command::merge(self, &words, &path, &base, mine, &their_hash);
             }
             Some(MergeRule::Never) => Reason::RuleForbidsMerge,
-            None if path
-                .iter()
-                .any(|name| REPOSITORIES.iter().any(|known| name == *known)) =>
-            {
-                Reason::InRepository
-            }
+            None if is_in_repository => Reason::InRepository,
             None if base_size.max(mine.frozen.size).max(theirs.stamp.size) > merge::SIZE_LIMIT => {
                 Reason::Unmerged(Unmerged::TooLarge)
             }

@@ -13,6 +13,8 @@ use crate::types::Id;
 /// More changes than this in that time are a burst.
 const BURST: u32 = 200;
 const PULSE: Duration = Duration::from_millis(100);
+/// A lock file that comes or goes rests only until its program has written it.
+const LOCK_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
@@ -58,6 +60,8 @@ pub struct Entry {
     pub failing_since: Duration,
     /// It has to make way, through a temporary name.
     pub park: bool,
+    /// Others have to see it at once, even if its program holds it open.
+    is_new_lock: bool,
 }
 
 /// What a `sync` is still waiting for.
@@ -201,7 +205,12 @@ impl Scheduler {
         };
         let bytes = if node.is_edited() { node.attrs.size } else { 0 };
         self.entries.entry(id).or_insert(Entry::new(now));
-        let delay = self.delay;
+        let is_new_lock = node.is_lock_file() && node.base.is_none();
+        let delay = if is_new_lock || (node.is_lock_file() && node.place.is_none()) {
+            self.delay.min(LOCK_DELAY)
+        } else {
+            self.delay
+        };
         let sync = (self.urgent_work.active > 0).then_some(self.syncs);
         self.update(id, |entry| {
             entry.rank = if node.place.is_none() {
@@ -210,6 +219,7 @@ impl Scheduler {
                 bytes
             };
             entry.bytes = bytes;
+            entry.is_new_lock = is_new_lock;
             if by == By::Program {
                 entry.changed = now;
                 entry.due = now + delay;
@@ -382,7 +392,13 @@ impl Scheduler {
         while let Some(&(due, id)) = self.resting.first()
             && due <= now
         {
-            self.set(id, Stage::Ready);
+            let sync = self.syncs;
+            self.update(id, |entry| {
+                if entry.is_new_lock && matches!(entry.stage, Stage::Resting(_)) {
+                    entry.urgent = entry.urgent.or(Some(sync));
+                }
+                entry.stage = Stage::Ready;
+            });
         }
         if self.halted || self.held || self.signals.is_stopped() {
             return None;
@@ -419,6 +435,7 @@ impl Entry {
             failures: 0,
             failing_since: now,
             park: false,
+            is_new_lock: false,
         }
     }
 

@@ -63,6 +63,9 @@ impl State {
         else {
             return Ok(());
         };
+        if node.is_lock_file() && !node.is_displaced() && node.copy_of.is_none() {
+            return Ok(());
+        }
         let dir = self.disk().dir(place.parent)?;
         self.kept
             .keep(hash, &dir, &place.name, body.map_or(Fate::Gone, Fate::Live))?;

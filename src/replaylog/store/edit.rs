@@ -39,6 +39,9 @@ impl State {
         self.keep_going(&shown)?;
         self.disk().remove(&shown)?;
         self.uncover(&shown);
+        if by == By::Program {
+            self.note_vacated(&shown);
+        }
         items.extend([Item::Touch(shown.parent()), self.tombstone_of(node)]);
         self.commit(by, items)?;
         if let Some(place) = shown.base_place() {
@@ -65,6 +68,13 @@ impl State {
         let freed = target
             .as_ref()
             .and_then(|target| target.base_place().cloned());
+        if by == By::Program {
+            self.note_vacated(&node);
+            if let Some(target) = &target {
+                self.note_vacated(target);
+            }
+        }
+        let stays_unsent = self.is_unsent_trash(&node, &to)?;
         if let Some(target) = target {
             node.pin = node.pin.or(target.pin);
             self.clear_target(target, &to, inode.is_some(), &mut items)?;
@@ -90,7 +100,11 @@ impl State {
         ]);
         self.commit_rename(by, items)?;
         self.scheduler.hand_on(id, urgent);
-        self.settle_locality(id)?;
+        if stays_unsent {
+            self.keep_trash_here(id)?;
+        } else {
+            self.settle_locality(id)?;
+        }
         self.fold(&to)?;
         if let Some(freed) = &freed {
             self.fold(freed)?;
@@ -291,7 +305,7 @@ impl State {
             return Ok(());
         };
         let Some(replaced) = plan::replaced_by(self.tree(), replacement) else {
-            return Ok(());
+            return self.hand_on_conflict(place);
         };
         self.inherit(replacement.id, replaced.id)
     }
@@ -308,13 +322,17 @@ impl State {
             .and_then(|entry| entry.urgent);
         let replacement = self.node(replacement_id)?;
         let replaced = self.node(replaced_id)?;
+        let place = replacement.place.clone();
         if replaced.is_guess() {
             self.inherit_guess(replacement, replaced)?;
         } else {
             self.inherit_base(replacement, replaced)?;
         }
         self.scheduler.hand_on(replacement_id, urgent);
-        Ok(())
+        match place {
+            Some(place) => self.hand_on_conflict(&place),
+            None => Ok(()),
+        }
     }
 
     /// The replacement meets on the share whatever was guessed to be there.

@@ -1,4 +1,5 @@
-//! What stays on this device: by a `sync=no` rule, by `skip`, or by its kind.
+//! What stays on this device: by a `sync=no` rule, by `skip`, by its kind, or because it was thrown
+//! away before it was sent.
 
 use std::io;
 
@@ -30,6 +31,42 @@ impl State {
         } else {
             Ok(())
         }
+    }
+
+    /// Whether a rename to `to` throws away something that the share has never had.
+    pub(super) fn is_unsent_trash(&mut self, node: &Node, to: &Place) -> io::Result<bool> {
+        let tree = self.tree();
+        // What a program saves by rename inside the trash is not thrown away.
+        let is_thrown_away =
+            tree.is_in_trash(to.parent) && (node.local || !tree.is_in_trash(node.parent()));
+        if !is_thrown_away || tree.owner(to).is_some() {
+            return Ok(false);
+        }
+        let mut waiting = vec![node.id];
+        while let Some(id) = waiting.pop() {
+            self.load(id)?;
+            let inner = self.node(id)?;
+            if inner.base.is_some() || inner.intent.is_some() || inner.travelled {
+                return Ok(false);
+            }
+            waiting.extend(self.tree().child_ids(id));
+        }
+        Ok(true)
+    }
+
+    /// It stays on this device until it is taken out again, and so does the desktop's note of where
+    /// it came from.
+    pub(super) fn keep_trash_here(&mut self, id: Id) -> io::Result<()> {
+        let node = self.node(id)?;
+        let tree = self.tree();
+        let note = node.place.as_ref().and_then(|place| {
+            let path = [b"info/", &*place.name, b".trashinfo"].concat();
+            tree.descend(tree.get(place.parent)?.parent(), &path)
+        });
+        if let Some(note) = note.filter(|note| note.base.is_none() && note.intent.is_none()) {
+            self.set_local(note.clone(), true)?;
+        }
+        self.set_local(node, true)
     }
 
     pub(in crate::replaylog) fn set_local(&mut self, node: Node, local: bool) -> io::Result<()> {

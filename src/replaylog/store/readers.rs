@@ -15,6 +15,7 @@ use nix::unistd::Pid;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::state::{By, State};
+use super::vacated::Vacated;
 use crate::cache::{Buffer, Content, Node, Place, Process, Stale};
 use crate::replaylog::plan::gives_way;
 use crate::types::{Kind, Safeguard, Stamp};
@@ -33,6 +34,7 @@ pub struct Readers {
     places: FxHashMap<Process, FxHashSet<u64>>,
     added: usize,
     vanished: BTreeMap<Place, Box<Stale>>,
+    pub(super) vacated: Vacated,
 }
 
 fn is_running(process: &Process) -> bool {

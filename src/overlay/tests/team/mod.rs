@@ -244,6 +244,12 @@ impl Team {
             return Err(format!("lost the owner of {THEIRS}"));
         }
         for laptop in &self.laptops {
+            // What was thrown away before it was sent stays on its laptop.
+            for (path, _) in laptop.device.list(TRASH).unwrap() {
+                if laptop.device.node(&path).is_ok_and(|node| node.local) {
+                    laptop.device.remove(path).unwrap();
+                }
+            }
             laptop.device.agree();
         }
         Ok(())

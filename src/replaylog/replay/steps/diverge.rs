@@ -3,6 +3,7 @@
 use std::io;
 
 use super::look::Sighting;
+use super::repository::Cause;
 use super::stillness::{MOMENT, Motion, PATIENCE};
 use super::upload::Sending;
 use super::{Context, Done, Fault, Outcome};
@@ -17,6 +18,15 @@ use crate::types::{Hash, Id, Kind, Stamp};
 impl Context {
     pub(super) fn diverge(&self, sending: &Sending, there: Sighting) -> Done {
         let node = sending.node;
+        if node.is_lock_file() {
+            return self.yield_lock(node);
+        }
+        if there.theirs.kind == Kind::File && self.is_object(node) {
+            return self.take_their_object(node, &there);
+        }
+        if let Some(outcome) = self.check_repository(node, Cause::Surprise)? {
+            return Ok(outcome);
+        }
         let Some(base) = &node.base else {
             return self.conflict_over_name(node, there, None);
         };
@@ -123,6 +133,9 @@ impl Context {
         there: Sighting,
         over: Option<Id>,
     ) -> Done {
+        if node.is_lock_file() && (node.cached.is_some() || node.target.is_some()) {
+            return self.yield_lock(node);
+        }
         let mut items = Vec::new();
         let theirs = self.store_theirs(node, there, &mut items)?;
         let (kind, reason) = match (node.base.is_some(), theirs.kind == node.kind) {

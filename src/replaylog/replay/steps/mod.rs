@@ -6,11 +6,13 @@ mod diverge;
 mod follow;
 mod guarded;
 mod journals;
+mod lock_files;
 mod look;
 mod names;
 mod patch;
 mod recover;
 mod rejoin;
+mod repository;
 mod send;
 mod spelling;
 mod split;
@@ -25,6 +27,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 
+use self::repository::{Cause, Checks};
 use self::spelling::Spellings;
 use self::stillness::Stillness;
 use super::claims::Claims;
@@ -155,6 +158,7 @@ pub struct Context {
     throttle: Arc<Throttle>,
     clock: Arc<dyn Clock>,
     stillness: Stillness,
+    repositories: Checks,
     spellings: Mutex<Spellings>,
     /// When the last search for renamed files began and ended.
     surveyed: Mutex<Option<(Duration, Duration)>>,
@@ -170,6 +174,7 @@ impl Context {
             lister,
             throttle,
             stillness: Stillness::default(),
+            repositories: Checks::default(),
             spellings: Mutex::default(),
             surveyed: Mutex::default(),
         }
@@ -184,6 +189,10 @@ impl Context {
         if job.first && job.step != Step::Hash {
             self.lister.verify_share(true)?;
         }
+        let is_change = !matches!(job.step, Step::Hash | Step::Recover);
+        if is_change && let Some(outcome) = self.check_repository(node, Cause::Step)? {
+            return Ok(outcome);
+        }
         let done = match &job.step {
             Step::Hash => {
                 self.store.freeze(node.id)?;
@@ -196,6 +205,9 @@ impl Context {
             Step::Attributes { mtime } => self.send_attributes(node, *mtime),
             Step::Remove => self.remove(node),
         };
+        if !matches!(done, Ok(Outcome::Sent)) {
+            self.forget_repository_check(node);
+        }
         if let Err(fault) = &done {
             tracing::debug!("{:?} of node {}: {fault:?}", job.step, node.id.0);
         }

@@ -9,6 +9,7 @@
 use nix::errno::Errno;
 
 use super::look::{Depth, Sighting};
+use super::repository::Cause;
 use super::stillness::{MOMENT, Motion};
 use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Intent, Node, Place};
@@ -86,7 +87,8 @@ impl Context {
 
         // What has our size is most often our own content, which is not worth waiting for.
         let has_our_size = stamp.is_some_and(|stamp| stamp.size == node.attrs.size);
-        let may_be_half_saved = has_new_stamp && node.kind == Kind::File && !has_our_size;
+        let may_be_half_saved =
+            has_new_stamp && node.kind == Kind::File && !has_our_size && !node.is_lock_file();
         if may_be_half_saved && self.await_stillness(at, stamp, MOMENT)? == Motion::Restless {
             let there = there.ok_or(Fault::Later(MOMENT))?;
             return self.conflict_while_written(node, there.theirs);
@@ -184,6 +186,16 @@ impl Context {
 
     fn abandon_for_missing_base(&self, node: &Node) -> Done {
         self.abandon(node)?;
+        if let Some(outcome) = self.check_repository(node, Cause::Surprise)? {
+            return Ok(outcome);
+        }
+        if node.is_lock_file() {
+            // Nothing follows a lock file: whatever has its content now is another document's.
+            self.lister.verify_share(false)?;
+            let (mut state, node) = self.confirm(node)?;
+            state.detach(node, true)?;
+            return Ok(Outcome::Learned);
+        }
         self.on_base_missing(node)
     }
 
