@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use rustix::fs::{AtFlags, OFlags};
 
@@ -16,6 +17,9 @@ use crate::types::Kind;
 
 /// So much of each end is read twice, if the file has grown meanwhile.
 const END: usize = 4096;
+/// A file that changed this recently may well change during the read.
+const LIVE: Duration = Duration::from_secs(10);
+const LONG: u64 = 128 << 10;
 
 impl Visit<'_> {
     pub(super) fn fetch_growing(
@@ -79,11 +83,23 @@ impl Visit<'_> {
                 request_all(&file, range.start..range.end.min(range.start + END as u64));
             }
         }
+        // sshfs drops a file's pages whenever it is seen to grow, with those that were read ahead.
+        let is_live = before.stamp.mtime.distance(SystemTime::now().into()) < LIVE;
+        let is_long = |range: &Range<u64>| range.end - range.start > LONG;
+        let direct = if self.family == Family::Sshfs && is_live && ranges.iter().any(is_long) {
+            Some(entry.open(OFlags::RDONLY | OFlags::DIRECT)?)
+        } else {
+            None
+        };
         let mut first = None;
         let mut last = None;
         for range in &ranges {
             let mut offset = range.start;
-            self.deliver_range(&file, range.clone(), caller, &mut |piece| {
+            let (file, reads_ahead) = match &direct {
+                Some(direct) if is_long(range) => (direct, false),
+                _ => (&file, true),
+            };
+            self.deliver_range(file, range.clone(), reads_ahead, caller, &mut |piece| {
                 let length = piece.len().min(END);
                 first.get_or_insert_with(|| (offset, piece[..length].to_vec()));
                 offset += piece.len() as u64;

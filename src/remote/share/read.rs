@@ -168,7 +168,7 @@ impl Visit<'_> {
     ) -> Result<Stat, Stop> {
         let file = self.open_to_read(entry)?;
         let before = entry.stat(AtFlags::STATX_FORCE_SYNC)?;
-        self.deliver_range(&file, within(range, before.stamp.size), caller, sink)?;
+        self.deliver_range(&file, within(range, before.stamp.size), true, caller, sink)?;
         // sshfs would repeat the attributes that it saw at the first open.
         let _again = if self.family == Family::Sshfs {
             Some(entry.open(OFlags::RDONLY)?)
@@ -187,6 +187,7 @@ impl Visit<'_> {
         &self,
         file: &File,
         range: Range<u64>,
+        reads_ahead: bool,
         caller: &Caller,
         sink: Sink,
     ) -> Result<(), Stop> {
@@ -205,7 +206,7 @@ impl Visit<'_> {
                 .downloads
                 .take(wanted, || caller.report(&Report::Queued))?;
             let length = grant.size;
-            if paced {
+            if paced && reads_ahead {
                 request_all(file, offset..offset + length);
             }
             buffer.resize(length as usize, 0);

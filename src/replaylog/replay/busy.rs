@@ -166,10 +166,16 @@ impl State {
     }
 
     /// Whether a program that would overwrite the file has to let a step take its view first.
-    pub fn must_pause(&self, ino: Id) -> bool {
-        let until = self.open_files.busy.pauses.get(&ino);
-        until.is_some_and(|until| self.clock.elapsed() < *until)
-            && self.tree().first_name(ino).is_some_and(Node::is_unhashed)
+    pub fn must_pause(&mut self, ino: Id) -> bool {
+        let Some(until) = self.open_files.busy.pauses.get(&ino).copied() else {
+            return false;
+        };
+        let is_viewed = !self.tree().first_name(ino).is_some_and(Node::is_unhashed);
+        if is_viewed {
+            // The next save must not wait for the rest of this step.
+            self.end_pause(ino);
+        }
+        !is_viewed && self.clock.elapsed() < until
     }
 
     /// A step starts that will take a view of the file.
