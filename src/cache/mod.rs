@@ -26,6 +26,7 @@ pub use durable::sync_content;
 pub use durable::{note_sync, watch_syncs};
 pub use home::{Home, boot_id};
 pub use kept::{Fate, Kept};
+pub use lock_file::is_lock_name;
 pub use node::{Attrs, Cached, ID_LIMIT, Intent, Node, Place, Touched};
 pub use reason::Reason;
 pub use repository::{REPOSITORIES, Role};

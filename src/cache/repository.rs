@@ -170,6 +170,17 @@ impl Tree {
                 .is_some_and(removes_objects)
     }
 
+    /// Whether commits made here may be of no use without it: it is their repository, or holds some
+    /// of its objects.
+    pub fn is_needed_by_unsent_refs(&self, node: &Node) -> bool {
+        let repository = match self.member_of(node) {
+            _ if node.is_dir() && self.is_git_directory(node) => node.id,
+            Some(member) if member.role == Role::Object => member.repository,
+            _ => return false,
+        };
+        self.unsent_refs(repository).any(Node::is_edited)
+    }
+
     /// Whether what the share shows at this place has to wait for such work. Until that is decided,
     /// the refs here are the base of the comparison, and an object here may be the last copy.
     pub fn awaits_repository(&self, place: &Place) -> bool {

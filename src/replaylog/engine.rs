@@ -147,6 +147,11 @@ impl Listener for Engine {
         state
             .rest
             .set_online(link == Link::Online, self.store.clock.elapsed());
+        // The kernel's listings show a colleague's lock file, or hide it, as the link was.
+        let tree = state.tree();
+        for lock in tree.nodes().filter(|node| tree.is_colleagues_lock(node)) {
+            state.open_files.invalidate_pages(lock.parent());
+        }
         if link == Link::Online {
             state.scheduler.resume(self.store.clock.elapsed());
             self.store.signals.pinning.notify();

@@ -47,3 +47,19 @@ fn a_folder_that_looks_empty_can_be_removed_and_their_lock_stays() {
     device.remove("d").unwrap();
     device.settles_on(&files);
 }
+
+#[test]
+fn neither_ours_nor_theirs_is_in_history() {
+    let device = Device::offline_with(&[("k", "k"), ("~$b.docx", "them")]);
+    device.put(LOCK, "me");
+    device.sync().unwrap();
+    for name in [LOCK, "~$b.docx"] {
+        assert!(
+            device
+                .fs()
+                .log(name.as_ref())
+                .unwrap_or_default()
+                .is_empty()
+        );
+    }
+}

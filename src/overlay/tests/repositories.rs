@@ -172,3 +172,13 @@ fn the_lock_of_a_running_git_is_not_sent() {
     device.sync().unwrap();
     assert_eq!(device.share.get("r/index.lock"), None);
 }
+
+#[test]
+fn a_repository_that_they_deleted_is_sent_again_whole() {
+    let device = repository();
+    git_writes(&device, MAIN, loose('b'));
+    device.share.put("k", "k");
+    device.share.remove("r");
+    settle(&device);
+    assert!(device.share.get("r/HEAD").is_some() && device.share.get(object('a')).is_some());
+}

@@ -8,8 +8,8 @@ use std::{fs, io};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::record::{self, Item, MountMetadata, Record, Totals};
-use crate::cache::{Node, Place, Tree};
-use crate::history::{Look, Note, Notes};
+use crate::cache::{Node, Place, Tree, is_lock_name};
+use crate::history::{Event, Look, Note, Notes};
 use crate::replaylog::log;
 use crate::types::{Id, Kind, Time};
 
@@ -75,6 +75,7 @@ pub fn apply(
                 saved_at.insert(version.id, version.time);
                 notes.push(Note::Version { node, version });
             }
+            Item::Event(event) if is_about_lock_file(&event) => {}
             Item::Event(event) => notes.push(Note::Event(event)),
             Item::MountMetadata(new) => *metadata = new,
             Item::Begun(_) | Item::Rename { .. } | Item::Install { .. } | Item::Unlink { .. } => {}
@@ -88,6 +89,12 @@ fn leaves_with_the_share(node: &Node) -> bool {
     node.place.is_some() && !node.local && (node.base.is_some() || node.removed_on_share)
 }
 
+/// They come and go whenever a document is opened.
+fn is_about_lock_file(event: &Event) -> bool {
+    let name = event.path.as_path().file_name().unwrap_or_default();
+    event.kind != "problem" && is_lock_name(name.as_encoded_bytes())
+}
+
 /// A tombstone met in recovery, where what it was before is in a status file.
 fn is_gone(tree: &Tree, id: Id, old: &Option<Box<Node>>) -> bool {
     old.is_none() && tree.get(id).is_some_and(|node| node.place.is_none())
@@ -97,6 +104,9 @@ fn is_gone(tree: &Tree, id: Id, old: &Option<Box<Node>>) -> bool {
 /// nothing.
 fn look_of(node: &Node) -> Option<Look> {
     if node.kind == Kind::File && node.version.is_none() {
+        return None;
+    }
+    if node.is_lock_file() {
         return None;
     }
     let place = node.place.as_ref()?;

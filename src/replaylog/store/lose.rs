@@ -27,7 +27,8 @@ impl State {
             return Ok(());
         }
         let renamed = node.is_displaced() && node.place.is_some();
-        self.detach(node, keep_cached || renamed)
+        let is_needed = self.tree().is_needed_by_unsent_refs(&node);
+        self.detach(node, keep_cached || renamed || is_needed)
     }
 
     /// Parts a node from a base that is gone. With `keep_cached`, what is held here becomes new;
