@@ -133,7 +133,7 @@ impl Reason {
     }
 }
 
-/// A reason on disk. The text is written too, for earlier releases.
+/// A reason on disk. The text is written too, for releases that do not know the cause.
 pub(super) mod saved {
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -143,20 +143,20 @@ pub(super) mod saved {
     struct Saved {
         reason: String,
         #[serde(default)]
-        cause: Option<Reason>,
+        cause: serde_json::Value,
     }
 
     pub fn serialize<S: Serializer>(reason: &Reason, serializer: S) -> Result<S::Ok, S::Error> {
         let saved = Saved {
             reason: reason.to_string(),
-            cause: Some(reason.clone()),
+            cause: serde_json::to_value(reason).unwrap_or_default(),
         };
         saved.serialize(serializer)
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Reason, D::Error> {
         let Saved { reason, cause } = Saved::deserialize(deserializer)?;
-        Ok(cause.unwrap_or_else(|| Reason::by_old_text(&reason)))
+        Ok(Reason::deserialize(cause).unwrap_or_else(|_| Reason::by_old_text(&reason)))
     }
 }
 
@@ -188,6 +188,8 @@ mod tests {
         for (text, wanted) in cases {
             let reason = saved::deserialize(json!({"reason": text})).unwrap();
             assert_eq!(reason, wanted);
+            let later = json!({"reason": text, "cause": "of_a_later_release"});
+            assert_eq!(saved::deserialize(later).unwrap(), wanted);
             let mut again = saved::serialize(&reason, serde_json::value::Serializer).unwrap();
             again["reason"] = "reworded".into();
             assert_eq!(saved::deserialize(again).unwrap(), wanted);

@@ -23,6 +23,7 @@ pub use self::report::*;
 use self::settings::RuleFile;
 use crate::devices::Devices;
 use crate::overlay::Overlay;
+use crate::types::Time;
 
 pub struct Commands {
     overlay: Arc<Overlay>,
@@ -30,12 +31,15 @@ pub struct Commands {
     /// Locked before the tree, and until the new rules are applied, so that two `rule` commands
     /// lose no change.
     rule_file: Mutex<RuleFile>,
+    /// Events before this have been shown at the end of a `sync`.
+    shown_until: Mutex<Time>,
 }
 
 impl Commands {
     pub fn new(overlay: Arc<Overlay>, devices: Arc<Devices>) -> Self {
         let rule_file = Mutex::new(RuleFile::of(&overlay));
         Self {
+            shown_until: Mutex::new(overlay.clock.now()),
             overlay,
             devices,
             rule_file,

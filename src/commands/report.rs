@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::history::Event;
 use crate::overlay::Seen;
 use crate::remote::Link;
 use crate::types::{Bytes, Kind, Time};
@@ -128,6 +129,9 @@ pub struct Synced {
     pub doubt: Option<Doubt>,
     #[serde(default)]
     pub setback: Option<SetbackRow>,
+    /// Git refs that both sides have moved since the last `sync`.
+    #[serde(default)]
+    pub diverged: Vec<Event>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -6,10 +6,21 @@ use crate::overlay::{Control, Error, Overlay, TICK, Watch};
 
 impl Commands {
     pub fn sync(&self, watch: Watch) -> Result<Synced, Error> {
-        self.overlay.watched(watch, |overlay, control| {
+        let synced = self.overlay.watched(watch, |overlay, control| {
             overlay.remote.check().map_err(|_| overlay.unreachable())?;
             sync_all(overlay, control)
-        })
+        })?;
+        Ok(self.with_news(synced))
+    }
+
+    /// Adds what the user has to act on outside stashfs, also if it happened in the background.
+    fn with_news(&self, synced: Synced) -> Synced {
+        let since = std::mem::replace(&mut *self.shown_until.lock(), self.overlay.clock.now());
+        let diverged = self.overlay.store.history.events_of_kind("diverged", since);
+        Synced {
+            diverged: diverged.unwrap_or_default(),
+            ..synced
+        }
     }
 
     pub fn disconnect(&self) -> Result<(), Error> {
@@ -18,7 +29,7 @@ impl Commands {
     }
 
     pub fn reconnect(&self, hold: Option<EndHold>, watch: Watch) -> Result<Synced, Error> {
-        self.overlay.watched(watch, move |overlay, control| {
+        let synced = self.overlay.watched(watch, move |overlay, control| {
             let was_refilling = overlay.state().metadata().refilling;
             // Set first: once the share is accepted, any listing would take what it lacks as
             // deleted.
@@ -35,7 +46,8 @@ impl Commands {
                 overlay.state().end_setback().map_err(Error::of_cache)?;
             }
             Ok(synced)
-        })
+        })?;
+        Ok(self.with_news(synced))
     }
 }
 
@@ -85,6 +97,7 @@ fn sync_all(overlay: &Overlay, control: &Control) -> Result<Synced, Error> {
         problems: status.problems,
         local: status.local,
         doubt: status.doubt,
+        diverged: Vec::new(),
         setback: status
             .setback
             .filter(|setback| known_setback.as_ref() != Some(setback)),

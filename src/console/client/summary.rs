@@ -250,14 +250,22 @@ pub fn synced(synced: &Synced, location: &Location) -> String {
         (None, Some(left)) => format!("Waiting for a decision: {left}."),
         (Some(done), Some(left)) => format!("{done}.\nWaiting for a decision: {left}."),
     };
-    match &synced.setback {
-        Some(row) => format!(
-            "{text}\n{} {}",
+    let mut lines = vec![text];
+    for event in &synced.diverged {
+        lines.push(format!(
+            "{}: {}",
+            Style::Bold.paint(location.show(&event.path)),
+            safe(&event.detail)
+        ));
+    }
+    if let Some(row) = &synced.setback {
+        lines.push(format!(
+            "{} {}",
             Style::Red.paint("Warning:"),
             setback(row, location)
-        ),
-        None => text,
+        ));
     }
+    lines.join("\n")
 }
 
 pub fn how_to_decide(synced: &Synced) -> String {

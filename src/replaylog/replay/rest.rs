@@ -83,6 +83,9 @@ impl Rest {
 
     /// A node has become a tombstone.
     pub fn add(&mut self, tombstone: &Node, content_is_here: bool, now: Duration) {
+        if tombstone.is_lock_file() {
+            return;
+        }
         if self.last_deletion.is_none_or(|last| now > last + GAP) {
             self.batches.retain(|_, batch| batch.unsent > 0);
             self.batches.insert(now, Batch::default());

@@ -23,7 +23,7 @@ impl Namespace {
         Self {
             local_files: tree
                 .nodes()
-                .filter(|node| is_local_work(node))
+                .filter(|node| is_local_work(&tree, node))
                 .map(|node| node.id)
                 .collect(),
             tree,
@@ -64,9 +64,13 @@ impl Namespace {
         let mut before = Vec::new();
         let notes = image::apply(&mut self.tree, &mut self.metadata, record, &mut before);
         for (id, old) in &before {
-            if self.tree.get(*id).is_some_and(is_local_work) {
+            if self
+                .tree
+                .get(*id)
+                .is_some_and(|node| is_local_work(&self.tree, node))
+            {
                 self.local_files.insert(*id);
-            } else if old.as_deref().is_some_and(is_local_work) {
+            } else if old.as_ref().is_some_and(|old| old.local) {
                 self.local_files.remove(id);
             }
         }
@@ -76,7 +80,7 @@ impl Namespace {
     /// Brings a node from a status file into memory.
     pub(super) fn load(&mut self, node: Node) {
         self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
-        if is_local_work(&node) {
+        if is_local_work(&self.tree, &node) {
             self.local_files.insert(node.id);
         }
         self.tree.put(node);
@@ -95,6 +99,12 @@ impl Namespace {
     }
 }
 
-fn is_local_work(node: &Node) -> bool {
-    node.local && node.place.is_some() && node.is_edited()
+/// Neither a lock nor what was thrown away is work.
+fn is_local_work(tree: &Tree, node: &Node) -> bool {
+    let Some(place) = &node.place else {
+        return false;
+    };
+    let is_spare =
+        || node.is_lock_file() || tree.is_git_lock(place) || tree.is_in_trash(place.parent);
+    node.local && node.is_edited() && !is_spare()
 }
