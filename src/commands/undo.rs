@@ -130,7 +130,7 @@ impl Commands {
 
     pub(super) fn deletions(&self, path: &Path) -> Result<Vec<Deletion>, Error> {
         let store = &self.overlay.store;
-        store.flush_notes().map_err(unreadable)?;
+        store.catch_up_history().map_err(unreadable)?;
         store.history.deletions(path).map_err(unreadable)
     }
 

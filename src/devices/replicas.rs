@@ -202,7 +202,7 @@ impl Devices {
             };
             let mut content = self.fs.store.scratch()?;
             reader.copy(&hash, chunks, &mut content.file)?;
-            match self.fs.fetcher.take_in(
+            match self.fs.fetcher.install(
                 &route,
                 Arrived {
                     content,

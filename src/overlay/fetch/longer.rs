@@ -16,6 +16,10 @@ use crate::replaylog::{By, Fault, PathLease, State};
 /// With less than this unchanged, a file has not shown that it is only appended to.
 const PROOF: u64 = 1 << 20;
 
+/// The turn to compare all the ranges of a file with the share.
+#[derive(Default)]
+pub(super) struct Proof;
+
 impl Fetcher {
     /// Takes in that the share has `seen`, where an uncached file has `old`.
     pub(super) fn follow_partial(

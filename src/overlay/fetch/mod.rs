@@ -1,4 +1,8 @@
 //! Getting listings and whole files from the share into the cache.
+//!
+//! `fetch_whole` chooses the way: only the tail of a cached file that has grown (`tail`); else from
+//! a `nearby` carrier; else a large file by `ranges`, or beside its cached copy (`renew`); else in
+//! one read. `install` then makes what has arrived the node's content.
 
 pub mod jobs;
 mod longer;
@@ -69,8 +73,7 @@ pub struct Fetcher {
     prefetches: Prefetches,
     nearby: OnceLock<Weak<dyn NearbySource>>,
     hashers: Hashers,
-    /// Held while all the ranges of a file are compared, and taken before the tree's lock.
-    proving: Mutex<()>,
+    proving: Mutex<longer::Proof>,
 }
 
 impl Fetcher {
@@ -91,7 +94,7 @@ impl Fetcher {
     }
 
     pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
-        let result = self.persist(|| match &slot.job {
+        let result = self.retry(|| match &slot.job {
             Job::List(dir) => self.lister.refresh(*dir),
             Job::Name(place) => self.lister.refresh_name(place),
             Job::Whole(id) => self.fetch_whole(slot, *id),
@@ -180,7 +183,7 @@ impl Fetcher {
     }
 
     /// Tries again while a rename of ours, or a writer on the share, gets in the way.
-    pub(super) fn persist(&self, attempt: impl Fn() -> Result<(), Fault>) -> Result<(), Fault> {
+    pub(super) fn retry(&self, attempt: impl Fn() -> Result<(), Fault>) -> Result<(), Fault> {
         let mut paused = Duration::ZERO;
         loop {
             match attempt() {
@@ -208,7 +211,7 @@ impl Fetcher {
             self.follow(slot, id)?;
         }
         let Some(lease) = self.lister.lease_path(id)? else {
-            return self.is_missing(id);
+            return self.on_missing(id);
         };
         let Some(base) = &lease.node.base else {
             return Ok(());
@@ -232,7 +235,7 @@ impl Fetcher {
             return self.take_whole(&lease, arrived);
         }
         if lease.node.cached.is_none() && base.stamp.size > WHOLE_LIMIT {
-            return self.complete(slot, id);
+            return self.fetch_remaining_ranges(slot, id);
         }
         if base.stamp.size > WHOLE_LIMIT
             && let Some(parts) = self.read_parts(&lease, &[])?
@@ -256,7 +259,7 @@ impl Fetcher {
                     return self.take_whole(lease, arrived);
                 }
                 Ok(Some(_)) => {}
-                Ok(None) => return self.is_missing(lease.node.id),
+                Ok(None) => return self.on_missing(lease.node.id),
                 Err(Fault::Replan) => self.store.clock.sleep(SAVE_PAUSE),
                 Err(fault) => return Err(fault),
             }
@@ -354,7 +357,7 @@ impl Fetcher {
     }
 
     /// The share has no such file. If the node stays all the same, there is still nothing to read.
-    pub(super) fn is_missing(&self, id: Id) -> Result<(), Fault> {
+    pub(super) fn on_missing(&self, id: Id) -> Result<(), Fault> {
         let place = self
             .store
             .state()
@@ -377,7 +380,7 @@ impl Fetcher {
         }
     }
 
-    pub fn take_in(
+    pub fn install(
         &self,
         lease: &PathLease,
         Arrived {

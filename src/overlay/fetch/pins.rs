@@ -235,7 +235,7 @@ impl Pins {
                 && self.remote.is_online()
             {
                 // One that cannot be listed shows below.
-                let _ = self.fetcher.persist(|| self.lister.refresh(id));
+                let _ = self.fetcher.retry(|| self.lister.refresh(id));
             }
             let mut state = self.store.state();
             let mut survey = survey.lock();
@@ -407,7 +407,7 @@ impl Pins {
             .and_then(Node::base_place)
             .cloned();
         if let Some(place) = place {
-            let _ = self.fetcher.persist(|| self.lister.refresh_name(&place));
+            let _ = self.fetcher.retry(|| self.lister.refresh_name(&place));
         }
     }
 

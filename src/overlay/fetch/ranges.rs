@@ -127,7 +127,7 @@ impl Fetcher {
         Ok(Some(bytes))
     }
 
-    /// As `need`. A file whose every range is here becomes whole without the share.
+    /// Has an operation wait for the whole file. Offline that fails, unless every range is here.
     pub fn need_whole(&self, node: &Node) -> Halt {
         let job = Job::Whole(node.id);
         let is_here = *node.ranges == [(0, node.attrs.size)];
@@ -166,7 +166,7 @@ impl Fetcher {
 
     pub(super) fn fetch_range(&self, slot: &Slot, id: Id, from: u64, to: u64) -> Result<(), Fault> {
         let Some(lease) = self.lister.lease_path(id)? else {
-            return self.is_missing(id);
+            return self.on_missing(id);
         };
         let Some(old) = lease.node.base.as_ref() else {
             return Ok(());
@@ -192,7 +192,7 @@ impl Fetcher {
             Some(bytes) => (bytes, old.clone()),
             None => {
                 let Some(mut parts) = self.read_parts(&lease, std::slice::from_ref(&range))? else {
-                    return self.is_missing(id);
+                    return self.on_missing(id);
                 };
                 let seen = Base::new(old.place.clone(), &parts.stat, lease.began);
                 (parts.bytes.remove(0), seen)
@@ -314,7 +314,7 @@ impl Fetcher {
     }
 
     /// Fetches what a large file still lacks, and makes it a whole one.
-    pub(super) fn complete(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
+    pub(super) fn fetch_remaining_ranges(&self, slot: &Slot, id: Id) -> Result<(), Fault> {
         let mut fetched = None;
         loop {
             let node = self.store.state().node(id)?;
@@ -349,7 +349,7 @@ impl Fetcher {
         }
         // The ranges stay readable under their own name until the node has none.
         let arrived = self.assembled(&self.store.home.partial_file(id), base)?;
-        self.take_in(&lease, arrived)
+        self.install(&lease, arrived)
     }
 }
 

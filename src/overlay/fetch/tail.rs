@@ -198,7 +198,7 @@ impl Fetcher {
     pub(super) fn take_whole(&self, lease: &PathLease, mut arrived: Arrived) -> Result<(), Fault> {
         let size = arrived.base.stamp.size;
         let Some((old, hasher)) = extended_base(lease, &arrived)? else {
-            return self.take_in(lease, arrived);
+            return self.install(lease, arrived);
         };
         arrived.base.grown = old.stamp.size > CHEAP;
         let has_same_xattrs = arrived
@@ -218,7 +218,7 @@ impl Fetcher {
                 return Ok(());
             }
         }
-        self.take_in(lease, arrived)
+        self.install(lease, arrived)
     }
 
     /// The cached file, if it still is `base` and may be appended to.

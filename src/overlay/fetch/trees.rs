@@ -46,7 +46,7 @@ impl Fetcher {
             .tree()
             .get(dir)
             .is_some_and(|dir| dir.is_dir() && (asks_share || !dir.listed));
-        if needs_listing && let Err(fault) = self.persist(|| self.lister.refresh(dir)) {
+        if needs_listing && let Err(fault) = self.retry(|| self.lister.refresh(dir)) {
             failure = Some((dir, fault.into()));
         }
         let tickets = self.want_files(dir, asks_share);
@@ -99,7 +99,7 @@ impl Fetcher {
             return Ok(false);
         }
         // A directory that the share refuses to list keeps what is known of it.
-        if !is_just_made && going() && self.persist(|| self.lister.refresh(dir)).is_err() {
+        if !is_just_made && going() && self.retry(|| self.lister.refresh(dir)).is_err() {
             self.store.state().expire(dir);
         }
         Ok(going())

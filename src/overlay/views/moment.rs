@@ -24,13 +24,13 @@ pub fn time_of(text: &str, now: Time) -> Result<Time, String> {
 }
 
 pub fn versions(store: &Store, path: &Path) -> io::Result<Vec<(PathBuf, Version)>> {
-    store.flush_notes()?;
+    store.catch_up_history()?;
     Ok(store.history.versions(path, LOG_LIMIT)?)
 }
 
 /// A snapshot's name, a time, or a version of something at or below `path`.
 pub fn moment(store: &Store, path: &Path, when: &str) -> Result<Moment, Error> {
-    store.flush_notes().map_err(unreadable)?;
+    store.catch_up_history().map_err(unreadable)?;
     let snapshots = store.history.snapshots().map_err(unreadable)?;
     if let Some(snapshot) = snapshots.iter().find(|snapshot| snapshot.name == when) {
         return Ok(Moment {

@@ -59,7 +59,7 @@ fn interval(delay: Duration, rewritten_bytes: u64) -> Duration {
 impl State {
     /// When `sweep_busy` next has something to do.
     pub(super) fn next_sweep(&self) -> Option<Duration> {
-        let busy = &self.open_files.busy;
+        let busy = &self.busy;
         let is_quiet = busy.unsent.is_empty() && busy.swept_record == self.record_number();
         (!is_quiet).then_some(busy.next_sweep)
     }
@@ -70,7 +70,7 @@ impl State {
             return;
         }
         let record = self.record_number();
-        let busy = &mut self.open_files.busy;
+        let busy = &mut self.busy;
         busy.next_sweep = now + SWEEP_EVERY;
         busy.swept_record = record;
         busy.pauses.retain(|_, until| now < *until);
@@ -113,7 +113,7 @@ impl State {
     pub(super) fn is_overdue(&self, node: &Node, now: Duration) -> bool {
         let place = node.place.as_ref();
         place
-            .and_then(|place| self.open_files.busy.unsent.get(place))
+            .and_then(|place| self.busy.unsent.get(place))
             .is_some_and(|unsent| unsent.due <= now && unsent.since + self.copy_rest(node) <= now)
     }
 
@@ -130,7 +130,7 @@ impl State {
     }
 
     fn unsent_mut(&mut self, node: &Node) -> Option<&mut Unsent> {
-        self.open_files.busy.unsent.get_mut(node.place.as_ref()?)
+        self.busy.unsent.get_mut(node.place.as_ref()?)
     }
 
     /// A program has cut or overwritten the file, and has written to it since its last `fsync`.
@@ -161,13 +161,13 @@ impl State {
             if let Some(unsent) = self.unsent_mut(&node) {
                 unsent.next_pause = now + SWEEP_EVERY / 2;
             }
-            self.open_files.busy.pauses.insert(ino, now + UNTIL_STARTED);
+            self.busy.pauses.insert(ino, now + UNTIL_STARTED);
         }
     }
 
     /// Whether a program that would overwrite the file has to let a step take its view first.
     pub fn must_pause(&mut self, ino: Id) -> bool {
-        let Some(until) = self.open_files.busy.pauses.get(&ino).copied() else {
+        let Some(until) = self.busy.pauses.get(&ino).copied() else {
             return false;
         };
         let is_viewed = !self.tree().first_name(ino).is_some_and(Node::is_unhashed);
@@ -180,7 +180,7 @@ impl State {
 
     /// A step starts that will take a view of the file.
     pub(super) fn begin_sending(&mut self, node: &Node, now: Duration) {
-        if let Some(until) = self.open_files.busy.pauses.get_mut(&node.ino) {
+        if let Some(until) = self.busy.pauses.get_mut(&node.ino) {
             *until = now + UNTIL_VERIFIED;
         }
         // If the step is overtaken, the next try is not at once.
@@ -205,13 +205,13 @@ impl State {
             return false;
         }
         let viewed = self.clock.elapsed() + UNTIL_VIEWED;
-        let until = self.open_files.busy.pauses.entry(node.ino).or_default();
+        let until = self.busy.pauses.entry(node.ino).or_default();
         *until = viewed.max(*until);
         true
     }
 
     pub(super) fn end_pause(&mut self, ino: Id) {
-        self.open_files.busy.pauses.remove(&ino);
+        self.busy.pauses.remove(&ino);
     }
 
     /// The file's content as of `began` is a version, and is on the share if `was_sent`.

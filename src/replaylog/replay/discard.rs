@@ -22,7 +22,19 @@ impl Store {
     /// Takes these nodes back to their bases. What they held stays in history. Replay must be
     /// paused.
     pub fn discard(&self, ids: &[Id]) -> io::Result<()> {
-        self.await_steps(ids)?;
+        self.state().discarding.extend(ids);
+        let discarded = self
+            .await_steps(ids)
+            .and_then(|()| self.discard_at_rest(ids));
+        let mut state = self.state();
+        for id in ids {
+            state.discarding.remove(id);
+            state.scheduler.recheck(*id);
+        }
+        discarded
+    }
+
+    fn discard_at_rest(&self, ids: &[Id]) -> io::Result<()> {
         self.state().check_discardable(ids)?;
         for id in ids {
             self.secure(*id)?;
@@ -57,7 +69,7 @@ impl Store {
             if self.clock.elapsed() > began + PATIENCE {
                 let path = shown(&state.tree().path(*running));
                 return Err(refusal(format!(
-                    "{path} is being sent; `stashfs pause` stops that"
+                    "{path} is still being sent; try again in a moment"
                 )));
             }
             drop(state);

@@ -150,7 +150,7 @@ impl State {
             self.tree().get(id).filter(|it| it.is_pending()).cloned(),
         ) else {
             self.scheduler.remove(id);
-            self.open_files.room.forget(id);
+            self.room.forget(id);
             return Ok(None);
         };
         let may_park = entry.park && !node.is_blocked();
@@ -438,9 +438,9 @@ impl State {
         }
         match result {
             Err(Fault::Refused(errno)) if retry::is_full(*errno) => {
-                self.open_files.room.note_refusal(job.node.id)
+                self.room.note_refusal(job.node.id)
             }
-            Ok(Outcome::Sent) => self.open_files.room.forget(job.node.id),
+            Ok(Outcome::Sent) => self.room.forget(job.node.id),
             _ => {}
         }
         if was_sent && frees_room(&job.node) {
@@ -453,7 +453,9 @@ impl State {
         let now = self.clock.elapsed();
         let online = online && !self.is_held_back(id);
         let is_unreachable = matches!(result, Err(Fault::Unreachable));
-        if matches!(result, Ok(Outcome::Sent)) {
+        // A change that takes several steps counts once, as it does in `pending`.
+        let is_done = self.tree().get(id).is_none_or(|node| !node.is_pending());
+        if matches!(result, Ok(Outcome::Sent)) && (is_done || job.step == Step::Upload) {
             self.tally.sent += 1;
         }
         let is_at_place = self.tree().get(id).is_some_and(|node| !node.is_displaced());
@@ -478,7 +480,7 @@ impl State {
         self.scheduler.wake_waiters(id);
         self.scheduler.release_removals(self.removal_limit());
         if self.tree().get(id).is_none_or(|node| !node.is_pending()) {
-            self.open_files.room.forget(id);
+            self.room.forget(id);
             return self.scheduler.remove(id);
         }
 
@@ -507,13 +509,13 @@ impl State {
         self.scheduler.running.contains_key(&id)
     }
 
-    /// Transfers are paused, and nobody has asked for this one.
+    /// It is being discarded; or transfers are paused, and nobody has asked for this one.
     pub(super) fn is_held_back(&self, id: Id) -> bool {
-        self.metadata().paused
-            && self
-                .scheduler
-                .get(id)
-                .is_none_or(|entry| entry.urgent.is_none())
+        let is_asked_for = self
+            .scheduler
+            .get(id)
+            .is_some_and(|entry| entry.urgent.is_some());
+        self.discarding.contains(&id) || (self.metadata().paused && !is_asked_for)
     }
 
     /// Expedites `also`, and what programs have changed since the last call unless it is still open

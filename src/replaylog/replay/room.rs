@@ -52,33 +52,29 @@ impl Room {
 impl State {
     /// The change that `id` should wait for, if it lacks room and something pending frees some.
     pub(super) fn awaited_for_room(&mut self, id: Id, now: Duration) -> Option<Id> {
-        if !self.open_files.room.lacks(self.tree().get(id)?) {
+        if !self.room.lacks(self.tree().get(id)?) {
             return None;
         }
-        let known = self
-            .open_files
-            .room
-            .awaited
-            .and_then(|id| self.tree().get(id));
+        let known = self.room.awaited.and_then(|id| self.tree().get(id));
         if known.is_some_and(|node| self.will_free_room(node)) {
-            return self.open_files.room.awaited;
+            return self.room.awaited;
         }
-        if self.open_files.room.awaited.is_none() && now < self.open_files.room.next_search {
+        if self.room.awaited.is_none() && now < self.room.next_search {
             return None;
         }
-        self.open_files.room.next_search = now + SEARCH_EVERY;
+        self.room.next_search = now + SEARCH_EVERY;
         // Removals go in the order of their ids, so with the last one most of the room is there.
         let freeing = self
             .tree()
             .pending()
             .filter(|node| self.will_free_room(node));
-        self.open_files.room.awaited = freeing.map(|node| node.id).max();
-        self.open_files.room.awaited
+        self.room.awaited = freeing.map(|node| node.id).max();
+        self.room.awaited
     }
 
     /// Whether it frees room, and gets there without a decision and without waiting for others.
     fn will_free_room(&self, node: &Node) -> bool {
-        if !frees_room(node) || self.open_files.room.lacks(node) {
+        if !frees_room(node) || self.room.lacks(node) {
             return false;
         }
         let Some(entry) = self.scheduler.get(node.id) else {
@@ -97,7 +93,7 @@ impl State {
     /// Room has been made, so what was refused does not wait for its next try.
     pub(super) fn retry_what_lacks_room(&mut self) {
         let sync = (self.scheduler.urgent_work.active > 0).then_some(self.scheduler.syncs);
-        for id in std::mem::take(&mut self.open_files.room.refused) {
+        for id in std::mem::take(&mut self.room.refused) {
             self.scheduler.update(id, |entry| {
                 entry.failures = 0;
                 if matches!(entry.stage, Stage::Deferred(_)) {

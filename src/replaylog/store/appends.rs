@@ -59,12 +59,12 @@ impl Run {
 impl State {
     /// Whether the file was last changed by an append on the share, and not long ago.
     pub fn is_growing(&self, node: &Node) -> bool {
-        let run = self.open_files.appends.0.get(&node.id);
+        let run = self.appends.0.get(&node.id);
         run.is_some_and(|run| run.goes_on_with(node, self.clock.elapsed()))
     }
 
     fn has_open_version(&self, node: &Node) -> bool {
-        let run = self.open_files.appends.0.get(&node.id);
+        let run = self.appends.0.get(&node.id);
         run.is_some_and(|run| run.is_open_for(node, self.clock.elapsed()))
     }
 
@@ -78,7 +78,7 @@ impl State {
         let now = self.clock.elapsed();
         let is_open = self.has_open_version(node);
         let mut version = self.version(base.hash, base.stamp, Origin::Share, &[node.version]);
-        let mut run = self.open_files.appends.0.remove(&id);
+        let mut run = self.appends.0.remove(&id);
         let mut items = Vec::new();
         if is_open {
             version.id = node.version.unwrap_or(version.id);
@@ -115,7 +115,7 @@ impl State {
                 items.push(self.event_on("updated", id, "on the share"));
             }
         }
-        self.open_files.appends.0.insert(id, next);
+        self.appends.0.insert(id, next);
         self.signals.following.notify();
         items
     }
@@ -123,7 +123,7 @@ impl State {
     /// Closes the open versions that are due, or `all`. Returns how long it is until the next.
     pub fn close_versions(&mut self, all: bool) -> io::Result<Option<Duration>> {
         let now = self.clock.elapsed();
-        let runs = &mut self.open_files.appends.0;
+        let runs = &mut self.appends.0;
         let mut items = Vec::new();
         for (id, run) in runs.iter_mut() {
             if all || run.open.as_ref().is_some_and(|(_, until)| *until <= now) {

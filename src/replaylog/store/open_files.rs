@@ -7,11 +7,8 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
-use super::appends::Appends;
 use super::state::By;
 use crate::cache::{Body, Node, Place, Tree};
-use crate::replaylog::replay::busy::Busy;
-use crate::replaylog::replay::room::Room;
 use crate::types::Id;
 
 /// The two read-only names beside a conflict.
@@ -111,9 +108,6 @@ pub struct OpenFiles {
     watched: BTreeSet<Id>,
     kernel: Option<Arc<dyn Observer>>,
     can_pass_through: bool,
-    pub(in crate::replaylog) busy: Busy,
-    pub(in crate::replaylog) room: Room,
-    pub(super) appends: Appends,
 }
 
 impl OpenFiles {

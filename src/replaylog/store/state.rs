@@ -4,8 +4,9 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::appends::Appends;
 use super::listings::ListingCache;
 use super::namespace::Namespace;
 use super::open_files::OpenFiles;
@@ -14,8 +15,10 @@ use crate::cache::{Disk, Home, Kept, Node, Rules, Tree};
 use crate::history::{Event, Note, Origin, Version};
 use crate::replaylog::log::journal::Journal;
 use crate::replaylog::log::record::{Item, MountMetadata, Totals};
+use crate::replaylog::replay::busy::Busy;
 use crate::replaylog::replay::delete_limit::DeleteLimit;
 use crate::replaylog::replay::rest::Rest;
+use crate::replaylog::replay::room::Room;
 use crate::replaylog::replay::scheduler::Scheduler;
 use crate::replaylog::settings::Settings;
 use crate::replaylog::signals::Signals;
@@ -45,6 +48,11 @@ pub struct State {
     pub(in crate::replaylog) scheduler: Scheduler,
     pub(in crate::replaylog) delete_limit: DeleteLimit,
     pub(in crate::replaylog) rest: Rest,
+    pub(in crate::replaylog) busy: Busy,
+    pub(in crate::replaylog) room: Room,
+    pub(super) appends: Appends,
+    /// Nodes whose upload is to stop, because they are being discarded.
+    pub(in crate::replaylog) discarding: FxHashSet<Id>,
     pub open_files: OpenFiles,
     pub listings: ListingCache,
     pub readers: Readers,
@@ -76,6 +84,10 @@ impl State {
             scheduler: Scheduler::new(settings.delay, signals.clone()),
             delete_limit: DeleteLimit::default(),
             rest: Rest::default(),
+            busy: Busy::default(),
+            room: Room::default(),
+            appends: Appends::default(),
+            discarding: FxHashSet::default(),
             open_files: OpenFiles::default(),
             listings: ListingCache::default(),
             readers: Readers::default(),

@@ -115,6 +115,14 @@ impl Store {
         Ok(())
     }
 
+    /// As `flush_notes`, for whoever is about to read history: a file that grows on the share gets
+    /// a version of what it has so far.
+    pub fn catch_up_history(&self) -> io::Result<()> {
+        // A full disk must not stop a look at the past.
+        let _ = self.state().close_versions(true);
+        self.flush_notes()
+    }
+
     fn follow_clock(&self, coming: &[history::Notes]) {
         let boot = self.state().metadata().boot.id.clone();
         let present = history::Present {
