@@ -8,12 +8,15 @@ use std::path::PathBuf;
 use rustc_hash::FxHashMap;
 
 use super::{Node, Place};
-use crate::types::{Id, Name, Time};
+use crate::types::{Id, Name, Stamp, Time};
 
 const LAST: Id = Id(u64::MAX);
 
 /// No chain of parents is longer. It bounds every walk, also over damaged state.
 pub const MAX_DEPTH: usize = 2048;
+
+/// A smaller file is fetched again as quickly as it is looked for.
+const WORTH_FINDING: u64 = 32 << 10;
 
 #[derive(Default)]
 struct Entries {
@@ -35,6 +38,8 @@ pub struct Tree {
     aliases: FxHashMap<Id, Vec<Id>>,
     /// Nodes with a pin of their own.
     pins: BTreeSet<Id>,
+    /// Cached files by the size and time of their base.
+    stamps: BTreeSet<(u64, Time, Id)>,
     deleted_files: usize,
 }
 
@@ -83,6 +88,7 @@ impl Tree {
         }
         self.deleted_files += usize::from(is_deleted_file(&node));
         self.claims.extend(claims_of(&node));
+        self.stamps.extend(stamp_of(&node));
         if node.is_pending() {
             self.pending.insert((node.parent(), node.id));
         }
@@ -110,6 +116,9 @@ impl Tree {
         }
         for claim in claims_of(&node) {
             self.claims.remove(&claim);
+        }
+        if let Some(stamp) = stamp_of(&node) {
+            self.stamps.remove(&stamp);
         }
         self.pins.remove(&id);
         self.deleted_files -= usize::from(is_deleted_file(&node));
@@ -207,6 +216,13 @@ impl Tree {
                 .chain(self.get(Id::ROOT))
                 .find_map(|node| node.pin)
                 == Some(true)
+    }
+
+    /// The cached files, unless they are small, that the share had with this stamp.
+    pub fn cached_with(&self, Stamp { size, mtime }: Stamp) -> impl Iterator<Item = &Node> {
+        self.stamps
+            .range((size, mtime, Id(0))..=(size, mtime, LAST))
+            .filter_map(|(.., id)| self.get(*id))
     }
 
     /// How many files are deleted here and still on the share.
@@ -319,6 +335,11 @@ fn claims_of(node: &Node) -> impl Iterator<Item = (Place, Id)> {
     left.into_iter()
         .chain(taking)
         .map(|place| (place.clone(), node.id))
+}
+
+fn stamp_of(node: &Node) -> Option<(u64, Time, Id)> {
+    let Stamp { size, mtime } = node.base.as_ref()?.stamp;
+    (node.cached.is_some() && size >= WORTH_FINDING).then_some((size, mtime, node.id))
 }
 
 fn is_deleted_file(node: &Node) -> bool {

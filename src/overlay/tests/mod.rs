@@ -34,11 +34,13 @@ mod simulation;
 mod stale;
 mod stick;
 mod team;
+mod tidying;
 mod times;
 mod traces;
 mod transfers;
 mod trash;
 mod travel;
+mod unlocking;
 mod vanished;
 
 /// The seeds to run: `STASHFS_SEEDS` is a count, or a range such as `17..18`.

@@ -85,7 +85,7 @@ fn a_temporary_file_that_a_rename_carried_off_is_cleared_up() {
     });
     device.sync().unwrap();
     device.tree().unwrap();
-    device.settles_on(&[("d/new", "mine"), ("e/keep", "k")]);
+    device.settles_on(&[("e/new", "mine"), ("e/keep", "k")]);
 }
 
 #[test]

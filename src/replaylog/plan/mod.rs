@@ -7,6 +7,7 @@
 pub mod bundle;
 pub mod database;
 pub mod git;
+pub mod locked;
 pub mod retry;
 pub mod verdict;
 
@@ -287,7 +288,9 @@ fn removal(tree: &Tree, node: &Node, hints: Hints) -> Next {
 /// A directory's time, and a mode that would lock us out, wait for what goes into it.
 fn directory_attributes(tree: &Tree, node: &Node) -> Next {
     let touched = &node.touched;
-    let stays_writable = node.attrs.mode & 0o300 == 0o300;
+    if let Some(entry) = locked::locked_out(tree, node) {
+        return Next::After(entry.id);
+    }
     let has_more_than_time = touched.mode || touched.owner || !touched.xattrs.is_empty();
     match tree
         .pending_in(node.id)
@@ -295,9 +298,7 @@ fn directory_attributes(tree: &Tree, node: &Node) -> Next {
         .find(|child| child.id != node.id && !child.removed_on_share)
     {
         None => Next::Do(Step::Attributes { mtime: true }),
-        Some(_) if stays_writable && has_more_than_time => {
-            Next::Do(Step::Attributes { mtime: false })
-        }
+        Some(_) if has_more_than_time => Next::Do(Step::Attributes { mtime: false }),
         Some(child) => Next::After(child.id),
     }
 }

@@ -10,6 +10,7 @@ pub mod executor;
 mod give_up;
 mod merge_command;
 pub mod merging;
+mod moves;
 pub mod observe;
 pub mod resolve;
 pub mod resolve_peer;

@@ -3,19 +3,20 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::claims::Claims;
+use super::moves::{Above, Moves};
 use super::steps::Fault;
 use crate::cache::{Intent, Node, Place, Theirs};
 use crate::history::Origin;
 use crate::remote::{Remote, Stat};
 use crate::replaylog::log::record::Item;
-use crate::replaylog::plan::{database, verdict};
+use crate::replaylog::plan::{database, locked, verdict};
 use crate::replaylog::store::Store;
 use crate::replaylog::store::listings::ListingEpoch;
 use crate::replaylog::store::load::BATCH;
@@ -26,13 +27,21 @@ use crate::types::{Id, Kind, Name, Time, VersionId};
 /// stale cache.
 const DOUBTED: usize = 16;
 
+/// What came of asking the share about a path.
+#[derive(PartialEq)]
+pub(super) enum Asked {
+    Answered,
+    /// A directory of the path has moved or gone.
+    Astray,
+}
+
 /// A node's path on the share, for a look that changes nothing there.
 pub struct PathLease<'a> {
     store: &'a Store,
     pub path: PathBuf,
     pub node: Node,
     pub began: Time,
-    epoch: ListingEpoch,
+    pub(super) epoch: ListingEpoch,
 }
 
 impl PathLease<'_> {
@@ -67,6 +76,7 @@ pub struct Lister {
     pub(super) store: Arc<Store>,
     pub(super) remote: Arc<Remote>,
     pub(super) claims: Arc<Claims>,
+    pub(super) moves: Moves,
     /// When the share last showed that it is itself and not empty.
     verified: Mutex<Option<Duration>>,
 }
@@ -81,6 +91,7 @@ impl Lister {
             store,
             remote,
             claims,
+            moves: Moves::default(),
             verified: Mutex::default(),
         }
     }
@@ -131,46 +142,86 @@ impl Lister {
 
     /// Lists a directory on the share, and brings its entries up to date.
     pub fn refresh(&self, dir: Id) -> Result<(), Fault> {
+        self.moves.forget_old_listings(self.store.clock.elapsed());
+        again_if_astray(|| self.list(dir, None))
+    }
+
+    /// `lead` is a directory that may have what this one has lost.
+    pub(super) fn list(&self, dir: Id, lead: Option<&Path>) -> Result<Asked, Fault> {
         let began = self.store.clock.elapsed();
         let Some(lease) = self.lease_path(dir)? else {
             self.store.state().mark_checked(dir);
-            return Ok(());
+            return Ok(Asked::Answered);
         };
         self.remote.watch(&lease.path);
-        let listing = self.list_and_sweep(&lease.path)?;
-        let Some(mut entries) = listing else {
-            self.verify_share(false)?;
-            let mut state = self.store.state();
-            return match dir {
-                Id::ROOT => Err(Fault::Unreachable),
-                _ if lease.holds(&state) => Ok(state.on_removed(dir)?),
-                _ => Err(Fault::Replan),
-            };
+        let Some(mut entries) = self.list_and_sweep(&lease.path)? else {
+            return self.on_dir_missing(&lease, lead);
         };
-        self.confirm_absences(&lease, &mut entries)?;
+        let gone = self.confirm_absences(&lease, &mut entries)?;
         if !lease.holds(&self.store.state()) {
             return Err(Fault::Replan);
+        }
+        self.follow_moves(&gone, Some(&entries), lead)?;
+        if lead.is_none() {
+            self.check_sources(&lease, &entries)?;
+        }
+        if !lease.holds(&self.store.state()) {
+            return Ok(Asked::Astray);
         }
         self.apply_listing(dir, &entries, lease.epoch, true)?;
         let mut state = self.store.state();
         state.mark_checked(dir);
+        if let Some(dir) = state.listings.dir_mut(dir) {
+            dir.listed_at = self.store.clock.elapsed();
+        }
         // A huge directory is not listed again sooner than its listing is worth.
         if let Some(dir) = state.listings.dir_mut(dir)
             && entries.len() > 10 * BATCH
         {
             dir.fresh_until += 4 * self.store.clock.elapsed().saturating_sub(began);
         }
+        Ok(Asked::Answered)
+    }
+
+    fn on_dir_missing(&self, lease: &PathLease, lead: Option<&Path>) -> Result<Asked, Fault> {
+        if lease.node.id == Id::ROOT {
+            self.verify_share(false)?;
+            return Err(Fault::Unreachable);
+        }
+        if self.check_dirs(lease, true, lead)? == Above::Undecided {
+            self.store.state().mark_checked(lease.node.id);
+            return Ok(Asked::Answered);
+        }
+        Ok(Asked::Astray)
+    }
+
+    /// Afterwards, a look that is under way takes as deleted only what has not moved.
+    fn follow_moves(
+        &self,
+        gone: &[Id],
+        entries: Option<&[(Name, Stat)]>,
+        lead: Option<&Path>,
+    ) -> Result<(), Fault> {
+        if gone.is_empty() {
+            return Ok(());
+        }
+        for id in self.trace(gone, entries, lead)? {
+            let mut state = self.store.state();
+            if let Some(place) = state.tree().get(id).and_then(Node::base_place).cloned() {
+                state.listings.overtake(place);
+            }
+        }
         Ok(())
     }
 
-    /// Adds the entries that a listing lacks although the share has them. The rest count as gone
-    /// only once the share has been verified.
+    /// Adds the entries that a listing lacks although the share has them, and returns the rest.
+    /// Those count as gone only once the share has been verified.
     fn confirm_absences(
         &self,
         lease: &PathLease,
         entries: &mut Vec<(Name, Stat)>,
-    ) -> Result<(), Fault> {
-        let absent: Vec<Name> = {
+    ) -> Result<Vec<Id>, Fault> {
+        let absent: Vec<(Id, Name)> = {
             let mut state = self.store.state();
             state.load(lease.node.id)?;
             let listed: rustc_hash::FxHashSet<&Name> =
@@ -179,33 +230,52 @@ impl Lister {
                 .tree()
                 .children(lease.node.id)
                 .filter(|node| !node.is_displaced())
-                .filter_map(Node::base_place);
+                .filter_map(|node| Some((node.id, node.base_place()?)));
             known
-                .filter(|place| !listed.contains(&place.name))
-                .map(|place| place.name.clone())
+                .filter(|(_, place)| !listed.contains(&place.name))
+                .map(|(id, place)| (id, place.name.clone()))
                 .collect()
         };
         if absent.is_empty() {
-            return Ok(());
+            return Ok(Vec::new());
         }
-        if absent.len() > DOUBTED {
-            return self.verify_share(false);
-        }
-        for name in &absent {
-            // On a share that folds names, the old spelling of a renamed file still answers.
-            let folded = verdict::folded(name);
-            if !entries
-                .iter()
-                .any(|(other, _)| verdict::folded(other) == folded)
-            {
-                let Some(stat) = self.remote.stat(&lease.path.join(name.as_path()))? else {
-                    continue;
-                };
-                entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, name));
-                entries.push((name.clone(), stat));
+        let is_doubted = absent.len() <= DOUBTED;
+        let mut gone = Vec::new();
+        for (id, name) in absent {
+            if !is_doubted || !self.add_if_there(lease, name, entries)? {
+                gone.push(id);
             }
         }
-        self.verify_share(false)
+        self.verify_share(false)?;
+        // What was sent or moved here meanwhile is newer than the listing.
+        let state = self.store.state();
+        gone.retain(|id| {
+            let place = state.tree().get(*id).and_then(Node::base_place);
+            place.is_some_and(|place| !state.listings.overtaken(lease.epoch, place))
+        });
+        Ok(gone)
+    }
+
+    fn add_if_there(
+        &self,
+        lease: &PathLease,
+        name: Name,
+        entries: &mut Vec<(Name, Stat)>,
+    ) -> Result<bool, Fault> {
+        // On a share that folds names, the old spelling of a renamed file still answers.
+        let folded = verdict::folded(&name);
+        if entries
+            .iter()
+            .any(|(other, _)| verdict::folded(other) == folded)
+        {
+            return Ok(false);
+        }
+        let Some(stat) = self.remote.stat(&lease.path.join(name.as_path()))? else {
+            return Ok(false);
+        };
+        entries.retain(|(other, listed)| *listed != stat || !is_mangled(other, &name));
+        entries.push((name, stat));
+        Ok(true)
     }
 
     /// `absences` says whether a name that the listing lacks is gone.
@@ -269,6 +339,10 @@ impl Lister {
         let mut node = state.node(dir)?;
         if !node.listed {
             node.listed = true;
+            state
+                .listings
+                .first_listed
+                .add(dir, self.store.clock.elapsed());
             items.extend([Item::Begun(dir), node.into()]);
         }
         Ok(state.commit(By::Us, items)?)
@@ -276,16 +350,60 @@ impl Lister {
 
     /// Asks the share about one name.
     pub fn refresh_name(&self, place: &Place) -> Result<(), Fault> {
+        again_if_astray(|| self.ask_about(place))
+    }
+
+    fn ask_about(&self, place: &Place) -> Result<Asked, Fault> {
         let Some(lease) = self.lease_path(place.parent)? else {
-            return Ok(());
+            return Ok(Asked::Answered);
         };
-        let stat = self
-            .remote
-            .stat(&lease.path.join(place.name.as_path()))?
-            .filter(|stat| !stat.kind.is_special());
-        if stat.is_none() && self.store.state().tree().owner(place).is_some() {
-            self.verify_share(false)?;
+        let stat = self.stat_in(&lease, &place.name)?;
+        let owner = self.store.state().tree().owner(place).map(|node| node.id);
+        match (&stat, owner) {
+            (None, Some(owner)) => {
+                self.verify_share(false)?;
+                match self.check_dirs(&lease, false, None)? {
+                    Above::AllThere => {}
+                    Above::Changed => return Ok(Asked::Astray),
+                    Above::Undecided => return Ok(Asked::Answered),
+                }
+                let state = self.store.state();
+                let is_gone = lease.holds(&state) && !state.listings.overtaken(lease.epoch, place);
+                drop(state);
+                if is_gone {
+                    self.follow_moves(&[owner], None, None)?;
+                }
+            }
+            (Some(stat), None) => {
+                self.check_sources(&lease, &[(place.name.clone(), stat.clone())])?;
+            }
+            _ => {}
         }
+        self.apply_stat(&lease, place, stat)?;
+        Ok(Asked::Answered)
+    }
+
+    /// Takes in a name if the share has it, and asks no further.
+    pub(super) fn take_in_name(&self, place: &Place) -> Result<(), Fault> {
+        if let Some(lease) = self.lease_path(place.parent)?
+            && let Some(stat) = self.stat_in(&lease, &place.name)?
+        {
+            self.apply_stat(&lease, place, Some(stat))?;
+        }
+        Ok(())
+    }
+
+    fn stat_in(&self, dir: &PathLease, name: &Name) -> Result<Option<Stat>, Fault> {
+        let stat = self.remote.stat(&dir.path.join(name.as_path()))?;
+        Ok(stat.filter(|stat| !stat.kind.is_special()))
+    }
+
+    fn apply_stat(
+        &self,
+        lease: &PathLease,
+        place: &Place,
+        stat: Option<Stat>,
+    ) -> Result<(), Fault> {
         let mut state = self.store.state();
         let mut items = Vec::new();
         state.load(place.parent)?;
@@ -306,6 +424,15 @@ impl Lister {
             )?;
         }
         Ok(state.commit(By::Us, items)?)
+    }
+}
+
+/// A directory that has followed a rename is asked about under its new path.
+fn again_if_astray(ask: impl Fn() -> Result<Asked, Fault>) -> Result<(), Fault> {
+    if ask()? == Asked::Answered || ask()? == Asked::Answered {
+        Ok(())
+    } else {
+        Err(Fault::Replan)
     }
 }
 
@@ -365,7 +492,8 @@ impl State {
             match stat.filter(|stat| stat.kind == owner.kind) {
                 Some(stat) if is_current(owner, stat) => return Ok(()),
                 Some(stat) => {
-                    return self.update(owner.clone(), Theirs::new(place, stat, now), epoch, items);
+                    let theirs = Theirs::new(place, stat, now);
+                    return self.observe_change(owner.clone(), theirs, epoch, items);
                 }
                 None if owner.is_displaced() => return Ok(()),
                 None => self.observe_removal(owner.id, &place, items)?,
@@ -392,6 +520,25 @@ impl State {
         let is_changed_here =
             node.place.is_none() || node.is_edited() || self.open_files.has_writers(node.ino);
         !is_busy && !may_be_renamed && !is_changed_here
+    }
+
+    fn observe_change(
+        &mut self,
+        node: Node,
+        mut theirs: Theirs,
+        epoch: ListingEpoch,
+        items: &mut Vec<Item>,
+    ) -> io::Result<()> {
+        if let Some(old) = node.base.as_ref().filter(|_| node.is_dir()) {
+            if old.stamp != theirs.base.stamp {
+                self.listings.stirred.add(node.id, self.clock.elapsed());
+            }
+            // Replay may have opened it for a while, and that is nobody's change.
+            if node.touched.mode && locked::was_unlocked_here(&node) {
+                theirs.base.mode &= old.mode | !locked::OPEN;
+            }
+        }
+        self.update(node, theirs, epoch, items)
     }
 
     /// The share no longer has the node at `place`.
@@ -430,7 +577,7 @@ impl State {
         }
         let id = self.new_id();
         if listed {
-            self.listings.arrived(id, self.clock.elapsed());
+            self.listings.arrivals.add(id, self.clock.elapsed());
             items.push(self.event("added", &self.tree().path_of(&place), "on the share"));
             // The time that this gave the directory on the share may pass for an echo of our own
             // changes.
@@ -447,8 +594,11 @@ impl State {
         } else {
             None
         };
-        let node = self.node_for(id, Theirs::new(place, stat, now), None, items);
-        items.push(Node { stale, ..node }.into());
+        let is_pinned = self.listings.take_pin(&place, self.clock.elapsed());
+        let mut node = self.node_for(id, Theirs::new(place, stat, now), None, items);
+        node.stale = stale;
+        node.pin = is_pinned.then_some(true);
+        items.push(node.into());
         Ok(())
     }
 

@@ -9,7 +9,33 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::cache::{Intent, Node, Place};
 use crate::types::{Id, Name};
 
-const ARRIVALS: usize = 10_000;
+const MOST_RECENT: usize = 10_000;
+/// A name that is used again this soon after its pin moved away was being saved, not given up.
+const PIN_LINGERS: Duration = Duration::from_secs(600);
+
+/// The last nodes to which something has happened, and when.
+#[derive(Default)]
+pub struct Recent {
+    times: FxHashMap<Id, Duration>,
+    order: VecDeque<Id>,
+}
+
+impl Recent {
+    pub fn add(&mut self, id: Id, now: Duration) {
+        if self.times.insert(id, now).is_none() {
+            self.order.push_back(id);
+        }
+        if self.order.len() > MOST_RECENT
+            && let Some(oldest) = self.order.pop_front()
+        {
+            self.times.remove(&oldest);
+        }
+    }
+
+    pub fn has(&self, id: Id, since: Duration) -> bool {
+        self.times.get(&id).is_some_and(|at| *at >= since)
+    }
+}
 
 /// A directory whose entries are in memory.
 #[derive(Default)]
@@ -18,6 +44,8 @@ pub struct Loaded {
     pub made: Option<Duration>,
     /// Until when its last listing is trusted.
     pub fresh_until: Duration,
+    /// When it was last listed.
+    pub listed_at: Duration,
     /// When we last changed it on the share.
     pub acted: Option<Duration>,
     /// Walks that are at work in it, and need its entries to stay in memory.
@@ -42,7 +70,15 @@ pub struct ListingCache {
     /// Pinned nodes that lack content, or whose listing is known to be old.
     pub pins_behind: BTreeSet<Id>,
     /// Nodes that turned up in a directory listed before: where a renamed file may have gone.
-    pub arrivals: VecDeque<(Duration, Id)>,
+    pub arrivals: Recent,
+    /// Directories that were given a new time on the share.
+    pub stirred: Recent,
+    /// Directories of which it is not known what they held before.
+    pub first_listed: Recent,
+    /// The names of the steps that were running when a directory last left its path on the share.
+    pub misled: BTreeSet<Place>,
+    /// Names whose pin has followed a rename.
+    unpinned: BTreeMap<Place, Duration>,
     tick: u64,
     under_way: BTreeSet<u64>,
     /// Names and directories whose base changed while a look was under way.
@@ -82,19 +118,20 @@ impl ListingCache {
         std::mem::take(&mut self.newly_outdated)
     }
 
-    pub fn arrived(&mut self, id: Id, now: Duration) {
-        if self.arrivals.len() == ARRIVALS {
-            self.arrivals.pop_front();
-        }
-        self.arrivals.push_back((now, id));
+    pub fn unpinned(&mut self, place: Place, now: Duration) {
+        self.unpinned.retain(|_, at| now < *at + PIN_LINGERS);
+        self.unpinned.insert(place, now);
     }
 
-    pub fn has_arrived(&self, id: Id, since: Duration) -> bool {
-        self.arrivals
-            .iter()
-            .rev()
-            .take_while(|(at, _)| *at >= since)
-            .any(|(_, other)| *other == id)
+    /// Whether something new under this name is to be pinned, as what was moved away from it was.
+    pub fn take_pin(&mut self, place: &Place, now: Duration) -> bool {
+        let unpinned = self.unpinned.remove(place);
+        unpinned.is_some_and(|at| now < at + PIN_LINGERS)
+    }
+
+    /// The looks that are under way must leave this name as it is.
+    pub fn overtake(&mut self, place: Place) {
+        self.names.insert(place, self.tick);
     }
 
     pub fn begin(&mut self) -> ListingEpoch {

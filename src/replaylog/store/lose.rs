@@ -40,6 +40,7 @@ impl State {
     ) -> io::Result<()> {
         let id = node.id;
         if node.is_dir() {
+            self.mislead_running_steps();
             self.load(id)?;
             for child in self.tree().child_ids(id) {
                 if self
@@ -83,8 +84,19 @@ impl State {
             }
             Ok(())
         } else {
-            self.remove(By::Us, node, Vec::new())
+            self.remove_with_pin(node)
         }
+    }
+
+    /// Removes what the share has lost. Whoever pinned it counts on having it, and is told.
+    fn remove_with_pin(&mut self, node: Node) -> io::Result<()> {
+        let mut items = Vec::new();
+        if node.pin == Some(true) {
+            let detail =
+                "it is gone from the share, and its pin with it; if it was moved, pin it again";
+            items.push(self.event_on("unpinned", node.id, detail));
+        }
+        self.remove(By::Us, node, items)
     }
 
     /// Nothing that was sent has reached the share, which was not mounted then. All that is here is

@@ -5,6 +5,7 @@ mod appends;
 mod archive;
 pub mod content;
 pub mod edit;
+mod follow;
 pub mod guess;
 pub mod listings;
 pub mod load;

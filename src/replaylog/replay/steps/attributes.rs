@@ -4,6 +4,7 @@ use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Node, Touched};
 use crate::remote::{Applied, Meta};
 use crate::replaylog::log::record::Item;
+use crate::replaylog::plan::locked;
 use crate::replaylog::store::state::State;
 use crate::types::Kind;
 
@@ -54,8 +55,13 @@ pub fn note_applied(
     let then = sent.attrs;
     let mut xattrs = node.touched.xattrs.to_vec();
     xattrs.retain(|name| node.xattrs.get(name) != sent.xattrs.get(name));
+    // It may have been unlocked, changed and locked again meanwhile, and replay must do likewise.
+    let locks_out = match node.kind {
+        Kind::Dir => locked::locked_out(state.tree(), node).is_some(),
+        _ => node.is_edited() && now.mode & 0o200 == 0,
+    };
     node.touched = Touched {
-        mode: node.touched.mode && now.mode != then.mode,
+        mode: node.touched.mode && (now.mode != then.mode || locks_out),
         owner: node.touched.owner && (now.uid, now.gid) != (then.uid, then.gid),
         mtime: node.touched.mtime && (now.mtime != then.mtime || !mtime),
         xattrs: xattrs.into(),

@@ -1,26 +1,19 @@
 //! When a node's base is gone from the share: was it renamed, or deleted?
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::look::Depth;
 use super::stillness::PATIENCE;
 use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Content, Node, Place};
+use crate::replaylog::replay::moves::{Search, Stake, Start, UNDECIDED_FOR, is_named_after};
 use crate::replaylog::store::state::By;
-use crate::types::{Id, Kind, Safeguard};
+use crate::types::{Kind, Safeguard, Stamp};
 
-/// New directories that one search looks into, in case they are renamed ones.
-const NEW_DIRS: usize = 256;
 /// Files of the right size that one search reads, of those with the same name and again of the
 /// rest.
 const CANDIDATES: usize = 64;
-
-/// Whether a name is another with something added, as a backup's is.
-fn is_named_after(new: &Place, old: &Place) -> bool {
-    let name = new.name.strip_prefix(b".").unwrap_or(&new.name);
-    new.parent == old.parent && (name.starts_with(&old.name) || new.name.starts_with(&old.name))
-}
 
 impl Context {
     /// The share no longer has the node. An edit follows a rename, and otherwise survives under its
@@ -28,11 +21,15 @@ impl Context {
     pub(super) fn on_base_missing(&self, planned: &Node) -> Done {
         let base = planned.base.as_ref().ok_or(Fault::Replan)?;
         self.lister.verify_share(false)?;
-        self.notice_missing_parent(&base.place)?;
-        let may_follow =
-            planned.kind == Kind::File && planned.is_edited() && !planned.is_displaced();
-        if may_follow && self.follow(planned, base)? {
-            return Ok(Outcome::Learned);
+        if self.notice_missing_parent(&base.place)? {
+            return Err(Fault::Replan);
+        }
+        if planned.kind == Kind::File && planned.is_edited() {
+            if !planned.is_displaced() && self.follow_with_edit(planned, base)? {
+                return Ok(Outcome::Learned);
+            }
+        } else if !self.lister.trace(&[planned.id], None, None)?.is_empty() {
+            return Err(Fault::Later(UNDECIDED_FOR));
         }
         let (mut state, node) = self.confirm(planned)?;
         let survives = node.is_edited() || node.is_displaced();
@@ -65,8 +62,8 @@ impl Context {
     }
 
     /// Moves the node to where its latest version on the share has turned up, if there is exactly
-    /// one such place.
-    fn follow(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
+    /// one such place. The edit will replace that file, so all of it is compared.
+    fn follow_with_edit(&self, planned: &Node, base: &Base) -> Result<bool, Fault> {
         // In a conflict, it is their side that will have moved.
         let (base, mut wanted) = match &planned.conflict {
             Some(conflict) => (&conflict.theirs.base, vec![conflict.theirs.base.clone()]),
@@ -93,31 +90,17 @@ impl Context {
         if wanted.is_empty() {
             return Ok(false);
         }
-        let since = self
-            .state()
-            .scheduler
-            .get(planned.id)
-            .map_or(Duration::ZERO, |entry| entry.since);
-        self.survey(since)?;
+        let newcomers = self.newcomers(planned, base, &wanted)?;
         for wanted in wanted {
-            match &self.find_arrivals(&wanted, wanted != *base, since)?[..] {
+            match &self.with_content(&newcomers, &wanted, wanted != *base)?[..] {
                 [] => {}
-                [(theirs, there)] => {
-                    // Their program may be about to write the file anew, and then to remove what it
-                    // has moved aside.
-                    if is_named_after(&there.place, &base.place)
-                        && self.look(&base.place, None, Depth::First)?.is_none()
-                    {
-                        self.await_stillness(&base.place, None, PATIENCE)?;
-                    }
-                    return self.take_place(
-                        planned,
-                        theirs,
-                        Base {
-                            version: wanted.version,
-                            ..there.clone()
-                        },
-                    );
+                [there] => {
+                    self.await_end_of_save(&base.place, &there.place)?;
+                    let there = Base {
+                        version: wanted.version,
+                        ..there.clone()
+                    };
+                    return self.take_place(planned, there);
                 }
                 _ => break,
             }
@@ -125,62 +108,83 @@ impl Context {
         Ok(false)
     }
 
-    /// The files with this content, and with `is_dated` this mtime, that are new on the share.
-    fn find_arrivals(
+    /// The files of a wanted size that have turned up on the share since the edit.
+    fn newcomers(
         &self,
+        planned: &Node,
+        base: &Base,
+        wanted: &[Base],
+    ) -> Result<Vec<(PathBuf, Stamp)>, Fault> {
+        let state = self.state();
+        let origin = state.nearest_on_share(base.place.parent);
+        let entry = state.scheduler.get(planned.id);
+        let is_in_origin = state.tree().share_path(base.place.parent).is_some();
+        drop(state);
+        let stake = Stake {
+            is_precious: true,
+            since: entry.map_or(Duration::ZERO, |entry| entry.since),
+            ..Stake::default()
+        };
+        let gone = Vec::from_iter(is_in_origin.then(|| base.place.name.clone()));
+        let start = Start {
+            origin: &origin,
+            gone: &gone,
+            entries: None,
+            lead: None,
+        };
+        // Edits share a search, unless it is older than they are.
+        let mut surveyed = self.surveyed.lock();
+        let began = match *surveyed {
+            Some((began, _)) if began >= stake.since => began,
+            _ => {
+                self.lister.moves.forget_listings();
+                self.clock.elapsed()
+            }
+        };
+        let mut search = Search::begin(&self.lister, &start, stake);
+        let mut newcomers = Vec::new();
+        loop {
+            let round = search.next_round()?;
+            if round.is_empty() {
+                *surveyed = Some((began, self.clock.elapsed()));
+                return Ok(newcomers);
+            }
+            if is_in_origin && search.is_too_early(planned.id, Kind::File, &base.place.name) {
+                return Err(Fault::Later(UNDECIDED_FOR));
+            }
+            for dir in round {
+                for (name, stat) in search.listing(&dir).unwrap_or_default().iter() {
+                    let fits = wanted.iter().any(|it| it.stamp.size == stat.stamp.size);
+                    if !fits || stat.kind != Kind::File {
+                        continue;
+                    }
+                    let path = dir.join(name.as_path());
+                    if search.is_newcomer(&path)? {
+                        newcomers.push((path, stat.stamp));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Those that have this content, and with `is_dated` this mtime.
+    fn with_content(
+        &self,
+        newcomers: &[(PathBuf, Stamp)],
         base: &Base,
         is_dated: bool,
-        since: Duration,
-    ) -> Result<Vec<(Node, Base)>, Fault> {
-        let alike: Vec<Node> = {
-            let state = self.state();
-            let arrived = state
-                .listings
-                .arrivals
-                .iter()
-                .filter(|(at, _)| *at >= since)
-                .filter_map(|(_, id)| state.tree().get(*id));
-            let fits = |new: &Base| {
-                if is_dated {
-                    new.stamp.rounds_to(base.stamp)
-                } else {
-                    new.stamp.size == base.stamp.size
-                }
-            };
-            let clean = arrived.filter(|node| node.kind == Kind::File && !node.is_pending());
-            // What went into the trash was deleted.
-            let was_in_trash =
-                state.tree().is_in_trash(base.place.parent) || !Safeguard::VacatedName.is_on();
-            let kept =
-                clean.filter(|node| was_in_trash || !state.tree().is_in_trash(node.parent()));
-            kept.filter(|node| node.base.as_ref().is_some_and(fits))
-                .cloned()
-                .collect()
+    ) -> Result<Vec<Base>, Fault> {
+        let fits = |stamp: &Stamp| {
+            stamp.size == base.stamp.size && (!is_dated || stamp.rounds_to(base.stamp))
         };
+        let alike = newcomers.iter().filter(|(_, stamp)| fits(stamp));
         // Where a whole directory was renamed, its name tells a file from its copies.
-        let same_name = |node: &Node| {
-            node.base_place()
-                .is_some_and(|place| place.name == base.place.name)
-        };
-        let (named, others): (Vec<_>, Vec<_>) = alike.into_iter().partition(same_name);
+        let (named, others): (Vec<_>, Vec<_>) =
+            alike.partition(|(path, _)| path.ends_with(base.place.name.as_path()));
         let mut found = Vec::new();
         for group in [named, others] {
-            for node in group.into_iter().take(CANDIDATES) {
-                let Some(place) = node.base_place() else {
-                    continue;
-                };
-                let known = Base {
-                    unsettled: true,
-                    ..base.clone()
-                };
-                let there = self
-                    .look(place, Some(&known), Depth::Verdict)?
-                    .map(|there| there.theirs.base);
-                if let Some(there) = there
-                    && there.hash == base.hash
-                {
-                    found.push((node, there));
-                }
+            for (path, _) in group.into_iter().take(CANDIDATES) {
+                found.extend(self.if_it_has(path, base)?);
             }
             if !found.is_empty() {
                 break;
@@ -189,73 +193,47 @@ impl Context {
         Ok(found)
     }
 
-    fn take_place(&self, planned: &Node, theirs: &Node, there: Base) -> Result<bool, Fault> {
-        let (mut state, mut node) = self.confirm(planned)?;
-        let untouched = state
-            .tree()
-            .get(theirs.id)
-            .is_some_and(|now| !now.is_pending() && now.place == theirs.place);
-        if !untouched || state.open_files.has_writers(theirs.ino) {
-            return Ok(false);
+    fn if_it_has(&self, path: &Path, base: &Base) -> Result<Option<Base>, Fault> {
+        let Some(place) = self.lister.place_of(path)? else {
+            return Ok(None);
+        };
+        let state = self.state();
+        let tree = state.tree();
+        // What went into the trash was deleted.
+        let is_trashed = tree.is_in_trash(place.parent)
+            && !tree.is_in_trash(base.place.parent)
+            && Safeguard::VacatedName.is_on();
+        if is_trashed || tree.owner(&place).is_some_and(Node::is_pending) {
+            return Ok(None);
         }
-        let to = there.place.clone();
-        let path = state.tree().path(node.id);
-        let event = state.event(
-            "followed",
-            &state.tree().path_of(&to),
-            format!("renamed on the share from {}", crate::types::shown(&path)),
-        );
-        let theirs = state.node(theirs.id)?;
-        state.detach(theirs, false)?;
-        if let Some(conflict) = &mut node.conflict {
-            conflict.theirs.base.place = to.clone();
-            if let Some(base) = &mut node.base {
-                base.place = to.clone();
-            }
-        } else {
-            node.rebase(there);
-        }
-        state.rename(By::Us, node, to, vec![event])?;
-        Ok(true)
+        drop(state);
+        let known = Base {
+            unsettled: true,
+            ..base.clone()
+        };
+        let there = match self.look(&place, Some(&known), Depth::Verdict) {
+            Err(Fault::Refused(_)) => None,
+            there => there?.map(|there| there.theirs.base),
+        };
+        Ok(there.filter(|there| there.hash == base.hash))
     }
 
-    /// Lists every known directory, and some new ones, unless that has been done since `since` and
-    /// is still fresh.
-    fn survey(&self, since: Duration) -> Result<(), Fault> {
-        let mut surveyed = self.surveyed.lock();
-        let began = self.clock.elapsed();
-        if surveyed
-            .is_some_and(|(start, end)| start >= since && began < end + self.store.settings.fresh)
-        {
-            return Ok(());
+    /// Their program may be about to write the file anew, and then to remove what it has moved
+    /// aside.
+    fn await_end_of_save(&self, old: &Place, new: &Place) -> Result<(), Fault> {
+        let is_like_a_backup = new.parent == old.parent && is_named_after(&new.name, &old.name);
+        if is_like_a_backup && self.look(old, None, Depth::First)?.is_none() {
+            self.await_stillness(old, None, PATIENCE)?;
         }
-        let new_dirs = AtomicUsize::new(0);
-        let walked = self
-            .store
-            .walk(Id::ROOT, self.throttle.transfers(), &|dir| {
-                let (listed, arrived) = {
-                    let state = self.state();
-                    let listed = state.tree().get(dir).is_some_and(|dir| dir.listed);
-                    (listed, !listed && state.listings.has_arrived(dir, since))
-                };
-                if !listed && (!arrived || new_dirs.fetch_add(1, Ordering::Relaxed) >= NEW_DIRS) {
-                    return Ok(false);
-                }
-                self.lister.refresh(dir)?;
-                if arrived {
-                    let mut state = self.state();
-                    let now = self.clock.elapsed();
-                    for child in state.tree().child_ids(dir) {
-                        state.listings.arrived(child, now);
-                    }
-                }
-                Ok(true)
-            });
-        // A directory that cannot be read only narrows the search.
-        if walked.is_err() && !self.remote.is_online() {
-            return Err(Fault::Unreachable);
-        }
-        *surveyed = Some((began, self.clock.elapsed()));
         Ok(())
+    }
+
+    fn take_place(&self, planned: &Node, there: Base) -> Result<bool, Fault> {
+        let (mut state, mut node) = self.confirm(planned)?;
+        let to = there.place.clone();
+        if node.conflict.is_none() {
+            node.rebase(there);
+        }
+        Ok(state.follow(node, to)?)
     }
 }

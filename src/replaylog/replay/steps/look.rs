@@ -8,7 +8,8 @@ use tempfile::SpooledTempFile;
 use super::{Context, Fault};
 use crate::cache::{Base, Node, Place, Theirs};
 use crate::replaylog::plan::verdict::{self, ALWAYS_COMPARED};
-use crate::types::{Hash, Id, Kind, Name, shown};
+use crate::replaylog::replay::moves::{Above, UNDECIDED_FOR};
+use crate::types::{Hash, Kind, Name, shown};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
@@ -208,29 +209,18 @@ impl Context {
         }
     }
 
-    /// If a directory above `place` is no longer one on the share, takes that in, and says so.
+    /// Whether a directory above `place` has moved or gone on the share, so that what the step has
+    /// seen there means nothing. The tree then shows that, whichever step noticed it first.
     pub(super) fn notice_missing_parent(&self, place: &Place) -> Result<bool, Fault> {
-        let above: Vec<(Id, _)> = {
-            let state = self.state();
-            let tree = state.tree();
-            tree.share_lineage(place.parent)
-                .filter_map(|dir| Some((dir.id, tree.share_path(dir.id)?)))
-                .collect()
+        let above = match self.lister.lease_path(place.parent)? {
+            Some(lease) => self.lister.check_dirs(&lease, false, None)?,
+            None => Above::AllThere,
         };
-        let mut missing = None;
-        for (id, path) in above {
-            if self
-                .remote
-                .stat(&path)?
-                .is_some_and(|stat| stat.kind == Kind::Dir)
-            {
-                break;
-            }
-            missing = Some(id);
+        let was_misled = self.state().listings.misled.remove(place);
+        match above {
+            Above::AllThere => Ok(was_misled),
+            Above::Changed => Ok(true),
+            Above::Undecided => Err(Fault::Later(UNDECIDED_FOR)),
         }
-        let Some(id) = missing else { return Ok(false) };
-        self.lister.verify_share(false)?;
-        self.state().on_removed(id)?;
-        Ok(true)
     }
 }

@@ -17,6 +17,7 @@ mod send;
 mod spelling;
 mod split;
 mod stillness;
+mod unlock;
 mod upload;
 
 use std::io;
@@ -29,6 +30,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use self::repository::{Cause, Checks};
 use self::spelling::Spellings;
+pub(super) use self::stillness::PATIENCE;
 use self::stillness::Stillness;
 use super::claims::Claims;
 use super::executor::Job;

@@ -32,6 +32,7 @@ impl Context {
     pub(super) fn mkdir(&self, node: &Node) -> Done {
         let at = node.place.as_ref().ok_or(Fault::Replan)?;
         let path = self.path_of(at).ok_or(Fault::Replan)?;
+        self.unlock_dirs(node)?;
         self.log_intent(node, Intent::Mkdir { at: at.clone() })?;
         // Its own mode follows once what belongs inside is there.
         let birth = node.birth();
@@ -116,6 +117,7 @@ impl Context {
     }
 
     pub(super) fn move_to(&self, node: &Node, to: &Place, over: Option<Id>) -> Done {
+        self.unlock_dirs(node)?;
         if node.travelled && node.hash().is_some() && !self.can_rename_once(node, to)? {
             return self.move_by_copy(node);
         }
@@ -335,7 +337,7 @@ impl Context {
             return self.removed(node.id, Outcome::Learned);
         };
         self.secure_successor(node)?;
-
+        self.unlock_dirs(node)?;
         if self.is_respelled(&base.place)? {
             return self.removed(node.id, Outcome::Learned);
         }
@@ -354,7 +356,7 @@ impl Context {
         let there = self.look_at(&path, &base.place, Some(base), depth)?;
         let theirs = there.as_ref().map(|there| &there.theirs);
         match verdict::for_removal(node, mine, theirs) {
-            Removal::AlreadyGone => self.removed(node.id, Outcome::Learned),
+            Removal::AlreadyGone => self.on_nothing_to_remove(node, &base.place),
             Removal::Cancel => self.cancel_delete(node, there),
             Removal::OnlyIfReplaced if self.state().tree().at(&base.place).is_none() => {
                 self.cancel_delete(node, there)
@@ -364,6 +366,17 @@ impl Context {
             }
             Removal::Remove | Removal::OnlyIfReplaced => self.remove_file(node, &path, theirs),
         }
+    }
+
+    /// If its directory was renamed, it is still to be removed there.
+    fn on_nothing_to_remove(&self, node: &Node, place: &Place) -> Done {
+        let fault = match self.notice_missing_parent(place) {
+            Ok(false) => return self.removed(node.id, Outcome::Learned),
+            Ok(true) => Fault::Replan,
+            Err(fault) => fault,
+        };
+        self.clear_intent(node.id)?;
+        Err(fault)
     }
 
     fn remove_dir(&self, node: &Node, path: &Path, there: Option<Sighting>) -> Done {

@@ -36,6 +36,7 @@ impl Context {
     pub(super) fn send(&self, sending: &Sending, old: Option<Sighting>, resume: Resume) -> Done {
         let Sending { node, at, .. } = sending;
         let path = self.path_of(at).ok_or(Fault::Replan)?;
+        self.unlock_dirs(node)?;
         let (Some(old), Some(mine)) = (&old, sending.file) else {
             return self.send_by_rename(
                 sending,
