@@ -53,7 +53,7 @@ impl Tree {
 
     /// Whether a listing must leave this name as it is known: it is being set aside, or belongs to
     /// a repository that has yet to be compared with the share's.
-    pub fn is_bound_aside(&self, place: &Place) -> bool {
+    pub fn is_closed_to_listings(&self, place: &Place) -> bool {
         if self.awaits_repository(place) {
             return true;
         }

@@ -16,7 +16,7 @@ pub const HELP: &str = "\
 Mount options:
   remote=PATH          the share, when the source is only a label
   timeout=5s           a share call stuck for this long takes the link offline
-  reconnect=auto       or manual: stay offline until `reconnect` or `sync`
+  reconnect=auto       or manual: stay offline until `reconnect`, `sync` or `probe`
   fresh=3s             how long what was seen on the share is trusted
   delay=1s             how long a change rests before it is sent
   conflict=ask         or both, mine, theirs: for what cannot be merged

@@ -319,6 +319,13 @@ impl Visit<'_> {
 
     /// Only an `open` gets past the caches of sshfs and NFS.
     fn fresh_stat(&self, path: &Path, entry: &Handle) -> Result<Stat, Errno> {
+        // sshfs opens a directory from its cache too. `statfs` takes the path to the server.
+        if self.family == Family::Sshfs
+            && entry.kind()? == Kind::Dir
+            && let Err(Errno::NOENT) = rustix::fs::fstatvfs(entry)
+        {
+            return Err(Errno::NOENT);
+        }
         // Where opening can start a download or is not allowed, the attributes must do.
         if !self.family.is_attached() && !self.family.is_gateway() && entry.kind()? == Kind::File {
             let _open = self.note_open(path);

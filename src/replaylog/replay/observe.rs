@@ -477,7 +477,7 @@ impl State {
             return Ok(());
         }
         // Their changes must still be news when our move meets them.
-        if self.tree().is_bound_aside(&place) {
+        if self.tree().is_closed_to_listings(&place) {
             return Ok(());
         }
         let is_known = self.tree().owner(&place).is_some() || self.tree().at(&place).is_some();

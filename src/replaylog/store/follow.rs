@@ -139,7 +139,7 @@ impl State {
             && !is_inside_itself
             && !is_trashed
             && !is_local
-            && !tree.is_bound_aside(to)
+            && !tree.is_closed_to_listings(to)
     }
 
     /// Whether the node that a listing has made at the new name can give way.
