@@ -29,7 +29,7 @@ pub use kept::{Fate, Kept};
 pub use lock_file::is_lock_name;
 pub use node::{Attrs, Cached, ID_LIMIT, Intent, Node, Place, Touched};
 pub use reason::Reason;
-pub use repository::{REPOSITORIES, Role};
+pub use repository::Role;
 pub use rules::{MergeRule, Rule, Rules};
 pub use stale::{Buffer, Content, Process, Stale};
 pub use tree::Tree;

@@ -4,7 +4,7 @@ use super::{Node, Place, Tree};
 use crate::types::{Id, Kind};
 
 /// Directories whose files only their own program can merge.
-pub const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
+const REPOSITORIES: [&str; 4] = [".git", ".hg", ".svn", ".jj"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

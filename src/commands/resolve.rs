@@ -111,7 +111,7 @@ impl Commands {
 
     pub fn skip(&self, path: &Path) -> Result<String, Error> {
         let outcome = if self.names_deferred_deletions(path) {
-            self.cancel_deletions(Path::new(""))?;
+            self.cancel_deletions(Path::new(""), &[])?;
             self.overlay.state().reset_delete_limit();
             "nothing is deleted on the share, and the files show here again"
         } else {

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::{Commands, Restored};
 use crate::cache::{Node, Place, Scratch};
-use crate::history::{Deletion, Entry, Gone, Look, Origin, Version};
+use crate::history::{Deletion, Entry, Gone, Look, Loss, Origin, Version};
 use crate::overlay::{self, Error, Halt, Maker, Overlay, unreadable};
 use crate::replaylog::{By, Item, State};
 use crate::types::{Hash, Id, Kind, Stamp, Time, shown};
@@ -55,6 +55,47 @@ impl Commands {
         restoring.finish(path)
     }
 
+    /// Brings back only what the share has removed or put back since `when`. Whatever anybody has
+    /// done since stays.
+    pub fn restore_lost(&self, path: &Path, when: &str) -> Result<Restored, Error> {
+        let overlay = &*self.overlay;
+        if overlay.settings.read_only {
+            return Err(Error::at(path, Errno::EROFS));
+        }
+        let time = overlay::moment(&overlay.store, path, when)?.time;
+        overlay.make_versions().map_err(unreadable)?;
+        let _no_eviction = overlay.space.hold();
+        let losses = overlay.store.history.last_losses(time, Duration::MAX);
+        let mut losses = losses.map_err(unreadable)?;
+        losses.retain(|loss| loss.path.starts_with(path));
+        if losses.is_empty() {
+            return Err(Error::Failed(format!(
+                "{}: the share has lost nothing there since {when:?}; without --lost, all of it is restored",
+                shown(path)
+            )));
+        }
+        losses.sort_by(|one, other| one.path.cmp(&other.path));
+        let mut restoring = Restoring::new(self, time, false);
+        for loss in &losses {
+            if let Some((entry, version)) = self.entry_at(&loss.path, time)?
+                && self.is_as_lost(loss)?
+            {
+                restoring.make_parents(&loss.path, &entry.look)?;
+                restoring.try_to_make(&loss.path, &entry.look, version.as_ref());
+            }
+        }
+        restoring.finish(path)
+    }
+
+    fn is_as_lost(&self, loss: &Loss) -> Result<bool, Error> {
+        let Ok(node) = self.overlay.resolve_path(&loss.path) else {
+            return Ok(!loss.went_back);
+        };
+        let then = self.entry_at(&loss.path, loss.time)?;
+        let is_same = then.is_some_and(|(entry, _)| entry.look.version == node.version);
+        Ok(loss.went_back && is_same && !node.is_unhashed())
+    }
+
     /// Brings back what was deleted at `path`. In a directory that is still there, that is what was
     /// last deleted below it.
     pub fn undelete(&self, path: &Path) -> Result<Restored, Error> {
@@ -63,7 +104,7 @@ impl Commands {
             return Err(Error::at(path, Errno::EROFS));
         }
         let deletions = last_deleted(self.deletions(path)?, path);
-        let cancelled = self.cancel_deletions(path)?;
+        let cancelled = self.cancel_deletions(path, &deletions)?;
         if deletions.is_empty() && cancelled.is_empty() {
             let why = match overlay.resolve_path(path) {
                 Ok(_) => "nothing was deleted there; for an earlier version, add --at WHEN",
@@ -72,17 +113,12 @@ impl Commands {
             return Err(Error::Failed(format!("{}: {why}", shown(path))));
         }
         let mut restoring = Restoring::new(self, Time::default(), false);
-        for row in &cancelled {
-            let node = overlay.resolve_path(row.path.as_path());
-            if node.is_ok_and(|node| !node.is_dir()) {
-                restoring.done.restored += 1;
-            }
-        }
+        restoring.done.restored = cancelled.values().filter(|node| !node.is_dir()).count() as u64;
         for deletion in &deletions {
             restoring.time = Time(deletion.began().0 - 1);
             restoring.make_parents(&deletion.top.path, &deletion.top.entry.look)?;
             for gone in deletion.names() {
-                restoring.make_if_missing(gone);
+                restoring.make_if_missing(gone, cancelled.get(&gone.entry.node));
             }
         }
         restoring.finish(path)
@@ -151,12 +187,37 @@ impl<'a> Restoring<'a> {
         }
     }
 
-    fn make_if_missing(&mut self, gone: &Gone) {
-        if self.overlay.resolve_path(&gone.path).is_err()
-            && let Err(error) = self.make(&gone.path, &gone.entry.look, gone.version.as_ref())
-        {
+    /// `revived` is its node if the deletion was cancelled, which brings it back under the name
+    /// that the share has.
+    fn make_if_missing(&mut self, gone: &Gone, revived: Option<&Node>) {
+        if self.overlay.resolve_path(&gone.path).is_ok() {
+            return;
+        }
+        let Some(node) = revived else {
+            return self.try_to_make(&gone.path, &gone.entry.look, gone.version.as_ref());
+        };
+        if let Err(error) = self.rename(node.id, &gone.path) {
             self.failures.push(Error::at(&gone.path, error));
         }
+    }
+
+    fn try_to_make(&mut self, path: &Path, look: &Look, version: Option<&Version>) {
+        if let Err(error) = self.make(path, look, version) {
+            self.failures.push(Error::at(path, error));
+        }
+    }
+
+    fn rename(&self, id: Id, to: &Path) -> io::Result<()> {
+        let parent = self.overlay.resolve_path(to.parent().unwrap_or(to))?;
+        let to = Place::new(parent.id, to.file_name().unwrap_or_default());
+        let mut state = self.overlay.state();
+        let is_inside_itself = state.tree().lineage(to.parent).any(|dir| dir.id == id);
+        if is_inside_itself || state.tree().at(&to).is_some() {
+            return Err(Errno::EEXIST.into());
+        }
+        let items = state.guesses(id, true)?;
+        let node = state.node(id)?;
+        state.rename(By::Us, node, to, items)
     }
 
     fn finish(self, path: &Path) -> Result<Restored, Error> {
@@ -176,7 +237,7 @@ impl<'a> Restoring<'a> {
             None => Ok(self.done),
             Some(only) if failed == 1 && restored == 0 => Err(only),
             Some(first) => Err(Error::Failed(format!(
-                "{first}. In all, {failed} could not be restored, and {restored} were"
+                "{first}. In all, {failed} failed, and {restored} came back"
             ))),
         }
     }

@@ -1,5 +1,6 @@
 //! Taking things back: `discard`, `deleted` and `unmerge`.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -39,15 +40,40 @@ impl Commands {
         self.discard_nodes(ids, &top)
     }
 
-    /// Cancels the unsent deletions at or below `path`, and returns them.
-    pub(super) fn cancel_deletions(&self, path: &Path) -> Result<Vec<Pending>, Error> {
+    /// Cancels the unsent deletions at or below `path`, and those that are part of `deletions`.
+    /// Returns what is back, by the id that it had.
+    pub(super) fn cancel_deletions(
+        &self,
+        path: &Path,
+        deletions: &[Deletion],
+    ) -> Result<BTreeMap<Id, Node>, Error> {
+        let mut kept_hashes = BTreeMap::new();
+        for gone in deletions.iter().flat_map(Deletion::names) {
+            let hash = gone.version.as_ref().and_then(|version| version.hash);
+            kept_hashes.insert(gone.entry.node, hash.filter(|_| self.is_kept(gone)));
+        }
         let _paused = self.overlay.engine.pause_replay();
-        // Where its name has been taken since, it was replaced and not deleted.
         let ids = self.changes_where(|tree, node| {
-            let is_free = node.base_place().is_some_and(|old| tree.at(old).is_none());
-            node.place.is_none() && is_free && concerns(tree, node, path)
+            let (None, Some(base)) = (&node.place, &node.base) else {
+                return false;
+            };
+            // Where its name has been taken since, it was replaced and not deleted.
+            let is_free = tree.at(&base.place).is_none();
+            match kept_hashes.get(&node.id) {
+                // Its unsent edit comes back from history, and takes over the base as any save does.
+                Some(Some(hash)) if base.hash != Some(*hash) => false,
+                Some(_) => is_free,
+                None => is_free && concerns(tree, node, path),
+            }
         });
-        self.discard_nodes(ids, path)
+        let state = self.overlay.state();
+        let paths: Vec<(Id, PathBuf)> =
+            ids.iter().map(|id| (*id, state.tree().path(*id))).collect();
+        drop(state);
+        self.discard_nodes(ids, path)?;
+        let revived =
+            |(id, path): (Id, PathBuf)| Some((id, self.overlay.resolve_path(&path).ok()?));
+        Ok(paths.into_iter().filter_map(revived).collect())
     }
 
     fn changes_where(&self, wanted: impl Fn(&Tree, &Node) -> bool) -> Vec<Id> {
@@ -104,11 +130,7 @@ impl Commands {
         if deletions.is_empty() {
             self.overlay.node_at(path)?;
         }
-        let unsent: std::collections::BTreeSet<PathBuf> = {
-            let state = self.overlay.state();
-            let tombstones = changes(state.tree()).filter(|node| node.place.is_none());
-            tombstones.map(|node| state.tree().path(node.id)).collect()
-        };
+        let unsent = BTreeSet::from_iter(self.changes_where(|_, node| node.place.is_none()));
         let row = |deletion: &Deletion| {
             let is_file = |gone: &&Gone| gone.entry.look.kind != Kind::Dir;
             DeletedRow {
@@ -122,7 +144,9 @@ impl Commands {
                 kept: deletion.names().all(|gone| self.is_kept(gone)),
                 kind: deletion.top.entry.look.kind,
                 files: deletion.names().filter(is_file).count() as u64,
-                pending: unsent.contains(&deletion.top.path),
+                pending: deletion
+                    .names()
+                    .any(|gone| unsent.contains(&gone.entry.node)),
             }
         };
         Ok(deletions.iter().map(row).collect())

@@ -163,6 +163,10 @@ pub enum Command {
         /// Also remove what was not there then; it stays in history
         #[arg(long, requires = "at")]
         exact: bool,
+        /// Only what the share has removed or put back since then; later edits stay
+        #[arg(long, requires = "at", conflicts_with = "exact")]
+        #[serde(default)]
+        lost: bool,
     },
     /// Name this moment, and keep every version that it shows
     Snapshot {

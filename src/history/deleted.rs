@@ -42,11 +42,12 @@ pub struct Deletion {
     pub below: Vec<Gone>,
 }
 
-/// A file that the share has removed, or replaced with an older one.
+/// Something that the share has removed, or replaced with an older one.
 pub struct Loss {
     pub path: PathBuf,
     pub time: Time,
     pub went_back: bool,
+    pub is_file: bool,
 }
 
 /// Whether the share's new version is older than the one that it follows.
@@ -141,8 +142,8 @@ impl History {
         self.has_new_losses.swap(false, Ordering::AcqRel)
     }
 
-    /// The newest run of losses after `since` in which each came within `gap` of the last. Files
-    /// only, newest first.
+    /// The newest run of losses after `since` in which each came within `gap` of the last.
+    /// Newest first.
     pub fn last_losses(&self, since: Time, gap: Duration) -> Result<Vec<Loss>, Error> {
         let rows = self.read_if_table("losses", |db| {
             let mut select = db.prepare_cached(
@@ -169,11 +170,12 @@ impl History {
             };
             let last = self.as_it_last_was(path.clone(), node, time)?;
             let is_file = last.is_some_and(|last| last.version.is_some());
-            if is_file && (went_back || self.at(&path, END_OF_TIME)?.is_none()) {
+            if went_back || self.at(&path, END_OF_TIME)?.is_none() {
                 losses.push(Loss {
                     path,
                     time,
                     went_back,
+                    is_file,
                 });
             }
         }

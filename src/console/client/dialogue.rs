@@ -81,6 +81,7 @@ impl Session<'_> {
                     path: resting.path,
                     at: None,
                     exact: false,
+                    lost: false,
                 })?;
                 Ok(true)
             }

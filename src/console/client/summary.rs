@@ -95,7 +95,7 @@ fn setback(setback: &SetbackRow, location: &Location) -> String {
         ));
     }
     format!(
-        "{}: the share has {}; `stashfs restore {} --at {}` brings back what this device had, and `stashfs reconnect --accept` ends this warning",
+        "{}: the share has {}; `stashfs restore {} --lost --at {}` brings back what this device had, and `stashfs reconnect --accept` ends this warning",
         location.show(&setback.path),
         what.join(" and "),
         typed(&setback.path, location),
@@ -193,6 +193,9 @@ fn headline(status: &Status) -> String {
     let text = match (unsent(status), exception(status.doubt, status.local)) {
         (Some(unsent), _) => format!("Not on the share yet: {unsent}."),
         (None, Some(exception)) => exception,
+        (None, None) if status.setback.is_some() => {
+            "Nothing waits to be sent, but the share has lost files.".into()
+        }
         (None, None) if status.unfetched > 0 => format!(
             "Everything is on the share, but still to fetch: {} ({}).",
             count(status.unfetched, "pinned file"),

@@ -67,7 +67,14 @@ pub fn execute(
         Command::Restore {
             path,
             at: Some(at),
+            lost: true,
+            ..
+        } => out.rows([commands.restore_lost(path.as_path(), &at)?])?,
+        Command::Restore {
+            path,
+            at: Some(at),
             exact,
+            ..
         } => out.rows([commands.restore(path.as_path(), &at, exact)?])?,
         Command::Restore { path, .. } => out.rows([commands.undelete(path.as_path())?])?,
         Command::Discard { paths } => out.rows(commands.discard(&paths)?)?,

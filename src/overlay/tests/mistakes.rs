@@ -257,11 +257,16 @@ fn a_share_that_went_back_to_a_backup_is_reported_with_the_way_back() {
     device.start();
     assert_eq!(device.sync().unwrap().setback, None, "it is news once");
     assert_eq!(device.fs().status().setback.as_ref(), Some(&setback));
+    device.pass(60);
+    assert_eq!(device.text("d/10"), "january");
+    device.put("d/10", "mine");
+    device.share.put("d/11", "theirs");
+    device.sync().unwrap();
     device
         .fs()
-        .restore(setback.path.as_path(), &setback.at, false)
+        .restore_lost(setback.path.as_path(), &setback.at)
         .unwrap();
-    device.settles_on(&files);
+    device.settles_on(&[&files[..10], &[("d/10", "mine"), ("d/11", "theirs")]].concat());
     assert_eq!(device.fs().status().setback, None);
 }
 
@@ -371,4 +376,53 @@ fn history_is_in_order_and_not_in_the_future_after_a_wrong_clock() {
             assert_eq!(shown, text.as_bytes(), "{hours}");
         }
     }
+}
+
+#[test]
+fn rescuing_some_files_leaves_the_others_resting() {
+    for rests_first in [false, true] {
+        let device = with_photos(10);
+        let before = device.share.tree();
+        remove_photos(&device, 10);
+        if rests_first {
+            device.idle();
+        }
+        assert_eq!(restore(&device, &photo(1)), 1);
+        device.pass(60);
+        device.idle();
+        assert_eq!(device.share.tree(), before);
+    }
+}
+
+#[test]
+fn an_unsent_edit_comes_back_with_its_file_and_still_merges() {
+    let device = Device::offline_with(&[("d/a", &lines(&[])), ("d/b", "b")]);
+    device.put("d/a", lines(&[(1, "mine")]));
+    device.pass(10);
+    device.idle();
+    for path in ["d/a", "d/b", "d"] {
+        device.remove(path).unwrap();
+    }
+    assert_eq!(restore(&device, "d"), 2);
+    device.share.put("d/a", lines(&[(8, "theirs")]));
+    device.settles_on(&[("d/a", &lines(&[(1, "mine"), (8, "theirs")])), ("d/b", "b")]);
+}
+
+#[test]
+fn what_was_renamed_and_deleted_comes_back_under_its_last_name() {
+    let device = with_photos(2);
+    device.fs().disconnect().unwrap();
+    device.rename("photos", "old");
+    device.rename("old/0", "old/zero");
+    for path in ["old/zero", "old/1", "old/note", "old"] {
+        device.remove(path).unwrap();
+    }
+    assert!(device.fs().deleted(Path::new("old")).unwrap()[0].pending);
+    assert_eq!(restore(&device, "old"), 3);
+    device.settles_on(&[
+        ("old/zero", "pixels"),
+        ("old/1", "pixels"),
+        ("old/note", "note"),
+        ("other", "other"),
+    ]);
 }

@@ -1,5 +1,7 @@
 //! A git repository that both sides work in.
 
+use miniz_oxide::deflate::compress_to_vec_zlib;
+
 use super::device::Device;
 use crate::overlay::Choice;
 
@@ -143,9 +145,37 @@ fn an_object_that_they_pruned_is_sent_again_with_our_ref() {
 fn an_object_that_both_wrote_is_no_conflict() {
     let device = repository();
     let path = format!("r/objects/aa/{}", "b".repeat(38));
-    device.put(&path, "compressed one way");
-    device.share.put(&path, "and another");
+    device.put(&path, compress_to_vec_zlib(b"blob 1\0b", 0));
+    device
+        .share
+        .put(&path, compress_to_vec_zlib(b"blob 1\0b", 9));
     settle(&device);
+}
+
+#[test]
+fn an_object_that_is_cut_short_on_the_share_does_not_replace_ours() {
+    let whole = compress_to_vec_zlib(b"blob 1\0b", 9);
+    for length in [0, whole.len() - 1] {
+        let device = repository();
+        let path = format!("r/objects/aa/{}", "b".repeat(38));
+        device.put(&path, &whole);
+        device.share.put(&path, &whole[..length]);
+        assert_eq!(device.sync().unwrap().conflicts, 1);
+        assert_eq!(device.read(&path).unwrap(), whole);
+    }
+}
+
+#[test]
+fn a_repository_that_was_packed_and_renamed_is_compared_at_its_new_path() {
+    let device = repository();
+    git_writes(&device, MAIN, loose('b'));
+    device.pass(60);
+    device.share.put("r/packed-refs", packed(&[("main", 'c')]));
+    device.share.remove(MAIN);
+    assert!(device.share.rename("r", "s"));
+    settle(&device);
+    assert_eq!(device.share.get("s/refs/heads/main"), None);
+    assert!(device.events().contains(&"diverged s".into()));
 }
 
 #[test]

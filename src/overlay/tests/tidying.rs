@@ -329,3 +329,47 @@ fn deletions_in_many_folders_cost_about_one_listing_each() {
     let listings = listings.load(Ordering::Relaxed);
     assert!(listings < 3 * DIRS, "{listings}");
 }
+
+#[test]
+fn unsent_work_does_not_go_into_a_backup_that_fits_better() {
+    let device = online_with(Profile::LOCAL, &[("t/a", "a"), ("t/b", "b"), ("t/c", "c")]);
+    let mtime_of = |name| device.node(format!("t/{name}")).unwrap().attrs.mtime;
+    let originals = ["a", "b", "c"].map(|name| (name, mtime_of(name)));
+    device.fs().disconnect().unwrap();
+    device.put("t/a", "mine");
+    device.remove("t/b").unwrap();
+    device.pass(60);
+    for (name, mtime) in originals {
+        let copy = format!("backup/{name}");
+        device.share.put(&copy, name);
+        device.share.set_mtime(&copy, mtime);
+    }
+    move_on_share(&device, "t", "final");
+    device.share.put("final/c", "theirs");
+    device.sync().unwrap();
+    for (path, content) in [("backup/a", "a"), ("backup/b", "b"), ("t/a", "mine")] {
+        assert_eq!(
+            device.share.get(path).unwrap(),
+            content.as_bytes(),
+            "{path}"
+        );
+    }
+}
+
+#[test]
+fn many_files_that_move_unread_are_no_setback() {
+    let device = Device::new(Profile::LOCAL, Settings::default());
+    for number in 0..10 {
+        device
+            .share
+            .put(format!("d/{number}"), "pixels".repeat(number + 1));
+    }
+    device.pass(3600);
+    device.list("").unwrap();
+    device.list("d").unwrap();
+    device.pass(60);
+    for number in 0..10 {
+        move_on_share(&device, &format!("d/{number}"), &format!("e/{number}"));
+    }
+    assert_eq!(device.sync().unwrap().setback, None);
+}

@@ -3,7 +3,6 @@
 //! `steps/repository/` compare a whole bundle with the share before any member of it changes there.
 
 use super::database;
-pub use crate::cache::REPOSITORIES;
 use crate::cache::{Node, Place, Role, Tree};
 use crate::types::{Id, Kind};
 

@@ -82,15 +82,25 @@ impl Store {
         let Ok(seen) = self.state().node(id) else {
             return Ok(true);
         };
+        if let Some(base) = &seen.base
+            && !self.state().has_room_for(&seen, base)?
+        {
+            return Ok(false);
+        }
         let needs_content = seen.kind == Kind::File && (seen.place.is_none() || seen.is_edited());
         let content = match &seen.base {
             Some(base) if needs_content => self.copy_of_base(base),
             _ => None,
         };
         let mut state = self.state();
+        let _ = state.was_written_unseen(id);
         let node = state.node(id)?;
+        let is_busy =
+            node.place.is_some() && (node.is_unhashed() || state.open_files.has_writers(node.ino));
         let is_done = match node.base.clone() {
-            _ if node != seen => return Err(refusal("a program is changing it; close that first")),
+            _ if node != seen || is_busy => {
+                return Err(refusal("a program is changing it; close that first"));
+            }
             None => state.remove_new(node)?,
             Some(base) if !state.has_room_for(&node, &base)? => false,
             Some(base) if node.place.is_none() => {
@@ -228,6 +238,7 @@ impl State {
 
     /// It comes back as a new node: the kernel may still hold the inode that it unlinked.
     fn revive(&mut self, tombstone: Node, base: Base, content: Content) -> io::Result<()> {
+        self.rest.begin(tombstone.id);
         let place = base.place.clone();
         let target = tombstone
             .target

@@ -437,7 +437,8 @@ impl State {
             }
         }
         match result {
-            Err(Fault::Refused(errno)) if retry::is_full(*errno) => {
+            // A lock file is urgent, and must not hurry a deletion that rests.
+            Err(Fault::Refused(errno)) if retry::is_full(*errno) && !job.node.is_lock_file() => {
                 self.room.note_refusal(job.node.id)
             }
             Ok(Outcome::Sent) => self.room.forget(job.node.id),

@@ -31,11 +31,18 @@ struct Batch {
     /// How long the mount had been online when it last grew.
     grew: Duration,
     is_told: bool,
+    /// It has begun to rest, and goes on however few of its files are left.
+    has_begun: bool,
 }
 
 impl Batch {
+    fn rests(&self) -> bool {
+        let least = if self.has_begun { 1 } else { MANY_FILES };
+        self.absent_files >= least || self.absent_bytes >= MANY_BYTES
+    }
+
     fn rest_left(&self, online_for: Duration) -> Duration {
-        if self.absent_files >= MANY_FILES || self.absent_bytes >= MANY_BYTES {
+        if self.rests() {
             (self.grew + REST).saturating_sub(online_for)
         } else {
             Duration::ZERO
@@ -131,6 +138,17 @@ impl Rest {
         }
     }
 
+    /// To rescue some of its files must not end the rest of the others.
+    pub(super) fn begin(&mut self, id: Id) {
+        if let Some(batch) = self.batch_of(id) {
+            batch.has_begun = batch.rests();
+        }
+    }
+
+    fn batch_of(&mut self, id: Id) -> Option<&mut Batch> {
+        self.batches.get_mut(&self.members.get(&id)?.batch)
+    }
+
     fn left(&self, id: Id, now: Duration) -> Duration {
         let batch = self
             .members
@@ -143,11 +161,8 @@ impl Rest {
 
     /// True the first time for each batch.
     fn tell(&mut self, id: Id) -> bool {
-        let batch = self
-            .members
-            .get(&id)
-            .and_then(|member| self.batches.get_mut(&member.batch));
-        batch.is_some_and(|batch| !std::mem::replace(&mut batch.is_told, true))
+        self.batch_of(id)
+            .is_some_and(|batch| !std::mem::replace(&mut batch.is_told, true))
     }
 }
 
@@ -159,6 +174,7 @@ impl State {
             return Ok(false);
         }
         self.scheduler.set(id, Stage::Resting(now + left));
+        self.rest.begin(id);
         if self.rest.tell(id)
             && let Some(resting) = self.resting_deletions()
         {

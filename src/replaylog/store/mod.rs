@@ -15,7 +15,7 @@ pub mod namespace;
 pub mod open_files;
 pub mod readers;
 pub mod rewrite;
-mod setback;
+pub(super) mod setback;
 pub mod state;
 mod upkeep;
 mod vacated;

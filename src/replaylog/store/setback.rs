@@ -8,11 +8,10 @@ use super::Store;
 use super::state::{By, State};
 use crate::history::Loss;
 use crate::replaylog::log::record::{Item, MountMetadata, Setback};
-use crate::replaylog::plan::bundle::REPOSITORIES;
 use crate::types::{Time, common_ancestor};
 
 /// Fewer files are a colleague's ordinary work.
-const MANY: usize = 10;
+pub const MANY_LOSSES: usize = 10;
 /// Losses that are noticed this close together are one.
 const GAP: Duration = Duration::from_secs(60);
 const SHOWN_FOR: Duration = Duration::from_secs(3 * 86_400);
@@ -26,7 +25,8 @@ impl Store {
         }
         let since = self.state().metadata().losses_accepted;
         let mut losses = self.history.last_losses(since, GAP)?;
-        losses.retain(|loss| !is_in_repository(&loss.path));
+        // A repository removes many of its own files whenever it is packed.
+        losses.retain(|loss| loss.is_file && !self.state().is_in_repository(&loss.path));
         let Some(setback) = setback_of(&losses) else {
             return Ok(());
         };
@@ -38,7 +38,7 @@ impl Store {
         let mut items = Vec::new();
         if known.is_none_or(|known| known.before != setback.before) {
             let detail = format!(
-                "many files were removed on the share, or went back in time; `stashfs restore` with `--at {}` undoes that",
+                "many files were removed on the share, or went back in time; `stashfs restore` with `--lost --at {}` undoes that",
                 setback.when()
             );
             items.push(state.event("setback", setback.path.as_path(), detail));
@@ -53,6 +53,11 @@ impl Store {
 }
 
 impl State {
+    fn is_in_repository(&self, path: &Path) -> bool {
+        let nearest = path.ancestors().find_map(|dir| self.on_share(dir));
+        nearest.is_some_and(|dir| self.tree().is_in_repository(dir.id))
+    }
+
     /// The setback that the user should still hear of.
     pub fn setback(&self) -> Option<&Setback> {
         let setback = self.metadata().setback.as_deref()?;
@@ -77,20 +82,9 @@ impl Setback {
     }
 }
 
-/// A repository removes many of its own files whenever it is packed.
-fn is_in_repository(path: &Path) -> bool {
-    let is_repository = |name: &[u8]| {
-        REPOSITORIES
-            .iter()
-            .any(|known| name.ends_with(known.as_bytes()))
-    };
-    path.iter()
-        .any(|name| is_repository(name.as_encoded_bytes()))
-}
-
 /// `losses` are newest first.
 fn setback_of(losses: &[Loss]) -> Option<Setback> {
-    if losses.len() < MANY {
+    if losses.len() < MANY_LOSSES {
         return None;
     }
     let first = losses.last()?;

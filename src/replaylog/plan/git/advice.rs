@@ -38,9 +38,14 @@ pub fn on_diverged(diverged: &Diverged, merged: &Refs, is_bare: bool) -> String 
     let is_checked_out = diverged.name == b"HEAD"
         || merged.value(b"HEAD") == Some(Value::Symbolic(diverged.name.clone()));
     let next = if is_bare {
-        format!("in a clone, run `git pull --no-rebase origin {name}` and `git push`")
+        format!(
+            "in a clone, run `git fetch`, `git switch {name}`, `git merge origin/{name}`, \
+             `git merge origin/{ours}` and `git push`"
+        )
     } else if is_checked_out {
-        format!("run `git stash -u`, and then `git merge {ours}`")
+        format!(
+            "run `git stash -u`, `git merge {ours}`, and `git stash pop` for what nobody had committed"
+        )
     } else {
         format!("run `git switch {name}`, and then `git merge {ours}`")
     };

@@ -64,6 +64,13 @@ pub fn unrivalled(pairs: &[Pair]) -> Vec<Pair> {
     pairs.iter().filter(wins).cloned().collect()
 }
 
+/// Whether the pair's node fits no other path, apart from those that other nodes have won.
+pub fn is_only_fit(pair: &Pair, pairs: &[Pair], winners: &[Pair]) -> bool {
+    let is_won = |path: &Path| winners.iter().any(|winner| winner.path == path);
+    let mut own = pairs.iter().filter(|other| other.lost == pair.lost);
+    own.all(|other| is_won(&other.path))
+}
+
 fn sole_best<'a, K: Ord>(
     pairs: &'a [Pair],
     key: impl Fn(&'a Pair) -> K,

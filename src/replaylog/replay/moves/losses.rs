@@ -5,6 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use crate::cache::{Node, Place};
+use crate::replaylog::store::setback::MANY_LOSSES;
 use crate::replaylog::store::state::State;
 use crate::types::{Hash, Id, Kind, Stamp};
 
@@ -50,6 +51,8 @@ pub struct Losses {
     /// A directory comes before its entries.
     pub all: Vec<Lost>,
     pub stake: Stake,
+    /// Some of it has unsent changes.
+    pub has_work: bool,
 }
 
 impl Losses {
@@ -62,6 +65,10 @@ impl Losses {
             let Some(node) = state.tree().get(*id).filter(|node| is_free(state, node)) else {
                 continue;
             };
+            // Their programs remove these all the time, and never move them.
+            if node.is_lock_file() || state.tree().is_in_repository(node.parent()) {
+                continue;
+            }
             for dir in [node.parent(), node.id] {
                 let listed_at = state.listings.dir(dir).map(|dir| dir.listed_at);
                 last_seen = last_seen.max(listed_at.unwrap_or_default());
@@ -74,9 +81,10 @@ impl Losses {
             losses.add_entries(state, next)?;
             next += 1;
         }
+        losses.has_work = work_since.is_some();
         losses.stake = Stake {
             listings: losses.listings_worth(state),
-            is_precious: work_since.is_some() || losses.all.iter().any(|lost| lost.is_pinned),
+            is_precious: losses.has_work || losses.all.iter().any(|lost| lost.is_pinned),
             since: work_since.unwrap_or(last_seen + Duration::from_nanos(1)),
             // Work must not go into a copy, and a cache may.
             slack: work_since.map_or(STALE_FOR, |_| Duration::ZERO),
@@ -142,7 +150,13 @@ impl Losses {
             .filter(|node| node.is_dir() || node.cached_bytes() > 0)
             .map(|node| 1 + node.cached_bytes() / BYTES_A_LISTING)
             .sum();
-        if worth == 0 { 0 } else { LEAST + worth }
+        // Taken as deleted, so many would be reported as a setback.
+        let is_many = self.all.len() >= MANY_LOSSES;
+        if worth == 0 && !is_many {
+            0
+        } else {
+            LEAST + worth
+        }
     }
 
     /// The node and the lost directories above it.

@@ -98,7 +98,17 @@ impl<'a> Recogniser<'a> {
                 pairs.push(Pair::new(index, name, &path, overlap));
             }
         }
-        Ok(likeness::unrivalled(&pairs))
+        let winners = likeness::unrivalled(&pairs);
+        if !self.losses.has_work {
+            return Ok(winners);
+        }
+        // A backup fits better than the original, in which work has gone on.
+        let (sure, doubtful): (Vec<Pair>, Vec<Pair>) = winners
+            .iter()
+            .cloned()
+            .partition(|pair| likeness::is_only_fit(pair, &pairs, &winners));
+        self.settled.extend(doubtful.iter().map(|pair| pair.lost));
+        Ok(sure)
     }
 
     /// An entry with a known name and stamp speaks for its directory, and for those above it as far

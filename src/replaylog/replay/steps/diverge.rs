@@ -21,8 +21,11 @@ impl Context {
         if node.is_lock_file() {
             return self.yield_lock(node);
         }
-        if there.theirs.kind == Kind::File && self.is_object(node) {
-            return self.take_their_object(node, &there);
+        if there.theirs.kind == Kind::File
+            && self.is_object(node)
+            && let Some(outcome) = self.take_their_object(node, &there)?
+        {
+            return Ok(outcome);
         }
         if let Some(outcome) = self.check_repository(node, Cause::Surprise)? {
             return Ok(outcome);

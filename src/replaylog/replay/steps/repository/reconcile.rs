@@ -2,17 +2,22 @@
 
 use std::io;
 
+use miniz_oxide::inflate::decompress_to_vec_zlib_with_limit;
+
 use super::objects::Wanted;
 use super::survey::Survey;
 use super::versions::Versions;
 use super::{Cause, Repository};
-use crate::cache::{Attrs, Node, Role};
+use crate::cache::{Attrs, Node, Place, Role};
 use crate::replaylog::plan::git::refs::{self, Merged};
 use crate::replaylog::plan::git::{Side, advice, bookkeeping};
 use crate::replaylog::replay::steps::look::Sighting;
-use crate::replaylog::replay::steps::{Context, Done, Fault, Outcome};
+use crate::replaylog::replay::steps::{Context, Fault, Outcome};
 use crate::replaylog::store::rewrite::Rewrite;
 use crate::types::{Hash, Kind};
+
+/// If both sides wrote a larger object, and differently, that is a conflict.
+const LARGEST_OBJECT: usize = 128 << 20;
 
 /// One file, and what it is to hold. `None` is no file.
 struct Change {
@@ -43,7 +48,9 @@ impl Context {
         cause: Cause,
         searched: &mut Option<Hash>,
     ) -> Result<(), Fault> {
-        let Some(survey) = self.survey_refs(repository)? else {
+        let survey = self.survey_refs(repository)?;
+        self.confirm_path(repository)?;
+        let Some(survey) = survey else {
             return Ok(());
         };
         let has_news = survey.refs.have_news();
@@ -79,6 +86,17 @@ impl Context {
         changes.extend(self.ref_changes(repository, survey, &merged)?);
         changes.retain(Change::is_needed);
         self.apply_changes(repository, changes)
+    }
+
+    /// What was found missing under a repository's old path says nothing of its refs.
+    fn confirm_path(&self, repository: &Repository) -> Result<(), Fault> {
+        let has_moved = self.notice_missing_parent(&Place::new(repository.id, "refs"))?
+            || self.state().tree().share_path(repository.id).as_ref() != Some(&repository.path);
+        if has_moved {
+            Err(Fault::Replan)
+        } else {
+            Ok(())
+        }
     }
 
     fn bookkeeping_changes(
@@ -270,23 +288,30 @@ impl Context {
         is_new && member.is_some_and(|member| member.role == Role::Object)
     }
 
+    /// `None` unless theirs is a whole loose object. A crash leaves one empty or cut short.
     pub(in crate::replaylog::replay::steps) fn take_their_object(
         &self,
         node: &Node,
         there: &Sighting,
-    ) -> Done {
+    ) -> Result<Option<Outcome>, Fault> {
+        if there.theirs.base.stamp.size > LARGEST_OBJECT as u64 {
+            return Ok(None);
+        }
         let place = &there.theirs.base.place;
         let path = self.path_of(place).ok_or(Fault::Replan)?;
         let mut there = self
             .read_theirs(&path, place, None, true)?
             .ok_or(Fault::Replan)?;
         let content = super::versions::bytes_of(&mut there)?;
+        if decompress_to_vec_zlib_with_limit(&content, LARGEST_OBJECT).is_err() {
+            return Ok(None);
+        }
         let rewrite = self.prepare_rewrite(Some(node.clone()), Some(there), Some(&content[..]))?;
         let mut state = self.state();
         if !state.is_as_planned(place.parent, &place.name, Some(node)) {
             return Err(Fault::Replan);
         }
         state.rewrite(place.parent, &place.name, rewrite)?;
-        Ok(Outcome::Learned)
+        Ok(Some(Outcome::Learned))
     }
 }
