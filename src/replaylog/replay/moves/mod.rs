@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::likeness::Pair;
 pub(super) use self::likeness::is_named_after;
@@ -46,10 +46,6 @@ pub(super) struct Moves {
 }
 
 impl Moves {
-    pub fn forget_listings(&self) {
-        *self.survey.lock() = Survey::default();
-    }
-
     pub fn forget_old_listings(&self, now: Duration) {
         if let Some(mut survey) = self.survey.try_lock() {
             survey.forget_if_old(now);
@@ -66,6 +62,21 @@ impl Moves {
 }
 
 impl Lister {
+    /// Without threads, a search that is under way is the caller's own, and cannot be waited for.
+    fn shared_survey(&self) -> Option<MutexGuard<'_, Survey>> {
+        if self.store.has_threads() {
+            Some(self.moves.survey.lock())
+        } else {
+            self.moves.survey.try_lock()
+        }
+    }
+
+    pub(super) fn forget_survey(&self) {
+        if let Some(mut survey) = self.shared_survey() {
+            *survey = Survey::default();
+        }
+    }
+
     /// Looks for entries of one directory that the share no longer has, and moves the nodes that it
     /// finds. Returns those that must not be taken as deleted yet.
     pub(super) fn trace(

@@ -72,7 +72,9 @@ pub enum Standing {
 
 pub struct Search<'a> {
     lister: &'a Lister,
-    survey: MutexGuard<'a, Survey>,
+    /// The survey goes back here at the end.
+    shared: Option<MutexGuard<'a, Survey>>,
+    survey: Survey,
     stake: Stake,
     origin: PathBuf,
     began: Duration,
@@ -90,18 +92,25 @@ impl Drop for Search<'_> {
         let now = store.clock.elapsed();
         let good_for = store.settings.fresh.max(4 * now.saturating_sub(self.began));
         self.survey.good_until.get_or_insert(now + good_for);
+        if let Some(shared) = &mut self.shared {
+            **shared = std::mem::take(&mut self.survey);
+        }
     }
 }
 
 impl<'a> Search<'a> {
     /// Waits for any other search to end.
     pub fn begin(lister: &'a Lister, start: &Start, stake: Stake) -> Self {
-        let mut survey = lister.moves.survey.lock();
+        let mut shared = lister.shared_survey();
+        let mut survey = shared
+            .as_deref_mut()
+            .map(std::mem::take)
+            .unwrap_or_default();
         let began = lister.store.clock.elapsed();
         survey.forget_if_old(began);
         let is_after = survey.is_after(start.origin, start.gone);
         if !is_after.unwrap_or(!stake.is_precious) {
-            *survey = Survey::default();
+            survey = Survey::default();
         }
         if let Some(entries) = start.entries {
             let listing = Arc::new(entries.iter().cloned().collect());
@@ -112,6 +121,7 @@ impl<'a> Search<'a> {
         }
         let mut search = Self {
             lister,
+            shared,
             survey,
             stake,
             origin: start.origin.into(),

@@ -137,7 +137,7 @@ impl Context {
         let began = match *surveyed {
             Some((began, _)) if began >= stake.since => began,
             _ => {
-                self.lister.moves.forget_listings();
+                self.lister.forget_survey();
                 self.clock.elapsed()
             }
         };
