@@ -172,7 +172,12 @@ impl Exchange<'_> {
         mut found: Found,
         is_decided: bool,
     ) -> io::Result<RevisionId> {
-        let replaced = self.replaced_revision(path, &found);
+        // Whoever decides has seen both sides. With one left out, they would meet again.
+        let replaced = if is_decided {
+            self.ledger.entry(path).current
+        } else {
+            self.replaced_revision(path, &found)
+        };
         let entry = self.ledger.entry(path);
         let mut parents = Vec::from_iter(replaced);
         parents.extend(entry.rival.take_if(|_| is_decided));
