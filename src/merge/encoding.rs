@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use super::three_way::Sides;
+use super::sides::Sides;
 use super::{Unmerged, lines};
 
 /// How formats begin that may have no NUL byte, but whose offsets or checksums any line merge would

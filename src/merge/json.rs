@@ -7,7 +7,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::Unmerged;
-use super::three_way::Sides;
+use super::sides::Sides;
 
 /// Refuses a merge of three JSON documents that has a fault which neither side had.
 pub fn check(sides: Sides<&[u8]>, merged: &[u8]) -> Result<(), Unmerged> {

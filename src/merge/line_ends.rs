@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 
 use super::lines;
-use super::three_way::Sides;
+use super::sides::Sides;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LineEnd {

@@ -2,7 +2,8 @@
 
 use super::encoding::{Encoding, Text, check_unmixed};
 use super::line_ends::{self, LineEnd};
-use super::three_way::{Alignment, Sides};
+use super::sides::Sides;
+use super::three_way::Alignment;
 use super::{Unmerged, merge};
 
 const MINE: &[u8] = b"<<<<<<< mine";

@@ -5,10 +5,13 @@
 
 mod diff;
 mod encoding;
+mod formats;
 mod json;
 mod line_ends;
 mod lines;
 mod markers;
+mod sequence;
+mod sides;
 mod three_way;
 mod unified;
 
@@ -17,9 +20,11 @@ mod tests;
 
 use encoding::{Encoding, Text};
 use line_ends::LineEnd;
-use three_way::{Alignment, Sides};
+use three_way::Alignment;
 
+pub use formats::{Clashes, as_text, merge_file};
 pub use markers::{has_markers, with_markers};
+pub use sides::{Side, Sides};
 pub use unified::unified_diff;
 
 /// The most bytes that any one side may have. All three sides and the result are in memory at once.
@@ -51,6 +56,18 @@ pub enum Unmerged {
     BrokenJson,
     #[error("the merged JSON would have the same key twice")]
     DuplicateJsonKey,
+    /// Both sides changed this place in a document. Preferring a side settles it.
+    #[error("both changed {0}")]
+    Clash(String),
+    /// The cause for which a document cannot be merged with certainty.
+    #[error("{0}")]
+    Doubt(String),
+}
+
+impl Unmerged {
+    fn doubt(cause: impl Into<String>) -> Self {
+        Self::Doubt(cause.into())
+    }
 }
 
 /// Applies both sides' changes to `base`.

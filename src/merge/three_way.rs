@@ -5,57 +5,7 @@ use gix_imara_diff::Token;
 use super::Unmerged;
 use super::diff::{self, Hunk};
 use super::lines::LineTable;
-
-/// One value for each of the three versions in a merge.
-#[derive(Debug, Clone, Copy)]
-pub struct Sides<T> {
-    pub base: T,
-    pub mine: T,
-    pub theirs: T,
-}
-
-impl<T> Sides<T> {
-    pub fn all(self) -> [T; 3] {
-        [self.base, self.mine, self.theirs]
-    }
-
-    pub fn as_ref(&self) -> Sides<&T> {
-        Sides {
-            base: &self.base,
-            mine: &self.mine,
-            theirs: &self.theirs,
-        }
-    }
-
-    pub fn map<U>(self, mut f: impl FnMut(T) -> U) -> Sides<U> {
-        Sides {
-            base: f(self.base),
-            mine: f(self.mine),
-            theirs: f(self.theirs),
-        }
-    }
-
-    pub fn try_map<U, E>(self, f: impl Fn(T) -> Result<U, E>) -> Result<Sides<U>, E> {
-        Ok(Sides {
-            base: f(self.base)?,
-            mine: f(self.mine)?,
-            theirs: f(self.theirs)?,
-        })
-    }
-}
-
-impl<T: PartialEq> Sides<T> {
-    /// The merged value, unless the two sides changed it in different ways.
-    pub fn only_change(self) -> Option<T> {
-        if self.mine == self.base {
-            Some(self.theirs)
-        } else if self.theirs == self.base || self.theirs == self.mine {
-            Some(self.mine)
-        } else {
-            None
-        }
-    }
-}
+use super::sides::Sides;
 
 /// Three texts, cut at the base lines that neither side changed.
 pub struct Alignment<'a> {
