@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::Commands;
+use super::document_diff::Document;
 use crate::cache::Node;
 use crate::history::{Entry, Version};
 use crate::merge::{self, SIZE_LIMIT, Unmerged};
@@ -21,6 +22,8 @@ struct Old {
     /// Its hash, if it was ever fetched, and its size. `None` if there was no such file.
     content: Option<(Option<Hash>, u64)>,
     version: Option<VersionId>,
+    /// In a conflict, what both sides started from, unless it is too large to compare.
+    common_base: Option<Hash>,
 }
 
 impl Old {
@@ -35,10 +38,14 @@ impl Old {
             Some(_) => None,
             None => node.base.as_ref(),
         };
+        let common_base = node
+            .conflict_base()
+            .filter(|base| base.stamp.size <= SIZE_LIMIT);
         Self {
             label: label.into(),
             content: base.map(|base| (base.hash, base.stamp.size)),
             version: None,
+            common_base: common_base.and_then(|base| base.hash),
         }
     }
 }
@@ -62,6 +69,7 @@ impl Past<'_> {
                 label: self.when.into(),
                 content,
                 version,
+                common_base: None,
             },
         );
     }
@@ -199,14 +207,6 @@ impl Commands {
             return Ok(());
         }
         let label = &old.label;
-        let Ok(hunks) = merge::unified_diff(&old_bytes, &new_bytes) else {
-            let sizes = format!(
-                "{label}: {} bytes, mine: {} bytes",
-                old_bytes.len(),
-                new_bytes.len()
-            );
-            return writeln!(out, "Binary file {name} differs ({sizes})");
-        };
         let old_name = if old.content.is_some() {
             format!("a/{name}")
         } else {
@@ -217,8 +217,31 @@ impl Commands {
         } else {
             "/dev/null".into()
         };
+        if let Some(before) = Document::read(path, label, &old_bytes)
+            && let Some(mine) = Document::read(path, "mine", &new_bytes)
+        {
+            let Some(base) = self.common_base(path, old) else {
+                return before.write_changes(&mine, [&old_name, &new_name], out);
+            };
+            base.write_changes(&before, [&old_name, &new_name], out)?;
+            return base.write_changes(&mine, [&old_name, &new_name], out);
+        }
+        let Ok(hunks) = merge::unified_diff(&old_bytes, &new_bytes) else {
+            let sizes = format!(
+                "{label}: {} bytes, mine: {} bytes",
+                old_bytes.len(),
+                new_bytes.len()
+            );
+            return writeln!(out, "Binary file {name} differs ({sizes})");
+        };
         writeln!(out, "--- {old_name}\t{label}\n+++ {new_name}\tmine")?;
         out.write_all(&hunks)
+    }
+
+    /// Without it, the two sides are still compared with each other.
+    fn common_base(&self, path: &Path, old: &Old) -> Option<Document> {
+        let content = self.overlay.store.version_bytes(&old.common_base?).ok()?;
+        Document::read(path, "base", &content)
     }
 
     fn read_old(&self, old: &Old, out: &mut Vec<u8>) -> io::Result<()> {

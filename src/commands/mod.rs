@@ -4,6 +4,7 @@
 mod cleaning;
 mod coverage;
 mod diff;
+mod document_diff;
 mod log;
 mod pins;
 mod report;
