@@ -70,7 +70,8 @@ fn imports_point_down() {
 #[test]
 fn nothing_below_devices_names_a_revision() {
     for (room, path, text) in sources() {
-        let is_below = floor_of(&room) > floor_of("devices");
+        // Office formats have revisions of their own: tracked changes, and counts of saves.
+        let is_below = floor_of(&room) > floor_of("devices") && room != "merge";
         assert!(
             !is_below || !text.to_lowercase().contains("revision"),
             "{} does",

@@ -22,7 +22,23 @@ pub struct Rule {
 #[derive(Debug, PartialEq)]
 pub enum MergeRule {
     Never,
+    /// By lines, whatever the file's format.
+    Lines,
+    /// Where the sides clash, the lines of both stay.
+    Union,
     Command(Vec<String>),
+}
+
+impl MergeRule {
+    /// The rule that a single word stands for. None of these runs a program.
+    pub fn built_in(value: &str) -> Option<Self> {
+        match value {
+            "no" => Some(Self::Never),
+            "lines" => Some(Self::Lines),
+            "union" => Some(Self::Union),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -167,13 +183,15 @@ impl Rules {
 }
 
 fn merge_rule(value: &str) -> Result<MergeRule, String> {
+    if let Some(rule) = MergeRule::built_in(value) {
+        return Ok(rule);
+    }
     match shlex::split(value) {
-        _ if value == "no" => Ok(MergeRule::Never),
         Some(words) if words.iter().any(|word| word.contains("%A")) => {
             Ok(MergeRule::Command(words))
         }
         Some(_) => Err(format!(
-            "merge={value:?} names no result; use no, or a command with %O, %A and %B"
+            "merge={value:?} names no result; use no, lines, union, or a command with %O, %A and %B"
         )),
         None => Err(format!("merge={value:?} has an unclosed quote; close it")),
     }

@@ -6,10 +6,10 @@ use std::path::Path;
 use super::sync::drain;
 use super::{Commands, Sides};
 use crate::cache::Node;
-use crate::merge::SIZE_LIMIT;
+use crate::merge::{Clashes, SIZE_LIMIT, Side};
 use crate::overlay::{Choice, Control, Error, Seen};
 use crate::replaylog::is_over_delete_limit;
-use crate::types::{Bytes, Id, Kind, shown};
+use crate::types::{Bytes, Hash, Id, Kind, shown};
 
 impl Commands {
     /// The three contents of a conflict between two files.
@@ -76,6 +76,43 @@ impl Commands {
             .map_err(|error| Error::at(path, error))?;
         self.overlay.decided(path)?;
         Ok(copy.as_deref().map(Bytes::from))
+    }
+
+    /// Resolves a conflict by a merge in which `clashes` decides the places that both sides changed.
+    pub fn merge_conflict(
+        &self,
+        path: &Path,
+        clashes: Clashes,
+        seen: Option<Seen>,
+    ) -> Result<(), Error> {
+        let id = self.find_conflict(path)?.id;
+        let merged = self.overlay.store.merge_conflict(id, clashes, seen);
+        let (content, seen) = merged.map_err(|error| Error::at(path, error))?;
+        self.resolve(path, Choice::Edited(content), Some(seen))?;
+        Ok(())
+    }
+
+    /// What [`Self::merge_conflict`] would accept. Keeping both sides' lines is left out where it
+    /// gives what preferring a side does.
+    pub fn ways_to_merge(&self, path: &Path) -> Result<Vec<Clashes>, Error> {
+        let id = self.find_conflict(path)?.id;
+        let mut ways = Vec::new();
+        let mut results = Vec::new();
+        for clashes in [
+            Clashes::Prefer(Side::Mine),
+            Clashes::Prefer(Side::Theirs),
+            Clashes::KeepBoth,
+        ] {
+            let Ok((content, _)) = self.overlay.store.merge_conflict(id, clashes, None) else {
+                continue;
+            };
+            let result = Hash::of(&content);
+            if clashes != Clashes::KeepBoth || !results.contains(&result) {
+                ways.push(clashes);
+            }
+            results.push(result);
+        }
+        Ok(ways)
     }
 
     pub fn retry(&self, path: &Path) -> Result<(), Error> {

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{ArgGroup, Args, Subcommand};
+use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use serde::{Deserialize, Serialize};
 
 use super::units;
+use crate::cache::MergeRule;
 use crate::overlay::Seen;
 use crate::types::Bytes;
 
@@ -105,8 +106,8 @@ pub enum Command {
     Rule {
         /// As in '*.csv'; quote it for the shell
         glob: Option<String>,
-        /// sync=no, keep=one|all|landmarks|DURATION, merge=no, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty value removes
-        /// the key
+        /// sync=no, keep=one|all|landmarks|DURATION, merge=no|lines|union, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty
+        /// value removes the key
         #[arg(value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<(String, String)>,
     },
@@ -257,7 +258,7 @@ pub enum Command {
 
 #[derive(Clone, Debug, Args, Serialize, Deserialize)]
 #[command(group(ArgGroup::new("which").required(true)), group(ArgGroup::new("how").required(true)))]
-#[command(override_usage = "resolve <PATH...|--all> <--mine|--theirs|--both|--edit>")]
+#[command(override_usage = "resolve <PATH...|--all> <--mine|--theirs|--both|--edit|--prefer SIDE>")]
 pub struct Resolve {
     /// Paths from `conflicts`
     #[arg(value_name = "PATH", value_parser = path(), group = "which")]
@@ -277,6 +278,16 @@ pub struct Resolve {
     /// Merge by hand in $VISUAL or $EDITOR
     #[arg(long, group = "how")]
     pub edit: bool,
+    /// Merge the rest, and take this side where the two clash
+    #[arg(long, value_name = "SIDE", group = "how")]
+    #[serde(default)]
+    pub prefer: Option<Preferred>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+pub enum Preferred {
+    Mine,
+    Theirs,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -290,6 +301,8 @@ pub enum Limit {
 pub enum Subrequest {
     /// Answered by a row of `(Seen, [usize; 3])`, then base, mine and theirs at those lengths.
     Sides(Bytes),
+    /// Answered by a row for each [`Keep`] that merges, and would resolve this conflict.
+    WaysToMerge(Bytes),
     /// For [`Keep::Edited`], the content is the request's body.
     #[serde(rename = "Settle")]
     Resolve {
@@ -317,15 +330,22 @@ pub enum Keep {
     Theirs,
     Both,
     Edited,
+    /// A merge that has mine where the sides clash.
+    PreferMine,
+    PreferTheirs,
+    /// A merge that has both sides' lines where they clash.
+    BothLines,
 }
 
 impl Resolve {
     pub fn keep(&self) -> Keep {
-        match self {
-            Self { mine: true, .. } => Keep::Mine,
-            Self { theirs: true, .. } => Keep::Theirs,
-            Self { both: true, .. } => Keep::Both,
-            _ => Keep::Edited,
+        match self.prefer {
+            Some(Preferred::Mine) => Keep::PreferMine,
+            Some(Preferred::Theirs) => Keep::PreferTheirs,
+            None if self.mine => Keep::Mine,
+            None if self.theirs => Keep::Theirs,
+            None if self.both => Keep::Both,
+            None => Keep::Edited,
         }
     }
 }
@@ -347,9 +367,8 @@ impl Command {
             | Self::Cat { path, .. }
             | Self::Diff { path, .. }
             | Self::Part(Subrequest::GraftOut { path, .. } | Subrequest::GraftIn { path, .. })
-            | Self::Part(Subrequest::Sides(path) | Subrequest::Resolve { path, .. }) => {
-                std::slice::from_mut(path)
-            }
+            | Self::Part(Subrequest::Sides(path) | Subrequest::WaysToMerge(path))
+            | Self::Part(Subrequest::Resolve { path, .. }) => std::slice::from_mut(path),
             Self::Resolve(resolve) => &mut resolve.paths,
             Self::Pin { paths, .. }
             | Self::Unpin { paths }
@@ -384,9 +403,9 @@ impl Command {
     /// Whether this would lend the owner's rights beyond the mount, by naming a program or an outside path.
     pub fn is_for_owner_only(&self) -> bool {
         match self {
-            Self::Rule { settings, .. } => settings
-                .iter()
-                .any(|(key, value)| key == "merge" && !matches!(value.as_str(), "" | "no")),
+            Self::Rule { settings, .. } => settings.iter().any(|(key, value)| {
+                key == "merge" && !value.is_empty() && MergeRule::built_in(value).is_none()
+            }),
             Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
             Self::Part(
                 Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. },

@@ -20,6 +20,7 @@ pub use log::record::Item;
 pub use log::rescue::{Rescued, rescue};
 pub use plan::database;
 pub use replay::delete_limit::is_over_delete_limit;
+pub use replay::merging::SideOrder;
 pub use replay::observe::{Lister, PathLease};
 pub use replay::resolve::{Choice, Seen};
 pub use replay::steps::Fault;

@@ -435,7 +435,9 @@ fn only_the_owner_root_and_the_console_group_give_commands() {
     };
     with_groups("4241", &["status"]).refuses(1, "only from its owner");
     with_groups("4241,4242", &["status"]).exits(0);
-    with_groups("4242", &["rule", "*.x", "merge=no"]).exits(0);
+    for rule in ["merge=no", "merge=lines", "merge=union"] {
+        with_groups("4242", &["rule", "*.x", rule]).exits(0);
+    }
     with_groups("4242", &["rule", "*.x", "merge=true"]).refuses(1, "name a program");
     with_groups("4242", &["unmount", "."]).refuses(1, "owner");
 }

@@ -14,7 +14,7 @@ use super::summary;
 use super::terminal::{self, Screen, Style, harmless};
 use super::text::Row;
 use crate::commands::{ConflictRow, Status, Synced};
-use crate::console::command::Keep;
+use crate::console::command::{Keep, Subrequest};
 use crate::console::units::count;
 use crate::console::{Command, Exit, Failure, Session};
 use crate::overlay::Problem;
@@ -22,6 +22,31 @@ use crate::types::{Bytes, Kind};
 
 /// With the heading and the question, this fits a terminal of 24 lines.
 const PREVIEW_LINES: usize = 16;
+
+/// A way to merge a conflict, as it is offered.
+struct Merge {
+    key: char,
+    keep: Keep,
+    at_clashes: &'static str,
+}
+
+const MERGES: [Merge; 3] = [
+    Merge {
+        key: '1',
+        keep: Keep::PreferMine,
+        at_clashes: "prefer mine",
+    },
+    Merge {
+        key: '2',
+        keep: Keep::PreferTheirs,
+        at_clashes: "prefer theirs",
+    },
+    Merge {
+        key: '3',
+        keep: Keep::BothLines,
+        at_clashes: "keep both lines",
+    },
+];
 
 #[derive(PartialEq)]
 enum Answer {
@@ -178,14 +203,22 @@ impl Session<'_> {
 
     fn conflict(self, row: &ConflictRow) -> Result<Answer, Failure> {
         let mut choices = vec!["mine", "theirs", "both"];
+        let mut merges = Vec::new();
         if row.mine.kind == Kind::File && row.theirs.kind == Kind::File {
             choices.push("edit");
             if self.show_diff(row, Some(PREVIEW_LINES))? {
                 choices.push("diff");
             }
+            merges = self.ways_to_merge(row)?;
         }
+        let merge_keys: String = merges.iter().map(|merge| merge.key).collect();
         let keep = loop {
-            match choose("Keep", &choices) {
+            offer(&merges)?;
+            let key = choose("Keep", &choices, &merge_keys);
+            if let Some(merge) = merges.iter().find(|merge| Some(merge.key) == key) {
+                break merge.keep;
+            }
+            match key {
                 Some('m') => break Keep::Mine,
                 Some('t') => break Keep::Theirs,
                 Some('b') => break Keep::Both,
@@ -199,6 +232,17 @@ impl Session<'_> {
         };
         say(self.describe(&self.resolve_one(row.path.clone(), keep, Some(row.seen))?))?;
         Ok(Answer::Decided)
+    }
+
+    /// A daemon of an earlier release refuses the question, and so offers none.
+    fn ways_to_merge(self, row: &ConflictRow) -> Result<Vec<&'static Merge>, Failure> {
+        let question = Command::Part(Subrequest::WaysToMerge(row.path.clone()));
+        let ways = match self.client().rows::<Keep>(question) {
+            Err(failure) if failure.exit == Exit::Interrupted => return Err(failure),
+            ways => ways.unwrap_or_default(),
+        };
+        let offered = MERGES.iter().filter(|merge| ways.contains(&merge.keep));
+        Ok(offered.collect())
     }
 
     /// Returns whether there is more. A conflict that has no diff can still be decided.
@@ -228,7 +272,7 @@ impl Session<'_> {
 
     fn problem(self, row: &Problem) -> Result<Answer, Failure> {
         let path = row.path.clone();
-        match choose("Now", &["retry", "skip"]) {
+        match choose("Now", &["retry", "skip"], "") {
             Some('r') => {
                 self.client().rows::<()>(Command::Retry { path })?;
                 say(format!("{}: sent", self.location.show(&row.path)))?;
@@ -245,13 +289,24 @@ impl Session<'_> {
     }
 }
 
-/// Each choice is made by its first letter. A terminal that fails counts as quitting.
-fn choose(lead: &str, choices: &[&str]) -> Option<char> {
+fn offer(merges: &[&Merge]) -> Result<(), Failure> {
+    let label = |merge: &&Merge| format!("[{}] {}", Style::Bold.paint(merge.key), merge.at_clashes);
+    let labels: Vec<_> = merges.iter().map(label).collect();
+    if !labels.is_empty() {
+        say(format!("Merge; at clashes {}. Or:", labels.join(", ")))?;
+    }
+    Ok(())
+}
+
+/// Each choice is made by its first letter, and `other_keys` were offered before. A terminal that
+/// fails counts as quitting.
+fn choose(lead: &str, choices: &[&str], other_keys: &str) -> Option<char> {
     let choices = choices
         .iter()
         .chain(&["later", "quit"])
         .map(|choice| choice.split_at(1));
-    let keys: String = choices.clone().map(|(key, _)| key).collect();
+    let mut keys: String = choices.clone().map(|(key, _)| key).collect();
+    keys += other_keys;
     let labels: Vec<_> = choices
         .map(|(key, rest)| format!("[{}]{rest}", Style::Bold.paint(key)))
         .collect();

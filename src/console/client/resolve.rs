@@ -85,6 +85,9 @@ impl Session<'_> {
             (Keep::Theirs, _) => "kept theirs; mine stays in history".into(),
             (Keep::Both, _) => "kept both".into(),
             (Keep::Edited, _) => "kept your edit; both sides stay in history".into(),
+            (Keep::PreferMine, _) => merged_with("mine"),
+            (Keep::PreferTheirs, _) => merged_with("theirs"),
+            (Keep::BothLines, _) => merged_with("both sides' lines"),
         };
         format!("{}: {outcome}", self.location.show(&resolved.path))
     }
@@ -112,7 +115,7 @@ impl Session<'_> {
         let marked = merge::with_markers(base, mine, theirs).map_err(|cause| {
             let path = self.location.show(path);
             Failure::failed(format!(
-                "{path}: cannot be edited as text ({cause}); keep mine, theirs or both"
+                "{path}: cannot be edited as text ({cause}); keep mine, theirs or both, or try --prefer"
             ))
         })?;
         Ok((marked, seen))
@@ -160,6 +163,10 @@ impl Session<'_> {
             failure
         })
     }
+}
+
+fn merged_with(kept: &str) -> String {
+    format!("merged, with {kept} at the clashes; both sides stay in history")
 }
 
 fn editor() -> Result<OsString, Failure> {

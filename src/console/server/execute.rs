@@ -9,6 +9,7 @@ use crate::commands::{Commands, EndHold, Limits};
 use crate::console::command::{Keep, Limit, Subrequest};
 use crate::console::{Command, Failure};
 use crate::devices::{Devices, PullFlags, PushFlags};
+use crate::merge::{Clashes, Side};
 use crate::overlay::Choice;
 use crate::types::Bytes;
 
@@ -192,18 +193,37 @@ fn execute_subrequest(
                 out.write_all(content)?;
             }
         }
+        Subrequest::WaysToMerge(path) => {
+            let ways = commands.ways_to_merge(path.as_path())?;
+            out.rows(ways.into_iter().filter_map(keep_of))?;
+        }
         Subrequest::Resolve { path, keep, seen } => {
-            let choice = match keep {
-                Keep::Mine => Choice::Mine,
-                Keep::Theirs => Choice::Theirs,
-                Keep::Both => Choice::Both,
-                Keep::Edited => Choice::Edited(body),
+            let path = path.as_path();
+            let choose = |choice| commands.resolve(path, choice, seen);
+            let merge = |clashes| commands.merge_conflict(path, clashes, seen).map(|()| None);
+            let copy = match keep {
+                Keep::Mine => choose(Choice::Mine),
+                Keep::Theirs => choose(Choice::Theirs),
+                Keep::Both => choose(Choice::Both),
+                Keep::Edited => choose(Choice::Edited(body)),
+                Keep::PreferMine => merge(Clashes::Prefer(Side::Mine)),
+                Keep::PreferTheirs => merge(Clashes::Prefer(Side::Theirs)),
+                Keep::BothLines => merge(Clashes::KeepBoth),
             };
-            out.rows([commands.resolve(path.as_path(), choice, seen)?])?;
+            out.rows([copy?])?;
         }
         Subrequest::Unmount => return Err(not_run_here()),
     }
     Ok(())
+}
+
+fn keep_of(clashes: Clashes) -> Option<Keep> {
+    match clashes {
+        Clashes::Prefer(Side::Mine) => Some(Keep::PreferMine),
+        Clashes::Prefer(Side::Theirs) => Some(Keep::PreferTheirs),
+        Clashes::KeepBoth => Some(Keep::BothLines),
+        Clashes::Refuse => None,
+    }
 }
 
 fn not_run_here() -> Failure {

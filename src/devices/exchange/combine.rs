@@ -9,7 +9,7 @@ use crate::devices::model::{
     File, Known, Revision, RevisionId, Value, merge_without_reading, merged_file,
 };
 use crate::history::Origin;
-use crate::replaylog::{By, Choice, Item, Policy};
+use crate::replaylog::{By, Choice, Item, Policy, SideOrder};
 use crate::types::{Bytes, Kind};
 
 /// An edit follows so many renames in a row.
@@ -170,6 +170,7 @@ impl Intake<'_, '_> {
             Some(&side(node, *base)?),
             &others,
             &side(node, theirs)?,
+            SideOrder::ByHash,
         )? {
             Ok((content, hash)) => {
                 content.sync()?;

@@ -1,54 +1,117 @@
 //! Merging two versions of a file, as the rules say.
 
 use std::io;
+use std::path::{Path, PathBuf};
 
 use super::merge_command;
 use crate::cache::{Base, MergeRule, Node, Reason, Scratch};
-use crate::merge::{self, Unmerged};
+use crate::merge::{self, Clashes, Sides, Unmerged};
 use crate::replaylog::plan::database;
 use crate::replaylog::store::Store;
 use crate::replaylog::store::content::Mine;
 use crate::types::Hash;
 
+/// Which side counts as theirs. It shows in the result: their added lines and rows come first.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SideOrder {
+    AsGiven,
+    /// The lesser hash, so that two devices that merge the same pair make the same bytes.
+    ByHash,
+}
+
+/// How a file is merged.
+#[derive(Debug, PartialEq)]
+pub(super) enum Method {
+    Command(Vec<String>),
+    BuiltIn(Parts, Clashes),
+}
+
+/// What a built-in merge divides a file into.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Parts {
+    OfItsFormat,
+    Lines,
+}
+
+impl Method {
+    /// Only a command merges inside a repository, which a rule such as `* merge=union` would break.
+    fn of(rule: Option<MergeRule>, is_in_repository: bool) -> Result<Self, Reason> {
+        match rule {
+            Some(MergeRule::Command(words)) => Ok(Self::Command(words)),
+            Some(MergeRule::Never) => Err(Reason::RuleForbidsMerge),
+            _ if is_in_repository => Err(Reason::InRepository),
+            Some(MergeRule::Lines) => Ok(Self::BuiltIn(Parts::Lines, Clashes::Refuse)),
+            Some(MergeRule::Union) => Ok(Self::BuiltIn(Parts::OfItsFormat, Clashes::KeepBoth)),
+            None => Ok(Self::BuiltIn(Parts::OfItsFormat, Clashes::Refuse)),
+        }
+    }
+}
+
+/// A merge whose three versions are on this device.
+pub(super) struct Job<'a> {
+    path: PathBuf,
+    pub method: Method,
+    base: Hash,
+    /// Any of these uploads may be the true base, so the merge must come out the same from each.
+    unconfirmed: &'a [Hash],
+    mine: &'a Mine,
+    theirs: Hash,
+    largest_size: u64,
+}
+
 impl Store {
-    /// The merged content, or the reason why there is none. Any of the `unconfirmed` uploads may be
-    /// the true base, so the merge must come out the same from each.
+    /// The merged content, or the reason why there is none. A merge command always gets the sides
+    /// as they are given.
     pub fn merge(
         &self,
         mine: &Mine,
         base: Option<&Base>,
         unconfirmed: &[Hash],
         theirs: &Base,
+        order: SideOrder,
     ) -> io::Result<Result<(Scratch, Hash), Reason>> {
-        let (path, rule, is_in_repository) = {
-            let state = self.state();
-            let path = state.tree().path(mine.node.id);
-            let is_in_repository = state.tree().is_in_repository(mine.node.parent());
-            (path.clone(), state.rules.merge(&path), is_in_repository)
+        let job = match self.merge_job(mine, base, unconfirmed, theirs) {
+            Ok(job) => job,
+            Err(reason) => return Ok(Err(reason)),
         };
-        let base = base.and_then(|base| base.hash.map(|hash| (hash, base.stamp.size)));
-        let (Some((base, base_size)), Some(their_hash)) =
-            (base.filter(|(hash, _)| self.holds(hash)), theirs.hash)
-        else {
-            return Ok(Err(Reason::NoBase));
-        };
-        let reason = match rule {
-            Some(MergeRule::Command(words)) => {
-                return merge_command::merge(self, &words, &path, &base, mine, &their_hash);
+        match &job.method {
+            Method::Command(words) => {
+                merge_command::merge(self, words, &job.path, &job.base, mine, &job.theirs)
             }
-            Some(MergeRule::Never) => Reason::RuleForbidsMerge,
-            None if is_in_repository => Reason::InRepository,
-            None if base_size.max(mine.frozen.size).max(theirs.stamp.size) > merge::SIZE_LIMIT => {
-                Reason::Unmerged(Unmerged::TooLarge)
+            Method::BuiltIn(parts, clashes) => {
+                let merger = self.merger.lock();
+                match merger.merge(self, &job, *parts, *clashes, order)? {
+                    Ok(merged) => self.scratch_of(&merged[..]).map(Ok),
+                    Err(reason) => Ok(Err(reason)),
+                }
             }
-            None => {
-                return self
-                    .merger
-                    .lock()
-                    .merge(self, mine, &base, unconfirmed, &their_hash);
-            }
-        };
-        Ok(Err(reason))
+        }
+    }
+
+    pub(super) fn merge_job<'a>(
+        &self,
+        mine: &'a Mine,
+        base: Option<&Base>,
+        unconfirmed: &'a [Hash],
+        theirs: &Base,
+    ) -> Result<Job<'a>, Reason> {
+        let state = self.state();
+        let path = state.tree().path(mine.node.id);
+        let rule = state.rules.merge(&path);
+        let is_in_repository = state.tree().is_in_repository(mine.node.parent());
+        drop(state);
+
+        let base = base.ok_or(Reason::NoBase)?;
+        let held_base = base.hash.filter(|hash| self.holds(hash));
+        Ok(Job {
+            path,
+            base: held_base.ok_or(Reason::NoBase)?,
+            unconfirmed,
+            mine,
+            theirs: theirs.hash.ok_or(Reason::NoBase)?,
+            method: Method::of(rule, is_in_repository)?,
+            largest_size: base.stamp.size.max(mine.frozen.size).max(theirs.stamp.size),
+        })
     }
 
     /// By its header or extension. A file with a journal beside it is one too, unless it is plain
@@ -77,31 +140,64 @@ impl Store {
 pub struct Merger;
 
 impl Merger {
-    fn merge(
+    pub(super) fn merge(
         &self,
         store: &Store,
-        mine: &Mine,
-        base: &Hash,
-        unconfirmed: &[Hash],
-        theirs: &Hash,
-    ) -> io::Result<Result<(Scratch, Hash), Reason>> {
-        let Ok(base) = store.version_bytes(base) else {
+        job: &Job,
+        parts: Parts,
+        clashes: Clashes,
+        order: SideOrder,
+    ) -> io::Result<Result<Vec<u8>, Reason>> {
+        if job.largest_size > merge::SIZE_LIMIT {
+            return Ok(Err(Reason::Unmerged(Unmerged::TooLarge)));
+        }
+        let Ok(base) = store.version_bytes(&job.base) else {
             return Ok(Err(Reason::DamagedBase));
         };
-        let mine = mine.bytes()?;
-        let theirs = store.version_bytes(theirs)?;
-        let merged = match merge::merge(&base, &mine, &theirs) {
+        let mut mine = job.mine.bytes()?;
+        let mut theirs = store.version_bytes(&job.theirs)?;
+        if order == SideOrder::ByHash && job.mine.hash < job.theirs {
+            std::mem::swap(&mut mine, &mut theirs);
+        }
+        let merge_from = |base: &[u8]| {
+            let sides = Sides {
+                base,
+                mine: &mine,
+                theirs: &theirs,
+            };
+            parts.merge(&job.path, sides, clashes)
+        };
+        let merged = match merge_from(&base) {
             Ok(merged) => merged,
             Err(unmerged) => return Ok(Err(Reason::Unmerged(unmerged))),
         };
-        let merge_from =
-            |other_base| merge::merge(&store.version_bytes(other_base).ok()?, &mine, &theirs).ok();
-        if unconfirmed
-            .iter()
-            .any(|other_base| merge_from(other_base).as_ref() != Some(&merged))
-        {
+        let gives_the_same = |other_base: &Hash| match store.version_bytes(other_base) {
+            Ok(other_base) => merge_from(&other_base).as_ref() == Ok(&merged),
+            Err(_) => false,
+        };
+        if !job.unconfirmed.iter().all(gives_the_same) {
             return Ok(Err(Reason::UnclearBase));
         }
-        store.scratch_of(&merged[..]).map(Ok)
+        Ok(Ok(merged))
+    }
+}
+
+impl Parts {
+    fn merge(
+        self,
+        path: &Path,
+        sides: Sides<&[u8]>,
+        clashes: Clashes,
+    ) -> Result<Vec<u8>, Unmerged> {
+        if self == Self::OfItsFormat {
+            return merge::merge_file(path, sides, clashes);
+        }
+        match merge::merge(sides.base, sides.mine, sides.theirs) {
+            // The sides are text, and text without a name has no format.
+            Err(Unmerged::Overlap | Unmerged::Neighbours) if clashes != Clashes::Refuse => {
+                merge::merge_file(Path::new(""), sides, clashes)
+            }
+            merged => merged,
+        }
     }
 }

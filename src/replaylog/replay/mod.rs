@@ -13,6 +13,7 @@ pub mod merging;
 mod moves;
 pub mod observe;
 pub mod resolve;
+mod resolve_by_merge;
 pub mod resolve_peer;
 pub mod rest;
 pub mod room;

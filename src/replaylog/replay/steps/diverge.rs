@@ -9,6 +9,7 @@ use super::upload::Sending;
 use super::{Context, Done, Fault, Outcome};
 use crate::cache::{Base, Conflict, ConflictKind, Node, Reason, Scratch, Theirs};
 use crate::history::Origin;
+use crate::replaylog::SideOrder;
 use crate::replaylog::log::record::Item;
 use crate::replaylog::settings::Policy;
 use crate::replaylog::store::content::Mine;
@@ -79,10 +80,13 @@ impl Context {
                     .as_deref()
                     .copied()
                     .filter(|hash| *hash != mine.hash);
-                match self
-                    .store
-                    .merge(mine, Some(base), unconfirmed.as_slice(), &theirs.base)?
-                {
+                match self.store.merge(
+                    mine,
+                    Some(base),
+                    unconfirmed.as_slice(),
+                    &theirs.base,
+                    SideOrder::AsGiven,
+                )? {
                     Ok((content, hash)) => {
                         return self.take_merged(mine, theirs, content, hash, items);
                     }
