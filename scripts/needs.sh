@@ -16,7 +16,10 @@ need() {
     for pair; do
         found=
         for program in $(echo "${pair%:*}" | tr , ' '); do
-            if PATH=$PATH:/usr/sbin:/sbin command -v "$program" >/dev/null; then found=yes; fi
+            case $program in
+            /*) if [ -e "$program" ]; then found=yes; fi ;;
+            *) if PATH=$PATH:/usr/sbin:/sbin command -v "$program" >/dev/null; then found=yes; fi ;;
+            esac
         done
         [ "$found" ] || missing="$missing ${pair##*:}"
     done
