@@ -1,6 +1,8 @@
 //! What must hold for any input to our own parsers. `fuzz/` has the targets that call these, and
 //! their seeds.
 
+mod documents;
+
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
@@ -20,6 +22,8 @@ use crate::devices::carrier::pack::{Index, TRAILER, Trailer};
 use crate::merge::{self, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
+
+pub use documents::documents;
 
 /// Reads the input as a log file, and again with each line in a valid frame, since no fuzzer
 /// guesses a checksum.
