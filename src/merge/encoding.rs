@@ -146,9 +146,9 @@ pub fn check_unmixed(
     if is_utf8(merged) {
         return Ok(());
     }
-    let code_page = match (is_utf8(&mine.body), is_utf8(&theirs.body)) {
-        (true, _) => theirs,
-        (_, true) => mine,
+    let (code_page, unicode) = match (is_utf8(&mine.body), is_utf8(&theirs.body)) {
+        (true, _) => (theirs, mine),
+        (_, true) => (mine, theirs),
         (false, false) => return Ok(()),
     };
     let beyond_ascii = |text| {
@@ -158,7 +158,9 @@ pub fn check_unmixed(
     };
     let own_lines: HashSet<_> = beyond_ascii(&code_page.body).collect();
     let mark_fits = encoding == code_page.encoding || encoding == Encoding::Unmarked;
-    if mark_fits && beyond_ascii(merged).all(|line| own_lines.contains(line)) {
+    let is_unmixed =
+        unicode.body.is_ascii() || beyond_ascii(merged).all(|line| own_lines.contains(line));
+    if mark_fits && is_unmixed {
         Ok(())
     } else {
         Err(Unmerged::MixedEncodings)

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Side, Sides, Unmerged, check_sizes};
+use super::{Side, Sides, Unmerged, check_sizes, json, keys, notebook, table, text};
 
 /// What becomes of a place that the two sides changed in different ways.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,7 +37,15 @@ pub(super) trait Format {
     }
 }
 
-const FORMATS: &[&dyn Format] = &[];
+/// The first that recognises a file merges it.
+const FORMATS: &[&dyn Format] = &[
+    &notebook::Notebook,
+    &table::CSV,
+    &table::TSV,
+    &keys::TOML,
+    &keys::YAML,
+    &json::Json,
+];
 
 /// Applies both sides' changes to the base, in the way that suits the file's format.
 pub fn merge_file(path: &Path, sides: Sides<&[u8]>, clashes: Clashes) -> Result<Vec<u8>, Unmerged> {
@@ -47,7 +55,7 @@ pub fn merge_file(path: &Path, sides: Sides<&[u8]>, clashes: Clashes) -> Result<
     }
     match format_of(path, sides.base) {
         Some(format) => format.merge(sides, clashes),
-        None => super::merge(sides.base, sides.mine, sides.theirs),
+        None => text::by_lines(sides, clashes),
     }
 }
 
@@ -59,4 +67,11 @@ pub fn as_text(path: &Path, content: &[u8]) -> Option<String> {
 fn format_of(path: &Path, content: &[u8]) -> Option<&'static dyn Format> {
     let mut formats = FORMATS.iter().copied();
     formats.find(|format| format.recognises(path, content))
+}
+
+pub(super) fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    let own = path.extension().unwrap_or_default();
+    extensions
+        .iter()
+        .any(|known| own.eq_ignore_ascii_case(known))
 }

@@ -1,6 +1,7 @@
 //! Recognises that an editor converted a file's line ends, so that this does not count as changing
 //! every line.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::lines;
@@ -65,6 +66,14 @@ pub fn conversion(texts: Sides<&[u8]>) -> Option<LineEnd> {
     ) {
         (Some(mine), Some(theirs)) if mine != theirs => None,
         (mine, theirs) => mine.or(theirs),
+    }
+}
+
+/// The three texts, all converted if a side converted its line ends.
+pub fn unified(texts: Sides<&[u8]>) -> Sides<Cow<'_, [u8]>> {
+    match conversion(texts) {
+        Some(end) => texts.map(|text| Cow::Owned(end.apply(text))),
+        None => texts.map(Cow::Borrowed),
     }
 }
 

@@ -27,10 +27,8 @@ pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, 
         .only_change()
         .unwrap_or(texts.mine.encoding);
     let bodies = texts.as_ref().map(|text| &*text.body);
-    let converted = line_ends::conversion(bodies).map(|end| bodies.map(|body| end.apply(body)));
-    let bodies = converted
-        .as_ref()
-        .map_or(bodies, |converted| converted.as_ref().map(Vec::as_slice));
+    let unified = line_ends::unified(bodies);
+    let bodies = unified.as_ref().map(|body| &**body);
 
     let end = [bodies.mine, bodies.theirs, bodies.base]
         .into_iter()

@@ -7,20 +7,21 @@ mod diff;
 mod encoding;
 mod formats;
 mod json;
+mod keys;
 mod line_ends;
 mod lines;
 mod markers;
+mod notebook;
 mod sequence;
 mod sides;
+mod table;
+mod text;
 mod three_way;
 mod unified;
+mod union;
 
 #[cfg(test)]
 mod tests;
-
-use encoding::{Encoding, Text};
-use line_ends::LineEnd;
-use three_way::Alignment;
 
 pub use formats::{Clashes, as_text, merge_file};
 pub use markers::{has_markers, with_markers};
@@ -70,56 +71,32 @@ impl Unmerged {
     }
 }
 
-/// Applies both sides' changes to `base`.
+/// Applies both sides' changes to `base`, line by line.
 pub fn merge(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerged> {
     let saved = Sides { base, mine, theirs };
     check_sizes(&saved.all())?;
-    if let Some(only_change) = saved.only_change() {
-        return Ok(only_change.to_vec());
+    match saved.only_change() {
+        Some(only_change) => Ok(only_change.to_vec()),
+        None => text::by_lines(saved, Clashes::Refuse),
     }
-
-    let texts = saved.try_map(Text::decode)?;
-    let encodings = texts.as_ref().map(|text| text.encoding);
-    let bodies = texts.as_ref().map(|text| &*text.body);
-    let encoding = encodings.only_change().ok_or(Unmerged::MixedEncodings)?;
-
-    // To git, a UTF-8 mark is part of the first line. That can change how lines pair up, so its
-    // view goes first.
-    let git_sees_a_mark = encodings.all().contains(&Encoding::MarkedUtf8)
-        && !encodings.all().into_iter().any(Encoding::is_utf16);
-    let body = if git_sees_a_mark && let Ok(merged) = Alignment::new(saved).merge() {
-        Text::decode(&merged)?.body.into_owned()
-    } else {
-        merge_bodies(bodies).map_err(|cause| encoding::blame(bodies, cause))?
-    };
-
-    encoding::check_unmixed(&texts.mine, &texts.theirs, encoding, &body)?;
-    json::check(bodies, &body)?;
-    encoding.encode(body)
 }
 
-/// Merges decoded text, and looks past line ends only if it does not merge as it stands.
-fn merge_bodies(bodies: Sides<&[u8]>) -> Result<Vec<u8>, Unmerged> {
-    let cause = match Alignment::new(bodies).merge() {
-        Ok(merged) => return Ok(merged),
-        Err(cause) => cause,
-    };
-    if bodies.all().into_iter().any(line_ends::are_bare_returns) {
-        return Err(Unmerged::CarriageReturns);
+/// A name or a value from a file, made fit to stand in a reason.
+fn excerpt(text: &[u8]) -> String {
+    const LENGTH: usize = 40;
+    let start = text.get(..4 * (LENGTH + 1)).unwrap_or(text);
+    let start = String::from_utf8_lossy(start);
+    let mut letters = start.chars().map(|letter| match letter {
+        // These separate lines, or turn the direction of the text around them.
+        '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => ' ',
+        _ if letter.is_control() => ' ',
+        _ => letter,
+    });
+    let mut shown: String = letters.by_ref().take(LENGTH).collect();
+    if letters.next().is_some() {
+        shown.push('…');
     }
-    if !line_ends::differ(bodies) {
-        return Err(cause);
-    }
-    let conversion = line_ends::conversion(bodies);
-    let converted = bodies.map(|body| conversion.unwrap_or(LineEnd::Lf).apply(body));
-    let merged = Alignment::new(converted.as_ref().map(Vec::as_slice)).merge()?;
-    // Unless a side converted the whole file, this result has line ends that nobody chose. It only
-    // shows the cause.
-    if conversion.is_some() {
-        Ok(merged)
-    } else {
-        Err(Unmerged::LineEnds)
-    }
+    shown
 }
 
 fn check_sizes(contents: &[&[u8]]) -> Result<(), Unmerged> {

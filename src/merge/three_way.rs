@@ -2,10 +2,10 @@
 
 use gix_imara_diff::Token;
 
-use super::Unmerged;
 use super::diff::{self, Hunk};
 use super::lines::LineTable;
 use super::sides::Sides;
+use super::{Clashes, Unmerged};
 
 /// Three texts, cut at the base lines that neither side changed.
 pub struct Alignment<'a> {
@@ -57,13 +57,17 @@ impl<'a> Alignment<'a> {
         })
     }
 
-    pub fn merge(&self) -> Result<Vec<u8>, Unmerged> {
+    pub fn merge(&self, clashes: Clashes) -> Result<Vec<u8>, Unmerged> {
+        // A coarse region may hold changes that do not clash, and preferring a side would drop them.
+        let is_exact = self.cause != Unmerged::TooManyChanges;
         let mut merged = Vec::new();
         for region in self.regions() {
-            self.table.write(
-                region.only_change().ok_or_else(|| self.cause.clone())?,
-                &mut merged,
-            );
+            let lines = match (region.only_change(), clashes) {
+                (Some(lines), _) => lines,
+                (None, Clashes::Prefer(side)) if is_exact => region.take(side),
+                (None, _) => return Err(self.cause.clone()),
+            };
+            self.table.write(lines, &mut merged);
         }
         Ok(merged)
     }

@@ -6,14 +6,32 @@ use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::Unmerged;
-use super::sides::Sides;
+use crate::merge::{Sides, Unmerged};
 
 /// Refuses a merge of three JSON documents that has a fault which neither side had.
 pub fn check(sides: Sides<&[u8]>, merged: &[u8]) -> Result<(), Unmerged> {
-    if !sides.all().into_iter().all(parses) {
-        Ok(())
-    } else if !parses(merged) {
+    if sides.all().into_iter().all(parses) {
+        return check_strict(sides, merged);
+    }
+    if !super::begins_like_json(sides.base) {
+        return Ok(());
+    }
+    let Some(sides) = sides.map(without_comments).transpose() else {
+        return Ok(());
+    };
+    let merged = without_comments(merged).ok_or(Unmerged::BrokenJson)?;
+    check_strict(sides.as_ref().map(Vec::as_slice), &merged)
+}
+
+/// `None` unless what remains is JSON.
+fn without_comments(text: &[u8]) -> Option<Vec<u8>> {
+    let mut strict = text.to_vec();
+    json_strip_comments::strip_slice(&mut strict).ok()?;
+    parses(&strict).then_some(strict)
+}
+
+fn check_strict(sides: Sides<&[u8]>, merged: &[u8]) -> Result<(), Unmerged> {
+    if !parses(merged) {
         Err(Unmerged::BrokenJson)
     } else if repeats_a_key(merged) && !repeats_a_key(sides.mine) && !repeats_a_key(sides.theirs) {
         Err(Unmerged::DuplicateJsonKey)
