@@ -19,7 +19,7 @@ use crate::console::{Exit, Failure};
 use crate::daemon::fuzzed::Options;
 use crate::devices::carrier::Manifest;
 use crate::devices::carrier::pack::{Index, TRAILER, Trailer};
-use crate::merge::{self, Unmerged};
+use crate::merge::{self, Clashes, Side, Sides, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
 
@@ -345,6 +345,47 @@ pub fn merge(input: &[u8]) {
     }
     if let Ok(diff) = merge::unified_diff(base, mine) {
         assert!(base != mine || diff.is_empty(), "equal texts have a diff");
+    }
+    merge_text_formats(Sides { base, mine, theirs });
+}
+
+/// The sides as each kind of text file, with each way to treat clashes.
+fn merge_text_formats(sides: Sides<&[u8]>) {
+    let is_json = |text: &[u8]| serde_json::from_slice::<serde::de::IgnoredAny>(text).is_ok();
+    let by_lines = merge::merge(sides.base, sides.mine, sides.theirs);
+    for name in ["a", "a.ipynb", "a.csv", "a.tsv", "a.toml", "a.yaml"] {
+        let path = Path::new(name);
+        merge::as_text(path, sides.mine);
+        let refusing = merge::merge_file(path, sides, Clashes::Refuse);
+        if name == "a" && by_lines.is_ok() {
+            assert_eq!(refusing, by_lines, "the merge of lines was not kept");
+        }
+        let others = [
+            Clashes::Prefer(Side::Mine),
+            Clashes::Prefer(Side::Theirs),
+            Clashes::KeepBoth,
+        ];
+        let others = others.map(|clashes| merge::merge_file(path, sides, clashes));
+        for result in others.iter().chain([&refusing]) {
+            match result {
+                Ok(merged) => assert!(
+                    is_json(merged) || !sides.all().into_iter().all(is_json),
+                    "{name}: JSON was broken"
+                ),
+                Err(cause) => {
+                    let reason = cause.to_string();
+                    let readable =
+                        reason.chars().count() < 400 && !reason.contains(char::is_control);
+                    assert!(readable, "{name}: {reason:?}");
+                }
+            }
+        }
+        for preferring in &others[..2] {
+            assert!(
+                !matches!(preferring, Err(Unmerged::Clash(_))),
+                "{name}: a clash outlasted a preference"
+            );
+        }
     }
 }
 
