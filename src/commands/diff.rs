@@ -217,6 +217,11 @@ impl Commands {
         } else {
             "/dev/null".into()
         };
+        // Whatever is text, such as a notebook, gets a diff that can be applied.
+        if let Ok(hunks) = merge::unified_diff(&old_bytes, &new_bytes) {
+            writeln!(out, "--- {old_name}\t{label}\n+++ {new_name}\tmine")?;
+            return out.write_all(&hunks);
+        }
         if let Some(before) = Document::read(path, label, &old_bytes)
             && let Some(mine) = Document::read(path, "mine", &new_bytes)
         {
@@ -226,16 +231,12 @@ impl Commands {
             base.write_changes(&before, [&old_name, &new_name], out)?;
             return base.write_changes(&mine, [&old_name, &new_name], out);
         }
-        let Ok(hunks) = merge::unified_diff(&old_bytes, &new_bytes) else {
-            let sizes = format!(
-                "{label}: {} bytes, mine: {} bytes",
-                old_bytes.len(),
-                new_bytes.len()
-            );
-            return writeln!(out, "Binary file {name} differs ({sizes})");
-        };
-        writeln!(out, "--- {old_name}\t{label}\n+++ {new_name}\tmine")?;
-        out.write_all(&hunks)
+        let sizes = format!(
+            "{label}: {} bytes, mine: {} bytes",
+            old_bytes.len(),
+            new_bytes.len()
+        );
+        writeln!(out, "Binary file {name} differs ({sizes})")
     }
 
     /// Without it, the two sides are still compared with each other.

@@ -15,7 +15,7 @@ pub struct Document {
 }
 
 impl Document {
-    /// `None` for anything else, text included. An absent or empty file is a document without text.
+    /// `None` for anything else. An absent or empty file is a document without text.
     pub fn read(path: &Path, label: &str, content: &[u8]) -> Option<Self> {
         let text = if content.is_empty() {
             String::new()
