@@ -25,7 +25,8 @@ fn floor_of(room: &str) -> usize {
         .unwrap_or_else(|| panic!("src/{room} is not in the table"))
 }
 
-/// Each file of the program, with its room and its text. Tests may use any room, and are left out.
+/// Each file of the program, with its room and its text. Tests and fuzz targets may use any room,
+/// and are left out.
 fn sources() -> Vec<(String, PathBuf, String)> {
     let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let mut sources = Vec::new();
@@ -34,7 +35,7 @@ fn sources() -> Vec<(String, PathBuf, String)> {
         let inside = path.strip_prefix(&src).unwrap().to_owned();
         let is_test = inside
             .iter()
-            .any(|name| name == "tests" || name == "tests.rs");
+            .any(|name| name == "tests" || name == "tests.rs" || name == "fuzz");
         if inside
             .extension()
             .is_some_and(|extension| extension == "rs")

@@ -256,6 +256,54 @@ fn the_dialogue_settles_each_conflict_with_one_key() {
 }
 
 #[test]
+fn the_dialogue_offers_to_merge_only_what_would_merge() {
+    let scratch = Scratch::new();
+    let (share, mount) = diverged(&scratch, &["a", "b", "c", "d"]);
+    put(mount.join("d"), "\0binary");
+    let mut terminal = plain_terminal(&mount, &["reconnect"]);
+    for key in ["1", "2", "3"] {
+        let offer = "[1] prefer mine, [2] prefer theirs, [3] keep both lines";
+        let shown = terminal.expect(QUESTION);
+        assert!(shown.contains(offer), "{shown}");
+        terminal.press(key);
+    }
+    assert!(!terminal.expect(QUESTION).contains("[1]"));
+    terminal.press("m");
+    assert_eq!(terminal.exit_code(), Some(0));
+
+    let has = |name: &str| ["mine", "theirs"].map(|side| read(share.join(name)).contains(side));
+    assert_eq!(
+        ["a", "b", "c"].map(has),
+        [[true, false], [false, true], [true, true]]
+    );
+}
+
+#[test]
+fn prefer_merges_each_conflict_that_it_can_and_names_the_rest() {
+    let scratch = Scratch::new();
+    let (share, mount) = diverged(&scratch, &["a.bin", "b.txt"]);
+    put(mount.join("a.bin"), "\0binary");
+    let theirs = lines(&[(3, "theirs"), (30, "apart")]);
+    put(share.join("b.txt"), &theirs);
+    mount.command(&["reconnect"]).exits(4);
+    assert_eq!(read(mount.join(".stashfs/theirs/b.txt")), theirs);
+    assert_eq!(read(mount.join(".stashfs/base/b.txt")), lines(&[]));
+
+    mount
+        .command(&["resolve", "b.txt", "--prefer", "mine", "--theirs"])
+        .exits(2);
+    mount
+        .command(&["resolve", "--all", "--prefer", "mine"])
+        .refuses(1, "a.bin: cannot be merged: the file is binary; use --mine");
+    assert_eq!(mount.paths("conflicts"), ["a.bin"]);
+    mount.command(&["sync"]).exits(4);
+    assert_eq!(
+        read(share.join("b.txt")),
+        lines(&[(3, "mine"), (30, "apart")])
+    );
+}
+
+#[test]
 fn ctrl_c_in_the_dialogue_keeps_what_was_decided_and_the_rest() {
     let scratch = Scratch::new();
     let (share, mount) = diverged(&scratch, &["a", "b"]);

@@ -193,7 +193,7 @@ impl Parts {
             return merge::merge_file(path, sides, clashes);
         }
         match merge::merge(sides.base, sides.mine, sides.theirs) {
-            // The sides are text, and text without a name has no format.
+            // The sides are text, and without a name only JSON is known for a format.
             Err(Unmerged::Overlap | Unmerged::Neighbours) if clashes != Clashes::Refuse => {
                 merge::merge_file(Path::new(""), sides, clashes)
             }
