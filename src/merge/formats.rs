@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Side, Sides, Unmerged, check_sizes, json, keys, notebook, table, text};
+use super::{Side, Sides, Unmerged, check_sizes, json, keys, notebook, office, table, text};
 
 /// What becomes of a place that the two sides changed in different ways.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +39,7 @@ pub(super) trait Format {
 
 /// The first that recognises a file merges it.
 const FORMATS: &[&dyn Format] = &[
+    &office::Office,
     &notebook::Notebook,
     &table::CSV,
     &table::TSV,

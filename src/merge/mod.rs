@@ -12,6 +12,7 @@ mod line_ends;
 mod lines;
 mod markers;
 mod notebook;
+mod office;
 mod sequence;
 mod sides;
 mod table;

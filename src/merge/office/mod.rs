@@ -1,0 +1,184 @@
+//! Office documents: zip archives of XML, in Microsoft's formats (`ooxml`) or OpenDocument (`odf`).
+//!
+//! One side's archive is kept, and the other side's changes are carried into it. In this module the
+//! side that is kept is always called mine.
+
+mod archive;
+mod grid;
+mod meaning;
+mod odf;
+mod ooxml;
+mod tree;
+mod xml;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use super::formats::Format;
+use super::{Clashes, Sides, Unmerged};
+use archive::Archive;
+
+type Result<T> = std::result::Result<T, Unmerged>;
+
+const EXTENSIONS: &[&str] = &[
+    "docx", "docm", "dotx", "xlsx", "xlsm", "xltx", "pptx", "pptm", "potx", "ppsx", "odt", "ott",
+    "ods", "ots", "odp", "otp",
+];
+
+/// How an encrypted Microsoft Office file begins.
+const COMPOUND_FILE: &[u8] = b"\xd0\xcf\x11\xe0";
+
+/// A family of formats that pack their parts alike.
+trait Family {
+    /// Refuses what must never be merged, and rewrites what cannot be merged as it was saved.
+    fn prepare(&self, archive: &mut Archive) -> Result<()>;
+
+    /// My archive with their changes.
+    fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>>;
+
+    /// What is inconsistent in a document, such as a range that starts and never ends.
+    fn faults(&self, archive: &Archive) -> BTreeSet<String>;
+
+    fn as_text(&self, archive: &Archive) -> Result<String>;
+}
+
+pub struct Office;
+
+impl Format for Office {
+    fn recognises(&self, path: &Path, content: &[u8]) -> bool {
+        let extension = path.extension().unwrap_or_default();
+        let is_packed = content.starts_with(b"PK\x03\x04") || content.starts_with(COMPOUND_FILE);
+        is_packed
+            && EXTENSIONS
+                .iter()
+                .any(|known| extension.eq_ignore_ascii_case(known))
+    }
+
+    fn merge(&self, sides: Sides<&[u8]>, clashes: Clashes) -> Result<Vec<u8>> {
+        let mut archives = sides.try_map(open)?;
+        let family = family_of(&archives.base);
+        for archive in [&mut archives.base, &mut archives.mine, &mut archives.theirs] {
+            family_of(archive).prepare(archive)?;
+        }
+        let swapped = match clashes {
+            Clashes::Prefer(side) => Clashes::Prefer(side.other()),
+            other => other,
+        };
+        let archives = archives.as_ref();
+        let mut attempts = [(archives, clashes), (archives.swapped(), swapped)];
+        // Less is carried if the side that rewrote more is kept. Which side is whose plays no part.
+        let weight = |side: &Archive, packed| (rewritten(archives.base, side), packed);
+        if weight(archives.theirs, sides.theirs) > weight(archives.mine, sides.mine) {
+            attempts.reverse();
+        }
+        let [first, second] = attempts;
+        match attempt(family, first) {
+            // Some changes can be kept but not carried.
+            Err(doubt @ Unmerged::Doubt(_)) => {
+                attempt(family, second).map_err(|cause| match cause {
+                    Unmerged::Clash(_) => cause,
+                    _ => doubt,
+                })
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn as_text(&self, content: &[u8]) -> Option<String> {
+        let archive = open(content).ok()?;
+        family_of(&archive).as_text(&archive).ok()
+    }
+}
+
+fn open(packed: &[u8]) -> Result<Archive<'_>> {
+    if packed.starts_with(COMPOUND_FILE) {
+        return Err(encrypted());
+    }
+    Archive::open(packed)
+}
+
+fn family_of(archive: &Archive) -> &'static dyn Family {
+    if archive.has("META-INF/manifest.xml") && archive.has("mimetype") {
+        &odf::OpenDocument
+    } else {
+        &ooxml::OfficeOpenXml
+    }
+}
+
+/// How many members differ from the base's.
+fn rewritten(base: &Archive, side: &Archive) -> usize {
+    let names = side.names();
+    names
+        .filter(|name| side.bytes(name) != base.bytes(name))
+        .count()
+}
+
+fn attempt(
+    family: &dyn Family,
+    (archives, clashes): (Sides<&Archive>, Clashes),
+) -> Result<Vec<u8>> {
+    let merged = family.merge(archives, clashes)?;
+    let mut faults = family.faults(&merged);
+    for side in [archives.mine, archives.theirs] {
+        if !faults.is_empty() {
+            faults = &faults - &family.faults(side);
+        }
+    }
+    match faults.first() {
+        Some(fault) => Err(Unmerged::doubt(format!(
+            "the merged document would have {fault}"
+        ))),
+        None => merged.pack(),
+    }
+}
+
+/// Refuses a merge in which each side has recorded, accepted or rejected changes.
+fn check_tracked_changes(tracked: Sides<Vec<u64>>) -> Result<()> {
+    match tracked.changed_side() {
+        Some(_) => Ok(()),
+        None => Err(Unmerged::doubt("tracked changes on both sides")),
+    }
+}
+
+/// Merges a member that nothing refers to, and that is not understood. Gives whether it was theirs.
+fn merge_unknown(
+    archives: Sides<&Archive>,
+    name: &str,
+    clashes: Clashes,
+    merged: &mut Archive,
+) -> Result<bool> {
+    let contents = archives.map(|archive| archive.bytes(name));
+    let side = match contents.changed_side() {
+        Some(side) => side,
+        None => clashes.winner(|| format!("the document's part {}", quote(name)))?,
+    };
+    match (side, contents.theirs) {
+        (super::Side::Mine, _) => return Ok(false),
+        (_, Some(bytes)) => merged.put(name, bytes.to_vec()),
+        (_, None) => merged.remove(name),
+    }
+    Ok(true)
+}
+
+fn encrypted() -> Unmerged {
+    Unmerged::doubt("the document is encrypted")
+}
+
+fn signed() -> Unmerged {
+    Unmerged::doubt("the document is signed")
+}
+
+fn has_macros() -> Unmerged {
+    Unmerged::doubt("the document has macros")
+}
+
+/// The start of a text, on one line, for the reason of a conflict.
+fn quote(text: &str) -> String {
+    const LENGTH: usize = 40;
+    let words = text.split(|c: char| c.is_whitespace() || c.is_control());
+    let line = Vec::from_iter(words.filter(|word| !word.is_empty()).take(LENGTH)).join(" ");
+    match line.char_indices().nth(LENGTH) {
+        Some((end, _)) => format!("\"{}…\"", &line[..end]),
+        None => format!("\"{line}\""),
+    }
+}

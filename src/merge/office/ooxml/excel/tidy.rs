@@ -1,0 +1,192 @@
+//! Makes a workbook ready for a merge, puts the merged one in order, and looks for what two right
+//! edits can break together.
+
+use std::collections::BTreeSet;
+
+use super::{content, entries, formulas};
+use crate::merge::Unmerged;
+use crate::merge::office::archive::Archive;
+use crate::merge::office::grid::address;
+use crate::merge::office::ooxml::document::Document;
+use crate::merge::office::ooxml::package::Relationships;
+use crate::merge::office::ooxml::schema::WORKBOOK;
+use crate::merge::office::xml::{Node, Splice, Tag};
+use crate::merge::office::{Result, quote};
+
+fn parts_with_root(archive: &Archive, name: &str) -> Vec<String> {
+    let roots = archive.roots().filter(|root| root.name() == name);
+    roots.map(|root| root.part().to_owned()).collect()
+}
+
+fn local_names(workbook: Node<'_>) -> impl Iterator<Item = (Node<'_>, &str)> {
+    let names = workbook.child("definedNames").children();
+    names.filter_map(|name| Some((name, name.get("localSheetId")?)))
+}
+
+/// Gives each cell its own formula. A name that belongs to a sheet gets that sheet's name in place
+/// of its position, until [`tidy`].
+pub fn prepare(archive: &mut Archive) -> Result<()> {
+    for part in parts_with_root(archive, "worksheet") {
+        archive.edit(&part, formulas::unshare)?;
+    }
+    for part in parts_with_root(archive, "workbook") {
+        archive.edit(&part, |workbook| {
+            let sheets = Vec::from_iter(workbook.child("sheets").children());
+            let by_name = |(name, position): (Node, &str)| {
+                let sheet = sheets.get(position.parse::<usize>().ok()?)?;
+                Some(Splice::set(
+                    name,
+                    "localSheetId",
+                    sheet.get("name")?.to_owned(),
+                ))
+            };
+            Ok(local_names(workbook).filter_map(by_name).collect())
+        })?;
+    }
+    Ok(())
+}
+
+pub fn tidy(archive: &mut Archive, links: &Relationships) -> Result<()> {
+    for part in parts_with_root(archive, "worksheet") {
+        archive.edit(&part, |sheet| Ok(tidy_sheet(sheet)))?;
+    }
+    archive.edit(links.main(), tidy_workbook)
+}
+
+/// Drops every formula's stored result, so that no stale total is shown, and the counts and bounds
+/// that no longer hold.
+fn tidy_sheet(sheet: Node) -> Vec<Splice> {
+    let mut splices = Vec::new();
+    for formula in sheet.child("sheetData").descendants_named("f") {
+        let cell = formula.parent();
+        splices.push(Splice::replace(
+            cell,
+            Tag::of(cell).without(&["t", "vm"]).around(formula.source()),
+        ));
+    }
+    for child in sheet.children() {
+        let count = child.children().count();
+        match child.name() {
+            "dimension" => splices.push(Splice::remove(child)),
+            "cols" | "mergeCells" | "dataValidations" | "hyperlinks" if count == 0 => {
+                splices.push(Splice::remove(child))
+            }
+            "mergeCells" | "dataValidations"
+                if child
+                    .number("count")
+                    .is_some_and(|stated| stated as usize != count) =>
+            {
+                splices.push(Splice::set(child, "count", count.to_string()));
+            }
+            _ => {}
+        }
+    }
+    splices
+}
+
+fn tidy_workbook(workbook: Node) -> Result<Vec<Splice>> {
+    let sheets = Vec::from_iter(workbook.child("sheets").children());
+    let mut splices = Vec::new();
+    for (name, sheet) in local_names(workbook) {
+        let position = sheets
+            .iter()
+            .position(|found| found.get("name") == Some(sheet));
+        let position = position.ok_or_else(|| {
+            Unmerged::doubt(
+                "a named range belongs to a sheet that the other side renamed or deleted",
+            )
+        })?;
+        splices.push(Splice::set(name, "localSheetId", position.to_string()));
+    }
+    for view in workbook.child("bookViews").children() {
+        if view
+            .number("activeTab")
+            .is_some_and(|tab| tab as usize >= sheets.len())
+        {
+            splices.push(
+                Tag::of(view)
+                    .without(&["activeTab", "firstSheet"])
+                    .replacing(view),
+            );
+        }
+    }
+    let settings = workbook.child("calcPr");
+    if settings.is_absent() {
+        let later = WORKBOOK.iter().skip_while(|&&name| name != "calcPr");
+        let next = workbook
+            .children()
+            .find(|child| later.clone().any(|&name| name == child.name()));
+        let position = next.map_or(workbook.content_range().end, |next| next.range().start);
+        let tag = Tag::new(format!("{}calcPr", workbook.prefix())).with("fullCalcOnLoad", "1");
+        splices.push(Splice::insert(position, tag.around("")));
+    } else {
+        splices.push(
+            Tag::of(settings)
+                .with("fullCalcOnLoad", "1")
+                .replacing(settings),
+        );
+    }
+    Ok(splices)
+}
+
+pub fn faults(document: &Document) -> BTreeSet<String> {
+    let mut faults = BTreeSet::new();
+    let mut names = BTreeSet::new();
+    let tables = document
+        .archive
+        .roots()
+        .filter(|root| root.name() == "table");
+    for named in entries(document).chain(tables) {
+        let name = named.get_text("name");
+        if !names.insert((named.name(), name.to_lowercase())) {
+            faults.insert(format!("two {}s called {}", named.name(), quote(&name)));
+        }
+    }
+    if entries(document).next().is_none() {
+        faults.insert("no sheet".to_owned());
+    }
+    for entry in entries(document) {
+        let sheet = entry.get_text("name");
+        let covered = covered_cells(document, document.target(entry)).into_iter();
+        faults.extend(covered.map(|cell| format!("{sheet}!{cell} hidden by merged cells")));
+    }
+    faults
+}
+
+/// The cells that hold something, or start a merged range, but lie inside another.
+fn covered_cells(document: &Document, sheet: Node) -> Vec<String> {
+    let corners = |range: Node| {
+        let (first, last) = range.get("ref")?.split_once(':')?;
+        address::parse(first).zip(address::parse(last))
+    };
+    let ranges = Vec::from_iter(sheet.child("mergeCells").children().filter_map(corners));
+    if ranges.is_empty() {
+        return Vec::new();
+    }
+    let cells = sheet.child("sheetData").children().flat_map(Node::children);
+    let filled = cells.filter(|&cell| content(document, cell) != 0);
+    let mut taken =
+        Vec::from_iter(filled.filter_map(|cell| Some((address::parse(cell.get("r")?)?, None))));
+    for (number, &((top, left), (bottom, right))) in ranges.iter().enumerate() {
+        taken.extend(
+            [(top, left), (top, right), (bottom, left), (bottom, right)]
+                .map(|cell| (cell, Some(number))),
+        );
+    }
+    taken.sort_unstable();
+    let mut covered = Vec::new();
+    for (number, &(first, last)) in ranges.iter().enumerate() {
+        let from = taken.partition_point(|&(cell, _)| cell < first);
+        let mut in_rows = taken[from..].iter().take_while(|&&(cell, _)| cell <= last);
+        let is_hidden = |&&((row, column), range): &&((u32, u32), Option<usize>)| {
+            let is_own = range.map_or((row, column) == first, |range| range == number);
+            (first.1..=last.1).contains(&column) && !is_own
+        };
+        covered.extend(
+            in_rows
+                .find(is_hidden)
+                .map(|&((row, column), _)| address::name(row, column)),
+        );
+    }
+    covered
+}

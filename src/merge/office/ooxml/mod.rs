@@ -1,0 +1,85 @@
+//! Word, Excel and PowerPoint files.
+
+mod carry;
+mod document;
+mod excel;
+mod merger;
+mod package;
+mod schema;
+mod slides;
+mod word;
+
+use std::collections::BTreeSet;
+
+use super::archive::Archive;
+use super::{Family, Result};
+use crate::merge::{Clashes, Sides};
+use document::Document;
+use merger::Merger;
+use package::Relationships;
+
+pub struct OfficeOpenXml;
+
+impl Family for OfficeOpenXml {
+    fn prepare(&self, archive: &mut Archive) -> Result<()> {
+        for name in archive.names().map(str::to_lowercase) {
+            if name.starts_with("_xmlsignatures/") {
+                return Err(super::signed());
+            }
+            if name.ends_with("vbaproject.bin") || name.contains("/macrosheets/") {
+                return Err(super::has_macros());
+            }
+        }
+        excel::prepare(archive)
+    }
+
+    fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>> {
+        let documents = archives.try_map(|archive| Document::open(archive))?;
+        let documents = documents.as_ref();
+        let kind = documents.mine.main.name();
+        match kind {
+            "workbook" => excel::check(documents)?,
+            "presentation" => {}
+            _ => word::check(documents)?,
+        }
+        let mut merged = Merger::new(documents, archives.mine.clone()).merge(clashes)?;
+        let links = Relationships::read(&merged)?;
+        match kind {
+            "workbook" => excel::tidy(&mut merged, &links)?,
+            "presentation" => {}
+            _ => word::tidy(&mut merged, &links)?,
+        }
+        Ok(merged)
+    }
+
+    fn faults(&self, archive: &Archive) -> BTreeSet<String> {
+        let Ok(document) = Document::open(archive) else {
+            return ["a damaged part".to_owned()].into();
+        };
+        let mut faults = match document.main.name() {
+            "workbook" => excel::faults(&document),
+            "presentation" => slides::faults(&document),
+            _ => word::faults(&document),
+        };
+        for root in archive.roots() {
+            let links = document.links.of(root.part());
+            let is_known = |id: &str| id.is_empty() || links.iter().any(|to| to.id == id);
+            if !package::named_ids(Some(root)).into_iter().all(is_known) {
+                faults.insert(format!(
+                    "a broken reference in {}",
+                    super::quote(root.part())
+                ));
+            }
+        }
+        faults
+    }
+
+    fn as_text(&self, archive: &Archive) -> Result<String> {
+        let document = Document::open(archive)?;
+        match document.main.name() {
+            "workbook" => excel::as_text(&document),
+            "presentation" => Ok(slides::as_text(&document)),
+            _ => Ok(word::as_text(&document)),
+        }
+    }
+}

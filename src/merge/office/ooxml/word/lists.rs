@@ -1,0 +1,205 @@
+//! Numbered and bulleted lists. Two lists may look alike and still count apart, and a save may give
+//! them other numbers, so a list is known by the paragraphs that it has in common with the base's.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::merge::office::Result;
+use crate::merge::office::meaning::{self, meaning, plain_text};
+use crate::merge::office::ooxml::document::Document;
+use crate::merge::office::ooxml::merger::Merger;
+use crate::merge::office::xml::Node;
+use crate::merge::sequence::digest;
+use crate::merge::{Sides, Unmerged};
+
+/// Stands for no list.
+const NONE: &str = "0";
+
+fn find<'a>(document: &Document<'a>, element: &str, attribute: &str, id: &str) -> Node<'a> {
+    let numbering = document.part("numbering");
+    let mut all = numbering.children_named(element);
+    all.find(|found| found.get(attribute) == Some(id))
+        .unwrap_or(numbering.absent())
+}
+
+/// A list, and the definition of its levels.
+fn definition<'a>(document: &Document<'a>, id: &str) -> (Node<'a>, Node<'a>) {
+    let list = find(document, "num", "numId", id);
+    let levels = list.child("abstractNumId").get_text("val");
+    (
+        list,
+        find(document, "abstractNum", "abstractNumId", &levels),
+    )
+}
+
+fn format(document: &Document, id: &str) -> u64 {
+    let (list, levels) = definition(document, id);
+    let overrides = list
+        .children_named("lvlOverride")
+        .map(|level| meaning(document, level));
+    digest((
+        meaning::content(document, levels),
+        Vec::from_iter(overrides),
+    ))
+}
+
+pub fn list_meaning(document: &Document, node: Node, id: &str) -> u64 {
+    let in_base = document.word.lists.get().and_then(|lists| lists.get(id));
+    match (node.root().name(), in_base) {
+        // A definition that refers to a list could refer to itself.
+        ("numbering", _) => 0,
+        ("document", Some(in_base)) => digest(in_base),
+        _ => format(document, id),
+    }
+}
+
+/// The text and the list of each paragraph that names a list.
+fn items<'a>(document: &Document<'a>) -> Vec<(String, &'a str)> {
+    let item = |paragraph: Node<'a>| {
+        let id = paragraph
+            .child("pPr")
+            .child("numPr")
+            .child("numId")
+            .get("val")?;
+        (id != NONE).then(|| (plain_text(document, paragraph), id))
+    };
+    document
+        .main
+        .descendants_named("p")
+        .filter_map(item)
+        .collect()
+}
+
+pub fn pair(documents: Sides<&Document>) {
+    let base_items = items(documents.base);
+    let mut base_lists = HashMap::<&str, Vec<&str>>::new();
+    for (text, id) in &base_items {
+        base_lists.entry(text).or_default().push(id);
+    }
+    let in_base: BTreeSet<_> = base_items.iter().map(|(_, id)| *id).collect();
+    for document in documents.all() {
+        // For each list and list of the base: the paragraphs that they share, and their first.
+        let mut votes = BTreeMap::<(&str, &str), (usize, usize)>::new();
+        for (position, (text, id)) in items(document).into_iter().enumerate() {
+            if in_base.contains(id)
+                && !votes.contains_key(&(id, id))
+                && format(document, id) == format(documents.base, id)
+            {
+                votes.insert((id, id), (0, position));
+            }
+            if let Some([base_id]) = base_lists.get(text.as_str()).map(Vec::as_slice) {
+                votes.entry((id, base_id)).or_insert((0, position)).0 += 1;
+            }
+        }
+        let mut votes = Vec::from_iter(votes);
+        votes.sort_by_key(|&(_, (shared, first))| (shared == 0, first));
+        let mut lists = HashMap::<String, String>::new();
+        for ((id, base_id), _) in votes {
+            if !lists.contains_key(id) && !lists.values().any(|taken| taken == base_id) {
+                lists.insert(id.to_owned(), base_id.to_owned());
+            }
+        }
+        document.word.lists.get_or_init(|| lists);
+    }
+}
+
+/// My list that continues the same list of the base as their `id`, and that one.
+fn counterpart<'d>(documents: Sides<&'d Document>, id: &str) -> Option<(&'d str, &'d str)> {
+    let base_id = documents.theirs.word.lists.get()?.get(id)?;
+    let mut own = documents.mine.word.lists.get()?.iter();
+    let (own, _) = own.find(|(_, found)| *found == base_id)?;
+    Some((own, base_id))
+}
+
+/// A new format for a list that I have too can be kept, but not carried.
+pub fn check_formats(documents: Sides<&Document>) -> Result<()> {
+    for id in documents
+        .theirs
+        .word
+        .lists
+        .get()
+        .into_iter()
+        .flat_map(HashMap::keys)
+    {
+        if let Some((mine, base)) = counterpart(documents, id) {
+            let ids = Sides {
+                base,
+                mine,
+                theirs: id,
+            };
+            let formats = documents
+                .zip(ids)
+                .map(|(document, id)| format(document, id));
+            if formats.theirs != formats.base && formats.theirs != formats.mine {
+                return Err(Unmerged::doubt("both changed the format of lists"));
+            }
+        }
+    }
+    Ok(())
+}
+
+pub fn carry(merger: &mut Merger, id: &str) -> Result<String> {
+    let documents = merger.documents;
+    if let Some((own, _)) = counterpart(documents, id) {
+        return Ok(own.to_owned());
+    }
+    let (list, levels) = definition(documents.theirs, id);
+    // Such as the list of a style, which no paragraph names.
+    let is_unpaired = |document: &Document| {
+        document
+            .word
+            .lists
+            .get()
+            .is_some_and(|lists| !lists.contains_key(id))
+    };
+    let is_everywhere = documents.all().into_iter().all(|document| {
+        is_unpaired(document) && format(document, id) == format(documents.theirs, id)
+    });
+    if list.is_absent() {
+        return Ok(NONE.to_owned());
+    }
+    if is_everywhere {
+        return Ok(id.to_owned());
+    }
+    let Some(numbering) = merger.vocabulary("numbering")? else {
+        return Ok(id.to_owned());
+    };
+    if levels.is_absent()
+        || levels
+            .descendants()
+            .any(|node| matches!(node.name(), "lvlPicBulletId" | "numId"))
+    {
+        return Err(Unmerged::doubt(
+            "both changed lists with pictures for bullets",
+        ));
+    }
+    let numbers = |name| {
+        move || {
+            numbering
+                .children()
+                .filter_map(|node| node.number(name))
+                .collect()
+        }
+    };
+    let end_of = |name| {
+        numbering
+            .children_named(name)
+            .last()
+            .map(|last| last.range().end)
+    };
+    let levels_end = end_of("abstractNum").unwrap_or(numbering.content_range().start);
+
+    let their_levels = levels.get_text("abstractNumId");
+    merger.renumber("levels", &their_levels, |merger| {
+        let number = merger.next_number("levels", numbers("abstractNumId"));
+        merger.define(numbering, levels_end, levels, ("abstractNumId", &number))?;
+        Ok(number)
+    })?;
+    let number = merger.next_number("list", numbers("numId"));
+    merger.define(
+        numbering,
+        end_of("num").unwrap_or(levels_end),
+        list,
+        ("numId", &number),
+    )?;
+    Ok(number)
+}
