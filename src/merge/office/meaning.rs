@@ -50,6 +50,9 @@ pub trait Reading {
     /// The picture that `node` shows, if it is one.
     fn picture(&self, node: Node) -> Option<u64>;
 
+    /// What `node` adds to a document besides text and formats: a note, a link, a shape.
+    fn attachment(&self, node: Node) -> Option<u64>;
+
     /// What `node` can be recognised by, if that is kept in another part.
     fn features(&self, _node: Node) -> Option<Vec<u64>> {
         None
@@ -177,6 +180,10 @@ fn add_text(reading: &dyn Reading, node: Node, out: &mut String) {
     let role = reading.role(node);
     match (role, node.name()) {
         (Role::Noise | Role::Properties, _) | (_, "Fallback") => return,
+        // A field, such as the number of the page.
+        (Role::Means(_), _) if reading.holds_text(node) || node.name() == "fld" => {
+            return out.push('#');
+        }
         (_, "tab" | "s" | "br" | "line-break") => out.push(' '),
         (Role::Paragraph, _) if !out.is_empty() && !out.ends_with('\n') => out.push('\n'),
         _ => {}
@@ -194,6 +201,18 @@ fn add_text(reading: &dyn Reading, node: Node, out: &mut String) {
     if role == Role::Paragraph {
         out.push('\n');
     }
+}
+
+/// The meaning of `node` without its formats.
+pub fn wording(reading: &dyn Reading, node: Node) -> u64 {
+    let attachments = node
+        .descendants()
+        .filter_map(|inner| reading.attachment(inner));
+    digest((
+        node.name(),
+        plain_text(reading, node),
+        Vec::from_iter(attachments),
+    ))
 }
 
 /// What an item of a list can be recognised by after an edit: its key, and its words.

@@ -174,11 +174,6 @@ fn has_macros() -> Unmerged {
 
 /// The start of a text, on one line, for the reason of a conflict.
 fn quote(text: &str) -> String {
-    const LENGTH: usize = 40;
-    let words = text.split(|c: char| c.is_whitespace() || c.is_control());
-    let line = Vec::from_iter(words.filter(|word| !word.is_empty()).take(LENGTH)).join(" ");
-    match line.char_indices().nth(LENGTH) {
-        Some((end, _)) => format!("\"{}…\"", &line[..end]),
-        None => format!("\"{line}\""),
-    }
+    let words = Vec::from_iter(text.split_whitespace().take(50));
+    format!("\"{}\"", super::excerpt(words.join(" ").as_bytes()))
 }

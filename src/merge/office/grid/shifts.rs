@@ -62,6 +62,10 @@ impl Lines {
         {
             return None;
         }
+        // A sort may have left some columns behind, so no edit can follow it.
+        if !kept.clone().map(|(_, number)| number).is_sorted() {
+            return Some(HashMap::new());
+        }
         let mut counts = HashMap::<u64, usize>::new();
         for &label in &items.labels {
             *counts.entry(label).or_default() += 1;

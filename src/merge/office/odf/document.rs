@@ -123,14 +123,6 @@ impl<'a> Document<'a> {
             )),
         }
     }
-
-    /// The record of a tracked change.
-    pub fn tracked_change(&self, id: &str) -> Node<'a> {
-        let mut changes = self.body.child("tracked-changes").children();
-        changes
-            .find(|change| change.get("id") == Some(id))
-            .unwrap_or(self.body.absent())
-    }
 }
 
 pub fn is_within(name: &str, embedded: &str) -> bool {
@@ -156,7 +148,7 @@ impl Reading for Document<'_> {
             _ if schema::is_noise(node, attribute) => NOTHING,
             _ if schema::names_a_style(attribute) => self.style_meaning(node, value),
             _ if schema::names_a_shape(node, attribute) => shape_position(node, value),
-            "change-id" => self.following(|| meaning(self, self.tracked_change(value))),
+            "change-id" => NOTHING,
             "continue-list" => digest("continued"),
             _ => match (self.embedded(node, attribute), schema::length(value)) {
                 (Some(embedded), _) => self.embedded_meaning(&embedded),
@@ -202,6 +194,14 @@ impl Reading for Document<'_> {
                 ("master-styles", _) => Some(format!("the page style {}", name(outer))),
                 _ => None,
             })
+    }
+
+    fn attachment(&self, node: Node) -> Option<u64> {
+        let link = node.attributes().find(|found| found.name == "xlink:href");
+        let is_in_notes = || node.ancestors().any(|outer| outer.name() == "notes");
+        let is_object = node.prefix() == "draw:" || link.is_some() || node.name() == "annotation";
+        let counts = is_object && self.role(node) != Role::Noise && !is_in_notes();
+        counts.then(|| digest((node.name(), link.map(|link| self.attribute(node, link)))))
     }
 
     fn picture(&self, node: Node) -> Option<u64> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::document::{CHAIN_LIMIT, CONTENT, Document, STYLES, is_within};
 use super::{MANIFEST, manifest, schema, sheet};
 use crate::merge::office::archive::Archive;
-use crate::merge::office::meaning::{NOTHING, Reading, meaning};
+use crate::merge::office::meaning::Reading;
 use crate::merge::office::tree::{self, Dialect, Shape};
 use crate::merge::office::xml::{Attribute, Node, Splice, Tag, escape};
 use crate::merge::office::{Result, merge_unknown};
@@ -189,19 +189,6 @@ impl<'a, 'p> Merger<'a, 'p> {
         self.embedded.insert(name.to_owned(), new.clone());
         new
     }
-
-    /// Only a change that I have recorded too can be carried.
-    fn carry_tracked_change(&self, id: &str) -> Result<String> {
-        let Sides { mine, theirs, .. } = self.documents;
-        let wanted = meaning(theirs, theirs.tracked_change(id));
-        let mut changes = mine.body.child("tracked-changes").children();
-        match changes.find(|&own| wanted != NOTHING && meaning(mine, own) == wanted) {
-            Some(own) => Ok(own.get_text("id").into()),
-            None => Err(Unmerged::doubt(
-                "one side edited text that has the other side's tracked changes",
-            )),
-        }
-    }
 }
 
 fn embedded_in(document: &Document) -> BTreeSet<String> {
@@ -224,11 +211,9 @@ impl<'a> Dialect<'a> for Merger<'a, '_> {
         self.documents.map(|document| document as &dyn Reading)
     }
 
-    fn shape(&self, nodes: Sides<Node>) -> Shape {
-        match schema::shape(nodes.mine) {
-            Shape::List(_) if nodes.mine.name() == "table" && !has_one_layout(nodes) => {
-                Shape::Whole
-            }
+    fn shape(&self, node: Node, nodes: Sides<Node>) -> Shape {
+        match schema::shape(node) {
+            Shape::List(_) if node.name() == "table" && !has_one_layout(nodes) => Shape::Whole,
             shape => shape,
         }
     }
@@ -260,9 +245,9 @@ impl<'a> Dialect<'a> for Merger<'a, '_> {
                 None if schema::names_a_style(attribute) => self.carry_style(node, value)?,
                 None if schema::names_a_shape(node, attribute) => format!("{value}m"),
                 None if attribute.local_name() == "change-id"
-                    || (node.name() == "changed-region" && attribute.local_name() == "id") =>
+                    || node.name() == "changed-region" =>
                 {
-                    self.carry_tracked_change(value)?
+                    return Err(super::tracked_in_the_way());
                 }
                 None => value.to_owned(),
             },

@@ -13,6 +13,7 @@ use super::grid::{self, Book, Grid};
 use super::meaning::{meaning, plain_text};
 use super::xml::{Node, Splice, Tag};
 use super::{Family, Result, check_tracked_changes, quote};
+use crate::merge::sequence::digest;
 use crate::merge::{Clashes, Side, Sides, Unmerged};
 use document::{CONTENT, Document, STYLES};
 use merger::Merger;
@@ -49,13 +50,20 @@ impl Family for OpenDocument {
         let documents = documents.as_ref();
         let tracked = documents.map(|document| {
             let changes = document.body.child("tracked-changes").children();
-            Vec::from_iter(changes.map(|change| meaning(document, change)))
+            let marks = document
+                .body
+                .descendants()
+                .filter(|node| matches!(node.name(), "change" | "change-start"));
+            let marked = marks.map(|mark| digest(plain_text(document, mark.parent())));
+            Vec::from_iter(
+                changes
+                    .map(|change| meaning(document, change))
+                    .chain(marked),
+            )
         });
         check_tracked_changes(tracked.clone())?;
         if tracked.changed_side() != Some(Side::Mine) {
-            return Err(Unmerged::doubt(
-                "tracked changes cannot be combined with the other side's edits",
-            ));
+            return Err(tracked_in_the_way());
         }
         if documents.mine.body.name() == "spreadsheet" {
             grid::check_references(documents.map(|document| document as &dyn Book))?;
@@ -109,6 +117,10 @@ impl Family for OpenDocument {
         }
         Ok(text)
     }
+}
+
+fn tracked_in_the_way() -> Unmerged {
+    Unmerged::doubt("tracked changes cannot be combined with the other side's edits")
 }
 
 /// `of:=SUM([.C2:.C9])` as `=SUM(C2:C9)`.
@@ -210,15 +222,12 @@ fn faults(document: &Document) -> BTreeSet<String> {
         for found in node.attributes() {
             match (node.name(), found.local_name()) {
                 ("annotation" | "content-validation", "name") | (_, "id") => {
-                    drop(defined.insert(found.value))
+                    defined.insert(found.value);
                 }
                 ("annotation-end", "name")
-                | (
-                    _,
-                    "continue-list" | "change-id" | "master-page-name" | "content-validation-name",
-                )
-                | (_, "targetElement" | "start-shape" | "end-shape") => {
-                    drop(used.insert(found.value))
+                | (_, "continue-list" | "change-id" | "master-page-name")
+                | (_, "content-validation-name" | "targetElement" | "start-shape" | "end-shape") => {
+                    used.insert(found.value);
                 }
                 ("bookmark-start" | "reference-mark-start", "name") => {
                     is_sound &= open.insert(found.value)

@@ -3,7 +3,7 @@
 use crate::merge::office::meaning::Role;
 use crate::merge::office::tree::Shape;
 use crate::merge::office::xml::{Attribute, Node};
-use crate::merge::sequence::Order;
+use crate::merge::sequence::{Order, digest};
 
 #[rustfmt::skip]
 const DOCUMENT: &[&str] = &[
@@ -22,8 +22,8 @@ pub fn shape(node: Node) -> Shape {
         "table" if node.parent().name() == "spreadsheet" => Shape::Own,
         "text" | "section" | "list" | "list-item" | "table" | "table-header-rows"
         | "table-cell" | "text-box" | "header" | "footer" => Shape::List(Order::Matters),
-        "spreadsheet" | "presentation" | "shapes" => Shape::List(Order::Loose),
-        "table-row" | "page" | "frame" | "notes" | "span" => Shape::Parallel(&[]),
+        "spreadsheet" | "presentation" | "page" | "shapes" => Shape::List(Order::Loose),
+        "table-row" | "frame" | "notes" | "span" => Shape::Parallel(&[]),
         "document-content" | "document-styles" => Shape::Fields(DOCUMENT),
         "master-page" => Shape::Fields(MASTER_PAGE),
         "body"
@@ -61,7 +61,8 @@ pub fn key(node: Node) -> Option<String> {
         | "named-expressions"
         | "database-ranges"
         | "content-validations"
-        | "settings" => String::new(),
+        | "settings"
+        | "notes" => String::new(),
         "page" | "frame" | "custom-shape" => return None,
         _ => node.get("name")?.to_owned(),
     })
@@ -75,6 +76,11 @@ pub fn role(node: Node) -> Role {
     match node.name() {
         "p" | "h" => Role::Paragraph,
         "span" => Role::Run,
+        "page-number" | "page-count" | "date" | "time"
+            if node.prefix() == "text:" && node.get("fixed") != Some("true") =>
+        {
+            Role::Means(digest(node.name()))
+        }
         "automatic-styles" | "soft-page-break" | "note-citation" | "number"
             if node.prefix() != "number:" =>
         {
@@ -110,13 +116,12 @@ fn has_source(chart: Node) -> bool {
 pub fn is_noise(node: Node, attribute: Attribute) -> bool {
     let is_on = |name| node.get(name) == Some("true");
     match (node.name(), attribute.local_name()) {
-        (_, "rsid" | "paragraph-rsid" | "version" | "id" | "volatile" | "value-type-source")
+        (_, "rsid" | "paragraph-rsid" | "version" | "id" | "volatile" | "text-style-name")
         | ("annotation" | "annotation-end" | "frame", "name")
         | ("page-thumbnail", "page-number")
         | (
             "annotation",
-            "x" | "y" | "width" | "height" | "caption-point-x" | "caption-point-y" | "style-name"
-            | "text-style-name",
+            "x" | "y" | "width" | "height" | "caption-point-x" | "caption-point-y" | "style-name",
         ) => true,
         ("page", "name") => page_number(attribute.value).is_some(),
         (_, "z-index") => node.get("anchor-type").is_some(),

@@ -221,6 +221,21 @@ impl Reading for Document<'_> {
         })
     }
 
+    fn attachment(&self, node: Node) -> Option<u64> {
+        match node.name() {
+            "sldId" if node.part() == self.main.part() && self.target(node).name() == "sld" => {
+                Some(slides::wording(self, self.target(node)))
+            }
+            "cNvPr" | "docPr" | "oMath" => Some(digest(node.name())),
+            "footnoteReference" | "endnoteReference" | "commentReference" => {
+                Some(meaning(self, node))
+            }
+            _ => node.attributes().find_map(|found| {
+                Some(self.link_meaning(node.part(), self.links.follow(node, found)?))
+            }),
+        }
+    }
+
     fn features(&self, node: Node) -> Option<Vec<u64>> {
         match node.name() {
             "sldId" => Some(meaning::words(self, self.target(node))),

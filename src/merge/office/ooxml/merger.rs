@@ -273,11 +273,11 @@ impl<'a> Dialect<'a> for Merger<'a, '_> {
         self.documents.map(|document| document as &dyn Reading)
     }
 
-    fn shape(&self, nodes: Sides<Node>) -> Shape {
-        if nodes.mine.name() == "tbl" && !word::has_one_layout(nodes) {
+    fn shape(&self, node: Node, nodes: Sides<Node>) -> Shape {
+        if node.name() == "tbl" && !word::has_one_layout(nodes) {
             return Shape::Whole;
         }
-        schema::shape(nodes.mine)
+        schema::shape(node)
     }
 
     fn stays_in_place(&self, node: Node) -> bool {

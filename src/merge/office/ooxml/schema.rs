@@ -3,7 +3,7 @@
 use crate::merge::office::meaning::Role;
 use crate::merge::office::tree::Shape;
 use crate::merge::office::xml::{Attribute, Node};
-use crate::merge::sequence::Order;
+use crate::merge::sequence::{Order, digest};
 
 #[rustfmt::skip]
 pub const WORKSHEET: &[&str] = &[
@@ -60,12 +60,12 @@ pub fn shape(node: Node) -> Shape {
             Shape::List(Order::Matters)
         }
         "tr" => Shape::Parallel(&["tblPrEx", "trPr", "tc"]),
-        "sheets" | "sldIdLst" => Shape::List(Order::Loose),
+        "sheets" | "sldIdLst" | "spTree" => Shape::List(Order::Loose),
         "workbook" => Shape::Fields(WORKBOOK),
         "presentation" => Shape::Fields(PRESENTATION),
         "sld" => Shape::Fields(&["cSld", "clrMapOvr", "transition", "timing", "extLst"]),
         "cSld" => Shape::Fields(&["bg", "spTree", "custDataLst", "controls", "extLst"]),
-        "spTree" | "sp" | "grpSp" | "notes" => Shape::Parallel(&[]),
+        "sp" | "pic" | "grpSp" | "notes" => Shape::Parallel(&[]),
         "styles" => Shape::Fields(&["docDefaults", "latentStyles", "style"]),
         "document" | "sdt" | "definedNames" | "mergeCells" | "hyperlinks" | "dataValidations"
         | "commentsEx" | "commentsIds" | "commentsExtensible" | "people" => Shape::Fields(&[]),
@@ -89,7 +89,8 @@ pub fn key_attribute(node: Node) -> Option<&'static str> {
         "commentEx" | "commentId" => "paraId",
         "commentExtensible" => "durableId",
         "person" => "author",
-        "sectPr" | "tblPr" | "tblGrid" | "tcPr" | "bodyPr" | "lstStyle" => "",
+        "sectPr" | "tblPr" | "tblGrid" | "tcPr" | "bodyPr" | "lstStyle" | "nvGrpSpPr"
+        | "grpSpPr" | "extLst" => "",
         _ => return None,
     })
 }
@@ -101,6 +102,7 @@ pub fn role(node: Node) -> Role {
         "pPr" | "rPr" | "trPr" | "tblPrEx" | "endParaRPr" | "font" | "alignment" | "protection"
         | "border" | "left" | "right" | "top" | "bottom" | "diagonal" | "patternFill" | "fill"
         | "workbookProtection" | "definedNames" | "printOptions" => Role::Properties,
+        "fld" => Role::Means(digest(node.get("type"))),
         "pStyle" if node.get("val") == Some("Normal") => Role::Noise,
         "numCache"
         | "strCache"
@@ -145,6 +147,7 @@ pub fn is_noise(node: Node, attribute: Attribute) -> bool {
         | ("p" | "tr", "paraId" | "textId")
         | ("lvl", "tplc" | "tentative")
         | ("sheet", "sheetId")
+        | ("axId" | "crossAx", "val")
         | ("cfRule", "priority")
         | ("workbookView" | "sheetView", _) => true,
         ("alignment" | "border" | "row" | "col" | "printOptions" | "definedName", _) if is_off => {

@@ -6,7 +6,7 @@ use super::document::Document;
 use super::merger::Merger;
 use super::package::Relationship;
 use crate::merge::office::Result;
-use crate::merge::office::meaning::plain_text;
+use crate::merge::office::meaning::{self, meaning, plain_text};
 use crate::merge::office::xml::{Attribute, Node};
 use crate::merge::sequence::digest;
 use crate::merge::{Sides, Unmerged};
@@ -38,6 +38,21 @@ pub fn identity(document: &Document, source: &str, part: &str) -> u64 {
         ("sld", "sld") => digest(title(document, root(part))),
         (_, name) => digest(name),
     }
+}
+
+/// What a slide says, with its notes and comments.
+pub fn wording(document: &Document, slide: Node) -> u64 {
+    let belongings = document.belongings(slide.part()).into_iter();
+    let others = belongings
+        .filter(|to| !is_design(to.kind()))
+        .filter_map(|to| {
+            let root = document.archive.root(to.part.as_deref()?)?;
+            Some(match root.name() {
+                "notes" => digest(plain_text(document, root).trim()),
+                _ => meaning(document, root),
+            })
+        });
+    others.fold(meaning::wording(document, slide), u64::wrapping_add)
 }
 
 fn title(document: &Document, slide: Node) -> Option<String> {
@@ -101,8 +116,8 @@ pub fn carry(merger: &mut Merger, node: Node, attribute: Attribute) -> Result<Op
                 .renumber("slide", id, |merger| Ok(slide_id(merger, node, id)))
                 .map(Some)
         }
-        ("cNvPr", "id") => Ok(shape_id(merger, node, attribute.value)),
-        _ if names_a_shape(node, attribute) => Ok(shape_id(merger, node, attribute.value)),
+        ("cNvPr", "id") => shape_id(merger, node, attribute.value),
+        _ if names_a_shape(node, attribute) => shape_id(merger, node, attribute.value),
         _ => Ok(None),
     }
 }
@@ -128,14 +143,26 @@ fn slide_id(merger: &mut Merger, entry: Node, id: &str) -> String {
     merger.next_number("slide", || used.chain([255]).collect())
 }
 
-/// Within a slide that is merged shape by shape, the shapes keep my ids.
-fn shape_id(merger: &Merger, node: Node, id: &str) -> Option<String> {
-    let mine = merger.documents.mine.archive.root(&merger.part)?;
-    if shape_ids(mine).count() != shape_ids(node.root()).count() {
-        return None;
+/// Within a slide that is merged shape by shape, the shapes keep my ids. If they cannot be told
+/// by their positions, theirs get new ones.
+fn shape_id(merger: &mut Merger, node: Node, id: &str) -> Result<Option<String>> {
+    let Some(mine) = merger.documents.mine.archive.root(&merger.part) else {
+        return Ok(None);
+    };
+    let position = shape_ids(node.root()).position(|found| found == Some(id));
+    if shape_ids(mine).count() == shape_ids(node.root()).count() {
+        return Ok(position.and_then(|position| shape_ids(mine).nth(position)?.map(str::to_owned)));
     }
-    let position = shape_ids(node.root()).position(|found| found == Some(id))?;
-    shape_ids(mine).nth(position)?.map(str::to_owned)
+    let slides = merger.documents.mine.archive.roots();
+    let used = slides
+        .flat_map(|root| root.descendants_named("cNvPr"))
+        .filter_map(|shape| shape.number("id"));
+    let key = format!("{id} in {}", node.part());
+    merger
+        .renumber("shape", &key, |merger| {
+            Ok(merger.next_number("shape", || used.collect()))
+        })
+        .map(Some)
 }
 
 pub fn faults(document: &Document) -> BTreeSet<String> {
@@ -169,6 +196,9 @@ pub fn faults(document: &Document) -> BTreeSet<String> {
             .root(part)
             .unwrap_or(document.main.absent());
         let shapes: BTreeSet<_> = shape_ids(slide).collect();
+        if shapes.len() < shape_ids(slide).count() {
+            faults.insert("two shapes with one id".to_owned());
+        }
         let mut targets = slide.descendants().filter_map(|node| node.get("spid"));
         if targets.any(|id| !shapes.contains(&Some(id))) {
             faults.insert("an animation of a deleted shape".to_owned());

@@ -1,10 +1,12 @@
 //! Merges children that are added, removed and moved, such as paragraphs.
 
+use std::collections::HashSet;
+
 use super::{Dialect, copy, merge, merge_tag, winner};
 use crate::merge::office::Result;
 use crate::merge::office::meaning::{self, Reading, Role, meaning};
 use crate::merge::office::xml::Node;
-use crate::merge::sequence::{self, Items, Order, Slot, digest};
+use crate::merge::sequence::{self, Items, Order, Slot};
 use crate::merge::{Clashes, Sides, Unmerged};
 
 /// The children of each version, without the noise.
@@ -25,14 +27,11 @@ pub fn merge_list<'a>(
 ) -> Result<String> {
     let children = items(dialect, nodes);
     let readings = dialect.readings();
-    let producers = readings.map(Reading::producer);
-    // Another program spells every paragraph's format its own way, which is no reason to keep a
-    // paragraph that the other side deleted.
-    let by_wording = producers.mine != producers.base || producers.theirs != producers.base;
+    let by_wording = order == Order::Loose || was_respelled(readings, &children);
     let lists = readings.zip(children.as_ref()).map(|(reading, children)| {
         let label = |&child: &Node| {
-            if by_wording && order == Order::Matters && reading.key(child).is_none() {
-                digest((child.name(), meaning::plain_text(reading, child)))
+            if by_wording && reading.key(child).is_none() {
+                meaning::wording(reading, child)
             } else {
                 meaning(reading, child)
             }
@@ -56,6 +55,10 @@ pub fn merge_list<'a>(
                 let first = children.as_ref().zip(items.as_ref()).map(|(all, items)| {
                     items.first().map_or(nodes.mine.absent(), |&item| all[item])
                 });
+                if is_rewritten_once(readings, first) {
+                    content.push_str(&merge(dialect, first, clashes)?);
+                    continue;
+                }
                 let side = winner(dialect, first, clashes)
                     .map_err(|clash| explain(clash, items.base.is_empty()))?;
                 (side, items.take(side))
@@ -66,6 +69,29 @@ pub fn merge_list<'a>(
         }
     }
     Ok(merge_tag(dialect, nodes, clashes)?.around(&content))
+}
+
+/// Whether a save altered the format of items that nobody edited. That is no reason to keep one that
+/// the other side deleted. Slides and shapes are altered by every save.
+fn was_respelled(readings: Sides<&dyn Reading>, items: &Sides<Vec<Node>>) -> bool {
+    let producers = readings.map(Reading::producer);
+    let meanings = readings.zip(items.as_ref()).map(|(reading, items)| {
+        HashSet::<u64>::from_iter(items.iter().map(|&item| meaning(reading, item)))
+    });
+    let mut on_both_sides = meanings.mine.intersection(&meanings.theirs);
+    producers.mine != producers.base
+        || producers.theirs != producers.base
+        || on_both_sides.any(|item| !meanings.base.contains(item))
+}
+
+/// Whether one side rewrote an item of which the other changed only the format.
+fn is_rewritten_once(readings: Sides<&dyn Reading>, nodes: Sides<Node>) -> bool {
+    let wordings = readings
+        .zip(nodes)
+        .map(|(reading, node)| meaning::wording(reading, node));
+    let is_a_paragraph =
+        |(reading, node): (&dyn Reading, Node)| reading.role(node) == Role::Paragraph;
+    readings.zip(nodes).all().into_iter().all(is_a_paragraph) && wordings.changed_side().is_some()
 }
 
 fn explain(clash: Unmerged, is_addition: bool) -> Unmerged {

@@ -6,9 +6,10 @@
 mod fields;
 mod list;
 mod paragraph;
+mod whole;
 
 use super::Result;
-use super::meaning::{self, Reading, meaning};
+use super::meaning::{self, Reading, Role, meaning};
 use super::xml::{Attribute, Node, Piece, Tag};
 use crate::merge::sequence::Order;
 use crate::merge::{Clashes, Side, Sides};
@@ -40,7 +41,8 @@ pub enum Shape {
 pub trait Dialect<'a> {
     fn readings(&self) -> Sides<&'a dyn Reading>;
 
-    fn shape(&self, nodes: Sides<Node>) -> Shape;
+    /// `node` is one of `nodes` that is not absent.
+    fn shape(&self, node: Node, nodes: Sides<Node>) -> Shape;
 
     /// Whether to look inside even if only they changed it, so that my package keeps its parts.
     fn stays_in_place(&self, _node: Node) -> bool {
@@ -75,15 +77,29 @@ pub fn merge<'a>(
         Some(side) => return copy(dialect, side, nodes.take(side)),
         None => {}
     }
-    let is_alike = nodes.mine.name() == nodes.theirs.name()
-        && (nodes.base.is_absent() || nodes.base.name() == nodes.mine.name());
-    if !is_alike || nodes.mine.ancestors().count() > DEPTH_LIMIT {
-        return take_whole(dialect, nodes, clashes);
+    // Missing properties are as good as empty ones, and so is a missing base.
+    let (reading, node) = dialect
+        .readings()
+        .zip(nodes)
+        .take(if nodes.mine.is_absent() {
+            Side::Theirs
+        } else {
+            Side::Mine
+        });
+    let is_alike = nodes
+        .all()
+        .iter()
+        .all(|other| other.is_absent() || other.name() == node.name())
+        && (is_on_both_sides || reading.role(node) == Role::Properties);
+    if !is_alike || node.ancestors().count() > DEPTH_LIMIT {
+        return whole::take(dialect, nodes, clashes);
     }
-    match dialect.shape(nodes) {
+    match dialect.shape(node, nodes) {
         Shape::Paragraph => paragraph::merge(dialect, nodes, clashes),
         Shape::Settings if nodes.mine.has_own_text() => Ok(nodes.mine.source().to_owned()),
-        _ if nodes.all().into_iter().any(Node::has_own_text) => take_whole(dialect, nodes, clashes),
+        _ if nodes.all().into_iter().any(Node::has_own_text) => {
+            whole::take(dialect, nodes, clashes)
+        }
         Shape::Fields(order) => merge_fields(dialect, nodes, order, &Own::NONE, clashes),
         Shape::Settings => {
             merge_fields(dialect, nodes, &[], &Own::NONE, Clashes::Prefer(Side::Mine))
@@ -93,7 +109,7 @@ pub fn merge<'a>(
             merge_fields(dialect, nodes, order, &Own::NONE, clashes)
         }
         Shape::Own => dialect.merge_own(nodes, clashes),
-        Shape::Whole | Shape::Parallel(_) => take_whole(dialect, nodes, clashes),
+        Shape::Whole | Shape::Parallel(_) => whole::take(dialect, nodes, clashes),
     }
 }
 
@@ -105,15 +121,6 @@ pub fn winner(dialect: &dyn Dialect, nodes: Sides<Node>, clashes: Clashes) -> Re
         let (reading, node) = present.unwrap_or(versions[0]);
         meaning::place(reading, node)
     })
-}
-
-fn take_whole<'a>(
-    dialect: &mut dyn Dialect<'a>,
-    nodes: Sides<Node<'a>>,
-    clashes: Clashes,
-) -> Result<String> {
-    let side = winner(dialect, nodes, clashes)?;
-    copy(dialect, side, nodes.take(side))
 }
 
 pub fn copy<'a>(dialect: &mut dyn Dialect<'a>, side: Side, node: Node<'a>) -> Result<String> {
@@ -161,7 +168,12 @@ pub fn merge_tag<'a>(
     nodes: Sides<Node<'a>>,
     clashes: Clashes,
 ) -> Result<Tag<'a>> {
-    let mut tag = Tag::of(nodes.mine).with_namespaces_of(nodes.theirs)?;
+    let own = if nodes.mine.is_absent() {
+        Tag::new(nodes.theirs.full_name())
+    } else {
+        Tag::of(nodes.mine)
+    };
+    let mut tag = own.with_namespaces_of(nodes.theirs)?;
     let find = |node: Node<'a>, name| node.attributes().find(|found| found.name == name);
     let dropped = nodes.base.attributes().chain(nodes.mine.attributes());
     let dropped = dropped.filter(|old| find(nodes.theirs, old.name).is_none());

@@ -1,7 +1,7 @@
 //! Merges a paragraph that both sides changed: one may have changed its words, and the other its
 //! look.
 
-use super::{Dialect, Own, Shape, copy, fields, merge_fields, merge_tag, take_whole};
+use super::{Dialect, Own, copy, fields, merge_fields, merge_tag, whole};
 use crate::merge::office::Result;
 use crate::merge::office::meaning::{self, Role};
 use crate::merge::office::xml::{Node, Piece};
@@ -15,7 +15,7 @@ pub fn merge<'a>(
 ) -> Result<String> {
     let versions = dialect.readings().zip(nodes);
     if let Some(side) = side_with_all_changes(dialect, nodes) {
-        let mut content = merge_properties(dialect, nodes, clashes)?;
+        let mut content = super::merge(dialect, nodes.map(|node| node.child("pPr")), clashes)?;
         for piece in nodes.take(side).content() {
             match piece {
                 Piece::Text(text) => content.push_str(text),
@@ -45,7 +45,7 @@ pub fn merge<'a>(
     {
         return merge_fields(dialect, nodes, &["pPr", "r"], &Own::NONE, clashes);
     }
-    take_whole(dialect, nodes, clashes)
+    whole::take(dialect, nodes, clashes)
 }
 
 /// The side whose runs have everything that the other side changed in them. Formats are compared
@@ -67,20 +67,4 @@ fn side_with_all_changes(dialect: &dyn Dialect, nodes: Sides<Node>) -> Option<Si
             other == aspect.base || other == aspect.take(side)
         })
     })
-}
-
-/// Where the paragraph's own format is an element. One that is missing is as good as empty.
-fn merge_properties<'a>(
-    dialect: &mut dyn Dialect<'a>,
-    nodes: Sides<Node<'a>>,
-    clashes: Clashes,
-) -> Result<String> {
-    let properties = nodes.map(|node| node.child("pPr"));
-    let present = [properties.mine, properties.theirs];
-    match (dialect.shape(properties), present.map(Node::is_absent)) {
-        (Shape::Fields(order), [false, true]) => {
-            merge_fields(dialect, properties, order, &Own::NONE, clashes)
-        }
-        _ => super::merge(dialect, properties, clashes),
-    }
 }

@@ -11,10 +11,10 @@ use std::collections::HashSet;
 use super::document::Document;
 use super::merger::Merger;
 use crate::merge::Sides;
-use crate::merge::office::Result;
 use crate::merge::office::grid::{self, Book, Grid};
 use crate::merge::office::meaning::{self, NOTHING, Role, meaning, plain_text};
 use crate::merge::office::xml::{Attribute, Node};
+use crate::merge::office::{Result, check_tracked_changes};
 use crate::merge::sequence::digest;
 use styles::Styles;
 
@@ -162,6 +162,10 @@ pub fn check(documents: Sides<&Document>) -> Result<()> {
             document.archive.required(part)?;
         }
     }
+    check_tracked_changes(documents.map(|document| {
+        let log = document.links.part(document.main.part(), "revisionHeaders");
+        Vec::from_iter(log.map(|part| document.part_meaning(part)))
+    }))?;
     styles::check_named_styles(documents)?;
     grid::check_references(documents.map(|document| document as &dyn Book))
 }
