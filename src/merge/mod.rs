@@ -27,6 +27,7 @@ mod tests;
 pub use formats::{Clashes, as_text, merge_file};
 pub use markers::{has_markers, with_markers};
 pub use sides::{Side, Sides};
+pub use text::by_lines;
 pub use unified::unified_diff;
 
 /// The most bytes that any one side may have. All three sides and the result are in memory at once.

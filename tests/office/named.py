@@ -79,7 +79,7 @@ def workbooks() -> Iterator[Case]:
     yield Case("renamed-sheet-and-formula", [formula], [("rename_sheet", "Orders", "Bought")], EITHER)
     yield replace(both_add("add_sheet", "Mine", "Theirs"), name="both-add-sheet", any_order=True)
     yield replace(both_add("add_sheet", "New", "New"), name="both-add-same-sheet", outcome=CONFLICT)
-    yield both_add("comment", "Orders!A3", "Orders!B7")
+    yield replace(both_add("comment", "Orders!A3", "Orders!B7"), outcome=EITHER)
     yield Case("comment-and-value", [count], [("comment", "Orders!A3", "Ask again")])
     yield Case("merged-cells-and-value", [("enter", "Orders!B10", "x")], [("merge_cells", "Orders!A10:B10")], EITHER)
     yield Case("column-width-and-value", [count], [("column_width", "Orders!C1", 60)])

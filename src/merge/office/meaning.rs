@@ -103,9 +103,9 @@ pub fn properties(reading: &dyn Reading, node: Node) -> u64 {
 
 /// Zero if there is none.
 pub fn content(reading: &dyn Reading, node: Node) -> u64 {
-    let has_children = node.children().next().is_some();
+    let is_indented = node.children().next().is_some() && !reading.holds_text(node);
     let pieces = node.content().map(|piece| match piece {
-        Piece::Text(text) if has_children && text.trim_ascii().is_empty() => NOTHING,
+        Piece::Text(text) if is_indented && text.trim_ascii().is_empty() => NOTHING,
         Piece::Text(text) => digest(unescape(text)),
         Piece::Element(child) => meaning(reading, child),
     });

@@ -30,8 +30,13 @@ const COMPOUND_FILE: &[u8] = b"\xd0\xcf\x11\xe0";
 
 /// A family of formats that pack their parts alike.
 trait Family {
-    /// Refuses what must never be merged, and rewrites what cannot be merged as it was saved.
-    fn prepare(&self, archive: &mut Archive) -> Result<()>;
+    /// Refuses what must never be merged.
+    fn check(&self, archive: &Archive) -> Result<()>;
+
+    /// Rewrites what was saved in a short form that cannot be merged or read.
+    fn spell_out(&self, _archive: &mut Archive) -> Result<()> {
+        Ok(())
+    }
 
     /// My archive with their changes.
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>>;
@@ -55,38 +60,60 @@ impl Format for Office {
     }
 
     fn merge(&self, sides: Sides<&[u8]>, clashes: Clashes) -> Result<Vec<u8>> {
-        let mut archives = sides.try_map(open)?;
-        let family = family_of(&archives.base);
-        for archive in [&mut archives.base, &mut archives.mine, &mut archives.theirs] {
-            family_of(archive).prepare(archive)?;
-        }
-        let swapped = match clashes {
-            Clashes::Prefer(side) => Clashes::Prefer(side.other()),
-            other => other,
-        };
-        let archives = archives.as_ref();
-        let mut attempts = [(archives, clashes), (archives.swapped(), swapped)];
-        // Less is carried if the side that rewrote more is kept. Which side is whose plays no part.
-        let weight = |side: &Archive, packed| (rewritten(archives.base, side), packed);
-        if weight(archives.theirs, sides.theirs) > weight(archives.mine, sides.mine) {
-            attempts.reverse();
-        }
-        let [first, second] = attempts;
-        match attempt(family, first) {
-            // Some changes can be kept but not carried.
-            Err(doubt @ Unmerged::Doubt(_)) => {
-                attempt(family, second).map_err(|cause| match cause {
-                    Unmerged::Clash(_) => cause,
-                    _ => doubt,
-                })
-            }
-            outcome => outcome,
-        }
+        with_large_stack(|| merge(sides, clashes))
     }
 
     fn as_text(&self, content: &[u8]) -> Option<String> {
-        let archive = open(content).ok()?;
-        family_of(&archive).as_text(&archive).ok()
+        let read = || {
+            let mut archive = open(content)?;
+            family_of(&archive).spell_out(&mut archive)?;
+            family_of(&archive).as_text(&archive)
+        };
+        with_large_stack(read).ok()
+    }
+}
+
+/// Elements nest within parts that refer to parts. Both are limited, but together they can need
+/// more than a thread usually has.
+fn with_large_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new()
+            .stack_size(64 << 20)
+            .spawn_scoped(scope, work);
+        let thread = thread
+            .map_err(|error| Unmerged::doubt(format!("the merge could not start: {error}")))?;
+        thread
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+fn merge(sides: Sides<&[u8]>, clashes: Clashes) -> Result<Vec<u8>> {
+    let archives = sides.try_map(|packed| {
+        let mut archive = open(packed)?;
+        family_of(&archive).check(&archive)?;
+        family_of(&archive).spell_out(&mut archive)?;
+        Ok(archive)
+    })?;
+    let archives = archives.as_ref();
+    let swapped = match clashes {
+        Clashes::Prefer(side) => Clashes::Prefer(side.other()),
+        other => other,
+    };
+    let mut attempts = [(archives, clashes), (archives.swapped(), swapped)];
+    // Less is carried if the side that rewrote more is kept. Which side is whose plays no part.
+    let weight = |side: &Archive, packed| (rewritten(archives.base, side), packed);
+    if weight(archives.theirs, sides.theirs) > weight(archives.mine, sides.mine) {
+        attempts.reverse();
+    }
+    let [first, second] = attempts;
+    match attempt(first) {
+        // Some changes can be kept but not carried.
+        Err(doubt @ Unmerged::Doubt(_)) => attempt(second).map_err(|cause| match cause {
+            Unmerged::Clash(_) => cause,
+            _ => doubt,
+        }),
+        outcome => outcome,
     }
 }
 
@@ -113,10 +140,8 @@ fn rewritten(base: &Archive, side: &Archive) -> usize {
         .count()
 }
 
-fn attempt(
-    family: &dyn Family,
-    (archives, clashes): (Sides<&Archive>, Clashes),
-) -> Result<Vec<u8>> {
+fn attempt((archives, clashes): (Sides<&Archive>, Clashes)) -> Result<Vec<u8>> {
+    let family = family_of(archives.base);
     let merged = family.merge(archives, clashes)?;
     let mut faults = family.faults(&merged);
     for side in [archives.mine, archives.theirs] {

@@ -2,6 +2,7 @@ mod against_git;
 mod cases;
 mod json;
 mod notebooks;
+mod office;
 mod properties;
 mod saved_forms;
 mod sequences;

@@ -190,14 +190,9 @@ impl Parts {
         clashes: Clashes,
     ) -> Result<Vec<u8>, Unmerged> {
         if self == Self::OfItsFormat {
-            return merge::merge_file(path, sides, clashes);
-        }
-        match merge::merge(sides.base, sides.mine, sides.theirs) {
-            // The sides are text, and without a name only JSON is known for a format.
-            Err(Unmerged::Overlap | Unmerged::Neighbours) if clashes != Clashes::Refuse => {
-                merge::merge_file(Path::new(""), sides, clashes)
-            }
-            merged => merged,
+            merge::merge_file(path, sides, clashes)
+        } else {
+            merge::by_lines(sides, clashes)
         }
     }
 }

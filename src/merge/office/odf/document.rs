@@ -167,7 +167,6 @@ impl Reading for Document<'_> {
         node.prefix() == "text:"
             && node
                 .ancestors()
-                .take(4)
                 .any(|outer| matches!(outer.name(), "p" | "h"))
     }
 

@@ -23,7 +23,7 @@ const MANIFEST: &str = "META-INF/manifest.xml";
 pub struct OpenDocument;
 
 impl Family for OpenDocument {
-    fn prepare(&self, archive: &mut Archive) -> Result<()> {
+    fn check(&self, archive: &Archive) -> Result<()> {
         if archive
             .required(MANIFEST)?
             .descendants_named("encryption-data")

@@ -21,7 +21,7 @@ use package::Relationships;
 pub struct OfficeOpenXml;
 
 impl Family for OfficeOpenXml {
-    fn prepare(&self, archive: &mut Archive) -> Result<()> {
+    fn check(&self, archive: &Archive) -> Result<()> {
         for name in archive.names().map(str::to_lowercase) {
             if name.starts_with("_xmlsignatures/") {
                 return Err(super::signed());
@@ -30,7 +30,11 @@ impl Family for OfficeOpenXml {
                 return Err(super::has_macros());
             }
         }
-        excel::prepare(archive)
+        Ok(())
+    }
+
+    fn spell_out(&self, archive: &mut Archive) -> Result<()> {
+        excel::spell_out(archive)
     }
 
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>> {
@@ -39,7 +43,7 @@ impl Family for OfficeOpenXml {
         let kind = documents.mine.main.name();
         match kind {
             "workbook" => excel::check(documents)?,
-            "presentation" => {}
+            "presentation" => slides::check(documents)?,
             _ => word::check(documents)?,
         }
         let mut merged = Merger::new(documents, archives.mine.clone()).merge(clashes)?;
@@ -62,8 +66,8 @@ impl Family for OfficeOpenXml {
             _ => word::faults(&document),
         };
         for root in archive.roots() {
-            let links = document.links.of(root.part());
-            let is_known = |id: &str| id.is_empty() || links.iter().any(|to| to.id == id);
+            let is_known =
+                |id: &str| id.is_empty() || document.links.find(root.part(), id).is_some();
             if !package::named_ids(Some(root)).into_iter().all(is_known) {
                 faults.insert(format!(
                     "a broken reference in {}",

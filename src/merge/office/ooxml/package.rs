@@ -29,7 +29,7 @@ impl Relationship {
     }
 }
 
-/// For each part, its relationships.
+/// For each part, its relationships. As they are read, they are in the order of their ids.
 #[derive(Clone)]
 pub struct Relationships(pub BTreeMap<String, Vec<Relationship>>);
 
@@ -39,8 +39,9 @@ impl Relationships {
         for source in archive.names().chain([ROOT]) {
             if archive.has(&member_of(source)) {
                 let nodes = archive.required(&member_of(source))?.children();
-                let list = nodes.map(|node| read_one(archive, source, node));
-                all.insert(source.to_owned(), list.collect());
+                let mut list = Vec::from_iter(nodes.map(|node| read_one(archive, source, node)));
+                list.sort_by(|a, b| a.id.cmp(&b.id));
+                all.insert(source.to_owned(), list);
             }
         }
         Ok(Self(all))
@@ -66,8 +67,12 @@ impl Relationships {
         if !is_reference(attribute) {
             return None;
         }
-        let mut all = self.of(node.part()).iter();
-        all.find(|found| found.id == attribute.value)
+        self.find(node.part(), attribute.value)
+    }
+
+    pub fn find(&self, source: &str, id: &str) -> Option<&Relationship> {
+        let all = self.of(source);
+        all.get(all.binary_search_by_key(&id, |found| &found.id).ok()?)
     }
 
     /// The part that the first reference among the attributes of `node` leads to.

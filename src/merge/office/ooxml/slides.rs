@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::carry::dangling;
 use super::document::Document;
 use super::merger::Merger;
 use super::package::Relationship;
@@ -13,6 +14,16 @@ use crate::merge::{Sides, Unmerged};
 
 fn slides<'a>(document: &Document<'a>) -> impl Iterator<Item = Node<'a>> {
     document.main.child("sldIdLst").children()
+}
+
+pub fn check(documents: Sides<&Document>) -> Result<()> {
+    for document in documents.all() {
+        for entry in slides(document) {
+            let part = document.links.target(entry).ok_or_else(dangling)?;
+            document.archive.required(part)?;
+        }
+    }
+    Ok(())
 }
 
 pub fn place(document: &Document, part: &str) -> Option<String> {

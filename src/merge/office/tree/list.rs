@@ -9,6 +9,9 @@ use crate::merge::office::xml::Node;
 use crate::merge::sequence::{self, Items, Order, Slot};
 use crate::merge::{Clashes, Sides, Unmerged};
 
+/// What holds slides. Every save alters their formats.
+const SLIDES: &[&str] = &["presentation", "sld", "notes"];
+
 /// The children of each version, without the noise.
 fn items<'a>(dialect: &dyn Dialect<'a>, nodes: Sides<Node<'a>>) -> Sides<Vec<Node<'a>>> {
     dialect.readings().zip(nodes).map(|(reading, node)| {
@@ -27,7 +30,11 @@ pub fn merge_list<'a>(
 ) -> Result<String> {
     let children = items(dialect, nodes);
     let readings = dialect.readings();
-    let by_wording = order == Order::Loose || was_respelled(readings, &children);
+    let is_in_slides = nodes
+        .mine
+        .ancestors()
+        .any(|outer| SLIDES.contains(&outer.name()));
+    let by_wording = is_in_slides || was_respelled(readings, &children);
     let lists = readings.zip(children.as_ref()).map(|(reading, children)| {
         let label = |&child: &Node| {
             if by_wording && reading.key(child).is_none() {
@@ -72,7 +79,7 @@ pub fn merge_list<'a>(
 }
 
 /// Whether a save altered the format of items that nobody edited. That is no reason to keep one that
-/// the other side deleted. Slides and shapes are altered by every save.
+/// the other side deleted.
 fn was_respelled(readings: Sides<&dyn Reading>, items: &Sides<Vec<Node>>) -> bool {
     let producers = readings.map(Reading::producer);
     let meanings = readings.zip(items.as_ref()).map(|(reading, items)| {

@@ -15,6 +15,8 @@ pub use write::{Splice, Tag, escape, spliced};
 
 /// How deep elements may be nested.
 const DEPTH_LIMIT: usize = 256;
+/// In one element.
+const ATTRIBUTE_LIMIT: usize = 512;
 
 pub struct Xml {
     /// The member of the archive that this is.
@@ -118,5 +120,7 @@ fn index(text: &str, limit: usize) -> Option<Vec<Element>> {
 
 fn is_well_formed(tag: &BytesStart) -> bool {
     let mut attributes = tag.attributes();
-    !tag.name().0.is_empty() && attributes.with_checks(false).all(|found| found.is_ok())
+    let mut numbered = attributes.with_checks(false).enumerate();
+    !tag.name().0.is_empty()
+        && numbered.all(|(number, found)| number < ATTRIBUTE_LIMIT && found.is_ok())
 }

@@ -8,6 +8,7 @@ mod tidy;
 
 use std::collections::HashSet;
 
+use super::carry::dangling;
 use super::document::Document;
 use super::merger::Merger;
 use crate::merge::Sides;
@@ -20,7 +21,7 @@ use styles::Styles;
 
 pub use sheet::{carry_cell, merge_columns, merge_sheet};
 pub use styles::add_definitions;
-pub use tidy::{faults, prepare, tidy};
+pub use tidy::{faults, spell_out, tidy};
 
 /// How many cells are enough to recognise a sheet that was renamed.
 const FEATURE_LIMIT: usize = 500;
@@ -158,7 +159,8 @@ impl Book for Document<'_> {
 /// Refuses what cannot be merged.
 pub fn check(documents: Sides<&Document>) -> Result<()> {
     for document in documents.all() {
-        for part in entries(document).filter_map(|entry| document.links.target(entry)) {
+        for entry in entries(document) {
+            let part = document.links.target(entry).ok_or_else(dangling)?;
             document.archive.required(part)?;
         }
     }

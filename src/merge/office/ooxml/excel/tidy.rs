@@ -25,7 +25,7 @@ fn local_names(workbook: Node<'_>) -> impl Iterator<Item = (Node<'_>, &str)> {
 
 /// Gives each cell its own formula. A name that belongs to a sheet gets that sheet's name in place
 /// of its position, until [`tidy`].
-pub fn prepare(archive: &mut Archive) -> Result<()> {
+pub fn spell_out(archive: &mut Archive) -> Result<()> {
     for part in parts_with_root(archive, "worksheet") {
         archive.edit(&part, formulas::unshare)?;
     }

@@ -52,14 +52,16 @@ pub fn list_meaning(document: &Document, node: Node, id: &str) -> u64 {
     }
 }
 
-/// The text and the list of each paragraph that names a list.
+/// The text and the list of each paragraph that is in one, by itself or through its style.
 fn items<'a>(document: &Document<'a>) -> Vec<(String, &'a str)> {
+    let list_of = |node: Node<'a>| node.child("pPr").child("numPr").child("numId").get("val");
+    let styles = document.part("styles").children();
+    let styles: HashMap<_, _> = styles
+        .filter_map(|style| style.get("styleId").zip(list_of(style)))
+        .collect();
     let item = |paragraph: Node<'a>| {
-        let id = paragraph
-            .child("pPr")
-            .child("numPr")
-            .child("numId")
-            .get("val")?;
+        let style = paragraph.child("pPr").child("pStyle").get("val");
+        let id = list_of(paragraph).or_else(|| styles.get(style?).copied())?;
         (id != NONE).then(|| (plain_text(document, paragraph), id))
     };
     document
