@@ -159,11 +159,16 @@ impl<'a> Archive<'a> {
                 zip.raw_copy_file(source.by_index_raw(index)?)?;
                 continue;
             }
-            let method = match member.content {
-                Content::Xml(_) => CompressionMethod::Deflated,
-                Content::Opaque(_) => CompressionMethod::Stored,
+            let options = match member.content {
+                // Nearly as small as the default, and several times as quick.
+                Content::Xml(_) => SimpleFileOptions::DEFAULT
+                    .compression_method(CompressionMethod::Deflated)
+                    .compression_level(Some(2)),
+                Content::Opaque(_) => {
+                    SimpleFileOptions::DEFAULT.compression_method(CompressionMethod::Stored)
+                }
             };
-            zip.start_file(name, SimpleFileOptions::DEFAULT.compression_method(method))?;
+            zip.start_file(name, options)?;
             zip.write_all(self.bytes(name).unwrap_or_default())?;
         }
         Ok(zip.finish()?.into_inner())

@@ -31,12 +31,21 @@ struct Element {
     start: u32,
     content_start: u32,
     content_end: u32,
-    end: u32,
+    end_tag_length: u16,
+    /// With its prefix.
+    name_length: u8,
+    prefix_length: u8,
     parent: u32,
     /// The first element that is not inside this one.
     next: u32,
     /// Zero until it is known.
     meaning: Cell<u64>,
+}
+
+impl Element {
+    fn end(&self) -> u32 {
+        self.content_end + u32::from(self.end_tag_length)
+    }
 }
 
 impl Xml {
@@ -83,12 +92,16 @@ fn index(text: &str, limit: usize) -> Option<Vec<Element>> {
                 if is_second_root || is_past_limits || !is_well_formed(tag) {
                     return None;
                 }
+                let name = tag.name().0;
                 let number = elements.len() as u32;
                 elements.push(Element {
                     start,
                     content_start: end,
                     content_end: end,
-                    end,
+                    end_tag_length: 0,
+                    name_length: u8::try_from(name.len()).ok()?,
+                    prefix_length: u8::try_from(name.find(':').map_or(0, |colon| colon + 1))
+                        .ok()?,
                     parent: open.last().copied().unwrap_or(number),
                     next: number + 1,
                     meaning: Cell::new(0),
@@ -101,7 +114,7 @@ fn index(text: &str, limit: usize) -> Option<Vec<Element>> {
                 let next = elements.len() as u32;
                 let element = &mut elements[open.pop()? as usize];
                 element.content_end = start;
-                element.end = end;
+                element.end_tag_length = u16::try_from(end - start).ok()?;
                 element.next = next;
             }
             Event::DocType(definition) if definition.contains('[') => return None,

@@ -51,7 +51,10 @@ impl<'a> Node<'a> {
     }
 
     fn slice(self, start: u32, end: u32) -> &'a str {
-        &self.xml.text[start as usize..end as usize]
+        self.xml
+            .text
+            .get(start as usize..end as usize)
+            .unwrap_or_default()
     }
 
     /// An element with no name and nothing in it, to stand for one that a version lacks.
@@ -60,7 +63,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn is_absent(self) -> bool {
-        self.element().end == 0
+        self.element().end() == 0
     }
 
     /// The member of the archive that holds it.
@@ -69,7 +72,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn range(self) -> Range<usize> {
-        self.element().start as usize..self.element().end as usize
+        self.element().start as usize..self.element().end() as usize
     }
 
     pub fn content_range(self) -> Range<usize> {
@@ -84,32 +87,35 @@ impl<'a> Node<'a> {
         &self.xml.text[self.content_range()]
     }
 
-    /// The start tag without its brackets.
-    fn tag(self) -> &'a str {
-        let tag = self.slice(self.element().start, self.element().content_start);
-        let tag = tag.strip_prefix('<').unwrap_or(tag);
-        let tag = tag.strip_suffix('>').unwrap_or(tag);
-        tag.strip_suffix('/').unwrap_or(tag)
+    /// The name, from so many bytes into it.
+    fn name_from(self, skipped: u8) -> &'a str {
+        let start = self.element().start + 1;
+        let end = start + u32::from(self.element().name_length);
+        self.slice(start + u32::from(skipped), end)
     }
 
     pub fn full_name(self) -> &'a str {
-        let tag = self.tag();
-        let end = tag.bytes().position(|byte| byte.is_ascii_whitespace());
-        &tag[..end.unwrap_or(tag.len())]
+        self.name_from(0)
     }
 
     pub fn name(self) -> &'a str {
-        without_prefix(self.full_name())
+        self.name_from(self.element().prefix_length)
     }
 
     /// With its colon.
     pub fn prefix(self) -> &'a str {
-        let full_name = self.full_name();
-        &full_name[..full_name.len() - self.name().len()]
+        &self.full_name()[..self.element().prefix_length.into()]
+    }
+
+    /// The rest of the start tag.
+    fn after_name(self) -> &'a str {
+        let start = self.element().start + 1 + u32::from(self.element().name_length);
+        let rest = self.slice(start, self.element().content_start.saturating_sub(1));
+        rest.strip_suffix('/').unwrap_or(rest)
     }
 
     pub fn attributes(self) -> impl Iterator<Item = Attribute<'a>> {
-        let mut attributes = Attributes::new(self.tag(), self.full_name().len());
+        let mut attributes = Attributes::new(self.after_name(), 0);
         attributes.with_checks(false);
         attributes.flatten().filter_map(|found| match found.value {
             Cow::Borrowed(value) => Some(Attribute {
@@ -122,6 +128,10 @@ impl<'a> Node<'a> {
 
     /// An attribute's value as it is written. Without a prefix, `name` matches any prefix.
     pub fn get(self, name: &str) -> Option<&'a str> {
+        // This is much quicker than reading the attributes.
+        if !self.after_name().contains(name) {
+            return None;
+        }
         let mut attributes = self.attributes();
         let found = attributes.find(|found| found.name == name || found.local_name() == name)?;
         Some(found.value)
@@ -189,7 +199,7 @@ impl<'a> Node<'a> {
                 return Some(Piece::Text(text));
             }
             let child = children.next()?;
-            position = child.element().end;
+            position = child.element().end();
             Some(Piece::Element(child))
         })
     }

@@ -97,7 +97,10 @@ fn content(document: &Document, cell: Node) -> u64 {
         (Some(string), ..) => meaning(document, string),
         _ if value.is_empty() => 0,
         // Programs write the same number with 15 or with 17 digits.
-        (_, None | Some("n"), Ok(number)) => digest(format!("{number:.14e}")),
+        (_, None | Some("n"), Ok(number)) if value.len() > 15 => {
+            digest(format!("{number:.14e}").parse().map(f64::to_bits).ok())
+        }
+        (_, None | Some("n"), Ok(number)) => digest(Some(number.to_bits())),
         (_, kind, _) => digest((kind, value, cell.get("vm"))),
     }
 }
