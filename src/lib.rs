@@ -8,6 +8,8 @@ pub mod fuzz;
 
 mod daemon;
 
+mod desktop;
+
 mod console;
 
 mod commands;

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 /// From the top down. Those in one row do not use each other, except that `cache` is built on the
 /// other three.
-const ROOMS: [&[&str]; 9] = [
+const ROOMS: [&[&str]; 10] = [
     &["daemon"],
+    &["desktop"],
     &["console"],
     &["commands"],
     &["devices"],

@@ -12,11 +12,11 @@ mod server;
 mod units;
 mod wire;
 
-pub use client::Client;
+pub use client::{Client, Part};
 pub use client::graft::Graft;
 pub use client::prompt::prompt;
 pub use client::session::{Session, show_rescued, show_unmounted};
-pub use command::Command;
+pub use command::{Command, Keep, Subrequest};
 pub use failure::{Exit, Failure};
 pub use locate::{Location, carrier_path, follow_links};
 pub use mounts::{Mount, MountTable, Token};

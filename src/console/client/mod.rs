@@ -37,7 +37,7 @@ use crate::types::shown;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A piece of an answer.
-pub(super) enum Part<T> {
+pub enum Part<T> {
     Row(T),
     Data(Vec<u8>),
     Progress(Progress),
@@ -82,7 +82,7 @@ impl Client<'_> {
         last.ok_or_else(|| self.garbled())
     }
 
-    pub(super) fn call<T: DeserializeOwned>(
+    pub fn call<T: DeserializeOwned>(
         &self,
         command: Command,
         body: &[u8],
@@ -91,11 +91,11 @@ impl Client<'_> {
         self.exchange(command, body, take).map(drop)
     }
 
-    pub(super) fn rows<T: DeserializeOwned>(&self, command: Command) -> Result<Vec<T>, Failure> {
+    pub fn rows<T: DeserializeOwned>(&self, command: Command) -> Result<Vec<T>, Failure> {
         self.rows_with(command, &[])
     }
 
-    pub(super) fn rows_with<T: DeserializeOwned>(
+    pub fn rows_with<T: DeserializeOwned>(
         &self,
         command: Command,
         body: &[u8],
@@ -110,11 +110,11 @@ impl Client<'_> {
         Ok(rows)
     }
 
-    pub(super) fn row<T: DeserializeOwned>(&self, command: Command) -> Result<T, Failure> {
+    pub fn row<T: DeserializeOwned>(&self, command: Command) -> Result<T, Failure> {
         self.rows(command)?.pop().ok_or_else(|| self.garbled())
     }
 
-    pub(super) fn copy(&self, command: Command, out: &mut impl Write) -> Result<(), Failure> {
+    pub fn copy(&self, command: Command, out: &mut impl Write) -> Result<(), Failure> {
         self.call::<()>(command, &[], |part| match part {
             Part::Data(data) => Ok(out.write_all(&data)?),
             _ => Ok(()),

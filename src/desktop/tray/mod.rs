@@ -1,0 +1,1 @@
+//! The status icon and the notices.
