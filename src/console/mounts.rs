@@ -40,6 +40,8 @@ pub struct Mount {
     pub point: PathBuf,
     /// What shows at `point`, relative to the overlay's root.
     pub root: PathBuf,
+    /// The share, or a label, as it was given to `mount`.
+    pub source: PathBuf,
     pub owner: Uid,
     pub token: Token,
 }
@@ -59,6 +61,7 @@ impl Mount {
         Some(Self {
             point: entry.point.clone(),
             root: entry.root.strip_prefix("/").ok()?.into(),
+            source: entry.source.clone(),
             owner: Uid::from_raw(number("user_id=")?),
             token: Token(number("max_read=")?),
         })

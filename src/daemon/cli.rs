@@ -33,13 +33,24 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Show SHARE at DIR, with the cache underneath
-    #[command(after_help = options::HELP)]
+    Add(crate::desktop::setup::Add),
+    /// List the shares that were added or are mounted
+    List,
+    /// Undo `add`, and free the cache and its history; the share is never changed
+    Remove {
+        /// From `list`
+        dir: PathBuf,
+        /// Go on although files exist only here, and leave those in DIR
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show SHARE at DIR, with the cache underneath; or DIR alone, as it was last mounted
+    #[command(after_help = options::HELP, override_usage = "stashfs mount [OPTIONS] [SHARE] <DIR>")]
     Mount {
-        /// Any directory, usually on a network mount; it need not be there yet
+        /// Any directory, which need not be there yet, or an address as for `add`
         share: PathBuf,
         /// A local directory; files already in it are sent to the share
-        dir: PathBuf,
+        dir: Option<PathBuf>,
         /// Mount options, separated by commas
         #[arg(short)]
         options: Vec<OsString>,
@@ -107,9 +118,13 @@ impl Helper {
         if name.as_encoded_bytes().starts_with(b"mount.") {
             return true;
         }
-        let [_program, source, _dir, flag, _options] = arguments else {
+        let [_program, source, _dir, flag, options] = arguments else {
             return false;
         };
+        // A label always comes with the share's path.
+        if source == "add" && !options.to_string_lossy().contains("remote=") {
+            return false;
+        }
         flag == "-o" && source != "mount" && !source.as_encoded_bytes().starts_with(b"-")
     }
 }
@@ -135,6 +150,8 @@ mod tests {
             !meant("stashfs mount /s -o ro")
                 && !meant("stashfs mount /s /w -o ro")
                 && !meant("stashfs log /w")
+                && !meant("stashfs add nas:team -o ro")
+                && meant("stashfs add /w -o rw,remote=/s")
         );
     }
 }

@@ -7,6 +7,7 @@ mod deadlocks;
 mod fuse;
 mod logging;
 mod manuals;
+mod mounting;
 mod options;
 mod preflight;
 mod serve;
@@ -24,7 +25,8 @@ use nix::sched::{CloneFlags, setns};
 
 use self::cli::{Action, Cli, Helper};
 use self::options::Options;
-use crate::console::{self, Exit, Failure, Location, MountTable, Session};
+use crate::console::{self, Command, Exit, Failure, Location, MountTable, Session};
+use crate::desktop::setup;
 use crate::overlay;
 use crate::remote;
 
@@ -40,6 +42,10 @@ pub fn main() -> ExitCode {
         [_, first, ..] if first == remote::WORKER_ARG => return remote::worker_main(),
         [_, first, path] if first == preflight::RESOLVE_ARG => {
             preflight::resolve_main(path.as_ref())
+        }
+        [_, first] if first == setup::KEEPER_ARG => {
+            logging::to_syslog();
+            setup::keeper_main()
         }
         [_, first, dir] if first == manuals::ARG => manuals::write(dir.as_ref()),
         _ if Helper::is_meant(&arguments) => help_mount(Helper::parse_from(arguments)),
@@ -58,21 +64,26 @@ fn run(
     let directory = directory.as_deref();
     let typed = |path: &Path| directory.map_or(path.into(), |directory| directory.join(path));
     match action {
+        Action::Add(mut add) => {
+            if Options::parse(&add.options, false)?.remote.is_some() {
+                return Err(Failure::usage(
+                    "option remote=: `add` takes the share's address instead",
+                ));
+            }
+            add.options = mounting::with_full_paths(add.options, typed)?;
+            add.run(typed, json)?;
+        }
+        Action::List => setup::list(json)?,
+        Action::Remove { dir, force } => setup::remove(&typed(&dir), force, json)?,
         Action::Mount {
             share,
             dir,
             options,
             foreground,
-        } => {
-            let mut options = Options::parse(&options, false)?;
-            options.settings.peer = options.settings.peer.as_deref().map(typed);
-            let source = match options.remote {
-                Some(_) => share,
-                None => std::path::absolute(typed(&share))
-                    .map_err(|error| Failure::at(&share, error))?,
-            };
-            mount(&source, &typed(&dir), options, foreground)?;
-        }
+        } => match dir {
+            Some(dir) => mounting::mount_typed(&share, &dir, options, typed, foreground)?,
+            None => mounting::mount_again(&typed(&share), options, foreground)?,
+        },
         Action::Unmount { dir } => unmount::unmount(&typed(&dir), json)?,
         Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
         Action::Graft(graft) => return graft.run(directory, json),
@@ -87,6 +98,9 @@ fn run(
                 directory,
                 command.paths_mut().first().map(|path| path.as_path()),
             )?;
+            if matches!(command, Command::Reconnect { .. }) {
+                setup::reach_now(&location.mount);
+            }
             return Session {
                 location: &location,
                 json,
@@ -118,7 +132,7 @@ fn help_mount(helper: Helper) -> Result<Exit, Failure> {
         if let Some(namespace) = &helper.namespace {
             enter_namespace(namespace)?;
         }
-        mount(&helper.source, &helper.dir, options, false)?;
+        mounting::mount(&helper.source, &helper.dir, options, None, false)?;
     }
     Ok(Exit::Done)
 }
@@ -131,16 +145,6 @@ fn enter_namespace(namespace: &Path) -> Result<(), Failure> {
     let entered = File::open(&path).and_then(|file| Ok(setns(file, CloneFlags::CLONE_NEWNS)?));
     entered
         .map_err(|error| Failure::at(&path, format!("cannot enter this mount namespace: {error}")))
-}
-
-fn mount(source: &Path, dir: &Path, options: Options, foreground: bool) -> Result<(), Failure> {
-    let start = || serve::Daemon::start(source, dir, options);
-    if foreground {
-        logging::to_stderr();
-        start()?.run()
-    } else {
-        background::detach(start)
-    }
 }
 
 fn rescue(dir: &Path, out: &Path, json: bool) -> Result<(), Failure> {

@@ -13,6 +13,7 @@ use super::preflight::{self, Paths};
 use super::user::Identity;
 use crate::commands::Commands;
 use crate::console::{Failure, MountTable, Server, Stop, Token};
+use crate::desktop::setup::Keeper;
 use crate::devices::Devices;
 use crate::overlay::Overlay;
 use crate::remote;
@@ -21,6 +22,8 @@ use crate::types::{SystemClock, shown};
 pub struct Daemon {
     pub dir: PathBuf,
     pub warning: Option<String>,
+    /// It mounts the share, if stashfs does.
+    pub keeper: Option<Keeper>,
     overlay: Arc<Overlay>,
     commands: Arc<Commands>,
     token: Token,
@@ -82,6 +85,7 @@ impl Daemon {
         let daemon = Self {
             dir: dir.clone(),
             warning,
+            keeper: None,
             overlay: overlay.clone(),
             commands: commands.clone(),
             token,
@@ -115,7 +119,7 @@ impl Daemon {
     }
 
     /// Returns when state is saved and the process should end.
-    pub fn run(self) -> Result<(), Failure> {
+    pub fn run(mut self) -> Result<(), Failure> {
         let mut askers = Vec::new();
         let mut session = Ok(());
         for stop in &self.stops {
@@ -138,6 +142,7 @@ impl Daemon {
         }
         let last = self.commands.status();
         let saved = self.overlay.stop().map_err(Failure::from);
+        drop(self.keeper.take());
         tracing::info!(
             "{}: unmounted; changes not yet on the share: {}",
             shown(&self.dir),

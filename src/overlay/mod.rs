@@ -128,6 +128,11 @@ impl Overlay {
 
 /// Copies unsent work out of a cache that is not mounted.
 pub fn rescue(dir: &Path, out: &Path) -> Result<Rescued, Error> {
-    replaylog::rescue(dir, out)
+    replaylog::rescue(dir, Some(out))
         .map_err(|error| Error::Failed(format!("cannot rescue from {}: {error}", shown(dir))))
+}
+
+/// What [`rescue`] would copy.
+pub fn unsent(dir: &Path) -> Result<Rescued, Error> {
+    replaylog::rescue(dir, None).map_err(|error| Error::at(dir, error))
 }

@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 /// Names that begin with this are ours, in DIR and on the share.
 pub const RESERVED: &str = ".stashfs";
+/// Folders that a package manager can fill again. Where they stay on this device, they are not work.
+pub const DEPENDENCY_FOLDERS: [&str; 3] = ["node_modules", ".venv", "__pycache__"];
 /// How our temporary names on the share begin.
 pub const TEMPORARY: &str = ".stashfs-tmp-";
 /// How a device's claim on a name begins.

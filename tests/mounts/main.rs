@@ -20,6 +20,7 @@ mod past;
 mod programs;
 mod replacing;
 mod rig;
+mod setup;
 mod shares;
 mod team;
 mod unknown;

@@ -33,7 +33,7 @@ fn publish(value: &mut Value) {
                     fields.insert(key.into(), units::rfc3339(Time(nanos)).into());
                 }
             }
-            for key in ["path", "from", "copy"] {
+            for key in ["path", "from", "copy", "dir", "address"] {
                 if let Some(Ok(bytes)) = fields
                     .get(key)
                     .cloned()

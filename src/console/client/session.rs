@@ -27,7 +27,7 @@ pub struct Session<'a> {
 }
 
 /// Unlike `println!`, survives a closed pipe.
-pub(in crate::console) fn say(text: impl Display) -> io::Result<()> {
+pub fn say(text: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{text}")
 }
 

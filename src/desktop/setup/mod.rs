@@ -1,6 +1,42 @@
 //! Adding and removing shares, and keeping them mounted.
 
-use crate::console::Mount;
+mod add;
+mod address;
+mod bookmarks;
+mod folders;
+mod keeper;
+mod list;
+mod login;
+mod network;
+mod program;
+mod remove;
+mod share;
+mod transport;
 
-/// Mounts the share of `mount` now, if stashfs is what mounts it and it is missing.
-pub fn reach_now(_mount: &Mount) {}
+pub use add::Add;
+pub use address::Address;
+pub use keeper::{KEEPER_ARG, Keeper, keeper_main};
+pub use list::list;
+pub use remove::remove;
+pub use share::Share;
+
+use crate::console::{Mount, is_attended};
+use program::Manner;
+use transport::Transport;
+
+/// Mounts the share of `mount` now, if stashfs is what mounts it and it is missing. At a terminal,
+/// that may ask for a password.
+pub fn reach_now(mount: &Mount) {
+    if let Ok(Some(share)) = Share::load(&mount.point) {
+        let manner = if is_attended() {
+            Manner::Asking
+        } else {
+            Manner::Quiet
+        };
+        // The command that follows says that the share is out of reach.
+        if let Err(failure) = Transport::of(&share).and_then(|transport| transport.connect(manner))
+        {
+            tracing::debug!("{}", failure.message);
+        }
+    }
+}

@@ -20,7 +20,8 @@ pub struct Rescued {
     pub warnings: Vec<String>,
 }
 
-pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
+/// With no `out`, it only lists the files.
+pub fn rescue(dir: &Path, out: Option<&Path>) -> io::Result<Rescued> {
     let state = dir.join(RESERVED);
     if !state.is_dir() {
         return Err(io::Error::other(
@@ -54,16 +55,8 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
             None => format!("{from} was deleted here, and not yet on the share"),
         });
     }
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(out)?;
-    if out.canonicalize()?.starts_with(dir.canonicalize()?) {
-        let _ = fs::remove_dir(out);
-        return Err(io::Error::other(format!(
-            "{} is inside it; choose a directory elsewhere",
-            shown(out)
-        )));
+    if let Some(out) = out {
+        create_outside(dir, out)?;
     }
     // The node of each directory on the way down, where it is known.
     let mut above: Vec<Option<Id>> = Vec::new();
@@ -92,14 +85,13 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
         };
         let path = entry.path().strip_prefix(dir).unwrap_or(entry.path());
         let failed = |error: io::Error| {
-            io::Error::other(format!(
-                "cannot copy {} into {}: {error}",
-                shown(path),
-                shown(out)
-            ))
+            let into = shown(out.unwrap_or(dir));
+            io::Error::other(format!("cannot copy {} into {into}: {error}", shown(path)))
         };
         if entry.file_type().is_dir() {
-            if node.is_some_and(|node| node.base.is_none() && !node.removed_on_share) {
+            if let Some(out) = out
+                && node.is_some_and(|node| node.base.is_none() && !node.removed_on_share)
+            {
                 fs::create_dir_all(out.join(path)).map_err(failed)?;
             }
             let id = if entry.depth() == 0 {
@@ -108,9 +100,10 @@ pub fn rescue(dir: &Path, out: &Path) -> io::Result<Rescued> {
                 node.map(|node| node.id)
             };
             above.push(read_status(&mut image, id, entry.path()));
-        } else if !node.is_some_and(|node| is_on_share(node, &entry))
-            && copy(&entry, &out.join(path)).map_err(failed)?
-        {
+        } else if has_content(&entry) && !node.is_some_and(|node| is_on_share(node, &entry)) {
+            if let Some(out) = out {
+                copy(&entry, &out.join(path)).map_err(failed)?;
+            }
             rescued.files.push(path.into());
         }
     }
@@ -156,17 +149,32 @@ fn is_on_share(node: &Node, entry: &DirEntry) -> bool {
         || (entry.file_type().is_file() && hash().is_ok_and(|hash| hash == base))
 }
 
-/// Never replaces anything.
-fn copy(entry: &DirEntry, to: &Path) -> io::Result<bool> {
-    if !entry.file_type().is_file() && !entry.file_type().is_symlink() {
-        return Ok(false);
+fn has_content(entry: &DirEntry) -> bool {
+    entry.file_type().is_file() || entry.file_type().is_symlink()
+}
+
+fn create_outside(dir: &Path, out: &Path) -> io::Result<()> {
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(out)?;
+    if out.canonicalize()?.starts_with(dir.canonicalize()?) {
+        let _ = fs::remove_dir(out);
+        return Err(io::Error::other(format!(
+            "{} is inside it; choose a directory elsewhere",
+            shown(out)
+        )));
     }
+    Ok(())
+}
+
+/// Never replaces anything.
+fn copy(entry: &DirEntry, to: &Path) -> io::Result<()> {
     if let Some(parent) = to.parent() {
         fs::create_dir_all(parent)?;
     }
     if entry.file_type().is_symlink() {
-        symlink(fs::read_link(entry.path())?, to)?;
-        return Ok(true);
+        return symlink(fs::read_link(entry.path())?, to);
     }
     let mut source = File::open(entry.path())?;
     let about = source.metadata()?;
@@ -177,6 +185,5 @@ fn copy(entry: &DirEntry, to: &Path) -> io::Result<bool> {
         .open(to)?;
     io::copy(&mut source, &mut copy)?;
     copy.set_modified(about.modified()?)?;
-    copy.sync_all()?;
-    Ok(true)
+    copy.sync_all()
 }

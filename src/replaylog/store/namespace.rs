@@ -7,7 +7,7 @@ use crate::cache::{Disk, Node, OpenDirs, Tree};
 use crate::history::Note;
 use crate::replaylog::log::image::{self, Before};
 use crate::replaylog::log::record::{MountMetadata, Record, Totals};
-use crate::types::{Id, Time};
+use crate::types::{DEPENDENCY_FOLDERS, Id, Time};
 
 pub struct Namespace {
     tree: Tree,
@@ -99,12 +99,22 @@ impl Namespace {
     }
 }
 
-/// Neither a lock nor what was thrown away is work.
+/// Neither a lock, nor what was thrown away, nor a dependency is work.
 fn is_local_work(tree: &Tree, node: &Node) -> bool {
     let Some(place) = &node.place else {
         return false;
     };
     let is_spare =
         || node.is_lock_file() || tree.is_git_lock(place) || tree.is_in_trash(place.parent);
-    node.local && node.is_edited() && !is_spare()
+    let is_dependency = || {
+        let mut folders = tree
+            .lineage(place.parent)
+            .filter_map(|folder| folder.place.as_ref());
+        folders.any(|folder| {
+            DEPENDENCY_FOLDERS
+                .iter()
+                .any(|known| known.as_bytes() == &folder.name[..])
+        })
+    };
+    node.local && node.is_edited() && !is_spare() && !is_dependency()
 }

@@ -2,6 +2,7 @@
 //! last.
 
 mod gvfs;
+mod home;
 mod mount;
 mod process;
 mod relay;
@@ -15,6 +16,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 pub use gvfs::GvfsShare;
+pub use home::{Home, PASSWORD};
 pub use mount::Mount;
 pub use process::{NOBODY, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};
