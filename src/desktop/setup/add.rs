@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
-use super::program::{Manner, stashfs};
+use super::program::stashfs;
 use super::transport::{Contact, first_contact};
 use super::{Address, Share, bookmarks, folders, login, remove};
 use crate::commands::{Listed, Status};
@@ -54,7 +54,7 @@ impl Add {
         if let (Some(known), true) = (&known, self.options.is_empty()) {
             share.options = known.options.clone();
         }
-        let contact = first_contact(&mut share, Manner::Asking)?;
+        let contact = first_contact(&mut share)?;
         let pins = match self.set_up(&share, found) {
             Ok(pins) => pins,
             Err(failure) if known.is_some() => return Err(failure),

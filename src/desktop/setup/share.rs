@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::program::Manner;
 use super::transport::Transport;
 use super::{Address, folders};
 use crate::console::{Failure, MountTable, follow_links};
@@ -94,7 +93,7 @@ impl Share {
                 self.as_guest = known.as_guest;
                 Ok(())
             }
-            _ => super::transport::first_contact(self, Manner::Asking).map(drop),
+            _ => super::transport::first_contact(self).map(drop),
         }
     }
 

@@ -14,6 +14,10 @@ const SSHFS: Program = Program {
     name: "sshfs",
     packages: "sshfs",
 };
+const SSH: Program = Program {
+    name: "ssh",
+    packages: "openssh-client",
+};
 const RCLONE: Program = Program {
     name: "rclone",
     packages: "rclone",
@@ -43,8 +47,8 @@ pub enum Contact {
 }
 
 /// Reaches a share for the first time, and notes in `share` how.
-pub fn first_contact(share: &mut Share, manner: Manner) -> Result<Contact, Failure> {
-    let contact = reach(share, manner).map_err(|failure| {
+pub fn first_contact(share: &mut Share) -> Result<Contact, Failure> {
+    let contact = reach(share).map_err(|failure| {
         let cause = match failure.exit {
             Exit::Unreachable => format!(
                 "cannot be reached; check the address and the network. {}",
@@ -65,7 +69,7 @@ pub fn first_contact(share: &mut Share, manner: Manner) -> Result<Contact, Failu
     Ok(contact)
 }
 
-fn reach(share: &mut Share, manner: Manner) -> Result<Contact, Failure> {
+fn reach(share: &mut Share) -> Result<Contact, Failure> {
     let address = share.parsed_address()?;
     let refusal = match Transport::of(share)?.connect(Manner::Quiet) {
         Err(failure) if failure.exit == Exit::Unreachable => failure,
@@ -78,33 +82,31 @@ fn reach(share: &mut Share, manner: Manner) -> Result<Contact, Failure> {
         }
         share.as_guest = false;
     }
-    let can_ask = is_attended() || std::env::var_os("SSH_ASKPASS").is_some();
-    if manner == Manner::Quiet || !can_ask {
-        return Err(refusal);
+    if !is_attended() && std::env::var_os("SSH_ASKPASS").is_none() {
+        return Err(try_ssh(&address).err().unwrap_or(refusal));
     }
-    Transport::of(share)?.connect(Manner::Asking)?;
-    // The question may only have been about a new host key.
-    let needs_no_password = match address {
-        Address::Ssh { login, port, .. } => has_ssh_key(&login, port),
-        _ => false,
-    };
-    Ok(if needs_no_password {
-        Contact::Plain
-    } else {
-        Contact::ByPassword
-    })
+    let asked = Transport::of(share)?.connect(Manner::Asking);
+    let without_asking = try_ssh(&address);
+    match (asked, without_asking) {
+        // With a password, ssh alone is refused even if only the path is wrong.
+        (Err(asked), Err(alone)) if asked.message.contains("Connection reset") => Err(alone),
+        (Err(cause), _) => Err(cause),
+        // The question was only about a new host key.
+        (Ok(()), Ok(())) if matches!(address, Address::Ssh { .. }) => Ok(Contact::Plain),
+        (Ok(()), _) => Ok(Contact::ByPassword),
+    }
 }
 
-fn has_ssh_key(login: &str, port: Option<u16>) -> bool {
-    let ssh = Program {
-        name: "ssh",
-        packages: "openssh-client",
+/// Whether ssh gets in without asking, if the address is one for ssh. sshfs hides what ssh says.
+fn try_ssh(address: &Address) -> Result<(), Failure> {
+    let Address::Ssh { login, port, .. } = address else {
+        return Ok(());
     };
-    let mut command = ssh.command();
+    let mut command = SSH.command();
     command.args(["-oBatchMode=yes", "-oConnectTimeout=10", "-s"]);
     command.args(port.map(|port| format!("-p{port}")));
     command.args(["--", &login.replace(['[', ']'], ""), "sftp"]);
-    ssh.run(command, Manner::Quiet).is_ok()
+    SSH.run(command, Manner::Quiet).map(drop)
 }
 
 fn gvfs_path(url: &str) -> Result<PathBuf, Failure> {
