@@ -15,6 +15,18 @@ pub enum Clashes {
 }
 
 impl Clashes {
+    /// The side that changed `values`, or the winner if both did.
+    pub(super) fn choose<T: PartialEq>(
+        self,
+        values: Sides<T>,
+        place: impl FnOnce() -> String,
+    ) -> Result<Side, Unmerged> {
+        match values.changed_side() {
+            Some(side) => Ok(side),
+            None => self.winner(place),
+        }
+    }
+
     /// The side that wins at the clash in `place`, such as `Sheet1!B3`.
     pub(super) fn winner(self, place: impl FnOnce() -> String) -> Result<Side, Unmerged> {
         match self {

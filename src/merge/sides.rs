@@ -83,6 +83,10 @@ impl<T> Sides<Option<T>> {
 }
 
 impl<T: PartialEq> Sides<T> {
+    pub fn is_unchanged(&self) -> bool {
+        self.mine == self.base && self.theirs == self.base
+    }
+
     /// The side that has the merged value, unless the two changed it in different ways. Mine, if
     /// both have it.
     pub fn changed_side(&self) -> Option<Side> {

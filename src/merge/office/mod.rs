@@ -165,7 +165,7 @@ fn check_tracked_changes(tracked: Sides<Vec<u64>>) -> Result<()> {
     }
 }
 
-/// Merges a member that nothing refers to, and that is not understood. Gives whether it was theirs.
+/// Merges a member that nothing refers to, and that is not understood. Tells whether theirs won.
 fn merge_unknown(
     archives: Sides<&Archive>,
     name: &str,
@@ -173,10 +173,7 @@ fn merge_unknown(
     merged: &mut Archive,
 ) -> Result<bool> {
     let contents = archives.map(|archive| archive.bytes(name));
-    let side = match contents.changed_side() {
-        Some(side) => side,
-        None => clashes.winner(|| format!("the document's part {}", quote(name)))?,
-    };
+    let side = clashes.choose(contents, || format!("the document's part {}", quote(name)))?;
     match (side, contents.theirs) {
         (super::Side::Mine, _) => return Ok(false),
         (_, Some(bytes)) => merged.put(name, bytes.to_vec()),

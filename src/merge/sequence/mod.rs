@@ -10,7 +10,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use super::Unmerged;
 use super::sides::{Side, Sides};
 
-pub use pairing::{Fate, pair};
+pub use pairing::{Outcome, pair};
 
 /// Stands for `value` in comparisons. The same on every device.
 pub fn digest(value: impl Hash) -> u64 {
@@ -88,7 +88,7 @@ enum Gap {
 
 /// What one side did to the list.
 struct Edits {
-    fates: Vec<Fate>,
+    outcomes: Vec<Outcome>,
     /// The items of the base that remain, in this side's order.
     order: Vec<usize>,
     added: HashMap<Gap, Addition>,
@@ -103,10 +103,10 @@ struct Addition {
 
 impl Edits {
     fn new(base: &Items, side: &Items) -> Self {
-        let fates = pair(base, side);
+        let outcomes = pair(base, side);
         let mut origins = vec![None; side.labels.len()];
-        for (item, fate) in fates.iter().enumerate() {
-            if let Some(position) = fate.position() {
+        for (item, outcome) in outcomes.iter().enumerate() {
+            if let Some(position) = outcome.position() {
                 origins[position] = Some(item);
             }
         }
@@ -128,14 +128,14 @@ impl Edits {
         let before = None;
         added.insert(Gap::End, Addition { items, before });
         Self {
-            fates,
+            outcomes,
             order: origins.into_iter().flatten().collect(),
             added,
         }
     }
 
     fn has(&self, item: usize) -> bool {
-        self.fates[item] != Fate::Removed
+        self.outcomes[item] != Outcome::Removed
     }
 
     fn order_among_those_in(&self, other: &Self) -> Vec<usize> {
@@ -158,7 +158,7 @@ fn merged_order(mine: &Edits, theirs: &Edits) -> Result<Vec<usize>, Unmerged> {
     } else {
         return Err(Unmerged::doubt("both sides changed the order"));
     };
-    let removed_from = |start| (start..leader.fates.len()).take_while(|&item| !leader.has(item));
+    let removed_from = |start| (start..leader.outcomes.len()).take_while(|&item| !leader.has(item));
     let mut order: Vec<_> = removed_from(0).collect();
     for &item in &leader.order {
         order.push(item);
@@ -187,16 +187,17 @@ struct Merger<'a> {
 
 impl Merger<'_> {
     fn keep(&mut self, item: usize) {
-        let fates = (self.mine.fates[item], self.theirs.fates[item]);
+        let mine = self.mine.outcomes[item];
+        let theirs = self.theirs.outcomes[item];
         let positions = Sides {
             base: Some(item),
-            mine: fates.0.position(),
-            theirs: fates.1.position(),
+            mine: mine.position(),
+            theirs: theirs.position(),
         };
         let labels = positions
             .zip(self.items.as_ref())
             .map(|(position, items)| Some(items.labels[position?]));
-        let is_same_item = matches!(fates, (Fate::Kept(_), Fate::Kept(_)));
+        let is_same_item = matches!((mine, theirs), (Outcome::Kept(_), Outcome::Kept(_)));
         if !is_same_item && labels.only_change().is_none() {
             self.slots.push(Slot::Clash(positions.map(Vec::from_iter)));
         } else if let Some(positions) = positions.transpose() {
@@ -207,8 +208,8 @@ impl Merger<'_> {
     fn add(&mut self, gap: Gap) {
         let mine = self.mine.added.remove(&gap).unwrap_or_default();
         let theirs = self.theirs.added.remove(&gap).unwrap_or_default();
-        let is_torn = self.is_torn(gap, &mine, &self.mine, &self.theirs)
-            || self.is_torn(gap, &theirs, &self.theirs, &self.mine);
+        let is_place_lost = self.has_lost_its_place(gap, &mine, &self.mine, &self.theirs)
+            || self.has_lost_its_place(gap, &theirs, &self.theirs, &self.mine);
         let labels = |items: &Items, added: &Addition| -> Vec<u64> {
             added.items.iter().map(|&item| items.labels[item]).collect()
         };
@@ -216,9 +217,9 @@ impl Merger<'_> {
         let their_labels = labels(&self.items.theirs, &theirs);
         let added = |side, items: Vec<usize>| items.into_iter().map(move |i| Slot::Added(side, i));
 
-        if my_labels == their_labels || (their_labels.is_empty() && !is_torn) {
+        if my_labels == their_labels || (their_labels.is_empty() && !is_place_lost) {
             self.slots.extend(added(Side::Mine, mine.items));
-        } else if my_labels.is_empty() && !is_torn {
+        } else if my_labels.is_empty() && !is_place_lost {
             self.slots.extend(added(Side::Theirs, theirs.items));
         } else if self.order == Order::Loose {
             let known: HashSet<_> = their_labels.into_iter().collect();
@@ -237,15 +238,24 @@ impl Merger<'_> {
 
     /// Whether the `other` side moved the two neighbours of an addition apart, or did away with
     /// both.
-    fn is_torn(&self, gap: Gap, addition: &Addition, own: &Edits, other: &Edits) -> bool {
+    fn has_lost_its_place(
+        &self,
+        gap: Gap,
+        addition: &Addition,
+        own: &Edits,
+        other: &Edits,
+    ) -> bool {
         let (Order::Matters, Gap::After(after), Some(before)) = (self.order, gap, addition.before)
         else {
             return false;
         };
         let mut following = std::iter::successors(self.follows[after], |&item| self.follows[item]);
-        let fates = [other.fates[after], other.fates[before]];
-        following.find(|&item| own.has(item)) != Some(before)
-            || (fates.contains(&Fate::Removed)
-                && !fates.iter().any(|fate| matches!(fate, Fate::Kept(_))))
+        let are_moved_apart = following.find(|&item| own.has(item)) != Some(before);
+        let neighbours = [other.outcomes[after], other.outcomes[before]];
+        let is_one_kept = neighbours
+            .iter()
+            .any(|outcome| matches!(outcome, Outcome::Kept(_)));
+        let are_both_gone = neighbours.contains(&Outcome::Removed) && !is_one_kept;
+        are_moved_apart || are_both_gone
     }
 }

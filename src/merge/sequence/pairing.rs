@@ -10,7 +10,7 @@ use crate::merge::diff;
 
 /// Where an item of the base is in a side.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum Outcome {
     /// It is this item, perhaps edited or moved.
     Kept(usize),
     /// This item stands in its place. It may be a rewrite, or something else altogether.
@@ -18,7 +18,7 @@ pub enum Fate {
     Removed,
 }
 
-impl Fate {
+impl Outcome {
     pub fn position(self) -> Option<usize> {
         match self {
             Self::Kept(position) | Self::Replaced(position) => Some(position),
@@ -27,12 +27,12 @@ impl Fate {
     }
 }
 
-/// The fate of each item of `base`.
-pub fn pair(base: &Items, side: &Items) -> Vec<Fate> {
+/// The outcome of each item of `base`.
+pub fn pair(base: &Items, side: &Items) -> Vec<Outcome> {
     let mut pairing = Pairing {
         base,
         side,
-        fates: vec![Fate::Removed; base.labels.len()],
+        outcomes: vec![Outcome::Removed; base.labels.len()],
         taken: vec![false; side.labels.len()],
     };
     pairing.pair_unchanged();
@@ -42,13 +42,13 @@ pub fn pair(base: &Items, side: &Items) -> Vec<Fate> {
         pairing.pair_edited(&marks);
         pairing.pair_in_place(&marks);
     }
-    pairing.fates
+    pairing.outcomes
 }
 
 struct Pairing<'a> {
     base: &'a Items<'a>,
     side: &'a Items<'a>,
-    fates: Vec<Fate>,
+    outcomes: Vec<Outcome>,
     taken: Vec<bool>,
 }
 
@@ -56,16 +56,16 @@ struct Pairing<'a> {
 type Marks = HashMap<usize, Vec<u64>>;
 
 impl Pairing<'_> {
-    fn set(&mut self, item: usize, fate: Fate) {
-        self.fates[item] = fate;
-        if let Some(position) = fate.position() {
+    fn set(&mut self, item: usize, outcome: Outcome) {
+        self.outcomes[item] = outcome;
+        if let Some(position) = outcome.position() {
             self.taken[position] = true;
         }
     }
 
     fn unpaired_in_base(&self) -> Vec<usize> {
-        (0..self.fates.len())
-            .filter(|&item| self.fates[item] == Fate::Removed)
+        (0..self.outcomes.len())
+            .filter(|&item| self.outcomes[item] == Outcome::Removed)
             .collect()
     }
 
@@ -84,7 +84,7 @@ impl Pairing<'_> {
             pairs = in_place.map(|item| (item, item)).collect();
         }
         for (item, position) in pairs {
-            self.set(item, Fate::Kept(position));
+            self.set(item, Outcome::Kept(position));
         }
     }
 
@@ -102,7 +102,7 @@ impl Pairing<'_> {
                 && let Some(&position) = in_side.get(&label)
                 && !(self.base.features)(item).is_empty()
             {
-                self.set(item, Fate::Kept(position));
+                self.set(item, Outcome::Kept(position));
             }
         }
     }
@@ -110,7 +110,8 @@ impl Pairing<'_> {
     fn marks(&self) -> Marks {
         let unpaired = self.unpaired_in_base();
         let mut owners = sole_owners(self.base.features_of(&unpaired));
-        for item in (0..self.fates.len()).filter(|&item| self.fates[item] != Fate::Removed) {
+        for item in (0..self.outcomes.len()).filter(|&item| self.outcomes[item] != Outcome::Removed)
+        {
             for feature in (self.base.features)(item) {
                 owners.remove(&feature);
             }
@@ -146,7 +147,7 @@ impl Pairing<'_> {
             }
         }
         for (position, item) in sole_owners(claims.into_iter()) {
-            self.set(item, Fate::Kept(position as usize));
+            self.set(item, Outcome::Kept(position as usize));
         }
     }
 
@@ -159,16 +160,16 @@ impl Pairing<'_> {
                 let features: HashSet<_> = (self.side.features)(position).into_iter().collect();
                 let keeps_marks = marks[&item].iter().all(|mark| features.contains(mark));
                 if keeps_marks && stretch.len() == new.len() {
-                    self.set(item, Fate::Kept(position));
+                    self.set(item, Outcome::Kept(position));
                 } else {
-                    self.set(item, Fate::Replaced(position));
+                    self.set(item, Outcome::Replaced(position));
                 }
             }
         }
     }
 
     fn new_items_after(&self, neighbour: Option<usize>) -> Range<usize> {
-        let position = neighbour.and_then(|item| self.fates[item].position());
+        let position = neighbour.and_then(|item| self.outcomes[item].position());
         let start = position.map_or(0, |position| position + 1);
         let count = self.taken[start..].iter().take_while(|&&taken| !taken);
         start..start + count.count()
@@ -202,11 +203,13 @@ fn equal_by_diff(base: &[u64], side: &[u64]) -> Vec<(usize, usize)> {
     let before = read(base);
     let after = read(side);
     let mut pairs = Vec::new();
-    let mut from = (0, 0);
+    let mut next_in_base = 0;
+    let mut next_in_side = 0;
     for hunk in diff::changes(&before, &after, tokens.len() as u32).hunks {
-        pairs.extend((from.0..hunk.before.start).zip(from.1..));
-        from = (hunk.before.end, hunk.after.end);
+        pairs.extend((next_in_base..hunk.before.start).zip(next_in_side..));
+        next_in_base = hunk.before.end;
+        next_in_side = hunk.after.end;
     }
-    pairs.extend((from.0..base.len()).zip(from.1..));
+    pairs.extend((next_in_base..base.len()).zip(next_in_side..));
     pairs
 }

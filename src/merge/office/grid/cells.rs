@@ -8,13 +8,19 @@ use crate::merge::{Clashes, Side, Sides};
 /// A row that they changed, in my numbering.
 pub struct MergedRow<'a> {
     /// Whose height it has.
-    pub look: (Side, Option<Node<'a>>),
+    pub look_side: Side,
+    /// That side's row, if it has one.
+    pub look_node: Option<Node<'a>>,
     pub cells: Vec<Run<MergedCell<'a>>>,
 }
 
 pub struct MergedCell<'a> {
-    pub content: (Side, Cell<'a>),
-    pub style: (Side, Cell<'a>),
+    pub content_side: Side,
+    /// That side's cell, if it has one.
+    pub content_node: Option<Node<'a>>,
+    pub style_side: Side,
+    /// That side's cell.
+    pub styled: Cell<'a>,
 }
 
 /// The rows that must differ from mine, from top to bottom. `is_mine_changed` is false if my sheet
@@ -31,6 +37,7 @@ pub fn merge<'a>(
     };
     let mut lists = grids.map(|grid| &grid.rows[..]);
     if moves.is_some() {
+        // My rows have other numbers, so each is looked up below.
         lists.mine = &[];
     }
     let mut merged = Vec::new();
@@ -41,11 +48,9 @@ pub fn merge<'a>(
             continue;
         }
         if let Some(moves) = &moves {
-            let has_new_formula = edits
-                .iter()
-                .any(|cells| cells.theirs.is_formula && cells.theirs.content != cells.base.content);
+            let can_follow = run.len() == 1 && edits.iter().all(can_move);
             match moves.get(&run.start) {
-                Some(&target) if run.len() == 1 && !has_new_formula => run.start = target,
+                Some(&target) if can_follow => run.start = target,
                 _ => return Err(shifts::moved(grids.base)),
             }
             run.end = run.start + 1;
@@ -53,19 +58,25 @@ pub fn merge<'a>(
         }
         let sheet = &grids.base.name;
         let row = run.start;
-        let look = choose(run.value.map(look_of), clashes, || {
+        let look_side = clashes.choose(run.value.map(look_of), || {
             format!("the height of row {} in {sheet}", row + 1)
         })?;
         let cells = merge_cells(cells_of(grids, run.value), clashes, |column| {
             format!("{sheet}!{}", address::name(row, column))
         })?;
         merged.push(run.map(|rows| MergedRow {
-            look: (look, rows.take(look).map(|row| row.node)),
+            look_side,
+            look_node: rows.take(look_side).map(|row| row.node),
             cells,
         }));
     }
     merged.sort_by_key(|row| row.start);
     Ok(merged)
+}
+
+/// Whether their edit of a cell means the same in another row.
+fn can_move(cells: &Sides<Cell>) -> bool {
+    !cells.theirs.depends_on_address || cells.theirs.content == cells.base.content
 }
 
 fn look_of(row: Option<&Row>) -> u64 {
@@ -97,24 +108,16 @@ fn merge_cells<'a>(
 ) -> Result<Vec<Run<MergedCell<'a>>>> {
     let merge = |run: Run<Sides<Option<&Cell<'a>>>>| {
         let cells = run.value.map(|cell| cell.copied().unwrap_or_default());
-        let content = choose(cells.map(|cell| cell.content), clashes, || place(run.start))?;
-        let style = choose(cells.map(|cell| cell.style), clashes, || {
+        let content_side = clashes.choose(cells.map(|cell| cell.content), || place(run.start))?;
+        let style_side = clashes.choose(cells.map(|cell| cell.style), || {
             format!("the format of {}", place(run.start))
         })?;
         Ok(run.map(|_| MergedCell {
-            content: (content, cells.take(content)),
-            style: (style, cells.take(style)),
+            content_side,
+            content_node: cells.take(content_side).node,
+            style_side,
+            styled: cells.take(style_side),
         }))
     };
     aligned(rows).into_iter().map(merge).collect()
-}
-
-pub fn choose(
-    meanings: Sides<u64>,
-    clashes: Clashes,
-    place: impl FnOnce() -> String,
-) -> Result<Side> {
-    meanings
-        .changed_side()
-        .map_or_else(|| clashes.winner(place), Ok)
 }

@@ -2,17 +2,20 @@
 
 pub mod address;
 mod cells;
+mod references;
 mod runs;
 mod shifts;
 
 use super::Result;
 use super::archive::past_limit;
-use super::xml::Node;
+use super::meaning::{self, Reading};
+use super::xml::{Attribute, Node};
+use crate::merge::sequence::digest;
 use crate::merge::{Sides, Unmerged};
 
-pub use cells::{MergedCell, MergedRow, choose, merge};
+pub use cells::{MergedCell, MergedRow, merge};
+pub use references::{Book, check_references};
 pub use runs::{Run, aligned, find};
-pub use shifts::{Book, check_references};
 
 /// In one sheet. Empty cells in a row that look alike count as one.
 const CELL_LIMIT: u64 = 5_000_000;
@@ -23,7 +26,8 @@ pub struct Cell<'a> {
     pub node: Option<Node<'a>>,
     /// The value or the formula, but never a formula's result. Zero if it is empty.
     pub content: u64,
-    pub is_formula: bool,
+    /// Such as a formula, which a program rewrites when rows move.
+    pub depends_on_address: bool,
     /// Zero for the default.
     pub style: u64,
     pub style_name: &'a str,
@@ -64,13 +68,7 @@ impl<'a> Grid<'a> {
             return Err(Unmerged::doubt("a sheet's cells are out of order"));
         }
         if !self.defaults.is_empty() {
-            let lists = Sides {
-                base: &[][..],
-                mine: &row.value.cells,
-                theirs: &self.defaults,
-            };
-            let cells = aligned(lists).into_iter().map(|run| run.map(with_default));
-            row.value.cells = cells.collect();
+            row.value.cells = with_defaults(&row.value.cells, &self.defaults);
         }
         for cell in &row.value.cells {
             let is_empty = cell.value.content == 0;
@@ -114,14 +112,40 @@ impl<'a> Row<'a> {
     }
 }
 
-fn with_default<'a>(found: Sides<Option<&Cell<'a>>>) -> Cell<'a> {
-    let cell = found.mine.copied().unwrap_or_default();
-    match found.theirs {
-        Some(default) if cell.style_name.is_empty() => Cell {
-            style: default.style,
-            style_name: default.style_name,
-            ..cell
-        },
-        _ => cell,
+/// The meaning of some `attributes` of a row or column, in any order. Zero for the default.
+pub fn look<'a>(
+    reading: &dyn Reading,
+    line: Node,
+    attributes: impl Iterator<Item = Attribute<'a>>,
+) -> u64 {
+    let mut look = 0_u64;
+    for attribute in attributes {
+        if let Some(value) = meaning::attribute(reading, line, attribute) {
+            look = look.wrapping_add(digest((attribute.name, value)));
+        }
     }
+    look
+}
+
+fn with_defaults<'a>(cells: &[Run<Cell<'a>>], defaults: &[Run<Cell<'a>>]) -> Vec<Run<Cell<'a>>> {
+    // These are no versions: `aligned` is only wanted for cutting two lists at the same columns.
+    let lists = Sides {
+        base: &[][..],
+        mine: cells,
+        theirs: defaults,
+    };
+    let runs = aligned(lists).into_iter();
+    runs.map(|run| run.map(|found| with_default(found.mine, found.theirs)))
+        .collect()
+}
+
+fn with_default<'a>(cell: Option<&Cell<'a>>, default: Option<&Cell<'a>>) -> Cell<'a> {
+    let mut cell = cell.copied().unwrap_or_default();
+    if let Some(default) = default
+        && cell.style_name.is_empty()
+    {
+        cell.style = default.style;
+        cell.style_name = default.style_name;
+    }
+    cell
 }

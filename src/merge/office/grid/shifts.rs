@@ -1,12 +1,12 @@
 //! Notices rows and columns that were inserted, deleted or sorted. A file does not record that, but
 //! it changes what every address means.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 
 use super::{Cell, Grid};
 use crate::merge::office::{Result, quote};
-use crate::merge::sequence::{Fate, Items, digest, pair};
-use crate::merge::{Side, Sides, Unmerged};
+use crate::merge::sequence::{Items, Outcome, digest, pair};
+use crate::merge::{Sides, Unmerged};
 
 /// The rows, or the columns, that are not empty: each one's number, and what its cells hold.
 struct Lines {
@@ -48,43 +48,47 @@ impl Lines {
     /// If any line has another number in `side`: the new numbers of those that are beyond doubt.
     fn moves_to(&self, side: &Self) -> Option<HashMap<u32, u32>> {
         let items = self.items();
-        let fates = pair(&items, &side.items());
-        let kept = fates
-            .iter()
-            .enumerate()
-            .filter_map(|(line, fate)| match fate {
-                Fate::Kept(position) => Some((line, side.numbers[*position])),
-                Fate::Replaced(_) | Fate::Removed => None,
-            });
+        // Each line that remains, with its number in `side`.
+        let mut kept = Vec::new();
+        for (line, outcome) in pair(&items, &side.items()).into_iter().enumerate() {
+            if let Outcome::Kept(position) = outcome {
+                kept.push((line, side.numbers[position]));
+            }
+        }
         if kept
-            .clone()
-            .all(|(line, number)| self.numbers[line] == number)
+            .iter()
+            .all(|&(line, number)| self.numbers[line] == number)
         {
             return None;
         }
         // A sort may have left some columns behind, so no edit can follow it.
-        if !kept.clone().map(|(_, number)| number).is_sorted() {
+        if !kept.is_sorted_by_key(|&(_, number)| number) {
             return Some(HashMap::new());
         }
         let mut counts = HashMap::<u64, usize>::new();
         for &label in &items.labels {
             *counts.entry(label).or_default() += 1;
         }
-        let unique = kept.filter(|&(line, _)| counts[&items.labels[line]] == 1);
-        Some(
-            unique
-                .map(|(line, number)| (self.numbers[line], number))
-                .collect(),
-        )
+        let mut moves = HashMap::new();
+        for (line, number) in kept {
+            if counts[&items.labels[line]] == 1 {
+                moves.insert(self.numbers[line], number);
+            }
+        }
+        Some(moves)
     }
 }
 
 /// What stays the same when a cell moves. A formula's text does not.
 fn lasting(cell: &Cell) -> u64 {
-    if cell.is_formula { 0 } else { cell.content }
+    if cell.depends_on_address {
+        0
+    } else {
+        cell.content
+    }
 }
 
-fn has_moves(base: &Grid, side: &Grid) -> bool {
+pub fn has_moves(base: &Grid, side: &Grid) -> bool {
     Lines::rows(base).moves_to(&Lines::rows(side)).is_some()
         || Lines::columns(base)
             .moves_to(&Lines::columns(side))
@@ -111,50 +115,4 @@ pub fn moved(sheet: &Grid) -> Unmerged {
         "rows or columns of the sheet {} were inserted, deleted or moved, and the other side's changes cannot follow them",
         quote(&sheet.name)
     ))
-}
-
-/// One version of a workbook.
-pub trait Book {
-    fn sheet_names(&self) -> Vec<String>;
-
-    fn grid(&self, name: &str) -> Result<Option<Grid<'_>>>;
-
-    /// Every text that may refer to cells: formulas, named ranges, the ranges of charts.
-    fn formulas(&self) -> HashSet<String>;
-}
-
-/// Refuses a new formula that refers to a sheet which the other side renamed or rearranged.
-pub fn check_references(books: Sides<&dyn Book>) -> Result<()> {
-    let formulas = books.map(Book::formulas);
-    for side in [Side::Mine, Side::Theirs] {
-        let own = formulas.as_ref().take(side);
-        let other = formulas.as_ref().take(side.other());
-        let is_new =
-            |formula: &&String| !formulas.base.contains(*formula) && !other.contains(*formula);
-        let new: String = own
-            .iter()
-            .filter(is_new)
-            .map(|formula| formula.replace('\'', "") + "\n")
-            .collect();
-        for name in books.base.sheet_names() {
-            let plain = name.replace('\'', "");
-            if !new.contains(&format!("{plain}!")) && !new.contains(&format!("{plain}.")) {
-                continue;
-            }
-            match (
-                books.base.grid(&name)?,
-                books.take(side.other()).grid(&name)?,
-            ) {
-                (Some(base), Some(other)) if has_moves(&base, &other) => return Err(moved(&base)),
-                (Some(_), None) => {
-                    return Err(Unmerged::doubt(format!(
-                        "a new formula refers to the sheet {}, which the other side renamed or deleted",
-                        quote(&name)
-                    )));
-                }
-                _ => {}
-            }
-        }
-    }
-    Ok(())
 }

@@ -196,7 +196,7 @@ impl Reading for Document<'_> {
     }
 
     fn attachment(&self, node: Node) -> Option<u64> {
-        let link = node.attributes().find(|found| found.name == "xlink:href");
+        let link = node.attribute("xlink:href");
         let is_in_notes = || node.ancestors().any(|outer| outer.name() == "notes");
         let is_object = node.prefix() == "draw:" || link.is_some() || node.name() == "annotation";
         let counts = is_object && self.role(node) != Role::Noise && !is_in_notes();
@@ -204,11 +204,10 @@ impl Reading for Document<'_> {
     }
 
     fn picture(&self, node: Node) -> Option<u64> {
-        let link = node
-            .attributes()
-            .find(|found| found.name == "xlink:href")
-            .filter(|_| node.name() == "image")?;
-        self.attribute(node, link)
+        if node.name() != "image" {
+            return None;
+        }
+        self.attribute(node, node.attribute("xlink:href")?)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::document::{CHAIN_LIMIT, CONTENT, Document, STYLES, is_within};
-use super::{MANIFEST, manifest, schema, sheet};
+use super::{MANIFEST, manifest, schema, sheet_merge};
 use crate::merge::office::archive::Archive;
 use crate::merge::office::meaning::Reading;
 use crate::merge::office::tree::{self, Dialect, Shape};
@@ -227,7 +227,7 @@ impl<'a> Dialect<'a> for Merger<'a, '_> {
     }
 
     fn merge_own(&mut self, nodes: Sides<Node<'a>>, clashes: Clashes) -> Result<String> {
-        sheet::merge(self, nodes, clashes)
+        sheet_merge::merge(self, nodes, clashes)
     }
 
     fn carry_attribute(
@@ -257,7 +257,6 @@ impl<'a> Dialect<'a> for Merger<'a, '_> {
 
 /// Whether rows that were made for one side's table fit into the other's.
 fn has_one_layout(tables: Sides<Node>) -> bool {
-    let is_same = |counts: Sides<usize>| counts.mine == counts.base && counts.theirs == counts.base;
     let columns = tables.map(|table| {
         let cells = table
             .descendants_named("table-row")
@@ -265,7 +264,7 @@ fn has_one_layout(tables: Sides<Node>) -> bool {
             .flat_map(Node::children);
         cells
             .map(|cell| cell.number("number-columns-repeated").unwrap_or(1) as usize)
-            .sum()
+            .sum::<usize>()
     });
     let rows = tables.map(|table| table.descendants_named("table-row").count());
     let mut nodes = tables.all().into_iter().flat_map(Node::descendants);
@@ -273,5 +272,5 @@ fn has_one_layout(tables: Sides<Node>) -> bool {
         cell.number("number-rows-spanned")
             .is_some_and(|rows| rows > 1)
     });
-    is_same(columns) && (!has_tall_cells || is_same(rows))
+    columns.is_unchanged() && (!has_tall_cells || rows.is_unchanged())
 }

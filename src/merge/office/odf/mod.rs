@@ -1,18 +1,21 @@
 //! OpenDocument texts, spreadsheets and presentations.
 
 mod document;
+mod faults;
 mod manifest;
 mod merger;
 mod schema;
 mod sheet;
+mod sheet_merge;
+mod tidy;
 
 use std::collections::{BTreeSet, HashSet};
 
 use super::archive::Archive;
 use super::grid::{self, Book, Grid};
 use super::meaning::{meaning, plain_text};
-use super::xml::{Node, Splice, Tag};
-use super::{Family, Result, check_tracked_changes, quote};
+use super::xml::Node;
+use super::{Family, Result, check_tracked_changes};
 use crate::merge::sequence::digest;
 use crate::merge::{Clashes, Side, Sides, Unmerged};
 use document::{CONTENT, Document, STYLES};
@@ -46,21 +49,9 @@ impl Family for OpenDocument {
     }
 
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>> {
-        let documents = archives.try_map(|archive| Document::open(archive))?;
+        let documents = archives.try_map(Document::open)?;
         let documents = documents.as_ref();
-        let tracked = documents.map(|document| {
-            let changes = document.body.child("tracked-changes").children();
-            let marks = document
-                .body
-                .descendants()
-                .filter(|node| matches!(node.name(), "change" | "change-start"));
-            let marked = marks.map(|mark| digest(plain_text(document, mark.parent())));
-            Vec::from_iter(
-                changes
-                    .map(|change| meaning(document, change))
-                    .chain(marked),
-            )
-        });
+        let tracked = documents.map(tracked_changes);
         check_tracked_changes(tracked.clone())?;
         if tracked.changed_side() != Some(Side::Mine) {
             return Err(tracked_in_the_way());
@@ -69,13 +60,13 @@ impl Family for OpenDocument {
             grid::check_references(documents.map(|document| document as &dyn Book))?;
         }
         let mut merged = Merger::new(documents, archives.mine.clone()).merge(clashes)?;
-        merged.edit(CONTENT, |root| Ok(tidy(root.child("body"))))?;
+        merged.edit(CONTENT, |root| Ok(tidy::tidy(root.child("body"))))?;
         Ok(merged)
     }
 
     fn faults(&self, archive: &Archive) -> BTreeSet<String> {
         match Document::open(archive) {
-            Ok(document) => faults(&document),
+            Ok(document) => faults::faults(&document),
             Err(_) => ["a damaged part".to_owned()].into(),
         }
     }
@@ -103,11 +94,7 @@ impl Family for OpenDocument {
                 .children()
                 .filter(|child| child.name() != "tracked-changes");
             text.extend(children.map(|child| plain_text(&document, child)));
-            let pages = archive
-                .root(STYLES)
-                .into_iter()
-                .flat_map(|root| root.descendants_named("master-page"));
-            for part in pages.flat_map(Node::children) {
+            for part in master_pages(archive).flat_map(Node::children) {
                 text.push_str(&format!(
                     "[{}]\n{}",
                     part.name(),
@@ -117,6 +104,23 @@ impl Family for OpenDocument {
         }
         Ok(text)
     }
+}
+
+/// The meaning of each tracked change, and the text of each paragraph that one is in.
+fn tracked_changes(document: &Document) -> Vec<u64> {
+    let changes = document.body.child("tracked-changes").children();
+    let mut tracked = Vec::from_iter(changes.map(|change| meaning(document, change)));
+    for node in document.body.descendants() {
+        if matches!(node.name(), "change" | "change-start") {
+            tracked.push(digest(plain_text(document, node.parent())));
+        }
+    }
+    tracked
+}
+
+fn master_pages<'a>(archive: &'a Archive) -> impl Iterator<Item = Node<'a>> {
+    let styles = archive.root(STYLES).into_iter();
+    styles.flat_map(|root| root.descendants_named("master-page"))
 }
 
 fn tracked_in_the_way() -> Unmerged {
@@ -163,96 +167,4 @@ impl Book for Document<'_> {
         });
         attributes.map(|found| found.text().into()).collect()
     }
-}
-
-/// Drops every formula's stored result, so that no stale total is shown, and numbers the slides.
-fn tidy(body: Node) -> Vec<Splice> {
-    let mut splices = Vec::new();
-    for cell in body
-        .child("spreadsheet")
-        .descendants()
-        .filter(|cell| cell.name().ends_with("table-cell"))
-    {
-        if cell.get("formula").is_some() {
-            let rest: String = cell
-                .children()
-                .filter(|child| child.name() != "p")
-                .map(Node::source)
-                .collect();
-            splices.push(Splice::replace(
-                cell,
-                Tag::of(cell).without(sheet::VALUES).around(&rest),
-            ));
-        }
-    }
-    for (number, page) in (1..).zip(body.child("presentation").children_named("page")) {
-        if page
-            .get("name")
-            .and_then(schema::page_number)
-            .is_some_and(|stated| stated != number)
-        {
-            splices.push(Splice::set(page, "name", format!("page{number}")));
-        }
-    }
-    splices
-}
-
-fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
-    let mut names = BTreeSet::new();
-    for name in document.sheet_names() {
-        if !names.insert(name.to_lowercase()) {
-            faults.insert(format!("two sheets called {}", quote(&name)));
-        }
-    }
-    let masters = document
-        .archive
-        .root(STYLES)
-        .into_iter()
-        .flat_map(|root| root.descendants_named("master-page"));
-    let mut defined: BTreeSet<_> = masters.filter_map(|master| master.get("name")).collect();
-    let mut used = BTreeSet::new();
-    let mut open = BTreeSet::new();
-    let mut is_sound = true;
-    for node in document
-        .body
-        .descendants()
-        .filter(|node| node.name() != "table-row")
-    {
-        for found in node.attributes() {
-            match (node.name(), found.local_name()) {
-                ("annotation" | "content-validation", "name") | (_, "id") => {
-                    defined.insert(found.value);
-                }
-                ("annotation-end", "name")
-                | (_, "continue-list" | "change-id" | "master-page-name")
-                | (_, "content-validation-name" | "targetElement" | "start-shape" | "end-shape") => {
-                    used.insert(found.value);
-                }
-                ("bookmark-start" | "reference-mark-start", "name") => {
-                    is_sound &= open.insert(found.value)
-                }
-                ("bookmark-end" | "reference-mark-end", "name") => {
-                    is_sound &= open.remove(found.value)
-                }
-                _ => {}
-            }
-        }
-    }
-    if !is_sound || !open.is_empty() {
-        faults.insert("a bookmark with only one end, or twice".to_owned());
-    }
-    if !used.is_subset(&defined) {
-        faults.insert("a comment, list or animation that refers to something deleted".to_owned());
-    }
-    let is_book_or_show = matches!(document.body.name(), "spreadsheet" | "presentation");
-    if is_book_or_show
-        && !document
-            .body
-            .children()
-            .any(|child| matches!(child.name(), "table" | "page"))
-    {
-        faults.insert("no sheet or slide".to_owned());
-    }
-    faults
 }

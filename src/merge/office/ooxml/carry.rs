@@ -137,12 +137,16 @@ impl<'a> Merger<'a, '_> {
         mine: Node,
         position: usize,
         theirs: Node<'a>,
-        id: (&str, &str),
+        id_attribute: &str,
+        number: &str,
     ) -> Result<()> {
         let text = self.within(mine.part(), |merger| {
             let mut tag = tree::copy_tag(merger, Side::Theirs, theirs)?;
-            if let Some(attribute) = theirs.attributes().find(|found| found.local_name() == id.0) {
-                tag = tag.with(attribute.name, id.1.to_owned());
+            if let Some(attribute) = theirs
+                .attributes()
+                .find(|found| found.local_name() == id_attribute)
+            {
+                tag = tag.with(attribute.name, number.to_owned());
             }
             Ok(tag.around(&tree::copy_content(merger, Side::Theirs, theirs)?))
         })?;

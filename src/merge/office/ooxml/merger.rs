@@ -123,7 +123,7 @@ impl<'a, 'p> Merger<'a, 'p> {
             .into_iter()
             .flat_map(BTreeMap::keys)
             .collect();
-        for key in keys {
+        for key @ &(kind, _) in keys {
             let links = all.as_ref().map(|links| links.get(key).copied());
             let roots = self.documents.zip(links).map(|(document, to)| {
                 let root = to.and_then(|to| document.archive.root(to.part.as_deref()?));
@@ -143,7 +143,7 @@ impl<'a, 'p> Merger<'a, 'p> {
                 .is_some_and(|to| self.documents.mine.is_shared(sources.mine, to));
             let can_look_inside =
                 !is_shared && !roots.mine.is_absent() && !roots.theirs.is_absent();
-            if can_look_inside && key.0 == "officeDocument" {
+            if can_look_inside && kind == "officeDocument" {
                 self.merge_part(roots, clashes)?;
                 continue;
             }
@@ -157,7 +157,7 @@ impl<'a, 'p> Merger<'a, 'p> {
                     continue;
                 }
                 Some(side) => side,
-                None => clashes.winner(|| format!("the document's part {}", quote(key.0)))?,
+                None => clashes.winner(|| format!("the document's part {}", quote(kind)))?,
             };
             if side == Side::Theirs {
                 let own = self.links.0.entry(self.part.clone()).or_default();
@@ -242,9 +242,10 @@ impl<'a, 'p> Merger<'a, 'p> {
         let mut tag = Tag::of(nodes.mine);
         for name in ["name", "state"] {
             let values = nodes.map(|node| node.get(name).filter(|&value| value != "visible"));
-            let side = values
-                .changed_side()
-                .map_or_else(|| tree::winner(self, nodes, clashes), Ok)?;
+            let side = match values.changed_side() {
+                Some(side) => side,
+                None => tree::winner(self, nodes, clashes)?,
+            };
             tag = match values.take(side) {
                 Some(value) => tag.with(name, value),
                 None => tag.without(&[name]),

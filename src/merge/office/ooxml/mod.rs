@@ -38,13 +38,16 @@ impl Family for OfficeOpenXml {
     }
 
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>> {
-        let documents = archives.try_map(|archive| Document::open(archive))?;
+        let documents = archives.try_map(Document::open)?;
         let documents = documents.as_ref();
         let kind = documents.mine.main.name();
         match kind {
             "workbook" => excel::check(documents)?,
             "presentation" => slides::check(documents)?,
-            _ => word::check(documents)?,
+            _ => {
+                word::pair_lists(documents);
+                word::check(documents)?;
+            }
         }
         let mut merged = Merger::new(documents, archives.mine.clone()).merge(clashes)?;
         let links = Relationships::read(&merged)?;

@@ -9,30 +9,41 @@ use crate::merge::office::xml::{Node, Splice, spliced};
 use crate::merge::{Clashes, Sides};
 
 /// Children that the caller has merged already, as sorted splices of mine.
-pub struct Own<'s> {
+pub struct Premerged<'s> {
     pub names: &'s [&'s str],
     pub splices: &'s [Splice],
 }
 
-impl Own<'_> {
+impl Premerged<'_> {
     pub const NONE: Self = Self {
         names: &[],
         splices: &[],
     };
 }
 
-/// A child's name, its key, and how many siblings before it have both.
-type Key<'a> = (&'a str, Option<String>, usize);
+/// What makes a child the same one in every version.
+#[derive(PartialEq, Eq, Hash)]
+struct Identity<'a> {
+    name: &'a str,
+    key: Option<String>,
+    /// Counts the siblings that have the same name and key.
+    number: usize,
+}
 
-fn keyed<'a>(reading: &dyn Reading, node: Node<'a>) -> Vec<(Key<'a>, Node<'a>)> {
+fn identified<'a>(reading: &dyn Reading, node: Node<'a>) -> Vec<(Identity<'a>, Node<'a>)> {
     let mut seen = HashMap::<_, usize>::new();
-    let with_key = |child: Node<'a>| {
+    let identify = |child: Node<'a>| {
         let key = reading.key(child);
         let count = seen.entry((child.name(), key.clone())).or_default();
         *count += 1;
-        ((child.name(), key, *count), child)
+        let identity = Identity {
+            name: child.name(),
+            key,
+            number: *count,
+        };
+        (identity, child)
     };
-    node.children().map(with_key).collect()
+    node.children().map(identify).collect()
 }
 
 /// Whether every version has the same children among those that only a position tells apart.
@@ -45,17 +56,17 @@ pub fn are_parallel(dialect: &dyn Dialect, nodes: Sides<Node>) -> bool {
         let names = node.children().filter(counts).map(Node::name);
         names.collect::<Vec<_>>()
     });
-    names.mine == names.base && names.theirs == names.base
+    names.is_unchanged()
 }
 
 pub fn merge_fields<'a>(
     dialect: &mut dyn Dialect<'a>,
     nodes: Sides<Node<'a>>,
     order: &[&str],
-    own: &Own,
+    premerged: &Premerged,
     clashes: Clashes,
 ) -> Result<String> {
-    let content = merge_children(dialect, nodes, order, own, clashes)?;
+    let content = merge_children(dialect, nodes, order, premerged, clashes)?;
     Ok(merge_tag(dialect, nodes, clashes)?.around(&content))
 }
 
@@ -63,38 +74,43 @@ fn merge_children<'a>(
     dialect: &mut dyn Dialect<'a>,
     nodes: Sides<Node<'a>>,
     order: &[&str],
-    own: &Own,
+    premerged: &Premerged,
     clashes: Clashes,
 ) -> Result<String> {
     let children = dialect
         .readings()
         .zip(nodes)
-        .map(|(r, node)| keyed(r, node));
-    let by_key = children.as_ref().map(|children| {
-        let pairs = children.iter().map(|(key, child)| (key, *child));
+        .map(|(reading, node)| identified(reading, node));
+    let by_identity = children.as_ref().map(|children| {
+        let pairs = children.iter().map(|(identity, child)| (identity, *child));
         pairs.collect::<HashMap<_, _>>()
     });
-    let versions = |key: &Key| {
-        let found = by_key.as_ref().map(|children| children.get(key).copied());
+    let versions = |identity: &Identity| {
+        let found = by_identity
+            .as_ref()
+            .map(|children| children.get(identity).copied());
         found.map(|child| child.unwrap_or(nodes.mine.absent()))
     };
 
     let mut merged = Vec::new();
-    for (key, child) in &children.mine {
-        let text = if own.names.contains(&key.0) {
-            spliced(child.source(), child.range().start, own.splices)
+    for (identity, child) in &children.mine {
+        let text = if premerged.names.contains(&identity.name) {
+            spliced(child.source(), child.range().start, premerged.splices)
         } else {
-            merge(dialect, versions(key), clashes)?
+            merge(dialect, versions(identity), clashes)?
         };
-        merged.push((key.0, text));
+        merged.push((identity.name, text));
     }
     let mut previous = None;
-    for (key, _) in &children.theirs {
-        if !by_key.mine.contains_key(key) && !own.names.contains(&key.0) {
-            let text = merge(dialect, versions(key), clashes)?;
-            merged.insert(position(&merged, key.0, previous, order), (key.0, text));
+    for (identity, _) in &children.theirs {
+        if !by_identity.mine.contains_key(identity) && !premerged.names.contains(&identity.name) {
+            let text = merge(dialect, versions(identity), clashes)?;
+            merged.insert(
+                position(&merged, identity.name, previous, order),
+                (identity.name, text),
+            );
         }
-        previous = Some(key.0);
+        previous = Some(identity.name);
     }
     Ok(merged.into_iter().map(|(_, text)| text).collect())
 }

@@ -14,9 +14,9 @@ use super::xml::{Attribute, Node, Piece, Tag};
 use crate::merge::sequence::Order;
 use crate::merge::{Clashes, Side, Sides};
 
-pub use fields::{Own, merge_fields};
+pub use fields::{Premerged, merge_fields};
 
-/// Below this depth, elements are only taken whole.
+/// Elements that are nested deeper than this are only taken whole.
 const DEPTH_LIMIT: usize = 40;
 
 /// How to merge an element that both sides changed.
@@ -71,26 +71,27 @@ pub fn merge<'a>(
     clashes: Clashes,
 ) -> Result<String> {
     let is_on_both_sides = !nodes.mine.is_absent() && !nodes.theirs.is_absent();
-    let meanings = dialect.readings().zip(nodes).map(|(r, n)| meaning(r, n));
+    let meanings = dialect
+        .readings()
+        .zip(nodes)
+        .map(|(reading, node)| meaning(reading, node));
     match meanings.changed_side() {
         Some(Side::Theirs) if is_on_both_sides && dialect.stays_in_place(nodes.mine) => {}
         Some(side) => return copy(dialect, side, nodes.take(side)),
         None => {}
     }
+    let present = if nodes.mine.is_absent() {
+        Side::Theirs
+    } else {
+        Side::Mine
+    };
+    let (reading, node) = dialect.readings().zip(nodes).take(present);
     // Missing properties are as good as empty ones, and so is a missing base.
-    let (reading, node) = dialect
-        .readings()
-        .zip(nodes)
-        .take(if nodes.mine.is_absent() {
-            Side::Theirs
-        } else {
-            Side::Mine
-        });
-    let is_alike = nodes
+    let has_one_name = nodes
         .all()
         .iter()
-        .all(|other| other.is_absent() || other.name() == node.name())
-        && (is_on_both_sides || reading.role(node) == Role::Properties);
+        .all(|other| other.is_absent() || other.name() == node.name());
+    let is_alike = has_one_name && (is_on_both_sides || reading.role(node) == Role::Properties);
     if !is_alike || node.ancestors().count() > DEPTH_LIMIT {
         return whole::take(dialect, nodes, clashes);
     }
@@ -100,13 +101,17 @@ pub fn merge<'a>(
         _ if nodes.all().into_iter().any(Node::has_own_text) => {
             whole::take(dialect, nodes, clashes)
         }
-        Shape::Fields(order) => merge_fields(dialect, nodes, order, &Own::NONE, clashes),
-        Shape::Settings => {
-            merge_fields(dialect, nodes, &[], &Own::NONE, Clashes::Prefer(Side::Mine))
-        }
+        Shape::Fields(order) => merge_fields(dialect, nodes, order, &Premerged::NONE, clashes),
+        Shape::Settings => merge_fields(
+            dialect,
+            nodes,
+            &[],
+            &Premerged::NONE,
+            Clashes::Prefer(Side::Mine),
+        ),
         Shape::List(order) => list::merge_list(dialect, nodes, order, clashes),
         Shape::Parallel(order) if fields::are_parallel(dialect, nodes) => {
-            merge_fields(dialect, nodes, order, &Own::NONE, clashes)
+            merge_fields(dialect, nodes, order, &Premerged::NONE, clashes)
         }
         Shape::Own => dialect.merge_own(nodes, clashes),
         Shape::Whole | Shape::Parallel(_) => whole::take(dialect, nodes, clashes),
@@ -174,24 +179,34 @@ pub fn merge_tag<'a>(
         Tag::of(nodes.mine)
     };
     let mut tag = own.with_namespaces_of(nodes.theirs)?;
-    let find = |node: Node<'a>, name| node.attributes().find(|found| found.name == name);
-    let dropped = nodes.base.attributes().chain(nodes.mine.attributes());
-    let dropped = dropped.filter(|old| find(nodes.theirs, old.name).is_none());
-    for Attribute { name, .. } in nodes.theirs.attributes().chain(dropped) {
-        let versions = dialect.readings().zip(nodes);
-        let meanings = versions.map(|(r, node)| meaning::attribute(r, node, find(node, name)?));
+    let older = nodes.base.attributes().chain(nodes.mine.attributes());
+    let not_in_theirs = older.filter(|old| nodes.theirs.attribute(old.name).is_none());
+    for Attribute { name, .. } in nodes.theirs.attributes().chain(not_in_theirs) {
+        let meanings = attribute_meanings(dialect.readings(), nodes, name);
         let side = match meanings.changed_side() {
             Some(side) => side,
             None => winner(dialect, nodes, clashes)?,
         };
-        if side == Side::Theirs {
-            let theirs = find(nodes.theirs, name);
-            let value = theirs.map(|found| dialect.carry_attribute(nodes.theirs, found));
-            tag = match value.transpose()?.flatten() {
-                Some(value) => tag.with(name, value),
-                None => tag.without(&[name]),
-            };
+        if side == Side::Mine {
+            continue;
         }
+        let carried = match nodes.theirs.attribute(name) {
+            Some(theirs) => dialect.carry_attribute(nodes.theirs, theirs)?,
+            None => None,
+        };
+        tag = match carried {
+            Some(value) => tag.with(name, value),
+            None => tag.without(&[name]),
+        };
     }
     Ok(tag)
+}
+
+fn attribute_meanings(
+    readings: Sides<&dyn Reading>,
+    nodes: Sides<Node>,
+    name: &str,
+) -> Sides<Option<u64>> {
+    let versions = readings.zip(nodes);
+    versions.map(|(reading, node)| meaning::attribute(reading, node, node.attribute(name)?))
 }

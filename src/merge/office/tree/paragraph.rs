@@ -1,7 +1,7 @@
 //! Merges a paragraph that both sides changed: one may have changed its words, and the other its
 //! look.
 
-use super::{Dialect, Own, copy, fields, merge_fields, merge_tag, whole};
+use super::{Dialect, Premerged, copy, fields, merge_fields, merge_tag, whole};
 use crate::merge::office::Result;
 use crate::merge::office::meaning::{self, Role};
 use crate::merge::office::xml::{Node, Piece};
@@ -27,23 +27,24 @@ pub fn merge<'a>(
     }
 
     // Run by run, where the text of each stands apart from its format.
-    let wording = versions.map(|(reading, node)| meaning::plain_text(reading, node));
+    let texts = versions.map(|(reading, node)| meaning::plain_text(reading, node));
     let has_bare_text = versions.all().into_iter().any(|(reading, node)| {
         reading.holds_text(node) && node.content().any(|piece| matches!(piece, Piece::Text(_)))
     });
-    let cuts = versions.map(|(reading, node)| {
+    let run_texts = versions.map(|(reading, node)| {
         let runs = node
             .children()
             .filter(|&run| reading.role(run) == Role::Run);
         Vec::from_iter(runs.map(|run| meaning::plain_text(reading, run)))
     });
-    let one_side_kept_the_runs = cuts.mine == cuts.base || cuts.theirs == cuts.base;
-    if wording.changed_side().is_some()
+    let one_side_kept_the_runs =
+        run_texts.mine == run_texts.base || run_texts.theirs == run_texts.base;
+    if texts.changed_side().is_some()
         && one_side_kept_the_runs
         && !has_bare_text
         && fields::are_parallel(dialect, nodes)
     {
-        return merge_fields(dialect, nodes, &["pPr", "r"], &Own::NONE, clashes);
+        return merge_fields(dialect, nodes, &["pPr", "r"], &Premerged::NONE, clashes);
     }
     whole::take(dialect, nodes, clashes)
 }
@@ -54,7 +55,7 @@ fn side_with_all_changes(dialect: &dyn Dialect, nodes: Sides<Node>) -> Option<Si
     let spans = dialect
         .readings()
         .zip(nodes)
-        .map(|(r, node)| meaning::spans(r, node));
+        .map(|(reading, node)| meaning::spans(reading, node));
     let words = spans
         .as_ref()
         .map(|spans| digest(Vec::from_iter(spans.iter().map(|s| &s.content))));

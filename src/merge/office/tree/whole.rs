@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::{DEPTH_LIMIT, Dialect, copy, winner};
+use super::{DEPTH_LIMIT, Dialect, attribute_meanings, copy, winner};
 use crate::merge::office::Result;
-use crate::merge::office::meaning::{self, NOTHING, Reading, meaning};
+use crate::merge::office::meaning::{NOTHING, Reading, meaning};
 use crate::merge::office::xml::Node;
 use crate::merge::{Clashes, Side, Sides};
 
@@ -26,74 +26,78 @@ pub fn take<'a>(
     copy(dialect, side, nodes.take(side))
 }
 
+/// Whether they changed nothing that I did not change in the same way.
+fn is_in_mine<T: PartialEq>(values: Sides<T>) -> bool {
+    values.changed_side() == Some(Side::Mine)
+}
+
 fn mine_has_all(readings: Sides<&dyn Reading>, nodes: Sides<Node>, depth: usize) -> bool {
     let versions = readings.zip(nodes);
-    if versions
-        .map(|(reading, node)| meaning(reading, node))
-        .changed_side()
-        == Some(Side::Mine)
-    {
+    if is_in_mine(versions.map(|(reading, node)| meaning(reading, node))) {
         return true;
     }
     let has_text = nodes.all().into_iter().any(Node::has_own_text);
     if has_text || nodes.mine.name() != nodes.theirs.name() || depth > DEPTH_LIMIT {
         return false;
     }
-    let has_attributes = nodes
-        .theirs
-        .attributes()
-        .chain(nodes.base.attributes())
-        .all(|wanted| {
-            let values = versions.map(|(reading, node)| {
-                let found = node.attributes().find(|found| found.name == wanted.name)?;
-                meaning::attribute(reading, node, found)
-            });
-            values.changed_side() == Some(Side::Mine)
-        });
+    if !mine_has_attributes(readings, nodes) {
+        return false;
+    }
 
     let children = versions.map(|(reading, node)| by_name(reading, node));
-    let mut names = children.theirs.keys().chain(children.base.keys());
-    let has_children = |name: &&str| {
-        let lists = children
-            .as_ref()
-            .map(|all| all.get(name).map_or(&[][..], Vec::as_slice));
-        let meanings = readings
-            .zip(lists)
-            .map(|(reading, list)| Vec::from_iter(list.iter().map(|&node| meaning(reading, node))));
-        let count = lists.theirs.len();
-        let is_parallel = count > 0
-            && lists.mine.len() == count
-            && (lists.base.len() == count || lists.base.is_empty());
-        let has_child = |position: usize| {
-            let child =
-                lists.map(|list| list.get(position).copied().unwrap_or(nodes.mine.absent()));
-            mine_has_all(readings, child, depth + 1)
-        };
-        meanings.changed_side() == Some(Side::Mine) || (is_parallel && (0..count).all(has_child))
-    };
-    let order = versions.map(|(reading, node)| {
-        let meaningful = node
-            .children()
-            .filter(|&child| meaning(reading, child) != NOTHING);
-        let mut names = Vec::from_iter(meaningful.map(Node::name));
-        names.retain(|name| {
-            children
-                .as_ref()
-                .all()
-                .iter()
-                .all(|all| all.contains_key(name))
-        });
-        names
+    let children = children.as_ref();
+    let is_everywhere = |name: &&str| children.all().iter().all(|all| all.contains_key(name));
+    let orders = versions.map(|(reading, node)| {
+        let names = meaningful_children(reading, node).map(Node::name);
+        Vec::from_iter(names.filter(is_everywhere))
     });
-    has_attributes && order.changed_side() == Some(Side::Mine) && names.all(has_children)
+    if !is_in_mine(orders) {
+        return false;
+    }
+    let mut names = children.theirs.keys().chain(children.base.keys());
+    names.all(|name| {
+        let lists = children.map(|all| all.get(name).map_or(&[][..], Vec::as_slice));
+        mine_has_children(readings, lists, depth)
+    })
+}
+
+fn mine_has_attributes(readings: Sides<&dyn Reading>, nodes: Sides<Node>) -> bool {
+    let mut attributes = nodes.theirs.attributes().chain(nodes.base.attributes());
+    attributes.all(|attribute| is_in_mine(attribute_meanings(readings, nodes, attribute.name)))
+}
+
+/// `lists` are children of one name.
+fn mine_has_children(readings: Sides<&dyn Reading>, lists: Sides<&[Node]>, depth: usize) -> bool {
+    let meanings = readings
+        .zip(lists)
+        .map(|(reading, list)| Vec::from_iter(list.iter().map(|&node| meaning(reading, node))));
+    if is_in_mine(meanings) {
+        return true;
+    }
+    let count = lists.theirs.len();
+    let is_parallel = count > 0
+        && lists.mine.len() == count
+        && (lists.base.len() == count || lists.base.is_empty());
+    if !is_parallel {
+        return false;
+    }
+    lists.mine.iter().enumerate().all(|(position, mine)| {
+        let child = lists.map(|list| list.get(position).copied().unwrap_or(mine.absent()));
+        mine_has_all(readings, child, depth + 1)
+    })
+}
+
+fn meaningful_children<'a>(
+    reading: &dyn Reading,
+    node: Node<'a>,
+) -> impl Iterator<Item = Node<'a>> {
+    node.children()
+        .filter(move |&child| meaning(reading, child) != NOTHING)
 }
 
 fn by_name<'a>(reading: &dyn Reading, node: Node<'a>) -> HashMap<&'a str, Vec<Node<'a>>> {
     let mut children = HashMap::<_, Vec<_>>::new();
-    for child in node
-        .children()
-        .filter(|&child| meaning(reading, child) != NOTHING)
-    {
+    for child in meaningful_children(reading, node) {
         children.entry(child.name()).or_default().push(child);
     }
     children

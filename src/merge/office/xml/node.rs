@@ -126,6 +126,11 @@ impl<'a> Node<'a> {
         })
     }
 
+    /// `name` has its prefix.
+    pub fn attribute(self, name: &str) -> Option<Attribute<'a>> {
+        self.attributes().find(|found| found.name == name)
+    }
+
     /// An attribute's value as it is written. Without a prefix, `name` matches any prefix.
     pub fn get(self, name: &str) -> Option<&'a str> {
         // This is much quicker than reading the attributes.

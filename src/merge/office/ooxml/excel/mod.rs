@@ -1,6 +1,7 @@
 //! What is special to Excel files. A cell names its text and its format by their positions in
 //! tables that every save sorts anew.
 
+mod faults;
 mod formulas;
 mod sheet;
 mod styles;
@@ -19,9 +20,10 @@ use crate::merge::office::{Result, check_tracked_changes};
 use crate::merge::sequence::digest;
 use styles::Styles;
 
+pub use faults::faults;
 pub use sheet::{carry_cell, merge_columns, merge_sheet};
 pub use styles::add_definitions;
-pub use tidy::{faults, spell_out, tidy};
+pub use tidy::{spell_out, tidy};
 
 /// How many cells are enough to recognise a sheet that was renamed.
 const FEATURE_LIMIT: usize = 500;
@@ -89,19 +91,19 @@ fn content(document: &Document, cell: Node) -> u64 {
     if !formula.is_absent() {
         return digest((formula.text(), formula.get("ref"), formula.get("r1")));
     }
-    match (
-        document.excel.string(cell),
-        cell.get("t"),
-        value.parse::<f64>(),
-    ) {
-        (Some(string), ..) => meaning(document, string),
-        _ if value.is_empty() => 0,
+    if let Some(string) = document.excel.string(cell) {
+        return meaning(document, string);
+    }
+    if value.is_empty() {
+        return 0;
+    }
+    match (cell.get("t"), value.parse::<f64>()) {
         // Programs write the same number with 15 or with 17 digits.
-        (_, None | Some("n"), Ok(number)) if value.len() > 15 => {
+        (None | Some("n"), Ok(number)) if value.len() > 15 => {
             digest(format!("{number:.14e}").parse().map(f64::to_bits).ok())
         }
-        (_, None | Some("n"), Ok(number)) => digest(Some(number.to_bits())),
-        (_, kind, _) => digest((kind, value, cell.get("vm"))),
+        (None | Some("n"), Ok(number)) => digest(Some(number.to_bits())),
+        (kind, _) => digest((kind, value, cell.get("vm"))),
     }
 }
 

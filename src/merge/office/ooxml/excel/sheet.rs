@@ -2,12 +2,12 @@
 
 use super::{content, is_on, styles};
 use crate::merge::office::Result;
-use crate::merge::office::grid::{self, Cell, Grid, MergedCell, MergedRow, Row, Run, address};
-use crate::merge::office::meaning::{self, meaning};
+use crate::merge::office::grid::{self, Cell, Grid, MergedRow, Row, Run, address};
+use crate::merge::office::meaning::meaning;
 use crate::merge::office::ooxml::document::Document;
 use crate::merge::office::ooxml::merger::Merger;
 use crate::merge::office::ooxml::schema::WORKSHEET;
-use crate::merge::office::tree::{self, Own};
+use crate::merge::office::tree::{self, Premerged};
 use crate::merge::office::xml::{Node, Splice, Tag};
 use crate::merge::sequence::digest;
 use crate::merge::{Clashes, Side, Sides, Unmerged};
@@ -51,7 +51,7 @@ pub fn read<'a>(document: &Document<'a>, sheet: Node<'a>) -> Result<Grid<'a>> {
             let cell = Cell {
                 node: Some(cell),
                 content: content(document, cell),
-                is_formula: !cell.child("f").is_absent(),
+                depends_on_address: !cell.child("f").is_absent(),
                 ..styled(cell.get("s"))
             };
             Run::new(column, 1, cell)
@@ -87,14 +87,7 @@ fn look(document: &Document, line: Node) -> u64 {
         "s" => is_on(line.get("customFormat")),
         _ => true,
     });
-    attributes
-        .filter_map(|found| {
-            Some(digest((
-                found.name,
-                meaning::attribute(document, line, found)?,
-            )))
-        })
-        .fold(0, u64::wrapping_add)
+    grid::look(document, line, attributes)
 }
 
 fn columns(list: Node<'_>) -> Result<Vec<Run<Node<'_>>>> {
@@ -134,11 +127,11 @@ pub fn merge_sheet<'a>(
         rows.push_str(&write_row(merger, data.prefix(), row)?);
     }
     rows.extend(mine.map(|kept| kept.value.node.source()));
-    let own = Own {
+    let premerged = Premerged {
         names: &["sheetData"],
         splices: &[Splice::replace(data, Tag::of(data).around(&rows))],
     };
-    tree::merge_fields(merger, sheets, WORKSHEET, &own, clashes)
+    tree::merge_fields(merger, sheets, WORKSHEET, &premerged, clashes)
 }
 
 fn write_row<'a>(
@@ -148,38 +141,28 @@ fn write_row<'a>(
 ) -> Result<String> {
     let mut cells = String::new();
     for run in row.value.cells {
-        let MergedCell { content, style } = run.value;
-        if content.1.node.is_none() && style.1.node.is_none() {
+        let cell = run.value;
+        if cell.content_node.is_none() && cell.styled.node.is_none() {
             continue;
         }
-        let style_name = match style {
-            (_, Cell { style_name: "", .. }) => "0".to_owned(),
-            (Side::Mine, cell) => cell.style_name.to_owned(),
-            (Side::Theirs, cell) => styles::carry_entry(merger, "cellXfs", cell.style_name)?,
+        let style_name = match (cell.style_side, cell.styled.style_name) {
+            (_, "") => "0".to_owned(),
+            (Side::Mine, name) => name.to_owned(),
+            (Side::Theirs, name) => styles::carry_entry(merger, "cellXfs", name)?,
         };
-        let (tag, inside) = match content {
-            (
-                Side::Mine,
-                Cell {
-                    node: Some(cell), ..
-                },
-            ) => (Tag::of(cell), cell.content_source().to_owned()),
-            (
-                Side::Theirs,
-                Cell {
-                    node: Some(cell), ..
-                },
-            ) => their_content(merger, cell),
-            (_, Cell { node: None, .. }) => (Tag::new(format!("{prefix}c")), String::new()),
+        let (tag, inside) = match (cell.content_side, cell.content_node) {
+            (Side::Mine, Some(node)) => (Tag::of(node), node.content_source().to_owned()),
+            (Side::Theirs, Some(node)) => their_content(merger, node),
+            (_, None) => (Tag::new(format!("{prefix}c")), String::new()),
         };
         let tag = tag
             .with("r", address::name(row.start, run.start))
             .with("s", style_name);
         cells.push_str(&tag.around(&inside));
     }
-    let tag = match row.value.look {
-        (side, Some(node)) => tree::copy_tag(merger, side, node)?.without(&["spans"]),
-        (_, None) => Tag::new(format!("{prefix}row")),
+    let tag = match row.value.look_node {
+        Some(node) => tree::copy_tag(merger, row.value.look_side, node)?.without(&["spans"]),
+        None => Tag::new(format!("{prefix}row")),
     };
     Ok(tag.with("r", (row.start + 1).to_string()).around(&cells))
 }
@@ -227,7 +210,7 @@ pub fn merge_columns<'a>(
         let versions = merger.documents.zip(run.value);
         let looks =
             versions.map(|(document, column)| column.map_or(0, |&column| look(document, column)));
-        let side = grid::choose(looks, clashes, || {
+        let side = clashes.choose(looks, || {
             format!("the width of column {}", address::column_name(run.start))
         })?;
         if let Some(&column) = run.value.take(side) {

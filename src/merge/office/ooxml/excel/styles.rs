@@ -113,10 +113,13 @@ impl<'a> Styles<'a> {
 
     /// `None` for the default style, whose name depends on the language.
     fn style_name(&self, position: &str) -> Option<&'a str> {
+        if position == "0" {
+            return None;
+        }
         let style = self
             .named_styles()
             .find(|style| style.get("xfId") == Some(position))?;
-        style.get("name").filter(|_| position != "0")
+        style.get("name")
     }
 }
 

@@ -1,17 +1,12 @@
-//! Makes a workbook ready for a merge, puts the merged one in order, and looks for what two right
-//! edits can break together.
+//! Makes a workbook ready for a merge, and puts the merged one in order.
 
-use std::collections::BTreeSet;
-
-use super::{content, entries, formulas};
+use super::formulas;
 use crate::merge::Unmerged;
+use crate::merge::office::Result;
 use crate::merge::office::archive::Archive;
-use crate::merge::office::grid::address;
-use crate::merge::office::ooxml::document::Document;
 use crate::merge::office::ooxml::package::Relationships;
 use crate::merge::office::ooxml::schema::WORKBOOK;
 use crate::merge::office::xml::{Node, Splice, Tag};
-use crate::merge::office::{Result, quote};
 
 fn parts_with_root(archive: &Archive, name: &str) -> Vec<String> {
     let roots = archive.roots().filter(|root| root.name() == name);
@@ -110,83 +105,22 @@ fn tidy_workbook(workbook: Node) -> Result<Vec<Splice>> {
             );
         }
     }
-    let settings = workbook.child("calcPr");
-    if settings.is_absent() {
-        let later = WORKBOOK.iter().skip_while(|&&name| name != "calcPr");
-        let next = workbook
-            .children()
-            .find(|child| later.clone().any(|&name| name == child.name()));
-        let position = next.map_or(workbook.content_range().end, |next| next.range().start);
-        let tag = Tag::new(format!("{}calcPr", workbook.prefix())).with("fullCalcOnLoad", "1");
-        splices.push(Splice::insert(position, tag.around("")));
-    } else {
-        splices.push(
-            Tag::of(settings)
-                .with("fullCalcOnLoad", "1")
-                .replacing(settings),
-        );
-    }
+    splices.push(recalculate_on_load(workbook));
     Ok(splices)
 }
 
-pub fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
-    let mut names = BTreeSet::new();
-    let tables = document
-        .archive
-        .roots()
-        .filter(|root| root.name() == "table");
-    for named in entries(document).chain(tables) {
-        let name = named.get_text("name");
-        if !names.insert((named.name(), name.to_lowercase())) {
-            faults.insert(format!("two {}s called {}", named.name(), quote(&name)));
-        }
+fn recalculate_on_load(workbook: Node) -> Splice {
+    let settings = workbook.child("calcPr");
+    if !settings.is_absent() {
+        return Tag::of(settings)
+            .with("fullCalcOnLoad", "1")
+            .replacing(settings);
     }
-    if entries(document).next().is_none() {
-        faults.insert("no sheet".to_owned());
-    }
-    for entry in entries(document) {
-        let sheet = entry.get_text("name");
-        let covered = covered_cells(document, document.target(entry)).into_iter();
-        faults.extend(covered.map(|cell| format!("{sheet}!{cell} hidden by merged cells")));
-    }
-    faults
-}
-
-/// The cells that hold something, or start a merged range, but lie inside another.
-fn covered_cells(document: &Document, sheet: Node) -> Vec<String> {
-    let corners = |range: Node| {
-        let (first, last) = range.get("ref")?.split_once(':')?;
-        address::parse(first).zip(address::parse(last))
-    };
-    let ranges = Vec::from_iter(sheet.child("mergeCells").children().filter_map(corners));
-    if ranges.is_empty() {
-        return Vec::new();
-    }
-    let cells = sheet.child("sheetData").children().flat_map(Node::children);
-    let filled = cells.filter(|&cell| content(document, cell) != 0);
-    let mut taken =
-        Vec::from_iter(filled.filter_map(|cell| Some((address::parse(cell.get("r")?)?, None))));
-    for (number, &((top, left), (bottom, right))) in ranges.iter().enumerate() {
-        taken.extend(
-            [(top, left), (top, right), (bottom, left), (bottom, right)]
-                .map(|cell| (cell, Some(number))),
-        );
-    }
-    taken.sort_unstable();
-    let mut covered = Vec::new();
-    for (number, &(first, last)) in ranges.iter().enumerate() {
-        let from = taken.partition_point(|&(cell, _)| cell < first);
-        let mut in_rows = taken[from..].iter().take_while(|&&(cell, _)| cell <= last);
-        let is_hidden = |&&((row, column), range): &&((u32, u32), Option<usize>)| {
-            let is_own = range.map_or((row, column) == first, |range| range == number);
-            (first.1..=last.1).contains(&column) && !is_own
-        };
-        covered.extend(
-            in_rows
-                .find(is_hidden)
-                .map(|&((row, column), _)| address::name(row, column)),
-        );
-    }
-    covered
+    let later = WORKBOOK.iter().skip_while(|&&name| name != "calcPr");
+    let next = workbook
+        .children()
+        .find(|child| later.clone().any(|&name| name == child.name()));
+    let position = next.map_or(workbook.content_range().end, |next| next.range().start);
+    let tag = Tag::new(format!("{}calcPr", workbook.prefix())).with("fullCalcOnLoad", "1");
+    Splice::insert(position, tag.around(""))
 }

@@ -71,37 +71,59 @@ fn items<'a>(document: &Document<'a>) -> Vec<(String, &'a str)> {
         .collect()
 }
 
+/// Notes in each version which list of the base each of its lists continues.
 pub fn pair(documents: Sides<&Document>) {
     let base_items = items(documents.base);
-    let mut base_lists = HashMap::<&str, Vec<&str>>::new();
-    for (text, id) in &base_items {
-        base_lists.entry(text).or_default().push(id);
-    }
-    let in_base: BTreeSet<_> = base_items.iter().map(|(_, id)| *id).collect();
     for document in documents.all() {
-        // For each list and list of the base: the paragraphs that they share, and their first.
-        let mut votes = BTreeMap::<(&str, &str), (usize, usize)>::new();
-        for (position, (text, id)) in items(document).into_iter().enumerate() {
-            if in_base.contains(id)
-                && !votes.contains_key(&(id, id))
-                && format(document, id) == format(documents.base, id)
-            {
-                votes.insert((id, id), (0, position));
-            }
-            if let Some([base_id]) = base_lists.get(text.as_str()).map(Vec::as_slice) {
-                votes.entry((id, base_id)).or_insert((0, position)).0 += 1;
-            }
-        }
-        let mut votes = Vec::from_iter(votes);
-        votes.sort_by_key(|&(_, (shared, first))| (shared == 0, first));
+        let mut candidates = Vec::from_iter(candidates(documents.base, &base_items, document));
+        candidates.sort_by_key(|(_, evidence)| (!evidence.shares_text, evidence.first_position));
         let mut lists = HashMap::<String, String>::new();
-        for ((id, base_id), _) in votes {
+        for ((id, base_id), _) in candidates {
             if !lists.contains_key(id) && !lists.values().any(|taken| taken == base_id) {
                 lists.insert(id.to_owned(), base_id.to_owned());
             }
         }
         document.word.lists.get_or_init(|| lists);
     }
+}
+
+/// Why a list may continue one of the base.
+struct Evidence {
+    /// If not, they only have the same id and format.
+    shares_text: bool,
+    /// Of the first paragraph that suggests it.
+    first_position: usize,
+}
+
+/// By the id of a list of `document`, and that of a list of `base`.
+fn candidates<'a>(
+    base: &Document,
+    base_items: &[(String, &'a str)],
+    document: &Document<'a>,
+) -> BTreeMap<(&'a str, &'a str), Evidence> {
+    let mut base_ids_by_text = HashMap::<&str, Vec<&str>>::new();
+    for (text, id) in base_items {
+        base_ids_by_text.entry(text).or_default().push(id);
+    }
+    let base_ids: BTreeSet<_> = base_items.iter().map(|(_, id)| *id).collect();
+    let mut candidates = BTreeMap::new();
+    for (position, (text, id)) in items(document).into_iter().enumerate() {
+        let new = || Evidence {
+            shares_text: false,
+            first_position: position,
+        };
+        if base_ids.contains(id)
+            && !candidates.contains_key(&(id, id))
+            && format(document, id) == format(base, id)
+        {
+            candidates.insert((id, id), new());
+        }
+        if let Some(&[base_id]) = base_ids_by_text.get(text.as_str()).map(Vec::as_slice) {
+            let evidence = candidates.entry((id, base_id)).or_insert_with(new);
+            evidence.shares_text = true;
+        }
+    }
+    candidates
 }
 
 /// My list that continues the same list of the base as their `id`, and that one.
@@ -193,7 +215,7 @@ pub fn carry(merger: &mut Merger, id: &str) -> Result<String> {
     let their_levels = levels.get_text("abstractNumId");
     merger.renumber("levels", &their_levels, |merger| {
         let number = merger.next_number("levels", numbers("abstractNumId"));
-        merger.define(numbering, levels_end, levels, ("abstractNumId", &number))?;
+        merger.define(numbering, levels_end, levels, "abstractNumId", &number)?;
         Ok(number)
     })?;
     let number = merger.next_number("list", numbers("numId"));
@@ -201,7 +223,8 @@ pub fn carry(merger: &mut Merger, id: &str) -> Result<String> {
         numbering,
         end_of("num").unwrap_or(levels_end),
         list,
-        ("numId", &number),
+        "numId",
+        &number,
     )?;
     Ok(number)
 }

@@ -1,6 +1,7 @@
 //! What is special to Word files: notes, comments, bookmarks, lists and styles, all of which the
 //! text refers to by numbers or ids that change from save to save.
 
+mod faults;
 mod lists;
 mod tidy;
 
@@ -16,7 +17,9 @@ use crate::merge::office::xml::{Attribute, Node};
 use crate::merge::office::{Result, check_tracked_changes};
 use crate::merge::sequence::digest;
 
-pub use tidy::{faults, tidy};
+pub use faults::faults;
+pub use lists::pair as pair_lists;
+pub use tidy::tidy;
 
 const NOTES: [&str; 3] = ["footnotes", "endnotes", "comments"];
 
@@ -104,9 +107,8 @@ pub fn style_name(style: Node) -> String {
     style.child("name").get_text("val").to_lowercase()
 }
 
-/// Refuses what cannot be merged, and pairs the sides' lists with the base's.
+/// Refuses what cannot be merged. Lists must have been [paired](pair_lists).
 pub fn check(documents: Sides<&Document>) -> Result<()> {
-    lists::pair(documents);
     check_tracked_changes(documents.map(|document| {
         let nodes = document.archive.roots().flat_map(Node::descendants);
         let tracked =
@@ -129,20 +131,11 @@ pub fn check(documents: Sides<&Document>) -> Result<()> {
 /// Whether rows that were made for one side's table fit into the other's.
 pub fn has_one_layout(tables: Sides<Node>) -> bool {
     let columns = tables.map(|table| table.child("tblGrid").children().count());
-    let tall_cells = tables.map(|table| {
-        let cells = table.children().flat_map(Node::children);
-        let marks = cells.map(|cell| cell.child("tcPr").child("vMerge"));
-        let tall = marks.enumerate().filter(|(_, mark)| !mark.is_absent());
-        Vec::from_iter(tall.map(|(cell, _)| cell))
-    });
     let rows = tables.map(|table| table.children_named("tr").count());
-    let is_same = |counts: Sides<usize>| counts.mine == counts.base && counts.theirs == counts.base;
-    let has_tall_cells = tall_cells
-        .as_ref()
-        .all()
-        .iter()
-        .any(|cells| !cells.is_empty());
-    is_same(columns) && (!has_tall_cells || is_same(rows))
+    let all_rows = tables.all().into_iter().flat_map(Node::children);
+    let mut cells = all_rows.flat_map(Node::children);
+    let has_tall_cells = cells.any(|cell| !cell.child("tcPr").child("vMerge").is_absent());
+    columns.is_unchanged() && (!has_tall_cells || rows.is_unchanged())
 }
 
 pub fn carry<'a>(
@@ -216,7 +209,7 @@ fn carry_note(merger: &mut Merger, kind: &'static str, id: &str) -> Result<Strin
             .collect()
     };
     let number = merger.next_number(kind, used);
-    merger.define(notes, notes.content_range().end, note, ("id", &number))?;
+    merger.define(notes, notes.content_range().end, note, "id", &number)?;
     Ok(number)
 }
 

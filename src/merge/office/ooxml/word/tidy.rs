@@ -1,10 +1,9 @@
-//! Puts a merged Word file in order, and looks for what two right edits can break together.
+//! Puts a merged Word file in order.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::merge::office::Result;
 use crate::merge::office::archive::Archive;
-use crate::merge::office::ooxml::document::Document;
 use crate::merge::office::ooxml::package::Relationships;
 use crate::merge::office::xml::{Node, Splice, Tag};
 
@@ -18,9 +17,13 @@ pub fn tidy(archive: &mut Archive, links: &Relationships) -> Result<()> {
             renumber_notes(archive, main, part, reference)?;
         }
     }
-    let Some(comments) = links.part(main, "comments") else {
-        return Ok(());
-    };
+    if let Some(comments) = links.part(main, "comments") {
+        drop_unused_comments(archive, comments)?;
+    }
+    Ok(())
+}
+
+fn drop_unused_comments(archive: &mut Archive, comments: &str) -> Result<()> {
     let references = archive
         .roots()
         .flat_map(|root| root.descendants_named("commentReference"));
@@ -46,8 +49,9 @@ fn renumber_notes(archive: &mut Archive, main: &str, part: &str, reference: &str
         .filter_map(|note| note.number("id"))
         .max()
         .map_or(1, |last| u64::from(last) + 1);
-    if ordinary().map(id).eq(used.iter().cloned()) || !used.iter().all(|id| by_id.contains_key(id))
-    {
+    let is_in_order = ordinary().map(id).eq(used.iter().cloned());
+    let are_all_defined = used.iter().all(|id| by_id.contains_key(id));
+    if is_in_order || !are_all_defined {
         return Ok(());
     }
 
@@ -67,56 +71,3 @@ fn renumber_notes(archive: &mut Archive, main: &str, part: &str, reference: &str
             .collect())
     })
 }
-
-pub fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
-    let mut fault = |text: &str| faults.insert(text.to_owned());
-    let mut open = BTreeSet::new();
-    let mut fields = 0_i64;
-    let mut bookmarks = BTreeSet::new();
-    for node in document.main.descendants() {
-        let id = node.get("id");
-        let is_sound = match node.name() {
-            _ if document.word.role(node).is_some() => true,
-            "bookmarkStart" => bookmarks.insert(node.get("name")) && open.insert(("bookmark", id)),
-            "bookmarkEnd" => open.remove(&("bookmark", id)),
-            "commentRangeStart" => open.insert(("comment", id)),
-            "commentRangeEnd" => open.remove(&("comment", id)),
-            "fldChar" => {
-                fields += i64::from(node.get("fldCharType") == Some("begin"));
-                fields -= i64::from(node.get("fldCharType") == Some("end"));
-                fields >= 0
-            }
-            _ => true,
-        };
-        if !is_sound {
-            fault(BROKEN_RANGE);
-        }
-        match node.name() {
-            "tc" if node.children_named("p").next().is_none() => {
-                fault("a table cell with no paragraph")
-            }
-            "tbl" if node.descendants_named("tr").next().is_none() => fault("a table with no rows"),
-            "sectPr"
-                if node.parent().name() == "body"
-                    && node.parent().children().last().map(Node::name) != Some("sectPr") =>
-            {
-                fault("text after its last section")
-            }
-            "pStyle" | "rStyle" | "tblStyle"
-                if node
-                    .get("val")
-                    .is_some_and(|id| !document.word.styles.contains_key(id)) =>
-            {
-                fault("text in a style that was deleted")
-            }
-            _ => false,
-        };
-    }
-    if !open.is_empty() || fields != 0 {
-        fault(BROKEN_RANGE);
-    }
-    faults
-}
-
-const BROKEN_RANGE: &str = "a comment, bookmark or field with only one end, or twice";
