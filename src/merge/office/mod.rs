@@ -11,7 +11,7 @@ mod ooxml;
 mod tree;
 mod xml;
 
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 use std::path::Path;
 
 use super::formats::Format;
@@ -41,8 +41,9 @@ trait Family {
     /// My archive with their changes.
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>>;
 
-    /// What is inconsistent in a document, such as a range that starts and never ends.
-    fn faults(&self, archive: &Archive) -> BTreeSet<String>;
+    /// What is inconsistent in a document, such as a range that starts and never ends. Each is
+    /// named as often as it occurs.
+    fn faults(&self, archive: &Archive) -> Vec<String>;
 
     fn as_text(&self, archive: &Archive) -> Result<String>;
 }
@@ -144,10 +145,11 @@ fn attempt((archives, clashes): (Sides<&Archive>, Clashes)) -> Result<Vec<u8>> {
     let family = family_of(archives.base);
     let merged = family.merge(archives, clashes)?;
     let mut faults = family.faults(&merged);
-    for side in [archives.mine, archives.theirs] {
-        if !faults.is_empty() {
-            faults = &faults - &family.faults(side);
-        }
+    if !faults.is_empty() {
+        let counts = [&merged, archives.mine, archives.theirs]
+            .map(|archive| counted(family.faults(archive)));
+        let [now, mine, theirs] = counts.each_ref();
+        faults.retain(|fault| now.get(fault) > mine.get(fault).max(theirs.get(fault)));
     }
     match faults.first() {
         Some(fault) => Err(Unmerged::doubt(format!(
@@ -155,6 +157,15 @@ fn attempt((archives, clashes): (Sides<&Archive>, Clashes)) -> Result<Vec<u8>> {
         ))),
         None => merged.pack(),
     }
+}
+
+/// How often each text occurs.
+fn counted(texts: Vec<String>) -> HashMap<String, usize> {
+    let mut counts = HashMap::new();
+    for text in texts {
+        *counts.entry(text).or_default() += 1;
+    }
+    counts
 }
 
 /// Refuses a merge in which each side has recorded, accepted or rejected changes.

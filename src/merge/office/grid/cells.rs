@@ -64,6 +64,9 @@ pub fn merge<'a>(
         let cells = merge_cells(cells_of(grids, run.value), clashes, |column| {
             format!("{sheet}!{}", address::name(row, column))
         })?;
+        if are_two_records(cells_of(grids, run.value)) {
+            clashes.winner(|| format!("the new row {} in {sheet}", row + 1))?;
+        }
         merged.push(run.map(|rows| MergedRow {
             look_side,
             look_node: rows.take(look_side).map(|row| row.node),
@@ -77,6 +80,22 @@ pub fn merge<'a>(
 /// Whether their edit of a cell means the same in another row.
 fn can_move(cells: &Sides<Cell>) -> bool {
     !cells.theirs.depends_on_address || cells.theirs.content == cells.base.content
+}
+
+/// Whether each side began the same empty row with an entry of its own. They agree in some cell, such
+/// as the date, and together they would read as an entry that nobody made.
+fn are_two_records(rows: Sides<&[Run<Cell>]>) -> bool {
+    if rows.base.iter().any(|cell| cell.value.content != 0) {
+        return false;
+    }
+    let columns = aligned(rows).into_iter();
+    let contents = Vec::from_iter(
+        columns.map(|run| run.value.map(|cell| cell.map_or(0, |cell| cell.content))),
+    );
+    contents
+        .iter()
+        .any(|cell| cell.mine == cell.theirs && cell.mine != 0)
+        && contents.iter().any(|cell| cell.mine != cell.theirs)
 }
 
 fn look_of(row: Option<&Row>) -> u64 {

@@ -1,10 +1,8 @@
 //! Formulas that refer to other sheets.
 
-use std::collections::HashSet;
-
 use super::Grid;
 use super::shifts::{has_moves, moved};
-use crate::merge::office::{Result, quote};
+use crate::merge::office::{Result, counted, quote};
 use crate::merge::{Side, Sides, Unmerged};
 
 /// One version of a workbook.
@@ -14,21 +12,17 @@ pub trait Book {
     fn grid(&self, name: &str) -> Result<Option<Grid<'_>>>;
 
     /// Every text that may refer to cells: formulas, named ranges, the ranges of charts.
-    fn formulas(&self) -> HashSet<String>;
+    fn formulas(&self) -> Vec<String>;
 }
 
 /// Refuses a new formula that refers to a sheet which the other side renamed or rearranged.
 pub fn check_references(books: Sides<&dyn Book>) -> Result<()> {
-    let formulas = books.map(Book::formulas);
+    let formulas = books.map(|book| counted(book.formulas()));
     for side in [Side::Mine, Side::Theirs] {
-        let own = formulas.as_ref().take(side);
-        let other = formulas.as_ref().take(side.other());
-        let is_new =
-            |formula: &&String| !formulas.base.contains(*formula) && !other.contains(*formula);
+        let own = formulas.as_ref().take(side).iter();
         let new: String = own
-            .iter()
-            .filter(is_new)
-            .map(|formula| formula.replace('\'', "") + "\n")
+            .filter(|&(formula, count)| Some(count) > formulas.base.get(formula))
+            .map(|(formula, _)| formula.replace('\'', "") + "\n")
             .collect();
         for name in books.base.sheet_names() {
             let plain = name.replace('\'', "");

@@ -8,29 +8,28 @@ use crate::merge::office::grid::Book;
 use crate::merge::office::quote;
 use crate::merge::office::xml::{Attribute, Node};
 
-pub fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
+pub fn faults(document: &Document) -> Vec<String> {
+    let mut faults = Vec::new();
     let mut names = BTreeSet::new();
     for name in document.sheet_names() {
         if !names.insert(name.to_lowercase()) {
-            faults.insert(format!("two sheets called {}", quote(&name)));
+            faults.push(format!("two sheets called {}", quote(&name)));
         }
     }
-    if has_broken_bookmark(document.body) {
-        faults.insert("a bookmark with only one end, or twice".to_owned());
-    }
-    if has_broken_reference(document) {
-        faults.insert("a comment, list or animation that refers to something deleted".to_owned());
-    }
+    let bookmark = "a bookmark with only one end, or twice".to_owned();
+    faults.extend(vec![bookmark; broken_bookmarks(document.body)]);
+    let reference = "a comment, list or animation that refers to something deleted".to_owned();
+    faults.extend(vec![reference; broken_references(document)]);
     let needs_pages = matches!(document.body.name(), "spreadsheet" | "presentation");
     let mut children = document.body.children();
     if needs_pages && !children.any(|child| matches!(child.name(), "table" | "page")) {
-        faults.insert("no sheet or slide".to_owned());
+        faults.push("no sheet or slide".to_owned());
     }
     faults
 }
 
-fn has_broken_bookmark(body: Node) -> bool {
+fn broken_bookmarks(body: Node) -> usize {
+    let mut unpaired = 0;
     let mut open = BTreeSet::new();
     for node in body.descendants() {
         let is_paired = match node.name() {
@@ -42,14 +41,12 @@ fn has_broken_bookmark(body: Node) -> bool {
             }
             _ => true,
         };
-        if !is_paired {
-            return true;
-        }
+        unpaired += usize::from(!is_paired);
     }
-    !open.is_empty()
+    unpaired + open.len()
 }
 
-fn has_broken_reference(document: &Document) -> bool {
+fn broken_references(document: &Document) -> usize {
     let masters = master_pages(document.archive);
     let mut defined: BTreeSet<_> = masters.filter_map(|master| master.get("name")).collect();
     let mut used = BTreeSet::new();
@@ -63,7 +60,7 @@ fn has_broken_reference(document: &Document) -> bool {
             }
         }
     }
-    !used.is_subset(&defined)
+    used.difference(&defined).count()
 }
 
 fn is_definition(node: Node, attribute: Attribute) -> bool {

@@ -9,8 +9,6 @@ mod sheet;
 mod sheet_merge;
 mod tidy;
 
-use std::collections::{BTreeSet, HashSet};
-
 use super::archive::Archive;
 use super::grid::{self, Book, Grid};
 use super::meaning::{meaning, plain_text};
@@ -64,7 +62,7 @@ impl Family for OpenDocument {
         Ok(merged)
     }
 
-    fn faults(&self, archive: &Archive) -> BTreeSet<String> {
+    fn faults(&self, archive: &Archive) -> Vec<String> {
         match Document::open(archive) {
             Ok(document) => faults::faults(&document),
             Err(_) => ["a damaged part".to_owned()].into(),
@@ -156,7 +154,7 @@ impl Book for Document<'_> {
         table.map(|table| sheet::read(self, table)).transpose()
     }
 
-    fn formulas(&self) -> HashSet<String> {
+    fn formulas(&self) -> Vec<String> {
         let nodes = self.body.descendants().filter(|node| node.name() != "p");
         let attributes = nodes.flat_map(Node::attributes).filter(|found| {
             let name = found.local_name();

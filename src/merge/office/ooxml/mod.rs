@@ -9,8 +9,6 @@ mod schema;
 mod slides;
 mod word;
 
-use std::collections::BTreeSet;
-
 use super::archive::Archive;
 use super::{Family, Result};
 use crate::merge::{Clashes, Sides};
@@ -59,7 +57,7 @@ impl Family for OfficeOpenXml {
         Ok(merged)
     }
 
-    fn faults(&self, archive: &Archive) -> BTreeSet<String> {
+    fn faults(&self, archive: &Archive) -> Vec<String> {
         let Ok(document) = Document::open(archive) else {
             return ["a damaged part".to_owned()].into();
         };
@@ -72,7 +70,7 @@ impl Family for OfficeOpenXml {
             let is_known =
                 |id: &str| id.is_empty() || document.links.find(root.part(), id).is_some();
             if !package::named_ids(Some(root)).into_iter().all(is_known) {
-                faults.insert(format!(
+                faults.push(format!(
                     "a broken reference in {}",
                     super::quote(root.part())
                 ));

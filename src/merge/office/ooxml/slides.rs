@@ -176,8 +176,8 @@ fn shape_id(merger: &mut Merger, node: Node, id: &str) -> Result<Option<String>>
         .map(Some)
 }
 
-pub fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
+pub fn faults(document: &Document) -> Vec<String> {
+    let mut faults = Vec::new();
     let ids = |list: Node<'_>| {
         Vec::from_iter(
             list.descendants_named("sldId")
@@ -190,7 +190,7 @@ pub fn faults(document: &Document) -> BTreeSet<String> {
         .descendants_named("sectionLst")
         .any(|sections| ids(sections) != listed)
     {
-        faults.insert("a slide in no section".to_owned());
+        faults.push("a slide in no section".to_owned());
     }
     let parts: BTreeSet<_> = slides(document)
         .filter_map(|entry| document.links.target(entry))
@@ -200,7 +200,7 @@ pub fn faults(document: &Document) -> BTreeSet<String> {
             to.kind() == "slide" && to.part.as_deref().is_none_or(|to| !parts.contains(to))
         };
         if document.links.of(part).iter().any(is_lost) {
-            faults.insert("a link to a deleted slide".to_owned());
+            faults.push("a link to a deleted slide".to_owned());
         }
         let slide = document
             .archive
@@ -208,11 +208,11 @@ pub fn faults(document: &Document) -> BTreeSet<String> {
             .unwrap_or(document.main.absent());
         let shapes: BTreeSet<_> = shape_ids(slide).collect();
         if shapes.len() < shape_ids(slide).count() {
-            faults.insert("two shapes with one id".to_owned());
+            faults.push("two shapes with one id".to_owned());
         }
         let mut targets = slide.descendants().filter_map(|node| node.get("spid"));
         if targets.any(|id| !shapes.contains(&Some(id))) {
-            faults.insert("an animation of a deleted shape".to_owned());
+            faults.push("an animation of a deleted shape".to_owned());
         }
     }
     faults

@@ -8,8 +8,8 @@ use crate::merge::office::ooxml::document::Document;
 use crate::merge::office::quote;
 use crate::merge::office::xml::Node;
 
-pub fn faults(document: &Document) -> BTreeSet<String> {
-    let mut faults = BTreeSet::new();
+pub fn faults(document: &Document) -> Vec<String> {
+    let mut faults = Vec::new();
     let mut names = BTreeSet::new();
     let tables = document
         .archive
@@ -18,11 +18,11 @@ pub fn faults(document: &Document) -> BTreeSet<String> {
     for named in entries(document).chain(tables) {
         let name = named.get_text("name");
         if !names.insert((named.name(), name.to_lowercase())) {
-            faults.insert(format!("two {}s called {}", named.name(), quote(&name)));
+            faults.push(format!("two {}s called {}", named.name(), quote(&name)));
         }
     }
     if entries(document).next().is_none() {
-        faults.insert("no sheet".to_owned());
+        faults.push("no sheet".to_owned());
     }
     for entry in entries(document) {
         let sheet = entry.get_text("name");

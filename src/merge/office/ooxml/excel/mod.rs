@@ -7,8 +7,6 @@ mod sheet;
 mod styles;
 mod tidy;
 
-use std::collections::HashSet;
-
 use super::carry::dangling;
 use super::document::Document;
 use super::merger::Merger;
@@ -57,8 +55,9 @@ impl<'a> Excel<'a> {
         match (node.name(), attribute.name) {
             // Unless the user chose a height, it is whatever the program worked out.
             ("row", "ht") if !is_on(node.get("customHeight")) => Some(NOTHING),
+            // In quarters of a character, since programs round a width to their pixels.
             ("col", "width") => Some(digest(
-                attribute.value.parse::<f64>().ok()?.round().to_bits(),
+                (attribute.value.parse::<f64>().ok()? * 4.0).round() as i64
             )),
             _ => self.styles.reference(document, node, attribute),
         }
@@ -148,7 +147,7 @@ impl Book for Document<'_> {
             .transpose()
     }
 
-    fn formulas(&self) -> HashSet<String> {
+    fn formulas(&self) -> Vec<String> {
         let nodes = self.archive.roots().flat_map(Node::descendants);
         let texts = nodes.filter(|node| {
             matches!(

@@ -116,6 +116,9 @@ pub fn merge_sheet<'a>(
     let changed = grid::merge(grids.as_ref(), meanings.mine != meanings.base, clashes)?;
 
     let data = sheets.mine.child("sheetData");
+    if data.is_absent() && !changed.is_empty() {
+        return Err(Unmerged::doubt("a sheet is damaged"));
+    }
     let mut mine = grids.mine.rows.iter().peekable();
     let mut rows = String::new();
     for row in changed {

@@ -91,7 +91,7 @@ impl<'a> Styles<'a> {
             .find(|format| format.get("numFmtId") == Some(id));
         let code = custom.map(|format| format.get_text("formatCode"));
         let built_in = match id {
-            "0" => "general",
+            "0" => "General",
             "1" => "0",
             "2" => "0.00",
             "3" => "#,##0",
@@ -104,7 +104,7 @@ impl<'a> Styles<'a> {
         code.as_deref()
             .unwrap_or(built_in)
             .replace('\\', "")
-            .to_lowercase()
+            .replace("GENERAL", "General")
     }
 
     fn named_styles(&self) -> impl Iterator<Item = Node<'a>> + use<'a> {

@@ -5,12 +5,11 @@ use std::collections::BTreeSet;
 use crate::merge::office::ooxml::document::Document;
 use crate::merge::office::xml::Node;
 
-pub fn faults(document: &Document) -> BTreeSet<String> {
+pub fn faults(document: &Document) -> Vec<String> {
     let nodes = document.main.descendants();
-    let mut faults: BTreeSet<_> = nodes.filter_map(|node| fault_of(document, node)).collect();
-    if has_broken_range(document) {
-        faults.insert("a comment, bookmark or field with only one end, or twice");
-    }
+    let mut faults: Vec<_> = nodes.filter_map(|node| fault_of(document, node)).collect();
+    let range = "a comment, bookmark or field with only one end, or twice";
+    faults.extend(vec![range; broken_ranges(document)]);
     faults.into_iter().map(str::to_owned).collect()
 }
 
@@ -30,7 +29,8 @@ fn fault_of(document: &Document, node: Node) -> Option<&'static str> {
     }
 }
 
-fn has_broken_range(document: &Document) -> bool {
+fn broken_ranges(document: &Document) -> usize {
+    let mut unpaired = 0;
     let mut open = BTreeSet::new();
     let mut open_fields = 0_i64;
     let mut bookmarks = BTreeSet::new();
@@ -55,9 +55,7 @@ fn has_broken_range(document: &Document) -> bool {
             }
             _ => true,
         };
-        if !is_paired {
-            return true;
-        }
+        unpaired += usize::from(!is_paired);
     }
-    !open.is_empty() || open_fields != 0
+    unpaired + open.len() + usize::from(open_fields != 0)
 }
