@@ -35,6 +35,11 @@ pub trait Reading {
     /// With references followed. `None` for noise and for defaults.
     fn attribute(&self, node: Node, attribute: Attribute) -> Option<u64>;
 
+    /// The element that an attribute only stands for, such as an automatic style.
+    fn definition(&self, _node: Node, _attribute: Attribute) -> Option<Node<'_>> {
+        None
+    }
+
     /// What tells an element from its siblings of the same name in every version, if anything does.
     fn key(&self, node: Node) -> Option<String>;
 

@@ -4,7 +4,7 @@
 
 mod pairing;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::Unmerged;
@@ -222,9 +222,10 @@ impl Merger<'_> {
         } else if my_labels.is_empty() && !is_place_lost {
             self.slots.extend(added(Side::Theirs, theirs.items));
         } else if self.order == Order::Loose {
-            let known: HashSet<_> = their_labels.into_iter().collect();
-            let mut mine = mine.items;
-            mine.retain(|&item| !known.contains(&self.items.mine.labels[item]));
+            // An equal item further on may belong to what comes before it, like a flag's value.
+            let pairs = my_labels.iter().zip(&their_labels);
+            let shared = pairs.take_while(|(mine, theirs)| mine == theirs).count();
+            let mine = mine.items[shared..].to_vec();
             self.slots.extend(added(Side::Theirs, theirs.items));
             self.slots.extend(added(Side::Mine, mine));
         } else {

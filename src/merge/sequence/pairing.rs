@@ -128,11 +128,16 @@ impl Pairing<'_> {
     fn pair_edited(&mut self, marks: &Marks) {
         let owners = sole_owners(self.side.features_of(&self.unpaired_in_side()));
         let mut claims = Vec::new();
+        // For each new item, how many marks it has of each item of the base.
+        let mut support = HashMap::<usize, Vec<usize>>::new();
         for item in self.unpaired_in_base() {
             let marks = &marks[&item];
             let mut votes = HashMap::<usize, usize>::new();
             for position in marks.iter().filter_map(|mark| owners.get(mark)) {
                 *votes.entry(*position).or_default() += 1;
+            }
+            for (&position, &count) in &votes {
+                support.entry(position).or_default().push(count);
             }
             let key = (self.base.features)(item).first().copied();
             let keeps_key = |position: usize| {
@@ -142,12 +147,16 @@ impl Pairing<'_> {
             let mut candidates = votes
                 .iter()
                 .filter(|&(&position, &count)| 2 * count >= marks.len() || keeps_key(position));
-            if let (Some((&position, _)), None) = (candidates.next(), candidates.next()) {
-                claims.push((position as u64, item));
+            if let (Some((&position, &count)), None) = (candidates.next(), candidates.next()) {
+                claims.push((item, position, count));
             }
         }
-        for (position, item) in sole_owners(claims.into_iter()) {
-            self.set(item, Outcome::Kept(position as usize));
+        for (item, position, count) in claims {
+            // After rows were numbered anew, one has the number of this item and the rest of another.
+            let rivals = support[&position].iter().filter(|&&other| other >= count);
+            if rivals.count() == 1 {
+                self.set(item, Outcome::Kept(position));
+            }
         }
     }
 

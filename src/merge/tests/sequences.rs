@@ -54,5 +54,11 @@ fn items_are_edited_added_removed_and_moved() {
 fn additions_at_one_place_clash_only_if_order_matters() {
     let sides = ["a b", "a x z b", "a y z b"];
     assert_eq!(merged(sides, Order::Matters), "a clash b");
-    assert_eq!(merged(sides, Order::Loose), "a y z x b");
+    assert_eq!(merged(sides, Order::Loose), "a y z x z b");
+}
+
+#[test]
+fn only_what_both_additions_begin_with_is_kept_once() {
+    assert_eq!(merged(["a", "a p v", "a h v"], Order::Loose), "a h v p v");
+    assert_eq!(merged(["a", "a v p", "a v h"], Order::Loose), "a v h p");
 }

@@ -337,3 +337,12 @@ fn random_edits_give_what_making_them_in_turn_gives() {
     }
     assert!(conflicts[0] == 0 && conflicts[1] <= 200, "{conflicts:?}");
 }
+
+#[test]
+fn an_edit_never_lands_on_the_row_that_took_over_its_number() {
+    let base = "1,ant,no\n2,bee,no\n3,cat,no\n4,dog,no\n";
+    let renumbered = "1,ant,no\n2,cat,no\n3,dog,no\n";
+    let paid = base.replace("bee,no", "bee,yes");
+    let outcome = super::outcome("t.csv", Clashes::Refuse, [base, &paid, renumbered]);
+    assert!(outcome.starts_with("! both changed row 2"), "{outcome}");
+}

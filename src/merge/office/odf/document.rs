@@ -1,7 +1,7 @@
 //! One version of an OpenDocument file, and what its elements mean.
 
 use std::borrow::Cow;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
 use super::schema;
@@ -23,6 +23,8 @@ pub struct Document<'a> {
     pub body: Node<'a>,
     /// The styles that every save names anew, by their part and name.
     pub automatic: HashMap<(&'a str, &'a str), Node<'a>>,
+    /// By their part and position.
+    style_meanings: RefCell<HashMap<(&'a str, usize), u64>>,
     chain: Cell<usize>,
 }
 
@@ -43,6 +45,7 @@ impl<'a> Document<'a> {
             archive,
             body: body.children().next().unwrap_or(body),
             automatic,
+            style_meanings: RefCell::default(),
             chain: Cell::new(0),
         })
     }
@@ -60,31 +63,34 @@ impl<'a> Document<'a> {
 
     /// An automatic style that changes nothing means the same as its parent.
     pub fn style_meaning(&self, node: Node, name: &str) -> u64 {
-        let named = |name| match name {
-            None | Some("Default") => NOTHING,
-            Some(name) => digest(name),
-        };
         let Some(style) = self.automatic_style(node, name) else {
-            return named(Some(name));
+            return named_style_meaning(Some(name));
         };
-        style.meaning(|| {
-            let own = style.attributes().filter(|found| {
+        let key = (style.part(), style.range().start);
+        if let Some(&known) = self.style_meanings.borrow().get(&key) {
+            return known;
+        }
+        let own = self.following(|| {
+            let attributes = style.attributes().filter(|found| {
                 !matches!(found.local_name(), "name" | "family" | "parent-style-name")
             });
-            let own = self.following(|| {
-                own.filter_map(|found| {
+            attributes
+                .filter_map(|found| {
                     Some(digest((
                         found.local_name(),
                         meaning::attribute(self, style, found)?,
                     )))
                 })
                 .fold(meaning::content(self, style), u64::wrapping_add)
-            });
-            match (own, style.get("parent-style-name")) {
-                (0, parent) => named(parent),
-                (own, parent) => digest((own, style.name(), named(parent))),
-            }
-        })
+        });
+        let parent = named_style_meaning(style.get("parent-style-name"));
+        let whole = if own == 0 {
+            parent
+        } else {
+            digest((own, style.name(), parent))
+        };
+        self.style_meanings.borrow_mut().insert(key, whole);
+        whole
     }
 
     /// Styles and embedded objects may refer to each other in a ring.
@@ -125,6 +131,13 @@ impl<'a> Document<'a> {
     }
 }
 
+fn named_style_meaning(name: Option<&str>) -> u64 {
+    match name {
+        None | Some("Default") => NOTHING,
+        Some(name) => digest(name),
+    }
+}
+
 pub fn is_within(name: &str, embedded: &str) -> bool {
     name.strip_prefix(embedded)
         .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -157,6 +170,13 @@ impl Reading for Document<'_> {
             },
         };
         (meaning != NOTHING).then_some(meaning)
+    }
+
+    fn definition(&self, node: Node, attribute: Attribute) -> Option<Node<'_>> {
+        if !schema::names_a_style(attribute) {
+            return None;
+        }
+        self.automatic_style(node, attribute.value)
     }
 
     fn key(&self, node: Node) -> Option<String> {

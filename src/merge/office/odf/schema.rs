@@ -123,6 +123,7 @@ pub fn is_noise(node: Node, attribute: Attribute) -> bool {
             "annotation",
             "x" | "y" | "width" | "height" | "caption-point-x" | "caption-point-y" | "style-name",
         ) => true,
+        (_, "name") if node.parent().name() == "automatic-styles" => true,
         ("page", "name") => page_number(attribute.value).is_some(),
         (_, "z-index") => node.get("anchor-type").is_some(),
         (_, "row-height") => is_on("use-optimal-row-height"),

@@ -67,8 +67,10 @@ pub fn shape(node: Node) -> Shape {
         "cSld" => Shape::Fields(&["bg", "spTree", "custDataLst", "controls", "extLst"]),
         "sp" | "pic" | "grpSp" | "notes" => Shape::Parallel(&[]),
         "styles" => Shape::Fields(&["docDefaults", "latentStyles", "style"]),
-        "document" | "sdt" | "definedNames" | "mergeCells" | "hyperlinks" | "dataValidations"
-        | "commentsEx" | "commentsIds" | "commentsExtensible" | "people" => Shape::Fields(&[]),
+        "document" | "pgMar" | "sdt" | "definedNames" | "mergeCells" | "hyperlinks"
+        | "dataValidations" | "commentsEx" | "commentsIds" | "commentsExtensible" | "people" => {
+            Shape::Fields(&[])
+        }
         "settings" | "webSettings" | "fonts" | "coreProperties" | "tblGrid" | "bookViews"
         | "sheetViews" | "sheetView" | "sheetFormatPr" | "calcPr" | "workbookPr" | "viewPr"
         | "presentationPr" | "defaultTextStyle" => Shape::Settings,

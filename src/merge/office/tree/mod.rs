@@ -182,8 +182,7 @@ pub fn merge_tag<'a>(
     let older = nodes.base.attributes().chain(nodes.mine.attributes());
     let not_in_theirs = older.filter(|old| nodes.theirs.attribute(old.name).is_none());
     for Attribute { name, .. } in nodes.theirs.attributes().chain(not_in_theirs) {
-        let meanings = attribute_meanings(dialect.readings(), nodes, name);
-        let side = match meanings.changed_side() {
+        let side = match whole::side_of_attribute(dialect.readings(), nodes, name) {
             Some(side) => side,
             None => winner(dialect, nodes, clashes)?,
         };
@@ -200,13 +199,4 @@ pub fn merge_tag<'a>(
         };
     }
     Ok(tag)
-}
-
-fn attribute_meanings(
-    readings: Sides<&dyn Reading>,
-    nodes: Sides<Node>,
-    name: &str,
-) -> Sides<Option<u64>> {
-    let versions = readings.zip(nodes);
-    versions.map(|(reading, node)| meaning::attribute(reading, node, node.attribute(name)?))
 }

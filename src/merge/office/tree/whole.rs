@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::{DEPTH_LIMIT, Dialect, attribute_meanings, copy, winner};
+use super::{DEPTH_LIMIT, Dialect, copy, winner};
 use crate::merge::office::Result;
-use crate::merge::office::meaning::{NOTHING, Reading, meaning};
+use crate::merge::office::meaning::{self, NOTHING, Reading, meaning};
 use crate::merge::office::xml::Node;
 use crate::merge::{Clashes, Side, Sides};
 
@@ -40,7 +40,8 @@ fn mine_has_all(readings: Sides<&dyn Reading>, nodes: Sides<Node>, depth: usize)
     if has_text || nodes.mine.name() != nodes.theirs.name() || depth > DEPTH_LIMIT {
         return false;
     }
-    if !mine_has_attributes(readings, nodes) {
+    let mut attributes = nodes.theirs.attributes().chain(nodes.base.attributes());
+    if !attributes.all(|attribute| mine_has_attribute(readings, nodes, attribute.name, depth)) {
         return false;
     }
 
@@ -61,9 +62,40 @@ fn mine_has_all(readings: Sides<&dyn Reading>, nodes: Sides<Node>, depth: usize)
     })
 }
 
-fn mine_has_attributes(readings: Sides<&dyn Reading>, nodes: Sides<Node>) -> bool {
-    let mut attributes = nodes.theirs.attributes().chain(nodes.base.attributes());
-    attributes.all(|attribute| is_in_mine(attribute_meanings(readings, nodes, attribute.name)))
+/// The side whose attribute of this name has every change that was made to it.
+pub fn side_of_attribute(
+    readings: Sides<&dyn Reading>,
+    nodes: Sides<Node>,
+    name: &str,
+) -> Option<Side> {
+    if mine_has_attribute(readings, nodes, name, 0) {
+        Some(Side::Mine)
+    } else if mine_has_attribute(readings.swapped(), nodes.swapped(), name, 0) {
+        Some(Side::Theirs)
+    } else {
+        None
+    }
+}
+
+fn mine_has_attribute(
+    readings: Sides<&dyn Reading>,
+    nodes: Sides<Node>,
+    name: &str,
+    depth: usize,
+) -> bool {
+    let versions = readings.zip(nodes);
+    if is_in_mine(
+        versions.map(|(reading, node)| meaning::attribute(reading, node, node.attribute(name)?)),
+    ) {
+        return true;
+    }
+    let definitions =
+        versions.map(|(reading, node)| reading.definition(node, node.attribute(name)?));
+    // A long step, since a definition may lead to itself in several places.
+    let depth = depth + DEPTH_LIMIT / 2;
+    definitions
+        .transpose()
+        .is_some_and(|definitions| mine_has_all(readings, definitions, depth))
 }
 
 /// `lists` are children of one name.
