@@ -127,7 +127,10 @@ pub fn look<'a>(
     look
 }
 
-fn with_defaults<'a>(cells: &[Run<Cell<'a>>], defaults: &[Run<Cell<'a>>]) -> Vec<Run<Cell<'a>>> {
+pub fn with_defaults<'a>(
+    cells: &[Run<Cell<'a>>],
+    defaults: &[Run<Cell<'a>>],
+) -> Vec<Run<Cell<'a>>> {
     // These are no versions: `aligned` is only wanted for cutting two lists at the same columns.
     let lists = Sides {
         base: &[][..],

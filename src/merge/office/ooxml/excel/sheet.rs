@@ -12,6 +12,9 @@ use crate::merge::office::xml::{Node, Splice, Tag};
 use crate::merge::sequence::digest;
 use crate::merge::{Clashes, Side, Sides, Unmerged};
 
+/// In a worksheet.
+const COLUMNS: u32 = 16_384;
+
 /// What a worksheet ties to addresses, besides its cells.
 #[rustfmt::skip]
 const ANCHORED: &[&str] = &[
@@ -57,7 +60,10 @@ pub fn read<'a>(document: &Document<'a>, sheet: Node<'a>) -> Result<Grid<'a>> {
             Run::new(column, 1, cell)
         };
         let column = |name: &str| Some(address::parse(name)?.1);
-        let cells = numbered(node, column).map(read_cell).collect();
+        let mut cells: Vec<_> = numbered(node, column).map(read_cell).collect();
+        if is_on(node.get("customFormat")) && cells.is_sorted_by_key(|cell| cell.start) {
+            cells = grid::with_defaults(&cells, &[Run::new(0, COLUMNS, styled(node.get("s")))]);
+        }
         let look = look(document, node);
         grid.push(Run::new(number, 1, Row { node, look, cells }))?;
     }
