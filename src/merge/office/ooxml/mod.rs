@@ -9,8 +9,6 @@ mod schema;
 mod slides;
 mod word;
 
-use std::collections::BTreeSet;
-
 use super::archive::Archive;
 use super::{Family, Result};
 use crate::merge::{Clashes, Sides};
@@ -38,13 +36,16 @@ impl Family for OfficeOpenXml {
     }
 
     fn merge<'p>(&self, archives: Sides<&Archive<'p>>, clashes: Clashes) -> Result<Archive<'p>> {
-        let documents = archives.try_map(|archive| Document::open(archive))?;
+        let documents = archives.try_map(Document::open)?;
         let documents = documents.as_ref();
         let kind = documents.mine.main.name();
         match kind {
             "workbook" => excel::check(documents)?,
             "presentation" => slides::check(documents)?,
-            _ => word::check(documents)?,
+            _ => {
+                word::pair_lists(documents);
+                word::check(documents)?;
+            }
         }
         let mut merged = Merger::new(documents, archives.mine.clone()).merge(clashes)?;
         let links = Relationships::read(&merged)?;
@@ -56,7 +57,7 @@ impl Family for OfficeOpenXml {
         Ok(merged)
     }
 
-    fn faults(&self, archive: &Archive) -> BTreeSet<String> {
+    fn faults(&self, archive: &Archive) -> Vec<String> {
         let Ok(document) = Document::open(archive) else {
             return ["a damaged part".to_owned()].into();
         };
@@ -69,7 +70,7 @@ impl Family for OfficeOpenXml {
             let is_known =
                 |id: &str| id.is_empty() || document.links.find(root.part(), id).is_some();
             if !package::named_ids(Some(root)).into_iter().all(is_known) {
-                faults.insert(format!(
+                faults.push(format!(
                     "a broken reference in {}",
                     super::quote(root.part())
                 ));

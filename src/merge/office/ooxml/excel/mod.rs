@@ -1,12 +1,11 @@
 //! What is special to Excel files. A cell names its text and its format by their positions in
 //! tables that every save sorts anew.
 
+mod faults;
 mod formulas;
 mod sheet;
 mod styles;
 mod tidy;
-
-use std::collections::HashSet;
 
 use super::carry::dangling;
 use super::document::Document;
@@ -19,9 +18,10 @@ use crate::merge::office::{Result, check_tracked_changes};
 use crate::merge::sequence::digest;
 use styles::Styles;
 
+pub use faults::faults;
 pub use sheet::{carry_cell, merge_columns, merge_sheet};
 pub use styles::add_definitions;
-pub use tidy::{faults, spell_out, tidy};
+pub use tidy::{spell_out, tidy};
 
 /// How many cells are enough to recognise a sheet that was renamed.
 const FEATURE_LIMIT: usize = 500;
@@ -55,8 +55,9 @@ impl<'a> Excel<'a> {
         match (node.name(), attribute.name) {
             // Unless the user chose a height, it is whatever the program worked out.
             ("row", "ht") if !is_on(node.get("customHeight")) => Some(NOTHING),
+            // In quarters of a character, since programs round a width to their pixels.
             ("col", "width") => Some(digest(
-                attribute.value.parse::<f64>().ok()?.round().to_bits(),
+                (attribute.value.parse::<f64>().ok()? * 4.0).round() as i64
             )),
             _ => self.styles.reference(document, node, attribute),
         }
@@ -89,19 +90,19 @@ fn content(document: &Document, cell: Node) -> u64 {
     if !formula.is_absent() {
         return digest((formula.text(), formula.get("ref"), formula.get("r1")));
     }
-    match (
-        document.excel.string(cell),
-        cell.get("t"),
-        value.parse::<f64>(),
-    ) {
-        (Some(string), ..) => meaning(document, string),
-        _ if value.is_empty() => 0,
+    if let Some(string) = document.excel.string(cell) {
+        return meaning(document, string);
+    }
+    if value.is_empty() {
+        return 0;
+    }
+    match (cell.get("t"), value.parse::<f64>()) {
         // Programs write the same number with 15 or with 17 digits.
-        (_, None | Some("n"), Ok(number)) if value.len() > 15 => {
+        (None | Some("n"), Ok(number)) if value.len() > 15 => {
             digest(format!("{number:.14e}").parse().map(f64::to_bits).ok())
         }
-        (_, None | Some("n"), Ok(number)) => digest(Some(number.to_bits())),
-        (_, kind, _) => digest((kind, value, cell.get("vm"))),
+        (None | Some("n"), Ok(number)) => digest(Some(number.to_bits())),
+        (kind, _) => digest((kind, value, cell.get("vm"))),
     }
 }
 
@@ -146,7 +147,7 @@ impl Book for Document<'_> {
             .transpose()
     }
 
-    fn formulas(&self) -> HashSet<String> {
+    fn formulas(&self) -> Vec<String> {
         let nodes = self.archive.roots().flat_map(Node::descendants);
         let texts = nodes.filter(|node| {
             matches!(
