@@ -5,6 +5,7 @@ mod cleaning;
 mod coverage;
 mod diff;
 mod document_diff;
+mod follow;
 mod log;
 mod pins;
 mod report;

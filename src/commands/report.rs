@@ -7,7 +7,7 @@ use crate::overlay::Seen;
 use crate::remote::Link;
 use crate::types::{Bytes, Kind, Time};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Status {
     pub link: Link,
     pub why: String,
@@ -37,6 +37,13 @@ pub struct Status {
     pub setback: Option<SetbackRow>,
 }
 
+/// What a follower of a mount is told.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum News {
+    Status(Box<Status>),
+    Event(Event),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Doubt {
@@ -50,7 +57,7 @@ pub enum Doubt {
 }
 
 /// Deletions that history could not undo, and that wait before they are sent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resting {
     pub path: Bytes,
     pub deletions: u64,

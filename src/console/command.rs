@@ -319,6 +319,9 @@ pub enum Subrequest {
         path: Bytes,
         carrier: Bytes,
     },
+    /// Answered, until the client hangs up, by rows of `News`: the status whenever a commit or the
+    /// link changes it, and each new event.
+    Follow,
     /// Answered by the last status, once state is saved.
     Unmount,
 }
@@ -396,7 +399,7 @@ impl Command {
             | Self::Push { .. }
             | Self::Pull { .. }
             | Self::Devices { .. }
-            | Self::Part(Subrequest::Unmount) => &mut [],
+            | Self::Part(Subrequest::Follow | Subrequest::Unmount) => &mut [],
         }
     }
 

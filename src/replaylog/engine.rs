@@ -161,6 +161,8 @@ impl Listener for Engine {
             }
         }
         self.store.signals.drained.raise();
+        // A full disk may have refused the event.
+        self.store.signals.changed.raise();
     }
 
     fn known_files(&self) -> u64 {

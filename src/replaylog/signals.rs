@@ -8,6 +8,8 @@ use super::threads::{Counter, Notifier};
 pub struct Signals {
     /// Rises with each event.
     pub events: Counter,
+    /// Rises with each commit, and each change of the link.
+    pub changed: Counter,
     /// Rises whenever the last change that a `sync` waits for is done.
     pub drained: Counter,
     /// The log has a new record.

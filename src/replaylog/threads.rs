@@ -45,6 +45,11 @@ impl Counter {
         self.1.notify_all();
     }
 
+    pub fn wait_past_without_limit(&self, seen: u64) {
+        self.1
+            .wait_while(&mut self.0.lock(), |count| *count == seen);
+    }
+
     pub fn wait_past(&self, seen: u64, limit: Duration) {
         self.1
             .wait_while_for(&mut self.0.lock(), |count| *count == seen, limit);

@@ -212,6 +212,7 @@ fn execute_subrequest(
             };
             out.rows([copy?])?;
         }
+        Subrequest::Follow => super::follow::follow(commands, out)?,
         Subrequest::Unmount => return Err(not_run_here()),
     }
     Ok(())

@@ -4,6 +4,7 @@
 pub mod access;
 pub mod descriptors;
 pub mod execute;
+mod follow;
 
 use std::io::{self, BufWriter, Write};
 use std::os::fd::OwnedFd;

@@ -311,6 +311,7 @@ impl State {
             self.follow_up(by, id, old);
         }
         self.signals.logged.notify();
+        self.signals.changed.raise();
         Ok(())
     }
 
