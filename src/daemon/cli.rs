@@ -57,6 +57,8 @@ pub enum Action {
     Graft(crate::console::Graft),
     /// Take these commands at a prompt, or from standard input
     Console,
+    /// Show a status icon and notices for all your mounts, until the session ends
+    Tray,
     /// Copy unsent work out of DIR, with no mount and no share
     Rescue {
         /// The directory that stashfs was mounted on

@@ -22,4 +22,5 @@ mod replacing;
 mod rig;
 mod shares;
 mod team;
+mod tray;
 mod unknown;

@@ -1,6 +1,7 @@
 //! Shares, mounts and terminals for tests. Declare the [`Scratch`] first, so that it is dropped
 //! last.
 
+mod desktop;
 mod gvfs;
 mod mount;
 mod process;
@@ -14,9 +15,10 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+pub use desktop::{Bus, Notices, Panel};
 pub use gvfs::GvfsShare;
 pub use mount::Mount;
-pub use process::{NOBODY, Run, STASHFS, command, sh, shell};
+pub use process::{NOBODY, Process, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};
 pub use share::{DiskShare, RcloneShare, SshShare};
 pub use terminal::Terminal;
