@@ -61,9 +61,10 @@ fn a_status_comes_to_a_state_and_a_line() {
 
 #[test]
 fn a_batch_comes_to_one_text() {
+    type Events<'a> = &'a [(&'a str, &'a str)];
     let conflicts = ["a", "b", "c", "d"].map(|path| ("conflict", path));
     #[rustfmt::skip]
-    let cases: [(&[(&str, &str)], u64, &str); 7] = [
+    let cases: [(Events, u64, &str); 7] = [
         (&[("added", "a"), ("unknown", "b")], 0, ""),
         (&conflicts, 0, ""),
         (&conflicts, 5, "5 conflicts wait for you|Changed on both sides: 4 files (a, b, c, …)"),
