@@ -185,3 +185,32 @@ fn followers(mount: &Mount) -> usize {
     let names = threads.flatten().filter_map(name);
     names.filter(|name| name == "follower\n").count()
 }
+
+/// Among other things, this fails with version 1.7.0 of the crate `blocking`, which zbus uses: its
+/// idle thread never ends, and wakes twice a second. `Cargo.lock` holds an earlier one.
+#[test]
+fn an_idle_tray_and_its_daemon_fall_asleep() {
+    let scratch = Scratch::new();
+    let bus = Bus::new(&scratch);
+    let work = mount_share(&scratch, "work");
+    let tray = start_tray(&scratch, &bus);
+    let panel = Panel::new(&bus);
+    panel.await_tooltip(SYNCED);
+    let both = || [tray.0.id(), work.pid().as_raw() as u32].map(context_switches);
+    until("neither wakes for three seconds", || {
+        let before = both();
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        both() == before
+    });
+}
+
+/// The kernel's counts for each thread.
+fn context_switches(pid: u32) -> Vec<String> {
+    let mut counts = Vec::new();
+    for thread in fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten() {
+        let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+        let lines = status.lines().filter(|line| line.contains("ctxt_switches"));
+        counts.extend(lines.map(String::from));
+    }
+    counts
+}
