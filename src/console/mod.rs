@@ -23,7 +23,7 @@ pub use failure::{Exit, Failure};
 pub use locate::{Location, carrier_path, follow_links};
 pub use mounts::{Mount, MountTable, Token};
 pub use server::{Server, Stop};
-pub use units::{bytes, count, duration, rate, transfers};
+pub use units::{bytes, count, duration, rate, size, transfers};
 
 #[cfg(fuzzing)]
 pub mod fuzzed {

@@ -25,4 +25,5 @@ mod rig;
 mod setup;
 mod shares;
 mod team;
+mod tray;
 mod unknown;
