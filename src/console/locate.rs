@@ -124,7 +124,7 @@ impl Location {
     }
 
     /// `typed` relative to the overlay's root.
-    pub(super) fn inside(&self, typed: &Path) -> Result<Bytes, Failure> {
+    pub fn inside(&self, typed: &Path) -> Result<Bytes, Failure> {
         let path = resolve(&self.table, &self.base.join(typed))?;
         let mount = self
             .table

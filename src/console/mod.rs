@@ -12,16 +12,16 @@ mod server;
 mod units;
 mod wire;
 
-pub use client::{Client, Part};
 pub use client::graft::Graft;
 pub use client::prompt::prompt;
 pub use client::session::{Session, show_rescued, show_unmounted};
+pub use client::{Client, Part};
 pub use command::{Command, Keep, Subrequest};
 pub use failure::{Exit, Failure};
 pub use locate::{Location, carrier_path, follow_links};
 pub use mounts::{Mount, MountTable, Token};
 pub use server::{Server, Stop};
-pub use units::{bytes, duration, rate, transfers};
+pub use units::{bytes, duration, rate, size, transfers};
 
 #[cfg(fuzzing)]
 pub mod fuzzed {

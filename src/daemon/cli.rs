@@ -55,6 +55,7 @@ pub enum Action {
     #[command(flatten)]
     Run(Command),
     Graft(crate::console::Graft),
+    Ui(crate::desktop::page::Ui),
     /// Take these commands at a prompt, or from standard input
     Console,
     /// Copy unsent work out of DIR, with no mount and no share

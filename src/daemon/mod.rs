@@ -76,6 +76,7 @@ fn run(
         Action::Unmount { dir } => unmount::unmount(&typed(&dir), json)?,
         Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
         Action::Graft(graft) => return graft.run(directory, json),
+        Action::Ui(ui) => ui.run(directory, json)?,
         Action::Console => {
             return console::prompt(Session {
                 location: &Location::find(directory, None)?,
