@@ -89,7 +89,12 @@ pub fn sending(status: &Status) -> Option<String> {
         .resting
         .as_ref()
         .map_or(0, |resting| resting.deletions);
-    let stuck = status.conflicts + status.problems + resting;
+    // Any number of deletions can wait behind one problem.
+    let deletions = match status.problems {
+        0 => resting,
+        _ => status.deletions,
+    };
+    let stuck = status.conflicts + status.problems + deletions;
     if status.link != Link::Online || status.paused || status.pending <= stuck {
         return None;
     }

@@ -5,6 +5,7 @@ use jiff::tz::TimeZone;
 
 use crate::commands::Synced;
 use crate::console::{Exit, Failure};
+use crate::merge::Unmerged;
 use crate::types::{Bytes, Time};
 
 pub fn name(path: &Bytes) -> String {
@@ -64,6 +65,23 @@ pub fn plain(message: &str) -> String {
         text.push('.');
     }
     text
+}
+
+/// Why there is a conflict.
+pub fn reason(reason: &str) -> String {
+    if reason == Unmerged::Binary.to_string() {
+        return "This kind of file cannot be merged.".into();
+    }
+    plain(reason)
+}
+
+/// `None` for any other problem than deletions over the limit. The socket gives only its text.
+pub fn deferred_deletions(error: &str) -> Option<String> {
+    let (before, _) = error.split_once(" wait; `retry` deletes them all")?;
+    let files = count(before.rsplit(' ').next()?.parse().ok()?, "file");
+    Some(format!(
+        "Unusually much was deleted at once: {files}, counting this one. The share still has them."
+    ))
 }
 
 pub fn failure(failure: &Failure) -> String {

@@ -33,8 +33,11 @@ async function refresh() {
   const here = location.pathname.split("/").pop() + location.search;
   const job = new URLSearchParams(location.search).get("job") ?? "";
   const frame = await load("frame?" + new URLSearchParams({ for: here, job }));
-  for (const region of document.querySelectorAll("[data-frame]")) update(region, frame);
   const view = document.querySelector("[data-live]");
+  const hasMessage = (page) => page.getElementById("message")?.hasChildNodes();
+  // A slow action has ended, and this view still shows what was before it.
+  if (!view && hasMessage(frame) && !hasMessage(document)) return location.reload();
+  for (const region of document.querySelectorAll("[data-frame]")) update(region, frame);
   const isTyping = document.activeElement.matches("input");
   if (view && !isTyping && frame.body.dataset.stamp !== stamp) {
     const page = await load(here);

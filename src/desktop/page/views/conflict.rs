@@ -14,9 +14,9 @@ use crate::overlay::Seen;
 use crate::types::{Bytes, Kind};
 
 const MERGES: [(Keep, &str, &str); 3] = [
-    (Keep::PreferMine, "prefer-mine", "Use mine there"),
-    (Keep::PreferTheirs, "prefer-theirs", "Use theirs there"),
-    (Keep::BothLines, "both-lines", "Use both"),
+    (Keep::PreferMine, "prefer-mine", "Prefer mine"),
+    (Keep::PreferTheirs, "prefer-theirs", "Prefer theirs"),
+    (Keep::BothLines, "both-lines", "Keep both lines"),
 ];
 const WHOLE_FILES: [(&str, &str); 3] = [
     ("mine", "Keep mine"),
@@ -81,7 +81,7 @@ pub(super) fn view(visit: &Visit) -> Result<View, Failure> {
         "Conflict {} of {}. {}",
         words::number(index as u64 + 1),
         words::number(all.len() as u64),
-        words::plain(&row.reason)
+        words::reason(&row.reason)
     );
     view.html = conflict.to_string();
     Ok(view)

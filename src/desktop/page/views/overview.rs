@@ -63,7 +63,7 @@ fn figures(status: &Status) -> [Figure; 3] {
         },
         Figure {
             view: "offline",
-            label: "Still to download for offline use",
+            label: "Still to download",
             value: match status.unfetched {
                 0 => "Nothing".into(),
                 files => words::count(files, "file"),
@@ -81,21 +81,28 @@ fn conflict_row(conflict: &ConflictRow) -> Row {
     let address = Address::of("conflict", &conflict.path);
     Row {
         address: Some(address.clone()),
-        detail: words::plain(&conflict.reason),
+        detail: words::reason(&conflict.reason),
         buttons: vec![Button::link("Resolve…", address)],
         ..Row::of(&conflict.path, conflict.mine.kind)
     }
 }
 
 fn problem_row(problem: &Problem, here: &Address) -> Row {
-    Row {
-        icon: icons::WARNING,
-        detail: words::plain(&problem.error),
-        buttons: vec![
-            Button::asking("Give up…", "skip", &problem.path, here).styled("quiet"),
-            // For deletions that were held back, this is what carries them out.
-            Button::asking("Send again…", "retry", &problem.path, here),
-        ],
-        ..Row::of(&problem.path, Kind::File)
-    }
+    let path = &problem.path;
+    let mut row = Row::of(path, Kind::File);
+    row.icon = icons::WARNING;
+    let (skip, retry) = match words::deferred_deletions(&problem.error) {
+        Some(sentence) => {
+            row.detail = sentence;
+            ("Bring them back…", "Delete them…")
+        }
+        None => {
+            row.detail = words::plain(&problem.error);
+            ("Give up…", "Send again…")
+        }
+    };
+    row.buttons
+        .push(Button::asking(skip, "skip", path, here).styled("quiet"));
+    row.buttons.push(Button::asking(retry, "retry", path, here));
+    row
 }

@@ -121,8 +121,12 @@ fn compare(visit: &Visit, versions: &[&Logged]) -> Comparison {
     };
     let column = |(row, class): (&&Logged, &'static str)| Column {
         class,
-        title: words::time(row.time),
-        detail: describe(row),
+        title: match class {
+            "older" => "Before".into(),
+            "newer" => "After".into(),
+            _ => "This version".into(),
+        },
+        detail: format!("{} · {}", words::time(row.time), describe(row)),
         content: content(row),
         picture: Address::of("picture", &path).with("version", &row.version),
     };
