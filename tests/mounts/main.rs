@@ -15,6 +15,7 @@ mod laptop;
 mod mistakes;
 mod mounting;
 mod outages;
+mod page;
 mod passthrough;
 mod past;
 mod programs;

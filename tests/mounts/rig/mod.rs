@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use gvfs::GvfsShare;
 pub use mount::Mount;
-pub use process::{NOBODY, Run, STASHFS, command, sh, shell};
+pub use process::{NOBODY, Process, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};
 pub use share::{DiskShare, RcloneShare, SshShare};
 pub use terminal::Terminal;
