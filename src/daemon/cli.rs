@@ -66,6 +66,7 @@ pub enum Action {
     #[command(flatten)]
     Run(Command),
     Graft(crate::console::Graft),
+    Ui(crate::desktop::page::Ui),
     /// Take these commands at a prompt, or from standard input
     Console,
     /// Show a status icon and notices for all your mounts, until the session ends

@@ -88,6 +88,7 @@ fn run(
         Action::Rescue { dir, out } => rescue(&typed(&dir), &typed(&out), json)?,
         Action::Graft(graft) => return graft.run(directory, json),
         Action::Tray => crate::desktop::tray::run()?,
+        Action::Ui(ui) => ui.run(directory, json)?,
         Action::Console => {
             return console::prompt(Session {
                 location: &Location::find(directory, None)?,

@@ -17,6 +17,7 @@ mod mistakes;
 mod mounting;
 mod outages;
 mod package;
+mod page;
 mod passthrough;
 mod past;
 mod programs;
