@@ -65,9 +65,10 @@ fn run(
     let typed = |path: &Path| directory.map_or(path.into(), |directory| directory.join(path));
     match action {
         Action::Add(mut add) => {
-            if Options::parse(&add.options, false)?.remote.is_some() {
+            let options = Options::parse(&add.options, false)?;
+            if options.remote.is_some() || options.user.is_some() {
                 return Err(Failure::usage(
-                    "option remote=: `add` takes the share's address instead",
+                    "`add` takes neither remote= nor setuid=; give it the share's address, as the share's user",
                 ));
             }
             add.options = mounting::with_full_paths(add.options, typed)?;
@@ -101,7 +102,7 @@ fn run(
                 command.paths_mut().first().map(|path| path.as_path()),
             )?;
             if matches!(command, Command::Reconnect { .. }) {
-                setup::reach_now(&location.mount);
+                setup::reach_asking(&location.mount);
             }
             return Session {
                 location: &location,

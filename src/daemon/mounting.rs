@@ -31,6 +31,11 @@ pub fn mount_typed(
     if !is_address {
         return mount(&source, &typed(dir), options, Some(&share), foreground);
     }
+    if options.user.is_some() {
+        return Err(Failure::usage(
+            "option setuid=: an address is mounted by its own user; run this as that user",
+        ));
+    }
     share.meet()?;
     options.remote = share.mounted_path()?;
     mount(&source, &typed(dir), options, Some(&share), foreground).inspect_err(|_| share.leave())

@@ -163,6 +163,7 @@ fn a_failure_names_its_cause_and_leaves_nothing() {
         (&["add", &address, "--pin", "absent"], 1, "absent"),
         (&["add", &address, ".ssh"], 1, "is not empty"),
         (&["add", "/absent"], 1, "no such directory"),
+        (&["add", "..", "team"], 1, "overlaps the share"),
         (&["mount", &absent, ".ssh"], 3, "No such file"),
         (&["mount", &address, "absent"], 1, "create it first"),
         (&["mount", "team"], 2, "no share is known"),
@@ -194,12 +195,25 @@ fn removing_never_loses_work_and_never_changes_the_share() {
     home.stashfs(&["remove", "team"]).refuses(1, "my.private");
     home.sh("stashfs disconnect; rm team/a; echo edited >team/b; stashfs unmount team");
     home.stashfs(&["remove", "team"]).refuses(1, "a, b");
-    assert_eq!(home.sh("cat team/b"), "edited\n");
+    assert!(!is_mounted(&home.path("team")));
 
     home.sh("stashfs remove --force team");
     assert_eq!(names(home.path("team")), ["b", "my.private"]);
     assert_eq!(home.sh("cat team/* $SERVER/*"), "edited\ndiary\na\nb\n");
     assert_eq!(answer(&home, "list"), json!([]));
+}
+
+#[test]
+fn a_dependency_that_was_to_be_sent_is_work() {
+    let scratch = Scratch::new();
+    let home = Home::new(&scratch);
+    home.sh(
+        "echo a >$SERVER/a; stashfs add $SERVER; stashfs rule node_modules/ sync=; stashfs pause
+             mkdir team/node_modules; echo patch >team/node_modules/x
+             stashfs unmount team; stashfs remove --force team",
+    );
+    assert_eq!(read(home.path("team/node_modules/x")), "patch\n");
+    assert_eq!(names(&home.server), ["a"]);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
+use super::files::Files;
 use super::program::stashfs;
 use super::transport::{Contact, first_contact};
 use super::{Address, Share, bookmarks, folders, login, remove};
@@ -51,41 +52,46 @@ impl Add {
         let mut share = self.share(typed)?;
         let known = Share::load(share.dir())?.filter(|known| known.added);
         let found = inspect(&share, known.as_ref())?;
-        if let (Some(known), true) = (&known, self.options.is_empty()) {
+        if let Some(known) = &known
+            && self.options.is_empty()
+        {
             share.options = known.options.clone();
         }
         let contact = first_contact(&mut share)?;
         let pins = match self.set_up(&share, found) {
             Ok(pins) => pins,
-            Err(failure) if known.is_some() => return Err(failure),
             Err(failure) => {
-                undo(&share, found);
+                match known {
+                    Some(known) => known.save()?,
+                    None => undo(&share, found),
+                }
                 return Err(failure);
             }
         };
         login::start_tray();
 
         let location = Location::find(Some(share.dir()), None)?;
-        let pin = (!pins.is_empty()).then_some(Command::Pin {
+        let has_pins = !pins.is_empty();
+        let pin = Command::Pin {
             recent: None,
             paths: pins,
-        });
+        };
         if json {
-            pin.map(|pin| Client(&location.mount).rows::<Pinned>(pin))
-                .transpose()?;
+            if has_pins {
+                Client(&location.mount).rows::<Pinned>(pin)?;
+            }
             return Ok(print_json(
                 &json!({"dir": share.dir, "address": share.address}),
             )?);
         }
         say(summary(&share, found, contact))?;
-        pin.map(|pin| {
+        if has_pins {
             Session {
                 location: &location,
                 json,
             }
-            .run(pin)
-        })
-        .transpose()?;
+            .run(pin)?;
+        }
         Ok(())
     }
 
@@ -172,6 +178,13 @@ fn inspect(share: &Share, known: Option<&Share>) -> Result<Found, Failure> {
             format!("{cause}; name another folder after the address"),
         )
     };
+    if let Address::Directory(path) = share.parsed_address()? {
+        let path = Share::resolve(&path)?;
+        let table = MountTable::read()?;
+        if table.is_within(dir, &path) || table.is_within(&path, dir) {
+            return Err(taken("overlaps the share itself".into()));
+        }
+    }
     if let Some(known) = known {
         if known.address != share.address {
             return Err(taken(format!("already shows {}", known.address)));
@@ -203,9 +216,9 @@ fn undo(share: &Share, found: Found) {
     }
     share.leave();
     let _ = remove::forget(share);
-    if found != Found::Cache && matches!(remove::mount_of(share.dir()), Ok(None)) {
-        let _ =
-            remove::only_here(share.dir()).and_then(|work| remove::free(share.dir(), &work.files));
+    let is_unmounted = matches!(remove::mount_of(share.dir()), Ok(None));
+    if found != Found::Cache && is_unmounted {
+        let _ = Files::sort(share.dir(), false).and_then(|files| files.free());
     }
     if found == Found::Nothing {
         let _ = fs::remove_dir(share.dir());
@@ -223,8 +236,10 @@ fn summary(share: &Share, found: Found, contact: Contact) -> String {
             DEPENDENCY_FOLDERS.join(", ")
         ));
     }
-    if !share.options[1..]
+    if !share
+        .options
         .iter()
+        .skip(1)
         .any(|list| list.to_string().contains("max-deletes"))
     {
         lines.push(format!(

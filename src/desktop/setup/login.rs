@@ -71,7 +71,7 @@ pub fn start_tray() {
     let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"]
         .iter()
         .any(|name| std::env::var_os(name).is_some());
-    if let (true, Ok(program)) = (has_desktop, own_path()) {
+    if has_desktop && let Ok(program) = own_path() {
         let mut tray = Command::new(program);
         tray.arg("tray").current_dir("/").process_group(0);
         let _ = tray

@@ -3,6 +3,7 @@
 mod add;
 mod address;
 mod bookmarks;
+mod files;
 mod folders;
 mod keeper;
 mod list;
@@ -24,19 +25,28 @@ use crate::console::{Mount, is_attended};
 use program::Manner;
 use transport::Transport;
 
-/// Mounts the share of `mount` now, if stashfs is what mounts it and it is missing. At a terminal,
-/// that may ask for a password.
+/// Mounts the share of `mount` now, if stashfs is what mounts it and it is missing.
 pub fn reach_now(mount: &Mount) {
-    if let Ok(Some(share)) = Share::load(&mount.point) {
-        let manner = if is_attended() {
+    reach(mount, Manner::Quiet);
+}
+
+/// As [`reach_now`], but at a terminal it may ask for a password.
+pub fn reach_asking(mount: &Mount) {
+    reach(
+        mount,
+        if is_attended() {
             Manner::Asking
         } else {
             Manner::Quiet
-        };
+        },
+    );
+}
+
+fn reach(mount: &Mount, manner: Manner) {
+    if let Ok(Some(share)) = Share::load(&mount.point)
+        && let Err(failure) = Transport::of(&share).and_then(|transport| transport.connect(manner))
+    {
         // The command that follows says that the share is out of reach.
-        if let Err(failure) = Transport::of(&share).and_then(|transport| transport.connect(manner))
-        {
-            tracing::debug!("{}", failure.message);
-        }
+        tracing::debug!("{}", failure.message);
     }
 }

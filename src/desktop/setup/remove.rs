@@ -1,40 +1,39 @@
 //! `stashfs remove`.
 
-use std::collections::HashSet;
-use std::fs::{self, Permissions};
-use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::ffi::OsStr;
+use std::fs;
 use std::path::Path;
 
 use serde_json::json;
-use walkdir::WalkDir;
 
+use super::files::Files;
 use super::program::stashfs;
 use super::{Share, bookmarks, folders, login};
 use crate::commands::{Doubt, Pending, Status};
 use crate::console::{Client, Command, Failure, Mount, MountTable, count, print_json, say};
-use crate::overlay::{self, Rescued};
-use crate::types::{Bytes, DEPENDENCY_FOLDERS, Name, RESERVED};
+use crate::types::{Bytes, RESERVED};
 
 /// How many files a refusal names.
 const NAMED: usize = 10;
 
 pub fn remove(typed: &Path, force: bool, json: bool) -> Result<(), Failure> {
     let dir = Share::resolve(typed)?;
-    let share = Share::load(&dir)?
-        .ok_or_else(|| Failure::at(typed, "was not added; `stashfs list` shows what was"))?;
+    let Some(share) = Share::load(&dir)?.filter(|share| share.added) else {
+        return Err(Failure::at(
+            typed,
+            "was not added; `stashfs list` shows what was",
+        ));
+    };
     // This process must not be what keeps the mount busy.
     std::env::set_current_dir("/").map_err(|error| Failure::at("/".as_ref(), error))?;
-    let has_cache = mount_of(&dir)?.is_some() || dir.join(RESERVED).is_dir();
-    let kept = if has_cache {
-        close(&dir, force)?
-    } else {
-        Vec::new()
-    };
+    let mut files = None;
+    if mount_of(&dir)?.is_some() || dir.join(RESERVED).is_dir() {
+        files = Some(close(&dir, force)?);
+    }
     share.leave();
     forget(&share)?;
-    if has_cache {
-        free(&dir, &kept)?;
+    if let Some(files) = &files {
+        files.free()?;
     }
     // It stays if anything is left in it.
     let _ = fs::remove_dir(&dir);
@@ -46,50 +45,57 @@ pub fn remove(typed: &Path, force: bool, json: bool) -> Result<(), Failure> {
         "{} is removed from this device. The share is as it was.",
         share.dir
     ))?;
-    if !kept.is_empty() {
+    let kept = files.map_or(0, |files| files.work.len() as u64);
+    if kept > 0 {
         say(format!(
             "Left in the folder, since the share may lack them: {}.",
-            count(kept.len() as u64, "file")
+            count(kept, "file")
         ))?;
     }
     Ok(())
 }
 
 pub(super) fn mount_of(dir: &Path) -> Result<Option<Mount>, Failure> {
-    Ok(MountTable::read()?
-        .stashfs_around(dir)
-        .filter(|mount| mount.point == dir))
+    let mount = MountTable::read()?.stashfs_around(dir);
+    Ok(mount.filter(|mount| mount.point == dir))
 }
 
-/// Unmounts DIR, and gives the files that must stay in it. If it refuses, DIR is left mounted.
-fn close(dir: &Path, force: bool) -> Result<Vec<Bytes>, Failure> {
-    // Only the daemon knows whether the share can be believed.
-    let mount_again = || stashfs(&["mount".as_ref(), dir.as_ref()]);
-    mount_again()?;
+/// Unmounts DIR, and sorts its files. After a refusal, DIR is mounted if it was before.
+fn close(dir: &Path, force: bool) -> Result<Files, Failure> {
+    let mount_again =
+        |options: &[&OsStr]| stashfs(&[&["mount".as_ref(), dir.as_ref()], options].concat());
+    let was_mounted = mount_of(dir)?.is_some_and(|mount| Client(&mount).has_daemon());
+    if !was_mounted {
+        // Only a daemon knows whether the share can be believed. This one sends nothing.
+        mount_again(&["-o".as_ref(), "ro".as_ref()])?;
+    }
     let mount =
         mount_of(dir)?.ok_or_else(|| Failure::at(dir, "was unmounted meanwhile; try again"))?;
     let client = Client(&mount);
-    let is_in_doubt = is_in_doubt(&client.row(Command::Status)?);
-    if !force {
-        let pending = client.rows::<Pending>(Command::Pending)?.into_iter();
-        refuse_if_any(dir, pending.map(|row| row.path).collect())?;
-        if is_in_doubt {
-            let cause = "the share may lack files that are here; see `stashfs status`, or use --force to leave them all in the folder";
-            return Err(Failure::at(dir, cause));
+    let status = client.row(Command::Probe)?;
+    let pending = client.rows::<Pending>(Command::Pending)?.into_iter();
+    let pending = pending.map(|row| row.path).collect();
+    if !force && let Some(refusal) = refusal(dir, &status, pending) {
+        if !was_mounted {
+            client.unmount()?;
         }
+        return Err(refusal);
     }
-    client.unmount()?;
-    if is_in_doubt {
-        return Ok(all_files(dir));
-    }
-    // Nothing can change now, so this answer is the one that counts.
-    let work = only_here(dir).and_then(|work| {
-        if !force {
-            refuse_if_any(dir, work.files.clone())?;
+
+    // Nothing can change once it is unmounted, so this answer is the one that counts.
+    let last = client.unmount()?;
+    let files = if is_in_doubt(&last) {
+        Files::all_as_work(dir)
+    } else {
+        Files::sort(dir, last.pending == 0)?
+    };
+    if !force && let Some(refusal) = refusal(dir, &last, files.work.clone()) {
+        if was_mounted {
+            mount_again(&[])?;
         }
-        Ok(work.files)
-    });
-    work.inspect_err(|_| drop(mount_again()))
+        return Err(refusal);
+    }
+    Ok(files)
 }
 
 fn is_in_doubt(status: &Status) -> bool {
@@ -99,51 +105,24 @@ fn is_in_doubt(status: &Status) -> bool {
         && (status.setback.is_some() || status.doubt.is_some_and(|doubt| doubts.contains(&doubt)))
 }
 
-fn refuse_if_any(dir: &Path, paths: Vec<Bytes>) -> Result<(), Failure> {
-    if paths.is_empty() {
-        return Ok(());
+/// Why DIR may not be removed without force, given the `work` that is only here.
+fn refusal(dir: &Path, status: &Status, work: Vec<Bytes>) -> Option<Failure> {
+    if is_in_doubt(status) {
+        let cause = "the share may lack files that are here; see `stashfs status`, or use --force to leave them all in the folder";
+        return Some(Failure::at(dir, cause));
     }
-    let mut names = Vec::from_iter(paths.iter().take(NAMED).map(Bytes::to_string)).join(", ");
-    if paths.len() > NAMED {
-        names += &format!(" and {} more", paths.len() - NAMED);
+    if work.is_empty() {
+        return None;
     }
-    Err(Failure::at(
+    let mut names = Vec::from_iter(work.iter().take(NAMED).map(Bytes::to_string)).join(", ");
+    if work.len() > NAMED {
+        names += &format!(" and {} more", work.len() - NAMED);
+    }
+    let advice = "while it is mounted, `stashfs reconnect` sends what is pending, and --force leaves the files in the folder";
+    Some(Failure::at(
         dir,
-        format!(
-            "this work is only on this device: {names}; send it with `stashfs reconnect`, or use --force to leave the files in the folder"
-        ),
+        format!("this work is only on this device: {names}; {advice}"),
     ))
-}
-
-/// The work in a cache that is not mounted.
-pub(super) fn only_here(dir: &Path) -> Result<Rescued, Failure> {
-    if !dir.join(RESERVED).is_dir() {
-        return Ok(Rescued {
-            files: all_files(dir),
-            warnings: Vec::new(),
-        });
-    }
-    let mut work = overlay::unsent(dir)?;
-    let is_dependency = |path: &Bytes| {
-        let mut folders = path.as_path().parent().into_iter().flatten();
-        folders.any(|folder| DEPENDENCY_FOLDERS.iter().any(|known| folder == *known))
-    };
-    work.files.retain(|path| !is_dependency(path));
-    Ok(work)
-}
-
-fn all_files(dir: &Path) -> Vec<Bytes> {
-    let entries = WalkDir::new(dir)
-        .min_depth(1)
-        .same_file_system(true)
-        .into_iter();
-    let entries = entries
-        .filter_entry(|entry| !Name::from(entry.file_name()).is_reserved())
-        .flatten();
-    let files = entries.filter(|entry| !entry.file_type().is_dir());
-    files
-        .filter_map(|file| Some(file.path().strip_prefix(dir).ok()?.into()))
-        .collect()
 }
 
 /// Undoes what `add` did outside DIR.
@@ -153,44 +132,6 @@ pub(super) fn forget(share: &Share) -> Result<(), Failure> {
     if share.added {
         login::disable(share)?;
         bookmarks::remove(share.dir())?;
-    }
-    Ok(())
-}
-
-/// Deletes the cache and the history in DIR, all but the files in `kept`.
-pub(super) fn free(dir: &Path, kept: &[Bytes]) -> Result<(), Failure> {
-    let failed = |path: &Path, error: io::Error| {
-        Failure::at(
-            path,
-            format!("cannot free it: {error}; delete what is left by hand"),
-        )
-    };
-    // First, and in one step: with the state in place, a later mount would take each missing file
-    // for a deletion.
-    let state = dir.join(RESERVED);
-    if state.is_dir() {
-        fs::rename(&state, dir.join(format!("{RESERVED}-removed")))
-            .map_err(|error| failed(&state, error))?;
-        fs::File::open(dir)
-            .and_then(|dir| dir.sync_all())
-            .map_err(|error| failed(dir, error))?;
-    }
-    let kept: HashSet<_> = kept.iter().map(|path| dir.join(path.as_path())).collect();
-    let mut folders = Vec::new();
-    for entry in WalkDir::new(dir).min_depth(1).same_file_system(true) {
-        let entry = entry.map_err(|error| failed(dir, error.into()))?;
-        if entry.file_type().is_dir() {
-            // Nothing can be deleted from a folder that is read-only.
-            let mode =
-                fs::symlink_metadata(entry.path()).map_or(0, |about| about.permissions().mode());
-            let _ = fs::set_permissions(entry.path(), Permissions::from_mode(mode | 0o700));
-            folders.push(entry.into_path());
-        } else if !kept.contains(entry.path()) {
-            fs::remove_file(entry.path()).map_err(|error| failed(entry.path(), error))?;
-        }
-    }
-    for folder in folders.iter().rev() {
-        let _ = fs::remove_dir(folder);
     }
     Ok(())
 }

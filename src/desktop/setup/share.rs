@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -101,7 +102,7 @@ impl Share {
     pub fn leave(&self) {
         let is_mounted =
             MountTable::read().is_ok_and(|table| table.stashfs_around(self.dir()).is_some());
-        if let (Ok(transport), false) = (Transport::of(self), is_mounted) {
+        if !is_mounted && let Ok(transport) = Transport::of(self) {
             transport.disconnect();
         }
     }
@@ -140,8 +141,14 @@ impl Share {
 
     /// For a later `mount DIR`. What `add` has saved stays as it is.
     pub fn remember(&self) -> Result<(), Failure> {
+        // A mount never waits for a home on the network, and under sudo leaves nothing in it.
+        let folder = Self::resolve(&folder()?)?;
+        let table = MountTable::read()?;
+        if table.may_hang(&folder) || table.stashfs_around(&folder).is_some() || !is_own(&folder) {
+            return Ok(());
+        }
         let is_added = Self::load(self.dir())?.is_some_and(|known| known.added);
-        if is_added || folder()?.starts_with(self.dir()) {
+        if is_added {
             return Ok(());
         }
         self.save()?;
@@ -166,6 +173,14 @@ fn id_of(dir: &Path) -> String {
         String::from_iter(letters.map(|&byte| char::from(byte))),
         &hash[..12]
     )
+}
+
+/// Whether this user owns `folder`, or else the nearest above it that exists.
+fn is_own(folder: &Path) -> bool {
+    let nearest = folder
+        .ancestors()
+        .find_map(|above| fs::metadata(above).ok());
+    nearest.is_some_and(|about| about.uid() == nix::unistd::geteuid().as_raw())
 }
 
 fn folder() -> Result<PathBuf, Failure> {

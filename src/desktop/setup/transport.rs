@@ -1,10 +1,12 @@
 //! Mounting the share itself, as the user: through sshfs, gvfs or rclone.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use super::program::{Manner, Program};
 use super::{Address, Share, folders};
@@ -29,6 +31,9 @@ const GIO: Program = Program {
 
 /// Without `reconnect`, sshfs ends when its link does, and with it every call that was stuck.
 const SSH_OPTIONS: &str = "ConnectTimeout=10,ServerAliveInterval=5,ServerAliveCountMax=4";
+
+/// Longer than a try to connect takes, unless it waits for a password.
+const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Transport<'a> {
     share: &'a Share,
@@ -234,7 +239,19 @@ impl<'a> Transport<'a> {
         let lock = || {
             folders::create_private(path.parent().unwrap_or(&path))?;
             let file = File::create(&path)?;
-            file.lock().map(|()| file)
+            let start = Instant::now();
+            loop {
+                match file.try_lock() {
+                    Ok(()) => return Ok(file),
+                    Err(TryLockError::Error(error)) => return Err(error),
+                    Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
+                        return Err(io::Error::other(
+                            "another command is connecting; answer its question, or end it",
+                        ));
+                    }
+                    Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
+                }
+            }
         };
         lock().map_err(|error| Failure::at(&path, error))
     }
