@@ -25,7 +25,7 @@ use nix::sched::{CloneFlags, setns};
 
 use self::cli::{Action, Cli, Helper};
 use self::options::Options;
-use crate::console::{self, Command, Exit, Failure, Location, MountTable, Session};
+use crate::console::{self, Exit, Failure, Location, MountTable, Session};
 use crate::desktop::setup;
 use crate::overlay;
 use crate::remote;
@@ -101,9 +101,7 @@ fn run(
                 directory,
                 command.paths_mut().first().map(|path| path.as_path()),
             )?;
-            if matches!(command, Command::Reconnect { .. }) {
-                setup::reach_asking(&location.mount);
-            }
+            setup::reach_for(&location.mount, &command);
             return Session {
                 location: &location,
                 json,

@@ -102,8 +102,9 @@ pub fn mount(
 ) -> Result<(), Failure> {
     // The environment is then root's, and not the user's.
     let share = share.filter(|_| options.user.is_none());
+    let is_address = share.is_some_and(|share| !share.is_label) && options.remote.is_some();
     let start = || {
-        let mut daemon = Daemon::start(source, dir, options)?;
+        let mut daemon = Daemon::start(source, dir, options, is_address)?;
         if let Some(share) = share {
             if let Err(failure) = share.remember() {
                 tracing::debug!("this mount is not remembered: {}", failure.message);

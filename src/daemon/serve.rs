@@ -32,7 +32,13 @@ pub struct Daemon {
 
 impl Daemon {
     /// Returns with the mount in place and being served.
-    pub fn start(source: &Path, dir: &Path, mut options: Options) -> Result<Self, Failure> {
+    /// `is_address` says that `source` is one, and that a keeper mounts it.
+    pub fn start(
+        source: &Path,
+        dir: &Path,
+        mut options: Options,
+        is_address: bool,
+    ) -> Result<Self, Failure> {
         let Paths { share, dir } =
             preflight::check(options.remote.as_deref().unwrap_or(source), dir)?;
         options.settings.peer = options
@@ -72,6 +78,11 @@ impl Daemon {
             options.settings,
             Arc::new(SystemClock::default()),
         )?;
+        if is_address {
+            overlay
+                .remote
+                .set_address(shown(&share).to_string(), shown(source).to_string());
+        }
         let devices = Devices::new(overlay.clone());
         let commands = Arc::new(Commands::new(overlay.clone(), devices.clone()));
         let mut warning = preflight::warning(&dir);

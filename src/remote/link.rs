@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,8 @@ pub struct Remote {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) state: Mutex<State>,
     pub(super) changed: Condvar,
+    /// The path at which stashfs itself mounts the share, and the address that the user gave.
+    address: OnceLock<(String, String)>,
 }
 
 pub(super) struct State {
@@ -102,6 +104,7 @@ impl Remote {
             clock,
             state: Mutex::new(state),
             changed: Condvar::new(),
+            address: OnceLock::new(),
         })
     }
 
@@ -129,6 +132,11 @@ impl Remote {
     /// Why the link is not online, for people.
     pub fn why(&self) -> String {
         self.state.lock().why.clone()
+    }
+
+    /// Has reasons name the share by its address, since `path` means nothing to the user.
+    pub fn set_address(&self, path: String, address: String) {
+        let _ = self.address.set((path, address));
     }
 
     /// As the mount table had it when the directory was last reached.
@@ -395,7 +403,12 @@ impl Remote {
             (false, false) => state.backoff.failed(now),
         }
         state.link = link;
-        state.why = why;
+        state.why = match self.address.get() {
+            Some((path, address)) if link == Link::Offline && why.contains(path) => {
+                format!("no connection to {address}")
+            }
+            _ => why,
+        };
         self.wake(state);
     }
 

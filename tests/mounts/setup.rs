@@ -70,6 +70,8 @@ fn a_share_over_ssh_shows_with_no_network_and_comes_back_by_itself() {
     until("the folder shows", || is_mounted(&team));
     home.sh("sed -i 's/^line 3$/mine/' team/plan; sed -i 's/^line 30$/theirs/' $SERVER/plan");
     assert_eq!(answer(&home, "list")[0]["link"], "offline");
+    home.stashfs(&["sync"])
+        .refuses(3, "no connection to sftp://127.0.0.1");
 
     home.start_sshd();
     until("the edit is merged", || {

@@ -209,6 +209,10 @@ fn context_switches(pid: u32) -> Vec<String> {
     let mut counts = Vec::new();
     for thread in fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten() {
         let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+        // Only builds for tests have this thread.
+        if status.starts_with("Name:\tdeadlocks\n") {
+            continue;
+        }
         let lines = status.lines().filter(|line| line.contains("ctxt_switches"));
         counts.extend(lines.map(String::from));
     }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-const OPENERS: [&[&str]; 3] = [&["xdg-open"], &["gio", "open"], &["sensible-browser"]];
+const OPENERS: [&[&str]; 2] = [&["xdg-open"], &["gio", "open"]];
 
 /// Returns at once, since an opener may last as long as the browser does.
 pub fn open(url: &str) {

@@ -57,7 +57,7 @@ impl Add {
         {
             share.options = known.options.clone();
         }
-        let contact = first_contact(&mut share)?;
+        let contact = first_contact(&mut share).inspect_err(|_| share.leave())?;
         let pins = match self.set_up(&share, found) {
             Ok(pins) => pins,
             Err(failure) => {

@@ -99,10 +99,15 @@ fn parse_remote(text: &[u8]) -> Result<Address, String> {
     let colon = host_end
         .or_else(|| text.iter().position(|&byte| byte == b':'))
         .ok_or(FORMS)?;
+    // SFTP starts in the home directory, and has no shell to expand a tilde.
+    let path = match &text[colon + 1..] {
+        b"~" => b"",
+        path => path.strip_prefix(b"~/").unwrap_or(path),
+    };
     Ok(Address::Ssh {
         login: login(&text[..colon])?,
         port: None,
-        path: OsStr::from_bytes(&text[colon + 1..]).into(),
+        path: OsStr::from_bytes(path).into(),
     })
 }
 
@@ -205,6 +210,7 @@ mod tests {
                 ssh("ann@[::1]", None, "$(a); -b"),
                 "$(a); -b",
             ),
+            ("nas:~/work", ssh("nas", None, "work"), "work"),
             ("nas:work/..", ssh("nas", None, "work/.."), "nas"),
             (
                 "smb://ann@nas/a%20b/",

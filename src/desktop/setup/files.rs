@@ -32,11 +32,11 @@ impl Files {
         }
     }
 
-    /// `is_all_sent` says that whatever is unsent stays here by rule, as dependencies do.
-    pub fn sort(dir: &Path, is_all_sent: bool) -> Result<Self, Failure> {
+    /// Dependencies are work too, unless they are known to stay on this device.
+    pub fn sort(dir: &Path, dependencies_are_local: bool) -> Result<Self, Failure> {
         let mut copies: HashSet<_> = users_files(dir).map(|file| stamped(&file)).collect();
         let mut work = overlay::unsent(dir)?.files;
-        if is_all_sent {
+        if dependencies_are_local {
             work.retain(|path| !is_dependency(path.as_path()));
         }
         let kept: HashSet<_> = work.iter().map(|path| dir.join(path.as_path())).collect();
@@ -106,7 +106,7 @@ fn stamped(file: &DirEntry) -> (PathBuf, Option<SystemTime>) {
     (file.path().to_owned(), time.ok())
 }
 
-fn is_dependency(path: &Path) -> bool {
+pub fn is_dependency(path: &Path) -> bool {
     let mut folders = path.parent().into_iter().flatten();
     folders.any(|folder| DEPENDENCY_FOLDERS.iter().any(|known| folder == *known))
 }

@@ -21,7 +21,9 @@ pub use list::list;
 pub use remove::remove;
 pub use share::Share;
 
-use crate::console::{Mount, is_attended};
+use crate::commands::Status;
+use crate::console::{Client, Command, Mount, is_attended};
+use crate::remote::Link;
 use program::Manner;
 use transport::Transport;
 
@@ -30,16 +32,31 @@ pub fn reach_now(mount: &Mount) {
     reach(mount, Manner::Quiet);
 }
 
-/// As [`reach_now`], but at a terminal it may ask for a password.
-pub fn reach_asking(mount: &Mount) {
-    reach(
-        mount,
-        if is_attended() {
-            Manner::Asking
-        } else {
-            Manner::Quiet
-        },
-    );
+/// As [`reach_now`], if `command` is about to look for the share. At a terminal, it may ask for a
+/// password.
+pub fn reach_for(mount: &Mount, command: &Command) {
+    if Address::is_path(mount.source.as_os_str()) {
+        return;
+    }
+    let is_offline = || {
+        let status = Client(mount).row::<Status>(Command::Status);
+        status.is_ok_and(|status| status.link == Link::Offline)
+    };
+    let is_wanted = match command {
+        Command::Reconnect { .. } => true,
+        Command::Sync { timeout: None } | Command::Probe => is_offline(),
+        _ => false,
+    };
+    if is_wanted {
+        reach(
+            mount,
+            if is_attended() {
+                Manner::Asking
+            } else {
+                Manner::Quiet
+            },
+        );
+    }
 }
 
 fn reach(mount: &Mount, manner: Manner) {

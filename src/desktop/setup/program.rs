@@ -3,10 +3,13 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read, Seek};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
+
+use nix::sys::signal::{SigHandler, Signal, signal};
 
 use crate::console::{Exit, Failure, harmless};
 
@@ -33,6 +36,11 @@ impl Program {
     pub fn command(&self) -> Command {
         let mut command = Command::new(self.name);
         command.current_dir("/");
+        // The connection must outlast the terminal at which its password was typed.
+        // SAFETY: ignoring a signal installs no handler, and is safe between fork and exec.
+        unsafe {
+            command.pre_exec(|| Ok(signal(Signal::SIGHUP, SigHandler::SigIgn).map(drop)?));
+        }
         command
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::files::Files;
+use super::files::{Files, is_dependency};
 use super::program::stashfs;
 use super::{Share, bookmarks, folders, login};
 use crate::commands::{Doubt, Pending, Status};
@@ -74,8 +74,8 @@ fn close(dir: &Path, force: bool) -> Result<Files, Failure> {
     let client = Client(&mount);
     let status = client.row(Command::Probe)?;
     let pending = client.rows::<Pending>(Command::Pending)?.into_iter();
-    let pending = pending.map(|row| row.path).collect();
-    if !force && let Some(refusal) = refusal(dir, &status, pending) {
+    let pending = Vec::from_iter(pending.map(|row| row.path));
+    if !force && let Some(refusal) = refusal(dir, &status, &pending) {
         if !was_mounted {
             client.unmount()?;
         }
@@ -87,9 +87,11 @@ fn close(dir: &Path, force: bool) -> Result<Files, Failure> {
     let files = if is_in_doubt(&last) {
         Files::all_as_work(dir)
     } else {
-        Files::sort(dir, last.pending == 0)?
+        let is_unchanged = last.pending == pending.len() as u64;
+        let is_one_pending = pending.iter().any(|path| is_dependency(path.as_path()));
+        Files::sort(dir, is_unchanged && !is_one_pending)?
     };
-    if !force && let Some(refusal) = refusal(dir, &last, files.work.clone()) {
+    if !force && let Some(refusal) = refusal(dir, &last, &files.work) {
         if was_mounted {
             mount_again(&[])?;
         }
@@ -106,7 +108,7 @@ fn is_in_doubt(status: &Status) -> bool {
 }
 
 /// Why DIR may not be removed without force, given the `work` that is only here.
-fn refusal(dir: &Path, status: &Status, work: Vec<Bytes>) -> Option<Failure> {
+fn refusal(dir: &Path, status: &Status, work: &[Bytes]) -> Option<Failure> {
     if is_in_doubt(status) {
         let cause = "the share may lack files that are here; see `stashfs status`, or use --force to leave them all in the folder";
         return Some(Failure::at(dir, cause));

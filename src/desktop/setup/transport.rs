@@ -56,7 +56,7 @@ pub fn first_contact(share: &mut Share) -> Result<Contact, Failure> {
     let contact = reach(share).map_err(|failure| {
         let cause = match failure.exit {
             Exit::Unreachable => format!(
-                "cannot be reached; check the address and the network. {}",
+                "cannot be reached; check the host, the user, the path and the network. {}",
                 failure.message
             ),
             _ => failure.message,
@@ -220,6 +220,7 @@ impl<'a> Transport<'a> {
         if self.has_own_mount() {
             let _turn = self.lock();
             self.clear();
+            let _ = fs::remove_file(self.point.with_extension("lock"));
         }
     }
 
