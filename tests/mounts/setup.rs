@@ -231,6 +231,14 @@ fn removing_keeps_what_the_share_has_lost() {
 }
 
 #[test]
+fn a_folder_works_offline_from_the_moment_that_it_is_added() {
+    let scratch = Scratch::new();
+    let home = Home::new(&scratch);
+    home.sh("echo a >$SERVER/a; stashfs add $SERVER; stashfs disconnect; echo b >team/b");
+    assert_eq!(home.sh("ls team; stashfs unmount team"), "a\nb\n");
+}
+
+#[test]
 fn a_plain_mount_is_remembered_with_its_options() {
     let scratch = Scratch::new();
     let home = Home::new(&scratch);

@@ -150,6 +150,12 @@ impl Add {
                 )
             });
         }
+        // Offline, a folder that was never listed can neither be shown nor take a new file.
+        if status.link == Link::Online {
+            client.rows::<Listed>(Command::Ls {
+                path: Bytes::default(),
+            })?;
+        }
         if found != Found::Cache {
             for folder in DEPENDENCY_FOLDERS {
                 client.rows::<Rule>(Command::Rule {
