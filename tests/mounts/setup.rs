@@ -235,7 +235,8 @@ fn a_folder_works_offline_from_the_moment_that_it_is_added() {
     let scratch = Scratch::new();
     let home = Home::new(&scratch);
     home.sh("echo a >$SERVER/a; stashfs add $SERVER; stashfs disconnect; echo b >team/b");
-    assert_eq!(home.sh("ls team; stashfs unmount team"), "a\nb\n");
+    assert_eq!(home.sh("ls team"), "a\nb\n");
+    home.sh("stashfs unmount team");
 }
 
 #[test]
