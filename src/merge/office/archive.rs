@@ -1,6 +1,6 @@
 //! A document's zip archive, unpacked in memory within limits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Cursor, Read, Write};
 use std::rc::Rc;
 
@@ -9,7 +9,7 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::Result;
 use super::xml::{Node, Splice, Xml, spliced};
-use crate::merge::Unmerged;
+use crate::merge::{Sides, Unmerged};
 
 const MEMBER_LIMIT: usize = 10_000;
 const UNPACKED_LIMIT: u64 = 512 << 20;
@@ -189,6 +189,12 @@ impl Content {
             Err(error) => Self::Opaque(error.into_bytes()),
         }
     }
+}
+
+/// The members that any version has.
+pub fn all_names<'a>(archives: Sides<&'a Archive>) -> BTreeSet<&'a str> {
+    let archives = archives.all().into_iter();
+    archives.flat_map(|archive| archive.names()).collect()
 }
 
 /// As the record at the end of the file states it, before anything is allocated for the members.

@@ -146,9 +146,9 @@ fn attempt((archives, clashes): (Sides<&Archive>, Clashes)) -> Result<Vec<u8>> {
     let merged = family.merge(archives, clashes)?;
     let mut faults = family.faults(&merged);
     if !faults.is_empty() {
-        let counts = [&merged, archives.mine, archives.theirs]
-            .map(|archive| counted(family.faults(archive)));
-        let [now, mine, theirs] = counts.each_ref();
+        let now = counted(faults.clone());
+        let mine = counted(family.faults(archives.mine));
+        let theirs = counted(family.faults(archives.theirs));
         faults.retain(|fault| now.get(fault) > mine.get(fault).max(theirs.get(fault)));
     }
     match faults.first() {

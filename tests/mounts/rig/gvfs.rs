@@ -8,7 +8,7 @@ use nix::sched::{CloneFlags, unshare};
 
 use super::process::Process;
 use super::scratch::detach;
-use super::share::sftp_server;
+use super::share::{samba_arguments, sftp_server};
 use super::{Run, Scratch, command, is_mounted, put, sh, until};
 
 pub struct GvfsShare {
@@ -38,34 +38,8 @@ impl GvfsShare {
 
     pub fn smb(scratch: &Scratch) -> Self {
         let mut share = Self::desktop(scratch, "smb://127.0.0.1/team");
-        let state = scratch.dir("samba");
-        let mut settings = String::from(
-            "[global]\nmap to guest = bad user\nload printers = no\ndisable netbios = yes\n",
-        );
-        for place in [
-            "lock directory",
-            "state directory",
-            "cache directory",
-            "private dir",
-            "pid directory",
-            "ncalrpc dir",
-        ] {
-            settings += &format!("{place} = {}\n", state.display());
-        }
-        settings += &format!(
-            "[team]\npath = {}\nguest ok = yes\nread only = no\nforce user = root\n",
-            share.server.display()
-        );
-        put(state.join("smb.conf"), settings);
-        share.start(
-            share
-                .program("smbd")
-                .arg("-F")
-                .arg("-s")
-                .arg(state.join("smb.conf"))
-                .arg("-l")
-                .arg(&state),
-        );
+        let arguments = samba_arguments(&scratch.dir("samba"), &share.server, "root");
+        share.start(share.program("smbd").args(arguments));
         share.path = share.connect();
         share
     }

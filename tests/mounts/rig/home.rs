@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 
 use super::process::Process;
 use super::scratch::detach;
-use super::share::sftp_server;
+use super::share::{samba_arguments, sftp_server};
 use super::{Run, Scratch, command, is_mounted, put, sh, until};
 
 const USER: u32 = 4321;
@@ -141,28 +141,8 @@ impl Home {
     pub fn start_samba(&mut self) {
         let state = self.root.join("samba");
         fs::create_dir_all(&state).unwrap();
-        let places = [
-            "lock directory",
-            "state directory",
-            "cache directory",
-            "private dir",
-            "pid directory",
-            "ncalrpc dir",
-        ];
-        let places = places
-            .map(|place| format!("{place} = {}\n", state.display()))
-            .concat();
-        let settings = format!(
-            "[global]\nmap to guest = bad user\nload printers = no\ndisable netbios = yes\n{places}\
-             [team]\npath = {}\nguest ok = yes\nread only = no\nforce user = ann\n",
-            self.server.display()
-        );
-        put(state.join("smb.conf"), settings);
         let mut smbd = command("/usr/sbin/smbd");
-        smbd.arg("-Fs")
-            .arg(state.join("smb.conf"))
-            .arg("-l")
-            .arg(&state);
+        smbd.args(samba_arguments(&state, &self.server, "ann"));
         self.serve(smbd, 445);
     }
 

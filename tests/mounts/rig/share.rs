@@ -189,3 +189,28 @@ fn on_socket(command: &mut Command) -> (UnixStream, Process) {
             .start(),
     )
 }
+
+/// Writes Samba's settings into `state`, and gives the arguments with which `smbd` then shares
+/// `server` as `team`. Guests are let in, and act as `user`.
+pub fn samba_arguments(state: &Path, server: &Path, user: &str) -> [PathBuf; 5] {
+    let mut settings = String::from(
+        "[global]\nmap to guest = bad user\nload printers = no\ndisable netbios = yes\n",
+    );
+    for place in [
+        "lock directory",
+        "state directory",
+        "cache directory",
+        "private dir",
+        "pid directory",
+        "ncalrpc dir",
+    ] {
+        settings += &format!("{place} = {}\n", state.display());
+    }
+    settings += &format!(
+        "[team]\npath = {}\nguest ok = yes\nread only = no\nforce user = {user}\n",
+        server.display()
+    );
+    let file = state.join("smb.conf");
+    super::put(&file, settings);
+    ["-F".into(), "-s".into(), file, "-l".into(), state.into()]
+}

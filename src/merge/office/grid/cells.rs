@@ -77,6 +77,13 @@ pub fn merge<'a>(
     Ok(merged)
 }
 
+/// The side whose width a column has.
+pub fn choose_column(looks: Sides<u64>, column: u32, clashes: Clashes) -> Result<Side> {
+    clashes.choose(looks, || {
+        format!("the width of column {}", address::column_name(column))
+    })
+}
+
 /// Whether their edit of a cell means the same in another row.
 fn can_move(cells: &Sides<Cell>) -> bool {
     !cells.theirs.depends_on_address || cells.theirs.content == cells.base.content

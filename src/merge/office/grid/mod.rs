@@ -13,7 +13,7 @@ use super::xml::{Attribute, Node};
 use crate::merge::sequence::digest;
 use crate::merge::{Sides, Unmerged};
 
-pub use cells::{MergedCell, MergedRow, merge};
+pub use cells::{MergedCell, MergedRow, choose_column, merge};
 pub use references::{Book, check_references};
 pub use runs::{Run, aligned, find};
 

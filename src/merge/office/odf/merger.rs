@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::document::{CHAIN_LIMIT, CONTENT, Document, STYLES, is_within};
 use super::{MANIFEST, manifest, schema, sheet_merge};
-use crate::merge::office::archive::Archive;
+use crate::merge::office::archive::{Archive, all_names};
 use crate::merge::office::meaning::Reading;
 use crate::merge::office::tree::{self, Dialect, Shape};
 use crate::merge::office::xml::{Attribute, Node, Splice, Tag, escape};
@@ -65,12 +65,7 @@ impl<'a, 'p> Merger<'a, 'p> {
             }
         }
         handled.extend(self.documents.all().into_iter().flat_map(embedded_in));
-        let names: BTreeSet<_> = archives
-            .all()
-            .into_iter()
-            .flat_map(Archive::names)
-            .collect();
-        for name in names {
+        for name in all_names(archives) {
             if !handled.iter().any(|known| is_within(name, known))
                 && merge_unknown(archives, name, clashes, &mut self.merged)?
             {

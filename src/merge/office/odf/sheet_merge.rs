@@ -3,7 +3,7 @@
 use super::merger::Merger;
 use super::sheet::{COLUMN_REPEAT, DEFAULT_STYLE, LINES, ROW_REPEAT, lines, look, read};
 use crate::merge::office::Result;
-use crate::merge::office::grid::{self, Grid, MergedCell, MergedRow, Run, address};
+use crate::merge::office::grid::{self, Grid, MergedCell, MergedRow, Run};
 use crate::merge::office::tree::{self, Premerged};
 use crate::merge::office::xml::{Node, Splice, Tag};
 use crate::merge::sequence::digest;
@@ -217,9 +217,7 @@ fn merge_columns<'a>(
         let versions = merger.documents.zip(run.value);
         let looks =
             versions.map(|(document, column)| column.map_or(0, |&column| look(document, column)));
-        let side = clashes.choose(looks, || {
-            format!("the width of column {}", address::column_name(run.start))
-        })?;
+        let side = grid::choose_column(looks, run.start, clashes)?;
         if side == Side::Mine && run.value.mine.is_some() {
             continue;
         }

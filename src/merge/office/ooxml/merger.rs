@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::document::{CHAIN_LIMIT, Document};
 use super::package::{self, CONTENT_TYPES, ROOT, Relationship, Relationships, named_ids};
 use super::{excel, schema, slides, word};
-use crate::merge::office::archive::Archive;
+use crate::merge::office::archive::{Archive, all_names};
 use crate::merge::office::meaning::Reading;
 use crate::merge::office::tree::{self, Dialect, Shape};
 use crate::merge::office::xml::{Attribute, Node, Splice, Tag};
@@ -177,12 +177,7 @@ impl<'a, 'p> Merger<'a, 'p> {
             .documents
             .all()
             .map(|document| document.links.reachable());
-        let names: BTreeSet<_> = archives
-            .all()
-            .into_iter()
-            .flat_map(Archive::names)
-            .collect();
-        for name in names {
+        for name in all_names(archives) {
             let is_known = name == CONTENT_TYPES
                 || name.ends_with(".rels")
                 || known.iter().any(|parts| parts.contains(name));

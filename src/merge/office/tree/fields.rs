@@ -66,17 +66,6 @@ pub fn merge_fields<'a>(
     premerged: &Premerged,
     clashes: Clashes,
 ) -> Result<String> {
-    let content = merge_children(dialect, nodes, order, premerged, clashes)?;
-    Ok(merge_tag(dialect, nodes, clashes)?.around(&content))
-}
-
-fn merge_children<'a>(
-    dialect: &mut dyn Dialect<'a>,
-    nodes: Sides<Node<'a>>,
-    order: &[&str],
-    premerged: &Premerged,
-    clashes: Clashes,
-) -> Result<String> {
     let children = dialect
         .readings()
         .zip(nodes)
@@ -112,7 +101,8 @@ fn merge_children<'a>(
         }
         previous = Some(identity.name);
     }
-    Ok(merged.into_iter().map(|(_, text)| text).collect())
+    let content: String = merged.into_iter().map(|(_, text)| text).collect();
+    Ok(merge_tag(dialect, nodes, clashes)?.around(&content))
 }
 
 /// Where a new child goes: with its like, else where the schema says, else after its neighbour.

@@ -219,9 +219,7 @@ pub fn merge_columns<'a>(
         let versions = merger.documents.zip(run.value);
         let looks =
             versions.map(|(document, column)| column.map_or(0, |&column| look(document, column)));
-        let side = clashes.choose(looks, || {
-            format!("the width of column {}", address::column_name(run.start))
-        })?;
+        let side = grid::choose_column(looks, run.start, clashes)?;
         if let Some(&column) = run.value.take(side) {
             let tag = tree::copy_tag(merger, side, column)?;
             let tag = tag
