@@ -2,6 +2,7 @@
 //! their seeds.
 
 mod documents;
+mod nearby;
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -18,12 +19,13 @@ use crate::console::fuzzed::{self as wire, Reply, Tag};
 use crate::console::{Exit, Failure};
 use crate::daemon::fuzzed::Options;
 use crate::devices::carrier::Manifest;
-use crate::devices::carrier::pack::{Index, TRAILER, Trailer};
+use crate::devices::carrier::pack::Index;
 use crate::merge::{self, Clashes, Side, Sides, Unmerged};
 use crate::replaylog::fuzzed::{Image, Record, Scanned, encode, scan};
 use crate::types::Id;
 
 pub use documents::documents;
+pub use nearby::nearby;
 
 /// Reads the input as a log file, and again with each line in a valid frame, since no fuzzer
 /// guesses a checksum.
@@ -228,13 +230,7 @@ fn check_refusal(failure: &Failure) {
 /// Reads the input as a carrier's pack, and again as the index of one, since no fuzzer guesses a
 /// signature.
 pub fn carrier(input: &[u8]) {
-    let signed = Trailer::parse(input).ok().and_then(|trailer| {
-        let (chunks, stored) =
-            input.split_at(input.len().checked_sub(TRAILER + trailer.stored as usize)?);
-        trailer
-            .open(&stored[..trailer.stored as usize], chunks.len() as u64)
-            .ok()
-    });
+    let signed = Index::open(input).ok().map(|(_, index)| index);
     for index in signed.into_iter().chain(Index::parse(input)) {
         assert_eq!(
             Index::parse(&serde_json::to_vec(&index).unwrap()).as_ref(),

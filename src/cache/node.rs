@@ -91,6 +91,9 @@ pub struct Node {
     /// Every entry of this directory is known.
     #[serde(default, skip_serializing_if = "is_default")]
     pub listed: bool,
+    /// Something has come into this directory from another device while it was not listed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_arrivals: bool,
     /// The share lost this directory. It is made again only if something inside has to be sent.
     #[serde(default, skip_serializing_if = "is_default", rename = "ghost")]
     pub removed_on_share: bool,
@@ -212,6 +215,7 @@ impl Node {
             stale: None,
             saved_from: None,
             listed: false,
+            has_arrivals: false,
             removed_on_share: false,
             travelled: false,
             superseded: LazyBox::default(),

@@ -105,14 +105,14 @@ impl Rules {
         let matcher = matcher(glob)?;
         for (key, value) in settings {
             match key.as_str() {
-                "merge" | "sync" | "keep" if value.is_empty() => {}
+                "merge" | "sync" | "travel" | "keep" if value.is_empty() => {}
                 "keep" => {
                     value.parse::<Keep>()?;
                 }
-                "sync" if value == "no" => {}
-                "sync" => {
+                "sync" | "travel" if value == "no" => {}
+                "sync" | "travel" => {
                     return Err(format!(
-                        "sync={value:?} is not known; use sync=no, or sync= to remove it"
+                        "{key}={value:?} is not known; use {key}=no, or {key}= to remove it"
                     ));
                 }
                 "merge" => {
@@ -120,7 +120,7 @@ impl Rules {
                 }
                 _ => {
                     return Err(format!(
-                        "{key:?} is not a rule's key; use sync, merge or keep"
+                        "{key:?} is not a rule's key; use sync, travel, merge or keep"
                     ));
                 }
             }
@@ -174,6 +174,11 @@ impl Rules {
 
     pub fn is_local(&self, path: &Path, is_dir: bool) -> bool {
         self.value("sync", path, is_dir) == Some("no")
+    }
+
+    /// Whether other devices may get it from this one.
+    pub fn may_travel(&self, path: &Path, is_dir: bool) -> bool {
+        self.value("travel", path, is_dir) != Some("no")
     }
 
     pub fn merge(&self, path: &Path) -> Option<MergeRule> {

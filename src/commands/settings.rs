@@ -39,6 +39,7 @@ impl Commands {
         rules.set(glob, settings).map_err(Error::Usage)?;
         file.save(&rules).map_err(failed)?;
         self.overlay.state().rules = rules;
+        self.devices().reconsider()?;
         if settings.iter().any(|(key, _)| key == "sync") {
             self.overlay.store.apply_sync_rules(&old).map_err(failed)?;
             self.overlay.store.durable.sync().map_err(failed)?;
@@ -69,6 +70,8 @@ impl Commands {
         if !paused {
             self.overlay.fetcher.fetch_outdated_in_background();
         }
+        // If that fails, `status` has a warning.
+        let _ = self.devices().follow_switch();
         Ok(())
     }
 }

@@ -189,8 +189,8 @@ fn warnings(overlay: &Overlay) -> Vec<String> {
     if *overlay.space.history_over.lock() {
         warnings.push(HISTORY_OVER.to_owned());
     }
-    if let Some(warning) = overlay.fetcher.nearby().and_then(|nearby| nearby.warning()) {
-        warnings.push(warning);
+    if let Some(nearby) = overlay.fetcher.nearby() {
+        warnings.extend(nearby.warnings());
     }
     warnings
 }

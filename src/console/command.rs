@@ -106,7 +106,7 @@ pub enum Command {
     Rule {
         /// As in '*.csv'; quote it for the shell
         glob: Option<String>,
-        /// sync=no, keep=one|all|landmarks|DURATION, merge=no|lines|union, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty
+        /// sync=no, travel=no, keep=one|all|landmarks|DURATION, merge=no|lines|union, or merge=COMMAND with %O the base, %A mine and the result, %B theirs. An empty
         /// value removes the key
         #[arg(value_name = "KEY=VALUE", value_parser = setting)]
         settings: Vec<(String, String)>,
@@ -220,9 +220,21 @@ pub enum Command {
     },
     /// Write unsent work to a directory that other devices can reach
     Push {
-        /// A directory on a USB stick, or on the other machine
+        /// A directory on a USB stick, or an ssh address such as bob-laptop:carrier
         #[arg(value_parser = path())]
         carrier: Bytes,
+        /// Only the work at and below these; by default all of it
+        #[arg(value_name = "PATH", value_parser = path())]
+        #[serde(default)]
+        paths: Vec<Bytes>,
+        /// List what would be written, and write nothing
+        #[arg(long)]
+        #[serde(default)]
+        dry_run: bool,
+        /// The ssh address that the client has mounted at `carrier`.
+        #[arg(skip)]
+        #[serde(default)]
+        address: Option<Bytes>,
         /// Write every cached file and snapshot too
         #[arg(long)]
         full: bool,
@@ -235,9 +247,17 @@ pub enum Command {
     },
     /// Take in what other devices pushed, and merge it
     Pull {
-        /// The directory that they pushed to
+        /// The directory or ssh address that they pushed to
         #[arg(value_parser = path())]
         carrier: Bytes,
+        /// List what would be taken in, and change nothing
+        #[arg(long)]
+        #[serde(default)]
+        dry_run: bool,
+        /// The ssh address that the client has mounted at `carrier`.
+        #[arg(skip)]
+        #[serde(default)]
+        address: Option<Bytes>,
         /// Trust the devices on it that were not met before
         #[arg(long)]
         trust: bool,
@@ -250,6 +270,23 @@ pub enum Command {
         /// Stop trusting the device with this name or fingerprint
         #[arg(long, value_name = "DEVICE")]
         drop: Option<String>,
+        /// Trust a device from `nearby`. It can then read what is cached here, and change any file
+        #[arg(long, value_name = "FINGERPRINT", conflicts_with = "drop")]
+        #[serde(default)]
+        trust: Option<String>,
+        /// Trust it although it knows the share under another name
+        #[arg(long, requires = "trust")]
+        #[serde(default)]
+        any_share: bool,
+    },
+    /// List the devices of this share that are on the network
+    Nearby {
+        /// Also those that seem to be of another share
+        #[arg(long)]
+        all: bool,
+        /// Start or stop looking for them and being seen, as the option nearby= does
+        #[arg(long, value_name = "STATE", conflicts_with = "all")]
+        turn: Option<Switch>,
     },
     #[command(skip)]
     #[serde(rename = "Step")]
@@ -290,6 +327,12 @@ pub enum Preferred {
     Theirs,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
+pub enum Switch {
+    On,
+    Off,
+}
+
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Limit {
     Bandwidth(u64),
@@ -322,6 +365,8 @@ pub enum Subrequest {
     /// Answered, until the client hangs up, by rows of `News`: the status whenever a commit or the
     /// link changes it, and each new event.
     Follow,
+    /// Answered by whether nearby devices are looked for.
+    IsNearbyOn,
     /// Answered by the last status, once state is saved.
     Unmount,
 }
@@ -354,6 +399,13 @@ impl Resolve {
 }
 
 impl Command {
+    /// Lists this device, and then those that it trusts.
+    pub const DEVICES: Self = Self::Devices {
+        drop: None,
+        trust: None,
+        any_share: false,
+    };
+
     /// The paths inside the mount: as typed at first, and relative to the mount's root on the socket.
     pub fn paths_mut(&mut self) -> &mut [Bytes] {
         match self {
@@ -376,6 +428,7 @@ impl Command {
             Self::Pin { paths, .. }
             | Self::Unpin { paths }
             | Self::Uncache { paths }
+            | Self::Push { paths, .. }
             | Self::Discard { paths } => paths,
             Self::Status
             | Self::Pause
@@ -396,20 +449,25 @@ impl Command {
             | Self::Conflicts
             | Self::Problems
             | Self::Rule { .. }
-            | Self::Push { .. }
             | Self::Pull { .. }
             | Self::Devices { .. }
-            | Self::Part(Subrequest::Follow | Subrequest::Unmount) => &mut [],
+            | Self::Nearby { .. }
+            | Self::Part(Subrequest::Follow | Subrequest::IsNearbyOn | Subrequest::Unmount) => {
+                &mut []
+            }
         }
     }
 
-    /// Whether this would lend the owner's rights beyond the mount, by naming a program or an outside path.
+    /// Whether this would lend the owner's rights beyond the mount: to a program, an outside path or another device.
     pub fn is_for_owner_only(&self) -> bool {
         match self {
             Self::Rule { settings, .. } => settings.iter().any(|(key, value)| {
-                key == "merge" && !value.is_empty() && MergeRule::built_in(value).is_none()
+                let runs_program = !value.is_empty() && MergeRule::built_in(value).is_none();
+                key == "travel" || (key == "merge" && runs_program)
             }),
-            Self::Push { .. } | Self::Pull { .. } | Self::Devices { drop: Some(_) } => true,
+            Self::Push { .. } | Self::Pull { .. } => true,
+            Self::Devices { drop, trust, .. } => drop.is_some() || trust.is_some(),
+            Self::Nearby { turn, .. } => turn.is_some(),
             Self::Part(
                 Subrequest::Unmount | Subrequest::GraftOut { .. } | Subrequest::GraftIn { .. },
             ) => true,

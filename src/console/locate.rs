@@ -115,12 +115,14 @@ impl Location {
         &self.base
     }
 
+    /// What a path means that is not in the mount.
+    pub fn outside(&self, typed: &Path) -> PathBuf {
+        self.directory.join(typed)
+    }
+
     pub(super) fn carrier(&self, typed: &Path) -> Result<Bytes, Failure> {
-        Ok(
-            carrier_path(&self.directory.join(typed), &self.mount.point)?
-                .as_path()
-                .into(),
-        )
+        let path = carrier_path(&self.outside(typed), &self.mount.point)?;
+        Ok(path.as_path().into())
     }
 
     /// `typed` relative to the overlay's root.

@@ -18,7 +18,7 @@ pub use client::prompt::prompt;
 pub use client::session::{Session, say, show_rescued, show_unmounted};
 pub use client::terminal::{harmless, is_attended};
 pub use client::{Client, Part};
-pub use command::{Command, Keep, Subrequest};
+pub use command::{Command, Keep, Subrequest, Switch};
 pub use failure::{Exit, Failure};
 pub use locate::{Location, carrier_path, follow_links};
 pub use mounts::{Mount, MountTable, Token};

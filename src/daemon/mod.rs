@@ -27,6 +27,7 @@ use self::cli::{Action, Cli, Helper};
 use self::options::Options;
 use crate::console::{self, Exit, Failure, Location, MountTable, Session};
 use crate::desktop::setup;
+use crate::devices;
 use crate::overlay;
 use crate::remote;
 
@@ -47,6 +48,11 @@ pub fn main() -> ExitCode {
             logging::to_syslog();
             setup::keeper_main()
         }
+        [_, first] if first == setup::CARRIER_ARG => {
+            logging::to_syslog();
+            setup::carrier_main()
+        }
+        [_, first] if first == devices::DISCOVERY_ARG => return devices::discovery_main(),
         [_, first, dir] if first == manuals::ARG => manuals::write(dir.as_ref()),
         _ if Helper::is_meant(&arguments) => help_mount(Helper::parse_from(arguments)),
         _ => run(Cli::parse_from(arguments)),
@@ -91,22 +97,16 @@ fn run(
         Action::Tray => crate::desktop::tray::run()?,
         Action::Ui(ui) => ui.run(directory, json)?,
         Action::Console => {
-            return console::prompt(Session {
-                location: &Location::find(directory, None)?,
-                json,
-            });
+            let location = &Location::find(directory, None)?;
+            return console::prompt(Session { location, json }, setup::run);
         }
         Action::Run(mut command) => {
             let location = Location::find(
                 directory,
                 command.paths_mut().first().map(|path| path.as_path()),
             )?;
-            setup::reach_for(&location.mount, &command);
-            return Session {
-                location: &location,
-                json,
-            }
-            .run(command);
+            let location = &location;
+            return setup::run(Session { location, json }, command);
         }
     }
     Ok(Exit::Done)

@@ -7,7 +7,7 @@ use super::options::Options;
 use super::serve::Daemon;
 use super::{background, logging};
 use crate::console::{Client, Failure, MountTable};
-use crate::desktop::setup::{Address, Keeper, Share};
+use crate::desktop::setup::{Address, Keeper, Share, SshCarrier};
 
 /// `mount SHARE DIR`. `typed` gives a path as the user typed it its meaning.
 pub fn mount_typed(
@@ -18,7 +18,7 @@ pub fn mount_typed(
     foreground: bool,
 ) -> Result<(), Failure> {
     let mut options = Options::parse(&lists, false)?;
-    options.settings.peer = options.settings.peer.as_deref().map(&typed);
+    options.settings.peer = full_peer(&options, &typed)?;
     let is_label = options.remote.is_some();
     let is_address = !is_label && !Address::is_path(source.as_os_str()) && !typed(source).exists();
     let source = if is_label || is_address {
@@ -76,16 +76,48 @@ pub fn with_full_paths(
     typed: impl Fn(&Path) -> PathBuf,
 ) -> Result<Vec<OsString>, Failure> {
     let options = Options::parse(&lists, false)?;
-    let peer = options.settings.peer.as_deref().map(typed);
-    for (key, path) in [("peer", peer), ("remote", options.remote)] {
+    let peer = full_peer(&options, typed)?;
+    let remote = options.remote.as_deref().map(absolute).transpose()?;
+    for (key, path) in [("peer", peer), ("remote", remote)] {
         if let Some(path) = path {
             let mut option = OsString::from(format!("{key}=\""));
-            option.push(absolute(&path)?);
+            option.push(path);
             option.push("\"");
             lists.push(option);
         }
     }
     Ok(lists)
+}
+
+/// An address stays as it is.
+fn full_peer(
+    options: &Options,
+    typed: impl Fn(&Path) -> PathBuf,
+) -> Result<Option<PathBuf>, Failure> {
+    match &options.settings.peer {
+        Some(peer) if !SshCarrier::is_meant(peer, &typed(peer)) => absolute(&typed(peer)).map(Some),
+        other => Ok(other.clone()),
+    }
+}
+
+/// If `peer=` is an address, points it to where that will be mounted.
+fn ssh_peer(options: &mut Options) -> Result<Option<SshCarrier>, Failure> {
+    let settings = &mut options.settings;
+    let Some(address) = settings
+        .peer
+        .take_if(|peer| SshCarrier::is_meant(peer, peer))
+    else {
+        return Ok(None);
+    };
+    if options.user.is_some() {
+        return Err(Failure::usage(
+            "option peer=: an address is mounted by its own user; mount without setuid=, as that user",
+        ));
+    }
+    let carrier = SshCarrier::at(&address)?;
+    settings.peer = Some(carrier.point.clone());
+    settings.peer_address = Some(carrier.address.clone());
+    Ok(Some(carrier))
 }
 
 fn absolute(path: &Path) -> Result<PathBuf, Failure> {
@@ -96,15 +128,20 @@ fn absolute(path: &Path) -> Result<PathBuf, Failure> {
 pub fn mount(
     source: &Path,
     dir: &Path,
-    options: Options,
+    mut options: Options,
     share: Option<&Share>,
     foreground: bool,
 ) -> Result<(), Failure> {
     // The environment is then root's, and not the user's.
     let share = share.filter(|_| options.user.is_none());
     let is_address = share.is_some_and(|share| !share.is_label) && options.remote.is_some();
+    let peer = ssh_peer(&mut options)?;
     let start = || {
         let mut daemon = Daemon::start(source, dir, options, is_address)?;
+        daemon.peer = peer;
+        if let Some(Err(failure)) = daemon.peer.as_mut().map(SshCarrier::keep_connected) {
+            daemon.warning = Some(failure.message);
+        }
         if let Some(share) = share {
             if let Err(failure) = share.remember() {
                 tracing::debug!("this mount is not remembered: {}", failure.message);

@@ -31,7 +31,9 @@ Mount options:
   max-deletes=N        a larger batch of deletions waits until `retry`
   passthrough=auto     or off: never let the kernel use cache files directly
   device=NAME          this device's name; by default the host name
-  peer=DIR             a carrier to exchange with whenever it is present
+  peer=CARRIER         a directory or ssh address to exchange with when present
+  nearby=off           or on: exchange with trusted devices on the network
+  nearby-port=N        where they reach this one; by default any free port
   uid=USER,gid=GROUP   show the share's files as owned by these
   setuid=USER          mount as root, then run as USER
   console-group=GROUP  let GROUP use the commands too
@@ -164,6 +166,12 @@ impl Options {
             }
             "device" => settings.device = device(text()?)?,
             "peer" => settings.peer = Some(OsStr::from_bytes(bytes()?).into()),
+            "nearby" => settings.nearby = one_of(text()?, [("off", false), ("on", true)])?,
+            "nearby-port" => {
+                settings.nearby_port = text()?
+                    .parse()
+                    .map_err(|_| "expected a number up to 65535")?
+            }
             "uid" => {
                 settings.uid = Some(
                     text()?

@@ -13,7 +13,7 @@ use super::preflight::{self, Paths};
 use super::user::Identity;
 use crate::commands::Commands;
 use crate::console::{Failure, MountTable, Server, Stop, Token};
-use crate::desktop::setup::Keeper;
+use crate::desktop::setup::{Keeper, SshCarrier};
 use crate::devices::Devices;
 use crate::overlay::Overlay;
 use crate::remote;
@@ -24,6 +24,8 @@ pub struct Daemon {
     pub warning: Option<String>,
     /// It mounts the share, if stashfs does.
     pub keeper: Option<Keeper>,
+    /// The `peer=` carrier, if that is an address.
+    pub peer: Option<SshCarrier>,
     overlay: Arc<Overlay>,
     commands: Arc<Commands>,
     token: Token,
@@ -97,6 +99,7 @@ impl Daemon {
             dir: dir.clone(),
             warning,
             keeper: None,
+            peer: None,
             overlay: overlay.clone(),
             commands: commands.clone(),
             token,
@@ -154,6 +157,7 @@ impl Daemon {
         let last = self.commands.status();
         let saved = self.overlay.stop().map_err(Failure::from);
         drop(self.keeper.take());
+        drop(self.peer.take());
         tracing::info!(
             "{}: unmounted; changes not yet on the share: {}",
             shown(&self.dir),

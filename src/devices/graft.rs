@@ -7,9 +7,11 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::cargo::Cargo;
 use super::carrier::{Agreed, Replica};
 use super::exchange::{make_dir, plain_mode};
 use super::ledger::Scope;
+use super::selection::Selection;
 use super::spool::Spool;
 use super::{Devices, Dock, Pulled};
 use crate::cache::{Node, Place};
@@ -84,7 +86,7 @@ impl Devices {
         fs.make_versions().map_err(unreadable)?;
         let mut cargo = self
             .exchange(scope_of(&top))
-            .and_then(|exchange| self.cargo(&exchange))
+            .and_then(|exchange| Cargo::of(&exchange, &fs.store.history, &Selection::default()))
             .map_err(unreadable)?;
         cargo
             .manifest
@@ -127,7 +129,7 @@ impl Devices {
                 .map(|()| scope_of(&node))?,
         };
         fs.make_versions().map_err(unreadable)?;
-        self.take_in(scope, &[author], &spool)
+        self.take_in(scope, &[&author.manifest], &spool)
     }
 
     /// Where nothing has the name, nothing that was deleted under it counts any more.

@@ -14,9 +14,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::carrier::{Carrier, Reader};
 use super::{Devices, Dock};
 use crate::cache::Scratch;
-use crate::overlay::{Error, NearbySource};
-use crate::remote::{self, Link, Remote};
-use crate::replaylog::{By, Notifier};
+use crate::overlay::{Error, NearbyCopy};
+use crate::remote::{Link, Remote};
+use crate::replaylog::Notifier;
 use crate::types::{Bytes, Hash, Kind, Stamp};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -31,12 +31,12 @@ pub struct Peer {
     bell: Notifier,
     /// Whom we trust has changed.
     is_stale: AtomicBool,
-    nearby: Mutex<Option<Arc<Nearby>>>,
-    warning: Mutex<Option<String>>,
+    stock: Mutex<Option<Arc<Stock>>>,
+    pub warning: Mutex<Option<String>>,
 }
 
 /// The share's files that trusted devices have put on the carrier.
-struct Nearby {
+struct Stock {
     carrier: Arc<Carrier>,
     quick: Arc<Remote>,
     files: FxHashMap<Bytes, Vec<(Stamp, Hash)>>,
@@ -60,25 +60,13 @@ impl Peer {
 }
 
 impl Devices {
-    /// Starts to look for the `peer=` carrier, if there is one.
-    pub fn start(self: &Arc<Self>) {
-        let devices = self.clone();
-        self.fs.spawn(move |_| devices.tend_peer());
-    }
-
-    /// Has the overlay ask here before it fetches from the share.
-    pub fn serve_reads(self: &Arc<Self>) {
-        self.fs.fetcher.set_nearby(Arc::downgrade(self) as _);
-    }
-
-    fn tend_peer(&self) {
-        let Some(dock) = self.fs.settings.peer.as_ref().map(|path| self.dock(path)) else {
+    pub(super) fn tend_peer(self: &Arc<Self>) {
+        let settings = &self.fs.settings;
+        let Some(path) = &settings.peer else {
             return;
         };
-        let dock = Dock {
-            quick: self.reach(remote::worker(&dock.path, PATIENCE), PATIENCE),
-            ..dock
-        };
+        let dock = self.dock(path).with_address(settings.peer_address.clone());
+        let dock = self.with_patience(dock, PATIENCE);
         let mut round = Round::default();
         let _ = self.fs.store.scan();
         while !self.fs.store.is_stopped() {
@@ -96,9 +84,10 @@ impl Devices {
         let carrier = match dock.scan(round.carrier.as_ref()) {
             Ok(carrier) => carrier,
             Err(error) => {
-                (*peer.nearby.lock(), round.carrier) = (None, None);
-                return self
-                    .warn_of_peer(Some(error).filter(|_| dock.remote.link() == Link::Online));
+                (*peer.stock.lock(), round.carrier) = (None, None);
+                return self.warn_of_peer(Some(error).filter(|it| {
+                    !matches!(it, Error::Unreachable(_)) && dock.remote.link() == Link::Online
+                }));
             }
         };
         if dock.quick.link() != Link::Online {
@@ -114,7 +103,7 @@ impl Devices {
                 .replace(carrier.clone())
                 .is_none_or(|last| !Arc::ptr_eq(&last, &carrier));
         if is_new {
-            *peer.nearby.lock() = self.nearby_in(dock, &carrier).ok().map(Arc::new);
+            *peer.stock.lock() = self.stock_of(dock, &carrier).ok().map(Arc::new);
         }
         let (record, is_paused) = Some(self.fs.state()).map_or((0, true), |state| {
             (state.record_number(), state.metadata().paused)
@@ -148,18 +137,10 @@ impl Devices {
     }
 
     fn warn_of_peer(&self, error: Option<Error>) {
-        let text = error
-            .filter(|_| !self.fs.store.is_stopped())
-            .map(|error| error.to_string());
-        let old = std::mem::replace(&mut *self.peer.warning.lock(), text.clone());
-        if let Some(text) = text.filter(|text| Some(text) != old.as_ref()) {
-            let mut state = self.fs.state();
-            let event = state.event("peer", Path::new(""), text);
-            let _ = state.commit(By::Us, vec![event]);
-        }
+        self.warn("peer", &self.peer.warning, error);
     }
 
-    fn nearby_in(&self, dock: &Dock, carrier: &Arc<Carrier>) -> Result<Nearby, Error> {
+    fn stock_of(&self, dock: &Dock, carrier: &Arc<Carrier>) -> Result<Stock, Error> {
         let (keyring, mut files) = (self.keyring()?, FxHashMap::<_, Vec<_>>::default());
         let authors: Vec<_> = carrier
             .authors
@@ -191,7 +172,7 @@ impl Devices {
                 }
             }
         }
-        Ok(Nearby {
+        Ok(Stock {
             carrier: carrier.clone(),
             quick: dock.quick.clone(),
             files,
@@ -199,72 +180,64 @@ impl Devices {
     }
 }
 
-impl Nearby {
-    /// The share's file with this stamp, unless devices disagree on what that is.
-    fn hash_of(&self, path: &Path, stamp: Stamp, known: Option<Hash>) -> Option<Hash> {
-        let versions = self
-            .files
-            .get(&path.into())?
-            .iter()
-            .filter(|(other, _)| other.rounds_to(stamp));
-        let mut hashes = versions.map(|(_, hash)| *hash).chain(known);
-        hashes
-            .next()
-            .filter(|first| hashes.all(|other| other == *first))
-    }
+/// A file of the share on the carrier.
+struct OnCarrier {
+    stock: Arc<Stock>,
+    stamp: Stamp,
+    hash: Hash,
+}
 
+impl OnCarrier {
     fn reader(&self) -> Reader<'_> {
-        Reader::through(&self.carrier, &self.quick)
+        Reader::through(&self.stock.carrier, &self.stock.quick)
     }
 }
 
-impl NearbySource for Devices {
-    fn has(&self, path: &Path) -> bool {
-        self.peer
-            .nearby
-            .lock()
-            .as_ref()
-            .is_some_and(|nearby| nearby.files.contains_key(&path.into()))
+impl NearbyCopy for OnCarrier {
+    fn stamp(&self) -> Stamp {
+        self.stamp
     }
 
-    fn copy(
-        &self,
-        path: &Path,
-        stamp: Stamp,
-        known: Option<Hash>,
-        out: &mut dyn Write,
-    ) -> Option<Hash> {
-        let nearby = self.peer.nearby.lock().clone()?;
-        let hash = nearby.hash_of(path, stamp, known)?;
-        nearby
-            .reader()
-            .copy(&hash, nearby.carrier.content(&hash)?, out)
-            .ok()
-            .map(|()| hash)
+    fn hash(&self) -> Hash {
+        self.hash
     }
 
-    fn range(
-        &self,
-        path: &Path,
-        stamp: Stamp,
-        known: Option<Hash>,
-        range: Range<u64>,
-    ) -> Option<Vec<u8>> {
-        let nearby = self.peer.nearby.lock().clone()?;
-        let hash = nearby.hash_of(path, stamp, known)?;
-        nearby
-            .reader()
-            .range(nearby.carrier.content(&hash)?, range)
-            .ok()
+    fn write_to(&self, out: &mut dyn Write) -> Option<()> {
+        let chunks = self.stock.carrier.content(&self.hash)?;
+        self.reader().copy(&self.hash, chunks, out).ok()
     }
 
-    fn content(&self, hash: &Hash) -> Option<Scratch> {
+    fn range(&self, range: Range<u64>) -> Option<Vec<u8>> {
+        let chunks = self.stock.carrier.content(&self.hash)?;
+        self.reader().range(chunks, range).ok()
+    }
+}
+
+impl Devices {
+    pub(super) fn copies_on_peer(&self, path: &Path) -> Vec<Box<dyn NearbyCopy>> {
+        let Some(stock) = self.peer.stock.lock().clone() else {
+            return Vec::new();
+        };
+        let copy = |&(stamp, hash): &(Stamp, Hash)| {
+            let stock = stock.clone();
+            Box::new(OnCarrier { stock, stamp, hash }) as _
+        };
+        stock
+            .files
+            .get(&path.into())
+            .into_iter()
+            .flatten()
+            .map(copy)
+            .collect()
+    }
+
+    pub(super) fn content_on_peer(&self, hash: &Hash) -> Option<Scratch> {
         let last_seen = self
             .peer
-            .nearby
+            .stock
             .lock()
             .as_ref()
-            .map(|nearby| nearby.carrier.clone());
+            .map(|stock| stock.carrier.clone());
         let copy = |carrier: Arc<Carrier>| -> io::Result<Scratch> {
             let mut content = self.fs.store.scratch()?;
             let chunks = carrier.content(hash).ok_or(nix::Error::ENODATA)?;
@@ -277,9 +250,5 @@ impl NearbySource for Devices {
         last_seen
             .and_then(|carrier| copy(carrier).ok())
             .or_else(|| copy(afresh()?).ok())
-    }
-
-    fn warning(&self) -> Option<String> {
-        self.peer.warning.lock().clone()
     }
 }

@@ -6,19 +6,21 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::carrier::{Author, Carrier};
+use super::carrier::{Author, Carrier, Manifest};
 use super::exchange::{Offer, Taken};
 use super::ledger::Scope;
-use super::report::Renamed;
+use super::report::{self, Renamed};
 use super::spool::Spool;
 use super::{Devices, Dock, Pulled, legacy};
 use crate::overlay::{Error, Problem, Watch, unreadable};
-use crate::types::{Hash, shown};
+use crate::types::Hash;
 
 #[derive(Clone, Copy, Default)]
 pub struct PullFlags {
     pub trust: bool,
     pub any_share: bool,
+    /// Say what would be taken in, and change nothing.
+    pub dry_run: bool,
 }
 
 impl Devices {
@@ -59,7 +61,13 @@ impl Devices {
             .filter(|author| author.id != keyring.id());
         let (authors, untrusted): (Vec<_>, Vec<_>) =
             others.partition(|author| flags.trust || keyring.trusts(author.id));
-        self.check_shares(dock, &authors, flags.any_share)?;
+        if !(flags.dry_run && flags.any_share) {
+            self.check_shares(dock, &authors, flags.any_share)?;
+        }
+        if flags.dry_run {
+            refuse_untrusted(dock, &untrusted)?;
+            return self.preview_pull(dock, carrier, &authors);
+        }
         let none = FxHashSet::default();
         let spool = Spool::fill(
             &self.fs,
@@ -85,43 +93,53 @@ impl Devices {
             self.fs.make_versions().map_err(unreadable)?;
         }
         let trusted = if flags.trust {
-            self.trust(&authors)?
+            self.trust(authors.iter().map(|author| (author.id, &*author.name)))?
         } else {
             Vec::new()
         };
-        let pulled = self.take_in(Scope::Share, &authors, &spool)?;
-        if untrusted.is_empty() {
-            return Ok(Pulled {
-                cached,
-                trusted,
-                ..pulled
-            });
+        let manifests = Vec::from_iter(authors.iter().map(|author| &author.manifest));
+        let pulled = self.take_in(Scope::Share, &manifests, &spool)?;
+        refuse_untrusted(dock, &untrusted)?;
+        Ok(Pulled {
+            cached,
+            trusted,
+            ..pulled
+        })
+    }
+
+    fn preview_pull(
+        &self,
+        dock: &Dock,
+        carrier: &Carrier,
+        authors: &[&Author],
+    ) -> Result<Pulled, Error> {
+        let mut manifests = Vec::new();
+        for author in authors {
+            author.check().map_err(|error| dock.failed(error))?;
+            manifests.push(&author.manifest);
         }
-        let named = |author: &&Author| {
-            format!(
-                "{} (fingerprint {})",
-                author.shown(),
-                author.id.fingerprint()
-            )
+        let foresee = || {
+            let offer = self.offer_of(&manifests, &|hash| carrier.content(hash).is_some())?;
+            let mut exchange = self.open_ledger(Scope::Share)?;
+            exchange.hold_partial_renames()?;
+            exchange.foresee(&offer)
         };
-        Err(Error::Failed(format!(
-            "{}: nothing was taken from what this device has not met: {}; compare with `stashfs devices` there, and then pull again with --trust",
-            shown(&dock.path),
-            untrusted.iter().map(named).collect::<Vec<_>>().join(", ")
-        )))
+        let mut taken = foresee().map_err(unreadable)?.taken;
+        taken.changed = taken.changes.len() as u64;
+        Ok(self.report(taken))
     }
 
     pub(super) fn take_in(
         &self,
         scope: Scope,
-        authors: &[&Author],
+        manifests: &[&Manifest],
         spool: &Spool,
     ) -> Result<Pulled, Error> {
         let top = self.fs.state().tree().path(scope.anchor());
-        let taken = if authors.is_empty() {
+        let taken = if manifests.is_empty() {
             Ok(Taken::default())
         } else {
-            self.offer_of(authors, spool)
+            self.offer_of(manifests, &|hash| spool.has(hash))
                 .and_then(|offer| self.exchange(scope)?.take_in(&offer, spool))
         };
         self.fs.decided(&top)?;
@@ -131,12 +149,17 @@ impl Devices {
                 Error::at(&top, error)
             ))
         })?;
+        Ok(self.report(taken))
+    }
+
+    fn report(&self, taken: Taken) -> Pulled {
         let undecided = self.fs.undecided();
         let held = taken.held.iter().map(|(path, hold)| Problem {
             path: path.as_path().into(),
             error: hold.to_string(),
         });
-        Ok(Pulled {
+        Pulled {
+            paths: report::rows(taken.changes),
             changes: taken.changed,
             merged: taken.merged,
             renamed: taken
@@ -150,23 +173,19 @@ impl Devices {
             conflicts: undecided.conflicts,
             problems: undecided.problems,
             ..Pulled::default()
-        })
+        }
     }
 
     /// The union of all that these devices have pushed.
-    fn offer_of(&self, authors: &[&Author], spool: &Spool) -> io::Result<Offer> {
+    pub(super) fn offer_of(
+        &self,
+        manifests: &[&Manifest],
+        has_content: &dyn Fn(&Hash) -> bool,
+    ) -> io::Result<Offer> {
         let mut offer = Offer::default();
-        for Author { manifest, .. } in authors {
-            for known in manifest.revisions.values() {
-                offer
-                    .graphs
-                    .entry(known.revision.path.clone())
-                    .or_default()
-                    .insert(known.clone());
-            }
-            for (path, graph) in
-                legacy::take_over_push(&self.fs, manifest, &|hash| spool.has(hash))?
-            {
+        for manifest in manifests {
+            let converted = legacy::take_over_push(&self.fs, manifest, has_content)?;
+            for (path, graph) in manifest.graphs().into_iter().chain(converted) {
                 offer.graphs.entry(path).or_default().absorb(&graph);
             }
             for version in manifest.versions.values() {
@@ -182,4 +201,22 @@ impl Devices {
         }
         Ok(offer)
     }
+}
+
+fn refuse_untrusted(dock: &Dock, untrusted: &[&Author]) -> Result<(), Error> {
+    if untrusted.is_empty() {
+        return Ok(());
+    }
+    let named = |author: &&Author| {
+        format!(
+            "{} (fingerprint {})",
+            author.shown(),
+            author.id.fingerprint()
+        )
+    };
+    Err(Error::Failed(format!(
+        "{}: nothing was taken from what this device has not met: {}; compare with `stashfs devices` there, and then pull again with --trust",
+        dock.shown(),
+        untrusted.iter().map(named).collect::<Vec<_>>().join(", ")
+    )))
 }

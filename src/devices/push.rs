@@ -1,38 +1,33 @@
 //! `push`: writing this device's unsent work, with its ancestry, to a carrier.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::carrier::{self, Carrier, Load, Manifest, Written, is_sound_revision};
-use super::exchange::{Exchange, file_of};
+use super::cargo::{Cargo, copies_in};
+use super::carrier::{self, Carrier, Load, Manifest, Written};
+use super::exchange::Exchange;
 use super::ledger::Scope;
-use super::model::{File, Graph, RevisionId};
+use super::model::Known;
+use super::report::{self, Change};
+use super::selection::Selection;
 use super::{Devices, Dock, Pushed};
-use crate::history::{Origin, Version};
-use crate::merge::SIZE_LIMIT;
 use crate::overlay::{Content, Error, Problem, Watch, unreadable};
-use crate::types::{Hash, Id, Kind, shown};
+use crate::types::{Bytes, Hash, Id, shown};
 
-/// How many earlier unsent versions of a file go with it.
-const EARLIER: usize = 32;
 const HELD_RENAME: &str = "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
+const HELD_HALF: &str =
+    "it was moved to a path that is not pushed; this device sends that to the share";
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct PushFlags {
+    /// Only what is at or below these. With none, everything.
+    pub paths: Vec<Bytes>,
     pub full: bool,
     pub compact: bool,
     pub any_share: bool,
-}
-
-/// What is to be on a carrier.
-#[derive(Default)]
-pub struct Cargo {
-    pub manifest: Manifest,
-    pub contents: BTreeSet<Hash>,
-    /// The contents without which a change is of no use.
-    vital: BTreeMap<Hash, Id>,
+    /// Say what would be written, and change nothing.
+    pub dry_run: bool,
 }
 
 /// Pushes to one carrier take turns, since each numbers its pack after the last.
@@ -51,6 +46,10 @@ impl Devices {
             fs.make_versions().map_err(unreadable)?;
             devices.push_to(&dock, None, flags, &|| control.is_given_up())
         })
+    }
+
+    pub(super) fn selection(&self, tops: Vec<Bytes>) -> Selection {
+        Selection::new(self.fs.state().rules.clone(), tops)
     }
 
     /// `earlier` is given where nobody asked for this push.
@@ -74,43 +73,52 @@ impl Devices {
             .iter()
             .filter(|author| author.id != id)
             .collect();
-        self.check_shares(dock, &others, flags.any_share)?;
-        let _no_eviction = flags.full.then(|| self.fs.space.hold());
-        let exchange = self.exchange(Scope::Share).map_err(unreadable)?;
-        let mut cargo = self.cargo(&exchange).map_err(unreadable)?;
-        let held_back = |path: &PathBuf| Problem {
-            path: path.as_path().into(),
-            error: HELD_RENAME.into(),
-        };
-        let held = exchange.held.targets.iter().map(held_back).collect();
-        drop(exchange);
-        if flags.full {
-            self.add_replicas(&mut cargo.manifest).map_err(unreadable)?;
-        } else if let Some(own) = carrier.author(id) {
-            (cargo.manifest.replicas, cargo.manifest.shots) =
-                (own.manifest.replicas.clone(), own.manifest.shots.clone());
+        if !(flags.dry_run && flags.any_share) {
+            self.check_shares(dock, &others, flags.any_share)?;
         }
-        let Manifest {
-            replicas, shots, ..
-        } = &cargo.manifest;
-        let files = replicas
-            .values()
-            .filter(|replica| replica.kind == Kind::File)
-            .filter_map(|replica| replica.base.hash);
-        let copies = files.chain(shots.iter().map(|shot| shot.hash));
-        cargo
-            .contents
-            .extend(copies.filter(|hash| flags.full || carrier.content(hash).is_some()));
-        let written = self.load(
-            dock,
-            &carrier,
-            cargo,
-            (flags.compact, earlier.is_none()),
-            stop,
-        )?;
+        let _no_eviction = flags.full.then(|| self.fs.space.hold());
+        let selection = self.selection(flags.paths.clone());
+        let nothing = Manifest::default();
+        let pushed = carrier.author(id).map_or(&nothing, |own| &own.manifest);
+
+        let mut exchange = self.open_ledger(Scope::Share).map_err(unreadable)?;
+        for path in &flags.paths {
+            exchange.check_known(path)?;
+        }
+        let unstocked = if flags.dry_run {
+            exchange.preview_stock(&selection)
+        } else {
+            exchange.take_stock().map(|()| report::Changes::new())
+        };
+        let unstocked = unstocked.map_err(unreadable)?;
+        let history = &self.fs.store.history;
+        let mut cargo = Cargo::of(&exchange, history, &selection).map_err(unreadable)?;
+        let held = held_back(&exchange, &selection);
+        drop(exchange);
+
+        if flags.full {
+            self.add_replicas(&mut cargo.manifest, &selection)
+                .map_err(unreadable)?;
+            cargo.contents.extend(copies_in(&cargo.manifest));
+        }
+        cargo.keep_copies(pushed, &carrier, |path, is_dir| {
+            let is_renewed = flags.full && selection.covers(path, is_dir);
+            selection.is_allowed(path, is_dir) && !is_renewed
+        });
+        if selection.is_partial() {
+            cargo.keep_changes(pushed, &carrier, &selection);
+        }
+        let mut changes = cargo.manifest.changes_since(pushed);
+        changes.extend(unstocked);
+        let mut bytes = 0;
+        if !flags.dry_run {
+            let manner = (flags.compact, earlier.is_none());
+            bytes = self.load(dock, &carrier, cargo, manner, stop)?.bytes;
+        }
         Ok(Pushed {
-            changes: written.changes,
-            bytes: written.bytes,
+            changes: changes.values().filter(|it| **it != Change::Copy).count() as u64,
+            paths: report::rows(changes),
+            bytes,
             fingerprint: id.fingerprint(),
             held,
         })
@@ -182,102 +190,25 @@ impl Devices {
             }
         }
     }
-
-    /// A ledger's revisions, with their versions and the content that another device needs.
-    pub(super) fn cargo(&self, exchange: &Exchange) -> io::Result<Cargo> {
-        let mut cargo = Cargo::default();
-        for entry in exchange.ledger.entries.values() {
-            let graph = &entry.graph;
-            if !graph
-                .iter()
-                .all(|(_, known)| is_sound_revision(&known.revision))
-            {
-                continue;
-            }
-            cargo
-                .manifest
-                .revisions
-                .extend(graph.iter().map(|(id, known)| (id, known.clone())));
-            for head in graph.heads() {
-                let versions = self.fs.store.history.ancestry(graph[head].version)?;
-                let needed = match exchange.scope {
-                    Scope::Share => needed_contents(graph, head, &versions),
-                    _ => graph[head]
-                        .value()
-                        .hash()
-                        .into_iter()
-                        .chain(versions.iter().filter_map(|it| it.hash))
-                        .collect(),
-                };
-                if entry.current == Some(head)
-                    && !graph[head].is_sent()
-                    && let (Some(node), Some(file)) = (entry.node, graph[head].value().file())
-                {
-                    cargo.vital.extend(
-                        file.hash
-                            .filter(|hash| needed.contains(hash))
-                            .map(|hash| (hash, node)),
-                    );
-                }
-                cargo.contents.extend(needed);
-                for start in graph
-                    .last_sent(head)
-                    .into_iter()
-                    .filter(|start| *start != head)
-                {
-                    let versions = self.fs.store.history.ancestry(graph[start].version)?;
-                    cargo
-                        .manifest
-                        .versions
-                        .extend(versions.into_iter().map(|version| (version.id, version)));
-                }
-                cargo
-                    .manifest
-                    .versions
-                    .extend(versions.into_iter().map(|version| (version.id, version)));
-            }
-        }
-        Ok(cargo)
-    }
 }
 
-/// A head's own content unless the share gave it, and the earlier ones that a merge on another
-/// device may start from.
-fn needed_contents(graph: &Graph, head: RevisionId, versions: &[Version]) -> Vec<Hash> {
-    let known = &graph[head];
-    let own = known.value().file().and_then(|file| file.hash);
-    if known.is_sent() {
-        return own
-            .filter(|_| !known.revision.parents.is_empty())
-            .into_iter()
-            .collect();
+/// The changes that were asked for, and that stay with this device.
+fn held_back(exchange: &Exchange, selection: &Selection) -> Vec<Problem> {
+    let mut held = Vec::new();
+    let mut hold = |path: Bytes, why: &str| {
+        if selection.covers(&path, false) {
+            let error = why.into();
+            held.push(Problem { path, error });
+        }
+    };
+    for target in &exchange.held.targets {
+        hold(target.as_path().into(), HELD_RENAME);
     }
-    let bases: Vec<File> = graph
-        .last_sent(head)
-        .iter()
-        .filter_map(|id| graph[*id].value().file())
-        .collect();
-    let ancestors = graph
-        .ancestry(head)
-        .into_iter()
-        .filter(|id| !graph[*id].is_sent());
-    let mut earlier: Vec<File> = ancestors
-        .filter_map(|id| graph[id].value().file())
-        .take(EARLIER)
-        .collect();
-    let is_base = |hash| bases.iter().any(|base| base.hash == hash);
-    if own.is_none() || (is_base(own) && earlier.iter().all(|file| file.hash == own)) {
-        return Vec::new();
+    for (path, entry) in &exchange.ledger.entries {
+        let is_moved = |known: &Known| !known.is_sent() && known.revision.moved_to.is_some();
+        if entry.shown().is_some_and(is_moved) && !selection.covers_graph(path, &entry.graph) {
+            hold(path.clone(), HELD_HALF);
+        }
     }
-    let unsent = versions
-        .iter()
-        .take_while(|version| version.origin != Origin::Share && !is_base(version.hash));
-    earlier.extend(unsent.take(1 + EARLIER).map(file_of));
-    earlier.extend(&bases);
-    earlier
-        .iter()
-        .filter(|file| file.size <= SIZE_LIMIT)
-        .filter_map(|file| file.hash)
-        .chain(own)
-        .collect()
+    held
 }

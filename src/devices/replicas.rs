@@ -9,11 +9,12 @@ use parking_lot::Mutex;
 use super::Devices;
 use super::carrier::{self, Agreed, Carrier, Manifest, Reader, Replica, Shot, is_plain_path};
 use super::exchange::{Source, believe_listed, locate};
-use crate::cache::Base;
+use super::selection::Selection;
+use crate::cache::{Base, Node};
 use crate::history::Snapshot;
 use crate::overlay::Arrived;
 use crate::replaylog::{Fault, State};
-use crate::types::{Id, Kind, Xattrs};
+use crate::types::{Bytes, Id, Kind, Xattrs};
 
 /// A base, as other devices can use it.
 fn agreed(state: &State, id: Id) -> Option<Agreed> {
@@ -35,46 +36,57 @@ fn agreed(state: &State, id: Id) -> Option<Agreed> {
     })
 }
 
+/// What this device knows the share to have where a node's base is, if it may tell others.
+pub(super) fn replica_of(state: &State, node: &Node, selection: &Selection) -> Option<Replica> {
+    let mut base = agreed(state, node.id)?;
+    // It may have been moved to where a rule keeps it.
+    let shown_at = Bytes::from(state.tree().path(node.id).as_path());
+    if !selection.covers(&base.path, node.is_dir())
+        || !selection.is_allowed(&shown_at, node.is_dir())
+    {
+        return None;
+    }
+    // Content is vouched for only where the stamp is enough to know it by.
+    let is_held =
+        node.hash() == base.hash && !base.unsettled && !state.listings.outdated.contains(&node.id);
+    base.version = None;
+    if !is_held {
+        base.hash = None;
+    }
+    let replica = Replica {
+        kind: node.kind,
+        target: node.target.clone().filter(|_| is_held),
+        listed: node.listed && selection.covers_entries(base.path.as_path()),
+        base,
+    };
+    replica.is_sound().then_some(replica)
+}
+
 impl Devices {
-    pub(super) fn add_replicas(&self, manifest: &mut Manifest) -> io::Result<()> {
+    pub(super) fn add_replicas(
+        &self,
+        manifest: &mut Manifest,
+        selection: &Selection,
+    ) -> io::Result<()> {
         let replicas = Mutex::new(&mut manifest.replicas);
         self.fs.store.walk(Id::ROOT, 1, &|dir| {
             let mut state = self.fs.state();
             state.load(dir)?;
-            for node in state
-                .tree()
-                .children(dir)
-                .chain(state.tree().get(dir).filter(|root| root.id == Id::ROOT))
-            {
-                let Some(mut base) = agreed(&state, node.id) else {
-                    continue;
-                };
-                // Content is vouched for only where the stamp is enough to know it by.
-                let is_held = node.hash() == base.hash
-                    && !base.unsettled
-                    && !state.listings.outdated.contains(&node.id);
-                (base.hash, base.version) = (base.hash.filter(|_| is_held), None);
-                let target = node.target.clone().filter(|_| is_held);
-                let replica = Replica {
-                    kind: node.kind,
-                    base,
-                    target,
-                    listed: node.listed,
-                };
-                replicas.lock().extend(
-                    replica
-                        .is_sound()
-                        .then(|| (replica.base.path.clone(), replica)),
-                );
+            let root = state.tree().get(dir).filter(|root| root.id == Id::ROOT);
+            for node in state.tree().children(dir).chain(root) {
+                if let Some(replica) = replica_of(&state, node, selection) {
+                    replicas.lock().insert(replica.base.path.clone(), replica);
+                }
             }
             Ok(true)
         })?;
-        self.fs
-            .store
-            .history
-            .snapshots()?
-            .iter()
-            .try_for_each(|snapshot| self.add_shots(snapshot, manifest))
+        for snapshot in self.fs.store.history.snapshots()? {
+            self.add_shots(&snapshot, manifest)?;
+        }
+        manifest
+            .shots
+            .retain(|shot| selection.covers(&shot.path, false));
+        Ok(())
     }
 
     fn add_shots(

@@ -4,25 +4,55 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
 
 use nix::errno::Errno;
-use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::carrier::{self, Author, Carrier, Reader};
+use crate::cache::Scratch;
 use crate::overlay::Overlay;
 use crate::types::Hash;
 
 pub struct Spool<'a> {
     fs: &'a Overlay,
-    carrier: &'a Carrier,
-    /// The verified contents, end to end.
-    file: Mutex<File>,
-    /// Offset and length.
-    contents: FxHashMap<Hash, (u64, u64)>,
+    carrier: Option<&'a Carrier>,
+    verified: FxHashMap<Hash, Span>,
+    /// Holds what was read from the carrier, end to end.
+    _scratch: Option<Scratch>,
+}
+
+/// Where a verified content lies.
+struct Span {
+    file: PathBuf,
+    offset: u64,
+    length: u64,
 }
 
 impl<'a> Spool<'a> {
+    /// It has only what is on this device already.
+    pub fn empty(fs: &'a Overlay) -> Self {
+        Self {
+            fs,
+            carrier: None,
+            verified: FxHashMap::default(),
+            _scratch: None,
+        }
+    }
+
+    /// Adds a file whose content has been verified.
+    pub fn add(&mut self, hash: Hash, file: PathBuf, length: u64) {
+        let offset = 0;
+        self.verified.insert(
+            hash,
+            Span {
+                file,
+                offset,
+                length,
+            },
+        );
+    }
+
     /// Reads the content of every version that history does not know yet, except those in
     /// `skipped`.
     pub fn fill(
@@ -68,48 +98,56 @@ impl<'a> Spool<'a> {
         if size > fs.space.disk_free()? / 2 {
             return Err(io::Error::from(Errno::ENOSPC).into());
         }
-        let mut file = tempfile::tempfile_in(fs.store.home.scratch())?;
-        let mut contents = FxHashMap::default();
+        let mut scratch = fs.store.scratch()?;
+        let file = fs.store.home.scratch().join(scratch.name().as_path());
+        let mut verified = FxHashMap::default();
         let mut reader = Reader::new(carrier);
         for ((_, hash), chunks) in wanted {
             if stop() || fs.store.is_stopped() {
                 return Err(io::Error::from(Errno::EINTR).into());
             }
-            contents.insert(hash, (file.stream_position()?, carrier.size_of(chunks)));
-            reader.copy(&hash, chunks, &mut file)?;
+            let span = Span {
+                file: file.clone(),
+                offset: scratch.file.stream_position()?,
+                length: carrier.size_of(chunks),
+            };
+            verified.insert(hash, span);
+            reader.copy(&hash, chunks, &mut scratch.file)?;
         }
         Ok(Self {
             fs,
-            carrier,
-            file: file.into(),
-            contents,
+            carrier: Some(carrier),
+            verified,
+            _scratch: Some(scratch),
         })
     }
 
     pub fn verified(&self) -> impl Iterator<Item = &Hash> {
-        self.contents.keys()
+        self.verified.keys()
     }
 
     pub fn has_verified(&self, hash: &Hash) -> bool {
-        self.contents.contains_key(hash)
+        self.verified.contains_key(hash)
     }
 
     /// Whether it is on the carrier or on this device.
     pub fn has(&self, hash: &Hash) -> bool {
         self.has_verified(hash)
-            || self.carrier.content(hash).is_some()
+            || self.carrier.is_some_and(|it| it.content(hash).is_some())
             || self.fs.store.content(hash, None).is_ok()
     }
 
     /// Fails if the content is not what its hash says.
-    pub fn copy(&self, hash: &Hash, out: &mut dyn Write) -> io::Result<()> {
-        if let Some((offset, length)) = self.contents.get(hash) {
-            let mut file = self.file.lock();
-            file.seek(SeekFrom::Start(*offset))?;
-            return io::copy(&mut Read::take(&*file, *length), out).map(drop);
+    pub fn copy(&self, hash: &Hash, out: &mut impl Write) -> io::Result<()> {
+        if let Some(span) = self.verified.get(hash) {
+            let mut file = File::open(&span.file)?;
+            file.seek(SeekFrom::Start(span.offset))?;
+            return io::copy(&mut file.take(span.length), out).map(drop);
         }
-        if let Some(chunks) = self.carrier.content(hash) {
-            return Reader::new(self.carrier)
+        if let Some(carrier) = self.carrier
+            && let Some(chunks) = carrier.content(hash)
+        {
+            return Reader::new(carrier)
                 .copy(hash, chunks, out)
                 .map_err(|error| io::Error::other(error.to_string()));
         }

@@ -3,10 +3,11 @@
 use std::io;
 
 use super::carrier::Author;
-use super::keyring::{Keyring, Trusted};
+use super::keyring::{DeviceId, Keyring, Trusted};
 use super::{DeviceRow, Devices, Dock};
 use crate::overlay::Error;
-use crate::types::{Bytes, shown};
+use crate::remote::Label;
+use crate::types::Bytes;
 
 /// The shortest beginning of a fingerprint that names a device.
 const LEAST_PREFIX: usize = 8;
@@ -48,15 +49,18 @@ impl Devices {
             .collect())
     }
 
-    /// Returns those that were not trusted before.
-    pub(super) fn trust(&self, authors: &[&Author]) -> Result<Vec<DeviceRow>, Error> {
+    /// Takes keys and names, and returns those that were not trusted before.
+    pub(super) fn trust<'a>(
+        &self,
+        devices: impl IntoIterator<Item = (DeviceId, &'a str)>,
+    ) -> Result<Vec<DeviceRow>, Error> {
         let mut rows = Vec::new();
         self.keyring_with(|keyring| {
-            for author in authors {
-                if !keyring.trusts(author.id) {
+            for (key, name) in devices {
+                if !keyring.trusts(key) {
                     let device = Trusted {
-                        key: author.id,
-                        name: author.name.clone(),
+                        key,
+                        name: name.into(),
                         time: self.fs.clock.now(),
                     };
                     rows.push(DeviceRow::of(&device, false));
@@ -65,6 +69,7 @@ impl Devices {
             }
             !rows.is_empty()
         })?;
+        self.reconsider()?;
         Ok(rows)
     }
 
@@ -79,6 +84,7 @@ impl Devices {
             found.extend(keyring.known.extract_if(.., |known| is_it(known)));
             found.len() == 1
         })?;
+        self.reconsider()?;
         match (&found[..], Bytes::from(which)) {
             ([only], _) => Ok(DeviceRow::of(only, false)),
             ([], which) => Err(Error::Failed(format!(
@@ -88,6 +94,26 @@ impl Devices {
                 "{which}: several devices have this name; give the fingerprint"
             ))),
         }
+    }
+
+    /// With `accept`, their name for a share is taken for ours from now on.
+    pub(super) fn is_our_share(
+        &self,
+        ours: &Label,
+        theirs: &Label,
+        accept: bool,
+    ) -> Result<bool, Error> {
+        if ours.resembles(theirs) {
+            return Ok(true);
+        }
+        let keyring = self.keyring_with(|keyring| {
+            let is_new = accept && !keyring.shares.contains(theirs);
+            if is_new {
+                keyring.shares.push(theirs.clone());
+            }
+            is_new
+        })?;
+        Ok(keyring.shares.contains(theirs))
     }
 
     /// Fails if any of these devices seems to work on another share. With `accept`, it is taken for
@@ -107,16 +133,11 @@ impl Devices {
         let labels = authors
             .iter()
             .filter_map(|author| Some((author, author.share.as_ref()?)));
-        for (author, theirs) in labels.filter(|(_, theirs)| !ours.resembles(theirs)) {
-            let keyring = self.keyring_with(|keyring| {
-                let is_new = accept && !keyring.shares.contains(theirs);
-                keyring.shares.extend(is_new.then(|| theirs.clone()));
-                is_new
-            })?;
-            if !keyring.shares.contains(theirs) {
+        for (author, theirs) in labels {
+            if !self.is_our_share(&ours, theirs, accept)? {
                 return Err(Error::Failed(format!(
                     "{}: {} pushed to it for the share {theirs}, and this mount is of {ours}; if those are one, add --any-share",
-                    shown(&dock.path),
+                    dock.shown(),
                     author.shown()
                 )));
             }

@@ -11,7 +11,7 @@ use crate::types::Hash;
 
 /// FastCDC's bounds. An edit costs about one chunk; smaller ones would waste more on rows and
 /// compress worse.
-const SMALLEST: usize = 4 << 10;
+pub const SMALLEST: usize = 4 << 10;
 const AVERAGE: usize = 16 << 10;
 const LARGEST: usize = 64 << 10;
 

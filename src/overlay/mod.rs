@@ -21,7 +21,7 @@ use parking_lot::MutexGuard;
 
 pub use self::fetch::Arrived;
 use self::fetch::Fetcher;
-pub use self::fetch::nearby::NearbySource;
+pub use self::fetch::nearby::{NearbyCopy, NearbySource};
 use self::fetch::pins::Pins;
 use self::fetch::space::Space;
 pub use self::fetch::space::obstacle;

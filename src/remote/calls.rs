@@ -3,12 +3,13 @@
 use std::io;
 use std::ops::Range;
 use std::path::Path;
+use std::time::Instant;
 
 use nix::errno::Errno;
 
 use super::backend::{Failure, Reply, Request, Stream, is_shown};
 use super::link::Pass;
-use super::{Act, Applied, Birth, Error, Fetched, Guard, Meta, Remote, Stat, Upload};
+use super::{Act, Applied, Birth, Error, Fetched, Guard, Meta, Remote, Stat, Upload, within};
 use crate::types::{Bytes, Kind, Name};
 
 const MAX_PATH: usize = 64 << 10;
@@ -215,6 +216,7 @@ impl Remote {
         }
         validate(&request).map_err(Error::Refused)?;
         let mut pass = self.admit()?;
+        let began = Instant::now();
         let mut outcome = self
             .backend
             .call(pass.session, pass.mount, &request, &mut stream);
@@ -224,6 +226,12 @@ impl Remote {
             outcome = self
                 .backend
                 .call(pass.session, pass.mount, &request, &mut stream);
+        }
+        if let Ok(reply) = &outcome
+            && !request.mutates()
+        {
+            self.pace
+                .note(began.elapsed(), bytes_of(&request, &stream, reply));
         }
         match outcome {
             Ok(reply) => self
@@ -296,6 +304,24 @@ impl Reply {
         } else {
             Err(Error::Unreachable)
         }
+    }
+}
+
+/// About how much a look has moved.
+fn bytes_of(request: &Request, stream: &Stream, reply: &Reply) -> u64 {
+    const ENTRY: u64 = 256;
+    let length = |range: &Range<u64>, size| {
+        let range = within(range, size);
+        range.end - range.start
+    };
+    match (request, stream, reply) {
+        (_, Stream::Entries(entries), _) => entries.len() as u64 * ENTRY,
+        (Request::Read { range, .. }, _, Reply::Fetched(it)) => length(range, it.stat.stamp.size),
+        (Request::ReadGrowing { ranges, .. }, _, Reply::Fetched(it)) => ranges
+            .iter()
+            .map(|range| length(range, it.stat.stamp.size))
+            .sum(),
+        _ => 0,
     }
 }
 

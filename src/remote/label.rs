@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::backend::Family;
 use super::identity::{Identity, Memory, Source};
-use crate::types::Bytes;
+use crate::types::{Bytes, Hash};
 
 /// Part of the carrier's format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,6 +58,23 @@ impl Label {
             path: path.as_path().into(),
             fs_type: identity.fs_type.clone(),
         }
+    }
+
+    /// Sixteen bits that labels have in common if they resemble each other. They are too few to work
+    /// a name out from, so they can be told to strangers.
+    pub fn tag(&self) -> u16 {
+        let is_numeric = self.host.parse::<std::net::IpAddr>().is_ok();
+        let host = match self.host.split_once('.') {
+            Some((short, _)) if !is_numeric => short,
+            _ => &self.host,
+        };
+        let mut path = self.path.as_path().as_os_str();
+        if !Family::of(&self.fs_type).is_attached() {
+            path = self.path.as_path().file_name().unwrap_or_default();
+        }
+        let Hash([first, second, ..]) =
+            Hash::of(&[host.as_bytes(), b"\0", path.as_encoded_bytes()].concat());
+        u16::from_le_bytes([first, second])
     }
 
     /// A path from a home directory, or by another protocol, shows only how the other one ends.
@@ -122,6 +140,7 @@ mod tests {
                 ours.resembles(&label(same)) && label(same).resembles(&ours),
                 "{same}"
             );
+            assert_eq!(ours.tag(), label(same).tag(), "{same}");
         }
         for other in [
             "sshfs nas2:/srv/work /",

@@ -10,6 +10,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::backend::{Backend, Failure, Family, Mount, Probed, Request};
 use super::identity::{MANY_FILES, Verdict};
+use super::pace::Pace;
 use super::reconnect::{Alarm, Backoff};
 use super::{Error, Link, Listener, Memory, Settings};
 use crate::types::{Bytes, Clock};
@@ -27,6 +28,7 @@ pub struct Remote {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) state: Mutex<State>,
     pub(super) changed: Condvar,
+    pub(super) pace: Pace,
     /// The path at which stashfs itself mounts the share, and the address that the user gave.
     address: OnceLock<(String, String)>,
 }
@@ -104,6 +106,7 @@ impl Remote {
             clock,
             state: Mutex::new(state),
             changed: Condvar::new(),
+            pace: Pace::default(),
             address: OnceLock::new(),
         })
     }
@@ -127,6 +130,10 @@ impl Remote {
 
     pub fn is_online(&self) -> bool {
         self.link() == Link::Online
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.pace.is_slow()
     }
 
     /// Why the link is not online, for people.

@@ -14,6 +14,7 @@ mod identity;
 mod label;
 mod link;
 pub mod mounts;
+mod pace;
 mod reconnect;
 mod share;
 #[cfg(test)]

@@ -35,6 +35,12 @@ pub struct Settings {
     pub device: String,
     /// A carrier to exchange with whenever it is present.
     pub peer: Option<std::path::PathBuf>,
+    /// The ssh address that stashfs mounts at `peer`.
+    pub peer_address: Option<crate::types::Bytes>,
+    /// Find trusted devices on the network, and exchange with them.
+    pub nearby: bool,
+    /// Where they reach this one. Zero is any free port.
+    pub nearby_port: u16,
     pub read_only: bool,
     /// Other users than the one who runs the mount can enter it.
     pub allow_other: bool,
@@ -70,6 +76,9 @@ impl Default for Settings {
             device: nix::unistd::gethostname()
                 .map_or_else(|_| "device".into(), |name| name.to_string_lossy().into()),
             peer: None,
+            peer_address: None,
+            nearby: false,
+            nearby_port: 0,
             read_only: false,
             allow_other: false,
             sync_names: false,

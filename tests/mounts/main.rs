@@ -15,6 +15,7 @@ mod holds;
 mod laptop;
 mod mistakes;
 mod mounting;
+mod nearby;
 mod outages;
 mod package;
 mod page;

@@ -276,3 +276,38 @@ fn a_hold_ends_by_refilling_or_by_trusting_the_share() {
         assert_eq!(names(&share).len(), left);
     }
 }
+
+#[test]
+fn a_neighbour_is_paired_by_clicks_that_show_both_fingerprints() {
+    let scratch = Scratch::new();
+    let lan = Lan::new(&scratch);
+    let share = scratch.dir("share");
+    put(share.join("a"), "a");
+    let mount = Mount::new(&scratch, &share, "");
+    let other = lan.host(1, &share, "device=<b>ob");
+    let page = Page::of(&scratch, &mount, &[]);
+    page.click("nearby", "Turn on").says("can be seen");
+    until("it is in sight", || {
+        page.get("nearby").body.contains("Pair…")
+    });
+
+    let question = page.get(&page.get("nearby").target("Pair…"));
+    question
+        .says("every file that is cached")
+        .says("&#60;b&#62;ob");
+    for device in [&mount, &other] {
+        assert!(
+            question
+                .body
+                .replace(' ', "")
+                .contains(&fingerprint(device))
+        );
+    }
+    assert_eq!(standing(&mount, &other), "untrusted");
+    page.post(&question.target("They match: trust it"));
+    trust(&other, &mount);
+    until("they are paired", || {
+        page.get("nearby").body.contains(">Paired<")
+    });
+    page.click("nearby", "Stop trusting").says("Not trusted");
+}

@@ -331,3 +331,46 @@ fn a_metered_link_pauses_the_mount_and_ends_no_pause_of_the_users() {
     assert!(is_paused());
     home.sh("stashfs remove team");
 }
+
+#[test]
+fn a_carrier_and_a_peer_can_be_ssh_addresses() {
+    let scratch = Scratch::new();
+    let mut home = Home::new(&scratch);
+    home.start_sshd();
+    home.trust_sshd();
+    let carrier = format!("sftp://127.0.0.1:2222{}", home.path("carrier").display());
+    home.sh("mkdir carrier ann bob; echo old >$SERVER/a");
+    let run = |script: &str| home.shell(&format!("CARRIER={carrier}; {script}"));
+    run(
+        "stashfs mount $SERVER ann -o device=ann; ls ann; stashfs -C ann disconnect
+         echo first >ann/first; stashfs -C ann push $CARRIER",
+    )
+    .exits(0);
+    assert_eq!(names(home.path("carrier/stashfs-carrier")).len(), 1);
+    assert_eq!(home.share_mounts(), 0);
+    run("stashfs -C ann push $CARRIER/missing").refuses(3, &format!("{carrier}/missing"));
+    run("stashfs -C ann pull smb://127.0.0.1/team").refuses(2, "a directory or an ssh address");
+
+    run("stashfs mount $SERVER bob -o device=bob,peer=$CARRIER; ls bob; stashfs -C bob disconnect")
+        .exits(0);
+    run("stashfs -C bob pull $CARRIER").refuses(1, &format!("{carrier}: nothing was taken"));
+    run("echo pull --trust $CARRIER | stashfs -C bob console; test -e bob/first").exits(0);
+    home.kill("sshfs");
+    run("echo second >ann/second; stashfs -C ann push $CARRIER").exits(0);
+    until("the peer is back", || {
+        run("test -e bob/second").fed("").code == Some(0)
+    });
+    home.sh("stashfs unmount ann; stashfs unmount bob");
+    until("the peer is unmounted", || home.share_mounts() == 0);
+}
+
+#[test]
+fn turning_nearby_on_is_remembered() {
+    let scratch = Scratch::new();
+    let home = Home::new(&scratch);
+    home.sh(
+        "mkdir work; stashfs mount $SERVER work; stashfs -C work nearby --turn on
+             stashfs unmount work; stashfs mount work; stashfs -C work nearby
+             stashfs unmount work",
+    );
+}

@@ -37,16 +37,19 @@ enum Action {
     Quit,
 }
 
-pub fn prompt(session: Session) -> Result<Exit, Failure> {
+/// Runs one command.
+type Run = fn(Session, Command) -> Result<Exit, Failure>;
+
+pub fn prompt(session: Session, run: Run) -> Result<Exit, Failure> {
     if terminal::is_attended() {
-        converse(session)
+        converse(session, run)
     } else {
-        follow_script(session)
+        follow_script(session, run)
     }
 }
 
 /// `None` asks to leave.
-fn run_line(session: Session, line: &[u8]) -> Option<Exit> {
+fn run_line(session: Session, run: Run, line: &[u8]) -> Option<Exit> {
     let Some(mut words) = shlex::bytes::split(line) else {
         return Some(
             Failure::usage("a quote is not closed, or the line ends in a backslash").report(),
@@ -64,14 +67,10 @@ fn run_line(session: Session, line: &[u8]) -> Option<Exit> {
         Ok(Line {
             action: Action::Run(command),
             json,
-        }) => Some(
-            Session {
-                json: json || session.json,
-                ..session
-            }
-            .run(command)
-            .unwrap_or_else(Failure::report),
-        ),
+        }) => {
+            let json = json || session.json;
+            Some(run(Session { json, ..session }, command).unwrap_or_else(Failure::report))
+        }
         Ok(Line {
             action: Action::Graft(graft),
             json,
@@ -96,7 +95,7 @@ fn is_blank(line: &[u8]) -> bool {
 }
 
 /// Runs every line. The exit code is that of the first command that failed, or else of the last.
-fn follow_script(session: Session) -> Result<Exit, Failure> {
+fn follow_script(session: Session, run: Run) -> Result<Exit, Failure> {
     let mut outcome = Exit::Done;
     loop {
         let mut line = Vec::new();
@@ -112,7 +111,7 @@ fn follow_script(session: Session) -> Result<Exit, Failure> {
             _ if is_blank(&line) => continue,
             _ => {}
         }
-        match run_line(session, line.strip_suffix(b"\r\n").unwrap_or(&line)) {
+        match run_line(session, run, line.strip_suffix(b"\r\n").unwrap_or(&line)) {
             None => return Ok(outcome),
             Some(exit @ (Exit::PipeClosed | Exit::Interrupted)) => return Ok(exit),
             Some(exit) if matches!(outcome, Exit::Done | Exit::Undecided) => outcome = exit,
@@ -121,7 +120,7 @@ fn follow_script(session: Session) -> Result<Exit, Failure> {
     }
 }
 
-fn converse(session: Session) -> Result<Exit, Failure> {
+fn converse(session: Session, run: Run) -> Result<Exit, Failure> {
     let broken =
         |error: ReadlineError| Failure::failed(format!("cannot use the terminal: {error}"));
     let config = Config::builder()
@@ -156,7 +155,7 @@ fn converse(session: Session) -> Result<Exit, Failure> {
             let _ = editor.append_history(file);
         }
         terminal::take_interrupt();
-        match run_line(session, line.as_bytes()) {
+        match run_line(session, run, line.as_bytes()) {
             None => return Ok(Exit::Done),
             Some(Exit::Interrupted) => say("")?,
             Some(_) => {}

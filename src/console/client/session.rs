@@ -43,8 +43,7 @@ impl Session<'_> {
         match &command {
             Command::Push { .. } => self.push(command)?,
             Command::Pull { .. } => return self.pull(command),
-            Command::Devices { drop: None } => self.list::<crate::devices::DeviceRow>(command)?,
-            Command::Devices { .. } => self.drop_device(command)?,
+            Command::Devices { .. } | Command::Nearby { .. } => self.devices(command)?,
             Command::Sync { .. } => return self.sync(command),
             Command::Reconnect { .. } => return self.reconnect(command),
             Command::Resolve(resolve) => return self.resolve(resolve),
@@ -212,7 +211,10 @@ impl Session<'_> {
         self.answer(&value, text)
     }
 
-    fn list<T: Row + Serialize + DeserializeOwned>(self, command: Command) -> Result<(), Failure> {
+    pub(super) fn list<T: Row + Serialize + DeserializeOwned>(
+        self,
+        command: Command,
+    ) -> Result<(), Failure> {
         let rows: Vec<T> = self.client().rows(command)?;
         if self.json || (rows.is_empty() && io::stdout().is_terminal()) {
             return self.answer(&rows, T::NONE);

@@ -1,14 +1,12 @@
 //! The daemon's half of each command: a call on `Commands`, answered with rows or data.
 
 use std::io::Write;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Responder;
 use crate::commands::{Commands, EndHold, Limits};
 use crate::console::command::{Keep, Limit, Subrequest};
 use crate::console::{Command, Failure};
-use crate::devices::{Devices, PullFlags, PushFlags};
 use crate::merge::{Clashes, Side};
 use crate::overlay::Choice;
 use crate::types::Bytes;
@@ -98,49 +96,12 @@ pub fn execute(
         Command::Forget { path } => out.rows([commands.forget_content(path.as_path())?])?,
         Command::Gc => out.rows([commands.gc()?])?,
         Command::Check { repair } => out.rows([commands.check(repair)?])?,
-        Command::Push { .. } | Command::Pull { .. } | Command::Devices { .. } => {
-            execute_with_devices(commands.devices(), command, out)?
-        }
+        Command::Push { .. }
+        | Command::Pull { .. }
+        | Command::Devices { .. }
+        | Command::Nearby { .. } => super::devices::execute(commands.devices(), command, out)?,
         Command::Part(request) => execute_subrequest(commands, request, body, out)?,
         Command::Resolve(_) => return Err(not_run_here()),
-    }
-    Ok(())
-}
-
-fn execute_with_devices(
-    devices: &Arc<Devices>,
-    command: Command,
-    out: &mut Responder,
-) -> Result<(), Failure> {
-    match command {
-        Command::Push {
-            carrier,
-            full,
-            compact,
-            any_share,
-        } => {
-            let dock = devices.dock(carrier.as_path());
-            let flags = PushFlags {
-                full,
-                compact,
-                any_share,
-            };
-            let pushed = devices.push(dock, flags, &mut |_| out.ping().is_ok())?;
-            out.rows([pushed])?;
-        }
-        Command::Pull {
-            carrier,
-            trust,
-            any_share,
-        } => {
-            let dock = devices.dock(carrier.as_path());
-            let flags = PullFlags { trust, any_share };
-            let pulled = devices.pull(dock, flags, &mut |_| out.ping().is_ok())?;
-            out.rows([pulled])?;
-        }
-        Command::Devices { drop: None } => out.rows(devices.known_devices()?)?,
-        Command::Devices { drop: Some(which) } => out.rows([devices.drop_device(&which)?])?,
-        _ => return Err(not_run_here()),
     }
     Ok(())
 }
@@ -183,7 +144,7 @@ fn execute_subrequest(
             let dock = devices.dock(carrier.as_path());
             let pulled =
                 devices.graft_in(path.as_path().into(), dock, &mut |_| out.ping().is_ok())?;
-            out.rows([pulled])?;
+            super::devices::answer_pull(pulled, out)?;
         }
         Subrequest::Sides(path) => {
             let sides = commands.sides(path.as_path())?;
@@ -213,6 +174,7 @@ fn execute_subrequest(
             out.rows([copy?])?;
         }
         Subrequest::Follow => super::follow::follow(commands, out)?,
+        Subrequest::IsNearbyOn => out.rows([devices.is_nearby_on()])?,
         Subrequest::Unmount => return Err(not_run_here()),
     }
     Ok(())
@@ -227,7 +189,7 @@ fn keep_of(clashes: Clashes) -> Option<Keep> {
     }
 }
 
-fn not_run_here() -> Failure {
+pub(super) fn not_run_here() -> Failure {
     Failure::usage("this command is not one that the overlay runs")
 }
 

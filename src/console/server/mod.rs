@@ -3,7 +3,8 @@
 
 pub mod access;
 pub mod descriptors;
-pub mod execute;
+pub mod devices;
+mod execute;
 mod follow;
 
 use std::io::{self, BufWriter, Write};

@@ -11,8 +11,8 @@ use super::jobs::{Job, Jobs};
 use super::views::confirm::{changes_below, fingerprint};
 use super::{folders, words};
 use crate::commands::{Restored, Synced};
-use crate::console::{Client, Command, Failure, Keep, Mount, Part, Subrequest, size};
-use crate::desktop::setup::reach_now;
+use crate::console::{Client, Command, Failure, Keep, Mount, Part, Subrequest, Switch, size};
+use crate::desktop::setup::{reach_now, remember_nearby};
 use crate::overlay::{Pinned, Uncached};
 use crate::types::Bytes;
 
@@ -23,7 +23,7 @@ type Said = Result<String, Failure>;
 type Perform = fn(&Task) -> Said;
 
 /// Each has its name, and what the page says while it runs.
-const ACTIONS: [(&str, &str, Perform); 14] = [
+const ACTIONS: [(&str, &str, Perform); 18] = [
     ("sync", "Syncing", sync),
     ("reconnect", "Going online", |task| {
         reconnect(task, false, false)
@@ -46,6 +46,12 @@ const ACTIONS: [(&str, &str, Perform); 14] = [
     ("pin", "Downloading", pin),
     ("unpin", "Releasing", unpin),
     ("free", "Freeing up", free),
+    ("announce", "Turning on", |task| {
+        turn_nearby(task, Switch::On)
+    }),
+    ("hide", "Turning off", |task| turn_nearby(task, Switch::Off)),
+    ("trust", "Pairing", trust),
+    ("distrust", "Unpairing", distrust),
 ];
 
 /// Leads to `then` if the action has succeeded, and else to `back`.
@@ -226,4 +232,40 @@ fn free(task: &Task) -> Said {
         size(freed.bytes),
         task.name()
     ))
+}
+
+fn turn_nearby(task: &Task, switch: Switch) -> Said {
+    let done = match switch {
+        Switch::On => "This device can be seen on the network now.",
+        Switch::Off => "This device is hidden now.",
+    };
+    let said = task.tell(
+        Command::Nearby {
+            all: false,
+            turn: Some(switch),
+        },
+        done,
+    )?;
+    remember_nearby(&task.mount, switch).map(|()| said)
+}
+
+fn trust(task: &Task) -> Said {
+    let command = Command::Devices {
+        drop: None,
+        trust: Some(task.address.text("device").into()),
+        any_share: false,
+    };
+    task.tell(
+        command,
+        "It is trusted now. Work moves once it trusts this device too.",
+    )
+}
+
+fn distrust(task: &Task) -> Said {
+    let command = Command::Devices {
+        drop: Some(task.address.text("device").into()),
+        trust: None,
+        any_share: false,
+    };
+    task.tell(command, "It is no longer trusted. What came from it stays.")
 }

@@ -12,3 +12,4 @@ pub const PIN: &str = "M9 3h6l-1 7 4 4H6l4-4zM12 14v7";
 pub const TRASH: &str = "M4 7h16M9 7V4h6v3M6 7l1 13h10l1-13M10 11v5M14 11v5";
 pub const CLOCK: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7v5l3 2";
 pub const SEARCH: &str = "M11 4a7 7 0 1 0 0 14 7 7 0 0 0 0-14zM16 16l5 5";
+pub const LAPTOP: &str = "M5 5h14v10H5zM5 15l-2 4h18l-2-4";

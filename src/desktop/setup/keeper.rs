@@ -40,10 +40,15 @@ impl Keeper {
         if !share.added && share.mounted_path()?.is_none() {
             return Ok(None);
         }
+        Self::spawn(KEEPER_ARG, share).map(Some)
+    }
+
+    pub(super) fn spawn(argument: &str, share: &Share) -> Result<Self, Failure> {
         let start = || {
             let mut process = Process::new("/proc/self/exe");
             let mut child = process
-                .arg(KEEPER_ARG)
+                .arg(argument)
+                .current_dir("/")
                 .stdin(Stdio::piped())
                 .stdout(Stdio::piped())
                 .spawn()?;
@@ -55,12 +60,12 @@ impl Keeper {
                     PollTimeout::try_from(WAIT).unwrap_or(PollTimeout::ZERO),
                 );
             }
-            io::Result::Ok(Some(Self(child)))
+            io::Result::Ok(Self(child))
         };
         start().map_err(|error| {
             Failure::at(
-                share.dir(),
-                format!("cannot start to mount the share: {error}"),
+                share.address.as_path(),
+                format!("cannot start to mount it: {error}"),
             )
         })
     }
@@ -85,7 +90,8 @@ pub(super) enum News {
     DaemonEnded,
 }
 
-pub fn keeper_main() -> Result<Exit, Failure> {
+/// Makes this process a keeper, and reads what it is to keep.
+pub(super) fn begin() -> Result<Share, Failure> {
     // The daemon's mask and umask are not for ssh. Ctrl-C reaches a daemon in the foreground too,
     // which then ends this process in good order.
     umask(Mode::from_bits_truncate(0o077));
@@ -93,8 +99,12 @@ pub fn keeper_main() -> Result<Exit, Failure> {
     let _ = nix::unistd::setsid();
     let mut line = String::new();
     io::stdin().lock().read_line(&mut line)?;
-    let share: Share = serde_json::from_str(&line)
-        .map_err(|error| Failure::usage(format!("no share was given: {error}")))?;
+    serde_json::from_str(&line)
+        .map_err(|error| Failure::usage(format!("no share was given: {error}")))
+}
+
+pub fn keeper_main() -> Result<Exit, Failure> {
+    let share = begin()?;
     let transport = Transport::of(&share)?;
     if let Some(mount) = MountTable::read()?.stashfs_around(share.dir()) {
         keep(&share, &transport, &mount);

@@ -3,6 +3,7 @@
 mod add;
 mod address;
 mod bookmarks;
+mod carrier;
 mod files;
 mod folders;
 mod keeper;
@@ -16,16 +17,47 @@ mod transport;
 
 pub use add::Add;
 pub use address::Address;
+pub use carrier::{CARRIER_ARG, SshCarrier, carrier_main};
 pub use keeper::{KEEPER_ARG, Keeper, keeper_main};
 pub use list::list;
 pub use remove::remove;
 pub use share::Share;
 
 use crate::commands::Status;
-use crate::console::{Client, Command, Mount, is_attended};
+use crate::console::{Client, Command, Exit, Failure, Mount, Session, Switch, is_attended};
 use crate::remote::Link;
+use crate::types::Bytes;
 use program::Manner;
 use transport::Transport;
+
+/// Runs a command, with what it needs mounted, and remembers what it changes for the next mount.
+pub fn run(session: Session, mut command: Command) -> Result<Exit, Failure> {
+    let mount = &session.location.mount;
+    reach_for(mount, &command);
+    let _carrier = carrier::reach_carrier(session.location, &mut command)?;
+    let switch = match command {
+        Command::Nearby { turn, .. } => turn,
+        _ => None,
+    };
+    let exit = session.run(command)?;
+    if let Some(switch) = switch {
+        remember_nearby(mount, switch)?;
+    }
+    Ok(exit)
+}
+
+/// A mount from fstab has no settings, and keeps it only until it ends.
+pub fn remember_nearby(mount: &Mount, switch: Switch) -> Result<(), Failure> {
+    let Some(mut share) = Share::load(&mount.point)? else {
+        return Ok(());
+    };
+    let [off, on] = ["nearby=off", "nearby=on"].map(Bytes::from);
+    share.options.retain(|list| *list != off && *list != on);
+    share
+        .options
+        .push(if switch == Switch::On { on } else { off });
+    share.save()
+}
 
 /// Mounts the share of `mount` now, if stashfs is what mounts it and it is missing.
 pub fn reach_now(mount: &Mount) {
@@ -34,7 +66,7 @@ pub fn reach_now(mount: &Mount) {
 
 /// As [`reach_now`], if `command` is about to look for the share. At a terminal, it may ask for a
 /// password.
-pub fn reach_for(mount: &Mount, command: &Command) {
+fn reach_for(mount: &Mount, command: &Command) {
     if Address::is_path(mount.source.as_os_str()) {
         return;
     }

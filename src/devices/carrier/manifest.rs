@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Replica;
 use super::pack::{Record, Shot};
-use crate::devices::legacy::Change;
-use crate::devices::model::{Known, RevisionId};
+use crate::devices::legacy;
+use crate::devices::model::{Graph, Known, RevisionId};
+use crate::devices::report::{Change, Changes};
 use crate::history::Version;
 use crate::types::{Bytes, Hash, VersionId};
 
@@ -13,7 +14,7 @@ use crate::types::{Bytes, Hash, VersionId};
 pub struct Manifest {
     pub revisions: BTreeMap<RevisionId, Known>,
     /// From packs of format 1, by key.
-    pub changes: BTreeMap<u64, Change>,
+    pub changes: BTreeMap<u64, legacy::Change>,
     pub versions: BTreeMap<VersionId, Version>,
     pub contents: BTreeMap<Hash, Vec<Hash>>,
     /// By their paths on the share.
@@ -39,14 +40,37 @@ impl Manifest {
         }
     }
 
-    /// How many paths have a change that `old` lacks.
-    pub fn changes_since(&self, old: Option<&Self>) -> u64 {
-        let is_new = |id: &RevisionId| old.is_none_or(|old| !old.revisions.contains_key(id));
-        let changes = self
-            .revisions
-            .iter()
-            .filter(|(id, known)| is_new(id) && !known.revision.parents.is_empty());
-        BTreeSet::from_iter(changes.map(|(_, known)| &known.revision.path)).len() as u64
+    pub fn graphs(&self) -> BTreeMap<Bytes, Graph> {
+        let mut graphs = BTreeMap::<Bytes, Graph>::new();
+        for known in self.revisions.values() {
+            let graph = graphs.entry(known.revision.path.clone()).or_default();
+            graph.insert(known.clone());
+        }
+        graphs
+    }
+
+    /// The paths of which this has something that `old` lacks.
+    pub fn changes_since(&self, old: &Self) -> Changes {
+        let mut changes = Changes::new();
+        for (path, replica) in altered(&self.replicas, &old.replicas) {
+            if replica.base.hash.is_some() {
+                changes.insert(path.clone(), Change::Copy);
+            }
+        }
+        for shot in self.shots.difference(&old.shots) {
+            changes.insert(shot.path.clone(), Change::Copy);
+        }
+        for (path, graph) in self.graphs() {
+            let mut new: Vec<RevisionId> = graph.iter().map(|(id, _)| id).collect();
+            new.retain(|id| {
+                !old.revisions.contains_key(id) && !graph[*id].revision.parents.is_empty()
+            });
+            if let Some(newest) = graph.newest(new).pop() {
+                let change = Change::between(graph.start_of(newest), graph[newest].value());
+                changes.insert(path, change);
+            }
+        }
+        changes
     }
 
     /// The records that make this of `old`. Versions and contents that are left over stay until a

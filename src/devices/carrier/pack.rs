@@ -175,6 +175,23 @@ pub fn seal(json: &[u8], keyring: &Keyring) -> io::Result<Vec<u8>> {
 }
 
 impl Index {
+    /// The end of a pack that has this index.
+    pub fn seal(&self, keyring: &Keyring) -> io::Result<Vec<u8>> {
+        seal(&serde_json::to_vec(self)?, keyring)
+    }
+
+    /// The signer and the index of a whole pack.
+    pub fn open(pack: &[u8]) -> Result<(DeviceId, Self), Flaw> {
+        let trailer = Trailer::parse(pack)?;
+        let end = pack.len() - TRAILER;
+        let start = end.checked_sub(trailer.stored as usize);
+        let start = start.ok_or(Flaw::Damaged("it is cut short"))?;
+        Ok((
+            trailer.device,
+            trailer.open(&pack[start..end], start as u64)?,
+        ))
+    }
+
     pub fn parse(json: &[u8]) -> Option<Self> {
         serde_json::from_slice(json).ok().filter(Self::is_sound)
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use rustc_hash::FxHashSet;
 
-use super::pack::{self, Index, Record};
+use super::pack::{Index, Record};
 use super::{Carrier, DIR, Error, Manifest, Pack, Reader, fold, pack_name, parse_name, path_of};
 use crate::devices::keyring::Keyring;
 use crate::history::chunk::{Cutter, Packer};
@@ -48,7 +48,6 @@ pub struct Load<'a> {
 
 #[derive(Default)]
 pub struct Written {
-    pub changes: u64,
     pub bytes: u64,
     /// Contents that neither this device nor the carrier has.
     pub lacking: BTreeSet<Hash>,
@@ -150,11 +149,7 @@ impl Carrier {
             writer.finish_pack(true)?;
         }
         doomed.into_iter().try_for_each(|name| self.remove(name))?;
-        let changes = manifest.changes_since(self.author(id).map(|author| &author.manifest));
-        Ok(Written {
-            changes,
-            ..writer.written
-        })
+        Ok(writer.written)
     }
 
     fn remove(&self, name: &Name) -> Result<(), Error> {
@@ -252,9 +247,7 @@ impl Writer<'_> {
 
     fn finish_pack(&mut self, last: bool) -> Result<(), Error> {
         self.index.last = last;
-        let json = serde_json::to_vec(&self.index).map_err(io::Error::from)?;
-        self.file
-            .write_all(&pack::seal(&json, self.load.keyring)?)?;
+        self.file.write_all(&self.index.seal(self.load.keyring)?)?;
         let (remote, size) = (&self.carrier.remote, self.file.stream_position()?);
         // Whoever can reach the directory that the user chose can use it.
         let mode = remote

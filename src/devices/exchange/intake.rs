@@ -10,11 +10,12 @@ use super::install::new_node;
 use super::{Exchange, Graphs};
 use crate::cache::{Node, Theirs};
 use crate::devices::model::{Decision, Known, RevisionId, Value, decide};
+use crate::devices::report::{Change, Changes};
 use crate::devices::spool::Spool;
 use crate::history::Version;
 use crate::overlay::Overlay;
 use crate::replaylog::By;
-use crate::types::{Bytes, VersionId};
+use crate::types::{Bytes, Id, VersionId};
 
 /// What the trusted devices on a carrier have pushed.
 #[derive(Default)]
@@ -28,10 +29,25 @@ pub struct Offer {
 pub struct Taken {
     pub changed: u64,
     pub merged: u64,
+    pub changes: Changes,
     /// What got another name, because its own was taken.
     pub aside: Vec<PathBuf>,
     /// What has to wait for a later pull, and why.
     pub held: BTreeMap<PathBuf, Hold>,
+}
+
+pub struct Foreseen {
+    /// Only its `changes` and `held`.
+    pub taken: Taken,
+    pub wanted: Vec<Wanted>,
+}
+
+/// A head that would be acted on.
+pub struct Wanted {
+    pub path: Bytes,
+    pub head: RevisionId,
+    /// What is at the path here.
+    pub node: Option<Id>,
 }
 
 /// Why a change has to wait.
@@ -81,15 +97,7 @@ impl Exchange<'_> {
         for (path, graph) in &offer.graphs {
             self.ledger.entry(path).graph.absorb(graph);
         }
-        let taken = Intake {
-            fs: self.fs,
-            exchange: self,
-            offer,
-            spool,
-            taken: Taken::default(),
-            kept_folders: BTreeMap::new(),
-        }
-        .run()?;
+        let taken = Intake::new(self, offer, spool).run()?;
         self.fs.store.flush_notes()?;
         let mut changed = Vec::new();
         for (path, before) in offer.graphs.keys().zip(before) {
@@ -105,6 +113,40 @@ impl Exchange<'_> {
         Ok(taken)
     }
 
+    /// What taking in an offer would do, as far as that shows without its content. It changes
+    /// nothing that is stored.
+    pub fn foresee(mut self, offer: &Offer) -> io::Result<Foreseen> {
+        for (path, graph) in &offer.graphs {
+            self.ledger.entry(path).graph.absorb(graph);
+        }
+        let spool = Spool::empty(self.fs);
+        let torn = super::databases::torn(&self, &offer.graphs)?;
+        let mut intake = Intake::new(&mut self, offer, &spool);
+        let mut wanted = Vec::new();
+        for path in offer.graphs.keys() {
+            for head in intake.new_heads(path) {
+                match intake.judge(path, head) {
+                    Ok(Decision::Nothing) => {}
+                    Ok(_) if torn.contains(path) => intake.hold(path, Hold::Database),
+                    Ok(_) => {
+                        let found = intake.exchange.find(&mut intake.fs.state(), path)?;
+                        let node = found.node.map(|node| node.id);
+                        wanted.push(Wanted {
+                            path: path.clone(),
+                            head,
+                            node,
+                        });
+                        let change = intake.change_by(path, head)?;
+                        intake.note_change(path, change);
+                    }
+                    Err(hold) => intake.hold(path, hold),
+                }
+            }
+        }
+        let taken = intake.taken;
+        Ok(Foreseen { taken, wanted })
+    }
+
     fn standing(&self, path: &Bytes) -> Standing {
         let entry = self.ledger.entries.get(path)?;
         entry
@@ -116,7 +158,18 @@ impl Exchange<'_> {
 /// A path's current revision, and what the share is known to have had of it.
 type Standing = Option<(RevisionId, Vec<RevisionId>)>;
 
-impl<'a> Intake<'a, '_> {
+impl<'a, 'x> Intake<'a, 'x> {
+    fn new(exchange: &'a mut Exchange<'x>, offer: &'a Offer, spool: &'a Spool<'a>) -> Self {
+        Self {
+            fs: exchange.fs,
+            exchange,
+            offer,
+            spool,
+            taken: Taken::default(),
+            kept_folders: BTreeMap::new(),
+        }
+    }
+
     fn run(mut self) -> io::Result<Taken> {
         let torn = super::databases::torn(self.exchange, &self.offer.graphs)?;
         for path in self.order()? {
@@ -129,7 +182,7 @@ impl<'a> Intake<'a, '_> {
                 Err(Hold::Failed(cause)) if self.fs.store.is_stopped() => {
                     return Err(io::Error::other(cause));
                 }
-                Err(hold) => _ = self.taken.held.insert(self.exchange.mount_path(path), hold),
+                Err(hold) => self.hold(path, hold),
             }
         }
         if let Err(Hold::Failed(cause)) = self.move_stragglers() {
@@ -167,7 +220,40 @@ impl<'a> Intake<'a, '_> {
         Ok(arrivals)
     }
 
+    fn hold(&mut self, path: &Bytes, hold: Hold) {
+        self.taken.held.insert(self.exchange.mount_path(path), hold);
+    }
+
+    /// How a head differs from what is here.
+    fn change_by(&self, path: &Bytes, head: RevisionId) -> io::Result<Option<Change>> {
+        let ours = self.exchange.find(&mut self.fs.state(), path)?.value();
+        let theirs = self.exchange.ledger.entries[path].graph[head].value();
+        Ok(theirs
+            .changes(&ours)
+            .then(|| Change::between(&ours, theirs)))
+    }
+
+    fn note_change(&mut self, path: &Bytes, change: Option<Change>) {
+        if let Some(change) = change {
+            let path = self.exchange.mount_path(path);
+            self.taken.changes.insert(path.as_path().into(), change);
+        }
+    }
+
     fn take_path(&mut self, path: &Bytes) -> Result<(), Hold> {
+        for head in self.new_heads(path) {
+            let decision = self.judge(path, head)?;
+            if decision == Decision::Nothing {
+                continue;
+            }
+            let change = self.change_by(path, head)?;
+            self.carry_out(path, head, decision)?;
+            self.note_change(path, change);
+        }
+        Ok(())
+    }
+
+    fn new_heads(&mut self, path: &Bytes) -> Vec<RevisionId> {
         let offered = &self.offer.graphs[path];
         let entry = self.exchange.ledger.entry(path);
         let mut heads = entry.graph.heads();
@@ -179,20 +265,19 @@ impl<'a> Intake<'a, '_> {
                 .is_some_and(|ours| entry.graph.ancestry(*head).contains(&ours))
         });
         heads
-            .into_iter()
-            .try_for_each(|head| self.take_head(path, head))
     }
 
-    fn take_head(&mut self, path: &Bytes, theirs: RevisionId) -> Result<(), Hold> {
+    /// What to do about one of their heads. It changes the ledger, and not the tree.
+    fn judge(&mut self, path: &Bytes, theirs: RevisionId) -> Result<Decision, Hold> {
         let found = self.exchange.find(&mut self.fs.state(), path)?;
         let entry = self.exchange.ledger.entry(path);
         let known = entry.graph[theirs].clone();
         if found.is_private() || self.is_local(path, known.value()) {
-            return Ok(());
+            return Ok(Decision::Nothing);
         }
         if self.exchange.held.cover(path.as_path()) {
             return if known.is_sent() {
-                Ok(())
+                Ok(Decision::Nothing)
             } else {
                 Err(Hold::Renamed)
             };
@@ -204,10 +289,10 @@ impl<'a> Intake<'a, '_> {
                 self.exchange
                     .add_root(path, found.base_value(), found.base_version())
             }
-            None if is_clean && known.is_sent() => return Ok(()),
-            None if is_clean => return self.adopt(path, theirs),
+            None if is_clean && known.is_sent() => return Ok(Decision::Nothing),
+            None if is_clean => return Ok(Decision::Adopt),
             None if found.node.is_none() && found.owner.is_none() => {
-                return self.take(path, theirs);
+                return Ok(Decision::Take);
             }
             // Stock could not be taken of it.
             None => return Err(Hold::Busy),
@@ -220,7 +305,7 @@ impl<'a> Intake<'a, '_> {
                 .filter(|file| !found.value().is_same(&Value::File(*file)))
             && self.was_seen_on_share(path, file)?
         {
-            return Ok(());
+            return Ok(Decision::Nothing);
         }
         let is_cached = found
             .node
@@ -231,13 +316,25 @@ impl<'a> Intake<'a, '_> {
         let graph = &self.exchange.ledger.entries[path].graph;
         let decision = decide(graph, ours, theirs, &self.lineages(graph, ours, theirs)?);
         tracing::debug!("{path}: {ours} meets {theirs}: {decision:?}, in {graph}");
+        Ok(match decision {
+            Decision::Nothing => Decision::Nothing,
+            // Their base says more than ours, which is only a stamp.
+            _ if is_unfetched && !known.is_sent() => Decision::Adopt,
+            Decision::Merge { .. } if !is_cached => Decision::Adopt,
+            decision => decision,
+        })
+    }
+
+    fn carry_out(
+        &mut self,
+        path: &Bytes,
+        theirs: RevisionId,
+        decision: Decision,
+    ) -> Result<(), Hold> {
         match decision {
             Decision::Nothing => Ok(()),
-            // Their base says more than ours, which is only a stamp.
-            _ if is_unfetched && !known.is_sent() => self.adopt(path, theirs),
             Decision::Take => self.take(path, theirs),
             Decision::Adopt => self.adopt(path, theirs),
-            Decision::Merge { .. } if !is_cached => self.adopt(path, theirs),
             Decision::Join(value) => self.join(path, theirs, value, None),
             Decision::Merge {
                 ours,

@@ -11,6 +11,7 @@ mod found;
 mod hearsay;
 mod install;
 mod intake;
+mod preview;
 mod renames;
 mod stock;
 mod stragglers;
@@ -25,9 +26,9 @@ use parking_lot::MutexGuard;
 pub use self::found::plain_mode;
 pub use self::hearsay::{Source, believe_listed, locate};
 pub use self::install::make_dir;
-pub use self::intake::{Offer, Taken};
+pub use self::intake::{Offer, Taken, Wanted};
 use self::renames::HeldRenames;
-pub use self::versions::file_of;
+pub use self::versions::{ancestry, file_of};
 use super::ledger::{GRAFTED_FILE, Ledger, Scope};
 use super::model::{Graph, Known, Revision, RevisionId, Value};
 use super::{Devices, legacy};
@@ -51,23 +52,27 @@ pub struct Exchange<'a> {
 impl Devices {
     /// Opens a ledger, and brings it up to date.
     pub(super) fn exchange(&self, scope: Scope) -> io::Result<Exchange<'_>> {
+        let mut exchange = self.open_ledger(scope)?;
+        exchange.take_stock()?;
+        Ok(exchange)
+    }
+
+    /// Opens a ledger as the last exchange left it.
+    pub(super) fn open_ledger(&self, scope: Scope) -> io::Result<Exchange<'_>> {
         let dir = self.ledger_dir.lock();
         let fs = &*self.fs;
         let mut ledger = Ledger::open(&dir, &scope)?;
         if ledger.is_new() {
             legacy::fill_ledger(fs, &scope, &mut ledger)?;
         }
-        let held = HeldRenames::default();
-        let mut exchange = Exchange {
+        Ok(Exchange {
             fs,
             scope,
             ledger,
-            held,
+            held: HeldRenames::default(),
             _pause: fs.engine.pause_replay(),
             _ledger_dir: dir,
-        };
-        exchange.take_stock()?;
-        Ok(exchange)
+        })
     }
 }
 

@@ -38,7 +38,7 @@ fn is_renamed(node: &Node) -> bool {
 }
 
 /// Whether all at and below the node could be sent again from here.
-fn is_whole(fs: &Overlay, top: Id) -> io::Result<bool> {
+pub(super) fn is_whole(fs: &Overlay, top: Id) -> io::Result<bool> {
     let mut waiting = vec![top];
     while let Some(id) = waiting.pop() {
         let mut state = fs.state();
@@ -80,18 +80,15 @@ fn split(state: &mut State, id: Id) -> io::Result<()> {
 }
 
 impl Exchange<'_> {
+    pub(super) fn renamed(&self) -> Vec<Id> {
+        let state = self.fs.state();
+        let renamed = state.tree().pending().filter(|node| is_renamed(node));
+        renamed.map(|node| node.id).collect()
+    }
+
     pub(super) fn split_renames(&mut self) -> io::Result<()> {
-        let renamed = || -> Vec<Id> {
-            self.fs
-                .state()
-                .tree()
-                .pending()
-                .filter(|node| is_renamed(node))
-                .map(|node| node.id)
-                .collect()
-        };
         let _no_eviction = self.fs.space.hold();
-        let mut waiting: Vec<_> = renamed().into_iter().map(|id| (id, false)).collect();
+        let mut waiting: Vec<_> = self.renamed().into_iter().map(|id| (id, false)).collect();
         while let Some((id, is_checked)) = waiting.pop() {
             if !self.fs.state().tree().get(id).is_some_and(is_renamed) {
                 continue;
@@ -106,8 +103,13 @@ impl Exchange<'_> {
             waiting.extend(entries.into_iter().map(|entry| (entry, true)));
             split(state, id)?;
         }
+        self.hold_renames(self.renamed());
+        Ok(())
+    }
+
+    pub(super) fn hold_renames(&mut self, ids: Vec<Id>) {
         self.held = HeldRenames::default();
-        for id in renamed() {
+        for id in ids {
             let state = self.fs.state();
             let Some(old) = state.tree().get(id).and_then(Node::base_place) else {
                 continue;
@@ -119,6 +121,5 @@ impl Exchange<'_> {
             self.held.ends.extend(state.tree().share_path(id));
             self.held.targets.push(target);
         }
-        Ok(())
     }
 }

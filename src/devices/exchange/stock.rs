@@ -40,7 +40,7 @@ impl Exchange<'_> {
         self.ledger.save(|| fs.store.sync_disk())
     }
 
-    fn paths_to_review(&self) -> io::Result<BTreeSet<Bytes>> {
+    pub(super) fn paths_to_review(&self) -> io::Result<BTreeSet<Bytes>> {
         let mut paths: BTreeSet<Bytes> = self.ledger.entries.keys().cloned().collect();
         let mut dirs = Vec::new();
         match self.scope {

@@ -20,7 +20,7 @@ pub fn file_of(version: &Version) -> File {
 }
 
 /// As `History::ancestry`, among the versions on a carrier.
-fn ancestry(versions: &BTreeMap<VersionId, Version>, head: Option<VersionId>) -> Vec<&Version> {
+pub fn ancestry(versions: &BTreeMap<VersionId, Version>, head: Option<VersionId>) -> Vec<&Version> {
     let mut waiting = VecDeque::from_iter(head);
     let mut seen = BTreeSet::new();
     let mut found = Vec::new();

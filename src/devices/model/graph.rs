@@ -155,6 +155,14 @@ impl Graph {
         self.newest(sent)
     }
 
+    /// What the share had before a revision, as far as that is remembered.
+    pub fn start_of(&self, id: RevisionId) -> &Value {
+        let mut earlier = self.ancestry(id).into_iter().skip(1).map(|id| &self[id]);
+        earlier
+            .find(|known| known.is_sent())
+            .map_or(&Value::Absent, Known::value)
+    }
+
     /// Neither the revision nor anything that it replaced needs to be sent any more.
     pub fn mark_sent(&mut self, id: RevisionId, now: Time) {
         for ancestor in self.ancestry(id) {

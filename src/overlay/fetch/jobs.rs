@@ -100,7 +100,7 @@ impl Fetcher {
 
     /// The operation cannot go on without this job.
     pub(in crate::overlay) fn need(&self, job: Job) -> Halt {
-        if self.remote.is_online() {
+        if self.can_fetch() {
             Halt::Wait(self.want(job, Priority::Program), None)
         } else {
             Errno::EHOSTDOWN.into()

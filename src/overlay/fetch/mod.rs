@@ -1,7 +1,7 @@
 //! Getting listings and whole files from the share into the cache.
 //!
 //! `fetch_whole` chooses the way: only the tail of a cached file that has grown (`tail`); else from
-//! a `nearby` carrier; else a large file by `ranges`, or beside its cached copy (`renew`); else in
+//! somewhere `nearby`; else a large file by `ranges`, or beside its cached copy (`renew`); else in
 //! one read. `install` then makes what has arrived the node's content.
 
 pub mod jobs;
@@ -39,7 +39,7 @@ use crate::remote::Remote;
 use crate::replaylog::{
     Awaited, By, Engine, Fault, Item, Lister, PathLease, State, Store, Throttle,
 };
-use crate::types::{Hash, Id, Kind, Xattrs};
+use crate::types::{Hash, Id, Xattrs};
 
 /// Larger files are fetched by range.
 pub const WHOLE_LIMIT: u64 = 4 << 20;
@@ -93,14 +93,33 @@ impl Fetcher {
         })
     }
 
-    pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
-        let result = self.retry(|| match &slot.job {
-            Job::List(dir) => self.lister.refresh(*dir),
+    fn run(&self, slot: &Slot) -> Result<(), Fault> {
+        self.retry(|| match &slot.job {
+            Job::List(dir) => self.list(*dir),
+            Job::Name(place) if !self.remote.is_online() => {
+                self.list_near(place.parent, Some(place))
+            }
             Job::Name(place) => self.lister.refresh_name(place),
             Job::Whole(id) => self.fetch_whole(slot, *id),
             Job::Follow(id) => self.follow(slot, *id),
             Job::Range(id, from, to) => self.fetch_range(slot, *id, *from, *to),
-        });
+        })
+    }
+
+    fn list(&self, dir: Id) -> Result<(), Fault> {
+        if self.remote.is_online() {
+            self.lister.refresh(dir)
+        } else {
+            self.list_near(dir, None)
+        }
+    }
+
+    pub(super) fn fetch(&self, slot: &Slot) -> Result<(), Errno> {
+        let was_online = self.remote.is_online();
+        let mut result = self.run(slot);
+        if result.is_err() && was_online && !self.remote.is_online() && self.has_neighbours() {
+            result = self.run(slot);
+        }
         let mut state = self.store.state();
         match &slot.job {
             // A directory that cannot be listed is not asked about again at every step.
@@ -117,7 +136,7 @@ impl Fetcher {
             }
             _ => {}
         }
-        if matches!((&slot.job, &result), (Job::List(_), Ok(()))) {
+        if matches!((&slot.job, &result), (Job::List(_), Ok(()))) && self.remote.is_online() {
             self.prefetch(&mut state);
         }
         for id in state.listings.take_newly_outdated() {
@@ -317,43 +336,6 @@ impl Fetcher {
             base,
             xattrs: Xattrs::new(),
         })
-    }
-
-    /// The version that the share shows, from the `peer=` carrier.
-    fn fetch_near(&self, lease: &PathLease, old: &Base) -> Result<Option<Arrived>, Fault> {
-        let Some(nearby) = self.nearby().filter(|nearby| nearby.has(&lease.path)) else {
-            return Ok(None);
-        };
-        // A large file that is partly here is completed range by range.
-        if !lease.node.ranges.is_empty() {
-            return Ok(None);
-        }
-        let Some(stat) = self
-            .remote
-            .stat(&lease.path)?
-            .filter(|stat| stat.kind == Kind::File)
-        else {
-            return Ok(None);
-        };
-        let base = Base::new(old.place.clone(), &stat, lease.began);
-        // One that is fetched because its stamp proves nothing has to come from the share.
-        let is_doubted = old.stamp == base.stamp && (old.unsettled || lease.node.cached.is_some());
-        if is_doubted {
-            return Ok(None);
-        }
-        let mut content = self.store.scratch()?;
-        let known = if old.stamp == base.stamp {
-            old.hash
-        } else {
-            None
-        };
-        let hash = nearby.copy(&lease.path, base.stamp, known, &mut content.file);
-        Ok(hash.map(|hash| Arrived {
-            content,
-            hash,
-            base,
-            xattrs: Xattrs::new(),
-        }))
     }
 
     /// The share has no such file. If the node stays all the same, there is still nothing to read.

@@ -232,10 +232,10 @@ impl Pins {
             let is_dir = self.store.state().tree().get(id).is_some_and(Node::is_dir);
             if is_dir
                 && listing.is_some_and(|control| !control.is_given_up())
-                && self.remote.is_online()
+                && self.fetcher.can_fetch()
             {
                 // One that cannot be listed shows below.
-                let _ = self.fetcher.retry(|| self.lister.refresh(id));
+                let _ = self.fetcher.retry(|| self.fetcher.list(id));
             }
             let mut state = self.store.state();
             let mut survey = survey.lock();
@@ -291,7 +291,7 @@ impl Pins {
             Some(control) => !control.is_given_up(),
             None => self.waiting.load(Ordering::Relaxed) == 0,
         };
-        let going = || self.remote.is_online() && is_wanted();
+        let going = || self.fetcher.can_fetch() && is_wanted();
         self.each_pinned(tops, &|id| {
             let tickets: Vec<_> = {
                 let mut state = self.store.state();

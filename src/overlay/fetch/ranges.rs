@@ -108,7 +108,7 @@ impl Fetcher {
             .limit()
             .map_or(u64::MAX, |limit| limit.saturating_mul(4));
         let ahead = streak.ahead(from, to).min(most_ahead);
-        if self.remote.is_online() {
+        if self.can_fetch() {
             self.want_ranges(&node, from, to, 0);
             self.want_ranges(&node, to, to + ahead, ahead / 8);
         }
@@ -125,6 +125,11 @@ impl Fetcher {
         let mut bytes = vec![0; (to - from) as usize];
         file.read_exact_at(&mut bytes, from)?;
         Ok(Some(bytes))
+    }
+
+    /// With the share gone, a large file opens only if some of it can be had.
+    pub fn need_beginning(&self, node: &Node) -> Halt {
+        self.need(Job::Range(node.id, 0, LEAST_BLOCK))
     }
 
     /// Has an operation wait for the whole file. Offline that fails, unless every range is here.
@@ -175,12 +180,7 @@ impl Fetcher {
         if lease.node.cached.is_some() || gaps(&lease.node.ranges, from, to).is_empty() {
             return Ok(());
         }
-        let near = match self.nearby() {
-            Some(nearby) if !old.unsettled => {
-                nearby.range(&lease.path, old.stamp, old.hash, from..to)
-            }
-            _ => None,
-        };
+        let near = self.range_near(&lease, old, from..to);
         let awaited = if near.is_none() {
             self.admit(slot, to - from)?
         } else {
@@ -189,7 +189,7 @@ impl Fetcher {
         let file = self.open_partial(&mut self.store.state(), id, old)?;
         let range = from..to;
         let (bytes, seen) = match near {
-            Some(bytes) => (bytes, old.clone()),
+            Some(near) => near,
             None => {
                 let Some(mut parts) = self.read_parts(&lease, std::slice::from_ref(&range))? else {
                     return self.on_missing(id);

@@ -320,7 +320,7 @@ impl Overlay {
                 _ if truncates => Ok(()),
                 0..=WHOLE_LIMIT => Err(self.fetcher.need(Job::Whole(node.id))),
                 _ if node.ranges.is_empty() && !self.remote.is_online() => {
-                    Err(Errno::EHOSTDOWN.into())
+                    Err(self.fetcher.need_beginning(node))
                 }
                 _ if state.listings.outdated.contains(&node.id) => {
                     self.prefer(Job::Follow(node.id), turn)

@@ -299,7 +299,10 @@ impl Overlay {
         if offset == 0 && turn.caller.is_some() {
             self.fetcher.saw_listing(&mut state, &node);
         }
-        if offset == 0 || !listed {
+        if !listed && node.has_arrivals && !self.remote.is_online() {
+            // What has come from other devices is shown, with or without the rest.
+            self.prefer_listing_from_nearby(dir, turn)?;
+        } else if offset == 0 || !listed {
             self.list(&mut state, turn, dir)?;
         }
         let node = node_of(&state, dir)?;

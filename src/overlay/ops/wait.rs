@@ -142,6 +142,15 @@ impl Overlay {
         }
     }
 
+    pub(super) fn prefer_listing_from_nearby(&self, dir: Id, turn: &Turn) -> Op<()> {
+        let job = Job::List(dir);
+        if turn.has_waited(&job) || !self.fetcher.can_fetch() {
+            return Ok(());
+        }
+        let ticket = self.fetcher.want(job, Priority::Program);
+        Err(Halt::Wait(ticket, Some(GRACE)))
+    }
+
     /// How long what is known of a directory is still trusted. Zero if the share should be asked.
     pub(in crate::overlay) fn trust(&self, state: &State, dir: Id) -> Duration {
         let known = state.tree().get(dir).is_some_and(|dir| {

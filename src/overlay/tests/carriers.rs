@@ -16,14 +16,18 @@ use crate::remote::fake::{Entry, Fault, Op};
 use crate::types::Time;
 
 const FULL: PushFlags = PushFlags {
+    paths: Vec::new(),
     full: true,
     compact: false,
     any_share: false,
+    dry_run: false,
 };
 const COMPACT: PushFlags = PushFlags {
+    paths: Vec::new(),
     full: false,
     compact: true,
     any_share: false,
+    dry_run: false,
 };
 
 fn packs(stick: &Stick) -> Vec<(PathBuf, Vec<u8>)> {
@@ -65,7 +69,7 @@ fn one_small_edit_among_5000_files_is_a_small_push() {
             .collect::<Vec<_>>(),
     );
     for flags in [PushFlags::default(), FULL] {
-        stick.push_with(&one, flags).unwrap();
+        stick.push_with(&one, flags.clone()).unwrap();
         one.put(&names[77], format!("edited {}", flags.full));
         assert!((1..2048).contains(&stick.push_with(&one, flags).unwrap().bytes));
     }

@@ -143,7 +143,7 @@ impl Device {
         )
         .unwrap();
         let devices = Devices::new(overlay.clone());
-        devices.serve_reads();
+
         *self.devices.lock() = Some(devices);
         overlay.store.scan().unwrap();
         *self.overlay.lock() = Some(overlay);

@@ -177,7 +177,7 @@ fn act(world: &World, sticks: &[Stick; 2], action: Action) {
             let flags = PushFlags {
                 full: world.roll(8) == 0,
                 compact: world.roll(8) == 0,
-                any_share: false,
+                ..PushFlags::default()
             };
             let pushed = stick
                 .push_with(&world.device, flags)

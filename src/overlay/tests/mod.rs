@@ -20,6 +20,7 @@ mod mistakes;
 mod model;
 mod moves;
 mod pairs;
+mod partial;
 mod past;
 mod preferences;
 mod programs;

@@ -13,6 +13,7 @@ use crate::types::ManualClock;
 pub const TRUST: PullFlags = PullFlags {
     trust: true,
     any_share: false,
+    dry_run: false,
 };
 
 pub struct Stick(pub Arc<FakeShare>);

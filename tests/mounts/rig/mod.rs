@@ -4,6 +4,7 @@
 mod desktop;
 mod gvfs;
 mod home;
+mod lan;
 mod mount;
 mod process;
 mod relay;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant};
 pub use desktop::{Bus, Notices, Panel};
 pub use gvfs::GvfsShare;
 pub use home::{Home, PASSWORD};
+pub use lan::{Lan, fingerprint, pair, standing, trust};
 pub use mount::Mount;
 pub use process::{NOBODY, Process, Run, STASHFS, command, sh, shell};
 pub use scratch::{Scratch, is_mounted, mount_line};

@@ -20,6 +20,8 @@ pub struct Mount {
     program: PathBuf,
     user: u32,
     log: PathBuf,
+    /// The network namespace of the daemon and of every command, if not the test's own.
+    network: Option<String>,
     daemon: Option<Process>,
 }
 
@@ -31,6 +33,25 @@ impl Mount {
 
     /// The daemon and every command run as `user`.
     pub fn by(user: u32, scratch: &Scratch, share: &Path, name: &str, options: &str) -> Self {
+        let mut mount = Self::unmounted(user, scratch, share, name, options);
+        mount.start();
+        mount
+    }
+
+    pub fn in_network(
+        network: &str,
+        scratch: &Scratch,
+        share: &Path,
+        name: &str,
+        options: &str,
+    ) -> Self {
+        let mut mount = Self::unmounted(0, scratch, share, name, options);
+        mount.network = Some(network.into());
+        mount.start();
+        mount
+    }
+
+    fn unmounted(user: u32, scratch: &Scratch, share: &Path, name: &str, options: &str) -> Self {
         let program = if user == 0 {
             STASHFS.into()
         } else {
@@ -44,17 +65,16 @@ impl Mount {
             "{},{options}",
             std::env::var("STASHFS_TEST_OPTIONS").unwrap_or_default()
         );
-        let mut mount = Self {
+        Self {
             path,
             share: share.into(),
             options,
             program,
             user,
             log,
+            network: None,
             daemon: None,
-        };
-        mount.start();
-        mount
+        }
     }
 
     pub fn join(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -63,6 +83,10 @@ impl Mount {
 
     fn program(&self) -> Command {
         let mut command = command(&self.program);
+        if let Some(network) = &self.network {
+            command = super::command("nsenter");
+            command.arg(format!("--net={network}")).arg(&self.program);
+        }
         command.uid(self.user).gid(self.user);
         command
     }

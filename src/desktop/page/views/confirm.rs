@@ -12,10 +12,10 @@ use crate::types::Bytes;
 
 #[derive(Template)]
 #[template(path = "confirm.html")]
-struct Confirm {
-    text: String,
-    buttons: [Button; 2],
-    changes: List,
+pub(super) struct Confirm {
+    pub text: String,
+    pub buttons: [Button; 2],
+    pub changes: List,
 }
 
 struct Question {

@@ -6,7 +6,7 @@ use askama::Template;
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 
-use super::{View, Visit, trouble};
+use super::{View, Visit, nearby, trouble};
 use crate::commands::Status;
 use crate::console::Mount;
 use crate::desktop::page::address::Address;
@@ -72,7 +72,10 @@ pub(super) fn around(
         frame.link = Some(standing::link(status));
         frame.controls = standing::controls(status, &back);
         frame.sending = standing::sending(status);
-        let state = format!("{status:?} {}", frame.jobs.len());
+        let mut state = format!("{status:?} {}", frame.jobs.len());
+        if back.name == "nearby" {
+            state += &format!("{:?}", nearby::in_sight(visit).ok());
+        }
         frame.stamp = blake3::hash(state.as_bytes()).to_string();
     }
     (code, Html(frame.to_string())).into_response()
@@ -120,6 +123,7 @@ fn sections(status: &Status) -> Vec<Section> {
         ("offline", "Kept offline", icons::PIN, 0),
         ("unsent", "Unsent", icons::SEND, status.pending),
         ("deleted", "Deleted", icons::TRASH, 0),
+        ("nearby", "Nearby", icons::LAPTOP, 0),
     ];
     let section = |(view, label, icon, count)| Section {
         view,

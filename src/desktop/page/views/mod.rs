@@ -5,6 +5,7 @@ mod conflict;
 mod deleted;
 mod files;
 mod frame;
+mod nearby;
 mod offline;
 mod overview;
 mod picture;
@@ -107,6 +108,8 @@ pub fn show(visit: &Visit) -> Response {
         "files" => files::view(visit),
         "offline" => offline::view(visit, &status),
         "unsent" => unsent::view(visit, &status),
+        "nearby" => nearby::view(visit, &status),
+        "pair" => nearby::pair(visit),
         "confirm" => confirm::view(visit, &status),
         // The frame alone, which the script asks for to keep up to date.
         "frame" => Ok(View::default()),
