@@ -11,6 +11,7 @@ use super::cargo::Cargo;
 use super::carrier::{Agreed, Replica};
 use super::exchange::{make_dir, plain_mode};
 use super::ledger::Scope;
+use super::push::Manner;
 use super::selection::Selection;
 use super::spool::Spool;
 use super::{Devices, Dock, Pulled};
@@ -92,7 +93,11 @@ impl Devices {
             .manifest
             .replicas
             .insert(Bytes::default(), replica_of(&top));
-        self.load(dock, &*dock.scan(None)?, cargo, (false, true), &|| {
+        let manner = Manner {
+            compact: false,
+            announce: true,
+        };
+        self.load(dock, &*dock.scan(None)?, cargo, manner, &|| {
             control.is_given_up()
         })
         .map(drop)

@@ -8,7 +8,7 @@ use super::cargo::{Cargo, copies_in};
 use super::carrier::{self, Carrier, Load, Manifest, Written};
 use super::exchange::Exchange;
 use super::ledger::Scope;
-use super::model::Known;
+
 use super::report::{self, Change};
 use super::selection::Selection;
 use super::{Devices, Dock, Pushed};
@@ -28,6 +28,12 @@ pub struct PushFlags {
     pub any_share: bool,
     /// Say what would be written, and change nothing.
     pub dry_run: bool,
+}
+
+/// As in [`Load`].
+pub(super) struct Manner {
+    pub compact: bool,
+    pub announce: bool,
 }
 
 /// Pushes to one carrier take turns, since each numbers its pack after the last.
@@ -67,7 +73,8 @@ impl Devices {
             .or_default()
             .clone();
         let _turn = turn.lock();
-        let (carrier, id) = (dock.scan(earlier)?, self.keyring()?.id());
+        let carrier = dock.scan(earlier)?;
+        let id = self.keyring()?.id();
         let others: Vec<_> = carrier
             .authors
             .iter()
@@ -112,7 +119,10 @@ impl Devices {
         changes.extend(unstocked);
         let mut bytes = 0;
         if !flags.dry_run {
-            let manner = (flags.compact, earlier.is_none());
+            let manner = Manner {
+                compact: flags.compact,
+                announce: earlier.is_none(),
+            };
             bytes = self.load(dock, &carrier, cargo, manner, stop)?.bytes;
         }
         Ok(Pushed {
@@ -133,7 +143,7 @@ impl Devices {
             contents,
             vital,
         }: Cargo,
-        (compact, announce): (bool, bool),
+        Manner { compact, announce }: Manner,
         stop: &dyn Fn() -> bool,
     ) -> Result<Written, Error> {
         let (share, device) = (
@@ -205,8 +215,8 @@ fn held_back(exchange: &Exchange, selection: &Selection) -> Vec<Problem> {
         hold(target.as_path().into(), HELD_RENAME);
     }
     for (path, entry) in &exchange.ledger.entries {
-        let is_moved = |known: &Known| !known.is_sent() && known.revision.moved_to.is_some();
-        if entry.shown().is_some_and(is_moved) && !selection.covers_graph(path, &entry.graph) {
+        let is_unsent = entry.shown().is_some_and(|known| !known.is_sent());
+        if is_unsent && !selection.covers_graph(path, &entry.graph) {
             hold(path.clone(), HELD_HALF);
         }
     }

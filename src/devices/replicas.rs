@@ -56,7 +56,9 @@ pub(super) fn replica_of(state: &State, node: &Node, selection: &Selection) -> O
     let replica = Replica {
         kind: node.kind,
         target: node.target.clone().filter(|_| is_held),
-        listed: node.listed && selection.covers_entries(base.path.as_path()),
+        listed: node.listed
+            && selection.covers_entries(base.path.as_path())
+            && !selection.withholds_entry(state.tree(), node.id),
         base,
     };
     replica.is_sound().then_some(replica)
@@ -81,11 +83,9 @@ impl Devices {
             Ok(true)
         })?;
         for snapshot in self.fs.store.history.snapshots()? {
-            self.add_shots(&snapshot, manifest)?;
+            self.add_shots(&snapshot, manifest, selection)?;
         }
-        manifest
-            .shots
-            .retain(|shot| selection.covers(&shot.path, false));
+
         Ok(())
     }
 
@@ -93,6 +93,7 @@ impl Devices {
         &self,
         Snapshot { name, time }: &Snapshot,
         manifest: &mut Manifest,
+        selection: &Selection,
     ) -> io::Result<()> {
         let mut dirs = vec![(Id::ROOT, PathBuf::new())];
         while let Some((dir, above)) = dirs.pop() {
@@ -104,13 +105,27 @@ impl Devices {
                     path: path.as_path().into(),
                     hash,
                 });
-                manifest
-                    .shots
-                    .extend(shot.filter(|shot| is_plain_path(&shot.path)));
+                if let Some(shot) = shot
+                    && is_plain_path(&shot.path)
+                    && selection.covers(&shot.path, false)
+                    && self.may_travel_now(entry.node, selection)?
+                {
+                    manifest.shots.insert(shot);
+                }
                 dirs.extend((entry.look.kind == Kind::Dir).then_some((entry.node, path)));
             }
         }
         Ok(())
+    }
+
+    /// A snapshot's file may since have been moved to where a rule keeps it.
+    fn may_travel_now(&self, file: Id, selection: &Selection) -> io::Result<bool> {
+        if !selection.has_rules() {
+            return Ok(true);
+        }
+        self.fs.store.recall(file)?;
+        let path = self.fs.state().tree().path(file);
+        Ok(selection.is_allowed(&path.as_path().into(), false))
     }
 
     /// Reads every cached file of theirs that is not on this device, so that damage shows before

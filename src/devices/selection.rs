@@ -4,9 +4,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::model::{Graph, Value};
-use crate::cache::{Rules, is_lock_name};
+use crate::cache::{Node, Rules, Tree, is_lock_name};
 use crate::replaylog::database;
-use crate::types::Bytes;
+use crate::types::{Bytes, Id};
 
 #[derive(Default)]
 pub struct Selection {
@@ -50,12 +50,32 @@ impl Selection {
     /// The deletion that is half of a rename goes only with the other half.
     pub fn covers_graph(&self, path: &Bytes, graph: &Graph) -> bool {
         let is_dir = is_directory(graph);
-        self.covers(path, is_dir) && destinations(graph).all(|to| self.covers(to, is_dir))
+        let heads = graph.heads().into_iter();
+        let mut destinations = heads.filter_map(|head| graph[head].revision.moved_to.as_ref());
+        self.covers(path, is_dir)
+            && self.allows_graph(path, graph)
+            && destinations.all(|to| self.covers(to, is_dir))
     }
 
+    /// Its earlier revisions would show where it was moved to, and what it held.
     pub fn allows_graph(&self, path: &Bytes, graph: &Graph) -> bool {
         let is_dir = is_directory(graph);
-        self.is_allowed(path, is_dir) && destinations(graph).all(|to| self.is_allowed(to, is_dir))
+        let moves = graph
+            .iter()
+            .filter_map(|(_, known)| known.revision.moved_to.as_ref());
+        moves
+            .chain([path])
+            .all(|path| self.is_allowed(path, is_dir))
+    }
+
+    /// Whether a rule keeps an entry of this directory here.
+    pub fn withholds_entry(&self, tree: &Tree, dir: Id) -> bool {
+        let is_kept = |node: &Node| !self.rules.may_travel(&tree.path(node.id), node.is_dir());
+        self.has_rules() && tree.children(dir).any(is_kept)
+    }
+
+    pub fn has_rules(&self) -> bool {
+        self.rules.has("travel")
     }
 }
 
@@ -68,9 +88,4 @@ fn database_of(path: &Bytes) -> Bytes {
 fn is_directory(graph: &Graph) -> bool {
     let mut values = graph.iter().map(|(_, known)| known.value());
     values.all(|value| matches!(value, Value::Dir { .. } | Value::Absent))
-}
-
-fn destinations(graph: &Graph) -> impl Iterator<Item = &Bytes> {
-    let heads = graph.heads().into_iter();
-    heads.filter_map(|head| graph[head].revision.moved_to.as_ref())
 }

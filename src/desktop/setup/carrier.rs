@@ -47,9 +47,10 @@ impl SshCarrier {
         // No directory has this name. It only gives the mount point one.
         let name = format!("/carrier/{}", std::process::id());
         let share = Share::new(name.as_ref(), address, &[])?;
+        let point = share.mounted_path()?;
         Ok(Self {
             address: address.into(),
-            point: share.mounted_path()?.unwrap_or_default(),
+            point: point.ok_or_else(|| Failure::at(address, "it has no place to be mounted"))?,
             share,
             keeper: None,
         })

@@ -122,3 +122,17 @@ pub fn believe_listed(state: &mut State, dir: Id) -> io::Result<()> {
         ],
     )
 }
+
+/// Lets a directory and those above it be browsed offline, although they were never listed.
+pub fn note_arrival_in(state: &mut State, dir: Id) -> io::Result<()> {
+    let mut ids: Vec<Id> = state.tree().lineage(dir).map(|dir| dir.id).collect();
+    ids.push(Id::ROOT);
+    for id in ids {
+        let mut dir = state.node(id)?;
+        if !dir.listed && !dir.has_arrivals {
+            dir.has_arrivals = true;
+            state.put(By::Us, dir)?;
+        }
+    }
+    Ok(())
+}

@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use super::found::{Found, plain_mode};
-use super::hearsay::believe_dir;
+use super::hearsay::{believe_dir, note_arrival_in};
 use super::intake::{Hold, Intake};
 use super::stock::shows;
 use crate::cache::{Attrs, Node, Place, Scratch};
@@ -99,7 +99,9 @@ impl Intake<'_, '_> {
                 self.check_content(&known)?;
             }
             self.make_parents(path, true)?;
-            self.note_arrival(path)?;
+            let state = &mut *self.fs.state();
+            let parent = self.place_of(state, path)?.parent;
+            note_arrival_in(state, parent)?;
         }
         let arrival = match arrival {
             None if known.value().file().is_some() => Some(self.arrival(&found, &known)?),
@@ -122,22 +124,6 @@ impl Intake<'_, '_> {
         }
         self.taken.changed += u64::from(!is_shown);
         Ok(true)
-    }
-
-    /// Lets the directories above a path be browsed offline, although they were never listed.
-    fn note_arrival(&self, path: &Bytes) -> Result<(), Hold> {
-        let state = &mut *self.fs.state();
-        let parent = self.place_of(state, path)?.parent;
-        let mut dirs: Vec<Id> = state.tree().lineage(parent).map(|dir| dir.id).collect();
-        dirs.push(Id::ROOT);
-        for id in dirs {
-            let mut dir = state.node(id)?;
-            if !dir.listed && !dir.has_arrivals {
-                dir.has_arrivals = true;
-                state.put(By::Us, dir)?;
-            }
-        }
-        Ok(())
     }
 
     /// The old name of a renamed file goes only once the new one is here.

@@ -89,10 +89,10 @@ pub struct Intake<'a, 'x> {
 
 impl Exchange<'_> {
     pub fn take_in(&mut self, offer: &Offer, spool: &Spool) -> io::Result<Taken> {
-        let before: Vec<Standing> = offer
+        let before: Vec<Position> = offer
             .graphs
             .keys()
-            .map(|path| self.standing(path))
+            .map(|path| self.position(path))
             .collect();
         for (path, graph) in &offer.graphs {
             self.ledger.entry(path).graph.absorb(graph);
@@ -101,7 +101,7 @@ impl Exchange<'_> {
         self.fs.store.flush_notes()?;
         let mut changed = Vec::new();
         for (path, before) in offer.graphs.keys().zip(before) {
-            if self.is_for_share() && self.standing(path) != before {
+            if self.is_for_share() && self.position(path) != before {
                 changed.push(path);
             }
         }
@@ -147,7 +147,7 @@ impl Exchange<'_> {
         Ok(Foreseen { taken, wanted })
     }
 
-    fn standing(&self, path: &Bytes) -> Standing {
+    fn position(&self, path: &Bytes) -> Position {
         let entry = self.ledger.entries.get(path)?;
         entry
             .current
@@ -156,7 +156,7 @@ impl Exchange<'_> {
 }
 
 /// A path's current revision, and what the share is known to have had of it.
-type Standing = Option<(RevisionId, Vec<RevisionId>)>;
+type Position = Option<(RevisionId, Vec<RevisionId>)>;
 
 impl<'a, 'x> Intake<'a, 'x> {
     fn new(exchange: &'a mut Exchange<'x>, offer: &'a Offer, spool: &'a Spool<'a>) -> Self {

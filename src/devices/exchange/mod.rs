@@ -24,7 +24,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::MutexGuard;
 
 pub use self::found::plain_mode;
-pub use self::hearsay::{Source, believe_listed, locate};
+pub use self::hearsay::{Source, believe_listed, locate, note_arrival_in};
 pub use self::install::make_dir;
 pub use self::intake::{Offer, Taken, Wanted};
 use self::renames::HeldRenames;

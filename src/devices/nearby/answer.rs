@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::link::Incoming;
 use super::neighbour::Neighbour;
 use super::network::Network;
-use super::wire::{Chunk, Hello, Request, Source, Wire, garbled};
+use super::wire::{Chunk, ContentRef, Hello, Request, Wire, garbled};
 use crate::devices::carrier::pack::{Index, Record};
 use crate::devices::exchange::{self, locate};
 use crate::devices::replicas::replica_of;
@@ -41,13 +41,13 @@ impl Network {
         link.send(&[])?;
         let mut address = from;
         address.set_port(hello.port);
-        caller.has_called_from(address);
+        caller.note_call_from(address);
         link.patience = IDLE_LIMIT;
         while !self.is_down() && !caller.is_dropped() {
             let request = link.receive_json()?.filter(Request::is_sound);
             let answer = match request.ok_or_else(|| garbled("a request is malformed"))? {
                 Request::Poke => {
-                    caller.has_news();
+                    caller.note_news();
                     Ok(Vec::new())
                 }
                 Request::Pack { after } => match self.offers.index_for(caller.id, after) {
@@ -87,12 +87,16 @@ impl Network {
         /// So many entries are looked at under the tree's lock at a time.
         const BATCH: usize = 1024;
         let selection = self.devices.selection(Vec::new());
-        let mut ids = vec![self.find(path)?];
+        // What a rule keeps here must look like what is not here.
+        let Ok(top) = self.find(path) else {
+            return self.seal(Index::default());
+        };
+        let mut ids = vec![top];
         if with_entries {
             let mut state = self.fs().state();
-            state.load(ids[0])?;
+            state.load(top)?;
             let tree = state.tree();
-            let entries = tree.children(ids[0]).chain(tree.claims_in(ids[0]));
+            let entries = tree.children(top).chain(tree.claims_in(top));
             ids.extend(entries.map(|node| node.id));
         }
         let mut index = Index::default();
@@ -107,7 +111,7 @@ impl Network {
     }
 
     /// Knowing a hash gives no right to its content.
-    fn open(&self, source: &Source) -> io::Result<Content> {
+    fn open(&self, source: &ContentRef) -> io::Result<Content> {
         let forbidden = io::ErrorKind::PermissionDenied;
         let holder = match &source.path {
             None => {
@@ -131,7 +135,7 @@ impl Network {
         self.fs().store.content(&source.hash, holder)
     }
 
-    fn read(&self, source: &Source, range: Range<u64>) -> io::Result<Vec<u8>> {
+    fn read(&self, source: &ContentRef, range: Range<u64>) -> io::Result<Vec<u8>> {
         let length = (range.end - range.start) as usize;
         let bytes = self
             .fs()
@@ -144,7 +148,7 @@ impl Network {
     }
 
     /// Sends the list as it grows, and returns its end. It fails if our copy is damaged.
-    fn list_chunks(&self, link: &mut Incoming, source: &Source) -> io::Result<Vec<u8>> {
+    fn list_chunks(&self, link: &mut Incoming, source: &ContentRef) -> io::Result<Vec<u8>> {
         let mut reader = ContentReader {
             store: &self.fs().store,
             content: self.open(source)?,

@@ -1,7 +1,7 @@
 //! mDNS, in a process of its own: anybody on the network can feed it, and whatever that does to it
 //! must not reach the file system.
 //!
-//! The daemon writes an `Order` on each line of its input, and reads `News` from its output. It says
+//! The daemon writes an `Instruction` on each line of its input, and reads `News` from its output. It says
 //! goodbye to the network when its input ends.
 
 use std::io::{self, BufRead, BufReader, Write};
@@ -36,13 +36,13 @@ pub struct Announcement {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct Discovered {
     pub announcement: Announcement,
     pub addresses: Vec<SocketAddr>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum Instruction {
     Announce(Announcement),
     /// Ask now who is there.
     Search,
@@ -51,7 +51,7 @@ pub enum Order {
 /// With the service's full name.
 #[derive(Serialize, Deserialize)]
 pub enum News {
-    Seen(String, Sighting),
+    Seen(String, Discovered),
     Gone(String),
     /// The process has ended, for this reason.
     Ended(String),
@@ -90,8 +90,8 @@ impl Discovery {
     }
 
     /// If the process has ended, `News::Ended` says so.
-    pub fn order(&self, order: &Order) {
-        let _ = write_line(&self.0, order);
+    pub fn instruct(&self, instruction: &Instruction) {
+        let _ = write_line(&self.0, instruction);
     }
 }
 
@@ -116,8 +116,8 @@ fn discover() -> Result<(), Box<dyn std::error::Error>> {
     let mdns = ServiceDaemon::new()?;
     for line in io::stdin().lines() {
         match serde_json::from_str(&line?)? {
-            Order::Announce(announcement) => mdns.register(announcement.service()?)?,
-            Order::Search => {
+            Instruction::Announce(announcement) => mdns.register(announcement.service()?)?,
+            Instruction::Search => {
                 // This ends the search before it, and so that one's thread.
                 let events = mdns.browse(SERVICE)?;
                 thread::Builder::new().spawn(move || {
@@ -136,7 +136,7 @@ fn news_of(event: ServiceEvent) -> Option<News> {
     match event {
         ServiceEvent::ServiceResolved(service) => {
             let property = |key: &str| service.get_property_val_str(key);
-            let sighting = Sighting {
+            let sighting = Discovered {
                 announcement: Announcement::parse(property, service.port)?,
                 addresses: addresses_of(&service),
             };

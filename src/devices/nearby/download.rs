@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
@@ -14,8 +14,8 @@ use rustc_hash::FxHashMap;
 use super::inbox::Inbox;
 use super::link::Outgoing;
 use super::neighbour::Failure;
-use super::reads::chunks_of;
-use super::wire::{Chunk, PIECE, Request, Source, Wire, mismatch, pieces};
+
+use super::wire::{Chunk, ContentRef, PIECE, WINDOW, Wire, mismatch, pieces};
 use crate::cache::{Frozen, UndoStore};
 use crate::devices::keyring::DeviceId;
 use crate::devices::spool::Spool;
@@ -23,13 +23,13 @@ use crate::history::chunk::Cutter;
 use crate::overlay::Overlay;
 use crate::types::{Hash, Id};
 
-/// So many requests are sent before their answers are read.
-const WINDOW: usize = 64;
+/// Going on with a large file takes a read of what is here, so it then gets at least this long.
+const TURN: Duration = Duration::from_secs(1);
 
 /// What one path lacks.
 pub struct Lack {
     /// Newest first.
-    pub sources: Vec<Source>,
+    pub sources: Vec<ContentRef>,
     /// A file here that they probably resemble.
     pub like: Option<Id>,
 }
@@ -41,27 +41,38 @@ impl Lack {
     }
 }
 
-/// Is told when the present file began to move.
-type Stop<'a> = &'a dyn Fn(Instant) -> bool;
+/// Is told whether content has been moving for [`TURN`].
+type Stop<'a> = &'a dyn Fn(bool) -> bool;
+
+/// How the fetch of one content has ended.
+#[derive(PartialEq)]
+enum Ending {
+    Whole,
+    Stopped,
+    /// The neighbour no longer has it.
+    Gone,
+}
 
 pub struct Download<'a> {
     fs: &'a Overlay,
     inbox: &'a Inbox,
     from: DeviceId,
     claimed: BTreeSet<Hash>,
+    /// Spent on moving large contents.
+    moving_for: Duration,
     /// What has arrived whole.
     pub spool: Spool<'a>,
 }
 
 /// A content's file in the inbox.
 struct Arriving<'s> {
-    source: &'s Source,
+    source: &'s ContentRef,
     hasher: blake3::Hasher,
     /// Some of it is from an earlier try, and may be what is wrong with it.
     is_resumed: bool,
 }
 
-enum Step {
+enum Piece {
     Ask(Range<u64>),
     /// From the file that it resembles.
     Copy(Range<u64>),
@@ -74,6 +85,7 @@ impl<'a> Download<'a> {
             inbox,
             from,
             claimed: BTreeSet::new(),
+            moving_for: Duration::ZERO,
             spool: Spool::empty(fs),
         }
     }
@@ -102,16 +114,19 @@ impl<'a> Download<'a> {
         self.check_room(lacks).map_err(Failure::Local)?;
         let sources = lacks.iter().flat_map(|lack| &lack.sources);
         let mut seen = BTreeSet::new();
-        let is_small = |source: &&Source| source.size <= PIECE as u64 && seen.insert(source.hash);
+        let is_small =
+            |source: &&ContentRef| source.size <= PIECE as u64 && seen.insert(source.hash);
         for batch in Vec::from_iter(sources.filter(is_small)).chunks(WINDOW) {
-            if stop(Instant::now()) {
+            if stop(false) {
                 return Ok(false);
             }
             self.fetch_small(link, batch)?;
         }
         for lack in lacks {
             for source in lack.sources.iter().filter(|it| it.size > PIECE as u64) {
-                if self.is_wanted(source) && !self.fetch_large(link, source, lack, stop)? {
+                if self.is_wanted(source)
+                    && self.fetch_large(link, source, lack, stop)? == Ending::Stopped
+                {
                     return Ok(false);
                 }
             }
@@ -119,12 +134,10 @@ impl<'a> Download<'a> {
         Ok(true)
     }
 
-    /// Removes what has been taken in. With `is_owed`, the rest stays for the next round.
-    pub fn finish(self, is_owed: bool) {
+    /// No later round needs any of it.
+    pub fn discard_all(&self) {
         for hash in &self.claimed {
-            if !is_owed || self.fs.store.content(hash, None).is_ok() {
-                let _ = fs::remove_file(self.inbox.path(hash));
-            }
+            let _ = fs::remove_file(self.inbox.path(hash));
         }
         self.inbox.sweep();
     }
@@ -141,22 +154,17 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
-    fn is_wanted(&self, source: &Source) -> bool {
-        !self.spool.has_verified(&source.hash)
-            && !self
-                .inbox
-                .damaged
-                .lock()
-                .contains(&(self.from, source.hash))
+    fn is_wanted(&self, source: &ContentRef) -> bool {
+        !self.spool.has_verified(&source.hash) && !self.inbox.is_damaged(self.from, source.hash)
     }
 
-    fn open(&self, source: &Source) -> io::Result<File> {
+    fn open(&self, source: &ContentRef) -> io::Result<File> {
         let mut options = File::options();
         options.read(true).append(true).create(true).mode(0o600);
         options.open(self.inbox.path(&source.hash))
     }
 
-    fn resume<'s>(&self, source: &'s Source) -> Result<Arriving<'s>, Failure> {
+    fn resume<'s>(&self, source: &'s ContentRef) -> Result<Arriving<'s>, Failure> {
         let mut hasher = blake3::Hasher::new();
         let read = self
             .open(source)
@@ -170,7 +178,7 @@ impl<'a> Download<'a> {
     }
 
     fn verify(&mut self, arrived: Arriving) -> Result<(), Failure> {
-        let Source { hash, size, .. } = *arrived.source;
+        let ContentRef { hash, size, .. } = *arrived.source;
         let path = self.inbox.path(&hash);
         if Hash::from(arrived.hasher.finalize()) == hash {
             self.spool.add(hash, path, arrived.hasher.count().min(size));
@@ -178,16 +186,16 @@ impl<'a> Download<'a> {
         }
         fs::remove_file(path).map_err(Failure::Local)?;
         if !arrived.is_resumed {
-            self.inbox.damaged.lock().insert((self.from, hash));
+            self.inbox.note_damaged(self.from, hash);
         }
-        Err(mismatch().into())
+        Err(Failure::Local(mismatch()))
     }
 
-    fn fetch_small(&mut self, link: &mut Outgoing, batch: &[&Source]) -> Result<(), Failure> {
+    fn fetch_small(&mut self, link: &mut Outgoing, batch: &[&ContentRef]) -> Result<(), Failure> {
         let mut asked = Vec::new();
         for source in batch.iter().filter(|source| self.is_wanted(source)) {
             let arriving = self.resume(source)?;
-            ask(link, source, &arriving.rest())?;
+            link.ask_for(source, &arriving.rest())?;
             asked.push(arriving);
         }
         for mut arriving in asked {
@@ -200,36 +208,41 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
-    /// Returns false if it was stopped.
     fn fetch_large(
         &mut self,
         link: &mut Outgoing,
-        source: &Source,
+        source: &ContentRef,
         lack: &Lack,
         stop: Stop,
-    ) -> Result<bool, Failure> {
+    ) -> Result<Ending, Failure> {
         let mut arriving = self.resume(source)?;
-        let like = self.view_of(lack).filter(|_| !arriving.rest().is_empty());
-        let steps = match &like {
-            None => pieces(arriving.rest()).map(Step::Ask).collect(),
+        let rest = arriving.rest();
+        let like = if rest.is_empty() {
+            None
+        } else {
+            self.view_of(lack)
+        };
+        let plan = match &like {
+            None => pieces(rest).map(Piece::Ask).collect(),
             Some(like) => {
-                let Some(chunks) = chunks_of(link, source)? else {
-                    return Ok(true);
+                let Some(chunks) = link.chunks_of(source)? else {
+                    return Ok(Ending::Gone);
                 };
-                steps_from(like, &chunks, arriving.rest()).map_err(Failure::Local)?
+                pieces_from(like, &chunks, rest).map_err(Failure::Local)?
             }
         };
         let file = self.open(source).map_err(Failure::Local)?;
-        let began = Instant::now();
-        for window in steps.chunks(WINDOW) {
-            if stop(began) {
-                return Ok(false);
+        for window in plan.chunks(WINDOW) {
+            if stop(self.moving_for > TURN) {
+                return Ok(Ending::Stopped);
             }
-            if !arriving.take_steps(link, window, like.as_ref(), &file)? {
-                return Ok(true);
+            let began = Instant::now();
+            if arriving.take_pieces(link, window, like.as_ref(), &file)? == Ending::Gone {
+                return Ok(Ending::Gone);
             }
+            self.moving_for += began.elapsed();
         }
-        self.verify(arriving).map(|()| true)
+        self.verify(arriving).map(|()| Ending::Whole)
     }
 
     /// The file that is here, or else a version of it that has just arrived.
@@ -254,6 +267,12 @@ impl<'a> Download<'a> {
 
 impl Drop for Download<'_> {
     fn drop(&mut self) {
+        for hash in self.spool.verified() {
+            let path = self.inbox.path(hash);
+            if path.exists() && self.fs.store.content(hash, None).is_ok() {
+                let _ = fs::remove_file(path);
+            }
+        }
         self.inbox.release(&self.claimed);
     }
 }
@@ -268,43 +287,35 @@ impl Arriving<'_> {
         file.write_all(bytes).map_err(Failure::Local)
     }
 
-    /// Returns false if the neighbour no longer has the content.
-    fn take_steps(
+    fn take_pieces(
         &mut self,
         link: &mut Outgoing,
-        steps: &[Step],
+        plan: &[Piece],
         like: Option<&Frozen>,
         file: &File,
-    ) -> Result<bool, Failure> {
-        for step in steps {
-            if let Step::Ask(range) = step {
-                ask(link, self.source, range)?;
+    ) -> Result<Ending, Failure> {
+        for piece in plan {
+            if let Piece::Ask(range) = piece {
+                link.ask_for(self.source, range)?;
             }
         }
-        let mut is_there = true;
-        for step in steps {
-            let bytes = match step {
-                Step::Ask(range) => link.receive_range(range)?,
-                Step::Copy(range) => {
+        let mut ending = Ending::Whole;
+        for piece in plan {
+            let bytes = match piece {
+                Piece::Ask(range) => link.receive_range(range)?,
+                Piece::Copy(range) => {
                     let bytes = like.map(|like| read_range(like, range));
                     bytes.transpose().map_err(Failure::Local)?
                 }
             };
             match bytes {
-                Some(bytes) if is_there => self.append(file, &bytes)?,
+                Some(bytes) if ending == Ending::Whole => self.append(file, &bytes)?,
                 // The other answers still have to be read.
-                _ => is_there = false,
+                _ => ending = Ending::Gone,
             }
         }
-        Ok(is_there)
+        Ok(ending)
     }
-}
-
-fn ask(link: &mut Outgoing, source: &Source, range: &Range<u64>) -> io::Result<()> {
-    link.send_json(&Request::Read {
-        of: source.clone(),
-        range: range.clone(),
-    })
 }
 
 fn read_range(view: &Frozen, range: &Range<u64>) -> io::Result<Vec<u8>> {
@@ -313,7 +324,7 @@ fn read_range(view: &Frozen, range: &Range<u64>) -> io::Result<Vec<u8>> {
 }
 
 /// How to get the `rest` of a content with these chunks.
-fn steps_from(like: &Frozen, chunks: &[Chunk], rest: Range<u64>) -> io::Result<Vec<Step>> {
+fn pieces_from(like: &Frozen, chunks: &[Chunk], rest: Range<u64>) -> io::Result<Vec<Piece>> {
     let mut offsets = FxHashMap::default();
     let mut reader = like.reader();
     let mut cutter = Cutter::for_carrier(&mut reader, rest.end);
@@ -322,14 +333,14 @@ fn steps_from(like: &Frozen, chunks: &[Chunk], rest: Range<u64>) -> io::Result<V
         offsets.insert((hash, plain.len() as u64), offset);
         offset += plain.len() as u64;
     }
-    let mut steps = Vec::new();
+    let mut plan = Vec::new();
     for Chunk { hash, range } in chunks.iter().filter(|chunk| chunk.range.end > rest.start) {
         let length = range.end - range.start;
         let arrived = rest.start.saturating_sub(range.start);
         match offsets.get(&(*hash, length)) {
-            Some(offset) => steps.push(Step::Copy(offset + arrived..offset + length)),
-            None => steps.extend(pieces(range.start + arrived..range.end).map(Step::Ask)),
+            Some(offset) => plan.push(Piece::Copy(offset + arrived..offset + length)),
+            None => plan.extend(pieces(range.start + arrived..range.end).map(Piece::Ask)),
         }
     }
-    Ok(steps)
+    Ok(plan)
 }

@@ -1,11 +1,11 @@
 //! `DIR/.stashfs/inbox/`: content on its way from neighbours, each in a file named by its hash. What
 //! a broken transfer leaves there is the beginning of its content.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -15,12 +15,15 @@ use crate::types::Hash;
 /// A transfer that has not gone on for this long is given up.
 const KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 
+/// A damaged copy is not asked for again sooner.
+const MENDED_AFTER: Duration = Duration::from_secs(600);
+
 pub struct Inbox {
     dir: PathBuf,
     /// What some download is using.
     claimed: Mutex<BTreeSet<Hash>>,
-    /// A device's copy of a content that did not match its hash, and is not asked for again.
-    pub damaged: Mutex<BTreeSet<(DeviceId, Hash)>>,
+    /// When a device's copy of a content did not match its hash.
+    damaged: Mutex<BTreeMap<(DeviceId, Hash), Instant>>,
 }
 
 impl Inbox {
@@ -37,6 +40,16 @@ impl Inbox {
 
     pub fn path(&self, hash: &Hash) -> PathBuf {
         self.dir.join(hash.to_string())
+    }
+
+    pub fn note_damaged(&self, device: DeviceId, hash: Hash) {
+        self.damaged.lock().insert((device, hash), Instant::now());
+    }
+
+    pub fn is_damaged(&self, device: DeviceId, hash: Hash) -> bool {
+        let mut damaged = self.damaged.lock();
+        damaged.retain(|_, found| found.elapsed() < MENDED_AFTER);
+        damaged.contains_key(&(device, hash))
     }
 
     /// All of them, or none.

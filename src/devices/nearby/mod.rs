@@ -54,7 +54,7 @@ const AFTER_FAILURE: Duration = Duration::from_secs(10);
 pub struct Nearby {
     is_on: AtomicBool,
     /// Rings when it is turned on.
-    bell: Notifier,
+    notifier: Notifier,
     /// `None` while off, paused or failing. It may be asked for under the tree's lock.
     network: Mutex<Option<Arc<Network>>>,
     /// Locked while the network starts or stops.
@@ -68,7 +68,7 @@ impl Nearby {
     pub fn new(is_on: bool) -> Self {
         Self {
             is_on: is_on.into(),
-            bell: Notifier::default(),
+            notifier: Notifier::default(),
             network: Mutex::default(),
             switching: Mutex::default(),
             is_stale: AtomicBool::new(false),
@@ -85,7 +85,7 @@ impl Devices {
     pub fn turn_nearby(self: &Arc<Self>, on: bool) -> Result<(), Error> {
         self.nearby.is_on.store(on, Ordering::Relaxed);
         let outcome = self.follow_switch();
-        self.nearby.bell.notify();
+        self.nearby.notifier.notify();
         self.wake_nearby();
         outcome
     }
@@ -157,9 +157,12 @@ impl Devices {
                 .and_then(|()| self.serve_neighbours(&mut offered_at));
             self.warn("nearby", &self.nearby.warning, outcome.as_ref().err());
             thread::sleep((began.elapsed() * PAUSE_AFTER_COST).min(LONGEST_PAUSE));
+            if !self.is_nearby_on() {
+                self.nearby.notifier.wait(None);
+                continue;
+            }
             match outcome {
-                _ if !self.is_nearby_on() => _ = self.nearby.bell.wait(None),
-                Err(_) => _ = self.nearby.bell.wait(Some(AFTER_FAILURE)),
+                Err(_) => _ = self.nearby.notifier.wait(Some(AFTER_FAILURE)),
                 Ok(Some(limit)) => changes.wait_past(seen, limit),
                 Ok(None) => changes.wait_past_without_limit(seen),
             }
@@ -176,7 +179,11 @@ impl Devices {
         };
         network.announce();
         let paired = network.paired().len();
-        if paired > 0 {
+        if paired == 0 {
+            // Whoever comes must not get it after the share has gone on.
+            network.offers.withdraw();
+            *offered_at = None;
+        } else {
             self.fs.store.scan().map_err(Error::of_cache)?;
             let record = Some(self.fs.state().record_number());
             if self.nearby.is_stale.swap(false, Ordering::Relaxed) || record != *offered_at {

@@ -57,7 +57,7 @@ pub enum Failure {
     OtherShare(String),
     #[error(transparent)]
     Link(#[from] io::Error),
-    /// On this device, so it says nothing about the other.
+    /// It says nothing about whether the other device is in reach.
     #[error(transparent)]
     Local(io::Error),
 }
@@ -118,7 +118,7 @@ impl Neighbour {
         self.is_dropped.load(Ordering::Relaxed)
     }
 
-    /// Ends its threads and calls.
+    /// No call begins after this, and its threads end.
     pub fn drop_out(&self) {
         self.is_dropped.store(true, Ordering::Relaxed);
         self.start_afresh();
@@ -129,15 +129,15 @@ impl Neighbour {
         self.exchange.clear();
         self.reads.clear();
         self.to_poke.notify();
-        self.has_news();
+        self.note_news();
     }
 
-    pub fn has_news(&self) {
+    pub fn note_news(&self) {
         self.is_poked.store(true, Ordering::Relaxed);
         self.to_take.notify();
     }
 
-    pub fn has_called_from(&self, address: SocketAddr) {
+    pub fn note_call_from(&self, address: SocketAddr) {
         let last = self.last_address.lock().replace(address);
         if self.standing() != Standing::Paired || last.is_some_and(|it| it.port() != address.port())
         {
@@ -145,12 +145,12 @@ impl Neighbour {
         }
     }
 
-    /// Runs `attempt` whenever `bell` rings. While it asks for later tries, the pauses grow.
-    pub fn persist(&self, bell: &Notifier, mut attempt: impl FnMut(Duration) -> Next) {
+    /// Runs `attempt` whenever `notifier` rings. While it asks for later tries, the pauses grow.
+    pub fn persist(&self, notifier: &Notifier, mut attempt: impl FnMut(Duration) -> Next) {
         let mut failing_since: Option<Instant> = None;
         let mut pause = None;
         loop {
-            bell.wait(pause);
+            notifier.wait(pause);
             if self.is_dropped() {
                 return;
             }
@@ -195,6 +195,9 @@ impl Network {
         patience: Duration,
         talk: impl FnOnce(&mut Outgoing) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
+        if neighbour.is_dropped() {
+            return Err(Failure::Untrusted);
+        }
         let outcome = pool.lend(
             || self.dial(neighbour),
             |link| {

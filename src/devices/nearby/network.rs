@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::discovery::{Announcement, Discovery, News, Order};
+use super::discovery::{Announcement, Discovery, Instruction, News};
 use super::inbox::Inbox;
 use super::listener::Listener;
 use super::neighbour::{Failure, Neighbour, Standing};
@@ -178,9 +178,9 @@ impl Network {
         }
     }
 
-    fn order(&self, order: &Order) {
+    fn instruct(&self, instruction: &Instruction) {
         if let Some(discovery) = &*self.discovery.lock() {
-            discovery.order(order);
+            discovery.instruct(instruction);
         }
     }
 
@@ -189,7 +189,7 @@ impl Network {
         let mut last = self.searched.lock();
         if last.is_none_or(|last| last.elapsed() >= SEARCH_EVERY) {
             *last = Some(Instant::now());
-            self.order(&Order::Search);
+            self.instruct(&Instruction::Search);
         }
     }
 
@@ -202,17 +202,18 @@ impl Network {
             port: self.listener.port,
         };
         if self.announced.lock().replace(announcement.clone()).as_ref() != Some(&announcement) {
-            self.order(&Order::Announce(announcement));
+            self.instruct(&Instruction::Announce(announcement));
         }
     }
 
     /// Takes stock, and tells the neighbours if that has found anything.
     pub(super) fn renew_offer(&self) -> io::Result<()> {
-        let exchange = self.devices.exchange(Scope::Share)?;
-        let selection = self.devices.selection(Vec::new());
-        let cargo = Cargo::of(&exchange, &self.fs().store.history, &selection)?;
-        drop(exchange);
-        if self.offers.replace(cargo) {
+        let is_news = self.offers.renew(|| {
+            let exchange = self.devices.exchange(Scope::Share)?;
+            let selection = self.devices.selection(Vec::new());
+            Cargo::of(&exchange, &self.fs().store.history, &selection)
+        })?;
+        if is_news {
             for neighbour in self.paired() {
                 neighbour.to_poke.notify();
             }
@@ -240,7 +241,9 @@ impl Network {
         let (Some(ours), Some(theirs)) = (self.share(), theirs) else {
             return Ok(());
         };
-        let accept = self.of_any_share.lock().contains(&neighbour.id);
+        // Locked until the name is saved, or another call would find neither the leave nor the name.
+        let mut of_any_share = self.of_any_share.lock();
+        let accept = of_any_share.remove(&neighbour.id);
         match self.devices.is_our_share(&ours, theirs, accept) {
             Ok(true) => Ok(()),
             Ok(false) => Err(Failure::OtherShare(format!(

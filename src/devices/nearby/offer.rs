@@ -18,25 +18,40 @@ pub const PACK_LIMIT: usize = pack::INDEX_LIMIT as usize + pack::TRAILER;
 
 #[derive(Default)]
 pub struct Offers {
-    latest: Mutex<Option<Arc<Cargo>>>,
+    latest: Mutex<Latest>,
     /// The last pack that each device was given, and what it has added up to.
     given: Mutex<BTreeMap<DeviceId, (u64, Arc<Cargo>)>>,
 }
 
+#[derive(Default)]
+struct Latest {
+    cargo: Option<Arc<Cargo>>,
+    withdrawals: u64,
+}
+
 impl Offers {
     pub fn latest(&self) -> Option<Arc<Cargo>> {
-        self.latest.lock().clone()
+        self.latest.lock().cargo.clone()
     }
 
-    /// Returns whether it says anything new.
-    pub fn replace(&self, cargo: Cargo) -> bool {
-        let cargo = Arc::new(cargo);
-        let old = self.latest.lock().replace(cargo.clone());
-        old.is_none_or(|old| old.manifest != cargo.manifest)
+    /// Returns whether the new one says anything new. If the offer is withdrawn while it is made, it
+    /// may have gone by old rules, and is dropped.
+    pub fn renew(&self, make: impl FnOnce() -> io::Result<Cargo>) -> io::Result<bool> {
+        let withdrawals = self.latest.lock().withdrawals;
+        let cargo = Arc::new(make()?);
+        let mut latest = self.latest.lock();
+        if latest.withdrawals != withdrawals {
+            return Ok(false);
+        }
+        let old = latest.cargo.replace(cargo.clone());
+        drop(latest);
+        Ok(old.is_none_or(|old| old.manifest != cargo.manifest))
     }
 
     pub fn withdraw(&self) {
-        *self.latest.lock() = None;
+        let mut latest = self.latest.lock();
+        latest.cargo = None;
+        latest.withdrawals += 1;
     }
 
     /// What follows the pack `after`. Unless that is the last one given, it begins again.
@@ -129,7 +144,7 @@ mod tests {
         let (ann, bob) = (keyring(), keyring());
         let offers = Offers::default();
         let mut received = Received::default();
-        offers.replace(cargo(&["a", "b"]));
+        offers.renew(|| Ok(cargo(&["a", "b"]))).unwrap();
         let first = offers
             .index_for(bob.id(), None)
             .unwrap()
@@ -139,7 +154,7 @@ mod tests {
         received.take(&first, ann.id()).unwrap();
         assert_eq!(offers.index_for(bob.id(), received.sequence), None);
 
-        assert!(offers.replace(cargo(&["a", "b", "c"])));
+        assert!(offers.renew(|| Ok(cargo(&["a", "b", "c"]))).unwrap());
         let before = received.sequence;
         let second = offers.index_for(bob.id(), before).unwrap();
         assert_eq!(second.records.len(), 1);

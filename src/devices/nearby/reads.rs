@@ -13,27 +13,42 @@ use super::link::Outgoing;
 use super::neighbour::{Failure, Neighbour, Standing};
 use super::network::Network;
 use super::offer::{PACK_LIMIT, Received};
-use super::wire::{Chunk, Request, Source, Wire, mismatch, pieces};
+use super::wire::{Chunk, ContentRef, Request, WINDOW, Wire, mismatch, pieces};
 use crate::devices::carrier::Manifest;
-use crate::devices::exchange::{self, believe_listed, locate};
+use crate::devices::exchange::{self, believe_listed, locate, note_arrival_in};
 use crate::overlay::NearbyCopy;
 use crate::types::{Bytes, Hash, Kind, Stamp};
 
 /// How long a read waits for a frame while the share could be asked instead.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// So many requests are sent before their answers are read.
-const WINDOW: usize = 32;
+
 const REMEMBERED_LISTS: usize = 4;
 
 /// The chunks of the large files that were last read from a neighbour.
 #[derive(Default)]
-pub struct ChunkLists(Mutex<VecDeque<(Hash, Arc<[Chunk]>)>>);
+pub struct ChunkLists(Mutex<VecDeque<(Hash, Arc<ChunkList>)>>);
+
+/// Reads of the file wait at its lock, so that the neighbour cuts it once.
+type ChunkList = Mutex<Option<Arc<[Chunk]>>>;
+
+impl ChunkLists {
+    fn of(&self, hash: Hash) -> Arc<ChunkList> {
+        let mut lists = self.0.lock();
+        if let Some((_, list)) = lists.iter().find(|(known, _)| *known == hash) {
+            return list.clone();
+        }
+        let list = Arc::<ChunkList>::default();
+        lists.push_front((hash, list.clone()));
+        lists.truncate(REMEMBERED_LISTS);
+        list
+    }
+}
 
 /// A file of the share in a neighbour's cache.
 struct CachedThere {
     network: Arc<Network>,
     neighbour: Arc<Neighbour>,
-    source: Source,
+    source: ContentRef,
     stamp: Stamp,
 }
 
@@ -85,7 +100,7 @@ impl Network {
                 && let Some(hash) = replica.base.hash
             {
                 let stamp = replica.base.stamp;
-                let source = Source {
+                let source = ContentRef {
                     hash,
                     size: stamp.size,
                     path: Some(replica.base.path),
@@ -114,25 +129,22 @@ impl Network {
                     locate(fs, path.as_path(), exchange::Source::Hearsay(replica))?;
                 }
             }
+            let Some(id) = locate(fs, dir, exchange::Source::Nothing)? else {
+                break;
+            };
             if seen
                 .replicas
                 .get(&Bytes::from(dir))
                 .is_some_and(|it| it.listed)
-                && let Some(id) = locate(fs, dir, exchange::Source::Nothing)?
             {
                 return believe_listed(&mut fs.state(), id);
+            }
+            if seen.replicas.len() > 1 {
+                note_arrival_in(&mut fs.state(), id)?;
             }
         }
         Ok(())
     }
-}
-
-/// `None` if the neighbour no longer has the content.
-pub fn chunks_of(link: &mut Outgoing, source: &Source) -> io::Result<Option<Vec<Chunk>>> {
-    link.send_json(&Request::Chunks { of: source.clone() })?;
-    let list = link.receive(Chunk::list_limit(source.size))?;
-    list.map(|list| Chunk::decode_list(&list, source.size))
-        .transpose()
 }
 
 impl CachedThere {
@@ -147,9 +159,8 @@ impl CachedThere {
         let mut is_there = true;
         while is_there && pieces.peek().is_some() {
             let window = Vec::from_iter(pieces.by_ref().take(WINDOW));
-            for range in window.iter().cloned() {
-                let of = self.source.clone();
-                link.send_json(&Request::Read { of, range })?;
+            for range in &window {
+                link.ask_for(&self.source, range)?;
             }
             for range in &window {
                 match link.receive_range(range)? {
@@ -161,19 +172,14 @@ impl CachedThere {
         Ok(is_there.then_some(()))
     }
 
-    /// Reads of one file wait for each other here, so that the neighbour cuts it once.
     fn chunks(&self) -> Option<Arc<[Chunk]>> {
-        let mut lists = self.neighbour.chunk_lists.0.lock();
-        if let Some((_, list)) = lists.iter().find(|(hash, _)| *hash == self.source.hash) {
-            return Some(list.clone());
+        let list = self.neighbour.chunk_lists.of(self.source.hash);
+        let mut list = list.lock();
+        if list.is_none() {
+            let ask = |link: &mut Outgoing| link.chunks_of(&self.source);
+            *list = self.network.read_from(&self.neighbour, ask).map(Arc::from);
         }
-        let list = self
-            .network
-            .read_from(&self.neighbour, |link| chunks_of(link, &self.source))?;
-        let list = Arc::<[Chunk]>::from(list);
-        lists.push_front((self.source.hash, list.clone()));
-        lists.truncate(REMEMBERED_LISTS);
-        Some(list)
+        list.clone()
     }
 }
 

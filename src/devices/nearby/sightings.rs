@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use parking_lot::Mutex;
 
-use super::discovery::{Announcement, Sighting};
+use super::discovery::{Announcement, Discovered};
 use crate::devices::keyring::DeviceId;
 
 const MOST_SIGHTINGS: usize = 256;
@@ -14,14 +14,14 @@ const MOST_ADDRESSES: usize = 8;
 
 /// By the service's full name.
 #[derive(Default)]
-pub struct Sightings(Mutex<BTreeMap<String, Sighting>>);
+pub struct Sightings(Mutex<BTreeMap<String, Discovered>>);
 
 impl Sightings {
     /// Returns whether it is news. When there are too many, a stranger makes room.
     pub fn add(
         &self,
         service: String,
-        sighting: Sighting,
+        sighting: Discovered,
         is_trusted: impl Fn(DeviceId) -> bool,
     ) -> bool {
         let mut all = self.0.lock();

@@ -3,14 +3,14 @@
 
 use std::io;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::download::{Download, Lack};
 use super::link::Outgoing;
 use super::neighbour::{Failure, Neighbour, Next};
 use super::network::Network;
 use super::offer::{PACK_LIMIT, Received};
-use super::wire::{Request, Source, Wire};
+use super::wire::{ContentRef, Request, Wire};
 use crate::devices::cargo::needed_files;
 use crate::devices::exchange::{Offer, Wanted, ancestry};
 use crate::devices::ledger::Scope;
@@ -29,7 +29,7 @@ const BRIEFLY: Duration = Duration::from_secs(10);
 struct Progress {
     received: Received,
     /// The ledger has not had all of that yet.
-    is_owed: bool,
+    has_backlog: bool,
     /// Why.
     hold: Option<String>,
 }
@@ -76,48 +76,56 @@ impl Network {
         self.ask(neighbour, |link| {
             let after = progress.received.sequence;
             link.send_json(&Request::Pack { after })?;
-            let too_large = || io::Error::other("its unsent work is over the limit of a pack");
+            let too_large =
+                || Failure::Local(io::Error::other("it is over the limit of 256 MiB of index"));
             let pack = link.receive(PACK_LIMIT)?.ok_or_else(too_large)?;
             if !pack.is_empty() {
-                progress.received.take(&pack, neighbour.id)?;
-                progress.is_owed = true;
+                progress
+                    .received
+                    .take(&pack, neighbour.id)
+                    .map_err(Failure::Local)?;
+                progress.has_backlog = true;
             }
             Ok(())
         })?;
-        if !progress.is_owed {
+        if !progress.has_backlog {
             return Ok(Next::Nothing);
         }
 
         let plan = self.plan(&progress.received).map_err(Failure::Local)?;
-        let is_dropped = || self.is_down() || neighbour.is_dropped();
+        let should_stop = || self.is_down() || neighbour.is_dropped();
         let mut download = Download::new(self.fs(), &self.inbox, neighbour.id);
         // Another neighbour may be sending the same.
         if !download.claim(&plan.prompt) {
             return Ok(Next::Later);
         }
         self.ask(neighbour, |link| {
-            download.fetch(link, &plan.prompt, &|_| is_dropped())
+            download.fetch(link, &plan.prompt, &|_| should_stop())
         })?;
-        if !plan.prompt.is_empty() && !plan.large.is_empty() && !is_dropped() {
+        if !plan.prompt.is_empty() && !plan.large.is_empty() && !should_stop() {
             self.take_in(progress, &download)?;
         }
         if !download.claim(&plan.large) {
             return Ok(Next::Later);
         }
-        let gives_way = |since: Instant| {
-            let has_news = neighbour.is_poked.load(Ordering::Relaxed);
-            is_dropped() || (has_news && since.elapsed() > Duration::from_secs(1))
+        let gives_way = |has_had_its_turn: bool| {
+            should_stop() || (has_had_its_turn && neighbour.is_poked.load(Ordering::Relaxed))
         };
         let is_whole = self.ask(neighbour, |link| {
             download.fetch(link, &plan.large, &gives_way)
         })?;
-        if !is_whole || is_dropped() {
+        if should_stop() {
+            return Ok(Next::Nothing);
+        }
+        if !is_whole {
             return Ok(Next::Now);
         }
         self.take_in(progress, &download)?;
-        progress.is_owed = progress.hold.is_some();
-        download.finish(progress.is_owed);
-        Ok(if progress.is_owed {
+        progress.has_backlog = progress.hold.is_some();
+        if !progress.has_backlog {
+            download.discard_all();
+        }
+        Ok(if progress.has_backlog {
             Next::Later
         } else {
             Next::Nothing
@@ -156,14 +164,14 @@ impl Network {
         let graph = &offer.graphs[&wanted.path];
         let versions = ancestry(&offer.versions, graph[wanted.head].version);
         let versions = Vec::from_iter(versions.into_iter().cloned());
-        let mut sources: Vec<Source> = Vec::new();
+        let mut sources: Vec<ContentRef> = Vec::new();
         for file in needed_files(graph, wanted.head, &versions) {
             if let Some(hash) = file.hash
                 && sources.iter().all(|other| other.hash != hash)
                 && self.fs().store.content(&hash, wanted.node).is_err()
             {
                 let (size, path) = (file.size, None);
-                sources.push(Source { hash, size, path });
+                sources.push(ContentRef { hash, size, path });
             }
         }
         Lack {

@@ -16,6 +16,8 @@ use crate::types::{Bytes, Hash};
 
 /// The most that one frame holds, and that one `Read` asks for.
 pub const PIECE: usize = 256 << 10;
+/// So many requests are sent before their answers are read.
+pub const WINDOW: usize = 64;
 /// Of a message that is JSON.
 const JSON_LIMIT: usize = 1 << 20;
 
@@ -48,17 +50,17 @@ pub enum Request {
     },
     /// Answered by a [`Chunk`] for each that a carrier would cut.
     Chunks {
-        of: Source,
+        of: ContentRef,
     },
     Read {
-        of: Source,
+        of: ContentRef,
         range: Range<u64>,
     },
 }
 
 /// A content that the other device has told of.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Source {
+pub struct ContentRef {
     pub hash: Hash,
     pub size: u64,
     /// The path of its replica, if it is not in the offer.
@@ -68,7 +70,7 @@ pub struct Source {
 impl Request {
     /// Whether it is safe to act on.
     pub fn is_sound(&self) -> bool {
-        let is_sound = |source: &Source| source.path.as_ref().is_none_or(is_plain_path);
+        let is_sound = |source: &ContentRef| source.path.as_ref().is_none_or(is_plain_path);
         match self {
             Self::Poke | Self::Pack { .. } => true,
             Self::Look { path, .. } => is_plain_path(path),
@@ -203,6 +205,21 @@ pub trait Wire: Read + Write {
         message.map_err(|_| garbled("a message is malformed"))
     }
 
+    /// `None` if the other device no longer has the content.
+    fn chunks_of(&mut self, source: &ContentRef) -> io::Result<Option<Vec<Chunk>>> {
+        self.send_json(&Request::Chunks { of: source.clone() })?;
+        let list = self.receive(Chunk::list_limit(source.size))?;
+        list.map(|list| Chunk::decode_list(&list, source.size))
+            .transpose()
+    }
+
+    fn ask_for(&mut self, source: &ContentRef, range: &Range<u64>) -> io::Result<()> {
+        self.send_json(&Request::Read {
+            of: source.clone(),
+            range: range.clone(),
+        })
+    }
+
     /// The answer to a `Read` of this range.
     fn receive_range(&mut self, range: &Range<u64>) -> io::Result<Option<Vec<u8>>> {
         let length = (range.end - range.start) as usize;
@@ -250,7 +267,7 @@ mod tests {
     #[test]
     fn a_request_stays_below_the_root_and_within_a_piece() {
         let read = |path: &str, range| Request::Read {
-            of: Source {
+            of: ContentRef {
                 hash: Hash::of(b""),
                 size: 0,
                 path: Some(path.into()),

@@ -17,7 +17,7 @@ use crate::types::{Hash, Id, Kind, Stamp, Xattrs};
 
 /// A neighbour reads all of a file before it gives a part, which a glance is not worth while the
 /// share is there.
-const GLANCE: u64 = 256 << 10;
+const SMALL_READ: u64 = 256 << 10;
 
 /// Paths are those on the share.
 pub trait NearbySource: Send + Sync {
@@ -135,7 +135,7 @@ impl Fetcher {
         if old.unsettled && is_online {
             return None;
         }
-        let copies = self.copies(&lease.path, range.end - range.start > GLANCE);
+        let copies = self.copies(&lease.path, range.end - range.start > SMALL_READ);
         let base = if is_online || !lease.node.ranges.is_empty() {
             old.clone()
         } else {
@@ -161,7 +161,13 @@ impl Fetcher {
         if !is_known() {
             nearby.list_from_neighbours(&path)?;
         }
-        if is_known() {
+        let shows_part = self
+            .store
+            .state()
+            .tree()
+            .get(dir)
+            .is_some_and(|it| it.has_arrivals);
+        if is_known() || (wanted.is_none() && shows_part) {
             Ok(())
         } else {
             Err(Fault::Unreachable)

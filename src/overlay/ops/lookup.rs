@@ -273,6 +273,8 @@ impl Overlay {
             self.revalidate(state, dir, turn)
         } else if turn.has_waited(&Job::List(dir)) && state.tree().share_path(dir).is_none() {
             Err(Errno::ENOENT.into())
+        } else if turn.has_waited(&Job::List(dir)) && !self.remote.is_online() {
+            Err(Errno::EHOSTDOWN.into())
         } else {
             Err(self.fetcher.need(Job::List(dir)))
         }
