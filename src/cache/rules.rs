@@ -181,6 +181,15 @@ impl Rules {
         self.value("travel", path, is_dir) != Some("no")
     }
 
+    /// The patterns that say of a directory's new path what the `travel` rules say of its old one.
+    pub fn travel_patterns_for(&self, from: &Path, to: &Path) -> Vec<String> {
+        let rules = self.0.iter().map(|(rule, _)| rule);
+        rules
+            .filter(|rule| rule.settings.contains_key("travel") && self.may_travel(to, true))
+            .flat_map(|rule| moved_patterns(&rule.glob, from, to))
+            .collect()
+    }
+
     pub fn merge(&self, path: &Path) -> Option<MergeRule> {
         self.value("merge", path, false)
             .map(|value| merge_rule(value).unwrap_or(MergeRule::Never))
@@ -227,6 +236,28 @@ fn matcher(glob: &str) -> Result<GlobSet, String> {
         set.add(alternatives);
     }
     set.build().map_err(refusal)
+}
+
+/// `glob` with `to` in place of each beginning that matches `from`, and does not match `to`.
+fn moved_patterns(glob: &str, from: &Path, to: &Path) -> Vec<String> {
+    let literal = globset::escape(&to.to_string_lossy().replace('\\', "\u{fffd}"));
+    let literal = literal.replace('\u{fffd}', "*");
+    let is_anchored = glob.trim_end_matches('/').contains('/');
+    let ends = glob.match_indices('/').map(|(at, _)| at);
+    let moved = |end: usize| {
+        let (start, rest) = glob.split_at(end);
+        let root = if is_anchored && !start.contains('/') {
+            "/"
+        } else {
+            ""
+        };
+        let matcher = matcher(&format!("{root}{start}")).ok()?;
+        let below = if start.ends_with("**") { "/**" } else { "" };
+        (matcher.is_match(from) && !matcher.is_match(to))
+            .then(|| format!("/{literal}{below}{rest}"))
+    };
+    let whole = (!glob.ends_with('/')).then_some(glob.len());
+    ends.chain(whole).filter_map(moved).collect()
 }
 
 fn with_literal_braces(pattern: &str) -> String {
@@ -284,6 +315,27 @@ mod tests {
                 matches,
                 "{glob} on {path}"
             );
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn a_travel_rule_follows_a_directory_that_it_names() -> Result<(), String> {
+        let cases: [(&str, &str, &str, &[&str]); 8] = [
+            ("team/hr/", "team", "t[2]", &["/t[[]2[]]/hr/"]),
+            ("/team/*.ods", "team", "a/b", &["/a/b/*.ods"]),
+            ("team/**/pay", "team/x", "y", &["/y/**/pay"]),
+            ("private/", "a/private", "a/mine", &["/a/mine/"]),
+            ("private/", "a/private", "b/private", &[]),
+            ("private/", "private/done", "done", &[]),
+            ("*/hr/", "team", "other", &[]),
+            ("team/hr/", "a/team", "b", &[]),
+        ];
+        for (glob, from, to, expected) in cases {
+            let mut rules = Rules::default();
+            rules.set(glob, &[("travel".into(), "no".into())])?;
+            let patterns = rules.travel_patterns_for(Path::new(from), Path::new(to));
+            assert_eq!(patterns, expected, "{glob}: {from} to {to}");
         }
         Ok(())
     }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use self::report::*;
-use self::settings::RuleFile;
+
 use crate::devices::Devices;
 use crate::overlay::Overlay;
 use crate::types::Time;
@@ -32,19 +32,19 @@ pub struct Commands {
     devices: Arc<Devices>,
     /// Locked before the tree, and until the new rules are applied, so that two `rule` commands
     /// lose no change.
-    rule_file: Mutex<RuleFile>,
+    /// Locked until a rule has been applied.
+    setting_rule: Mutex<()>,
     /// Events before this have been shown at the end of a `sync`.
     shown_until: Mutex<Time>,
 }
 
 impl Commands {
     pub fn new(overlay: Arc<Overlay>, devices: Arc<Devices>) -> Self {
-        let rule_file = Mutex::new(RuleFile::of(&overlay));
         Self {
             shown_until: Mutex::new(overlay.clock.now()),
             overlay,
             devices,
-            rule_file,
+            setting_rule: Mutex::default(),
         }
     }
 

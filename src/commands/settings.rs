@@ -1,30 +1,8 @@
 //! Changing how a running mount behaves: `rule`, `set`, `pause` and `resume`.
 
-use std::io;
-use std::path::PathBuf;
-
 use super::{Commands, Limits};
-use crate::cache::{Rule, Rules};
-use crate::overlay::{Error, Overlay};
-
-/// Where the rules are kept between mounts.
-pub struct RuleFile {
-    dir: PathBuf,
-    scratch: PathBuf,
-}
-
-impl RuleFile {
-    pub fn of(overlay: &Overlay) -> Self {
-        Self {
-            dir: overlay.store.home.path(),
-            scratch: overlay.store.home.scratch(),
-        }
-    }
-
-    fn save(&mut self, rules: &Rules) -> io::Result<()> {
-        rules.save(&self.dir, &self.scratch)
-    }
-}
+use crate::cache::Rule;
+use crate::overlay::Error;
 
 impl Commands {
     pub fn rules(&self) -> Vec<Rule> {
@@ -33,12 +11,13 @@ impl Commands {
 
     pub fn set_rule(&self, glob: &str, settings: &[(String, String)]) -> Result<(), Error> {
         let failed = |error| Error::Failed(format!("cannot save the rule: {error}"));
-        let mut file = self.rule_file.lock();
-        let old = self.overlay.state().rules.clone();
+        let _turn = self.setting_rule.lock();
+        let mut state = self.overlay.state();
+        let old = state.rules.clone();
         let mut rules = old.clone();
         rules.set(glob, settings).map_err(Error::Usage)?;
-        file.save(&rules).map_err(failed)?;
-        self.overlay.state().rules = rules;
+        state.set_rules(rules).map_err(failed)?;
+        drop(state);
         self.devices().reconsider()?;
         if settings.iter().any(|(key, _)| key == "sync") {
             self.overlay.store.apply_sync_rules(&old).map_err(failed)?;

@@ -16,8 +16,7 @@ use crate::overlay::{Content, Error, Problem, Watch, unreadable};
 use crate::types::{Bytes, Hash, Id, shown};
 
 const HELD_RENAME: &str = "it was renamed, and is not wholly cached or is in a conflict; this device sends it to the share";
-const HELD_HALF: &str =
-    "it was moved to a path that is not pushed; this device sends that to the share";
+const HELD_HALF: &str = "it was moved to a path that is not pushed, or has travel=no; this device sends that to the share";
 
 #[derive(Clone, Default)]
 pub struct PushFlags {
@@ -102,6 +101,7 @@ impl Devices {
         let mut cargo = Cargo::of(&exchange, history, &selection).map_err(unreadable)?;
         let held = held_back(&exchange, &selection);
         drop(exchange);
+        let spared = cargo.spare_sent(&carrier);
 
         if flags.full {
             self.add_replicas(&mut cargo.manifest, &selection)
@@ -116,6 +116,7 @@ impl Devices {
             cargo.keep_changes(pushed, &carrier, &selection);
         }
         let mut changes = cargo.manifest.changes_since(pushed);
+        changes.retain(|path, change| *change == Change::Copy || !spared.contains(path));
         changes.extend(unstocked);
         let mut bytes = 0;
         if !flags.dry_run {

@@ -27,7 +27,7 @@ fn check_message(message: &[u8]) {
         let path = match request {
             Request::Look { path, .. } => Some(path),
             Request::Chunks { of } | Request::Read { of, .. } => of.path,
-            Request::Poke | Request::Pack { .. } => None,
+            Request::Poke { .. } | Request::Pack { .. } => None,
         };
         assert!(path.is_none_or(|path| stays_below(path.as_path())));
     }

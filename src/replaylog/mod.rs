@@ -18,7 +18,7 @@ pub use engine::{Engine, ReplayPause};
 pub use log::crash::cut_log;
 pub use log::record::Item;
 pub use log::rescue::{Rescued, rescue};
-pub use plan::database;
+pub use plan::{database, git};
 pub use replay::delete_limit::is_over_delete_limit;
 pub use replay::merging::SideOrder;
 pub use replay::observe::{Lister, PathLease};

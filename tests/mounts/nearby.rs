@@ -268,3 +268,104 @@ fn nothing_listens_while_it_is_off_or_paused() {
     two.command(&["devices", "--trust", "dev1"])
         .refuses(2, "16 digits");
 }
+
+#[test]
+fn all_that_a_device_with_the_share_does_reaches_a_neighbour_without_it() {
+    let scratch = Scratch::new();
+    let lan = Lan::new(&scratch);
+    let share = share_with(&scratch, &[("log", b""), ("dir/a", b"a")]);
+    let [one, two] = travellers(&lan, &share.path);
+    pair(&one, &two);
+    one.run(&["reconnect"]);
+    for (round, log) in ["0\n", "0\n1\n", "0\n1\n2\n"].into_iter().enumerate() {
+        sh(
+            &one.path,
+            &format!("echo {round} >>log; echo new >new{round}"),
+        );
+        one.run(&["sync"]);
+        arrives(&two, "log", log);
+        arrives(&two, &format!("new{round}"), "new\n");
+    }
+    sh(&one.path, "mv dir moved");
+    one.run(&["sync"]);
+    arrives(&two, "moved/a", "a");
+    until("the old name has gone", || !two.join("dir").exists());
+
+    let stick = scratch.dir("stick");
+    put(one.join("large"), noise(1, 2 << 20));
+    one.run(&["sync"]);
+    arrives(&two, "large", noise(1, 2 << 20));
+    let pushed = one.json(&["push", stick.to_str().unwrap()]);
+    assert_eq!(pushed["changes"], 0);
+    assert!(pushed["bytes"].as_u64().unwrap() < 1 << 20);
+}
+
+#[test]
+fn what_may_not_travel_stays_when_a_folder_above_it_is_renamed() {
+    let scratch = Scratch::new();
+    let lan = Lan::new(&scratch);
+    let share = share_with(&scratch, &[]);
+    let [one, two] = travellers(&lan, &share.path);
+    one.run(&["rule", "team/hr/", "travel=no"]);
+    pair(&one, &two);
+    put(one.join("team/hr/pay"), "secret");
+    put(one.join("team/open"), "open");
+    arrives(&two, "team/open", "open");
+    for (mover, old, new) in [(&two, "team", "theirs"), (&one, "theirs", "ours")] {
+        sh(&mover.path, &format!("mv {old} {new}"));
+        arrives(&one, &format!("{new}/hr/pay"), "secret");
+        put(one.join(format!("{new}/open")), new);
+        arrives(&two, &format!("{new}/open"), new);
+        assert_eq!(names(&two.join(new)), ["open"]);
+    }
+}
+
+#[test]
+fn a_neighbours_new_file_that_is_edited_and_moved_with_its_folder_is_no_conflict() {
+    let scratch = Scratch::new();
+    let lan = Lan::new(&scratch);
+    let share = share_with(&scratch, &[("dir/old", b"old")]);
+    let [one, two] = travellers(&lan, &share.path);
+    pair(&one, &two);
+    put(one.join("dir/new"), "hi\n");
+    arrives(&two, "dir/new", "hi\n");
+    lan.part(1, 2);
+    sh(&two.path, "echo more >>dir/new; mv dir moved");
+    two.run(&["push", scratch.dir("stick").to_str().unwrap()]);
+    one.run(&["reconnect"]);
+    two.run(&["reconnect"]);
+    assert_eq!(names(&share.server), ["moved"]);
+    assert_eq!(
+        fs::read(share.server.join("moved/new")).unwrap(),
+        b"hi\nmore\n"
+    );
+}
+
+#[test]
+fn git_status_on_one_device_never_undoes_or_fights_a_commit_on_another() {
+    let scratch = Scratch::new();
+    let lan = Lan::new(&scratch);
+    let share = share_with(&scratch, &[("a", b"a"), ("b", b"b")]);
+    let git = "git -c user.name=n -c user.email=e@example.org -c safe.directory='*'";
+    sh(
+        &share.server,
+        &format!("{git} init -q; {git} add .; {git} commit -qm one"),
+    );
+    let [one, two] = travellers(&lan, &share.path);
+    pair(&one, &two);
+    lan.part(1, 2);
+    sh(&one.path, &format!("echo new >a; {git} commit -qam two"));
+    sh(
+        &two.path,
+        &format!("{git} status; cp b c; mv c b; {git} status"),
+    );
+    lan.heal(1, 2);
+    let index = || [&one, &two].map(|mount| fs::read(mount.join(".git/index")).ok());
+    until("they have one index", || index()[0] == index()[1]);
+    arrives(&two, "a", "new\n");
+    for mount in [&one, &two] {
+        let status = format!("{git} --no-optional-locks status --short");
+        until("nothing is staged", || sh(&mount.path, &status).is_empty());
+        assert_eq!(mount.json(&["status"])["conflicts"], 0);
+    }
+}

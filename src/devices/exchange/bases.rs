@@ -70,11 +70,22 @@ impl Exchange<'_> {
             let of_its_kind = superseded
                 .iter()
                 .filter(|known| known.value().kind() == Some(old.kind));
-            let contents: Vec<Content> = of_its_kind
+            let mut contents: Vec<Content> = of_its_kind
                 .map(|known| content_of(known))
                 .filter(|it| it.hash.is_some())
                 .collect();
             let is_taken_back = contents.iter().any(|content| content.hash != old.hash());
+            if old.base.is_none() && old.place.is_some() {
+                // What travelled under an earlier name can reach this one with its folder.
+                let is_elsewhere = |content: &&Content| {
+                    entry
+                        .graph
+                        .iter()
+                        .all(|(_, it)| it.value().hash() != content.hash)
+                };
+                contents.extend(old.superseded.iter().filter(is_elsewhere).cloned());
+                contents.truncate(MOST_SUPERSEDED);
+            }
             let mut node = Node {
                 superseded: contents.into(),
                 travelled: found.is_unsent() || is_taken_back,

@@ -133,6 +133,9 @@ impl Intake<'_, '_> {
         if node.has_peer_conflict() && self.exchange.ledger.entry(path).rival == Some(theirs) {
             return Ok(());
         }
+        if let Some(file) = self.choose_bookkeeping(&node, sides, bases.first())? {
+            return self.join(path, theirs, Value::File(file), None);
+        }
         match self.merge_contents(&node, sides, bases)? {
             Ok((file, content)) => {
                 let changed = self.taken.changed;

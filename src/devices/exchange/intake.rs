@@ -57,7 +57,7 @@ pub enum Hold {
     Busy,
     #[error("it is in another conflict already; resolve that one, and pull again")]
     InConflict,
-    #[error("its content is neither on the carrier nor here; push again from the other device")]
+    #[error("its content has not arrived, and is not here; push again from the other device")]
     NoContent,
     #[error("it was renamed here, and is not wholly cached; run `stashfs sync`, and pull again")]
     Renamed,

@@ -5,6 +5,7 @@
 //! and `bases` tells replay what it has to know.
 
 mod bases;
+mod bookkeeping;
 mod combine;
 mod databases;
 mod found;

@@ -19,6 +19,7 @@ impl Exchange<'_> {
     pub fn take_stock(&mut self) -> io::Result<()> {
         let fs = self.fs;
         if self.is_for_share() {
+            fs.state().note_offered();
             self.split_renames()?;
         }
         let paths = self.paths_to_review()?;

@@ -51,6 +51,9 @@ impl Intake<'_, '_> {
         if state.tree().lineage(new.id).any(|dir| dir.id == old.id) {
             return Ok(false);
         }
+        if let Some(place) = &new.place {
+            state.carry_travel_rules(old.id, place)?;
+        }
         state.load(old.id)?;
         state.load(new.id)?;
         for id in state.tree().child_ids(old.id) {

@@ -4,6 +4,7 @@
 use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::link::Incoming;
@@ -46,7 +47,10 @@ impl Network {
         while !self.is_down() && !caller.is_dropped() {
             let request = link.receive_json()?.filter(Request::is_sound);
             let answer = match request.ok_or_else(|| garbled("a request is malformed"))? {
-                Request::Poke => {
+                Request::Poke { has_share } => {
+                    if caller.has_share.swap(has_share, Ordering::Relaxed) != has_share {
+                        self.devices.wake_nearby();
+                    }
                     caller.note_news();
                     Ok(Vec::new())
                 }

@@ -178,12 +178,18 @@ impl Devices {
             return Ok(None);
         };
         network.announce();
-        let paired = network.paired().len();
-        if paired == 0 {
+        let has_share = self.fs.remote.is_online();
+        network.note_link(has_share);
+        let paired = network.paired();
+        let is_needed = paired
+            .iter()
+            .any(|it| !it.has_share.load(Ordering::Relaxed));
+        self.fs.state().set_offers_first(is_needed);
+        if paired.is_empty() {
             // Whoever comes must not get it after the share has gone on.
             network.offers.withdraw();
             *offered_at = None;
-        } else {
+        } else if is_needed || !has_share || !network.offers.is_settled() {
             self.fs.store.scan().map_err(Error::of_cache)?;
             let record = Some(self.fs.state().record_number());
             if self.nearby.is_stale.swap(false, Ordering::Relaxed) || record != *offered_at {
@@ -193,7 +199,7 @@ impl Devices {
             }
         }
         let has_work = self.fs.state().tree().pending().next().is_some();
-        if has_work && paired < network.neighbours().len() && !self.fs.remote.is_online() {
+        if has_work && paired.len() < network.neighbours().len() && !has_share {
             network.search_if_due();
             return Ok(Some(SEARCH_EVERY));
         }

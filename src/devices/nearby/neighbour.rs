@@ -85,6 +85,8 @@ pub struct Neighbour {
     pub to_poke: Notifier,
     pub to_take: Notifier,
     pub is_poked: AtomicBool,
+    /// Whether it last said that it reaches the share.
+    pub has_share: AtomicBool,
     /// Why some of its work is not taken in.
     pub warning: Mutex<Option<String>>,
     pub threads: Once,
@@ -104,6 +106,7 @@ impl Neighbour {
             to_poke: Notifier::default(),
             to_take: Notifier::default(),
             is_poked: AtomicBool::new(false),
+            has_share: AtomicBool::new(false),
             warning: Mutex::default(),
             threads: Once::new(),
             is_dropped: AtomicBool::new(false),
@@ -171,7 +174,8 @@ impl Network {
     pub(super) fn keep_poking(&self, neighbour: &Neighbour) {
         neighbour.persist(&neighbour.to_poke, |_| {
             let poked = self.call(neighbour, &neighbour.exchange, POKE_PATIENCE, |link| {
-                link.send_json(&Request::Poke)?;
+                let has_share = self.fs().remote.is_online();
+                link.send_json(&Request::Poke { has_share })?;
                 Ok(link.receive(0)?)
             });
             poked.map_or_else(|failure| self.after(neighbour, &failure), |_| Next::Nothing)

@@ -44,6 +44,7 @@ pub struct Network {
     searched: Mutex<Option<Instant>>,
     /// Why discovery has ended.
     pub(super) failure: Mutex<Option<String>>,
+    has_share: AtomicBool,
     is_down: AtomicBool,
 }
 
@@ -64,6 +65,7 @@ impl Network {
             announced: Mutex::default(),
             searched: Mutex::default(),
             failure: Mutex::default(),
+            has_share: AtomicBool::new(false),
             is_down: AtomicBool::new(false),
         });
         network.go_live().inspect_err(|_| network.stop())?;
@@ -85,6 +87,7 @@ impl Network {
 
     pub fn stop(&self) {
         self.is_down.store(true, Ordering::Relaxed);
+        self.fs().state().set_offers_first(false);
         *self.discovery.lock() = None;
         self.listener.close();
         for neighbour in self.neighbours() {
@@ -214,11 +217,22 @@ impl Network {
             Cargo::of(&exchange, &self.fs().store.history, &selection)
         })?;
         if is_news {
-            for neighbour in self.paired() {
-                neighbour.to_poke.notify();
-            }
+            self.poke_all();
         }
         Ok(())
+    }
+
+    /// Tells the neighbours if this device has won or lost the share.
+    pub(super) fn note_link(&self, has_share: bool) {
+        if self.has_share.swap(has_share, Ordering::Relaxed) != has_share {
+            self.poke_all();
+        }
+    }
+
+    fn poke_all(&self) {
+        for neighbour in self.paired() {
+            neighbour.to_poke.notify();
+        }
     }
 
     pub(super) fn share(&self) -> Option<Label> {

@@ -12,6 +12,7 @@ use crate::devices::cargo::Cargo;
 use crate::devices::carrier::Manifest;
 use crate::devices::carrier::pack::{self, Flaw, Index};
 use crate::devices::keyring::DeviceId;
+use crate::devices::model::Known;
 
 /// The longest pack.
 pub const PACK_LIMIT: usize = pack::INDEX_LIMIT as usize + pack::TRAILER;
@@ -32,6 +33,13 @@ struct Latest {
 impl Offers {
     pub fn latest(&self) -> Option<Arc<Cargo>> {
         self.latest.lock().cargo.clone()
+    }
+
+    /// Whether all that is offered has its receipt. Devices that reach the share then have nothing
+    /// to tell each other.
+    pub fn is_settled(&self) -> bool {
+        self.latest()
+            .is_some_and(|cargo| cargo.manifest.revisions.values().all(Known::is_sent))
     }
 
     /// Returns whether the new one says anything new. If the offer is withdrawn while it is made, it
@@ -118,7 +126,7 @@ impl Received {
 mod tests {
     use super::*;
     use crate::devices::Keyring;
-    use crate::devices::model::{Known, Revision, Value};
+    use crate::devices::model::{Revision, Value};
     use crate::types::Time;
 
     fn keyring() -> Keyring {

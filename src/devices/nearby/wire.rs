@@ -37,8 +37,10 @@ pub struct Hello {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
-    /// The caller has something new to offer.
-    Poke,
+    /// The caller has something new to offer, or has won or lost the share.
+    Poke {
+        has_share: bool,
+    },
     /// Answered by the pack that follows this one, or by nothing if there is no news.
     Pack {
         after: Option<u64>,
@@ -72,7 +74,7 @@ impl Request {
     pub fn is_sound(&self) -> bool {
         let is_sound = |source: &ContentRef| source.path.as_ref().is_none_or(is_plain_path);
         match self {
-            Self::Poke | Self::Pack { .. } => true,
+            Self::Poke { .. } | Self::Pack { .. } => true,
             Self::Look { path, .. } => is_plain_path(path),
             Self::Chunks { of } => is_sound(of),
             Self::Read { of, range } => {

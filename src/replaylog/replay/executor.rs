@@ -162,8 +162,12 @@ impl State {
         let online = online && !is_paused;
         let can_send = online && !self.settings.read_only;
         let is_overdue = self.is_overdue(&node, now);
+        let offered_by = self
+            .scheduler
+            .await_offer(&entry, now)
+            .filter(|_| !node.is_lock_file() && !self.open_files.has_writers(node.ino));
         if node.is_unhashed() && !node.is_blocked() && !node.local {
-            let uploads = can_send && next == Next::Do(Step::Upload);
+            let uploads = can_send && offered_by.is_none() && next == Next::Do(Step::Upload);
             let writers_done = self.await_writers(&node, &entry, is_overdue, now);
             let open = writers_done.is_some();
             let has_other_step = can_send && !uploads && matches!(next, Next::Do(_));
@@ -198,9 +202,11 @@ impl State {
                 self.scheduler
                     .set(id, if online { Stage::Idle } else { Stage::Offline });
             }
-            Next::Do(step) => match self.awaited_for_room(id, now) {
-                Some(other) if step != Step::Hash => self.wait(id, other, false)?,
-                _ => return self.start(node, step, entry, now),
+            Next::Do(Step::Hash) => return self.start(node, Step::Hash, entry, now),
+            Next::Do(step) => match (offered_by, self.awaited_for_room(id, now)) {
+                (Some(until), _) => self.scheduler.set(id, Stage::Resting(until)),
+                (None, Some(other)) => self.wait(id, other, false)?,
+                (None, None) => return self.start(node, step, entry, now),
             },
         }
         Ok(None)

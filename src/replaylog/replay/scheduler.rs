@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::cache::Node;
 use crate::replaylog::plan::Hints;
 use crate::replaylog::signals::Signals;
-use crate::replaylog::store::state::By;
+use crate::replaylog::store::state::{By, State};
 use crate::types::Id;
 
 /// More changes than this in that time are a burst.
@@ -15,6 +15,9 @@ const BURST: u32 = 200;
 const PULSE: Duration = Duration::from_millis(100);
 /// A lock file that comes or goes rests only until its program has written it.
 const LOCK_DELAY: Duration = Duration::from_millis(100);
+
+/// A change waits no longer than this for being offered to the neighbours.
+const OFFER_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
@@ -62,6 +65,8 @@ pub struct Entry {
     pub park: bool,
     /// Others have to see it at once, even if its program holds it open.
     is_new_lock: bool,
+    /// Stock has been taken since a program last changed it.
+    is_offered: bool,
 }
 
 /// What a `sync` is still waiting for.
@@ -91,6 +96,9 @@ pub struct Scheduler {
     pub recent: BTreeSet<Id>,
     halted: bool,
     held: bool,
+    /// A neighbour lacks the share, and would never hear of a change that is sent before it is
+    /// offered.
+    offers_first: bool,
     pub running: BTreeMap<Id, super::executor::Locks>,
     /// When the current tenth of a second began, and the changes that programs have made in it.
     pulse_began: Duration,
@@ -114,6 +122,7 @@ impl Scheduler {
             syncs: 0,
             halted: false,
             held: false,
+            offers_first: false,
             running: BTreeMap::new(),
             pulse_began: Duration::ZERO,
             pulse_changes: 0,
@@ -224,6 +233,7 @@ impl Scheduler {
                 entry.changed = now;
                 entry.due = now + delay;
                 entry.failures = 0;
+                entry.is_offered = false;
                 entry.hints.recheck = true;
                 entry.hints.sent = false;
             } else if entry.stage == Stage::Idle {
@@ -383,6 +393,12 @@ impl Scheduler {
         self.held
     }
 
+    /// Until when a change must wait for being offered.
+    pub fn await_offer(&self, entry: &Entry, now: Duration) -> Option<Duration> {
+        let limit = entry.due + OFFER_PATIENCE;
+        (self.offers_first && !entry.is_offered && now < limit).then_some(limit)
+    }
+
     pub fn halt(&mut self) {
         self.halted = true;
     }
@@ -421,6 +437,32 @@ impl Scheduler {
     }
 }
 
+impl State {
+    pub fn set_offers_first(&mut self, offers_first: bool) {
+        if !offers_first {
+            self.note_offered();
+        }
+        self.scheduler.offers_first = offers_first;
+    }
+
+    /// Stock is about to be taken, with replay paused. That passes over what has no hash yet.
+    pub fn note_offered(&mut self) {
+        if !self.scheduler.offers_first {
+            return;
+        }
+        let now = self.clock.elapsed();
+        let hashed = self.tree().pending().filter(|node| !node.is_unhashed());
+        for id in Vec::from_iter(hashed.map(|node| node.id)) {
+            self.scheduler.update(id, |entry| {
+                if !entry.is_offered && matches!(entry.stage, Stage::Resting(_)) {
+                    entry.stage = entry.resumed(now);
+                }
+                entry.is_offered = true;
+            });
+        }
+    }
+}
+
 impl Entry {
     fn new(now: Duration) -> Self {
         Self {
@@ -436,6 +478,7 @@ impl Entry {
             failing_since: now,
             park: false,
             is_new_lock: false,
+            is_offered: false,
         }
     }
 

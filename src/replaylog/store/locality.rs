@@ -5,7 +5,7 @@ use std::io;
 
 use super::state::{By, State};
 use crate::cache::{Node, Place, Rules};
-use crate::replaylog::store::Store;
+use crate::replaylog::{Item, Store};
 use crate::types::Id;
 
 impl State {
@@ -13,6 +13,44 @@ impl State {
     pub fn is_local(&self, place: &Place, is_dir: bool) -> bool {
         self.tree().get(place.parent).is_some_and(|dir| dir.local)
             || (self.rules.has("sync") && self.rules.is_local(&self.tree().path_of(place), is_dir))
+    }
+
+    pub fn set_rules(&mut self, rules: Rules) -> io::Result<()> {
+        rules.save(&self.home.path(), &self.home.scratch())?;
+        self.rules = rules;
+        Ok(())
+    }
+
+    /// What may not travel stays so when a directory above it is renamed, by whomever.
+    pub fn carry_travel_rules(&mut self, dir: Id, to: &Place) -> io::Result<()> {
+        let tree = self.tree();
+        let patterns = self
+            .rules
+            .travel_patterns_for(&tree.path(dir), &tree.path_of(to));
+        if patterns.is_empty() {
+            return Ok(());
+        }
+        let mut rules = self.rules.clone();
+        for pattern in patterns {
+            let settings = [("travel".into(), "no".into())];
+            rules.set(&pattern, &settings).map_err(io::Error::other)?;
+        }
+        self.set_rules(rules)
+    }
+
+    /// As `carry_travel_rules`, for each directory that is about to move.
+    pub(super) fn carry_rules_for(&mut self, items: &[Item]) -> io::Result<()> {
+        for item in items {
+            if let Item::Put(node) = item
+                && let Some(to) = node.place.as_ref().filter(|_| node.is_dir())
+                && let Some(from) = self.tree().get(node.id).and_then(|old| old.place.as_ref())
+                && from != to
+                && self.rules.has("travel")
+            {
+                self.carry_travel_rules(node.id, to)?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a node that was renamed, and what is below it, local or pending as its place now says.

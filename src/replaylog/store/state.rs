@@ -295,6 +295,7 @@ impl State {
         }
         #[cfg(test)]
         self.signals.crash_point()?;
+        self.carry_rules_for(&items)?;
         self.redress(&items);
         let record = self
             .journal
