@@ -2,9 +2,9 @@
 
 import math
 
-from report import NAMES, Cell, cell
+from report import NAMES, Cell, cell, measured
 
-COLOURS = dict(zip(NAMES, ("#8c959f", "#e69f00", "#cc79a7", "#0072b2", "#56b4e9"), strict=False))
+COLOURS = dict(zip(NAMES, ("#0072b2", "#56b4e9", "#009e73", "#8c959f", "#e69f00", "#cc79a7"), strict=True))
 LEFT, DECADE, BAR = 130, 95, 14
 TICKS = 0.001, 0.01, 0.1, 1, 10, 100
 
@@ -23,8 +23,10 @@ def bar(x: float, y: float, length: float, system: str) -> str:
 
 def svg(speed: dict[str, dict[str, Cell]]) -> str:
     parts, y = [text(16, 22, "Seconds on a logarithmic scale; shorter is better")], 84
-    for index, (system, name) in enumerate(NAMES.items()):
-        parts += [bar(LEFT + 110 * index, 34, 12, system), text(LEFT + 110 * index + 16, 44, name)]
+    x = LEFT
+    for system in measured(speed):
+        parts += [bar(x, 34, 12, system), text(x + 16, 44, NAMES[system])]
+        x += 32 + 6 * len(NAMES[system])
     for name, row in speed.items():
         parts.append(text(LEFT - 8, y + 10, name, "end"))
         for system in filter(row.__contains__, NAMES):

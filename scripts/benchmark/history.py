@@ -25,7 +25,7 @@ class Figure(NamedTuple):
 
 def cached_tree(rig: Rig, files: int) -> tuple[Path, int]:
     count = old_sources(rig, files)
-    work = mount(rig, "stashfs")
+    work = mount(rig, "stashfs-root")
     grep(rig, work, count)
     return work, count
 
@@ -61,7 +61,7 @@ def snapshot(rig: Rig) -> list[Figure]:
 def space(rig: Rig) -> list[Figure]:
     dice = random.Random(1)
     content = bytearray(dice.randbytes(rig.scaled(16 * MIB)))
-    work = mount(rig, "stashfs")
+    work = mount(rig, "stashfs-root")
     for _ in range(10):
         place = dice.randrange(len(content))
         content[place:place] = b"a small insertion"
@@ -121,7 +121,7 @@ def fill(database: Path, count: int) -> None:
 
 def everyday(rig: Rig, versions: int) -> list[float]:
     """Seconds to mount, to save and sync, and to list one file's versions."""
-    work = mount(rig, "stashfs")
+    work = mount(rig, "stashfs-root")
     daemon = rig.children[-1]
     (work / "note").write_text("first")
     rig.run(STASHFS, "-C", work, "sync")
@@ -131,7 +131,7 @@ def everyday(rig: Rig, versions: int) -> list[float]:
         fill(work / ".stashfs/history.db", versions)
     os.sync()
     begun = time.monotonic()
-    mount(rig, "stashfs").stat()
+    mount(rig, "stashfs-root").stat()
     mounted = time.monotonic()
     (work / "note").write_text("second")
     rig.timed(STASHFS, "-C", work, "sync")

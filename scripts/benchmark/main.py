@@ -1,4 +1,8 @@
-"""Times stashfs and its peers in turn, and prints medians. Scratch files go to $TMPDIR, by default /var/tmp."""
+"""Times stashfs and its peers in turn, and prints medians. Scratch files go to $TMPDIR, by default /var/tmp.
+
+The user `nobody` mounts each system and runs the workloads, and so must be able to reach $TMPDIR and /dev/fuse. There
+are three exceptions: root mounts stashfs-fstab, with setuid= for that user, and does all of stashfs-root and history.
+"""
 
 import argparse
 import json
@@ -18,8 +22,8 @@ from typing import Any
 
 import chart
 import report
-from rig import STOPS, Failed, Over, Rig
-from systems import RCLONE, SYSTEMS, WAN_SYSTEMS
+from rig import NOBODY, STOPS, Failed, Over, Rig
+from systems import RCLONE, SYSTEMS, USUAL_SYSTEMS, WAN_SYSTEMS
 from workloads import WORKLOADS
 
 from history import HISTORY
@@ -36,7 +40,11 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     add = parser.add_argument
     add("names", nargs="*", metavar="WORKLOAD", help=f"by default all of: {', '.join([*GROUPS, *known])}")
-    add("--systems", default=",".join(SYSTEMS), help="of %(default)s; direct is the disk or bare sshfs")
+    add(
+        "--systems",
+        default=",".join(USUAL_SYSTEMS),
+        help="of %(default)s (the default) and stashfs-root; direct is the disk or bare sshfs",
+    )
     add("--runs", type=int, default=3, help="measurements for each median (%(default)s)")
     add("--scale", type=float, default=1.0, help="multiplies the sizes, from 0.001 to 10 (%(default)s)")
     add("--limit", type=float, default=120.0, help="seconds for a measured step or its warm-up (%(default)s)")
@@ -66,10 +74,10 @@ def hardware() -> str:
     return f"{os.cpu_count()} cores of {processor}, {memory:.0f} GiB, {disk}, Linux {platform.release()}; {rclone}"
 
 
-def attempt(args: argparse.Namespace, label: str, work: Callable[..., Any], *given: str) -> Any:
+def attempt(args: argparse.Namespace, label: str, user: int | None, work: Callable[..., Any], *given: str) -> Any:
     """The workload's result, or the words for why it has none."""
     try:
-        with Rig(args.scale, args.limit) as rig:
+        with Rig(args.scale, args.limit, user) as rig:
             return work(rig, *given)
     except Over:
         return f"over {args.limit:g} s"
@@ -85,7 +93,8 @@ def compare(args: argparse.Namespace, name: str) -> dict[str, report.Cell]:
     ended = {}
     for _ in range(args.runs):
         for system in [system for system in times if system not in ended]:
-            result = attempt(args, f"{name}, {system}", WORKLOADS[name], system)
+            user = None if system == "stashfs-root" else NOBODY
+            result = attempt(args, f"{name}, {system}", user, WORKLOADS[name], system)
             if isinstance(result, str):
                 ended[system] = result
             else:
@@ -96,7 +105,7 @@ def compare(args: argparse.Namespace, name: str) -> dict[str, report.Cell]:
 def history(args: argparse.Namespace, name: str) -> list[dict[str, Any]] | str:
     runs = []
     for _ in range(args.runs):
-        runs.append(attempt(args, name, HISTORY[name]))
+        runs.append(attempt(args, name, None, HISTORY[name]))
         if isinstance(runs[-1], str):
             return runs[-1]
     return [

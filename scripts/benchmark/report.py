@@ -3,13 +3,19 @@
 from typing import Any
 
 NAMES = {
+    "stashfs": "stashfs",
+    "stashfs-fstab": "stashfs from fstab",
+    "stashfs-root": "stashfs as root",
     "direct": "disk or sshfs",
     "bindfs": "bindfs",
     "rclone": "rclone",
-    "stashfs": "stashfs",
-    "stashfs-off": "passthrough=off",
 }
 Cell = float | str
+
+
+def measured(speed: dict[str, dict[str, Cell]]) -> list[str]:
+    """The systems that have a cell, in the order of the columns."""
+    return [system for system in NAMES if any(system in row for row in speed.values())]
 
 
 def cell(row: dict[str, Cell], system: str) -> str:
@@ -38,12 +44,15 @@ def table(head: list[str], rows: list[list[str]]) -> str:
 
 
 def markdown(results: dict[str, Any]) -> str:
-    speed = [[f"`{name}`", *(cell(row, system) for system in NAMES)] for name, row in results["speed"].items()]
+    systems = measured(results["speed"])
+    speed = [[f"`{name}`", *(cell(row, system) for system in systems)] for name, row in results["speed"].items()]
     history = [row for name, figures in results["history"].items() for row in history_rows(name, figures)]
     return (
-        table(["workload", *NAMES.values()], speed)
+        table(["workload", *(NAMES[system] for system in systems)], speed)
         + table(["history", "figures", "ratio", "target"], history)
         + "Figures are medians. Ratios are to the local disk, and for `wan-*` to bare sshfs at a 20 ms round trip and"
-        + f" 12 MiB/s.\n\nHardware: {results['hardware']}.\n\n"
+        + " 12 MiB/s. An ordinary user mounts each system and runs the workloads. From fstab, root mounts with"
+        + " `setuid=` for that user. History is measured as root.\n\n"
+        + f"Hardware: {results['hardware']}.\n\n"
         + "".join(f"    {command}\n" for command in results["commands"])
     )

@@ -14,6 +14,7 @@ from typing import Any
 
 STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 SETUP_SECONDS = 600
+NOBODY = 65534
 
 
 class Failed(Exception):
@@ -30,11 +31,18 @@ def mount_points() -> list[Path]:
 
 
 class Rig:
-    def __init__(self, scale: float, limit: float) -> None:
-        self.scale, self.limit = scale, limit
+    def __init__(self, scale: float, limit: float, user: int | None = None) -> None:
+        """With `user`, commands run as that user and group, who own the directories. This process stays root."""
+        self.scale, self.limit, self.user = scale, limit, user
         self.children: list[subprocess.Popen[bytes]] = []
         self.root = Path(tempfile.mkdtemp(prefix="stashfs-bench-")).resolve()
         self.server = self.directory("server")
+        self.environment: dict[str, str] | None = None
+        if user is not None:
+            os.chown(self.root, -1, user)
+            self.root.chmod(0o750)
+            self.environment = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
+            self.environment["HOME"] = str(self.directory("home"))
 
     def __enter__(self) -> "Rig":
         os.sync()
@@ -65,10 +73,20 @@ class Rig:
 
     def directory(self, name: str) -> Path:
         (self.root / name).mkdir(exist_ok=True)
+        self.give_to_user(self.root / name)
         return self.root / name
 
-    def spawn(self, *argv: object, **how: Any) -> subprocess.Popen[bytes]:
-        how = {"stdin": subprocess.DEVNULL, **how}
+    def give_to_user(self, tree: Path) -> None:
+        if self.user is not None:
+            for path in tree, *tree.rglob("*"):
+                os.lchown(path, self.user, self.user)
+
+    def spawn(self, *argv: object, as_root: bool = False, **how: Any) -> subprocess.Popen[bytes]:
+        how = {"stdin": subprocess.DEVNULL, "env": self.environment, **how}
+        if self.user is not None and not as_root:
+            # Popen's own `user` would fork this whole process inside the measured time.
+            argv = ("setpriv", f"--reuid={self.user}", f"--regid={self.user}", "--clear-groups", *argv)
+            how.setdefault("cwd", self.root)
         self.children.append(subprocess.Popen([str(word) for word in argv], start_new_session=True, **how))
         return self.children[-1]
 

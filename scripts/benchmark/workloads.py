@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from rig import Failed, Rig
-from systems import STASHFS, mount
+from systems import STASHFS, mount, public
 from trees import GIT, KIB, MIB, age, holds, put, sources
 
 
@@ -18,8 +18,15 @@ def grep(rig: Rig, path: Path, count: int) -> float:
 
 def old_sources(rig: Rig, count: int) -> int:
     put(rig.server, sources(rig.scaled(count)))
+    rig.give_to_user(rig.server)
     age(rig.server)
     return rig.scaled(count)
+
+
+def input_tree(rig: Rig, files: dict[str, bytes]) -> Path:
+    put(rig.root / "input", files)
+    rig.give_to_user(rig.root / "input")
+    return rig.root / "input"
 
 
 def old_big_file(rig: Rig, size: int) -> None:
@@ -54,9 +61,9 @@ def postmark_large(rig: Rig, system: str) -> float:
 
 
 def untar(rig: Rig, system: str) -> float:
-    put(rig.root / "input", sources(rig.scaled(5000)))
-    rig.run("tar", "-C", rig.root / "input", "-cf", rig.root / "input.tar", "src")
-    return rig.timed("tar", "-C", mount(rig, system), "--no-same-owner", "-xf", rig.root / "input.tar")
+    tree = input_tree(rig, sources(rig.scaled(5000)))
+    rig.run("tar", "-C", tree, "-cf", tree / "src.tar", "src")
+    return rig.timed("tar", "-C", mount(rig, system), "--no-same-owner", "-xf", tree / "src.tar")
 
 
 def grep_warm(rig: Rig, system: str) -> float:
@@ -69,7 +76,7 @@ def git_status(rig: Rig, system: str) -> float:
     old_sources(rig, 5000)
     commit_all(rig, rig.server)
     work = mount(rig, system)
-    return [rig.timed(*GIT, "status", "--short", cwd=work) for _ in range(4)][-1]
+    return [rig.timed(*GIT, "-C", work, "status", "--short") for _ in range(4)][-1]
 
 
 def write_1g(rig: Rig, system: str) -> float:
@@ -90,19 +97,30 @@ def wan_grep_cold(rig: Rig, system: str) -> float:
     return grep(rig, mount(rig, system, wan=True), count)
 
 
-def wan_send(rig: Rig, system: str) -> float:
+def send(rig: Rig, system: str, work: Path, files: dict[str, bytes]) -> float:
     """From the start of a copy until the server holds every file."""
-    files = sources(rig.scaled(400))
-    put(rig.root / "input", files)
-    work = mount(rig, system, wan=True)
+    tree = input_tree(rig, files)
     begun = time.monotonic()
-    rig.timed("cp", "-r", rig.root / "input/src", work)
+    rig.timed("cp", "-r", tree / "src", work)
     if system == "stashfs":
-        rig.timed(STASHFS, "-C", work, "sync")
+        rig.timed(public(STASHFS), "-C", work, "sync")
     elif system == "direct":
         rig.timed("sync", "--file-system", work)
     rig.until(lambda: holds(rig.server, files), begun, pause=0.1)
     return time.monotonic() - begun
+
+
+def wan_send(rig: Rig, system: str) -> float:
+    return send(rig, system, mount(rig, system, wan=True), sources(rig.scaled(400)))
+
+
+def wan_resave(rig: Rig, system: str) -> float:
+    """Overwrites files that were read through the mount. The new line comes first, so that no save is an append."""
+    count = old_sources(rig, 400)
+    work = mount(rig, system, wan=True)
+    grep(rig, work, count)
+    revised = {name: b"// revised\n" + content for name, content in sources(count).items()}
+    return send(rig, system, work, revised)
 
 
 def wan_first_byte(rig: Rig, system: str) -> float:
@@ -112,5 +130,5 @@ def wan_first_byte(rig: Rig, system: str) -> float:
 
 
 LOCAL = postmark_small, postmark_large, untar, grep_warm, git_status, write_1g, read_1g_warm
-WAN = wan_grep_cold, wan_send, wan_first_byte
+WAN = wan_grep_cold, wan_send, wan_resave, wan_first_byte
 WORKLOADS = {work.__name__.replace("_", "-"): work for work in LOCAL + WAN}
