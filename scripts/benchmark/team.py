@@ -21,11 +21,16 @@ LINES_APART = 4
 LONGEST_WAIT = 0.6
 
 
-def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: bool) -> list[str]:
+def blank_files(folder: Path, files: int, people: int) -> None:
+    for number in range(files):
+        (folder / f"{number}.txt").write_text("".join(f"{n}:\n" for n in range(people * LINES_APART)))
+
+
+def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: bool, files: int = FILES) -> list[str]:
     """One editor's work. Returns the words that it saved."""
     chance, words = random.Random(person), []
     for number in range(saves):
-        path, wait = folder / f"{chance.randrange(FILES)}.txt", chance.uniform(0, LONGEST_WAIT)
+        path, wait = folder / f"{chance.randrange(files)}.txt", chance.uniform(0, LONGEST_WAIT)
         time.sleep(wait if is_colleague else 0)
         lines = path.read_text().splitlines()
         time.sleep(0 if is_colleague else wait)
@@ -39,8 +44,7 @@ def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: 
 
 def measure(rig: Rig, saves: int, colleague: str | None) -> int:
     """Prints what was lost, and returns how much."""
-    for number in range(FILES):
-        (rig.server / f"{number}.txt").write_text("".join(f"{n}:\n" for n in range((LAPTOPS + 1) * LINES_APART)))
+    blank_files(rig.server, FILES, LAPTOPS + 1)
     mounts = [rig.directory(f"laptop{number}") for number in range(LAPTOPS)]
     for mount in mounts:
         rig.serve(mount, STASHFS, "mount", "-f", distant_share(rig, f"{mount.name}-share"), mount)
