@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use nix::fcntl::{OFlag, openat, renameat};
 use nix::sys::stat::Mode;
 use nix::unistd::{UnlinkatFlags, unlinkat};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{FORMAT, Node, newer_format};
 use crate::types::Id;
@@ -108,7 +108,11 @@ impl<W: Write> Write for Summing<W> {
     }
 }
 
-pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
+pub fn write(
+    out: impl Write,
+    dir: Id,
+    entries: impl IntoIterator<Item = impl Serialize>,
+) -> io::Result<()> {
     let mut buffered =
         io::BufWriter::with_capacity(256 << 10, Summing(out, crc32fast::Hasher::new()));
     write!(
@@ -116,7 +120,7 @@ pub fn write(out: impl Write, dir: Id, entries: Vec<&Node>) -> io::Result<()> {
         r#"{{"format":{FORMAT},"dir":{},"entries":"#,
         dir.0
     )?;
-    serde_json::to_writer(&mut buffered, &entries)?;
+    serde_json::Serializer::new(&mut buffered).collect_seq(entries)?;
     let Summing(mut out, checksum) = buffered
         .into_inner()
         .map_err(io::IntoInnerError::into_error)?;

@@ -69,6 +69,12 @@ impl Tree {
         self.nodes.len()
     }
 
+    pub fn count_children(&self, dir: Id) -> usize {
+        self.dirs
+            .get(&dir)
+            .map_or(0, |entries| entries.children.len())
+    }
+
     pub fn put(&mut self, node: Node) -> Option<Box<Node>> {
         let old = self.remove(node.id);
         if node.id != Id::ROOT

@@ -10,6 +10,7 @@ mod manuals;
 mod mounting;
 mod options;
 mod preflight;
+mod registrar;
 mod serve;
 mod sleep;
 mod unmount;
@@ -53,6 +54,7 @@ pub fn main() -> ExitCode {
             setup::carrier_main()
         }
         [_, first] if first == devices::DISCOVERY_ARG => return devices::discovery_main(),
+        [_, first, disk] if first == registrar::ARG => return registrar::main(disk),
         [_, first, dir] if first == manuals::ARG => manuals::write(dir.as_ref()),
         _ if Helper::is_meant(&arguments) => help_mount(Helper::parse_from(arguments)),
         _ => run(Cli::parse_from(arguments)),

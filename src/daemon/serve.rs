@@ -1,5 +1,7 @@
 //! The life of a daemon, from the first check to the last write.
 
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::{env, io, thread};
@@ -10,12 +12,13 @@ use nix::unistd::{AccessFlags, access};
 use super::fuse::{self, Busy, Mounter};
 use super::options::Options;
 use super::preflight::{self, Paths};
+use super::registrar::Registrar;
 use super::user::Identity;
 use crate::commands::Commands;
 use crate::console::{Failure, MountTable, Server, Stop, Token};
 use crate::desktop::setup::{Keeper, SshCarrier};
 use crate::devices::Devices;
-use crate::overlay::Overlay;
+use crate::overlay::{Overlay, Registry};
 use crate::remote;
 use crate::types::{SystemClock, shown};
 
@@ -105,16 +108,26 @@ impl Daemon {
             token,
             stops,
         };
+        let needs_helper = identity.was_root && overlay.settings.passthrough;
         let serving = identity
-            .drop_privileges_after(|| mounter.mount(source, &dir, owner, token))
-            .and_then(|device| {
+            .drop_privileges_after(|| {
+                let device = mounter.mount(source, &dir, owner, token)?;
+                let helper = needs_helper
+                    .then(|| start_helper(&overlay, &device))
+                    .flatten();
+                Ok((device, helper))
+            })
+            .and_then(|(device, helper)| {
                 overlay.start();
                 devices.start();
                 super::sleep::follow_logind(overlay.clone());
                 server
                     .spawn(commands, options.console_group, stop.clone())
                     .map_err(cannot_start)?;
-                let session = move || stop.send(Stop::SessionEnded(overlay.serve(device))).is_ok();
+                let session = move || {
+                    stop.send(Stop::SessionEnded(overlay.serve(device, helper)))
+                        .is_ok()
+                };
                 thread::Builder::new()
                     .name("fuse".into())
                     .spawn(session)
@@ -204,6 +217,14 @@ impl Daemon {
             tracing::warn!("{}", failure.message);
         }
     }
+}
+
+fn start_helper(overlay: &Overlay, device: &OwnedFd) -> Option<Arc<dyn Registry>> {
+    let cache = overlay.store.home.dir.metadata();
+    let helper = cache.and_then(|cache| Registrar::start(device, cache.dev()));
+    let helper = helper
+        .inspect_err(|error| tracing::warn!("no passthrough: cannot start its helper: {error}"));
+    Some(Arc::new(helper.ok()?))
 }
 
 fn prepare_process() -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! `setuid=`: root is needed for mount(2) and nothing else.
+//! `setuid=`: root is needed for mount(2) and to start the registrar, and for nothing else.
 
 use std::ffi::CString;
 use std::os::unix::fs::MetadataExt;
@@ -23,7 +23,7 @@ pub struct Account {
 pub struct Identity {
     pub uid: Uid,
     pub gid: Gid,
-    was_root: bool,
+    pub was_root: bool,
 }
 
 impl Identity {

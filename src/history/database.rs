@@ -34,7 +34,8 @@ const RESERVE: u64 = 1 << 20;
 /// directory.
 const SETTINGS: &str =
     "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA synchronous = NORMAL;
-    PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON; PRAGMA wal_autocheckpoint = 0;";
+    PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON; PRAGMA wal_autocheckpoint = 0;
+    PRAGMA cache_size = -8192;";
 
 pub struct Database {
     connection: Mutex<Connection>,

@@ -17,7 +17,8 @@ const THEIRS: &[u8] = b">>>>>>> theirs";
 /// not go together, every change is marked. Fails for what is binary or too large, or cannot be
 /// read or written as UTF-16.
 pub fn with_markers(base: &[u8], mine: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Unmerged> {
-    if let done @ (Ok(_) | Err(Unmerged::TooLarge)) = merge(base, mine, theirs) {
+    super::check_sizes(&[base, mine, theirs])?;
+    if let done @ Ok(_) = merge(base, mine, theirs) {
         return done;
     }
     let texts = Sides { base, mine, theirs }.try_map(Text::decode)?;

@@ -101,13 +101,21 @@ fn excerpt(text: &[u8]) -> String {
     shown
 }
 
+/// Memory follows the number of lines, however short they are.
+const LINE_LIMIT: usize = 4_000_000;
+
 fn check_sizes(contents: &[&[u8]]) -> Result<(), Unmerged> {
     if contents
         .iter()
         .any(|content| content.len() as u64 > SIZE_LIMIT)
     {
-        Err(Unmerged::TooLarge)
-    } else {
-        Ok(())
+        return Err(Unmerged::TooLarge);
     }
+    let is_too_long = |content: &&[u8]| lines::split(content).nth(LINE_LIMIT).is_some();
+    if contents.iter().any(is_too_long) {
+        return Err(Unmerged::doubt(
+            "the file is longer than the merge limit of 4 million lines",
+        ));
+    }
+    Ok(())
 }

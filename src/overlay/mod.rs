@@ -25,6 +25,7 @@ pub use self::fetch::nearby::{NearbyCopy, NearbySource};
 use self::fetch::pins::Pins;
 use self::fetch::space::Space;
 pub use self::fetch::space::obstacle;
+pub use self::fuse::backing::{Device, Registry};
 pub use self::ops::attributes::state_of;
 pub use self::ops::names::Maker;
 pub use self::ops::wait::Halt;

@@ -151,6 +151,13 @@ pub fn within(range: &Range<u64>, size: u64) -> Range<u64> {
 pub enum Open {
     /// `EEXIST` if the name is taken.
     New,
+    /// As `New`, for content that differs only in `ranges` from the file `original` with this stamp.
+    /// Where the server can copy that, only the ranges are sent.
+    Delta {
+        original: Bytes,
+        stamp: Stamp,
+        ranges: Vec<(u64, u64)>,
+    },
     /// Cuts an existing temporary file to this offset and goes on from there. `ESPIPE` if it is
     /// shorter.
     Resume(u64),
@@ -160,6 +167,13 @@ pub enum Open {
     Patch(Vec<(u64, u64)>),
     /// Adds what follows this offset to the end of an existing file.
     Append(u64),
+}
+
+impl Open {
+    /// Whether it writes a file that nobody reads yet.
+    pub fn is_staged(&self) -> bool {
+        matches!(self, Self::New | Self::Delta { .. } | Self::Resume(_))
+    }
 }
 
 pub struct Upload<'a> {

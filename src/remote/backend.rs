@@ -59,7 +59,7 @@ pub enum Family {
     OtherFuse,
     Nfs,
     Smb,
-    /// Any type that we do not know.
+    /// A distributed file system, or any type that we do not know.
     Network,
 }
 
@@ -72,6 +72,8 @@ impl Family {
             "fuse.sshfs" => Self::Sshfs,
             "fuse.rclone" => Self::Rclone,
             "fuse.gvfsd-fuse" => Self::Gvfs,
+            // These are whole file systems, behind a client that caches.
+            "fuse.glusterfs" | "fuse.ceph-fuse" => Self::Network,
             "nfs" | "nfs4" => Self::Nfs,
             "cifs" | "smb3" => Self::Smb,
             _ if fs_type.starts_with("fuseblk") => Self::FuseDisk,

@@ -164,6 +164,12 @@ impl Remote {
             .is_some_and(|mount| mount.family == Family::Rclone)
     }
 
+    /// Whether the protocol has a way to copy a file on the server. The server may still lack it.
+    pub fn may_copy(&self) -> bool {
+        let mount = self.state.lock().mount;
+        mount.is_some_and(|mount| matches!(mount.family, Family::Nfs | Family::Smb))
+    }
+
     /// Whether the share may be no more than the empty directory on which it should have been
     /// mounted.
     pub fn is_provisional(&self) -> bool {

@@ -194,3 +194,66 @@ fn an_open_that_writes_nothing_leaves_a_new_time_to_be_sent() {
     mount.run(&["reconnect"]);
     assert_eq!(sh(&share, "stat -c %Y a"), "1000000000\n");
 }
+
+#[test]
+fn with_setuid_a_helper_with_one_capability_passes_files_through_and_may_die() {
+    let scratch = Scratch::new();
+    let (share, work) = (scratch.dir("share"), scratch.dir("work"));
+    give_to_nobody(&[&share, &work]);
+    let bytes_written_by_daemon = |mount: &Mount, name: &str| {
+        let written = || -> u64 {
+            let counts = read(format!("/proc/{}/io", mount.pid()));
+            counts.split_whitespace().nth(3).unwrap().parse().unwrap()
+        };
+        let before = written();
+        let script = r#"head -c 8M /dev/zero >"$0" && cmp -n 8M "$0" /dev/zero"#;
+        as_nobody("sh")
+            .args(["-c", script])
+            .arg(mount.join(name))
+            .exits(0);
+        written() - before
+    };
+
+    let mount = Mount::new(&scratch, &share, "setuid=nobody,delay=3600");
+    assert!(bytes_written_by_daemon(&mount, "first") < 4 << 20);
+    let children = read(format!("/proc/{0}/task/{0}/children", mount.pid()));
+    let is_helper = |pid: &&str| read(format!("/proc/{pid}/cmdline")).contains("--registrar");
+    let helper = children.split_whitespace().find(is_helper).unwrap();
+    let status = read(format!("/proc/{helper}/status"));
+    assert!(
+        status.contains(&format!("Uid:{}", format!("\t{NOBODY}").repeat(4))),
+        "{status}"
+    );
+    assert!(status.contains("CapPrm:\t0000000000200000"), "{status}");
+    sh(&share, &format!("kill -9 {helper}"));
+    assert!(bytes_written_by_daemon(&mount, "second") >= 8 << 20);
+    mount.run(&["sync"]);
+    for name in ["first", "second"] {
+        assert!(fs::read(share.join(name)).unwrap() == vec![0; 8 << 20]);
+    }
+}
+
+#[test]
+fn a_reader_that_follows_a_file_sees_each_write_without_passthrough() {
+    let scratch = Scratch::new();
+    let mount = Mount::new(&scratch, &scratch.dir("share"), "passthrough=off");
+    let mut writer = File::create(mount.join("log")).unwrap();
+    let reader = File::open(mount.join("log")).unwrap();
+    let text = &large()[..200_000];
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            for line in text.split_inclusive('\n') {
+                writer.write_all(line.as_bytes()).unwrap();
+            }
+        });
+        let (mut at, mut piece) = (0, [0; 4096]);
+        while at < text.len() {
+            let length = reader.read_at(&mut piece, at as u64).unwrap();
+            assert!(
+                piece[..length] == text.as_bytes()[at..at + length],
+                "at {at}"
+            );
+            at += length;
+        }
+    });
+}

@@ -32,6 +32,9 @@ const GIO: Program = Program {
 /// Without `reconnect`, sshfs ends when its link does, and with it every call that was stuck.
 const SSH_OPTIONS: &str = "ConnectTimeout=10,ServerAliveInterval=5,ServerAliveCountMax=4";
 
+/// Small calls then need not queue behind a large transfer.
+const SEVERAL_CONNECTIONS: &str = "-omax_conns=4";
+
 /// Longer than a try to connect takes, unless it waits for a password.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 
@@ -114,6 +117,12 @@ fn try_ssh(address: &Address) -> Result<(), Failure> {
     SSH.run(command, Manner::Quiet).map(drop)
 }
 
+/// Since sshfs 3.7.
+fn has_max_conns() -> bool {
+    let help = SSHFS.command().arg("--help").output();
+    help.is_ok_and(|help| String::from_utf8_lossy(&help.stdout).contains("max_conns"))
+}
+
 fn gvfs_path(url: &str) -> Result<PathBuf, Failure> {
     let mut command = GIO.command();
     command
@@ -184,7 +193,11 @@ impl<'a> Transport<'a> {
                     .arg(&self.point)
                     .args(["-o", SSH_OPTIONS]);
                 command.args(port.map(|port| format!("-oPort={port}")));
-                command.args((manner == Manner::Quiet).then_some("-oBatchMode=yes"));
+                // Each further connection would ask for the password again.
+                if manner == Manner::Quiet {
+                    command.arg("-oBatchMode=yes");
+                    command.args(has_max_conns().then_some(SEVERAL_CONNECTIONS));
+                }
                 SSHFS.run(command, manner)
             }),
             Address::Rclone(remote) => self.mount(|| {

@@ -211,3 +211,12 @@ fn diffs_are_in_the_unified_format() {
     };
     assert_eq!((headers(17), headers(18)), (1, 2));
 }
+
+#[test]
+fn a_file_of_too_many_lines_is_refused() {
+    let long = vec![b'\n'; 4_000_001];
+    let refusal = merge(b"a", b"b", &long).unwrap_err();
+    assert!(refusal.to_string().contains("4 million lines"));
+    assert_eq!(with_markers(&long, b"a", b"b"), Err(refusal));
+    assert!(merge(b"a", b"a", &long[1..]).is_ok());
+}

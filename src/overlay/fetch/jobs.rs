@@ -110,7 +110,8 @@ impl Fetcher {
     pub(in crate::overlay) fn want_sized(&self, job: Job, priority: Priority, size: u64) -> Ticket {
         let mut queue = self.jobs.queue.lock();
         queue.arrivals += 1;
-        let rank = (priority, size, queue.arrivals);
+        // Those that are about as small keep their order.
+        let rank = (priority, size >> 16, queue.arrivals);
         let ticket = match queue.open.get(&job).cloned() {
             Some(ticket) if ticket.priority() <= priority => return ticket,
             Some(ticket) => {

@@ -293,22 +293,21 @@ impl Pins {
         };
         let going = || self.fetcher.can_fetch() && is_wanted();
         self.each_pinned(tops, &|id| {
-            let tickets: Vec<_> = {
-                let mut state = self.store.state();
-                state.load(id)?;
-                let missing =
-                    pinned_files(&state, id).filter(|node| going() && lacks_content(&state, node));
-                missing
-                    .map(|node| {
-                        (
-                            node.id,
-                            node.attrs.size,
-                            self.fetcher
-                                .want_sized(Job::Whole(node.id), priority, node.attrs.size),
-                        )
-                    })
-                    .collect()
+            let mut state = self.store.state();
+            state.load(id)?;
+            let missing = pinned_files(&state, id).filter(|node| lacks_content(&state, node));
+            let mut missing = Vec::from_iter(missing.map(|node| (node.id, node.attrs.size)));
+            drop(state);
+            // History's tables are in this order, and any other rewrites a page for each file.
+            missing.sort_unstable();
+            let want = |(id, size)| {
+                (
+                    id,
+                    size,
+                    self.fetcher.want_sized(Job::Whole(id), priority, size),
+                )
             };
+            let tickets = Vec::from_iter(missing.into_iter().take_while(|_| going()).map(want));
             self.fetcher.run_jobs_if_threadless();
             for (id, size, ticket) in tickets {
                 match ticket.wait_while(going) {

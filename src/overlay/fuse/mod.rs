@@ -1,6 +1,7 @@
 //! Turns FUSE requests into calls, and results into replies. No FUSE thread ever waits for the
 //! share.
 
+pub mod backing;
 pub mod kernel;
 pub mod pace;
 pub mod replies;
@@ -14,13 +15,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BackingId, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
     ReplyXattr, Request, Session, SessionACL, TimeOrNow, WriteFlags,
 };
 use nix::errno::Errno;
 
+use self::backing::{Backing, Device, Registry};
 use self::kernel::Kernel;
 use self::pace::Pace;
 use self::replies::{Answer, Change, GENERATION, Opening, attr};
@@ -37,11 +39,21 @@ const THREADS: usize = 4;
 struct Adapter {
     overlay: Arc<Overlay>,
     pace: Pace,
+    registry: Arc<dyn Registry>,
 }
 
 impl Overlay {
     /// Answers the kernel on a mounted `/dev/fuse` descriptor, until the mount ends.
-    pub fn serve(self: &Arc<Self>, fuse: OwnedFd) -> io::Result<()> {
+    /// Without a `helper`, this process tries passthrough with its own rights.
+    pub fn serve(
+        self: &Arc<Self>,
+        fuse: OwnedFd,
+        helper: Option<Arc<dyn Registry>>,
+    ) -> io::Result<()> {
+        let registry = match helper {
+            Some(helper) => helper,
+            None => Arc::new(Device(fuse.try_clone()?)),
+        };
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
         let acl = if self.settings.allow_other {
@@ -52,6 +64,7 @@ impl Overlay {
         let adapter = Adapter {
             overlay: self.clone(),
             pace: Pace::new(fuse.try_clone()?),
+            registry: registry.clone(),
         };
         let session = Session::from_fd(adapter, fuse, acl, config)?;
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file
@@ -59,7 +72,7 @@ impl Overlay {
         let taken = || {
             self.store
                 .scratch()
-                .and_then(|probe| BackingId::create_raw(&session, &probe.file))
+                .and_then(|probe| Backing::new(&registry, &probe.file))
                 .is_ok()
         };
         let can_pass_through = self.settings.passthrough && taken();
@@ -338,7 +351,7 @@ impl Filesystem for Adapter {
         reply: ReplyOpen,
     ) {
         let _turn = self.pace.turn();
-        let reply = Opening(reply, self.overlay.clone());
+        let reply = Opening(reply, self.registry.clone());
         self.run(request, reply, move |overlay, turn| {
             overlay.open_file(turn, Id(ino.0), flags.0, unprivileged)
         });
@@ -369,7 +382,7 @@ impl Filesystem for Adapter {
             .settings
             .sync_names
             .then(|| self.overlay.clone());
-        Self::now(Change(Opening(reply, self.overlay.clone()), waits), made);
+        Self::now(Change(Opening(reply, self.registry.clone()), waits), made);
     }
 
     fn read(

@@ -1,16 +1,15 @@
 //! Results in the form that the kernel takes them.
 
-use std::fs::File;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    BackingId, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
+    FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
 };
 use nix::errno::Errno;
 
+use super::backing::{Backing, Registry};
 use crate::overlay::Overlay;
 use crate::overlay::ops::files::Opened;
 use crate::overlay::ops::lookup::{Entry, Lookup};
@@ -108,18 +107,20 @@ fn absence() -> Entry {
     }
 }
 
-/// The reply to an `open` or a `create`, which may have to give the file up again.
-pub struct Opening<R>(pub R, pub Arc<Overlay>);
+/// The reply to an `open` or a `create`, which may pass the file through.
+pub struct Opening<R>(pub R, pub Arc<dyn Registry>);
 
 impl Answer<Opened> for Opening<ReplyOpen> {
     fn give(self, opened: Opened) {
-        let Opening(reply, overlay) = self;
+        let Opening(reply, registry) = self;
         let handle = FileHandle(opened.handle);
-        match backing(&overlay, &opened, |file| reply.open_backing(file)) {
-            Ok(Some(backing)) => reply.opened_passthrough(handle, open_flags(&opened), &backing),
-            Ok(None) => reply.opened(handle, open_flags(&opened)),
-            Err(error) => reply.error(error.into()),
-        }
+        let Some(backing) = backing(&registry, &opened) else {
+            return reply.opened(handle, open_flags(&opened, false));
+        };
+        // SAFETY: `backing` keeps the id registered on this mount, and `into_raw` leaves it so.
+        let id = unsafe { reply.wrap_backing(backing.id) };
+        reply.opened_passthrough(handle, open_flags(&opened, true), &id);
+        id.into_raw();
     }
 
     fn refuse(self, errno: fuser::Errno) {
@@ -129,18 +130,24 @@ impl Answer<Opened> for Opening<ReplyOpen> {
 
 impl Answer<(Entry, Opened)> for Opening<ReplyCreate> {
     fn give(self, (entry, opened): (Entry, Opened)) {
-        let Opening(reply, overlay) = self;
+        let Opening(reply, registry) = self;
         let handle = FileHandle(opened.handle);
         let ttl = entry.attrs_for.min(entry.name_for);
         let attr = attr(&entry);
-        let flags = open_flags(&opened);
-        match backing(&overlay, &opened, |file| reply.open_backing(file)) {
-            Ok(Some(backing)) => {
-                reply.created_passthrough(&ttl, &attr, GENERATION, handle, flags, &backing)
-            }
-            Ok(None) => reply.created(&ttl, &attr, GENERATION, handle, flags),
-            Err(error) => reply.error(error.into()),
-        }
+        let Some(backing) = backing(&registry, &opened) else {
+            return reply.created(&ttl, &attr, GENERATION, handle, open_flags(&opened, false));
+        };
+        // SAFETY: `backing` keeps the id registered on this mount, and `into_raw` leaves it so.
+        let id = unsafe { reply.wrap_backing(backing.id) };
+        reply.created_passthrough(
+            &ttl,
+            &attr,
+            GENERATION,
+            handle,
+            open_flags(&opened, true),
+            &id,
+        );
+        id.into_raw();
     }
 
     fn refuse(self, errno: fuser::Errno) {
@@ -148,45 +155,29 @@ impl Answer<(Entry, Opened)> for Opening<ReplyCreate> {
     }
 }
 
-/// The one backing id that all passed-through opens of an inode share.
-fn backing(
-    overlay: &Overlay,
-    opened: &Opened,
-    register: impl Fn(&File) -> io::Result<BackingId>,
-) -> io::Result<Option<Arc<BackingId>>> {
-    let Some((inode, _)) = &opened.passed else {
-        return Ok(None);
+/// The one backing that all passed-through opens of an inode share. If that was refused, all of
+/// them come to us after all.
+fn backing(registry: &Arc<dyn Registry>, opened: &Opened) -> Option<Arc<Backing>> {
+    let (inode, _) = opened.passed.as_ref()?;
+    let register = || {
+        Backing::new(registry, &inode.body()?.file)
+            .ok()
+            .map(Arc::new)
     };
-    let find = || {
-        let mut shared = inode.backing.lock();
-        if shared.is_none() {
-            *shared = Some(Box::new(Arc::new(register(
-                &inode.body().ok_or(Errno::EIO)?.file,
-            )?)));
-        }
-        Ok(shared
-            .as_ref()
-            .and_then(|backing| backing.downcast_ref().cloned()))
-    };
-    let found = find();
-    if found.is_err() {
-        // The kernel will not close what it was refused.
-        let _ = overlay.release(opened.handle);
-    }
-    found
+    let mut shared = inode.backing.lock();
+    let shared = shared.get_or_insert_with(|| Box::new(register()));
+    shared.downcast_ref::<Option<Arc<Backing>>>()?.clone()
 }
 
-fn open_flags(opened: &Opened) -> FopenFlags {
+fn open_flags(opened: &Opened, has_backing: bool) -> FopenFlags {
     let mut flags = FopenFlags::empty();
     flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.flush);
     flags.set(
         FopenFlags::FOPEN_KEEP_CACHE,
         opened.keep_pages && opened.passed.is_none(),
     );
-    flags.set(
-        FopenFlags::FOPEN_DIRECT_IO,
-        matches!(opened.passed, Some((_, Way::Direct { .. }))),
-    );
+    let joins = has_backing && matches!(opened.passed, Some((_, Way::Direct { .. })));
+    flags.set(FopenFlags::FOPEN_DIRECT_IO, joins || opened.skips_pages);
     flags
 }
 

@@ -5,6 +5,7 @@ mod carriers;
 mod colleagues;
 mod conflicts;
 mod copies;
+mod deltas;
 mod device;
 mod documents;
 mod fleet;

@@ -200,3 +200,19 @@ fn one_that_goes_and_comes_back_stays_on_the_other_device() {
     stick.carry(&two, &one);
     holds(&one, &[("a", "first")]);
 }
+
+#[test]
+fn a_large_folder_that_the_share_has_lost_keeps_only_the_unsent_work() {
+    let names = Vec::from_iter((0..300).map(|it| format!("top/d{}/f{it}", it % 3)));
+    let files = names.iter().map(|name| (name.as_str(), "old"));
+    let device = Device::offline_with(&Vec::from_iter(files.chain([("other", "stays")])));
+    device.put("top/d1/f1", "mine");
+    device.put("top/d2/new", "new");
+    device.share.remove("top");
+    device.pass(60);
+    device.settles_on(&[
+        ("other", "stays"),
+        ("top/d1/f1", "mine"),
+        ("top/d2/new", "new"),
+    ]);
+}

@@ -58,6 +58,8 @@ pub struct Past {
     /// Who runs the mount.
     user: u32,
     table: Mutex<Table>,
+    /// The versions that were last listed, since `ls -l` goes on to look up each of them.
+    last_versions: Mutex<Option<(Key, BTreeMap<Name, View>)>>,
 }
 
 #[derive(Default)]
@@ -132,6 +134,7 @@ impl Past {
             store,
             user,
             table: Mutex::default(),
+            last_versions: Mutex::default(),
         }
     }
 
@@ -288,17 +291,38 @@ impl Past {
             }
             Key::Files(dir) => {
                 let view = View::plain(Key::Versions(*dir, name.clone()));
-                let has_versions = self
-                    .listing(&view)
-                    .is_ok_and(|versions| !versions.is_empty());
+                let has_versions = self.listed_version(&view, None).is_some()
+                    || self
+                        .listing(&view)
+                        .is_ok_and(|versions| !versions.is_empty());
                 Ok(has_versions.then_some(view))
             }
-            _ => Ok(self
-                .listing(above)?
-                .into_iter()
-                .find(|(known, _)| known == name)
-                .map(|(_, view)| view)),
+            _ => match self.listed_version(above, Some(name)) {
+                Some(view) => Ok(Some(view)),
+                None => {
+                    let mut listing = self.listing(above)?.into_iter();
+                    Ok(listing
+                        .find(|(known, _)| known == name)
+                        .map(|(_, view)| view))
+                }
+            },
         }
+    }
+
+    /// The version of that name, or any, if it was last listed in `dir` and history still has it.
+    fn listed_version(&self, dir: &View, name: Option<&Name>) -> Option<View> {
+        let last = self.last_versions.lock();
+        let (_, versions) = last.as_ref().filter(|(key, _)| *key == dir.key)?;
+        let view = match name {
+            Some(name) => versions.get(name)?.clone(),
+            None => versions.values().next()?.clone(),
+        };
+        drop(last);
+        self.store
+            .history
+            .version(view.version.as_ref()?.id)
+            .ok()??;
+        Some(view)
     }
 
     /// A directory as it was, under whatever name; or else the one that had its path.
@@ -355,6 +379,8 @@ impl Past {
                         self.version_view(*dir, name, version)?,
                     ));
                 }
+                *self.last_versions.lock() =
+                    Some((view.key.clone(), found.iter().cloned().collect()));
             }
             Key::Then { .. } if view.absence() == Errno::ENODATA => {
                 return Err(Errno::ENODATA.into());

@@ -371,7 +371,7 @@ fn take_upload(request: &Request, stream: &mut Stream) -> Result<(u64, Vec<u8>),
         return Err(Failure::Errno(Errno::ESPIPE));
     }
     let ranges = match open {
-        Open::Patch(ranges) => ranges.clone(),
+        Open::Patch(ranges) | Open::Delta { ranges, .. } => ranges.clone(),
         _ => vec![(start, *size)],
     };
     let mut content = Vec::new();

@@ -263,6 +263,9 @@ impl Server {
     fn write(&mut self, path: &Path, open: &Open, content: &[u8]) -> Result<(), Errno> {
         if *open == Open::New {
             self.tree.create(path, Entry::File(Vec::new()), 0o600)?;
+        } else if let Open::Delta { original, .. } = open {
+            let copy = self.tree.get(original.as_path())?.entry.clone();
+            self.tree.create(path, copy, 0o600)?;
         } else {
             self.may_write(path)?;
         }
@@ -276,7 +279,7 @@ impl Server {
             Entry::Dir => return Err(Errno::EISDIR),
             Entry::Symlink(_) => return Err(Errno::EINVAL),
         };
-        if let Open::Patch(ranges) = open {
+        if let Open::Patch(ranges) | Open::Delta { ranges, .. } = open {
             for (at, byte) in ranges
                 .iter()
                 .flat_map(|(from, to)| *from as usize..*to as usize)

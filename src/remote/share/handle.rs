@@ -41,6 +41,13 @@ impl Handle {
         .map(Self)
     }
 
+    /// It follows no symbolic link.
+    pub fn directory_below(&self, path: &Path) -> Result<Self> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY;
+        let resolve = fs::ResolveFlags::NO_SYMLINKS | fs::ResolveFlags::BENEATH;
+        fs::openat2(self, path, flags, Mode::empty(), resolve).map(Self)
+    }
+
     pub fn duplicate(&self) -> Result<Self> {
         rustix::io::dup(self).map(Self)
     }

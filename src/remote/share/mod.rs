@@ -6,6 +6,7 @@
 mod acl;
 mod budget;
 mod closes;
+mod copy;
 mod growing;
 mod guarded;
 mod handle;
@@ -278,8 +279,9 @@ impl Visit<'_> {
         trust: Trust,
         found: &mut usize,
     ) -> Result<Handle, Errno> {
-        let mut names = path.iter().peekable();
-        let mut here = self.root.duplicate()?;
+        let (mut here, passed) = self.leap(path, trust)?;
+        *found += passed;
+        let mut names = path.iter().skip(passed).peekable();
         while let Some(name) = names.next() {
             if trust == Trust::Nothing {
                 self.refresh_names(&here)?;
@@ -295,6 +297,19 @@ impl Visit<'_> {
             *found += 1;
         }
         Ok(here)
+    }
+
+    /// Where a walk begins, and how many names that spares it. A deep path's directory is opened in
+    /// one call, unless something is in the way.
+    fn leap(&self, path: &Path, trust: Trust) -> Result<(Handle, usize), Errno> {
+        const DEEP: usize = 16;
+        let dir = path.parent().unwrap_or(path);
+        let depth = dir.iter().count();
+        let may_leap = depth >= DEEP && (trust == Trust::Cache || !self.family.caches_names());
+        match may_leap.then(|| self.root.directory_below(dir)) {
+            Some(Ok(dir)) => Ok((dir, depth)),
+            _ => Ok((self.root.duplicate()?, 0)),
+        }
     }
 
     /// NFS trusts a name, present or absent, until it learns that the directory has changed.

@@ -1,6 +1,7 @@
 //! Writing a file.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
@@ -104,6 +105,18 @@ impl Visit<'_> {
         self.shield(&entry, wanted)?;
         match open {
             Open::New | Open::Truncate => self.fill(&file, 0, writing, synced)?,
+            Open::Delta {
+                original,
+                stamp,
+                ranges,
+            } => {
+                if self.copy_on_server(original.as_path(), *stamp, &file, writing)? {
+                    self.patch(&file, ranges, writing, synced)?;
+                } else {
+                    file.set_len(0)?;
+                    self.fill(&file, 0, writing, synced)?;
+                }
+            }
             Open::Resume(offset) => self.fill(&file, *offset, writing, synced)?,
             Open::Patch(ranges) => self.patch(&file, ranges, writing, synced)?,
             Open::Append(offset) => self.append(&file, &entry, *offset, writing, synced)?,
@@ -115,7 +128,7 @@ impl Visit<'_> {
         nix::unistd::close(file).map_err(|errno| Stop::Errno(errno as i32))?;
         drop(opened);
         let applied = self.set_meta(path, &entry, wanted)?;
-        if applied.stat.stamp.size != *size && matches!(open, Open::New | Open::Resume(_)) {
+        if applied.stat.stamp.size != *size && open.is_staged() {
             return Err(Errno::IO.into());
         }
         Ok(applied)
@@ -132,7 +145,9 @@ impl Visit<'_> {
         }: &Writing,
     ) -> Result<File, Stop> {
         let in_place = match open {
-            Open::New => return Ok(self.create(&self.parent(path)?.0, path, wanted.birth())?),
+            Open::New | Open::Delta { .. } => {
+                return Ok(self.create(&self.parent(path)?.0, path, wanted.birth())?);
+            }
             Open::Resume(offset) => return Ok(self.resume(path, *offset, *size, wanted)?),
             Open::Truncate => OFlags::TRUNC,
             // NFS takes either this flag or `O_DIRECT`. It and SMB find the end of a file on the
@@ -149,7 +164,7 @@ impl Visit<'_> {
         }
     }
 
-    fn regular(&self, path: &Path) -> Result<Handle, Errno> {
+    pub(super) fn regular(&self, path: &Path) -> Result<Handle, Errno> {
         let entry = self.find(path)?;
         match entry.kind()? {
             Kind::File => Ok(entry),
@@ -181,26 +196,28 @@ impl Visit<'_> {
         synced: Synced,
     ) -> Result<(), Stop> {
         let Writing { size, caller, .. } = writing;
-        let split = |&(from, to): &(u64, u64)| {
-            (from..to)
-                .step_by(4 * BLOCK)
-                .map(move |at| (at, (to - at).min(4 * BLOCK as u64)))
-        };
-        let mut pieces = ranges.iter().flat_map(split).peekable();
+        let mut left = VecDeque::from_iter(ranges.iter().copied());
         let mut piece = Vec::new();
-        while pieces.peek().is_some() {
+        while !left.is_empty() {
             let grant = self
                 .share
                 .uploads
                 .take(*size, || caller.report(&Report::Queued))?;
             let mut sent = 0;
             while sent < grant.size
-                && let Some((offset, length)) = pieces.next()
+                && let Some((offset, end)) = left.pop_front()
             {
+                let room = (grant.size - sent)
+                    .min(LARGEST_DIRECT)
+                    .next_multiple_of(BLOCK as u64);
+                let length = room.min(end - offset);
                 piece.resize(length as usize, 0);
                 caller.fetch(offset, &mut piece)?;
                 file.write_all_at(&piece, offset)?;
                 sent += length;
+                if offset + length < end {
+                    left.push_front((offset + length, end));
+                }
             }
             handle::sync(file)?;
             grant.delivered(sent);

@@ -5,6 +5,7 @@ use std::{fs, io};
 use crate::cache::status;
 use crate::replaylog::log;
 use crate::replaylog::store::Store;
+use crate::replaylog::store::load::BATCH;
 use crate::types::Id;
 
 impl Store {
@@ -51,14 +52,23 @@ impl Store {
     }
 
     fn stage_status(&self, id: Id) -> io::Result<bool> {
-        let state = &mut *self.state();
+        let mut state = self.state();
         if state.tree().get(id).is_none_or(|dir| dir.place.is_none()) {
             return Ok(false);
         }
         state.load(id)?;
         // Made under the lock, or it could appear in a directory that is being removed.
         let file = status::stage(state.disk().dir(id)?)?;
-        if let Err(error) = status::write(&file, id, state.tree().children(id).collect()) {
+        let children = state.tree().child_ids(id);
+        drop(state);
+        // What changes between two batches is in the new log file, which overrules the status file.
+        let entries = children.chunks(BATCH).flat_map(|ids| {
+            let state = self.state();
+            let nodes = ids.iter().filter_map(|id| state.tree().get(*id));
+            let stayed = nodes.filter(|node| node.place.is_some() && node.parent() == id);
+            Vec::from_iter(stayed.cloned())
+        });
+        if let Err(error) = status::write(&file, id, entries) {
             // On a full disk, half a status file would only hold space.
             let _ = file.set_len(0);
             return Err(error);

@@ -18,6 +18,9 @@ use crate::types::{Id, Time};
 /// How far the log may grow, beyond doubling, before a checkpoint is due whatever else goes on.
 const GROWTH: u64 = 16 << 20;
 
+/// About three times what an entry takes in a status file.
+const LOG_PER_ENTRY: u64 = 2 << 10;
+
 pub struct Journal {
     log: Log,
     /// Nodes that the current log file holds.
@@ -202,14 +205,21 @@ impl Journal {
         self.outdated.contains(&dir) || self.saving.contains(&dir) || self.used.contains(&dir)
     }
 
-    pub fn checkpoint_is_due(&self, idle: bool) -> bool {
+    /// A busy log has to outgrow the status files that a checkpoint would write. Otherwise that of a
+    /// huge directory is written over and over while it fills.
+    pub fn checkpoint_is_due(&self, tree: &Tree, idle: bool) -> bool {
         let size = self.log.size();
         let checkpoint_size = self.checkpoint_size;
         let behind = !self.outdated.is_empty() || !self.saving.is_empty();
         if idle && !self.used.is_empty() && checkpoint_size < GROWTH {
             return true;
         }
-        size > 2 * checkpoint_size + GROWTH
+        let entries: usize = self
+            .outdated
+            .iter()
+            .map(|dir| tree.count_children(*dir))
+            .sum();
+        size > 2 * checkpoint_size + GROWTH.max(entries as u64 * LOG_PER_ENTRY)
             || (idle && behind && size > checkpoint_size + checkpoint_size / 4)
     }
 

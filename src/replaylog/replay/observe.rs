@@ -20,6 +20,7 @@ use crate::replaylog::plan::{database, locked, verdict};
 use crate::replaylog::store::Store;
 use crate::replaylog::store::listings::ListingEpoch;
 use crate::replaylog::store::load::BATCH;
+use crate::replaylog::store::lose::REMOVED_AT_ONCE;
 use crate::replaylog::store::state::{By, State};
 use crate::types::{Id, Kind, Name, Time, VersionId};
 
@@ -331,7 +332,17 @@ impl Lister {
             let unlisted: Vec<Place> = places
                 .filter(|at| !entries.contains_key(&at.name))
                 .collect();
-            for place in unlisted {
+            for (index, place) in unlisted.into_iter().enumerate() {
+                if index % REMOVED_AT_ONCE == 0 || state.lost_dir(&place, epoch).is_some() {
+                    state.commit(By::Us, std::mem::take(&mut items))?;
+                    thin_out_lost(&mut state, &place, epoch)?;
+                    if index > 0 {
+                        MutexGuard::bump(&mut state);
+                    }
+                    if !is_live(&mut state)? {
+                        return Ok(());
+                    }
+                }
                 state.observe(place, None, epoch, now, &mut items)?;
             }
         }
@@ -407,6 +418,10 @@ impl Lister {
         let mut state = self.store.state();
         let mut items = Vec::new();
         state.load(place.parent)?;
+        if stat.is_none() && lease.holds(&state) {
+            thin_out_lost(&mut state, place, lease.epoch)?;
+            state.load(place.parent)?;
+        }
         if !lease.holds(&state) {
             return Err(Fault::Replan);
         }
@@ -425,6 +440,20 @@ impl Lister {
         }
         Ok(state.commit(By::Us, items)?)
     }
+}
+
+/// The share has nothing at `place`.
+fn thin_out_lost(
+    state: &mut MutexGuard<State>,
+    place: &Place,
+    epoch: ListingEpoch,
+) -> io::Result<()> {
+    let Some(dir) = state.lost_dir(place, epoch) else {
+        return Ok(());
+    };
+    State::thin_out(state, dir, |state| {
+        state.lost_dir(place, epoch) == Some(dir)
+    })
 }
 
 /// A directory that has followed a rename is asked about under its new path.
@@ -458,6 +487,23 @@ impl State {
         }
     }
 
+    fn heeds_listing(&self, place: &Place, epoch: ListingEpoch) -> bool {
+        let tree = self.tree();
+        let is_changing = tree.claims_on(place).any(|node| node.intent.is_some());
+        // Their changes must still be news when our move meets them.
+        let is_closed = tree.is_closed_to_listings(place);
+        !self.listings.overtaken(epoch, place) && !is_changing && !is_closed
+    }
+
+    /// The directory that `observe` would remove, given that the share has nothing at `place`.
+    fn lost_dir(&self, place: &Place, epoch: ListingEpoch) -> Option<Id> {
+        let dir = self
+            .tree()
+            .owner(place)
+            .filter(|node| node.is_dir() && !node.is_displaced())?;
+        (self.heeds_listing(place, epoch) && self.may_follow_share(dir)).then_some(dir.id)
+    }
+
     /// Takes in what the share has at one name. Changes that touch nothing on disk are left in
     /// `items`.
     fn observe(
@@ -468,16 +514,7 @@ impl State {
         now: Time,
         items: &mut Vec<Item>,
     ) -> io::Result<()> {
-        if self.listings.overtaken(epoch, &place)
-            || self
-                .tree()
-                .claims_on(&place)
-                .any(|node| node.intent.is_some())
-        {
-            return Ok(());
-        }
-        // Their changes must still be news when our move meets them.
-        if self.tree().is_closed_to_listings(&place) {
+        if !self.heeds_listing(&place, epoch) {
             return Ok(());
         }
         let is_known = self.tree().owner(&place).is_some() || self.tree().at(&place).is_some();

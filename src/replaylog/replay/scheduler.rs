@@ -84,7 +84,8 @@ pub struct Scheduler {
     /// How long a change rests.
     delay: Duration,
     signals: Arc<Signals>,
-    entries: BTreeMap<Id, Entry>,
+    /// Boxed, since ids rise, and that leaves the map's nodes half empty.
+    entries: BTreeMap<Id, Box<Entry>>,
     resting: BTreeSet<(Duration, Id)>,
     ready: BTreeSet<(u64, Id)>,
     /// By the node waited for.
@@ -132,16 +133,18 @@ impl Scheduler {
     }
 
     pub fn get(&self, id: Id) -> Option<Entry> {
-        self.entries.get(&id).copied()
+        self.entries.get(&id).map(|entry| **entry)
     }
 
     /// The only way to change an entry, so that the indexes follow.
     pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Entry)) {
-        let Some(old) = self.get(id) else { return };
-        let mut new = old;
-        change(&mut new);
+        let Some(entry) = self.entries.get_mut(&id) else {
+            return;
+        };
+        let old = **entry;
+        change(entry);
+        let new = **entry;
         self.index(id, &new, &old);
-        self.entries.insert(id, new);
     }
 
     fn index(&mut self, id: Id, new: &Entry, old: &Entry) {
@@ -213,7 +216,9 @@ impl Scheduler {
             return;
         };
         let bytes = if node.is_edited() { node.attrs.size } else { 0 };
-        self.entries.entry(id).or_insert(Entry::new(now));
+        self.entries
+            .entry(id)
+            .or_insert_with(|| Box::new(Entry::new(now)));
         let is_new_lock = node.is_lock_file() && node.base.is_none();
         let delay = if is_new_lock || (node.is_lock_file() && node.place.is_none()) {
             self.delay.min(LOCK_DELAY)

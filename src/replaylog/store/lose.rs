@@ -2,12 +2,71 @@
 
 use std::io;
 
+use parking_lot::MutexGuard;
+
 use super::state::{By, State};
 use crate::cache::{Node, Theirs};
 use crate::replaylog::log::record::Item;
 use crate::types::Id;
 
+/// Entries that are removed before others get a turn at the tree's lock.
+pub(in crate::replaylog) const REMOVED_AT_ONCE: usize = 50;
+
 impl State {
+    /// Does the bulk of `on_removed` for a large directory without keeping others waiting: removes
+    /// what is below it and is only a copy of the share's, for as long as `is_gone` holds.
+    pub(in crate::replaylog) fn thin_out(
+        state: &mut MutexGuard<Self>,
+        top: Id,
+        is_gone: impl Fn(&Self) -> bool,
+    ) -> io::Result<()> {
+        // A directory comes up twice: to be opened, and when its entries are done.
+        let mut waiting = vec![(top, false)];
+        let mut looked_at = 0;
+        while let Some((id, is_emptied)) = waiting.pop() {
+            looked_at += 1;
+            if looked_at % REMOVED_AT_ONCE == 0 {
+                MutexGuard::bump(state);
+                if !is_gone(state) {
+                    break;
+                }
+            }
+            let Some(node) = state
+                .tree()
+                .get(id)
+                .filter(|node| state.is_mere_copy(node, top))
+            else {
+                continue;
+            };
+            if node.is_dir() && !is_emptied {
+                state.load(id)?;
+                waiting.push((id, true));
+                waiting.extend(
+                    state
+                        .tree()
+                        .child_ids(id)
+                        .into_iter()
+                        .map(|child| (child, false)),
+                );
+            } else if id != top && state.tree().is_empty(id) {
+                state.on_removed(id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether it is still at or below `top`, and nothing here depends on it or on what is above it.
+    fn is_mere_copy(&self, node: &Node, top: Id) -> bool {
+        let tree = self.tree();
+        let is_plain = |node: &Node| node.base.is_some() && !node.is_pending();
+        let end = tree
+            .lineage(node.id)
+            .find(|above| above.id == top || !is_plain(above));
+        end.is_some_and(is_plain)
+            && !self.metadata().refilling
+            && !tree.is_needed_by_unsent_refs(node)
+    }
+
     /// The share no longer has this node. Unsent work in or below it stays, for its own step to
     /// deal with.
     pub fn on_removed(&mut self, id: Id) -> io::Result<()> {

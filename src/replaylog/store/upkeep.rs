@@ -14,6 +14,7 @@ use crate::types::{Hash, Id};
 pub(super) const SYNC_AFTER: Duration = Duration::from_millis(500);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const AFTER_FAILURE: Duration = Duration::from_secs(30);
+const PAUSE_AFTER_COST: u32 = 20;
 const NOTES_BACKLOG: usize = 8192;
 
 impl Store {
@@ -65,13 +66,15 @@ impl Store {
                 let Some(mut next) = next_chores.try_lock() else {
                     return;
                 };
-                if store.clock.elapsed() < *next {
+                let began = store.clock.elapsed();
+                if began < *next {
                     return;
                 }
                 let succeeded = store.chores(!busy);
-                if !succeeded {
-                    *next = store.clock.elapsed() + AFTER_FAILURE;
-                }
+                let now = store.clock.elapsed();
+                // Each round rewrites much of history's indexes, so bulk work is noted in few.
+                let by_cost = ((now - began) * PAUSE_AFTER_COST).min(IDLE_AFTER / 2);
+                *next = now + if succeeded { by_cost } else { AFTER_FAILURE };
             });
         }
     }
@@ -85,7 +88,9 @@ impl Store {
         if idle {
             self.state().trim_if_large();
         }
-        let due = self.state().journal.checkpoint_is_due(idle);
+        let state = self.state();
+        let due = state.journal.checkpoint_is_due(state.tree(), idle);
+        drop(state);
         if noted && due {
             return self.report("cannot write status files", self.checkpoint());
         }

@@ -4,7 +4,10 @@
 use std::io;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+
 use crate::cache::{Node, Place};
+use crate::replaylog::store::load::BATCH;
 use crate::replaylog::store::setback::MANY_LOSSES;
 use crate::replaylog::store::state::State;
 use crate::types::{Hash, Id, Kind, Stamp};
@@ -56,11 +59,14 @@ pub struct Losses {
 }
 
 impl Losses {
-    pub fn gather(state: &mut State, gone: &[Id]) -> io::Result<Self> {
+    pub fn gather(state: &mut MutexGuard<State>, gone: &[Id]) -> io::Result<Self> {
         let mut losses = Self::default();
         let mut last_seen = Duration::ZERO;
         let mut work_since = None;
-        for id in gone {
+        for (index, id) in gone.iter().enumerate() {
+            if index % BATCH == BATCH - 1 {
+                MutexGuard::bump(state);
+            }
             let _ = state.was_written_unseen(*id);
             let Some(node) = state.tree().get(*id).filter(|node| is_free(state, node)) else {
                 continue;
@@ -79,6 +85,9 @@ impl Losses {
         let mut next = 0;
         while next < losses.all.len() && losses.all.len() < MOST_NODES {
             losses.add_entries(state, next)?;
+            if losses.all.len() > BATCH && losses.all[next].kind == Kind::Dir {
+                MutexGuard::bump(state);
+            }
             next += 1;
         }
         losses.has_work = work_since.is_some();

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use super::search::unless_refused;
 use crate::cache::Place;
 use crate::remote::Stat;
+use crate::replaylog::State;
 use crate::replaylog::replay::observe::{Lister, PathLease};
 use crate::replaylog::replay::steps::Fault;
 use crate::types::{Id, Kind, Name};
@@ -63,8 +64,14 @@ impl Lister {
         let mut state = self.store.state();
         // The lease's own directory may have followed without this one.
         let is_unmoved = |path: PathBuf| lease.path.starts_with(path);
-        let was_remade = state.listings.moved(lease.epoch, id);
-        if !was_remade && state.tree().share_path(id).is_some_and(is_unmoved) {
+        let is_gone = |state: &State| {
+            let was_remade = state.listings.moved(lease.epoch, id);
+            !was_remade && state.tree().share_path(id).is_some_and(is_unmoved)
+        };
+        if is_gone(&state) {
+            State::thin_out(&mut state, id, is_gone)?;
+        }
+        if is_gone(&state) {
             state.on_removed(id)?;
         }
         Ok(Above::Changed)

@@ -1,5 +1,4 @@
-//! Writing into the share's own file: which blocks differ, and whether a half-written file is our
-//! doing.
+//! Sending only what has changed: which blocks differ, and whether a half-written file is our doing.
 
 use std::io::{self, Read, Seek};
 
@@ -8,14 +7,16 @@ use super::upload::Sending;
 use crate::cache::{Base, Intent, Node};
 use crate::types::Hash;
 
-/// Smaller files are replaced even with `upload=patch`.
+/// Smaller files are always sent whole.
 const LARGE: u64 = 4 << 20;
 const BLOCK: usize = 64 << 10;
 const PIECE: usize = 16 * BLOCK;
 /// Beyond this many, the last range takes in all that follow.
 const MOST_RANGES: usize = 8192;
 
-fn add_range(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
+pub type Ranges = Vec<(u64, u64)>;
+
+fn add_range(ranges: &mut Ranges, from: u64, to: u64) {
     let is_full = ranges.len() == MOST_RANGES;
     match ranges.last_mut() {
         Some((_, end)) if *end == from || is_full => *end = to,
@@ -24,20 +25,34 @@ fn add_range(ranges: &mut Vec<(u64, u64)>, from: u64, to: u64) {
 }
 
 impl Context {
-    /// The ranges in which our file differs from the share's, if it is to be patched.
+    /// The ranges to write over a copy that the server makes of its own file, if that is worth it.
+    pub(super) fn delta(&self, sending: &Sending, old: &Base) -> io::Result<Option<Ranges>> {
+        let attrs = &sending.node.attrs;
+        // A program that keeps the mtime here does so at a colleague's too. The stamp then does not
+        // say what is being copied.
+        let keeps_time = old.stamp.mtime.rounds_to(attrs.mtime);
+        // The server would fill them.
+        let has_holes = attrs.holes > attrs.size / 10;
+        if !self.remote.may_copy() || keeps_time || has_holes {
+            return Ok(None);
+        }
+        self.changed_ranges(sending, old, attrs.size / 2)
+    }
+
+    /// The ranges in which our file differs from the share's, unless that is more than `most` bytes.
     pub(super) fn changed_ranges(
         &self,
         sending: &Sending,
         old: &Base,
-    ) -> io::Result<Option<Vec<(u64, u64)>>> {
-        let wanted = self.store.settings.patch && !sending.node.replaced && old.stamp.size >= LARGE;
+        most: u64,
+    ) -> io::Result<Option<Ranges>> {
         let (Some(mine), Some(base)) = (sending.file, old.hash) else {
             return Ok(None);
         };
-        if !wanted || !self.store.holds(&base) {
+        if old.stamp.size < LARGE || !self.store.holds(&base) {
             return Ok(None);
         }
-        let mut ranges = Vec::new();
+        let (mut ranges, mut changed) = (Vec::new(), 0);
         let mut ours = Vec::new();
         let mut read = blake3::Hasher::new();
         for offset in (0..mine.frozen.size.max(old.stamp.size)).step_by(PIECE) {
@@ -54,7 +69,11 @@ impl Context {
                 if theirs.get(at..at + block.len()) != Some(block) {
                     let from = offset + at as u64;
                     add_range(&mut ranges, from, from + block.len() as u64);
+                    changed += block.len() as u64;
                 }
+            }
+            if changed > most {
+                return Ok(None);
             }
         }
         // A kept base can be torn by a loss of power. Blocks would then be left out that do differ.

@@ -73,7 +73,9 @@ impl Context {
                 done => return done,
             }
         }
-        if let Some(ranges) = self.changed_ranges(sending, old)? {
+        if self.store.settings.patch
+            && let Some(ranges) = self.changed_ranges(sending, old, u64::MAX)?
+        {
             return self.send_in_place(sending, &path, old, Open::Patch(ranges));
         }
         match self.remote.may_write(&path) {
@@ -117,14 +119,28 @@ impl Context {
         self.log_intent(node, intent(sending, Some(name.clone()), synced, false))?;
         // Only a file can be written in place.
         let old_file = if sending.file.is_some() { old } else { None };
+        let delta = match old_file {
+            Some(old) if synced == 0 => self.delta(sending, old)?,
+            _ => None,
+        };
+        let in_place = delta.clone().map_or(Open::Truncate, Open::Patch);
+        let open = match delta.zip(old_file) {
+            Some((ranges, old)) => Open::Delta {
+                original: path.into(),
+                stamp: old.stamp,
+                ranges,
+            },
+            None if synced > 0 => Open::Resume(synced),
+            None => Open::New,
+        };
         let staged = match (
-            self.stage(sending, &temporary, old_file.map(|old| (path, old)), synced),
+            self.stage(sending, &temporary, old_file.map(|old| (path, old)), open),
             old_file,
         ) {
             // Not EPERM: sshfs says that of a full disk too, where writing in place would destroy
             // the old file.
             (Err(Fault::Refused(Errno::EACCES)), Some(old)) => {
-                return self.send_in_place(sending, path, old, Open::Truncate);
+                return self.send_in_place(sending, path, old, in_place);
             }
             (staged, _) => staged?,
         };
@@ -132,7 +148,7 @@ impl Context {
             && must_write_in_place(staged.likeness, node.replaced, is_in_use)
             && Safeguard::LikeTheProgram.is_on()
         {
-            return self.send_in_place(sending, path, old, Open::Truncate);
+            return self.send_in_place(sending, path, old, in_place);
         }
         if let Some(base) = old
             && !self.is_still_there(sending, path, base)?
@@ -167,7 +183,7 @@ impl Context {
                     node,
                     &intent(sending, temporary.file_name().map(Name::from), 0, false),
                 )?;
-                self.send_in_place(sending, path, old, Open::Truncate)
+                self.send_in_place(sending, path, old, in_place)
             }
             Err(fault) => Err(fault),
         }
@@ -281,7 +297,7 @@ impl Context {
         sending: &Sending,
         path: &Path,
         old: Option<(&Path, &Base)>,
-        synced: u64,
+        open: Open,
     ) -> Result<Applied, Fault> {
         let node = sending.node;
         if let Some(target) = &node.target {
@@ -318,17 +334,17 @@ impl Context {
                 },
             )?)
         };
-        if synced > 0 {
-            match write(Open::Resume(synced)) {
-                Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
-                    temporary::remove(&self.remote, path)?;
-                }
-                done => return done,
-            }
-        } else if let Some(linked) = self.link_to_hard_link(sending, path)? {
-            return Ok(linked);
+        if !matches!(open, Open::Resume(_)) {
+            let linked = self.link_to_hard_link(sending, path)?;
+            return linked.map_or_else(|| write(open), Ok);
         }
-        write(Open::New)
+        match write(open) {
+            Err(Fault::Refused(errno)) if !retry::may_pass(errno) => {
+                temporary::remove(&self.remote, path)?;
+                write(Open::New)
+            }
+            done => done,
+        }
     }
 
     /// Links to another name of the same file, where the share has links and that name has this
@@ -380,7 +396,7 @@ impl Context {
         }: Write,
     ) -> Result<Applied, remote::Error> {
         let frozen = &sending.file.ok_or(remote::Error::Changed)?.frozen;
-        let can_stop = matches!(open, Open::New | Open::Resume(_));
+        let can_stop = open.is_staged();
         let mut source = |offset, buffer: &mut [u8]| {
             if can_stop && offset > 0 && self.state().is_held_back(sending.node.id) {
                 return Err(Errno::ECANCELED.into());
