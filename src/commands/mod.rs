@@ -32,7 +32,6 @@ pub struct Commands {
     devices: Arc<Devices>,
     /// Locked before the tree, and until the new rules are applied, so that two `rule` commands
     /// lose no change.
-    /// Locked until a rule has been applied.
     setting_rule: Mutex<()>,
     /// Events before this have been shown at the end of a `sync`.
     shown_until: Mutex<Time>,

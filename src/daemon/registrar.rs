@@ -14,6 +14,7 @@ use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Duration;
 
 use nix::sys::prctl;
+use nix::sys::signal::Signal;
 use nix::unistd::{getuid, setresuid};
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, FileType, StatVfsMountFlags, StatxAttributes, StatxFlags};
@@ -37,7 +38,7 @@ const ROOM: usize = rustix::cmsg_space!(ScmRights(1));
 pub struct Registrar(Mutex<Option<(OwnedFd, Child)>>);
 
 impl Registrar {
-    /// Call it as root, with the user as the real user. `disk` is the device of DIR's file system.
+    /// Call it on the main thread as root, with the user as the real user. `disk` is the device of DIR's file system.
     pub fn start(fuse: &OwnedFd, disk: u64) -> io::Result<Self> {
         let (ours, theirs) = net::socketpair(
             AddressFamily::UNIX,
@@ -60,17 +61,19 @@ impl Registrar {
     }
 
     fn call<T>(&self, talk: impl FnOnce(BorrowedFd) -> io::Result<T>) -> io::Result<T> {
-        let mut helper = self.0.lock();
+        let helper = self.0.lock();
         let (socket, _) = helper.as_ref().ok_or(io::ErrorKind::NotConnected)?;
         let outcome = talk(socket.as_fd());
-        if let Err(error) = &outcome
-            && let Some((_, mut child)) = helper.take()
-        {
+        if outcome.is_err() {
+            // A late answer must not be taken for that of the next call.
+            let _ = net::shutdown(socket, net::Shutdown::Both);
+        }
+        drop(helper);
+        if let Err(error) = &outcome {
             tracing::warn!(
                 "the passthrough helper has failed: {error}; large files are slower until the next mount"
             );
-            let _ = child.kill();
-            std::thread::spawn(move || child.wait());
+            self.close();
         }
         outcome
     }
@@ -86,6 +89,13 @@ impl Registry for Registrar {
 
     fn release(&self, id: u32) {
         let _ = self.call(|socket| send(socket, id, None));
+    }
+
+    fn close(&self) {
+        if let Some((_, mut child)) = self.0.lock().take() {
+            let _ = child.kill();
+            std::thread::spawn(move || child.wait());
+        }
     }
 }
 
@@ -150,6 +160,8 @@ fn become_user() -> io::Result<()> {
         inheritable: CapabilitySet::empty(),
     };
     set_capabilities(None, sets)?;
+    // Left behind, its `/dev/fuse` would keep programs waiting for a daemon that has died.
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
     prctl::set_dumpable(false)?;
     Ok(prctl::set_no_new_privs()?)
 }

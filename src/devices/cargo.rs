@@ -75,28 +75,30 @@ impl Cargo {
 
     /// Leaves out the content of paths that are wholly on the share, and that `carrier` has never
     /// had. Returns those paths. Their receipts still go.
-    pub fn spare_sent(&mut self, carrier: &Carrier) -> BTreeSet<Bytes> {
+    pub fn omit_sent_content(&mut self, carrier: &Carrier) -> BTreeSet<Bytes> {
         let had = carrier
             .authors
             .iter()
             .flat_map(|it| it.manifest.revisions.values());
         let unsent = self.manifest.revisions.values().filter(|it| !it.is_sent());
         let wanted = BTreeSet::from_iter(had.chain(unsent).map(|known| &known.revision.path));
-        let (mut spared, mut spare, mut needed) = (BTreeSet::new(), Vec::new(), BTreeSet::new());
+        let mut omitted = BTreeSet::new();
+        let mut needless = Vec::new();
+        let mut needed = BTreeSet::new();
         for known in self.manifest.revisions.values() {
             if wanted.contains(&known.revision.path) {
                 let versions = ancestry(&self.manifest.versions, known.version);
                 needed.extend(versions.iter().filter_map(|version| version.hash));
                 needed.extend(known.value().hash());
             } else {
-                spared.insert(known.revision.path.clone());
-                spare.extend(known.value().hash());
+                omitted.insert(known.revision.path.clone());
+                needless.extend(known.value().hash());
             }
         }
-        for hash in spare.iter().filter(|hash| !needed.contains(hash)) {
+        for hash in needless.iter().filter(|hash| !needed.contains(hash)) {
             self.contents.remove(hash);
         }
-        spared
+        omitted
     }
 
     fn add_revisions(&mut self, graph: &Graph) {

@@ -101,7 +101,7 @@ impl Devices {
         let mut cargo = Cargo::of(&exchange, history, &selection).map_err(unreadable)?;
         let held = held_back(&exchange, &selection);
         drop(exchange);
-        let spared = cargo.spare_sent(&carrier);
+        let omitted = cargo.omit_sent_content(&carrier);
 
         if flags.full {
             self.add_replicas(&mut cargo.manifest, &selection)
@@ -116,7 +116,7 @@ impl Devices {
             cargo.keep_changes(pushed, &carrier, &selection);
         }
         let mut changes = cargo.manifest.changes_since(pushed);
-        changes.retain(|path, change| *change == Change::Copy || !spared.contains(path));
+        changes.retain(|path, change| *change == Change::Copy || !omitted.contains(path));
         changes.extend(unstocked);
         let mut bytes = 0;
         if !flags.dry_run {

@@ -25,11 +25,12 @@ impl Undecided {
     }
 }
 
-/// The changes that a user made, without the directories that are only there for what is in them.
+/// The changes that a user made, without the directories that are only there for what is in them,
+/// unless they are in conflict.
 pub fn changes(tree: &Tree) -> impl Iterator<Item = &Node> {
     tree.pending().filter(|node| {
         let is_anywhere = node.place.is_some() || node.base.is_some() || node.intent.is_some();
-        is_anywhere && !node.removed_on_share
+        is_anywhere && (!node.removed_on_share || node.conflict.is_some())
     })
 }
 

@@ -23,13 +23,13 @@ fn unmount(dir: &Path) -> Command {
     command
 }
 
-fn as_nobody(program: impl AsRef<std::ffi::OsStr>) -> Command {
+pub fn as_nobody(program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = command(program);
     command.uid(NOBODY).gid(NOBODY);
     command
 }
 
-fn give_to_nobody(paths: &[&Path]) {
+pub fn give_to_nobody(paths: &[&Path]) {
     for path in paths.iter() {
         chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
     }

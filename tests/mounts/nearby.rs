@@ -316,7 +316,7 @@ fn what_may_not_travel_stays_when_a_folder_above_it_is_renamed() {
         arrives(&one, &format!("{new}/hr/pay"), "secret");
         put(one.join(format!("{new}/open")), new);
         arrives(&two, &format!("{new}/open"), new);
-        assert_eq!(names(&two.join(new)), ["open"]);
+        assert_eq!(names(two.join(new)), ["open"]);
     }
 }
 

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
+use crate::mounting::{as_nobody, give_to_nobody};
 use crate::rig::*;
 
 /// Text of over 1 MiB, which is passed through when it is read.
@@ -196,7 +197,7 @@ fn an_open_that_writes_nothing_leaves_a_new_time_to_be_sent() {
 }
 
 #[test]
-fn with_setuid_a_helper_with_one_capability_passes_files_through_and_may_die() {
+fn with_setuid_a_helper_with_one_capability_passes_files_through_and_may_hang() {
     let scratch = Scratch::new();
     let (share, work) = (scratch.dir("share"), scratch.dir("work"));
     give_to_nobody(&[&share, &work]);
@@ -225,7 +226,7 @@ fn with_setuid_a_helper_with_one_capability_passes_files_through_and_may_die() {
         "{status}"
     );
     assert!(status.contains("CapPrm:\t0000000000200000"), "{status}");
-    sh(&share, &format!("kill -9 {helper}"));
+    sh(&share, &format!("kill -STOP {helper}"));
     assert!(bytes_written_by_daemon(&mount, "second") >= 8 << 20);
     mount.run(&["sync"]);
     for name in ["first", "second"] {

@@ -26,7 +26,7 @@ impl Intake<'_, '_> {
             it.role == Role::Bookkeeping && state.rules.merge(&state.tree().path(node.id)).is_none()
         });
         drop(state);
-        let Some(member) = member else {
+        let Some(member) = member.filter(|it| !holds_work(&it.path)) else {
             return Ok(None);
         };
         let later = std::cmp::max_by_key(ours, theirs, |file| (file.mtime, file.hash));
@@ -43,7 +43,7 @@ impl Intake<'_, '_> {
     }
 
     fn staged_in(&self, index: &File) -> Result<Option<Hash>, Hold> {
-        let Some(hash) = index.hash.filter(|_| index.size <= SIZE_LIMIT) else {
+        let (Some(hash), 0..=SIZE_LIMIT) = (index.hash, index.size) else {
             return Ok(None);
         };
         self.keep(&hash)?;
@@ -55,4 +55,10 @@ impl Intake<'_, '_> {
             .into_iter()
             .find_map(|length| staged(&bytes, length)))
     }
+}
+
+/// Whether it is git's only record of a stash, or of a merge that is under way.
+fn holds_work(path: &[u8]) -> bool {
+    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or(path);
+    name.starts_with(b"MERGE_") || matches!(name, b"stash" | b"CHERRY_PICK_HEAD" | b"REVERT_HEAD")
 }

@@ -189,7 +189,7 @@ impl Devices {
             // Whoever comes must not get it after the share has gone on.
             network.offers.withdraw();
             *offered_at = None;
-        } else if is_needed || !has_share || !network.offers.is_settled() {
+        } else if is_needed || !has_share || !network.offers.is_all_sent() {
             self.fs.store.scan().map_err(Error::of_cache)?;
             let record = Some(self.fs.state().record_number());
             if self.nearby.is_stale.swap(false, Ordering::Relaxed) || record != *offered_at {

@@ -37,7 +37,7 @@ impl Offers {
 
     /// Whether all that is offered has its receipt. Devices that reach the share then have nothing
     /// to tell each other.
-    pub fn is_settled(&self) -> bool {
+    pub fn is_all_sent(&self) -> bool {
         self.latest()
             .is_some_and(|cargo| cargo.manifest.revisions.values().all(Known::is_sent))
     }

@@ -14,6 +14,9 @@ use crate::overlay::TICK;
 use crate::overlay::ops::wait::Halt;
 use crate::types::Id;
 
+/// Smaller files come first. Within this many bytes of size, they keep their order.
+const SIZE_CLASS: u64 = 64 << 10;
+
 /// Threads beyond `transfers` that only jobs with a waiting program may use.
 const SPARE: usize = 8;
 
@@ -110,8 +113,7 @@ impl Fetcher {
     pub(in crate::overlay) fn want_sized(&self, job: Job, priority: Priority, size: u64) -> Ticket {
         let mut queue = self.jobs.queue.lock();
         queue.arrivals += 1;
-        // Those that are about as small keep their order.
-        let rank = (priority, size >> 16, queue.arrivals);
+        let rank = (priority, size / SIZE_CLASS, queue.arrivals);
         let ticket = match queue.open.get(&job).cloned() {
             Some(ticket) if ticket.priority() <= priority => return ticket,
             Some(ticket) => {

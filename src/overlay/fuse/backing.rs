@@ -10,6 +10,8 @@ use fuser::BackingId;
 pub trait Registry: Send + Sync {
     fn register(&self, file: BorrowedFd) -> io::Result<u32>;
     fn release(&self, id: u32);
+    /// Nothing more will be registered.
+    fn close(&self) {}
 }
 
 /// A mount's `/dev/fuse`. Its calls take `CAP_SYS_ADMIN`.

@@ -76,6 +76,9 @@ impl Overlay {
                 .is_ok()
         };
         let can_pass_through = self.settings.passthrough && taken();
+        if !can_pass_through {
+            registry.close();
+        }
         let kernel = Arc::new(Kernel::new(session.notifier())?);
         let kernel = self.kernel.get_or_init(|| kernel).clone();
         self.state().open_files.set_kernel(kernel, can_pass_through);

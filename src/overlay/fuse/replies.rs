@@ -177,7 +177,7 @@ fn open_flags(opened: &Opened, has_backing: bool) -> FopenFlags {
         opened.keep_pages && opened.passed.is_none(),
     );
     let joins = has_backing && matches!(opened.passed, Some((_, Way::Direct { .. })));
-    flags.set(FopenFlags::FOPEN_DIRECT_IO, joins || opened.skips_pages);
+    flags.set(FopenFlags::FOPEN_DIRECT_IO, joins);
     flags
 }
 

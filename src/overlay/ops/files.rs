@@ -45,8 +45,6 @@ pub struct Opened {
     pub handle: u64,
     /// What the kernel has cached of the file is still right.
     pub keep_pages: bool,
-    /// Its writes come to us without a copy in the kernel's cache of the mount.
-    pub skips_pages: bool,
     /// Its `close` must wait for us.
     pub flush: bool,
     /// Set unless its data comes through the kernel's cache of the mount.
@@ -83,7 +81,6 @@ impl Handles {
         Opened {
             handle: number,
             keep_pages,
-            skips_pages: false,
             flush: false,
             passed: None,
         }
@@ -292,7 +289,6 @@ impl Overlay {
         } else {
             Some((inode.clone(), way))
         };
-        let skips_pages = way == Way::Cached && self.may_skip_pages(state, inode.ino, flags);
         let runs = flags & FMODE_EXEC != 0;
         let handle = Handle::File {
             inode,
@@ -305,7 +301,6 @@ impl Overlay {
         };
         let opened = self.handles.add(handle, !stale);
         Opened {
-            skips_pages,
             flush: writer && self.settings.write_through,
             passed,
             ..opened

@@ -7,7 +7,6 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::wait::Op;
@@ -19,18 +18,6 @@ use crate::types::Id;
 /// Smaller files are read faster from the kernel's own cache of the mount.
 const LARGE: u64 = 1 << 20;
 const WATCH_EVERY: Duration = Duration::from_secs(1);
-
-/// Before Linux 6.19, a page that is read during a direct write can stay in the cache as it was.
-static DIRECT_WRITES_ARE_COHERENT: LazyLock<bool> = LazyLock::new(|| {
-    let Ok(system) = nix::sys::utsname::uname() else {
-        return false;
-    };
-    let release = system.release().to_string_lossy();
-    let numbers = release
-        .split(['.', '-'])
-        .map(|it| it.parse().unwrap_or(0u32));
-    numbers.ge([6, 19])
-});
 
 /// How one open file's data travels.
 #[derive(Clone, Copy, PartialEq)]
@@ -100,16 +87,6 @@ impl Overlay {
             _ => Way::Cached,
         };
         self.count_in(state, inode, way)
-    }
-
-    /// A file that is only written, and by one program, needs no second copy in memory.
-    pub(super) fn may_skip_pages(&self, state: &State, ino: Id, flags: i32) -> bool {
-        let is_alone = state
-            .open_files
-            .get(ino)
-            .is_some_and(|held| held.opens == 1);
-        let is_plain = flags & (libc::O_ACCMODE | libc::O_DSYNC) == libc::O_WRONLY;
-        is_alone && is_plain && !self.settings.sync_writes && *DIRECT_WRITES_ARE_COHERENT
     }
 
     fn count_in(&self, state: &mut State, inode: &Inode, way: Way) -> Way {

@@ -229,7 +229,9 @@ fn what_was_sent_three_months_ago_is_forgotten() {
     }
     stick.push(&one);
     one.sync().unwrap();
-    assert_eq!(Stick::new(&one).push(&one).changes, 50);
+    let receipts = Stick::new(&one).push(&one);
     one.pass(91 * 24 * 3600);
-    assert_eq!(Stick::new(&one).push(&one).changes, 0);
+    let nothing = Stick::new(&one).push(&one);
+    assert_eq!((receipts.changes, nothing.changes), (0, 0));
+    assert!(receipts.bytes > nothing.bytes + 50 * 32);
 }

@@ -216,3 +216,14 @@ fn a_large_folder_that_the_share_has_lost_keeps_only_the_unsent_work() {
         ("top/d2/new", "new"),
     ]);
 }
+
+#[test]
+fn work_in_a_folder_that_a_file_has_replaced_counts_as_a_conflict() {
+    let device = Device::offline_with(&[("top/dir/a", "old")]);
+    device.put("top/dir/a", "mine");
+    device.share.remove("top/dir");
+    device.share.put("top/dir", "theirs");
+    device.pass(60);
+    assert_eq!(device.sync().unwrap().conflicts, 1);
+    assert_eq!(device.text("top/dir/a"), "mine");
+}

@@ -162,12 +162,15 @@ impl State {
         let online = online && !is_paused;
         let can_send = online && !self.settings.read_only;
         let is_overdue = self.is_overdue(&node, now);
-        let offered_by = self
-            .scheduler
-            .await_offer(&entry, now)
-            .filter(|_| !node.is_lock_file() && !self.open_files.has_writers(node.ino));
+        let cannot_wait =
+            is_overdue || node.is_lock_file() || self.open_files.has_writers(node.ino);
+        let offer_deadline = if cannot_wait {
+            None
+        } else {
+            self.scheduler.await_offer(&entry, now)
+        };
         if node.is_unhashed() && !node.is_blocked() && !node.local {
-            let uploads = can_send && offered_by.is_none() && next == Next::Do(Step::Upload);
+            let uploads = can_send && offer_deadline.is_none() && next == Next::Do(Step::Upload);
             let writers_done = self.await_writers(&node, &entry, is_overdue, now);
             let open = writers_done.is_some();
             let has_other_step = can_send && !uploads && matches!(next, Next::Do(_));
@@ -203,7 +206,7 @@ impl State {
                     .set(id, if online { Stage::Idle } else { Stage::Offline });
             }
             Next::Do(Step::Hash) => return self.start(node, Step::Hash, entry, now),
-            Next::Do(step) => match (offered_by, self.awaited_for_room(id, now)) {
+            Next::Do(step) => match (offer_deadline, self.awaited_for_room(id, now)) {
                 (Some(until), _) => self.scheduler.set(id, Stage::Resting(until)),
                 (None, Some(other)) => self.wait(id, other, false)?,
                 (None, None) => return self.start(node, step, entry, now),

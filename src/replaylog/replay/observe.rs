@@ -333,9 +333,9 @@ impl Lister {
                 .filter(|at| !entries.contains_key(&at.name))
                 .collect();
             for (index, place) in unlisted.into_iter().enumerate() {
-                if index % REMOVED_AT_ONCE == 0 || state.lost_dir(&place, epoch).is_some() {
+                if index % REMOVED_AT_ONCE == 0 || state.removed_dir(&place, epoch).is_some() {
                     state.commit(By::Us, std::mem::take(&mut items))?;
-                    thin_out_lost(&mut state, &place, epoch)?;
+                    prepare_removal(&mut state, &place, epoch)?;
                     if index > 0 {
                         MutexGuard::bump(&mut state);
                     }
@@ -419,7 +419,7 @@ impl Lister {
         let mut items = Vec::new();
         state.load(place.parent)?;
         if stat.is_none() && lease.holds(&state) {
-            thin_out_lost(&mut state, place, lease.epoch)?;
+            prepare_removal(&mut state, place, lease.epoch)?;
             state.load(place.parent)?;
         }
         if !lease.holds(&state) {
@@ -443,16 +443,16 @@ impl Lister {
 }
 
 /// The share has nothing at `place`.
-fn thin_out_lost(
+fn prepare_removal(
     state: &mut MutexGuard<State>,
     place: &Place,
     epoch: ListingEpoch,
 ) -> io::Result<()> {
-    let Some(dir) = state.lost_dir(place, epoch) else {
+    let Some(dir) = state.removed_dir(place, epoch) else {
         return Ok(());
     };
-    State::thin_out(state, dir, |state| {
-        state.lost_dir(place, epoch) == Some(dir)
+    State::remove_clean_entries(state, dir, |state| {
+        state.removed_dir(place, epoch) == Some(dir)
     })
 }
 
@@ -496,7 +496,7 @@ impl State {
     }
 
     /// The directory that `observe` would remove, given that the share has nothing at `place`.
-    fn lost_dir(&self, place: &Place, epoch: ListingEpoch) -> Option<Id> {
+    fn removed_dir(&self, place: &Place, epoch: ListingEpoch) -> Option<Id> {
         let dir = self
             .tree()
             .owner(place)

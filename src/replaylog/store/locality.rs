@@ -42,7 +42,8 @@ impl State {
     pub(super) fn carry_rules_for(&mut self, items: &[Item]) -> io::Result<()> {
         for item in items {
             if let Item::Put(node) = item
-                && let Some(to) = node.place.as_ref().filter(|_| node.is_dir())
+                && let Some(to) = &node.place
+                && node.is_dir()
                 && let Some(from) = self.tree().get(node.id).and_then(|old| old.place.as_ref())
                 && from != to
                 && self.rules.has("travel")

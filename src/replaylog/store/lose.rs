@@ -15,7 +15,7 @@ pub(in crate::replaylog) const REMOVED_AT_ONCE: usize = 50;
 impl State {
     /// Does the bulk of `on_removed` for a large directory without keeping others waiting: removes
     /// what is below it and is only a copy of the share's, for as long as `is_gone` holds.
-    pub(in crate::replaylog) fn thin_out(
+    pub(in crate::replaylog) fn remove_clean_entries(
         state: &mut MutexGuard<Self>,
         top: Id,
         is_gone: impl Fn(&Self) -> bool,
@@ -62,9 +62,13 @@ impl State {
         let end = tree
             .lineage(node.id)
             .find(|above| above.id == top || !is_plain(above));
-        end.is_some_and(is_plain)
-            && !self.metadata().refilling
-            && !tree.is_needed_by_unsent_refs(node)
+        // A repository stays or goes as a whole.
+        let is_of_repository = tree.is_in_repository(if node.is_dir() {
+            node.id
+        } else {
+            node.parent()
+        });
+        end.is_some_and(is_plain) && !self.metadata().refilling && !is_of_repository
     }
 
     /// The share no longer has this node. Unsent work in or below it stays, for its own step to

@@ -168,7 +168,7 @@ impl State {
     ) -> Version {
         let mut id = self.unique();
         if parents.iter().all(Option::is_none) {
-            // Files come by the thousand. With one beginning, their first versions share a page of
+            // Files come by the thousand. With a common prefix, their first versions share a page of
             // history's indexes. Later ones differ in their first digits, which people type.
             let run = self.totals().next_id / 4096;
             id[..2].copy_from_slice(&blake3::hash(&run.to_le_bytes()).as_bytes()[..2]);

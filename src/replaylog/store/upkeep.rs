@@ -55,7 +55,10 @@ impl Store {
         let next_chores = Arc::new(parking_lot::Mutex::new(Duration::ZERO));
         while !self.is_stopped() {
             let busy = self.signals.logged.wait(limit);
-            limit = (busy || next_chores.is_locked()).then_some(IDLE_AFTER);
+            let are_put_off = next_chores
+                .try_lock()
+                .is_none_or(|next| self.clock.elapsed() < *next);
+            limit = (busy || are_put_off).then_some(IDLE_AFTER);
             if busy {
                 std::thread::sleep(SYNC_AFTER);
                 self.report("cannot sync the log", self.durable.sync());
@@ -72,7 +75,7 @@ impl Store {
                 }
                 let succeeded = store.chores(!busy);
                 let now = store.clock.elapsed();
-                // Each round rewrites much of history's indexes, so bulk work is noted in few.
+                // Each round rewrites much of history's indexes, so a slow one is not soon repeated.
                 let by_cost = ((now - began) * PAUSE_AFTER_COST).min(IDLE_AFTER / 2);
                 *next = now + if succeeded { by_cost } else { AFTER_FAILURE };
             });

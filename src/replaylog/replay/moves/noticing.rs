@@ -69,7 +69,7 @@ impl Lister {
             !was_remade && state.tree().share_path(id).is_some_and(is_unmoved)
         };
         if is_gone(&state) {
-            State::thin_out(&mut state, id, is_gone)?;
+            State::remove_clean_entries(&mut state, id, is_gone)?;
         }
         if is_gone(&state) {
             state.on_removed(id)?;

@@ -9,6 +9,8 @@ use crate::types::Hash;
 
 /// Smaller files are always sent whole.
 const LARGE: u64 = 4 << 20;
+/// A delta that is cut short begins again, and a whole upload resumes.
+const LARGEST_DELTA: u64 = 256 << 20;
 const BLOCK: usize = 64 << 10;
 const PIECE: usize = 16 * BLOCK;
 /// Beyond this many, the last range takes in all that follow.
@@ -26,17 +28,19 @@ fn add_range(ranges: &mut Ranges, from: u64, to: u64) {
 
 impl Context {
     /// The ranges to write over a copy that the server makes of its own file, if that is worth it.
+    ///
+    /// Race: an edit there that keeps both size and mtime is not seen, and stays in the other blocks.
     pub(super) fn delta(&self, sending: &Sending, old: &Base) -> io::Result<Option<Ranges>> {
         let attrs = &sending.node.attrs;
         // A program that keeps the mtime here does so at a colleague's too. The stamp then does not
         // say what is being copied.
         let keeps_time = old.stamp.mtime.rounds_to(attrs.mtime);
-        // The server would fill them.
+        // The server would fill the holes.
         let has_holes = attrs.holes > attrs.size / 10;
         if !self.remote.may_copy() || keeps_time || has_holes {
             return Ok(None);
         }
-        self.changed_ranges(sending, old, attrs.size / 2)
+        self.changed_ranges(sending, old, LARGEST_DELTA.min(attrs.size / 2))
     }
 
     /// The ranges in which our file differs from the share's, unless that is more than `most` bytes.
