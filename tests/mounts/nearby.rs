@@ -276,6 +276,8 @@ fn all_that_a_device_with_the_share_does_reaches_a_neighbour_without_it() {
     let share = share_with(&scratch, &[("log", b""), ("dir/a", b"a")]);
     let [one, two] = travellers(&lan, &share.path);
     pair(&one, &two);
+    put(one.join("first"), "first");
+    arrives(&two, "first", "first");
     one.run(&["reconnect"]);
     for (round, log) in ["0\n", "0\n1\n", "0\n1\n2\n"].into_iter().enumerate() {
         sh(
@@ -296,7 +298,7 @@ fn all_that_a_device_with_the_share_does_reaches_a_neighbour_without_it() {
     one.run(&["sync"]);
     arrives(&two, "large", noise(1, 2 << 20));
     let pushed = one.json(&["push", stick.to_str().unwrap()]);
-    assert_eq!(pushed["changes"], 0);
+    assert_eq!(pushed["changes"], 0, "{pushed}");
     assert!(pushed["bytes"].as_u64().unwrap() < 1 << 20);
 }
 

@@ -58,7 +58,11 @@ impl Exchange<'_> {
             .as_ref()
             .map(|node| node.id)
             .filter(|_| entry.current.is_some());
-        entry.was_pending = found.is_unsent();
+        // A step that was under way may have sent it since stock was taken, and its receipt is due.
+        let is_still_shown = entry
+            .shown()
+            .is_some_and(|known| shows(&found, known.value()));
+        entry.was_pending = found.is_unsent() || (entry.was_pending && is_still_shown);
         let Some(current) = entry
             .current
             .filter(|current| is_for_share && !entry.graph[*current].is_sent())

@@ -402,6 +402,7 @@ impl Intake<'_, '_> {
         self.taken.aside.push(self.exchange.mount_path(&aside));
         let entry = self.exchange.ledger.entry(path);
         let version = entry.shown().and_then(|ours| ours.version);
+        entry.was_pending = false;
         entry.current = Some(entry.graph.insert(Known {
             version,
             ..Revision::automatic(path.clone(), ours, parents).into()

@@ -118,6 +118,7 @@ impl Intake<'_, '_> {
         }
         let entry = self.exchange.ledger.entry(path);
         entry.rival = None;
+        entry.was_pending = false;
         entry.current = Some(entry.graph.insert(known.clone()));
         if *known.value() == Value::Absent && self.exchange.is_for_share() {
             self.exchange.leave_tombstone(path)?;

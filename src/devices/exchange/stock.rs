@@ -136,6 +136,7 @@ impl Exchange<'_> {
         if let Some(current) = entry.current.filter(|_| !is_unsent && was_dealt_with) {
             entry.graph.mark_sent(current, self.fs.clock.now());
         }
+        entry.was_pending = is_for_share && is_unsent;
         self.note_shown(path)
     }
 
