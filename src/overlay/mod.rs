@@ -17,7 +17,7 @@ mod watch;
 use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 pub use self::fetch::Arrived;
 use self::fetch::Fetcher;
@@ -56,6 +56,7 @@ pub struct Overlay {
     past: Past,
     callers: ops::callers::Callers,
     handles: ops::files::Handles,
+    tiny_writes: Mutex<ops::passthrough::TinyWrites>,
     patience: ops::wait::Patience,
     kernel: OnceLock<Arc<fuse::kernel::Kernel>>,
 }
@@ -88,6 +89,7 @@ impl Overlay {
             this: this.clone(),
             callers: Default::default(),
             handles: Default::default(),
+            tiny_writes: Default::default(),
             patience: Default::default(),
             kernel: OnceLock::new(),
         }))

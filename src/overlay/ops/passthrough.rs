@@ -17,7 +17,39 @@ use crate::types::Id;
 
 /// Smaller files are read faster from the kernel's own cache of the mount.
 const LARGE: u64 = 1 << 20;
+/// So many files in a row, each written with less than `TINY` bytes within `BURST_GAP` of the last, are a
+/// burst. Registering such a file costs more than its few writes.
+const BURST: u32 = 8;
+const TINY: u64 = 32 << 10;
+const BURST_GAP: Duration = Duration::from_millis(20);
 const WATCH_EVERY: Duration = Duration::from_secs(1);
+
+/// The tiny files that were last written in a row, and when the last was closed.
+#[derive(Default)]
+pub struct TinyWrites {
+    count: u32,
+    last: Duration,
+}
+
+impl TinyWrites {
+    pub fn note(&mut self, size: u64, now: Duration) {
+        let before = if now < self.last + BURST_GAP {
+            self.count
+        } else {
+            0
+        };
+        self.count = if size < TINY {
+            before.saturating_add(1)
+        } else {
+            0
+        };
+        self.last = now;
+    }
+
+    fn is_burst(&self, now: Duration) -> bool {
+        self.count >= BURST && now < self.last + BURST_GAP
+    }
+}
 
 /// How one open file's data travels.
 #[derive(Clone, Copy, PartialEq)]
@@ -78,6 +110,9 @@ impl Overlay {
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,
             libc::O_RDONLY if joins || held.bypass.cold || is_large => Way::Reading,
+            libc::O_WRONLY if !joins && self.tiny_writes.lock().is_burst(self.clock.elapsed()) => {
+                Way::Cached
+            }
             libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => {
                 Way::Writing { appends }
             }
@@ -127,6 +162,14 @@ impl Overlay {
     pub(super) fn count_out(&self, state: &mut State, inode: &Inode, way: Way) -> bool {
         if way.bypasses() {
             let _ = self.notice_writes(state, inode.ino, true);
+        }
+        if state.open_files.can_pass_through()
+            && state.open_files.has_writers(inode.ino)
+            && let Some(Ok(stamp)) = inode.body().map(|body| body.stamp())
+        {
+            self.tiny_writes
+                .lock()
+                .note(stamp.size, self.clock.elapsed());
         }
         let Some(bypass) = state
             .open_files
@@ -258,5 +301,22 @@ fn can_lease(reader: File) -> bool {
     unsafe {
         libc::fcntl(reader.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
             && libc::fcntl(reader.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_of_tiny_files_ends_with_a_pause_or_a_large_file() {
+        let (mut writes, now) = (TinyWrites::default(), Duration::from_secs(1));
+        for _ in 0..BURST {
+            assert!(!writes.is_burst(now));
+            writes.note(100, now);
+        }
+        assert!(writes.is_burst(now) && !writes.is_burst(now + BURST_GAP));
+        writes.note(TINY, now);
+        assert!(!writes.is_burst(now));
     }
 }
