@@ -215,7 +215,11 @@ fn with_setuid_a_helper_with_one_capability_passes_files_through_and_may_hang() 
         written() - before
     };
 
-    let mount = Mount::new(&scratch, &share, "setuid=nobody,delay=3600");
+    let mount = Mount::new(
+        &scratch,
+        &share,
+        "setuid=nobody,passthrough=auto,delay=3600",
+    );
     assert!(bytes_written_by_daemon(&mount, "first") < 4 << 20);
     let children = read(format!("/proc/{0}/task/{0}/children", mount.pid()));
     let is_helper = |pid: &&str| read(format!("/proc/{pid}/cmdline")).contains("--registrar");
