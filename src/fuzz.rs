@@ -161,7 +161,7 @@ pub fn status(input: &[u8]) {
         }
     }
     let mut written = Vec::new();
-    status::write(&mut written, read.dir, read.entries.iter().collect()).unwrap();
+    status::write(&mut written, read.dir, &read.entries).unwrap();
     let Ok(Loaded::Whole(again)) = status::parse(&written) else {
         panic!("what was written cannot be read")
     };
