@@ -380,7 +380,7 @@ impl Disk<'_> {
                 });
             }
         }
-        found.sort_unstable_by(|one, other| one.name.cmp(&other.name));
+
         Ok(found)
     }
 }

@@ -26,10 +26,12 @@ pub struct Status<N> {
     pub entries: Vec<N>,
 }
 
+#[derive(Default)]
 pub enum Loaded {
+    #[default]
     Missing,
     Damaged,
-    Whole(Status<Node>),
+    Whole(Status<Box<Node>>),
 }
 
 pub fn read(dir: impl AsFd) -> io::Result<Loaded> {
@@ -70,7 +72,7 @@ pub fn parse(bytes: &[u8]) -> io::Result<Loaded> {
         format: u32,
     }
 
-    let parsed = serde_json::from_slice::<Status<Node>>(bytes);
+    let parsed = serde_json::from_slice::<Status<Box<Node>>>(bytes);
     let format = parsed.as_ref().map(|status| status.format);
     match format.or_else(|_| serde_json::from_slice::<Head>(bytes).map(|head| head.format)) {
         Ok(format) if format > FORMAT => Err(newer_format(NAME, format)),
@@ -81,7 +83,7 @@ pub fn parse(bytes: &[u8]) -> io::Result<Loaded> {
     }
 }
 
-fn is_sound(status: &Status<Node>) -> bool {
+fn is_sound(status: &Status<Box<Node>>) -> bool {
     let placed = |node: &Node| {
         node.place
             .as_ref()

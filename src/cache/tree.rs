@@ -75,7 +75,8 @@ impl Tree {
             .map_or(0, |entries| entries.children.len())
     }
 
-    pub fn put(&mut self, node: Node) -> Option<Box<Node>> {
+    pub fn put(&mut self, node: impl Into<Box<Node>>) -> Option<Box<Node>> {
+        let node = node.into();
         let old = self.remove(node.id);
         if node.id != Id::ROOT
             && let Some(place) = &node.place
@@ -98,7 +99,7 @@ impl Tree {
         if node.is_pending() {
             self.pending.insert((node.parent(), node.id));
         }
-        self.nodes.insert(node.id, Box::new(node));
+        self.nodes.insert(node.id, node);
         old
     }
 
@@ -153,7 +154,18 @@ impl Tree {
     }
 
     pub fn child_ids(&self, dir: Id) -> Vec<Id> {
-        self.children(dir).map(|node| node.id).collect()
+        let entries = self
+            .dirs
+            .get(&dir)
+            .into_iter()
+            .flat_map(|dir| &dir.children);
+        entries.map(|(_, id)| *id).collect()
+    }
+
+    /// Those of a directory's earlier entries that it still has.
+    pub fn still_in(&self, dir: Id, ids: &[Id]) -> impl Iterator<Item = &Node> {
+        let nodes = ids.iter().filter_map(|id| self.get(*id));
+        nodes.filter(move |node| node.place.is_some() && node.parent() == dir)
     }
 
     pub fn children_from(&self, dir: Id, cookie: u64) -> impl Iterator<Item = (u64, &Node)> {
@@ -243,6 +255,10 @@ impl Tree {
 
     pub fn pending(&self) -> impl Iterator<Item = &Node> {
         self.pending.iter().filter_map(|(_, id)| self.get(*id))
+    }
+
+    pub fn pending_ids(&self) -> impl Iterator<Item = Id> {
+        self.pending.iter().map(|(_, id)| *id)
     }
 
     pub fn pending_in(&self, dir: Id) -> impl DoubleEndedIterator<Item = &Node> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Fetcher;
 use super::jobs::{Job, Priority};
@@ -238,24 +238,18 @@ impl Pins {
                 let _ = self.fetcher.retry(|| self.fetcher.list(id));
             }
             let mut state = self.store.state();
+            let files = pick_pinned(&mut state, id, |state, node| {
+                Some((node.attrs.size, missing_bytes(state, node)))
+            })?;
             let mut survey = survey.lock();
-            state.load(id)?;
             if is_dir && state.tree().get(id).is_some_and(|dir| !dir.listed) {
                 survey.unlisted.get_or_insert_with(|| state.tree().path(id));
             }
-            for node in pinned_files(&state, id) {
-                survey.all.add(node.attrs.size);
-                // A copy that is fetched again only because its stamp proves nothing is here all
-                // the same.
-                let rechecked =
-                    node.cached.is_some() && node.base.as_ref().is_some_and(|base| base.unsettled);
-                if lacks_content(&state, node) && !rechecked {
-                    let here = if node.cached.is_some() {
-                        0
-                    } else {
-                        node.cached_bytes().min(node.attrs.size)
-                    };
-                    survey.missing.add(node.attrs.size - here);
+            drop(state);
+            for (size, missing) in files {
+                survey.all.add(size);
+                if let Some(bytes) = missing {
+                    survey.missing.add(bytes);
                 }
             }
             Ok(())
@@ -293,11 +287,9 @@ impl Pins {
         };
         let going = || self.fetcher.can_fetch() && is_wanted();
         self.each_pinned(tops, &|id| {
-            let mut state = self.store.state();
-            state.load(id)?;
-            let missing = pinned_files(&state, id).filter(|node| lacks_content(&state, node));
-            let mut missing = Vec::from_iter(missing.map(|node| (node.id, node.attrs.size)));
-            drop(state);
+            let mut missing = pick_pinned(&mut self.store.state(), id, |state, node| {
+                lacks_content(state, node).then_some((node.id, node.attrs.size))
+            })?;
             // History's tables are in this order, and any other rewrites a page for each file.
             missing.sort_unstable();
             let want = |(id, size)| {
@@ -452,11 +444,24 @@ impl Pins {
     }
 }
 
-/// The pinned files in a pinned directory, or the pinned file itself.
-fn pinned_files(state: &State, id: Id) -> impl Iterator<Item = &Node> {
-    state
-        .tree()
-        .children(id)
-        .chain(state.tree().get(id))
-        .filter(|node| node.kind == Kind::File && node.pin != Some(false))
+/// Picks from the pinned files in a pinned directory, or from the pinned file itself.
+fn pick_pinned<T>(
+    state: &mut MutexGuard<State>,
+    id: Id,
+    pick: impl Fn(&State, &Node) -> Option<T>,
+) -> io::Result<Vec<T>> {
+    State::pick_files(state, id, |state, node| {
+        (node.pin != Some(false)).then(|| pick(state, node))?
+    })
+}
+
+/// How much of the file has yet to be fetched, unless it is here.
+fn missing_bytes(state: &State, node: &Node) -> Option<u64> {
+    let is_missing = lacks_content(state, node);
+    match node.cached {
+        // A copy that is fetched again only because its stamp proves nothing is here all the same.
+        Some(_) if node.base.as_ref().is_some_and(|base| base.unsettled) => None,
+        Some(_) => is_missing.then_some(node.attrs.size),
+        None => is_missing.then(|| node.attrs.size.saturating_sub(node.cached_bytes())),
+    }
 }

@@ -12,7 +12,7 @@ use crate::cache::Node;
 use crate::overlay::{Error, Uncached};
 use crate::remote::{Link, Remote};
 use crate::replaylog::{By, Engine, State, Store};
-use crate::types::{Id, Kind, Time, shown};
+use crate::types::{Id, Time, shown};
 
 /// One search of the cache finds this many of the oldest files.
 const CANDIDATES: usize = 20_000;
@@ -92,22 +92,19 @@ impl Space {
         let freed = Mutex::new(Uncached::default());
         let stayed = Mutex::new(Vec::new());
         let walked = self.store.walk(top.id, 1, &|dir| {
-            let mut going = Vec::new();
-            let state = self.store.state();
-            let entries = state.tree().children(dir).chain(state.tree().get(dir));
-            for node in entries.filter(|node| node.kind == Kind::File) {
-                match obstacle(&state, node) {
-                    Some(why) if node.cached.is_some() || node.id == top.id => {
-                        let path = state.tree().path(node.id);
-                        stayed.lock().push(format!("{}: {why}", shown(&path)));
+            let going =
+                State::pick_files(&mut self.store.state(), dir, |state, node| {
+                    match obstacle(state, node) {
+                        Some(why) if node.cached.is_some() || node.id == top.id => {
+                            let path = state.tree().path(node.id);
+                            stayed.lock().push(format!("{}: {why}", shown(&path)));
+                            None
+                        }
+                        _ => {
+                            (node.cached.is_some() || !node.ranges.is_empty()).then(|| node.clone())
+                        }
                     }
-                    _ if node.cached.is_some() || !node.ranges.is_empty() => {
-                        going.push(node.clone())
-                    }
-                    _ => {}
-                }
-            }
-            drop(state);
+                })?;
             for node in going {
                 let may_go = |state: &State, node: &Node| {
                     node.cached.is_none() || obstacle(state, node).is_none()

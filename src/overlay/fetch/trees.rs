@@ -10,6 +10,7 @@ use super::Fetcher;
 use super::jobs::{Job, Priority, Ticket};
 use super::pins::lacks_content;
 use crate::overlay::{Control, Error, unreadable};
+use crate::replaylog::State;
 use crate::types::Id;
 
 impl Fetcher {
@@ -49,7 +50,10 @@ impl Fetcher {
         if needs_listing && let Err(fault) = self.retry(|| self.lister.refresh(dir)) {
             failure = Some((dir, fault.into()));
         }
-        let tickets = self.want_files(dir, asks_share);
+        let tickets = match self.want_files(dir, asks_share) {
+            Ok(tickets) => tickets,
+            Err(error) => return failure.or(Some((dir, error))),
+        };
         self.run_jobs_if_threadless();
         for (id, ticket) in tickets {
             let result = ticket
@@ -62,18 +66,12 @@ impl Fetcher {
         failure
     }
 
-    fn want_files(&self, dir: Id, outdated_too: bool) -> Vec<(Id, Ticket)> {
-        let state = self.store.state();
-        let mut tickets = Vec::new();
-        for node in state.tree().children(dir).chain(state.tree().get(dir)) {
-            if lacks_content(&state, node) && (outdated_too || node.cached.is_none()) {
-                tickets.push((
-                    node.id,
-                    self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size),
-                ));
-            }
-        }
-        tickets
+    fn want_files(&self, dir: Id, outdated_too: bool) -> io::Result<Vec<(Id, Ticket)>> {
+        State::pick_files(&mut self.store.state(), dir, |state, node| {
+            let want = || self.want_sized(Job::Whole(node.id), Priority::Command, node.attrs.size);
+            let is_wanted = lacks_content(state, node) && (outdated_too || node.cached.is_none());
+            is_wanted.then(|| (node.id, want()))
+        })
     }
 
     /// Returns whether to go on below it.

@@ -154,6 +154,7 @@ impl Overlay {
             return Ok(Lookup::Found(self.past.lend(View::door(parent))));
         }
         let mut state = self.state();
+        State::load_yielding(&mut state, parent)?;
         if let Some(id) = self.find_child(&mut state, turn, parent, name)? {
             let tree = state.tree();
             if tree.get(id).is_some_and(|node| self.is_hidden(tree, node)) {
@@ -224,6 +225,7 @@ impl Overlay {
             self.state().open_files.hold(parent);
             let found = self.block(|overlay, turn| {
                 let mut state = overlay.state();
+                State::load_yielding(&mut state, parent)?;
                 let id = overlay.find_child(&mut state, turn, parent, &name.into())?;
                 let node = state.node(id.ok_or(Errno::ENOENT)?)?;
                 if overlay.is_hidden(state.tree(), &node) {
@@ -256,7 +258,7 @@ impl Overlay {
         if !node_of(&state, ino)?.is_dir() || self.settings.fresh.is_zero() {
             return Ok(self.entry(&state, node_of(&state, ino)?));
         }
-        state.load(ino)?;
+        State::load_yielding(&mut state, ino)?;
         self.revalidate(&state, ino, turn)?;
         let mut entry = self.entry(&state, node_of(&state, ino)?);
         if entry.attrs_for.is_zero() {
@@ -296,6 +298,7 @@ impl Overlay {
             return self.past.readdir(dir, offset, add);
         }
         let mut state = self.state();
+        State::load_yielding(&mut state, dir)?;
         let node = directory(&mut state, dir)?.clone();
         let listed = node.listed;
         if offset == 0 && turn.caller.is_some() {

@@ -107,12 +107,11 @@ impl Overlay {
         let appends = flags & libc::O_APPEND != 0;
         let is_large = node.is_some_and(|node| node.attrs.size >= LARGE);
         let overwrites_nothing = || appends || (is_new && !body.has_views());
+        let is_burst = || self.tiny_writes.lock().is_burst(self.clock.elapsed());
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,
             libc::O_RDONLY if joins || held.bypass.cold || is_large => Way::Reading,
-            libc::O_WRONLY if !joins && self.tiny_writes.lock().is_burst(self.clock.elapsed()) => {
-                Way::Cached
-            }
+            libc::O_WRONLY if is_new && !joins && is_burst() => Way::Cached,
             libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => {
                 Way::Writing { appends }
             }

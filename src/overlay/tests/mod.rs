@@ -13,6 +13,7 @@ mod grafts;
 mod growth;
 mod handed_on;
 mod laptop;
+mod large;
 mod late;
 mod lock_files;
 mod making_way;

@@ -2,10 +2,13 @@
 
 use std::{fs, io};
 
+use parking_lot::MutexGuard;
+
 use crate::cache::status;
 use crate::replaylog::log;
 use crate::replaylog::store::Store;
 use crate::replaylog::store::load::BATCH;
+use crate::replaylog::store::state::State;
 use crate::types::Id;
 
 impl Store {
@@ -13,14 +16,7 @@ impl Store {
         let mut staged = self.staged.lock();
         staged.clear();
         self.durable.sync()?;
-        let (dirs, generation) = {
-            let state = &mut *self.state();
-            state.ready()?;
-            let generation = state
-                .journal
-                .begin_checkpoint(&state.namespace, self.clock.now())?;
-            (state.journal.dirs_to_save(), generation)
-        };
+        let (dirs, generation) = self.begin_log_file()?;
         for id in dirs {
             self.keep_history_abreast();
             if self.stage_status(id)? {
@@ -47,8 +43,28 @@ impl Store {
         }
         let mut state = self.state();
         state.journal.end_checkpoint();
-        state.trim_if_large();
+        State::trim_if_large(&mut state);
         Ok(())
+    }
+
+    /// Returns the directories whose status files must be written, and the new file's generation.
+    fn begin_log_file(&self) -> io::Result<(Vec<Id>, u64)> {
+        let mut guard = self.state();
+        let state = &mut *guard;
+        state.ready()?;
+        let needed = state
+            .journal
+            .begin_checkpoint(&state.namespace, self.clock.now())?;
+        for ids in needed.chunks(BATCH) {
+            MutexGuard::bump(&mut guard);
+            let state = &mut *guard;
+            #[cfg(test)]
+            state.signals.crash_point()?;
+            state
+                .journal
+                .carry_over(&state.namespace, self.clock.now(), ids)?;
+        }
+        Ok((guard.journal.dirs_to_save(), guard.journal.generation()))
     }
 
     fn stage_status(&self, id: Id) -> io::Result<bool> {
@@ -62,12 +78,9 @@ impl Store {
         let children = state.tree().child_ids(id);
         drop(state);
         // What changes between two batches is in the new log file, which overrules the status file.
-        let entries = children.chunks(BATCH).flat_map(|ids| {
-            let state = self.state();
-            let nodes = ids.iter().filter_map(|id| state.tree().get(*id));
-            let stayed = nodes.filter(|node| node.place.is_some() && node.parent() == id);
-            Vec::from_iter(stayed.cloned())
-        });
+        let entries = children
+            .chunks(BATCH)
+            .flat_map(|ids| Vec::from_iter(self.state().tree().still_in(id, ids).cloned()));
         if let Err(error) = status::write(&file, id, entries) {
             // On a full disk, half a status file would only hold space.
             let _ = file.set_len(0);

@@ -35,7 +35,7 @@ pub fn apply(
                     .and_then(|version| saved_at.get(&version))
                     .copied()
                     .unwrap_or(record.time);
-                let old = tree.put(*node);
+                let old = tree.put(node);
                 let looks_different = old.as_deref().and_then(look_of) != look;
                 if looks_different || is_gone(tree, id, &old) {
                     notes.push(Note::Look {

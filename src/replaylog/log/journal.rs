@@ -21,6 +21,10 @@ const GROWTH: u64 = 16 << 20;
 /// About three times what an entry takes in a status file.
 const LOG_PER_ENTRY: u64 = 2 << 10;
 
+/// More than a node usually takes in the log. A checkpoint that lacks this room is not begun, since
+/// it would use up the reserve.
+const ROOM_PER_NODE: u64 = 1 << 10;
+
 pub struct Journal {
     log: Log,
     /// Nodes that the current log file holds.
@@ -205,8 +209,8 @@ impl Journal {
         self.outdated.contains(&dir) || self.saving.contains(&dir) || self.used.contains(&dir)
     }
 
-    /// A busy log has to outgrow the status files that a checkpoint would write. Otherwise that of a
-    /// huge directory is written over and over while it fills.
+    /// A busy log has to outgrow the large status files that a checkpoint would write. Otherwise that
+    /// of a huge directory is written over and over while it fills.
     pub fn checkpoint_is_due(&self, tree: &Tree, idle: bool) -> bool {
         let size = self.log.size();
         let checkpoint_size = self.checkpoint_size;
@@ -214,42 +218,59 @@ impl Journal {
         if idle && !self.used.is_empty() && checkpoint_size < GROWTH {
             return true;
         }
-        let entries: usize = self
-            .outdated
-            .iter()
-            .map(|dir| tree.count_children(*dir))
-            .sum();
-        size > 2 * checkpoint_size + GROWTH.max(entries as u64 * LOG_PER_ENTRY)
+        let large_entries = || {
+            let counts = self.outdated.iter().map(|dir| tree.count_children(*dir));
+            counts.filter(|count| *count > BATCH).sum::<usize>() as u64
+        };
+        let growth = size.saturating_sub(2 * checkpoint_size);
+        (growth > GROWTH && growth > large_entries() * LOG_PER_ENTRY)
             || (idle && behind && size > checkpoint_size + checkpoint_size / 4)
     }
 
-    /// Begins a log file with every node that must be known without a search: the pending ones, and
-    /// hard links. Returns its generation.
-    pub fn begin_checkpoint(&mut self, namespace: &Namespace, time: Time) -> io::Result<u64> {
+    /// Begins a log file. Returns the nodes to `carry_over` into it, because they must be known
+    /// without a search: the pending ones, and hard links.
+    pub fn begin_checkpoint(&mut self, namespace: &Namespace, time: Time) -> io::Result<Vec<Id>> {
         let tree = namespace.tree();
-        let needed = tree.pending().chain(tree.linked()).map(|node| node.id);
-        let needed: Vec<Id> = [Id::ROOT].into_iter().chain(needed).collect();
+        let needed = Vec::from_iter(tree.pending_ids().chain(tree.linked().map(|node| node.id)));
         self.logged = FxHashSet::default();
-        let mut metadata = Some(Item::MountMetadata(namespace.metadata().clone()));
-        // The older files stay until the checkpoint ends, so a kill between two of these loses
-        // nothing.
-        let records = needed.chunks(BATCH).map(|ids| Record {
-            number: 0,
-            time,
-            totals: namespace.totals(),
-            context: context(&mut self.logged, tree, ids.into()),
-            outdates: Vec::new(),
-            // Only the first record carries it.
-            items: Vec::from_iter(metadata.take()),
-        });
-        if let Err(error) = self.log.rotate(records) {
-            self.logged.clear();
-            return Err(error);
-        }
+        let mut first = self.context_record(namespace, time, &[Id::ROOT]);
+        first
+            .items
+            .push(Item::MountMetadata(namespace.metadata().clone()));
+        let room = needed.len() as u64 * ROOM_PER_NODE;
+        self.log
+            .rotate(first, room)
+            .inspect_err(|_| self.logged.clear())?;
         self.checkpoint_size = self.log.size();
         self.saving.append(&mut self.outdated);
         self.saving.append(&mut self.used);
-        Ok(self.log.generation())
+        Ok(needed)
+    }
+
+    /// Logs those of the nodes that the current file does not hold yet. The older files stay until
+    /// the checkpoint ends, so a kill between two calls loses nothing.
+    pub fn carry_over(&mut self, namespace: &Namespace, time: Time, ids: &[Id]) -> io::Result<()> {
+        let mut record = self.context_record(namespace, time, ids);
+        self.log
+            .append(&mut record)
+            .inspect_err(|_| self.logged.clear())?;
+        self.checkpoint_size = self.log.size();
+        Ok(())
+    }
+
+    fn context_record(&mut self, namespace: &Namespace, time: Time, ids: &[Id]) -> Record {
+        Record {
+            number: 0,
+            time,
+            totals: namespace.totals(),
+            context: context(&mut self.logged, namespace.tree(), ids.into()),
+            outdates: Vec::new(),
+            items: Vec::new(),
+        }
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.log.generation()
     }
 
     /// The directories whose status files must be written before an older log file can go.

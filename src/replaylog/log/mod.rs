@@ -233,28 +233,21 @@ impl Log {
         Ok(())
     }
 
-    /// Begins the next file with these records. If that fails, the current file stays in use.
-    pub fn rotate(&mut self, records: impl Iterator<Item = Record>) -> io::Result<()> {
+    /// Begins the next file with this record, and `room` for more. If that fails, the current file stays
+    /// in use.
+    pub fn rotate(&mut self, first: Record, room: u64) -> io::Result<()> {
         self.durable.check()?;
         let path = path(&self.dir, self.generation + 1);
-        let mut end = 0;
-        let mut number = self.number;
+        let number = self.number + 1;
+        let mut bytes = Vec::new();
+        record::encode(&Record { number, ..first }, &mut bytes)?;
+        let end = bytes.len() as u64;
+        let allocated = end + room + 2 * HEADROOM;
         let begin = || {
             let dir = File::open(&self.dir)?;
             let file = create(&path)?;
-            let mut bytes = Vec::new();
-            for record in records {
-                number += 1;
-                record::encode(&Record { number, ..record }, &mut bytes)?;
-                preallocate(
-                    &file,
-                    end,
-                    bytes.len() as u64 + 2 * HEADROOM,
-                    FallocateFlags::FALLOC_FL_KEEP_SIZE,
-                )?;
-                file.write_all_at(&bytes, end)?;
-                end += bytes.len() as u64;
-            }
+            preallocate(&file, 0, allocated, FallocateFlags::FALLOC_FL_KEEP_SIZE)?;
+            file.write_all_at(&bytes, 0)?;
             io::Result::Ok((Arc::new(dir), Arc::new(file)))
         };
         // Left behind, it would repeat the numbers that the current file goes on with.
@@ -270,7 +263,7 @@ impl Log {
         self.file = file;
         self.end = end;
         self.number = number;
-        self.allocated = self.end + 2 * HEADROOM;
+        self.allocated = allocated;
         self.generation += 1;
         self.durable.written.store(self.number, Ordering::Release);
         Ok(())

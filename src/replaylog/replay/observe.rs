@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
+use rustc_hash::FxHashSet;
 
 use super::claims::Claims;
 use super::moves::{Above, Moves};
@@ -222,21 +223,11 @@ impl Lister {
         lease: &PathLease,
         entries: &mut Vec<(Name, Stat)>,
     ) -> Result<Vec<Id>, Fault> {
-        let absent: Vec<(Id, Name)> = {
-            let mut state = self.store.state();
-            state.load(lease.node.id)?;
-            let listed: rustc_hash::FxHashSet<&Name> =
-                entries.iter().map(|(name, _)| name).collect();
-            let known = state
-                .tree()
-                .children(lease.node.id)
-                .filter(|node| !node.is_displaced())
-                .filter_map(|node| Some((node.id, node.base_place()?)));
-            known
-                .filter(|(_, place)| !listed.contains(&place.name))
-                .map(|(id, place)| (id, place.name.clone()))
-                .collect()
-        };
+        let listed = FxHashSet::from_iter(entries.iter().map(|(name, _)| name));
+        let absent = State::pick_entries(&mut self.store.state(), lease.node.id, |_, node| {
+            let name = &node.base_place()?.name;
+            (!node.is_displaced() && !listed.contains(name)).then(|| (node.id, name.clone()))
+        })?;
         if absent.is_empty() {
             return Ok(Vec::new());
         }
@@ -293,7 +284,7 @@ impl Lister {
             .map(|(n, s)| (n, s))
             .collect();
         let mut state = self.store.state();
-        let mut items = Vec::new();
+        let (mut items, mut shadowed) = (Vec::new(), Vec::new());
         let now = self.store.clock.now();
         let is_live = |state: &mut State| {
             state.load(dir)?;
@@ -319,19 +310,16 @@ impl Lister {
                 now,
                 &mut items,
             )?;
+            shadowed.extend(state.is_shadowed(dir, name).then_some(*name));
         }
         state.commit(By::Us, std::mem::take(&mut items))?;
-        if !is_live(&mut state)? {
-            return Ok(());
-        }
         if absences {
-            let places = state
-                .tree()
-                .children(dir)
-                .filter_map(|node| node.place.clone());
-            let unlisted: Vec<Place> = places
-                .filter(|at| !entries.contains_key(&at.name))
-                .collect();
+            let unlisted = State::pick_entries(&mut state, dir, |_, node| {
+                node.place
+                    .as_ref()
+                    .filter(|at| !entries.contains_key(&at.name))
+                    .cloned()
+            })?;
             for (index, place) in unlisted.into_iter().enumerate() {
                 if index % REMOVED_AT_ONCE == 0 || state.removed_dir(&place, epoch).is_some() {
                     state.commit(By::Us, std::mem::take(&mut items))?;
@@ -346,7 +334,10 @@ impl Lister {
                 state.observe(place, None, epoch, now, &mut items)?;
             }
         }
-        state.note_shadowed(dir, entries.keys().copied());
+        if !is_live(&mut state)? {
+            return Ok(());
+        }
+        state.note_shadowed(dir, shadowed.into_iter());
         let mut node = state.node(dir)?;
         if !node.listed {
             node.listed = true;
@@ -476,15 +467,18 @@ impl State {
 
     /// Remembers which of the share's names are hidden here by something else.
     pub(super) fn note_shadowed<'a>(&mut self, dir: Id, names: impl Iterator<Item = &'a Name>) {
-        let hidden = |name: &&Name| {
-            self.tree()
-                .child(dir, name)
-                .is_some_and(|node| node.base_place() != node.place.as_ref())
-        };
-        let shadowed = names.filter(hidden).cloned().collect();
+        let shadowed = names
+            .filter(|name| self.is_shadowed(dir, name))
+            .cloned()
+            .collect();
         if let Some(dir) = self.listings.dir_mut(dir) {
             dir.shadowed = shadowed;
         }
+    }
+
+    fn is_shadowed(&self, dir: Id, name: &Name) -> bool {
+        let shown = self.tree().child(dir, name);
+        shown.is_some_and(|node| node.base_place() != node.place.as_ref())
     }
 
     fn heeds_listing(&self, place: &Place, epoch: ListingEpoch) -> bool {

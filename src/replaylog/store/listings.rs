@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::yielding::Reading;
 use crate::cache::{Intent, Node, Place};
 use crate::types::{Id, Name};
 
@@ -64,6 +65,8 @@ pub struct ListingEpoch(u64);
 #[derive(Default)]
 pub struct ListingCache {
     dirs: FxHashMap<Id, Loaded>,
+    /// Directories that are being read, to be loaded.
+    readings: FxHashMap<Id, Reading>,
     /// Cached files of which the share may have another version.
     pub outdated: BTreeSet<Id>,
     newly_outdated: Vec<Id>,
@@ -105,6 +108,28 @@ impl ListingCache {
 
     pub fn unload(&mut self, id: Id) {
         self.dirs.remove(&id);
+        self.readings.remove(&id);
+    }
+
+    /// Keeps a loaded directory's entries in memory until a matching `leave`.
+    pub(super) fn enter(&mut self, id: Id) {
+        if let Some(dir) = self.dir_mut(id) {
+            dir.visitors += 1;
+        }
+    }
+
+    pub(super) fn leave(&mut self, id: Id) {
+        if let Some(dir) = self.dir_mut(id) {
+            dir.visitors = dir.visitors.saturating_sub(1);
+        }
+    }
+
+    pub(super) fn reading(&mut self, id: Id) -> Reading {
+        self.readings.entry(id).or_default().clone()
+    }
+
+    pub(super) fn take_reading(&mut self, id: Id) -> Option<Reading> {
+        self.readings.remove(&id)
     }
 
     pub fn outdate(&mut self, id: Id) {

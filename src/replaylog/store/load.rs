@@ -1,14 +1,15 @@
 //! Bringing a directory into memory, with whatever changed in DIR behind our back, and letting it
 //! go again.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use parking_lot::MutexGuard;
 use rustc_hash::FxHashSet;
 
 use super::state::{By, State};
+use super::yielding::Stored;
 use crate::cache::status::{self, Loaded};
 use crate::cache::{Attrs, Base, Disk, Found, Node, Place, Problem, holes_of, stamp_of};
 use crate::replaylog::log::record::Item;
@@ -37,26 +38,23 @@ impl State {
         Ok(Some(id))
     }
 
+    pub(super) fn needs_loading(&self, id: Id) -> bool {
+        let is_live = |dir: &Node| dir.is_dir() && dir.place.is_some();
+        self.listings.dir(id).is_none() && self.tree().get(id).is_some_and(is_live)
+    }
+
     /// Loads a directory, leaving out the entries that the log has overtaken.
     pub(in crate::replaylog) fn load_without(
         &mut self,
         id: Id,
         overtaken: &FxHashSet<Id>,
     ) -> io::Result<()> {
-        if self.listings.dir(id).is_some()
-            || self
-                .tree()
-                .get(id)
-                .is_none_or(|dir| !dir.is_dir() || dir.place.is_none())
-        {
+        if !self.needs_loading(id) {
             return Ok(());
         }
-        let (saved, found) = match self.disk().existing(id)? {
-            Some(dir) => (status::read(&dir)?, Disk::list(&dir)?),
-            None => (Loaded::Missing, Vec::new()),
-        };
+        let Stored { status, found } = self.stored(id)?;
         let mut dir = self.node(id)?;
-        let items = self.take_status(&mut dir, saved, !found.is_empty(), overtaken);
+        let items = self.take_status(&mut dir, status, !found.is_empty(), overtaken);
         self.listings.load(id);
         let taken = self
             .commit(By::Us, items)
@@ -99,7 +97,11 @@ impl State {
         items
     }
 
-    fn take_entries(&mut self, entries: Vec<Node>, overtaken: &FxHashSet<Id>) {
+    fn take_entries(
+        &mut self,
+        entries: impl IntoIterator<Item = Box<Node>>,
+        overtaken: &FxHashSet<Id>,
+    ) {
         for node in entries {
             let free = node
                 .place
@@ -121,7 +123,7 @@ impl State {
 
     /// Compares the entries with what is on disk.
     fn take_up(&mut self, dir: &Node, found: Vec<Found>) -> io::Result<()> {
-        let mut missing: BTreeSet<Id> = self.tree().child_ids(dir.id).into_iter().collect();
+        let mut missing = FxHashSet::from_iter(self.tree().child_ids(dir.id));
         let mut items = Vec::new();
         for found in found {
             let known = self.tree().child(dir.id, &found.name).cloned();
@@ -328,39 +330,38 @@ impl State {
         self.commit(By::Us, vec![item])
     }
 
-    pub(in crate::replaylog) fn trim_if_large(&mut self) {
-        if self.tree().len() > TRIM_ABOVE && !self.scheduler.is_held() {
-            self.trim();
+    /// Lets go of the directories that nobody uses and whose status files are current.
+    pub(in crate::replaylog) fn trim_if_large(state: &mut MutexGuard<Self>) {
+        if state.tree().len() <= TRIM_ABOVE {
+            return;
+        }
+        let depth = |id| state.tree().lineage(id).count();
+        let mut dirs = Vec::from_iter(state.listings.loaded().map(|id| (depth(id), id)));
+        dirs.sort_unstable_by(|one, other| other.cmp(one));
+        for (_, dir) in dirs {
+            if state.may_unload(dir) {
+                state.namespace.unload(dir);
+                state.listings.unload(dir);
+            }
+            MutexGuard::bump(state);
         }
     }
 
-    /// Lets go of the directories that nobody uses and whose status files are current.
-    pub(in crate::replaylog) fn trim(&mut self) {
-        let mut dirs: Vec<_> = self
-            .listings
-            .loaded()
-            .map(|id| (self.tree().lineage(id).count(), id))
-            .collect();
-        dirs.sort_unstable_by(|one, other| other.cmp(one));
-        for (_, dir) in dirs {
-            let visited = self.listings.dir(dir).is_some_and(|dir| dir.visitors > 0);
-            let behind = visited || self.journal.is_status_file_behind(dir);
-            let in_use = |node: &Node| {
-                node.is_pending()
-                    || node.pin.is_some()
-                    || self.open_files.get(node.ino).is_some()
-                    || self.listings.dir(node.id).is_some()
-                    || self.listings.outdated.contains(&node.id)
-                    || self.tree().is_linked(node.ino)
-                    || (node.is_dir() && self.tree().claims_in(node.id).next().is_some())
-            };
-            if !behind
-                && self.tree().claims_in(dir).next().is_none()
-                && !self.tree().children(dir).any(in_use)
-            {
-                self.namespace.unload(dir);
-                self.listings.unload(dir);
-            }
-        }
+    fn may_unload(&self, dir: Id) -> bool {
+        let tree = self.tree();
+        let in_use = |node: &Node| {
+            node.is_pending()
+                || node.pin.is_some()
+                || self.open_files.get(node.ino).is_some()
+                || self.listings.dir(node.id).is_some()
+                || self.listings.outdated.contains(&node.id)
+                || tree.is_linked(node.ino)
+                || (node.is_dir() && tree.claims_in(node.id).next().is_some())
+        };
+        self.listings.dir(dir).is_some_and(|dir| dir.visitors == 0)
+            && !self.scheduler.is_held()
+            && !self.journal.is_status_file_behind(dir)
+            && tree.claims_in(dir).next().is_none()
+            && !tree.children(dir).any(in_use)
     }
 }

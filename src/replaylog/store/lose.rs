@@ -25,8 +25,9 @@ impl State {
         let mut looked_at = 0;
         while let Some((id, is_emptied)) = waiting.pop() {
             looked_at += 1;
-            if looked_at % REMOVED_AT_ONCE == 0 {
+            if looked_at % REMOVED_AT_ONCE == 0 || state.needs_loading(id) {
                 MutexGuard::bump(state);
+                Self::load_yielding(state, id)?;
                 if !is_gone(state) {
                     break;
                 }
@@ -39,7 +40,6 @@ impl State {
                 continue;
             };
             if node.is_dir() && !is_emptied {
-                state.load(id)?;
                 waiting.push((id, true));
                 waiting.extend(
                     state

@@ -17,11 +17,13 @@ pub mod readers;
 pub mod rewrite;
 pub(super) mod setback;
 pub mod state;
+
 mod upkeep;
 mod vacated;
 mod verify;
 pub mod versions;
 pub mod walk;
+mod yielding;
 
 use std::collections::BTreeSet;
 use std::io;

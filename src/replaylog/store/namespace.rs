@@ -78,7 +78,7 @@ impl Namespace {
     }
 
     /// Brings a node from a status file into memory.
-    pub(super) fn load(&mut self, node: Node) {
+    pub(super) fn load(&mut self, node: Box<Node>) {
         self.totals.next_id = self.totals.next_id.max(node.id.0.max(node.ino.0) + 1);
         if is_local_work(&self.tree, &node) {
             self.local_files.insert(node.id);

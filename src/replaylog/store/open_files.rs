@@ -1,7 +1,7 @@
 //! What the kernel holds: lookups, open files, and files that live on without a name.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -31,7 +31,7 @@ pub struct Inode {
 }
 
 /// How an inode's open files reach its content.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Bypass {
     /// Opens that go through us, and opens that are passed through. One of the two is zero.
     pub cached: u32,
@@ -61,9 +61,27 @@ impl Inode {
     }
 }
 
+/// An inode that the kernel knows of. Most are only looked up, and need no `Held` of their own.
+#[derive(Default)]
+struct Known {
+    lookups: u64,
+    held: Option<Box<Held>>,
+}
+
+static AT_REST: LazyLock<Held> = LazyLock::new(Held::default);
+
+impl Known {
+    fn held(&self) -> &Held {
+        self.held.as_deref().unwrap_or(&AT_REST)
+    }
+
+    fn held_mut(&mut self) -> &mut Held {
+        self.held.get_or_insert_default()
+    }
+}
+
 #[derive(Default)]
 pub struct Held {
-    lookups: u64,
     pub opens: u32,
     pub writers: u32,
     /// The writers that were opened with `O_APPEND`.
@@ -79,6 +97,12 @@ pub struct Held {
     pub is_prompted: bool,
     /// When the share was last asked about it for a program that follows it.
     pub looked: Option<Duration>,
+}
+
+impl Held {
+    fn is_at_rest(&self) -> bool {
+        matches!(self, Self { opens: 0, writers: 0, appenders: 0, bypass, inode: None, orphan: None, superseded: false, pages: Pages::Current, is_prompted: false, looked: None } if *bypass == Bypass::default())
+    }
 }
 
 /// What the kernel has cached of an inode's content.
@@ -103,7 +127,7 @@ impl Pages {
 
 #[derive(Default)]
 pub struct OpenFiles {
-    inodes: FxHashMap<Id, Held>,
+    inodes: FxHashMap<Id, Known>,
     /// Inodes that were sealed while writes could bypass us.
     watched: BTreeSet<Id>,
     kernel: Option<Arc<dyn Observer>>,
@@ -151,25 +175,28 @@ impl OpenFiles {
     }
 
     pub fn get(&self, ino: Id) -> Option<&Held> {
-        self.inodes.get(&ino)
+        self.inodes.get(&ino).map(Known::held)
     }
 
     pub fn get_mut(&mut self, ino: Id) -> Option<&mut Held> {
-        self.inodes.get_mut(&ino)
+        self.inodes.get_mut(&ino).map(Known::held_mut)
     }
 
     /// Keeps the inode's node in memory until a matching `forget`.
     pub fn hold(&mut self, ino: Id) {
-        let held = self.inodes.entry(ino).or_default();
-        held.lookups += 1;
-        // An entry brings attributes with it.
-        held.is_prompted = false;
+        let known = self.inodes.entry(ino).or_default();
+        known.lookups += 1;
+        if let Some(held) = &mut known.held {
+            // An entry brings attributes with it.
+            held.is_prompted = false;
+        }
     }
 
     pub fn forget(&mut self, ino: Id, count: u64) {
-        if let Some(held) = self.inodes.get_mut(&ino) {
-            held.lookups = held.lookups.saturating_sub(count);
-            if held.lookups == 0 && held.opens == 0 {
+        if let Some(known) = self.inodes.get_mut(&ino) {
+            known.lookups = known.lookups.saturating_sub(count);
+            known.held.take_if(|held| held.is_at_rest());
+            if known.lookups == 0 && known.held().opens == 0 {
                 self.inodes.remove(&ino);
             }
         }
@@ -189,20 +216,21 @@ impl OpenFiles {
         self.inodes
             .entry(node.ino)
             .or_default()
+            .held_mut()
             .inode
             .get_or_insert_with(make)
             .clone()
     }
 
     pub fn open(&mut self, node: &Node, writer: bool) -> Arc<Inode> {
-        let held = self.inodes.entry(node.ino).or_default();
+        let held = self.inodes.entry(node.ino).or_default().held_mut();
         held.opens += 1;
         held.writers += u32::from(writer);
         self.inode(node)
     }
 
     pub fn close(&mut self, ino: Id, writer: bool) {
-        if let Some(held) = self.inodes.get_mut(&ino) {
+        if let Some(held) = self.get_mut(ino) {
             held.opens = held.opens.saturating_sub(1);
             held.writers = held.writers.saturating_sub(u32::from(writer));
             if held.opens == 0 && held.pages == Pages::Dropping {
@@ -230,7 +258,7 @@ impl OpenFiles {
     pub fn being_written(&self) -> Vec<Id> {
         self.inodes
             .iter()
-            .filter(|(_, held)| held.writers > 0)
+            .filter(|(_, known)| known.held().writers > 0)
             .map(|(ino, _)| *ino)
             .collect()
     }
@@ -240,7 +268,7 @@ impl OpenFiles {
     }
 
     pub(super) fn orphan(&mut self, node: Box<Node>, by: By) {
-        if let Some(held) = self.inodes.get_mut(&node.ino)
+        if let Some(held) = self.get_mut(node.ino)
             && (by == By::Program || held.opens > 0)
         {
             held.orphan = Some(node);

@@ -6,6 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::state::State;
 use crate::history;
 use crate::replaylog::store::Store;
 use crate::replaylog::threads::ThreadPool;
@@ -89,7 +90,7 @@ impl Store {
             self.notice_setback(),
         );
         if idle {
-            self.state().trim_if_large();
+            State::trim_if_large(&mut self.state());
         }
         let state = self.state();
         let due = state.journal.checkpoint_is_due(state.tree(), idle);

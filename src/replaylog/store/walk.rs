@@ -2,12 +2,13 @@
 
 use std::io;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::load::BATCH;
 use super::state::State;
 use crate::cache::Node;
 use crate::replaylog::store::Store;
-use crate::types::{Id, Kind, Time};
+use crate::types::{Id, Time};
 
 /// Does the work for one directory, and says whether to go on below it.
 pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
@@ -50,7 +51,7 @@ impl Store {
             above.push(next);
         }
         for dir in above.into_iter().rev() {
-            self.state().load(dir)?;
+            State::load_yielding(&mut self.state(), dir)?;
         }
         Ok(())
     }
@@ -69,14 +70,12 @@ impl Store {
     ) -> io::Result<()> {
         self.walk(top, 1, &|dir| {
             let mut state = self.state();
-            state.load(dir)?;
-            for id in state.tree().child_ids(dir).into_iter().chain([dir]) {
-                if let Some(file) = state
-                    .tree()
-                    .get(id)
-                    .filter(|node| node.kind == Kind::File)
-                    .cloned()
-                {
+            let files = State::pick_files(&mut state, dir, |_, file| Some(file.id))?;
+            for (index, id) in files.into_iter().enumerate() {
+                if index % BATCH == BATCH - 1 {
+                    MutexGuard::bump(&mut state);
+                }
+                if let Ok(file) = state.node(id) {
                     visit(&mut state, file)?;
                 }
             }
@@ -127,7 +126,7 @@ impl Walker<'_> {
                 }
             }
             let trim = walk.visited.is_multiple_of(TRIM_EVERY);
-            match parking_lot::MutexGuard::unlocked(&mut walk, || self.step(dir, trim)) {
+            match MutexGuard::unlocked(&mut walk, || self.step(dir, trim)) {
                 Ok(below) => walk.waiting.extend(below),
                 Err(error) => {
                     walk.failure.get_or_insert(error);
@@ -144,38 +143,30 @@ impl Walker<'_> {
             let loaded = if self.store.is_stopped() {
                 Err(nix::Error::ESHUTDOWN.into())
             } else {
-                state.load(dir)
+                State::load_yielding(&mut state, dir)
             };
-            if let Some(dir) = state.listings.dir_mut(dir) {
-                dir.visitors += 1;
-            }
+            state.listings.enter(dir);
             loaded
         };
         let deeper = entered.and_then(|()| (self.visit)(dir));
         self.store.keep_history_abreast();
         let mut state = self.store.state();
-        if let Some(dir) = state.listings.dir_mut(dir) {
-            dir.visitors = dir.visitors.saturating_sub(1);
-        }
+        state.listings.leave(dir);
         state.open_files.forget(dir, 1);
         if !deeper? {
             return Ok(Vec::new());
         }
-        state.load(dir)?;
-        let below: Vec<Id> = state
-            .tree()
-            .children(dir)
-            .filter(|node| node.is_dir())
-            .map(|node| node.id)
-            .collect();
+        let below =
+            State::pick_entries(&mut state, dir, |_, node| node.is_dir().then_some(node.id))?;
+
         for id in &below {
             state.open_files.hold(*id);
         }
         if trim {
-            state.trim_if_large();
+            State::trim_if_large(&mut state);
         }
         // Background walks must not starve the programs that wait for the lock.
-        parking_lot::MutexGuard::unlock_fair(state);
+        MutexGuard::unlock_fair(state);
         Ok(below)
     }
 }

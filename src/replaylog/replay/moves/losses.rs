@@ -84,6 +84,7 @@ impl Losses {
         }
         let mut next = 0;
         while next < losses.all.len() && losses.all.len() < MOST_NODES {
+            State::load_yielding(state, losses.all[next].id)?;
             losses.add_entries(state, next)?;
             if losses.all.len() > BATCH && losses.all[next].kind == Kind::Dir {
                 MutexGuard::bump(state);

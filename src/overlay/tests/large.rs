@@ -1,0 +1,76 @@
+//! Directories and backlogs that are worked through in batches, with others at work in between.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::device::Device;
+
+/// More than two batches.
+const FILES: usize = 2100;
+
+fn name(number: usize) -> String {
+    format!("d/{number}")
+}
+
+fn offline_with_many() -> Device {
+    let names = Vec::from_iter((0..FILES).map(name));
+    Device::offline_with(&Vec::from_iter(names.iter().map(|name| (&**name, "old"))))
+}
+
+fn restart(device: &Device) {
+    device.kill();
+    device.start();
+}
+
+/// Only the log knows of a deletion, so one that a checkpoint fails to carry over is lost.
+#[test]
+fn a_checkpoint_keeps_every_deletion_wherever_it_is_cut_short() {
+    let device = offline_with_many();
+    for number in 0..FILES {
+        device.remove(name(number)).unwrap();
+    }
+    for batch in 1..=4 {
+        device.fs().store.signals.crash_after(batch);
+        assert_eq!(device.fs().store.checkpoint().is_ok(), batch == 4);
+        restart(&device);
+        assert_eq!(device.fs().state().tree().deleted_files(), FILES);
+    }
+}
+
+#[test]
+fn changes_made_during_checkpoints_survive_a_kill() {
+    let device = offline_with_many();
+    for number in 0..FILES {
+        device.rename(&name(number), &format!("d/moved-{number}"));
+    }
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                device.fs().store.checkpoint().unwrap();
+            }
+        });
+        let results = Vec::from_iter((0..FILES).step_by(7).map(|number| {
+            device.remove(format!("d/moved-{number}"))?;
+            device.try_put(format!("new-{number}"), "new")
+        }));
+        is_done.store(true, Ordering::Relaxed);
+        assert!(results.iter().all(Result::is_ok));
+    });
+    let before = device.tree().unwrap();
+    restart(&device);
+    assert_eq!(device.fs().state().tree().deleted_files(), FILES / 7);
+    assert!(device.tree().unwrap() == before);
+}
+
+#[test]
+fn a_colleagues_deletions_are_found_in_every_batch() {
+    let device = offline_with_many();
+    device.stop();
+    device.start();
+    for number in (0..FILES).step_by(100) {
+        device.share.remove(name(number));
+    }
+    device.pass(5);
+    device.sync().unwrap();
+    assert_eq!(device.list("d").unwrap().len(), FILES - FILES / 100);
+}
