@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use super::program::{Manner, Program};
@@ -118,10 +119,10 @@ fn try_ssh(address: &Address) -> Result<(), Failure> {
 }
 
 /// Since sshfs 3.7.
-fn has_max_conns() -> bool {
+static HAS_MAX_CONNS: LazyLock<bool> = LazyLock::new(|| {
     let help = SSHFS.command().arg("--help").output();
     help.is_ok_and(|help| String::from_utf8_lossy(&help.stdout).contains("max_conns"))
-}
+});
 
 fn gvfs_path(url: &str) -> Result<PathBuf, Failure> {
     let mut command = GIO.command();
@@ -196,7 +197,7 @@ impl<'a> Transport<'a> {
                 // Each further connection would ask for the password again.
                 if manner == Manner::Quiet {
                     command.arg("-oBatchMode=yes");
-                    command.args(has_max_conns().then_some(SEVERAL_CONNECTIONS));
+                    command.args(HAS_MAX_CONNS.then_some(SEVERAL_CONNECTIONS));
                 }
                 SSHFS.run(command, manner)
             }),

@@ -3,6 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::device::Device;
+use crate::overlay::Settings;
+use crate::remote::fake::Profile;
+use crate::types::Id;
 
 /// More than two batches.
 const FILES: usize = 2100;
@@ -73,4 +76,19 @@ fn a_colleagues_deletions_are_found_in_every_batch() {
     device.pass(5);
     device.sync().unwrap();
     assert_eq!(device.list("d").unwrap().len(), FILES - FILES / 100);
+}
+
+#[test]
+fn a_long_walk_lets_go_of_what_it_is_done_with() {
+    const KNOWN: usize = 60_000;
+    let device = Device::new(Profile::LOCAL, Settings::default());
+    for number in 0..KNOWN {
+        device.share.put(format!("{}/{number}", number / 500), "");
+    }
+    let fs = device.fs();
+    let list = |dir| Ok(fs.engine.lister.refresh(dir).is_ok());
+    fs.store.walk(Id::ROOT, 1, &list).unwrap();
+    assert_eq!(fs.state().totals().files, KNOWN as u64);
+    assert!(fs.state().tree().len() < KNOWN / 2);
+    assert_eq!(device.list("0").unwrap().len(), 500);
 }

@@ -59,6 +59,8 @@ pub struct Store {
     kept: Arc<Kept>,
     /// Whether DIR has been searched for changes made while unmounted.
     scanned: Mutex<bool>,
+    /// The fewest nodes in memory since a walk last freed some. Locked while one does.
+    least_nodes: Mutex<usize>,
     /// Locked for a whole checkpoint: the directories whose status files it has yet to publish.
     pub(super) staged: Mutex<Vec<Id>>,
     archiver: Mutex<Archiver>,
@@ -109,6 +111,7 @@ impl Store {
             background: Arc::new(ThreadPool::background()),
             kept: state.kept.clone(),
             scanned: Mutex::default(),
+            least_nodes: Mutex::default(),
             staged: Mutex::default(),
             archiver: Mutex::new(Archiver::new(state.kept.clone(), history.clone())),
             unsynced_dirs: Mutex::default(),

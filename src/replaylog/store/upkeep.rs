@@ -17,6 +17,8 @@ const IDLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const AFTER_FAILURE: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_COST: u32 = 20;
 const NOTES_BACKLOG: usize = 8192;
+/// Nodes that bulk work may add to memory before it has to free some.
+const NODES_BACKLOG: usize = 50_000;
 
 impl Store {
     pub(in crate::replaylog) fn start(self: &Arc<Self>) {
@@ -106,6 +108,23 @@ impl Store {
         if self.state().journal.new_notes() > NOTES_BACKLOG {
             self.report("cannot write history", self.flush_notes());
         }
+    }
+
+    /// Bulk work that outruns checkpoints waits for one, so that what it is done with can leave memory.
+    pub(super) fn keep_memory_down(&self) {
+        let count = || self.state().tree().len();
+        let mut least = self.least_nodes.lock();
+        *least = count().min(*least);
+        // Where most must stay, it is tried ever more rarely.
+        let allowance = NODES_BACKLOG.max(*least / 2);
+        if count() <= *least + allowance {
+            return;
+        }
+        State::trim_if_large(&mut self.state());
+        if count() > *least + allowance / 2 {
+            self.report("cannot write status files", self.checkpoint());
+        }
+        *least = count();
     }
 
     /// Brings history's tables up to date with the log.

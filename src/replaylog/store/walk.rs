@@ -13,8 +13,8 @@ use crate::types::{Id, Time};
 /// Does the work for one directory, and says whether to go on below it.
 pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
 
-/// After this many directories, the ones that are done with leave memory.
-const TRIM_EVERY: u64 = 2048;
+/// A walk of no more directories than this never waits for memory to be freed.
+const SHORT: u64 = 16;
 
 #[derive(Default)]
 struct Walk {
@@ -125,8 +125,8 @@ impl Walker<'_> {
                     walk.threads += 1;
                 }
             }
-            let trim = walk.visited.is_multiple_of(TRIM_EVERY);
-            match MutexGuard::unlocked(&mut walk, || self.step(dir, trim)) {
+            let is_long = walk.visited > SHORT;
+            match MutexGuard::unlocked(&mut walk, || self.step(dir, is_long)) {
                 Ok(below) => walk.waiting.extend(below),
                 Err(error) => {
                     walk.failure.get_or_insert(error);
@@ -137,7 +137,10 @@ impl Walker<'_> {
         }
     }
 
-    fn step(&self, dir: Id, trim: bool) -> io::Result<Vec<Id>> {
+    fn step(&self, dir: Id, is_long: bool) -> io::Result<Vec<Id>> {
+        if is_long {
+            self.store.keep_memory_down();
+        }
         let entered = {
             let mut state = self.store.state();
             let loaded = if self.store.is_stopped() {
@@ -162,9 +165,7 @@ impl Walker<'_> {
         for id in &below {
             state.open_files.hold(*id);
         }
-        if trim {
-            State::trim_if_large(&mut state);
-        }
+
         // Background walks must not starve the programs that wait for the lock.
         MutexGuard::unlock_fair(state);
         Ok(below)
