@@ -7,15 +7,13 @@ those that reach the bricks, by `gluster volume profile`.
 
 import argparse
 import json
-import signal
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from gluster import Volume
-from rig import STOPS, Failed, Over, Rig
+from rig import Rig, run_script
 from systems import STASHFS
 from team import blank_files, edit
 from trees import age, put, sources
@@ -116,13 +114,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    for stop in STOPS:
-        signal.signal(stop, signal.default_int_handler)
-    try:
-        sys.exit(main())
-    except KeyboardInterrupt:
-        sys.exit(130)
-    except Over:
-        sys.exit("scripts/bench-cluster: glusterd did not start")
-    except Failed as error:
-        sys.exit(f"scripts/bench-cluster: {error}")
+    run_script("scripts/bench-cluster", main, if_over="glusterd did not start")

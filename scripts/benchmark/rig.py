@@ -5,12 +5,13 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 SETUP_SECONDS = 600
@@ -134,3 +135,17 @@ class Rig:
             if daemon.poll() is not None or time.monotonic() > deadline:
                 raise Failed(f"{argv[0]} did not mount: {log.read_text(errors='replace')[-200:]}")
             time.sleep(0.001)
+
+
+def run_script(name: str, main: Callable[[], int], if_over: str) -> NoReturn:
+    """Has every stop unwind the rigs, and ends with one line on a failure."""
+    for stop in STOPS:
+        signal.signal(stop, signal.default_int_handler)
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Over:
+        sys.exit(f"{name}: {if_over}")
+    except Failed as error:
+        sys.exit(f"{name}: {error}")

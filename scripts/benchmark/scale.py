@@ -1,21 +1,19 @@
 """Measures one mount of a local share with many small files, 50 to a directory.
 
-Each step reports its time, the longest that a read of a cached file elsewhere had to wait, and the peak memory of daemon
-and worker since they were started. The large directory has half as many files as the tree.
+Each step reports its time, the longest that a read of a cached file elsewhere had to wait, and the peak memory of
+daemon and worker since they were started. The large directory has half as many files as the tree.
 """
 
 import argparse
 import contextlib
 import multiprocessing
 import os
-import signal
-import sys
 import time
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from rig import STOPS, Failed, Over, Rig
+from rig import Failed, Rig, run_script
 from systems import STASHFS
 from trees import KIB, age, holds, put
 
@@ -75,9 +73,9 @@ class Mount:
         print(f"| {name} | {seconds:.1f} s | {ours.recv():.2f} s | {self.peak_mib():.0f} MiB |", flush=True)
 
 
-def expect(holds: bool, what: str) -> None:
-    if not holds:
-        raise Failed(f"it is not so that {what}")
+def expect(is_right: bool, failure: str) -> None:
+    if not is_right:
+        raise Failed(failure)
 
 
 def work(rig: Rig, mount: Mount, names: list[str]) -> None:
@@ -90,11 +88,11 @@ def work(rig: Rig, mount: Mount, names: list[str]) -> None:
         put(mount.path, edits)
     with mount.step("replay that"):
         mount.do("reconnect")
-    expect(holds(rig.server, edits), "the share has the edits")
+    expect(holds(rig.server, edits), "the share lacks an edit")
     with mount.step("fill the large directory, and send it"):
         put(mount.path, {f"large/{number}": b"x" for number in range(len(names) // 2)})
         mount.do("sync", "--timeout", f"{rig.limit}s")
-    expect(len(os.listdir(rig.server / "large")) == len(names) // 2, "the share has the large directory")
+    expect(len(os.listdir(rig.server / "large")) == len(names) // 2, "the share lacks a new file")
     with mount.step("send one save"):
         put(mount.path, {"one": b"1"})
         rig.until((rig.server / "one").exists, time.monotonic(), PROBE_PAUSE)
@@ -115,7 +113,7 @@ def come_back(rig: Rig, mount: Mount, names: list[str]) -> None:
     (mount.path / names[-1]).read_bytes()
     print(f"| mount again, and read a file | {time.monotonic() - begun:.2f} s | | |", flush=True)
     with mount.step("list the large directory"):
-        expect(len(os.listdir(mount.path / "large")) == len(names) // 2, "the large directory is whole")
+        expect(len(os.listdir(mount.path / "large")) == len(names) // 2, "the listing lacks a file")
     with mount.step("take in a colleague's deletion of the large directory"):
         delete(rig, mount, "large")
     with mount.step("take in a colleague's deletion of the tree"):
@@ -127,7 +125,7 @@ def delete(rig: Rig, mount: Mount, name: str) -> None:
     rig.until(lambda: name not in os.listdir(mount.path), time.monotonic(), 0.1)
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/bench-scale", description=__doc__)
     parser.add_argument("files", type=int, nargs="?", default=100_000, help="in the tree (%(default)s)")
     files = parser.parse_args().files
@@ -144,16 +142,8 @@ def main() -> None:
         work(rig, mount, names)
         report_idle(mount)
         come_back(rig, mount, names)
+    return 0
 
 
 if __name__ == "__main__":
-    for stop in STOPS:
-        signal.signal(stop, signal.default_int_handler)
-    try:
-        main()
-    except KeyboardInterrupt:
-        sys.exit(130)
-    except Over:
-        sys.exit("scripts/bench-scale: a step took over an hour")
-    except Failed as error:
-        sys.exit(f"scripts/bench-scale: {error}")
+    run_script("scripts/bench-scale", main, if_over="a step took over an hour")

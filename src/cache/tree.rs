@@ -154,27 +154,24 @@ impl Tree {
     }
 
     pub fn child_ids(&self, dir: Id) -> Vec<Id> {
-        let entries = self
-            .dirs
-            .get(&dir)
-            .into_iter()
-            .flat_map(|dir| &dir.children);
-        entries.map(|(_, id)| *id).collect()
+        self.entries_from(dir, 0).map(|(_, id)| id).collect()
     }
 
-    /// Those of a directory's earlier entries that it still has.
-    pub fn still_in(&self, dir: Id, ids: &[Id]) -> impl Iterator<Item = &Node> {
-        let nodes = ids.iter().filter_map(|id| self.get(*id));
-        nodes.filter(move |node| node.place.is_some() && node.parent() == dir)
+    /// Up to `most` entries from a cookie on, and the cookie of the next.
+    pub fn batch_from(&self, dir: Id, cookie: u64, most: usize) -> (Vec<Id>, Option<u64>) {
+        let mut entries = self.entries_from(dir, cookie);
+        let ids = entries.by_ref().take(most).map(|(_, id)| id).collect();
+        (ids, entries.next().map(|(cookie, _)| cookie))
+    }
+
+    fn entries_from(&self, dir: Id, cookie: u64) -> impl Iterator<Item = (u64, Id)> {
+        let entries = self.dirs.get(&dir).into_iter();
+        entries.flat_map(move |dir| dir.children.range((cookie, Id(0))..).copied())
     }
 
     pub fn children_from(&self, dir: Id, cookie: u64) -> impl Iterator<Item = (u64, &Node)> {
-        let entries = self
-            .dirs
-            .get(&dir)
-            .into_iter()
-            .flat_map(move |dir| dir.children.range((cookie, Id(0))..));
-        entries.filter_map(|(cookie, id)| Some((*cookie, self.get(*id)?)))
+        self.entries_from(dir, cookie)
+            .filter_map(|(cookie, id)| Some((cookie, self.get(id)?)))
     }
 
     pub fn is_empty(&self, dir: Id) -> bool {

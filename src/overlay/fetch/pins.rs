@@ -451,7 +451,11 @@ fn pick_pinned<T>(
     pick: impl Fn(&State, &Node) -> Option<T>,
 ) -> io::Result<Vec<T>> {
     State::pick_files(state, id, |state, node| {
-        (node.pin != Some(false)).then(|| pick(state, node))?
+        if node.pin == Some(false) {
+            None
+        } else {
+            pick(state, node)
+        }
     })
 }
 

@@ -111,6 +111,7 @@ impl Overlay {
         let way = match flags & libc::O_ACCMODE {
             _ if held.bypass.cached > 0 => Way::Cached,
             libc::O_RDONLY if joins || held.bypass.cold || is_large => Way::Reading,
+            // Only a new file is likely to be one more of the burst.
             libc::O_WRONLY if is_new && !joins && is_burst() => Way::Cached,
             libc::O_WRONLY if node.is_some_and(plain) && overwrites_nothing() => {
                 Way::Writing { appends }

@@ -78,9 +78,12 @@ impl Store {
         let children = state.tree().child_ids(id);
         drop(state);
         // What changes between two batches is in the new log file, which overrules the status file.
-        let entries = children
-            .chunks(BATCH)
-            .flat_map(|ids| Vec::from_iter(self.state().tree().still_in(id, ids).cloned()));
+        let entries = children.chunks(BATCH).flat_map(|ids| {
+            let state = self.state();
+            let nodes = ids.iter().filter_map(|id| state.tree().get(*id));
+            let stayed = nodes.filter(|node| node.place.is_some() && node.parent() == id);
+            Vec::from_iter(stayed.cloned())
+        });
         if let Err(error) = status::write(&file, id, entries) {
             // On a full disk, half a status file would only hold space.
             let _ = file.set_len(0);

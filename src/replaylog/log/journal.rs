@@ -209,6 +209,10 @@ impl Journal {
         self.outdated.contains(&dir) || self.saving.contains(&dir) || self.used.contains(&dir)
     }
 
+    pub fn is_any_status_file_behind(&self) -> bool {
+        !self.outdated.is_empty() || !self.saving.is_empty() || !self.used.is_empty()
+    }
+
     /// A busy log has to outgrow the large status files that a checkpoint would write. Otherwise that
     /// of a huge directory is written over and over while it fills.
     pub fn checkpoint_is_due(&self, tree: &Tree, idle: bool) -> bool {

@@ -284,7 +284,8 @@ impl Lister {
             .map(|(n, s)| (n, s))
             .collect();
         let mut state = self.store.state();
-        let (mut items, mut shadowed) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut shadowed = Vec::new();
         let now = self.store.clock.now();
         let is_live = |state: &mut State| {
             state.load(dir)?;
@@ -310,7 +311,9 @@ impl Lister {
                 now,
                 &mut items,
             )?;
-            shadowed.extend(state.is_shadowed(dir, name).then_some(*name));
+            if state.is_shadowed(dir, name) {
+                shadowed.push(*name);
+            }
         }
         state.commit(By::Us, std::mem::take(&mut items))?;
         if absences {

@@ -59,7 +59,7 @@ pub struct Store {
     kept: Arc<Kept>,
     /// Whether DIR has been searched for changes made while unmounted.
     scanned: Mutex<bool>,
-    /// The fewest nodes in memory since a walk last freed some. Locked while one does.
+    /// The fewest nodes in memory since a walk last freed some. Locked while a walk frees memory.
     least_nodes: Mutex<usize>,
     /// Locked for a whole checkpoint: the directories whose status files it has yet to publish.
     pub(super) staged: Mutex<Vec<Id>>,

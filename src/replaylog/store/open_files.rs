@@ -68,11 +68,11 @@ struct Known {
     held: Option<Box<Held>>,
 }
 
-static AT_REST: LazyLock<Held> = LazyLock::new(Held::default);
+static UNUSED: LazyLock<Held> = LazyLock::new(Held::default);
 
 impl Known {
     fn held(&self) -> &Held {
-        self.held.as_deref().unwrap_or(&AT_REST)
+        self.held.as_deref().unwrap_or(&UNUSED)
     }
 
     fn held_mut(&mut self) -> &mut Held {
@@ -100,8 +100,27 @@ pub struct Held {
 }
 
 impl Held {
-    fn is_at_rest(&self) -> bool {
-        matches!(self, Self { opens: 0, writers: 0, appenders: 0, bypass, inode: None, orphan: None, superseded: false, pages: Pages::Current, is_prompted: false, looked: None } if *bypass == Bypass::default())
+    fn is_unused(&self) -> bool {
+        let Self {
+            opens,
+            writers,
+            appenders,
+            bypass,
+            inode,
+            orphan,
+            superseded,
+            pages,
+            is_prompted,
+            looked,
+        } = self;
+        opens + writers + appenders == 0
+            && *bypass == Bypass::default()
+            && inode.is_none()
+            && orphan.is_none()
+            && !superseded
+            && *pages == Pages::Current
+            && !is_prompted
+            && looked.is_none()
     }
 }
 
@@ -195,7 +214,7 @@ impl OpenFiles {
     pub fn forget(&mut self, ino: Id, count: u64) {
         if let Some(known) = self.inodes.get_mut(&ino) {
             known.lookups = known.lookups.saturating_sub(count);
-            known.held.take_if(|held| held.is_at_rest());
+            known.held.take_if(|held| held.is_unused());
             if known.lookups == 0 && known.held().opens == 0 {
                 self.inodes.remove(&ino);
             }

@@ -115,13 +115,13 @@ impl Store {
         let count = || self.state().tree().len();
         let mut least = self.least_nodes.lock();
         *least = count().min(*least);
-        // Where most must stay, it is tried ever more rarely.
+        // If little could be freed, wait until the tree has grown by half.
         let allowance = NODES_BACKLOG.max(*least / 2);
         if count() <= *least + allowance {
             return;
         }
         State::trim_if_large(&mut self.state());
-        if count() > *least + allowance / 2 {
+        if count() > *least + allowance / 2 && self.state().would_checkpoint_free_memory() {
             self.report("cannot write status files", self.checkpoint());
         }
         *least = count();
@@ -228,5 +228,14 @@ impl Store {
         }
         self.kept.sync(base)?;
         self.durable.sync()
+    }
+}
+
+impl State {
+    /// On a full disk, the walk may be the one that finds what to evict.
+    fn would_checkpoint_free_memory(&mut self) -> bool {
+        self.journal.is_any_status_file_behind()
+            && !self.scheduler.is_held()
+            && self.journal.reclaim_reserve()
     }
 }

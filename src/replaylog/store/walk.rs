@@ -4,7 +4,6 @@ use std::io;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::load::BATCH;
 use super::state::State;
 use crate::cache::Node;
 use crate::replaylog::store::Store;
@@ -14,7 +13,7 @@ use crate::types::{Id, Time};
 pub type Visit<'a> = &'a (dyn Fn(Id) -> io::Result<bool> + Sync);
 
 /// A walk of no more directories than this never waits for memory to be freed.
-const SHORT: u64 = 16;
+const SHORT_WALK_DIRS: u64 = 16;
 
 #[derive(Default)]
 struct Walk {
@@ -69,16 +68,7 @@ impl Store {
         visit: &(dyn Fn(&mut State, Node) -> io::Result<()> + Sync),
     ) -> io::Result<()> {
         self.walk(top, 1, &|dir| {
-            let mut state = self.state();
-            let files = State::pick_files(&mut state, dir, |_, file| Some(file.id))?;
-            for (index, id) in files.into_iter().enumerate() {
-                if index % BATCH == BATCH - 1 {
-                    MutexGuard::bump(&mut state);
-                }
-                if let Ok(file) = state.node(id) {
-                    visit(&mut state, file)?;
-                }
-            }
+            State::each_file_in(&mut self.state(), dir, visit)?;
             Ok(true)
         })
     }
@@ -125,7 +115,7 @@ impl Walker<'_> {
                     walk.threads += 1;
                 }
             }
-            let is_long = walk.visited > SHORT;
+            let is_long = walk.visited > SHORT_WALK_DIRS;
             match MutexGuard::unlocked(&mut walk, || self.step(dir, is_long)) {
                 Ok(below) => walk.waiting.extend(below),
                 Err(error) => {

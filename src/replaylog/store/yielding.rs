@@ -1,5 +1,5 @@
-//! Loading a directory and going through it, which for a large one takes too long for one hold of
-//! the tree's lock.
+//! Reading a directory from DIR and going through its entries, which for a large one take too long
+//! for one hold of the tree's lock.
 
 use std::fs::File;
 use std::io;
@@ -31,11 +31,12 @@ impl Stored {
 }
 
 /// One reading of a directory, for all who wait for it. Nothing changes a directory without loading
-/// it, so it holds until then.
+/// it, so what was read stays valid until then.
 pub(super) type Reading = Arc<OnceLock<Mutex<Option<Stored>>>>;
 
 impl State {
-    /// As `load`, but others may take the lock while the disk is read.
+    /// As `load`, but others may take the lock while the disk is read. What was read still enters the
+    /// tree in one hold.
     pub fn load_yielding(state: &mut MutexGuard<Self>, id: Id) -> io::Result<()> {
         if state.needs_loading(id)
             && let Some(dir) = state.disk().existing(id)?
@@ -43,48 +44,76 @@ impl State {
             let reading = state.listings.reading(id);
             // After a failure, `load` tries again and reports it.
             let read = || Mutex::new(Stored::read(&dir).ok());
+            state.open_files.hold(id);
             MutexGuard::unlocked(state, || reading.get_or_init(read));
+            state.open_files.forget(id, 1);
         }
         state.load(id)
     }
 
-    /// Picks from a directory's entries, and lets others take the lock in between. An entry that
-    /// arrives meanwhile is passed over.
+    /// Visits a directory's entries, and lets others take the lock between batches. As with `readdir`,
+    /// a name that is there all along is met, and one that comes or goes may not be.
+    fn each_entry(
+        state: &mut MutexGuard<Self>,
+        dir: Id,
+        mut visit: impl FnMut(&mut Self, Id) -> io::Result<()>,
+    ) -> io::Result<()> {
+        Self::load_yielding(state, dir)?;
+        state.listings.enter(dir);
+        let mut from = 0;
+        let visited = loop {
+            let (ids, next) = state.tree().batch_from(dir, from, BATCH);
+            let visited = ids.into_iter().try_for_each(|id| visit(state, id));
+            match next {
+                Some(cookie) if visited.is_ok() => from = cookie,
+                _ => break visited,
+            }
+            MutexGuard::bump(state);
+        };
+        state.listings.leave(dir);
+        visited
+    }
+
+    /// As `each_entry`, for the files in `top`, or for `top` if that is a file.
+    pub(super) fn each_file_in(
+        state: &mut MutexGuard<Self>,
+        top: Id,
+        mut visit: impl FnMut(&mut Self, Node) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut visit_file = |state: &mut Self, id| match state.tree().get(id) {
+            Some(node) if node.kind == Kind::File => visit(state, node.clone()),
+            _ => Ok(()),
+        };
+        visit_file(state, top)?;
+        Self::each_entry(state, top, visit_file)
+    }
+
+    /// Collects what `pick` makes of the nodes that `each_entry` meets.
     pub fn pick_entries<T>(
         state: &mut MutexGuard<Self>,
         dir: Id,
         mut pick: impl FnMut(&Self, &Node) -> Option<T>,
     ) -> io::Result<Vec<T>> {
-        Self::load_yielding(state, dir)?;
-        state.listings.enter(dir);
         let mut picked = Vec::new();
-        for (index, ids) in state.tree().child_ids(dir).chunks(BATCH).enumerate() {
-            if index > 0 {
-                MutexGuard::bump(state);
-            }
-            picked.extend(
-                state
-                    .tree()
-                    .still_in(dir, ids)
-                    .filter_map(|node| pick(state, node)),
-            );
-        }
-        state.listings.leave(dir);
+        Self::each_entry(state, dir, |state, id| {
+            picked.extend(state.tree().get(id).and_then(|node| pick(state, node)));
+            Ok(())
+        })?;
         Ok(picked)
     }
 
-    /// As `pick_entries`, from the files in `top`, or from `top` if that is a file.
+    /// Likewise for `each_file_in`.
     pub fn pick_files<T>(
         state: &mut MutexGuard<Self>,
         top: Id,
         mut pick: impl FnMut(&Self, &Node) -> Option<T>,
     ) -> io::Result<Vec<T>> {
-        match state.tree().get(top) {
-            Some(file) if file.kind == Kind::File => Ok(Vec::from_iter(pick(state, file))),
-            _ => Self::pick_entries(state, top, |state, node| {
-                (node.kind == Kind::File).then(|| pick(state, node))?
-            }),
-        }
+        let mut picked = Vec::new();
+        Self::each_file_in(state, top, |state, file| {
+            picked.extend(pick(state, &file));
+            Ok(())
+        })?;
+        Ok(picked)
     }
 
     pub(super) fn stored(&mut self, id: Id) -> io::Result<Stored> {
