@@ -121,10 +121,10 @@ impl Space {
         match &stayed.into_inner()[..] {
             [] => Ok(freed.into_inner()),
             [only] => Err(Error::Failed(format!(
-                "{only}, so it stays; see `stashfs ls`"
+                "{only}, so it stays; anything else was freed. See `stashfs ls`"
             ))),
             [first, more @ ..] => Err(Error::Failed(format!(
-                "{first}, so it stays, as do {} more; see `stashfs ls`",
+                "{first}, so it stays, as do {} more; anything else was freed. See `stashfs ls`",
                 more.len()
             ))),
         }

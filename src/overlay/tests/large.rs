@@ -92,3 +92,14 @@ fn a_long_walk_lets_go_of_what_it_is_done_with() {
     assert!(fs.state().tree().len() < KNOWN / 2);
     assert_eq!(device.list("0").unwrap().len(), 500);
 }
+
+#[test]
+fn edits_that_share_a_search_each_find_their_file_in_a_known_directory() {
+    let device = Device::offline_with(&[("a/1", "one"), ("a/2", "two"), ("b/3", "one")]);
+    device.put("a/1", "first");
+    device.put("a/2", "second");
+    device.pass(5);
+    device.share.rename("a/1", "b/1");
+    device.share.rename("a/2", "b/renamed");
+    device.settles_on(&[("b/1", "first"), ("b/renamed", "second"), ("b/3", "one")]);
+}

@@ -1,7 +1,7 @@
 #!/bin/bash
 # 20 KiB change in a large image. Where the server can copy, under 2% of the file crosses the link.
 . "$(dirname "$0")/lib.sh"
-MIB=${MIB:-64}
+MIB=500
 on_link() { awk -F '[: ]+' 'NR > 2 && !/lo:/ { sub(/^ +/, ""); n += $2 + $10 } END { printf "%.0f", n }' /proc/net/dev; }
 change() { my "dd if=/dev/urandom of=$1 bs=4k seek=$2 count=5 conv=notrunc status=none"; }
 sent_as_delta() { # WHAT

@@ -32,6 +32,9 @@ const HUGE: u64 = 1 << 20;
 #[derive(Default)]
 pub struct Survey {
     listings: BTreeMap<PathBuf, Arc<Listing>>,
+    /// Of a listing, the names that this device lacked or had only just met. Each search would otherwise
+    /// go through every file of the share.
+    unknown: BTreeMap<PathBuf, Arc<Listing>>,
     good_until: Option<Duration>,
 }
 
@@ -115,9 +118,11 @@ impl<'a> Search<'a> {
         if let Some(entries) = start.entries {
             let listing = Arc::new(entries.iter().cloned().collect());
             survey.listings.insert(start.origin.into(), listing);
+            survey.unknown.remove(start.origin);
         }
         if let Some(lead) = start.lead {
             survey.listings.remove(lead);
+            survey.unknown.remove(lead);
         }
         let mut search = Self {
             lister,
@@ -250,6 +255,34 @@ impl<'a> Search<'a> {
         } else {
             Ok(Standing::Unfamiliar(Some(id)))
         }
+    }
+
+    /// The part of a directory's listing in which `is_newcomer` may find something.
+    pub fn possible_newcomers(&mut self, dir: &Path) -> Result<Arc<Listing>, Fault> {
+        let listing = self.listing(dir).unwrap_or_default();
+        if self.standing(dir)? != Standing::Familiar {
+            return Ok(listing);
+        }
+        if let Some(unknown) = self.survey.unknown.get(dir) {
+            return Ok(unknown.clone());
+        }
+        let mut state = self.lister.store.state();
+        let Some(id) = state.on_share(dir).map(|dir| dir.id) else {
+            return Ok(listing);
+        };
+        State::load_yielding(&mut state, id)?;
+        drop(state);
+        let mut unknown = Listing::new();
+        for (name, stat) in listing.iter() {
+            let state = self.lister.store.state();
+            let owner = state.tree().owner(&Place::new(id, name.clone()));
+            if owner.is_none_or(|node| state.listings.arrivals.has(node.id, Duration::ZERO)) {
+                unknown.insert(name.clone(), stat.clone());
+            }
+        }
+        let unknown = Arc::new(unknown);
+        self.survey.unknown.insert(dir.into(), unknown.clone());
+        Ok(unknown)
     }
 
     /// Whether this may have come to its path since the loss. An old copy has the same names and

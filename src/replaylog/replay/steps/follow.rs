@@ -153,7 +153,7 @@ impl Context {
                 return Err(Fault::Later(UNDECIDED_FOR));
             }
             for dir in round {
-                for (name, stat) in search.listing(&dir).unwrap_or_default().iter() {
+                for (name, stat) in search.possible_newcomers(&dir)?.iter() {
                     let fits = wanted.iter().any(|it| it.stamp.size == stat.stamp.size);
                     if !fits || stat.kind != Kind::File {
                         continue;
