@@ -81,6 +81,8 @@ fn a_share_over_ssh_shows_with_no_network_and_comes_back_by_itself() {
     check_both_ways(&home, "after-a-crash");
     assert_eq!(home.share_mounts(), 1);
 
+    // A file shows on the server before the daemon has logged that it is sent.
+    home.stashfs(&["sync"]).exits(0);
     home.kill("stashfs\0mount");
     until("the share is unmounted", || home.share_mounts() == 0);
     home.sh("stashfs mount team; stashfs mount team; stashfs remove team");
