@@ -13,7 +13,8 @@ use crate::types::Stamp;
 
 /// If the server cannot copy, this much has crossed the link in vain.
 const FIRST_PIECE: usize = 256 << 10;
-const LARGEST_PIECE: usize = 64 << 20;
+/// A server that suddenly gets busy must still finish one before it is taken for hung.
+const LARGEST_PIECE: usize = 8 << 20;
 /// Pieces grow while they take less than this, so that the watchdog keeps hearing of progress.
 const QUICK: Duration = Duration::from_millis(400);
 

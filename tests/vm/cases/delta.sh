@@ -6,6 +6,8 @@ on_link() { awk -F '[: ]+' 'NR > 2 && !/lo:/ { sub(/^ +/, ""); n += $2 + $10 } E
 change() { my "dd if=/dev/urandom of=$1 bs=4k seek=$2 count=5 conv=notrunc status=none"; }
 sent_as_delta() { # WHAT
     local before
+    # Client and server have one disk here, and the server would wait for what the client has written.
+    sync
     before=$(on_link)
     T=900 st sync
     bytes=$(($(on_link) - before))
