@@ -160,6 +160,8 @@ fn repair_mends_history_from_the_peer() {
     );
     for content in ["first", "second"] {
         put(mount.join("a"), content);
+        // A file that is sent within a tick of its mtime is not vouched for until it is read again.
+        sh(&mount.path, "touch -d '1 hour ago' a");
         mount.run(&["sync"]);
         mount.run(&["push", "--full", text(&stick)]);
     }
