@@ -21,7 +21,8 @@ sent_as_delta() { # WHAT
 }
 prepare
 T=300 server "head -c ${MIB}M /dev/urandom >image; touch -d '1 hour ago' image"
-begin delay=3600
+# An emulated machine that copies this much can stand still for seconds, and the server with it.
+begin delay=3600,timeout=60
 T=900 st pin image
 exec 3<"$S/image"
 old=$(cksum <"$S/image")
