@@ -16,6 +16,8 @@ pub struct Signals {
     pub(super) logged: Notifier,
     /// An old version waits to be stored in history.
     pub(super) keeping: Notifier,
+    /// Too many nodes are in memory.
+    pub(super) crowded: Notifier,
     /// A step may be able to start.
     pub(super) work: Notifier,
     /// Something pinned may be behind the share.
@@ -42,6 +44,7 @@ impl Signals {
         for notifier in [
             &self.logged,
             &self.keeping,
+            &self.crowded,
             &self.work,
             &self.pinning,
             &self.growing,

@@ -1,7 +1,8 @@
 //! Telling the kernel what it should no longer believe.
 
 use std::ffi::OsStr;
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use crate::types::Id;
 enum Notice {
     Entry(Place),
     Pages(Id),
+    Prune(Vec<Id>),
     /// Answered when all before it is done.
     Barrier(Sender<()>),
 }
@@ -25,10 +27,12 @@ enum Notice {
 pub struct Kernel {
     notifier: Notifier,
     notices: Sender<Notice>,
+    can_prune: bool,
 }
 
 impl Kernel {
-    pub fn new(notifier: Notifier) -> io::Result<Self> {
+    pub fn new(notifier: Notifier, device: File) -> io::Result<Self> {
+        let can_prune = prune(&device, &[]).is_ok();
         let (notices, inbox) = mpsc::channel();
         let own = notifier.clone();
         std::thread::Builder::new()
@@ -45,13 +49,20 @@ impl Kernel {
                         Notice::Pages(ino) => {
                             let _ = own.inval_inode(INodeNo(ino.0), 0, 0);
                         }
+                        Notice::Prune(inos) => {
+                            let _ = prune(&device, &inos);
+                        }
                         Notice::Barrier(done) => {
                             let _ = done.send(());
                         }
                     }
                 }
             })?;
-        Ok(Self { notifier, notices })
+        Ok(Self {
+            notifier,
+            notices,
+            can_prune,
+        })
     }
 
     /// Waits until the kernel has heard all that was said so far. A program stuck on the share can
@@ -80,4 +91,24 @@ impl Observer for Kernel {
     fn entry(&self, place: &Place) {
         let _ = self.notices.send(Notice::Entry(place.clone()));
     }
+
+    fn prune(&self, inos: Vec<Id>) {
+        let _ = self.notices.send(Notice::Prune(inos));
+    }
+
+    fn can_prune(&self) -> bool {
+        self.can_prune
+    }
+}
+
+/// Sends `FUSE_NOTIFY_PRUNE`, which `fuser` lacks. It fails before Linux 6.18.
+fn prune(mut device: &File, inos: &[Id]) -> io::Result<()> {
+    const FUSE_NOTIFY_PRUNE: u32 = 9;
+    const HEADERS: u32 = 32;
+    let count = inos.len() as u32;
+    // A `fuse_out_header` and a `fuse_notify_prune_out`. Their other fields are zero.
+    let headers = [HEADERS + 8 * count, FUSE_NOTIFY_PRUNE, 0, 0, count, 0, 0, 0];
+    let mut message = Vec::from_iter(headers.into_iter().flat_map(u32::to_ne_bytes));
+    message.extend(inos.iter().flat_map(|ino| ino.0.to_ne_bytes()));
+    device.write_all(&message)
 }

@@ -66,6 +66,7 @@ impl Overlay {
             pace: Pace::new(fuse.try_clone()?),
             registry: registry.clone(),
         };
+        let device = fuse.try_clone()?.into();
         let session = Session::from_fd(adapter, fuse, acl, config)?;
         // It takes CAP_SYS_ADMIN, Linux 6.9, and a cache that is not itself on a stacked file
         // system. Trying tells.
@@ -79,7 +80,7 @@ impl Overlay {
         if !can_pass_through {
             registry.close();
         }
-        let kernel = Arc::new(Kernel::new(session.notifier())?);
+        let kernel = Arc::new(Kernel::new(session.notifier(), device)?);
         let kernel = self.kernel.get_or_init(|| kernel).clone();
         self.state().open_files.set_kernel(kernel, can_pass_through);
         session.run()

@@ -1,10 +1,15 @@
 //! Directories and backlogs that are worked through in batches, with others at work in between.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use parking_lot::Mutex;
+
 use super::device::Device;
+use crate::cache::Place;
 use crate::overlay::Settings;
 use crate::remote::fake::Profile;
+use crate::replaylog::{Observer, State};
 use crate::types::Id;
 
 /// More than two batches.
@@ -91,6 +96,39 @@ fn a_long_walk_lets_go_of_what_it_is_done_with() {
     assert_eq!(fs.state().totals().files, KNOWN as u64);
     assert!(fs.state().tree().len() < KNOWN / 2);
     assert_eq!(device.list("0").unwrap().len(), 500);
+}
+
+#[derive(Default)]
+struct Pruned(Mutex<Vec<Id>>);
+
+impl Observer for Pruned {
+    fn inode(&self, _: Id, _: bool) {}
+
+    fn entry(&self, _: &Place) {}
+
+    fn prune(&self, inos: Vec<Id>) {
+        self.0.lock().extend(inos);
+    }
+
+    fn can_prune(&self) -> bool {
+        true
+    }
+}
+
+#[test]
+fn the_kernel_is_asked_to_forget_what_it_knows_and_was_used_longest_ago() {
+    let device = Device::offline_with(&[("old/known", ""), ("old/unknown", ""), ("new/known", "")]);
+    let (fs, kernel) = (device.fs(), Arc::new(Pruned::default()));
+    fs.state().open_files.set_kernel(kernel.clone(), false);
+    let [old, _] = ["old/known", "new/known"].map(|path| {
+        device.pass(60);
+        device.text(path);
+        let ino = device.node(path).unwrap().ino;
+        fs.state().open_files.hold(ino);
+        ino
+    });
+    State::prune_kernel(&mut fs.state(), 1);
+    assert_eq!(*kernel.0.lock(), [old]);
 }
 
 #[test]

@@ -1,11 +1,9 @@
-//! Bringing a directory into memory, with whatever changed in DIR behind our back, and letting it
-//! go again.
+//! Bringing a directory into memory, with whatever changed in DIR behind our back.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use parking_lot::MutexGuard;
 use rustc_hash::FxHashSet;
 
 use super::state::{By, State};
@@ -17,8 +15,6 @@ use crate::types::{Id, Kind, Stamp, Time};
 
 /// Nodes in one record, where many change at once.
 pub(in crate::replaylog) const BATCH: usize = 1000;
-/// Below this many nodes, memory is not worth the cost of loading a directory again.
-const TRIM_ABOVE: usize = 20_000;
 
 impl State {
     pub fn load(&mut self, dir: Id) -> io::Result<()> {
@@ -62,6 +58,7 @@ impl State {
         if taken.is_err() {
             self.listings.unload(id);
         }
+        self.notify_if_crowded();
         taken
     }
 
@@ -328,40 +325,5 @@ impl State {
             ..self.node(id)?
         });
         self.commit(By::Us, vec![item])
-    }
-
-    /// Lets go of the directories that nobody uses and whose status files are current.
-    pub(in crate::replaylog) fn trim_if_large(state: &mut MutexGuard<Self>) {
-        if state.tree().len() <= TRIM_ABOVE {
-            return;
-        }
-        let depth = |id| state.tree().lineage(id).count();
-        let mut dirs = Vec::from_iter(state.listings.loaded().map(|id| (depth(id), id)));
-        dirs.sort_unstable_by(|one, other| other.cmp(one));
-        for (_, dir) in dirs {
-            if state.may_unload(dir) {
-                state.namespace.unload(dir);
-                state.listings.unload(dir);
-            }
-            MutexGuard::bump(state);
-        }
-    }
-
-    fn may_unload(&self, dir: Id) -> bool {
-        let tree = self.tree();
-        let in_use = |node: &Node| {
-            node.is_pending()
-                || node.pin.is_some()
-                || self.open_files.get(node.ino).is_some()
-                || self.listings.dir(node.id).is_some()
-                || self.listings.outdated.contains(&node.id)
-                || tree.is_linked(node.ino)
-                || (node.is_dir() && tree.claims_in(node.id).next().is_some())
-        };
-        self.listings.dir(dir).is_some_and(|dir| dir.visitors == 0)
-            && !self.scheduler.is_held()
-            && !self.journal.is_status_file_behind(dir)
-            && tree.claims_in(dir).next().is_none()
-            && !tree.children(dir).any(in_use)
     }
 }

@@ -17,7 +17,7 @@ pub mod readers;
 pub mod rewrite;
 pub(super) mod setback;
 pub mod state;
-
+mod unload;
 mod upkeep;
 mod vacated;
 mod verify;

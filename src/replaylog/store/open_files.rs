@@ -18,6 +18,9 @@ pub const SIDE_SUFFIXES: [&str; 2] = [":base", ":theirs"];
 pub trait Observer: Send + Sync {
     fn inode(&self, ino: Id, pages: bool);
     fn entry(&self, place: &Place);
+    /// It forgets those of them that nothing uses, if it `can_prune`.
+    fn prune(&self, inos: Vec<Id>);
+    fn can_prune(&self) -> bool;
 }
 
 /// An open inode. Reads and writes go through it without the tree's lock.
@@ -173,6 +176,19 @@ impl OpenFiles {
     pub fn invalidate_pages(&self, ino: Id) {
         if let Some(kernel) = &self.kernel {
             kernel.inode(ino, true);
+        }
+    }
+
+    pub(super) fn can_prune(&self) -> bool {
+        self.kernel.as_ref().is_some_and(|it| it.can_prune())
+    }
+
+    pub(super) fn prune(&self, inos: impl Iterator<Item = Id>) {
+        let known = Vec::from_iter(inos.filter(|ino| self.inodes.contains_key(ino)));
+        if let Some(kernel) = &self.kernel
+            && !known.is_empty()
+        {
+            kernel.prune(known);
         }
     }
 

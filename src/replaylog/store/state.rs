@@ -318,6 +318,7 @@ impl State {
         for (id, old) in before {
             self.follow_up(by, id, old);
         }
+        self.notify_if_crowded();
         self.signals.logged.notify();
         self.signals.changed.raise();
         Ok(())

@@ -16,6 +16,8 @@ pub(super) const SYNC_AFTER: Duration = Duration::from_millis(500);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const AFTER_FAILURE: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_COST: u32 = 20;
+const TRIM_PAUSE_AFTER_COST: u32 = 5;
+const BETWEEN_TRIMS: Duration = Duration::from_millis(300);
 const NOTES_BACKLOG: usize = 8192;
 /// Nodes that bulk work may add to memory before it has to free some.
 const NODES_BACKLOG: usize = 50_000;
@@ -27,8 +29,9 @@ impl Store {
             let store = self.clone();
             pool.run(move || task(&store));
         };
-        // The log's sync has a deadline. All else can wait for the processor.
+        // These two have to keep up with programs. All else can wait for the processor.
         run(pool, Self::tend_log);
+        run(pool, Self::tend_memory);
         run(&self.background, Self::tend_kept);
         run(&self.background, |store| {
             store.report(
@@ -101,6 +104,17 @@ impl Store {
             return self.report("cannot write status files", self.checkpoint());
         }
         noted
+    }
+
+    /// Frees memory behind a program that goes through a large tree.
+    fn tend_memory(self: &Arc<Self>) {
+        while self.signals.crowded.wait(None) && !self.is_stopped() {
+            let began = self.clock.elapsed();
+            State::trim_if_large(&mut self.state());
+            let cost = self.clock.elapsed() - began;
+            self.keep_memory_down();
+            std::thread::sleep(BETWEEN_TRIMS.max(cost * TRIM_PAUSE_AFTER_COST));
+        }
     }
 
     /// Bulk work that outruns history helps to feed it, so that notes do not pile up in memory.
