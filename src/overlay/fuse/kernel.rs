@@ -32,6 +32,7 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn new(notifier: Notifier, device: File) -> io::Result<Self> {
+        // An empty request tells whether the kernel supports it.
         let can_prune = prune(&device, &[]).is_ok();
         let (notices, inbox) = mpsc::channel();
         let own = notifier.clone();
@@ -106,9 +107,15 @@ fn prune(mut device: &File, inos: &[Id]) -> io::Result<()> {
     const FUSE_NOTIFY_PRUNE: u32 = 9;
     const HEADERS: u32 = 32;
     let count = inos.len() as u32;
-    // A `fuse_out_header` and a `fuse_notify_prune_out`. Their other fields are zero.
-    let headers = [HEADERS + 8 * count, FUSE_NOTIFY_PRUNE, 0, 0, count, 0, 0, 0];
-    let mut message = Vec::from_iter(headers.into_iter().flat_map(u32::to_ne_bytes));
+    let mut message = Vec::new();
+    // `fuse_out_header`: len, error, unique.
+    message.extend((HEADERS + 8 * count).to_ne_bytes());
+    message.extend(FUSE_NOTIFY_PRUNE.to_ne_bytes());
+    message.extend(0_u64.to_ne_bytes());
+    // `fuse_notify_prune_out`: count, padding, spare.
+    message.extend(count.to_ne_bytes());
+    message.extend(0_u32.to_ne_bytes());
+    message.extend(0_u64.to_ne_bytes());
     message.extend(inos.iter().flat_map(|ino| ino.0.to_ne_bytes()));
     device.write_all(&message)
 }

@@ -116,7 +116,7 @@ impl Observer for Pruned {
 }
 
 #[test]
-fn the_kernel_is_asked_to_forget_what_it_knows_and_was_used_longest_ago() {
+fn the_kernel_is_asked_to_forget_what_it_knows_and_was_opened_longest_ago() {
     let device = Device::offline_with(&[("old/known", ""), ("old/unknown", ""), ("new/known", "")]);
     let (fs, kernel) = (device.fs(), Arc::new(Pruned::default()));
     fs.state().open_files.set_kernel(kernel.clone(), false);

@@ -18,7 +18,7 @@ pub const SIDE_SUFFIXES: [&str; 2] = [":base", ":theirs"];
 pub trait Observer: Send + Sync {
     fn inode(&self, ino: Id, pages: bool);
     fn entry(&self, place: &Place);
-    /// It forgets those of them that nothing uses, if it `can_prune`.
+    /// Asks the kernel to forget those of these inodes that no program uses.
     fn prune(&self, inos: Vec<Id>);
     fn can_prune(&self) -> bool;
 }

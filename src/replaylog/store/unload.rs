@@ -10,10 +10,9 @@ use crate::types::Id;
 const TRIM_ABOVE: usize = 20_000;
 /// Above this many, the kernel is asked to forget names, since each keeps its directory here.
 const CROWDED_ABOVE: usize = 250_000;
-/// It is then left the directories that were used last, up to this many entries.
-const SPARED_ENTRIES: usize = CROWDED_ABOVE / 2;
-/// It is also left any larger directory, which a program might have to load again and again to list
-/// it once.
+/// The directories with the latest opens are not pruned, up to this many entries in all.
+const RETAINED_ENTRIES: usize = CROWDED_ABOVE / 2;
+/// A directory with more entries is never pruned: one listing could load it many times.
 const LARGE_DIR: usize = 10_000;
 
 impl State {
@@ -42,18 +41,21 @@ impl State {
             }
             MutexGuard::bump(state);
         }
+    }
+
+    pub(super) fn prune_if_crowded(state: &mut MutexGuard<Self>) {
         if state.is_crowded() && state.open_files.can_prune() {
-            Self::prune_kernel(state, SPARED_ENTRIES);
+            Self::prune_kernel(state, RETAINED_ENTRIES);
         }
     }
 
-    /// Asks the kernel to forget the entries that were used longest ago. It keeps what is in use, and
-    /// the next trim frees the rest.
-    pub fn prune_kernel(state: &mut MutexGuard<Self>, spared: usize) {
+    /// Asks the kernel to forget the names in the directories whose files were opened longest ago. It
+    /// keeps those that a program uses, and a later trim frees the rest.
+    pub fn prune_kernel(state: &mut MutexGuard<Self>, retained: usize) {
         let mut dirs = Vec::new();
         for dir in Vec::from_iter(state.listings.loaded()) {
             let count = state.tree().count_children(dir);
-            if count <= LARGE_DIR {
+            if count <= LARGE_DIR && state.tree().pending_in(dir).next().is_none() {
                 let used = state.tree().children(dir).map(|node| node.used).max();
                 dirs.push((used, dir, count));
             }
@@ -63,7 +65,7 @@ impl State {
         let mut newer = 0;
         for (_, dir, count) in dirs.into_iter().rev() {
             newer += count;
-            if newer > spared {
+            if newer > retained {
                 let inos = state.tree().children(dir).map(|node| node.ino);
                 state.open_files.prune(inos);
                 MutexGuard::bump(state);

@@ -16,7 +16,6 @@ pub(super) const SYNC_AFTER: Duration = Duration::from_millis(500);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const AFTER_FAILURE: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_COST: u32 = 20;
-const TRIM_PAUSE_AFTER_COST: u32 = 5;
 const BETWEEN_TRIMS: Duration = Duration::from_millis(300);
 const NOTES_BACKLOG: usize = 8192;
 /// Nodes that bulk work may add to memory before it has to free some.
@@ -108,12 +107,18 @@ impl Store {
 
     /// Frees memory behind a program that goes through a large tree.
     fn tend_memory(self: &Arc<Self>) {
+        let count = || self.state().tree().len();
+        let mut least = 0;
         while self.signals.crowded.wait(None) && !self.is_stopped() {
-            let began = self.clock.elapsed();
-            State::trim_if_large(&mut self.state());
-            let cost = self.clock.elapsed() - began;
-            self.keep_memory_down();
-            std::thread::sleep(BETWEEN_TRIMS.max(cost * TRIM_PAUSE_AFTER_COST));
+            least = count().min(least);
+            // A tree that cannot shrink is not searched again until it has grown.
+            if count() > least + least / 16 {
+                State::trim_if_large(&mut self.state());
+                State::prune_if_crowded(&mut self.state());
+                self.keep_memory_down();
+                least = count();
+            }
+            std::thread::sleep(BETWEEN_TRIMS);
         }
     }
 
