@@ -82,6 +82,9 @@ def work(rig: Rig, mount: Mount, names: list[str]) -> None:
     with mount.step("pin the tree"):
         mount.do("pin", "tree")
     mount.do("unpin", "tree")
+    with mount.step("list all of it"):
+        found = sum(len(files) for _, _, files in os.walk(mount.path / "tree"))
+        expect(found == len(names), "the walk lacks a file")
     mount.do("disconnect")
     edits = dict.fromkeys(names[::10], b"edited")
     with mount.step("edit a tenth offline"):
@@ -112,9 +115,6 @@ def come_back(rig: Rig, mount: Mount, names: list[str]) -> None:
     mount.start()
     (mount.path / names[-1]).read_bytes()
     print(f"| mount again, and read a file | {time.monotonic() - begun:.2f} s | | |", flush=True)
-    with mount.step("walk the tree"):
-        found = sum(len(files) for _, _, files in os.walk(mount.path / "tree"))
-        expect(found == len(names), "the walk lacks a file")
     with mount.step("list the large directory"):
         expect(len(os.listdir(mount.path / "large")) == len(names) // 2, "the listing lacks a file")
     with mount.step("take in a colleague's deletion of the large directory"):
