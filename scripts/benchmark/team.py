@@ -19,11 +19,24 @@ LAPTOPS = 4
 FILES = 10
 LINES_APART = 4
 LONGEST_WAIT = 0.6
+LONGEST_ABSENCE = 15
 
 
 def blank_files(folder: Path, files: int, people: int) -> None:
     for number in range(files):
         (folder / f"{number}.txt").write_text("".join(f"{n}:\n" for n in range(people * LINES_APART)))
+
+
+def read_again_if_missing(path: Path) -> str:
+    """On GlusterFS a name is absent for a moment while another client renames a file onto it."""
+    begun = time.monotonic()
+    try:
+        return path.read_text()
+    except FileNotFoundError:
+        while not path.exists() and time.monotonic() - begun < LONGEST_ABSENCE:
+            time.sleep(0.05)
+        print(f"{path} was missing for {time.monotonic() - begun:.1f} s", flush=True)
+        return path.read_text()
 
 
 def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: bool, files: int = FILES) -> list[str]:
@@ -32,7 +45,7 @@ def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: 
     for number in range(saves):
         path, wait = folder / f"{chance.randrange(files)}.txt", chance.uniform(0, LONGEST_WAIT)
         time.sleep(wait if is_colleague else 0)
-        lines = path.read_text().splitlines()
+        lines = read_again_if_missing(path).splitlines()
         time.sleep(0 if is_colleague else wait)
         words.append(f"{person}-{number}")
         lines[person * LINES_APART] += f" {words[-1]}"
