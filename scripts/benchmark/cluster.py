@@ -21,6 +21,7 @@ from trees import age, put, sources
 FILES = 4
 UNEDITED_FILES = 100
 REST_SECONDS = 10
+LONGEST_ABSENCE = 15
 
 
 def ask(rig: Rig, mount: Path, *words: str) -> Any:
@@ -31,10 +32,25 @@ def sync(rig: Rig, mount: Path) -> None:
     rig.run(STASHFS, "-C", mount, "sync", "--timeout", f"{rig.limit}s", codes=(0, 4))
 
 
+def read_again_if_missing(path: Path) -> str:
+    """On GlusterFS a name is absent for a moment while another client renames a file onto it."""
+    begun = time.monotonic()
+    try:
+        return path.read_text()
+    except FileNotFoundError:
+        while not path.exists() and time.monotonic() - begun < LONGEST_ABSENCE:
+            time.sleep(0.05)
+        print(f"{path} was missing for {time.monotonic() - begun:.1f} s", flush=True)
+        return path.read_text()
+
+
 def save_together(rig: Rig, mounts: list[Path], saves: int) -> dict[Path, list[str]]:
     """Returns the words that each mount saved."""
     with ThreadPoolExecutor(len(mounts)) as editors:
-        work = {mount: editors.submit(edit, mount, at, saves, 0.5, False, FILES) for at, mount in enumerate(mounts)}
+        work = {
+            mount: editors.submit(edit, mount, at, saves, 0.5, False, FILES, read_again_if_missing)
+            for at, mount in enumerate(mounts)
+        }
     with ThreadPoolExecutor(len(mounts)) as callers:
         list(callers.map(lambda mount: sync(rig, mount), mounts))
     for mount in mounts:

@@ -9,6 +9,7 @@ import json
 import random
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -19,7 +20,6 @@ LAPTOPS = 4
 FILES = 10
 LINES_APART = 4
 LONGEST_WAIT = 0.6
-LONGEST_ABSENCE = 15
 
 
 def blank_files(folder: Path, files: int, people: int) -> None:
@@ -27,25 +27,21 @@ def blank_files(folder: Path, files: int, people: int) -> None:
         (folder / f"{number}.txt").write_text("".join(f"{n}:\n" for n in range(people * LINES_APART)))
 
 
-def read_again_if_missing(path: Path) -> str:
-    """On GlusterFS a name is absent for a moment while another client renames a file onto it."""
-    begun = time.monotonic()
-    try:
-        return path.read_text()
-    except FileNotFoundError:
-        while not path.exists() and time.monotonic() - begun < LONGEST_ABSENCE:
-            time.sleep(0.05)
-        print(f"{path} was missing for {time.monotonic() - begun:.1f} s", flush=True)
-        return path.read_text()
-
-
-def edit(folder: Path, person: int, saves: int, by_rename: float, is_colleague: bool, files: int = FILES) -> list[str]:
+def edit(
+    folder: Path,
+    person: int,
+    saves: int,
+    by_rename: float,
+    is_colleague: bool,
+    files: int = FILES,
+    read: Callable[[Path], str] = Path.read_text,
+) -> list[str]:
     """One editor's work. Returns the words that it saved."""
     chance, words = random.Random(person), []
     for number in range(saves):
         path, wait = folder / f"{chance.randrange(files)}.txt", chance.uniform(0, LONGEST_WAIT)
         time.sleep(wait if is_colleague else 0)
-        lines = read_again_if_missing(path).splitlines()
+        lines = read(path).splitlines()
         time.sleep(0 if is_colleague else wait)
         words.append(f"{person}-{number}")
         lines[person * LINES_APART] += f" {words[-1]}"
